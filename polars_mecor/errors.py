@@ -1,0 +1,50 @@
+"""The errors and warnings that the package raises."""
+
+from collections.abc import Iterable
+
+
+class MecorError(ValueError):
+    """The data or the model can't be used. The message names the column, the cause and the remedy."""
+
+
+class MissingExtraError(MecorError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class MecorWarning(UserWarning):
+    """The base of every warning from this package."""
+
+
+class DroppedRowsWarning(MecorWarning):
+    """Incomplete rows were left out."""
+
+
+class SuspectDataWarning(MecorWarning):
+    """A column may not mean what it was read as: a missing-value code, or levels that look alike."""
+
+
+class WeakCalibrationWarning(MecorWarning):
+    """The substitute says little about the true value, so a symmetric interval can mislead."""
+
+
+class NonRandomSubsetWarning(MecorWarning):
+    """The rows with a reference or replicates differ in the outcome from the other rows."""
+
+
+class FewClustersWarning(MecorWarning):
+    """There are too few clusters to estimate a standard error well."""
+
+
+class FragileEstimateWarning(MecorWarning):
+    """The estimate rests on something doubtful: a variance estimated at zero, or validation subsets that differ."""
+
+
+class FailedFitWarning(MecorWarning):
+    """Some groups, points of a sensitivity grid or bootstrap draws could not be fitted."""
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Quote values for a message, cutting a long list short."""
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
