@@ -1,0 +1,69 @@
+"""Figures that say how far to trust a correction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_mecor.core.data import Data, Strength
+from polars_mecor.core.formulas import evaluate
+from polars_mecor.core.linalg import apply, dot
+from polars_mecor.core.model import Array, ErrorProne
+from polars_mecor.core.random_error import RandomError
+from polars_mecor.core.replicates import Replicated
+
+
+@dataclass
+class Diagnosis:
+    """Of one error-prone variable. Arrays have a value for each group, and NaN where there is no such figure."""
+
+    study: ErrorProne
+    label: str
+    validated: Array
+    f_statistic: Array
+    partial_r2: Array
+    subset_t: Array
+    """How far the subset's outcomes lie from the other rows', given the terms, in standard errors."""
+    between: Array
+    within: Array
+
+
+def diagnose(data: Data, strength: Strength, detailed: bool) -> Diagnosis:
+    study, measures = strength.study, strength.study.measures
+    validated = subset_t = between = within = np.full(1, np.nan)
+    if measures is not None:
+        moments = data.samples[measures.sample]
+        validated = moments.pooled(moments.strata(measures.slot, study.least)).rows
+        if not measures.sample:
+            subset_t = _subset_t(data, study)
+        if detailed and measures.spread is not None and moments.strata(measures.slot, 2):
+            # A lone replicate is enough for some fits, so its lack of a variance is no problem of theirs.
+            quiet = data.without_problems()
+            true = Replicated(quiet, RandomError(quiet, [study]))
+            between, within = (
+                np.where(quiet.problems.lost, np.nan, evaluate(formula)[:, 0, 0])
+                for formula in (true.covariance, true.error.covariance)
+            )
+    f = strength.f_statistic
+    return Diagnosis(study, strength.label, validated, f, 1 / (1 + strength.df / f), subset_t, between, within)
+
+
+def _subset_t(data: Data, study: ErrorProne) -> Array:
+    """Compare mean naive residuals. The larger of the pooled and the unpooled variance guards against rare outcomes."""
+    assert study.measures is not None
+    moments = data.moments
+    inside = moments.strata(study.measures.slot, study.least)
+    residual = data.least_squares.residual(next(iter(moments.sums)))
+    means, variances, sizes = [], [], []
+    for sums in moments.pooled(inside), moments.pooled(moments.sums.keys() - inside):
+        crossed = apply(sums.products, residual)
+        means.append(crossed[:, 0] / sums.weight)
+        variances.append(dot(crossed, residual) / sums.weight - means[-1] ** 2)
+        sizes.append(sums.effective_rows)
+    pooled = data.least_squares.sse / data.least_squares.weight * (1 / sizes[0] + 1 / sizes[1])
+    return (means[0] - means[1]) / np.sqrt(np.maximum(pooled, variances[0] / sizes[0] + variances[1] / sizes[1]))
+
+
+def subsets_differ(data: Data) -> bool:
+    """Whether some row has one study's reference and not another's."""
+    slots = [study.measures.slot for study in data.model.studies if study.measures]
+    return any(len({stratum[slot] for slot in slots}) > 1 for stratum in data.moments.sums)

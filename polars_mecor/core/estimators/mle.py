@@ -1,0 +1,57 @@
+"""Maximum likelihood for replicates (Bartlett, De Stavola and Frost 2009).
+
+With normal variables the likelihood is that of two models: the regression Y = δ'Z with variance s², and a
+random-intercepts model for the replicates, with fixed effects κ_Y Y + κ'Z and between-person variance σ². Then
+
+    Var(X | Z) = σ² + κ_Y² s²,    E[X | Z] = ρ'Z with ρ = κ + κ_Y δ,    β_X = κ_Y s² / Var(X | Z),    β_Z = δ − β_X ρ.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.formulas import Values
+from polars_mecor.core.mixed import RandomIntercepts
+from polars_mecor.core.model import Array, ErrorProne
+from polars_mecor.core.replicates import implied_calibrations
+
+
+class Likelihood:
+    """The two models, fitted on the rows that have a replicate."""
+
+    def __init__(self, data: Data, study: ErrorProne) -> None:
+        model = data.model
+        self._own = np.eye(model.outcome)[study.entry]
+        outcome, subset = model.unit[model.outcome], None if study.kind == "Replicates" else (study, 1)
+        self.outcome = data.regress(outcome, data.terms, model.terms, subset=subset, absent=data.not_covariates)
+        df = self.outcome.df[:, None]
+        self._outcome_variance = data.residual_variance(self.outcome, lost=self.outcome.rows[:, None] - df)
+        self._outcome_variance.covariance = (2 * self._outcome_variance.value**2 / df)[:, None]
+        names = [model.outcome_name if j == study.entry else name for j, name in enumerate(model.terms)]
+        self._replicates = RandomIntercepts(data, study, np.where(self._own[:, None], outcome, data.terms), names)
+        self.boundary = self._replicates.value[:, 0] == 0
+
+    def _true_value(self, at: Values) -> tuple[Array, Array, Array]:
+        """Given Z, its mean, its variance and its covariance with the outcome."""
+        fixed = at[self._replicates.fixed]
+        on_outcome = fixed @ self._own[:, None]
+        covariance = on_outcome * at[self._outcome_variance]
+        mean = fixed * (1 - self._own) + on_outcome * at[self.outcome]
+        return mean, at[self._replicates][..., :1] + on_outcome * covariance, covariance
+
+    def coefficients(self, at: Values) -> Array:
+        mean, variance, covariance = self._true_value(at)
+        return at[self.outcome] + covariance / variance * (self._own - mean)
+
+    def calibration(self, at: Values) -> Array:
+        mean, variance, _ = self._true_value(at)
+        attenuation = variance / (variance + at[self._replicates][..., 1:])
+        return (mean + attenuation * (self._own - mean))[..., None, :]
+
+
+def estimate(data: Data) -> Correction:
+    data.least_squares  # noqa: B018  A fault in the model itself is reported first.
+    fit = Likelihood(data, data.model.studies[0])
+    correction = implied_calibrations(data, fit.calibration).correction(fit.coefficients, fit.outcome)
+    return replace(correction, boundary=fit.boundary)

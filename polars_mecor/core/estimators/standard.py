@@ -1,0 +1,27 @@
+"""Standard regression calibration (Rosner, Spiegelman and Willett 1990; Nab et al. 2021).
+
+The naive coefficients are β* = β Λ. The matrix Λ is the identity, but for the row of each error-prone covariate, which
+holds its calibration. So β = β* Λ⁻¹, which is also the fit of the outcome on the calibrated values.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_mecor.core.calibration import calibrate
+from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.linalg import combine, solve
+from polars_mecor.core.model import Array
+
+
+def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
+    """β* Λ⁻¹, from the rows of Λ that belong to the error-prone terms."""
+    attenuation = calibration[..., prone]
+    slopes = solve(attenuation.mT, naive[..., prone, None])[..., 0]
+    own = np.eye(naive.shape[-1])[prone]
+    return (naive - combine(slopes, calibration)) * (1 - own.sum(axis=0)) + slopes @ own
+
+
+def estimate(data: Data) -> Correction:
+    calibrations, naive = calibrate(data), data.naive
+    return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), data.model.prone), naive)

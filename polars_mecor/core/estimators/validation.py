@@ -1,0 +1,27 @@
+"""Validation regression calibration (Carroll, Ruppert, Stefanski and Crainiceanu 2006, section 4.4).
+
+The outcome is fitted on the reference where it is observed, and on the calibrated value elsewhere.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polars_mecor.core.calibration import calibrate
+from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.formulas import Values
+from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.refit import refit
+
+
+def estimate(data: Data) -> Correction:
+    calibrations = calibrate(data)
+    measures = [study.measures for study in data.model.studies if study.measures]
+    slots = tuple(each.slot for each in measures)
+    references = data.model.unit[[each.first for each in measures]]
+
+    def guesses(at: Values) -> Callable[[Stratum], Array]:
+        calibrated = calibrations.loadings(at)
+        return lambda stratum: np.where(np.take(stratum, slots)[:, None] > 0, references, calibrated)
+
+    return refit(calibrations, guesses, slots)

@@ -1,0 +1,97 @@
+"""Cox's partial likelihood, with Efron's treatment of ties (Therneau and Grambsch 2000, sections 3.3 and 4.5).
+
+Rows run by baseline stratum, from the latest time back, so a risk set is a running total. The r-th of d tied events
+(from r = 0) sees the risk set less r / d of the tied events' own risk, and counts with their mean weight.
+"""
+
+import numpy as np
+
+from polars_mecor.core.families.dense import RowTerms
+from polars_mecor.core.families.newton import Local
+from polars_mecor.core.linalg import apply, combine
+from polars_mecor.core.model import Array
+from polars_mecor.core.tiles import run_starts
+
+
+def _running(values: Array) -> Array:
+    """Totals of the first 0, 1, ..., n values along the last axis."""
+    out = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=out[..., 1:])
+    return out
+
+
+class Cox:
+    def __init__(self, time: Array, event: Array, baseline: Array | None) -> None:
+        n = len(time)
+        new_stratum = np.zeros(n, bool)
+        self._strata = np.zeros(1, np.intp) if baseline is None else run_starts(baseline)
+        new_stratum[self._strata] = True
+        self._stratum = np.cumsum(new_stratum) - 1
+        new_time = new_stratum | np.concatenate([[True], time[1:] != time[:-1]])
+        times, tie = np.append(np.flatnonzero(new_time), n), np.cumsum(new_time) - 1
+        self._event, self._events = event, np.flatnonzero(event)
+        # The rows at risk of each event, and the events of which each row was at risk, are runs.
+        self._at_risk = self._strata[self._stratum[self._events]], times[tie[self._events] + 1]
+        before = _running(event).astype(np.intp)
+        self._exposed = before[times[tie]], before[np.append(self._strata, n)[self._stratum + 1]]
+        self._ties = run_starts(tie[self._events]) if len(self._events) else self._events
+        self._tied = np.diff(self._ties, append=len(self._events))
+        self._size = np.repeat(self._tied, self._tied)
+        self._fraction = (np.arange(len(self._events)) - np.repeat(self._ties, self._tied)) / self._size
+        self._any_ties = len(self._ties) < len(self._events)
+
+    def _over_ties(self, by_event: Array) -> Array:
+        if not self._any_ties:
+            return by_event
+        return np.repeat(np.add.reduceat(by_event, self._ties, axis=-1), self._tied, axis=-1)
+
+    def _over_risk_set(self, by_row: Array) -> Array:
+        running = _running(by_row)
+        total = running.take(self._at_risk[1], axis=-1)
+        if len(self._strata) > 1:
+            total -= running.take(self._at_risk[0], axis=-1)
+        if self._any_ties:
+            total -= self._fraction * self._over_ties(by_row.take(self._events, axis=-1))
+        return total
+
+    def _over_follow_up(self, by_event: Array) -> Array:
+        # Add from the earliest time on: the hazard's late steps are its largest, and would swamp the early ones.
+        running = _running(by_event[..., ::-1])[..., ::-1]
+        total = running.take(self._exposed[0], axis=-1)
+        if len(self._strata) > 1:
+            total -= running.take(self._exposed[1], axis=-1)
+        if self._any_ties:
+            total[..., self._events] -= self._over_ties(self._fraction * by_event)
+        return total
+
+    def _hazard(self, x: Array, weight: Array, value: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Each row's risk; and each event's weight, step in the hazard, mean of the terms and log-likelihood."""
+        predictor = combine(value, x)
+        predictor -= np.maximum.reduceat(predictor, self._strata, axis=-1).take(self._stratum, axis=-1)
+        risk = np.exp(predictor)
+        own = weight.take(self._events, axis=-1)
+        share = self._over_ties(own) / self._size
+        total = np.where(share > 0, self._over_risk_set(weight * risk), 1)
+        means = self._over_risk_set(x * (weight * risk)[:, None]) / total[:, None]
+        return risk, share, share / total, means, own * predictor.take(self._events, axis=-1) - share * np.log(total)
+
+    def start(self, weight: Array) -> Array:
+        return np.zeros(len(weight))
+
+    def local(self, x: Array, weight: Array, value: Array) -> Local:
+        risk, share, steps, means, height = self._hazard(x, weight, value)
+        expected = weight * risk * self._over_follow_up(steps)
+        raw = (x * expected[:, None]) @ x.mT
+        information = raw - (means * share[:, None]) @ means.mT
+        # A term that is constant in every risk set leaves only rounding error, which must not pass for information.
+        real = np.einsum("bii->bi", information) > 1e-11 * np.einsum("bii->bi", raw)
+        information *= real[:, :, None] & real[:, None]
+        return Local(height.sum(axis=-1), apply(x, weight * self._event - expected), information, expected.sum(axis=-1))
+
+    def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
+        risk, _, steps, means, _ = self._hazard(x, weight, value)
+        expected = risk * self._over_follow_up(steps)
+        sensitivity = x * expected[:, None] - risk[:, None] * self._over_follow_up(means * steps[:, None])
+        score = -sensitivity
+        score[..., self._events] += x.take(self._events, axis=-1) - self._over_ties(means) / self._size
+        return RowTerms(self._event - expected, score, sensitivity, expected)

@@ -1,0 +1,60 @@
+"""Likelihoods of one group's rows in memory, for a batch of designs or of weights."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from polars_mecor.core.families.links import Link
+from polars_mecor.core.families.newton import Local
+from polars_mecor.core.linalg import apply, combine
+from polars_mecor.core.model import Array
+
+
+@dataclass
+class RowTerms:
+    """Each row's part in the equations Σ weight × x × residual = 0. The last axis is the rows."""
+
+    residual: Array
+    score: Array
+    """How the equations move with its weight."""
+    sensitivity: Array
+    """Minus how they move with its linear predictor, for a weight of 1."""
+    curvature: Array
+
+    def influence(self, weight: Array, inverse: Array) -> Array:
+        """Nearly what deleting each row would change in the coefficients."""
+        leverage = weight * (self.sensitivity * (inverse @ self.sensitivity)).sum(axis=1)
+        leverage = np.where(self.curvature > 0, leverage / self.curvature, 0)
+        return inverse @ self.score * (weight / (1 - np.minimum(leverage, 0.9)))[:, None]
+
+
+class Likelihood(Protocol):
+    """Designs have shape (batch, terms, rows) and weights (batch, rows). Either batch may be 1."""
+
+    def start(self, weight: Array) -> Array:
+        """A first intercept."""
+
+    def local(self, x: Array, weight: Array, value: Array) -> Local: ...
+
+    def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms: ...
+
+
+@dataclass
+class DenseGlm:
+    link: Link
+    outcome: Array
+    offset: Array | float
+
+    def start(self, weight: Array) -> Array:
+        total = weight.sum(axis=-1)
+        return self.link.predictor(weight @ self.outcome / total) - (weight * self.offset).sum(axis=-1) / total
+
+    def local(self, x: Array, weight: Array, value: Array) -> Local:
+        height, residual, variance = self.link.at(self.outcome, combine(value, x) + self.offset)
+        information = (x * (weight * variance)[:, None]) @ x.mT
+        return Local((weight * height).sum(axis=-1), apply(x, weight * residual), information, information[:, 0, 0])
+
+    def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
+        _, residual, variance = self.link.at(self.outcome, combine(value, x) + self.offset)
+        return RowTerms(residual, x * residual[:, None], x * variance[:, None], variance)

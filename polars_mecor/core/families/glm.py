@@ -1,0 +1,123 @@
+"""Logistic and Poisson regression, with one pass over the rows for each step.
+
+A step is a weighted least-squares fit: of η + (y − μ) / v on the terms, with weight v = Var(y). So a pass gathers the
+cross-products of *working* rows, and leverages and resamples of the last step come from the code for linear models.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.components import Loadings, Regression, by_stratum
+from polars_mecor.core.data import Data, OutcomeFit
+from polars_mecor.core.families.links import Link
+from polars_mecor.core.families.newton import Local, check_events, maximise, report
+from polars_mecor.core.formulas import Component
+from polars_mecor.core.linalg import combine
+from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.moments import Moments, Sums, accumulate
+from polars_mecor.core.sample import Sample
+from polars_mecor.core.tiles import Tile
+
+
+@dataclass
+class Working:
+    """Turns rows into working rows, at one value of the coefficients."""
+
+    link: Link
+    outcome: int
+    offset: int | None
+    predictor: Mapping[Stratum, Array]
+    """The linear predictor as a variable, without the offset."""
+
+    def __call__(self, tile: Tile) -> tuple[Tile, Array]:
+        """The working tile, and each pane's log-likelihood."""
+        # A stratum that the first pass didn't see is reported when this pass ends.
+        loadings = self.predictor.get(tile.stratum, np.zeros((1, tile.z.shape[1])))
+        predictor = (tile.own(loadings)[:, None] @ tile.z)[:, 0]
+        if self.offset is not None:
+            predictor += tile.z[:, self.offset]
+        height, residual, variance = self.link.at(tile.z[:, self.outcome], predictor)
+        weight = tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
+        z = tile.z.copy()
+        z[:, self.outcome] = residual / variance * z[:, 0]
+        return replace(tile, z=z, weight=weight * variance), np.einsum("tl,tl->t", height, weight)
+
+    def step(self, moments: Moments, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
+        """The next coefficients, from the moments of working rows."""
+        response = moments.layout.unit[self.outcome]
+        return Regression(moments, lambda stratum: response + self.predictor[stratum][group], design, absent=absent)
+
+
+class Coefficients(Component):
+    """A converged fit."""
+
+    def __init__(self, working: Working, last_step: Regression) -> None:
+        self._working, self._last_step = working, last_step
+        self.value, self.root, self.strata = last_step.value, last_step.root, last_step.strata
+        self.covariance = last_step.inverse
+
+    def scores(self, tile: Tile) -> Array:
+        return self._last_step.scores(self._working(tile)[0])
+
+
+class Streamed:
+    """Fits each group, and remembers the working rows of the naive fit and of any refit, for resampling."""
+
+    def __init__(self, link: Link, sample: Sample) -> None:
+        self._link, self._sample = link, sample
+        self.working: dict[bool, Working] = {}
+        """By whether the design differs between strata, as a refit's does."""
+
+    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        model, batch = data.model, data.moments.batch
+        check_events(data, self._link.binary)
+        designs = by_stratum(design, data.moments.sums)
+        moments = data.moments
+
+        def local(value: Array) -> Local:
+            nonlocal moments
+            predictor = {stratum: combine(value, loadings) for stratum, loadings in designs.items()}
+            working = self.working[callable(design)] = Working(self._link, model.outcome, model.offset, predictor)
+            sums, height = self._sample.scan(partial(_working_sums, working, batch))
+            moments = replace(moments, sums=sums)
+            crossed = {stratum: designs[stratum] @ each.products for stratum, each in sums.items()}
+            gradient = np.sum([each[..., model.outcome] for each in crossed.values()], axis=0)
+            information = np.sum([each @ designs[stratum].mT for stratum, each in crossed.items()], axis=0)
+            return Local(height, gradient, information, information[:, 0, 0])
+
+        total = data.moments.pooled()
+        means = total.products[:, 0] / total.weight[:, None]
+        level = self._link.predictor(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
+        start = np.where(np.isfinite(level), level, 0)[:, None] * np.eye(model.outcome)[0]
+        maximum = maximise(local, start, data.absent[0], data.problems.lost)
+        report(data, maximum.status, maximum.runaway)
+        working = self.working[callable(design)]
+        last_step = working.step(moments, design, data.absent[0])
+        slopes = partial(last_step.slopes, moments)
+        return OutcomeFit(Coefficients(working, last_step), lambda: last_step.inverse, slopes)
+
+
+@dataclass
+class OneStep:
+    """Fits resamples of a large group by one step from the group's own fit, which is within O(1 / n) of converged."""
+
+    group: int
+    working: Mapping[bool, Working]
+    moments: Mapping[bool, Moments]
+
+    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        own, kind = slice(self.group, self.group + 1), callable(design)
+        return OutcomeFit(self.working[kind].step(self.moments[kind], design, data.absent[0], own))
+
+
+def _working_sums(working: Working, batch: int, stream: Iterable[Tile]) -> tuple[dict[Stratum, Sums], Array]:
+    sums: dict[Stratum, Sums] = {}
+    height = np.zeros(batch)
+    for tile in stream:
+        changed, by_pane = working(tile)
+        accumulate(sums, changed, batch)
+        tile.add_to(height, by_pane)
+    return sums, height

@@ -1,0 +1,109 @@
+"""Fit a logistic, Poisson or Cox model to rows in memory."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.components import Loadings, Regression
+from polars_mecor.core.data import Data, OutcomeFit
+from polars_mecor.core.families.cox import Cox
+from polars_mecor.core.families.dense import DenseGlm, Likelihood
+from polars_mecor.core.families.links import LINKS
+from polars_mecor.core.families.newton import Maximum, check_events, maximise, report
+from polars_mecor.core.formulas import Component
+from polars_mecor.core.model import Array, Model, Stratum
+from polars_mecor.core.rows import Rows
+from polars_mecor.core.tiles import Tile
+
+
+class Tabulated(Component):
+    """A fitted vector with a table of every row's influence, in the order of the held rows."""
+
+    def __init__(self, value: Array, influence: Array, strata: Collection[Stratum]) -> None:
+        self.value, self.influence, self.strata = value, influence, strata
+
+    def scores(self, tile: Tile) -> Array:
+        return self.influence.take(tile.rows, axis=1).transpose(1, 0, 2) * tile.z[:, :1]
+
+
+def likelihood_of(family: str, model: Model, rows: Rows) -> Likelihood:
+    """The likelihood of one group's rows."""
+    outcome = rows.z[model.outcome]
+    if model.time is not None:
+        return Cox(rows.z[model.time], outcome, None if model.baseline is None else rows.z[model.baseline])
+    return DenseGlm(LINKS[family], outcome, 0.0 if model.offset is None else rows.z[model.offset])
+
+
+def unfitted(data: Data, members: slice) -> Array:
+    """The terms with no coefficient: those of absent levels, and a Cox model's intercept."""
+    absent = np.broadcast_to(data.absent[0], (data.moments.batch, data.model.outcome))[members]
+    return absent | ((np.arange(data.model.outcome) == 0) & (data.model.time is not None))
+
+
+def _fit(
+    data: Data, likelihood: Likelihood, rows: Rows, design: Loadings, weight: Array, members: slice
+) -> tuple[Array, Maximum]:
+    if callable(design):
+        x = rows.values(lambda stratum: design(stratum)[members])
+    else:
+        x = rows.z[None, : data.model.outcome]
+    start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(data.model.outcome)[0]
+    return x, maximise(
+        partial(likelihood.local, x, weight), start, unfitted(data, members), data.problems.lost[members]
+    )
+
+
+@dataclass
+class HeldRows:
+    """Fits each group in turn."""
+
+    family: str
+    rows: Rows
+
+    def groups(self, data: Data) -> Iterator[tuple[int, slice, Rows, Likelihood]]:
+        """Each group that can still be fitted: its number, where its rows are, those rows and their likelihood."""
+        for group in np.flatnonzero(~data.problems.lost).tolist():
+            span = self.rows.span(group)
+            rows = self.rows.take(span)
+            yield group, span, rows, likelihood_of(self.family, data.model, rows)
+
+    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        check_events(data, self.family == "binomial")
+        batch, k, entries = data.moments.batch, data.model.outcome, len(self.rows.z)
+        fit = Tabulated(np.zeros((batch, k)), np.zeros((k, len(self.rows))), self.rows.strata)
+        fit.covariance = np.zeros((batch, k, k))
+        status, runaway = np.zeros(batch, int), np.zeros((batch, k), bool)
+        slopes = {stratum: (np.zeros((batch, entries)), np.zeros((batch, k, entries))) for stratum in self.rows.strata}
+        for group, span, rows, likelihood in self.groups(data):
+            weight = rows.weight[None]
+            x, found = _fit(data, likelihood, rows, design, weight, slice(group, group + 1))
+            fit.value[group], fit.covariance[group] = found.value[0], found.inverse[0]
+            status[group], runaway[group] = found.status[0], found.runaway[0]
+            terms = likelihood.row_terms(x, weight, found.value)
+            fit.influence[:, span] = terms.influence(weight, found.inverse)[0]
+            for stratum, index in rows.members.items() if callable(design) else ():
+                weighted = (rows.z[:, index] * rows.weight[index]).T
+                slopes[stratum][0][group] = terms.residual[0, index] @ weighted
+                slopes[stratum][1][group] = terms.sensitivity[0][:, index] @ weighted
+        report(data, status, runaway)
+        return OutcomeFit(fit, lambda: fit.covariance, slopes.__getitem__)
+
+
+@dataclass
+class Reweighted:
+    """Fits resamples of one group, each a vector of weights for its rows."""
+
+    family: str
+    rows: Rows
+    likelihood: Likelihood
+    weight: Array
+
+    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        check_events(data, self.family == "binomial")
+        _, found = _fit(data, self.likelihood, self.rows, design, self.weight, slice(None))
+        report(data, found.status, found.runaway)
+        fit = Component()
+        fit.value = found.value
+        return OutcomeFit(fit)

@@ -1,0 +1,72 @@
+"""The covariance when clusters, not rows, are independent.
+
+With few clusters, one can have great leverage, and only deleting it shows that. So the covariance is the delete-one-cluster
+jackknife, from each cluster's cross-products. With many, the sandwich of the clusters' summed scores is the same.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.families.held import HeldRows
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.scores import Scores
+from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, units_of
+from polars_mecor.core.model import Array
+
+MOST_DELETED = FEWEST_BLOCKS
+MOST_REFITTED_ROWS = 2_000_000
+"""For a Cox model, which each deletion refits: the most clusters × rows."""
+
+
+def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tuple[Array, Array]]:
+    """Each target's covariance, and its variances' degrees of freedom."""
+    data, sample = fitted.data, fitted.samples[0]
+    counts, wanted = sample.n_clusters[0], ~data.problems.lost
+    shapes = {name: fitted.linearised[name].value.shape for name in names}
+    found = {name: (np.full(shape + shape[-1:], np.nan), np.ones(shape)) for name, shape in shapes.items()}
+
+    def record(name: str, scenario: int, group: int, changes: Array) -> None:
+        """Changes have shape (clusters, size), and are scaled so that their squares add up to the variance."""
+        covariance, df = found[name]
+        covariance[scenario, group] = changes.T @ changes
+        # Satterthwaite's 2 V² / Var(V) is small when a few clusters hold most of the variance, as validated ones may.
+        squares = changes**2
+        spread = len(changes) * squares.var(axis=0)
+        effective = 2 * squares.sum(axis=0) ** 2 / spread
+        df[scenario, group] = np.clip(np.where(spread > 0, effective, np.inf), 1, len(changes) - 1)
+
+    exact = wanted & (counts <= MOST_DELETED) & fitted.can_refit
+    if isinstance(data.family, HeldRows):
+        exact &= counts * data.moments.pooled().rows <= MOST_REFITTED_ROWS
+    todo = ~data.problems.failed
+    for group, deleted in _deletions(fitted, np.flatnonzero(exact), names):
+        # A cluster that alone holds a level or the subset can't be deleted. Such a fit is left to the scores.
+        complete = np.all([np.isfinite(values).all(axis=(1, 2)) for values in deleted.values()], axis=0)
+        for scenario in np.flatnonzero(complete & todo[:, group]).tolist():
+            todo[scenario, group] = False
+            for name, values in deleted.items():
+                changes = values[scenario] - values[scenario].mean(axis=0)
+                record(name, scenario, group, changes * np.sqrt(1 - 1 / counts[group]))
+
+    if todo.any():
+        assert sample.cluster_group is not None
+        totals = fitted.scan(0, partial(scores.by_cluster, len(sample.cluster_group)))[:, sample.occupied]
+        ends = np.cumsum(counts)
+        for name in names:
+            jacobian = scores.jacobian(fitted.linearised[name])
+            for scenario, group in np.argwhere(todo).tolist():
+                changes = (jacobian[scenario, group] @ totals[:, ends[group] - counts[group] : ends[group]]).T
+                record(name, scenario, group, (changes - changes.mean(axis=0)) / np.sqrt(1 - 1 / counts[group]))
+    return found
+
+
+def _deletions(fitted: Fitted, groups: Array, names: list[str]) -> Iterator[tuple[int, Mapping[str, Array]]]:
+    """For each group, the targets without each cluster in turn: shape (scenario, cluster, size)."""
+    for group, units in units_of(fitted, 0, groups, seed=0):
+        kept, parts = 1 - np.eye(sum(units.pools)), []
+        for some in batches(fitted, units, len(kept)):
+            moments, family = units.resample(kept[some])
+            parts.append(fitted.refit(group, [moments, *fitted.data.samples[1:]], family, {}, names))
+        yield group, {name: np.concatenate([part[name] for part in parts], axis=1) for name in names}

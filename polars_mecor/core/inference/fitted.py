@@ -1,0 +1,52 @@
+"""A fitted model with the means to return to its rows, and to fit it again."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from polars_mecor.core.data import Data, Family
+from polars_mecor.core.families.held import HeldRows
+from polars_mecor.core.formulas import Formula, Linearised, evaluate
+from polars_mecor.core.model import Array
+from polars_mecor.core.moments import Moments
+from polars_mecor.core.problems import Problems
+from polars_mecor.core.sample import Sample
+from polars_mecor.core.tiles import Tile
+
+T = TypeVar("T")
+
+
+@dataclass
+class Fitted:
+    data: Data
+    samples: Sequence[Sample]
+    family: str
+    targets: Callable[[Data], Mapping[str, Formula]]
+    """Runs the estimator, giving each quantity to report."""
+    linearised: Mapping[str, Linearised]
+    can_refit: bool
+    progress: bool | None
+
+    def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
+        """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
+        if sample == 0 and isinstance(self.data.family, HeldRows):
+            return self.data.family.rows.scan(work)
+        return self.samples[sample].scan(work)
+
+    def refit(
+        self,
+        group: int,
+        samples: Sequence[Moments],
+        family: Family | None,
+        drawn: Mapping[int, Array],
+        names: Iterable[str],
+    ) -> dict[str, Array]:
+        """Some targets in resamples of one group: shape (scenario, resample, size), and NaN where the fit failed."""
+        model = self.data.model
+        problems = Problems(model.n_scenarios, samples[0].batch)
+        absent = [self.data.absent[0][group : group + 1], *self.data.absent[1:]]
+        formulas = self.targets(Data(model, samples, absent, problems, family, drawn))
+        values = {name: evaluate(formulas[name]) for name in names}
+        return {name: np.where(problems.failed[..., None], np.nan, value) for name, value in values.items()}

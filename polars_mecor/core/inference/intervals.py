@@ -1,0 +1,66 @@
+"""Estimates with their uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+
+from polars_mecor.core.linalg import diagonal
+from polars_mecor.core.model import Array
+
+NORMAL_DF = 1e7
+"""Beyond this many degrees of freedom, t is normal to six digits."""
+
+
+@dataclass
+class Estimate:
+    """Arrays have shape (scenario, group, size), and NaN where a figure is not defined."""
+
+    value: Array
+    low: Array
+    high: Array
+    covariance: Array | None = None
+    df: Array | float = np.inf
+    draws: Array | None = None
+    """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
+
+    @property
+    def std_error(self) -> Array:
+        if self.covariance is None:
+            return np.full_like(self.value, np.nan)
+        return np.sqrt(np.maximum(diagonal(self.covariance), 0))
+
+    @property
+    def statistic(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.value / self.std_error
+
+    @property
+    def p_value(self) -> Array:
+        return 2 * stdtr(self.df, -abs(self.statistic))
+
+
+def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.inf) -> Estimate:
+    """The estimate ± a quantile of t times its standard error."""
+    df = np.where(np.less(df, NORMAL_DF), df, np.inf)
+    quantile = np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))
+    half = quantile * np.sqrt(np.maximum(diagonal(covariance), 0))
+    return Estimate(value, value - half, value + half, covariance, df)
+
+
+def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
+    """The quantiles and covariance of the draws that succeeded."""
+    good = np.isfinite(draws).all(axis=-1, keepdims=True)
+    n = good.sum(axis=2, keepdims=True)
+    deviations = np.where(good, draws - np.where(good, draws, 0).sum(axis=2, keepdims=True) / n, 0)
+    ordered = np.sort(np.where(good, draws, np.nan), axis=2)
+
+    def quantile(share: float) -> Array:
+        place = np.maximum(n - 1, 0) * share
+        below, above = (
+            np.take_along_axis(ordered, side(place).astype(np.intp), axis=2) for side in (np.floor, np.ceil)
+        )
+        return np.where(n > 1, below + (above - below) * (place % 1), np.nan)[:, :, 0]
+
+    covariance = np.where(n > 1, deviations.mT @ deviations / (n - 1), np.nan)
+    return Estimate(value, quantile(alpha / 2), quantile(1 - alpha / 2), covariance, draws=draws)

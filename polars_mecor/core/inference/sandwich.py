@@ -1,0 +1,65 @@
+"""The stacked sandwich.
+
+A row moves every component that is fitted on it, and so the estimate, by J × its scores. The covariance is the sum of
+the squares of these moves, so it allows for stages that share rows and for unequal variances. Scores are corrected for
+leverage, as in HC3, which brings the result close to the delete-one jackknife.
+
+A small validation subset can hold most of the variance, so intervals use t, with Satterthwaite's degrees of freedom
+over the pools: the subset, the other rows and each external sample.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.inference.clusters import clustered
+from polars_mecor.core.inference.delta import delta_covariance
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.intervals import Estimate, wald
+from polars_mecor.core.inference.scores import Scores
+from polars_mecor.core.linalg import diagonal
+from polars_mecor.core.model import Array, Stratum
+
+
+def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estimate]:
+    formulas = {name: fitted.linearised[name] for name in names}
+    components = list({component: None for formula in formulas.values() for component in formula.components})
+    given = [component for component in components if component.sample is None]
+    parts: dict[str, list[tuple[Array, Array | float]]] = {
+        name: [(delta_covariance(fitted.data, formula, given), np.inf)] for name, formula in formulas.items()
+    }
+    for number, sample in enumerate(fitted.samples):
+        scores = Scores([component for component in components if component.sample == number])
+        if not scores.components:
+            continue
+        if sample.cluster_group is not None:
+            for name, part in clustered(fitted, scores, names).items():
+                parts[name].append(part)
+            continue
+        products = fitted.scan(number, partial(scores.products, sample.moments.batch))
+        for name, formula in formulas.items():
+            parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(formula))
+
+    estimates = {}
+    for name, formula in formulas.items():
+        covariance = np.sum([part for part, _ in parts[name]], axis=0)
+        shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts[name]]
+        estimates[name] = wald(formula.value, covariance, alpha, 1 / np.sum(shares, axis=0))
+    return estimates
+
+
+def _by_pool(
+    fitted: Fitted, number: int, scores: Scores, products: dict[Stratum, Array], jacobian: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Each pool's part of the covariance, and its degrees of freedom."""
+    moments = fitted.data.samples[number]
+    n_terms = 2 if number and fitted.data.model.error_in_outcome else (~fitted.data.absent[number]).sum(axis=-1)
+    for pool in moments.layout.pools(products):
+        slopes = [jacobian[..., scores.places(stratum)] for stratum in pool]
+        covariance = np.sum(
+            [slope @ products[stratum] @ slope.mT for slope, stratum in zip(slopes, pool, strict=True)], axis=0
+        )
+        total = moments.pooled(pool)
+        df = total.effective_rows * (1 - n_terms / total.rows)
+        yield covariance, np.where(df > 1, df, 1)[:, None]

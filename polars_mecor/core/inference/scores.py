@@ -1,0 +1,56 @@
+"""Each row's influence on every component, gathered in one pass."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from polars_mecor.core.formulas import Component, Linearised
+from polars_mecor.core.linalg import gram
+from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.tiles import Tile
+
+
+class Scores:
+    """The scores of one sample's components, stacked."""
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        self.components = components
+        self._ends = np.cumsum([0, *(component.value.shape[-1] for component in components)])
+
+    def places(self, stratum: Stratum) -> Array:
+        """The places in the stack of the components that are fitted on a stratum."""
+        fitted = [stratum in component.strata for component in self.components]
+        return np.flatnonzero(np.repeat(fitted, np.diff(self._ends)))
+
+    def _of(self, tile: Tile) -> Array | None:
+        parts = [component.scores(tile) for component in self.components if tile.stratum in component.strata]
+        return np.concatenate(parts, axis=1) if len(parts) > 1 else next(iter(parts), None)
+
+    def jacobian(self, formula: Linearised) -> Array:
+        """How a formula moves with the stacked scores."""
+        parts = [
+            formula.jacobian([each]) @ each.root.mT if each.root is not None else formula.jacobian([each])
+            for each in self.components
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Stratum, Array]:
+        """In each stratum and group, Σ score score', over that stratum's places."""
+        totals: dict[Stratum, Array] = {}
+        for tile in stream:
+            if (scores := self._of(tile)) is not None:
+                if tile.stratum not in totals:
+                    totals[tile.stratum] = np.zeros((n_groups, scores.shape[1], scores.shape[1]))
+                tile.add_to(totals[tile.stratum], gram(scores))
+        return totals
+
+    def by_cluster(self, n_clusters: int, stream: Iterable[Tile]) -> Array:
+        """Σ score in each cluster: shape (places, clusters)."""
+        totals = np.zeros((self._ends[-1], n_clusters))
+        for tile in stream:
+            if (scores := self._of(tile)) is not None:
+                assert tile.cluster is not None
+                cluster = tile.cluster[tile.rows].ravel()
+                for j, place in enumerate(self.places(tile.stratum)):
+                    np.add.at(totals[place], cluster, scores[:, j].ravel())
+        return totals

@@ -1,0 +1,211 @@
+"""The units that resampling draws or deletes: rows, clusters, or random blocks of either.
+
+A resample is a vector of counts, one for each unit, so the cross-products of many resamples are one matrix product.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from polars_mecor.core.data import Family
+from polars_mecor.core.families.glm import OneStep, Streamed, Working
+from polars_mecor.core.families.held import HeldRows, Reweighted, likelihood_of
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.moments import Moments, Sums, accumulate
+from polars_mecor.core.rows import Rows
+from polars_mecor.core.sample import Sample
+from polars_mecor.core.tiles import Block, Tile
+
+MOST_ROWS = 10_000
+"""A group with more rows than this is resampled in blocks."""
+MOST_BLOCKS = 2048
+FEWEST_BLOCKS = 1024
+PASS_CELLS = 16_000_000
+"""The most numbers gathered in one pass. Groups that need more between them take further passes."""
+DRAW_CELLS = 1_000_000
+"""The most numbers in one array for a batch of resamples."""
+
+
+class Units(Protocol):
+    """One group's units, in pools that are resampled apart."""
+
+    pools: Sequence[int]
+    """Each pool's number of units."""
+    cells: int
+    """How many numbers one resample takes."""
+
+    def resample(self, counts: Array) -> tuple[Moments, Family | None]:
+        """From counts with shape (resamples, units)."""
+
+
+class HeldUnits:
+    """Rows in memory, or clusters of them."""
+
+    def __init__(self, fitted: Fitted, family: str, rows: Rows, origin: Array, clustered: bool) -> None:
+        self._rows, self._origin, self._family = rows, origin, family
+        self._likelihood = None if family == "gaussian" else likelihood_of(family, fitted.data.model, rows)
+        if clustered:
+            self._unit = np.unique(rows.cluster, return_inverse=True)[1]
+            self.pools: Sequence[int] = [int(self._unit.max()) + 1]
+        else:
+            pools = [np.concatenate([rows.members[each] for each in pool]) for pool in rows.layout.pools(rows.strata)]
+            self.pools = [len(pool) for pool in pools if len(pool)]
+            self._unit = np.argsort(np.concatenate(pools))
+        self.cells = len(rows) * (1 if self._likelihood is None else len(rows.z))
+
+    def resample(self, counts: Array) -> tuple[Moments, Family | None]:
+        rows, entries = self._rows, len(self._rows.z)
+        upper = np.triu_indices(entries)
+        place = np.zeros((entries, entries), np.intp)
+        place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
+        step = max(DRAW_CELLS // len(upper[0]), 1)
+        sums = {}
+        for stratum, members in rows.members.items():
+            totals = np.zeros((len(counts), len(upper[0]) + 2))
+            for index in (members[start : start + step] for start in range(0, len(members), step)):
+                z, weight = rows.z[:, index], rows.weight[index]
+                each = np.vstack([z[upper[0]] * z[upper[1]] * weight, np.ones(len(index)), weight**2])
+                totals += counts.take(self._unit[index], axis=1) @ each.T
+            sums[stratum] = Sums(totals[:, place], totals[:, -2], totals[:, -1])
+        moments = Moments(rows.layout, np.broadcast_to(self._origin, (len(counts), entries)), sums)
+        if self._likelihood is None:
+            return moments, None
+        return moments, Reweighted(self._family, rows, self._likelihood, counts.take(self._unit, axis=1) * rows.weight)
+
+
+class SummedUnits:
+    """Blocks or clusters, known only by their cross-products."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        group: int,
+        sums: dict[bool | None, dict[Stratum, Sums]],
+        working: dict[bool, Working],
+    ) -> None:
+        """`sums[None]` are of the rows, and the others of each fit's working rows."""
+        self._layout, self._origin = sample.moments.layout, sample.moments.origin[group]
+        self._group, self._working = group, working
+        self._sums: dict[bool | None, dict[Stratum, tuple[slice, Sums]]] = {kind: {} for kind in sums}
+        sizes: list[int] = []
+        # A cluster is drawn whole, so it can't belong to one pool.
+        for pool in self._layout.pools(sums[None]) if sample.cluster_group is None else [sorted(sums[None])]:
+            kept = np.flatnonzero(sum(sums[None][stratum].rows for stratum in pool))
+            columns = slice(sum(sizes), sum(sizes) + len(kept))
+            sizes.append(len(kept))
+            for kind, strata in sums.items():
+                self._sums[kind] |= {stratum: (columns, strata[stratum].take(kept)) for stratum in pool}
+        self.pools: Sequence[int] = [size for size in sizes if size]
+        self.cells = sum(sizes)
+
+    def resample(self, counts: Array) -> tuple[Moments, Family | None]:
+        origin = np.broadcast_to(self._origin, (len(counts), len(self._origin)))
+        moments = {
+            kind: Moments(
+                self._layout, origin, {each: sums.mix(counts[:, columns]) for each, (columns, sums) in strata.items()}
+            )
+            for kind, strata in self._sums.items()
+        }
+        steps = {kind: moments[kind] for kind in self._working}
+        return moments[None], OneStep(self._group, self._working, steps) if steps else None
+
+
+def _scramble(seed: int, values: Array, sizes: Array) -> Array:
+    """Deal each value at random into one of so many blocks. SplitMix64's mixer makes that the same on every machine."""
+    key = np.random.SeedSequence([seed, 2]).generate_state(1, np.uint64)
+    x = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(factor)
+    return (x >> np.uint64(33)).astype(np.intp) * sizes >> 31
+
+
+@dataclass
+class _Dealer:
+    """Numbers each row's unit. Group g has `sizes[g]` units, from `starts[g]`."""
+
+    seed: int
+    starts: Array
+    sizes: Array
+    of_cluster: Array | None
+
+    def __call__(self, block: Block) -> Array:
+        if self.of_cluster is not None:
+            return self.of_cluster[block.cluster]
+        group = 0 if block.group is None else block.group
+        return self.starts[group] + _scramble(
+            self.seed, np.arange(block.start, block.start + len(block)), self.sizes[group]
+        )
+
+
+def _dealer(sample: Sample, sizes: Array, seed: int) -> _Dealer:
+    starts, group = np.cumsum(sizes) - sizes, sample.cluster_group
+    if group is None:
+        return _Dealer(seed, starts, sizes, None)
+    counts = sample.n_clusters[0]
+    rank = np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[group], 0)
+    return _Dealer(
+        seed,
+        starts,
+        sizes,
+        starts[group] + np.where(counts[group] <= sizes[group], rank, _scramble(seed, rank, sizes[group])),
+    )
+
+
+def _unit_sums(
+    working: dict[bool, Working], n_units: int, stream: Iterable[Tile]
+) -> dict[bool | None, dict[Stratum, Sums]]:
+    sums: dict[bool | None, dict[Stratum, Sums]] = {kind: {} for kind in (None, *working)}
+    for tile in stream:
+        for kind, totals in sums.items():
+            accumulate(totals, tile if kind is None else working[kind](tile)[0], n_units)
+    return sums
+
+
+def _passes(groups: Array, cells: Array) -> list[Array]:
+    """Split groups into runs that each fit in memory."""
+    turn = np.cumsum(cells[groups]) // PASS_CELLS
+    return [groups[turn == each] for each in np.unique(turn)]
+
+
+def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[tuple[int, Units]]:
+    """The units of some groups of a sample. Clusters are dealt into blocks only above `FEWEST_BLOCKS` of them."""
+    sample, family = fitted.samples[number], None if number else fitted.data.family
+    moments, clustered = sample.moments, sample.cluster_group is not None
+    name, model = ("gaussian", None) if number else (fitted.family, fitted.data.model)
+    entries, n_rows = len(moments.layout.entries), moments.pooled().rows
+    held = (n_rows[groups] <= MOST_ROWS) | isinstance(family, HeldRows)
+
+    for some in _passes(groups[held], n_rows * (entries + 4) * 2):
+        if isinstance(family, HeldRows):
+            rows = family.rows
+        else:
+            rows = Rows.gather(sample, model, canonical=True, wanted=np.isin(np.arange(moments.batch), some))
+        for group in some.tolist():
+            yield group, HeldUnits(fitted, name, rows.take(rows.span(group)), moments.origin[group], clustered)
+
+    working = dict(family.working) if isinstance(family, Streamed) else {}
+    each = len(moments.sums) * entries**2 * (1 + len(working))
+    blocks = np.full(moments.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
+    blocks = np.minimum(blocks, sample.n_clusters[0]) if clustered else blocks
+    for some in _passes(groups[~held], blocks * each * 2):
+        dealer = _dealer(sample, np.where(np.isin(np.arange(moments.batch), some), blocks, 1), seed)
+        sums = sample.scan(partial(_unit_sums, working, int(dealer.sizes.sum())), dealer)
+        for group in some.tolist():
+            own = slice(dealer.starts[group], dealer.starts[group] + blocks[group])
+            parts = {
+                kind: {stratum: total.take(own) for stratum, total in strata.items()} for kind, strata in sums.items()
+            }
+            yield group, SummedUnits(sample, group, parts, working)
+
+
+def batches(fitted: Fitted, units: Units, n: int) -> Iterator[slice]:
+    """Split n resamples into batches of a modest size."""
+    model, entries = fitted.data.model, len(fitted.data.model.unit)
+    cells = max(units.cells, len(fitted.data.moments.sums) * entries**2, model.n_scenarios * entries * 4)
+    step = max(DRAW_CELLS // cells, 1)
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
