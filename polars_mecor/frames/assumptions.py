@@ -1,0 +1,132 @@
+"""Assumed variances and models, checked and turned into arrays with a row for each scenario."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_mecor.core.linalg import matrix_root
+from polars_mecor.core.model import Array, ErrorProne
+from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.table import to_polars
+from polars_mecor.studies import AssumedModel, AssumedVariance, Study
+
+
+def _finite(values: Any, what: str) -> Array:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not array.size or not np.isfinite(array).all():
+        raise MecorError(f"{what} must be given as finite numbers, with none missing.")
+    return array
+
+
+def scenarios(given: Any, keyword: str, substitute: str) -> tuple[Array, pl.Series | None]:
+    """A variance or reliability, and the leading column that a list of them adds."""
+    is_grid = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
+    array = np.ravel(_finite(list(given) if is_grid else given, f"The {keyword} of {substitute!r}"))
+    return array, pl.Series(keyword, array) if is_grid else None
+
+
+def _match(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
+    lacking, unknown = [name for name in wanted if name not in given], [name for name in given if name not in wanted]
+    if lacking or unknown or len(given) != len(wanted):
+        faults = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"has the unknown {listed(unknown)}"] * bool(unknown)
+        raise MecorError(
+            f"{what} {' and '.join(faults) or 'repeats a name'}. It needs exactly these names: {listed(wanted, 30)}."
+        )
+    return [given.index(name) for name in wanted]
+
+
+def coefficients(
+    study: AssumedModel, names: Sequence[str], substitute: str
+) -> tuple[Array, Array | None, pl.Series | None]:
+    """The coefficients and their covariance in the order of `names`, and the leading column that a frame of them adds."""
+    coef: Any = study.coef
+    what, labels = f"The coef of {substitute!r}", None
+    if hasattr(coef, "collect_schema") or hasattr(coef, "columns"):
+        frame = to_polars(coef).lazy().collect()
+        own = "scenario" in frame.columns and "scenario" not in names
+        labels = frame["scenario"] if own else pl.Series("scenario", range(frame.height), pl.Int64)
+        frame = frame.drop("scenario") if own else frame
+        given, rows = frame.columns, frame.rows()
+    elif hasattr(coef, "keys"):
+        given = list(coef.keys())
+        rows = [tuple(coef[name] for name in given)]
+    else:
+        raise MecorError(
+            f"{what} is matched by name, never by position. Pass a dict with the keys {listed(names, 30)}."
+        )
+    order = _match(given, names, what)
+    values = _finite(rows, what)
+    if values.ndim != 2:
+        raise MecorError(f"{what} needs one number for each name. For a sensitivity analysis, pass a DataFrame.")
+    vcov = None if study.vcov is None else _covariance(study.vcov, given, names, f"The vcov of {substitute!r}")
+    return values[:, order], vcov, labels
+
+
+def _covariance(vcov: Any, given: list[str], names: Sequence[str], what: str) -> Array:
+    rows = columns = given
+    if isinstance(vcov, Mapping) and all(isinstance(row, Mapping) for row in vcov.values()):
+        rows = columns = list(vcov)
+        for row in vcov.values():
+            _match(list(row), columns, f"A row of {what[0].lower()}{what[1:]}")
+        vcov = [[row[name] for name in columns] for row in vcov.values()]
+    elif isinstance(vcov, pl.DataFrame):
+        named = "term" in vcov.columns and vcov["term"].dtype == pl.String
+        columns = [name for name in vcov.columns if not (named and name == "term")]
+        rows, vcov = vcov["term"].to_list() if named else columns, vcov.select(columns).rows()
+    elif hasattr(vcov, "columns"):
+        columns = list(vcov.columns)
+        rows = list(vcov.index) if all(isinstance(name, str) for name in vcov.index) else columns
+    matrix = _finite(vcov, what)
+    order = _match(rows, names, what), _match(columns, names, what)
+    if matrix.shape != (len(names), len(names)):
+        raise MecorError(f"{what} must be a square matrix, with a row and a column for each of {listed(given, 30)}.")
+    matrix = matrix[np.ix_(*order)]
+    _check_covariance(
+        matrix, f"{what} is not a covariance matrix: it must be symmetric, and give no combination a negative variance."
+    )
+    return (matrix + matrix.T) / 2
+
+
+def _check_covariance(matrix: Array, message: str) -> None:
+    """Allow for the rounding of a published table."""
+    root, size = matrix_root(matrix), np.sqrt(abs(np.diag(matrix)))
+    if (abs(root @ root.T - matrix) > 1e-3 * np.outer(size, size)).any():
+        raise MecorError(message)
+
+
+def correlations(studies: Sequence[Study], resolved: Sequence[ErrorProne]) -> dict[tuple[int, int], float]:
+    """The stated correlations between errors, by the entries of the two substitutes."""
+    entries = {each.substitute: each.entry for each in resolved if each.kind == "AssumedVariance"}
+    stated: dict[tuple[int, int], float] = {}
+    for study, own in zip(studies, resolved, strict=True):
+        given = study.correlation if isinstance(study, AssumedVariance) else None
+        others = [name for name in entries if name != own.substitute]
+        if given is not None and not (isinstance(given, Mapping) and set(given) <= set(others)):
+            raise MecorError(
+                f"The correlation of {own.substitute!r} must be a dict whose keys are the substitutes of other AssumedVariance "
+                f"predictors ({listed(others) or 'there are none'}), and is {given!r}."
+            )
+        for name, value in (given or {}).items():
+            first, second = sorted((own.entry, entries[name]))
+            if (
+                not isinstance(value, Real)
+                or not abs(float(value)) <= 1
+                or stated.setdefault((first, second), float(value)) != value
+            ):
+                raise MecorError(
+                    f"The errors of {own.substitute!r} and {name!r} need one correlation, between −1 and 1."
+                )
+    if stated:
+        matrix = np.eye(max(entries.values()) + 1)
+        for (first, second), value in stated.items():
+            matrix[first, second] = matrix[second, first] = value
+        _check_covariance(
+            matrix, f"The correlations between the errors of {listed(entries)} can't all hold. Make them smaller."
+        )
+    return stated

@@ -1,0 +1,60 @@
+"""Run queries: in batches, here or on an executor."""
+
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+import polars as pl
+
+from polars_mecor.errors import MecorError
+
+T = TypeVar("T")
+BATCH_CELLS = 1_000_000
+FEWEST_BATCH_ROWS = 8192
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Report a failure to read as ours."""
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        detail = str(error).partition("\n\nResolved plan")[0]
+        raise MecorError(
+            f"The data can't be read, so there is no answer. Check the files and the query. {detail}"
+        ) from error
+
+
+def batches(query: pl.LazyFrame, width: int, in_memory: bool) -> Iterator[pl.DataFrame]:
+    """A query's rows, in order, in frames of a modest size."""
+    rows = max(BATCH_CELLS // width, FEWEST_BATCH_ROWS)
+    with reading():
+        if in_memory:
+            yield from query.collect(engine="in-memory").iter_slices(rows * 2)
+        else:
+            yield from query.collect_batches(chunk_size=rows, maintain_order=True)
+
+
+def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Iterator[T]:
+    """Each task's result, in order. An error or an interrupt cancels the tasks that have not started."""
+    if executor is None:
+        yield from (task() for task in tasks)
+        return
+    futures = deque()  # type: ignore[var-annotated]
+    try:
+        # Dask reuses the result of an identical task, and files can change, so make each one different.
+        futures.extend(executor.submit(_call, partial(_call, task, uuid.uuid4().hex)) for task in tasks)
+        while futures:
+            yield futures[0].result()
+            futures.popleft()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _call(task: Callable[[], T], label: str = "") -> T:
+    return task()
