@@ -1,0 +1,49 @@
+"""Correct regressions for measurement error, at the end of a Polars pipeline. Importing it adds `df.mecor`."""
+
+from polars_mecor import datasets, namespace
+from polars_mecor.api import fit, mle, moments, regcal, simex
+from polars_mecor.errors import (
+    DroppedRowsWarning,
+    FailedFitWarning,
+    FewClustersWarning,
+    FragileEstimateWarning,
+    MecorError,
+    MecorWarning,
+    NonRandomSubsetWarning,
+    SuspectDataWarning,
+    WeakCalibrationWarning,
+)
+from polars_mecor.frames.partitions import Partitions
+from polars_mecor.results.fit import Fit
+from polars_mecor.studies import AssumedModel, AssumedVariance, Calibration, External, Replicates, Survival, Validation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AssumedModel",
+    "AssumedVariance",
+    "Calibration",
+    "DroppedRowsWarning",
+    "External",
+    "FailedFitWarning",
+    "FewClustersWarning",
+    "Fit",
+    "FragileEstimateWarning",
+    "MecorError",
+    "MecorWarning",
+    "NonRandomSubsetWarning",
+    "Partitions",
+    "Replicates",
+    "Survival",
+    "SuspectDataWarning",
+    "Validation",
+    "WeakCalibrationWarning",
+    "datasets",
+    "fit",
+    "mle",
+    "moments",
+    "regcal",
+    "simex",
+]
+
+namespace.register()

@@ -1,0 +1,41 @@
+"""`df.mecor` and `lf.mecor`, which only pass the frame on to the verbs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import polars as pl
+
+from polars_mecor import api
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(verb: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate["Namespace", P], R]:
+    @functools.wraps(verb)
+    def method(self: "Namespace", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return verb(self._frame, *args, **kwargs)
+
+    return method
+
+
+class Namespace:
+    """Corrections for measurement error: `regcal`, `moments`, `mle`, `simex` and `fit`."""
+
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        self._frame = frame
+
+    regcal = _method(api.regcal)
+    moments = _method(api.moments)
+    mle = _method(api.mle)
+    simex = _method(api.simex)
+    fit = _method(api.fit)
+
+
+def register() -> None:
+    pl.api.register_dataframe_namespace("mecor")(Namespace)
+    pl.api.register_lazyframe_namespace("mecor")(Namespace)
+    # Polars' own accessor caches the namespace on the frame. That cycle would keep a large frame alive after its last use.
+    for frame in (pl.DataFrame, pl.LazyFrame):
+        setattr(frame, "mecor", property(Namespace))  # noqa: B010

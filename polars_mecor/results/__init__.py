@@ -1,0 +1,1 @@
+"""What the caller gets back: tidy frames, the Fit, its summary and its plots."""

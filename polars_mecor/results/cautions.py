@@ -1,0 +1,121 @@
+"""Warnings about a solution. Each kind is given once, and names the groups that it concerns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_mecor.core.model import Array
+from polars_mecor.errors import (
+    FailedFitWarning,
+    FewClustersWarning,
+    FragileEstimateWarning,
+    MecorWarning,
+    NonRandomSubsetWarning,
+    SuspectDataWarning,
+    WeakCalibrationWarning,
+)
+from polars_mecor.results.tables import Tables
+
+WEAK_F = 10
+PLAIN_T = 4
+"""Chance alone passes this about once in 15,000 fits."""
+FEW_CLUSTERS = 20
+MOST_NAMED = 10
+
+
+def cautions(tables: Tables) -> Iterator[MecorWarning]:
+    solution = tables.solution
+    fitted = ~solution.failed.all(axis=0)
+
+    def among(bad: Array) -> tuple[int, str] | None:
+        """The first fitted group concerned, and words that name them all."""
+        groups = np.flatnonzero(bad & fitted).tolist()
+        names = _some([_name(tables, None, group) for group in groups[:MOST_NAMED]], len(groups))
+        return (groups[0], f" for {names}" if tables.naming.groups is not None else "") if groups else None
+
+    def own(values: Array, group: int) -> float:
+        return values[group % len(values)]
+
+    yield from _failures(tables)
+    for each in solution.diagnoses:
+        if hit := among(each.f_statistic < WEAK_F):
+            yield WeakCalibrationWarning(
+                f"The calibration of {each.label!r} is weak{hit[1]}: F = {own(each.f_statistic, hit[0]):.1f}, below {WEAK_F}. The "
+                "correction divides by an uncertain slope, so a symmetric interval can mislead. Report the Fieller interval "
+                "(inference='fieller', for the standard method in a linear model) or the bootstrap, or measure more rows."
+            )
+    for each in {id(each.study): each for each in solution.diagnoses}.values():
+        if hit := among(abs(each.subset_t) > PLAIN_T):
+            yield NonRandomSubsetWarning(
+                f"The validation subset of {each.study.substitute!r} is not a random sample{hit[1]}: given the predictors, its "
+                f"outcome differs from that of the other rows (t = {own(each.subset_t, hit[0]):.1f}), which biases the correction. "
+                "If a row entered it with probability p, pass weights= of 1 / p in the subset and 1 / (1 − p) outside it."
+            )
+    if solution.clusters is not None and (hit := among(solution.clusters.min(axis=0) < FEW_CLUSTERS)):
+        total, fewest = solution.clusters[0, hit[0]], solution.clusters[:, hit[0]].min()
+        held = "" if fewest == total else f" that hold a validation subset or a trial arm, of {total}"
+        yield FewClustersWarning(
+            f"There are only {fewest} clusters{held}{hit[1]}. With fewer than {FEW_CLUSTERS}, standard errors are imprecise and "
+            "bootstrap intervals too narrow. Prefer inference='sandwich', which allows for their number."
+        )
+    if solution.boundary is not None and (hit := among(solution.boundary)):
+        yield FragileEstimateWarning(
+            f"The between-person variance of {solution.model.studies[0].name!r}, given the outcome and the other terms, is "
+            f"estimated at zero{hit[1]}. The estimate is on the boundary, so neither it nor its interval is reliable. Check that "
+            "the replicates measure the same thing, or collect more."
+        )
+    if solution.subsets_differ:
+        yield FragileEstimateWarning(
+            "The validation subsets differ. method='validation' then mixes true values of one covariate with calibrated values "
+            "of another, which is biased if the two are correlated. method='standard' has no such bias."
+        )
+    for factor, references in zip(solution.model.layouts[0].factors, solution.references, strict=True):
+        usual = references[fitted].min(initial=len(factor.levels))
+        if hit := among(references != usual):
+            yield SuspectDataWarning(
+                f"{factor.name!r} is never {factor.levels[usual]!r}{hit[1]}, so there its terms are against the first level present, "
+                "and don't compare with those of other groups. Put a level that every group has first, with pl.Enum."
+            )
+
+
+def _name(tables: Tables, scenario: int | None, group: int) -> str:
+    groups, grid = tables.naming.groups, tables.naming.grid
+    keys = {} if groups is None else groups.row(group, named=True)
+    keys |= {} if grid is None or scenario is None else {grid.name: grid[scenario]}
+    return ", ".join(
+        f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys.items()
+    )
+
+
+def _some(names: list[str], total: int) -> str:
+    return "; ".join(names) + (f"; and {total - len(names):,} more" if total > len(names) else "")
+
+
+def _failures(tables: Tables) -> Iterator[MecorWarning]:
+    solution = tables.solution
+    if solution.failed.any():
+        by_reason: dict[str, list[str]] = {}
+        for (scenario, group), reason in solution.reasons.items():
+            by_reason.setdefault(reason, []).append(_name(tables, scenario, group))
+        lines = [
+            f"{_some(names[:MOST_NAMED], len(names))}: {reason}"
+            for reason, names in list(by_reason.items())[:MOST_NAMED]
+        ]
+        more = ["The result's null rows show the others."] * (len(by_reason) > MOST_NAMED)
+        yield FailedFitWarning(
+            "\n".join(
+                [
+                    f"{solution.failed.sum():,} of {solution.failed.size:,} fits failed, and their rows are null.",
+                    *lines,
+                    *more,
+                ]
+            )
+        )
+    drawn = solution.coefficients.get("bootstrap")
+    if drawn is not None and drawn.draws is not None:
+        lost = np.isnan(drawn.draws[~solution.failed]).any(axis=-1)
+        if lost.any():
+            yield FailedFitWarning(
+                f"{lost.sum():,} of {lost.size:,} bootstrap draws failed, as happens when a resample lacks a rare level or makes the "
+                "error model impossible. The intervals use the other draws, and may be too narrow. Compare inference='sandwich'."
+            )

@@ -1,0 +1,122 @@
+"""The object that `fit` returns."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import polars as pl
+
+from polars_mecor.core.model import Array
+from polars_mecor.errors import MecorError, MecorWarning, listed
+from polars_mecor.frames.partitions import Partitions
+from polars_mecor.frames.running import reading
+from polars_mecor.frames.table import Table
+from polars_mecor.options import Inference
+from polars_mecor.results import error_models, plots
+from polars_mecor.results.augment import augment
+from polars_mecor.results.summary import summary
+from polars_mecor.results.tables import Tables
+
+if TYPE_CHECKING:
+    import altair
+
+
+class Fit:
+    """A corrected model, made by `fit`.
+
+    It keeps no rows. It can be pickled to pass it between processes that run the same version of this package; to store a
+    result, write its frames. With `by=` or a sensitivity grid, every frame is led by their keys.
+    """
+
+    def __init__(self, tables: Tables, dropped: Array, warnings: Sequence[MecorWarning]) -> None:
+        self._tables, self._dropped, self._warnings = tables, dropped, tuple(warnings)
+
+    def _chosen(self, inference: Inference | None) -> str:
+        kinds = self._tables.options.inference
+        if inference is not None and inference not in kinds:
+            raise MecorError(
+                f"This fit has inference {listed(kinds)}, and not {inference!r}. Add it to inference= in fit()."
+            )
+        return inference or kinds[0]
+
+    def tidy(self, inference: Inference | None = None) -> pl.DataFrame:
+        """The corrected coefficients, as the verbs return them, under the fit's first kind of inference or another."""
+        return self._tables.tidy(self._chosen(inference))
+
+    def naive(self) -> pl.DataFrame:
+        """The uncorrected coefficients, on the same rows."""
+        return self._tables.naive()
+
+    def vcov(self, inference: Inference | None = None) -> pl.DataFrame:
+        """The covariance of the corrected coefficients: a column `term`, and one for each term. Never exponentiated."""
+        return self._tables.vcov(self._chosen(inference))
+
+    def glance(self) -> pl.DataFrame:
+        """One row of counts and diagnostics. Of several error-prone variables it describes the weakest."""
+        return error_models.glance(self._tables, self._dropped)
+
+    def diagnostics(self) -> pl.DataFrame:
+        """The diagnostics of `glance`, for each error-prone variable (or each arm, with differential error)."""
+        return error_models.diagnostics(self._tables)
+
+    def error_model(self) -> pl.DataFrame:
+        """The calibration of each true covariate, or the outcome's error model, with `response` naming what it predicts."""
+        return error_models.error_model(self._tables)
+
+    def matrix(self) -> pl.DataFrame:
+        """The calibration matrix Λ, with β* = β Λ; or for an outcome Θ, with (β*, 1) = (β, 1) Θ."""
+        return error_models.matrix(self._tables)
+
+    def draws(self) -> pl.DataFrame:
+        """The bootstrap estimates: a column `draw`, and one for each term. A draw that failed is null."""
+        return self._tables.draws()
+
+    def extrapolation(self) -> pl.DataFrame:
+        """SIMEX's curve: for each `term` and `lambda`, the `estimate` with that much extra error and the `fitted` value."""
+        return error_models.extrapolation(self._tables)
+
+    @overload
+    def augment(self, frame: pl.LazyFrame) -> pl.LazyFrame: ...
+    @overload
+    def augment(self, frame: pl.DataFrame) -> pl.DataFrame: ...
+    @overload
+    def augment(self, frame: Any) -> Any: ...
+    def augment(self, frame: Any) -> Any:
+        """Add `<name>_calibrated` for each error-prone variable: the best guess at its true value.
+
+        A lazy frame stays lazy, and `Partitions` stay so. The value is null where a predictor is missing, or a level or
+        group is new. A later regression on these values does not allow for their uncertainty.
+        """
+        if isinstance(frame, Partitions):
+            return Partitions(map(self.augment, frame.frames), frame.executor)
+        table = Table(frame)
+        result = augment(self._tables, table)
+        with reading():
+            return result if table.eager is None else result.collect()
+
+    def summary(self) -> str:
+        """The corrected and uncorrected tables, every kind of interval, and the diagnostics. A notebook shows it as HTML."""
+        return summary(self._tables, self.glance(), self._warnings)
+
+    def plot(
+        self,
+        kind: Literal["estimates", "sensitivity", "simex", "bootstrap", "calibration"] | None = None,
+        *,
+        data: Any = None,
+        terms: str | Sequence[str] | None = None,
+    ) -> "altair.TopLevelMixin":
+        """An Altair chart. It needs the `plot` extra.
+
+        Args:
+            kind: By default `"calibration"` if `data` is given, `"sensitivity"` for a grid, `"simex"` for SIMEX, and else
+                `"estimates"`.
+            data: For `"calibration"`, the frame that holds the reference or replicates.
+            terms: The terms to show. By default all slopes for `"estimates"`, and else the error-prone ones.
+        """
+        return plots.plot(self._tables, kind, data, terms)
+
+    def __repr__(self) -> str:
+        options = self._tables.options
+        return f"Fit(method={options.method!r}, family={options.family!r}, inference={list(options.inference)})\n{self.tidy()}"
+
+    def _repr_html_(self) -> str:
+        return summary(self._tables, self.glance(), self._warnings)._repr_html_()
