@@ -6,8 +6,10 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
-from polars_mecor import formula, pipeline
+from polars_mecor import pipeline
 from polars_mecor.errors import MecorError
+from polars_mecor.formula.parse import parse
+from polars_mecor.frames.table import Table
 from polars_mecor.options import LAMBDAS, Extrapolant, Family, Inference, Internal, Method, Missing, Options, choose
 from polars_mecor.results.fit import Fit
 from polars_mecor.studies import Column, Outcome, Specification, Study, as_list
@@ -176,7 +178,7 @@ def fit(
     Raises:
         MecorError: If the data or the model can't be used.
     """
-    return Fit(*pipeline.run("fit", data, *_request(locals())))
+    return Fit(*pipeline.run("fit", *_request(locals())))
 
 
 def _table(verb: str, arguments: dict[str, Any], methods: tuple[str, ...]) -> pl.DataFrame:
@@ -186,24 +188,29 @@ def _table(verb: str, arguments: dict[str, Any], methods: tuple[str, ...]) -> pl
     choose("method", method, methods)
     if not isinstance(arguments["inference"], str):
         raise MecorError(f"{verb} takes one kind of inference. For several, use fit(inference=[...]).")
-    tables, _, _ = pipeline.run(verb, arguments["data"], *_request(arguments))
+    tables, _, _ = pipeline.run(verb, *_request(arguments))
     return tables.tidy(arguments["inference"])
 
 
-def _request(arguments: dict[str, Any]) -> tuple[Specification, Options]:
-    """Sort a verb's arguments into the model and the options."""
+def _request(arguments: dict[str, Any]) -> tuple[Table, Specification, Options]:
+    """Sort a verb's arguments into the data, the model and the options."""
     given = arguments | {"inference": tuple(dict.fromkeys(as_list(arguments["inference"])))}
     if "lambdas" in given:
         given["lambdas"] = tuple(given["lambdas"]) if hasattr(given["lambdas"], "__iter__") else (given["lambdas"],)
     options = Options(**{each.name: given[each.name] for each in fields(Options) if each.name in given})
-    outcome, predictors = given["outcome"], given["predictors"]
-    if predictors is None and isinstance(outcome, str) and "~" in outcome:
-        outcome, predictors = formula.parse(outcome, options.method, given["context"] or {})
-    elif predictors is None:
-        raise MecorError(
-            "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, reference=x)'."
-        )
-    given |= {"outcome": outcome, "predictors": tuple(as_list(predictors))}
-    return Specification(
-        **{each.name: given[each.name] for each in fields(Specification) if each.name in given}
-    ), options
+    table, outcome = Table(given["data"]), given["outcome"]
+    if given["predictors"] is None:
+        if not isinstance(outcome, str) or "~" not in outcome:
+            raise MecorError(
+                "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, reference=x)'."
+            )
+        parsed = parse(outcome, table, options.method, given["context"] or {})
+        if twice := [name for name in ("offset", "strata") if name in parsed and given.get(name) is not None]:
+            raise MecorError(f"{twice[0]} is given both in the formula and as {twice[0]}=. Give it once.")
+        given |= parsed
+    given["predictors"] = tuple(as_list(given["predictors"]))
+    return (
+        table,
+        Specification(**{each.name: given[each.name] for each in fields(Specification) if each.name in given}),
+        options,
+    )

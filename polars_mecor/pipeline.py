@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from typing import Any
 
 from polars_mecor import support
 from polars_mecor.core.analysis import analyse
@@ -10,6 +9,7 @@ from polars_mecor.core.model import Array
 from polars_mecor.core.sample import Sample
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.frames.plan import Plan
+from polars_mecor.frames.table import Table
 from polars_mecor.options import Options
 from polars_mecor.results.cautions import cautions
 from polars_mecor.results.tables import COLUMNS, Tables, check_keys
@@ -17,12 +17,12 @@ from polars_mecor.studies import Specification
 
 
 def run(
-    verb: str, data: Any, specification: Specification, options: Options
+    verb: str, table: Table, specification: Specification, options: Options
 ) -> tuple[Tables, Array, list[MecorWarning]]:
     """The solution, the rows that each group lost, and the warnings, which have been given."""
     support.check(specification, options, verb)
     detailed = verb == "fit"
-    plan = Plan(data, specification, options, detailed=detailed)
+    plan = Plan(table, specification, options, detailed=detailed)
     model, sampling, grid = plan.model, plan.sampling, plan.naming.grid
     check_keys([label.name for label in sampling.by], [*COLUMNS, *([] if grid is None else [grid.name])])
     n_groups = 1 if sampling.groups is None else max(sampling.groups.height, 1)

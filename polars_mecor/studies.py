@@ -144,6 +144,10 @@ class Interaction:
     parts: tuple[Column | Categories, ...]
 
 
+class InOrder(tuple[float, ...]):
+    """The coefficients of a formula's literal `list(coef=c(...))`: as in R, the intercept, the slope, then other terms."""
+
+
 Study: TypeAlias = Validation | Replicates | Calibration | External | AssumedModel | AssumedVariance
 Outcome: TypeAlias = Column | Study | Survival
 Predictor: TypeAlias = Column | Study | Categories | Interaction

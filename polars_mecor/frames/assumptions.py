@@ -11,7 +11,7 @@ from polars_mecor.core.linalg import matrix_root
 from polars_mecor.core.model import Array, ErrorProne
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.table import to_polars
-from polars_mecor.studies import AssumedModel, AssumedVariance, Study
+from polars_mecor.studies import AssumedModel, AssumedVariance, InOrder, Study
 
 
 def _finite(values: Any, what: str) -> Array:
@@ -53,6 +53,8 @@ def coefficients(
         labels = frame["scenario"] if own else pl.Series("scenario", range(frame.height), pl.Int64)
         frame = frame.drop("scenario") if own else frame
         given, rows = frame.columns, frame.rows()
+    elif isinstance(coef, InOrder) and len(coef) == len(names):
+        given, rows = list(dict.fromkeys(["Intercept", substitute, *names])), [tuple(coef)]
     elif hasattr(coef, "keys"):
         given = list(coef.keys())
         rows = [tuple(coef[name] for name in given)]

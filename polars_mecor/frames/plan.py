@@ -1,6 +1,6 @@
 """Plan a fit: from a specification and the caller's data to the core's model and its streams of rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, combinations
 from typing import Any
@@ -35,14 +35,15 @@ class Naming:
     by: Sequence[str]
     codes: Sequence[str]
     """The columns of the factors' codes."""
+    unbiased: Mapping[int, tuple[Recipe, pl.Expr]]
+    """By the substitute's entry, how to read a measure to check its calibration against."""
 
 
 class Plan:
     """Making one reads the data only if there are levels or keys to find."""
 
-    def __init__(self, data: Any, specification: Specification, options: Options, *, detailed: bool) -> None:
+    def __init__(self, table: Table, specification: Specification, options: Options, *, detailed: bool) -> None:
         self._specification, self._options = specification, options
-        table = Table(data)
         self._predictors: list[Predictor] = table.expand(specification.predictors)
         self._in_outcome = isinstance(specification.outcome, Study)
         self._differential = getattr(specification.outcome, "differential", None)
@@ -80,6 +81,11 @@ class Plan:
             main.counts,
             [each.field for each in sampling.by],
             codes,
+            {
+                study.entry: found
+                for study, prone in zip(self.model.studies, self._prone, strict=True)
+                if detailed and (found := prone.unbiased())
+            },
         )
 
     @property

@@ -8,7 +8,7 @@ import polars as pl
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import MecorError
 from polars_mecor.frames import assumptions
-from polars_mecor.frames.query import Query
+from polars_mecor.frames.query import Query, Recipe
 from polars_mecor.frames.repeats import Repeats
 from polars_mecor.frames.sheet import Sheet
 from polars_mecor.frames.table import Variable
@@ -88,3 +88,14 @@ class Prone:
             return replace(placed, reliability=reliability)
         variance, self.grid = assumptions.scenarios(study.variance, "variance", substitute)
         return replace(placed, variance=variance)
+
+    def unbiased(self) -> tuple[Recipe, pl.Expr] | None:
+        """A measure of the true value whose error is unrelated to the substitute's, if there is one."""
+        recipe, repeats = self._main.query.recipe, self.repeats
+        if isinstance(self.study, Validation | External):
+            return self._reference[0].query.recipe, pl.col(self._reference[1])
+        if repeats is None or self._method == "simex":
+            return None
+        if isinstance(self.study, Calibration):
+            return recipe, pl.col(repeats.mean)
+        return recipe, pl.when(pl.col(repeats.count) > 1).then(pl.col(repeats.first) + pl.col(repeats.gap))

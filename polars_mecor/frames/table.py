@@ -89,6 +89,9 @@ class Table:
         except pl.exceptions.PolarsError:
             return False
 
+    def has(self, name: str) -> bool:
+        return name in self._schemas[0]
+
     def expand(self, columns: Any) -> list[Any]:
         """As a list, with any selector replaced by the names that it selects."""
         expanded = []

@@ -86,6 +86,15 @@ def unreadable(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return pl.when(number(expr, dtype).is_null() & ~_cleaned(expr).is_in(MISSING)).then(expr.cast(pl.String))
 
 
+def strict_number(variable: Variable) -> pl.Expr:
+    """As `number`, in one expression that fails on text that is no number, and shows it."""
+    dtype = common_type(variable)
+    check_numeric(variable, dtype)
+    if not is_text(dtype):
+        return variable.expr.cast(pl.Float64)
+    return pl.coalesce(number(variable.expr, dtype), unreadable(variable.expr, dtype).cast(pl.Float64))
+
+
 def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
     """A label of any type, in a type that all parts share. Category codes differ between parts, so text stands for them."""
     return (expr.fill_nan(None) if dtype.is_float() else expr).cast(pl.String if is_text(common) else common)

@@ -1,70 +1,114 @@
-"""Add calibrated values to a frame, lazily."""
+"""Apply a fit's calibration to rows, lazily."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames import values
+from polars_mecor.frames.running import reading
 from polars_mecor.frames.table import Table
 from polars_mecor.results.error_models import details
 from polars_mecor.results.tables import Tables
 
 
-def calibrated_names(tables: Tables) -> list[str]:
-    return [f"{study.name}_calibrated" for study in tables.model.studies]
+def augment(tables: Tables, table: Table) -> pl.LazyFrame:
+    own = table.frames[0].collect_schema().names()
+    names = [f"{study.name}_calibrated" for study in tables.model.studies]
+    if taken := [name for name in names if name in own]:
+        raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
+    frame, guesses = _calibrated(tables, table, {})
+    return frame.select(
+        pl.selectors.by_index(range(len(own))), *(guess.alias(name) for guess, name in zip(guesses, names, strict=True))
+    )
 
 
-def augment(
-    tables: Tables, table: Table, extra: Sequence[pl.Expr] = (), *, ignore_references: bool = False
-) -> pl.LazyFrame:
-    """Join each row to the loadings of its group and stratum, and apply them. `extra` are further columns of ours."""
-    naming, found, names = tables.naming, details(tables), calibrated_names(tables)
+def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple[pl.LazyFrame, list[pl.Expr]]:
+    """Join each row to the loadings of its group and stratum. Give that frame, and expressions that apply them.
+
+    `fixed` overrides the counts in some slots.
+    """
+    naming, found = tables.naming, details(tables)
     if naming.grid is not None:
         raise MecorError(
             "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
         )
-    own = table.frames[0].collect_schema().names()
-    if taken := [name for name in names if name in own]:
-        raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
-    counts, n_groups = list(found.calibrated), len(tables.solution.rows)
+    counts, n_groups = np.array(list(found.calibrated), dtype=np.int64), len(tables.solution.rows)
     loadings = np.array([np.broadcast_to(each, (n_groups, *each.shape[1:])) for each in found.calibrated.values()])
     loadings[:, tables.solution.failed[0]] = np.nan
-    used = np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1, 2))) + 1
+    for j, slot in enumerate(found.slots):
+        if slot in fixed:
+            counts, loadings = counts[counts[:, j] == fixed[slot]], loadings[counts[:, j] == fixed[slot]]
     stratum, group = np.indices((len(counts), n_groups)).reshape(2, -1)
+    loadings = loadings[stratum, group]
+    used = (np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist()
 
-    keys = {
-        f"__mecor_count_{j}": pl.col(naming.counts[slot]).cast(pl.Int64) * (not ignore_references)
-        for j, slot in enumerate(found.slots)
-    }
-    lookup = pl.DataFrame({name: np.array(counts, dtype=np.int64)[stratum, j] for j, name in enumerate(keys)})
-    if naming.groups is not None:
-        for name, column in zip(naming.by, naming.groups[group], strict=True):
-            keys[name] = pl.col(name)
-            lookup = lookup.hstack([(column.cast(pl.String) if values.is_text(column.dtype) else column).alias(name)])
-    flat = loadings.reshape(len(stratum), len(names), -1)
+    lookup = [
+        pl.Series(naming.counts[slot], counts[stratum, j]) for j, slot in enumerate(found.slots) if slot not in fixed
+    ]
+    keys = [pl.col(column.name).cast(pl.Int64) for column in lookup]
+    for name, column in zip(naming.by, [] if naming.groups is None else naming.groups[group], strict=True):
+        lookup.append((column.cast(pl.String) if values.is_text(column.dtype) else column).alias(name))
+        keys.append(pl.col(name))
     cells = {
-        (a, j): pl.Series(f"__mecor_loading_{a}_{j}", flat[:, a, j]) for a in range(len(names)) for j in [0, *used]
+        (a, j): pl.Series(f"__mecor_loading_{a}_{j}", loadings[:, a, j])
+        for a in range(loadings.shape[1])
+        for j in [0, *used]
     }
-
-    def loading(a: int, j: int) -> pl.Expr:
-        return pl.col(cells[a, j].name) if keys else pl.lit(cells[a, j][0])
-
-    # A level that the fit never saw, in this group or at all, has no calibration.
-    known = [pl.col(code) >= 0 for code in naming.codes] if not tables.model.error_in_outcome or found.slots else []
+    loading = {place: pl.col(cell.name) if keys else pl.lit(cell[0]) for place, cell in cells.items()}
+    # A level that the fit never saw has no calibration. An outcome's depends on no predictor but the arm.
+    known = [pl.col(code) >= 0 for code in naming.codes] if found.slots or not tables.model.error_in_outcome else []
     guesses = []
-    for a, name in enumerate(names):
-        total = loading(a, 0)
-        for j in used:
-            total += pl.when(loading(a, j) != 0).then(loading(a, j) * pl.col(naming.entries[j - 1])).otherwise(0.0)
-        guesses.append(pl.when(pl.all_horizontal(True, *known)).then(total.fill_nan(None)).alias(name))
-    frame = naming.recipe.add_to(table, [*guesses, *keys.values(), *extra])
+    for a in range(loadings.shape[1]):
+        parts = [
+            pl.when(loading[a, j] == 0).then(0.0).otherwise(loading[a, j] * pl.col(naming.entries[j - 1])) for j in used
+        ]
+        guesses.append(pl.when(pl.all_horizontal(True, *known)).then(sum(parts, loading[a, 0]).fill_nan(None)))
+    frame = naming.recipe.add_to(table, [*guesses, *keys])
     if keys:
-        lookup = lookup.hstack(list(cells.values()))
-        frame = frame.with_columns(**keys).join(
-            lookup.lazy(), on=list(keys), how="left", nulls_equal=True, maintain_order="left"
+        right = pl.LazyFrame([*lookup, *cells.values()])
+        frame = frame.with_columns(keys).join(
+            right, on=[each.name for each in lookup], how="left", nulls_equal=True, maintain_order="left"
         )
-        found_row = pl.col(cells[0, 0].name).is_not_null()
-        guesses = [pl.when(found_row).then(guess).alias(name) for guess, name in zip(guesses, names, strict=True)]
-    return frame.select(pl.selectors.by_index(range(len(own))), *guesses, *extra)
+    return frame, guesses
+
+
+def calibration_points(tables: Tables, table: Table, most: int) -> Iterator[tuple[list[str], pl.DataFrame]]:
+    """For each study with measures: labels for what was `fitted` and `measured`, and up to `most` such pairs."""
+    model, unbiased = tables.model, tables.naming.unbiased
+    if not unbiased:
+        raise MecorError(
+            "This fit has no calibration on measured values to show. Use plot() for the chart that suits it."
+        )
+    # Calibrate every row as one outside the subset, or its own measures would be compared with themselves.
+    fixed = {each.measures.slot: each.least - 1 for each in model.studies if each.measures and not each.measures.sample}
+    fixed |= {slot: 1 for slot, _ in model.shared_occasions.values()}
+    for a, study in enumerate(model.studies):
+        if study.entry not in unbiased:
+            continue
+        recipe, measure = unbiased[study.entry]
+        frame, guesses = _calibrated(tables, table, fixed)
+        labels = [
+            f"Calibrated {study.substitute}",
+            {"Replicates": "Mean of later replicates", "Calibration": "Mean of replicates"}.get(study.kind, study.name),
+        ]
+        sides = [
+            frame.select(guesses[a].alias("guess")),
+            recipe.add_to(table, [measure]).select(measure.alias("measure")),
+        ]
+        # An outcome's error model predicts the substitute from the truth, and a calibration the reverse.
+        order = slice(None, None, -1 if model.error_in_outcome else 1)
+        pairs = (
+            pl.concat(sides[order], how="horizontal")
+            .fill_nan(None)
+            .drop_nulls()
+            .select(fitted=pl.nth(0), measured=pl.nth(1))
+        )
+        with reading():
+            step = -(-pairs.select(pl.len()).collect().item() // most)
+            if not step:
+                raise MecorError(
+                    f"No row of this frame has both {study.substitute!r} and a measure to check it against."
+                )
+            yield labels[order], pairs.gather_every(step).collect()

@@ -91,7 +91,12 @@ def _p_value(value: float | None) -> str:
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    return [*(_number(row[name]) for name in ("std_error", "conf_low", "conf_high")), _p_value(row["p_value"])]
+    statistic = "" if row["statistic"] is None else f"{row['statistic']:.2f}"
+    return [
+        *(_number(row[name]) for name in ("std_error", "conf_low", "conf_high")),
+        statistic,
+        _p_value(row["p_value"]),
+    ]
 
 
 def summary(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -> Summary:
@@ -114,7 +119,7 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
         yield f"Estimates and limits are {RATIOS[options.family]} ratios. Standard errors are of their logarithms."
 
     level = f"{100 * (1 - options.alpha):g}%"
-    header = ["std. error", f"{level} low", f"{level} high", "p"]
+    header = ["std. error", f"{level} low", f"{level} high", "statistic", "p"]
     tidy = {kind: tables.tidy(kind) for kind in tables.solution.coefficients}
     naive, diagnostics = tables.naive(), error_models.diagnostics(tables)
     size, n_studies = len(tables.shown), len(tables.solution.diagnoses)
