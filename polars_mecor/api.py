@@ -194,7 +194,7 @@ def _table(verb: str, arguments: dict[str, Any], methods: tuple[str, ...]) -> pl
 
 def _request(arguments: dict[str, Any]) -> tuple[Table, Specification, Options]:
     """Sort a verb's arguments into the data, the model and the options."""
-    given = arguments | {"inference": tuple(dict.fromkeys(as_list(arguments["inference"])))}
+    given: dict[str, Any] = arguments | {"inference": tuple(dict.fromkeys(as_list(arguments["inference"])))}
     if "lambdas" in given:
         given["lambdas"] = tuple(given["lambdas"]) if hasattr(given["lambdas"], "__iter__") else (given["lambdas"],)
     options = Options(**{each.name: given[each.name] for each in fields(Options) if each.name in given})
@@ -202,7 +202,8 @@ def _request(arguments: dict[str, Any]) -> tuple[Table, Specification, Options]:
     if given["predictors"] is None:
         if not isinstance(outcome, str) or "~" not in outcome:
             raise MecorError(
-                "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, reference=x)'."
+                "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
+                "reference=x)'."
             )
         parsed = parse(outcome, table, options.method, given["context"] or {})
         if twice := [name for name in ("offset", "strata") if name in parsed and given.get(name) is not None]:

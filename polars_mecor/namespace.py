@@ -36,6 +36,6 @@ class Namespace:
 def register() -> None:
     pl.api.register_dataframe_namespace("mecor")(Namespace)
     pl.api.register_lazyframe_namespace("mecor")(Namespace)
-    # Polars' own accessor caches the namespace on the frame. That cycle would keep a large frame alive after its last use.
+    # Polars' own accessor caches the namespace on the frame. That cycle would keep a large frame alive.
     for frame in (pl.DataFrame, pl.LazyFrame):
         setattr(frame, "mecor", property(Namespace))  # noqa: B010

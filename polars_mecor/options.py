@@ -72,5 +72,6 @@ class Options:
             )
         if self.exponentiate and self.family == "gaussian":
             raise MecorError(
-                "exponentiate=True gives odds, rate or hazard ratios, so it needs family='binomial', 'poisson' or 'cox'."
+                "exponentiate=True gives odds, rate or hazard ratios, so it needs family='binomial', 'poisson' or "
+                "'cox'."
             )

@@ -145,7 +145,7 @@ class Interaction:
 
 
 class InOrder(tuple[float, ...]):
-    """The coefficients of a formula's literal `list(coef=c(...))`: as in R, the intercept, the slope, then other terms."""
+    """A formula's literal `list(coef=c(...))`. As in R: the intercept, the slope, then the other terms."""
 
 
 Study: TypeAlias = Validation | Replicates | Calibration | External | AssumedModel | AssumedVariance

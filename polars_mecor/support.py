@@ -50,7 +50,8 @@ def _check_side(specification: Specification, verb: str) -> None:
             _refuse("moments corrects error in the outcome, and this study is among the predictors. Use regcal.")
         if any(getattr(study, "differential", None) is not None for study in studies):
             _refuse(
-                "differential= is for an error-prone outcome, with moments. A covariate's error must not be differential."
+                "differential= is for an error-prone outcome, with moments. A covariate's error must not be "
+                "differential."
             )
         return
     if type(outcome).__name__ not in OUTCOME_METHODS:

@@ -177,7 +177,7 @@ def _naive(fitted: Fitted, alpha: float) -> Estimate:
 
 
 def _infer(fitted: Fitted, correction: Correction, options: Options, by_design: bool) -> dict[str, dict[str, Estimate]]:
-    """By kind of inference, the coefficients. The first kind also serves the error model, and the sandwich the naive fit."""
+    """Each kind's estimates. The first also serves the error model. Under a design, the sandwich serves the naive."""
     data, formulas, alpha = fitted.data, fitted.linearised, options.alpha
     found: dict[str, dict[str, Estimate]] = {}
     for kind in dict.fromkeys([*options.inference, *(["sandwich"] if by_design else [])]):

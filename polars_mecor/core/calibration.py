@@ -124,9 +124,9 @@ def _external(data: Data, study: ErrorProne, fit: Regression) -> Formula:
     external = data.samples[fit.sample]
     factors = data.moments.layout.factors
     for factor, here, there in zip(factors, present_levels(data.moments), present_levels(external), strict=True):
-        lacking = here & ~there
+        lacking: Array = here & ~there
         data.problems.flag(
-            lacking.any(axis=1),
+            lacking.sum(axis=1) > 0,
             f"The external data for {study.substitute!r} have no complete row where {factor.name!r} is "
             f"{listed(np.compress(lacking.any(axis=0), factor.levels).tolist())}. Merge or filter out such levels.",
         )

@@ -109,7 +109,7 @@ class Data:
             reason = f"{study.measures.label} is never observed in a complete row, so the error can't be estimated."
         else:
             reason = f"No complete row has two or more of {study.measures.label}: a second replicate is never observed."
-        reason += " Check the column and any filter or join before it, or state the error with AssumedVariance or AssumedModel."
+        reason += " Check the column and any filter or join before it, or use AssumedVariance or AssumedModel."
         if not strata:
             raise MecorError(reason)
         self.problems.flag(moments.pooled(strata).rows == 0, reason)

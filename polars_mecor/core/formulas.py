@@ -4,8 +4,8 @@ An estimator fits a few *components* (regressions and averages) and combines the
 `at`, looks each component up as `at[component]`, and does arithmetic. Arrays carry the leading axes (scenario, batch).
 
 The Jacobian comes from one more call with complex values: for analytic f, Im f(x + ih) / h = f'(x) + O(h²). Nothing is
-subtracted, so h can be so small that the result is exact to rounding in any units. A formula must therefore be analytic:
-no `abs`, conjugate or comparison of what it looks up.
+subtracted, so h can be so small that the result is exact to rounding in any units. A formula must therefore be
+analytic: no `abs`, conjugate or comparison of what it looks up.
 """
 
 from collections.abc import Callable, Collection

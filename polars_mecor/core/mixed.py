@@ -1,9 +1,10 @@
 """A random-intercepts model, fitted by REML from cross-products.
 
-The mean of a person's k replicates has variance v = σ² + τ² / k about the fixed effects, and their spread about that mean
-has expectation (k − 1) τ². The REML equations are those of a weighted regression of mean squares on their expectations:
-RSS / ν for each k, where ν is the rows less their leverages, with weight ν / v²; and the within-person mean square, with
-weight df / τ⁴. Repeating that regression is the method of scoring. With equal k it ends after one step.
+The mean of a person's k replicates has variance v = σ² + τ² / k about the fixed effects, and their spread about that
+mean has expectation (k − 1) τ². The REML equations are those of a weighted regression of mean squares on their
+expectations: RSS / ν for each k, where ν is the rows less their leverages, with weight ν / v²; and the within-person
+mean square, with weight df / τ⁴. Repeating that regression is the method of scoring. With equal k it ends after one
+step.
 """
 
 from collections.abc import Sequence

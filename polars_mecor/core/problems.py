@@ -44,4 +44,4 @@ class Problems:
     @property
     def lost(self) -> Array:
         """The batch members that have no scenario left."""
-        return self.failed.all(axis=0)
+        return np.asarray(self.failed.all(axis=0))

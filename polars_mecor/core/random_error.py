@@ -163,6 +163,7 @@ class RandomError:
         if len(self.studies) > 1:
             data.problems.flag(
                 np.broadcast_to(np.linalg.eigvals(shrinkage).real.max(axis=-1) >= 1 - 1e-12, shape[:2]),
-                f"The errors of {listed(study.substitute for study in self.studies)} are together impossible: they leave "
-                "some combination of the true values no variance. Assume smaller variances, or state their correlation.",
+                f"The errors of {listed(study.substitute for study in self.studies)} are together impossible: they "
+                "leave some combination of the true values no variance. Assume smaller variances, or state their "
+                "correlation.",
             )

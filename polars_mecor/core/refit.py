@@ -16,7 +16,7 @@ Guesses: TypeAlias = Callable[[Values], Callable[[Stratum], Array]]
 
 
 def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) -> Correction:
-    """The fit solves Σ x r = 0, where x = A z and r is the residual. When the calibration moves A, the solution moves by
+    """The fit solves Σ x r = 0, where x = A z and r is the residual. When the calibration moves A, β moves by
 
         dβ = I⁻¹ Σ (dA z r + x (∂r/∂η) β' dA z),
 

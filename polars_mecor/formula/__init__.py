@@ -1,1 +1,1 @@
-"""R-style formulas. formulaic splits one into terms, which become our studies and Polars expressions. No code is run."""
+"""Formulas. formulaic splits one into terms, which become our studies and Polars expressions. No code is run."""

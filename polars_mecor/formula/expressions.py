@@ -109,8 +109,8 @@ class Reader:
             if function in FUNCTIONS:
                 return FUNCTIONS[function](self._number(node.args[0]))
         raise MecorError(
-            f"A formula can't hold {self.source(node)!r}. It takes names, numbers, arithmetic, one comparison, C(), I() and "
-            f"{listed(FUNCTIONS)}, each of one argument. For anything else, add a column with Polars first."
+            f"A formula can't hold {self.source(node)!r}. It takes names, numbers, arithmetic, one comparison, C(), "
+            f"I() and {listed(FUNCTIONS)}, each of one argument. For anything else, add a column with Polars first."
         )
 
     def _number(self, node: ast.expr) -> pl.Expr:

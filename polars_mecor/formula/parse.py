@@ -63,8 +63,9 @@ def parse(text: str, table: Table, method: str, context: Mapping[str, Any]) -> d
         parts = [read(factor, alone=len(factors) == 1) for factor in factors]
         if len(parts) > 1 and any(isinstance(part, Study | Survival) for part in parts):
             raise MecorError(
-                f"{':'.join(factor.expr for factor in factors)} is an interaction with an error-prone variable. The product carries "
-                "that error, and would be fitted as if it had none. To let the effect differ between groups, use by=."
+                f"{':'.join(factor.expr for factor in factors)} is an interaction with an error-prone variable. The "
+                "product carries that error, and would be fitted as if it had none. To let the effect differ between "
+                "groups, use by=."
             )
         if parts[0] is not None:
             found["predictors"].append(parts[0] if len(parts) == 1 else Interaction(tuple(parts)))

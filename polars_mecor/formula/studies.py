@@ -86,7 +86,7 @@ def _internal(
     replicate: Column | list[Column] | None = None,
     differential: Column | None = None,
 ) -> Study:
-    """R doesn't say whether replicates are of the substitute's own instrument. Only the methods that need them to be do."""
+    """R doesn't say whether replicates are of the substitute's own instrument, so the method decides."""
     if reference is not None and replicate is None:
         return Validation(substitute, reference, differential=differential)
     if reference is not None or replicate is None:

@@ -44,7 +44,7 @@ def _match(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
 def coefficients(
     study: AssumedModel, names: Sequence[str], substitute: str
 ) -> tuple[Array, Array | None, pl.Series | None]:
-    """The coefficients and their covariance in the order of `names`, and the leading column that a frame of them adds."""
+    """The coefficients and their covariance in the order of `names`, and the leading column that a frame adds."""
     coef: Any = study.coef
     what, labels = f"The coef of {substitute!r}", None
     if hasattr(coef, "collect_schema") or hasattr(coef, "columns"):
@@ -111,8 +111,8 @@ def correlations(studies: Sequence[Study], resolved: Sequence[ErrorProne]) -> di
         others = [name for name in entries if name != own.substitute]
         if given is not None and not (isinstance(given, Mapping) and set(given) <= set(others)):
             raise MecorError(
-                f"The correlation of {own.substitute!r} must be a dict whose keys are the substitutes of other AssumedVariance "
-                f"predictors ({listed(others) or 'there are none'}), and is {given!r}."
+                f"The correlation of {own.substitute!r} must be a dict whose keys are the substitutes of other "
+                f"AssumedVariance predictors ({listed(others) or 'there are none'}), and is {given!r}."
             )
         for name, value in (given or {}).items():
             first, second = sorted((own.entry, entries[name]))

@@ -16,7 +16,7 @@ Rule: TypeAlias = Literal["binomial", "event", "arm", "poisson", "time", "varian
 
 ZERO_OR_ONE = {
     "binomial": "family='binomial' needs an outcome of 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
-    "event": "Survival's event must be 1 for an event and 0 for censoring, or a Boolean. Recode it, as in pl.col(...) == 2.",
+    "event": "Survival's event must be 1, or 0 for censoring, or a Boolean. Recode it, as in pl.col(...) == 2.",
     "arm": "differential= needs an exposure with two levels: 0 and 1, Boolean or text. Recode it.",
 }
 NOT_NEGATIVE = {
@@ -113,7 +113,8 @@ class Audit:
         low, high = np.fmin.reduce(values) if low is None else low, np.fmax.reduce(values)
         if np.isinf(low) or np.isinf(high):
             raise MecorError(
-                f"{label!r} has infinite values, as log(0) or a division by zero gives. Correct them, or set them to null."
+                f"{label!r} has infinite values, as log(0) or a division by zero gives. Correct them, or set them to "
+                "null."
             )
         if code := next((end for end in (low, high) if end in MISSING_CODES), None):
             others = values[values != code]
@@ -139,7 +140,8 @@ class Audit:
         )
         if not self.kept:
             raise MecorError(
-                f"There are no rows left of the {self.rows:,} in {where}. {' '.join(causes)} Remove or fill in such a column."
+                f"There are no rows left of the {self.rows:,} in {where}. {' '.join(causes)} Remove or fill in such a "
+                "column."
             )
         if causes:
             yield DroppedRowsWarning(
@@ -149,8 +151,9 @@ class Audit:
             low, high = self.ranges.get(label, (code, code))
             if count > 1 and (code < 0 <= low or max(low - code, code - high) > (high - low) / 2):
                 yield SuspectDataWarning(
-                    f"{label!r} is {code:g} in {count:,} rows, and otherwise lies between {low:.4g} and {high:.4g}. If that is a "
-                    f"code for a missing value, use pl.col({label!r}).replace({code:g}, None). It was fitted as a number."
+                    f"{label!r} is {code:g} in {count:,} rows, and otherwise lies between {low:.4g} and {high:.4g}. "
+                    f"If that is a code for a missing value, use pl.col({label!r}).replace({code:g}, None). It was "
+                    "fitted as a number."
                 )
 
 

@@ -14,15 +14,15 @@ def _variables(table: Table, predictor: Column | Categories | Interaction) -> li
 
 
 def check_error_free(table: Table, outcome: object, predictors: Sequence[Predictor], prone: Sequence[Prone]) -> None:
-    """A plain predictor is fitted as free of error, so it can't be made from an error-prone variable, or be the outcome."""
+    """A plain predictor is fitted as free of error, so it can't come from an error-prone one, or be the outcome."""
     plain = [variable for each in predictors if not isinstance(each, Study) for variable in _variables(table, each)]
     for variable in plain:
         for measure in (measure for study in prone for measure in study.variables):
             if measure.roots and measure.roots <= variable.roots:
                 raise MecorError(
-                    f"The predictor {variable.name!r} is made from the error-prone {measure.name!r}. As a copy it would be collinear; "
-                    "as an interaction or a second function it would carry the same error, and be fitted as if it had none. "
-                    "Leave it out. To let the effect differ between groups, use by=."
+                    f"The predictor {variable.name!r} is made from the error-prone {measure.name!r}. As a copy it "
+                    "would be collinear; as an interaction or a second function it would carry the same error, and "
+                    "be fitted as if it had none. Leave it out. To let the effect differ between groups, use by=."
                 )
     if not isinstance(outcome, Study | Survival):
         response = _variables(table, outcome)[0]  # type: ignore[arg-type]
@@ -40,8 +40,8 @@ def check_differential(table: Table, differential: Column, predictors: Sequence[
     only = predictors[0] if len(predictors) == 1 else None
     if not isinstance(only, Column | Categories) or not _variables(table, only)[0].expr.meta.eq(arm.expr):
         raise MecorError(
-            f"With differential error by {arm.name!r}, that exposure must be the only predictor: the method corrects each "
-            "arm's mean. Remove the other predictors, or use by= for a categorical one."
+            f"With differential error by {arm.name!r}, that exposure must be the only predictor: the method corrects "
+            "each arm's mean. Remove the other predictors, or use by= for a categorical one."
         )
 
 
@@ -49,6 +49,6 @@ def check_distinct(names: Iterable[str], what: str) -> None:
     seen = list(names)
     if repeated := {name: None for name in seen if seen.count(name) > 1}:
         raise MecorError(
-            f"{listed(repeated)} would name more than one {what}. If it is listed twice, the copies are collinear: remove one. "
-            "Otherwise rename one, as in pl.col(...).alias('other')."
+            f"{listed(repeated)} would name more than one {what}. If it is listed twice, the copies are collinear: "
+            "remove one. Otherwise rename one, as in pl.col(...).alias('other')."
         )

@@ -42,9 +42,10 @@ class Label:
         if self._ambiguous and 2 * sum(map(values.looks_numeric, levels)) > len(levels):
             column = f"pl.col({self.name!r})"
             raise MecorError(
-                f"{self.name!r} is text that holds numbers, such as {listed(sorted(levels)[:4])}, so it is ambiguous. If it is "
-                f"numeric, pass {column}.str.strip_chars().cast(pl.Float64), or read the file with null_values= (and "
-                f"decimal_comma=True if need be). If it is categorical, pass {column}.cast(pl.Categorical)."
+                f"{self.name!r} is text that holds numbers, such as {listed(sorted(levels)[:4])}, so it is ambiguous. "
+                f"If it is numeric, pass {column}.str.strip_chars().cast(pl.Float64), or read the file with "
+                "null_values= (and decimal_comma=True if need be). If it is categorical, pass "
+                f"{column}.cast(pl.Categorical)."
             )
         declared = (
             {level: j for j, level in enumerate(self.dtype.categories)} if isinstance(self.dtype, pl.Enum) else {}
@@ -70,8 +71,8 @@ def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
         similar[level.strip().casefold() if isinstance(level, str) else level].append(level)
     if alike := [level for same in similar.values() if len(same) > 1 for level in same]:
         yield SuspectDataWarning(
-            f"{name!r} has levels that differ only in case or surrounding spaces: {listed(alike)}. They were kept apart. "
-            f"To merge them, use pl.col({name!r}).cast(pl.String).str.strip_chars().str.to_lowercase()."
+            f"{name!r} has levels that differ only in case or surrounding spaces: {listed(alike)}. They were kept "
+            f"apart. To merge them, use pl.col({name!r}).cast(pl.String).str.strip_chars().str.to_lowercase()."
         )
 
 

@@ -136,7 +136,8 @@ class Plan:
             ]
             if odd := [parts[0].name for parts, a, b in zip(main.predictors.products, *kinds, strict=True) if a != b]:
                 raise MecorError(
-                    f"{listed(odd)} is text in one of the main and external data, and numeric in the other. Cast both alike."
+                    f"{listed(odd)} is text in one of the main and external data, and numeric in the other. Cast both "
+                    "alike."
                 )
 
     def _external(self, data: Any) -> Sheet:
@@ -193,7 +194,8 @@ class Plan:
         grids = [prone for prone in self._prone if prone.grid is not None]
         if len(grids) > 1:
             raise MecorError(
-                f"Only one study can have a grid of assumptions, and {listed(each.name for each in grids)} do. Loop over the others."
+                f"Only one study can have a grid of assumptions, and {listed(each.name for each in grids)} do. Loop "
+                "over the others."
             )
         self._grid = grids[0].grid if grids else None
         offset, time, baseline = (

@@ -19,8 +19,8 @@ from polars_mecor.studies import AssumedModel, AssumedVariance, Calibration, Ext
 def read_substitute(query: Query, study: Study, method: str) -> tuple[Numeric, Repeats | None]:
     """The value that the naive fit uses.
 
-    Of replicates, standard regression calibration uses the one in first place, as its calibration is for that one. SIMEX
-    uses their mean, and the other methods the first that is present.
+    Of replicates, standard regression calibration uses the one in first place, as its calibration is for that one.
+    SIMEX uses their mean, and the other methods the first that is present.
     """
     if not isinstance(study, Replicates):
         return Numeric(query.table.resolve(study.substitute).name, query.number(study.substitute)), None
@@ -52,7 +52,8 @@ class Prone:
             self.repeats = Repeats(query, study.replicates, strict_first=False, least=1)
             if any(each.expr.meta.eq(self.variables[0].expr) for each in self.repeats.variables):
                 raise MecorError(
-                    f"{self.name!r} is both the substitute and a replicate. For repeats of one instrument, use Replicates."
+                    f"{self.name!r} is both the substitute and a replicate. For repeats of one instrument, use "
+                    "Replicates."
                 )
             self.variables += self.repeats.variables
         elif isinstance(study, AssumedVariance) and isinstance(study.variance, str | pl.Expr):

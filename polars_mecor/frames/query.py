@@ -1,7 +1,7 @@
 """The lazy query that turns a table into columns of numbers.
 
-Its first step reads each of the caller's columns or expressions once, as a *field*, under a name of ours. Later steps see
-only fields, so none of our names can meet one of the caller's.
+Its first step reads each of the caller's columns or expressions once, as a *field*, under a name of ours. Later steps
+see only fields, so none of our names can meet one of the caller's.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -62,8 +62,8 @@ class Query:
         variable = self.table.resolve(column)
         if self._in_pieces and not isinstance(column, str) and not _row_by_row(column):
             raise MecorError(
-                f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something else in "
-                "each partition or external frame. Write such a summary into the expression as a number."
+                f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
+                "else in each partition or external frame. Write such a summary into the expression as a number."
             )
         name = self.new_name()
         self.recipe.fields[name], self._variables[name] = (column, read), variable

@@ -15,7 +15,7 @@ class Repeats:
     """Its properties name derived columns."""
 
     def __init__(self, query: Query, columns: Column | Sequence[Column], *, strict_first: bool, least: int) -> None:
-        """With `strict_first`, the first replicate is the one in first place, and otherwise the first that is present."""
+        """With `strict_first`, the first replicate is the one in first place, and else the first that is present."""
         self._query = query
         given = query.table.expand(columns)
         self.variables = [query.table.resolve(column) for column in given]

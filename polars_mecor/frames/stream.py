@@ -55,8 +55,8 @@ class Columns:
             for name, label in self.unreadable.items():
                 if batch[name].null_count() < batch.height:
                     raise MecorError(
-                        f"{label!r} should hold numbers, and has the text {batch[name].drop_nulls()[0]!r}. Recode such values, "
-                        "or set them to null. For decimal commas, read the file with decimal_comma=True."
+                        f"{label!r} should hold numbers, and has the text {batch[name].drop_nulls()[0]!r}. Recode "
+                        "such values, or set them to null. For decimal commas, read the file with decimal_comma=True."
                     )
             if not batch.height:
                 continue

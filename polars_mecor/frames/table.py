@@ -47,8 +47,8 @@ def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
     if dataset and isinstance(data, dataset.Dataset):
         return pl.scan_pyarrow_dataset(data)
     raise MecorError(
-        f"The data are a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, Partitions, a pandas frame, or an "
-        "Arrow table or data set. For a file, use pl.scan_parquet or pl.scan_csv."
+        f"The data are a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, Partitions, a pandas frame, or "
+        "an Arrow table or data set. For a file, use pl.scan_parquet or pl.scan_csv."
     )
 
 
@@ -58,9 +58,10 @@ def _from_pandas(series: Any) -> pl.Series:
         codes = pl.Series(series.cat.codes.to_numpy())
         return codes.replace_strict(range(len(levels)), levels, default=None, return_dtype=pl.Enum(levels))
     try:
-        return pl.from_pandas(series)
+        return pl.Series(pl.from_pandas(series))
     except (TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError):
-        return pl.from_pandas(series.astype("string"))  # Numbers mixed with text, as a spreadsheet gives them.
+        # Numbers mixed with text, as a spreadsheet gives them.
+        return pl.Series(pl.from_pandas(series.astype("string")))
 
 
 class Table:

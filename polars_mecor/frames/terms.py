@@ -81,7 +81,7 @@ class Predictors:
         """
         derive, factors = self._query.derive, self.factors
         codes = [pl.col(factor.code(each, found[factor.field])) for factor, each in zip(factors, levels, strict=True)]
-        present = {frozenset(parts) for parts in self.products} | {frozenset()}
+        present = {frozenset(parts) for parts in [*self.products, ()]}
 
         def choices(part: Part, parts: tuple[Part, ...]) -> list[Numeric | Level]:
             if isinstance(part, Numeric):

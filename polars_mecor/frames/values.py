@@ -96,7 +96,7 @@ def strict_number(variable: Variable) -> pl.Expr:
 
 
 def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
-    """A label of any type, in a type that all parts share. Category codes differ between parts, so text stands for them."""
+    """A label, in a type that all parts share. Category codes differ between parts, so text stands for them."""
     return (expr.fill_nan(None) if dtype.is_float() else expr).cast(pl.String if is_text(common) else common)
 
 

@@ -59,7 +59,7 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
     loading = {place: pl.col(cell.name) if keys else pl.lit(cell[0]) for place, cell in cells.items()}
     # A level that the fit never saw has no calibration. An outcome's depends on no predictor but the arm.
     known = [pl.col(code) >= 0 for code in naming.codes] if found.slots or not tables.model.error_in_outcome else []
-    guesses = []
+    guesses: list[pl.Expr] = []
     for a in range(loadings.shape[1]):
         parts = [
             pl.when(loading[a, j] == 0).then(0.0).otherwise(loading[a, j] * pl.col(naming.entries[j - 1])) for j in used

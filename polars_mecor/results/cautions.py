@@ -40,41 +40,46 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
     for each in solution.diagnoses:
         if hit := among(each.f_statistic < WEAK_F):
             yield WeakCalibrationWarning(
-                f"The calibration of {each.label!r} is weak{hit[1]}: F = {own(each.f_statistic, hit[0]):.1f}, below {WEAK_F}. The "
-                "correction divides by an uncertain slope, so a symmetric interval can mislead. Report the Fieller interval "
-                "(inference='fieller', for the standard method in a linear model) or the bootstrap, or measure more rows."
+                f"The calibration of {each.label!r} is weak{hit[1]}: F = {own(each.f_statistic, hit[0]):.1f}, below "
+                f"{WEAK_F}. The correction divides by an uncertain slope, so a symmetric interval can mislead. Report "
+                "the Fieller interval (inference='fieller', for the standard method in a linear model) or the "
+                "bootstrap, or measure more rows."
             )
     for each in {id(each.study): each for each in solution.diagnoses}.values():
         if hit := among(abs(each.subset_t) > PLAIN_T):
             yield NonRandomSubsetWarning(
-                f"The validation subset of {each.study.substitute!r} is not a random sample{hit[1]}: given the predictors, its "
-                f"outcome differs from that of the other rows (t = {own(each.subset_t, hit[0]):.1f}), which biases the correction. "
-                "If a row entered it with probability p, pass weights= of 1 / p in the subset and 1 / (1 − p) outside it."
+                f"The validation subset of {each.study.substitute!r} is not a random sample{hit[1]}: given the "
+                f"predictors, its outcome differs from that of the other rows (t = {own(each.subset_t, hit[0]):.1f}), "
+                "which biases the correction. If a row entered it with probability p, pass weights= of 1 / p in the "
+                "subset and 1 / (1 − p) outside it."
             )
     if solution.clusters is not None and (hit := among(solution.clusters.min(axis=0) < FEW_CLUSTERS)):
         total, fewest = solution.clusters[0, hit[0]], solution.clusters[:, hit[0]].min()
         held = "" if fewest == total else f" that hold a validation subset or a trial arm, of {total}"
         yield FewClustersWarning(
-            f"There are only {fewest} clusters{held}{hit[1]}. With fewer than {FEW_CLUSTERS}, standard errors are imprecise and "
-            "bootstrap intervals too narrow. Prefer inference='sandwich', which allows for their number."
+            f"There are only {fewest} clusters{held}{hit[1]}. With fewer than {FEW_CLUSTERS}, standard errors are "
+            "imprecise and bootstrap intervals too narrow. Prefer inference='sandwich', which allows for their "
+            "number."
         )
     if solution.boundary is not None and (hit := among(solution.boundary)):
         yield FragileEstimateWarning(
-            f"The between-person variance of {solution.model.studies[0].name!r}, given the outcome and the other terms, is "
-            f"estimated at zero{hit[1]}. The estimate is on the boundary, so neither it nor its interval is reliable. Check that "
-            "the replicates measure the same thing, or collect more."
+            f"The between-person variance of {solution.model.studies[0].name!r}, given the outcome and the other "
+            f"terms, is estimated at zero{hit[1]}. The estimate is on the boundary, so neither it nor its interval is "
+            "reliable. Check that the replicates measure the same thing, or collect more."
         )
     if solution.subsets_differ:
         yield FragileEstimateWarning(
-            "The validation subsets differ. method='validation' then mixes true values of one covariate with calibrated values "
-            "of another, which is biased if the two are correlated. method='standard' has no such bias."
+            "The validation subsets differ. method='validation' then mixes true values of one covariate with "
+            "calibrated values of another, which is biased if the two are correlated. method='standard' has no such "
+            "bias."
         )
     for factor, references in zip(solution.model.layouts[0].factors, solution.references, strict=True):
         usual = references[fitted].min(initial=len(factor.levels))
         if hit := among(references != usual):
             yield SuspectDataWarning(
-                f"{factor.name!r} is never {factor.levels[usual]!r}{hit[1]}, so there its terms are against the first level present, "
-                "and don't compare with those of other groups. Put a level that every group has first, with pl.Enum."
+                f"{factor.name!r} is never {factor.levels[usual]!r}{hit[1]}, so there its terms are against the first "
+                "level present, and don't compare with those of other groups. Put a level that every group has "
+                "first, with pl.Enum."
             )
 
 
@@ -116,6 +121,7 @@ def _failures(tables: Tables) -> Iterator[MecorWarning]:
         lost = np.isnan(drawn.draws[~solution.failed]).any(axis=-1)
         if lost.any():
             yield FailedFitWarning(
-                f"{lost.sum():,} of {lost.size:,} bootstrap draws failed, as happens when a resample lacks a rare level or makes the "
-                "error model impossible. The intervals use the other draws, and may be too narrow. Compare inference='sandwich'."
+                f"{lost.sum():,} of {lost.size:,} bootstrap draws failed, as happens when a resample lacks a rare "
+                "level or makes the error model impossible. The intervals use the other draws, and may be too "
+                "narrow. Compare inference='sandwich'."
             )

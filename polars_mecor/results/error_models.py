@@ -35,7 +35,7 @@ def error_model(tables: Tables) -> pl.DataFrame:
 
 
 def matrix(tables: Tables) -> pl.DataFrame:
-    """Rows are corrected terms and columns naive ones: the error-prone terms or the exposure, the intercept, the others."""
+    """Rows are corrected terms and columns naive ones. The exposures come first, then the intercept and the rest."""
     model, fitted = tables.model, details(tables).error_model.value
     k, shape = model.outcome, fitted.shape[:2]
     lead = tables.present[1:2].tolist() if model.error_in_outcome else model.prone
@@ -79,7 +79,7 @@ def diagnostics(tables: Tables) -> pl.DataFrame:
 
 
 def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
-    """Of several error-prone variables or arms, it describes the one with the least evidence, or else the most error."""
+    """Of several error-prone variables or arms, it describes the one with the lowest F, or else the most error."""
     solution, options, figures = tables.solution, tables.options, _diagnostics(tables)
     shape = figures["attenuation"].shape
     strength = np.where(
@@ -113,7 +113,8 @@ def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
     options, curve = tables.options, details(tables).curve
     if curve is None:
         raise MecorError(
-            f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with method='simex'."
+            f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with "
+            "method='simex'."
         )
     return Extrapolant.of(options, tables.model), curve
 

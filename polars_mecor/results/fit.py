@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 class Fit:
     """A corrected model, made by `fit`.
 
-    It keeps no rows. It can be pickled to pass it between processes that run the same version of this package; to store a
-    result, write its frames. With `by=` or a sensitivity grid, every frame is led by their keys.
+    It keeps no rows. It can be pickled to pass it between processes that run the same version of this package; to store
+    a result, write its frames. With `by=` or a sensitivity grid, every frame is led by their keys.
     """
 
     def __init__(self, tables: Tables, dropped: Array, warnings: Sequence[MecorWarning]) -> None:
@@ -59,7 +59,7 @@ class Fit:
         return error_models.diagnostics(self._tables)
 
     def error_model(self) -> pl.DataFrame:
-        """The calibration of each true covariate, or the outcome's error model, with `response` naming what it predicts."""
+        """The calibration of each true covariate, or the outcome's error model, of the variable in `response`."""
         return error_models.error_model(self._tables)
 
     def matrix(self) -> pl.DataFrame:
@@ -71,7 +71,7 @@ class Fit:
         return self._tables.draws()
 
     def extrapolation(self) -> pl.DataFrame:
-        """SIMEX's curve: for each `term` and `lambda`, the `estimate` with that much extra error and the `fitted` value."""
+        """SIMEX's curve: for each `term` and `lambda`, the `estimate` with that extra error, and the `fitted` one."""
         return error_models.extrapolation(self._tables)
 
     @overload
@@ -94,7 +94,7 @@ class Fit:
             return result if table.eager is None else result.collect()
 
     def summary(self) -> str:
-        """The corrected and uncorrected tables, every kind of interval, and the diagnostics. A notebook shows it as HTML."""
+        """The corrected and uncorrected tables, every kind of interval, and diagnostics. In a notebook it is HTML."""
         return summary(self._tables, self.glance(), self._warnings)
 
     def plot(
@@ -107,7 +107,8 @@ class Fit:
         """An Altair chart. It needs the `plot` extra.
 
         Args:
-            kind: By default `"calibration"` if `data` is given, `"sensitivity"` for a grid, `"simex"` for SIMEX, and else
+            kind: By default `"calibration"` if `data` is given, `"sensitivity"` for a grid, `"simex"` for SIMEX, and
+                else
                 `"estimates"`.
             data: For `"calibration"`, the frame that holds the reference or replicates.
             terms: The terms to show. By default all slopes for `"estimates"`, and else the error-prone ones.
@@ -116,7 +117,8 @@ class Fit:
 
     def __repr__(self) -> str:
         options = self._tables.options
-        return f"Fit(method={options.method!r}, family={options.family!r}, inference={list(options.inference)})\n{self.tidy()}"
+        call = f"method={options.method!r}, family={options.family!r}, inference={list(options.inference)}"
+        return f"Fit({call})\n{self.tidy()}"
 
     def _repr_html_(self) -> str:
         return summary(self._tables, self.glance(), self._warnings)._repr_html_()

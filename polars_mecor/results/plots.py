@@ -1,6 +1,7 @@
 """Altair charts of a fit.
 
-Fields have fixed names of ours, so the caller's names and labels appear only as data and titles, never in an expression.
+Fields have fixed names of ours, so the caller's names and labels appear only as data and titles, never in an
+expression.
 """
 
 from collections.abc import Sequence

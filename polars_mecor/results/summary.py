@@ -155,7 +155,8 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
             ],
         )
         if fit["residual_std_error"] is not None:
-            yield f"Residual standard error (uncorrected): {_number(fit['residual_std_error'])} on {fit['df_residual']} degrees of freedom"
+            spread = _number(fit["residual_std_error"])
+            yield f"Residual standard error (uncorrected): {spread} on {fit['df_residual']} degrees of freedom"
 
         own = diagnostics.slice(number * n_studies, n_studies)
         lines = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,7 +21,8 @@ COLUMNS = ("term", *FIGURES, "naive_estimate", "naive_std_error", "n_obs")
 def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:
     if clash := [name for j, name in enumerate(keys) if name in others or name in keys[:j]]:
         raise MecorError(
-            f"{listed(clash)} would name two columns of the result. Rename it, as in pl.col({clash[0]!r}).alias('other')."
+            f"{listed(clash)} would name two columns of the result. Rename it, as in "
+            f"pl.col({clash[0]!r}).alias('other')."
         )
 
 
@@ -52,8 +54,8 @@ class Tables:
     def frame(
         self, labels: Mapping[str, Sequence[object] | Array], figures: Mapping[str, Array], *, scenarios: bool = True
     ) -> pl.DataFrame:
-        """One row for each group, scenario and label. Figures broadcast to (scenario, group, label), and NaN is null."""
-        failed = self.solution.failed if scenarios else self.solution.failed.all(axis=0, keepdims=True)
+        """One row for each group, scenario and label. Figures broadcast to (scenario, group, label). NaN is null."""
+        failed: Any = self.solution.failed if scenarios else self.solution.failed.all(axis=0, keepdims=True)
         n_scenarios, n_groups = failed.shape
         size = len(next(iter(labels.values()))) if labels else 1
         group, scenario, label = np.indices((n_groups, n_scenarios, size)).reshape(3, -1)
@@ -123,7 +125,8 @@ class Tables:
         covariance = self.solution.coefficients[inference].covariance
         if covariance is None:
             raise MecorError(
-                "Fieller's method gives an interval and no covariance. Fit with inference=['fieller', 'delta'], and ask for 'delta'."
+                "Fieller's method gives an interval and no covariance. Fit with inference=['fieller', 'delta'], and "
+                "ask for 'delta'."
             )
         absent = self.solution.absent
         covariance = np.where(absent[:, :, None] | absent[:, None], np.nan, covariance)

@@ -41,8 +41,8 @@ def estimate(data: Data) -> Correction:
 
     data.problems.flag(
         whiten(evaluate(true.covariance) - evaluate(explained))[1],
-        f"The replicates of {listed(study.name for study in model.studies)} vary as much within people as between them, "
-        "given the other terms, so they say nothing of the true value. Check that they measure the same thing.",
+        f"The replicates of {listed(study.name for study in model.studies)} vary as much within people as between "
+        "them, given the other terms, so they say nothing of the true value. Check that they measure the same thing.",
     )
     single = implied_calibrations(data, lambda at: predictor(at)(model.unit[model.prone], np.ones(1)) @ data.terms.T)
     slots = [study.measures.slot for study in model.studies if study.measures]

@@ -45,10 +45,7 @@ def unfitted(data: Data, members: slice) -> Array:
 def _fit(
     data: Data, likelihood: Likelihood, rows: Rows, design: Loadings, weight: Array, members: slice
 ) -> tuple[Array, Maximum]:
-    if callable(design):
-        x = rows.values(lambda stratum: design(stratum)[members])
-    else:
-        x = rows.z[None, : data.model.outcome]
+    x = rows.values(lambda each: design(each)[members]) if callable(design) else rows.z[None, : data.model.outcome]
     start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(data.model.outcome)[0]
     return x, maximise(
         partial(likelihood.local, x, weight), start, unfitted(data, members), data.problems.lost[members]

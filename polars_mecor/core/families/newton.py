@@ -21,7 +21,7 @@ CONVERGED, SINGULAR, SEPARATED, UNFINISHED = range(4)
 
 @dataclass
 class Local:
-    """A log-likelihood near a point. `curvature` is the total second derivative with respect to the linear predictor."""
+    """A log-likelihood near a point. `curvature` is the total second derivative in the linear predictor."""
 
     log_likelihood: Array
     gradient: Array
@@ -39,7 +39,7 @@ class Maximum:
 
 
 def maximise(local: Callable[[Array], Local], start: Array, absent: Array, skip: Array) -> Maximum:
-    """Each step is one call of `local`, and one that lowers the likelihood is halved. The last call is at the maximum."""
+    """Each step calls `local` once, and is halved if it lowers the likelihood. The last call is at the maximum."""
     first = local(start)
     value, height = start, first.log_likelihood
     inverse, singular = invert(first.information, absent)

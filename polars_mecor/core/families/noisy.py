@@ -1,7 +1,7 @@
 """SIMEX's simulation step: refit a logistic, Poisson or Cox model with extra error in the covariates.
 
-The mean of many refits is an estimator whose influence is the mean of theirs (Carroll, Küchenhoff, Lombard and Stefanski
-1996). Its dependence on an estimated error covariance is found along the same simulated paths.
+The mean of many refits is an estimator whose influence is the mean of theirs (Carroll, Küchenhoff, Lombard and
+Stefanski 1996). Its dependence on an estimated error covariance is found along the same simulated paths.
 """
 
 from collections.abc import Iterator, Sequence
@@ -81,7 +81,7 @@ def simulated_curve(
 def _noise(
     rows: Rows, error: RandomError, covariance: Array, pairs: int, k: int, generator: np.random.Generator
 ) -> Iterator[Array]:
-    """Batches of errors like the real ones, shape (draws, studies, rows). Opposite pairs cancel most simulation error."""
+    """Batches of errors like the real ones, shape (draws, studies, rows). Opposite pairs cancel much chance."""
     roots = {stratum: matrix_root(covariance * error.share(stratum)) for stratum in rows.strata}
     step = max(CELLS // (2 * k * len(rows)), 1)
     for start in range(0, pairs, step):
@@ -95,7 +95,7 @@ def _noise(
 def _refit(
     data: Data, likelihood: Likelihood, rows: Rows, group: int, noise: Array, start: Array
 ) -> tuple[Array, Array, Array, tuple[int, Array] | None]:
-    """Each draw's estimates; summed over draws, the rows' influence and ∂β/∂E for noise (I + E) × noise; and any fault."""
+    """Each draw's estimates; the rows' influence and ∂β/∂E for (I + E) × noise, summed over draws; and any fault."""
     prone, weight = data.model.prone, rows.weight[None]
     x = np.tile(rows.z[: data.model.outcome], (len(noise), 1, 1))
     x[:, prone] += noise

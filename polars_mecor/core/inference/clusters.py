@@ -1,7 +1,8 @@
 """The covariance when clusters, not rows, are independent.
 
-With few clusters, one can have great leverage, and only deleting it shows that. So the covariance is the delete-one-cluster
-jackknife, from each cluster's cross-products. With many, the sandwich of the clusters' summed scores is the same.
+With few clusters, one can have great leverage, and only deleting it shows that. So the covariance is the
+delete-one-cluster jackknife, from each cluster's cross-products. With many, the sandwich of the clusters' summed scores
+is the same.
 """
 
 from collections.abc import Iterator, Mapping

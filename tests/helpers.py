@@ -1,0 +1,121 @@
+"""Data, calls and comparisons that many tests share."""
+
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import polars_mecor as pm
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = Path(__file__).parent / "reference"
+FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "naive_estimate", "naive_std_error"]
+
+
+def people(n=400, seed=0):
+    """A cohort with a column for every kind of study and family. Repeats are unbalanced, and their order is arbitrary."""
+    rng = np.random.default_rng(seed)
+    z, arm = rng.normal(size=n), rng.integers(2, size=n)
+    x = 0.4 * z + rng.normal(size=n)
+    u = 0.3 * x + rng.normal(size=n)
+    y = 1 + 0.6 * x + 0.5 * z + 0.5 * arm + rng.normal(size=n)
+    chance, time, censored = rng.random(n), rng.exponential(np.exp(-0.4 * x)), rng.uniform(0, 2, n)
+
+    def noisy(true, share=1.0, sd=0.6):
+        return pl.Series(np.where(chance < share, true + rng.normal(0, sd, n), np.nan), nan_to_null=True)
+
+    return pl.DataFrame({
+        "y": y, "z": z, "arm": arm, "site": rng.choice(["east", "north", "south"], n),
+        "x": noisy(x, 0.5, 0), "s": 1 + 0.8 * noisy(x), "w": noisy(x), "w2": noisy(x, 0.7), "w3": noisy(x, 0.5),
+        "u": noisy(u, 0.5, 0), "v": noisy(u), "v2": noisy(u, 0.6), "w_variance": rng.uniform(0.2, 0.5, n),
+        "q": 2 + 0.7 * noisy(y), "y_ref": noisy(y, 0.5, 0), "y1": noisy(y, 0.5), "y2": noisy(y, 0.5),
+        "ill": rng.random(n) < 1 / (1 + np.exp(0.3 - 0.6 * x)), "visits": rng.poisson(np.exp(0.3 * x)),
+        "years": rng.uniform(0.5, 2, n), "time": np.minimum(time, censored).round(2), "died": time <= censored,
+        "weight": rng.uniform(0.5, 3, n), "clinic": rng.integers(25, size=n), "half": rng.choice(["a", "b"], n),
+    })
+
+
+PEOPLE, OTHERS = people(), people(240, seed=1).drop_nulls("x")
+VALIDATION, REPLICATES = pm.Validation("s", "x"), pm.Replicates(["w", "w2", "w3"])
+CALIBRATION, SURVIVAL = pm.Calibration("s", ["w2", "w3"]), pm.Survival("time", "died")
+TWO_REPLICATED = [REPLICATES, "z", pm.Replicates(["v", "v2"])]
+BY_ARM = {"Intercept": 2, "q": 0.7, "arm": 0.1, "q:arm": 0.05}
+
+
+def call(outcome, predictors, **options):
+    return {"outcome": outcome, "predictors": predictors, **options}
+
+
+LINEAR = {
+    "validation": call("y", [VALIDATION, "z", "site"]),
+    "validation method": call("y", [VALIDATION, "z"], method="validation"),
+    "validation efficient": call("y", [VALIDATION, "z"], method="efficient"),
+    "replicates": call("y", [REPLICATES, "z"]),
+    "blup": call("y", [REPLICATES, "z"], method="blup"),
+    "mle": call("y", [REPLICATES, "z"], method="mle"),
+    "simex": call("y", [REPLICATES, "z"], method="simex"),
+    "calibration": call("y", ["z", CALIBRATION]),
+    "calibration efficient": call("y", [CALIBRATION, "z"], method="efficient"),
+    "calibration efficient regcal": call("y", [CALIBRATION, "z"], method="efficient", internal="regcal"),
+    "external": call("y", [pm.External("s", "x", OTHERS), "z", "site"]),
+    "assumed model": call("y", [pm.AssumedModel("w", {"Intercept": 0, "w": 0.7, "z": 0.1}), "z"]),
+    "assumed reliability": call("y", [pm.AssumedVariance("w", reliability=0.75), "z"]),
+    "row variances": call("y", [pm.AssumedVariance("w", "w_variance"), "z"]),
+    "mixed kinds": call("y", [VALIDATION, "z", pm.AssumedVariance("v", 0.36)]),
+    "two blup": call("y", TWO_REPLICATED, method="blup"),
+    "two simex rational": call("y", TWO_REPLICATED, method="simex", extrapolant="rational"),
+    "outcome": call(pm.Validation("q", "y_ref"), ["arm", "z"]),
+    "outcome efficient": call(pm.Validation("q", "y_ref"), ["arm", "z"], method="efficient"),
+    "outcome calibration": call(pm.Calibration("q", ["y1", "y2"]), ["arm", "z"]),
+    "outcome external": call(pm.External("q", "y_ref", OTHERS), ["arm", "z"]),
+    "differential": call(pm.Validation("q", "y_ref", differential="arm"), "arm"),
+    "differential calibration": call(pm.Calibration("q", ["y1", "y2"], differential="arm"), "arm", method="efficient"),
+    "differential assumed": call(pm.AssumedModel("q", BY_ARM, differential="arm"), "arm"),
+}
+NONLINEAR = {
+    "logistic": call("ill", [VALIDATION, "z"], family="binomial"),
+    "logistic blup": call("ill", [REPLICATES, "z"], family="binomial", method="blup"),
+    "poisson validation": call("visits", [VALIDATION, "z"], family="poisson", method="validation", offset="years"),
+    "cox": call(SURVIVAL, [REPLICATES, "z", "site"], family="cox"),
+    "cox validation": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="validation", strata="site"),
+}
+CALLS = LINEAR | NONLINEAR
+
+
+def tidy(data, name, **options):
+    return pm.fit(data, **CALLS[name] | options).tidy()
+
+
+def same(got, expected, tolerance=1e-9, columns=FIGURES):
+    assert got["term"].to_list() == expected["term"].to_list()
+    np.testing.assert_allclose(got.select(columns).to_numpy(), expected.select(columns).to_numpy(), rtol=tolerance, atol=tolerance / 100)
+
+
+@contextmanager
+def ignoring(*categories):
+    with warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def least_squares(response, *terms, weight=None):
+    """Coefficients and their classical covariance, on the rows with a response."""
+    design = np.column_stack([np.ones(len(response)), *terms])
+    seen = ~np.isnan(response)
+    root = np.sqrt(np.ones(len(response)) if weight is None else weight)[seen]
+    design, response = design[seen] * root[:, None], response[seen] * root
+    coefficients = np.linalg.lstsq(design, response)[0]
+    variance = ((response - design @ coefficients) ** 2).sum() / (len(response) - design.shape[1])
+    return coefficients, variance * np.linalg.inv(design.T @ design)
+
+
+def arrays(frame, names):
+    return [frame[name].cast(pl.Float64).to_numpy() for name in names.split()]
+
+
+def jackknife(estimates):
+    estimates = np.asarray(estimates)
+    return np.sqrt((len(estimates) - 1) * estimates.var(axis=0))

@@ -1,0 +1,1 @@
+"""The coverage study. Run it with `python -m tests.simulation`."""

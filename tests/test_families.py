@@ -1,0 +1,122 @@
+"""Logistic, Poisson and Cox models, against statsmodels and lifelines."""
+
+import lifelines
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import polars_mecor as pm
+from polars_mecor.core.families import newton
+from tests.helpers import NONLINEAR, PEOPLE, SURVIVAL, VALIDATION, arrays, least_squares, tidy
+
+x, s, z, years, weight = arrays(PEOPLE, "x s z years weight")
+
+
+def calibrated(method, weight=None):
+    guess = least_squares(x, s, z, weight=weight)[0] @ [np.ones(len(x)), s, z]
+    return np.where(np.isnan(x), guess, x) if method == "validation" else guess
+
+
+@pytest.mark.parametrize("method", ["standard", "validation"])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_glm(family, method, weighted):
+    outcome, kind, offset = ("ill", sm.families.Binomial(), None) if family == "binomial" else ("visits", sm.families.Poisson(), np.log(years))
+    options = {"weights": "weight" if weighted else None, "offset": None if offset is None else pl.col("years").log()}
+    table = pm.regcal(PEOPLE.lazy(), outcome, [VALIDATION, "z"], family=family, method=method, **options)
+
+    def glm(exposure):
+        design = np.column_stack([np.ones(len(x)), exposure, z])
+        return sm.GLM(*arrays(PEOPLE, outcome), design, kind, offset, var_weights=weight if weighted else None).fit(tol=1e-13)
+
+    assert_allclose(table["estimate"], glm(calibrated(method, weight if weighted else None)).params, rtol=1e-8)
+    assert_allclose(table["naive_estimate"], glm(s).params, rtol=1e-8)
+    if not weighted:
+        assert_allclose(table["naive_std_error"], glm(s).bse, rtol=1e-6)
+
+
+def cox(exposure, strata=None, weights=None):
+    frame = PEOPLE.select("time", "died", pl.Series("exposure", exposure), "z", *filter(None, [strata, weights])).to_pandas()
+    fitter = lifelines.CoxPHFitter()
+    return fitter.fit(frame, "time", "died", strata=strata, weights_col=weights, robust=bool(weights), fit_options={"precision": 1e-12, "r_precision": 1e-15})
+
+
+@pytest.mark.parametrize("method", ["standard", "validation"])
+@pytest.mark.parametrize("design", [{}, {"strata": "site"}, {"strata": "clinic", "weights": "weight"}])
+def test_cox_with_ties(method, design):
+    table = pm.regcal(PEOPLE, SURVIVAL, [VALIDATION, "z"], family="cox", method=method, **design)
+    assert_allclose(table["estimate"], cox(calibrated(method, weight if "weights" in design else None), **design).params_, rtol=1e-5)
+    if "weights" not in design:
+        assert_allclose(table["naive_std_error"], cox(s, **design).standard_errors_, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_delta_is_near_the_sandwich_when_the_model_holds(name):
+    options = {"offset": None} if "poisson" in name else {}
+    assert_allclose(tidy(PEOPLE, name, inference="delta", **options)["std_error"], tidy(PEOPLE, name, **options)["std_error"], rtol=0.15)
+
+
+def test_exponentiate():
+    logs, ratios = tidy(PEOPLE, "logistic"), tidy(PEOPLE, "logistic", exponentiate=True)
+    assert ratios.equals(logs.with_columns(pl.Series(name, np.exp(logs[name].to_numpy())) for name in ["estimate", "conf_low", "conf_high", "naive_estimate"]))
+
+
+def test_a_duration_is_a_time():
+    frame = PEOPLE.with_columns(pl.duration(hours=(pl.col("time") * 100).round().cast(pl.Int64)).alias("time"))
+    assert_allclose(tidy(frame, "cox")["estimate"], tidy(PEOPLE, "cox")["estimate"])
+
+
+def test_large_counts_and_extreme_offsets_converge():
+    frame = PEOPLE.with_columns(visits=(pl.col("z") * 4).exp().mul(1e4).round(), years=pl.col("years") * 10)
+    design = sm.add_constant(np.column_stack([s, z]))
+    expected = sm.GLM(*arrays(frame, "visits"), design, sm.families.Poisson(), 10 * years).fit(tol=1e-13).params
+    assert_allclose(pm.regcal(frame, "visits", [VALIDATION, "z"], family="poisson", offset="years")["naive_estimate"], expected, rtol=1e-6)
+
+
+in_east = pl.col("site") == "east"
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("logistic", {"ill": pl.col("z") > 0}, "Separation: .*'z'"),
+        ("logistic", {"z": in_east, "ill": pl.col("ill") & ~in_east}, "Separation: 'z'"),
+        ("logistic", {"z": ~in_east, "ill": pl.col("ill") | in_east}, "Separation: 'z'"),
+        ("poisson validation", {"z": in_east, "visits": pl.col("visits") * ~in_east}, "Separation: 'z'"),
+        ("cox", {"died": pl.col("died") & (pl.col("site") != "north")}, r"Separation: 'site\[north\]'"),
+        ("logistic", {"ill": False}, "no events: 'ill'"),
+        ("logistic", {"ill": True}, "no non-events: 'ill'"),
+        ("poisson validation", {"visits": 0}, "no events: 'visits'"),
+        ("cox", {"died": 0}, "no events: 'died'"),
+        ("logistic", {"ill": pl.col("ill") + 1}, "'ill' has the value 2.*0 or 1"),
+        ("poisson validation", {"visits": pl.col("visits") - 1}, "'visits' has the value -1.*negative"),
+        ("cox", {"died": pl.col("died") + 1}, "'died' has the value 2"),
+        ("cox", {"time": -pl.col("time")}, "'time' has the value -"),
+        ("cox validation", {"z": in_east}, "constant within strata"),
+    ],
+)
+def test_errors(name, change, message):
+    with pytest.raises(pm.MecorError, match=message):
+        tidy(PEOPLE.with_columns(**change), name)
+
+
+def test_no_convergence(monkeypatch):
+    monkeypatch.setattr(newton, "MOST_STEPS", 2)
+    with pytest.raises(pm.MecorError, match="'ill' did not converge"):
+        tidy(PEOPLE, "logistic")
+
+
+@pytest.mark.parametrize(("name", "outcome"), [("logistic", "ill"), ("cox", "died")])
+def test_a_group_with_no_maximum_leaves_the_others(name, outcome):
+    frame = PEOPLE.with_columns(pl.col(outcome) & (pl.col("half") == "b"))
+    with pytest.warns(pm.FailedFitWarning, match="half='a': There are no events"):
+        table = tidy(frame, name, by="half")
+    assert_allclose(table.filter(half="b")["std_error"], tidy(frame.filter(half="b"), name)["std_error"])
+
+
+def test_validation_method_warns_when_subsets_differ():
+    frame = PEOPLE.with_columns(u=pl.when(pl.col("half") == "a").then("u"))
+    with pytest.warns(pm.FragileEstimateWarning, match="subsets differ"):
+        pm.regcal(frame, "y", [VALIDATION, pm.Validation("v", "u")], method="validation")

@@ -1,0 +1,116 @@
+"""Standard errors against the jackknife, done the long way; and weights and clusters."""
+
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import polars_mecor as pm
+from polars_mecor.core.inference import clusters
+from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, VALIDATION, arrays, jackknife, least_squares, same, tidy
+
+INTERNAL = [name for name in CALLS if "external" not in name]
+
+
+def without_each(unit, name, **options):
+    """The estimates without each unit in turn."""
+    left_out = PEOPLE.select(out=unit).unique()
+    frame = PEOPLE.with_columns(unit=unit).join(left_out, how="cross").filter(pl.col("unit") != pl.col("out"))
+    return tidy(frame, name, by="out", **options)["estimate"].to_numpy().reshape(left_out.height, -1)
+
+
+@pytest.mark.parametrize("name", INTERNAL)
+@pytest.mark.parametrize("weights", [None, "weight"])
+def test_sandwich_is_near_the_jackknife(name, weights):
+    expected = jackknife(without_each(pl.int_range(pl.len()), name, weights=weights))
+    assert_allclose(tidy(PEOPLE, name, weights=weights)["std_error"], expected, rtol=0.05)
+
+
+@pytest.mark.parametrize("name", INTERNAL)
+def test_clusters_are_deleted_one_at_a_time(name):
+    expected = jackknife(without_each(pl.col("clinic"), name, weights="weight"))
+    # A deleted event keeps its place among Efron's ties.
+    tolerance = 0.02 if "cox" in name else 1e-6
+    assert_allclose(tidy(PEOPLE.lazy(), name, weights="weight", cluster="clinic")["std_error"], expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_many_clusters_use_summed_scores(name, monkeypatch):
+    pairs = pl.int_range(pl.len()) // 2
+    exact = tidy(PEOPLE, name, cluster=pairs, by="half")
+    monkeypatch.setattr(clusters, "MOST_DELETED", 0)
+    assert_allclose(tidy(PEOPLE, name, cluster=pairs, by="half")["std_error"], exact["std_error"], rtol=0.08)
+
+
+def test_clusters_of_copies_add_no_information():
+    copies = pl.concat([PEOPLE.with_row_index("person")] * 3).sample(fraction=1, shuffle=True, seed=0)
+    for inference in "sandwich", "bootstrap":
+        table = tidy(copies, "validation", cluster="person", inference=inference, seed=0)
+        assert_allclose(table["std_error"], tidy(PEOPLE, "validation")["std_error"], rtol=0.1)
+
+
+def test_a_cluster_that_alone_holds_a_level():
+    frame = PEOPLE.with_columns(site=pl.when(pl.col("clinic") == 0).then(pl.lit("west")).otherwise("site"))
+    assert tidy(frame, "validation", cluster="clinic")["std_error"].is_finite().all()
+
+
+def test_with_no_error_the_sandwich_is_hc3():
+    expected = sm.OLS(PEOPLE["y"].to_numpy(), sm.add_constant(PEOPLE.select("w", "z").to_numpy())).fit(cov_type="HC3")
+    assert_allclose(pm.regcal(PEOPLE, "y", [pm.AssumedVariance("w", 0), "z"])["std_error"], expected.bse, rtol=1e-9)
+
+
+def test_external_frames_that_are_equal_count_as_one():
+    def table(first, second):
+        return pm.regcal(PEOPLE, "y", [pm.External("s", "x", first), pm.External("v", "u", second)])
+
+    expected = table(OTHERS, OTHERS)
+    same(table(OTHERS, OTHERS.clone()), expected)
+    same(table(OTHERS.lazy(), OTHERS.lazy()), expected)
+
+
+def test_weights_apply_to_every_stage():
+    y, x, s, z, weight = arrays(PEOPLE, "y x s z weight")
+    calibrated = least_squares(x, s, z, weight=weight)[0] @ [np.ones(len(y)), s, z]
+    table = pm.regcal(PEOPLE, "y", [VALIDATION, "z"], weights="weight")
+    assert_allclose(table["estimate"], least_squares(y, calibrated, z, weight=weight)[0])
+    naive = sm.WLS(y, sm.add_constant(np.column_stack([s, z])), weights=weight).fit(cov_type="HC3")
+    assert_allclose(table["naive_std_error"], naive.bse)
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_whole_weights_act_as_copies(name):
+    """Up to the degrees of freedom, which count rows."""
+    frame = pl.concat([PEOPLE] * 10).with_columns(copies=pl.col("weight").ceil().cast(pl.Int32))
+    copied = frame.with_columns(pl.int_ranges("copies").alias("copy")).explode("copy")
+    assert_allclose(tidy(frame, name, weights="copies")["estimate"], tidy(copied, name)["estimate"], atol=5e-4)
+
+
+def test_zero_weights_are_dropped_and_counted():
+    with pytest.warns(pm.DroppedRowsWarning, match=f"weight of zero: {(PEOPLE['half'] == 'b').sum()}"):
+        table = tidy(PEOPLE, "validation", weights=pl.col("weight") * (pl.col("half") == "a"))
+    same(table, tidy(PEOPLE.filter(half="a"), "validation", weights="weight"))
+
+
+def test_a_small_subset_lowers_the_degrees_of_freedom():
+    frame = pm.datasets.covariate_validation(2000, subset=0.01, effect=5, reliability=0.8)
+    row = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"]).row(1, named=True)
+    assert 2.05 < (row["conf_high"] - row["estimate"]) / row["std_error"] < 2.11  # t with about 17 degrees of freedom
+
+
+def test_few_clusters_get_a_warning_and_wider_intervals():
+    with pytest.warns(pm.FewClustersWarning, match="only 5 clusters"):
+        row = tidy(PEOPLE, "validation", cluster=pl.col("clinic") % 5).row(1, named=True)
+    assert (row["conf_high"] - row["estimate"]) / row["std_error"] > 2.77
+
+
+def test_a_subset_chosen_by_outcome_is_flagged_and_weights_mend_it():
+    frame = pm.datasets.covariate_validation(20_000, subset=1, effect=1)
+    chance = pl.when(pl.col("y") - 2 * pl.col("z") > 1.5).then(0.6).otherwise(0.05)
+    chosen = pl.Series(np.random.default_rng(0).random(frame.height)) < frame.select(chance).to_series()
+    frame = frame.with_columns(x=pl.when(chosen).then("x"), weight=1 / pl.when(chosen).then(chance).otherwise(1 - chance))
+    with pytest.warns(pm.NonRandomSubsetWarning, match="weights="):
+        biased = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"]).row(1, named=True)
+    mended = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"], weights="weight").row(1, named=True)
+    assert not biased["conf_low"] < 1 < biased["conf_high"]
+    assert abs(mended["estimate"] - 1) < 3 * mended["std_error"]

@@ -1,0 +1,89 @@
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import polars_mecor as pm
+from tests.helpers import PEOPLE, REPLICATES, SURVIVAL, TWO_REPLICATED, arrays, jackknife, least_squares, same
+
+y, w, z, ill, row_variance = arrays(PEOPLE, "y w z ill w_variance")
+REPEATS = np.column_stack(arrays(PEOPLE, "w w2 w3"))
+COUNTS = (~np.isnan(REPEATS)).sum(axis=1)
+WITHIN = np.nansum((REPEATS - np.nanmean(REPEATS, axis=1, keepdims=True)) ** 2) / (COUNTS - 1).sum()
+STUDIES = {
+    "variance": (pm.AssumedVariance("w", 0.36), w, 0.36),
+    "rows": (pm.AssumedVariance("w", "w_variance"), w, row_variance),
+    "replicates": (REPLICATES, np.nanmean(REPEATS, axis=1), WITHIN / COUNTS),
+}
+
+
+def curve(fit, term="w"):
+    return fit.extrapolation().filter(pl.col("term") == term, pl.col("lambda") >= 0)["estimate"].to_numpy()
+
+
+@pytest.mark.parametrize("kind", STUDIES)
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_curve_is_the_mean_of_noisy_refits(kind, family):
+    study, measured, variance = STUDIES[kind]
+    noise = np.random.default_rng(0).standard_normal((150, len(y))) * np.sqrt(variance)
+
+    def slope(exposure):
+        if family == "gaussian":
+            return least_squares(y, exposure, z)[0][1]
+        return sm.Logit(ill, np.column_stack([np.ones(len(y)), exposure, z])).fit(disp=False).params[1]
+
+    fit = pm.fit(PEOPLE, "y" if family == "gaussian" else "ill", [study, "z"], method="simex", family=family, n_sim=600, seed=0)
+    slopes = np.array([(slope(measured + each) + slope(measured - each)) / 2 for each in noise])
+    assert_allclose(curve(fit)[0], slope(measured))
+    assert abs(curve(fit)[2] - slopes.mean()) < 5 * slopes.std() / np.sqrt(len(slopes))
+
+
+@pytest.mark.parametrize(("extrapolant", "degree"), [("linear", 1), ("quadratic", 2)])
+def test_polynomial_extrapolants(extrapolant, degree):
+    fit = pm.fit(PEOPLE, "y", [REPLICATES, "z"], method="simex", extrapolant=extrapolant, lambdas=[1, 0.25, 3])
+    expected = np.polyval(np.polyfit([0, 0.25, 1, 3], curve(fit), degree), -1)
+    assert_allclose([fit.tidy()["estimate"][1], fit.extrapolation().filter(term="w")["fitted"][0]], expected)
+
+
+def test_rational_extrapolant_is_exact_in_a_linear_model():
+    predictors = [pm.AssumedVariance("w", [0, 0.2, 0.36]), "z"]
+    same(pm.simex(PEOPLE, "y", predictors, extrapolant="rational"), pm.regcal(PEOPLE, "y", predictors), 1e-7)
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("ill", "binomial"), ("visits", "poisson"), (SURVIVAL, "cox")])
+def test_seeded_and_near_regression_calibration(outcome, family):
+    def table(frame, seed):
+        return pm.simex(frame, outcome, [REPLICATES, "z"], family=family, extrapolant="rational", seed=seed)
+
+    first, expected = table(PEOPLE, 1), pm.regcal(PEOPLE, outcome, [REPLICATES, "z"], family=family, method="blup")
+    same(table(PEOPLE.reverse().lazy(), 1), first, 1e-7)
+    assert not first.equals(table(PEOPLE, 2))
+    assert (abs(first["estimate"] - expected["estimate"]) < 0.35 * expected["std_error"]).all()
+    assert_allclose(first["std_error"], expected["std_error"], rtol=0.15)
+
+
+def test_standard_error_allows_for_the_estimated_error_variance():
+    """With few repeats, that estimate is most of the uncertainty. Vary it by hand, and compare."""
+    frame = pm.datasets.replicates(4000, subset=0.005, effect=1).with_columns(ill=pl.col("y") - 2 * pl.col("z") > 1)
+    fit = pm.fit(frame, "ill", pm.Replicates(["x_1", "x_2"]), method="simex", family="binomial", n_sim=20, seed=0)
+    squares = frame.select((pl.col("x_1") - pl.col("x_2")) ** 2 / 2).drop_nulls().to_numpy().ravel()
+    known = pm.simex(frame, "ill", pm.AssumedVariance("x_1", squares.mean() * np.array([0.99, 1, 1.01])), family="binomial", n_sim=20, seed=0)
+    slopes = known.filter(term="x_1")
+    change = (slopes["estimate"][2] - slopes["estimate"][0]) / (0.02 * squares.mean())
+    added = change * jackknife([np.delete(squares, i).mean() for i in range(len(squares))])
+    assert added > slopes["std_error"][1]
+    assert_allclose(fit.tidy()["std_error"][1], np.hypot(slopes["std_error"][1], added), rtol=0.08)
+
+
+def test_two_covariates_by_group_with_a_design():
+    options = {"family": "binomial", "by": "half", "weights": "weight", "cluster": pl.int_range(pl.len()) // 2}
+    table, expected = pm.simex(PEOPLE, "ill", TWO_REPLICATED, seed=0, **options), pm.regcal(PEOPLE, "ill", TWO_REPLICATED, method="blup", **options)
+    assert (abs(table["estimate"] - expected["estimate"]) < 0.5 * expected["std_error"]).all()
+    assert_allclose(table["std_error"], expected["std_error"], rtol=0.2)
+
+
+def test_no_error_changes_nothing():
+    table = pm.simex(PEOPLE, "ill", [pm.AssumedVariance("w", 0), "z"], family="binomial", n_sim=2)
+    assert_allclose(table["estimate"], table["naive_estimate"])
+    assert table["std_error"].is_finite().all()
