@@ -96,6 +96,11 @@ def _check_method(specification: Specification, options: Options) -> None:
         verb = "moments" if table is OUTCOME_METHODS else "regcal"
         calls = [each if each in ("mle", "simex") else f"{verb}(method={each!r})" for each in suited]
         _refuse(f"The method {method!r} {problem}. Use {' or '.join(calls)}.")
+    if options.extrapolant == "rational" and len(studies) > 1:
+        _refuse(
+            "A rational curve has one pole, and several error-prone covariates give the true curve one each. Use "
+            "extrapolant='quadratic', or regcal, which in a linear model is the exact extrapolation."
+        )
     if options.internal != "mle" and (method, kinds, table) != ("efficient", ["Calibration"], COVARIATE_METHODS):
         _refuse("internal= applies only to method='efficient' with a Calibration study among the predictors.")
 

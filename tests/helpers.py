@@ -15,7 +15,7 @@ FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "naive_estimate", "
 
 
 def people(n=400, seed=0):
-    """A cohort with a column for every kind of study and family. Repeats are unbalanced, and their order is arbitrary."""
+    """A cohort with a column for every kind of study and family. People have one to three replicates."""
     rng = np.random.default_rng(seed)
     z, arm = rng.normal(size=n), rng.integers(2, size=n)
     x = 0.4 * z + rng.normal(size=n)
@@ -26,15 +26,35 @@ def people(n=400, seed=0):
     def noisy(true, share=1.0, sd=0.6):
         return pl.Series(np.where(chance < share, true + rng.normal(0, sd, n), np.nan), nan_to_null=True)
 
-    return pl.DataFrame({
-        "y": y, "z": z, "arm": arm, "site": rng.choice(["east", "north", "south"], n),
-        "x": noisy(x, 0.5, 0), "s": 1 + 0.8 * noisy(x), "w": noisy(x), "w2": noisy(x, 0.7), "w3": noisy(x, 0.5),
-        "u": noisy(u, 0.5, 0), "v": noisy(u), "v2": noisy(u, 0.6), "w_variance": rng.uniform(0.2, 0.5, n),
-        "q": 2 + 0.7 * noisy(y), "y_ref": noisy(y, 0.5, 0), "y1": noisy(y, 0.5), "y2": noisy(y, 0.5),
-        "ill": rng.random(n) < 1 / (1 + np.exp(0.3 - 0.6 * x)), "visits": rng.poisson(np.exp(0.3 * x)),
-        "years": rng.uniform(0.5, 2, n), "time": np.minimum(time, censored).round(2), "died": time <= censored,
-        "weight": rng.uniform(0.5, 3, n), "clinic": rng.integers(25, size=n), "half": rng.choice(["a", "b"], n),
-    })
+    return pl.DataFrame(
+        {
+            "y": y,
+            "z": z,
+            "arm": arm,
+            "site": rng.choice(["east", "north", "south"], n),
+            "x": noisy(x, 0.5, 0),
+            "s": 1 + 0.8 * noisy(x),
+            "w": noisy(x),
+            "w2": noisy(x, 0.7),
+            "w3": noisy(x, 0.5),
+            "u": noisy(u, 0.5, 0),
+            "v": noisy(u),
+            "v2": noisy(u, 0.6),
+            "w_variance": rng.uniform(0.2, 0.5, n),
+            "q": 2 + 0.7 * noisy(y),
+            "y_ref": noisy(y, 0.5, 0),
+            "y1": noisy(y, 0.5),
+            "y2": noisy(y, 0.5),
+            "ill": rng.random(n) < 1 / (1 + np.exp(0.3 - 0.6 * x)),
+            "visits": rng.poisson(np.exp(0.3 * x)),
+            "years": rng.uniform(0.5, 2, n),
+            "time": np.minimum(time, censored).round(2),
+            "died": time <= censored,
+            "weight": rng.uniform(0.5, 3, n),
+            "clinic": rng.integers(25, size=n),
+            "half": rng.choice(["a", "b"], n),
+        }
+    )
 
 
 PEOPLE, OTHERS = people(), people(240, seed=1).drop_nulls("x")
@@ -65,7 +85,8 @@ LINEAR = {
     "row variances": call("y", [pm.AssumedVariance("w", "w_variance"), "z"]),
     "mixed kinds": call("y", [VALIDATION, "z", pm.AssumedVariance("v", 0.36)]),
     "two blup": call("y", TWO_REPLICATED, method="blup"),
-    "two simex rational": call("y", TWO_REPLICATED, method="simex", extrapolant="rational"),
+    "two simex": call("y", TWO_REPLICATED, method="simex"),
+    "simex rational": call("y", [REPLICATES, "z"], method="simex", extrapolant="rational"),
     "outcome": call(pm.Validation("q", "y_ref"), ["arm", "z"]),
     "outcome efficient": call(pm.Validation("q", "y_ref"), ["arm", "z"], method="efficient"),
     "outcome calibration": call(pm.Calibration("q", ["y1", "y2"]), ["arm", "z"]),
@@ -90,7 +111,9 @@ def tidy(data, name, **options):
 
 def same(got, expected, tolerance=1e-9, columns=FIGURES):
     assert got["term"].to_list() == expected["term"].to_list()
-    np.testing.assert_allclose(got.select(columns).to_numpy(), expected.select(columns).to_numpy(), rtol=tolerance, atol=tolerance / 100)
+    np.testing.assert_allclose(
+        got.select(columns).to_numpy(), expected.select(columns).to_numpy(), rtol=tolerance, atol=tolerance / 100
+    )
 
 
 @contextmanager

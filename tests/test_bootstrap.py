@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.core.inference import units
-from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, people, same, tidy
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -24,12 +24,14 @@ def test_figures_come_from_the_draws():
 
 
 def test_seeds():
-    first, again, other, free = (tidy(PEOPLE, "mle", inference="bootstrap", n_boot=30, seed=seed) for seed in (1, 1, 2, None))
+    first, again, other, free = (
+        tidy(PEOPLE, "mle", inference="bootstrap", n_boot=30, seed=seed) for seed in (1, 1, 2, None)
+    )
     assert first.equals(again) and not first.equals(other) and not first.equals(free)
 
 
 def test_the_subset_is_resampled_apart():
-    """Twelve validated rows in every draw always fit two terms. Drawn among the rest, they would sometimes be too few."""
+    """Twelve validated rows in every draw always fit two terms. Drawn among the rest, they could be too few."""
     frame = pm.datasets.covariate_validation(3000, subset=0.004, reliability=0.99)
     fit = pm.fit(frame, "y", pm.Validation("x_star", "x"), inference="bootstrap", n_boot=3000, seed=0)
     assert fit.glance()["n_boot_failed"].item() == 0
@@ -61,7 +63,11 @@ def test_failed_draws_are_counted():
 @pytest.mark.parametrize("design", [{}, {"weights": "weight", "cluster": "person"}], ids=["rows", "clusters"])
 def test_blocks_match_rows_on_data_sorted_by_the_outcome(name, design, monkeypatch):
     outcome = CALLS[name]["outcome"]
-    frame = people(5000, seed=4).sort(outcome if isinstance(outcome, str) else "q").with_columns(person=pl.int_range(pl.len()) // 2)
+    frame = (
+        people(5000, seed=4)
+        .sort(outcome if isinstance(outcome, str) else "q")
+        .with_columns(person=pl.int_range(pl.len()) // 2)
+    )
     options = {"inference": "bootstrap", "n_boot": 600, "seed": 0, **design}
     by_row = tidy(frame, name, **options)
     monkeypatch.setattr(units, "MOST_ROWS", 1000)

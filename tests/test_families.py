@@ -23,13 +23,19 @@ def calibrated(method, weight=None):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_glm(family, method, weighted):
-    outcome, kind, offset = ("ill", sm.families.Binomial(), None) if family == "binomial" else ("visits", sm.families.Poisson(), np.log(years))
+    outcome, kind, offset = (
+        ("ill", sm.families.Binomial(), None)
+        if family == "binomial"
+        else ("visits", sm.families.Poisson(), np.log(years))
+    )
     options = {"weights": "weight" if weighted else None, "offset": None if offset is None else pl.col("years").log()}
     table = pm.regcal(PEOPLE.lazy(), outcome, [VALIDATION, "z"], family=family, method=method, **options)
 
     def glm(exposure):
         design = np.column_stack([np.ones(len(x)), exposure, z])
-        return sm.GLM(*arrays(PEOPLE, outcome), design, kind, offset, var_weights=weight if weighted else None).fit(tol=1e-13)
+        return sm.GLM(*arrays(PEOPLE, outcome), design, kind, offset, var_weights=weight if weighted else None).fit(
+            tol=1e-13
+        )
 
     assert_allclose(table["estimate"], glm(calibrated(method, weight if weighted else None)).params, rtol=1e-8)
     assert_allclose(table["naive_estimate"], glm(s).params, rtol=1e-8)
@@ -38,16 +44,28 @@ def test_glm(family, method, weighted):
 
 
 def cox(exposure, strata=None, weights=None):
-    frame = PEOPLE.select("time", "died", pl.Series("exposure", exposure), "z", *filter(None, [strata, weights])).to_pandas()
+    frame = PEOPLE.select(
+        "time", "died", pl.Series("exposure", exposure), "z", *filter(None, [strata, weights])
+    ).to_pandas()
     fitter = lifelines.CoxPHFitter()
-    return fitter.fit(frame, "time", "died", strata=strata, weights_col=weights, robust=bool(weights), fit_options={"precision": 1e-12, "r_precision": 1e-15})
+    return fitter.fit(
+        frame,
+        "time",
+        "died",
+        strata=strata,
+        weights_col=weights,
+        robust=bool(weights),
+        fit_options={"precision": 1e-12, "r_precision": 1e-15},
+    )
 
 
 @pytest.mark.parametrize("method", ["standard", "validation"])
 @pytest.mark.parametrize("design", [{}, {"strata": "site"}, {"strata": "clinic", "weights": "weight"}])
 def test_cox_with_ties(method, design):
     table = pm.regcal(PEOPLE, SURVIVAL, [VALIDATION, "z"], family="cox", method=method, **design)
-    assert_allclose(table["estimate"], cox(calibrated(method, weight if "weights" in design else None), **design).params_, rtol=1e-5)
+    assert_allclose(
+        table["estimate"], cox(calibrated(method, weight if "weights" in design else None), **design).params_, rtol=1e-5
+    )
     if "weights" not in design:
         assert_allclose(table["naive_std_error"], cox(s, **design).standard_errors_, rtol=1e-5)
 
@@ -55,12 +73,21 @@ def test_cox_with_ties(method, design):
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_delta_is_near_the_sandwich_when_the_model_holds(name):
     options = {"offset": None} if "poisson" in name else {}
-    assert_allclose(tidy(PEOPLE, name, inference="delta", **options)["std_error"], tidy(PEOPLE, name, **options)["std_error"], rtol=0.15)
+    assert_allclose(
+        tidy(PEOPLE, name, inference="delta", **options)["std_error"],
+        tidy(PEOPLE, name, **options)["std_error"],
+        rtol=0.15,
+    )
 
 
 def test_exponentiate():
     logs, ratios = tidy(PEOPLE, "logistic"), tidy(PEOPLE, "logistic", exponentiate=True)
-    assert ratios.equals(logs.with_columns(pl.Series(name, np.exp(logs[name].to_numpy())) for name in ["estimate", "conf_low", "conf_high", "naive_estimate"]))
+    assert ratios.equals(
+        logs.with_columns(
+            pl.Series(name, np.exp(logs[name].to_numpy()))
+            for name in ["estimate", "conf_low", "conf_high", "naive_estimate"]
+        )
+    )
 
 
 def test_a_duration_is_a_time():
@@ -72,7 +99,11 @@ def test_large_counts_and_extreme_offsets_converge():
     frame = PEOPLE.with_columns(visits=(pl.col("z") * 4).exp().mul(1e4).round(), years=pl.col("years") * 10)
     design = sm.add_constant(np.column_stack([s, z]))
     expected = sm.GLM(*arrays(frame, "visits"), design, sm.families.Poisson(), 10 * years).fit(tol=1e-13).params
-    assert_allclose(pm.regcal(frame, "visits", [VALIDATION, "z"], family="poisson", offset="years")["naive_estimate"], expected, rtol=1e-6)
+    assert_allclose(
+        pm.regcal(frame, "visits", [VALIDATION, "z"], family="poisson", offset="years")["naive_estimate"],
+        expected,
+        rtol=1e-6,
+    )
 
 
 in_east = pl.col("site") == "east"

@@ -21,7 +21,16 @@ TRUE_X = ["x", "w", "w2", "w3"]
 @every
 def test_result_has_one_shape(name):
     table = tidy(PEOPLE, name)
-    figures = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "naive_estimate", "naive_std_error"]
+    figures = [
+        "estimate",
+        "std_error",
+        "statistic",
+        "p_value",
+        "conf_low",
+        "conf_high",
+        "naive_estimate",
+        "naive_std_error",
+    ]
     assert table.schema == {"term": pl.String, **dict.fromkeys(figures, pl.Float64), "n_obs": pl.Int64}
     assert table.null_count().sum_horizontal().item() == 0
     assert (table["term"][0] == "Intercept") == ("cox" not in name)
@@ -59,8 +68,16 @@ ASSUMED_IN_UNITS = ["assumed model", "differential assumed"]
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in ASSUMED_IN_UNITS])
 def test_units(name):
     expected = tidy(PEOPLE, name)
-    got = moved(name, pl.col(TRUE_X) * 1e-6, pl.col("w_variance") * 1e-12, pl.col("z", "s", "q") * 1e7, pl.col("y", "y_ref", "y1", "y2") * 1e3)
-    scale = np.array([{"x": 1e6, "w": 1e6, "s": 1e6, "z": 1e-7}.get(term, 1) for term in expected["term"]]) * (1e3 if name in LINEAR else 1)
+    got = moved(
+        name,
+        pl.col(TRUE_X) * 1e-6,
+        pl.col("w_variance") * 1e-12,
+        pl.col("z", "s", "q") * 1e7,
+        pl.col("y", "y_ref", "y1", "y2") * 1e3,
+    )
+    scale = np.array([{"x": 1e6, "w": 1e6, "s": 1e6, "z": 1e-7}.get(term, 1) for term in expected["term"]]) * (
+        1e3 if name in LINEAR else 1
+    )
     columns = ["estimate", "std_error", "conf_low"]
     same(got.with_columns(pl.col(columns) / pl.Series(scale)), expected, 1e-7, columns)
 
@@ -104,8 +121,12 @@ def test_order_of_replicates(method, inference):
 def test_lists_are_read_as_wide_columns_are(name, form):
     lists = {"w": pl.concat_list("w", "w2", "w3"), "v": pl.concat_list("v", "v2")}
     if form == "long":
-        long = PEOPLE.with_row_index().unpivot(["w", "w2", "w3"], index=["index", "y", "z", "v", "v2"]).drop_nulls("value")
-        frame = long.lazy().group_by("index").agg(pl.col("y", "z", "v", "v2").first(), w="value").with_columns(v=lists["v"])
+        long = (
+            PEOPLE.with_row_index().unpivot(["w", "w2", "w3"], index=["index", "y", "z", "v", "v2"]).drop_nulls("value")
+        )
+        frame = (
+            long.lazy().group_by("index").agg(pl.col("y", "z", "v", "v2").first(), w="value").with_columns(v=lists["v"])
+        )
     else:
         frame = PEOPLE.with_columns(**lists)
         frame = frame.with_columns(pl.col("w").list.to_array(3)) if form == "array" else frame

@@ -32,7 +32,9 @@ def test_matches_r(case, lazy):
         with ignoring(pm.DroppedRowsWarning):
             table = verb(term(case["outcome"]), [*map(term, case["predictors"])], inference=inference, **options)
         table = table[[table["term"].to_list().index(name) for name in expected["term"]]]
-        for column, values in ({name: expected[name] for name in ("estimate", "naive_estimate")} | expected[inference]).items():
+        for column, values in (
+            {name: expected[name] for name in ("estimate", "naive_estimate")} | expected[inference]
+        ).items():
             if column != "std_error":
                 tolerances = {"rtol": 0, "atol": 1e-4 if by_lme4 else 1e-7}
             else:

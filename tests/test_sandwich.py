@@ -8,7 +8,19 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.core.inference import clusters
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, VALIDATION, arrays, jackknife, least_squares, same, tidy
+from tests.helpers import (
+    CALLS,
+    LINEAR,
+    OTHERS,
+    PEOPLE,
+    VALIDATION,
+    arrays,
+    ignoring,
+    jackknife,
+    least_squares,
+    same,
+    tidy,
+)
 
 INTERNAL = [name for name in CALLS if "external" not in name]
 
@@ -32,7 +44,9 @@ def test_clusters_are_deleted_one_at_a_time(name):
     expected = jackknife(without_each(pl.col("clinic"), name, weights="weight"))
     # A deleted event keeps its place among Efron's ties.
     tolerance = 0.02 if "cox" in name else 1e-6
-    assert_allclose(tidy(PEOPLE.lazy(), name, weights="weight", cluster="clinic")["std_error"], expected, rtol=tolerance)
+    assert_allclose(
+        tidy(PEOPLE.lazy(), name, weights="weight", cluster="clinic")["std_error"], expected, rtol=tolerance
+    )
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -83,7 +97,8 @@ def test_whole_weights_act_as_copies(name):
     """Up to the degrees of freedom, which count rows."""
     frame = pl.concat([PEOPLE] * 10).with_columns(copies=pl.col("weight").ceil().cast(pl.Int32))
     copied = frame.with_columns(pl.int_ranges("copies").alias("copy")).explode("copy")
-    assert_allclose(tidy(frame, name, weights="copies")["estimate"], tidy(copied, name)["estimate"], atol=5e-4)
+    with ignoring(pm.NonRandomSubsetWarning):  # Copies make chance differences look real.
+        assert_allclose(tidy(frame, name, weights="copies")["estimate"], tidy(copied, name)["estimate"], atol=5e-4)
 
 
 def test_zero_weights_are_dropped_and_counted():
@@ -108,7 +123,9 @@ def test_a_subset_chosen_by_outcome_is_flagged_and_weights_mend_it():
     frame = pm.datasets.covariate_validation(20_000, subset=1, effect=1)
     chance = pl.when(pl.col("y") - 2 * pl.col("z") > 1.5).then(0.6).otherwise(0.05)
     chosen = pl.Series(np.random.default_rng(0).random(frame.height)) < frame.select(chance).to_series()
-    frame = frame.with_columns(x=pl.when(chosen).then("x"), weight=1 / pl.when(chosen).then(chance).otherwise(1 - chance))
+    frame = frame.with_columns(
+        x=pl.when(chosen).then("x"), weight=1 / pl.when(chosen).then(chance).otherwise(1 - chance)
+    )
     with pytest.warns(pm.NonRandomSubsetWarning, match="weights="):
         biased = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"]).row(1, named=True)
     mended = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"], weights="weight").row(1, named=True)

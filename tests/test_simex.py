@@ -33,7 +33,9 @@ def test_curve_is_the_mean_of_noisy_refits(kind, family):
             return least_squares(y, exposure, z)[0][1]
         return sm.Logit(ill, np.column_stack([np.ones(len(y)), exposure, z])).fit(disp=False).params[1]
 
-    fit = pm.fit(PEOPLE, "y" if family == "gaussian" else "ill", [study, "z"], method="simex", family=family, n_sim=600, seed=0)
+    fit = pm.fit(
+        PEOPLE, "y" if family == "gaussian" else "ill", [study, "z"], method="simex", family=family, n_sim=600, seed=0
+    )
     slopes = np.array([(slope(measured + each) + slope(measured - each)) / 2 for each in noise])
     assert_allclose(curve(fit)[0], slope(measured))
     assert abs(curve(fit)[2] - slopes.mean()) < 5 * slopes.std() / np.sqrt(len(slopes))
@@ -68,7 +70,14 @@ def test_standard_error_allows_for_the_estimated_error_variance():
     frame = pm.datasets.replicates(4000, subset=0.005, effect=1).with_columns(ill=pl.col("y") - 2 * pl.col("z") > 1)
     fit = pm.fit(frame, "ill", pm.Replicates(["x_1", "x_2"]), method="simex", family="binomial", n_sim=20, seed=0)
     squares = frame.select((pl.col("x_1") - pl.col("x_2")) ** 2 / 2).drop_nulls().to_numpy().ravel()
-    known = pm.simex(frame, "ill", pm.AssumedVariance("x_1", squares.mean() * np.array([0.99, 1, 1.01])), family="binomial", n_sim=20, seed=0)
+    known = pm.simex(
+        frame,
+        "ill",
+        pm.AssumedVariance("x_1", squares.mean() * np.array([0.99, 1, 1.01])),
+        family="binomial",
+        n_sim=20,
+        seed=0,
+    )
     slopes = known.filter(term="x_1")
     change = (slopes["estimate"][2] - slopes["estimate"][0]) / (0.02 * squares.mean())
     added = change * jackknife([np.delete(squares, i).mean() for i in range(len(squares))])
@@ -78,7 +87,10 @@ def test_standard_error_allows_for_the_estimated_error_variance():
 
 def test_two_covariates_by_group_with_a_design():
     options = {"family": "binomial", "by": "half", "weights": "weight", "cluster": pl.int_range(pl.len()) // 2}
-    table, expected = pm.simex(PEOPLE, "ill", TWO_REPLICATED, seed=0, **options), pm.regcal(PEOPLE, "ill", TWO_REPLICATED, method="blup", **options)
+    table, expected = (
+        pm.simex(PEOPLE, "ill", TWO_REPLICATED, seed=0, **options),
+        pm.regcal(PEOPLE, "ill", TWO_REPLICATED, method="blup", **options),
+    )
     assert (abs(table["estimate"] - expected["estimate"]) < 0.5 * expected["std_error"]).all()
     assert_allclose(table["std_error"], expected["std_error"], rtol=0.2)
 

@@ -98,7 +98,10 @@ def test_reliability_and_row_variances():
 
 def test_correlated_assumed_errors():
     predictors = [pm.AssumedVariance("w", 0.36), "z", pm.AssumedVariance("v", 0.25, correlation={"w": 0.4})]
-    agrees(pm.regcal(PEOPLE, "y", predictors), by_moments([w, z, v], np.array([[0.36, 0, 0.12], [0, 0, 0], [0.12, 0, 0.25]])))
+    agrees(
+        pm.regcal(PEOPLE, "y", predictors),
+        by_moments([w, z, v], np.array([[0.36, 0, 0.12], [0, 0, 0], [0.12, 0, 0.25]])),
+    )
 
 
 def test_two_validated_covariates_delta_has_their_calibrations_covariance():
@@ -120,7 +123,9 @@ def test_two_validated_covariates_delta_has_their_calibrations_covariance():
 def test_mixed_kinds_calibrate_on_all_substitutes():
     terms = np.array([s, z, v])
     covariance = np.cov(terms)
-    v_calibrated = v.mean() + np.linalg.solve(covariance, covariance[2] - [0, 0, 0.36]) @ (terms - terms.mean(axis=1)[:, None])
+    v_calibrated = v.mean() + np.linalg.solve(covariance, covariance[2] - [0, 0, 0.36]) @ (
+        terms - terms.mean(axis=1)[:, None]
+    )
     x_calibrated = least_squares(x, *terms)[0] @ [np.ones(N), *terms]
     agrees(tidy(PEOPLE, "mixed kinds"), least_squares(y, x_calibrated, z, v_calibrated)[0])
 
@@ -133,10 +138,16 @@ def best_linear_predictions(repeats):
     mu, nu = k @ means / k.sum(), k.sum() - (k**2).sum() / k.sum()
     weighted = (k[:, None] * (means - mu)).T
     xx, xz = (weighted @ (means - mu) - (N - 1) * uu) / nu, weighted @ (z - z.mean())[:, None] / nu
-    return np.array([
-        mu + np.hstack([xx, xz]) @ np.linalg.solve(np.block([[xx + uu / k[i], xz], [xz.T, z.var(ddof=1)]]), [*(means[i] - mu), z[i] - z.mean()])
-        for i in range(N)
-    ])
+    return np.array(
+        [
+            mu
+            + np.hstack([xx, xz])
+            @ np.linalg.solve(
+                np.block([[xx + uu / k[i], xz], [xz.T, z.var(ddof=1)]]), [*(means[i] - mu), z[i] - z.mean()]
+            )
+            for i in range(N)
+        ]
+    )
 
 
 def test_blup():
@@ -163,7 +174,9 @@ def test_unbalanced_mle_maximises_the_restricted_likelihood():
         information = design.T @ precision @ design
         fixed = np.linalg.solve(information, design.T @ precision @ values)
         residual = values - design @ fixed
-        return np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1] + residual @ precision @ residual, fixed
+        return np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[
+            1
+        ] + residual @ precision @ residual, fixed
 
     best = optimize.minimize(lambda each: profile(each)[0], [0, -1], method="Nelder-Mead", options={"xatol": 1e-7}).x
     kappa, delta = profile(best)[1], least_squares(y[:120], z[:120])[0]
@@ -183,7 +196,11 @@ def test_differential_assumed_model_corrects_each_arm():
     control = (q[arm == 0].mean() - BY_ARM["Intercept"]) / BY_ARM["q"]
     treated = (q[arm == 1].mean() - BY_ARM["Intercept"] - BY_ARM["arm"]) / (BY_ARM["q"] + BY_ARM["q:arm"])
     variances = [q[arm == j].var(ddof=1) / ((arm == j).sum() - 1) / (0.7 + 0.05 * j) ** 2 for j in (0, 1)]
-    agrees(tidy(PEOPLE, "differential assumed", inference="delta"), [control, treated - control], np.diag(np.cumsum(variances)))
+    agrees(
+        tidy(PEOPLE, "differential assumed", inference="delta"),
+        [control, treated - control],
+        np.diag(np.cumsum(variances)),
+    )
 
 
 @pytest.mark.parametrize("name", ["differential", "differential calibration", "differential assumed"])
@@ -201,7 +218,9 @@ def test_differential_external_with_a_text_arm():
 
 
 def test_fieller_limits_solve_its_inequality_and_may_be_unbounded():
-    (naive, naive_variance), (slope, slope_variance) = ((b[1], c[1, 1]) for b, c in (least_squares(y, s), least_squares(x, s)))
+    (naive, naive_variance), (slope, slope_variance) = (
+        (b[1], c[1, 1]) for b, c in (least_squares(y, s), least_squares(x, s))
+    )
     table = pm.regcal(PEOPLE, "y", VALIDATION, inference="fieller")
     for limit in table.select("conf_low", "conf_high").row(1):
         assert_allclose((naive - limit * slope) ** 2, 1.959963985**2 * (naive_variance + limit**2 * slope_variance))

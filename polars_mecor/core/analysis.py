@@ -10,10 +10,11 @@ import numpy as np
 from polars_mecor.core.data import Correction, Data, Family
 from polars_mecor.core.diagnostics import Diagnosis, diagnose, subsets_differ
 from polars_mecor.core.estimators import blup, efficient, mle, moments, simex, standard, validation
+from polars_mecor.core.extrapolation import Curve
 from polars_mecor.core.families.glm import Streamed
 from polars_mecor.core.families.held import HeldRows
 from polars_mecor.core.families.links import LINKS
-from polars_mecor.core.formulas import Formula, Linearised, evaluate
+from polars_mecor.core.formulas import Formula, Linearised
 from polars_mecor.core.inference.bootstrap import bootstrap
 from polars_mecor.core.inference.delta import delta_covariance, fieller
 from polars_mecor.core.inference.fitted import Fitted
@@ -41,8 +42,7 @@ class Details:
     calibrated: Mapping[Stratum, Array]
     """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
     slots: tuple[int, ...]
-    curve: Array | None
-    """SIMEX's estimates, with trailing axes (lambdas, terms)."""
+    curve: Curve | None
     residual_sd: Array
 
 
@@ -99,12 +99,11 @@ def analyse(
             ~np.isfinite(linearised["coefficients"].value).all(axis=-1),
             "The calibration is singular: the substitutes don't tell the true values apart. Correct fewer covariates.",
         )
-        can_refit = options.method != "simex" or data.family is None
 
         def targets(resampled: Data) -> Mapping[str, Formula]:
             return _targets(resampled, estimator(resampled), detailed)
 
-        fitted = Fitted(data, samples, options.family, targets, linearised, can_refit, options.progress)
+        fitted = Fitted(data, samples, options, targets, linearised)
         found = _infer(fitted, correction, options, by_design)
         first = found[options.inference[0]]
         return Solution(
@@ -186,7 +185,7 @@ def _infer(fitted: Fitted, correction: Correction, options: Options, by_design: 
             names = names if kind in options.inference else []
             found[kind] = sandwich(fitted, [*names, "naive"] if by_design else names, alpha)
         elif kind == "bootstrap":
-            draws = bootstrap(fitted, names, options.n_boot, options.entropy)
+            draws = bootstrap(fitted, names)
             found[kind] = {name: percentile(formulas[name].value, draws[name], alpha) for name in names}
         else:
             found[kind] = {
@@ -221,5 +220,5 @@ def _details(data: Data, correction: Correction, found: Mapping[str, Estimate], 
         calibrated[counts] = loadings.reshape(loadings.shape[-3:])
     fit = data.least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if data.family is None else np.full(1, np.nan)
-    curve = evaluate(correction.curve) if correction.curve else None
+    curve = correction.curve() if correction.curve else None
     return Details(found["error_model"], found["attenuation"], calibrated, slots, curve, residual_sd)

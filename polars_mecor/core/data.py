@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from polars_mecor.core.components import Average, Loadings, Regression
+from polars_mecor.core.extrapolation import Curve
 from polars_mecor.core.formulas import Component, Formula, Given, Values
 from polars_mecor.core.linalg import dot
 from polars_mecor.core.model import Array, ErrorProne, Model, Stratum
@@ -189,7 +190,7 @@ class Correction:
     """The best guesses at the true values in a stratum: loadings on z, with trailing axes (studies, entries)."""
     slots: tuple[int, ...] = ()
     """The slots of a stratum on which `calibrated` depends."""
-    curve: Formula | None = None
-    """SIMEX's estimates at each level of added error, with trailing axes (levels, terms)."""
+    curve: Callable[[], Curve] | None = None
+    """SIMEX's estimates at each level of added error."""
     boundary: Array | None = None
     """The batch members whose between-person variance was estimated at zero."""

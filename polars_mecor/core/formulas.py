@@ -34,6 +34,8 @@ class Component:
     """Its covariance under its own model."""
     root: Array | None = None
     """If set, `scores` are in other coordinates, and a row's influence is root' × score."""
+    kurtosis: Array | float = 0.0
+    """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
 
     def scores(self, tile: Tile) -> Array:
         """How much each row moves the value: shape (panes, size, rows)."""

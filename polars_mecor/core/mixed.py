@@ -16,6 +16,7 @@ from polars_mecor.core.data import Data
 from polars_mecor.core.formulas import Component
 from polars_mecor.core.linalg import apply, dot, invert, join
 from polars_mecor.core.model import Array, ErrorProne
+from polars_mecor.core.random_error import spread_kurtosis
 from polars_mecor.core.tiles import Tile
 
 MOST_STEPS = 300
@@ -71,7 +72,7 @@ class RandomIntercepts(Component):
             between, within = between + pace * (new_between - between), within + pace * (new_within - within)
         data.problems.flag(moving, f"The variances of {measures.label} did not converge. Use regcal instead.")
 
-        self.value = np.column_stack([between, within])
+        self.value, self.kurtosis = np.column_stack([between, within]), spread_kurtosis(data.moments, measures.slot)
         precision = dict(zip(strata, 1 / (between + within / count), strict=True))
         self.fixed = Regression(
             data.moments,

@@ -19,9 +19,17 @@ from polars_mecor.core.data import Data
 from polars_mecor.core.formulas import Values
 from polars_mecor.core.linalg import diagonal, join, stack
 from polars_mecor.core.model import Array, ErrorProne, Stratum
+from polars_mecor.core.moments import Moments
 from polars_mecor.errors import listed
 
 STAGE = "calibration"
+
+
+def spread_kurtosis(moments: Moments, slot: int) -> Array:
+    """A person's sum of squares is chi-squared with ν = k − 1, whose excess kurtosis is 12 / ν."""
+    strata = moments.strata(slot, 2)
+    df = sum((stratum[slot] - 1) * moments.sums[stratum].rows for stratum in strata)
+    return 12 * moments.pooled(strata).rows / np.maximum(df, 1)
 
 
 class RandomError:
@@ -49,13 +57,15 @@ class RandomError:
         if a == b:
             self._data.subset(self.studies[a], 2)
         (slot, entry), unit = self._occasions(a, b), self._data.model.unit
-        return Average(
+        within = Average(
             self._data.moments,
             lambda stratum: unit[[entry]] / max(stratum[slot] - 1, 1),
             unit[:1],
             count=lambda stratum: np.array([max(stratum[slot] - 1, 0)]),
             stage=STAGE,
         )
+        within.kurtosis = spread_kurtosis(self._data.moments, slot)
+        return within
 
     def _variance(self, study: ErrorProne) -> Average:
         unit, total = self._data.model.unit, self._data.moments.pooled()

@@ -1,6 +1,6 @@
 """Rows held in memory, for the work that cross-products can't do: risk sets, simulation and small bootstraps."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -30,13 +30,20 @@ class Rows:
     cluster: Array
 
     @classmethod
-    def gather(cls, sample: Sample, model: Model | None, canonical: bool, wanted: Array | None = None) -> "Rows":
-        """Read the rows of the wanted groups.
+    def gather(
+        cls,
+        sample: Sample,
+        model: Model | None,
+        canonical: bool,
+        wanted: Array | None = None,
+        strata: Sequence[Stratum] | None = None,
+    ) -> "Rows":
+        """Read the rows of the wanted groups and strata, by default all.
 
         A canonical order depends on the values alone, so that a seed gives one result however the rows arrive.
         """
         moments = sample.moments
-        strata = list(moments.sums)
+        strata = list(moments.sums if strata is None else strata)
         parts = sample.scan(partial(_copy, strata, np.ones(moments.batch, bool) if wanted is None else wanted))
         z, stratum, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
         del parts
@@ -86,10 +93,12 @@ def _copy(strata: list[Stratum], wanted: Array, stream: Iterable[Tile]) -> list[
     codes = {stratum: code for code, stratum in enumerate(strata)}
     parts: list[tuple[Array, ...]] = []
     for tile in stream:
+        if tile.stratum not in codes:
+            continue
         real = (tile.z[:, 0] > 0) & wanted[tile.group][:, None]
         group = np.repeat(tile.group, real.sum(axis=1))
         weight = np.ones(len(group)) if tile.weight is None else tile.weight[real]
         cluster = np.zeros_like(group) if tile.cluster is None else tile.cluster[tile.rows[real]]
-        stratum = np.full(len(group), codes.get(tile.stratum, -1))
+        stratum = np.full(len(group), codes[tile.stratum])
         parts.append((tile.z.transpose(1, 0, 2)[:, real], stratum, group, weight, cluster))
     return parts

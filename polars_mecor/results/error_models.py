@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.core.analysis import Details
-from polars_mecor.core.estimators.simex import Extrapolant
+from polars_mecor.core.extrapolation import Extrapolant
 from polars_mecor.core.linalg import join
 from polars_mecor.core.model import Array
 from polars_mecor.errors import MecorError
@@ -116,7 +116,7 @@ def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
             f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with "
             "method='simex'."
         )
-    return Extrapolant.of(options, tables.model), curve
+    return curve.extrapolant, curve.estimates
 
 
 def extrapolation(tables: Tables, between: Array | None = None) -> pl.DataFrame:

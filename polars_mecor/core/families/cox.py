@@ -89,9 +89,18 @@ class Cox:
         return Local(height.sum(axis=-1), apply(x, weight * self._event - expected), information, expected.sum(axis=-1))
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
-        risk, _, steps, means, _ = self._hazard(x, weight, value)
+        risk, share, steps, means, _ = self._hazard(x, weight, value)
         expected = risk * self._over_follow_up(steps)
         sensitivity = x * expected[:, None] - risk[:, None] * self._over_follow_up(means * steps[:, None])
-        score = -sensitivity
-        score[..., self._events] += x.take(self._events, axis=-1) - self._over_ties(means) / self._size
+        # A row with share p of a risk set moves its mean by p / (1 − p) when deleted, not by p. Late sets are small, so
+        # keep the term in p². Its own event goes with it, and so has neither term.
+        shares = steps * np.where(share > 0, steps / share, 0)
+        squared = x * self._over_follow_up(shares)[:, None] - self._over_follow_up(means * shares[:, None])
+        score = -sensitivity - (weight * risk**2)[:, None] * squared
+        risk, weight = risk.take(self._events, axis=-1), weight.take(self._events, axis=-1)
+        first, second = (self._over_ties((1 - self._fraction) * each) / self._size for each in (steps, shares))
+        own = risk * (first + weight * risk * second)
+        score[..., self._events] += (1 + own[:, None]) * (
+            x.take(self._events, axis=-1) - self._over_ties(means) / self._size
+        )
         return RowTerms(self._event - expected, score, sensitivity, expected)

@@ -17,7 +17,7 @@ class RowTerms:
 
     residual: Array
     score: Array
-    """How the equations move with its weight."""
+    """How the equations move when it is deleted, for each unit of its weight."""
     sensitivity: Array
     """Minus how they move with its linear predictor, for a weight of 1."""
     curvature: Array

@@ -33,9 +33,9 @@ def _external(fitted: Fitted, number: int, n_boot: int, seed: int) -> Moments:
     return Moments(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
 
 
-def bootstrap(fitted: Fitted, names: Sequence[str], n_boot: int, seed: int) -> dict[str, Array]:
+def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     """Draws of some targets, with shape (scenario, group, draw, size)."""
-    data = fitted.data
+    data, n_boot, seed = fitted.data, fitted.options.n_boot, fitted.options.entropy
     sizes = {name: fitted.linearised[name].value.shape[-1] for name in names}
     draws = {name: np.full((*data.problems.failed.shape, n_boot, size), np.nan) for name, size in sizes.items()}
     groups = np.flatnonzero(~data.problems.lost)
@@ -45,7 +45,7 @@ def bootstrap(fitted: Fitted, names: Sequence[str], n_boot: int, seed: int) -> d
         if study.coef is not None and study.vcov is not None:
             normal = np.random.default_rng([seed, 4, study.entry]).standard_normal((n_boot, len(study.vcov)))
             assumed[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
-    with bar(fitted.progress, "Bootstrap", "draws", n_boot * len(groups)) as advance:
+    with bar(fitted.options.progress, "Bootstrap", "draws", n_boot * len(groups)) as advance:
         for group, units in units_of(fitted, 0, groups, seed):
             generator = np.random.default_rng([seed, 0, group])
             for some in batches(fitted, units, n_boot):

@@ -12,6 +12,7 @@ import numpy as np
 
 from polars_mecor.core.families.held import HeldRows
 from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, units_of
 from polars_mecor.core.model import Array
@@ -29,14 +30,7 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
     found = {name: (np.full(shape + shape[-1:], np.nan), np.ones(shape)) for name, shape in shapes.items()}
 
     def record(name: str, scenario: int, group: int, changes: Array) -> None:
-        """Changes have shape (clusters, size), and are scaled so that their squares add up to the variance."""
-        covariance, df = found[name]
-        covariance[scenario, group] = changes.T @ changes
-        # Satterthwaite's 2 V² / Var(V) is small when a few clusters hold most of the variance, as validated ones may.
-        squares = changes**2
-        spread = len(changes) * squares.var(axis=0)
-        effective = 2 * squares.sum(axis=0) ** 2 / spread
-        df[scenario, group] = np.clip(np.where(spread > 0, effective, np.inf), 1, len(changes) - 1)
+        found[name][0][scenario, group], found[name][1][scenario, group] = from_changes(changes)
 
     exact = wanted & (counts <= MOST_DELETED) & fitted.can_refit
     if isinstance(data.family, HeldRows):

@@ -14,6 +14,7 @@ from polars_mecor.core.moments import Moments
 from polars_mecor.core.problems import Problems
 from polars_mecor.core.sample import Sample
 from polars_mecor.core.tiles import Tile
+from polars_mecor.options import Options
 
 T = TypeVar("T")
 
@@ -22,12 +23,15 @@ T = TypeVar("T")
 class Fitted:
     data: Data
     samples: Sequence[Sample]
-    family: str
+    options: Options
     targets: Callable[[Data], Mapping[str, Formula]]
     """Runs the estimator, giving each quantity to report."""
     linearised: Mapping[str, Linearised]
-    can_refit: bool
-    progress: bool | None
+
+    @property
+    def can_refit(self) -> bool:
+        """Simulated SIMEX is itself hundreds of fits."""
+        return self.options.method != "simex" or self.data.family is None
 
     def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
         """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
@@ -37,16 +41,16 @@ class Fitted:
 
     def refit(
         self,
-        group: int,
+        group: int | Array,
         samples: Sequence[Moments],
         family: Family | None,
         drawn: Mapping[int, Array],
         names: Iterable[str],
     ) -> dict[str, Array]:
-        """Some targets in resamples of one group: shape (scenario, resample, size), and NaN where the fit failed."""
+        """Some targets in resamples, each of the given group: shape (scenario, resample, size), or NaN on failure."""
         model = self.data.model
         problems = Problems(model.n_scenarios, samples[0].batch)
-        absent = [self.data.absent[0][group : group + 1], *self.data.absent[1:]]
+        absent = [self.data.absent[0][np.atleast_1d(group)], *self.data.absent[1:]]
         formulas = self.targets(Data(model, samples, absent, problems, family, drawn))
         values = {name: evaluate(formulas[name]) for name in names}
         return {name: np.where(problems.failed[..., None], np.nan, value) for name, value in values.items()}

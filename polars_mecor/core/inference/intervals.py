@@ -48,6 +48,17 @@ def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.i
     return Estimate(value, value - half, value + half, covariance, df)
 
 
+def from_changes(changes: Array) -> tuple[Array, Array]:
+    """The covariance from each independent unit's change to the estimates, and its variances' degrees of freedom.
+
+    These are Satterthwaite's 2 V² / Var(V), which is small when a few units hold most of the variance.
+    """
+    squares = changes**2
+    spread = len(changes) * squares.var(axis=0)
+    df = np.where(spread > 0, 2 * squares.sum(axis=0) ** 2 / spread, np.inf)
+    return changes.T @ changes, np.clip(df, 1, len(changes) - 1)
+
+
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
     """The quantiles and covariance of the draws that succeeded."""
     good = np.isfinite(draws).all(axis=-1, keepdims=True)

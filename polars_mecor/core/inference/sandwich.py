@@ -5,7 +5,8 @@ the squares of these moves, so it allows for stages that share rows and for uneq
 leverage, as in HC3, which brings the result close to the delete-one jackknife.
 
 A small validation subset can hold most of the variance, so intervals use t, with Satterthwaite's degrees of freedom
-over the pools: the subset, the other rows and each external sample.
+over the pools: the subset, the other rows and each external sample. A pool has its rows less the terms, divided by
+1 + Σ κ s² / 2 where estimated variances, whose scores have excess kurtosis κ, make up shares s of its part.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate, wald
 from polars_mecor.core.inference.scores import Scores
+from polars_mecor.core.inference.subsets import jackknifed
 from polars_mecor.core.linalg import diagonal
 from polars_mecor.core.model import Array, Stratum
 
@@ -38,6 +40,13 @@ def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estima
                 parts[name].append(part)
             continue
         products = fitted.scan(number, partial(scores.products, sample.moments.batch))
+        if fitted.options.method == "efficient":
+            subset = fitted.data.subset(fitted.data.model.studies[0], 1)
+            done, exact = jackknifed(fitted, subset, names)
+            for stratum in subset:
+                products[stratum][done] = 0
+            for name, part in exact.items():
+                parts[name].append(part)
         for name, formula in formulas.items():
             parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(formula))
 
@@ -55,11 +64,16 @@ def _by_pool(
     """Each pool's part of the covariance, and its degrees of freedom."""
     moments = fitted.data.samples[number]
     n_terms = 2 if number and fitted.data.model.error_in_outcome else (~fitted.data.absent[number]).sum(axis=-1)
+    kurtosis = scores.kurtosis(moments.batch)
     for pool in moments.layout.pools(products):
-        slopes = [jacobian[..., scores.places(stratum)] for stratum in pool]
-        covariance = np.sum(
-            [slope @ products[stratum] @ slope.mT for slope, stratum in zip(slopes, pool, strict=True)], axis=0
-        )
+        covariance, own = np.zeros(1), np.zeros(kurtosis.shape)
+        for stratum in pool:
+            slope = jacobian[..., scores.places(stratum)]
+            covariance = covariance + slope @ products[stratum] @ slope.mT
+            own[:, scores.places(stratum)] += diagonal(products[stratum])
         total = moments.pooled(pool)
-        df = total.effective_rows * (1 - n_terms / total.rows)
-        yield covariance, np.where(df > 1, df, 1)[:, None]
+        df = (total.effective_rows * (1 - n_terms / total.rows))[:, None]
+        if kurtosis.any():
+            shares = jacobian**2 * own[:, None] / diagonal(covariance)[..., None]
+            df = df / (1 + (kurtosis[:, None] / 2 * shares**2).sum(axis=-1))
+        yield covariance, np.where(df > 1, df, 1)

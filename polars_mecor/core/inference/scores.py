@@ -22,6 +22,11 @@ class Scores:
         fitted = [stratum in component.strata for component in self.components]
         return np.flatnonzero(np.repeat(fitted, np.diff(self._ends)))
 
+    def kurtosis(self, n_groups: int) -> Array:
+        """Shape (groups, places)."""
+        each = np.column_stack([np.broadcast_to(component.kurtosis, n_groups) for component in self.components])
+        return np.repeat(each, np.diff(self._ends), axis=1)
+
     def _of(self, tile: Tile) -> Array | None:
         parts = [component.scores(tile) for component in self.components if tile.stratum in component.strata]
         return np.concatenate(parts, axis=1) if len(parts) > 1 else next(iter(parts), None)

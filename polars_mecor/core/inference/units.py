@@ -176,7 +176,7 @@ def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[
     """The units of some groups of a sample. Clusters are dealt into blocks only above `FEWEST_BLOCKS` of them."""
     sample, family = fitted.samples[number], None if number else fitted.data.family
     moments, clustered = sample.moments, sample.cluster_group is not None
-    name, model = ("gaussian", None) if number else (fitted.family, fitted.data.model)
+    name, model = ("gaussian", None) if number else (fitted.options.family, fitted.data.model)
     entries, n_rows = len(moments.layout.entries), moments.pooled().rows
     held = (n_rows[groups] <= MOST_ROWS) | isinstance(family, HeldRows)
 

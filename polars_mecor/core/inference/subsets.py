@@ -1,0 +1,57 @@
+"""The part of the covariance that comes from a small validation subset, by deleting each of its rows in turn.
+
+The efficient methods need this. Their pooling weights are estimated from the subset, and scores, which hold the weights
+fixed, miss how much one row of a small subset moves them.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.intervals import from_changes
+from polars_mecor.core.inference.units import DRAW_CELLS
+from polars_mecor.core.linalg import outer
+from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.moments import Moments, Sums
+from polars_mecor.core.rows import Rows
+
+MOST_ROWS = 200
+
+
+def jackknifed(
+    fitted: Fitted, strata: Sequence[Stratum], names: list[str]
+) -> tuple[Array, Mapping[str, tuple[Array, Array]]]:
+    """Mark the groups that were done, and give each target's covariance (zero for others) and degrees of freedom."""
+    data, moments = fitted.data, fitted.data.moments
+    done = (moments.pooled(strata).rows <= MOST_ROWS) & ~data.problems.lost
+    shapes = {name: fitted.linearised[name].value.shape for name in names}
+    parts = {name: (np.zeros(shape + shape[-1:]), np.ones(shape)) for name, shape in shapes.items()}
+    if not done.any():
+        return done, parts
+    rows = Rows.gather(fitted.samples[0], None, canonical=False, wanted=done, strata=strata)
+    step = max(DRAW_CELLS // (len(moments.sums) * len(rows.z) ** 2 * 4), 1)
+    batches = (rows.take(slice(start, start + step)) for start in range(0, len(rows), step))
+    deleted = [fitted.refit(some.group, [_without_each(moments, some)], None, {}, names) for some in batches]
+    changes = {
+        name: np.concatenate([each[name][0] for each in deleted]) - fitted.linearised[name].value[0, rows.group]
+        for name in names
+    }
+    # A row that alone holds a level can't be deleted. Its group is left to the scores.
+    for values in changes.values():
+        done[rows.group[~np.isfinite(values).all(axis=1)]] = False
+    for group in np.flatnonzero(done).tolist():
+        for name, (covariance, df) in parts.items():
+            covariance[0, group], df[0, group] = from_changes(changes[name][rows.span(group)])
+    return done, parts
+
+
+def _without_each(moments: Moments, rows: Rows) -> Moments:
+    sums = {}
+    for stratum, total in moments.sums.items():
+        own = np.array([each == stratum for each in rows.strata])[rows.stratum]
+        weight = own * rows.weight
+        sums[stratum] = total.take(rows.group) + Sums(
+            outer(rows.z.T, rows.z.T) * -weight[:, None, None], -1.0 * own, -(weight**2)
+        )
+    return Moments(moments.layout, moments.origin[rows.group], sums)
