@@ -178,5 +178,6 @@ class Average(Component):
         left, right = self._left[tile.stratum], self._right[tile.stratum]
         a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
         scores = a * b - tile.own(self._mean)[..., None] * tile.z[:, :1]
-        scores *= (self._count[tile.stratum] * tile.own(self._share))[..., None]
-        return scores if tile.weight is None else scores * tile.weight[:, None]
+        leverage = (self._count[tile.stratum] * tile.own(self._share))[..., None]
+        leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]
+        return scores * (leverage / np.maximum(1 - leverage, 0.5))

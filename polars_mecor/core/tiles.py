@@ -1,14 +1,15 @@
-"""Cut blocks of rows into cache-sized tiles, each of one stratum, ready for matrix products."""
+"""Cut blocks of rows into tiles, each of one stratum and made of cache-sized panes, ready for matrix products."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_mecor.core.model import Array, Layout, Stratum
 
-TILE_CELLS = 65_536
-LONGEST_PANE = 1024
+TILE_CELLS = 500_000
+LONGEST_PANE = 2000
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Block:
 
 @dataclass
 class Tile:
-    """A stack of panes. A pane holds rows of one unit (a group, cluster or random block), padded with zeros."""
+    """A stack of panes. A pane holds rows of one unit (a group, cluster or random block), and zeros elsewhere."""
 
     stratum: Stratum
     z: Array
@@ -51,8 +52,8 @@ class Tile:
 
     def add_to(self, totals: Array, by_pane: Array) -> None:
         """Add each pane's value to its unit's total."""
-        if len(by_pane) == 1:
-            totals[self.unit[0]] += by_pane[0]
+        if self.unit[0] == self.unit[-1]:
+            totals[self.unit[0]] += by_pane.sum(axis=0)
             return
         starts = run_starts(self.unit)
         totals[self.unit[starts]] += by_pane if len(starts) == len(by_pane) else np.add.reduceat(by_pane, starts)
@@ -67,54 +68,79 @@ def tiles(block: Block, layout: Layout, origin: Array, unit: Array | None = None
     """Tile a block by `unit`, which must nest within the groups and by default is the group."""
     unit = block.group if unit is None else unit
     capacity = max(TILE_CELLS // len(layout.entries), 2048)
-    for stratum, rows in _strata(block):
-        panes = _runs(rows, capacity) if unit is None else _packed(rows, unit[rows], capacity)
-        for index, size, units in panes:
-            group = np.zeros(len(index), np.intp) if block.group is None else block.group[index[:, 0]]
+    for stratum, inside in _strata(block):
+        observed = [j for j in range(1, len(layout.entries)) if layout.entries[j].observed(stratum)]
+        if unit is not None:
+            rows = np.flatnonzero(inside)
+            panes = _packed(rows, unit[rows], capacity)
+        elif 2 * np.count_nonzero(inside) > len(block):
+            panes = _spans(inside, capacity)
+        else:
+            panes = _runs(np.flatnonzero(inside), capacity)
+        for each in panes:
+            rows, span = each.rows, each.span
+            group = np.zeros(len(rows), np.intp) if block.group is None else block.group[rows[:, 0]]
             shift = origin[group].T[:, :, None]
-            z = np.empty((len(layout.entries), *index.shape))
+            z = np.empty((len(layout.entries), *rows.shape))
             z[0] = 1
-            whole = unit is None and len(rows) == len(block)
-            for j, column in enumerate(block.columns, start=1):
-                if not layout.entries[j].observed(stratum):
-                    z[j] = 0
-                    continue
-                values = column[index[0, 0] : index[0, -1] + 1] if whole else column.take(index, mode="clip")
-                np.subtract(values, shift[j], out=z[j])
-            if size.min() < index.shape[1]:
-                z *= (np.arange(index.shape[1]) < size[:, None]).astype(float)
-            weight = None if block.weight is None else block.weight[index]
-            yield Tile(stratum, z.transpose(1, 0, 2), group, units, size, index, weight, block.cluster)
+            for j in observed:
+                column = block.columns[j - 1]
+                np.subtract(
+                    column[span].reshape(rows.shape) if span else column.take(rows, mode="clip"), shift[j], out=z[j]
+                )
+            for j in set(range(1, len(z))).difference(observed):
+                z[j] = 0
+            z.reshape(len(z), -1)[:, each.blank] = 0
+            weight = None if block.weight is None else block.weight[rows]
+            yield Tile(stratum, z.transpose(1, 0, 2), group, each.unit, each.size, rows, weight, block.cluster)
 
 
-def _strata(block: Block) -> Iterator[tuple[Stratum, Array]]:
-    if not len(block):
-        return
-    parts: list[tuple[Stratum, Array | None]] = [((), None)]
-    for counts in block.counts:
-        finer: list[tuple[Stratum, Array | None]] = []
-        for stratum, rows in parts:
-            values = counts if rows is None else counts[rows]
-            low, high = int(values.min()), int(values.max())
-            if low == high:
-                finer.append(((*stratum, low), rows))
-                continue
-            for value in range(low, high + 1) if high - low < 8 else np.unique(values).tolist():
-                found = np.flatnonzero(values == value)
-                if len(found):
-                    finer.append(((*stratum, value), found if rows is None else rows[found]))
-        parts = finer
-    for stratum, rows in parts:
-        yield stratum, np.arange(len(block)) if rows is None else rows
+def _strata(block: Block) -> list[tuple[Stratum, Array]]:
+    """Each stratum that the block holds, with a mask of its rows."""
+    parts: list[tuple[Stratum, Array]] = [((), np.ones(len(block), bool))] if len(block) else []
+    for counts in block.counts if parts else ():
+        low, high = int(counts.min()), int(counts.max())
+        values = range(low, high + 1) if high - low < 8 else np.unique(counts).tolist()
+        finer = (((*stratum, value), inside & (counts == value)) for stratum, inside in parts for value in values)
+        parts = [(stratum, inside) for stratum, inside in finer if inside.any()]
+    return parts
 
 
-def _runs(rows: Array, capacity: int) -> Iterator[tuple[Array, Array, Array]]:
-    for start in range(0, len(rows), capacity):
-        index = rows[None, start : start + capacity]
-        yield index, np.array([index.size]), np.zeros(1, np.intp)
+class _Panes(NamedTuple):
+    rows: Array
+    size: Array
+    unit: Array
+    blank: Array
+    """The places, counting through all the panes, that hold no row of theirs."""
+    span: slice | None = None
+    """The rows again, if they are consecutive."""
 
 
-def _packed(rows: Array, unit: Array, capacity: int) -> Iterator[tuple[Array, Array, Array]]:
+def _cuts(n: int, capacity: int) -> Iterator[tuple[slice, int]]:
+    """Cut n places into runs, each of so many equal panes. Short panes stay in the cache, and on one BLAS thread."""
+    whole = n - n % LONGEST_PANE if n > 2 * LONGEST_PANE else 0
+    step = max(capacity // LONGEST_PANE, 1) * LONGEST_PANE
+    for start in range(0, whole, step):
+        yield slice(start, min(start + step, whole)), min(step, whole - start) // LONGEST_PANE
+    if whole < n:
+        yield slice(whole, n), 1
+
+
+def _spans(inside: Array, capacity: int) -> Iterator[_Panes]:
+    """For a stratum with most of the rows. Copying all and blanking the others is faster than picking its own."""
+    for span, panes in _cuts(len(inside), capacity):
+        rows, blank = np.arange(span.start, span.stop).reshape(panes, -1), np.flatnonzero(~inside[span])
+        size = rows.shape[1] - np.diff(np.searchsorted(blank, rows.shape[1] * np.arange(panes + 1)))
+        yield _Panes(rows, size, np.zeros(panes, np.intp), blank, span)
+
+
+def _runs(rows: Array, capacity: int) -> Iterator[_Panes]:
+    for span, panes in _cuts(len(rows), capacity):
+        index = rows[span].reshape(panes, -1)
+        yield _Panes(index, np.full(panes, index.shape[1]), np.zeros(panes, np.intp), rows[:0])
+
+
+def _packed(rows: Array, unit: Array, capacity: int) -> Iterator[_Panes]:
     """Sort rows by unit and cut them into panes of one length, so that many small products are one call."""
     # NumPy sorts 16-bit keys in linear time.
     order = np.argsort(unit.astype(np.uint16) if unit.max() < 2**16 else unit, kind="stable")
@@ -129,5 +155,8 @@ def _packed(rows: Array, unit: Array, capacity: int) -> Iterator[tuple[Array, Ar
     last = np.minimum(first + length, (starts + counts)[owner]) - 1
     step = max(capacity // max(length, 8), 1)
     for at in range(0, len(owner), step):
-        low, high = first[at : at + step], last[at : at + step]
-        yield rows[np.minimum(low[:, None] + np.arange(length), high[:, None])], high - low + 1, unit[low]
+        low, high = first[at : at + step, None], last[at : at + step, None]
+        places = low + np.arange(length)
+        yield _Panes(
+            rows[np.minimum(places, high)], (high - low + 1)[:, 0], unit[low[:, 0]], np.flatnonzero(places > high)
+        )

@@ -2,8 +2,8 @@
 
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
@@ -29,22 +29,28 @@ def reading() -> Iterator[None]:
         ) from error
 
 
-def batches(query: pl.LazyFrame, width: int, in_memory: bool) -> Iterator[pl.DataFrame]:
-    """A query's rows, in order, in frames of a modest size."""
-    rows = max(BATCH_CELLS // width, FEWEST_BATCH_ROWS)
+def collected(query: pl.LazyFrame) -> pl.DataFrame:
+    """The result of a query on a frame in memory. Columns that it leaves as they are aren't copied."""
     with reading():
-        if in_memory:
-            yield from query.collect(engine="in-memory").iter_slices(rows * 2)
-        else:
-            yield from query.collect_batches(chunk_size=rows, maintain_order=True)
+        return query.collect(engine="in-memory")
 
 
-def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Iterator[T]:
+def batches(rows: pl.DataFrame | pl.LazyFrame, width: int) -> Iterator[pl.DataFrame]:
+    """The rows, in order, in frames of a modest size."""
+    size = max(BATCH_CELLS // width, FEWEST_BATCH_ROWS)
+    if isinstance(rows, pl.DataFrame):
+        yield from rows.iter_slices(2 * size)
+        return
+    with reading():
+        yield from rows.collect_batches(chunk_size=size, maintain_order=True)
+
+
+def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Generator[T, None, None]:
     """Each task's result, in order. An error or an interrupt cancels the tasks that have not started."""
     if executor is None:
         yield from (task() for task in tasks)
         return
-    futures = deque()  # type: ignore[var-annotated]
+    futures: deque[Future[T]] = deque()
     try:
         # Dask reuses the result of an identical task, and files can change, so make each one different.
         futures.extend(executor.submit(_call, partial(_call, task, uuid.uuid4().hex)) for task in tasks)

@@ -1,9 +1,12 @@
 """Stream a query's complete rows to the core, as blocks of NumPy columns."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
+from threading import Event
 from typing import TypeVar
 
 import numpy as np
@@ -15,13 +18,15 @@ from polars_mecor.core.tiles import Block
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.frames.audit import Audit, Watch
 from polars_mecor.frames.query import Query
-from polars_mecor.frames.running import batches, results
+from polars_mecor.frames.running import batches, collected, results
 from polars_mecor.options import Options
 from polars_mecor.progress import bar
 
 T = TypeVar("T")
 MOST_HELD_CELLS = 200_000_000
 """An eager frame's columns are prepared once and kept, unless they would be more than this."""
+MOST_THREADS = 4
+FEWEST_THREAD_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -48,10 +53,10 @@ class Columns:
         ]
         return [name for name in dict.fromkeys(named) if name]
 
-    def blocks(self, frame: pl.LazyFrame, in_memory: bool, start: int | None, audit: Audit) -> Iterator[Block]:
+    def blocks(self, part: pl.DataFrame | pl.LazyFrame, start: int | None, audit: Audit) -> Iterator[Block]:
         """`start` is the position of the part's first row, which the first pass doesn't know."""
         names = self.numeric
-        for batch in batches(frame, len(names), in_memory):
+        for batch in batches(part, len(names)):
             for name, label in self.unreadable.items():
                 if batch[name].null_count() < batch.height:
                     raise MecorError(
@@ -62,7 +67,7 @@ class Columns:
                 continue
             position = (start or 0) + audit.kept
             arrays = audit.complete(
-                {name: batch.get_column(name).to_numpy() for name in names}, self.watches, self.group, start is None
+                {name: _array(batch.get_column(name)) for name in names}, self.watches, self.group, start is None
             )
             group, cluster = (
                 arrays[name].astype(np.intp, copy=False) if name else None for name in (self.group, self.cluster)
@@ -78,44 +83,59 @@ class Columns:
                 yield block
 
 
+def _array(column: pl.Series) -> Array:
+    """With NaN for null. Filling first is six times faster than leaving that to the conversion."""
+    return (column.cast(pl.Float64).fill_null(np.nan) if column.null_count() else column).to_numpy()
+
+
 class Stream:
     """The core's source of rows. Its first pass also audits them."""
 
     def __init__(self, query: Query, columns: Columns, surveyed: int | None, options: Options) -> None:
         self._table, self._columns, self._surveyed, self._options = query.table, columns, surveyed, options
-        self._frames = query.frames({name: pl.col(name) for name in [*columns.numeric, *columns.unreadable]})
+        frames = query.frames({name: pl.col(name) for name in [*columns.numeric, *columns.unreadable]})
         eager = self._table.eager
         self.fixed = eager is not None and eager.height * len(columns.numeric) <= MOST_HELD_CELLS
-        self._held: list[Block] = []
+        self._parts: Sequence[_Held | pl.LazyFrame] = frames
+        if self.fixed:
+            whole = collected(frames[0])
+            lanes = min(pl.thread_pool_size(), MOST_THREADS, whole.height // FEWEST_THREAD_ROWS)
+            self._parts = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
         self._audits: list[Audit] = []
         self._passes = 0
         self.warnings: list[MecorWarning] = []
 
     def reduce(self, work: Callable[[Iterable[Block]], T], merge: Callable[[T, T], T]) -> T:
         self._passes += 1
-        remote = self._table.executor is not None
-        total = len(self._frames) if remote else sum(audit.kept for audit in self._audits) or None
-        with bar(self._options.progress, f"Pass {self._passes}", "partitions" if remote else "rows", total) as advance:
-            if self.fixed:
-                if not self._audits:
-                    audit = Audit()
-                    self._held = list(self._columns.blocks(self._frames[0], True, None, audit))
-                    self._accept([audit])
-                return work(_counted(self._held, advance))
-            starts = (
-                accumulate((audit.kept for audit in self._audits), initial=0)
-                if self._audits
-                else [None] * len(self._frames)
-            )
-            task = partial(_run, work, self._columns, None if remote else advance)
-            parts = results(
-                (partial(task, *each) for each in zip(self._frames, starts, strict=False)), self._table.executor
-            )
-            audits: list[Audit] = []
-            for result, audit in parts:
-                merged: T = merge(merged, result) if audits else result  # noqa: F821
+        remote = self._table.executor
+        starts = (
+            [*accumulate((each.kept for each in self._audits), initial=0)]
+            if self._audits
+            else [None] * len(self._parts)
+        )
+        unit, total = ("partitions", len(self._parts)) if remote else ("rows", starts[-1])
+        stopped = Event()
+        with ExitStack() as stack:
+            advance = stack.enter_context(bar(self._options.progress, f"Pass {self._passes}", unit, total))
+            threaded = self.fixed and len(self._parts) > 1
+            executor = stack.enter_context(ThreadPoolExecutor(len(self._parts))) if threaded else remote
+            stack.callback(stopped.set)
+
+            def watch(block: Block) -> Block:
+                if stopped.is_set():
+                    raise CancelledError
+                advance(len(block))
+                return block
+
+            task = partial(_run, work, self._columns, None if remote else watch)
+            tasks = (partial(task, part, start) for part, start in zip(self._parts, starts, strict=False))
+            found = stack.enter_context(closing(results(tasks, executor)))
+            merged, audit = next(found)
+            audits = [audit]
+            for result, audit in found:
+                advance(1 if remote else 0)
+                merged = merge(merged, result)
                 audits.append(audit)
-                advance(int(remote))
         self._accept(audits)
         return merged
 
@@ -135,19 +155,31 @@ class Stream:
         self.warnings += total.report(self._table.label, self._options.missing == "raise")
 
 
-def _counted(blocks: Iterable[Block], advance: Callable[[int], object] | None) -> Iterator[Block]:
-    for block in blocks:
-        yield block
-        if advance:
-            advance(len(block))
+class _Held:
+    """Part of an eager frame. Its blocks are made and checked once."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self._frame, self._blocks, self._audit = frame, list[Block](), Audit()
+
+    def read(self, columns: Columns, start: int | None) -> tuple[Iterable[Block], Audit]:
+        def kept(block: Block) -> Block:
+            self._blocks.append(block)
+            return block
+
+        if start is None:
+            return map(kept, columns.blocks(self._frame, None, self._audit)), self._audit
+        return (replace(block, start=start + block.start) for block in self._blocks), self._audit
 
 
 def _run(
     work: Callable[[Iterable[Block]], T],
     columns: Columns,
-    advance: Callable[[int], object] | None,
-    frame: pl.LazyFrame,
+    watch: Callable[[Block], Block] | None,
+    part: _Held | pl.LazyFrame,
     start: int | None,
 ) -> tuple[T, Audit]:
     audit = Audit()
-    return work(_counted(columns.blocks(frame, False, start, audit), advance)), audit
+    blocks, audit = (
+        part.read(columns, start) if isinstance(part, _Held) else (columns.blocks(part, start, audit), audit)
+    )
+    return work(map(watch, blocks) if watch else blocks), audit

@@ -10,7 +10,7 @@ import polars as pl
 from polars_mecor.frames import values
 from polars_mecor.frames.labels import Label
 from polars_mecor.frames.query import Query
-from polars_mecor.frames.running import batches, results
+from polars_mecor.frames.running import batches, collected, results
 from polars_mecor.progress import bar
 
 MOST_TERMS = 500
@@ -44,7 +44,10 @@ def survey(query: Query, factors: Sequence[Label], keys: Sequence[Sequence[Label
     declared = {factor.field for factor in factors if isinstance(factor.dtype, pl.Enum)}
     frames, table = query.frames(columns), query.table
     small = table.eager is not None and (not factors or table.eager.height < 2_000_000)
-    tasks = (partial(_survey, frame, len(columns), small, list(total.levels), declared, fields) for frame in frames)
+    tasks = (
+        partial(_survey, collected(frame) if small else frame, len(columns), list(total.levels), declared, fields)
+        for frame in frames
+    )
     parts = []
     with bar(progress if len(frames) > 1 else False, "Finding levels", "partitions", len(frames)) as advance:
         for part in results(tasks, table.executor):
@@ -64,11 +67,11 @@ def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _survey(
-    frame: pl.LazyFrame, width: int, in_memory: bool, factors: list[str], declared: set[str], keys: list[list[str]]
+    frame: pl.DataFrame | pl.LazyFrame, width: int, factors: list[str], declared: set[str], keys: list[list[str]]
 ) -> Survey:
     found, rows = Survey(0, {name: set() for name in factors}, []), 0
     seen: list[list[pl.DataFrame]] = [[] for _ in keys]
-    for batch in batches(frame, width, in_memory):
+    for batch in batches(frame, width):
         rows += batch.height
         for names, frames in zip(keys, seen, strict=True):
             frames.append(batch.select(names).unique())
