@@ -16,11 +16,14 @@ def gram(a: Array, weight: Array | None = None) -> Array:
         return (a * weight[:, None]) @ a.mT
     if a.shape[1] > 32 or a.size < 4096:
         return a @ a.mT
-    # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices is four times slower than this.
-    out = np.empty((len(a), a.shape[1], a.shape[1]))
-    np.matmul(a[:, 1:], a.mT, out=out[:, 1:])
-    out[:, 0, 1:] = out[:, 1:, 0]
-    out[:, 0, 0] = np.einsum("tl,tl->t", a[:, 0], a[:, 0])
+    # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices can be four times slower than a general
+    # product. So leave out the first row, and the last column too if that makes the sizes even, and then fill them in.
+    size = a.shape[1]
+    out = np.empty((len(a), size, size))
+    out[:, 1:, : size - size % 2] = a[:, 1:] @ a[:, : size - size % 2].mT
+    out[:, 0, 1:], out[:, 0, 0] = out[:, 1:, 0], np.vecdot(a[:, 0], a[:, 0])
+    if size % 2:
+        out[:, :-1, -1], out[:, -1, -1] = out[:, -1, :-1], np.vecdot(a[:, -1], a[:, -1])
     return out
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from polars_mecor.core.linalg import apply, diagonal, dot
 from polars_mecor.core.model import Array, Layout, Stratum
 from polars_mecor.core.moments import Moments
-from polars_mecor.core.tiles import Block, Tile, tiles
+from polars_mecor.core.tiles import Block, Tile, tiles, tiling
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
@@ -98,7 +98,7 @@ def _first_pass(layout: Layout, n_groups: int, n_clusters: int, blocks: Iterable
                 held[block.cluster[block.counts[slot] >= least]] = True
         return block
 
-    with np.errstate(all="ignore"):
+    with tiling():
         return Moments.of(layout, n_groups, map(noted, blocks)), occupied
 
 
@@ -116,10 +116,10 @@ def _scan(
         for block in blocks:
             for tile in tiles(block, layout, origin, assign and assign(block)):
                 if probe is not None:
-                    squares = (tile.own(probe)[:, None] @ tile.z)[:, 0] ** 2
-                    total = (squares if tile.weight is None else squares * tile.weight).sum()
+                    mix = (tile.own(probe)[:, None] @ tile.z)[:, 0]
+                    total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
                     seen[tile.stratum] = add(seen.get(tile.stratum, (0, 0.0)), (tile.size.sum(), total))
                 yield tile
 
-    with np.errstate(all="ignore"):
+    with tiling():
         return work(stream()), seen

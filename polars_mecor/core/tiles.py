@@ -1,6 +1,7 @@
 """Cut blocks of rows into tiles, each of one stratum and made of cache-sized panes, ready for matrix products."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +63,17 @@ class Tile:
 def run_starts(values: Array) -> Array:
     """Where each run of equal values starts."""
     return np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+
+
+@contextmanager
+def tiling() -> Iterator[None]:
+    """The settings for a pass over tiles. A group that fails runs on in NaN, so NumPy is told not to warn."""
+    # glibc hands freed memory back to the system above twice the largest block that it has seen freed. Each tile's
+    # arrays would then be mapped afresh, which doubles the time of a pass. Freeing one large block stops that.
+    np.empty(6 * TILE_CELLS)
+    with np.errstate(all="ignore"):
+        np.setbufsize(512)  # NumPy copies rows that are shorter than its buffer. `errstate` puts the size back.
+        yield
 
 
 def tiles(block: Block, layout: Layout, origin: Array, unit: Array | None = None) -> Iterator[Tile]:

@@ -13,7 +13,7 @@ import polars as pl
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
-BATCH_CELLS = 1_000_000
+BATCH_CELLS = 2_500_000
 FEWEST_BATCH_ROWS = 8192
 
 
@@ -38,11 +38,16 @@ def collected(query: pl.LazyFrame) -> pl.DataFrame:
 def batches(rows: pl.DataFrame | pl.LazyFrame, width: int) -> Iterator[pl.DataFrame]:
     """The rows, in order, in frames of a modest size."""
     size = max(BATCH_CELLS // width, FEWEST_BATCH_ROWS)
-    if isinstance(rows, pl.DataFrame):
-        yield from rows.iter_slices(2 * size)
-        return
+    # Batches of a size that we chose would straddle Polars' own, and be copied. So only join small ones and cut large.
+    small: list[pl.DataFrame] = []
     with reading():
-        yield from rows.collect_batches(chunk_size=size, maintain_order=True)
+        for batch in [rows] if isinstance(rows, pl.DataFrame) else rows.collect_batches(maintain_order=True):
+            small.append(batch)
+            if sum(each.height for each in small) >= size // 4:
+                yield from pl.concat(small).iter_slices(size)
+                small.clear()
+    if small:
+        yield pl.concat(small)
 
 
 def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Generator[T, None, None]:

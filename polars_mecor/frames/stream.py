@@ -67,7 +67,7 @@ class Columns:
                 continue
             position = (start or 0) + audit.kept
             arrays = audit.complete(
-                {name: _array(batch.get_column(name)) for name in names}, self.watches, self.group, start is None
+                {name: batch.get_column(name).to_numpy() for name in names}, self.watches, self.group, start is None
             )
             group, cluster = (
                 arrays[name].astype(np.intp, copy=False) if name else None for name in (self.group, self.cluster)
@@ -83,17 +83,14 @@ class Columns:
                 yield block
 
 
-def _array(column: pl.Series) -> Array:
-    """With NaN for null. Filling first is six times faster than leaving that to the conversion."""
-    return (column.cast(pl.Float64).fill_null(np.nan) if column.null_count() else column).to_numpy()
-
-
 class Stream:
     """The core's source of rows. Its first pass also audits them."""
 
     def __init__(self, query: Query, columns: Columns, surveyed: int | None, options: Options) -> None:
         self._table, self._columns, self._surveyed, self._options = query.table, columns, surveyed, options
         frames = query.frames({name: pl.col(name) for name in [*columns.numeric, *columns.unreadable]})
+        # Polars fills nulls six times faster than its conversion to NumPy does.
+        frames = [frame.with_columns(pl.col(pl.Float64).fill_null(np.nan)) for frame in frames]
         eager = self._table.eager
         self.fixed = eager is not None and eager.height * len(columns.numeric) <= MOST_HELD_CELLS
         self._parts: Sequence[_Held | pl.LazyFrame] = frames
