@@ -1,6 +1,6 @@
 """Stream a query's complete rows to the core, as blocks of NumPy columns."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -53,7 +53,9 @@ class Columns:
         ]
         return [name for name in dict.fromkeys(named) if name]
 
-    def blocks(self, part: pl.DataFrame | pl.LazyFrame, start: int | None, audit: Audit) -> Iterator[Block]:
+    def blocks(
+        self, part: pl.DataFrame | pl.LazyFrame, start: int | None, audit: Audit
+    ) -> Generator[Block, None, None]:
         """`start` is the position of the part's first row, which the first pass doesn't know."""
         names = self.numeric
         for batch in batches(part, len(names)):
@@ -158,13 +160,13 @@ class _Held:
     def __init__(self, frame: pl.DataFrame) -> None:
         self._frame, self._blocks, self._audit = frame, list[Block](), Audit()
 
-    def read(self, columns: Columns, start: int | None) -> tuple[Iterable[Block], Audit]:
+    def read(self, columns: Columns, start: int | None) -> tuple[Generator[Block, None, None], Audit]:
         def kept(block: Block) -> Block:
             self._blocks.append(block)
             return block
 
         if start is None:
-            return map(kept, columns.blocks(self._frame, None, self._audit)), self._audit
+            return (kept(block) for block in columns.blocks(self._frame, None, self._audit)), self._audit
         return (replace(block, start=start + block.start) for block in self._blocks), self._audit
 
 
@@ -179,4 +181,5 @@ def _run(
     blocks, audit = (
         part.read(columns, start) if isinstance(part, _Held) else (columns.blocks(part, start, audit), audit)
     )
-    return work(map(watch, blocks) if watch else blocks), audit
+    with closing(blocks):  # So that an error stops the query at once.
+        return work(map(watch, blocks) if watch else blocks), audit

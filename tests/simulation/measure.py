@@ -9,10 +9,12 @@ import polars as pl
 
 import polars_mecor as pm
 
+from . import estimators
 from .worlds import generator, simulate
 
 BATCH = 1000
 BOOTSTRAP_DRAWS = 399
+FAST_RUNS, SLOW_RUNS = 4000, 2000
 
 
 @lru_cache(maxsize=4)
@@ -90,3 +92,12 @@ def measure(estimator, condition, runs, bootstrap_runs=0):
             }
         )
     return pl.DataFrame(rows)
+
+
+def scenario(linear, estimator, condition):
+    estimator = (estimators.LINEAR if linear else estimators.NONLINEAR)[estimator]
+    slow = estimator.external or "n_sim" in estimator.options or condition.twist == "clusters"
+    # Outside the linear model each draw is a refit, so only the standard method's bootstrap is measured.
+    resampled = linear or estimator.name.endswith("Validation, standard")
+    print(estimator.name, "/", condition.name, flush=True)
+    return measure(estimator, condition, SLOW_RUNS if slow else FAST_RUNS, SLOW_RUNS if resampled else 0)
