@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, ProcessPoolExecutor
-from typing import Any
+from functools import partial
+from urllib.parse import unquote
 
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.running import reading
 
 
 class Partitions:
@@ -62,25 +64,19 @@ class Partitions:
         location = os.fspath(source)
         scheme = location[: location.index("://") + 3] if "://" in location else ""
         try:
-            dataset = ds.dataset(
-                location if scheme else os.path.abspath(location), format="parquet", partitioning="hive"
-            )
+            files = ds.dataset(location if scheme else os.path.abspath(location), format="parquet").files
         except (OSError, pa.ArrowException) as error:
-            raise MecorError(
-                f"Can't list {location!r} as a Parquet data set: {error}. Give its folder, not a pattern."
-            ) from error
-        fragments = sorted(dataset.get_fragments(), key=lambda fragment: fragment.path)
-        if not fragments:
+            raise MecorError(f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.") from error
+        if not files:
             raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
-        keys: list[dict[str, Any]] = [ds.get_partition_keys(fragment.partition_expression) for fragment in fragments]
-        names = list(dict.fromkeys(name for each in keys for name in each))
-        types = pl.DataFrame(dataset.schema.empty_table().select(names)).schema
-        frames = [
-            pl.scan_parquet(scheme + fragment.path, glob=False, hive_partitioning=False).with_columns(
-                pl.lit(values.get(name), types[name]).alias(name) for name in names
-            )
-            for fragment, values in zip(fragments, keys, strict=True)
-        ]
+        paths = sorted(files if scheme == "file://" else (scheme + path for path in files))
+        scan = partial(pl.scan_parquet, glob=False, hive_partitioning=True)
+        # Take the keys' types from all the paths, since one alone can't tell that "7" is among "7a" and "7b".
+        with reading():
+            schema = scan(paths).collect_schema()
+        keys = {unquote(folder.partition("=")[0]) for folder in paths[0].split("/")[:-1] if "=" in folder}
+        types = {name: dtype for name, dtype in schema.items() if name in keys}
+        frames = [scan(path, hive_schema=types or None) for path in paths]
         return cls(map(transform, frames) if transform else frames, executor)
 
     def __repr__(self) -> str:
