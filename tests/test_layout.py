@@ -1,0 +1,43 @@
+"""Imports go one way, and extras are imported only on use."""
+
+import ast
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+
+from tests.helpers import ROOT
+
+PLAIN = {"errors", "extras", "progress", "options"}
+MAY_USE = {
+    "core": PLAIN,
+    "frames": PLAIN | {"studies", "core", "polars"},
+    "formula": PLAIN | {"studies", "frames", "polars"},
+    "results": PLAIN | {"studies", "core", "frames", "polars"},
+}
+
+
+def imports():
+    found = {}
+    for path in (ROOT / "polars_mecor").rglob("*.py"):
+        names = found[".".join(path.relative_to(ROOT).with_suffix("").parts)] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                names.update([node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
+    return found
+
+
+def test_layers():
+    graph = imports()
+    for module, names in graph.items():
+        layer = module.split(".")[1]
+        used = {name.removeprefix("polars_mecor.").split(".")[0] for name in names if name.startswith("polars")}
+        assert layer not in MAY_USE or used <= MAY_USE[layer] | {layer}, module
+    assert set(graph) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_importing_loads_no_extra():
+    script = "import sys, polars_mecor; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "polars_mecor" in loaded and not {"altair", "formulaic", "dask", "tqdm", "pandas"} & set(loaded)
