@@ -131,7 +131,7 @@ def test_mixed_kinds_calibrate_on_all_substitutes():
 
 
 def best_linear_predictions(repeats):
-    """Carroll et al. (2006), equations 4.3 and 4.4. `repeats` has shape (people, occasions, covariates)."""
+    """Carroll et al. (2006), section 4.4.2. `repeats` has shape (people, occasions, covariates)."""
     k, means = (~np.isnan(repeats[..., 0])).sum(axis=1), np.nanmean(repeats, axis=1)
     within = np.nan_to_num(repeats - means[:, None]).reshape(-1, means.shape[1])
     uu = within.T @ within / (k - 1).sum()

@@ -1,4 +1,4 @@
-"""Validation regression calibration (Carroll, Ruppert, Stefanski and Crainiceanu 2006, section 4.4).
+"""Validation regression calibration (Carroll, Ruppert, Stefanski and Crainiceanu 2006).
 
 The outcome is fitted on the reference where it is observed, and on the calibrated value elsewhere.
 """

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood, with Efron's treatment of ties (Therneau and Grambsch 2000, sections 3.3 and 4.5).
+"""Cox's partial likelihood, with Efron's treatment of ties.
 
 Rows run by baseline stratum, from the latest time back, so a risk set is a running total. The r-th of d tied events
 (from r = 0) sees the risk set less r / d of the tied events' own risk, and counts with their mean weight.

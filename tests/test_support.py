@@ -1,0 +1,70 @@
+"""Walk every cell of the table in docs/methods.md: it works, or it gives a clear error."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+import polars_mecor as pm
+from tests.helpers import BY_ARM, CALIBRATION, OTHERS, PEOPLE, REPLICATES, ROOT, SURVIVAL, VALIDATION
+
+KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
+METHODS = ["standard", "validation", "efficient", "blup", "mle", "simex"]
+STUDIES = {
+    ("covariate", "Validation"): VALIDATION,
+    ("covariate", "Replicates"): REPLICATES,
+    ("covariate", "Calibration"): CALIBRATION,
+    ("covariate", "External"): pm.External("s", "x", OTHERS),
+    ("covariate", "AssumedModel"): pm.AssumedModel("w", {"Intercept": 0, "w": 0.7, "arm": 0}),
+    ("covariate", "AssumedModel with vcov"): pm.AssumedModel(
+        "w", {"Intercept": 0, "w": 0.7, "arm": 0}, vcov=0.001 * np.eye(3)
+    ),
+    ("covariate", "AssumedVariance"): pm.AssumedVariance("w", 0.3),
+    ("outcome", "Validation"): pm.Validation("q", "y_ref"),
+    ("outcome", "Replicates"): pm.Replicates(["y1", "y2"]),
+    ("outcome", "Calibration"): pm.Calibration("q", ["y1", "y2"]),
+    ("outcome", "External"): pm.External("q", "y_ref", OTHERS),
+    ("outcome", "AssumedModel"): pm.AssumedModel("q", {"Intercept": 2, "q": 0.7}),
+    ("outcome", "AssumedModel with vcov"): pm.AssumedModel("q", {"Intercept": 2, "q": 0.7}, vcov=0.001 * np.eye(2)),
+    ("outcome", "AssumedVariance"): pm.AssumedVariance("q", 0.3),
+    ("outcome, differential", "Validation"): pm.Validation("q", "y_ref", differential="arm"),
+    ("outcome, differential", "Calibration"): pm.Calibration("q", ["y1", "y2"], differential="arm"),
+    ("outcome, differential", "External"): pm.External("q", "y_ref", OTHERS, differential="arm"),
+    ("outcome, differential", "AssumedModel"): pm.AssumedModel("q", BY_ARM, differential="arm"),
+}
+OUTCOMES = {"gaussian": "y", "binomial": "ill", "poisson": "visits", "cox": SURVIVAL}
+
+
+def documented():
+    lines = (
+        (ROOT / "docs" / "methods.md")
+        .read_text(encoding="utf-8")
+        .split("| Error in |")[1]
+        .split("\n\n")[0]
+        .splitlines()
+    )
+    rows = [[cell.strip().replace("`", "") for cell in line.strip("|").split("|")] for line in lines[2:]]
+    return {tuple(row[:3]): dict(zip(KINDS, row[3:], strict=True)) for row in rows}
+
+
+TABLE = documented()
+
+
+def test_the_table_has_only_known_rows():
+    assert TABLE and all(key[:2] in STUDIES and key[2] in METHODS for key in TABLE)
+
+
+@pytest.mark.parametrize(("side", "study"), STUDIES)
+@pytest.mark.parametrize("method", METHODS)
+def test_every_cell(side, study, method):
+    given = STUDIES[side, study]
+    for kind, family in product(KINDS, OUTCOMES):
+        model = (OUTCOMES[family], [given, "arm"]) if side == "covariate" else (given, "arm")
+        options = {"method": method, "inference": kind, "family": family, "n_boot": 10, "n_sim": 2, "seed": 0}
+        cell = TABLE.get((side, study, method), {}).get(kind, "")
+        if cell == "all" or (cell, family) == ("linear", "gaussian"):
+            row = pm.fit(PEOPLE, *model, **options).tidy().row(int(family != "cox"), named=True)
+            assert row["conf_low"] < row["conf_high"] < row["conf_low"] + 1.5
+        else:
+            with pytest.raises(pm.MecorError, match=r"Use |use |needs both|only in a linear model"):
+                pm.fit(PEOPLE, *model, **options)
