@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 
 from polars_mecor import support
 from polars_mecor.core.analysis import analyse
@@ -26,8 +27,9 @@ def run(
     model, sampling, grid = plan.model, plan.sampling, plan.naming.grid
     check_keys([label.name for label in sampling.by], [*COLUMNS, *([] if grid is None else [grid.name])])
     n_groups = 1 if sampling.groups is None else max(sampling.groups.height, 1)
-    samples = [Sample(plan.streams[0], model.layouts[0], n_groups, sampling.cluster_group)]
-    samples += [Sample(stream, layout) for stream, layout in zip(plan.streams[1:], model.layouts[1:], strict=True)]
+    read = partial(Sample, resampled="bootstrap" in options.inference)
+    samples = [read(plan.streams[0], model.layouts[0], n_groups, sampling.cluster_group)]
+    samples += map(read, plan.streams[1:], model.layouts[1:])
     notes = [*(note for stream in plan.streams for note in stream.warnings), *plan.warnings]
     try:
         solution = analyse(

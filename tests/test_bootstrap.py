@@ -74,7 +74,7 @@ def test_blocks_match_rows_on_data_sorted_by_the_outcome(name, design, monkeypat
     by_block = tidy(frame, name, **options)
     assert not by_block.equals(by_row)
     assert_allclose(by_block["std_error"], by_row["std_error"], rtol=0.15)
-    same(tidy(frame.lazy(), name, **options), by_block)
+    same(tidy(frame.reverse().lazy(), name, **options), by_block, 1e-8)
     same(tidy(pm.Partitions(frame.iter_slices(1700)), name, **options), by_block, 1e-8)
 
 
@@ -89,3 +89,9 @@ def test_groups_may_take_several_passes(monkeypatch):
     assert_allclose(expected["std_error"], tidy(frame, "replicates", by="site")["std_error"], rtol=0.15)
     monkeypatch.setattr(units, "PASS_CELLS", 1000)
     same(tidy(frame.lazy(), "replicates", **options), expected)
+
+
+def test_equal_rows_are_dealt_apart():
+    frame = people(30_000, seed=6).with_columns(pl.col("y", "s", "x").round())
+    drawn = pm.regcal(frame.sort("y"), "y", VALIDATION, inference="bootstrap", seed=0)
+    assert_allclose(drawn["std_error"], pm.regcal(frame, "y", VALIDATION)["std_error"], rtol=0.1)

@@ -151,3 +151,12 @@ def test_validation_method_warns_when_subsets_differ():
     frame = PEOPLE.with_columns(u=pl.when(pl.col("half") == "a").then("u"))
     with pytest.warns(pm.FragileEstimateWarning, match="subsets differ"):
         pm.regcal(frame, "y", [VALIDATION, pm.Validation("v", "u")], method="validation")
+
+
+def test_strata_whose_risks_differ_by_many_orders():
+    rng = np.random.default_rng(0)
+    w, strata = rng.lognormal(0, 1.2, 3000), rng.integers(4, size=3000)
+    frame = pl.DataFrame({"w": w, "time": rng.exponential(np.exp(-0.4 * w)), "died": 1, "stratum": strata})
+    table = pm.regcal(frame, SURVIVAL, pm.AssumedVariance("w", 0), family="cox", strata="stratum", inference="delta")
+    expected = sm.PHReg(frame["time"].to_numpy(), w[:, None], strata=strata, ties="efron").fit()
+    assert_allclose(table.select("estimate", "std_error").row(0), [expected.params[0], expected.bse[0]], rtol=1e-6)

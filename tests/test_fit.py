@@ -141,10 +141,12 @@ def test_a_fit_keeps_no_rows():
 
 
 def test_augment_on_other_rows():
-    fit = pm.fit(PEOPLE, "y", [VALIDATION, "site"], by="half")
-    new = pl.DataFrame({"s": [1, 1, None, 1], "site": ["east", "west", "east", "east"], "half": ["a", "a", "a", "c"]})
+    fit = pm.fit(
+        PEOPLE.filter((pl.col("half") == "b") | (pl.col("site") != "south")), "y", [VALIDATION, "site"], by="half"
+    )
+    new = pl.DataFrame({"s": [1, 1, 1, None, 1], "site": ["east", "west", "south", "east", "east"], "half": [*"aaaac"]})
     model = fit.error_model().filter(half="a")["estimate"]
-    assert fit.augment(new)["x_calibrated"].to_list() == [pytest.approx(model[0] + model[1]), None, None, None]
+    assert fit.augment(new)["x_calibrated"].to_list() == [pytest.approx(model[0] + model[1]), None, None, None, None]
     parts = fit.augment(pm.Partitions([OTHERS[:50], OTHERS[50:]]))
     assert pl.concat(parts.frames).collect().equals(fit.augment(OTHERS))
 
@@ -155,6 +157,8 @@ def test_augment_on_other_rows():
         (lambda: pm.fit(PEOPLE, "y", VALIDATION).draws(), "no bootstrap draws"),
         (lambda: pm.fit(PEOPLE, "y", VALIDATION).tidy("delta"), "not 'delta'"),
         (lambda: FIT.vcov("fieller"), "no covariance"),
+        (lambda: FIT.augment(PEOPLE.with_columns(s=pl.lit("1,5"))), "1,5"),
+        (lambda: pm.fit(PEOPLE, "y", [VALIDATION, pl.col("z").rank()]).augment(PEOPLE), "depends on other rows"),
         (lambda: FIT.extrapolation(), "Only SIMEX"),
         (lambda: FIT.augment(FIT.augment(PEOPLE)), "already has a column 'x_calibrated'"),
         (lambda: FIT.augment(PEOPLE.drop("z")), "no column 'z'"),

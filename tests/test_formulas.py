@@ -152,3 +152,8 @@ def test_no_code_is_run(formula):
     with pytest.raises(pm.MecorError):
         pm.regcal(PEOPLE, formula, context={"note": lambda: calls.append(1)})
     assert not calls
+
+
+def test_a_column_hides_a_number_in_the_context():
+    formula = "y ~ Validation(s, x) + I(z * years)"
+    same(pm.regcal(PEOPLE, formula, context={"z": 40}), pm.regcal(PEOPLE, formula))

@@ -178,7 +178,7 @@ def test_an_ordinary_value_is_not_taken_for_a_code():
 def test_pandas_and_arrow(tmp_path):
     frame = FRAME.to_pandas().set_index(np.arange(400)[::-1])
     frame["x"] = frame["x"].astype(object).where(frame["x"].notna(), "NA")
-    frame["unrelated"] = [{}, 1] * 200
+    frame = frame.assign(mixed=[{}, 1] * 200, huge=[10**40] * 400, alike=pd.Categorical([1, "1"] * 200))
     same(fitted(frame), CLEAN)
     frame["site"] = pd.Categorical(frame["site"], ["south", "unused", "east", "north"])
     assert fitted(frame)["term"].to_list()[3:] == ["site[east]", "site[north]"]
@@ -221,3 +221,16 @@ def test_a_csv_saved_another_way(way):
     frame = pl.read_csv(SAVED[way].encode(), infer_schema_length=None)
     with ignoring(pm.DroppedRowsWarning), contextlib.nullcontext() if way in READABLE else pytest.raises(pm.MecorError):
         same(fitted(frame), CLEAN)
+
+
+def test_expressions_that_share_a_name_each_drop_their_rows():
+    frame = FRAME.with_columns(z=pl.when(row >= 5).then("z"), y=pl.when(row < 370).then("y"))
+    change = pl.col("z") - pl.col("y")
+    with pytest.warns(pm.DroppedRowsWarning, match="Dropped 35 of 400"):
+        same(pm.regcal(frame, change, [VALIDATION, "z"]), pm.regcal(frame[5:370], change, [VALIDATION, "z"]))
+
+
+def test_fields_of_one_struct():
+    frame = FRAME.select("y", "site", m=pl.struct("s", "x", "z"))
+    s, x, z = (pl.col("m").struct.field(name) for name in "sxz")
+    same(pm.regcal(frame, "y", [pm.Validation(s, x), z, "site"]), CLEAN)

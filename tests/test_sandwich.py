@@ -66,7 +66,9 @@ def test_clusters_of_copies_add_no_information():
 
 def test_a_cluster_that_alone_holds_a_level():
     frame = PEOPLE.with_columns(site=pl.when(pl.col("clinic") == 0).then(pl.lit("west")).otherwise("site"))
-    assert tidy(frame, "validation", cluster="clinic")["std_error"].is_finite().all()
+    with pytest.warns(pm.FewClustersWarning, match="lies in a single cluster"):
+        table = tidy(frame, "validation", cluster="clinic")
+    assert_allclose(table["std_error"][1], tidy(PEOPLE, "validation", cluster="clinic")["std_error"][1], rtol=0.1)
 
 
 def test_with_no_error_the_sandwich_is_hc3():

@@ -30,6 +30,7 @@ from polars_mecor.options import Options
 
 FEWEST_CLUSTERS = 3
 MOST_CALIBRATIONS = 1024
+USUAL_REPLICATES = 20
 
 
 @dataclass
@@ -56,14 +57,15 @@ class Solution:
     naive: Estimate
     rows: Array
     absent: Array
-    references: list[Array]
-    """For each factor, each group's reference level."""
+    levels: list[Array]
+    """For each factor, which levels each group holds."""
     failed: Array
     reasons: Mapping[tuple[int, int], str]
     """Why some of the failed fits failed."""
     diagnoses: list[Diagnosis]
     clusters: Array | None
     """As `Sample.n_clusters`."""
+    rests_on_one_cluster: Array
     boundary: Array | None
     subsets_differ: bool
     details: Details | None
@@ -112,11 +114,12 @@ def analyse(
             found["sandwich"]["naive"] if by_design else _naive(fitted, options.alpha),
             data.moments.pooled().rows,
             data.absent[0],
-            [present.argmax(axis=1) for present in present_levels(data.moments)],
+            present_levels(data.moments),
             problems.failed,
             problems.examples(),
             [diagnose(data, strength, detailed) for strength in correction.strengths],
             None if main.cluster_group is None else main.n_clusters,
+            np.isin(np.arange(main.moments.batch), list(fitted.rests_on_one_cluster)),
             correction.boundary,
             options.method == "validation" and subsets_differ(data),
             _details(data, correction, first, gridded) if detailed else None,
@@ -207,8 +210,9 @@ def _infer(fitted: Fitted, correction: Correction, options: Options, by_design: 
 
 def _details(data: Data, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
     strata, slots, origin = list(data.moments.sums), correction.slots, data.moments.origin
-    # Other rows may have counts that these didn't, so cover all up to the largest, if that is practical.
-    ranges = [range(max(1, *(stratum[slot] for stratum in strata)) + 1) for slot in slots]
+    # Other rows may have counts that these didn't, so cover all up to the largest and more, if that is practical.
+    largest = [max(1, *(stratum[slot] for stratum in strata)) for slot in slots]
+    ranges = [range(1 + (max(most, USUAL_REPLICATES) if most > 1 and len(slots) == 1 else most)) for most in largest]
     few = np.prod([len(each) for each in ranges], dtype=float) <= MOST_CALIBRATIONS
     calibrated = {}
     for counts in (

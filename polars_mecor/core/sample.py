@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from polars_mecor.core.fingerprints import Lowest, fingerprints, scrambled
 from polars_mecor.core.linalg import apply, diagonal, dot
 from polars_mecor.core.model import Array, Layout, Stratum
 from polars_mecor.core.moments import Moments
@@ -45,11 +46,14 @@ def add(first: Any, second: Any) -> Any:
 class Sample:
     """A source with its moments, which the first pass finds. Every later pass is checked against them."""
 
-    def __init__(self, source: Source, layout: Layout, n_groups: int = 1, cluster_group: Array | None = None) -> None:
+    def __init__(
+        self, source: Source, layout: Layout, n_groups: int = 1, cluster_group: Array | None = None, *, resampled: bool
+    ) -> None:
         """`cluster_group` gives the group of each cluster, and is sorted."""
         self.source, self.cluster_group = source, cluster_group
         n_clusters = 0 if cluster_group is None else len(cluster_group)
-        found, self._occupied = source.reduce(partial(_first_pass, layout, n_groups, n_clusters), add)
+        first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled)
+        found, self._occupied, self.lowest = source.reduce(first_pass, add)
         self.moments = Moments(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
 
     @property
@@ -88,10 +92,17 @@ class Sample:
         return result
 
 
-def _first_pass(layout: Layout, n_groups: int, n_clusters: int, blocks: Iterable[Block]) -> tuple[Moments, Array]:
+def _first_pass(
+    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, blocks: Iterable[Block]
+) -> tuple[Moments, Array, Lowest]:
     occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
 
+    lowest = Lowest()
+
     def noted(block: Block) -> Block:
+        nonlocal lowest
+        if resampled and block.cluster is None:
+            lowest += Lowest(scrambled(fingerprints(block, layout)))
         if block.cluster is not None:
             occupied[0, block.cluster] = True
             for held, (slot, least) in zip(occupied[1:], layout.subsets, strict=True):
@@ -99,7 +110,7 @@ def _first_pass(layout: Layout, n_groups: int, n_clusters: int, blocks: Iterable
         return block
 
     with tiling():
-        return Moments.of(layout, n_groups, map(noted, blocks)), occupied
+        return Moments.of(layout, n_groups, map(noted, blocks)), occupied, lowest
 
 
 def _scan(

@@ -10,7 +10,8 @@ from typing import Any
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.table import col
+from polars_mecor.frames.table import Table, col
+from polars_mecor.frames.values import strict_number
 from polars_mecor.studies import Column
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -45,9 +46,8 @@ QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
 class Reader:
     """One term's text. Back-quoted names stand in the tree as placeholders."""
 
-    def __init__(self, text: str, context: Mapping[str, Any], numeric: Callable[[str], pl.Expr]) -> None:
-        """`numeric` reads a column as numbers."""
-        self.text, self._context, self._numeric = text, context, numeric
+    def __init__(self, text: str, context: Mapping[str, Any], table: Table) -> None:
+        self.text, self._context, self._table = text, context, table
         self._quoted: dict[str, str] = {}
 
         def hide(match: re.Match[str]) -> str:
@@ -89,7 +89,7 @@ class Reader:
 
     def _expression(self, node: ast.expr) -> pl.Expr:
         if name := self.name(node):
-            return pl.lit(self._context[name]) if isinstance(self._context.get(name), Real) else col(name)
+            return pl.lit(self._context[name]) if self._is_constant(name) else col(name)
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return pl.lit(node.value)
         if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
@@ -116,9 +116,13 @@ class Reader:
     def _number(self, node: ast.expr) -> pl.Expr:
         """In floating point, since the square of a small integer type overflows."""
         name = self.name(node)
-        if name is None or isinstance(self._context.get(name), Real):
-            return self._expression(node).cast(pl.Float64)
-        return self._numeric(name)
+        if name is not None and self._table.has(name):
+            return strict_number(self._table.resolve(name))
+        return self._expression(node).cast(pl.Float64)
+
+    def _is_constant(self, name: str) -> bool:
+        """As in R, a column hides an object of the same name."""
+        return isinstance(self._context.get(name), Real) and not self._table.has(name)
 
     def value(self, node: ast.expr) -> Any:
         """A literal, or an object of the context."""
@@ -136,7 +140,7 @@ class Reader:
             return {self.value(key): self.value(item) for key, item in zip(node.keys, node.values, strict=True) if key}
         if isinstance(node, ast.Call) and self.called(node) in ("list", "c", "dict") and not node.args:
             return {self._quoted.get(each.arg or "", each.arg): self.value(each.value) for each in node.keywords}
-        if self.in_context(node):
+        if self.name(node) in self._context:
             return self._context[self.source(node)]
         text = self.source(node)
         if self.name(node):
@@ -146,4 +150,5 @@ class Reader:
         raise MecorError(f"A formula runs no code, so it can't work out {text!r}. Give the value a name in context=.")
 
     def in_context(self, node: ast.expr) -> bool:
-        return self.name(node) in self._context
+        name = self.name(node)
+        return name is not None and name in self._context and not self._table.has(name)

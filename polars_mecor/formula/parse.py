@@ -5,14 +5,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import polars as pl
-
 from polars_mecor.errors import MecorError
 from polars_mecor.extras import require
 from polars_mecor.formula.expressions import QUOTED, Reader
 from polars_mecor.formula.studies import PARAMETERS, study
 from polars_mecor.frames.table import Table
-from polars_mecor.frames.values import strict_number
 from polars_mecor.studies import Categories, Interaction, Study, Survival
 
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
@@ -21,11 +18,6 @@ EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
 def parse(text: str, table: Table, method: str, context: Mapping[str, Any]) -> dict[str, Any]:
     """The `outcome` and `predictors`, and any `offset` or `strata` that the formula gives."""
     left, right = _terms(text)
-
-    def numeric(name: str) -> pl.Expr:
-        # A name that only external data have can't be looked up here.
-        return strict_number(table.resolve(name)) if table.has(name) else pl.col(name).cast(pl.Float64)
-
     found: dict[str, Any] = {"predictors": []}
 
     def read(factor: Any, *, in_outcome: bool = False, alone: bool = True) -> Any:
@@ -33,7 +25,7 @@ def parse(text: str, table: Table, method: str, context: Mapping[str, Any]) -> d
             return factor.expr
         if factor.eval_method.value == "literal":
             raise MecorError(f"The number {factor.expr} is not a term. Write arithmetic inside I(), as in I(2 * x).")
-        reader = Reader(factor.expr, context, numeric)
+        reader = Reader(factor.expr, context, table)
         node, called = reader.tree, reader.called(reader.tree)
         if not isinstance(node, ast.Call):
             return reader.column(node)

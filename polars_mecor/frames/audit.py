@@ -76,9 +76,11 @@ class Audit:
         """The rows of a batch that can be used."""
         size = len(next(iter(columns.values())))
         lows = {watch.column: columns[watch.column].min() for watch in watches if watch.required}
-        gaps = {
-            watch.label: np.isnan(columns[watch.column]) for watch in watches if np.isnan(lows.get(watch.column, 0))
-        }
+        gaps: dict[str, Array] = {}
+        for watch in watches:
+            if watch.required and np.isnan(lows[watch.column]):
+                # Two expressions can have one name.
+                gaps[watch.label] = np.isnan(columns[watch.column]) | gaps.get(watch.label, False)
         self.missing.update({label: int(gap.sum()) for label, gap in gaps.items()})
         kept = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
         for watch in watches:

@@ -31,12 +31,16 @@ class Recipe:
         needed = {name for expr in wanted for name in expr.meta.root_names()}
         for name in reversed(self.derived):
             needed.update(self.derived[name].meta.root_names() if name in needed else ())
-        variables = {
-            name: (table.resolve(column), read) for name, (column, read) in self.fields.items() if name in needed
-        }
-        frame = table.frames[0].with_columns(
-            **{name: read(each.expr, each.dtypes[0]) for name, (each, read) in variables.items()}
-        )
+        fields = {}
+        for name in filter(needed.__contains__, self.fields):
+            column, read = self.fields[name]
+            variable = table.resolve(column)
+            _require_row_by_row(variable, "another frame", "Add it as a column before fitting.")
+            # No audit follows, so text that is no number must fail in the query itself.
+            fields[name] = (
+                values.strict_number(variable) if read is values.number else read(variable.expr, variable.dtypes[0])
+            )
+        frame = table.frames[0].with_columns(**fields)
         for name in filter(needed.__contains__, self.derived):
             frame = frame.with_columns(self.derived[name].alias(name))
         return frame
@@ -60,10 +64,9 @@ class Query:
 
     def field(self, column: Column, read: Reader) -> str:
         variable = self.table.resolve(column)
-        if self._in_pieces and not isinstance(column, str) and not _row_by_row(column):
-            raise MecorError(
-                f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
-                "else in each partition or external frame. Write such a summary into the expression as a number."
+        if self._in_pieces:
+            _require_row_by_row(
+                variable, "each partition or external frame", "Write such a summary into it as a number."
             )
         name = self.new_name()
         self.recipe.fields[name], self._variables[name] = (column, read), variable
@@ -119,8 +122,13 @@ class Query:
         return frames
 
 
-def _row_by_row(expr: pl.Expr) -> bool:
+def _require_row_by_row(variable: Variable, where: str, remedy: str) -> None:
     try:
-        return expr.meta.is_row_separable()
+        separable = variable.expr.meta.is_column_selection() or variable.expr.meta.is_row_separable()
     except pl.exceptions.PolarsError:
-        return True  # A Python function, which Polars can't see into.
+        return  # A Python function, which Polars can't see into.
+    if not separable:
+        raise MecorError(
+            f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
+            f"else in {where}. {remedy}"
+        )

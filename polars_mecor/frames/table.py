@@ -23,7 +23,7 @@ class Variable:
     expr: pl.Expr
     dtypes: tuple[pl.DataType, ...]
     roots: frozenset[str]
-    """The columns that it reads."""
+    """The columns that it reads. Empty if one is a struct, whose fields may be unrelated."""
 
 
 def col(name: str) -> pl.Expr:
@@ -56,10 +56,12 @@ def _from_pandas(series: Any) -> pl.Series:
     if series.dtype == "category":
         levels = [str(level) for level in series.cat.categories]
         codes = pl.Series(series.cat.codes.to_numpy())
-        return codes.replace_strict(range(len(levels)), levels, default=None, return_dtype=pl.Enum(levels))
+        return codes.replace_strict(
+            range(len(levels)), levels, default=None, return_dtype=pl.Enum(dict.fromkeys(levels).keys())
+        )
     try:
         return pl.Series(pl.from_pandas(series))
-    except (TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError):
+    except (TypeError, ValueError, NotImplementedError, OverflowError, pl.exceptions.PolarsError):
         # Numbers mixed with text, as a spreadsheet gives them.
         return pl.Series(pl.from_pandas(series.astype("string")))
 
@@ -114,6 +116,7 @@ class Table:
             raise MecorError(f"Expected a column's name or a Polars expression, and got a {type(column).__name__}.")
         roots = column.meta.root_names()
         self._require(roots)
+        roots = [] if any(isinstance(self._schemas[0][name], pl.Struct) for name in roots) else roots
         schemas = [self._types(column, frame) for frame in self.frames]
         if len(schemas[0]) != 1:
             raise MecorError(f"{column} gives {len(schemas[0])} columns where one is needed. List them one by one.")

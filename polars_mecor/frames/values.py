@@ -97,6 +97,10 @@ def strict_number(variable: Variable) -> pl.Expr:
 
 def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
     """A label, in a type that all parts share. Category codes differ between parts, so text stands for them."""
+    if dtype.is_float() and common.is_integer():
+        raise MecorError(
+            f"{expr.meta.output_name()!r} held whole numbers when it was fitted, and is now {dtype}. Cast it."
+        )
     return (expr.fill_nan(None) if dtype.is_float() else expr).cast(pl.String if is_text(common) else common)
 
 

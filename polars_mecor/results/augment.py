@@ -57,8 +57,13 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
         for j in [0, *used]
     }
     loading = {place: pl.col(cell.name) if keys else pl.lit(cell[0]) for place, cell in cells.items()}
-    # A level that the fit never saw has no calibration. An outcome's depends on no predictor but the arm.
-    known = [pl.col(code) >= 0 for code in naming.codes] if found.slots or not tables.model.error_in_outcome else []
+    # A level that a group never had has no calibration. An outcome's depends on no predictor but the arm.
+    known, lists = [], []
+    for code, present in zip(naming.codes, tables.solution.levels, strict=True):
+        held = pl.Series(f"{code}_held", [np.flatnonzero(each) for each in present], pl.List(pl.Int16))
+        if found.slots or not tables.model.error_in_outcome:
+            known.append(pl.col(code).is_in(pl.col(held.name) if keys else held[0].to_list()))
+            lists.append(held.gather(group))
     guesses: list[pl.Expr] = []
     for a in range(loadings.shape[1]):
         parts = [
@@ -67,7 +72,7 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
         guesses.append(pl.when(pl.all_horizontal(True, *known)).then(sum(parts, loading[a, 0]).fill_nan(None)))
     frame = naming.recipe.add_to(table, [*guesses, *keys])
     if keys:
-        right = pl.LazyFrame([*lookup, *cells.values()])
+        right = pl.LazyFrame([*lookup, *cells.values(), *lists])
         frame = frame.with_columns(keys).join(
             right, on=[each.name for each in lookup], how="left", nulls_equal=True, maintain_order="left"
         )

@@ -61,6 +61,12 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
             "imprecise and bootstrap intervals too narrow. Prefer inference='sandwich', which allows for their "
             "number."
         )
+    if hit := among(solution.rests_on_one_cluster):
+        yield FewClustersWarning(
+            f"The model can't be fitted without one of the clusters{hit[1]}, as happens when a level of a predictor "
+            "lies in a single cluster. The standard errors of such levels' terms, and of the intercept, are far too "
+            "small: don't report them, or merge the levels. Other terms' standard errors still hold."
+        )
     if solution.boundary is not None and (hit := among(solution.boundary)):
         yield FragileEstimateWarning(
             f"The between-person variance of {solution.model.studies[0].name!r}, given the outcome and the other "
@@ -73,7 +79,8 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
             "calibrated values of another, which is biased if the two are correlated. method='standard' has no such "
             "bias."
         )
-    for factor, references in zip(solution.model.layouts[0].factors, solution.references, strict=True):
+    for factor, present in zip(solution.model.layouts[0].factors, solution.levels, strict=True):
+        references = present.argmax(axis=1)
         usual = references[fitted].min(initial=len(factor.levels))
         if hit := among(references != usual):
             yield SuspectDataWarning(

@@ -83,8 +83,10 @@ class Fit:
     def augment(self, frame: Any) -> Any:
         """Add `<name>_calibrated` for each error-prone variable: the best guess at its true value.
 
-        A lazy frame stays lazy, and `Partitions` stay so. The value is null where a predictor is missing, or a level or
-        group is new. A later regression on these values does not allow for their uncertainty.
+        A lazy frame stays lazy, and `Partitions` stay so. The value is null where a predictor is missing, or where a
+        level or group is new, or (for `"blup"`) there are more replicates than both 20 and any fitted row had. A later
+        regression on these values
+        does not allow for their uncertainty.
         """
         if isinstance(frame, Partitions):
             return Partitions(map(self.augment, frame.frames), frame.executor)

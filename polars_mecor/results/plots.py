@@ -36,6 +36,8 @@ def plot(tables: Tables, kind: str | None, data: Any, terms: str | Sequence[str]
         }
         kind = next((name for name, suits in usual.items() if suits), "estimates")
     choose("kind", kind, KINDS)
+    if tables.solution.failed.all():
+        raise MecorError("Nothing could be fitted, so there is nothing to plot. The fit's summary() says why.")
     charts = Charts(tables, _terms(tables, kind, terms))
     if kind != "calibration":
         return getattr(charts, kind)()

@@ -3,7 +3,10 @@
 import argparse
 import multiprocessing
 import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
@@ -18,19 +21,16 @@ RESULTS = ROOT / "docs" / "coverage.csv"
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--tables", action="store_true", help="only print the tables, from the figures already written")
+    parser.add_argument("--folder", type=Path, help="keep each scenario's figures here, so that a run can be resumed")
     arguments = parser.parse_args()
-    if not arguments.tables:
-        designs = [(True, estimators.LINEAR, worlds.LINEAR), (False, estimators.NONLINEAR, worlds.NONLINEAR)]
-        work = [
-            (linear, j, condition)
-            for linear, calls, conditions in designs
-            for condition in conditions
-            for j in range(len(calls))
-        ]
-        os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
-        with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
-            pl.concat(pool.map(scenario, *zip(*work, strict=True))).write_csv(RESULTS, float_precision=4)
+    designs = [(estimators.LINEAR, worlds.LINEAR), (estimators.NONLINEAR, worlds.NONLINEAR)]
+    work = [(j, condition) for calls, conditions in designs for condition in conditions for j in range(len(calls))]
+    os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as temporary, ProcessPoolExecutor(arguments.jobs, spawn) as pool:
+        folder = arguments.folder or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        pl.concat(pool.map(partial(scenario, folder), *zip(*work, strict=True))).write_csv(RESULTS, float_precision=4)
     print(*report.tables(pl.read_csv(RESULTS)).values(), sep="\n\n")
 
 

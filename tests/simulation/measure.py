@@ -1,5 +1,6 @@
 """Run one scenario, and summarise the exposure's coefficient."""
 
+import sys
 import warnings
 from dataclasses import replace
 from functools import lru_cache
@@ -10,7 +11,7 @@ import polars as pl
 import polars_mecor as pm
 
 from . import estimators
-from .worlds import generator, simulate
+from .worlds import LINEAR, generator, simulate
 
 BATCH = 1000
 BOOTSTRAP_DRAWS = 399
@@ -64,9 +65,8 @@ def measure(estimator, condition, runs, bootstrap_runs=0):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pm.MecorWarning)
         kinds = kinds_of(estimator, condition)
-        resampled = condition.bootstrap and "n_sim" not in estimator.options
         for start in range(0, runs, BATCH):
-            wanted = [*kinds, "bootstrap"] if resampled and start < bootstrap_runs else kinds
+            wanted = [*kinds, "bootstrap"] if start < bootstrap_runs else kinds
             for kind, rows in exposure_rows(estimator, condition, wanted, start, min(BATCH, runs - start)):
                 found.setdefault(kind, []).append(rows)
     rows = []
@@ -94,10 +94,14 @@ def measure(estimator, condition, runs, bootstrap_runs=0):
     return pl.DataFrame(rows)
 
 
-def scenario(linear, estimator, condition):
-    estimator = (estimators.LINEAR if linear else estimators.NONLINEAR)[estimator]
-    slow = estimator.external or "n_sim" in estimator.options or condition.twist == "clusters"
-    # Outside the linear model each draw is a refit, so only the standard method's bootstrap is measured.
-    resampled = linear or estimator.name.endswith("Validation, standard")
-    print(estimator.name, "/", condition.name, flush=True)
-    return measure(estimator, condition, SLOW_RUNS if slow else FAST_RUNS, SLOW_RUNS if resampled else 0)
+def scenario(folder, number, condition):
+    """Measure an estimator, given by its place in the list, unless the folder already has its figures."""
+    estimator = (estimators.LINEAR if condition in LINEAR else estimators.NONLINEAR)[number]
+    path = folder / f"{condition.name} - {estimator.name.replace(':', '')}.parquet"
+    if not path.exists():
+        print(path.stem, file=sys.stderr, flush=True)
+        slow = estimator.external or "n_sim" in estimator.options or condition.twist == "clusters"
+        resampled = condition.bootstrap or estimator.name == "Validation, standard"
+        resampled |= (estimator.name, condition.name) == ("binomial: Validation, standard", "moderate")
+        measure(estimator, condition, SLOW_RUNS if slow else FAST_RUNS, SLOW_RUNS * resampled).write_parquet(path)
+    return pl.read_parquet(path)

@@ -20,6 +20,7 @@ class Condition:
     twist: str = ""
     """One of uneven (residual variance), skewed (covariates), weights and clusters."""
     bootstrap: bool = False
+    """Whether every estimator's bootstrap, which is slow, is measured here."""
 
     @property
     def error_variance(self):
@@ -31,20 +32,20 @@ class Condition:
 
 
 LINEAR = [
-    Condition("base", 0.5, 0.7, 250, bootstrap=True),
+    Condition("base", 0.5, 0.7, 250),
     Condition("weak", 0.1, 0.5, 100),
     Condition("strong", 2.0, 0.5, 100, bootstrap=True),
     Condition("full", 2.0, 0.9, 1000),
     Condition("uneven", 0.5, 0.5, 500, "uneven"),
     Condition("skewed", 1.0, 0.7, 250, "skewed"),
     Condition("weights", 0.5, 0.7, 250, "weights"),
-    Condition("clusters", 0.5, 0.7, 250, "clusters", bootstrap=True),
+    Condition("clusters", 0.5, 0.7, 250, "clusters"),
     Condition("noisy", 0.5, 0.3, 250),
     Condition("small", 0.5, 0.7, 30),
     Condition("small, strong", 2.0, 0.5, 30, bootstrap=True),
 ]
 NONLINEAR = [
-    Condition("moderate", 0.4, 0.7, 250, bootstrap=True),
+    Condition("moderate", 0.4, 0.7, 250),
     Condition("moderate, noisy", 0.4, 0.5, 100),
     Condition("large", 1.5, 0.5, 250),
 ]

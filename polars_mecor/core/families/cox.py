@@ -8,16 +8,10 @@ import numpy as np
 
 from polars_mecor.core.families.dense import RowTerms
 from polars_mecor.core.families.newton import Local
+from polars_mecor.core.families.segments import Segments
 from polars_mecor.core.linalg import apply, combine
 from polars_mecor.core.model import Array
 from polars_mecor.core.tiles import run_starts
-
-
-def _running(values: Array) -> Array:
-    """Totals of the first 0, 1, ..., n values along the last axis."""
-    out = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values, axis=-1, out=out[..., 1:])
-    return out
 
 
 class Cox:
@@ -30,10 +24,12 @@ class Cox:
         new_time = new_stratum | np.concatenate([[True], time[1:] != time[:-1]])
         times, tie = np.append(np.flatnonzero(new_time), n), np.cumsum(new_time) - 1
         self._event, self._events = event, np.flatnonzero(event)
-        # The rows at risk of each event, and the events of which each row was at risk, are runs.
-        self._at_risk = self._strata[self._stratum[self._events]], times[tie[self._events] + 1]
-        before = _running(event).astype(np.intp)
-        self._exposed = before[times[tie]], before[np.append(self._strata, n)[self._stratum + 1]]
+        self._backward, self._forward = Segments(self._stratum), Segments(self._stratum[self._events][::-1])
+        # Each event's last row at risk, and each row's latest event, counted from the earliest. 0 stands for none.
+        self._last_at_risk = times[tie[self._events] + 1] - 1
+        earlier = np.append(np.cumsum(event[::-1].astype(np.intp))[::-1], 0)
+        latest, none = earlier[times[tie]], earlier[np.append(self._strata, n)[self._stratum + 1]]
+        self._latest_event = np.where(latest > none, latest, 0)
         self._ties = run_starts(tie[self._events]) if len(self._events) else self._events
         self._tied = np.diff(self._ties, append=len(self._events))
         self._size = np.repeat(self._tied, self._tied)
@@ -46,20 +42,15 @@ class Cox:
         return np.repeat(np.add.reduceat(by_event, self._ties, axis=-1), self._tied, axis=-1)
 
     def _over_risk_set(self, by_row: Array) -> Array:
-        running = _running(by_row)
-        total = running.take(self._at_risk[1], axis=-1)
-        if len(self._strata) > 1:
-            total -= running.take(self._at_risk[0], axis=-1)
+        total = self._backward.running(by_row).take(self._last_at_risk, axis=-1)
         if self._any_ties:
             total -= self._fraction * self._over_ties(by_row.take(self._events, axis=-1))
         return total
 
     def _over_follow_up(self, by_event: Array) -> Array:
-        # Add from the earliest time on: the hazard's late steps are its largest, and would swamp the early ones.
-        running = _running(by_event[..., ::-1])[..., ::-1]
-        total = running.take(self._exposed[0], axis=-1)
-        if len(self._strata) > 1:
-            total -= running.take(self._exposed[1], axis=-1)
+        running = np.zeros((*by_event.shape[:-1], by_event.shape[-1] + 1))
+        running[..., 1:] = self._forward.running(by_event[..., ::-1])
+        total = running.take(self._latest_event, axis=-1)
         if self._any_ties:
             total[..., self._events] -= self._over_ties(self._fraction * by_event)
         return total

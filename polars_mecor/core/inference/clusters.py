@@ -39,6 +39,8 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
     for group, deleted in _deletions(fitted, np.flatnonzero(exact), names):
         # A cluster that alone holds a level or the subset can't be deleted. Such a fit is left to the scores.
         complete = np.all([np.isfinite(values).all(axis=(1, 2)) for values in deleted.values()], axis=0)
+        if not complete.any():
+            fitted.rests_on_one_cluster.add(group)
         for scenario in np.flatnonzero(complete & todo[:, group]).tolist():
             todo[scenario, group] = False
             for name, values in deleted.items():

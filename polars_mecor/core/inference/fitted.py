@@ -1,7 +1,7 @@
 """A fitted model with the means to return to its rows, and to fit it again."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +27,8 @@ class Fitted:
     targets: Callable[[Data], Mapping[str, Formula]]
     """Runs the estimator, giving each quantity to report."""
     linearised: Mapping[str, Linearised]
+    rests_on_one_cluster: set[int] = field(default_factory=set)
+    """The groups in which, as the jackknife finds, some coefficient can't be estimated without one of the clusters."""
 
     @property
     def can_refit(self) -> bool:

@@ -13,8 +13,9 @@ import numpy as np
 from polars_mecor.core.data import Family
 from polars_mecor.core.families.glm import OneStep, Streamed, Working
 from polars_mecor.core.families.held import HeldRows, Reweighted, likelihood_of
+from polars_mecor.core.fingerprints import fingerprints, scrambled
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.model import Array, Layout, Stratum
 from polars_mecor.core.moments import Moments, Sums, accumulate
 from polars_mecor.core.rows import Rows
 from polars_mecor.core.sample import Sample
@@ -114,14 +115,10 @@ class SummedUnits:
         return moments[None], OneStep(self._group, self._working, steps) if steps else None
 
 
-def _scramble(seed: int, values: Array, sizes: Array) -> Array:
-    """Deal each value at random into one of so many blocks. SplitMix64's mixer makes that the same on every machine."""
+def _deal(seed: int, values: Array, sizes: Array) -> Array:
+    """Put each value at random into one of so many blocks."""
     key = np.random.SeedSequence([seed, 2]).generate_state(1, np.uint64)
-    x = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x ^= x >> np.uint64(shift)
-        x *= np.uint64(factor)
-    return (x >> np.uint64(33)).astype(np.intp) * sizes >> 31
+    return (scrambled(values, key) >> np.uint64(33)).astype(np.intp) * sizes >> 31
 
 
 @dataclass
@@ -132,27 +129,28 @@ class _Dealer:
     starts: Array
     sizes: Array
     of_cluster: Array | None
+    by_value: Layout | None = None
+    """If set, rows are dealt by their values, and otherwise by their positions."""
 
     def __call__(self, block: Block) -> Array:
         if self.of_cluster is not None:
             return self.of_cluster[block.cluster]
         group = 0 if block.group is None else block.group
-        return self.starts[group] + _scramble(
-            self.seed, np.arange(block.start, block.start + len(block)), self.sizes[group]
-        )
+        names = fingerprints(block, self.by_value) if self.by_value else block.start + np.arange(len(block))
+        return self.starts[group] + _deal(self.seed, names, self.sizes[group])
 
 
 def _dealer(sample: Sample, sizes: Array, seed: int) -> _Dealer:
     starts, group = np.cumsum(sizes) - sizes, sample.cluster_group
     if group is None:
-        return _Dealer(seed, starts, sizes, None)
+        return _Dealer(seed, starts, sizes, None, sample.moments.layout if sample.lowest.distinct else None)
     counts = sample.n_clusters[0]
     rank = np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[group], 0)
     return _Dealer(
         seed,
         starts,
         sizes,
-        starts[group] + np.where(counts[group] <= sizes[group], rank, _scramble(seed, rank, sizes[group])),
+        starts[group] + np.where(counts[group] <= sizes[group], rank, _deal(seed, rank, sizes[group])),
     )
 
 
