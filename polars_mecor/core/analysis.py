@@ -1,74 +1,29 @@
 """From samples to a solution: run one estimator, then each kind of inference."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from itertools import product
 
 import numpy as np
 
 from polars_mecor.core.data import Correction, Data, Family
-from polars_mecor.core.diagnostics import Diagnosis, diagnose, subsets_differ
+from polars_mecor.core.diagnostics import diagnose, subsets_differ
 from polars_mecor.core.estimators import blup, efficient, mle, moments, simex, standard, validation
-from polars_mecor.core.extrapolation import Curve
 from polars_mecor.core.families.glm import Streamed
 from polars_mecor.core.families.held import HeldRows
 from polars_mecor.core.families.links import LINKS
 from polars_mecor.core.formulas import Formula, Linearised
-from polars_mecor.core.inference.bootstrap import bootstrap
-from polars_mecor.core.inference.delta import delta_covariance, fieller
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.inference.intervals import Estimate, percentile, wald
-from polars_mecor.core.inference.sandwich import sandwich
+from polars_mecor.core.inference.kinds import infer, textbook_naive
 from polars_mecor.core.levels import absent_terms, present_levels
-from polars_mecor.core.linalg import diagonal, join
-from polars_mecor.core.model import Array, Model, Stratum
+from polars_mecor.core.linalg import join
+from polars_mecor.core.model import Model
 from polars_mecor.core.problems import Problems
 from polars_mecor.core.rows import Rows
 from polars_mecor.core.sample import Sample
+from polars_mecor.core.solution import Solution, details
 from polars_mecor.options import Options
 
 FEWEST_CLUSTERS = 3
-MOST_CALIBRATIONS = 1024
-USUAL_REPLICATES = 20
-
-
-@dataclass
-class Details:
-    """What a `Fit` reports beyond the coefficients."""
-
-    error_model: Estimate
-    attenuation: Estimate
-    """One for each diagnosis."""
-    calibrated: Mapping[Stratum, Array]
-    """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
-    slots: tuple[int, ...]
-    curve: Curve | None
-    residual_sd: Array
-
-
-@dataclass
-class Solution:
-    """All that was found, as arrays with leading axes (scenario, group). It holds no rows."""
-
-    model: Model
-    coefficients: Mapping[str, Estimate]
-    """By kind of inference."""
-    naive: Estimate
-    rows: Array
-    absent: Array
-    levels: list[Array]
-    """For each factor, which levels each group holds."""
-    failed: Array
-    reasons: Mapping[tuple[int, int], str]
-    """Why some of the failed fits failed."""
-    diagnoses: list[Diagnosis]
-    clusters: Array | None
-    """As `Sample.n_clusters`."""
-    rests_on_one_cluster: Array
-    boundary: Array | None
-    subsets_differ: bool
-    details: Details | None
 
 
 def analyse(
@@ -106,12 +61,12 @@ def analyse(
             return _targets(resampled, estimator(resampled), detailed)
 
         fitted = Fitted(data, samples, options, targets, linearised)
-        found = _infer(fitted, correction, options, by_design)
+        found = infer(fitted, correction, by_design=by_design)
         first = found[options.inference[0]]
         return Solution(
             model,
             {kind: found[kind]["coefficients"] for kind in options.inference},
-            found["sandwich"]["naive"] if by_design else _naive(fitted, options.alpha),
+            found["sandwich"]["naive"] if by_design else textbook_naive(fitted),
             data.moments.pooled().rows,
             data.absent[0],
             present_levels(data.moments),
@@ -122,7 +77,7 @@ def analyse(
             np.isin(np.arange(main.moments.batch), list(fitted.rests_on_one_cluster)),
             correction.boundary,
             options.method == "validation" and subsets_differ(data),
-            _details(data, correction, first, gridded) if detailed else None,
+            details(data, correction, first, gridded) if detailed else None,
         )
 
 
@@ -170,59 +125,3 @@ def _targets(data: Data, correction: Correction, detailed: bool) -> dict[str, Fo
         targets["error_model"] = correction.error_model
         targets["attenuation"] = lambda at: join([strength.attenuation(at) for strength in correction.strengths])
     return targets
-
-
-def _naive(fitted: Fitted, alpha: float) -> Estimate:
-    data, naive = fitted.data, fitted.linearised["naive"]
-    df = data.least_squares.df[:, None] if data.family is None else np.inf
-    return wald(naive.value, delta_covariance(data, naive), alpha, df)
-
-
-def _infer(fitted: Fitted, correction: Correction, options: Options, by_design: bool) -> dict[str, dict[str, Estimate]]:
-    """Each kind's estimates. The first also serves the error model. Under a design, the sandwich serves the naive."""
-    data, formulas, alpha = fitted.data, fitted.linearised, options.alpha
-    found: dict[str, dict[str, Estimate]] = {}
-    for kind in dict.fromkeys([*options.inference, *(["sandwich"] if by_design else [])]):
-        names = [name for name in formulas if name != "naive"] if kind == options.inference[0] else ["coefficients"]
-        if kind == "sandwich":
-            names = names if kind in options.inference else []
-            found[kind] = sandwich(fitted, [*names, "naive"] if by_design else names, alpha)
-        elif kind == "bootstrap":
-            draws = bootstrap(fitted, names)
-            found[kind] = {name: percentile(formulas[name].value, draws[name], alpha) for name in names}
-        else:
-            found[kind] = {
-                name: wald(formulas[name].value, delta_covariance(data, formulas[name]), alpha) for name in names
-            }
-    coefficients = formulas["coefficients"]
-    if "zerovar" in found:
-        covariance = delta_covariance(data, coefficients, [correction.outcome_fit])
-        found["zerovar"]["coefficients"] = wald(coefficients.value, covariance, alpha)
-    if "fieller" in found:
-        ratio = formulas["naive"], Linearised(correction.strengths[0].attenuation, data.problems.failed.shape)
-        naive, slope = ((each.value, diagonal(delta_covariance(data, each))) for each in ratio)
-        terms = np.arange(data.model.outcome)
-        defined = terms > 0 if data.model.error_in_outcome else terms == data.model.prone[0]
-        low, high = (np.where(defined, limit, np.nan) for limit in fieller(*naive, *slope, alpha))
-        found["fieller"]["coefficients"] = Estimate(coefficients.value, low, high)
-    return found
-
-
-def _details(data: Data, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
-    strata, slots, origin = list(data.moments.sums), correction.slots, data.moments.origin
-    # Other rows may have counts that these didn't, so cover all up to the largest and more, if that is practical.
-    largest = [max(1, *(stratum[slot] for stratum in strata)) for slot in slots]
-    ranges = [range(1 + (max(most, USUAL_REPLICATES) if most > 1 and len(slots) == 1 else most)) for most in largest]
-    few = np.prod([len(each) for each in ranges], dtype=float) <= MOST_CALIBRATIONS
-    calibrated = {}
-    for counts in (
-        [] if gridded else product(*ranges) if few else {tuple(each[slot] for slot in slots) for each in strata}
-    ):
-        stratum = tuple(counts[slots.index(slot)] if slot in slots else 0 for slot in range(len(strata[0])))
-        loadings = correction.calibrated(stratum)
-        loadings = loadings - loadings @ origin[:, :, None] * data.model.unit[0]
-        calibrated[counts] = loadings.reshape(loadings.shape[-3:])
-    fit = data.least_squares
-    residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if data.family is None else np.full(1, np.nan)
-    curve = correction.curve() if correction.curve else None
-    return Details(found["error_model"], found["attenuation"], calibrated, slots, curve, residual_sd)

@@ -1,10 +1,14 @@
 """Refuse a model whose variables contradict one another."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames import values
+from polars_mecor.frames.labels import Label
 from polars_mecor.frames.prone import Prone
 from polars_mecor.frames.table import Table, Variable
+from polars_mecor.frames.terms import Part, Predictors
 from polars_mecor.studies import Categories, Column, Interaction, Predictor, Study, Survival
 
 
@@ -43,6 +47,18 @@ def check_differential(table: Table, differential: Column, predictors: Sequence[
             f"With differential error by {arm.name!r}, that exposure must be the only predictor: the method corrects "
             "each arm's mean. Remove the other predictors, or use by= for a categorical one."
         )
+
+
+def check_alike(main: Predictors, external: Predictors) -> None:
+    def holds_text(part: Part) -> bool:
+        return isinstance(part, Label) and values.is_text(part.dtype)
+
+    for ours, theirs in zip(chain(*main.products), chain(*external.products), strict=True):
+        if holds_text(ours) != holds_text(theirs):
+            raise MecorError(
+                f"{ours.name!r} is text in one of the main and external data, and numeric in the other. "
+                "Cast both alike."
+            )
 
 
 def check_distinct(names: Iterable[str], what: str) -> None:

@@ -1,7 +1,7 @@
 """Plan a fit: from a specification and the caller's data to the core's model and its streams of rows."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, combinations
 from typing import Any
 
@@ -9,10 +9,10 @@ import polars as pl
 
 from polars_mecor.core.model import ErrorProne, Model
 from polars_mecor.errors import MecorError, MecorWarning, listed
-from polars_mecor.frames import assumptions, checks, values
+from polars_mecor.frames import assumptions, checks
 from polars_mecor.frames.labels import Label, look_alikes
+from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.prone import Prone, read_substitute
-from polars_mecor.frames.query import Recipe
 from polars_mecor.frames.sampling import Sampling
 from polars_mecor.frames.sheet import Sheet
 from polars_mecor.frames.stream import Stream
@@ -21,22 +21,6 @@ from polars_mecor.frames.table import Table
 from polars_mecor.frames.terms import Term
 from polars_mecor.options import Options
 from polars_mecor.studies import External, Predictor, Specification, Study, Survival
-
-
-@dataclass
-class Naming:
-    """What results need of the caller's frame: the labels of groups and scenarios, and how to read other rows alike."""
-
-    groups: pl.DataFrame | None
-    grid: pl.Series | None
-    recipe: Recipe
-    entries: Sequence[str]
-    counts: Sequence[str]
-    by: Sequence[str]
-    codes: Sequence[str]
-    """The columns of the factors' codes."""
-    unbiased: Mapping[int, tuple[Recipe, pl.Expr]]
-    """By the substitute's entry, how to read a measure to check its calibration against."""
 
 
 class Plan:
@@ -130,15 +114,7 @@ class Plan:
                     )
                 else:
                     sheet.predictors.add(predictor, None if self._differential is None else "arm")
-            kinds = [
-                [[isinstance(part, Label) for part in parts] for parts in each.predictors.products]
-                for each in (main, sheet)
-            ]
-            if odd := [parts[0].name for parts, a, b in zip(main.predictors.products, *kinds, strict=True) if a != b]:
-                raise MecorError(
-                    f"{listed(odd)} is text in one of the main and external data, and numeric in the other. Cast both "
-                    "alike."
-                )
+            checks.check_alike(main.predictors, sheet.predictors)
 
     def _external(self, data: Any) -> Sheet:
         """Studies with the same external rows share a sample, since their calibrations are then correlated."""
@@ -156,10 +132,6 @@ class Plan:
             for label, sheet in zip(labels, self._with_terms, strict=True)
         ]
         name, levels = labels[0].name, list(dict.fromkeys(level for each in found for level in each))
-        if len({values.is_text(label.dtype) for label in labels}) > 1:
-            raise MecorError(
-                f"{name!r} is text in one of the main and external data, and numeric in the other. Cast both alike."
-            )
         if len(found[0]) == 1:
             raise MecorError(
                 f"{name!r} is constant: it is {levels[0]!r} in every complete row, so it has no slope. Remove it."

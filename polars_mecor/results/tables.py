@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.analysis import Solution
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.model import Array
+from polars_mecor.core.solution import Solution
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.plan import Naming
+from polars_mecor.frames.naming import Naming
 from polars_mecor.options import Options
 
 FIGURES = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")

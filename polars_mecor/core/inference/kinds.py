@@ -1,0 +1,57 @@
+"""Run each kind of inference that was asked for."""
+
+import numpy as np
+
+from polars_mecor.core.data import Correction
+from polars_mecor.core.formulas import Linearised
+from polars_mecor.core.inference.bootstrap import bootstrap
+from polars_mecor.core.inference.delta import delta_covariance, fieller
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.intervals import Estimate, percentile, wald
+from polars_mecor.core.inference.sandwich import sandwich
+from polars_mecor.core.linalg import diagonal
+
+
+def infer(fitted: Fitted, correction: Correction, *, by_design: bool) -> dict[str, dict[str, Estimate]]:
+    """Each kind's estimates. The first also serves the error model. Under a design, the sandwich serves the naive."""
+    kinds = fitted.options.inference
+    wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
+    wanted[kinds[0]] = [name for name in fitted.linearised if name != "naive"]
+    if by_design:
+        wanted.setdefault("sandwich", []).append("naive")
+    return {kind: _estimates(fitted, correction, kind, names) for kind, names in wanted.items()}
+
+
+def textbook_naive(fitted: Fitted) -> Estimate:
+    data, naive = fitted.data, fitted.linearised["naive"]
+    df = data.least_squares.df[:, None] if data.family is None else np.inf
+    return wald(naive.value, delta_covariance(data, naive), fitted.options.alpha, df)
+
+
+def _estimates(fitted: Fitted, correction: Correction, kind: str, names: list[str]) -> dict[str, Estimate]:
+    data, formulas, alpha = fitted.data, fitted.linearised, fitted.options.alpha
+    if kind == "sandwich":
+        return sandwich(fitted, names, alpha)
+    if kind == "bootstrap":
+        draws = bootstrap(fitted, names)
+        return {name: percentile(formulas[name].value, draws[name], alpha) for name in names}
+    # The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method.
+    found = {name: wald(formulas[name].value, delta_covariance(data, formulas[name]), alpha) for name in names}
+    coefficients = formulas["coefficients"]
+    if kind == "zerovar":
+        covariance = delta_covariance(data, coefficients, [correction.outcome_fit])
+        found["coefficients"] = wald(coefficients.value, covariance, alpha)
+    elif kind == "fieller":
+        found["coefficients"] = _ratios(fitted, correction)
+    return found
+
+
+def _ratios(fitted: Fitted, correction: Correction) -> Estimate:
+    """Fieller's intervals, for the coefficients that are a naive one over the attenuation factor."""
+    data, model = fitted.data, fitted.data.model
+    ratio = fitted.linearised["naive"], Linearised(correction.strengths[0].attenuation, data.problems.failed.shape)
+    naive, slope = ((each.value, diagonal(delta_covariance(data, each))) for each in ratio)
+    terms = np.arange(model.outcome)
+    defined = terms > 0 if model.error_in_outcome else terms == model.prone[0]
+    low, high = (np.where(defined, limit, np.nan) for limit in fieller(*naive, *slope, fitted.options.alpha))
+    return Estimate(fitted.linearised["coefficients"].value, low, high)

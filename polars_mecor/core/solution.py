@@ -1,0 +1,84 @@
+"""What a fit leaves behind."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.diagnostics import Diagnosis
+from polars_mecor.core.extrapolation import Curve
+from polars_mecor.core.inference.intervals import Estimate
+from polars_mecor.core.model import Array, Model, Stratum
+
+MOST_CALIBRATIONS = 1024
+USUAL_REPLICATES = 20
+
+
+@dataclass
+class Details:
+    """What a `Fit` reports beyond the coefficients."""
+
+    error_model: Estimate
+    attenuation: Estimate
+    """One for each diagnosis."""
+    calibrated: Mapping[Stratum, Array]
+    """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
+    slots: tuple[int, ...]
+    curve: Curve | None
+    residual_sd: Array
+
+
+@dataclass
+class Solution:
+    """All that was found, as arrays with leading axes (scenario, group). It holds no rows."""
+
+    model: Model
+    coefficients: Mapping[str, Estimate]
+    """By kind of inference."""
+    naive: Estimate
+    rows: Array
+    absent: Array
+    levels: list[Array]
+    """For each factor, which levels each group holds."""
+    failed: Array
+    reasons: Mapping[tuple[int, int], str]
+    """Why some of the failed fits failed."""
+    diagnoses: list[Diagnosis]
+    clusters: Array | None
+    """As `Sample.n_clusters`."""
+    rests_on_one_cluster: Array
+    boundary: Array | None
+    subsets_differ: bool
+    details: Details | None
+
+
+def details(data: Data, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
+    fit = data.least_squares
+    residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if data.family is None else np.full(1, np.nan)
+    calibrated = {} if gridded else _calibrations(data, correction)
+    curve = correction.curve() if correction.curve else None
+    return Details(found["error_model"], found["attenuation"], calibrated, correction.slots, curve, residual_sd)
+
+
+def _calibrations(data: Data, correction: Correction) -> dict[Stratum, Array]:
+    strata, slots = list(data.moments.sums), correction.slots
+    calibrated = {}
+    for counts in _likely_counts(strata, slots):
+        by_slot = dict(zip(slots, counts, strict=True))
+        loadings = correction.calibrated(tuple(by_slot.get(slot, 0) for slot in range(len(strata[0]))))
+        loadings = loadings - loadings @ data.moments.origin[:, :, None] * data.model.unit[0]
+        calibrated[counts] = loadings.reshape(loadings.shape[-3:])
+    return calibrated
+
+
+def _likely_counts(strata: Sequence[Stratum], slots: Sequence[int]) -> Iterable[Stratum]:
+    """Other rows may have counts that these didn't, so cover all up to the largest and more, if that is practical."""
+    largest = [max(1, *(stratum[slot] for stratum in strata)) for slot in slots]
+    if len(largest) == 1 and largest[0] > 1:
+        largest = [max(largest[0], USUAL_REPLICATES)]
+    if prod(most + 1 for most in largest) <= MOST_CALIBRATIONS:
+        return product(*(range(most + 1) for most in largest))
+    return {tuple(stratum[slot] for slot in slots) for stratum in strata}
