@@ -10,7 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
-from polars_mecor.core import tiles
+from polars_mecor.core import panes
 from polars_mecor.frames import running
 from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, VALIDATION, same, tidy
 
@@ -46,7 +46,7 @@ def test_row_order_and_chunks_and_laziness(name, inference, monkeypatch):
     shuffled = PEOPLE.sample(fraction=1, shuffle=True, seed=2)
     monkeypatch.setattr(running, "BATCH_CELLS", 1)
     monkeypatch.setattr(running, "FEWEST_BATCH_ROWS", 97)
-    monkeypatch.setattr(tiles, "LONGEST_PANE", 16)
+    monkeypatch.setattr(panes, "LONGEST_PANE", 16)
     same(tidy(pl.concat(shuffled.iter_slices(33), rechunk=False), name, **options), expected, 1e-8)
     same(tidy(PEOPLE.sort("x").lazy(), name, **options), expected, 1e-8)
 

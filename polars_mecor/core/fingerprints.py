@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from polars_mecor.core.blocks import Block
 from polars_mecor.core.model import Array, Layout
-from polars_mecor.core.tiles import Block
 
 KEPT = 5000
 MOST_EXCESS = 0.01

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from polars_mecor.core.blocks import Block, typical
 from polars_mecor.core.linalg import gram
 from polars_mecor.core.model import Array, Layout, Stratum
-from polars_mecor.core.tiles import Block, Tile, tiles
+from polars_mecor.core.tiles import Tile, tiles
 
 
 @dataclass
@@ -86,20 +87,17 @@ class Moments:
         """Give each entry, when first seen, one of its own values as origin: then a constant is exactly zero."""
         picks: dict[int | None, Array] = {}
         for j in np.flatnonzero(np.isnan(self.origin).any(axis=0)):
-            slot = self.layout.entries[j].slot
+            slot, column = self.layout.entries[j].slot, block.columns[j - 1]
+            if block.group is None:
+                seen = column if slot is None else column.compress(block.counts[slot] > 0)
+                self.origin[0, j] = typical(seen) if len(seen) else np.nan
+                continue
             if slot not in picks:
-                rows = np.arange(len(block)) if slot is None else np.flatnonzero(block.counts[slot])
-                if block.group is None:
-                    picks[slot] = rows[:: max(len(rows) // 64, 1)]
-                else:
-                    picks[slot] = np.full(len(self.origin), -1)
-                    picks[slot][block.group[rows]] = rows
-            column, picked = block.columns[j - 1], picks[slot]
-            if block.group is not None:
-                new = np.isnan(self.origin[:, j]) & (picked >= 0)
-                self.origin[new, j] = column[picked[new]]
-            elif len(picked):
-                self.origin[0, j] = np.sort(column[picked])[len(picked) // 2]
+                rows = np.arange(len(block)) if slot is None else np.flatnonzero(block.counts[slot] > 0)
+                picks[slot] = np.full(len(self.origin), -1)
+                picks[slot][block.group[rows]] = rows
+            new = np.isnan(self.origin[:, j]) & (picks[slot] >= 0)
+            self.origin[new, j] = column[picks[slot][new]]
 
     def __add__(self, other: "Moments") -> "Moments":
         """Merge two parts of a sample, moving the other's products to this one's origin."""

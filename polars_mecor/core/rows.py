@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from polars_mecor.core.blocks import Block
 from polars_mecor.core.model import Array, Layout, Model, Stratum
 from polars_mecor.core.sample import Sample
-from polars_mecor.core.tiles import Block, Tile, tiles
+from polars_mecor.core.tiles import Tile, tiles
 
 T = TypeVar("T")
 
@@ -83,7 +84,7 @@ class Rows:
         return out
 
     def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
-        """Run `work` on tiles whose `rows` are positions in this object."""
+        """Run `work` on tiles whose `places` are positions in this object."""
         counts = list(np.array(self.strata, dtype=np.intp).reshape(len(self.strata), -1)[self.stratum].T)
         block = Block(list(self.z[1:]), counts, self.group if self.n_groups > 1 else None, self.cluster, self.weight)
         return work(tiles(block, self.layout, np.zeros((self.n_groups, len(self.z)))))
@@ -98,7 +99,7 @@ def _copy(strata: list[Stratum], wanted: Array, stream: Iterable[Tile]) -> list[
         real = (tile.z[:, 0] > 0) & wanted[tile.group][:, None]
         group = np.repeat(tile.group, real.sum(axis=1))
         weight = np.ones(len(group)) if tile.weight is None else tile.weight[real]
-        cluster = np.zeros_like(group) if tile.cluster is None else tile.cluster[tile.rows[real]]
+        cluster = np.zeros_like(group) if tile.cluster is None else tile.pick(tile.cluster)[real]
         stratum = np.full(len(group), codes[tile.stratum])
         parts.append((tile.z.transpose(1, 0, 2)[:, real], stratum, group, weight, cluster))
     return parts

@@ -6,11 +6,12 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from polars_mecor.core.blocks import Block
 from polars_mecor.core.fingerprints import Lowest, fingerprints, scrambled
 from polars_mecor.core.linalg import apply, diagonal, dot
 from polars_mecor.core.model import Array, Layout, Stratum
 from polars_mecor.core.moments import Moments
-from polars_mecor.core.tiles import Block, Tile, tiles, tiling
+from polars_mecor.core.tiles import Tile, tiles, tiling
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
 from threading import Event
@@ -12,9 +12,9 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from polars_mecor.core.blocks import Block
 from polars_mecor.core.model import Array
 from polars_mecor.core.sample import CHANGED
-from polars_mecor.core.tiles import Block
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.frames.audit import Audit, Watch
 from polars_mecor.frames.query import Query
@@ -167,7 +167,9 @@ class _Held:
 
         if start is None:
             return (kept(block) for block in columns.blocks(self._frame, None, self._audit)), self._audit
-        return (replace(block, start=start + block.start) for block in self._blocks), self._audit
+        for block in self._blocks:
+            block.start, start = start, start + len(block)
+        return (block for block in self._blocks), self._audit
 
 
 def _run(

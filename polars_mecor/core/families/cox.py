@@ -11,7 +11,7 @@ from polars_mecor.core.families.newton import Local
 from polars_mecor.core.families.segments import Segments
 from polars_mecor.core.linalg import apply, combine
 from polars_mecor.core.model import Array
-from polars_mecor.core.tiles import run_starts
+from polars_mecor.core.panes import run_starts
 
 
 class Cox:

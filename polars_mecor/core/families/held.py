@@ -25,7 +25,7 @@ class Tabulated(Component):
         self.value, self.influence, self.strata = value, influence, strata
 
     def scores(self, tile: Tile) -> Array:
-        return self.influence.take(tile.rows, axis=1).transpose(1, 0, 2) * tile.z[:, :1]
+        return tile.pick(self.influence).transpose(1, 0, 2) * tile.z[:, :1]
 
 
 def likelihood_of(family: str, model: Model, rows: Rows) -> Likelihood:

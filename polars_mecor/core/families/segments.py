@@ -3,7 +3,7 @@
 import numpy as np
 
 from polars_mecor.core.model import Array
-from polars_mecor.core.tiles import run_starts
+from polars_mecor.core.panes import run_starts
 
 
 class Segments:

@@ -55,7 +55,7 @@ class Scores:
         for tile in stream:
             if (scores := self._of(tile)) is not None:
                 assert tile.cluster is not None
-                cluster = tile.cluster[tile.rows].ravel()
+                cluster = tile.pick(tile.cluster).ravel()
                 for j, place in enumerate(self.places(tile.stratum)):
                     np.add.at(totals[place], cluster, scores[:, j].ravel())
         return totals

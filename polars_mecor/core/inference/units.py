@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from polars_mecor.core.blocks import Block
 from polars_mecor.core.data import Family
 from polars_mecor.core.families.glm import OneStep, Streamed, Working
 from polars_mecor.core.families.held import HeldRows, Reweighted, likelihood_of
@@ -19,7 +20,7 @@ from polars_mecor.core.model import Array, Layout, Stratum
 from polars_mecor.core.moments import Moments, Sums, accumulate
 from polars_mecor.core.rows import Rows
 from polars_mecor.core.sample import Sample
-from polars_mecor.core.tiles import Block, Tile
+from polars_mecor.core.tiles import Tile
 
 MOST_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""
