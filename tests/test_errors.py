@@ -28,6 +28,14 @@ IN_DATA = [
     ({"z": 0.1}, {}, "'z' is constant in the data"),
     ({"z": pl.lit("a")}, {}, "'z' is constant"),
     ({"z": pl.when(pl.col("x").is_null()).then("z").otherwise(3)}, {}, "'z' is constant in the validation subset"),
+    *(
+        (
+            {"x": pl.when(pl.col("site") != level).then("x")},
+            {"predictors": [VALIDATION, "site"]},
+            f"'site' is never '{level}' in the validation subset",
+        )
+        for level in ("east", "south")
+    ),
     ({"x": pl.col("x") * 0 + 3}, {}, "'x' is constant, or collinear"),
     ({"x": pl.col("x") * 0 + 2 * pl.col("z")}, {}, "'x' is constant, or collinear"),
     (

@@ -79,11 +79,11 @@ def test_blank_clusters_are_missing():
 
 @pytest.mark.parametrize("options", [{"predictors": [VALIDATION, "site"]}, {"predictors": VALIDATION, "by": "site"}])
 def test_levels_that_look_alike(options):
-    frame = FRAME.with_columns(
-        site=pl.when(row < 200).then(pl.col("site").replace({"east": "East", "north": "north "})).otherwise("site")
-    )
-    with pytest.warns(pm.SuspectDataWarning, match="'site' has levels that differ.*'East', 'east', 'north', 'north '"):
-        pm.regcal(frame, "y", **options)
+    one, other = {"south": "s\u00fcd"}, {"east": "East", "north": "north ", "south": "su\u0308d"}
+    site = pl.when(row < 200).then(pl.col("site").replace(other)).otherwise(pl.col("site").replace(one))
+    alike = "'East', 'east', 'north', 'north ', 'su\u0308d', 's\u00fcd'"
+    with pytest.warns(pm.SuspectDataWarning, match=f"'site' has levels that differ.*{alike}"):
+        pm.regcal(FRAME.with_columns(site=site), "y", **options)
 
 
 def test_an_identifier_is_refused_without_reading_it_all():

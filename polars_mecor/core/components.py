@@ -61,8 +61,18 @@ class Regression(Component):
         self.dispersion = self.sse / self.df
         self._projections: dict[Stratum, Array] = {}
 
-    def checked(self, problems: Problems, names: Sequence[str], where: str, remedy: str) -> "Regression":
-        """Flag the batch members with too few rows, or with constant or collinear terms. `where` names the rows."""
+    def checked(
+        self,
+        problems: Problems,
+        names: Sequence[str],
+        where: str,
+        remedy: str,
+        known_cause: Callable[[int], str | None] | None = None,
+    ) -> "Regression":
+        """Flag the batch members with too few rows, or with constant or collinear terms.
+
+        `where` names the rows. `known_cause` may explain a singular member better than its terms do.
+        """
 
         def own(values: Array, member: int) -> Array:
             return values[member % len(values)]
@@ -72,6 +82,8 @@ class Regression(Component):
             return f"Too few rows {where}: {rows:,.0f}, and at least {rows - df + 1:,.0f} are needed. {remedy}"
 
         def singular(_: int, member: int) -> str:
+            if known_cause and (cause := known_cause(member)):
+                return cause
             matrix = own(self.products, member)[:-1, :-1]
             absent = None if self._absent is None else own(self._absent, member)
             involved = [j for j in dependent(matrix, absent) if j]

@@ -10,11 +10,12 @@ import numpy as np
 from polars_mecor.core.components import Average, Loadings, Regression
 from polars_mecor.core.extrapolation import Curve
 from polars_mecor.core.formulas import Component, Formula, Given, Values
+from polars_mecor.core.levels import lacking_levels
 from polars_mecor.core.linalg import dot
 from polars_mecor.core.model import Array, ErrorProne, Model, Stratum
 from polars_mecor.core.moments import Moments
 from polars_mecor.core.problems import Problems
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import MecorError, listed
 
 
 @dataclass
@@ -94,12 +95,22 @@ class Data:
                 where += f" where {self.model.terms[1]!r} is {arm}"
                 if not strata:
                     raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
+        every_term = absent is None
         absent = self.absent[sample] if absent is None else absent
         absent = absent if absent.any() else None
         fit = Regression(
             self.samples[sample], response, design, strata=strata, absent=absent, sample=sample, stage=stage
         )
-        return fit.checked(self.problems, names, where, remedy)
+
+        def lacking(member: int) -> str | None:
+            if found := every_term and lacking_levels(self.samples[sample], fit.strata, member):
+                return (
+                    f"{found[0]!r} is never {listed(found[1])} {where}, so the model can't be fitted there. Correct a "
+                    "misspelt level, merge a rare one, or measure some of its rows."
+                )
+            return None
+
+        return fit.checked(self.problems, names, where, remedy, lacking)
 
     def subset(self, study: ErrorProne, least: int) -> list[Stratum]:
         """The strata with at least so many of a study's measures. It is a problem if there are none."""

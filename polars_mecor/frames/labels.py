@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
+from unicodedata import normalize
 
 import polars as pl
 
@@ -68,11 +69,12 @@ class Label:
 def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
     similar = defaultdict(list)
     for level in levels:
-        similar[level.strip().casefold() if isinstance(level, str) else level].append(level)
+        similar[normalize("NFKC", level).strip().casefold() if isinstance(level, str) else level].append(level)
     if alike := [level for same in similar.values() if len(same) > 1 for level in same]:
         yield SuspectDataWarning(
-            f"{name!r} has levels that differ only in case or surrounding spaces: {listed(alike)}. They were kept "
-            f"apart. To merge them, use pl.col({name!r}).cast(pl.String).str.strip_chars().str.to_lowercase()."
+            f"{name!r} has levels that differ only in case, surrounding spaces or Unicode form: {listed(alike)}. "
+            f"They were kept apart. To merge them, use pl.col({name!r}).cast(pl.String).str.normalize('NFKC')"
+            ".str.strip_chars().str.to_lowercase()."
         )
 
 
@@ -117,5 +119,5 @@ class Keys:
 
 def _look_alike_keys(name: str, column: pl.Series) -> Iterator[MecorWarning]:
     distinct = column.drop_nulls().unique().sort()
-    folded = distinct.str.strip_chars().str.to_lowercase()
+    folded = distinct.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
     return look_alikes(name, distinct.filter(folded.is_duplicated() & (folded != "")).to_list())
