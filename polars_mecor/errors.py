@@ -36,7 +36,7 @@ class FewClustersWarning(MecorWarning):
 
 
 class FragileEstimateWarning(MecorWarning):
-    """The estimate rests on something doubtful: a variance estimated at zero, or validation subsets that differ."""
+    """The estimate rests on something doubtful: a variance at zero, subsets that differ, or a poor extrapolant."""
 
 
 class FailedFitWarning(MecorWarning):

@@ -12,6 +12,7 @@ INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich
 
 @pytest.mark.parametrize("options", [*INFERENCE, {"cluster": "clinic"}, {"by": "half"}, {"method": "simex"}])
 @pytest.mark.parametrize(("keyword", "values"), [("variance", [0.3, 0.0, 0.1]), ("reliability", np.array([0.7, 0.9]))])
+@pytest.mark.filterwarnings("ignore:The .* extrapolant leaves")
 def test_each_point_of_a_grid_is_its_own_fit(keyword, values, options):
     def table(assumed):
         return pm.fit(PEOPLE, "y", [pm.AssumedVariance("w", **{keyword: assumed}), "z"], **options).tidy()

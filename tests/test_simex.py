@@ -42,6 +42,7 @@ def test_curve_is_the_mean_of_noisy_refits(kind, family):
 
 
 @pytest.mark.parametrize(("extrapolant", "degree"), [("linear", 1), ("quadratic", 2)])
+@pytest.mark.filterwarnings("ignore:The .* extrapolant leaves")
 def test_polynomial_extrapolants(extrapolant, degree):
     fit = pm.fit(PEOPLE, "y", [REPLICATES, "z"], method="simex", extrapolant=extrapolant, lambdas=[1, 0.25, 3])
     expected = np.polyval(np.polyfit([0, 0.25, 1, 3], curve(fit), degree), -1)
@@ -65,6 +66,7 @@ def test_seeded_and_near_regression_calibration(outcome, family):
     assert_allclose(first["std_error"], expected["std_error"], rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The .* extrapolant leaves")
 def test_standard_error_allows_for_the_estimated_error_variance():
     """With few repeats, that estimate is most of the uncertainty. Vary it by hand, and compare."""
     frame = pm.datasets.replicates(4000, subset=0.005, effect=1).with_columns(ill=pl.col("y") - 2 * pl.col("z") > 1)
@@ -99,3 +101,13 @@ def test_no_error_changes_nothing():
     table = pm.simex(PEOPLE, "ill", [pm.AssumedVariance("w", 0), "z"], family="binomial", n_sim=2)
     assert_allclose(table["estimate"], table["naive_estimate"])
     assert table["std_error"].is_finite().all()
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("y", "gaussian"), (pl.col("y") - 2 * pl.col("z") > 1, "binomial")])
+def test_an_extrapolant_that_leaves_much_bias_is_reported(outcome, family):
+    frame, options = pm.datasets.replicates(10_000), {"family": family, "n_sim": 10, "seed": 0}
+    predictors = [pm.AssumedVariance("x_1", reliability=[0.9, 0.5]), "z"]
+    rational = pm.simex(frame, outcome, predictors, extrapolant="rational", **options)["estimate"][4]
+    message = f"quadratic .* bias in 'x_1' for reliability=0.5: .* rational curve gives {rational:.4g}"
+    with pytest.warns(pm.FragileEstimateWarning, match=message):
+        pm.simex(frame, outcome, predictors, **options)

@@ -77,6 +77,7 @@ def analyse(
             np.isin(np.arange(main.moments.batch), list(fitted.rests_on_one_cluster)),
             correction.boundary,
             options.method == "validation" and subsets_differ(data),
+            correction.curve() if correction.curve else None,
             details(data, correction, first, gridded) if detailed else None,
         )
 

@@ -1,6 +1,6 @@
 """The curves that take SIMEX's estimates back to no error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,11 @@ class Extrapolant:
         squares = (curved * curved).sum(axis=-1)
         return -(curved * change).sum(axis=-1) / np.where(squares.real > 0, squares, 1)
 
+    def has_pole(self, estimates: Array) -> Array:
+        """Whether the rational curve has one between λ = −1 and the largest λ."""
+        bend = self.bend(estimates)
+        return (bend >= 1) | (bend * max(self.lambdas) <= -1)
+
     def __call__(self, estimates: Array, to: Array) -> Array:
         """From estimates with trailing axes (lambdas, terms), the fitted values with trailing axes (to, terms)."""
         lambdas = np.array(self.lambdas)
@@ -48,3 +53,9 @@ class Curve:
     extrapolant: Extrapolant
     estimates: Array
     """With trailing axes (lambdas, terms)."""
+
+    def rational_estimate(self) -> Array:
+        """What the rational curve makes of the error-prone term, whichever was asked for. NaN where it has a pole."""
+        rational = replace(self.extrapolant, kind="rational")
+        value = rational(self.estimates, np.array([-1.0]))[..., 0, rational.term]
+        return np.where(rational.has_pole(self.estimates), np.nan, value)

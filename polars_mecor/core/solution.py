@@ -27,7 +27,6 @@ class Details:
     calibrated: Mapping[Stratum, Array]
     """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
     slots: tuple[int, ...]
-    curve: Curve | None
     residual_sd: Array
 
 
@@ -52,6 +51,7 @@ class Solution:
     rests_on_one_cluster: Array
     boundary: Array | None
     subsets_differ: bool
+    curve: Curve | None
     details: Details | None
 
 
@@ -59,8 +59,7 @@ def details(data: Data, correction: Correction, found: Mapping[str, Estimate], g
     fit = data.least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if data.family is None else np.full(1, np.nan)
     calibrated = {} if gridded else _calibrations(data, correction)
-    curve = correction.curve() if correction.curve else None
-    return Details(found["error_model"], found["attenuation"], calibrated, correction.slots, curve, residual_sd)
+    return Details(found["error_model"], found["attenuation"], calibrated, correction.slots, residual_sd)
 
 
 def _calibrations(data: Data, correction: Correction) -> dict[Stratum, Array]:

@@ -20,6 +20,8 @@ WEAK_F = 10
 PLAIN_T = 4
 """Chance alone passes this about once in 15,000 fits."""
 FEW_CLUSTERS = 20
+MATERIAL_BIAS = 0.1
+"""As a share of the estimate."""
 MOST_NAMED = 10
 
 
@@ -37,6 +39,7 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
         return values[group % len(values)]
 
     yield from _failures(tables)
+    yield from _poor_extrapolation(tables)
     for each in solution.diagnoses:
         if hit := among(each.f_statistic < WEAK_F):
             yield WeakCalibrationWarning(
@@ -101,6 +104,26 @@ def _name(tables: Tables, scenario: int | None, group: int) -> str:
 
 def _some(names: list[str], total: int) -> str:
     return "; ".join(names) + (f"; and {total - len(names):,} more" if total > len(names) else "")
+
+
+def _poor_extrapolation(tables: Tables) -> Iterator[MecorWarning]:
+    """For one covariate the rational curve is exact or nearly so, which shows the bias that a polynomial leaves."""
+    solution = tables.solution
+    if solution.curve is None or len(solution.model.studies) > 1:
+        return
+    extrapolant, found = solution.curve.extrapolant, next(iter(solution.coefficients.values()))
+    value, error = found.value[..., extrapolant.term], found.std_error[..., extrapolant.term]
+    with np.errstate(all="ignore"):
+        rational = np.broadcast_to(solution.curve.rational_estimate(), value.shape)
+    poor = np.argwhere(~solution.failed & (abs(rational - value) > np.maximum(error, MATERIAL_BIAS * abs(value))))
+    if len(poor):
+        names, first = _some([_name(tables, *each) for each in poor[:MOST_NAMED].tolist()], len(poor)), tuple(poor[0])
+        yield FragileEstimateWarning(
+            f"The {extrapolant.kind} extrapolant leaves much of the bias in {solution.model.studies[0].name!r}"
+            f"{names and ' for ' + names}: its coefficient is {value[first]:.4g}, with a standard error of "
+            f"{error[first]:.2g}, and the rational curve gives {rational[first]:.4g}. The interval doesn't allow for "
+            "that. Use extrapolant='rational', or regcal."
+        )
 
 
 def _failures(tables: Tables) -> Iterator[MecorWarning]:

@@ -110,7 +110,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
 
 def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
     """The curve that was fitted, and the estimates that it was fitted to."""
-    options, curve = tables.options, details(tables).curve
+    options, curve = tables.options, tables.solution.curve
     if curve is None:
         raise MecorError(
             f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with "

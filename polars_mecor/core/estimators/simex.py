@@ -45,9 +45,8 @@ def estimate(data: Data, options: Options) -> Correction:
             )
 
     if extrapolant.kind == "rational":
-        bend = extrapolant.bend(evaluate(curve))
         data.problems.flag(
-            np.atleast_2d((bend >= 1) | (bend * max(extrapolant.lambdas) <= -1)),
+            np.atleast_2d(extrapolant.has_pole(evaluate(curve))),
             "The rational extrapolant has a pole between λ = −1 and the largest λ, so it gives no estimate. "
             "Use extrapolant='quadratic', or a larger n_sim.",
         )
