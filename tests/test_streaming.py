@@ -55,6 +55,7 @@ CHANGES = {
     "a row fewer": PEOPLE[1:],
     "no rows": PEOPLE.clear(),
     "one value": PEOPLE.with_columns(y=pl.col("y") + 0.01 * (row == 5)),
+    "a new gap": PEOPLE.with_columns(pl.when(row != 5).then("z")),
     "paired anew": PEOPLE.with_columns(pl.col("z").reverse()),
     "another subset": PEOPLE.with_columns(pl.col("x").shift(1)),
     "a new stratum": PEOPLE.with_columns(w3=pl.col("w")),

@@ -1,6 +1,7 @@
 """Lay rows out as stacks of panes of one length, so that many small matrix products are one call."""
 
 from collections.abc import Iterator
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from polars_mecor.core.model import Array
 
 LONGEST_PANE = 2000
+"""Short panes stay in the cache, and on one BLAS thread."""
 
 
 class Panes(NamedTuple):
     places: Array | slice
-    """The rows of the block, through all the panes."""
+    """The rows of the block, through all the panes. A slice may run a little past the last row."""
     length: int
     size: Array
     unit: Array
@@ -29,29 +31,33 @@ def run_starts(values: Array) -> Array:
     return np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
 
 
-def _cuts(n: int, capacity: int) -> Iterator[tuple[slice, int]]:
-    """Cut n places into runs, each of so many equal panes. Short panes stay in the cache, and on one BLAS thread."""
-    whole = n - n % LONGEST_PANE if n > 2 * LONGEST_PANE else 0
-    step = max(capacity // LONGEST_PANE, 1) * LONGEST_PANE
-    for start in range(0, whole, step):
-        yield slice(start, min(start + step, whole)), min(step, whole - start) // LONGEST_PANE
-    if whole < n:
-        yield slice(whole, n), 1
+def picked(by_row: Array, places: Array | slice) -> Array:
+    """Some places along an array's last axis. Those past its end repeat its last."""
+    if isinstance(places, slice):
+        if places.stop <= by_row.shape[-1]:
+            return by_row[..., places]
+        places = np.arange(places.start, places.stop)
+    return by_row.take(places, axis=-1, mode="clip")
 
 
 def spans(n: int, others: Array, capacity: int) -> Iterator[Panes]:
     """All n rows, with the others blank. For a stratum with most of them, that is faster than picking its own."""
-    for span, panes in _cuts(n, capacity):
-        length = (span.stop - span.start) // panes
-        ends = others.searchsorted(np.arange(span.start, span.stop + 1, length))
-        blank = others[ends[0] : ends[-1]] - span.start
-        yield Panes(span, length, length - (ends[1:] - ends[:-1]), np.zeros(panes, np.intp), blank)
+    step = ceil(n / max(round(n / capacity), 1) / LONGEST_PANE) * LONGEST_PANE
+    for start in range(0, n, step):
+        count = min(step, n - start)
+        panes = ceil(count / LONGEST_PANE) if count > 2 * LONGEST_PANE else 1
+        length = count if panes == 1 else 8 * ceil(count / panes / 8)
+        stop = start + panes * length
+        low, high = others.searchsorted([start, stop])
+        blank = np.concatenate([others[low:high] - start, np.arange(count, stop - start)])
+        ends = blank.searchsorted(np.arange(0, stop - start + 1, length))
+        yield Panes(slice(start, stop), length, length - (ends[1:] - ends[:-1]), np.zeros(panes, np.intp), blank)
 
 
 def runs(rows: Array, capacity: int) -> Iterator[Panes]:
-    for span, panes in _cuts(len(rows), capacity):
-        length = (span.stop - span.start) // panes
-        yield Panes(rows[span], length, np.full(panes, length), np.zeros(panes, np.intp), rows[:0])
+    """Just these rows."""
+    for panes in spans(len(rows), rows[:0], capacity):
+        yield panes._replace(places=picked(rows, panes.places))
 
 
 def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Panes]:

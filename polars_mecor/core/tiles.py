@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_mecor.core.blocks import Block
 from polars_mecor.core.model import Array, Layout, Stratum
-from polars_mecor.core.panes import Panes, packed, run_starts, runs, spans
+from polars_mecor.core.panes import Panes, packed, picked, run_starts, runs, spans
 
 TILE_CELLS = 500_000
 
@@ -32,7 +32,7 @@ class Tile:
 
     def pick(self, by_row: Array) -> Array:
         """From an array whose last axis is the block's rows, these rows: that axis becomes (panes, rows)."""
-        return _picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
+        return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
     def own(self, by_group: Array) -> Array:
         """Each pane's part of an array that has a leading axis of groups."""
@@ -82,38 +82,36 @@ def _bulk_first(
         yield _tile(block, stratum, panes, z)
     if not len(others):
         return
-    columns = np.concatenate(moved, axis=1)
+    columns = np.concatenate(moved, axis=1)[:, : len(others)]  # The last blanks are past the last row.
     for j, entry in enumerate(layout.entries[1:]):
         if not entry.observed(stratum):
-            columns[j] = _picked(block.columns[j], others) - origin[0, j + 1]
+            columns[j] = picked(block.columns[j], others) - origin[0, j + 1]
     weight = None if block.weight is None else block.weight[others]
-    rest = Block(list(columns), [_picked(counts, others) for counts in block.counts], None, block.cluster, weight)
+    rest = Block(list(columns), [picked(counts, others) for counts in block.counts], None, block.cluster, weight)
     for tile in tiles(rest, layout, np.zeros_like(origin)):
-        tile.places = others[tile.places]
+        tile.places = picked(others, tile.places)
         yield tile
 
 
 def _shifted(block: Block, layout: Layout, origin: Array, stratum: Stratum, panes: Panes) -> Array:
-    """Shape (entries, places): the rows, less their groups' origins."""
+    """Shape (entries, places): the rows, less their groups' origins. Blank places hold anything."""
     shift = origin[0] if block.group is None else origin[panes.groups(block.group)].T[:, :, None]
-    z = np.empty((len(layout.entries), len(panes.size), panes.length))
+    z, places = np.empty((len(layout.entries), len(panes.size) * panes.length)), panes.places
     z[0] = 1
     for j, column in enumerate(block.columns, start=1):
-        if layout.entries[j].observed(stratum):
-            np.subtract(_picked(column, panes.places).reshape(z.shape[1:]), shift[j], out=z[j])
-        else:
+        if not layout.entries[j].observed(stratum):
             z[j] = 0
-    return z.reshape(len(z), -1)
+        elif isinstance(places, slice):
+            np.subtract(values := column[places], shift[j], out=z[j, : len(values)])
+        else:
+            np.subtract(picked(column, places).reshape(-1, panes.length), shift[j], out=z[j].reshape(-1, panes.length))
+    return z
 
 
 def _tile(block: Block, stratum: Stratum, panes: Panes, z: Array) -> Tile:
     z[:, panes.blank] = 0
-    weight = None if block.weight is None else _picked(block.weight, panes.places).reshape(-1, panes.length)
+    weight = None if block.weight is None else picked(block.weight, panes.places).reshape(-1, panes.length)
     stacked = z.reshape(len(z), -1, panes.length).transpose(1, 0, 2)
     return Tile(
         stratum, stacked, panes.groups(block.group), panes.unit, panes.size, panes.places, weight, block.cluster
     )
-
-
-def _picked(by_row: Array, places: Array | slice) -> Array:
-    return by_row[..., places] if isinstance(places, slice) else by_row.take(places, axis=-1, mode="clip")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from threading import Event
@@ -152,6 +152,9 @@ class Stream:
         if self._surveyed not in (None, total.rows):
             raise MecorError(CHANGED)
         self.warnings += total.report(self._table.label, self._options.missing == "raise")
+        # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
+        watches = [each for each in self._columns.watches if each.rule or each.label in total.missing]
+        self._columns = replace(self._columns, watches=watches)
 
 
 class _Held:
