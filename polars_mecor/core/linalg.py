@@ -54,8 +54,10 @@ def join(parts: Sequence[Array], axis: int = -1) -> Array:
     """Concatenate along a trailing axis, broadcasting the axes before it."""
     if len(parts) == 1:
         return parts[0]
-    lead = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
-    return np.concatenate([np.broadcast_to(part, lead + part.shape[axis:]) for part in parts], axis=axis)
+    if len(leads := {part.shape[:axis] for part in parts}) > 1:
+        lead = np.broadcast_shapes(*leads)
+        parts = [np.broadcast_to(part, lead + part.shape[axis:]) for part in parts]
+    return np.concatenate(parts, axis=axis)
 
 
 def stack(vectors: Sequence[Array]) -> Array:

@@ -58,7 +58,7 @@ class Columns:
     ) -> Generator[Block, None, None]:
         """`start` is the position of the part's first row, which the first pass doesn't know."""
         names = self.numeric
-        for batch in batches(part, len(names)):
+        for batch in batches(part):
             for name, label in self.unreadable.items():
                 if batch[name].null_count() < batch.height:
                     raise MecorError(

@@ -45,8 +45,7 @@ def survey(query: Query, factors: Sequence[Label], keys: Sequence[Sequence[Label
     frames, table = query.frames(columns), query.table
     small = table.eager is not None and (not factors or table.eager.height < 2_000_000)
     tasks = (
-        partial(_survey, collected(frame) if small else frame, len(columns), list(total.levels), declared, fields)
-        for frame in frames
+        partial(_survey, collected(frame) if small else frame, list(total.levels), declared, fields) for frame in frames
     )
     parts = []
     with bar(progress if len(frames) > 1 else False, "Finding levels", "partitions", len(frames)) as advance:
@@ -67,11 +66,11 @@ def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _survey(
-    frame: pl.DataFrame | pl.LazyFrame, width: int, factors: list[str], declared: set[str], keys: list[list[str]]
+    frame: pl.DataFrame | pl.LazyFrame, factors: list[str], declared: set[str], keys: list[list[str]]
 ) -> Survey:
     found, rows = Survey(0, {name: set() for name in factors}, []), 0
     seen: list[list[pl.DataFrame]] = [[] for _ in keys]
-    for batch in batches(frame, width):
+    for batch in batches(frame):
         rows += batch.height
         for names, frames in zip(keys, seen, strict=True):
             frames.append(batch.select(names).unique())

@@ -73,6 +73,7 @@ class Table:
         self.label, self._given = label, data
         self.executor: Executor | None = None
         self.eager: pl.DataFrame | None = None
+        self._named: dict[str, Variable] = {}
         if isinstance(data, Partitions):
             self.frames, self.executor = data.frames, data.executor
         else:
@@ -110,8 +111,11 @@ class Table:
 
     def resolve(self, column: Column) -> Variable:
         if isinstance(column, str):
-            self._require([column])
-            return Variable(column, col(column), tuple(schema[column] for schema in self._schemas), frozenset([column]))
+            if column not in self._named:
+                self._require([column])
+                dtypes = tuple(schema[column] for schema in self._schemas)
+                self._named[column] = Variable(column, col(column), dtypes, frozenset([column]))
+            return self._named[column]
         if not isinstance(column, pl.Expr):
             raise MecorError(f"Expected a column's name or a Polars expression, and got a {type(column).__name__}.")
         roots = column.meta.root_names()

@@ -26,6 +26,12 @@ def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:
         )
 
 
+def _counts(name: str, values: Array) -> pl.Series:
+    if np.isnan(values).any():
+        return pl.Series(name, np.rint(values), nan_to_null=True).cast(pl.Int64)
+    return pl.Series(name, np.rint(values).astype(np.int64))  # Polars' cast would run a query.
+
+
 class Tables:
     def __init__(self, solution: Solution, naming: Naming, options: Options) -> None:
         self.solution, self.naming, self.options = solution, naming, options
@@ -66,14 +72,13 @@ class Tables:
         check_keys([column.name for column in columns], [*labels, *figures])
         columns += [pl.Series(name, values).gather(label) for name, values in labels.items()]
         for name, values in figures.items():
-            whole = np.broadcast_to(values, (n_scenarios, n_groups, size))
+            whole = np.empty((n_groups, n_scenarios, size))
+            whole.transpose(1, 0, 2)[:] = values
             if name.startswith("n_"):
-                columns.append(
-                    pl.Series(name, np.rint(whole.transpose(1, 0, 2).ravel()), nan_to_null=True).cast(pl.Int64)
-                )
+                columns.append(_counts(name, whole.ravel()))
             else:
-                whole = np.where(failed[..., None], np.nan, whole)
-                columns.append(pl.Series(name, whole.transpose(1, 0, 2).ravel(), nan_to_null=True))
+                whole[failed.T] = np.nan
+                columns.append(pl.Series(name, whole.ravel(), nan_to_null=True))
         return pl.DataFrame(columns)
 
     def by_term(self, values: Array) -> Array:
