@@ -70,7 +70,8 @@ class Tables:
             [] if grid is None else [grid.gather(scenario)]
         )
         check_keys([column.name for column in columns], [*labels, *figures])
-        columns += [pl.Series(name, values).gather(label) for name, values in labels.items()]
+        named = [pl.Series(name, values) for name, values in labels.items()]
+        columns += named if failed.size == 1 else [each.gather(label) for each in named]
         for name, values in figures.items():
             whole = np.empty((n_groups, n_scenarios, size))
             whole.transpose(1, 0, 2)[:] = values
