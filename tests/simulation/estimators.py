@@ -95,7 +95,11 @@ LINEAR = [
 ]
 NONLINEAR = [
     Estimator(
-        f"{family}: {name}", "covariate", fixed(study), {"family": family, **options}, consistent="n_sim" not in options
+        f"{family}: {name}",
+        "covariate",
+        fixed(study),
+        {"family": family, **options},
+        consistent="quadratic" not in name,
     )
     for family in ("binomial", "poisson", "cox")
     for name, study, options in [
@@ -103,6 +107,11 @@ NONLINEAR = [
         ("Validation, validation", VALIDATION, {"method": "validation"}),
         ("Replicates, blup", REPLICATES, {"method": "blup"}),
         ("Two covariates, standard", TWO, {}),
+        (
+            "Replicates, simex (rational)",
+            REPLICATES,
+            {"method": "simex", "n_sim": SIMEX_DRAWS, "extrapolant": "rational"},
+        ),
         ("Replicates, simex (quadratic)", REPLICATES, {"method": "simex", "n_sim": SIMEX_DRAWS}),
     ]
 ]

@@ -39,15 +39,18 @@ def with_bias(row):
     return f"{coverage(row)} ({100 * row['bias'] / CONDITIONS[row['condition']].effect:+.1f}%)"
 
 
+def extremes(values):
+    ordered = [f"{value:.1f}" for value in sorted(values)]
+    return f"{ordered[0]} to {ordered[-1]}" if len(ordered) > 1 else "".join(ordered)
+
+
 def by_kind(results):
     """The range over the linear estimators that are consistent."""
     rows = []
     for condition in worlds.LINEAR:
         own = results.filter(pl.col("estimator").is_in(CONSISTENT), condition=condition.name)
         values = (own.filter(inference=kind)["coverage"] for kind in KINDS)
-        rows.append(
-            [condition.name, *(f"{each.min():.1f} to {each.max():.1f}" if len(each) else "" for each in values)]
-        )
+        rows.append([condition.name, *map(extremes, values)])
     return markdown(["Condition", *KINDS], rows)
 
 
