@@ -61,9 +61,9 @@ def two_fits(frame, covariates):
 
 
 def seconds(work, repeats=7):
-    """The median, after one run to warm up. Work that takes over 10 s runs once."""
+    """The median of so many runs, or of 3 s of them if that is more, after one to warm up. Work over 10 s runs once."""
     times = []
-    while len(times) <= repeats and sum(times[:1]) < 10:
+    while (len(times) <= repeats or sum(times[1:]) < 3) and sum(times[:1]) < 10:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -83,7 +83,7 @@ def faster(work, ours, name, theirs, target):
         work,
         shown(ours),
         f"{name}, {shown(theirs)}",
-        f"{theirs / ours:.1f}× faster",
+        f"{theirs / ours:.3g}× faster",
         f"{target}×",
         theirs / ours >= target,
     )
@@ -113,8 +113,8 @@ def small(_):
     frame = cohort(1000)
     ready, rng = frame.drop("w2", "w3").to_pandas(), np.random.default_rng(0)
     ours, theirs = (
-        seconds(lambda: pm.regcal(frame, "y", VALIDATED), 101),
-        seconds(lambda: two_fits(ready, COVARIATES), 101),
+        seconds(lambda: pm.regcal(frame, "y", VALIDATED)),
+        seconds(lambda: two_fits(ready, COVARIATES)),
     )
     faster("1,000 rows, default", ours, "statsmodels", theirs, 1)
     loop = seconds(lambda: [two_fits(ready.take(rng.integers(1000, size=1000)), COVARIATES) for _ in range(999)], 1)
