@@ -67,7 +67,7 @@ class Regression(Component):
         names: Sequence[str],
         where: str,
         remedy: str,
-        known_cause: Callable[[int], str | None] | None = None,
+        known_cause: Callable[[int], str | None],
     ) -> "Regression":
         """Flag the batch members with too few rows, or with constant or collinear terms.
 
@@ -82,7 +82,7 @@ class Regression(Component):
             return f"Too few rows {where}: {rows:,.0f}, and at least {rows - df + 1:,.0f} are needed. {remedy}"
 
         def singular(_: int, member: int) -> str:
-            if known_cause and (cause := known_cause(member)):
+            if cause := known_cause(member):
                 return cause
             matrix = own(self.products, member)[:-1, :-1]
             absent = None if self._absent is None else own(self._absent, member)

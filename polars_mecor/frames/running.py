@@ -66,8 +66,7 @@ class _SmallMorsels:
 def batches(rows: pl.DataFrame | pl.LazyFrame) -> Iterator[pl.DataFrame]:
     """The rows, in order, in frames of a modest size."""
     with reading():
-        width = rows.width if isinstance(rows, pl.DataFrame) else len(rows.collect_schema())
-    size = max(BATCH_CELLS // width, FEWEST_BATCH_ROWS)
+        size = max(BATCH_CELLS // len(rows.collect_schema()), FEWEST_BATCH_ROWS)
     if isinstance(rows, pl.DataFrame):
         yield from rows.iter_slices(size)
         return

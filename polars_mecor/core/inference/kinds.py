@@ -35,15 +35,15 @@ def _estimates(fitted: Fitted, correction: Correction, kind: str, names: list[st
     if kind == "bootstrap":
         draws = bootstrap(fitted, names)
         return {name: percentile(formulas[name].value, draws[name], alpha) for name in names}
-    # The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method.
-    found = {name: wald(formulas[name].value, delta_covariance(data, formulas[name]), alpha) for name in names}
-    coefficients = formulas["coefficients"]
-    if kind == "zerovar":
-        covariance = delta_covariance(data, coefficients, [correction.outcome_fit])
-        found["coefficients"] = wald(coefficients.value, covariance, alpha)
-    elif kind == "fieller":
-        found["coefficients"] = _ratios(fitted, correction)
-    return found
+
+    def model_based(name: str) -> Estimate:
+        """The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method."""
+        if (kind, name) == ("fieller", "coefficients"):
+            return _ratios(fitted, correction)
+        uncertain = [correction.outcome_fit] if (kind, name) == ("zerovar", "coefficients") else None
+        return wald(formulas[name].value, delta_covariance(data, formulas[name], uncertain), alpha)
+
+    return {name: model_based(name) for name in names}
 
 
 def _ratios(fitted: Fitted, correction: Correction) -> Estimate:
