@@ -13,7 +13,7 @@ from polars_mecor.errors import (
     SuspectDataWarning,
     WeakCalibrationWarning,
 )
-from polars_mecor.frames.partitions import Partitions
+from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.results.fit import Fit
 from polars_mecor.studies import AssumedModel, AssumedVariance, Calibration, External, Replicates, Survival, Validation
 

@@ -9,7 +9,7 @@ import polars as pl
 from polars_mecor import pipeline
 from polars_mecor.errors import MecorError
 from polars_mecor.formula.parse import parse
-from polars_mecor.frames.table import Table
+from polars_mecor.frames.source.table import Table
 from polars_mecor.options import LAMBDAS, Extrapolant, Family, Inference, Internal, Method, Missing, Options, choose
 from polars_mecor.results.fit import Fit
 from polars_mecor.studies import Column, Outcome, Specification, Study, as_list

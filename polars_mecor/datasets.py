@@ -14,7 +14,7 @@ Every simulator takes the number of rows `n`, and these keywords:
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError
 
 __all__ = [

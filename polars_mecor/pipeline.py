@@ -5,12 +5,12 @@ import warnings
 from functools import partial
 
 from polars_mecor import support
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.analysis import analyse
-from polars_mecor.core.model import Array
-from polars_mecor.core.sample import Sample
+from polars_mecor.core.scan.sample import Sample
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.frames.plan import Plan
-from polars_mecor.frames.table import Table
+from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Options
 from polars_mecor.results.cautions import cautions
 from polars_mecor.results.tables import COLUMNS, Tables, check_keys

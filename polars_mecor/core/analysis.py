@@ -5,22 +5,22 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.core.data import Correction, Data, Family
+from polars_mecor.core.algebra.linalg import join
+from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.diagnostics import diagnose, subsets_differ
 from polars_mecor.core.estimators import blup, efficient, mle, moments, simex, standard, validation
 from polars_mecor.core.families.glm import Streamed
 from polars_mecor.core.families.held import HeldRows
 from polars_mecor.core.families.links import LINKS
-from polars_mecor.core.formulas import Formula, Linearised
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.kinds import infer, textbook_naive
-from polars_mecor.core.levels import absent_terms, present_levels
-from polars_mecor.core.linalg import join
 from polars_mecor.core.model import Model
-from polars_mecor.core.problems import Problems
-from polars_mecor.core.rows import Rows
-from polars_mecor.core.sample import Sample
+from polars_mecor.core.scan.held import Rows
+from polars_mecor.core.scan.levels import absent_terms, present_levels
+from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.solution import Solution, details
+from polars_mecor.core.stages.inputs import Correction, Data, Family
+from polars_mecor.core.stages.quantities import Formula, Linearised
 from polars_mecor.options import Options
 
 FEWEST_CLUSTERS = 3

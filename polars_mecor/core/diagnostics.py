@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_mecor.core.data import Data, Strength
-from polars_mecor.core.formulas import evaluate
-from polars_mecor.core.linalg import apply, dot
-from polars_mecor.core.model import Array, ErrorProne
-from polars_mecor.core.random_error import RandomError
-from polars_mecor.core.replicates import Replicated
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, dot
+from polars_mecor.core.measurement.random_error import RandomError
+from polars_mecor.core.measurement.replicates import Replicated
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.stages.inputs import Data, Strength
+from polars_mecor.core.stages.quantities import evaluate
 
 
 @dataclass

@@ -8,12 +8,12 @@ as the number of replicates) have the same entries observed and are treated alik
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from polars_mecor.core.algebra.arrays import Array
+
 Stratum: TypeAlias = tuple[int, ...]
 
 

@@ -7,11 +7,12 @@ from math import prod
 
 import numpy as np
 
-from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.extrapolation import Curve
 from polars_mecor.core.diagnostics import Diagnosis
-from polars_mecor.core.extrapolation import Curve
 from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.core.model import Array, Model, Stratum
+from polars_mecor.core.model import Model, Stratum
+from polars_mecor.core.stages.inputs import Correction, Data
 
 MOST_CALIBRATIONS = 1024
 USUAL_REPLICATES = 20

@@ -10,8 +10,8 @@ from typing import Any
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.table import Table, col
-from polars_mecor.frames.values import strict_number
+from polars_mecor.frames.source.table import Table, col
+from polars_mecor.frames.source.values import strict_number
 from polars_mecor.studies import Column
 
 OPERATORS: dict[type, Callable[..., Any]] = {

@@ -9,7 +9,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.extras import require
 from polars_mecor.formula.expressions import QUOTED, Reader
 from polars_mecor.formula.studies import PARAMETERS, study
-from polars_mecor.frames.table import Table
+from polars_mecor.frames.source.table import Table
 from polars_mecor.studies import Categories, Interaction, Study, Survival
 
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.linalg import matrix_root
-from polars_mecor.core.model import Array, ErrorProne
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import matrix_root
+from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.table import to_polars
+from polars_mecor.frames.source.table import to_polars
 from polars_mecor.studies import AssumedModel, AssumedVariance, InOrder, Study
 
 

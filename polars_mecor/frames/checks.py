@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames import values
 from polars_mecor.frames.labels import Label
 from polars_mecor.frames.prone import Prone
-from polars_mecor.frames.table import Table, Variable
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.frames.terms import Part, Predictors
 from polars_mecor.studies import Categories, Column, Interaction, Predictor, Study, Survival
 

@@ -9,8 +9,8 @@ from unicodedata import normalize
 import polars as pl
 
 from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning, listed
-from polars_mecor.frames import values
 from polars_mecor.frames.query import Query
+from polars_mecor.frames.source import values
 from polars_mecor.studies import Column
 
 UNKNOWN = -1

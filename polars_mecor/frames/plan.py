@@ -13,11 +13,11 @@ from polars_mecor.frames import assumptions, checks
 from polars_mecor.frames.labels import Label, look_alikes
 from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.prone import Prone, read_substitute
+from polars_mecor.frames.read.reader import Stream
 from polars_mecor.frames.sampling import Sampling
 from polars_mecor.frames.sheet import Sheet
-from polars_mecor.frames.stream import Stream
+from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.survey import survey
-from polars_mecor.frames.table import Table
 from polars_mecor.frames.terms import Term
 from polars_mecor.options import Options
 from polars_mecor.studies import External, Predictor, Specification, Study, Survival

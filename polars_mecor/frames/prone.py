@@ -11,7 +11,7 @@ from polars_mecor.frames import assumptions
 from polars_mecor.frames.query import Query, Recipe
 from polars_mecor.frames.repeats import Repeats
 from polars_mecor.frames.sheet import Sheet
-from polars_mecor.frames.table import Variable
+from polars_mecor.frames.source.table import Variable
 from polars_mecor.frames.terms import Numeric
 from polars_mecor.studies import AssumedModel, AssumedVariance, Calibration, External, Replicates, Study, Validation
 

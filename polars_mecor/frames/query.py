@@ -11,9 +11,9 @@ from typing import TypeAlias
 import polars as pl
 
 from polars_mecor.errors import MecorError
-from polars_mecor.frames import values
-from polars_mecor.frames.audit import Rule, Watch
-from polars_mecor.frames.table import Table, Variable
+from polars_mecor.frames.read.audit import Rule, Watch
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.studies import Column
 
 Reader: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]

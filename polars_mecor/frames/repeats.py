@@ -6,8 +6,8 @@ from functools import cached_property
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames import values
 from polars_mecor.frames.query import Query
+from polars_mecor.frames.source import values
 from polars_mecor.studies import Column
 
 

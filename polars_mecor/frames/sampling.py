@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorWarning
 from polars_mecor.frames.checks import check_distinct
 from polars_mecor.frames.labels import Keys, Label

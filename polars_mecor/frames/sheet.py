@@ -7,10 +7,10 @@ import polars as pl
 
 from polars_mecor.core.model import Entry, Factor, Layout, Level, Measures
 from polars_mecor.frames.query import Query
+from polars_mecor.frames.read.reader import Columns, Stream
 from polars_mecor.frames.repeats import Repeats
-from polars_mecor.frames.stream import Columns, Stream
+from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.survey import Survey
-from polars_mecor.frames.table import Table
 from polars_mecor.frames.terms import Predictors, Term
 from polars_mecor.options import Options
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import polars as pl
 
-from polars_mecor.frames import values
 from polars_mecor.frames.labels import Label
 from polars_mecor.frames.query import Query
-from polars_mecor.frames.running import batches, collected, results
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.running import batches, collected, results
 from polars_mecor.progress import bar
 
 MOST_TERMS = 500

@@ -12,10 +12,10 @@ import polars as pl
 
 from polars_mecor.core.model import Level
 from polars_mecor.errors import MecorError
-from polars_mecor.frames import values
-from polars_mecor.frames.audit import Rule
 from polars_mecor.frames.labels import Label
 from polars_mecor.frames.query import Query
+from polars_mecor.frames.read.audit import Rule
+from polars_mecor.frames.source import values
 from polars_mecor.frames.survey import MOST_TERMS
 from polars_mecor.studies import Categories, Column, Interaction
 

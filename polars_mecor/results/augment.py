@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames import values
-from polars_mecor.frames.running import reading
-from polars_mecor.frames.table import Table
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.running import reading
+from polars_mecor.frames.source.table import Table
 from polars_mecor.results.error_models import details
 from polars_mecor.results.tables import Tables
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import (
     FailedFitWarning,
     FewClustersWarning,

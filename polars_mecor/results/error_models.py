@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.extrapolation import Extrapolant
-from polars_mecor.core.linalg import join
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.extrapolation import Extrapolant
+from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.solution import Details
 from polars_mecor.errors import MecorError
 from polars_mecor.results.tables import Tables

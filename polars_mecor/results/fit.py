@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
 
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError, MecorWarning, listed
-from polars_mecor.frames.partitions import Partitions
-from polars_mecor.frames.running import reading
-from polars_mecor.frames.table import Table
+from polars_mecor.frames.source.partitions import Partitions
+from polars_mecor.frames.source.running import reading
+from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Inference
 from polars_mecor.results import error_models, plots
 from polars_mecor.results.augment import augment

@@ -12,7 +12,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.extras import require
-from polars_mecor.frames.table import Table
+from polars_mecor.frames.source.table import Table
 from polars_mecor.options import choose
 from polars_mecor.results import error_models
 from polars_mecor.results.augment import calibration_points

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.core.model import Array
 from polars_mecor.core.solution import Solution
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.naming import Naming

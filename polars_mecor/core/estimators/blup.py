@@ -11,14 +11,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_mecor.core.components import Average, Regression
-from polars_mecor.core.data import Correction, Data
-from polars_mecor.core.formulas import Formula, Values, evaluate
-from polars_mecor.core.linalg import solve, stack, whiten
-from polars_mecor.core.model import Array, Stratum
-from polars_mecor.core.random_error import STAGE, RandomError
-from polars_mecor.core.refit import refit
-from polars_mecor.core.replicates import Replicated, implied_calibrations
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import solve, stack, whiten
+from polars_mecor.core.measurement.random_error import STAGE, RandomError
+from polars_mecor.core.measurement.refit import refit
+from polars_mecor.core.measurement.replicates import Replicated, implied_calibrations
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.stages.components import Average, Regression
+from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.quantities import Formula, Values, evaluate
 from polars_mecor.errors import listed
 
 

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_mecor.core.calibration import calibrate
-from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.algebra.linalg import apply, invert
 from polars_mecor.core.estimators.mle import Likelihood
 from polars_mecor.core.estimators.moments import ErrorModel
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.formulas import Formula, Linearised
 from polars_mecor.core.inference.delta import delta_covariance
-from polars_mecor.core.linalg import apply, invert
+from polars_mecor.core.measurement.calibration import calibrate
+from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.quantities import Formula, Linearised
 
 
 def estimate(data: Data, internal: str = "mle") -> Correction:

@@ -10,11 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_mecor.core.data import Correction, Data
-from polars_mecor.core.formulas import Values
-from polars_mecor.core.mixed import RandomIntercepts
-from polars_mecor.core.model import Array, ErrorProne
-from polars_mecor.core.replicates import implied_calibrations
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.measurement.mixed import RandomIntercepts
+from polars_mecor.core.measurement.replicates import implied_calibrations
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.quantities import Values
 
 
 class Likelihood:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_mecor.core.components import Regression
-from polars_mecor.core.data import Correction, Data, Strength
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.formulas import Formula, Values, evaluate
-from polars_mecor.core.linalg import join
-from polars_mecor.core.model import Array, ErrorProne, Stratum
+from polars_mecor.core.model import ErrorProne, Stratum
+from polars_mecor.core.stages.components import Regression
+from polars_mecor.core.stages.inputs import Correction, Data, Strength
+from polars_mecor.core.stages.quantities import Formula, Values, evaluate
 
 INTERCEPT = np.array([1.0, 0.0])
 

@@ -12,16 +12,16 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.core.calibration import Calibrations
-from polars_mecor.core.data import Correction, Data
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.extrapolation import Curve, Extrapolant
+from polars_mecor.core.algebra.linalg import stack
+from polars_mecor.core.estimators.simex_draws import simulated_curve
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.extrapolation import Curve, Extrapolant
 from polars_mecor.core.families.held import HeldRows
-from polars_mecor.core.families.noisy import simulated_curve
-from polars_mecor.core.formulas import Formula, Values, evaluate
-from polars_mecor.core.linalg import stack
-from polars_mecor.core.model import Array
-from polars_mecor.core.random_error import RandomError
+from polars_mecor.core.measurement.calibration import Calibrations
+from polars_mecor.core.measurement.random_error import RandomError
+from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.quantities import Formula, Values, evaluate
 from polars_mecor.options import Options
 
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polars_mecor.core.calibration import calibrate
-from polars_mecor.core.data import Correction, Data
-from polars_mecor.core.linalg import combine, solve
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import combine, solve
+from polars_mecor.core.measurement.calibration import calibrate
+from polars_mecor.core.stages.inputs import Correction, Data
 
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_mecor.core.calibration import calibrate
-from polars_mecor.core.data import Correction, Data
-from polars_mecor.core.formulas import Values
-from polars_mecor.core.model import Array, Stratum
-from polars_mecor.core.refit import refit
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.measurement.calibration import calibrate
+from polars_mecor.core.measurement.refit import refit
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.quantities import Values
 
 
 def estimate(data: Data) -> Correction:

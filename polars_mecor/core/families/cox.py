@@ -6,12 +6,11 @@ Rows run by baseline stratum, from the latest time back, so a risk set is a runn
 
 import numpy as np
 
+from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.algebra.linalg import apply, combine
+from polars_mecor.core.algebra.segments import Segments
 from polars_mecor.core.families.dense import RowTerms
 from polars_mecor.core.families.newton import Local
-from polars_mecor.core.families.segments import Segments
-from polars_mecor.core.linalg import apply, combine
-from polars_mecor.core.model import Array
-from polars_mecor.core.panes import run_starts
 
 
 class Cox:

@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.families.newton import Local
-from polars_mecor.core.linalg import apply, combine
-from polars_mecor.core.model import Array
 
 
 @dataclass

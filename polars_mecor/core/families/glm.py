@@ -10,16 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.core.components import Loadings, Regression, by_stratum
-from polars_mecor.core.data import Data, OutcomeFit
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import combine
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.families.newton import Local, check_events, maximise, report
-from polars_mecor.core.formulas import Component
-from polars_mecor.core.linalg import combine
-from polars_mecor.core.model import Array, Stratum
-from polars_mecor.core.moments import Moments, Sums, accumulate
-from polars_mecor.core.sample import Sample
-from polars_mecor.core.tiles import Tile
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Moments, Sums, accumulate
+from polars_mecor.core.stages.components import Loadings, Regression, by_stratum
+from polars_mecor.core.stages.inputs import Data, OutcomeFit
+from polars_mecor.core.stages.quantities import Component
 
 
 @dataclass

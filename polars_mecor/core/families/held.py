@@ -6,16 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.core.components import Loadings, Regression
-from polars_mecor.core.data import Data, OutcomeFit
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.cox import Cox
 from polars_mecor.core.families.dense import DenseGlm, Likelihood
 from polars_mecor.core.families.links import LINKS
 from polars_mecor.core.families.newton import Maximum, check_events, maximise, report
-from polars_mecor.core.formulas import Component
-from polars_mecor.core.model import Array, Model, Stratum
-from polars_mecor.core.rows import Rows
-from polars_mecor.core.tiles import Tile
+from polars_mecor.core.model import Model, Stratum
+from polars_mecor.core.scan.held import Rows
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.components import Loadings, Regression
+from polars_mecor.core.stages.inputs import Data, OutcomeFit
+from polars_mecor.core.stages.quantities import Component
 
 
 class Tabulated(Component):

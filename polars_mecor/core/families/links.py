@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
 
 TINY = 1e-100
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_mecor.core.data import Data
-from polars_mecor.core.linalg import apply, diagonal, dot, invert
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
+from polars_mecor.core.stages.inputs import Data
 from polars_mecor.errors import listed
 
 MOST_STEPS = 100

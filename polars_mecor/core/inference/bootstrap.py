@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import matrix_root
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.units import batches, units_of
-from polars_mecor.core.linalg import matrix_root
-from polars_mecor.core.model import Array
-from polars_mecor.core.moments import Moments, Sums
+from polars_mecor.core.scan.totals import Moments, Sums
 from polars_mecor.progress import bar
 
 

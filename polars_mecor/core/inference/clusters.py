@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.held import HeldRows
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, units_of
-from polars_mecor.core.model import Array
 
 MOST_DELETED = FEWEST_BLOCKS
 MOST_REFITTED_ROWS = 2_000_000

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from polars_mecor.core.components import Regression
-from polars_mecor.core.data import Data
-from polars_mecor.core.formulas import Component, Linearised
-from polars_mecor.core.linalg import apply, join, outer
-from polars_mecor.core.model import Array
-from polars_mecor.core.moments import Moments
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, join, outer
+from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.stages.components import Regression
+from polars_mecor.core.stages.inputs import Data
+from polars_mecor.core.stages.quantities import Component, Linearised
 
 
 def delta_covariance(data: Data, formula: Linearised, uncertain: Sequence[Component] | None = None) -> Array:

@@ -6,14 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from polars_mecor.core.data import Data, Family
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.families.held import HeldRows
-from polars_mecor.core.formulas import Formula, Linearised, evaluate
-from polars_mecor.core.model import Array
-from polars_mecor.core.moments import Moments
-from polars_mecor.core.problems import Problems
-from polars_mecor.core.sample import Sample
-from polars_mecor.core.tiles import Tile
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.stages.inputs import Data, Family
+from polars_mecor.core.stages.quantities import Formula, Linearised, evaluate
 from polars_mecor.options import Options
 
 T = TypeVar("T")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from polars_mecor.core.linalg import diagonal
-from polars_mecor.core.model import Array
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal
 
 NORMAL_DF = 1e7
 """Beyond this many degrees of freedom, t is normal to six digits."""

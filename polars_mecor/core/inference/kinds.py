@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from polars_mecor.core.data import Correction
-from polars_mecor.core.formulas import Linearised
+from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.inference.bootstrap import bootstrap
 from polars_mecor.core.inference.delta import delta_covariance, fieller
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate, percentile, wald
 from polars_mecor.core.inference.sandwich import sandwich
-from polars_mecor.core.linalg import diagonal
+from polars_mecor.core.stages.inputs import Correction
+from polars_mecor.core.stages.quantities import Linearised
 
 
 def infer(fitted: Fitted, correction: Correction, *, by_design: bool) -> dict[str, dict[str, Estimate]]:

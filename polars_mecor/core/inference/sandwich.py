@@ -14,14 +14,15 @@ from functools import partial
 
 import numpy as np
 
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.inference.clusters import clustered
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate, wald
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.subsets import jackknifed
-from polars_mecor.core.linalg import diagonal
-from polars_mecor.core.model import Array, Stratum
+from polars_mecor.core.model import Stratum
 
 
 def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estimate]:

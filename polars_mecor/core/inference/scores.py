@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from polars_mecor.core.formulas import Component, Linearised
-from polars_mecor.core.linalg import gram
-from polars_mecor.core.model import Array, Stratum
-from polars_mecor.core.tiles import Tile
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.quantities import Component, Linearised
 
 
 class Scores:

@@ -8,13 +8,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import outer
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.units import DRAW_CELLS
-from polars_mecor.core.linalg import outer
-from polars_mecor.core.model import Array, Stratum
-from polars_mecor.core.moments import Moments, Sums
-from polars_mecor.core.rows import Rows
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.scan.held import Rows
+from polars_mecor.core.scan.totals import Moments, Sums
 
 MOST_ROWS = 200
 

@@ -10,17 +10,18 @@ from typing import Protocol
 
 import numpy as np
 
-from polars_mecor.core.blocks import Block
-from polars_mecor.core.data import Family
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.glm import OneStep, Streamed, Working
 from polars_mecor.core.families.held import HeldRows, Reweighted, likelihood_of
-from polars_mecor.core.fingerprints import fingerprints, scrambled
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.model import Array, Layout, Stratum
-from polars_mecor.core.moments import Moments, Sums, accumulate
-from polars_mecor.core.rows import Rows
-from polars_mecor.core.sample import Sample
-from polars_mecor.core.tiles import Tile
+from polars_mecor.core.model import Layout, Stratum
+from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.scan.fingerprints import fingerprints, scrambled
+from polars_mecor.core.scan.held import Rows
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Moments, Sums, accumulate
+from polars_mecor.core.stages.inputs import Family
 
 MOST_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""

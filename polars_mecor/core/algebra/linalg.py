@@ -1,0 +1,120 @@
+"""Small matrix operations over leading batch axes. A bad matrix is reported, and never stops its neighbours."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+
+SINGULAR = 1e-10
+"""A term is collinear when the others leave less than this share of its sum of squares. Six digits survive that."""
+
+
+def gram(a: Array, weight: Array | None = None) -> Array:
+    """The weighted cross-products of the rows of each (variables, observations) matrix in a stack."""
+    if weight is not None:
+        return (a * weight[:, None]) @ a.mT
+    if a.shape[1] > 32 or a.size < 4096:
+        return a @ a.mT
+    # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices can be four times slower than a general
+    # product. So leave out the first row, and the last column too if that makes the sizes even, and then fill them in.
+    size = a.shape[1]
+    out = np.empty((len(a), size, size))
+    out[:, 1:, : size - size % 2] = a[:, 1:] @ a[:, : size - size % 2].mT
+    out[:, 0, 1:], out[:, 0, 0] = out[:, 1:, 0], np.vecdot(a[:, 0], a[:, 0])
+    if size % 2:
+        out[:, :-1, -1], out[:, -1, -1] = out[:, -1, :-1], np.vecdot(a[:, -1], a[:, -1])
+    return out
+
+
+def diagonal(a: Array) -> Array:
+    return np.diagonal(a, axis1=-2, axis2=-1)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[..., :, None] * b[..., None, :]
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """Matrix times vector."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def combine(vector: Array, matrix: Array) -> Array:
+    """Vector times matrix."""
+    return (vector[..., None, :] @ matrix)[..., 0, :]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product over the last axis, without conjugation."""
+    return (a * b).sum(axis=-1)
+
+
+def join(parts: Sequence[Array], axis: int = -1) -> Array:
+    """Concatenate along a trailing axis, broadcasting the axes before it."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(leads := {part.shape[:axis] for part in parts}) > 1:
+        lead = np.broadcast_shapes(*leads)
+        parts = [np.broadcast_to(part, lead + part.shape[axis:]) for part in parts]
+    return np.concatenate(parts, axis=axis)
+
+
+def stack(vectors: Sequence[Array]) -> Array:
+    """Make vectors the rows of a matrix, broadcasting their batch axes."""
+    return join([vector[..., None, :] for vector in vectors], axis=-2)
+
+
+def solve(a: Array, b: Array) -> Array:
+    """Solve a x = b for a matrix b, giving NaN where a is singular."""
+    if a.shape[-1] == 1:
+        return b / a
+    bad = (~np.isfinite(a).all(axis=(-2, -1)) | (np.linalg.slogdet(np.nan_to_num(a.real))[0] == 0))[..., None, None]
+    return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(a.shape[-1]), a), b))
+
+
+def _scaled(matrix: Array, absent: Array | None) -> tuple[Array, Array]:
+    """The matrix with a unit diagonal, and the scaling that gives it. Absent terms become identity rows."""
+    size = diagonal(matrix)
+    usable = np.isfinite(size) & (size > 0)
+    scale = np.where(usable if absent is None else usable & ~absent, np.where(usable, size, 1) ** -0.5, 0)
+    scaled = matrix * outer(scale, scale)
+    if absent is not None:
+        scaled = scaled + absent[..., None] * np.eye(matrix.shape[-1])
+    return (scaled if np.isfinite(scaled).all() else np.nan_to_num(scaled, posinf=0, neginf=0)), scale
+
+
+def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
+    """Find R with R'R the inverse of each symmetric matrix, and flag those that aren't positive definite.
+
+    Terms marked `absent` are left out: their rows and columns of the inverse are zero.
+    """
+    scaled, scale = _scaled(matrix, absent)
+    try:
+        lower = np.linalg.cholesky(scaled)
+        singular = diagonal(lower).min(axis=-1) ** 2 < SINGULAR
+    except np.linalg.LinAlgError:
+        broken = np.linalg.eigvalsh(scaled)[..., 0] < SINGULAR / 100
+        lower = np.linalg.cholesky(np.where(broken[..., None, None], np.eye(matrix.shape[-1]), scaled))
+        singular = broken | (diagonal(lower).min(axis=-1) ** 2 < SINGULAR)
+    return np.linalg.inv(lower) * scale[..., None, :], singular
+
+
+def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
+    """As `whiten`, giving the inverse itself."""
+    root, singular = whiten(matrix, absent)
+    return root.mT @ root, singular
+
+
+def matrix_root(covariance: Array) -> Array:
+    """R with R R' equal to one covariance matrix, which may be singular. A change of units only scales its rows."""
+    correlation, scale = _scaled(covariance, None)
+    values, vectors = np.linalg.eigh(correlation)
+    return (scale * diagonal(covariance))[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def dependent(matrix: Array, absent: Array | None) -> list[int]:
+    """The terms that take part in one singular matrix's linear dependence."""
+    values, vectors = np.linalg.eigh(_scaled(matrix, absent)[0])
+    null = vectors[:, values <= max(values[0], SINGULAR)]
+    return np.flatnonzero(np.abs(null).max(axis=1) > 1e-4).tolist()

@@ -1,0 +1,180 @@
+"""Random error: its covariance, assumed or seen in replicates, and the calibration that this implies.
+
+If W = X + U, with U unrelated to all the true values, then for the terms t as measured
+
+    E[X | t] = W − Σ Ω t,
+
+where Σ is the covariance of U, and Ω is the substitutes' rows of the inverse covariance of t. Row j of Ω t is the
+residual of substitute j on the other terms, over its variance.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal, join, stack
+from polars_mecor.core.model import ErrorProne, Stratum
+from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.stages.components import Average, Regression
+from polars_mecor.core.stages.inputs import Data
+from polars_mecor.core.stages.quantities import Values
+from polars_mecor.errors import listed
+
+STAGE = "calibration"
+
+
+def spread_kurtosis(moments: Moments, slot: int) -> Array:
+    """A person's sum of squares is chi-squared with ν = k − 1, whose excess kurtosis is 12 / ν."""
+    strata = moments.strata(slot, 2)
+    df = sum((stratum[slot] - 1) * moments.sums[stratum].rows for stratum in strata)
+    return 12 * moments.pooled(strata).rows / np.maximum(df, 1)
+
+
+class RandomError:
+    """The errors of some covariates. Matrices have a row and a column for each."""
+
+    def __init__(self, data: Data, studies: Sequence[ErrorProne]) -> None:
+        self._data, self.studies = data, studies
+        self._pairs = list(combinations_with_replacement(range(len(studies)), 2))
+        self._within = {pair: self._pool(*pair) for pair in self._pairs if self._replicated(*pair)}
+        self._observed = {a: self._variance(study) for a, study in enumerate(studies) if study.reliability is not None}
+
+    def _replicated(self, a: int, b: int) -> bool:
+        return self.studies[a].measures is not None and self.studies[b].measures is not None
+
+    def _occasions(self, a: int, b: int) -> tuple[int, int]:
+        """The slot that counts the occasions with both measured, and the entry with their sum of products."""
+        if a != b:
+            return self._data.model.shared_occasions[self.studies[a].entry, self.studies[b].entry]
+        measures = self.studies[a].measures
+        assert measures is not None and measures.spread is not None
+        return measures.slot, measures.spread
+
+    def _pool(self, a: int, b: int) -> Average:
+        """The within-person covariance: Σ sums of products / Σ (occasions − 1)."""
+        if a == b:
+            self._data.subset(self.studies[a], 2)
+        (slot, entry), unit = self._occasions(a, b), self._data.model.unit
+        within = Average(
+            self._data.moments,
+            lambda stratum: unit[[entry]] / max(stratum[slot] - 1, 1),
+            unit[:1],
+            count=lambda stratum: np.array([max(stratum[slot] - 1, 0)]),
+            stage=STAGE,
+        )
+        within.kurtosis = spread_kurtosis(self._data.moments, slot)
+        return within
+
+    def _variance(self, study: ErrorProne) -> Average:
+        unit, total = self._data.model.unit, self._data.moments.pooled()
+        mean = total.products[:, 0, study.entry] / total.weight
+        deviation = (unit[study.entry] - mean[:, None] * unit[0])[:, None]
+        return Average(self._data.moments, deviation, deviation, lost=1, stage=STAGE)
+
+    def matrix(self, cell: Callable[[int, int], Array]) -> Array:
+        """A symmetric matrix from its upper cells, each with a last axis of length 1."""
+        cells, size = {pair: cell(*pair) for pair in self._pairs}, range(len(self.studies))
+        return stack([join([cells[min(a, b), max(a, b)] for b in size]) for a in size])
+
+    def covariance(self, at: Values) -> Array:
+        """Of one measurement's errors. An error with a known standard deviation for each row is in units of it."""
+
+        def assumed(a: int) -> Array:
+            study = self.studies[a]
+            if study.reliability is not None:
+                return (1 - study.reliability[:, None, None]) * at[self._observed[a]]
+            return np.ones(1) if study.variance is None else study.variance[:, None, None]
+
+        def cell(a: int, b: int) -> Array:
+            if (a, b) in self._within:
+                return at[self._within[a, b]]
+            if a == b:
+                return assumed(a)
+            correlation = self._data.model.correlations.get((self.studies[a].entry, self.studies[b].entry))
+            return correlation * np.sqrt(assumed(a) * assumed(b)) if correlation else np.zeros(1)
+
+        return self.matrix(cell)
+
+    def share(self, stratum: Stratum) -> Array:
+        """How much of that covariance is left in a person's means."""
+
+        def cell(a: int, b: int) -> Array:
+            if (a, b) not in self._within:
+                return np.ones(1)
+            both, first, second = (stratum[self._occasions(*pair)[0]] for pair in [(a, b), (a, a), (b, b)])
+            return np.array([both / max(first * second, 1)])
+
+        return self.matrix(cell)
+
+    @cached_property
+    def scales(self) -> Array:
+        """As variables, the standard deviation of each error in each row, or 1 where all rows are alike."""
+        return self._data.model.unit[[study.row_sd or 0 for study in self.studies]]
+
+    @cached_property
+    def _shares(self) -> dict[tuple[int, int], Average]:
+        def average(a: int, b: int) -> Average:
+            def left(stratum: Stratum) -> Array:
+                return self.scales[[a]] * self.share(stratum)[a, b]
+
+            return Average(self._data.moments, left, self.scales[[b]], stage=STAGE)
+
+        varies = [study.measures is not None or study.row_sd is not None for study in self.studies]
+        return {(a, b): average(a, b) for a, b in self._pairs if varies[a] or varies[b]}
+
+    def mean_share(self, at: Values) -> Array:
+        return self.matrix(lambda a, b: at[self._shares[a, b]] if (a, b) in self._shares else np.ones(1))
+
+    @cached_property
+    def _residuals(self) -> list[tuple[Regression, Average]]:
+        data, fits = self._data, []
+        for study in self.studies:
+            itself = data.absent[0] | (np.arange(data.model.outcome) == study.entry)
+            fit = data.regress(data.terms[study.entry], data.terms, data.model.terms, absent=itself, stage=STAGE)
+            fits.append((fit, data.residual_variance(fit, lost=1, stage=STAGE)))
+        return fits
+
+    def _own(self) -> Array:
+        return np.eye(self._data.model.outcome)[[study.entry for study in self.studies]]
+
+    def shrinkage(self, at: Values) -> Array:
+        """Σ Ω, with Σ averaged over the rows. Shape (..., studies, terms)."""
+        rows = zip(self._own(), self._residuals, strict=True)
+        precision = stack([(own - at[fit]) / at[variance] for own, (fit, variance) in rows])
+        return (self.covariance(at) * self.mean_share(at)) @ precision
+
+    def calibration(self, at: Values) -> Array:
+        return self._own() - self.shrinkage(at)
+
+    def check(self) -> None:
+        """Flag errors that are larger than all the variation in their substitutes."""
+        data, at = self._data, Values()
+        shape = (data.model.n_scenarios, data.moments.batch, len(self.studies))
+        shrinkage = np.nan_to_num(self.shrinkage(at)[..., [study.entry for study in self.studies]])
+        variance = np.broadcast_to(diagonal(self.covariance(at) * self.mean_share(at)), shape)
+
+        def reason(a: int, scenario: int, member: int) -> str:
+            study, most = self.studies[a], self._residuals[a][1].value[member, 0]
+            limit = f"The largest possible variance is {most:.6g}, that of {study.substitute!r} given the other terms"
+            if study.reliability is not None:
+                least = 1 - most / self._observed[a].value[member, 0]
+                given = study.reliability[scenario % len(study.reliability)]
+                return f"A reliability of {given:g} is impossible. {limit}, so assume a reliability above {least:.6g}."
+            remedy = "Check the replicates." if study.measures else "Assume less, and check that its units are squared."
+            return f"An error variance of {variance[scenario, member, a]:.6g} is impossible. {limit}. {remedy}"
+
+        for a, study in enumerate(self.studies):
+            negative = f"The error variance of {study.substitute!r} can't be negative, nor its reliability above 1."
+            data.problems.flag(variance[..., a] < 0, negative)
+            too_large = np.broadcast_to(shrinkage[..., a, a] >= 1 - 1e-12, shape[:2])
+            data.problems.flag(too_large, lambda scenario, member, a=a: reason(a, scenario, member))  # type: ignore[misc]
+        if len(self.studies) > 1:
+            data.problems.flag(
+                np.broadcast_to(np.linalg.eigvals(shrinkage).real.max(axis=-1) >= 1 - 1e-12, shape[:2]),
+                f"The errors of {listed(study.substitute for study in self.studies)} are together impossible: they "
+                "leave some combination of the true values no variance. Assume smaller variances, or state their "
+                "correlation.",
+            )

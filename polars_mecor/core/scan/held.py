@@ -1,0 +1,106 @@
+"""Rows held in memory, for the work that cross-products can't do: risk sets, simulation and small bootstraps."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.model import Layout, Model, Stratum
+from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.tiles import Tile, tiles
+
+T = TypeVar("T")
+
+
+@dataclass
+class Rows:
+    """Rows in order of group. For a Cox model they then run by baseline stratum, from the latest time back."""
+
+    layout: Layout
+    strata: list[Stratum]
+    n_groups: int
+    z: Array
+    """Shape (entries, rows), less the group's origin."""
+    stratum: Array
+    """Each row's place in `strata`."""
+    group: Array
+    weight: Array
+    cluster: Array
+
+    @classmethod
+    def gather(
+        cls,
+        sample: Sample,
+        model: Model | None,
+        canonical: bool,
+        wanted: Array | None = None,
+        strata: Sequence[Stratum] | None = None,
+    ) -> "Rows":
+        """Read the rows of the wanted groups and strata, by default all.
+
+        A canonical order depends on the values alone, so that a seed gives one result however the rows arrive.
+        """
+        moments = sample.moments
+        strata = list(moments.sums if strata is None else strata)
+        parts = sample.scan(partial(_copy, strata, np.ones(moments.batch, bool) if wanted is None else wanted))
+        z, stratum, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        del parts
+        keys = [group]
+        if model is not None and model.time is not None:
+            keys += [] if model.baseline is None else [z[model.baseline]]
+            keys += [-z[model.time]]
+        if canonical:
+            lead = z[1 if model is None else model.outcome]
+            keys += [lead] if len(np.unique(lead)) == len(lead) else [lead, *z[1:], stratum, weight, cluster]
+        rows = cls(moments.layout, strata, moments.batch, z, stratum, group, weight, cluster)
+        return rows.take(np.lexsort(keys[::-1]))
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def take(self, index: Array | slice) -> "Rows":
+        z = self.z[:, index] if isinstance(index, slice) else self.z.take(index, axis=1)
+        labels = {name: getattr(self, name)[index] for name in ("stratum", "group", "weight", "cluster")}
+        return replace(self, z=z, **labels)
+
+    def span(self, group: int) -> slice:
+        """Where a group's rows are."""
+        return slice(*np.searchsorted(self.group, [group, group + 1]))
+
+    @cached_property
+    def members(self) -> dict[Stratum, Array]:
+        """The rows of each stratum."""
+        return {stratum: np.flatnonzero(self.stratum == code) for code, stratum in enumerate(self.strata)}
+
+    def values(self, variables: Callable[[Stratum], Array]) -> Array:
+        """Evaluate variables, whose loadings (batch, variables, entries) may differ between strata."""
+        loadings = {stratum: variables(stratum) for stratum in self.strata}
+        out = np.empty((*np.broadcast_shapes(*(each.shape[:-1] for each in loadings.values())), len(self)))
+        for stratum, index in self.members.items():
+            out[..., index] = loadings[stratum] @ self.z.take(index, axis=1)
+        return out
+
+    def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
+        """Run `work` on tiles whose `places` are positions in this object."""
+        counts = list(np.array(self.strata, dtype=np.intp).reshape(len(self.strata), -1)[self.stratum].T)
+        block = Block(list(self.z[1:]), counts, self.group if self.n_groups > 1 else None, self.cluster, self.weight)
+        return work(tiles(block, self.layout, np.zeros((self.n_groups, len(self.z)))))
+
+
+def _copy(strata: list[Stratum], wanted: Array, stream: Iterable[Tile]) -> list[tuple[Array, ...]]:
+    codes = {stratum: code for code, stratum in enumerate(strata)}
+    parts: list[tuple[Array, ...]] = []
+    for tile in stream:
+        if tile.stratum not in codes:
+            continue
+        real = (tile.z[:, 0] > 0) & wanted[tile.group][:, None]
+        group = np.repeat(tile.group, real.sum(axis=1))
+        weight = np.ones(len(group)) if tile.weight is None else tile.weight[real]
+        cluster = np.zeros_like(group) if tile.cluster is None else tile.pick(tile.cluster)[real]
+        stratum = np.full(len(group), codes[tile.stratum])
+        parts.append((tile.z.transpose(1, 0, 2)[:, real], stratum, group, weight, cluster))
+    return parts

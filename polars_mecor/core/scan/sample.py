@@ -1,0 +1,138 @@
+"""Passes over a sample's rows, wherever they are."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot
+from polars_mecor.core.model import Layout, Stratum
+from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.scan.fingerprints import Lowest, fingerprints, scrambled
+from polars_mecor.core.scan.tiles import Tile, tiles, tiling
+from polars_mecor.core.scan.totals import Moments
+from polars_mecor.errors import MecorError
+
+T = TypeVar("T")
+Assign: TypeAlias = Callable[[Block], Array]
+"""Gives each row of a block its unit."""
+
+CHANGED = (
+    "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
+    "or the query is random, as sample() and shuffle() are without a seed. Make the query repeatable, or collect() it."
+)
+
+
+class Source(Protocol):
+    """Rows that can be read again and again, perhaps in parts on other machines."""
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the rows are held, and so can't change between passes."""
+
+    def reduce(self, work: Callable[[Iterable[Block]], T], merge: Callable[[T, T], T]) -> T:
+        """Run `work`, which must be picklable, on each part's blocks, and merge the results in order."""
+
+
+def add(first: Any, second: Any) -> Any:
+    """Merge the results of two parts: numbers and sums add, lists join, and dicts and tuples merge by member."""
+    if isinstance(first, dict):
+        return first | {key: add(first[key], value) if key in first else value for key, value in second.items()}
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+class Sample:
+    """A source with its moments, which the first pass finds. Every later pass is checked against them."""
+
+    def __init__(
+        self, source: Source, layout: Layout, n_groups: int = 1, cluster_group: Array | None = None, *, resampled: bool
+    ) -> None:
+        """`cluster_group` gives the group of each cluster, and is sorted."""
+        self.source, self.cluster_group = source, cluster_group
+        n_clusters = 0 if cluster_group is None else len(cluster_group)
+        first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled)
+        found, self._occupied, self.lowest = source.reduce(first_pass, add)
+        self.moments = Moments(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
+
+    @property
+    def occupied(self) -> Array:
+        """Marks the clusters that hold a complete row."""
+        return self._occupied[0]
+
+    @cached_property
+    def n_clusters(self) -> Array:
+        """Each group's number of clusters: with any row, then with a row of each of the layout's subsets."""
+        assert self.cluster_group is not None
+        return np.array(
+            [np.bincount(self.cluster_group[held], minlength=self.moments.batch) for held in self._occupied]
+        )
+
+    @cached_property
+    def _probe(self) -> Array:
+        """A mix of all entries, whose sum of squares moves if any value changes or columns are paired anew."""
+        total = self.moments.pooled()
+        size = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
+        return np.sqrt(np.arange(2, size.shape[1] + 2)) / np.where(size > 0, size, 1)
+
+    def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
+        """Run `work` on the tiles of each part, and add the results."""
+        probe = None if self.source.fixed else self._probe
+        task = partial(_scan, work, self.moments.layout, self.moments.origin, assign, probe)
+        result, seen = self.source.reduce(task, add)
+        if probe is not None:
+            for stratum in seen.keys() | self.moments.sums.keys():
+                sums = self.moments.pooled([stratum] if stratum in self.moments.sums else [])
+                rows, squares = seen.get(stratum, (0, 0.0))
+                expected = dot(probe, apply(sums.products, probe)).sum()
+                # A parallel aggregation upstream may round differently from pass to pass, so allow for that.
+                if rows != sums.rows.sum() or not abs(squares - expected) <= 1e-8 * (expected + sums.weight.sum()):
+                    raise MecorError(CHANGED)
+        return result
+
+
+def _first_pass(
+    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, blocks: Iterable[Block]
+) -> tuple[Moments, Array, Lowest]:
+    occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
+
+    lowest = Lowest()
+
+    def noted(block: Block) -> Block:
+        nonlocal lowest
+        if resampled and block.cluster is None:
+            lowest += Lowest(scrambled(fingerprints(block, layout)))
+        if block.cluster is not None:
+            occupied[0, block.cluster] = True
+            for held, (slot, least) in zip(occupied[1:], layout.subsets, strict=True):
+                held[block.cluster[block.counts[slot] >= least]] = True
+        return block
+
+    with tiling():
+        return Moments.of(layout, n_groups, map(noted, blocks)), occupied, lowest
+
+
+def _scan(
+    work: Callable[[Iterable[Tile]], T],
+    layout: Layout,
+    origin: Array,
+    assign: Assign | None,
+    probe: Array | None,
+    blocks: Iterable[Block],
+) -> tuple[T, dict[Stratum, tuple[int, float]]]:
+    seen: dict[Stratum, tuple[int, float]] = {}
+
+    def stream() -> Iterator[Tile]:
+        for block in blocks:
+            for tile in tiles(block, layout, origin, assign and assign(block)):
+                if probe is not None:
+                    mix = (tile.own(probe)[:, None] @ tile.z)[:, 0]
+                    total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
+                    seen[tile.stratum] = add(seen.get(tile.stratum, (0, 0.0)), (tile.size.sum(), total))
+                yield tile
+
+    with tiling():
+        return work(stream()), seen

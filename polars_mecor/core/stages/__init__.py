@@ -1,0 +1,1 @@
+"""Fitted regressions and averages, and exact derivatives of functions of them."""

@@ -1,0 +1,196 @@
+"""The two components from which estimators are built: a least-squares regression and an average of products."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import SINGULAR, apply, combine, dependent, diagonal, dot, join, whiten
+from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.stages.quantities import Component
+from polars_mecor.errors import listed
+
+Loadings: TypeAlias = Array | Callable[[Stratum], Array]
+"""Variables as combinations of z: the same in all strata, or not. They may have a leading batch axis."""
+
+
+def by_stratum(loadings: Loadings, strata: Iterable[Stratum]) -> dict[Stratum, Array]:
+    return {stratum: loadings(stratum) if callable(loadings) else loadings for stratum in strata}
+
+
+class Regression(Component):
+    """Least squares of one variable on others, from cross-products. The first term is the intercept."""
+
+    def __init__(
+        self,
+        moments: Moments,
+        response: Loadings,
+        design: Loadings,
+        *,
+        strata: Sequence[Stratum] | None = None,
+        absent: Array | None = None,
+        precision: Mapping[Stratum, Array] | None = None,
+        sample: int = 0,
+        stage: str | None = None,
+    ) -> None:
+        """Terms marked `absent` get a zero coefficient. `precision` weights whole strata."""
+        self.strata: list[Stratum] = list(moments.sums if strata is None else strata)
+        self.sample, self.stage, self._absent, self._precision = sample, stage, absent, precision
+        self._response, self._design = by_stratum(response, self.strata), by_stratum(design, self.strata)
+        total = moments.pooled(self.strata)
+        if callable(response) or callable(design) or precision:
+            parts = []
+            for stratum in self.strata:
+                both = join([self._design[stratum], self._response[stratum][..., None, :]], axis=-2)
+                part = both @ moments.sums[stratum].products @ both.mT
+                parts.append(part * precision[stratum][:, None, None] if precision else part)
+            self.products = sum(parts[1:], parts[0])
+        else:
+            both = join([design, response[..., None, :]], axis=-2)
+            self.products = both @ total.products @ both.mT
+        self.root, self._singular = whiten(self.products[:, :-1, :-1], absent)
+        fitted = apply(self.root, self.products[:, :-1, -1])
+        self.value = combine(fitted, self.root)
+        self.sse = np.maximum(self.products[:, -1, -1] - dot(fitted, fitted), 0)
+        self.rows, self.weight = total.rows, total.weight
+        self.df = self.rows - self.value.shape[1] + (0 if absent is None else absent.sum(axis=-1))
+        self.dispersion = self.sse / self.df
+        self._projections: dict[Stratum, Array] = {}
+
+    def checked(
+        self,
+        problems: Problems,
+        names: Sequence[str],
+        where: str,
+        remedy: str,
+        known_cause: Callable[[int], str | None],
+    ) -> "Regression":
+        """Flag the batch members with too few rows, or with constant or collinear terms.
+
+        `where` names the rows. `known_cause` may explain a singular member better than its terms do.
+        """
+
+        def own(values: Array, member: int) -> Array:
+            return values[member % len(values)]
+
+        def too_few(_: int, member: int) -> str:
+            rows, df = own(self.rows, member), own(self.df, member)
+            return f"Too few rows {where}: {rows:,.0f}, and at least {rows - df + 1:,.0f} are needed. {remedy}"
+
+        def singular(_: int, member: int) -> str:
+            if cause := known_cause(member):
+                return cause
+            matrix = own(self.products, member)[:-1, :-1]
+            absent = None if self._absent is None else own(self._absent, member)
+            involved = [j for j in dependent(matrix, absent) if j]
+            constant = [
+                j for j in involved if matrix[j, j] - matrix[0, j] ** 2 / matrix[0, 0] <= SINGULAR * matrix[j, j]
+            ]
+            if constant:
+                which = listed(names[j] for j in constant)
+                return f"{which} is constant {where}, so it has no slope. Remove the term, or merge a rare level."
+            which = listed(names[j] for j in involved)
+            return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
+
+        problems.flag(self.df < 1, too_few)
+        problems.flag(self._singular, singular)
+        return self
+
+    @cached_property
+    def inverse(self) -> Array:
+        assert self.root is not None
+        return self.root.mT @ self.root
+
+    @cached_property
+    def covariance(self) -> Array:  # type: ignore[override]
+        return self.inverse * self.dispersion[:, None, None]
+
+    def f_statistic(self, term: int) -> Array:
+        return self.value[:, term] ** 2 / (diagonal(self.inverse)[:, term] * self.dispersion)
+
+    def residual(self, stratum: Stratum) -> Array:
+        """The residual, as a variable."""
+        return self._response[stratum] - combine(self.value, self._design[stratum])
+
+    def factors(self, stratum: Stratum) -> tuple[Array, Array]:
+        return self.inverse @ self._design[stratum] * np.sqrt(self.rows / self.df)[:, None, None], self.residual(
+            stratum
+        )[:, None]
+
+    def slopes(self, moments: Moments, stratum: Stratum) -> tuple[Array, Array]:
+        """Σ z × residual, and Σ x z': how the normal equations move when the design does."""
+        products = moments.sums[stratum].products
+        return apply(products, self.residual(stratum)), self._design[stratum] @ products
+
+    def project(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Each row's whitened design, its residual, and one less its leverage."""
+        if tile.stratum not in self._projections:
+            both = join([self.root @ self._design[tile.stratum], self.residual(tile.stratum)[:, None]], axis=-2)
+            scale = np.sqrt(self._precision[tile.stratum])[:, None, None] if self._precision else 1
+            self._projections[tile.stratum] = both * scale
+        projected = tile.own(self._projections[tile.stratum]) @ tile.z
+        design, residual = projected[:, :-1], projected[:, -1]
+        leverage = np.einsum("tkl,tkl->tl", design, design)
+        room = 1 - (leverage if tile.weight is None else leverage * tile.weight)
+        if not room.min() > 1e-8:
+            # A row that alone fixes a coefficient has no residual. Give it a typical one, not a variance of zero.
+            alone = room <= 1e-8
+            typical = np.sqrt(tile.own(self.sse / self.weight * self.rows / self.df))[:, None]
+            residual, room = np.where(alone, typical, residual), np.where(alone, 1, room)
+        return design, residual, room
+
+    def scores(self, tile: Tile) -> Array:
+        """Exactly what deleting the row would change, as in the HC3 covariance."""
+        design, residual, room = self.project(tile)
+        residual /= room
+        design *= (residual if tile.weight is None else residual * tile.weight)[:, None]
+        return design
+
+
+class Average(Component):
+    """Averages of products of pairs of variables: means, variances and covariances.
+
+    Each is Σ c (a·z)(b·z) / (Σ c − `lost` rows' worth), where the count c depends on the stratum.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        left: Loadings,
+        right: Loadings,
+        *,
+        count: Loadings | None = None,
+        lost: Array | float = 0,
+        stage: str | None = None,
+    ) -> None:
+        counts = by_stratum(np.ones(1) if count is None else count, moments.sums)
+        self._count = {stratum: count for stratum, count in counts.items() if count.any()} or counts
+        self.strata, self.stage = list(self._count), stage
+        self._left, self._right = by_stratum(left, self.strata), by_stratum(right, self.strata)
+        total: Array = np.zeros((moments.batch, 1))
+        counted = total
+        for stratum, c in self._count.items():
+            sums = moments.sums[stratum]
+            total = total + c * dot(self._left[stratum] @ sums.products, self._right[stratum])
+            counted = counted + c * sums.weight[:, None]
+        pooled = moments.pooled(self.strata)
+        divisor = counted - lost * (pooled.weight / pooled.rows)[:, None]
+        self._mean = np.where(counted > 0, total / counted, 0)
+        self._share = np.where(divisor > 0, 1 / divisor, 0)
+        self.value = total * self._share
+
+    def factors(self, stratum: Stratum) -> tuple[Array, Array]:
+        return self._left[stratum] * (self._count[stratum] * self._share)[..., None], self._right[stratum]
+
+    def scores(self, tile: Tile) -> Array:
+        left, right = self._left[tile.stratum], self._right[tile.stratum]
+        a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
+        scores = a * b - tile.own(self._mean)[..., None] * tile.z[:, :1]
+        leverage = (self._count[tile.stratum] * tile.own(self._share))[..., None]
+        leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]
+        return scores * (leverage / np.maximum(1 - leverage, 0.5))

@@ -1,0 +1,208 @@
+"""What an estimator is given, and what it gives back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.extrapolation import Curve
+from polars_mecor.core.algebra.linalg import dot
+from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.model import ErrorProne, Model, Stratum
+from polars_mecor.core.scan.levels import lacking_levels
+from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.stages.components import Average, Loadings, Regression
+from polars_mecor.core.stages.quantities import Component, Formula, Given, Values
+from polars_mecor.errors import MecorError, listed
+
+
+@dataclass
+class OutcomeFit:
+    """A fitted outcome model, whose equations are Σ x × residual = 0."""
+
+    coefficients: Component
+    inverse: Callable[[], Array] | None = None
+    """The inverse of the information."""
+    slopes: Callable[[Stratum], tuple[Array, Array]] | None = None
+    """In a stratum: Σ z × residual, and minus Σ (∂ equations / ∂ linear predictor) z'."""
+
+
+class Family(Protocol):
+    def fit(self, data: "Data", design: Loadings, least_squares: Regression) -> OutcomeFit:
+        """Fit the outcome on a design that `least_squares` has found sound."""
+
+
+@dataclass
+class Data:
+    """A model with the moments of its samples. The batch is of groups, or of resamples of one group."""
+
+    model: Model
+    samples: Sequence[Moments]
+    absent: Sequence[Array]
+    """For each sample, the terms that it lacks."""
+    problems: Problems
+    family: Family | None = None
+    """None for least squares."""
+    drawn: Mapping[int, Array] = field(default_factory=dict)
+    """In a bootstrap: draws of assumed coefficients, by the entry of their substitute."""
+
+    @property
+    def moments(self) -> Moments:
+        return self.samples[0]
+
+    @property
+    def terms(self) -> Array:
+        """The terms as measured."""
+        return self.model.unit[: self.model.outcome]
+
+    @cached_property
+    def not_covariates(self) -> Array:
+        """Marks all but the intercept and the error-free terms."""
+        return self.absent[0] | np.isin(np.arange(self.model.outcome), self.model.prone)
+
+    def without_problems(self) -> "Data":
+        """A copy for side calculations, whose problems stop nothing."""
+        return replace(self, problems=Problems(1, self.moments.batch))
+
+    def regress(
+        self,
+        response: Loadings,
+        design: Loadings,
+        names: Sequence[str],
+        *,
+        subset: tuple[ErrorProne, int] | None = None,
+        absent: Array | None = None,
+        stage: str | None = None,
+        arm: int | None = None,
+    ) -> Regression:
+        """A checked regression on all rows, or on those with at least so many of a study's measures.
+
+        Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks.
+        """
+        sample, strata = 0, None
+        where, remedy = "in the data", "Use fewer terms. Is an identifier among the predictors?"
+        if subset is not None:
+            study, least = subset
+            assert study.measures is not None
+            sample, strata = study.measures.sample, self.subset(study, least)
+            which = study.measures.label if least == 1 else f"two or more of {study.measures.label}"
+            where = f"in the {'external data' if sample else 'validation subset'} (rows with {which})"
+            remedy = "Measure more rows, or use fewer terms."
+            if arm is not None and study.arm_slot is not None:
+                strata = [stratum for stratum in strata if stratum[study.arm_slot] == arm]
+                where += f" where {self.model.terms[1]!r} is {arm}"
+                if not strata:
+                    raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
+        every_term = absent is None
+        absent = self.absent[sample] if absent is None else absent
+        absent = absent if absent.any() else None
+        fit = Regression(
+            self.samples[sample], response, design, strata=strata, absent=absent, sample=sample, stage=stage
+        )
+
+        def lacking(member: int) -> str | None:
+            if found := every_term and lacking_levels(self.samples[sample], fit.strata, member):
+                return (
+                    f"{found[0]!r} is never {listed(found[1])} {where}, so the model can't be fitted there. Correct a "
+                    "misspelt level, merge a rare one, or measure some of its rows."
+                )
+            return None
+
+        return fit.checked(self.problems, names, where, remedy, lacking)
+
+    def subset(self, study: ErrorProne, least: int) -> list[Stratum]:
+        """The strata with at least so many of a study's measures. It is a problem if there are none."""
+        assert study.measures is not None
+        moments = self.samples[study.measures.sample]
+        strata = moments.strata(study.measures.slot, least)
+        if least == 1:
+            reason = f"{study.measures.label} is never observed in a complete row, so the error can't be estimated."
+        else:
+            reason = f"No complete row has two or more of {study.measures.label}: a second replicate is never observed."
+        reason += " Check the column and any filter or join before it, or use AssumedVariance or AssumedModel."
+        if not strata:
+            raise MecorError(reason)
+        self.problems.flag(moments.pooled(strata).rows == 0, reason)
+        return strata
+
+    def given(self, study: ErrorProne) -> Given:
+        """An assumed model's coefficients."""
+        assert study.coef is not None
+        value = self.drawn.get(study.entry, study.coef[:, None])
+        return Given(value, None if study.vcov is None else study.vcov[None])
+
+    def fit_outcome(self, design: Loadings) -> OutcomeFit:
+        fit = self.regress(self.model.unit[self.model.outcome], design, self.model.corrected_terms)
+        return self._in_family(design, fit)
+
+    def _in_family(self, design: Loadings, fit: Regression) -> OutcomeFit:
+        if self.family is not None:
+            return self.family.fit(self, design, fit)
+        return OutcomeFit(fit, lambda: fit.inverse, lambda stratum: fit.slopes(self.moments, stratum))
+
+    @cached_property
+    def least_squares(self) -> Regression:
+        """The outcome on the terms as measured, whatever the family."""
+        return self.regress(self.model.unit[self.model.outcome], self.terms, self.model.terms)
+
+    @cached_property
+    def naive(self) -> Component:
+        """The uncorrected fit."""
+        return self._in_family(self.terms, self.least_squares).coefficients
+
+    def residual_variance(self, fit: Regression, lost: Array | float, stage: str | None = None) -> Average:
+        """A regression's residual sum of squares, over its rows less `lost`."""
+
+        def residual(stratum: Stratum) -> Array:
+            return fit.residual(stratum if stratum in fit.strata else fit.strata[0])[:, None]
+
+        def count(stratum: Stratum) -> Array:
+            return np.array([float(stratum in fit.strata)])
+
+        return Average(self.moments, residual, residual, count=count, lost=lost, stage=stage)
+
+    def uncentred(self, coefficients: Formula, centres: Array | None = None, outcome: Array | None = None) -> Formula:
+        """Move an intercept from the origins of the terms and the outcome (by default, as measured) to zero."""
+        k = self.model.outcome
+        terms = self.moments.origin[:, :k] if centres is None else centres
+        response = self.moments.origin[:, k] if outcome is None else outcome
+
+        def formula(at: Values) -> Array:
+            value = coefficients(at)
+            return value + (response - dot(value, terms))[..., None] * self.model.unit[0, :k]
+
+        return formula
+
+
+@dataclass
+class Strength:
+    """How well a substitute tracks the truth. The F statistic is NaN where that was assumed."""
+
+    study: ErrorProne
+    label: str
+    attenuation: Formula
+    f_statistic: Array
+    df: Array
+
+
+@dataclass
+class Correction:
+    """An estimator's answer. Formulas are in the user's units."""
+
+    coefficients: Formula
+    outcome_fit: Component
+    """The component that the zero-variance method treats as the only uncertain one."""
+    error_model: Formula
+    """Each study's calibration in turn, or the outcome's error model."""
+    strengths: list[Strength]
+    calibrated: Callable[[Stratum], Array]
+    """The best guesses at the true values in a stratum: loadings on z, with trailing axes (studies, entries)."""
+    slots: tuple[int, ...] = ()
+    """The slots of a stratum on which `calibrated` depends."""
+    curve: Callable[[], Curve] | None = None
+    """SIMEX's estimates at each level of added error."""
+    boundary: Array | None = None
+    """The batch members whose between-person variance was estimated at zero."""

@@ -1,0 +1,102 @@
+"""Estimates as formulas of fitted components, with exact derivatives.
+
+An estimator fits a few *components* (regressions and averages) and combines them in a *formula*: a function that takes
+`at`, looks each component up as `at[component]`, and does arithmetic. Arrays carry the leading axes (scenario, batch).
+
+The Jacobian comes from one more call with complex values: for analytic f, Im f(x + ih) / h = f'(x) + O(h²). Nothing is
+subtracted, so h can be so small that the result is exact to rounding in any units. A formula must therefore be
+analytic: no `abs`, conjugate or comparison of what it looks up.
+"""
+
+from collections.abc import Callable, Collection
+from typing import TypeAlias
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.model import Stratum
+from polars_mecor.core.scan.tiles import Tile
+
+STEP = 1e-100
+MOST_CELLS = 1_000_000
+
+
+class Component:
+    """A fitted vector, and what inference needs to know of its sampling error."""
+
+    value: Array
+    """Shape (batch, size)."""
+    sample: int | None = 0
+    """The sample it was fitted on. None if it was given."""
+    strata: Collection[Stratum] = ()
+    stage: str | None = None
+    """Under the delta method, components of one stage are correlated, and all others independent."""
+    covariance: Array
+    """Its covariance under its own model."""
+    root: Array | None = None
+    """If set, `scores` are in other coordinates, and a row's influence is root' × score."""
+    kurtosis: Array | float = 0.0
+    """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
+
+    def scores(self, tile: Tile) -> Array:
+        """How much each row moves the value: shape (panes, size, rows)."""
+        raise NotImplementedError
+
+    def factors(self, stratum: Stratum) -> tuple[Array, Array]:
+        """Variables a and b such that a row's influence is (a·z)(b·z) less a constant. Needed with a `stage`."""
+        raise NotImplementedError
+
+
+class Given(Component):
+    """Values from outside the data, such as published coefficients."""
+
+    sample = None
+
+    def __init__(self, value: Array, covariance: Array | None = None) -> None:
+        self.value = value
+        self.covariance = np.zeros((1, value.shape[-1], value.shape[-1])) if covariance is None else covariance
+
+
+class Values(dict[Component, Array]):
+    """Each component's value. It remembers which were asked for."""
+
+    perturbed = False
+
+    def __missing__(self, component: Component) -> Array:
+        return self.setdefault(component, component.value)
+
+
+Formula: TypeAlias = Callable[[Values], Array]
+
+
+def evaluate(formula: Formula) -> Array:
+    return formula(Values())
+
+
+class Linearised:
+    """A formula's value, shape (scenario, batch, size), and its derivative with respect to each component."""
+
+    def __init__(self, formula: Formula, shape: tuple[int, ...]) -> None:
+        """`shape` is (scenarios, batch)."""
+        at = Values()
+        value = formula(at)
+        self.value = np.broadcast_to(value, (*shape, value.shape[-1]))
+        self.components = list(at)
+        self._formula = formula
+        self._slopes: dict[Component, Array] = {}
+
+    def jacobian(self, components: Collection[Component]) -> Array:
+        """Shape (scenario, batch, size, the components' total size)."""
+        return np.concatenate([self._slope(component) for component in components], axis=-1)
+
+    def _slope(self, component: Component) -> Array:
+        if component not in self._slopes:
+            size = component.value.shape[-1]
+            slope = np.zeros((size, *self.value.shape))
+            step = max(MOST_CELLS // self.value.size, 1)
+            for start in range(0, size if component in self.components else 0, step):
+                at = Values({component: component.value + 1j * STEP * np.eye(size)[start : start + step, None, None]})
+                at.perturbed = True
+                slope[start : start + step] = self._formula(at).imag / STEP
+            self._slopes[component] = np.ascontiguousarray(np.moveaxis(slope, 0, -1))
+        return self._slopes[component]

@@ -1,0 +1,1 @@
+"""Step 5: from a query to audited chunks of numbers."""

@@ -1,0 +1,190 @@
+"""Stream a query's complete rows to the core, as blocks of NumPy columns."""
+
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from threading import Event
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.scan.sample import CHANGED
+from polars_mecor.errors import MecorError, MecorWarning
+from polars_mecor.frames.query import Query
+from polars_mecor.frames.read.audit import Audit, Watch
+from polars_mecor.frames.source.running import batches, collected, results
+from polars_mecor.options import Options
+from polars_mecor.progress import bar
+
+T = TypeVar("T")
+MOST_HELD_CELLS = 200_000_000
+"""An eager frame's columns are prepared once and kept, unless they would be more than this."""
+MOST_THREADS = 4
+FEWEST_THREAD_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which of a query's columns hold what."""
+
+    entries: Sequence[str]
+    counts: Sequence[str]
+    group: str | None
+    cluster: str | None
+    weight: str | None
+    watches: Sequence[Watch]
+    unreadable: Mapping[str, str]
+
+    @property
+    def numeric(self) -> list[str]:
+        named = [
+            *self.entries,
+            *self.counts,
+            self.group,
+            self.cluster,
+            self.weight,
+            *(each.column for each in self.watches),
+        ]
+        return [name for name in dict.fromkeys(named) if name]
+
+    def blocks(
+        self, part: pl.DataFrame | pl.LazyFrame, start: int | None, audit: Audit
+    ) -> Generator[Block, None, None]:
+        """`start` is the position of the part's first row, which the first pass doesn't know."""
+        names = self.numeric
+        for batch in batches(part):
+            for name, label in self.unreadable.items():
+                if batch[name].null_count() < batch.height:
+                    raise MecorError(
+                        f"{label!r} should hold numbers, and has the text {batch[name].drop_nulls()[0]!r}. Recode "
+                        "such values, or set them to null. For decimal commas, read the file with decimal_comma=True."
+                    )
+            if not batch.height:
+                continue
+            position = (start or 0) + audit.kept
+            arrays = audit.complete(
+                {name: batch.get_column(name).to_numpy() for name in names}, self.watches, self.group, start is None
+            )
+            group, cluster = (
+                arrays[name].astype(np.intp, copy=False) if name else None for name in (self.group, self.cluster)
+            )
+            counts = [
+                arrays[name] if arrays[name].dtype.kind in "iu" else arrays[name].astype(np.int8)
+                for name in self.counts
+            ]
+            block = Block(
+                [arrays[name] for name in self.entries], counts, group, cluster, arrays.get(self.weight or ""), position
+            )
+            if len(block):
+                yield block
+
+
+class Stream:
+    """The core's source of rows. Its first pass also audits them."""
+
+    def __init__(self, query: Query, columns: Columns, surveyed: int | None, options: Options) -> None:
+        self._table, self._columns, self._surveyed, self._options = query.table, columns, surveyed, options
+        frames = query.frames({name: pl.col(name) for name in [*columns.numeric, *columns.unreadable]})
+        # Polars fills nulls six times faster than its conversion to NumPy does.
+        frames = [frame.with_columns(pl.col(pl.Float64).fill_null(np.nan)) for frame in frames]
+        eager = self._table.eager
+        self.fixed = eager is not None and eager.height * len(columns.numeric) <= MOST_HELD_CELLS
+        self._parts: Sequence[_Held | pl.LazyFrame] = frames
+        if self.fixed:
+            whole = collected(frames[0])
+            lanes = min(pl.thread_pool_size(), MOST_THREADS, whole.height // FEWEST_THREAD_ROWS)
+            self._parts = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
+        self._audits: list[Audit] = []
+        self._passes = 0
+        self.warnings: list[MecorWarning] = []
+
+    def reduce(self, work: Callable[[Iterable[Block]], T], merge: Callable[[T, T], T]) -> T:
+        self._passes += 1
+        remote = self._table.executor
+        starts = (
+            [*accumulate((each.kept for each in self._audits), initial=0)]
+            if self._audits
+            else [None] * len(self._parts)
+        )
+        unit, total = ("partitions", len(self._parts)) if remote else ("rows", starts[-1])
+        stopped = Event()
+        with ExitStack() as stack:
+            advance = stack.enter_context(bar(self._options.progress, f"Pass {self._passes}", unit, total))
+            threaded = self.fixed and len(self._parts) > 1
+            executor = stack.enter_context(ThreadPoolExecutor(len(self._parts))) if threaded else remote
+            stack.callback(stopped.set)
+
+            def watch(block: Block) -> Block:
+                if stopped.is_set():
+                    raise CancelledError
+                advance(len(block))
+                return block
+
+            task = partial(_run, work, self._columns, None if remote else watch)
+            tasks = (partial(task, part, start) for part, start in zip(self._parts, starts, strict=False))
+            found = stack.enter_context(closing(results(tasks, executor)))
+            merged, audit = next(found)
+            audits = [audit]
+            for result, audit in found:
+                advance(1 if remote else 0)
+                merged = merge(merged, result)
+                audits.append(audit)
+        self._accept(audits)
+        return merged
+
+    def dropped(self, n_groups: int) -> Array:
+        """How many rows each group lost."""
+        total = sum(self._audits[1:], self._audits[0]).dropped
+        return np.array([total[group] for group in range(n_groups)])
+
+    def _accept(self, audits: list[Audit]) -> None:
+        if self._audits:
+            if [(each.rows, each.kept) for each in audits] != [(each.rows, each.kept) for each in self._audits]:
+                raise MecorError(CHANGED)
+            return
+        self._audits, total = audits, sum(audits[1:], audits[0])
+        if self._surveyed not in (None, total.rows):
+            raise MecorError(CHANGED)
+        self.warnings += total.report(self._table.label, self._options.missing == "raise")
+        # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
+        watches = [each for each in self._columns.watches if each.rule or each.label in total.missing]
+        self._columns = replace(self._columns, watches=watches)
+
+
+class _Held:
+    """Part of an eager frame. Its blocks are made and checked once."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self._frame, self._blocks, self._audit = frame, list[Block](), Audit()
+
+    def read(self, columns: Columns, start: int | None) -> tuple[Generator[Block, None, None], Audit]:
+        def kept(block: Block) -> Block:
+            self._blocks.append(block)
+            return block
+
+        if start is None:
+            return (kept(block) for block in columns.blocks(self._frame, None, self._audit)), self._audit
+        for block in self._blocks:
+            block.start, start = start, start + len(block)
+        return (block for block in self._blocks), self._audit
+
+
+def _run(
+    work: Callable[[Iterable[Block]], T],
+    columns: Columns,
+    watch: Callable[[Block], Block] | None,
+    part: _Held | pl.LazyFrame,
+    start: int | None,
+) -> tuple[T, Audit]:
+    audit = Audit()
+    blocks, audit = (
+        part.read(columns, start) if isinstance(part, _Held) else (columns.blocks(part, start, audit), audit)
+    )
+    with closing(blocks):  # So that an error stops the query at once.
+        return work(map(watch, blocks) if watch else blocks), audit

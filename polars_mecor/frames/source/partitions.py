@@ -1,0 +1,83 @@
+"""Data in parts, which an executor reads in parallel."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
+from urllib.parse import unquote
+
+import polars as pl
+
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.running import reading
+
+
+class Partitions:
+    """One data set as many LazyFrames, each read where the executor runs it. Every function takes it as `data`.
+
+    Workers return cross-products, never rows, except for the fits that hold their rows: see the manual on large data.
+    Groups, clusters and levels may span the frames.
+
+    Args:
+        frames: The parts, which share their columns. Each row must be in one part only.
+        executor: Any `concurrent.futures.Executor`, such as Dask's `client.get_executor()`. Without one, the parts are
+            read here, in turn.
+    """
+
+    def __init__(self, frames: Iterable[pl.LazyFrame | pl.DataFrame], executor: Executor | None = None) -> None:
+        parts = [frames] if isinstance(frames, pl.LazyFrame | pl.DataFrame) else list(frames)
+        if not parts or not all(isinstance(part, pl.LazyFrame | pl.DataFrame) for part in parts):
+            raise MecorError(
+                "Partitions needs one or more Polars LazyFrames, such as [pl.scan_parquet(f) for f in files]."
+            )
+        if executor is not None and not isinstance(executor, Executor):
+            raise MecorError(
+                "executor= must be a concurrent.futures.Executor. From a Dask client, pass client.get_executor()."
+            )
+        context = getattr(executor, "_mp_context", None)
+        if isinstance(executor, ProcessPoolExecutor) and context and context.get_start_method() == "fork":
+            raise MecorError(
+                "Polars can hang in a forked process. "
+                "Use ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+            )
+        self.frames = tuple(part.lazy() for part in parts)
+        self.executor = executor
+
+    @classmethod
+    def from_parquet(
+        cls,
+        source: str | os.PathLike[str],
+        transform: Callable[[pl.LazyFrame], pl.LazyFrame] | None = None,
+        executor: Executor | None = None,
+    ) -> "Partitions":
+        """One part for each file of a Parquet data set. Hive folders such as `site=north/` become columns.
+
+        Args:
+            source: A folder or a file, as a path or URI that every worker can read.
+            transform: Applied to each file's LazyFrame alone, so it may filter, join and work row by row. An aggregate
+                would see one file only.
+            executor: As for `Partitions`.
+        """
+        import pyarrow as pa
+        import pyarrow.dataset as ds
+
+        location = os.fspath(source)
+        scheme = location[: location.index("://") + 3] if "://" in location else ""
+        try:
+            files = ds.dataset(location if scheme else os.path.abspath(location), format="parquet").files
+        except (OSError, pa.ArrowException) as error:
+            raise MecorError(f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.") from error
+        if not files:
+            raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
+        paths = sorted(files if scheme == "file://" else (scheme + path for path in files))
+        scan = partial(pl.scan_parquet, glob=False, hive_partitioning=True)
+        # Take the keys' types from all the paths, since one alone can't tell that "7" is among "7a" and "7b".
+        with reading():
+            schema = scan(paths).collect_schema()
+        keys = {unquote(folder.partition("=")[0]) for folder in paths[0].split("/")[:-1] if "=" in folder}
+        types = {name: dtype for name, dtype in schema.items() if name in keys}
+        frames = [scan(path, hive_schema=types or None) for path in paths]
+        return cls(map(transform, frames) if transform else frames, executor)
+
+    def __repr__(self) -> str:
+        return f"Partitions({len(self.frames)} frames, executor={self.executor!r})"

@@ -1,0 +1,120 @@
+"""Read a column of any type as numbers or as text. Each reader takes an expression and its type."""
+
+import re
+
+import polars as pl
+
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.table import Variable
+
+MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL", ".")
+"""How files spell a missing value, in any case and with any surrounding space."""
+_NUMBER = re.compile(r"[-+−]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s?[%$€£]?", re.IGNORECASE)
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
+
+
+def is_list(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.List | pl.Array)
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().upper() in MISSING
+
+
+def looks_numeric(text: str) -> bool:
+    return _NUMBER.fullmatch(text.strip()) is not None
+
+
+def inner_type(dtype: pl.DataType) -> pl.DataType:
+    """The type of a list's items. Any other type stands for itself."""
+    return dtype.inner if isinstance(dtype, pl.List | pl.Array) else dtype  # type: ignore[return-value]
+
+
+def check_numeric(variable: Variable, dtype: pl.DataType) -> None:
+    """Refuse a type that has no one reading as a number."""
+    if dtype.is_numeric() or is_text(dtype) or isinstance(dtype, pl.Boolean | pl.Null):
+        return
+    column = f"pl.col({variable.name!r})"
+    if isinstance(dtype, pl.Duration):
+        remedy = f"Choose its unit, as in {column}.dt.total_seconds() or .dt.total_days()."
+    elif isinstance(dtype, pl.Time):
+        remedy = f"Choose its unit, as in {column}.dt.hour()."
+    elif dtype.is_temporal():
+        remedy = f"Choose its origin and unit, as in ({column} - pl.date(2000, 1, 1)).dt.total_days()."
+    elif is_list(dtype):
+        remedy = (
+            f"Pass repeated measurements to Replicates as one column, or summarise them, as in {column}.list.mean()."
+        )
+    else:
+        remedy = "Convert it to numbers or to text."
+    raise MecorError(f"{variable.name!r} has type {dtype}, which is not a number. {remedy}")
+
+
+def _cleaned(expr: pl.Expr) -> pl.Expr:
+    return expr.cast(pl.String).str.strip_chars().str.to_uppercase()
+
+
+def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """Text that is no number becomes null. `unreadable` tells that from a missing value."""
+    if is_text(dtype):
+        return _cleaned(expr).replace({"TRUE": "1", "FALSE": "0"}).cast(pl.Float64, strict=False)
+    if isinstance(dtype, pl.Duration):
+        return expr.dt.total_microseconds().cast(pl.Float64)
+    return expr if isinstance(dtype, pl.Float64) else expr.cast(pl.Float64)
+
+
+def _items(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    return expr.arr.to_list() if isinstance(dtype, pl.Array) else expr
+
+
+def numbers(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """A list of numbers, with null for NaN."""
+    if not is_list(dtype):
+        return expr.cast(pl.List(pl.Float64))
+    return _items(expr, dtype).list.eval(number(pl.element(), inner_type(dtype)).fill_nan(None))
+
+
+def unreadable(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """The text that is neither a number nor a missing value, and null elsewhere."""
+    if not is_text(inner_type(dtype)):
+        return pl.lit(None, pl.String)
+    if is_list(dtype):
+        return _items(expr, dtype).list.eval(unreadable(pl.element(), inner_type(dtype))).list.drop_nulls().list.first()
+    return pl.when(number(expr, dtype).is_null() & ~_cleaned(expr).is_in(MISSING)).then(expr.cast(pl.String))
+
+
+def strict_number(variable: Variable) -> pl.Expr:
+    """As `number`, in one expression that fails on text that is no number, and shows it."""
+    dtype = common_type(variable)
+    check_numeric(variable, dtype)
+    if not is_text(dtype):
+        return variable.expr.cast(pl.Float64)
+    return pl.coalesce(number(variable.expr, dtype), unreadable(variable.expr, dtype).cast(pl.Float64))
+
+
+def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
+    """A label, in a type that all parts share. Category codes differ between parts, so text stands for them."""
+    if dtype.is_float() and common.is_integer():
+        raise MecorError(
+            f"{expr.meta.output_name()!r} held whole numbers when it was fitted, and is now {dtype}. Cast it."
+        )
+    return (expr.fill_nan(None) if dtype.is_float() else expr).cast(pl.String if is_text(common) else common)
+
+
+def common_type(variable: Variable) -> pl.DataType:
+    """The type that holds a column's values in all parts. Enums declare their levels in the order first met."""
+    dtypes = [dtype for dtype in dict.fromkeys(variable.dtypes) if not isinstance(dtype, pl.Null)] or [pl.Float64()]
+    if len(dtypes) == 1:
+        return dtypes[0]
+    enums = [dtype for dtype in dtypes if isinstance(dtype, pl.Enum)]
+    if len(enums) == len(dtypes):
+        return pl.Enum(list(dict.fromkeys(level for dtype in enums for level in dtype.categories)))
+    if all(map(is_text, dtypes)):
+        return pl.String()
+    if all(dtype.is_numeric() or isinstance(dtype, pl.Boolean) for dtype in dtypes):
+        return pl.concat([pl.DataFrame(schema={"x": dtype}) for dtype in dtypes], how="vertical_relaxed").dtypes[0]
+    kinds = " and ".join(map(str, dtypes))
+    raise MecorError(f"{variable.name!r} has the types {kinds} in different partitions. Cast it to one type in all.")
