@@ -9,7 +9,7 @@ from polars_mecor.core.algebra.linalg import apply, dot
 from polars_mecor.core.measurement.random_error import RandomError
 from polars_mecor.core.measurement.replicates import Replicated
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.stages.inputs import Data, Strength
+from polars_mecor.core.stages.inputs import Inputs, Strength
 from polars_mecor.core.stages.quantities import evaluate
 
 
@@ -28,43 +28,43 @@ class Diagnosis:
     within: Array
 
 
-def diagnose(data: Data, strength: Strength, detailed: bool) -> Diagnosis:
+def diagnose(inputs: Inputs, strength: Strength, detailed: bool) -> Diagnosis:
     study, measures = strength.study, strength.study.measures
     validated = subset_t = between = within = np.full(1, np.nan)
     if measures is not None:
-        moments = data.samples[measures.sample]
-        validated = moments.pooled(moments.strata(measures.slot, study.least)).rows
+        totals = inputs.samples[measures.sample]
+        validated = totals.pooled(totals.patterns(measures.slot, study.least)).rows
         if not measures.sample:
-            subset_t = _subset_t(data, study)
-        if detailed and measures.spread is not None and moments.strata(measures.slot, 2):
+            subset_t = _subset_t(inputs, study)
+        if detailed and measures.spread is not None and totals.patterns(measures.slot, 2):
             # A lone replicate is enough for some fits, so its lack of a variance is no problem of theirs.
-            quiet = data.without_problems()
+            quiet = inputs.without_problems()
             true = Replicated(quiet, RandomError(quiet, [study]))
             between, within = (
-                np.where(quiet.problems.lost, np.nan, evaluate(formula)[:, 0, 0])
-                for formula in (true.covariance, true.error.covariance)
+                np.where(quiet.problems.lost, np.nan, evaluate(quantity)[:, 0, 0])
+                for quantity in (true.covariance, true.error.covariance)
             )
     f = strength.f_statistic
     return Diagnosis(study, strength.label, validated, f, 1 / (1 + strength.df / f), subset_t, between, within)
 
 
-def _subset_t(data: Data, study: ErrorProne) -> Array:
+def _subset_t(inputs: Inputs, study: ErrorProne) -> Array:
     """Compare mean naive residuals. The larger of the pooled and the unpooled variance guards against rare outcomes."""
     assert study.measures is not None
-    moments = data.moments
-    inside = moments.strata(study.measures.slot, study.least)
-    residual = data.least_squares.residual(next(iter(moments.sums)))
+    totals = inputs.totals
+    inside = totals.patterns(study.measures.slot, study.least)
+    residual = inputs.least_squares.residual(next(iter(totals.sums)))
     means, variances, sizes = [], [], []
-    for sums in moments.pooled(inside), moments.pooled(moments.sums.keys() - inside):
+    for sums in totals.pooled(inside), totals.pooled(totals.sums.keys() - inside):
         crossed = apply(sums.products, residual)
         means.append(crossed[:, 0] / sums.weight)
         variances.append(dot(crossed, residual) / sums.weight - means[-1] ** 2)
         sizes.append(sums.effective_rows)
-    pooled = data.least_squares.sse / data.least_squares.weight * (1 / sizes[0] + 1 / sizes[1])
+    pooled = inputs.least_squares.sse / inputs.least_squares.weight * (1 / sizes[0] + 1 / sizes[1])
     return (means[0] - means[1]) / np.sqrt(np.maximum(pooled, variances[0] / sizes[0] + variances[1] / sizes[1]))
 
 
-def subsets_differ(data: Data) -> bool:
+def subsets_differ(inputs: Inputs) -> bool:
     """Whether some row has one study's reference and not another's."""
-    slots = [study.measures.slot for study in data.model.studies if study.measures]
-    return any(len({stratum[slot] for slot in slots}) > 1 for stratum in data.moments.sums)
+    slots = [study.measures.slot for study in inputs.model.studies if study.measures]
+    return any(len({pattern[slot] for slot in slots}) > 1 for pattern in inputs.totals.sums)

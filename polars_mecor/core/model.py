@@ -1,7 +1,7 @@
 """A model as the core sees it: positions in a row of numbers.
 
 Each row of data is a vector z whose first entry is 1. Its next entries are the model's terms as measured. A *variable*
-is a linear combination of z, held as a vector of loadings. Rows that share a *stratum* (a tuple of small counts, such
+is a linear combination of z, held as a vector of loadings. Rows that share a *pattern* (a tuple of small counts, such
 as the number of replicates) have the same entries observed and are treated alike by every estimator.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 
-Stratum: TypeAlias = tuple[int, ...]
+Pattern: TypeAlias = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,10 @@ class Entry:
 
     centred: bool = True
     slot: int | None = None
-    """If set, the entry is observed only in strata whose count in this slot is positive."""
+    """If set, the entry is observed only in patterns whose count in this slot is positive."""
 
-    def observed(self, stratum: Stratum) -> bool:
-        return self.slot is None or stratum[self.slot] > 0
+    def observed(self, pattern: Pattern) -> bool:
+        return self.slot is None or pattern[self.slot] > 0
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,14 @@ class Layout:
     term_levels: tuple[tuple[Level, ...], ...] = ()
 
     @cached_property
-    def unit(self) -> Array:
+    def identity(self) -> Array:
         """Row j is the variable that picks entry j."""
         return np.eye(len(self.entries))
 
-    def pools(self, strata: Iterable[Stratum]) -> list[list[Stratum]]:
-        pools: dict[tuple[bool, ...], list[Stratum]] = {}
-        for stratum in sorted(strata):
-            pools.setdefault(tuple(stratum[slot] >= least for slot, least in self.subsets), []).append(stratum)
+    def pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
+        pools: dict[tuple[bool, ...], list[Pattern]] = {}
+        for pattern in sorted(patterns):
+            pools.setdefault(tuple(pattern[slot] >= least for slot, least in self.subsets), []).append(pattern)
         return list(pools.values())
 
 
@@ -75,7 +75,7 @@ class Measures:
 
     label: str
     slot: int
-    """Where a stratum counts them."""
+    """Where a pattern counts them."""
     first: int
     gap: int | None = None
     """The entry holding the mean of the later replicates less the first. Without it, `first` is the mean of all."""
@@ -84,14 +84,14 @@ class Measures:
     sample: int = 0
     """0 for the main data, else the number of an external sample."""
 
-    def later(self, unit: Array) -> Array:
-        return unit[self.first] + unit[self.gap]
+    def later(self, identity: Array) -> Array:
+        return identity[self.first] + identity[self.gap]
 
-    def mean(self, unit: Array, stratum: Stratum) -> Array:
-        count = stratum[self.slot]
+    def mean(self, identity: Array, pattern: Pattern) -> Array:
+        count = pattern[self.slot]
         if self.gap is None or count < 2:
-            return unit[self.first]
-        return unit[self.first] + unit[self.gap] * (count - 1) / count
+            return identity[self.first]
+        return identity[self.first] + identity[self.gap] * (count - 1) / count
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class ErrorProne:
     row_sd: int | None = None
     """The entry holding each row's own error standard deviation."""
     arm_slot: int | None = None
-    """For differential error, where a stratum holds the arm."""
+    """For differential error, where a pattern holds the arm."""
 
     @property
     def least(self) -> int:
@@ -145,8 +145,8 @@ class Model:
         return len(self.terms)
 
     @property
-    def unit(self) -> Array:
-        return self.layouts[0].unit
+    def identity(self) -> Array:
+        return self.layouts[0].identity
 
     @property
     def error_in_outcome(self) -> bool:

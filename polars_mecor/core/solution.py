@@ -11,8 +11,8 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Curve
 from polars_mecor.core.diagnostics import Diagnosis
 from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.core.model import Model, Stratum
-from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.stages.inputs import Correction, Inputs
 
 MOST_CALIBRATIONS = 1024
 USUAL_REPLICATES = 20
@@ -25,7 +25,7 @@ class Details:
     error_model: Estimate
     attenuation: Estimate
     """One for each diagnosis."""
-    calibrated: Mapping[Stratum, Array]
+    calibrated: Mapping[Pattern, Array]
     """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
     slots: tuple[int, ...]
     residual_sd: Array
@@ -56,29 +56,29 @@ class Solution:
     details: Details | None
 
 
-def details(data: Data, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
-    fit = data.least_squares
-    residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if data.family is None else np.full(1, np.nan)
-    calibrated = {} if gridded else _calibrations(data, correction)
+def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
+    fit = inputs.least_squares
+    residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.fitter is None else np.full(1, np.nan)
+    calibrated = {} if gridded else _calibrations(inputs, correction)
     return Details(found["error_model"], found["attenuation"], calibrated, correction.slots, residual_sd)
 
 
-def _calibrations(data: Data, correction: Correction) -> dict[Stratum, Array]:
-    strata, slots = list(data.moments.sums), correction.slots
+def _calibrations(inputs: Inputs, correction: Correction) -> dict[Pattern, Array]:
+    patterns, slots = list(inputs.totals.sums), correction.slots
     calibrated = {}
-    for counts in _likely_counts(strata, slots):
+    for counts in _likely_counts(patterns, slots):
         by_slot = dict(zip(slots, counts, strict=True))
-        loadings = correction.calibrated(tuple(by_slot.get(slot, 0) for slot in range(len(strata[0]))))
-        loadings = loadings - loadings @ data.moments.origin[:, :, None] * data.model.unit[0]
+        loadings = correction.calibrated(tuple(by_slot.get(slot, 0) for slot in range(len(patterns[0]))))
+        loadings = loadings - loadings @ inputs.totals.origin[:, :, None] * inputs.model.identity[0]
         calibrated[counts] = loadings.reshape(loadings.shape[-3:])
     return calibrated
 
 
-def _likely_counts(strata: Sequence[Stratum], slots: Sequence[int]) -> Iterable[Stratum]:
+def _likely_counts(patterns: Sequence[Pattern], slots: Sequence[int]) -> Iterable[Pattern]:
     """Other rows may have counts that these didn't, so cover all up to the largest and more, if that is practical."""
-    largest = [max(1, *(stratum[slot] for stratum in strata)) for slot in slots]
+    largest = [max(1, *(pattern[slot] for pattern in patterns)) for slot in slots]
     if len(largest) == 1 and largest[0] > 1:
         largest = [max(largest[0], USUAL_REPLICATES)]
     if prod(most + 1 for most in largest) <= MOST_CALIBRATIONS:
         return product(*(range(most + 1) for most in largest))
-    return {tuple(stratum[slot] for slot in slots) for stratum in strata}
+    return {tuple(pattern[slot] for slot in slots) for pattern in patterns}

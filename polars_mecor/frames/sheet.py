@@ -37,7 +37,7 @@ class Sheet:
         return len(self.columns)
 
     def slot(self, column: str, least: int | None = None) -> int:
-        """Divide the strata by a count. With `least`, the rows with so many are a pool of their own."""
+        """Divide the patterns by a count. With `least`, the rows with so many are a pool of their own."""
         self.counts.append(column)
         self._subsets += [(len(self.counts) - 1, least)] if least else []
         return len(self.counts) - 1

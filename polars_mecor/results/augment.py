@@ -25,7 +25,7 @@ def augment(tables: Tables, table: Table) -> pl.LazyFrame:
 
 
 def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple[pl.LazyFrame, list[pl.Expr]]:
-    """Join each row to the loadings of its group and stratum. Give that frame, and expressions that apply them.
+    """Join each row to the loadings of its group and pattern. Give that frame, and expressions that apply them.
 
     `fixed` overrides the counts in some slots.
     """
@@ -40,12 +40,12 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
     for j, slot in enumerate(found.slots):
         if slot in fixed:
             counts, loadings = counts[counts[:, j] == fixed[slot]], loadings[counts[:, j] == fixed[slot]]
-    stratum, group = np.indices((len(counts), n_groups)).reshape(2, -1)
-    loadings = loadings[stratum, group]
+    pattern, group = np.indices((len(counts), n_groups)).reshape(2, -1)
+    loadings = loadings[pattern, group]
     used = (np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist()
 
     lookup = [
-        pl.Series(naming.counts[slot], counts[stratum, j]) for j, slot in enumerate(found.slots) if slot not in fixed
+        pl.Series(naming.counts[slot], counts[pattern, j]) for j, slot in enumerate(found.slots) if slot not in fixed
     ]
     keys = [pl.col(column.name).cast(pl.Int64) for column in lookup]
     for name, column in zip(naming.by, [] if naming.groups is None else naming.groups[group], strict=True):

@@ -1,1 +1,1 @@
-"""One file for each method. Each has a function `estimate`, from `Data` to a `Correction`."""
+"""One file for each method. Each has a function `estimate`, from `Inputs` to a `Correction`."""

@@ -16,42 +16,45 @@ from polars_mecor.core.estimators.moments import ErrorModel
 from polars_mecor.core.estimators.standard import deattenuated
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.measurement.calibration import calibrate
-from polars_mecor.core.stages.inputs import Correction, Data
-from polars_mecor.core.stages.quantities import Formula, Linearised
+from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.quantities import Linearised, Quantity
 
 
-def estimate(data: Data, internal: str = "mle") -> Correction:
-    model, study = data.model, data.model.studies[0]
-    measures, unit = study.measures, model.unit
+def estimate(inputs: Inputs, internal: str = "mle") -> Correction:
+    model, study = inputs.model, inputs.model.studies[0]
+    measures, identity = study.measures, model.identity
     assert measures is not None
     if model.error_in_outcome:
-        error = ErrorModel(data)
-        direct = data.regress(lambda stratum: measures.mean(unit, stratum), data.terms, model.terms, subset=(study, 1))
-        return error.correction(_pooled(data, error.coefficients, lambda at: at[direct]))
+        error = ErrorModel(inputs)
+        direct = inputs.regress(
+            lambda pattern: measures.mean(identity, pattern), inputs.terms, model.terms, subset=(study, 1)
+        )
+        return error.correction(_pooled(inputs, error.coefficients, lambda at: at[direct]))
 
-    calibrations, naive = calibrate(data), data.naive
+    calibrations, naive = calibrate(inputs), inputs.naive
 
-    def corrected(subset_only: Formula) -> Correction:
-        pooled = _pooled(data, lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), subset_only)
+    def corrected(subset_only: Quantity) -> Correction:
+        pooled = _pooled(inputs, lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), subset_only)
         return calibrations.correction(pooled, naive)
 
     if study.kind == "Calibration" and internal == "mle":
-        likelihood = Likelihood(data, study)
+        likelihood = Likelihood(inputs, study)
         return replace(corrected(likelihood.coefficients), boundary=likelihood.boundary)
-    design = np.where(np.arange(model.outcome)[:, None] == study.entry, unit[measures.first], data.terms)
-    direct = data.regress(unit[model.outcome], design, model.corrected_terms, subset=(study, 1))
+    design = np.where(np.arange(model.outcome)[:, None] == study.entry, identity[measures.first], inputs.terms)
+    direct = inputs.regress(identity[model.outcome], design, model.corrected_terms, subset=(study, 1))
     if study.kind == "Validation":
         return corrected(lambda at: at[direct])
-    repeats = data.regress(measures.later(unit), design, model.corrected_terms, subset=(study, 2))
+    repeats = inputs.regress(measures.later(identity), design, model.corrected_terms, subset=(study, 2))
     return corrected(lambda at: deattenuated(at[direct], at[repeats][..., None, :], model.prone))
 
 
-def _pooled(data: Data, standard: Formula, internal: Formula) -> Formula:
+def _pooled(inputs: Inputs, standard: Quantity, internal: Quantity) -> Quantity:
     of_standard, of_internal = (
-        delta_covariance(data, Linearised(formula, data.problems.failed.shape))[0] for formula in (standard, internal)
+        delta_covariance(inputs, Linearised(quantity, inputs.problems.failed.shape))[0]
+        for quantity in (standard, internal)
     )
-    inverse, singular = invert(of_standard + of_internal, data.absent[0])
-    data.problems.flag(singular, "The standard and internal estimates can't be pooled. Use method='standard'.")
+    inverse, singular = invert(of_standard + of_internal, inputs.absent[0])
+    inputs.problems.flag(singular, "The standard and internal estimates can't be pooled. Use method='standard'.")
     share = of_standard @ inverse
 
     return lambda at: standard(at) + apply(share, internal(at) - standard(at))

@@ -14,23 +14,23 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.measurement.mixed import RandomIntercepts
 from polars_mecor.core.measurement.replicates import implied_calibrations
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Values
 
 
 class Likelihood:
     """The two models, fitted on the rows that have a replicate."""
 
-    def __init__(self, data: Data, study: ErrorProne) -> None:
-        model = data.model
+    def __init__(self, inputs: Inputs, study: ErrorProne) -> None:
+        model = inputs.model
         self._own = np.eye(model.outcome)[study.entry]
-        outcome, subset = model.unit[model.outcome], None if study.kind == "Replicates" else (study, 1)
-        self.outcome = data.regress(outcome, data.terms, model.terms, subset=subset, absent=data.not_covariates)
+        outcome, subset = model.identity[model.outcome], None if study.kind == "Replicates" else (study, 1)
+        self.outcome = inputs.regress(outcome, inputs.terms, model.terms, subset=subset, absent=inputs.not_covariates)
         df = self.outcome.df[:, None]
-        self._outcome_variance = data.residual_variance(self.outcome, lost=self.outcome.rows[:, None] - df)
+        self._outcome_variance = inputs.residual_variance(self.outcome, lost=self.outcome.rows[:, None] - df)
         self._outcome_variance.covariance = (2 * self._outcome_variance.value**2 / df)[:, None]
         names = [model.outcome_name if j == study.entry else name for j, name in enumerate(model.terms)]
-        self._replicates = RandomIntercepts(data, study, np.where(self._own[:, None], outcome, data.terms), names)
+        self._replicates = RandomIntercepts(inputs, study, np.where(self._own[:, None], outcome, inputs.terms), names)
         self.boundary = self._replicates.value[:, 0] == 0
 
     def _true_value(self, at: Values) -> tuple[Array, Array, Array]:
@@ -51,8 +51,8 @@ class Likelihood:
         return (mean + attenuation * (self._own - mean))[..., None, :]
 
 
-def estimate(data: Data) -> Correction:
-    data.least_squares  # noqa: B018  A fault in the model itself is reported first.
-    fit = Likelihood(data, data.model.studies[0])
-    correction = implied_calibrations(data, fit.calibration).correction(fit.coefficients, fit.outcome)
+def estimate(inputs: Inputs) -> Correction:
+    inputs.least_squares  # noqa: B018  A fault in the model itself is reported first.
+    fit = Likelihood(inputs, inputs.model.studies[0])
+    correction = implied_calibrations(inputs, fit.calibration).correction(fit.coefficients, fit.outcome)
     return replace(correction, boundary=fit.boundary)

@@ -11,10 +11,10 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.model import ErrorProne, Stratum
+from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Regression
-from polars_mecor.core.stages.inputs import Correction, Data, Strength
-from polars_mecor.core.stages.quantities import Formula, Values, evaluate
+from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 
 INTERCEPT = np.array([1.0, 0.0])
 
@@ -23,93 +23,95 @@ INTERCEPT = np.array([1.0, 0.0])
 class Line:
     """An error model (θ₀, θ₁), with both outcomes measured from their origins."""
 
-    theta: Formula
+    theta: Quantity
     fit: Regression | None = None
 
 
 class ErrorModel:
     """The outcome's error model: one line, or one for each arm."""
 
-    def __init__(self, data: Data) -> None:
-        self._data, self._study = data, data.model.studies[0]
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._study = inputs, inputs.model.studies[0]
         study = self._study
-        data.least_squares  # noqa: B018  A fault in the model itself is reported before one in a subset.
+        inputs.least_squares  # noqa: B018  A fault in the model itself is reported before one in a subset.
         arms = [None] if study.arm_slot is None else [0, 1]
         if study.measures is None:
-            self._lines, self._origin = _assumed(data, study), np.zeros(1)
+            self._lines, self._origin = _assumed(inputs, study), np.zeros(1)
         else:
-            self._lines = [_fitted(data, study, arm) for arm in arms]
-            self._origin = data.samples[study.measures.sample].origin[:, study.measures.first]
+            self._lines = [_fitted(inputs, study, arm) for arm in arms]
+            self._origin = inputs.samples[study.measures.sample].origin[:, study.measures.first]
         if len(arms) == 2:
-            _allow_for_arms(data, study, [line.fit for line in self._lines if line.fit])
+            _allow_for_arms(inputs, study, [line.fit for line in self._lines if line.fit])
         for line in self._lines:
             slope = evaluate(line.theta)[..., 1]
-            data.problems.flag(
+            inputs.problems.flag(
                 ~(abs(slope) > 0) | ~np.isfinite(slope),
                 f"The slope of {study.substitute!r} on the true outcome is 0 or undefined, so there is no correction. "
                 "Check the error model, and that both measures vary.",
             )
 
     def coefficients(self, at: Values) -> Array:
-        naive, thetas = at[self._data.naive], [line.theta(at) for line in self._lines]
+        naive, thetas = at[self._inputs.naive], [line.theta(at) for line in self._lines]
         if len(thetas) == 1:
             return (naive - thetas[0][..., :1] * np.eye(naive.shape[-1])[0]) / thetas[0][..., 1:]
         means = naive[..., :1], naive[..., :1] + naive[..., 1:]
         control, treated = ((mean - theta[..., :1]) / theta[..., 1:] for mean, theta in zip(means, thetas, strict=True))
         return join([control, treated - control])
 
-    def correction(self, coefficients: Formula) -> Correction:
+    def correction(self, coefficients: Quantity) -> Correction:
         """Put centred coefficients, and the error model, into the user's units."""
-        data, study, unit = self._data, self._study, self._data.model.unit
-        measured, true = data.moments.origin[:, study.entry, None], self._origin[:, None]
+        inputs, study, identity = self._inputs, self._study, self._inputs.model.identity
+        measured, true = inputs.totals.origin[:, study.entry, None], self._origin[:, None]
 
         def error_model(at: Values) -> Array:
             thetas = (line.theta(at) for line in self._lines)
             first, *others = (theta + (measured - theta[..., 1:] * true) * INTERCEPT for theta in thetas)
             return join([first, *(other - first for other in others)])
 
-        def calibrated(stratum: Stratum) -> Array:
-            theta = evaluate(self._lines[0 if study.arm_slot is None else stratum[study.arm_slot]].theta)
-            return ((unit[study.entry] - theta[..., :1] * unit[0]) / theta[..., 1:] + true * unit[0])[..., None, :]
+        def calibrated(pattern: Pattern) -> Array:
+            theta = evaluate(self._lines[0 if study.arm_slot is None else pattern[study.arm_slot]].theta)
+            return ((identity[study.entry] - theta[..., :1] * identity[0]) / theta[..., 1:] + true * identity[0])[
+                ..., None, :
+            ]
 
         def strength(arm: int, line: Line) -> Strength:
-            label = study.substitute + ("" if study.arm_slot is None else f" where {data.model.terms[1]} is {arm}")
+            label = study.substitute + ("" if study.arm_slot is None else f" where {inputs.model.terms[1]} is {arm}")
             test = (line.fit.f_statistic(1), line.fit.df) if line.fit else (np.full(1, np.nan), np.full(1, np.nan))
             return Strength(study, label, lambda at: line.theta(at)[..., 1:], *test)
 
         strengths = [strength(arm, line) for arm, line in enumerate(self._lines)]
-        uncentred = data.uncentred(coefficients, outcome=self._origin)
+        uncentred = inputs.uncentred(coefficients, outcome=self._origin)
         slots = () if study.arm_slot is None else (study.arm_slot,)
-        return Correction(uncentred, data.naive, error_model, strengths, calibrated, slots)
+        return Correction(uncentred, inputs.naive, error_model, strengths, calibrated, slots)
 
 
-def estimate(data: Data) -> Correction:
-    model = ErrorModel(data)
+def estimate(inputs: Inputs) -> Correction:
+    model = ErrorModel(inputs)
     return model.correction(model.coefficients)
 
 
-def _fitted(data: Data, study: ErrorProne, arm: int | None) -> Line:
+def _fitted(inputs: Inputs, study: ErrorProne, arm: int | None) -> Line:
     measures = study.measures
     assert measures is not None
-    unit = data.model.layouts[measures.sample].unit
+    identity = inputs.model.layouts[measures.sample].identity
     substitute = 1 if measures.sample else study.entry
 
     def regress(response: Array, least: int) -> Regression:
-        design, names = unit[[0, measures.first]], ["Intercept", study.name]
-        return data.regress(response, design, names, subset=(study, least), absent=np.zeros((1, 2), bool), arm=arm)
+        design, names = identity[[0, measures.first]], ["Intercept", study.name]
+        return inputs.regress(response, design, names, subset=(study, least), absent=np.zeros((1, 2), bool), arm=arm)
 
-    fit = regress(unit[substitute], 1)
+    fit = regress(identity[substitute], 1)
     if measures.gap is not None:
         # A replicate has random error of its own, which attenuates θ₁. Regression calibration undoes that.
-        calibration = regress(measures.later(unit), 2)
+        calibration = regress(measures.later(identity), 2)
         return Line(lambda at: deattenuated(at[fit], at[calibration][..., None, :], [1]), fit)
-    shift = data.samples[measures.sample].origin[:, substitute] - data.moments.origin[:, study.entry]
+    shift = inputs.samples[measures.sample].origin[:, substitute] - inputs.totals.origin[:, study.entry]
     return Line(lambda at: at[fit] + shift[:, None] * INTERCEPT, fit)
 
 
-def _assumed(data: Data, study: ErrorProne) -> list[Line]:
+def _assumed(inputs: Inputs, study: ErrorProne) -> list[Line]:
     """Coefficients come as the intercept and slope, then the second arm's difference in each."""
-    given, shift = data.given(study), data.moments.origin[:, study.entry, None] * INTERCEPT
+    given, shift = inputs.given(study), inputs.totals.origin[:, study.entry, None] * INTERCEPT
     lines = [
         Line(lambda at: at[given][..., :2] - shift),
         Line(lambda at: at[given][..., :2] + at[given][..., 2:] - shift),
@@ -117,18 +119,18 @@ def _assumed(data: Data, study: ErrorProne) -> list[Line]:
     return lines[: given.value.shape[-1] // 2]
 
 
-def _allow_for_arms(data: Data, study: ErrorProne, fits: list[Regression]) -> None:
+def _allow_for_arms(inputs: Inputs, study: ErrorProne, fits: list[Regression]) -> None:
     """Set the model-based covariances: HC3 for the naive fit, and one residual variance for both error models."""
     assert study.arm_slot is not None
     variances = []
     for arm in (0, 1):
-        sums = data.moments.pooled(stratum for stratum in data.moments.sums if stratum[study.arm_slot] == arm)
-        data.problems.flag(
-            sums.rows < 2, f"Differential error needs two or more rows at each level of {data.model.terms[1]!r}."
+        sums = inputs.totals.pooled(pattern for pattern in inputs.totals.sums if pattern[study.arm_slot] == arm)
+        inputs.problems.flag(
+            sums.rows < 2, f"Differential error needs two or more rows at each level of {inputs.model.terms[1]!r}."
         )
         squares = sums.products[:, study.entry, study.entry] - sums.products[:, 0, study.entry] ** 2 / sums.weight
         variances.append((squares / sums.weight * sums.rows / (sums.rows - 1) ** 2)[:, None, None])
-    data.naive.covariance = variances[0] * np.array([[1, -1], [-1, 1]]) + variances[1] * np.diag([0, 1])
+    inputs.naive.covariance = variances[0] * np.array([[1, -1], [-1, 1]]) + variances[1] * np.diag([0, 1])
     if study.kind != "Calibration":
         for fit in fits:
             fit.covariance = fit.inverse * ((fits[0].sse + fits[1].sse) / (fits[0].df + fits[1].df))[:, None, None]

@@ -17,23 +17,23 @@ from polars_mecor.core.algebra.extrapolation import Curve, Extrapolant
 from polars_mecor.core.algebra.linalg import stack
 from polars_mecor.core.estimators.simex_draws import simulated_curve
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.families.held import HeldRows
+from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.measurement.random_error import RandomError
-from polars_mecor.core.stages.inputs import Correction, Data
-from polars_mecor.core.stages.quantities import Formula, Values, evaluate
+from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 from polars_mecor.options import Options
 
 
-def estimate(data: Data, options: Options) -> Correction:
-    model, naive, origin = data.model, data.naive, data.moments.origin[:, : data.model.outcome]
+def estimate(inputs: Inputs, options: Options) -> Correction:
+    model, naive, origin = inputs.model, inputs.naive, inputs.totals.origin[:, : inputs.model.outcome]
     extrapolant = Extrapolant(options.extrapolant, (0.0, *sorted(options.lambdas)), model.prone[0])
-    error = RandomError(data, model.studies)
+    error = RandomError(inputs, model.studies)
     error.check()
-    curve: Formula
-    if isinstance(data.family, HeldRows):
+    curve: Quantity
+    if isinstance(inputs.fitter, HeldFitter):
         curve = simulated_curve(
-            data, data.family, error, extrapolant.lambdas, options.n_sim, options.entropy, options.progress
+            inputs, inputs.fitter, error, extrapolant.lambdas, options.n_sim, options.entropy, options.progress
         )
     else:
         own = np.eye(model.outcome)[model.prone]
@@ -45,16 +45,16 @@ def estimate(data: Data, options: Options) -> Correction:
             )
 
     if extrapolant.kind == "rational":
-        data.problems.flag(
+        inputs.problems.flag(
             np.atleast_2d(extrapolant.has_pole(evaluate(curve))),
             "The rational extrapolant has a pole between λ = −1 and the largest λ, so it gives no estimate. "
             "Use extrapolant='quadratic', or a larger n_sim.",
         )
-    calibrations = Calibrations(data, error.calibration, origin, [None] * len(model.studies))
+    calibrations = Calibrations(inputs, error.calibration, origin, [None] * len(model.studies))
     correction = calibrations.correction(lambda at: extrapolant(curve(at), np.array([-1.0]))[..., 0, :], naive)
-    points = [data.uncentred(partial(_point, curve, level)) for level in range(len(extrapolant.lambdas))]
+    points = [inputs.uncentred(partial(_point, curve, level)) for level in range(len(extrapolant.lambdas))]
     return replace(correction, curve=lambda: Curve(extrapolant, stack([evaluate(point) for point in points])))
 
 
-def _point(curve: Formula, level: int, at: Values) -> Array:
+def _point(curve: Quantity, level: int, at: Values) -> Array:
     return curve(at)[..., level, :]

@@ -12,12 +12,12 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, invert, join, matrix_root
 from polars_mecor.core.families.dense import Likelihood
-from polars_mecor.core.families.held import HeldRows, Tabulated, unfitted
+from polars_mecor.core.families.held import HeldFitter, Tabulated, unfitted
 from polars_mecor.core.families.newton import maximise, report
 from polars_mecor.core.measurement.random_error import RandomError
-from polars_mecor.core.scan.held import Rows
-from polars_mecor.core.stages.inputs import Data
-from polars_mecor.core.stages.quantities import Formula, Values, evaluate
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 from polars_mecor.progress import bar
 
 CELLS = 200_000
@@ -25,30 +25,30 @@ CELLS = 200_000
 
 
 def simulated_curve(
-    data: Data,
-    family: HeldRows,
+    inputs: Inputs,
+    fitter: HeldFitter,
     error: RandomError,
     lambdas: Sequence[float],
     n_sim: int,
     seed: int,
     progress: bool | None,
-) -> Formula:
+) -> Quantity:
     """The estimates at each λ, from 0, with trailing axes (lambdas, terms)."""
-    model, naive = data.model, data.naive
-    shape = (model.n_scenarios, data.moments.batch)
+    model, naive = inputs.model, inputs.naive
+    shape = (model.n_scenarios, inputs.totals.batch)
     p, k, levels = len(model.prone), model.outcome, len(lambdas) - 1
     covariance = np.broadcast_to(evaluate(error.covariance), (*shape, p, p))
     means = np.zeros((*shape, levels, k))
-    influence = np.zeros((shape[0], levels, k, len(family.rows)))
+    influence = np.zeros((shape[0], levels, k, len(fitter.rows)))
     paths = np.zeros((*shape, levels, k, p, p))
     pairs = -(-n_sim // 2)
-    with bar(progress, "SIMEX", "fits", int((~data.problems.failed).sum()) * levels * pairs * 2) as advance:
-        for group, span, rows, likelihood in family.groups(data):
+    with bar(progress, "SIMEX", "fits", int((~inputs.problems.failed).sum()) * levels * pairs * 2) as advance:
+        for group, span, rows, likelihood in fitter.groups(inputs):
             status, runaway = np.zeros(shape, int), np.zeros((shape[1], k), bool)
-            for scenario in np.flatnonzero(~data.problems.failed[:, group]):
+            for scenario in np.flatnonzero(~inputs.problems.failed[:, group]):
                 generator = np.random.default_rng([seed, 3, group])
                 for noise in _noise(rows, error, covariance[scenario, group], pairs, k, generator):
-                    refit = partial(_refit, data, likelihood, rows, group)
+                    refit = partial(_refit, inputs, likelihood, rows, group)
                     value = np.tile(naive.value[group], (len(noise), 1))
                     for level, extra in enumerate(lambdas[1:]):
                         value, by_row, slopes, fault = refit(np.sqrt(extra) * noise, value)
@@ -58,9 +58,9 @@ def simulated_curve(
                         if fault:
                             status[scenario, group], runaway[group] = fault
                         advance(len(noise))
-            report(data, status, runaway)
+            report(inputs, status, runaway)
     fits = [
-        Tabulated(mean.reshape(shape[1], -1), by_row.reshape(levels * k, -1), family.rows.strata)
+        Tabulated(mean.reshape(shape[1], -1), by_row.reshape(levels * k, -1), fitter.rows.patterns)
         for mean, by_row in zip(means, influence, strict=True)
     ]
     share = evaluate(error.mean_share)
@@ -79,28 +79,28 @@ def simulated_curve(
 
 
 def _noise(
-    rows: Rows, error: RandomError, covariance: Array, pairs: int, k: int, generator: np.random.Generator
+    rows: HeldSample, error: RandomError, covariance: Array, pairs: int, k: int, generator: np.random.Generator
 ) -> Iterator[Array]:
     """Batches of errors like the real ones, shape (draws, studies, rows). Opposite pairs cancel much chance."""
-    roots = {stratum: matrix_root(covariance * error.share(stratum)) for stratum in rows.strata}
+    roots = {pattern: matrix_root(covariance * error.share(pattern)) for pattern in rows.patterns}
     step = max(CELLS // (2 * k * len(rows)), 1)
     for start in range(0, pairs, step):
         noise = generator.standard_normal((min(step, pairs - start), len(covariance), len(rows)))
-        for stratum, index in rows.members.items():
-            noise[..., index] = roots[stratum] @ noise[..., index]
+        for pattern, index in rows.members.items():
+            noise[..., index] = roots[pattern] @ noise[..., index]
         noise *= error.scales @ rows.z
         yield np.concatenate([noise, -noise])
 
 
 def _refit(
-    data: Data, likelihood: Likelihood, rows: Rows, group: int, noise: Array, start: Array
+    inputs: Inputs, likelihood: Likelihood, rows: HeldSample, group: int, noise: Array, start: Array
 ) -> tuple[Array, Array, Array, tuple[int, Array] | None]:
     """Each draw's estimates; the rows' influence and ∂β/∂E for (I + E) × noise, summed over draws; and any fault."""
-    prone, weight = data.model.prone, rows.weight[None]
-    x = np.tile(rows.z[: data.model.outcome], (len(noise), 1, 1))
+    prone, weight = inputs.model.prone, rows.weight[None]
+    x = np.tile(rows.z[: inputs.model.outcome], (len(noise), 1, 1))
     x[:, prone] += noise
     found = maximise(
-        partial(likelihood.local, x, weight), start, unfitted(data, slice(group, group + 1)), np.zeros(1, bool)
+        partial(likelihood.local, x, weight), start, unfitted(inputs, slice(group, group + 1)), np.zeros(1, bool)
     )
     terms, weighted = likelihood.row_terms(x, weight, found.value), (noise * weight).mT
     direct = np.eye(x.shape[1])[:, prone, None] * (terms.residual[:, None] @ weighted)[:, None]

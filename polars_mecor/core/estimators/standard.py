@@ -11,7 +11,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, solve
 from polars_mecor.core.measurement.calibration import calibrate
-from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.stages.inputs import Correction, Inputs
 
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
@@ -22,6 +22,6 @@ def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Arra
     return (naive - combine(slopes, calibration)) * (1 - own.sum(axis=0)) + slopes @ own
 
 
-def estimate(data: Data) -> Correction:
-    calibrations, naive = calibrate(data), data.naive
-    return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), data.model.prone), naive)
+def estimate(inputs: Inputs) -> Correction:
+    calibrations, naive = calibrate(inputs), inputs.naive
+    return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), inputs.model.prone), naive)

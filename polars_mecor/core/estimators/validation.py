@@ -10,19 +10,19 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
-from polars_mecor.core.model import Stratum
-from polars_mecor.core.stages.inputs import Correction, Data
+from polars_mecor.core.model import Pattern
+from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Values
 
 
-def estimate(data: Data) -> Correction:
-    calibrations = calibrate(data)
-    measures = [study.measures for study in data.model.studies if study.measures]
+def estimate(inputs: Inputs) -> Correction:
+    calibrations = calibrate(inputs)
+    measures = [study.measures for study in inputs.model.studies if study.measures]
     slots = tuple(each.slot for each in measures)
-    references = data.model.unit[[each.first for each in measures]]
+    references = inputs.model.identity[[each.first for each in measures]]
 
-    def guesses(at: Values) -> Callable[[Stratum], Array]:
+    def guesses(at: Values) -> Callable[[Pattern], Array]:
         calibrated = calibrations.loadings(at)
-        return lambda stratum: np.where(np.take(stratum, slots)[:, None] > 0, references, calibrated)
+        return lambda pattern: np.where(np.take(pattern, slots)[:, None] > 0, references, calibrated)
 
     return refit(calibrations, guesses, slots)

@@ -14,12 +14,12 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.families.newton import Local, check_events, maximise, report
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Moments, Sums, accumulate
-from polars_mecor.core.stages.components import Loadings, Regression, by_stratum
-from polars_mecor.core.stages.inputs import Data, OutcomeFit
+from polars_mecor.core.scan.totals import Sums, Totals, accumulate
+from polars_mecor.core.stages.components import Loadings, Regression, by_pattern
+from polars_mecor.core.stages.inputs import Inputs, OutcomeFit
 from polars_mecor.core.stages.quantities import Component
 
 
@@ -30,13 +30,13 @@ class Working:
     link: Link
     outcome: int
     offset: int | None
-    predictor: Mapping[Stratum, Array]
+    predictor: Mapping[Pattern, Array]
     """The linear predictor as a variable, without the offset."""
 
     def __call__(self, tile: Tile) -> tuple[Tile, Array]:
         """The working tile, and each pane's log-likelihood."""
-        # A stratum that the first pass didn't see is reported when this pass ends.
-        loadings = self.predictor.get(tile.stratum, np.zeros((1, tile.z.shape[1])))
+        # A pattern that the first pass didn't see is reported when this pass ends.
+        loadings = self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1])))
         predictor = (tile.own(loadings)[:, None] @ tile.z)[:, 0]
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
@@ -46,10 +46,10 @@ class Working:
         z[:, self.outcome] = residual / variance * z[:, 0]
         return replace(tile, z=z, weight=weight * variance), np.einsum("tl,tl->t", height, weight)
 
-    def step(self, moments: Moments, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
-        """The next coefficients, from the moments of working rows."""
-        response = moments.layout.unit[self.outcome]
-        return Regression(moments, lambda stratum: response + self.predictor[stratum][group], design, absent=absent)
+    def step(self, totals: Totals, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
+        """The next coefficients, from the totals of working rows."""
+        response = totals.layout.identity[self.outcome]
+        return Regression(totals, lambda pattern: response + self.predictor[pattern][group], design, absent=absent)
 
 
 class Coefficients(Component):
@@ -57,47 +57,47 @@ class Coefficients(Component):
 
     def __init__(self, working: Working, last_step: Regression) -> None:
         self._working, self._last_step = working, last_step
-        self.value, self.root, self.strata = last_step.value, last_step.root, last_step.strata
+        self.value, self.root, self.patterns = last_step.value, last_step.root, last_step.patterns
         self.covariance = last_step.inverse
 
     def scores(self, tile: Tile) -> Array:
         return self._last_step.scores(self._working(tile)[0])
 
 
-class Streamed:
+class StreamedFitter:
     """Fits each group, and remembers the working rows of the naive fit and of any refit, for resampling."""
 
     def __init__(self, link: Link, sample: Sample) -> None:
         self._link, self._sample = link, sample
         self.working: dict[bool, Working] = {}
-        """By whether the design differs between strata, as a refit's does."""
+        """By whether the design differs between patterns, as a refit's does."""
 
-    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        model, batch = data.model, data.moments.batch
-        check_events(data, self._link.binary)
-        designs = by_stratum(design, data.moments.sums)
-        moments = data.moments
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        model, batch = inputs.model, inputs.totals.batch
+        check_events(inputs, self._link.binary)
+        designs = by_pattern(design, inputs.totals.sums)
+        totals = inputs.totals
 
         def local(value: Array) -> Local:
-            nonlocal moments
-            predictor = {stratum: combine(value, loadings) for stratum, loadings in designs.items()}
+            nonlocal totals
+            predictor = {pattern: combine(value, loadings) for pattern, loadings in designs.items()}
             working = self.working[callable(design)] = Working(self._link, model.outcome, model.offset, predictor)
             sums, height = self._sample.scan(partial(_working_sums, working, batch))
-            moments = replace(moments, sums=sums)
-            crossed = {stratum: designs[stratum] @ each.products for stratum, each in sums.items()}
+            totals = replace(totals, sums=sums)
+            crossed = {pattern: designs[pattern] @ each.products for pattern, each in sums.items()}
             gradient = np.sum([each[..., model.outcome] for each in crossed.values()], axis=0)
-            information = np.sum([each @ designs[stratum].mT for stratum, each in crossed.items()], axis=0)
+            information = np.sum([each @ designs[pattern].mT for pattern, each in crossed.items()], axis=0)
             return Local(height, gradient, information, information[:, 0, 0])
 
-        total = data.moments.pooled()
+        total = inputs.totals.pooled()
         means = total.products[:, 0] / total.weight[:, None]
         level = self._link.predictor(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
         start = np.where(np.isfinite(level), level, 0)[:, None] * np.eye(model.outcome)[0]
-        maximum = maximise(local, start, data.absent[0], data.problems.lost)
-        report(data, maximum.status, maximum.runaway)
+        maximum = maximise(local, start, inputs.absent[0], inputs.problems.lost)
+        report(inputs, maximum.status, maximum.runaway)
         working = self.working[callable(design)]
-        last_step = working.step(moments, design, data.absent[0])
-        slopes = partial(last_step.slopes, moments)
+        last_step = working.step(totals, design, inputs.absent[0])
+        slopes = partial(last_step.slopes, totals)
         return OutcomeFit(Coefficients(working, last_step), lambda: last_step.inverse, slopes)
 
 
@@ -107,15 +107,15 @@ class OneStep:
 
     group: int
     working: Mapping[bool, Working]
-    moments: Mapping[bool, Moments]
+    totals: Mapping[bool, Totals]
 
-    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
         own, kind = slice(self.group, self.group + 1), callable(design)
-        return OutcomeFit(self.working[kind].step(self.moments[kind], design, data.absent[0], own))
+        return OutcomeFit(self.working[kind].step(self.totals[kind], design, inputs.absent[0], own))
 
 
-def _working_sums(working: Working, batch: int, stream: Iterable[Tile]) -> tuple[dict[Stratum, Sums], Array]:
-    sums: dict[Stratum, Sums] = {}
+def _working_sums(working: Working, batch: int, stream: Iterable[Tile]) -> tuple[dict[Pattern, Sums], Array]:
+    sums: dict[Pattern, Sums] = {}
     height = np.zeros(batch)
     for tile in stream:
         changed, by_pane = working(tile)

@@ -11,25 +11,25 @@ from polars_mecor.core.families.cox import Cox
 from polars_mecor.core.families.dense import DenseGlm, Likelihood
 from polars_mecor.core.families.links import LINKS
 from polars_mecor.core.families.newton import Maximum, check_events, maximise, report
-from polars_mecor.core.model import Model, Stratum
-from polars_mecor.core.scan.held import Rows
+from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Loadings, Regression
-from polars_mecor.core.stages.inputs import Data, OutcomeFit
+from polars_mecor.core.stages.inputs import Inputs, OutcomeFit
 from polars_mecor.core.stages.quantities import Component
 
 
 class Tabulated(Component):
     """A fitted vector with a table of every row's influence, in the order of the held rows."""
 
-    def __init__(self, value: Array, influence: Array, strata: Collection[Stratum]) -> None:
-        self.value, self.influence, self.strata = value, influence, strata
+    def __init__(self, value: Array, influence: Array, patterns: Collection[Pattern]) -> None:
+        self.value, self.influence, self.patterns = value, influence, patterns
 
     def scores(self, tile: Tile) -> Array:
         return tile.pick(self.influence).transpose(1, 0, 2) * tile.z[:, :1]
 
 
-def likelihood_of(family: str, model: Model, rows: Rows) -> Likelihood:
+def likelihood_of(family: str, model: Model, rows: HeldSample) -> Likelihood:
     """The likelihood of one group's rows."""
     outcome = rows.z[model.outcome]
     if model.time is not None:
@@ -37,55 +37,57 @@ def likelihood_of(family: str, model: Model, rows: Rows) -> Likelihood:
     return DenseGlm(LINKS[family], outcome, 0.0 if model.offset is None else rows.z[model.offset])
 
 
-def unfitted(data: Data, members: slice) -> Array:
+def unfitted(inputs: Inputs, members: slice) -> Array:
     """The terms with no coefficient: those of absent levels, and a Cox model's intercept."""
-    absent = np.broadcast_to(data.absent[0], (data.moments.batch, data.model.outcome))[members]
-    return absent | ((np.arange(data.model.outcome) == 0) & (data.model.time is not None))
+    absent = np.broadcast_to(inputs.absent[0], (inputs.totals.batch, inputs.model.outcome))[members]
+    return absent | ((np.arange(inputs.model.outcome) == 0) & (inputs.model.time is not None))
 
 
 def _fit(
-    data: Data, likelihood: Likelihood, rows: Rows, design: Loadings, weight: Array, members: slice
+    inputs: Inputs, likelihood: Likelihood, rows: HeldSample, design: Loadings, weight: Array, members: slice
 ) -> tuple[Array, Maximum]:
-    x = rows.values(lambda each: design(each)[members]) if callable(design) else rows.z[None, : data.model.outcome]
-    start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(data.model.outcome)[0]
+    x = rows.values(lambda each: design(each)[members]) if callable(design) else rows.z[None, : inputs.model.outcome]
+    start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(inputs.model.outcome)[0]
     return x, maximise(
-        partial(likelihood.local, x, weight), start, unfitted(data, members), data.problems.lost[members]
+        partial(likelihood.local, x, weight), start, unfitted(inputs, members), inputs.problems.lost[members]
     )
 
 
 @dataclass
-class HeldRows:
+class HeldFitter:
     """Fits each group in turn."""
 
     family: str
-    rows: Rows
+    rows: HeldSample
 
-    def groups(self, data: Data) -> Iterator[tuple[int, slice, Rows, Likelihood]]:
+    def groups(self, inputs: Inputs) -> Iterator[tuple[int, slice, HeldSample, Likelihood]]:
         """Each group that can still be fitted: its number, where its rows are, those rows and their likelihood."""
-        for group in np.flatnonzero(~data.problems.lost).tolist():
+        for group in np.flatnonzero(~inputs.problems.lost).tolist():
             span = self.rows.span(group)
             rows = self.rows.take(span)
-            yield group, span, rows, likelihood_of(self.family, data.model, rows)
+            yield group, span, rows, likelihood_of(self.family, inputs.model, rows)
 
-    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        check_events(data, self.family == "binomial")
-        batch, k, entries = data.moments.batch, data.model.outcome, len(self.rows.z)
-        fit = Tabulated(np.zeros((batch, k)), np.zeros((k, len(self.rows))), self.rows.strata)
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        check_events(inputs, self.family == "binomial")
+        batch, k, entries = inputs.totals.batch, inputs.model.outcome, len(self.rows.z)
+        fit = Tabulated(np.zeros((batch, k)), np.zeros((k, len(self.rows))), self.rows.patterns)
         fit.covariance = np.zeros((batch, k, k))
         status, runaway = np.zeros(batch, int), np.zeros((batch, k), bool)
-        slopes = {stratum: (np.zeros((batch, entries)), np.zeros((batch, k, entries))) for stratum in self.rows.strata}
-        for group, span, rows, likelihood in self.groups(data):
+        slopes = {
+            pattern: (np.zeros((batch, entries)), np.zeros((batch, k, entries))) for pattern in self.rows.patterns
+        }
+        for group, span, rows, likelihood in self.groups(inputs):
             weight = rows.weight[None]
-            x, found = _fit(data, likelihood, rows, design, weight, slice(group, group + 1))
+            x, found = _fit(inputs, likelihood, rows, design, weight, slice(group, group + 1))
             fit.value[group], fit.covariance[group] = found.value[0], found.inverse[0]
             status[group], runaway[group] = found.status[0], found.runaway[0]
             terms = likelihood.row_terms(x, weight, found.value)
             fit.influence[:, span] = terms.influence(weight, found.inverse)[0]
-            for stratum, index in rows.members.items() if callable(design) else ():
+            for pattern, index in rows.members.items() if callable(design) else ():
                 weighted = (rows.z[:, index] * rows.weight[index]).T
-                slopes[stratum][0][group] = terms.residual[0, index] @ weighted
-                slopes[stratum][1][group] = terms.sensitivity[0][:, index] @ weighted
-        report(data, status, runaway)
+                slopes[pattern][0][group] = terms.residual[0, index] @ weighted
+                slopes[pattern][1][group] = terms.sensitivity[0][:, index] @ weighted
+        report(inputs, status, runaway)
         return OutcomeFit(fit, lambda: fit.covariance, slopes.__getitem__)
 
 
@@ -94,14 +96,14 @@ class Reweighted:
     """Fits resamples of one group, each a vector of weights for its rows."""
 
     family: str
-    rows: Rows
+    rows: HeldSample
     likelihood: Likelihood
     weight: Array
 
-    def fit(self, data: Data, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        check_events(data, self.family == "binomial")
-        _, found = _fit(data, self.likelihood, self.rows, design, self.weight, slice(None))
-        report(data, found.status, found.runaway)
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        check_events(inputs, self.family == "binomial")
+        _, found = _fit(inputs, self.likelihood, self.rows, design, self.weight, slice(None))
+        report(inputs, found.status, found.runaway)
         fit = Component()
         fit.value = found.value
         return OutcomeFit(fit)

@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
-from polars_mecor.core.stages.inputs import Data
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.errors import listed
 
 MOST_STEPS = 100
@@ -68,34 +68,36 @@ def maximise(local: Callable[[Array], Local], start: Array, absent: Array, skip:
     return Maximum(np.where((status == CONVERGED)[:, None], value + step, value), inverse, status, runaway)
 
 
-def check_events(data: Data, binary: bool) -> None:
+def check_events(inputs: Inputs, binary: bool) -> None:
     """Flag an outcome that is always 0 or, if it is binary, always 1."""
-    total, name = data.moments.pooled(), data.model.outcome_name
-    events = total.products[:, 0, data.model.outcome]
-    data.problems.flag(events <= 0, f"There are no events: {name!r} is 0 in every complete row. Check its coding.")
+    total, name = inputs.totals.pooled(), inputs.model.outcome_name
+    events = total.products[:, 0, inputs.model.outcome]
+    inputs.problems.flag(events <= 0, f"There are no events: {name!r} is 0 in every complete row. Check its coding.")
     if binary:
         all_ones = events >= total.weight * (1 - 1e-12)
-        data.problems.flag(all_ones, f"There are no non-events: {name!r} is 1 in every complete row. Check its coding.")
+        inputs.problems.flag(
+            all_ones, f"There are no non-events: {name!r} is 1 in every complete row. Check its coding."
+        )
 
 
-def report(data: Data, status: Array, runaway: Array) -> None:
+def report(inputs: Inputs, status: Array, runaway: Array) -> None:
     """Flag the fits that found no maximum."""
-    name = data.model.outcome_name
+    name = inputs.model.outcome_name
 
     def separated(_: int, member: int) -> str:
-        terms = listed(np.compress(runaway[member], data.model.terms).tolist())
+        terms = listed(np.compress(runaway[member], inputs.model.terms).tolist())
         return (
             f"Separation: {terms} predicts {name!r} perfectly in some rows, so a coefficient is infinite. "
             "Merge rare levels, or remove the term."
         )
 
-    data.problems.flag(status == SEPARATED, separated)
-    data.problems.flag(
+    inputs.problems.flag(status == SEPARATED, separated)
+    inputs.problems.flag(
         status == SINGULAR,
         f"The terms are constant or collinear among the rows at risk of {name!r}. Remove any term that is constant "
         "within strata, and check that there are more events than terms.",
     )
-    data.problems.flag(
+    inputs.problems.flag(
         status == UNFINISHED,
         f"The fit of {name!r} did not converge in {MOST_STEPS} steps. Look for extreme values and for near separation.",
     )

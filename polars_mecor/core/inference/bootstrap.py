@@ -8,7 +8,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import matrix_root
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.units import batches, units_of
-from polars_mecor.core.scan.totals import Moments, Sums
+from polars_mecor.core.scan.totals import Sums, Totals
 from polars_mecor.progress import bar
 
 
@@ -21,7 +21,7 @@ def _counts(generator: np.random.Generator, pools: Sequence[int], n: int) -> Arr
     return np.bincount(picks.ravel(), minlength=n * size).reshape(n, size).astype(float)
 
 
-def _external(fitted: Fitted, number: int, n_boot: int, seed: int) -> Moments:
+def _external(fitted: Fitted, number: int, n_boot: int, seed: int) -> Totals:
     """Resamples of an external sample, which all groups share."""
     generator = np.random.default_rng([seed, 1, number])
     ((_, units),) = units_of(fitted, number, np.zeros(1, np.intp), seed + number)
@@ -29,19 +29,19 @@ def _external(fitted: Fitted, number: int, n_boot: int, seed: int) -> Moments:
         units.resample(_counts(generator, units.pools, some.stop - some.start))[0]
         for some in batches(fitted, units, n_boot)
     ]
-    sums = {stratum: Sums.joined([part.sums[stratum] for part in parts]) for stratum in parts[0].sums}
-    return Moments(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
+    sums = {pattern: Sums.joined([part.sums[pattern] for part in parts]) for pattern in parts[0].sums}
+    return Totals(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
 
 
 def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     """Draws of some targets, with shape (scenario, group, draw, size)."""
-    data, n_boot, seed = fitted.data, fitted.options.n_boot, fitted.options.entropy
+    inputs, n_boot, seed = fitted.inputs, fitted.options.n_boot, fitted.options.entropy
     sizes = {name: fitted.linearised[name].value.shape[-1] for name in names}
-    draws = {name: np.full((*data.problems.failed.shape, n_boot, size), np.nan) for name, size in sizes.items()}
-    groups = np.flatnonzero(~data.problems.lost)
+    draws = {name: np.full((*inputs.problems.failed.shape, n_boot, size), np.nan) for name, size in sizes.items()}
+    groups = np.flatnonzero(~inputs.problems.lost)
     external = [_external(fitted, number, n_boot, seed) for number in range(1, len(fitted.samples))]
     assumed = {}
-    for study in data.model.studies:
+    for study in inputs.model.studies:
         if study.coef is not None and study.vcov is not None:
             normal = np.random.default_rng([seed, 4, study.entry]).standard_normal((n_boot, len(study.vcov)))
             assumed[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
@@ -49,10 +49,10 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
         for group, units in units_of(fitted, 0, groups, seed):
             generator = np.random.default_rng([seed, 0, group])
             for some in batches(fitted, units, n_boot):
-                moments, family = units.resample(_counts(generator, units.pools, some.stop - some.start))
-                samples = [moments, *(each.take(some) for each in external)]
+                totals, fitter = units.resample(_counts(generator, units.pools, some.stop - some.start))
+                samples = [totals, *(each.take(some) for each in external)]
                 drawn = {entry: values[:, some] for entry, values in assumed.items()}
-                for name, values in fitted.refit(group, samples, family, drawn, names).items():
+                for name, values in fitted.refit(group, samples, fitter, drawn, names).items():
                     draws[name][:, group, some] = values
-                advance(moments.batch)
+                advance(totals.batch)
     return draws

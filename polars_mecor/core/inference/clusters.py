@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.held import HeldRows
+from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.scores import Scores
@@ -24,8 +24,8 @@ MOST_REFITTED_ROWS = 2_000_000
 
 def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tuple[Array, Array]]:
     """Each target's covariance, and its variances' degrees of freedom."""
-    data, sample = fitted.data, fitted.samples[0]
-    counts, wanted = sample.n_clusters[0], ~data.problems.lost
+    inputs, sample = fitted.inputs, fitted.samples[0]
+    counts, wanted = sample.n_clusters[0], ~inputs.problems.lost
     shapes = {name: fitted.linearised[name].value.shape for name in names}
     found = {name: (np.full(shape + shape[-1:], np.nan), np.ones(shape)) for name, shape in shapes.items()}
 
@@ -33,9 +33,9 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
         found[name][0][scenario, group], found[name][1][scenario, group] = from_changes(changes)
 
     exact = wanted & (counts <= MOST_DELETED) & fitted.can_refit
-    if isinstance(data.family, HeldRows):
-        exact &= counts * data.moments.pooled().rows <= MOST_REFITTED_ROWS
-    todo = ~data.problems.failed
+    if isinstance(inputs.fitter, HeldFitter):
+        exact &= counts * inputs.totals.pooled().rows <= MOST_REFITTED_ROWS
+    todo = ~inputs.problems.failed
     for group, deleted in _deletions(fitted, np.flatnonzero(exact), names):
         # A cluster that alone holds a level or the subset can't be deleted. Such a fit is left to the scores.
         complete = np.all([np.isfinite(values).all(axis=(1, 2)) for values in deleted.values()], axis=0)
@@ -49,12 +49,12 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
 
     if todo.any():
         assert sample.cluster_group is not None
-        totals = fitted.scan(0, partial(scores.by_cluster, len(sample.cluster_group)))[:, sample.occupied]
+        summed = fitted.scan(0, partial(scores.by_cluster, len(sample.cluster_group)))[:, sample.occupied]
         ends = np.cumsum(counts)
         for name in names:
             jacobian = scores.jacobian(fitted.linearised[name])
             for scenario, group in np.argwhere(todo).tolist():
-                changes = (jacobian[scenario, group] @ totals[:, ends[group] - counts[group] : ends[group]]).T
+                changes = (jacobian[scenario, group] @ summed[:, ends[group] - counts[group] : ends[group]]).T
                 record(name, scenario, group, (changes - changes.mean(axis=0)) / np.sqrt(1 - 1 / counts[group]))
     return found
 
@@ -64,6 +64,6 @@ def _deletions(fitted: Fitted, groups: Array, names: list[str]) -> Iterator[tupl
     for group, units in units_of(fitted, 0, groups, seed=0):
         kept, parts = 1 - np.eye(sum(units.pools)), []
         for some in batches(fitted, units, len(kept)):
-            moments, family = units.resample(kept[some])
-            parts.append(fitted.refit(group, [moments, *fitted.data.samples[1:]], family, {}, names))
+            totals, fitter = units.resample(kept[some])
+            parts.append(fitted.refit(group, [totals, *fitted.inputs.samples[1:]], fitter, {}, names))
         yield group, {name: np.concatenate([part[name] for part in parts], axis=1) for name in names}

@@ -10,40 +10,40 @@ from scipy.special import ndtri
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, join, outer
-from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Regression
-from polars_mecor.core.stages.inputs import Data
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component, Linearised
 
 
-def delta_covariance(data: Data, formula: Linearised, uncertain: Sequence[Component] | None = None) -> Array:
-    """J Σ J', over the formula's components or only those given."""
+def delta_covariance(inputs: Inputs, quantity: Linearised, uncertain: Sequence[Component] | None = None) -> Array:
+    """J Σ J', over the quantity's components or only those given."""
     stages: dict[object, list[Component]] = {}
-    for component in formula.components if uncertain is None else uncertain:
+    for component in quantity.components if uncertain is None else uncertain:
         stages.setdefault((component.stage, component.sample) if component.stage else component, []).append(component)
-    total = np.zeros(formula.value.shape + formula.value.shape[-1:])
+    total = np.zeros(quantity.value.shape + quantity.value.shape[-1:])
     for components in stages.values():
         first = components[0]
         if first.stage is None or (len(components) == 1 and isinstance(first, Regression)):
             covariance = first.covariance
         else:
-            covariance = _normal_theory(components, data.samples[first.sample or 0])
-        jacobian = formula.jacobian(components)
+            covariance = _normal_theory(components, inputs.samples[first.sample or 0])
+        jacobian = quantity.jacobian(components)
         total += jacobian @ covariance @ jacobian.mT
     return total
 
 
-def _normal_theory(components: Sequence[Component], moments: Moments) -> Array:
-    """The joint covariance of components that share rows, if z is normal within each stratum.
+def _normal_theory(components: Sequence[Component], totals: Totals) -> Array:
+    """The joint covariance of components that share rows, if z is normal within each pattern.
 
     A row's influence is a product ab, and Cov(ab, cd) = E[ac] E[bd] + E[ad] E[bc] − 2 E[a] E[b] E[c] E[d].
     """
     total = np.zeros(1)
-    for stratum, sums in moments.sums.items():
+    for pattern, sums in totals.sums.items():
         sides: tuple[list[Array], list[Array]] = [], []
         for component in components:
-            shape = (moments.batch, component.value.shape[-1], len(moments.layout.entries))
-            factors = component.factors(stratum) if stratum in component.strata else (np.zeros(1), np.zeros(1))
+            shape = (totals.batch, component.value.shape[-1], len(totals.layout.entries))
+            factors = component.factors(pattern) if pattern in component.patterns else (np.zeros(1), np.zeros(1))
             for side, factor in zip(sides, factors, strict=True):
                 side.append(np.broadcast_to(factor, shape))
         a, b = (join(side, axis=-2) for side in sides)

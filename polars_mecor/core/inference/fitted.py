@@ -8,12 +8,12 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.problems import Problems
-from polars_mecor.core.families.held import HeldRows
+from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Moments
-from polars_mecor.core.stages.inputs import Data, Family
-from polars_mecor.core.stages.quantities import Formula, Linearised, evaluate
+from polars_mecor.core.scan.totals import Totals
+from polars_mecor.core.stages.inputs import Fitter, Inputs
+from polars_mecor.core.stages.quantities import Linearised, Quantity, evaluate
 from polars_mecor.options import Options
 
 T = TypeVar("T")
@@ -21,10 +21,10 @@ T = TypeVar("T")
 
 @dataclass
 class Fitted:
-    data: Data
+    inputs: Inputs
     samples: Sequence[Sample]
     options: Options
-    targets: Callable[[Data], Mapping[str, Formula]]
+    targets: Callable[[Inputs], Mapping[str, Quantity]]
     """Runs the estimator, giving each quantity to report."""
     linearised: Mapping[str, Linearised]
     rests_on_one_cluster: set[int] = field(default_factory=set)
@@ -33,26 +33,26 @@ class Fitted:
     @property
     def can_refit(self) -> bool:
         """Simulated SIMEX is itself hundreds of fits."""
-        return self.options.method != "simex" or self.data.family is None
+        return self.options.method != "simex" or self.inputs.fitter is None
 
     def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
         """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
-        if sample == 0 and isinstance(self.data.family, HeldRows):
-            return self.data.family.rows.scan(work)
+        if sample == 0 and isinstance(self.inputs.fitter, HeldFitter):
+            return self.inputs.fitter.rows.scan(work)
         return self.samples[sample].scan(work)
 
     def refit(
         self,
         group: int | Array,
-        samples: Sequence[Moments],
-        family: Family | None,
+        samples: Sequence[Totals],
+        fitter: Fitter | None,
         drawn: Mapping[int, Array],
         names: Iterable[str],
     ) -> dict[str, Array]:
         """Some targets in resamples, each of the given group: shape (scenario, resample, size), or NaN on failure."""
-        model = self.data.model
+        model = self.inputs.model
         problems = Problems(model.n_scenarios, samples[0].batch)
-        absent = [self.data.absent[0][np.atleast_1d(group)], *self.data.absent[1:]]
-        formulas = self.targets(Data(model, samples, absent, problems, family, drawn))
-        values = {name: evaluate(formulas[name]) for name in names}
+        absent = [self.inputs.absent[0][np.atleast_1d(group)], *self.inputs.absent[1:]]
+        quantities = self.targets(Inputs(model, samples, absent, problems, fitter, drawn))
+        values = {name: evaluate(quantities[name]) for name in names}
         return {name: np.where(problems.failed[..., None], np.nan, value) for name, value in values.items()}

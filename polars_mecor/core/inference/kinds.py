@@ -23,34 +23,34 @@ def infer(fitted: Fitted, correction: Correction, *, by_design: bool) -> dict[st
 
 
 def textbook_naive(fitted: Fitted) -> Estimate:
-    data, naive = fitted.data, fitted.linearised["naive"]
-    df = data.least_squares.df[:, None] if data.family is None else np.inf
-    return wald(naive.value, delta_covariance(data, naive), fitted.options.alpha, df)
+    inputs, naive = fitted.inputs, fitted.linearised["naive"]
+    df = inputs.least_squares.df[:, None] if inputs.fitter is None else np.inf
+    return wald(naive.value, delta_covariance(inputs, naive), fitted.options.alpha, df)
 
 
 def _estimates(fitted: Fitted, correction: Correction, kind: str, names: list[str]) -> dict[str, Estimate]:
-    data, formulas, alpha = fitted.data, fitted.linearised, fitted.options.alpha
+    inputs, quantities, alpha = fitted.inputs, fitted.linearised, fitted.options.alpha
     if kind == "sandwich":
         return sandwich(fitted, names, alpha)
     if kind == "bootstrap":
         draws = bootstrap(fitted, names)
-        return {name: percentile(formulas[name].value, draws[name], alpha) for name in names}
+        return {name: percentile(quantities[name].value, draws[name], alpha) for name in names}
 
     def model_based(name: str) -> Estimate:
         """The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method."""
         if (kind, name) == ("fieller", "coefficients"):
             return _ratios(fitted, correction)
         uncertain = [correction.outcome_fit] if (kind, name) == ("zerovar", "coefficients") else None
-        return wald(formulas[name].value, delta_covariance(data, formulas[name], uncertain), alpha)
+        return wald(quantities[name].value, delta_covariance(inputs, quantities[name], uncertain), alpha)
 
     return {name: model_based(name) for name in names}
 
 
 def _ratios(fitted: Fitted, correction: Correction) -> Estimate:
     """Fieller's intervals, for the coefficients that are a naive one over the attenuation factor."""
-    data, model = fitted.data, fitted.data.model
-    ratio = fitted.linearised["naive"], Linearised(correction.strengths[0].attenuation, data.problems.failed.shape)
-    naive, slope = ((each.value, diagonal(delta_covariance(data, each))) for each in ratio)
+    inputs, model = fitted.inputs, fitted.inputs.model
+    ratio = fitted.linearised["naive"], Linearised(correction.strengths[0].attenuation, inputs.problems.failed.shape)
+    naive, slope = ((each.value, diagonal(delta_covariance(inputs, each))) for each in ratio)
     terms = np.arange(model.outcome)
     defined = terms > 0 if model.error_in_outcome else terms == model.prone[0]
     low, high = (np.where(defined, limit, np.nan) for limit in fieller(*naive, *slope, fitted.options.alpha))

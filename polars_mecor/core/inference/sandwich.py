@@ -22,15 +22,15 @@ from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate, wald
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.subsets import jackknifed
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 
 
 def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estimate]:
-    formulas = {name: fitted.linearised[name] for name in names}
-    components = list({component: None for formula in formulas.values() for component in formula.components})
+    quantities = {name: fitted.linearised[name] for name in names}
+    components = list({component: None for quantity in quantities.values() for component in quantity.components})
     given = [component for component in components if component.sample is None]
     parts: dict[str, list[tuple[Array, Array | float]]] = {
-        name: [(delta_covariance(fitted.data, formula, given), np.inf)] for name, formula in formulas.items()
+        name: [(delta_covariance(fitted.inputs, quantity, given), np.inf)] for name, quantity in quantities.items()
     }
     for number, sample in enumerate(fitted.samples):
         scores = Scores([component for component in components if component.sample == number])
@@ -40,39 +40,39 @@ def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estima
             for name, part in clustered(fitted, scores, names).items():
                 parts[name].append(part)
             continue
-        products = fitted.scan(number, partial(scores.products, sample.moments.batch))
+        products = fitted.scan(number, partial(scores.products, sample.totals.batch))
         if fitted.options.method == "efficient":
-            subset = fitted.data.subset(fitted.data.model.studies[0], 1)
+            subset = fitted.inputs.subset(fitted.inputs.model.studies[0], 1)
             done, exact = jackknifed(fitted, subset, names)
-            for stratum in subset:
-                products[stratum][done] = 0
+            for pattern in subset:
+                products[pattern][done] = 0
             for name, part in exact.items():
                 parts[name].append(part)
-        for name, formula in formulas.items():
-            parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(formula))
+        for name, quantity in quantities.items():
+            parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(quantity))
 
     estimates = {}
-    for name, formula in formulas.items():
+    for name, quantity in quantities.items():
         covariance = np.sum([part for part, _ in parts[name]], axis=0)
         shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts[name]]
-        estimates[name] = wald(formula.value, covariance, alpha, 1 / np.sum(shares, axis=0))
+        estimates[name] = wald(quantity.value, covariance, alpha, 1 / np.sum(shares, axis=0))
     return estimates
 
 
 def _by_pool(
-    fitted: Fitted, number: int, scores: Scores, products: dict[Stratum, Array], jacobian: Array
+    fitted: Fitted, number: int, scores: Scores, products: dict[Pattern, Array], jacobian: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Each pool's part of the covariance, and its degrees of freedom."""
-    moments = fitted.data.samples[number]
-    n_terms = 2 if number and fitted.data.model.error_in_outcome else (~fitted.data.absent[number]).sum(axis=-1)
-    kurtosis = scores.kurtosis(moments.batch)
-    for pool in moments.layout.pools(products):
+    totals = fitted.inputs.samples[number]
+    n_terms = 2 if number and fitted.inputs.model.error_in_outcome else (~fitted.inputs.absent[number]).sum(axis=-1)
+    kurtosis = scores.kurtosis(totals.batch)
+    for pool in totals.layout.pools(products):
         covariance, own = np.zeros(1), np.zeros(kurtosis.shape)
-        for stratum in pool:
-            slope = jacobian[..., scores.places(stratum)]
-            covariance = covariance + slope @ products[stratum] @ slope.mT
-            own[:, scores.places(stratum)] += diagonal(products[stratum])
-        total = moments.pooled(pool)
+        for pattern in pool:
+            slope = jacobian[..., scores.places(pattern)]
+            covariance = covariance + slope @ products[pattern] @ slope.mT
+            own[:, scores.places(pattern)] += diagonal(products[pattern])
+        total = totals.pooled(pool)
         df = (total.effective_rows * (1 - n_terms / total.rows))[:, None]
         if kurtosis.any():
             shares = jacobian**2 * own[:, None] / diagonal(covariance)[..., None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.quantities import Component, Linearised
 
@@ -18,9 +18,9 @@ class Scores:
         self.components = components
         self._ends = np.cumsum([0, *(component.value.shape[-1] for component in components)])
 
-    def places(self, stratum: Stratum) -> Array:
-        """The places in the stack of the components that are fitted on a stratum."""
-        fitted = [stratum in component.strata for component in self.components]
+    def places(self, pattern: Pattern) -> Array:
+        """The places in the stack of the components that are fitted on a pattern."""
+        fitted = [pattern in component.patterns for component in self.components]
         return np.flatnonzero(np.repeat(fitted, np.diff(self._ends)))
 
     def kurtosis(self, n_groups: int) -> Array:
@@ -29,34 +29,34 @@ class Scores:
         return np.repeat(each, np.diff(self._ends), axis=1)
 
     def _of(self, tile: Tile) -> Array | None:
-        parts = [component.scores(tile) for component in self.components if tile.stratum in component.strata]
+        parts = [component.scores(tile) for component in self.components if tile.pattern in component.patterns]
         return np.concatenate(parts, axis=1) if len(parts) > 1 else next(iter(parts), None)
 
-    def jacobian(self, formula: Linearised) -> Array:
-        """How a formula moves with the stacked scores."""
+    def jacobian(self, quantity: Linearised) -> Array:
+        """How a quantity moves with the stacked scores."""
         parts = [
-            formula.jacobian([each]) @ each.root.mT if each.root is not None else formula.jacobian([each])
+            quantity.jacobian([each]) @ each.root.mT if each.root is not None else quantity.jacobian([each])
             for each in self.components
         ]
         return np.concatenate(parts, axis=-1)
 
-    def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Stratum, Array]:
-        """In each stratum and group, Σ score score', over that stratum's places."""
-        totals: dict[Stratum, Array] = {}
+    def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Pattern, Array]:
+        """In each pattern and group, Σ score score', over that pattern's places."""
+        summed: dict[Pattern, Array] = {}
         for tile in stream:
             if (scores := self._of(tile)) is not None:
-                if tile.stratum not in totals:
-                    totals[tile.stratum] = np.zeros((n_groups, scores.shape[1], scores.shape[1]))
-                tile.add_to(totals[tile.stratum], gram(scores))
-        return totals
+                if tile.pattern not in summed:
+                    summed[tile.pattern] = np.zeros((n_groups, scores.shape[1], scores.shape[1]))
+                tile.add_to(summed[tile.pattern], gram(scores))
+        return summed
 
     def by_cluster(self, n_clusters: int, stream: Iterable[Tile]) -> Array:
         """Σ score in each cluster: shape (places, clusters)."""
-        totals = np.zeros((self._ends[-1], n_clusters))
+        summed = np.zeros((self._ends[-1], n_clusters))
         for tile in stream:
             if (scores := self._of(tile)) is not None:
                 assert tile.cluster is not None
                 cluster = tile.pick(tile.cluster).ravel()
-                for j, place in enumerate(self.places(tile.stratum)):
-                    np.add.at(totals[place], cluster, scores[:, j].ravel())
-        return totals
+                for j, place in enumerate(self.places(tile.pattern)):
+                    np.add.at(summed[place], cluster, scores[:, j].ravel())
+        return summed

@@ -13,27 +13,27 @@ from polars_mecor.core.algebra.linalg import outer
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.units import DRAW_CELLS
-from polars_mecor.core.model import Stratum
-from polars_mecor.core.scan.held import Rows
-from polars_mecor.core.scan.totals import Moments, Sums
+from polars_mecor.core.model import Pattern
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.scan.totals import Sums, Totals
 
 MOST_ROWS = 200
 
 
 def jackknifed(
-    fitted: Fitted, strata: Sequence[Stratum], names: list[str]
+    fitted: Fitted, patterns: Sequence[Pattern], names: list[str]
 ) -> tuple[Array, Mapping[str, tuple[Array, Array]]]:
     """Mark the groups that were done, and give each target's covariance (zero for others) and degrees of freedom."""
-    data, moments = fitted.data, fitted.data.moments
-    done = (moments.pooled(strata).rows <= MOST_ROWS) & ~data.problems.lost
+    inputs, totals = fitted.inputs, fitted.inputs.totals
+    done = (totals.pooled(patterns).rows <= MOST_ROWS) & ~inputs.problems.lost
     shapes = {name: fitted.linearised[name].value.shape for name in names}
     parts = {name: (np.zeros(shape + shape[-1:]), np.ones(shape)) for name, shape in shapes.items()}
     if not done.any():
         return done, parts
-    rows = Rows.gather(fitted.samples[0], None, canonical=False, wanted=done, strata=strata)
-    step = max(DRAW_CELLS // (len(moments.sums) * len(rows.z) ** 2 * 4), 1)
+    rows = HeldSample.gather(fitted.samples[0], None, canonical=False, wanted=done, patterns=patterns)
+    step = max(DRAW_CELLS // (len(totals.sums) * len(rows.z) ** 2 * 4), 1)
     batches = (rows.take(slice(start, start + step)) for start in range(0, len(rows), step))
-    deleted = [fitted.refit(some.group, [_without_each(moments, some)], None, {}, names) for some in batches]
+    deleted = [fitted.refit(some.group, [_without_each(totals, some)], None, {}, names) for some in batches]
     changes = {
         name: np.concatenate([each[name][0] for each in deleted]) - fitted.linearised[name].value[0, rows.group]
         for name in names
@@ -47,12 +47,12 @@ def jackknifed(
     return done, parts
 
 
-def _without_each(moments: Moments, rows: Rows) -> Moments:
+def _without_each(totals: Totals, rows: HeldSample) -> Totals:
     sums = {}
-    for stratum, total in moments.sums.items():
-        own = np.array([each == stratum for each in rows.strata])[rows.stratum]
+    for pattern, total in totals.sums.items():
+        own = np.array([each == pattern for each in rows.patterns])[rows.pattern]
         weight = own * rows.weight
-        sums[stratum] = total.take(rows.group) + Sums(
+        sums[pattern] = total.take(rows.group) + Sums(
             outer(rows.z.T, rows.z.T) * -weight[:, None, None], -1.0 * own, -(weight**2)
         )
-    return Moments(moments.layout, moments.origin[rows.group], sums)
+    return Totals(totals.layout, totals.origin[rows.group], sums)

@@ -11,17 +11,17 @@ from typing import Protocol
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.glm import OneStep, Streamed, Working
-from polars_mecor.core.families.held import HeldRows, Reweighted, likelihood_of
+from polars_mecor.core.families.glm import OneStep, StreamedFitter, Working
+from polars_mecor.core.families.held import HeldFitter, Reweighted, likelihood_of
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.model import Layout, Stratum
-from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.model import Layout, Pattern
+from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import fingerprints, scrambled
-from polars_mecor.core.scan.held import Rows
+from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Moments, Sums, accumulate
-from polars_mecor.core.stages.inputs import Family
+from polars_mecor.core.scan.totals import Sums, Totals, accumulate
+from polars_mecor.core.stages.inputs import Fitter
 
 MOST_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""
@@ -41,43 +41,43 @@ class Units(Protocol):
     cells: int
     """How many numbers one resample takes."""
 
-    def resample(self, counts: Array) -> tuple[Moments, Family | None]:
+    def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
         """From counts with shape (resamples, units)."""
 
 
 class HeldUnits:
     """Rows in memory, or clusters of them."""
 
-    def __init__(self, fitted: Fitted, family: str, rows: Rows, origin: Array, clustered: bool) -> None:
+    def __init__(self, fitted: Fitted, family: str, rows: HeldSample, origin: Array, clustered: bool) -> None:
         self._rows, self._origin, self._family = rows, origin, family
-        self._likelihood = None if family == "gaussian" else likelihood_of(family, fitted.data.model, rows)
+        self._likelihood = None if family == "gaussian" else likelihood_of(family, fitted.inputs.model, rows)
         if clustered:
             self._unit = np.unique(rows.cluster, return_inverse=True)[1]
             self.pools: Sequence[int] = [int(self._unit.max()) + 1]
         else:
-            pools = [np.concatenate([rows.members[each] for each in pool]) for pool in rows.layout.pools(rows.strata)]
+            pools = [np.concatenate([rows.members[each] for each in pool]) for pool in rows.layout.pools(rows.patterns)]
             self.pools = [len(pool) for pool in pools if len(pool)]
             self._unit = np.argsort(np.concatenate(pools))
         self.cells = len(rows) * (1 if self._likelihood is None else len(rows.z))
 
-    def resample(self, counts: Array) -> tuple[Moments, Family | None]:
+    def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
         rows, entries = self._rows, len(self._rows.z)
         upper = np.triu_indices(entries)
         place = np.zeros((entries, entries), np.intp)
         place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
         step = max(DRAW_CELLS // len(upper[0]), 1)
         sums = {}
-        for stratum, members in rows.members.items():
-            totals = np.zeros((len(counts), len(upper[0]) + 2))
+        for pattern, members in rows.members.items():
+            summed = np.zeros((len(counts), len(upper[0]) + 2))
             for index in (members[start : start + step] for start in range(0, len(members), step)):
                 z, weight = rows.z[:, index], rows.weight[index]
                 each = np.vstack([z[upper[0]] * z[upper[1]] * weight, np.ones(len(index)), weight**2])
-                totals += counts.take(self._unit[index], axis=1) @ each.T
-            sums[stratum] = Sums(totals[:, place], totals[:, -2], totals[:, -1])
-        moments = Moments(rows.layout, np.broadcast_to(self._origin, (len(counts), entries)), sums)
+                summed += counts.take(self._unit[index], axis=1) @ each.T
+            sums[pattern] = Sums(summed[:, place], summed[:, -2], summed[:, -1])
+        totals = Totals(rows.layout, np.broadcast_to(self._origin, (len(counts), entries)), sums)
         if self._likelihood is None:
-            return moments, None
-        return moments, Reweighted(self._family, rows, self._likelihood, counts.take(self._unit, axis=1) * rows.weight)
+            return totals, None
+        return totals, Reweighted(self._family, rows, self._likelihood, counts.take(self._unit, axis=1) * rows.weight)
 
 
 class SummedUnits:
@@ -87,34 +87,34 @@ class SummedUnits:
         self,
         sample: Sample,
         group: int,
-        sums: dict[bool | None, dict[Stratum, Sums]],
+        sums: dict[bool | None, dict[Pattern, Sums]],
         working: dict[bool, Working],
     ) -> None:
         """`sums[None]` are of the rows, and the others of each fit's working rows."""
-        self._layout, self._origin = sample.moments.layout, sample.moments.origin[group]
+        self._layout, self._origin = sample.totals.layout, sample.totals.origin[group]
         self._group, self._working = group, working
-        self._sums: dict[bool | None, dict[Stratum, tuple[slice, Sums]]] = {kind: {} for kind in sums}
+        self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
         sizes: list[int] = []
         # A cluster is drawn whole, so it can't belong to one pool.
         for pool in self._layout.pools(sums[None]) if sample.cluster_group is None else [sorted(sums[None])]:
-            kept = np.flatnonzero(sum(sums[None][stratum].rows for stratum in pool))
+            kept = np.flatnonzero(sum(sums[None][pattern].rows for pattern in pool))
             columns = slice(sum(sizes), sum(sizes) + len(kept))
             sizes.append(len(kept))
-            for kind, strata in sums.items():
-                self._sums[kind] |= {stratum: (columns, strata[stratum].take(kept)) for stratum in pool}
+            for kind, patterns in sums.items():
+                self._sums[kind] |= {pattern: (columns, patterns[pattern].take(kept)) for pattern in pool}
         self.pools: Sequence[int] = [size for size in sizes if size]
         self.cells = sum(sizes)
 
-    def resample(self, counts: Array) -> tuple[Moments, Family | None]:
+    def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
         origin = np.broadcast_to(self._origin, (len(counts), len(self._origin)))
-        moments = {
-            kind: Moments(
-                self._layout, origin, {each: sums.mix(counts[:, columns]) for each, (columns, sums) in strata.items()}
+        totals = {
+            kind: Totals(
+                self._layout, origin, {each: sums.mix(counts[:, columns]) for each, (columns, sums) in patterns.items()}
             )
-            for kind, strata in self._sums.items()
+            for kind, patterns in self._sums.items()
         }
-        steps = {kind: moments[kind] for kind in self._working}
-        return moments[None], OneStep(self._group, self._working, steps) if steps else None
+        steps = {kind: totals[kind] for kind in self._working}
+        return totals[None], OneStep(self._group, self._working, steps) if steps else None
 
 
 def _deal(seed: int, values: Array, sizes: Array) -> Array:
@@ -134,18 +134,18 @@ class _Dealer:
     by_value: Layout | None = None
     """If set, rows are dealt by their values, and otherwise by their positions."""
 
-    def __call__(self, block: Block) -> Array:
+    def __call__(self, chunk: Chunk) -> Array:
         if self.of_cluster is not None:
-            return self.of_cluster[block.cluster]
-        group = 0 if block.group is None else block.group
-        names = fingerprints(block, self.by_value) if self.by_value else block.start + np.arange(len(block))
+            return self.of_cluster[chunk.cluster]
+        group = 0 if chunk.group is None else chunk.group
+        names = fingerprints(chunk, self.by_value) if self.by_value else chunk.start + np.arange(len(chunk))
         return self.starts[group] + _deal(self.seed, names, self.sizes[group])
 
 
 def _dealer(sample: Sample, sizes: Array, seed: int) -> _Dealer:
     starts, group = np.cumsum(sizes) - sizes, sample.cluster_group
     if group is None:
-        return _Dealer(seed, starts, sizes, None, sample.moments.layout if sample.lowest.distinct else None)
+        return _Dealer(seed, starts, sizes, None, sample.totals.layout if sample.lowest.distinct else None)
     counts = sample.n_clusters[0]
     rank = np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[group], 0)
     return _Dealer(
@@ -158,11 +158,11 @@ def _dealer(sample: Sample, sizes: Array, seed: int) -> _Dealer:
 
 def _unit_sums(
     working: dict[bool, Working], n_units: int, stream: Iterable[Tile]
-) -> dict[bool | None, dict[Stratum, Sums]]:
-    sums: dict[bool | None, dict[Stratum, Sums]] = {kind: {} for kind in (None, *working)}
+) -> dict[bool | None, dict[Pattern, Sums]]:
+    sums: dict[bool | None, dict[Pattern, Sums]] = {kind: {} for kind in (None, *working)}
     for tile in stream:
-        for kind, totals in sums.items():
-            accumulate(totals, tile if kind is None else working[kind](tile)[0], n_units)
+        for kind, summed in sums.items():
+            accumulate(summed, tile if kind is None else working[kind](tile)[0], n_units)
     return sums
 
 
@@ -174,38 +174,39 @@ def _passes(groups: Array, cells: Array) -> list[Array]:
 
 def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[tuple[int, Units]]:
     """The units of some groups of a sample. Clusters are dealt into blocks only above `FEWEST_BLOCKS` of them."""
-    sample, family = fitted.samples[number], None if number else fitted.data.family
-    moments, clustered = sample.moments, sample.cluster_group is not None
-    name, model = ("gaussian", None) if number else (fitted.options.family, fitted.data.model)
-    entries, n_rows = len(moments.layout.entries), moments.pooled().rows
-    held = (n_rows[groups] <= MOST_ROWS) | isinstance(family, HeldRows)
+    sample, family = fitted.samples[number], None if number else fitted.inputs.fitter
+    totals, clustered = sample.totals, sample.cluster_group is not None
+    name, model = ("gaussian", None) if number else (fitted.options.family, fitted.inputs.model)
+    entries, n_rows = len(totals.layout.entries), totals.pooled().rows
+    held = (n_rows[groups] <= MOST_ROWS) | isinstance(family, HeldFitter)
 
     for some in _passes(groups[held], n_rows * (entries + 4) * 2):
-        if isinstance(family, HeldRows):
+        if isinstance(family, HeldFitter):
             rows = family.rows
         else:
-            rows = Rows.gather(sample, model, canonical=True, wanted=np.isin(np.arange(moments.batch), some))
+            rows = HeldSample.gather(sample, model, canonical=True, wanted=np.isin(np.arange(totals.batch), some))
         for group in some.tolist():
-            yield group, HeldUnits(fitted, name, rows.take(rows.span(group)), moments.origin[group], clustered)
+            yield group, HeldUnits(fitted, name, rows.take(rows.span(group)), totals.origin[group], clustered)
 
-    working = dict(family.working) if isinstance(family, Streamed) else {}
-    each = len(moments.sums) * entries**2 * (1 + len(working))
-    blocks = np.full(moments.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
+    working = dict(family.working) if isinstance(family, StreamedFitter) else {}
+    each = len(totals.sums) * entries**2 * (1 + len(working))
+    blocks = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
     blocks = np.minimum(blocks, sample.n_clusters[0]) if clustered else blocks
     for some in _passes(groups[~held], blocks * each * 2):
-        dealer = _dealer(sample, np.where(np.isin(np.arange(moments.batch), some), blocks, 1), seed)
+        dealer = _dealer(sample, np.where(np.isin(np.arange(totals.batch), some), blocks, 1), seed)
         sums = sample.scan(partial(_unit_sums, working, int(dealer.sizes.sum())), dealer)
         for group in some.tolist():
             own = slice(dealer.starts[group], dealer.starts[group] + blocks[group])
             parts = {
-                kind: {stratum: total.take(own) for stratum, total in strata.items()} for kind, strata in sums.items()
+                kind: {pattern: total.take(own) for pattern, total in patterns.items()}
+                for kind, patterns in sums.items()
             }
             yield group, SummedUnits(sample, group, parts, working)
 
 
 def batches(fitted: Fitted, units: Units, n: int) -> Iterator[slice]:
     """Split n resamples into batches of a modest size."""
-    model, entries = fitted.data.model, len(fitted.data.model.unit)
-    cells = max(units.cells, len(fitted.data.moments.sums) * entries**2, model.n_scenarios * entries * 4)
+    model, entries = fitted.inputs.model, len(fitted.inputs.model.identity)
+    cells = max(units.cells, len(fitted.inputs.totals.sums) * entries**2, model.n_scenarios * entries * 4)
     step = max(DRAW_CELLS // cells, 1)
     return (slice(start, min(start + step, n)) for start in range(0, n, step))

@@ -8,11 +8,11 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, stack
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
-from polars_mecor.core.model import ErrorProne, Stratum
+from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.levels import present_levels
 from polars_mecor.core.stages.components import Regression
-from polars_mecor.core.stages.inputs import Correction, Data, Strength
-from polars_mecor.core.stages.quantities import Component, Formula, Values, evaluate
+from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
 from polars_mecor.errors import listed
 
 
@@ -20,8 +20,8 @@ from polars_mecor.errors import listed
 class Calibrations:
     """Every study's calibration, with terms and true values measured from their origins."""
 
-    data: Data
-    rows: Formula
+    inputs: Inputs
+    rows: Quantity
     """Shape (..., studies, terms)."""
     centres: Array
     """The origins of the corrected model's terms."""
@@ -30,53 +30,53 @@ class Calibrations:
 
     def loadings(self, at: Values) -> Array:
         """The calibrated values, as variables."""
-        return self.rows(at) @ self.data.terms
+        return self.rows(at) @ self.inputs.terms
 
     def correction(
         self,
-        coefficients: Formula,
+        coefficients: Quantity,
         outcome_fit: Component,
-        calibrated: Callable[[Stratum], Array] | None = None,
+        calibrated: Callable[[Pattern], Array] | None = None,
         slots: tuple[int, ...] = (),
     ) -> Correction:
         """Put centred coefficients, and these calibrations, into the user's units."""
-        model, origin = self.data.model, self.data.moments.origin
+        model, origin = self.inputs.model, self.inputs.totals.origin
         centres = self.centres[:, model.prone, None]
 
         def error_model(at: Values) -> Array:
             rows = self.rows(at)
-            rows = rows + (centres - rows @ origin[:, : model.outcome, None]) * model.unit[0, : model.outcome]
+            rows = rows + (centres - rows @ origin[:, : model.outcome, None]) * model.identity[0, : model.outcome]
             return rows.reshape(*rows.shape[:-2], -1)
 
-        def guesses(stratum: Stratum) -> Array:
-            return (calibrated(stratum) if calibrated else evaluate(self.loadings)) + centres * model.unit[0]
+        def guesses(pattern: Pattern) -> Array:
+            return (calibrated(pattern) if calibrated else evaluate(self.loadings)) + centres * model.identity[0]
 
         def strength(a: int, study: ErrorProne) -> Strength:
             test = self.tests[a] or (np.full(1, np.nan), np.full(1, np.nan))
             return Strength(study, study.substitute, lambda at: self.rows(at)[..., a, study.entry, None], *test)
 
         strengths = [strength(a, study) for a, study in enumerate(model.studies)]
-        uncentred = self.data.uncentred(coefficients, self.centres)
+        uncentred = self.inputs.uncentred(coefficients, self.centres)
         return Correction(uncentred, outcome_fit, error_model, strengths, guesses, slots)
 
 
-def calibrate(data: Data) -> Calibrations:
+def calibrate(inputs: Inputs) -> Calibrations:
     """Fit, look up or derive each study's calibration, according to its kind."""
-    model = data.model
-    data.least_squares  # noqa: B018  A fault in the model itself is reported before one in a subset.
-    centres = data.moments.origin[:, : model.outcome].copy()
-    rows: dict[int, Formula] = {}
+    model = inputs.model
+    inputs.least_squares  # noqa: B018  A fault in the model itself is reported before one in a subset.
+    centres = inputs.totals.origin[:, : model.outcome].copy()
+    rows: dict[int, Quantity] = {}
     tests: dict[int, tuple[Array, Array]] = {}
     for study in model.studies:
         if study.coef is not None:
-            rows[study.entry], centres[:, study.entry] = _assumed(data, study), 0
+            rows[study.entry], centres[:, study.entry] = _assumed(inputs, study), 0
         elif study.measures is not None:
-            fit = regression(data, study)
-            rows[study.entry] = _external(data, study, fit) if fit.sample else _looked_up(fit)
-            centres[:, study.entry] = data.samples[study.measures.sample].origin[:, study.measures.first]
+            fit = regression(inputs, study)
+            rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
+            centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
             tests[study.entry] = fit.f_statistic(study.entry), fit.df
     guessed = [study for study in model.studies if study.entry not in rows]
-    error = RandomError(data, guessed) if guessed else None
+    error = RandomError(inputs, guessed) if guessed else None
     if error:
         error.check()
 
@@ -84,22 +84,22 @@ def calibrate(data: Data) -> Calibrations:
         implied = iter(np.moveaxis(error.calibration(at), -2, 0) if error else ())
         return stack([rows[entry](at) if entry in rows else next(implied) for entry in model.prone])
 
-    return Calibrations(data, matrix, centres, [tests.get(entry) for entry in model.prone])
+    return Calibrations(inputs, matrix, centres, [tests.get(entry) for entry in model.prone])
 
 
-def regression(data: Data, study: ErrorProne) -> Regression:
+def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     """Regress a measure that is unbiased, and whose error is unrelated to the substitute's, on the terms."""
     measures = study.measures
     assert measures is not None
-    unit = data.model.layouts[measures.sample].unit
+    identity = inputs.model.layouts[measures.sample].identity
 
-    def response(stratum: Stratum) -> Array:
-        return measures.later(unit) if study.kind == "Replicates" else measures.mean(unit, stratum)
+    def response(pattern: Pattern) -> Array:
+        return measures.later(identity) if study.kind == "Replicates" else measures.mean(identity, pattern)
 
-    terms, subset = unit[: data.model.outcome], (study, study.least)
-    fit = data.regress(response, terms, data.model.terms, subset=subset, stage=STAGE)
+    terms, subset = identity[: inputs.model.outcome], (study, study.least)
+    fit = inputs.regress(response, terms, inputs.model.terms, subset=subset, stage=STAGE)
     explained = fit.value[:, study.entry] ** 2 / diagonal(fit.inverse)[:, study.entry]
-    data.problems.flag(
+    inputs.problems.flag(
         explained <= 1e-24 * fit.products[:, -1, -1],
         f"Where it is observed, {measures.label} is constant, or collinear with the other terms, so "
         f"{study.substitute!r} can't be calibrated. Check that it is the right column.",
@@ -107,47 +107,49 @@ def regression(data: Data, study: ErrorProne) -> Regression:
     return fit
 
 
-def _looked_up(fit: Regression) -> Formula:
+def _looked_up(fit: Regression) -> Quantity:
     return lambda at: at[fit]
 
 
-def _assumed(data: Data, study: ErrorProne) -> Formula:
-    given = data.given(study)
-    data.problems.flag(
+def _assumed(inputs: Inputs, study: ErrorProne) -> Quantity:
+    given = inputs.given(study)
+    inputs.problems.flag(
         given.value[..., study.entry] == 0,
         f"The assumed slope of {study.substitute!r} is 0, so it says nothing of the true value. Assume another.",
     )
-    return _carried_over(data, given, np.zeros((1, data.model.outcome)))
+    return _carried_over(inputs, given, np.zeros((1, inputs.model.outcome)))
 
 
-def _external(data: Data, study: ErrorProne, fit: Regression) -> Formula:
+def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
     assert fit.sample
-    external = data.samples[fit.sample]
-    factors = data.moments.layout.factors
-    for factor, here, there in zip(factors, present_levels(data.moments), present_levels(external), strict=True):
+    external = inputs.samples[fit.sample]
+    factors = inputs.totals.layout.factors
+    for factor, here, there in zip(factors, present_levels(inputs.totals), present_levels(external), strict=True):
         lacking: Array = here & ~there
-        data.problems.flag(
+        inputs.problems.flag(
             lacking.sum(axis=1) > 0,
             f"The external data for {study.substitute!r} have no complete row where {factor.name!r} is "
             f"{listed(np.compress(lacking.any(axis=0), factor.levels).tolist())}. Merge or filter out such levels.",
         )
-    return _carried_over(data, fit, external.origin[:, : data.model.outcome])
+    return _carried_over(inputs, fit, external.origin[:, : inputs.model.outcome])
 
 
-def _carried_over(data: Data, coefficients: Component, origin: Array) -> Formula:
+def _carried_over(inputs: Inputs, coefficients: Component, origin: Array) -> Quantity:
     """Restate a calibration from elsewhere: at the main data's origin, and against their reference levels."""
-    k = data.model.outcome
-    shift = data.moments.origin[:, :k] - origin
+    k = inputs.model.outcome
+    shift = inputs.totals.origin[:, :k] - origin
     rebase = None
-    if data.absent[0].any():
+    if inputs.absent[0].any():
         # A term that a group lacks is a combination of those that it has.
         rebase = np.where(
-            data.absent[0][:, None], data.least_squares.inverse @ data.moments.pooled().products[:, :k, :k], np.eye(k)
+            inputs.absent[0][:, None],
+            inputs.least_squares.inverse @ inputs.totals.pooled().products[:, :k, :k],
+            np.eye(k),
         )
 
     def row(at: Values) -> Array:
         value = at[coefficients]
-        value = value + dot(value, shift)[..., None] * data.model.unit[0, :k]
+        value = value + dot(value, shift)[..., None] * inputs.model.identity[0, :k]
         return value if rebase is None else apply(rebase, value)
 
     return row

@@ -17,7 +17,7 @@ from polars_mecor.core.measurement.random_error import spread_kurtosis
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
-from polars_mecor.core.stages.inputs import Data
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component
 
 MOST_STEPS = 300
@@ -28,28 +28,28 @@ TOLERANCE = 1e-11
 class RandomIntercepts(Component):
     """Its value is (σ², τ²): the variances between and within people. `fixed` holds the fixed effects."""
 
-    def __init__(self, data: Data, study: ErrorProne, design: Array, names: Sequence[str]) -> None:
-        measures, unit = study.measures, data.model.unit
+    def __init__(self, inputs: Inputs, study: ErrorProne, design: Array, names: Sequence[str]) -> None:
+        measures, identity = study.measures, inputs.model.identity
         assert measures is not None and measures.spread is not None
-        data.subset(study, 2)
+        inputs.subset(study, 2)
         subset = None if study.kind == "Replicates" else (study, 1)
-        start = data.regress(lambda stratum: measures.mean(unit, stratum), design, names, subset=subset)
-        self.strata = strata = start.strata
+        start = inputs.regress(lambda pattern: measures.mean(identity, pattern), design, names, subset=subset)
+        self.patterns = patterns = start.patterns
         self._slot, self._spread = measures.slot, measures.spread
-        sums = [data.moments.sums[stratum] for stratum in strata]
+        sums = [inputs.totals.sums[pattern] for pattern in patterns]
         # Sampling weights are scaled to average 1, so that they count as rows do.
         self._scale = start.weight / start.rows
-        count = np.array([stratum[measures.slot] for stratum in strata], dtype=float)[:, None]
+        count = np.array([pattern[measures.slot] for pattern in patterns], dtype=float)[:, None]
         rows = np.array([each.weight for each in sums]) / self._scale
         spread = sum(each.products[:, 0, measures.spread] for each in sums) / self._scale
-        variables = np.array([np.vstack([design, measures.mean(unit, stratum)]) for stratum in strata])[:, None]
+        variables = np.array([np.vstack([design, measures.mean(identity, pattern)]) for pattern in patterns])[:, None]
         products = variables @ np.array([each.products for each in sums]) @ variables.mT / self._scale[:, None, None]
         within_df = ((count - 1) * rows).sum(axis=0)
-        absent = data.absent[0] if data.absent[0].any() else None
+        absent = inputs.absent[0] if inputs.absent[0].any() else None
 
         within = spread / within_df
         between = np.maximum(start.dispersion / self._scale - within * (rows / count).sum(axis=0) / start.rows, 0)
-        moving = ~data.problems.lost
+        moving = ~inputs.problems.lost
         for step in range(MOST_STEPS):
             variance = between + within / count
             pooled = (products / variance[..., None, None]).sum(axis=0)
@@ -71,15 +71,15 @@ class RandomIntercepts(Component):
                 break
             pace = moving * (1 if step < UNDAMPED_STEPS else 0.5)
             between, within = between + pace * (new_between - between), within + pace * (new_within - within)
-        data.problems.flag(moving, f"The variances of {measures.label} did not converge. Use regcal instead.")
+        inputs.problems.flag(moving, f"The variances of {measures.label} did not converge. Use regcal instead.")
 
-        self.value, self.kurtosis = np.column_stack([between, within]), spread_kurtosis(data.moments, measures.slot)
-        precision = dict(zip(strata, 1 / (between + within / count), strict=True))
+        self.value, self.kurtosis = np.column_stack([between, within]), spread_kurtosis(inputs.totals, measures.slot)
+        precision = dict(zip(patterns, 1 / (between + within / count), strict=True))
         self.fixed = Regression(
-            data.moments,
-            lambda stratum: measures.mean(unit, stratum),
+            inputs.totals,
+            lambda pattern: measures.mean(identity, pattern),
             design,
-            strata=strata,
+            patterns=patterns,
             absent=absent,
             precision=precision,
         )
@@ -89,7 +89,7 @@ class RandomIntercepts(Component):
 
     def scores(self, tile: Tile) -> Array:
         between, within = tile.own(self.value).T[:, :, None]
-        count, real = tile.stratum[self._slot], tile.z[:, 0]
+        count, real = tile.pattern[self._slot], tile.z[:, 0]
         variance = between + within / count
         _, standardised, room = self.fixed.project(tile)
         centre, total, within_df, scale = (

@@ -16,28 +16,28 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, join, stack
-from polars_mecor.core.model import ErrorProne, Stratum
-from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Average, Regression
-from polars_mecor.core.stages.inputs import Data
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values
 from polars_mecor.errors import listed
 
 STAGE = "calibration"
 
 
-def spread_kurtosis(moments: Moments, slot: int) -> Array:
+def spread_kurtosis(totals: Totals, slot: int) -> Array:
     """A person's sum of squares is chi-squared with ν = k − 1, whose excess kurtosis is 12 / ν."""
-    strata = moments.strata(slot, 2)
-    df = sum((stratum[slot] - 1) * moments.sums[stratum].rows for stratum in strata)
-    return 12 * moments.pooled(strata).rows / np.maximum(df, 1)
+    patterns = totals.patterns(slot, 2)
+    df = sum((pattern[slot] - 1) * totals.sums[pattern].rows for pattern in patterns)
+    return 12 * totals.pooled(patterns).rows / np.maximum(df, 1)
 
 
 class RandomError:
     """The errors of some covariates. Matrices have a row and a column for each."""
 
-    def __init__(self, data: Data, studies: Sequence[ErrorProne]) -> None:
-        self._data, self.studies = data, studies
+    def __init__(self, inputs: Inputs, studies: Sequence[ErrorProne]) -> None:
+        self._inputs, self.studies = inputs, studies
         self._pairs = list(combinations_with_replacement(range(len(studies)), 2))
         self._within = {pair: self._pool(*pair) for pair in self._pairs if self._replicated(*pair)}
         self._observed = {a: self._variance(study) for a, study in enumerate(studies) if study.reliability is not None}
@@ -48,7 +48,7 @@ class RandomError:
     def _occasions(self, a: int, b: int) -> tuple[int, int]:
         """The slot that counts the occasions with both measured, and the entry with their sum of products."""
         if a != b:
-            return self._data.model.shared_occasions[self.studies[a].entry, self.studies[b].entry]
+            return self._inputs.model.shared_occasions[self.studies[a].entry, self.studies[b].entry]
         measures = self.studies[a].measures
         assert measures is not None and measures.spread is not None
         return measures.slot, measures.spread
@@ -56,23 +56,23 @@ class RandomError:
     def _pool(self, a: int, b: int) -> Average:
         """The within-person covariance: Σ sums of products / Σ (occasions − 1)."""
         if a == b:
-            self._data.subset(self.studies[a], 2)
-        (slot, entry), unit = self._occasions(a, b), self._data.model.unit
+            self._inputs.subset(self.studies[a], 2)
+        (slot, entry), identity = self._occasions(a, b), self._inputs.model.identity
         within = Average(
-            self._data.moments,
-            lambda stratum: unit[[entry]] / max(stratum[slot] - 1, 1),
-            unit[:1],
-            count=lambda stratum: np.array([max(stratum[slot] - 1, 0)]),
+            self._inputs.totals,
+            lambda pattern: identity[[entry]] / max(pattern[slot] - 1, 1),
+            identity[:1],
+            count=lambda pattern: np.array([max(pattern[slot] - 1, 0)]),
             stage=STAGE,
         )
-        within.kurtosis = spread_kurtosis(self._data.moments, slot)
+        within.kurtosis = spread_kurtosis(self._inputs.totals, slot)
         return within
 
     def _variance(self, study: ErrorProne) -> Average:
-        unit, total = self._data.model.unit, self._data.moments.pooled()
+        identity, total = self._inputs.model.identity, self._inputs.totals.pooled()
         mean = total.products[:, 0, study.entry] / total.weight
-        deviation = (unit[study.entry] - mean[:, None] * unit[0])[:, None]
-        return Average(self._data.moments, deviation, deviation, lost=1, stage=STAGE)
+        deviation = (identity[study.entry] - mean[:, None] * identity[0])[:, None]
+        return Average(self._inputs.totals, deviation, deviation, lost=1, stage=STAGE)
 
     def matrix(self, cell: Callable[[int, int], Array]) -> Array:
         """A symmetric matrix from its upper cells, each with a last axis of length 1."""
@@ -93,18 +93,18 @@ class RandomError:
                 return at[self._within[a, b]]
             if a == b:
                 return assumed(a)
-            correlation = self._data.model.correlations.get((self.studies[a].entry, self.studies[b].entry))
+            correlation = self._inputs.model.correlations.get((self.studies[a].entry, self.studies[b].entry))
             return correlation * np.sqrt(assumed(a) * assumed(b)) if correlation else np.zeros(1)
 
         return self.matrix(cell)
 
-    def share(self, stratum: Stratum) -> Array:
+    def share(self, pattern: Pattern) -> Array:
         """How much of that covariance is left in a person's means."""
 
         def cell(a: int, b: int) -> Array:
             if (a, b) not in self._within:
                 return np.ones(1)
-            both, first, second = (stratum[self._occasions(*pair)[0]] for pair in [(a, b), (a, a), (b, b)])
+            both, first, second = (pattern[self._occasions(*pair)[0]] for pair in [(a, b), (a, a), (b, b)])
             return np.array([both / max(first * second, 1)])
 
         return self.matrix(cell)
@@ -112,15 +112,15 @@ class RandomError:
     @cached_property
     def scales(self) -> Array:
         """As variables, the standard deviation of each error in each row, or 1 where all rows are alike."""
-        return self._data.model.unit[[study.row_sd or 0 for study in self.studies]]
+        return self._inputs.model.identity[[study.row_sd or 0 for study in self.studies]]
 
     @cached_property
     def _shares(self) -> dict[tuple[int, int], Average]:
         def average(a: int, b: int) -> Average:
-            def left(stratum: Stratum) -> Array:
-                return self.scales[[a]] * self.share(stratum)[a, b]
+            def left(pattern: Pattern) -> Array:
+                return self.scales[[a]] * self.share(pattern)[a, b]
 
-            return Average(self._data.moments, left, self.scales[[b]], stage=STAGE)
+            return Average(self._inputs.totals, left, self.scales[[b]], stage=STAGE)
 
         varies = [study.measures is not None or study.row_sd is not None for study in self.studies]
         return {(a, b): average(a, b) for a, b in self._pairs if varies[a] or varies[b]}
@@ -130,15 +130,17 @@ class RandomError:
 
     @cached_property
     def _residuals(self) -> list[tuple[Regression, Average]]:
-        data, fits = self._data, []
+        inputs, fits = self._inputs, []
         for study in self.studies:
-            itself = data.absent[0] | (np.arange(data.model.outcome) == study.entry)
-            fit = data.regress(data.terms[study.entry], data.terms, data.model.terms, absent=itself, stage=STAGE)
-            fits.append((fit, data.residual_variance(fit, lost=1, stage=STAGE)))
+            itself = inputs.absent[0] | (np.arange(inputs.model.outcome) == study.entry)
+            fit = inputs.regress(
+                inputs.terms[study.entry], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE
+            )
+            fits.append((fit, inputs.residual_variance(fit, lost=1, stage=STAGE)))
         return fits
 
     def _own(self) -> Array:
-        return np.eye(self._data.model.outcome)[[study.entry for study in self.studies]]
+        return np.eye(self._inputs.model.outcome)[[study.entry for study in self.studies]]
 
     def shrinkage(self, at: Values) -> Array:
         """Σ Ω, with Σ averaged over the rows. Shape (..., studies, terms)."""
@@ -151,8 +153,8 @@ class RandomError:
 
     def check(self) -> None:
         """Flag errors that are larger than all the variation in their substitutes."""
-        data, at = self._data, Values()
-        shape = (data.model.n_scenarios, data.moments.batch, len(self.studies))
+        inputs, at = self._inputs, Values()
+        shape = (inputs.model.n_scenarios, inputs.totals.batch, len(self.studies))
         shrinkage = np.nan_to_num(self.shrinkage(at)[..., [study.entry for study in self.studies]])
         variance = np.broadcast_to(diagonal(self.covariance(at) * self.mean_share(at)), shape)
 
@@ -168,11 +170,11 @@ class RandomError:
 
         for a, study in enumerate(self.studies):
             negative = f"The error variance of {study.substitute!r} can't be negative, nor its reliability above 1."
-            data.problems.flag(variance[..., a] < 0, negative)
+            inputs.problems.flag(variance[..., a] < 0, negative)
             too_large = np.broadcast_to(shrinkage[..., a, a] >= 1 - 1e-12, shape[:2])
-            data.problems.flag(too_large, lambda scenario, member, a=a: reason(a, scenario, member))  # type: ignore[misc]
+            inputs.problems.flag(too_large, lambda scenario, member, a=a: reason(a, scenario, member))  # type: ignore[misc]
         if len(self.studies) > 1:
-            data.problems.flag(
+            inputs.problems.flag(
                 np.broadcast_to(np.linalg.eigvals(shrinkage).real.max(axis=-1) >= 1 - 1e-12, shape[:2]),
                 f"The errors of {listed(study.substitute for study in self.studies)} are together impossible: they "
                 "leave some combination of the true values no variance. Assume smaller variances, or state their "

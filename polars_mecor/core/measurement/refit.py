@@ -1,4 +1,4 @@
-"""Fit the outcome on calibrated values whose formula differs between strata."""
+"""Fit the outcome on calibrated values whose quantity differs between patterns."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
@@ -8,12 +8,12 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.measurement.calibration import Calibrations
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.inputs import Correction
 from polars_mecor.core.stages.quantities import Values
 
-Guesses: TypeAlias = Callable[[Values], Callable[[Stratum], Array]]
-"""In each stratum, the calibrated values as variables: shape (..., studies, entries)."""
+Guesses: TypeAlias = Callable[[Values], Callable[[Pattern], Array]]
+"""In each pattern, the calibrated values as variables: shape (..., studies, entries)."""
 
 
 def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) -> Correction:
@@ -21,15 +21,15 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
 
         dβ = I⁻¹ Σ (dA z r + x (∂r/∂η) β' dA z),
 
-    where I is the information and η the linear predictor. The formula carries that term, so its derivatives are exact.
+    where I is the information and η the linear predictor. The quantity carries that term, so its derivatives are exact.
     """
-    data = calibrations.data
-    prone, strata = data.model.prone, list(data.moments.sums)
-    own = np.eye(data.model.outcome)[prone]
-    others = data.terms * (1 - own.sum(axis=0))[:, None]
+    inputs = calibrations.inputs
+    prone, patterns = inputs.model.prone, list(inputs.totals.sums)
+    own = np.eye(inputs.model.outcome)[prone]
+    others = inputs.terms * (1 - own.sum(axis=0))[:, None]
     calibrated = guesses(Values())
-    fitted: Mapping[Stratum, Array] = {stratum: calibrated(stratum) for stratum in strata}
-    outcome = data.fit_outcome(lambda stratum: others + own.T @ fitted[stratum])
+    fitted: Mapping[Pattern, Array] = {pattern: calibrated(pattern) for pattern in patterns}
+    outcome = inputs.fit_outcome(lambda pattern: others + own.T @ fitted[pattern])
     slopes = outcome.coefficients.value[:, prone]
 
     def coefficients(at: Values) -> Array:
@@ -37,9 +37,9 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
         if not at.perturbed:
             return value
         assert outcome.inverse and outcome.slopes
-        for stratum in strata:
-            change = moved(stratum) - fitted[stratum]
-            residuals, sensitivity = outcome.slopes(stratum)
+        for pattern in patterns:
+            change = moved(pattern) - fitted[pattern]
+            residuals, sensitivity = outcome.slopes(pattern)
             equations = apply(change, residuals) @ own - apply(sensitivity, combine(slopes, change))
             value = value + apply(outcome.inverse(), equations)
         return value

@@ -15,51 +15,51 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.components import Average
-from polars_mecor.core.stages.inputs import Data
-from polars_mecor.core.stages.quantities import Formula, Values, evaluate
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 
 
 class Replicated:
     """The moments of the true values behind some replicates, in the rows that have any."""
 
-    def __init__(self, data: Data, error: RandomError) -> None:
-        self._data, self.error = data, error
+    def __init__(self, inputs: Inputs, error: RandomError) -> None:
+        self._inputs, self.error = inputs, error
         self._measures = [study.measures for study in error.studies if study.measures]
-        self.mean = Average(data.moments, self.person_means, data.model.unit[:1], count=self.counts, stage=STAGE)
+        self.mean = Average(inputs.totals, self.person_means, inputs.model.identity[:1], count=self.counts, stage=STAGE)
         pairs = combinations_with_replacement(range(len(self._measures)), 2)
         self._products = {pair: self._cross(*pair) for pair in pairs}
 
-    def counts(self, stratum: Stratum) -> Array:
-        return np.array([stratum[measures.slot] for measures in self._measures], dtype=float)
+    def counts(self, pattern: Pattern) -> Array:
+        return np.array([pattern[measures.slot] for measures in self._measures], dtype=float)
 
-    def person_means(self, stratum: Stratum) -> Array:
-        return np.array([measures.mean(self._data.model.unit, stratum) for measures in self._measures])
+    def person_means(self, pattern: Pattern) -> Array:
+        return np.array([measures.mean(self._inputs.model.identity, pattern) for measures in self._measures])
 
-    def totals(self, a: int, b: int) -> tuple[Array, Array]:
+    def sizes(self, a: int, b: int) -> tuple[Array, Array]:
         """n and ν / Σk, each with shape (batch, 1)."""
-        strata = self._data.moments.sums
-        k = np.array([np.sqrt(self.counts(stratum)[[a, b]].prod()) for stratum in strata])
-        weight, rows = (np.array([getattr(sums, name) for sums in strata.values()]) for name in ("weight", "rows"))
+        patterns = self._inputs.totals.sums
+        k = np.array([np.sqrt(self.counts(pattern)[[a, b]].prod()) for pattern in patterns])
+        weight, rows = (np.array([getattr(sums, name) for sums in patterns.values()]) for name in ("weight", "rows"))
         n = (k > 0) @ rows
         return n[:, None], (1 - (k**2 @ weight) / (k @ weight) ** 2 * ((k > 0) @ weight) / n)[:, None]
 
     def _cross(self, a: int, b: int) -> tuple[Average, Array, Array]:
-        one = self._data.model.unit[0]
+        one = self._inputs.model.identity[0]
 
-        def deviation(stratum: Stratum, j: int, beside: float) -> Array:
-            centred = self.person_means(stratum)[j] - self.mean.value[:, j, None] * one
+        def deviation(pattern: Pattern, j: int, beside: float) -> Array:
+            centred = self.person_means(pattern)[j] - self.mean.value[:, j, None] * one
             return np.stack([centred, np.broadcast_to(beside * one, centred.shape)], axis=1)
 
         average = Average(
-            self._data.moments,
-            lambda stratum: deviation(stratum, a, self.error.share(stratum)[a, b]),
-            lambda stratum: deviation(stratum, b, 1),
-            count=lambda stratum: np.sqrt(self.counts(stratum)[[a, b]].prod(keepdims=True)),
+            self._inputs.totals,
+            lambda pattern: deviation(pattern, a, self.error.share(pattern)[a, b]),
+            lambda pattern: deviation(pattern, b, 1),
+            count=lambda pattern: np.sqrt(self.counts(pattern)[[a, b]].prod(keepdims=True)),
             stage=STAGE,
         )
-        return average, *self.totals(a, b)
+        return average, *self.sizes(a, b)
 
     def covariance(self, at: Values) -> Array:
         """Σxx."""
@@ -72,15 +72,15 @@ class Replicated:
         return self.error.matrix(cell)
 
 
-def implied_calibrations(data: Data, rows: Formula) -> Calibrations:
+def implied_calibrations(inputs: Inputs, rows: Quantity) -> Calibrations:
     """The calibration on single replicates that a model of the replicates implies.
 
     Given the covariates, two replicates correlate as the attenuation factor. The F statistic is that of a regression of
     one on the other with this correlation, so it doesn't depend on their order.
     """
     tests: list[tuple[Array, Array] | None] = []
-    for a, study in enumerate(data.model.studies):
+    for a, study in enumerate(inputs.model.studies):
         squared = evaluate(rows)[..., a, study.entry] ** 2
-        df = np.maximum(data.moments.pooled(data.subset(study, 2)).rows - (~data.absent[0]).sum(axis=-1), 1)
+        df = np.maximum(inputs.totals.pooled(inputs.subset(study, 2)).rows - (~inputs.absent[0]).sum(axis=-1), 1)
         tests.append((df * squared / (1 - squared), df))
-    return Calibrations(data, rows, data.moments.origin[:, : data.model.outcome], tests)
+    return Calibrations(inputs, rows, inputs.totals.origin[:, : inputs.model.outcome], tests)

@@ -11,7 +11,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.model import Layout
-from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.scan.chunks import Chunk
 
 KEPT = 5000
 MOST_EXCESS = 0.01
@@ -27,10 +27,10 @@ def scrambled(values: Array, key: Array | int = 0) -> Array:
     return x
 
 
-def fingerprints(block: Block, layout: Layout) -> Array:
+def fingerprints(chunk: Chunk, layout: Layout) -> Array:
     """The bits of a mix of each row's values, less the last few, which an aggregation upstream may round either way."""
-    mix = np.zeros(len(block))
-    for j, column in enumerate(block.columns, start=1):
+    mix = np.zeros(len(chunk))
+    for j, column in enumerate(chunk.columns, start=1):
         if layout.entries[j].slot is None:
             mix += column * np.log(j + 1.5)
     return mix.view(np.uint64) >> np.uint64(16)

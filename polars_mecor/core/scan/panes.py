@@ -12,9 +12,9 @@ LONGEST_PANE = 2000
 """Short panes stay in the cache, and on one BLAS thread."""
 
 
-class Panes(NamedTuple):
+class Packing(NamedTuple):
     places: Array | slice
-    """The rows of the block, through all the panes. A slice may run a little past the last row."""
+    """The rows of the chunk, through all the panes. A slice may run a little past the last row."""
     length: int
     size: Array
     unit: Array
@@ -35,8 +35,8 @@ def picked(by_row: Array, places: Array | slice) -> Array:
     return by_row.take(places, axis=-1, mode="clip")
 
 
-def spans(n: int, others: Array, capacity: int) -> Iterator[Panes]:
-    """All n rows, with the others blank. For a stratum with most of them, that is faster than picking its own."""
+def spans(n: int, others: Array, capacity: int) -> Iterator[Packing]:
+    """All n rows, with the others blank. For a pattern with most of them, that is faster than picking its own."""
     step = ceil(n / max(round(n / capacity), 1) / LONGEST_PANE) * LONGEST_PANE
     for start in range(0, n, step):
         count = min(step, n - start)
@@ -46,16 +46,16 @@ def spans(n: int, others: Array, capacity: int) -> Iterator[Panes]:
         low, high = others.searchsorted([start, stop])
         blank = np.concatenate([others[low:high] - start, np.arange(count, stop - start)])
         ends = blank.searchsorted(np.arange(0, stop - start + 1, length))
-        yield Panes(slice(start, stop), length, length - (ends[1:] - ends[:-1]), np.zeros(panes, np.intp), blank)
+        yield Packing(slice(start, stop), length, length - (ends[1:] - ends[:-1]), np.zeros(panes, np.intp), blank)
 
 
-def runs(rows: Array, capacity: int) -> Iterator[Panes]:
+def runs(rows: Array, capacity: int) -> Iterator[Packing]:
     """Just these rows."""
     for panes in spans(len(rows), rows[:0], capacity):
         yield panes._replace(places=picked(rows, panes.places))
 
 
-def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Panes]:
+def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Packing]:
     """Sort rows by unit, and give each unit panes of its own."""
     # NumPy sorts 16-bit keys in linear time.
     order = np.argsort(unit.astype(np.uint16) if unit.max() < 2**16 else unit, kind="stable")
@@ -72,7 +72,7 @@ def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Panes]:
     for at in range(0, len(owner), step):
         low, high = first[at : at + step, None], last[at : at + step, None]
         places = low + np.arange(length)
-        yield Panes(
+        yield Packing(
             rows[np.minimum(places, high).ravel()],
             length,
             (high - low + 1)[:, 0],

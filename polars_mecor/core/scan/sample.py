@@ -8,16 +8,16 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot
-from polars_mecor.core.model import Layout, Stratum
-from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.model import Layout, Pattern
+from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import Lowest, fingerprints, scrambled
 from polars_mecor.core.scan.tiles import Tile, tiles, tiling
-from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.scan.totals import Totals
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
-Assign: TypeAlias = Callable[[Block], Array]
-"""Gives each row of a block its unit."""
+Assign: TypeAlias = Callable[[Chunk], Array]
+"""Gives each row of a chunk its unit."""
 
 CHANGED = (
     "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
@@ -32,8 +32,8 @@ class Source(Protocol):
     def fixed(self) -> bool:
         """Whether the rows are held, and so can't change between passes."""
 
-    def reduce(self, work: Callable[[Iterable[Block]], T], merge: Callable[[T, T], T]) -> T:
-        """Run `work`, which must be picklable, on each part's blocks, and merge the results in order."""
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        """Run `work`, which must be picklable, on each part's chunks, and merge the results in order."""
 
 
 def add(first: Any, second: Any) -> Any:
@@ -46,7 +46,7 @@ def add(first: Any, second: Any) -> Any:
 
 
 class Sample:
-    """A source with its moments, which the first pass finds. Every later pass is checked against them."""
+    """A source with its totals, which the first pass finds. Every later pass is checked against them."""
 
     def __init__(
         self, source: Source, layout: Layout, n_groups: int = 1, cluster_group: Array | None = None, *, resampled: bool
@@ -56,7 +56,7 @@ class Sample:
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled)
         found, self._occupied, self.lowest = source.reduce(first_pass, add)
-        self.moments = Moments(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
+        self.totals = Totals(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
 
     @property
     def occupied(self) -> Array:
@@ -67,26 +67,24 @@ class Sample:
     def n_clusters(self) -> Array:
         """Each group's number of clusters: with any row, then with a row of each of the layout's subsets."""
         assert self.cluster_group is not None
-        return np.array(
-            [np.bincount(self.cluster_group[held], minlength=self.moments.batch) for held in self._occupied]
-        )
+        return np.array([np.bincount(self.cluster_group[held], minlength=self.totals.batch) for held in self._occupied])
 
     @cached_property
     def _probe(self) -> Array:
         """A mix of all entries, whose sum of squares moves if any value changes or columns are paired anew."""
-        total = self.moments.pooled()
+        total = self.totals.pooled()
         size = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
         return np.sqrt(np.arange(2, size.shape[1] + 2)) / np.where(size > 0, size, 1)
 
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
         """Run `work` on the tiles of each part, and add the results."""
         probe = None if self.source.fixed else self._probe
-        task = partial(_scan, work, self.moments.layout, self.moments.origin, assign, probe)
+        task = partial(_scan, work, self.totals.layout, self.totals.origin, assign, probe)
         result, seen = self.source.reduce(task, add)
         if probe is not None:
-            for stratum in seen.keys() | self.moments.sums.keys():
-                sums = self.moments.pooled([stratum] if stratum in self.moments.sums else [])
-                rows, squares = seen.get(stratum, (0, 0.0))
+            for pattern in seen.keys() | self.totals.sums.keys():
+                sums = self.totals.pooled([pattern] if pattern in self.totals.sums else [])
+                rows, squares = seen.get(pattern, (0, 0.0))
                 expected = dot(probe, apply(sums.products, probe)).sum()
                 # A parallel aggregation upstream may round differently from pass to pass, so allow for that.
                 if rows != sums.rows.sum() or not abs(squares - expected) <= 1e-8 * (expected + sums.weight.sum()):
@@ -95,24 +93,24 @@ class Sample:
 
 
 def _first_pass(
-    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, blocks: Iterable[Block]
-) -> tuple[Moments, Array, Lowest]:
+    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, chunks: Iterable[Chunk]
+) -> tuple[Totals, Array, Lowest]:
     occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
 
     lowest = Lowest()
 
-    def noted(block: Block) -> Block:
+    def noted(chunk: Chunk) -> Chunk:
         nonlocal lowest
-        if resampled and block.cluster is None:
-            lowest += Lowest(scrambled(fingerprints(block, layout)))
-        if block.cluster is not None:
-            occupied[0, block.cluster] = True
+        if resampled and chunk.cluster is None:
+            lowest += Lowest(scrambled(fingerprints(chunk, layout)))
+        if chunk.cluster is not None:
+            occupied[0, chunk.cluster] = True
             for held, (slot, least) in zip(occupied[1:], layout.subsets, strict=True):
-                held[block.cluster[block.counts[slot] >= least]] = True
-        return block
+                held[chunk.cluster[chunk.counts[slot] >= least]] = True
+        return chunk
 
     with tiling():
-        return Moments.of(layout, n_groups, map(noted, blocks)), occupied, lowest
+        return Totals.of(layout, n_groups, map(noted, chunks)), occupied, lowest
 
 
 def _scan(
@@ -121,17 +119,17 @@ def _scan(
     origin: Array,
     assign: Assign | None,
     probe: Array | None,
-    blocks: Iterable[Block],
-) -> tuple[T, dict[Stratum, tuple[int, float]]]:
-    seen: dict[Stratum, tuple[int, float]] = {}
+    chunks: Iterable[Chunk],
+) -> tuple[T, dict[Pattern, tuple[int, float]]]:
+    seen: dict[Pattern, tuple[int, float]] = {}
 
     def stream() -> Iterator[Tile]:
-        for block in blocks:
-            for tile in tiles(block, layout, origin, assign and assign(block)):
+        for chunk in chunks:
+            for tile in tiles(chunk, layout, origin, assign and assign(chunk)):
                 if probe is not None:
                     mix = (tile.own(probe)[:, None] @ tile.z)[:, 0]
                     total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
-                    seen[tile.stratum] = add(seen.get(tile.stratum, (0, 0.0)), (tile.size.sum(), total))
+                    seen[tile.pattern] = add(seen.get(tile.pattern, (0, 0.0)), (tile.size.sum(), total))
                 yield tile
 
     with tiling():

@@ -1,4 +1,4 @@
-"""Cut blocks of rows into tiles, each of one stratum and made of cache-sized panes, ready for matrix products."""
+"""Cut chunks of rows into tiles, each of one pattern and made of cache-sized panes, ready for matrix products."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
-from polars_mecor.core.model import Layout, Stratum
-from polars_mecor.core.scan.chunks import Block
-from polars_mecor.core.scan.panes import Panes, packed, picked, runs, spans
+from polars_mecor.core.model import Layout, Pattern
+from polars_mecor.core.scan.chunks import Chunk
+from polars_mecor.core.scan.panes import Packing, packed, picked, runs, spans
 
 TILE_CELLS = 500_000
 
@@ -18,7 +18,7 @@ TILE_CELLS = 500_000
 class Tile:
     """A stack of panes. A pane holds rows of one unit (a group, cluster or random block), and zeros elsewhere."""
 
-    stratum: Stratum
+    pattern: Pattern
     z: Array
     """Shape (panes, entries, rows), less the group's origin."""
     group: Array
@@ -26,26 +26,26 @@ class Tile:
     size: Array
     """The number of real rows in each pane."""
     places: Array | slice
-    """Where its rows came from in their block."""
+    """Where its rows came from in their chunk."""
     weight: Array | None
     cluster: Array | None
-    """The block's clusters, to `pick` from."""
+    """The chunk's clusters, to `pick` from."""
 
     def pick(self, by_row: Array) -> Array:
-        """From an array whose last axis is the block's rows, these rows: that axis becomes (panes, rows)."""
+        """From an array whose last axis is the chunk's rows, these rows: that axis becomes (panes, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
     def own(self, by_group: Array) -> Array:
         """Each pane's part of an array that has a leading axis of groups."""
         return by_group if len(by_group) == 1 else by_group[self.group]
 
-    def add_to(self, totals: Array, by_pane: Array) -> None:
+    def add_to(self, summed: Array, by_pane: Array) -> None:
         """Add each pane's value to its unit's total."""
         if self.unit[0] == self.unit[-1]:
-            totals[self.unit[0]] += by_pane.sum(axis=0)
+            summed[self.unit[0]] += by_pane.sum(axis=0)
             return
         starts = run_starts(self.unit)
-        totals[self.unit[starts]] += by_pane if len(starts) == len(by_pane) else np.add.reduceat(by_pane, starts)
+        summed[self.unit[starts]] += by_pane if len(starts) == len(by_pane) else np.add.reduceat(by_pane, starts)
 
 
 @contextmanager
@@ -59,48 +59,48 @@ def tiling() -> Iterator[None]:
         yield
 
 
-def tiles(block: Block, layout: Layout, origin: Array, unit: Array | None = None) -> Iterator[Tile]:
-    """Tile a block by `unit`, which must nest within the groups and by default is the group."""
-    unit = block.group if unit is None else unit
+def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None) -> Iterator[Tile]:
+    """Tile a chunk by `unit`, which must nest within the groups and by default is the group."""
+    unit = chunk.group if unit is None else unit
     capacity = max(TILE_CELLS // len(layout.entries), 2048)
-    if unit is None and block.bulk is not None:
-        yield from _bulk_first(block, layout, origin, capacity, *block.bulk)
+    if unit is None and chunk.bulk is not None:
+        yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
         return
-    for stratum, inside in block.strata():
+    for pattern, inside in chunk.patterns():
         rows = np.flatnonzero(inside)
         for panes in runs(rows, capacity) if unit is None else packed(rows, unit[rows], capacity):
-            yield _tile(block, stratum, panes, _shifted(block, layout, origin, stratum, panes))
+            yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
 
 
 def _bulk_first(
-    block: Block, layout: Layout, origin: Array, capacity: int, stratum: Stratum, others: Array
+    chunk: Chunk, layout: Layout, origin: Array, capacity: int, pattern: Pattern, others: Array
 ) -> Iterator[Tile]:
-    """Move the other rows out of the bulk's tiles while those are in the cache, then tile them as their own block."""
+    """Move the other rows out of the bulk's tiles while those are in the cache, then tile them as their own chunk."""
     moved = []
-    for panes in spans(len(block), others, capacity):
-        z = _shifted(block, layout, origin, stratum, panes)
+    for panes in spans(len(chunk), others, capacity):
+        z = _shifted(chunk, layout, origin, pattern, panes)
         moved.append(z[1:].take(panes.blank, axis=1, mode="clip"))
-        yield _tile(block, stratum, panes, z)
+        yield _tile(chunk, pattern, panes, z)
     if not len(others):
         return
     columns = np.concatenate(moved, axis=1)[:, : len(others)]  # The last blanks are past the last row.
     for j, entry in enumerate(layout.entries[1:]):
-        if not entry.observed(stratum):
-            columns[j] = picked(block.columns[j], others) - origin[0, j + 1]
-    weight = None if block.weight is None else block.weight[others]
-    rest = Block(list(columns), [picked(counts, others) for counts in block.counts], None, block.cluster, weight)
+        if not entry.observed(pattern):
+            columns[j] = picked(chunk.columns[j], others) - origin[0, j + 1]
+    weight = None if chunk.weight is None else chunk.weight[others]
+    rest = Chunk(list(columns), [picked(counts, others) for counts in chunk.counts], None, chunk.cluster, weight)
     for tile in tiles(rest, layout, np.zeros_like(origin)):
         tile.places = picked(others, tile.places)
         yield tile
 
 
-def _shifted(block: Block, layout: Layout, origin: Array, stratum: Stratum, panes: Panes) -> Array:
+def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, panes: Packing) -> Array:
     """Shape (entries, places): the rows, less their groups' origins. Blank places hold anything."""
-    shift = origin[0] if block.group is None else origin[panes.groups(block.group)].T[:, :, None]
+    shift = origin[0] if chunk.group is None else origin[panes.groups(chunk.group)].T[:, :, None]
     z, places = np.empty((len(layout.entries), len(panes.size) * panes.length)), panes.places
     z[0] = 1
-    for j, column in enumerate(block.columns, start=1):
-        if not layout.entries[j].observed(stratum):
+    for j, column in enumerate(chunk.columns, start=1):
+        if not layout.entries[j].observed(pattern):
             z[j] = 0
         elif isinstance(places, slice):
             np.subtract(values := column[places], shift[j], out=z[j, : len(values)])
@@ -109,10 +109,10 @@ def _shifted(block: Block, layout: Layout, origin: Array, stratum: Stratum, pane
     return z
 
 
-def _tile(block: Block, stratum: Stratum, panes: Panes, z: Array) -> Tile:
+def _tile(chunk: Chunk, pattern: Pattern, panes: Packing, z: Array) -> Tile:
     z[:, panes.blank] = 0
-    weight = None if block.weight is None else picked(block.weight, panes.places).reshape(-1, panes.length)
+    weight = None if chunk.weight is None else picked(chunk.weight, panes.places).reshape(-1, panes.length)
     stacked = z.reshape(len(z), -1, panes.length).transpose(1, 0, 2)
     return Tile(
-        stratum, stacked, panes.groups(block.group), panes.unit, panes.size, panes.places, weight, block.cluster
+        pattern, stacked, panes.groups(chunk.group), panes.unit, panes.size, panes.places, weight, chunk.cluster
     )

@@ -7,14 +7,14 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
-from polars_mecor.core.model import Layout, Stratum
-from polars_mecor.core.scan.chunks import Block, typical
+from polars_mecor.core.model import Layout, Pattern
+from polars_mecor.core.scan.chunks import Chunk, typical
 from polars_mecor.core.scan.tiles import Tile, tiles
 
 
 @dataclass
 class Sums:
-    """Totals over the rows of one stratum, with a leading batch axis: groups, clusters or bootstrap draws."""
+    """Totals over the rows of one pattern, with a leading batch axis: groups, clusters or bootstrap draws."""
 
     products: Array
     """The sum of weight × z z'."""
@@ -52,11 +52,11 @@ class Sums:
         return Sums(*(np.tensordot(counts, each, 1) for each in (self.products, self.rows, self.squared_weights)))
 
 
-def accumulate(sums: dict[Stratum, Sums], tile: Tile, batch: int) -> None:
+def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int) -> None:
     """Add a tile's rows to the sums of their units."""
-    if tile.stratum not in sums:
-        sums[tile.stratum] = Sums.zeros(batch, tile.z.shape[1])
-    total = sums[tile.stratum]
+    if tile.pattern not in sums:
+        sums[tile.pattern] = Sums.zeros(batch, tile.z.shape[1])
+    total = sums[tile.pattern]
     tile.add_to(total.products, gram(tile.z, tile.weight))
     tile.add_to(total.rows, tile.size)
     squares = tile.size if tile.weight is None else np.einsum("tl,tl,tl->t", tile.weight, tile.weight, tile.z[:, 0])
@@ -64,8 +64,8 @@ def accumulate(sums: dict[Stratum, Sums], tile: Tile, batch: int) -> None:
 
 
 @dataclass
-class Moments:
-    """One sample's sums in every stratum.
+class Totals:
+    """One sample's sums in every pattern.
 
     Entries are measured from an origin inside the data, since raw sums lose every digit on a column like a timestamp.
     """
@@ -73,59 +73,59 @@ class Moments:
     layout: Layout
     origin: Array
     """Shape (batch, entries). NaN until an entry has been seen."""
-    sums: dict[Stratum, Sums] = field(default_factory=dict)
+    sums: dict[Pattern, Sums] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, layout: Layout, n_groups: int, blocks: Iterable[Block]) -> "Moments":
-        moments = cls(layout, np.tile([np.nan if entry.centred else 0.0 for entry in layout.entries], (n_groups, 1)))
-        for block in blocks:
-            moments._place_origin(block)
-            for tile in tiles(block, layout, moments.origin):
-                accumulate(moments.sums, tile, n_groups)
-        return moments
+    def of(cls, layout: Layout, n_groups: int, chunks: Iterable[Chunk]) -> "Totals":
+        totals = cls(layout, np.tile([np.nan if entry.centred else 0.0 for entry in layout.entries], (n_groups, 1)))
+        for chunk in chunks:
+            totals._place_origin(chunk)
+            for tile in tiles(chunk, layout, totals.origin):
+                accumulate(totals.sums, tile, n_groups)
+        return totals
 
-    def _place_origin(self, block: Block) -> None:
+    def _place_origin(self, chunk: Chunk) -> None:
         """Give each entry, when first seen, one of its own values as origin: then a constant is exactly zero."""
         picks: dict[int | None, Array] = {}
         for j in np.flatnonzero(np.isnan(self.origin).any(axis=0)):
-            slot, column = self.layout.entries[j].slot, block.columns[j - 1]
-            if block.group is None:
-                seen = column if slot is None else column.compress(block.counts[slot] > 0)
+            slot, column = self.layout.entries[j].slot, chunk.columns[j - 1]
+            if chunk.group is None:
+                seen = column if slot is None else column.compress(chunk.counts[slot] > 0)
                 self.origin[0, j] = typical(seen) if len(seen) else np.nan
                 continue
             if slot not in picks:
-                rows = np.arange(len(block)) if slot is None else np.flatnonzero(block.counts[slot] > 0)
+                rows = np.arange(len(chunk)) if slot is None else np.flatnonzero(chunk.counts[slot] > 0)
                 picks[slot] = np.full(len(self.origin), -1)
-                picks[slot][block.group[rows]] = rows
+                picks[slot][chunk.group[rows]] = rows
             new = np.isnan(self.origin[:, j]) & (picks[slot] >= 0)
             self.origin[new, j] = column[picks[slot][new]]
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "Totals") -> "Totals":
         """Merge two parts of a sample, moving the other's products to this one's origin."""
         origin = np.where(np.isnan(self.origin), other.origin, self.origin)
         sums = dict(self.sums)
-        for stratum, theirs in other.sums.items():
-            move = np.tile(self.layout.unit, (len(origin), 1, 1))
-            observed = [entry.observed(stratum) for entry in self.layout.entries]
+        for pattern, theirs in other.sums.items():
+            move = np.tile(self.layout.identity, (len(origin), 1, 1))
+            observed = [entry.observed(pattern) for entry in self.layout.entries]
             move[:, :, 0] += np.nan_to_num(other.origin - origin) * observed
             moved = Sums(move @ theirs.products @ move.mT, theirs.rows, theirs.squared_weights)
-            sums[stratum] = sums[stratum] + moved if stratum in sums else moved
-        return Moments(self.layout, origin, sums)
+            sums[pattern] = sums[pattern] + moved if pattern in sums else moved
+        return Totals(self.layout, origin, sums)
 
     @property
     def batch(self) -> int:
         return len(self.origin)
 
-    def take(self, members: slice) -> "Moments":
-        return Moments(
-            self.layout, self.origin[members], {stratum: sums.take(members) for stratum, sums in self.sums.items()}
+    def take(self, members: slice) -> "Totals":
+        return Totals(
+            self.layout, self.origin[members], {pattern: sums.take(members) for pattern, sums in self.sums.items()}
         )
 
-    def strata(self, slot: int, least: int = 1) -> list[Stratum]:
-        """The strata with at least this count in a slot."""
-        return [stratum for stratum in self.sums if stratum[slot] >= least]
+    def patterns(self, slot: int, least: int = 1) -> list[Pattern]:
+        """The patterns with at least this count in a slot."""
+        return [pattern for pattern in self.sums if pattern[slot] >= least]
 
-    def pooled(self, strata: Iterable[Stratum] | None = None) -> Sums:
-        """The sums over some strata, or all."""
-        parts = [self.sums[stratum] for stratum in (self.sums if strata is None else strata)]
+    def pooled(self, patterns: Iterable[Pattern] | None = None) -> Sums:
+        """The sums over some patterns, or all."""
+        parts = [self.sums[pattern] for pattern in (self.sums if patterns is None else patterns)]
         return sum(parts[1:], parts[0]) if parts else Sums.zeros(self.batch, len(self.layout.entries))

@@ -9,18 +9,18 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, apply, combine, dependent, diagonal, dot, join, whiten
 from polars_mecor.core.algebra.problems import Problems
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.quantities import Component
 from polars_mecor.errors import listed
 
-Loadings: TypeAlias = Array | Callable[[Stratum], Array]
-"""Variables as combinations of z: the same in all strata, or not. They may have a leading batch axis."""
+Loadings: TypeAlias = Array | Callable[[Pattern], Array]
+"""Variables as combinations of z: the same in all patterns, or not. They may have a leading batch axis."""
 
 
-def by_stratum(loadings: Loadings, strata: Iterable[Stratum]) -> dict[Stratum, Array]:
-    return {stratum: loadings(stratum) if callable(loadings) else loadings for stratum in strata}
+def by_pattern(loadings: Loadings, patterns: Iterable[Pattern]) -> dict[Pattern, Array]:
+    return {pattern: loadings(pattern) if callable(loadings) else loadings for pattern in patterns}
 
 
 class Regression(Component):
@@ -28,27 +28,27 @@ class Regression(Component):
 
     def __init__(
         self,
-        moments: Moments,
+        totals: Totals,
         response: Loadings,
         design: Loadings,
         *,
-        strata: Sequence[Stratum] | None = None,
+        patterns: Sequence[Pattern] | None = None,
         absent: Array | None = None,
-        precision: Mapping[Stratum, Array] | None = None,
+        precision: Mapping[Pattern, Array] | None = None,
         sample: int = 0,
         stage: str | None = None,
     ) -> None:
-        """Terms marked `absent` get a zero coefficient. `precision` weights whole strata."""
-        self.strata: list[Stratum] = list(moments.sums if strata is None else strata)
+        """Terms marked `absent` get a zero coefficient. `precision` weights whole patterns."""
+        self.patterns: list[Pattern] = list(totals.sums if patterns is None else patterns)
         self.sample, self.stage, self._absent, self._precision = sample, stage, absent, precision
-        self._response, self._design = by_stratum(response, self.strata), by_stratum(design, self.strata)
-        total = moments.pooled(self.strata)
+        self._response, self._design = by_pattern(response, self.patterns), by_pattern(design, self.patterns)
+        total = totals.pooled(self.patterns)
         if callable(response) or callable(design) or precision:
             parts = []
-            for stratum in self.strata:
-                both = join([self._design[stratum], self._response[stratum][..., None, :]], axis=-2)
-                part = both @ moments.sums[stratum].products @ both.mT
-                parts.append(part * precision[stratum][:, None, None] if precision else part)
+            for pattern in self.patterns:
+                both = join([self._design[pattern], self._response[pattern][..., None, :]], axis=-2)
+                part = both @ totals.sums[pattern].products @ both.mT
+                parts.append(part * precision[pattern][:, None, None] if precision else part)
             self.products = sum(parts[1:], parts[0])
         else:
             both = join([design, response[..., None, :]], axis=-2)
@@ -60,7 +60,7 @@ class Regression(Component):
         self.rows, self.weight = total.rows, total.weight
         self.df = self.rows - self.value.shape[1] + (0 if absent is None else absent.sum(axis=-1))
         self.dispersion = self.sse / self.df
-        self._projections: dict[Stratum, Array] = {}
+        self._projections: dict[Pattern, Array] = {}
 
     def checked(
         self,
@@ -113,27 +113,27 @@ class Regression(Component):
     def f_statistic(self, term: int) -> Array:
         return self.value[:, term] ** 2 / (diagonal(self.inverse)[:, term] * self.dispersion)
 
-    def residual(self, stratum: Stratum) -> Array:
+    def residual(self, pattern: Pattern) -> Array:
         """The residual, as a variable."""
-        return self._response[stratum] - combine(self.value, self._design[stratum])
+        return self._response[pattern] - combine(self.value, self._design[pattern])
 
-    def factors(self, stratum: Stratum) -> tuple[Array, Array]:
-        return self.inverse @ self._design[stratum] * np.sqrt(self.rows / self.df)[:, None, None], self.residual(
-            stratum
+    def factors(self, pattern: Pattern) -> tuple[Array, Array]:
+        return self.inverse @ self._design[pattern] * np.sqrt(self.rows / self.df)[:, None, None], self.residual(
+            pattern
         )[:, None]
 
-    def slopes(self, moments: Moments, stratum: Stratum) -> tuple[Array, Array]:
+    def slopes(self, totals: Totals, pattern: Pattern) -> tuple[Array, Array]:
         """Σ z × residual, and Σ x z': how the normal equations move when the design does."""
-        products = moments.sums[stratum].products
-        return apply(products, self.residual(stratum)), self._design[stratum] @ products
+        products = totals.sums[pattern].products
+        return apply(products, self.residual(pattern)), self._design[pattern] @ products
 
     def project(self, tile: Tile) -> tuple[Array, Array, Array]:
         """Each row's whitened design, its residual, and one less its leverage."""
-        if tile.stratum not in self._projections:
-            both = join([self.root @ self._design[tile.stratum], self.residual(tile.stratum)[:, None]], axis=-2)
-            scale = np.sqrt(self._precision[tile.stratum])[:, None, None] if self._precision else 1
-            self._projections[tile.stratum] = both * scale
-        projected = tile.own(self._projections[tile.stratum]) @ tile.z
+        if tile.pattern not in self._projections:
+            both = join([self.root @ self._design[tile.pattern], self.residual(tile.pattern)[:, None]], axis=-2)
+            scale = np.sqrt(self._precision[tile.pattern])[:, None, None] if self._precision else 1
+            self._projections[tile.pattern] = both * scale
+        projected = tile.own(self._projections[tile.pattern]) @ tile.z
         design, residual = projected[:, :-1], projected[:, -1]
         leverage = np.einsum("tkl,tkl->tl", design, design)
         room = 1 - (leverage if tile.weight is None else leverage * tile.weight)
@@ -155,12 +155,12 @@ class Regression(Component):
 class Average(Component):
     """Averages of products of pairs of variables: means, variances and covariances.
 
-    Each is Σ c (a·z)(b·z) / (Σ c − `lost` rows' worth), where the count c depends on the stratum.
+    Each is Σ c (a·z)(b·z) / (Σ c − `lost` rows' worth), where the count c depends on the pattern.
     """
 
     def __init__(
         self,
-        moments: Moments,
+        totals: Totals,
         left: Loadings,
         right: Loadings,
         *,
@@ -168,29 +168,29 @@ class Average(Component):
         lost: Array | float = 0,
         stage: str | None = None,
     ) -> None:
-        counts = by_stratum(np.ones(1) if count is None else count, moments.sums)
-        self._count = {stratum: count for stratum, count in counts.items() if count.any()} or counts
-        self.strata, self.stage = list(self._count), stage
-        self._left, self._right = by_stratum(left, self.strata), by_stratum(right, self.strata)
-        total: Array = np.zeros((moments.batch, 1))
+        counts = by_pattern(np.ones(1) if count is None else count, totals.sums)
+        self._count = {pattern: count for pattern, count in counts.items() if count.any()} or counts
+        self.patterns, self.stage = list(self._count), stage
+        self._left, self._right = by_pattern(left, self.patterns), by_pattern(right, self.patterns)
+        total: Array = np.zeros((totals.batch, 1))
         counted = total
-        for stratum, c in self._count.items():
-            sums = moments.sums[stratum]
-            total = total + c * dot(self._left[stratum] @ sums.products, self._right[stratum])
+        for pattern, c in self._count.items():
+            sums = totals.sums[pattern]
+            total = total + c * dot(self._left[pattern] @ sums.products, self._right[pattern])
             counted = counted + c * sums.weight[:, None]
-        pooled = moments.pooled(self.strata)
+        pooled = totals.pooled(self.patterns)
         divisor = counted - lost * (pooled.weight / pooled.rows)[:, None]
         self._mean = np.where(counted > 0, total / counted, 0)
         self._share = np.where(divisor > 0, 1 / divisor, 0)
         self.value = total * self._share
 
-    def factors(self, stratum: Stratum) -> tuple[Array, Array]:
-        return self._left[stratum] * (self._count[stratum] * self._share)[..., None], self._right[stratum]
+    def factors(self, pattern: Pattern) -> tuple[Array, Array]:
+        return self._left[pattern] * (self._count[pattern] * self._share)[..., None], self._right[pattern]
 
     def scores(self, tile: Tile) -> Array:
-        left, right = self._left[tile.stratum], self._right[tile.stratum]
+        left, right = self._left[tile.pattern], self._right[tile.pattern]
         a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
         scores = a * b - tile.own(self._mean)[..., None] * tile.z[:, :1]
-        leverage = (self._count[tile.stratum] * tile.own(self._share))[..., None]
+        leverage = (self._count[tile.pattern] * tile.own(self._share))[..., None]
         leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]
         return scores * (leverage / np.maximum(1 - leverage, 0.5))

@@ -11,11 +11,11 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Curve
 from polars_mecor.core.algebra.linalg import dot
 from polars_mecor.core.algebra.problems import Problems
-from polars_mecor.core.model import ErrorProne, Model, Stratum
+from polars_mecor.core.model import ErrorProne, Model, Pattern
 from polars_mecor.core.scan.levels import lacking_levels
-from polars_mecor.core.scan.totals import Moments
+from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Average, Loadings, Regression
-from polars_mecor.core.stages.quantities import Component, Formula, Given, Values
+from polars_mecor.core.stages.quantities import Component, Given, Quantity, Values
 from polars_mecor.errors import MecorError, listed
 
 
@@ -26,46 +26,46 @@ class OutcomeFit:
     coefficients: Component
     inverse: Callable[[], Array] | None = None
     """The inverse of the information."""
-    slopes: Callable[[Stratum], tuple[Array, Array]] | None = None
-    """In a stratum: Σ z × residual, and minus Σ (∂ equations / ∂ linear predictor) z'."""
+    slopes: Callable[[Pattern], tuple[Array, Array]] | None = None
+    """In a pattern: Σ z × residual, and minus Σ (∂ equations / ∂ linear predictor) z'."""
 
 
-class Family(Protocol):
-    def fit(self, data: "Data", design: Loadings, least_squares: Regression) -> OutcomeFit:
+class Fitter(Protocol):
+    def fit(self, inputs: "Inputs", design: Loadings, least_squares: Regression) -> OutcomeFit:
         """Fit the outcome on a design that `least_squares` has found sound."""
 
 
 @dataclass
-class Data:
-    """A model with the moments of its samples. The batch is of groups, or of resamples of one group."""
+class Inputs:
+    """A model with the totals of its samples. The batch is of groups, or of resamples of one group."""
 
     model: Model
-    samples: Sequence[Moments]
+    samples: Sequence[Totals]
     absent: Sequence[Array]
     """For each sample, the terms that it lacks."""
     problems: Problems
-    family: Family | None = None
+    fitter: Fitter | None = None
     """None for least squares."""
     drawn: Mapping[int, Array] = field(default_factory=dict)
     """In a bootstrap: draws of assumed coefficients, by the entry of their substitute."""
 
     @property
-    def moments(self) -> Moments:
+    def totals(self) -> Totals:
         return self.samples[0]
 
     @property
     def terms(self) -> Array:
         """The terms as measured."""
-        return self.model.unit[: self.model.outcome]
+        return self.model.identity[: self.model.outcome]
 
     @cached_property
     def not_covariates(self) -> Array:
         """Marks all but the intercept and the error-free terms."""
         return self.absent[0] | np.isin(np.arange(self.model.outcome), self.model.prone)
 
-    def without_problems(self) -> "Data":
+    def without_problems(self) -> "Inputs":
         """A copy for side calculations, whose problems stop nothing."""
-        return replace(self, problems=Problems(1, self.moments.batch))
+        return replace(self, problems=Problems(1, self.totals.batch))
 
     def regress(
         self,
@@ -82,29 +82,29 @@ class Data:
 
         Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks.
         """
-        sample, strata = 0, None
+        sample, patterns = 0, None
         where, remedy = "in the data", "Use fewer terms. Is an identifier among the predictors?"
         if subset is not None:
             study, least = subset
             assert study.measures is not None
-            sample, strata = study.measures.sample, self.subset(study, least)
+            sample, patterns = study.measures.sample, self.subset(study, least)
             which = study.measures.label if least == 1 else f"two or more of {study.measures.label}"
             where = f"in the {'external data' if sample else 'validation subset'} (rows with {which})"
             remedy = "Measure more rows, or use fewer terms."
             if arm is not None and study.arm_slot is not None:
-                strata = [stratum for stratum in strata if stratum[study.arm_slot] == arm]
+                patterns = [pattern for pattern in patterns if pattern[study.arm_slot] == arm]
                 where += f" where {self.model.terms[1]!r} is {arm}"
-                if not strata:
+                if not patterns:
                     raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
         every_term = absent is None
         absent = self.absent[sample] if absent is None else absent
         absent = absent if absent.any() else None
         fit = Regression(
-            self.samples[sample], response, design, strata=strata, absent=absent, sample=sample, stage=stage
+            self.samples[sample], response, design, patterns=patterns, absent=absent, sample=sample, stage=stage
         )
 
         def lacking(member: int) -> str | None:
-            if found := every_term and lacking_levels(self.samples[sample], fit.strata, member):
+            if found := every_term and lacking_levels(self.samples[sample], fit.patterns, member):
                 return (
                     f"{found[0]!r} is never {listed(found[1])} {where}, so the model can't be fitted there. Correct a "
                     "misspelt level, merge a rare one, or measure some of its rows."
@@ -113,20 +113,20 @@ class Data:
 
         return fit.checked(self.problems, names, where, remedy, lacking)
 
-    def subset(self, study: ErrorProne, least: int) -> list[Stratum]:
-        """The strata with at least so many of a study's measures. It is a problem if there are none."""
+    def subset(self, study: ErrorProne, least: int) -> list[Pattern]:
+        """The patterns with at least so many of a study's measures. It is a problem if there are none."""
         assert study.measures is not None
-        moments = self.samples[study.measures.sample]
-        strata = moments.strata(study.measures.slot, least)
+        totals = self.samples[study.measures.sample]
+        patterns = totals.patterns(study.measures.slot, least)
         if least == 1:
             reason = f"{study.measures.label} is never observed in a complete row, so the error can't be estimated."
         else:
             reason = f"No complete row has two or more of {study.measures.label}: a second replicate is never observed."
         reason += " Check the column and any filter or join before it, or use AssumedVariance or AssumedModel."
-        if not strata:
+        if not patterns:
             raise MecorError(reason)
-        self.problems.flag(moments.pooled(strata).rows == 0, reason)
-        return strata
+        self.problems.flag(totals.pooled(patterns).rows == 0, reason)
+        return patterns
 
     def given(self, study: ErrorProne) -> Given:
         """An assumed model's coefficients."""
@@ -135,18 +135,18 @@ class Data:
         return Given(value, None if study.vcov is None else study.vcov[None])
 
     def fit_outcome(self, design: Loadings) -> OutcomeFit:
-        fit = self.regress(self.model.unit[self.model.outcome], design, self.model.corrected_terms)
+        fit = self.regress(self.model.identity[self.model.outcome], design, self.model.corrected_terms)
         return self._in_family(design, fit)
 
     def _in_family(self, design: Loadings, fit: Regression) -> OutcomeFit:
-        if self.family is not None:
-            return self.family.fit(self, design, fit)
-        return OutcomeFit(fit, lambda: fit.inverse, lambda stratum: fit.slopes(self.moments, stratum))
+        if self.fitter is not None:
+            return self.fitter.fit(self, design, fit)
+        return OutcomeFit(fit, lambda: fit.inverse, lambda pattern: fit.slopes(self.totals, pattern))
 
     @cached_property
     def least_squares(self) -> Regression:
         """The outcome on the terms as measured, whatever the family."""
-        return self.regress(self.model.unit[self.model.outcome], self.terms, self.model.terms)
+        return self.regress(self.model.identity[self.model.outcome], self.terms, self.model.terms)
 
     @cached_property
     def naive(self) -> Component:
@@ -156,25 +156,25 @@ class Data:
     def residual_variance(self, fit: Regression, lost: Array | float, stage: str | None = None) -> Average:
         """A regression's residual sum of squares, over its rows less `lost`."""
 
-        def residual(stratum: Stratum) -> Array:
-            return fit.residual(stratum if stratum in fit.strata else fit.strata[0])[:, None]
+        def residual(pattern: Pattern) -> Array:
+            return fit.residual(pattern if pattern in fit.patterns else fit.patterns[0])[:, None]
 
-        def count(stratum: Stratum) -> Array:
-            return np.array([float(stratum in fit.strata)])
+        def count(pattern: Pattern) -> Array:
+            return np.array([float(pattern in fit.patterns)])
 
-        return Average(self.moments, residual, residual, count=count, lost=lost, stage=stage)
+        return Average(self.totals, residual, residual, count=count, lost=lost, stage=stage)
 
-    def uncentred(self, coefficients: Formula, centres: Array | None = None, outcome: Array | None = None) -> Formula:
+    def uncentred(self, coefficients: Quantity, centres: Array | None = None, outcome: Array | None = None) -> Quantity:
         """Move an intercept from the origins of the terms and the outcome (by default, as measured) to zero."""
         k = self.model.outcome
-        terms = self.moments.origin[:, :k] if centres is None else centres
-        response = self.moments.origin[:, k] if outcome is None else outcome
+        terms = self.totals.origin[:, :k] if centres is None else centres
+        response = self.totals.origin[:, k] if outcome is None else outcome
 
-        def formula(at: Values) -> Array:
+        def quantity(at: Values) -> Array:
             value = coefficients(at)
-            return value + (response - dot(value, terms))[..., None] * self.model.unit[0, :k]
+            return value + (response - dot(value, terms))[..., None] * self.model.identity[0, :k]
 
-        return formula
+        return quantity
 
 
 @dataclass
@@ -183,25 +183,25 @@ class Strength:
 
     study: ErrorProne
     label: str
-    attenuation: Formula
+    attenuation: Quantity
     f_statistic: Array
     df: Array
 
 
 @dataclass
 class Correction:
-    """An estimator's answer. Formulas are in the user's units."""
+    """An estimator's answer. Quantities are in the user's units."""
 
-    coefficients: Formula
+    coefficients: Quantity
     outcome_fit: Component
     """The component that the zero-variance method treats as the only uncertain one."""
-    error_model: Formula
+    error_model: Quantity
     """Each study's calibration in turn, or the outcome's error model."""
     strengths: list[Strength]
-    calibrated: Callable[[Stratum], Array]
-    """The best guesses at the true values in a stratum: loadings on z, with trailing axes (studies, entries)."""
+    calibrated: Callable[[Pattern], Array]
+    """The best guesses at the true values in a pattern: loadings on z, with trailing axes (studies, entries)."""
     slots: tuple[int, ...] = ()
-    """The slots of a stratum on which `calibrated` depends."""
+    """The slots of a pattern on which `calibrated` depends."""
     curve: Callable[[], Curve] | None = None
     """SIMEX's estimates at each level of added error."""
     boundary: Array | None = None

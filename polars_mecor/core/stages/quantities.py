@@ -1,10 +1,10 @@
-"""Estimates as formulas of fitted components, with exact derivatives.
+"""Estimates as quantities of fitted components, with exact derivatives.
 
-An estimator fits a few *components* (regressions and averages) and combines them in a *formula*: a function that takes
+An estimator fits a few *components* (regressions and averages) and combines them in a *quantity*: a function that takes
 `at`, looks each component up as `at[component]`, and does arithmetic. Arrays carry the leading axes (scenario, batch).
 
 The Jacobian comes from one more call with complex values: for analytic f, Im f(x + ih) / h = f'(x) + O(h²). Nothing is
-subtracted, so h can be so small that the result is exact to rounding in any units. A formula must therefore be
+subtracted, so h can be so small that the result is exact to rounding in any units. A quantity must therefore be
 analytic: no `abs`, conjugate or comparison of what it looks up.
 """
 
@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.model import Stratum
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
 
 STEP = 1e-100
@@ -28,7 +28,7 @@ class Component:
     """Shape (batch, size)."""
     sample: int | None = 0
     """The sample it was fitted on. None if it was given."""
-    strata: Collection[Stratum] = ()
+    patterns: Collection[Pattern] = ()
     stage: str | None = None
     """Under the delta method, components of one stage are correlated, and all others independent."""
     covariance: Array
@@ -42,7 +42,7 @@ class Component:
         """How much each row moves the value: shape (panes, size, rows)."""
         raise NotImplementedError
 
-    def factors(self, stratum: Stratum) -> tuple[Array, Array]:
+    def factors(self, pattern: Pattern) -> tuple[Array, Array]:
         """Variables a and b such that a row's influence is (a·z)(b·z) less a constant. Needed with a `stage`."""
         raise NotImplementedError
 
@@ -66,23 +66,23 @@ class Values(dict[Component, Array]):
         return self.setdefault(component, component.value)
 
 
-Formula: TypeAlias = Callable[[Values], Array]
+Quantity: TypeAlias = Callable[[Values], Array]
 
 
-def evaluate(formula: Formula) -> Array:
-    return formula(Values())
+def evaluate(quantity: Quantity) -> Array:
+    return quantity(Values())
 
 
 class Linearised:
-    """A formula's value, shape (scenario, batch, size), and its derivative with respect to each component."""
+    """A quantity's value, shape (scenario, batch, size), and its derivative with respect to each component."""
 
-    def __init__(self, formula: Formula, shape: tuple[int, ...]) -> None:
+    def __init__(self, quantity: Quantity, shape: tuple[int, ...]) -> None:
         """`shape` is (scenarios, batch)."""
         at = Values()
-        value = formula(at)
+        value = quantity(at)
         self.value = np.broadcast_to(value, (*shape, value.shape[-1]))
         self.components = list(at)
-        self._formula = formula
+        self._quantity = quantity
         self._slopes: dict[Component, Array] = {}
 
     def jacobian(self, components: Collection[Component]) -> Array:
@@ -97,6 +97,6 @@ class Linearised:
             for start in range(0, size if component in self.components else 0, step):
                 at = Values({component: component.value + 1j * STEP * np.eye(size)[start : start + step, None, None]})
                 at.perturbed = True
-                slope[start : start + step] = self._formula(at).imag / STEP
+                slope[start : start + step] = self._quantity(at).imag / STEP
             self._slopes[component] = np.ascontiguousarray(np.moveaxis(slope, 0, -1))
         return self._slopes[component]

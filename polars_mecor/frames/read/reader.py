@@ -1,4 +1,4 @@
-"""Stream a query's complete rows to the core, as blocks of NumPy columns."""
+"""Stream a query's complete rows to the core, as chunks of NumPy columns."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.scan.chunks import Block
+from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.frames.query import Query
@@ -53,9 +53,9 @@ class Columns:
         ]
         return [name for name in dict.fromkeys(named) if name]
 
-    def blocks(
+    def chunks(
         self, part: pl.DataFrame | pl.LazyFrame, start: int | None, audit: Audit
-    ) -> Generator[Block, None, None]:
+    ) -> Generator[Chunk, None, None]:
         """`start` is the position of the part's first row, which the first pass doesn't know."""
         names = self.numeric
         for batch in batches(part):
@@ -78,11 +78,11 @@ class Columns:
                 arrays[name] if arrays[name].dtype.kind in "iu" else arrays[name].astype(np.int8)
                 for name in self.counts
             ]
-            block = Block(
+            chunk = Chunk(
                 [arrays[name] for name in self.entries], counts, group, cluster, arrays.get(self.weight or ""), position
             )
-            if len(block):
-                yield block
+            if len(chunk):
+                yield chunk
 
 
 class Stream:
@@ -104,7 +104,7 @@ class Stream:
         self._passes = 0
         self.warnings: list[MecorWarning] = []
 
-    def reduce(self, work: Callable[[Iterable[Block]], T], merge: Callable[[T, T], T]) -> T:
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         self._passes += 1
         remote = self._table.executor
         starts = (
@@ -120,11 +120,11 @@ class Stream:
             executor = stack.enter_context(ThreadPoolExecutor(len(self._parts))) if threaded else remote
             stack.callback(stopped.set)
 
-            def watch(block: Block) -> Block:
+            def watch(chunk: Chunk) -> Chunk:
                 if stopped.is_set():
                     raise CancelledError
-                advance(len(block))
-                return block
+                advance(len(chunk))
+                return chunk
 
             task = partial(_run, work, self._columns, None if remote else watch)
             tasks = (partial(task, part, start) for part, start in zip(self._parts, starts, strict=False))
@@ -158,33 +158,33 @@ class Stream:
 
 
 class _Held:
-    """Part of an eager frame. Its blocks are made and checked once."""
+    """Part of an eager frame. Its chunks are made and checked once."""
 
     def __init__(self, frame: pl.DataFrame) -> None:
-        self._frame, self._blocks, self._audit = frame, list[Block](), Audit()
+        self._frame, self._chunks, self._audit = frame, list[Chunk](), Audit()
 
-    def read(self, columns: Columns, start: int | None) -> tuple[Generator[Block, None, None], Audit]:
-        def kept(block: Block) -> Block:
-            self._blocks.append(block)
-            return block
+    def read(self, columns: Columns, start: int | None) -> tuple[Generator[Chunk, None, None], Audit]:
+        def kept(chunk: Chunk) -> Chunk:
+            self._chunks.append(chunk)
+            return chunk
 
         if start is None:
-            return (kept(block) for block in columns.blocks(self._frame, None, self._audit)), self._audit
-        for block in self._blocks:
-            block.start, start = start, start + len(block)
-        return (block for block in self._blocks), self._audit
+            return (kept(chunk) for chunk in columns.chunks(self._frame, None, self._audit)), self._audit
+        for chunk in self._chunks:
+            chunk.start, start = start, start + len(chunk)
+        return (chunk for chunk in self._chunks), self._audit
 
 
 def _run(
-    work: Callable[[Iterable[Block]], T],
+    work: Callable[[Iterable[Chunk]], T],
     columns: Columns,
-    watch: Callable[[Block], Block] | None,
+    watch: Callable[[Chunk], Chunk] | None,
     part: _Held | pl.LazyFrame,
     start: int | None,
 ) -> tuple[T, Audit]:
     audit = Audit()
-    blocks, audit = (
-        part.read(columns, start) if isinstance(part, _Held) else (columns.blocks(part, start, audit), audit)
+    chunks, audit = (
+        part.read(columns, start) if isinstance(part, _Held) else (columns.chunks(part, start, audit), audit)
     )
-    with closing(blocks):  # So that an error stops the query at once.
-        return work(map(watch, blocks) if watch else blocks), audit
+    with closing(chunks):  # So that an error stops the query at once.
+        return work(map(watch, chunks) if watch else chunks), audit
