@@ -1,20 +1,18 @@
 """The verbs. Each takes the data first, and is also a method of `df.mecor` and `lf.mecor`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
 from polars_mecor import pipeline
 from polars_mecor.errors import MecorError
-from polars_mecor.formula.parse import parse
-from polars_mecor.frames.source.table import Table
-from polars_mecor.options import LAMBDAS, Extrapolant, Family, Inference, Internal, Method, Missing, Options, choose
+from polars_mecor.options import LAMBDAS, Extrapolant, Family, Inference, Internal, Method, Missing, Options
 from polars_mecor.results.fit import Fit
-from polars_mecor.studies import Column, Outcome, Specification, Study, as_list
+from polars_mecor.studies import Column, Crossed, Outcome, Specification, Study, as_list, predictors_of
+from polars_mecor.support import check_verb
 
-Predictors: TypeAlias = Column | Study | Sequence[Column | Study] | None
+Predictors: TypeAlias = Column | Study | Crossed | Sequence[Column | Study | Crossed] | None
 Keys: TypeAlias = Column | Sequence[Column] | None
 
 
@@ -36,6 +34,7 @@ def regcal(
     by: Keys = None,
     weights: Column | None = None,
     cluster: Keys = None,
+    survey_strata: Keys = None,
     missing: Missing = "drop",
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
@@ -44,7 +43,30 @@ def regcal(
 
     The arguments are those of `fit`, and the result is its `tidy()` frame.
     """
-    return _table("regcal", locals(), ("standard", "validation", "efficient", "blup"))
+    check_verb("regcal", method)
+    model = Specification(
+        outcome=outcome,
+        predictors=predictors_of(predictors),
+        offset=offset,
+        strata=strata,
+        by=by,
+        weights=weights,
+        cluster=cluster,
+        survey_strata=survey_strata,
+    )
+    options = Options(
+        method=method,
+        internal=internal,
+        family=family,
+        exponentiate=exponentiate,
+        inference=_one("regcal", inference),
+        alpha=alpha,
+        n_boot=n_boot,
+        seed=seed,
+        missing=missing,
+        progress=progress,
+    )
+    return pipeline.tidy("regcal", data, model, options, context)
 
 
 def moments(
@@ -60,6 +82,7 @@ def moments(
     by: Keys = None,
     weights: Column | None = None,
     cluster: Keys = None,
+    survey_strata: Keys = None,
     missing: Missing = "drop",
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
@@ -68,7 +91,25 @@ def moments(
 
     The arguments are those of `fit`, and the result is its `tidy()` frame.
     """
-    return _table("moments", locals(), ("standard", "efficient"))
+    check_verb("moments", method)
+    model = Specification(
+        outcome=outcome,
+        predictors=predictors_of(predictors),
+        by=by,
+        weights=weights,
+        cluster=cluster,
+        survey_strata=survey_strata,
+    )
+    options = Options(
+        method=method,
+        inference=_one("moments", inference),
+        alpha=alpha,
+        n_boot=n_boot,
+        seed=seed,
+        missing=missing,
+        progress=progress,
+    )
+    return pipeline.tidy("moments", data, model, options, context)
 
 
 def mle(
@@ -76,6 +117,10 @@ def mle(
     outcome: Outcome,
     predictors: Predictors = None,
     *,
+    family: Family = "gaussian",
+    offset: Column | None = None,
+    strata: Keys = None,
+    exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
     n_boot: int = 999,
@@ -83,15 +128,37 @@ def mle(
     by: Keys = None,
     weights: Column | None = None,
     cluster: Keys = None,
+    survey_strata: Keys = None,
     missing: Missing = "drop",
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pl.DataFrame:
-    """Correct a linear model for random error in one replicated covariate, by maximum likelihood.
+    """Correct for error in covariates, or for a misclassified yes or no, by maximum likelihood.
 
     The arguments are those of `fit`, and the result is its `tidy()` frame.
     """
-    return _table("mle", locals(), ("mle",))
+    model = Specification(
+        outcome=outcome,
+        predictors=predictors_of(predictors),
+        offset=offset,
+        strata=strata,
+        by=by,
+        weights=weights,
+        cluster=cluster,
+        survey_strata=survey_strata,
+    )
+    options = Options(
+        method="mle",
+        family=family,
+        exponentiate=exponentiate,
+        inference=_one("mle", inference),
+        alpha=alpha,
+        n_boot=n_boot,
+        seed=seed,
+        missing=missing,
+        progress=progress,
+    )
+    return pipeline.tidy("mle", data, model, options, context)
 
 
 def simex(
@@ -113,6 +180,7 @@ def simex(
     by: Keys = None,
     weights: Column | None = None,
     cluster: Keys = None,
+    survey_strata: Keys = None,
     missing: Missing = "drop",
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
@@ -121,7 +189,31 @@ def simex(
 
     The arguments are those of `fit`, and the result is its `tidy()` frame.
     """
-    return _table("simex", locals(), ("simex",))
+    model = Specification(
+        outcome=outcome,
+        predictors=predictors_of(predictors),
+        offset=offset,
+        strata=strata,
+        by=by,
+        weights=weights,
+        cluster=cluster,
+        survey_strata=survey_strata,
+    )
+    options = Options(
+        method="simex",
+        extrapolant=extrapolant,
+        lambdas=_levels(lambdas),
+        n_sim=n_sim,
+        family=family,
+        exponentiate=exponentiate,
+        inference=_one("simex", inference),
+        alpha=alpha,
+        n_boot=n_boot,
+        seed=seed,
+        missing=missing,
+        progress=progress,
+    )
+    return pipeline.tidy("simex", data, model, options, context)
 
 
 def fit(
@@ -145,6 +237,7 @@ def fit(
     by: Keys = None,
     weights: Column | None = None,
     cluster: Keys = None,
+    survey_strata: Keys = None,
     missing: Missing = "drop",
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
@@ -154,7 +247,7 @@ def fit(
     Args:
         data: A Polars DataFrame or LazyFrame, `Partitions`, a pandas frame, or an Arrow table or data set.
         outcome: A column's name, an expression, a study or `Survival`. Or a whole formula, with no `predictors`.
-        predictors: Names, expressions and studies: a list, or one item.
+        predictors: Names, expressions and studies: a list, or one item. `study * "sex"` adds an interaction.
         method: `"standard"`, `"validation"`, `"efficient"`, `"blup"`, `"mle"` or `"simex"`, as suits the study.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
         extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
@@ -162,7 +255,8 @@ def fit(
         n_sim: SIMEX's simulated data sets for each amount. A linear model needs none.
         family: `"gaussian"`, `"binomial"`, `"poisson"` or `"cox"`.
         offset: For a Poisson model, a term with coefficient 1: the logarithm of the time at risk.
-        strata: For a Cox model, the columns whose groups have their own baseline hazards.
+        strata: For a Cox model, the columns whose groups have their own baseline hazards. For `"binomial"`, the
+            matched sets of a conditional logistic model.
         exponentiate: Give estimates and limits as odds, rate or hazard ratios. Standard errors stay on the log scale.
         inference: `"sandwich"`, `"delta"`, `"zerovar"`, `"fieller"` or `"bootstrap"`. `fit` also takes a list.
         alpha: One less the intervals' level.
@@ -171,6 +265,7 @@ def fit(
         by: Fit each group of these columns. Their keys lead the result, sorted.
         weights: Sampling weights, used at every stage that is fitted on `data`.
         cluster: The unit of independence: one column, or several that identify it together.
+        survey_strata: A survey's strata, in which the clusters are nested. `by=` then keeps the whole design.
         missing: `"drop"` leaves incomplete rows out with one warning, and `"raise"` makes them an error.
         progress: Show a bar. By default one appears on long work, when a person is watching and tqdm is installed.
         context: The objects that a formula names, such as the model of a `MeasErrorExt`.
@@ -178,40 +273,39 @@ def fit(
     Raises:
         MecorError: If the data or the model can't be used.
     """
-    return Fit(*pipeline.run("fit", *_request(locals())))
-
-
-def _table(verb: str, arguments: dict[str, Any], methods: tuple[str, ...]) -> pl.DataFrame:
-    method = arguments.setdefault("method", methods[0])
-    if method in ("mle", "simex") and method not in methods:
-        raise MecorError(f"{verb} has no method {method!r}. Use the verb {method}, or fit(method={method!r}).")
-    choose("method", method, methods)
-    if not isinstance(arguments["inference"], str):
-        raise MecorError(f"{verb} takes one kind of inference. For several, use fit(inference=[...]).")
-    tables, _, _ = pipeline.run(verb, *_request(arguments))
-    return tables.tidy(arguments["inference"])
-
-
-def _request(arguments: dict[str, Any]) -> tuple[Table, Specification, Options]:
-    """Sort a verb's arguments into the data, the model and the options."""
-    given: dict[str, Any] = arguments | {"inference": tuple(dict.fromkeys(as_list(arguments["inference"])))}
-    if "lambdas" in given:
-        given["lambdas"] = tuple(given["lambdas"]) if hasattr(given["lambdas"], "__iter__") else (given["lambdas"],)
-    options = Options(**{each.name: given[each.name] for each in fields(Options) if each.name in given})
-    table, outcome = Table(given["data"]), given["outcome"]
-    if given["predictors"] is None:
-        if not isinstance(outcome, str) or "~" not in outcome:
-            raise MecorError(
-                "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
-                "reference=x)'."
-            )
-        parsed = parse(outcome, table, options.method, given["context"] or {})
-        if twice := [name for name in ("offset", "strata") if name in parsed and given.get(name) is not None]:
-            raise MecorError(f"{twice[0]} is given both in the formula and as {twice[0]}=. Give it once.")
-        given |= parsed
-    given["predictors"] = tuple(as_list(given["predictors"]))
-    return (
-        table,
-        Specification(**{each.name: given[each.name] for each in fields(Specification) if each.name in given}),
-        options,
+    model = Specification(
+        outcome=outcome,
+        predictors=predictors_of(predictors),
+        offset=offset,
+        strata=strata,
+        by=by,
+        weights=weights,
+        cluster=cluster,
+        survey_strata=survey_strata,
     )
+    options = Options(
+        method=method,
+        internal=internal,
+        extrapolant=extrapolant,
+        lambdas=_levels(lambdas),
+        n_sim=n_sim,
+        family=family,
+        exponentiate=exponentiate,
+        inference=tuple(dict.fromkeys(as_list(inference))),
+        alpha=alpha,
+        n_boot=n_boot,
+        seed=seed,
+        missing=missing,
+        progress=progress,
+    )
+    return Fit(*pipeline.run(None, data, model, options, context))
+
+
+def _one(verb: str, inference: Inference) -> tuple[Inference]:
+    if not isinstance(inference, str):
+        raise MecorError(f"{verb} takes one kind of inference. For several, use fit(inference=[...]).")
+    return (inference,)
+
+
+def _levels(lambdas: Any) -> tuple[float, ...]:
+    return tuple(lambdas) if hasattr(lambdas, "__iter__") else (lambdas,)

@@ -27,7 +27,7 @@ def _whole(name: str, value: Any, least: int) -> None:
         raise MecorError(f"{name}={value!r} must be a whole number, {least} or more.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     method: Method
     inference: tuple[Inference, ...]
@@ -69,9 +69,4 @@ class Options:
         if not positive or len(set(self.lambdas)) < max(least, len(self.lambdas)):
             raise MecorError(
                 f"lambdas={self.lambdas!r} must be {least} or more different positive numbers. 0 is always added."
-            )
-        if self.exponentiate and self.family == "gaussian":
-            raise MecorError(
-                "exponentiate=True gives odds, rate or hazard ratios, so it needs family='binomial', 'poisson' or "
-                "'cox'."
             )

@@ -1,69 +1,113 @@
 """Studies: plain values that say how the error in a variable is known."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from dataclasses import KW_ONLY, dataclass, fields, is_dataclass
+from itertools import combinations
+from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.options import choose
 
 Column: TypeAlias = str | pl.Expr
 """A column's name, or a Polars expression."""
+Columns: TypeAlias = Column | Sequence[Column]
+
+
+class Study:
+    """The base of the studies. Among the predictors, `study * "sex"` gives both and their interaction."""
+
+    def __mul__(self, other: Column) -> "Crossed":
+        return Crossed((self, other))
+
+    def __rmul__(self, other: Column) -> "Crossed":
+        return Crossed((other, self))
+
+
+def _check_selection(study: "Validation | Calibration") -> None:
+    if study.probability is not None and study.within is not None:
+        raise MecorError(
+            f"The subset of {study.substitute!s} has both probability= and within=. Give the chances if they are "
+            "known, or else the cells."
+        )
 
 
 @dataclass(frozen=True)
-class Validation:
+class Validation(Study):
     """The true value is known in a subset of the rows.
 
     Attributes:
         substitute: The error-prone measure, in every row.
         reference: The true value, missing outside the subset.
         differential: For an outcome, the two-level exposure on which its error depends.
+        probability: Each row's chance of being in the subset, if it was not drawn at random.
+        within: In place of `probability`: the columns in whose cells the subset was drawn at random.
+        auxiliary: Variables that help to predict a covariate's true value, and don't belong in the outcome model.
     """
 
     substitute: Column
     reference: Column
     _: KW_ONLY
     differential: Column | None = None
+    probability: Column | None = None
+    within: Columns | None = None
+    auxiliary: Columns | None = None
+
+    def __post_init__(self) -> None:
+        _check_selection(self)
 
 
 @dataclass(frozen=True)
-class Replicates:
+class Replicates(Study):
     """One instrument with random error was used more than once, in all rows or in some.
 
     Attributes:
         columns: Two or more columns, or one List or Array column. Rows may have unequal numbers of repeats.
+        auxiliary: As for `Validation`.
     """
 
-    columns: Column | Sequence[Column]
+    columns: Columns
+    _: KW_ONLY
+    auxiliary: Columns | None = None
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Calibration(Study):
     """A biased instrument in every row, and repeats of an unbiased one in a subset.
 
     Attributes:
         substitute: The instrument with systematic error.
         replicates: The instrument with random error: columns, or one List or Array column.
         differential: For an outcome, the two-level exposure on which its error depends.
+        probability: As for `Validation`.
+        within: As for `Validation`.
+        auxiliary: As for `Validation`.
     """
 
     substitute: Column
-    replicates: Column | Sequence[Column]
+    replicates: Columns
     _: KW_ONLY
     differential: Column | None = None
+    probability: Column | None = None
+    within: Columns | None = None
+    auxiliary: Columns | None = None
+
+    def __post_init__(self) -> None:
+        _check_selection(self)
 
 
 @dataclass(frozen=True)
-class External:
+class External(Study):
     """Both measures were taken in other people, held in another frame.
 
     Attributes:
         substitute: The error-prone measure, in both frames.
         reference: The true value, in `data`.
-        data: The external frame, eager or lazy. For a covariate it also holds every other predictor.
+        data: The external frame, eager or lazy. For a covariate it also holds every other predictor, and any strata.
+            With `by=` it should hold the keys.
         differential: For an outcome, the two-level exposure on which its error depends, in both frames.
+        auxiliary: As for `Validation`, in both frames.
     """
 
     substitute: Column
@@ -71,17 +115,18 @@ class External:
     data: Any
     _: KW_ONLY
     differential: Column | None = None
+    auxiliary: Columns | None = None
 
 
 @dataclass(frozen=True)
-class AssumedModel:
+class AssumedModel(Study):
     """A published or guessed calibration model (for a covariate) or error model (for an outcome).
 
     Attributes:
         substitute: The error-prone measure.
         coef: Coefficients by name: `"Intercept"`, the substitute's name for the slope and, for a covariate, each other
-            term. With `differential="arm"`, also `"arm"` and `"<substitute>:arm"`. A frame with one row for each
-            assumption makes a sensitivity analysis.
+            term. With `differential="arm"`, also `"arm[active]"` and `"<substitute>:arm[active]"`, for either level; a
+            bare `"arm"` means the second. A frame with one row for each assumption makes a sensitivity analysis.
         vcov: Their covariance: a frame with a column for each name, a mapping of mappings, or a matrix in the order
             of `coef`. Without it the coefficients count as known.
         differential: For an outcome, the two-level exposure on which its error depends.
@@ -95,13 +140,14 @@ class AssumedModel:
 
 
 @dataclass(frozen=True)
-class AssumedVariance:
+class AssumedVariance(Study):
     """A guessed or known variance of random error.
 
     Attributes:
         substitute: The error-prone measure.
-        variance: A number, a list of numbers for a sensitivity analysis, or a column with each row's variance.
-        reliability: In place of `variance`: the share of the substitute's variance that is not error, or a list.
+        variance: A number, a list of numbers for a sensitivity analysis, or the name of a column with each row's.
+        reliability: In place of `variance`: the share of the substitute's variance that is not error, or a list. With
+            `by=` it is a share of each group's own variance.
         correlation: How this error correlates with that of other `AssumedVariance` predictors, by the name of their
             substitute. State each pair once. Errors are otherwise independent.
     """
@@ -118,16 +164,43 @@ class AssumedVariance:
 
 
 @dataclass(frozen=True)
-class Survival:
-    """The outcome of a Cox model.
+class AssumedAccuracy(Study):
+    """A yes or no that is sometimes wrong, with known or guessed chances of being right.
+
+    Each chance is a number, a list of numbers for a sensitivity analysis (two lists give every pair), or a column or
+    expression with each row's own, as when cases recall better than controls.
 
     Attributes:
-        time: The length of follow-up.
-        event: 1 or true if it ended in the event; 0 or false if it was censored.
+        substitute: The yes or no as recorded: 0 and 1, or Boolean.
+        sensitivity: The chance that a true yes is recorded as yes.
+        specificity: The chance that a true no is recorded as no.
     """
 
-    time: Column
-    event: Column
+    substitute: Column
+    _: KW_ONLY
+    sensitivity: float | Sequence[float] | Column
+    specificity: float | Sequence[float] | Column
+
+
+@dataclass(frozen=True)
+class Survival:
+    """The outcome of a Cox model. For `debias`, the time and the event may each be a `Validation`.
+
+    Attributes:
+        time: When follow-up ended.
+        event: 1 or true if it ended in the event; 0 or false if it was censored.
+        entry: When it began, on the same scale: for delayed entry, or for rows of start and stop times.
+        ties: `"efron"` or `"breslow"`.
+    """
+
+    time: Column | Validation
+    event: Column | Validation
+    _: KW_ONLY
+    entry: Column | None = None
+    ties: Literal["efron", "breslow"] = "efron"
+
+    def __post_init__(self) -> None:
+        choose("ties", self.ties, ("efron", "breslow"))
 
 
 @dataclass(frozen=True)
@@ -135,39 +208,113 @@ class Categories:
     """A predictor to be read as categorical whatever its type, as a formula's `C(a)` gives it."""
 
     column: Column
+    reference: object = None
+    """The level to put first."""
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A predictor that expands into columns with learned knots or centres, as a formula's `ns(a, 3)` gives it."""
+
+    name: str
+    column: Column
+    function: str
+    arguments: Mapping[str, Any]
+
+
+Part: TypeAlias = Column | Categories | Basis | Study
 
 
 @dataclass(frozen=True)
 class Interaction:
-    """The product of error-free predictors, as a formula's `a:b` gives it."""
+    """The product of predictors, as a formula's `a:b` gives it."""
 
-    parts: tuple[Column | Categories, ...]
+    parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class Crossed:
+    """Predictors and all their interactions, as `study * "a"` gives them."""
+
+    parts: tuple[Part, ...]
+
+    def __mul__(self, other: Column) -> "Crossed":
+        return Crossed((*self.parts, other))
+
+    def __rmul__(self, other: Column) -> "Crossed":
+        return Crossed((other, *self.parts))
 
 
 class InOrder(tuple[float, ...]):
     """A formula's literal `list(coef=c(...))`. As in R: the intercept, the slope, then the other terms."""
 
 
-Study: TypeAlias = Validation | Replicates | Calibration | External | AssumedModel | AssumedVariance
 Outcome: TypeAlias = Column | Study | Survival
-Predictor: TypeAlias = Column | Study | Categories | Interaction
+Predictor: TypeAlias = Part | Interaction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Specification:
     """A model, and the columns that describe how its rows were sampled."""
 
     outcome: Outcome
     predictors: tuple[Predictor, ...]
-    by: Column | Sequence[Column] | None = None
+    by: Columns | None = None
     weights: Column | None = None
-    cluster: Column | Sequence[Column] | None = None
+    cluster: Columns | None = None
+    survey_strata: Columns | None = None
     offset: Column | None = None
-    strata: Column | Sequence[Column] | None = None
+    strata: Columns | None = None
+
+    @property
+    def outcome_studies(self) -> list[Study]:
+        parts = (self.outcome.time, self.outcome.event) if isinstance(self.outcome, Survival) else (self.outcome,)
+        return [each for each in parts if isinstance(each, Study)]
+
+    @property
+    def covariate_studies(self) -> list[Study]:
+        return [each for each in self.predictors if isinstance(each, Study)]
 
     @property
     def studies(self) -> list[Study]:
-        return [each for each in (self.outcome, *self.predictors) if isinstance(each, Study)]
+        return [*self.outcome_studies, *self.covariate_studies]
+
+    @property
+    def design(self) -> list[str]:
+        """The names of the options given that make rows unequal or dependent."""
+        given = {"weights": self.weights, "cluster": self.cluster, "survey_strata": self.survey_strata}
+        return [name for name, value in given.items() if value is not None]
+
+
+def predictors_of(given: Any) -> tuple[Predictor, ...]:
+    """A verb's predictors, with each `a * b` written out. As in R, what it shares with another is listed once."""
+    items = as_list(given)
+    found: list[Predictor] = []
+    for item in items:
+        if not isinstance(item, Crossed):
+            found.append(item)
+            continue
+        for size in range(1, len(item.parts) + 1):
+            for parts in combinations(item.parts, size):
+                term = parts[0] if size == 1 else Interaction(parts)
+                if not any(alike(term, other) for other in [*found, *items]):
+                    found.append(term)
+    return tuple(found)
+
+
+def alike(a: Any, b: Any) -> bool:
+    """Whether two parts of a specification say the same. `==` can't tell, as on an expression it makes another."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, pl.Expr):
+        return a.meta.eq(b)
+    if is_dataclass(a):
+        return all(alike(getattr(a, each.name), getattr(b, each.name)) for each in fields(a))
+    if isinstance(a, Mapping):
+        return alike(list(a.items()), list(b.items()))
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(alike, a, b))
+    return isinstance(a, str | int | float) and a == b
 
 
 def as_list(items: Any) -> list[Any]:

@@ -1,104 +1,88 @@
 """From samples to a solution: run one estimator, then each kind of inference."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.algebra.problems import Problems
-from polars_mecor.core.diagnostics import diagnose, subsets_differ
-from polars_mecor.core.estimators import blup, efficient, mle, moments, simex, standard, validation
-from polars_mecor.core.families.glm import StreamedFitter
-from polars_mecor.core.families.held import HeldFitter
-from polars_mecor.core.families.links import LINKS
+from polars_mecor.core.diagnostics import diagnose
+from polars_mecor.core.estimators.method import Job, Method
+from polars_mecor.core.families.fitters import fitter
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.kinds import infer, textbook_naive
 from polars_mecor.core.model import Model
-from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.solution import Solution, details
-from polars_mecor.core.stages.inputs import Correction, Fitter, Inputs
+from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
-from polars_mecor.options import Options
 
 FEWEST_CLUSTERS = 3
 
 
 def analyse(
-    model: Model,
-    samples: Sequence[Sample],
-    options: Options,
-    *,
-    grouped: bool,
-    gridded: bool,
-    weighted: bool,
-    detailed: bool,
+    model: Model, method: Method, job: Job, *, grouped: bool, gridded: bool, by_design: bool, detailed: bool
 ) -> Solution:
+    """`by_design` says that the caller gave weights or clusters, which the naive fit must allow for too."""
     # A member that fails is flagged and its arithmetic runs on, in NaN.
     with np.errstate(all="ignore"):
-        main = samples[0]
+        main, kinds = job.samples[0], job.options.inference
         problems = Problems(model.n_scenarios, main.totals.batch, grouped=grouped, gridded=gridded)
-        all_totals = [sample.totals for sample in samples]
         inputs = Inputs(
-            model, all_totals, [absent_terms(each) for each in all_totals], problems, _family(model, main, options)
+            model=model,
+            samples=[sample.totals for sample in job.samples],
+            absent=[absent_terms(sample.totals) for sample in job.samples],
+            problems=problems,
+            fitter=fitter(job.family, model, main, simulated=method.simulates, resampled="bootstrap" in kinds),
         )
         _check_sizes(inputs, main)
-        estimator = _estimator(model, options)
-        correction = estimator(inputs)
-        by_design = weighted or main.cluster_group is not None
+        correction = method.estimate(inputs, job)
+        wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
+        wanted[kinds[0]] += ["error_model", "attenuation"] if detailed else []
+        if by_design:
+            wanted.setdefault("sandwich", []).append("naive")
+        names = {"naive", *(name for each in wanted.values() for name in each)}
         linearised = {
             name: Linearised(quantity, problems.failed.shape)
-            for name, quantity in _targets(inputs, correction, detailed).items()
+            for name, quantity in _targets(inputs, correction).items()
+            if name in names
         }
         problems.flag(
             ~np.isfinite(linearised["coefficients"].value).all(axis=-1),
             "The calibration is singular: the substitutes don't tell the true values apart. Correct fewer covariates.",
         )
 
-        def targets(resampled: Inputs) -> Mapping[str, Quantity]:
-            return _targets(resampled, estimator(resampled), detailed)
+        def targets(resampled: Inputs, names: Collection[str]) -> Mapping[str, Quantity]:
+            return _targets(resampled, method.estimate(resampled, job))
 
-        fitted = Fitted(inputs, samples, options, targets, linearised)
-        found = infer(fitted, correction, by_design=by_design)
-        first = found[options.inference[0]]
-        return Solution(
-            model,
-            {kind: found[kind]["coefficients"] for kind in options.inference},
-            found["sandwich"]["naive"] if by_design else textbook_naive(fitted),
-            inputs.totals.pooled().rows,
-            inputs.absent[0],
-            present_levels(inputs.totals),
-            problems.failed,
-            problems.examples(),
-            [diagnose(inputs, strength, detailed) for strength in correction.strengths],
-            None if main.cluster_group is None else main.n_clusters,
-            np.isin(np.arange(main.totals.batch), list(fitted.rests_on_one_cluster)),
-            correction.boundary,
-            options.method == "validation" and subsets_differ(inputs),
-            correction.curve() if correction.curve else None,
-            details(inputs, correction, first, gridded) if detailed else None,
+        fitted = Fitted(
+            inputs=inputs,
+            samples=job.samples,
+            options=job.options,
+            family=job.family,
+            correction=correction,
+            targets=targets,
+            linearised=linearised,
         )
-
-
-def _family(model: Model, sample: Sample, options: Options) -> Fitter | None:
-    if options.family == "gaussian":
-        return None
-    if options.family == "cox" or options.method == "simex":
-        random = options.method == "simex" or "bootstrap" in options.inference
-        return HeldFitter(options.family, HeldSample.gather(sample, model, canonical=random))
-    return StreamedFitter(LINKS[options.family], sample)
-
-
-def _estimator(model: Model, options: Options) -> Callable[[Inputs], Correction]:
-    if options.method == "efficient":
-        return partial(efficient.estimate, internal=options.internal)
-    if options.method == "simex":
-        return partial(simex.estimate, options=options)
-    if model.error_in_outcome:
-        return moments.estimate
-    return {"standard": standard, "validation": validation, "blup": blup, "mle": mle}[options.method].estimate
+        found = infer(fitted, wanted, method.bootstrap)
+        return Solution(
+            model=model,
+            coefficients={kind: found[kind]["coefficients"] for kind in kinds},
+            naive=found["sandwich"]["naive"] if by_design else textbook_naive(fitted),
+            rows=inputs.totals.pooled().rows,
+            absent=inputs.absent[0],
+            levels=present_levels(inputs.totals),
+            failed=problems.failed,
+            reasons=problems.examples(),
+            diagnoses=[diagnose(inputs, strength, detailed) for strength in correction.strengths],
+            clusters=None if main.cluster_group is None else main.n_clusters,
+            rests_on_one_cluster=np.isin(np.arange(main.totals.batch), list(fitted.rests_on_one_cluster)),
+            boundary=correction.boundary,
+            cautions=correction.cautions,
+            curve=correction.curve() if correction.curve else None,
+            details=details(inputs, correction, found[kinds[0]], gridded) if detailed else None,
+        )
 
 
 def _check_sizes(inputs: Inputs, sample: Sample) -> None:
@@ -120,9 +104,10 @@ def _check_sizes(inputs: Inputs, sample: Sample) -> None:
     )
 
 
-def _targets(inputs: Inputs, correction: Correction, detailed: bool) -> dict[str, Quantity]:
-    targets = {"coefficients": correction.coefficients, "naive": inputs.uncentred(lambda at: at[inputs.naive])}
-    if detailed:
-        targets["error_model"] = correction.error_model
-        targets["attenuation"] = lambda at: join([strength.attenuation(at) for strength in correction.strengths])
-    return targets
+def _targets(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:
+    return {
+        "coefficients": correction.coefficients,
+        "naive": inputs.uncentred(lambda at: at[inputs.naive]),
+        "error_model": correction.error_model,
+        "attenuation": lambda at: join([strength.attenuation(at) for strength in correction.strengths]),
+    }

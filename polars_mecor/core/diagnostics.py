@@ -62,9 +62,3 @@ def _subset_t(inputs: Inputs, study: ErrorProne) -> Array:
         sizes.append(sums.effective_rows)
     pooled = inputs.least_squares.sse / inputs.least_squares.weight * (1 / sizes[0] + 1 / sizes[1])
     return (means[0] - means[1]) / np.sqrt(np.maximum(pooled, variances[0] / sizes[0] + variances[1] / sizes[1]))
-
-
-def subsets_differ(inputs: Inputs) -> bool:
-    """Whether some row has one study's reference and not another's."""
-    slots = [study.measures.slot for study in inputs.model.studies if study.measures]
-    return any(len({pattern[slot] for slot in slots}) > 1 for pattern in inputs.totals.sums)

@@ -15,6 +15,8 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 
 Pattern: TypeAlias = tuple[int, ...]
+Subset: TypeAlias = tuple[int, int]
+"""A slot and a count: the rows whose pattern has at least that count there."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Entry:
 
     centred: bool = True
     slot: int | None = None
-    """If set, the entry is observed only in patterns whose count in this slot is positive."""
+    """If set, the entry is observed only in patterns whose count in this slot is positive, and is 0 in the others."""
+    product: tuple[int, int] | None = None
+    """If set, it is not read, but is the product of two entries that are, each measured from its origin."""
 
     def observed(self, pattern: Pattern) -> bool:
         return self.slot is None or pattern[self.slot] > 0
@@ -31,7 +35,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Factor:
-    """A categorical predictor. `indicators` are the entries of z for every level but the first."""
+    """An error-free categorical variable. `indicators` are the entries of z for every level but the first."""
 
     name: str
     levels: tuple[str, ...]
@@ -47,20 +51,52 @@ class Level:
     contrast: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class View:
+    """Entries that stand for others in a calibration, which is then fitted by ordinary least squares.
+
+    They are centred within strata, or multiplied by the root of a weight, or both.
+    """
+
+    copies: Mapping[int, int]
+    share: int | None = None
+    """If centred: the entry holding each row's share of its stratum's weight."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Layout:
     """What the rows of one sample hold."""
 
     entries: tuple[Entry, ...]
-    subsets: tuple[tuple[int, int], ...]
-    """Pairs (slot, least count) that divide the rows into pools, which were sampled apart."""
+    subsets: tuple[Subset, ...]
+    """They divide the rows into pools."""
+    fixed_pools: bool = True
+    """False if the subset was not a simple random sample, so that its size is part of the data."""
     factors: tuple[Factor, ...] = ()
     term_levels: tuple[tuple[Level, ...], ...] = ()
+    auxiliary: Mapping[int, tuple[Level, ...]] = field(default_factory=dict)
+    """The entries that a calibration has beyond the terms, with their levels."""
+    stratum: int | None = None
+    """The entry numbering the outcome model's strata."""
+    views: Mapping[Subset | None, View] = field(default_factory=dict)
+    """For calibrations on a subset or (None) on all rows."""
+    unread: frozenset[int] = frozenset()
+    """Entries that only tests of the assumptions use. They don't affect how a seed deals the rows."""
 
     @cached_property
     def identity(self) -> Array:
         """Row j is the variable that picks entry j."""
         return np.eye(len(self.entries))
+
+    @cached_property
+    def stored(self) -> list[int]:
+        """The entries that a chunk has a column for, in the order of its columns."""
+        return [j for j, entry in enumerate(self.entries) if j and entry.product is None]
+
+    @cached_property
+    def products(self) -> dict[tuple[int, int], int]:
+        """By its factors, the entry holding a product."""
+        return {entry.product: j for j, entry in enumerate(self.entries) if entry.product is not None}
 
     def pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
         pools: dict[tuple[bool, ...], list[Pattern]] = {}
@@ -68,8 +104,36 @@ class Layout:
             pools.setdefault(tuple(pattern[slot] >= least for slot, least in self.subsets), []).append(pattern)
         return list(pools.values())
 
+    def resampled_pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
+        """The pools that a bootstrap draws apart."""
+        return self.pools(patterns) if self.fixed_pools else [sorted(patterns)]
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyDesign:
+    """Clusters nested in survey strata."""
+
+    stratum: Array
+    """For each of a sample's clusters, its survey stratum. Within a group they are sorted."""
+    sizes: Array
+    """Each survey stratum's number of clusters in the whole design, whatever group or complete rows they have."""
+    cluster: Array
+    """For each of a sample's clusters, its number in the whole design. One that spans groups has one number here."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """How a subset was drawn: with known chances, or at random within cells."""
+
+    label: str
+    root: int | None = None
+    """The entry holding 1 / √chance, in the subset's rows."""
+    slot: int | None = None
+    """Where a pattern holds the number of the row's cell."""
+    cells: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Measures:
     """Unbiased measures of a true value: one reference, or replicates."""
 
@@ -78,23 +142,26 @@ class Measures:
     """Where a pattern counts them."""
     first: int
     gap: int | None = None
-    """The entry holding the mean of the later replicates less the first. Without it, `first` is the mean of all."""
+    """The entry holding the mean of the later replicates less the first, or 0 where there is only one."""
+    averaged: bool = False
+    """Whether the entry `first` holds the mean of all the replicates instead."""
     spread: int | None = None
     """The entry holding the replicates' sum of squares about their mean."""
     sample: int = 0
     """0 for the main data, else the number of an external sample."""
+    selection: Selection | None = None
 
     def later(self, identity: Array) -> Array:
         return identity[self.first] + identity[self.gap]
 
     def mean(self, identity: Array, pattern: Pattern) -> Array:
         count = pattern[self.slot]
-        if self.gap is None or count < 2:
+        if self.gap is None or self.averaged or count < 2:
             return identity[self.first]
         return identity[self.first] + identity[self.gap] * (count - 1) / count
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ErrorProne:
     """A variable measured with error, and what is known of that error. Assumptions have a row for each scenario."""
 
@@ -103,14 +170,24 @@ class ErrorProne:
     name: str
     substitute: str
     entry: int
-    """The substitute's place in z, which for a covariate is also its place among the terms."""
+    """The substitute's place in z, which for a covariate is also its place among the terms.
+
+    For a validated category, this entry and the reference's hold a level's number, and `Truth` has the terms.
+    """
     measures: Measures | None = None
+    levels: tuple[str, ...] = ()
+    """A validated category's levels. If there are two, its substitute may be the probability of the second."""
+    interactions: Mapping[int, int] = field(default_factory=dict)
+    """For each term that is its product with something free of error, the entry holding that other factor."""
     coef: Array | None = None
     vcov: Array | None = None
     variance: Array | None = None
     reliability: Array | None = None
     row_sd: int | None = None
     """The entry holding each row's own error standard deviation."""
+    sensitivity: Array | int | None = None
+    """An array with a value for each scenario, or the entry holding each row's own."""
+    specificity: Array | int | None = None
     arm_slot: int | None = None
     """For differential error, where a pattern holds the arm."""
 
@@ -120,7 +197,16 @@ class ErrorProne:
         return 2 if self.kind == "Replicates" else 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Truth:
+    """The model's true values, in the rows that every study validates."""
+
+    entries: Mapping[int, int]
+    """For each term, outcome or time that is measured with error, the entry holding its true value."""
+    outcome_name: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Model:
     """The regression to correct. Term j is entry j of z, and the outcome follows the last term."""
 
@@ -128,13 +214,20 @@ class Model:
     """The main sample's, then each external sample's."""
     terms: tuple[str, ...]
     """Names as measured, from `Intercept`."""
+    corrected_terms: tuple[str, ...]
     outcome_name: str
     studies: tuple[ErrorProne, ...]
+    error_in_outcome: bool = False
+    auxiliary: tuple[str, ...] = ()
+    """The names of each layout's `auxiliary` entries."""
+    truth: Truth | None = None
+    """For a method that fits the true values."""
     n_scenarios: int = 1
     offset: int | None = None
     time: int | None = None
-    baseline: int | None = None
-    """The entry numbering a Cox model's strata."""
+    start: int | None = None
+    """The entry holding the time at which a row comes under observation."""
+    ties: str = "efron"
     correlations: Mapping[tuple[int, int], float] = field(default_factory=dict)
     """Assumed correlations between the errors of two studies."""
     shared_occasions: Mapping[tuple[int, int], tuple[int, int]] = field(default_factory=dict)
@@ -149,15 +242,10 @@ class Model:
         return self.layouts[0].identity
 
     @property
-    def error_in_outcome(self) -> bool:
-        return self.studies[0].entry == self.outcome
+    def stratum(self) -> int | None:
+        return self.layouts[0].stratum
 
     @property
     def prone(self) -> list[int]:
         """The positions of the error-prone variables."""
         return [study.entry for study in self.studies]
-
-    @cached_property
-    def corrected_terms(self) -> tuple[str, ...]:
-        names = {study.entry: study.name for study in self.studies}
-        return tuple(names.get(j, name) for j, name in enumerate(self.terms))

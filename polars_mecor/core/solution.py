@@ -31,7 +31,7 @@ class Details:
     residual_sd: Array
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Solution:
     """All that was found, as arrays with leading axes (scenario, group). It holds no rows."""
 
@@ -51,7 +51,8 @@ class Solution:
     """As `Sample.n_clusters`."""
     rests_on_one_cluster: Array
     boundary: Array | None
-    subsets_differ: bool
+    cautions: Sequence[tuple[Array, str]]
+    """As `Correction.cautions`."""
     curve: Curve | None
     details: Details | None
 

@@ -15,7 +15,7 @@ from polars_mecor.studies import Categories, Interaction, Study, Survival
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
 
 
-def parse(text: str, table: Table, method: str, context: Mapping[str, Any]) -> dict[str, Any]:
+def parse(text: str, table: Table, exchangeable: bool, context: Mapping[str, Any]) -> dict[str, Any]:
     """The `outcome` and `predictors`, and any `offset` or `strata` that the formula gives."""
     left, right = _terms(text)
     found: dict[str, Any] = {"predictors": []}
@@ -30,7 +30,7 @@ def parse(text: str, table: Table, method: str, context: Mapping[str, Any]) -> d
         if not isinstance(node, ast.Call):
             return reader.column(node)
         if called in PARAMETERS:
-            return study(reader, node, method, in_outcome=in_outcome)
+            return study(reader, node, exchangeable=exchangeable, in_outcome=in_outcome)
         if (
             called in ("C", "factor", "offset", "strata")
             and len(node.args) == 1

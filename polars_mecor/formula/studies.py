@@ -37,13 +37,13 @@ PARAMETERS = {name: [each.name for each in fields(kind)] for name, kind in OURS.
 OBJECTS = ("data", "coef", "vcov", "reliability", "correlation", "model")
 
 
-def study(reader: Reader, call: ast.Call, method: str, *, in_outcome: bool) -> Study | Survival:
+def study(reader: Reader, call: ast.Call, *, exchangeable: bool, in_outcome: bool) -> Study | Survival:
     name = reader.called(call) or ""
     nodes = _bind(reader, call, PARAMETERS[name])
     given = {key: _argument(reader, key, node) for key, node in nodes.items()}
     try:
         if name == "MeasError":
-            return _internal(reader.text, replicated=not in_outcome and method in ("mle", "blup", "simex"), **given)
+            return _internal(reader.text, replicated=not in_outcome and exchangeable, **given)
         if name == "MeasErrorExt":
             written_out = reader.called(nodes["model"]) == "list" if "model" in nodes else False
             return _external(in_outcome=in_outcome, written_out=written_out, **given)

@@ -50,7 +50,12 @@ class Plan:
         self.model = self._place(terms, levels, detailed)
         finished = [self._main.finish(options, sampling.group, sampling.cluster, sampling.weight)]
         finished += [sheet.finish(options) for sheet in self._sheets[1:]]
-        self.model = replace(self.model, layouts=tuple(layout for layout, _ in finished))
+        self.model = replace(
+            self.model,
+            layouts=tuple(
+                replace(layout, stratum=None if j else self._stratum) for j, (layout, _) in enumerate(finished)
+            ),
+        )
         self.streams: list[Stream] = [stream for _, stream in finished]
         checks.check_distinct(self.model.terms, "term")
         checks.check_distinct(self.model.corrected_terms, "term")
@@ -176,8 +181,20 @@ class Plan:
         )
         correlations = assumptions.correlations([prone.study for prone in self._prone], studies)
         n_scenarios = 1 if self._grid is None else len(self._grid)
+        self._stratum = baseline
+        renamed = {study.entry: study.name for study in studies}
         return Model(
-            (), names, self._outcome[0], tuple(studies), n_scenarios, offset, time, baseline, correlations, shared
+            layouts=(),
+            terms=names,
+            corrected_terms=tuple(renamed.get(j, name) for j, name in enumerate(names)),
+            outcome_name=self._outcome[0],
+            studies=tuple(studies),
+            error_in_outcome=self._in_outcome,
+            n_scenarios=n_scenarios,
+            offset=offset,
+            time=time,
+            correlations=correlations,
+            shared_occasions=shared,
         )
 
     def _place_outcome(

@@ -67,7 +67,7 @@ class Prone:
     def place(self, entry: int, coefficient_names: Sequence[str], *, detailed: bool) -> ErrorProne:
         """`coefficient_names` are those that an assumed model must have."""
         study, main, substitute = self.study, self._main, self.substitute.name
-        placed = ErrorProne(type(study).__name__, self.name, substitute, entry)
+        placed = ErrorProne(kind=type(study).__name__, name=self.name, substitute=substitute, entry=entry)
         if self.repeats is not None:
             term = entry if isinstance(study, Replicates) else None
             spread = detailed or self._method != "standard"

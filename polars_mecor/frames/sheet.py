@@ -57,7 +57,7 @@ class Sheet:
 
     def place_reference(self, label: str, column: str) -> Measures:
         slot = self.slot(self.query.derive(pl.col(column).is_not_nan().fill_null(False).cast(pl.Int8)), 1)
-        return Measures(repr(label), slot, self.entry(column, slot=slot), sample=self.number)
+        return Measures(label=repr(label), slot=slot, first=self.entry(column, slot=slot), sample=self.number)
 
     def place_repeats(self, repeats: Repeats, term: int | None, *, gap: bool, spread: bool) -> Measures:
         """If they give a term, it is their first or (without `gap`) their mean."""
@@ -65,7 +65,11 @@ class Sheet:
         first = self.entry(repeats.first, slot=slot) if term is None else term
         later = self.entry(repeats.gap, centred=False) if gap else None
         return Measures(
-            repeats.label, slot, first, later, self.entry(repeats.spread, centred=False) if spread else None
+            label=repeats.label,
+            slot=slot,
+            first=first,
+            gap=later,
+            spread=self.entry(repeats.spread, centred=False) if spread else None,
         )
 
     def finish(
@@ -79,6 +83,11 @@ class Sheet:
                 for each in indicators
             ]
             factors.append(Factor(factor.name, factor.levels, tuple(entries)))
-        layout = Layout(tuple(self._entries), tuple(self._subsets), tuple(factors), tuple(self._term_levels))
+        layout = Layout(
+            entries=tuple(self._entries),
+            subsets=tuple(self._subsets),
+            factors=tuple(factors),
+            term_levels=tuple(self._term_levels),
+        )
         columns = Columns(self.columns, self.counts, group, cluster, weight, self.query.watches, self.query.unreadable)
         return layout, Stream(self.query, columns, self.survey.rows, options)

@@ -76,12 +76,9 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
             f"terms, is estimated at zero{hit[1]}. The estimate is on the boundary, so neither it nor its interval is "
             "reliable. Check that the replicates measure the same thing, or collect more."
         )
-    if solution.subsets_differ:
-        yield FragileEstimateWarning(
-            "The validation subsets differ. method='validation' then mixes true values of one covariate with "
-            "calibrated values of another, which is biased if the two are correlated. method='standard' has no such "
-            "bias."
-        )
+    for bad, message in solution.cautions:
+        if hit := among(bad):
+            yield FragileEstimateWarning(message.replace("{groups}", hit[1]))
     for factor, present in zip(solution.model.layouts[0].factors, solution.levels, strict=True):
         references = present.argmax(axis=1)
         usual = references[fitted].min(initial=len(factor.levels))

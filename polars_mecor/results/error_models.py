@@ -97,7 +97,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
         "n_clusters": blank if solution.clusters is None else solution.clusters[0][:, None],
         **chosen,
         "residual_std_error": details(tables).residual_sd[:, None],
-        "df_residual": (solution.rows - (~solution.absent).sum(axis=-1) + (options.family == "cox"))[:, None],
+        "df_residual": (solution.rows - (~solution.absent).sum(axis=-1) + (not tables.family.intercept))[:, None],
         "n_boot_failed": blank if drawn is None or drawn.draws is None else np.isnan(drawn.draws[..., :1]).sum(axis=2),
     }
     frame = tables.frame(

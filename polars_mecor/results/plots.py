@@ -32,7 +32,7 @@ def plot(tables: Tables, kind: str | None, data: Any, terms: str | Sequence[str]
         usual = {
             "calibration": data is not None,
             "sensitivity": tables.naming.grid is not None,
-            "simex": tables.options.method == "simex",
+            "simex": tables.solution.curve is not None,
         }
         kind = next((name for name, suits in usual.items() if suits), "estimates")
     choose("kind", kind, KINDS)

@@ -12,16 +12,6 @@ from polars_mecor.results import error_models
 from polars_mecor.results.tables import Tables
 
 MOST_FITS = 12
-TITLES = {
-    "standard": "Standard regression calibration",
-    "validation": "Validation regression calibration",
-    "efficient": "Efficient regression calibration",
-    "blup": "Regression calibration on the mean of the replicates",
-    "mle": "Maximum likelihood",
-    "simex": "Simulation extrapolation",
-}
-MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson", "cox": "Cox"}
-RATIOS = {"binomial": "odds", "poisson": "rate", "cox": "hazard"}
 DIAGNOSTICS = {
     "n_validated": "Rows validated",
     "attenuation": "Attenuation factor",
@@ -112,11 +102,10 @@ def summary(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -
 
 def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -> Iterator[str | Grid]:
     model, options = tables.model, tables.options
-    title = f"{options.method.capitalize()} method of moments" if model.error_in_outcome else TITLES[options.method]
     studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
-    yield f"{title}: {MODELS[options.family]} model of {model.outcome_name}\nMeasured with error: {studies}"
+    yield f"{tables.method.title}: {tables.family.title} model of {model.outcome_name}\nMeasured with error: {studies}"
     if options.exponentiate:
-        yield f"Estimates and limits are {RATIOS[options.family]} ratios. Standard errors are of their logarithms."
+        yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
 
     level = f"{100 * (1 - options.alpha):g}%"
     header = ["std. error", f"{level} low", f"{level} high", "statistic", "p"]

@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.method import Method
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.solution import Solution
 from polars_mecor.errors import MecorError, listed
@@ -33,8 +35,9 @@ def _counts(name: str, values: Array) -> pl.Series:
 
 
 class Tables:
-    def __init__(self, solution: Solution, naming: Naming, options: Options) -> None:
+    def __init__(self, solution: Solution, naming: Naming, options: Options, method: Method, family: Family) -> None:
         self.solution, self.naming, self.options = solution, naming, options
+        self.method, self.family = method, family
         self.model = solution.model
 
     @property
@@ -51,7 +54,7 @@ class Tables:
     @property
     def shown(self) -> Array:
         """Those with a coefficient: a Cox model has no intercept."""
-        return self.present[self.present > 0] if self.options.family == "cox" else self.present
+        return self.present if self.family.intercept else self.present[self.present > 0]
 
     def names(self, *, corrected: bool = True) -> list[str]:
         names = self.model.corrected_terms if corrected else self.model.terms

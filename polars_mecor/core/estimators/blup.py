@@ -13,6 +13,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import solve, stack, whiten
+from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.measurement.refit import refit
 from polars_mecor.core.measurement.replicates import Replicated, implied_calibrations
@@ -23,9 +24,9 @@ from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 from polars_mecor.errors import listed
 
 
-def estimate(inputs: Inputs) -> Correction:
+def estimate(inputs: Inputs, job: Job) -> Correction:
     model = inputs.model
-    inputs.least_squares  # noqa: B018  A fault in the model itself is reported first.
+    inputs.check_model()
     error = RandomError(inputs, model.studies)
     true = Replicated(inputs, error)
     trend = _trend(inputs, true)
@@ -90,3 +91,17 @@ def _covariance(inputs: Inputs, variables: Quantity) -> Quantity:
         return moved @ products @ moved.mT + rows.reshape(*rows.shape[:-1], size, size)
 
     return covariance
+
+
+METHODS = [
+    Method(
+        name="blup",
+        verb="regcal",
+        title="Regression calibration on the mean of the replicates",
+        estimate=estimate,
+        covariates=("Replicates",),
+        features=frozenset({"several"}),
+        assumes=frozenset({"nondifferential", "exchangeable", "representative", "small effect"}),
+        replicates="any",
+    )
+]

@@ -7,10 +7,12 @@ of their delta-method covariances:
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from polars_mecor.core.algebra.linalg import apply, invert
+from polars_mecor.core.estimators.method import Job, Method, linear
 from polars_mecor.core.estimators.mle import Likelihood
 from polars_mecor.core.estimators.moments import ErrorModel
 from polars_mecor.core.estimators.standard import deattenuated
@@ -20,24 +22,26 @@ from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
 
 
-def estimate(inputs: Inputs, internal: str = "mle") -> Correction:
+def of_outcome(inputs: Inputs, job: Job) -> Correction:
+    model, study = inputs.model, inputs.model.studies[0]
+    assert study.measures is not None
+    error = ErrorModel(inputs)
+    direct = inputs.regress(partial(study.measures.mean, model.identity), inputs.terms, model.terms, subset=(study, 1))
+    correction = error.correction(_pooled(inputs, error.coefficients, lambda at: at[direct]))
+    return replace(correction, jackknifed=direct.patterns)
+
+
+def of_covariate(inputs: Inputs, job: Job) -> Correction:
     model, study = inputs.model, inputs.model.studies[0]
     measures, identity = study.measures, model.identity
     assert measures is not None
-    if model.error_in_outcome:
-        error = ErrorModel(inputs)
-        direct = inputs.regress(
-            lambda pattern: measures.mean(identity, pattern), inputs.terms, model.terms, subset=(study, 1)
-        )
-        return error.correction(_pooled(inputs, error.coefficients, lambda at: at[direct]))
-
     calibrations, naive = calibrate(inputs), inputs.naive
 
     def corrected(subset_only: Quantity) -> Correction:
         pooled = _pooled(inputs, lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), subset_only)
-        return calibrations.correction(pooled, naive)
+        return replace(calibrations.correction(pooled, naive), jackknifed=inputs.subset(study, 1))
 
-    if study.kind == "Calibration" and internal == "mle":
+    if study.kind == "Calibration" and job.options.internal == "mle":
         likelihood = Likelihood(inputs, study)
         return replace(corrected(likelihood.coefficients), boundary=likelihood.boundary)
     design = np.where(np.arange(model.outcome)[:, None] == study.entry, identity[measures.first], inputs.terms)
@@ -58,3 +62,28 @@ def _pooled(inputs: Inputs, standard: Quantity, internal: Quantity) -> Quantity:
     share = of_standard @ inverse
 
     return lambda at: standard(at) + apply(share, internal(at) - standard(at))
+
+
+_OF_COVARIATE = Method(
+    name="efficient",
+    verb="regcal",
+    title="Efficient regression calibration",
+    estimate=of_covariate,
+    covariates=("Validation",),
+    families=linear,
+    assumes=frozenset({"nondifferential", "representative"}),
+)
+METHODS = [
+    _OF_COVARIATE,
+    replace(_OF_COVARIATE, covariates=("Calibration",), pools=True),
+    Method(
+        name="efficient",
+        verb="moments",
+        title="Efficient method of moments",
+        estimate=of_outcome,
+        outcomes=("Validation", "Calibration"),
+        families=linear,
+        features=frozenset({"differential"}),
+        assumes=frozenset({"nondifferential", "representative"}),
+    ),
+]

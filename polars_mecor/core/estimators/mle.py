@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.method import Job, Method, linear
 from polars_mecor.core.measurement.mixed import RandomIntercepts
 from polars_mecor.core.measurement.replicates import implied_calibrations
 from polars_mecor.core.model import ErrorProne
@@ -51,8 +52,22 @@ class Likelihood:
         return (mean + attenuation * (self._own - mean))[..., None, :]
 
 
-def estimate(inputs: Inputs) -> Correction:
-    inputs.least_squares  # noqa: B018  A fault in the model itself is reported first.
+def estimate(inputs: Inputs, job: Job) -> Correction:
+    inputs.check_model()
     fit = Likelihood(inputs, inputs.model.studies[0])
     correction = implied_calibrations(inputs, fit.calibration).correction(fit.coefficients, fit.outcome)
     return replace(correction, boundary=fit.boundary)
+
+
+METHODS = [
+    Method(
+        name="mle",
+        verb="mle",
+        title="Maximum likelihood",
+        estimate=estimate,
+        covariates=("Replicates",),
+        families=linear,
+        assumes=frozenset({"nondifferential", "exchangeable", "representative"}),
+        replicates="any",
+    )
+]

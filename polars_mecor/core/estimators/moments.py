@@ -10,6 +10,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import join
+from polars_mecor.core.estimators.method import Job, Method, linear
 from polars_mecor.core.estimators.standard import deattenuated
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Regression
@@ -33,7 +34,7 @@ class ErrorModel:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._study = inputs, inputs.model.studies[0]
         study = self._study
-        inputs.least_squares  # noqa: B018  A fault in the model itself is reported before one in a subset.
+        inputs.check_model()
         arms = [None] if study.arm_slot is None else [0, 1]
         if study.measures is None:
             self._lines, self._origin = _assumed(inputs, study), np.zeros(1)
@@ -82,10 +83,17 @@ class ErrorModel:
         strengths = [strength(arm, line) for arm, line in enumerate(self._lines)]
         uncentred = inputs.uncentred(coefficients, outcome=self._origin)
         slots = () if study.arm_slot is None else (study.arm_slot,)
-        return Correction(uncentred, inputs.naive, error_model, strengths, calibrated, slots)
+        return Correction(
+            coefficients=uncentred,
+            outcome_fit=inputs.naive,
+            error_model=error_model,
+            strengths=strengths,
+            calibrated=calibrated,
+            slots=slots,
+        )
 
 
-def estimate(inputs: Inputs) -> Correction:
+def estimate(inputs: Inputs, job: Job) -> Correction:
     model = ErrorModel(inputs)
     return model.correction(model.coefficients)
 
@@ -134,3 +142,18 @@ def _allow_for_arms(inputs: Inputs, study: ErrorProne, fits: list[Regression]) -
     if study.kind != "Calibration":
         for fit in fits:
             fit.covariance = fit.inverse * ((fits[0].sse + fits[1].sse) / (fits[0].df + fits[1].df))[:, None, None]
+
+
+METHODS = [
+    Method(
+        name="standard",
+        verb="moments",
+        title="Standard method of moments",
+        estimate=estimate,
+        outcomes=("Validation", "Calibration", "External", "AssumedModel"),
+        families=linear,
+        features=frozenset({"differential", "selection"}),
+        inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
+        assumes=frozenset({"nondifferential", "representative"}),
+    )
+]

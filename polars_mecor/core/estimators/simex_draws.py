@@ -12,6 +12,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, invert, join, matrix_root
 from polars_mecor.core.families.dense import Likelihood
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.held import HeldFitter, Tabulated, unfitted
 from polars_mecor.core.families.newton import maximise, report
 from polars_mecor.core.measurement.random_error import RandomError
@@ -48,7 +49,7 @@ def simulated_curve(
             for scenario in np.flatnonzero(~inputs.problems.failed[:, group]):
                 generator = np.random.default_rng([seed, 3, group])
                 for noise in _noise(rows, error, covariance[scenario, group], pairs, k, generator):
-                    refit = partial(_refit, inputs, likelihood, rows, group)
+                    refit = partial(_refit, inputs, fitter.family, likelihood, rows, group)
                     value = np.tile(naive.value[group], (len(noise), 1))
                     for level, extra in enumerate(lambdas[1:]):
                         value, by_row, slopes, fault = refit(np.sqrt(extra) * noise, value)
@@ -93,14 +94,17 @@ def _noise(
 
 
 def _refit(
-    inputs: Inputs, likelihood: Likelihood, rows: HeldSample, group: int, noise: Array, start: Array
+    inputs: Inputs, family: Family, likelihood: Likelihood, rows: HeldSample, group: int, noise: Array, start: Array
 ) -> tuple[Array, Array, Array, tuple[int, Array] | None]:
     """Each draw's estimates; the rows' influence and ∂β/∂E for (I + E) × noise, summed over draws; and any fault."""
     prone, weight = inputs.model.prone, rows.weight[None]
     x = np.tile(rows.z[: inputs.model.outcome], (len(noise), 1, 1))
     x[:, prone] += noise
     found = maximise(
-        partial(likelihood.local, x, weight), start, unfitted(inputs, slice(group, group + 1)), np.zeros(1, bool)
+        partial(likelihood.local, x, weight),
+        start,
+        unfitted(inputs, family, slice(group, group + 1)),
+        np.zeros(1, bool),
     )
     terms, weighted = likelihood.row_terms(x, weight, found.value), (noise * weight).mT
     direct = np.eye(x.shape[1])[:, prone, None] * (terms.residual[:, None] @ weighted)[:, None]

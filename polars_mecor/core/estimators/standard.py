@@ -10,6 +10,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, solve
+from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.stages.inputs import Correction, Inputs
 
@@ -22,6 +23,20 @@ def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Arra
     return (naive - combine(slopes, calibration)) * (1 - own.sum(axis=0)) + slopes @ own
 
 
-def estimate(inputs: Inputs) -> Correction:
+def estimate(inputs: Inputs, job: Job) -> Correction:
     calibrations, naive = calibrate(inputs), inputs.naive
     return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), inputs.model.prone), naive)
+
+
+METHODS = [
+    Method(
+        name="standard",
+        verb="regcal",
+        title="Standard regression calibration",
+        estimate=estimate,
+        covariates=("Validation", "Replicates", "Calibration", "External", "AssumedModel", "AssumedVariance"),
+        features=frozenset({"several", "selection", "interaction", "auxiliary"}),
+        inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
+        assumes=frozenset({"nondifferential", "representative", "small effect"}),
+    )
+]

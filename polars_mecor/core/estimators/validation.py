@@ -4,10 +4,12 @@ The outcome is fitted on the reference where it is observed, and on the calibrat
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
 from polars_mecor.core.model import Pattern
@@ -15,7 +17,7 @@ from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Values
 
 
-def estimate(inputs: Inputs) -> Correction:
+def estimate(inputs: Inputs, job: Job) -> Correction:
     calibrations = calibrate(inputs)
     measures = [study.measures for study in inputs.model.studies if study.measures]
     slots = tuple(each.slot for each in measures)
@@ -25,4 +27,23 @@ def estimate(inputs: Inputs) -> Correction:
         calibrated = calibrations.loadings(at)
         return lambda pattern: np.where(np.take(pattern, slots)[:, None] > 0, references, calibrated)
 
-    return refit(calibrations, guesses, slots)
+    differ = any(len({pattern[slot] for slot in slots}) > 1 for pattern in inputs.totals.sums)
+    caution = (
+        "The validation subsets differ. method='validation' then mixes true values of one covariate with calibrated "
+        "values of another, which is biased if the two are correlated. method='standard' has no such bias."
+    )
+    return replace(refit(calibrations, guesses, slots), cautions=[(np.array([differ]), caution)])
+
+
+METHODS = [
+    Method(
+        name="validation",
+        verb="regcal",
+        title="Validation regression calibration",
+        estimate=estimate,
+        covariates=("Validation",),
+        features=frozenset({"several", "interaction"}),
+        inference=("sandwich", "delta", "zerovar", "bootstrap"),
+        assumes=frozenset({"nondifferential", "representative", "small effect"}),
+    )
+]

@@ -10,7 +10,10 @@ from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.algebra.segments import Segments
 from polars_mecor.core.families.dense import RowTerms
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.newton import Local
+from polars_mecor.core.model import Model
+from polars_mecor.core.scan.held import HeldSample
 
 
 class Cox:
@@ -94,3 +97,12 @@ class Cox:
             x.take(self._events, axis=-1) - self._over_ties(means) / self._size
         )
         return RowTerms(self._event - expected, score, sensitivity, expected)
+
+
+def _likelihood(model: Model, rows: HeldSample) -> Cox:
+    return Cox(rows.z[model.time], rows.z[model.outcome], None if model.stratum is None else rows.z[model.stratum])
+
+
+FAMILY = Family(
+    name="cox", title="Cox", ratio="hazard", outcome="event", intercept=False, likelihood=_likelihood, strata=True
+)

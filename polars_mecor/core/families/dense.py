@@ -9,6 +9,8 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.families.newton import Local
+from polars_mecor.core.model import Model
+from polars_mecor.core.scan.held import HeldSample
 
 
 @dataclass
@@ -45,6 +47,10 @@ class DenseGlm:
     link: Link
     outcome: Array
     offset: Array | float
+
+    @classmethod
+    def of(cls, link: Link, model: Model, rows: HeldSample) -> "DenseGlm":
+        return cls(link, rows.z[model.outcome], 0.0 if model.offset is None else rows.z[model.offset])
 
     def start(self, weight: Array) -> Array:
         total = weight.sum(axis=-1)

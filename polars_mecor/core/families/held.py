@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.cox import Cox
-from polars_mecor.core.families.dense import DenseGlm, Likelihood
-from polars_mecor.core.families.links import LINKS
+from polars_mecor.core.families.dense import Likelihood
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.newton import Maximum, check_events, maximise, report
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.scan.held import HeldSample
@@ -29,27 +28,31 @@ class Tabulated(Component):
         return tile.pick(self.influence).transpose(1, 0, 2) * tile.z[:, :1]
 
 
-def likelihood_of(family: str, model: Model, rows: HeldSample) -> Likelihood:
+def likelihood_of(family: Family, model: Model, rows: HeldSample) -> Likelihood:
     """The likelihood of one group's rows."""
-    outcome = rows.z[model.outcome]
-    if model.time is not None:
-        return Cox(rows.z[model.time], outcome, None if model.baseline is None else rows.z[model.baseline])
-    return DenseGlm(LINKS[family], outcome, 0.0 if model.offset is None else rows.z[model.offset])
+    assert family.likelihood is not None
+    return family.likelihood(model, rows)
 
 
-def unfitted(inputs: Inputs, members: slice) -> Array:
-    """The terms with no coefficient: those of absent levels, and a Cox model's intercept."""
+def unfitted(inputs: Inputs, family: Family, members: slice) -> Array:
+    """The terms with no coefficient: those of absent levels, and an intercept that the family lacks."""
     absent = np.broadcast_to(inputs.absent[0], (inputs.totals.batch, inputs.model.outcome))[members]
-    return absent | ((np.arange(inputs.model.outcome) == 0) & (inputs.model.time is not None))
+    return absent | ((np.arange(inputs.model.outcome) == 0) & (not family.intercept))
 
 
 def _fit(
-    inputs: Inputs, likelihood: Likelihood, rows: HeldSample, design: Loadings, weight: Array, members: slice
+    inputs: Inputs,
+    family: Family,
+    likelihood: Likelihood,
+    rows: HeldSample,
+    design: Loadings,
+    weight: Array,
+    members: slice,
 ) -> tuple[Array, Maximum]:
     x = rows.values(lambda each: design(each)[members]) if callable(design) else rows.z[None, : inputs.model.outcome]
     start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(inputs.model.outcome)[0]
     return x, maximise(
-        partial(likelihood.local, x, weight), start, unfitted(inputs, members), inputs.problems.lost[members]
+        partial(likelihood.local, x, weight), start, unfitted(inputs, family, members), inputs.problems.lost[members]
     )
 
 
@@ -57,7 +60,7 @@ def _fit(
 class HeldFitter:
     """Fits each group in turn."""
 
-    family: str
+    family: Family
     rows: HeldSample
 
     def groups(self, inputs: Inputs) -> Iterator[tuple[int, slice, HeldSample, Likelihood]]:
@@ -68,7 +71,7 @@ class HeldFitter:
             yield group, span, rows, likelihood_of(self.family, inputs.model, rows)
 
     def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        check_events(inputs, self.family == "binomial")
+        check_events(inputs, self.family.outcome == "binary")
         batch, k, entries = inputs.totals.batch, inputs.model.outcome, len(self.rows.z)
         fit = Tabulated(np.zeros((batch, k)), np.zeros((k, len(self.rows))), self.rows.patterns)
         fit.covariance = np.zeros((batch, k, k))
@@ -78,7 +81,7 @@ class HeldFitter:
         }
         for group, span, rows, likelihood in self.groups(inputs):
             weight = rows.weight[None]
-            x, found = _fit(inputs, likelihood, rows, design, weight, slice(group, group + 1))
+            x, found = _fit(inputs, self.family, likelihood, rows, design, weight, slice(group, group + 1))
             fit.value[group], fit.covariance[group] = found.value[0], found.inverse[0]
             status[group], runaway[group] = found.status[0], found.runaway[0]
             terms = likelihood.row_terms(x, weight, found.value)
@@ -95,14 +98,14 @@ class HeldFitter:
 class Reweighted:
     """Fits resamples of one group, each a vector of weights for its rows."""
 
-    family: str
+    family: Family
     rows: HeldSample
     likelihood: Likelihood
     weight: Array
 
     def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        check_events(inputs, self.family == "binomial")
-        _, found = _fit(inputs, self.likelihood, self.rows, design, self.weight, slice(None))
+        check_events(inputs, self.family.outcome == "binary")
+        _, found = _fit(inputs, self.family, self.likelihood, self.rows, design, self.weight, slice(None))
         report(inputs, found.status, found.runaway)
         fit = Component()
         fit.value = found.value

@@ -1,8 +1,6 @@
-"""Distributions with their canonical links."""
+"""What a distribution with its canonical link provides."""
 
 from typing import Protocol
-
-import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 
@@ -17,32 +15,3 @@ class Link(Protocol):
 
     def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         """Each row's log-likelihood, residual and variance."""
-
-
-class Logit:
-    binary = True
-
-    def predictor(self, mean: Array) -> Array:
-        return np.log(mean / (1 - mean))
-
-    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
-        # Work with the odds against what was observed, so that a residual near 0 keeps its digits.
-        sign = 2 * outcome - 1
-        odds = np.exp(np.minimum(-sign * predictor, 600))
-        observed = 1 / (1 + odds)
-        other = odds * observed
-        return np.log(observed), sign * other, np.maximum(observed * other, TINY)
-
-
-class Log:
-    binary = False
-
-    def predictor(self, mean: Array) -> Array:
-        return np.log(mean)
-
-    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
-        mean = np.exp(predictor)
-        return outcome * predictor - mean, outcome - mean, np.maximum(mean, TINY)
-
-
-LINKS: dict[str, Link] = {"binomial": Logit(), "poisson": Log()}

@@ -12,7 +12,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.held import HeldFitter
-from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.fitted import CHECKS, Fitted
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, units_of
@@ -32,13 +32,15 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
     def record(name: str, scenario: int, group: int, changes: Array) -> None:
         found[name][0][scenario, group], found[name][1][scenario, group] = from_changes(changes)
 
-    exact = wanted & (counts <= MOST_DELETED) & fitted.can_refit
+    exact = wanted & (counts <= MOST_DELETED) & fitted.correction.refittable
     if isinstance(inputs.fitter, HeldFitter):
         exact &= counts * inputs.totals.pooled().rows <= MOST_REFITTED_ROWS
     todo = ~inputs.problems.failed
     for group, deleted in _deletions(fitted, np.flatnonzero(exact), names):
         # A cluster that alone holds a level or the subset can't be deleted. Such a fit is left to the scores.
-        complete = np.all([np.isfinite(values).all(axis=(1, 2)) for values in deleted.values()], axis=0)
+        complete = np.all(
+            [np.isfinite(values).all(axis=(1, 2)) for name, values in deleted.items() if name != CHECKS], axis=0
+        )
         if not complete.any():
             fitted.rests_on_one_cluster.add(group)
         for scenario in np.flatnonzero(complete & todo[:, group]).tolist():

@@ -1,6 +1,6 @@
 """A fitted model with the means to return to its rows, and to fit it again."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -8,32 +8,32 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
-from polars_mecor.core.stages.inputs import Fitter, Inputs
+from polars_mecor.core.stages.inputs import Correction, Fitter, Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity, evaluate
 from polars_mecor.options import Options
 
 T = TypeVar("T")
+CHECKS = "checks"
+"""The target that holds the tests of the assumptions. It may be NaN without harm to the others."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Fitted:
     inputs: Inputs
     samples: Sequence[Sample]
     options: Options
-    targets: Callable[[Inputs], Mapping[str, Quantity]]
-    """Runs the estimator, giving each quantity to report."""
+    family: Family
+    correction: Correction
+    targets: Callable[[Inputs, Collection[str]], Mapping[str, Quantity]]
+    """Runs the estimator, giving at least the named quantities."""
     linearised: Mapping[str, Linearised]
     rests_on_one_cluster: set[int] = field(default_factory=set)
     """The groups in which, as the jackknife finds, some coefficient can't be estimated without one of the clusters."""
-
-    @property
-    def can_refit(self) -> bool:
-        """Simulated SIMEX is itself hundreds of fits."""
-        return self.options.method != "simex" or self.inputs.fitter is None
 
     def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
         """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
@@ -47,12 +47,14 @@ class Fitted:
         samples: Sequence[Totals],
         fitter: Fitter | None,
         drawn: Mapping[int, Array],
-        names: Iterable[str],
+        names: Collection[str],
     ) -> dict[str, Array]:
         """Some targets in resamples, each of the given group: shape (scenario, resample, size), or NaN on failure."""
         model = self.inputs.model
         problems = Problems(model.n_scenarios, samples[0].batch)
         absent = [self.inputs.absent[0][np.atleast_1d(group)], *self.inputs.absent[1:]]
-        quantities = self.targets(Inputs(model, samples, absent, problems, fitter, drawn))
+        quantities = self.targets(
+            Inputs(model=model, samples=samples, absent=absent, problems=problems, fitter=fitter, drawn=drawn), names
+        )
         values = {name: evaluate(quantities[name]) for name in names}
         return {name: np.where(problems.failed[..., None], np.nan, value) for name, value in values.items()}

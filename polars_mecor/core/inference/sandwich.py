@@ -41,8 +41,7 @@ def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estima
                 parts[name].append(part)
             continue
         products = fitted.scan(number, partial(scores.products, sample.totals.batch))
-        if fitted.options.method == "efficient":
-            subset = fitted.inputs.subset(fitted.inputs.model.studies[0], 1)
+        if subset := fitted.correction.jackknifed:
             done, exact = jackknifed(fitted, subset, names)
             for pattern in subset:
                 products[pattern][done] = 0

@@ -11,6 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.families import gaussian
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.glm import OneStep, StreamedFitter, Working
 from polars_mecor.core.families.held import HeldFitter, Reweighted, likelihood_of
 from polars_mecor.core.inference.fitted import Fitted
@@ -48,14 +50,17 @@ class Units(Protocol):
 class HeldUnits:
     """Rows in memory, or clusters of them."""
 
-    def __init__(self, fitted: Fitted, family: str, rows: HeldSample, origin: Array, clustered: bool) -> None:
+    def __init__(self, fitted: Fitted, family: Family, rows: HeldSample, origin: Array, clustered: bool) -> None:
         self._rows, self._origin, self._family = rows, origin, family
-        self._likelihood = None if family == "gaussian" else likelihood_of(family, fitted.inputs.model, rows)
+        self._likelihood = None if family.linear else likelihood_of(family, fitted.inputs.model, rows)
         if clustered:
             self._unit = np.unique(rows.cluster, return_inverse=True)[1]
             self.pools: Sequence[int] = [int(self._unit.max()) + 1]
         else:
-            pools = [np.concatenate([rows.members[each] for each in pool]) for pool in rows.layout.pools(rows.patterns)]
+            pools = [
+                np.concatenate([rows.members[each] for each in pool])
+                for pool in rows.layout.resampled_pools(rows.patterns)
+            ]
             self.pools = [len(pool) for pool in pools if len(pool)]
             self._unit = np.argsort(np.concatenate(pools))
         self.cells = len(rows) * (1 if self._likelihood is None else len(rows.z))
@@ -96,7 +101,7 @@ class SummedUnits:
         self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
         sizes: list[int] = []
         # A cluster is drawn whole, so it can't belong to one pool.
-        for pool in self._layout.pools(sums[None]) if sample.cluster_group is None else [sorted(sums[None])]:
+        for pool in self._layout.resampled_pools(sums[None]) if sample.cluster_group is None else [sorted(sums[None])]:
             kept = np.flatnonzero(sum(sums[None][pattern].rows for pattern in pool))
             columns = slice(sum(sizes), sum(sizes) + len(kept))
             sizes.append(len(kept))
@@ -174,21 +179,21 @@ def _passes(groups: Array, cells: Array) -> list[Array]:
 
 def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[tuple[int, Units]]:
     """The units of some groups of a sample. Clusters are dealt into blocks only above `FEWEST_BLOCKS` of them."""
-    sample, family = fitted.samples[number], None if number else fitted.inputs.fitter
+    sample, fitter = fitted.samples[number], None if number else fitted.inputs.fitter
     totals, clustered = sample.totals, sample.cluster_group is not None
-    name, model = ("gaussian", None) if number else (fitted.options.family, fitted.inputs.model)
+    family, model = (gaussian.FAMILY, None) if number else (fitted.family, fitted.inputs.model)
     entries, n_rows = len(totals.layout.entries), totals.pooled().rows
-    held = (n_rows[groups] <= MOST_ROWS) | isinstance(family, HeldFitter)
+    held = (n_rows[groups] <= MOST_ROWS) | isinstance(fitter, HeldFitter)
 
     for some in _passes(groups[held], n_rows * (entries + 4) * 2):
-        if isinstance(family, HeldFitter):
-            rows = family.rows
+        if isinstance(fitter, HeldFitter):
+            rows = fitter.rows
         else:
             rows = HeldSample.gather(sample, model, canonical=True, wanted=np.isin(np.arange(totals.batch), some))
         for group in some.tolist():
-            yield group, HeldUnits(fitted, name, rows.take(rows.span(group)), totals.origin[group], clustered)
+            yield group, HeldUnits(fitted, family, rows.take(rows.span(group)), totals.origin[group], clustered)
 
-    working = dict(family.working) if isinstance(family, StreamedFitter) else {}
+    working = dict(fitter.working) if isinstance(fitter, StreamedFitter) else {}
     each = len(totals.sums) * entries**2 * (1 + len(working))
     blocks = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
     blocks = np.minimum(blocks, sample.n_clusters[0]) if clustered else blocks

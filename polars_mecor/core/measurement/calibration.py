@@ -57,13 +57,20 @@ class Calibrations:
 
         strengths = [strength(a, study) for a, study in enumerate(model.studies)]
         uncentred = self.inputs.uncentred(coefficients, self.centres)
-        return Correction(uncentred, outcome_fit, error_model, strengths, guesses, slots)
+        return Correction(
+            coefficients=uncentred,
+            outcome_fit=outcome_fit,
+            error_model=error_model,
+            strengths=strengths,
+            calibrated=guesses,
+            slots=slots,
+        )
 
 
 def calibrate(inputs: Inputs) -> Calibrations:
     """Fit, look up or derive each study's calibration, according to its kind."""
     model = inputs.model
-    inputs.least_squares  # noqa: B018  A fault in the model itself is reported before one in a subset.
+    inputs.check_model()
     centres = inputs.totals.origin[:, : model.outcome].copy()
     rows: dict[int, Quantity] = {}
     tests: dict[int, tuple[Array, Array]] = {}

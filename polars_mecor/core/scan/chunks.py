@@ -11,7 +11,7 @@ from polars_mecor.core.model import Pattern
 
 @dataclass
 class Chunk:
-    """Complete rows, as columns. `columns[j]` is entry j + 1 of z."""
+    """Complete rows, as columns. They are the layout's `stored` entries of z."""
 
     columns: list[Array]
     counts: list[Array]

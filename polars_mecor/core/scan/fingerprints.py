@@ -30,8 +30,8 @@ def scrambled(values: Array, key: Array | int = 0) -> Array:
 def fingerprints(chunk: Chunk, layout: Layout) -> Array:
     """The bits of a mix of each row's values, less the last few, which an aggregation upstream may round either way."""
     mix = np.zeros(len(chunk))
-    for j, column in enumerate(chunk.columns, start=1):
-        if layout.entries[j].slot is None:
+    for j, column in zip(layout.stored, chunk.columns, strict=True):
+        if layout.entries[j].slot is None and j not in layout.unread:
             mix += column * np.log(j + 1.5)
     return mix.view(np.uint64) >> np.uint64(16)
 

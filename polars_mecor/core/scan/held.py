@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 @dataclass
 class HeldSample:
-    """Rows in order of group. For a Cox model they then run by baseline stratum, from the latest time back."""
+    """Rows in order of group. They then run by any stratum and, in a Cox model, from the latest time back."""
 
     layout: Layout
     patterns: list[Pattern]
@@ -50,9 +50,9 @@ class HeldSample:
         z, pattern, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
         del parts
         keys = [group]
-        if model is not None and model.time is not None:
-            keys += [] if model.baseline is None else [z[model.baseline]]
-            keys += [-z[model.time]]
+        if model is not None:
+            keys += [] if model.stratum is None else [z[model.stratum]]
+            keys += [] if model.time is None else [-z[model.time]]
         if canonical:
             lead = z[1 if model is None else model.outcome]
             keys += [lead] if len(np.unique(lead)) == len(lead) else [lead, *z[1:], pattern, weight, cluster]
@@ -87,7 +87,13 @@ class HeldSample:
     def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
         """Run `work` on tiles whose `places` are positions in this object."""
         counts = list(np.array(self.patterns, dtype=np.intp).reshape(len(self.patterns), -1)[self.pattern].T)
-        chunk = Chunk(list(self.z[1:]), counts, self.group if self.n_groups > 1 else None, self.cluster, self.weight)
+        chunk = Chunk(
+            [self.z[j] for j in self.layout.stored],
+            counts,
+            self.group if self.n_groups > 1 else None,
+            self.cluster,
+            self.weight,
+        )
         return work(tiles(chunk, self.layout, np.zeros((self.n_groups, len(self.z)))))
 
 

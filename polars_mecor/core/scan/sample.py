@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot
-from polars_mecor.core.model import Layout, Pattern
+from polars_mecor.core.model import Layout, Pattern, SurveyDesign
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import Lowest, fingerprints, scrambled
 from polars_mecor.core.scan.tiles import Tile, tiles, tiling
@@ -49,10 +49,17 @@ class Sample:
     """A source with its totals, which the first pass finds. Every later pass is checked against them."""
 
     def __init__(
-        self, source: Source, layout: Layout, n_groups: int = 1, cluster_group: Array | None = None, *, resampled: bool
+        self,
+        source: Source,
+        layout: Layout,
+        *,
+        n_groups: int = 1,
+        cluster_group: Array | None = None,
+        survey: SurveyDesign | None = None,
+        resampled: bool = False,
     ) -> None:
         """`cluster_group` gives the group of each cluster, and is sorted."""
-        self.source, self.cluster_group = source, cluster_group
+        self.source, self.cluster_group, self.survey = source, cluster_group, survey
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled)
         found, self._occupied, self.lowest = source.reduce(first_pass, add)

@@ -79,14 +79,14 @@ def _bulk_first(
     moved = []
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
-        moved.append(z[1:].take(panes.blank, axis=1, mode="clip"))
+        moved.append(z.take(panes.blank, axis=1, mode="clip")[layout.stored])
         yield _tile(chunk, pattern, panes, z)
     if not len(others):
         return
     columns = np.concatenate(moved, axis=1)[:, : len(others)]  # The last blanks are past the last row.
-    for j, entry in enumerate(layout.entries[1:]):
-        if not entry.observed(pattern):
-            columns[j] = picked(chunk.columns[j], others) - origin[0, j + 1]
+    for place, j in enumerate(layout.stored):
+        if not layout.entries[j].observed(pattern):
+            columns[place] = picked(chunk.columns[place], others) - origin[0, j]
     weight = None if chunk.weight is None else chunk.weight[others]
     rest = Chunk(list(columns), [picked(counts, others) for counts in chunk.counts], None, chunk.cluster, weight)
     for tile in tiles(rest, layout, np.zeros_like(origin)):
@@ -99,13 +99,15 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
     shift = origin[0] if chunk.group is None else origin[panes.groups(chunk.group)].T[:, :, None]
     z, places = np.empty((len(layout.entries), len(panes.size) * panes.length)), panes.places
     z[0] = 1
-    for j, column in enumerate(chunk.columns, start=1):
+    for j, column in zip(layout.stored, chunk.columns, strict=True):
         if not layout.entries[j].observed(pattern):
             z[j] = 0
         elif isinstance(places, slice):
             np.subtract(values := column[places], shift[j], out=z[j, : len(values)])
         else:
             np.subtract(picked(column, places).reshape(-1, panes.length), shift[j], out=z[j].reshape(-1, panes.length))
+    for (a, b), j in layout.products.items():
+        np.multiply(z[a], z[b], out=z[j])
     return z
 
 

@@ -87,8 +87,8 @@ class Totals:
     def _place_origin(self, chunk: Chunk) -> None:
         """Give each entry, when first seen, one of its own values as origin: then a constant is exactly zero."""
         picks: dict[int | None, Array] = {}
-        for j in np.flatnonzero(np.isnan(self.origin).any(axis=0)):
-            slot, column = self.layout.entries[j].slot, chunk.columns[j - 1]
+        for j in np.flatnonzero(np.isnan(self.origin).any(axis=0)).tolist():
+            slot, column = self.layout.entries[j].slot, chunk.columns[self.layout.stored.index(j)]
             if chunk.group is None:
                 seen = column if slot is None else column.compress(chunk.counts[slot] > 0)
                 self.origin[0, j] = typical(seen) if len(seen) else np.nan
@@ -107,7 +107,12 @@ class Totals:
         for pattern, theirs in other.sums.items():
             move = np.tile(self.layout.identity, (len(origin), 1, 1))
             observed = [entry.observed(pattern) for entry in self.layout.entries]
-            move[:, :, 0] += np.nan_to_num(other.origin - origin) * observed
+            shift = np.nan_to_num(other.origin - origin) * observed
+            move[:, :, 0] += shift
+            for (a, b), j in self.layout.products.items():
+                move[:, j, a] += shift[:, b]
+                move[:, j, b] += shift[:, a]
+                move[:, j, 0] += shift[:, a] * shift[:, b]
             moved = Sums(move @ theirs.products @ move.mT, theirs.rows, theirs.squared_weights)
             sums[pattern] = sums[pattern] + moved if pattern in sums else moved
         return Totals(self.layout, origin, sums)

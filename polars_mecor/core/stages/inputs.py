@@ -35,7 +35,7 @@ class Fitter(Protocol):
         """Fit the outcome on a design that `least_squares` has found sound."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Inputs:
     """A model with the totals of its samples. The batch is of groups, or of resamples of one group."""
 
@@ -148,6 +148,10 @@ class Inputs:
         """The outcome on the terms as measured, whatever the family."""
         return self.regress(self.model.identity[self.model.outcome], self.terms, self.model.terms)
 
+    def check_model(self) -> Regression:
+        """Report a fault in the model itself. Estimators do this first, as it would otherwise be blamed on a subset."""
+        return self.least_squares
+
     @cached_property
     def naive(self) -> Component:
         """The uncorrected fit."""
@@ -188,7 +192,7 @@ class Strength:
     df: Array
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Correction:
     """An estimator's answer. Quantities are in the user's units."""
 
@@ -206,3 +210,9 @@ class Correction:
     """SIMEX's estimates at each level of added error."""
     boundary: Array | None = None
     """The batch members whose between-person variance was estimated at zero."""
+    refittable: bool = True
+    """False if the estimator is too slow, or needs too much, to be run again without each cluster."""
+    jackknifed: Sequence[Pattern] = ()
+    """The patterns of a subset whose rows, if few, the sandwich should delete in turn."""
+    cautions: Sequence[tuple[Array, str]] = ()
+    """Reasons to doubt the estimate: the batch members concerned, and a message with `{groups}` for their names."""

@@ -1,0 +1,85 @@
+"""What a method declares, and what it is told beyond its inputs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.inference.bootstrap import bootstrap
+from polars_mecor.core.inference.kinds import Bootstrap
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.options import Inference, Options
+
+Feature: TypeAlias = Literal["several", "both sides", "differential", "selection", "interaction", "auxiliary"]
+"""What a model may have that not every method can take. `support.py` has the words for each."""
+Assumption: TypeAlias = Literal["nondifferential", "exchangeable", "representative", "small effect", "normal"]
+"""What a method may rest on that data can contradict. `core/assumptions/` has the tests."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """A call, as far as it decides which methods can serve."""
+
+    family: Family
+    outcomes: tuple[str, ...]
+    """The kinds of study in the outcome."""
+    covariates: tuple[str, ...]
+    features: frozenset[Feature]
+    options: Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    options: Options
+    family: Family
+    samples: Sequence[Sample]
+    """The rows behind the fit itself. The inputs of a resample have other totals."""
+
+
+def any_family(family: Family) -> bool:
+    return True
+
+
+def linear(family: Family) -> bool:
+    return family.linear
+
+
+def nonlinear(family: Family) -> bool:
+    return not family.linear
+
+
+def no_objection(request: Request) -> str | None:
+    return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An estimator, and what it supports. Several may share a name: the first that suits a call serves it.
+
+    It is pickled with a `Fit`, so its functions must have names.
+    """
+
+    name: str
+    """As in `method=`."""
+    verb: str
+    title: str
+    estimate: Callable[[Inputs, Job], Correction]
+    covariates: tuple[str, ...] = ()
+    """The kinds of study that it takes among the predictors."""
+    outcomes: tuple[str, ...] = ()
+    families: Callable[[Family], bool] = any_family
+    features: frozenset[Feature] = frozenset()
+    inference: tuple[Inference, ...] = ("sandwich", "delta", "bootstrap")
+    objection: Callable[[Request], str | None] = no_objection
+    """Any further reason to refuse a call: words that follow "The method ... "."""
+    assumes: frozenset[Assumption] = frozenset()
+    replicates: Literal["first", "any", "mean"] = "first"
+    """The naive fit's measure of `Replicates`: the one in first place, the first present, or their mean."""
+    true_values: bool = False
+    """Whether it fits the references themselves, which may then be categories, and are laid out in `Model.truth`."""
+    pools: bool = False
+    """Whether it takes `internal=`."""
+    simulates: bool = False
+    """Whether it adds random numbers to rows, which it then holds."""
+    bootstrap: Bootstrap = bootstrap

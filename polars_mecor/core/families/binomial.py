@@ -1,0 +1,35 @@
+"""Logistic regression."""
+
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.families.dense import DenseGlm
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.families.links import TINY
+
+
+class Logit:
+    binary = True
+
+    def predictor(self, mean: Array) -> Array:
+        return np.log(mean / (1 - mean))
+
+    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
+        # Work with the odds against what was observed, so that a residual near 0 keeps its digits.
+        sign = 2 * outcome - 1
+        odds = np.exp(np.minimum(-sign * predictor, 600))
+        observed = 1 / (1 + odds)
+        other = odds * observed
+        return np.log(observed), sign * other, np.maximum(observed * other, TINY)
+
+
+FAMILY = Family(
+    name="binomial",
+    title="logistic",
+    ratio="odds",
+    outcome="binary",
+    link=Logit(),
+    likelihood=partial(DenseGlm.of, Logit()),
+)
