@@ -1,8 +1,9 @@
 """Correct regressions for measurement error, at the end of a Polars pipeline. Importing it adds `df.mecor`."""
 
 from polars_mecor import datasets, namespace
-from polars_mecor.api import fit, mle, moments, regcal, simex
+from polars_mecor.api import debias, fit, mle, moments, regcal, simex
 from polars_mecor.errors import (
+    AssumptionWarning,
     DroppedRowsWarning,
     FailedFitWarning,
     FewClustersWarning,
@@ -15,13 +16,24 @@ from polars_mecor.errors import (
 )
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.results.fit import Fit
-from polars_mecor.studies import AssumedModel, AssumedVariance, Calibration, External, Replicates, Survival, Validation
+from polars_mecor.studies import (
+    AssumedAccuracy,
+    AssumedModel,
+    AssumedVariance,
+    Calibration,
+    External,
+    Replicates,
+    Survival,
+    Validation,
+)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "AssumedAccuracy",
     "AssumedModel",
     "AssumedVariance",
+    "AssumptionWarning",
     "Calibration",
     "DroppedRowsWarning",
     "External",
@@ -39,6 +51,7 @@ __all__ = [
     "Validation",
     "WeakCalibrationWarning",
     "datasets",
+    "debias",
     "fit",
     "mle",
     "moments",

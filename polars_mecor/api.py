@@ -16,6 +16,55 @@ Predictors: TypeAlias = Column | Study | Crossed | Sequence[Column | Study | Cro
 Keys: TypeAlias = Column | Sequence[Column] | None
 
 
+def debias(
+    data: Any,
+    outcome: Outcome,
+    predictors: Predictors = None,
+    *,
+    family: Family = "gaussian",
+    offset: Column | None = None,
+    strata: Keys = None,
+    exponentiate: bool = False,
+    inference: Inference = "sandwich",
+    alpha: float = 0.05,
+    n_boot: int = 999,
+    seed: int | None = None,
+    by: Keys = None,
+    weights: Column | None = None,
+    cluster: Keys = None,
+    survey_strata: Keys = None,
+    missing: Missing = "drop",
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> pl.DataFrame:
+    """Correct for error of any kind, in the outcome or the predictors, from a subset with true values, by raking.
+
+    The arguments are those of `fit`, and the result is its `tidy()` frame.
+    """
+    model = Specification(
+        outcome=outcome,
+        predictors=predictors_of(predictors),
+        offset=offset,
+        strata=strata,
+        by=by,
+        weights=weights,
+        cluster=cluster,
+        survey_strata=survey_strata,
+    )
+    options = Options(
+        method="debias",
+        family=family,
+        exponentiate=exponentiate,
+        inference=_one("debias", inference),
+        alpha=alpha,
+        n_boot=n_boot,
+        seed=seed,
+        missing=missing,
+        progress=progress,
+    )
+    return pipeline.tidy("debias", data, model, options, context)
+
+
 def regcal(
     data: Any,
     outcome: Outcome,
@@ -248,7 +297,7 @@ def fit(
         data: A Polars DataFrame or LazyFrame, `Partitions`, a pandas frame, or an Arrow table or data set.
         outcome: A column's name, an expression, a study or `Survival`. Or a whole formula, with no `predictors`.
         predictors: Names, expressions and studies: a list, or one item. `study * "sex"` adds an interaction.
-        method: `"standard"`, `"validation"`, `"efficient"`, `"blup"`, `"mle"` or `"simex"`, as suits the study.
+        method: `"standard"`, `"validation"`, `"efficient"`, `"blup"`, `"mle"`, `"simex"` or `"debias"`.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
         extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
         lambdas: SIMEX's amounts of extra error, as multiples of the error variance.

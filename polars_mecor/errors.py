@@ -28,7 +28,11 @@ class WeakCalibrationWarning(MecorWarning):
 
 
 class NonRandomSubsetWarning(MecorWarning):
-    """The rows with a reference or replicates differ in the outcome from the other rows."""
+    """The rows with a reference or replicates are unlike the other rows, and no chances were given."""
+
+
+class AssumptionWarning(MecorWarning):
+    """The data contradict something that the correction assumes, by enough to move the estimate."""
 
 
 class FewClustersWarning(MecorWarning):

@@ -21,11 +21,12 @@ def _method(verb: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate["Nam
 
 
 class Namespace:
-    """Corrections for measurement error: `regcal`, `moments`, `mle`, `simex` and `fit`."""
+    """Corrections for measurement error: `debias`, `regcal`, `moments`, `mle`, `simex` and `fit`."""
 
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
 
+    debias = _method(api.debias)
     regcal = _method(api.regcal)
     moments = _method(api.moments)
     mle = _method(api.mle)

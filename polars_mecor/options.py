@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from polars_mecor.errors import MecorError, listed
 
-Method: TypeAlias = Literal["standard", "validation", "efficient", "blup", "mle", "simex"]
+Method: TypeAlias = Literal["standard", "validation", "efficient", "blup", "mle", "simex", "debias"]
 Inference: TypeAlias = Literal["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
 Family: TypeAlias = Literal["gaussian", "binomial", "poisson", "cox"]
 Internal: TypeAlias = Literal["mle", "regcal"]

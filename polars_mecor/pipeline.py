@@ -1,10 +1,9 @@
-"""One call, from end to end: check, plan, read, fit, and warn."""
+"""One call, from end to end: choose the method, take the five steps of `frames`, fit, and warn."""
 
 import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import polars as pl
@@ -16,7 +15,11 @@ from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.formula.parse import parse
-from polars_mecor.frames.plan import Plan
+from polars_mecor.frames.layout.plan import lay_out
+from polars_mecor.frames.learn.learned import learn
+from polars_mecor.frames.read.reader import Reader
+from polars_mecor.frames.resolve.specification import resolve
+from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Options
 from polars_mecor.results.cautions import cautions
@@ -57,20 +60,37 @@ def run(
     specification = _parsed(table, specification, options, context or {})
     method, family = support.choose(specification, options, verb)
     detailed = verb is None
-    plan = Plan(table, specification, options, detailed=detailed)
-    model, sampling, grid = plan.model, plan.sampling, plan.naming.grid
-    check_keys([label.name for label in sampling.by], [*COLUMNS, *([] if grid is None else [grid.name])])
-    n_groups = 1 if sampling.groups is None else max(sampling.groups.height, 1)
-    read = partial(Sample, resampled="bootstrap" in options.inference)
-    samples = [read(plan.streams[0], model.layouts[0], n_groups=n_groups, cluster_group=sampling.cluster_group)]
-    samples += map(read, plan.streams[1:], model.layouts[1:])
-    notes = [*(note for stream in plan.streams for note in stream.warnings), *plan.warnings]
+    resolved = resolve(table, specification, method, family)
+    fetched = [Fetched(each.fields.table, each.fields.frames(), each.fields.n_columns) for each in resolved.samples]
+    learned = learn(resolved, fetched, options.progress)
+    plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
+    model, groups, grid = plan.model, plan.naming.groups, plan.naming.grid
+    check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
+    n_groups = 1 if groups is None else max(groups.height, 1)
+    readers = [Reader(rows, query, options) for rows, query in zip(fetched, plan.queries, strict=True)]
+    samples = [
+        Sample(
+            reader,
+            layout,
+            n_groups=n_groups if query.columns.group else 1,
+            cluster_group=learned.cluster_group if query.columns.cluster else None,
+            survey=learned.survey if query.columns.cluster else None,
+            resampled="bootstrap" in options.inference,
+        )
+        for reader, query, layout in zip(readers, plan.queries, model.layouts, strict=True)
+    ]
+    notes = [
+        *(note for reader in readers for note in reader.warnings),
+        *resolved.warnings,
+        *learned.warnings,
+        *plan.warnings,
+    ]
     try:
         solution = analyse(
             model,
             method,
             Job(options=options, family=family, samples=samples),
-            grouped=sampling.groups is not None,
+            grouped=groups is not None,
             gridded=grid is not None,
             by_design=bool(specification.design),
             detailed=detailed,
@@ -83,7 +103,7 @@ def run(
     notes += cautions(tables)
     for note in notes:
         warnings.warn(note, stacklevel=_caller_level())
-    return tables, plan.streams[0].dropped(n_groups), notes
+    return tables, readers[0].dropped(n_groups), notes
 
 
 def _caller_level() -> int:

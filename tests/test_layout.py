@@ -5,6 +5,8 @@ import subprocess
 import sys
 from graphlib import TopologicalSorter
 
+import pytest
+
 from tests.helpers import ROOT
 
 PLAIN = {"errors", "extras", "progress", "options"}
@@ -35,6 +37,42 @@ def test_layers():
         used = {name.removeprefix("polars_mecor.").split(".")[0] for name in names if name.startswith("polars")}
         assert layer not in MAY_USE or used <= MAY_USE[layer] | {layer}, module
     assert set(graph) <= set(TopologicalSorter(graph).static_order())
+
+
+ROOMS = {
+    "core": [
+        "algebra",
+        "model",
+        "scan",
+        "stages",
+        "families",
+        "measurement",
+        "inference",
+        "estimators",
+        "assumptions",
+        "diagnostics",
+        "solution",
+        "views",
+        "analysis",
+    ],
+    "frames": ["source", "resolve", "recipe", "naming", "learn", "layout", "read"],
+}
+
+
+@pytest.mark.parametrize("layer", ROOMS)
+def test_rooms_import_only_those_below_them(layer):
+    def place(name):
+        return ROOMS[layer].index(name.split(".")[2])
+
+    prefix = f"polars_mecor.{layer}."
+    modules = {
+        module: names
+        for module, names in imports().items()
+        if module.startswith(prefix) and module != prefix + "__init__"
+    }
+    assert len(modules) > 20
+    for module, names in modules.items():
+        assert not [name for name in names if name.startswith(prefix) and place(name) > place(module)], module
 
 
 def test_importing_loads_no_extra():

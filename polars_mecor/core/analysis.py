@@ -38,15 +38,14 @@ def analyse(
         )
         _check_sizes(inputs, main)
         correction = method.estimate(inputs, job)
+        quantities = _targets(inputs, correction)
         wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
-        wanted[kinds[0]] += ["error_model", "attenuation"] if detailed else []
+        wanted[kinds[0]] += [name for name in ("error_model", "attenuation") if detailed and name in quantities]
         if by_design:
             wanted.setdefault("sandwich", []).append("naive")
         names = {"naive", *(name for each in wanted.values() for name in each)}
         linearised = {
-            name: Linearised(quantity, problems.failed.shape)
-            for name, quantity in _targets(inputs, correction).items()
-            if name in names
+            name: Linearised(quantity, problems.failed.shape) for name, quantity in quantities.items() if name in names
         }
         problems.flag(
             ~np.isfinite(linearised["coefficients"].value).all(axis=-1),
@@ -72,6 +71,7 @@ def analyse(
             naive=found["sandwich"]["naive"] if by_design else textbook_naive(fitted),
             rows=inputs.totals.pooled().rows,
             absent=inputs.absent[0],
+            unbounded=problems.unbounded,
             levels=present_levels(inputs.totals),
             failed=problems.failed,
             reasons=problems.examples(),
@@ -105,9 +105,12 @@ def _check_sizes(inputs: Inputs, sample: Sample) -> None:
 
 
 def _targets(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:
-    return {
+    targets = {
         "coefficients": correction.coefficients,
-        "naive": inputs.uncentred(lambda at: at[inputs.naive]),
-        "error_model": correction.error_model,
-        "attenuation": lambda at: join([strength.attenuation(at) for strength in correction.strengths]),
+        "naive": correction.naive or inputs.uncentred(lambda at: at[inputs.naive]),
     }
+    if correction.error_model:
+        targets["error_model"] = correction.error_model
+    if correction.strengths:
+        targets["attenuation"] = lambda at: join([strength.attenuation(at) for strength in correction.strengths])
+    return targets

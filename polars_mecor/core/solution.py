@@ -18,17 +18,19 @@ MOST_CALIBRATIONS = 1024
 USUAL_REPLICATES = 20
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Details:
     """What a `Fit` reports beyond the coefficients."""
 
-    error_model: Estimate
-    attenuation: Estimate
+    error_model: Estimate | None
+    attenuation: Estimate | None
     """One for each diagnosis."""
     calibrated: Mapping[Pattern, Array]
     """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
     slots: tuple[int, ...]
     residual_sd: Array
+    report: object
+    """As `Correction.report`."""
 
 
 @dataclass(kw_only=True)
@@ -41,6 +43,8 @@ class Solution:
     naive: Estimate
     rows: Array
     absent: Array
+    unbounded: Array
+    """As `Problems.unbounded`."""
     levels: list[Array]
     """For each factor, which levels each group holds."""
     failed: Array
@@ -58,14 +62,22 @@ class Solution:
 
 
 def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
-    fit = inputs.least_squares
+    fit = inputs.without_problems().least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.fitter is None else np.full(1, np.nan)
-    calibrated = {} if gridded else _calibrations(inputs, correction)
-    return Details(found["error_model"], found["attenuation"], calibrated, correction.slots, residual_sd)
+    calibrated = {} if gridded or correction.calibrated is None else _calibrations(inputs, correction)
+    return Details(
+        error_model=found.get("error_model"),
+        attenuation=found.get("attenuation"),
+        calibrated=calibrated,
+        slots=correction.slots,
+        residual_sd=residual_sd,
+        report=correction.report() if correction.report else None,
+    )
 
 
 def _calibrations(inputs: Inputs, correction: Correction) -> dict[Pattern, Array]:
     patterns, slots = list(inputs.totals.sums), correction.slots
+    assert correction.calibrated is not None
     calibrated = {}
     for counts in _likely_counts(patterns, slots):
         by_slot = dict(zip(slots, counts, strict=True))

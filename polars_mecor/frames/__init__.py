@@ -1,1 +1,4 @@
-"""Polars: resolve columns, plan subsets and replicate means lazily, and stream blocks of numbers to the core."""
+"""Polars: five steps take the caller's columns to the core, each a function from one frozen value to the next.
+
+`source` → `Table`, `resolve` → `Resolved`, `learn` → `Learned`, `layout` → `Plan`, `read` → chunks of numbers.
+"""

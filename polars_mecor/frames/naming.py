@@ -5,15 +5,19 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_mecor.frames.query import Recipe
+from polars_mecor.frames.recipe import Recipe
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Naming:
     groups: pl.DataFrame | None
-    grid: pl.Series | None
+    grid: pl.DataFrame | None
+    """A row for each scenario."""
+    strata: pl.DataFrame | None
+    """The fields of the outcome model's strata, with a row for each."""
     recipe: Recipe
     entries: Sequence[str]
+    """The column of each entry but the first, up to those that the core adds."""
     counts: Sequence[str]
     by: Sequence[str]
     codes: Sequence[str]

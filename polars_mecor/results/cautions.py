@@ -93,7 +93,7 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
 def _name(tables: Tables, scenario: int | None, group: int) -> str:
     groups, grid = tables.naming.groups, tables.naming.grid
     keys = {} if groups is None else groups.row(group, named=True)
-    keys |= {} if grid is None or scenario is None else {grid.name: grid[scenario]}
+    keys |= {} if grid is None or scenario is None else grid.row(scenario, named=True)
     return ", ".join(
         f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys.items()
     )

@@ -6,8 +6,10 @@ import polars as pl
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Extrapolant
 from polars_mecor.core.algebra.linalg import join
+from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.solution import Details
 from polars_mecor.errors import MecorError
+from polars_mecor.results import assumptions
 from polars_mecor.results.tables import Tables
 
 
@@ -16,19 +18,30 @@ def details(tables: Tables) -> Details:
     return tables.solution.details
 
 
+def _modelled(estimate: Estimate | None, tables: Tables) -> Estimate:
+    if estimate is None:
+        raise MecorError(f"The method {tables.method.name!r} has no model of the error to show. Fit one that has.")
+    return estimate
+
+
 def error_model(tables: Tables) -> pl.DataFrame:
-    model, figures = tables.model, tables.figures(details(tables).error_model)
+    model, figures = tables.model, tables.figures(_modelled(details(tables).error_model, tables))
     if model.error_in_outcome:
         study = model.studies[0]
         terms = ["Intercept", study.name]
         terms += [] if study.arm_slot is None else [model.terms[1], f"{study.name}:{model.terms[1]}"]
         responses = [study.substitute] * len(terms)
     else:
-        kept = (np.arange(len(model.studies))[:, None] * model.outcome + tables.present).ravel()
-        absent = np.tile(tables.solution.absent, len(model.studies))
+        # A calibration has the terms, and then any auxiliary variables.
+        names, present = (
+            (*model.terms, *model.auxiliary),
+            [*tables.present, *model.outcome + np.arange(len(model.auxiliary))],
+        )
+        kept = (np.arange(len(model.studies))[:, None] * len(names) + present).ravel()
+        absent = np.tile(np.pad(tables.solution.absent, [(0, 0), (0, len(model.auxiliary))]), len(model.studies))
         figures = {name: np.where(absent, np.nan, values)[..., kept] for name, values in figures.items()}
-        terms = [model.terms[j % model.outcome] for j in kept]
-        responses = [model.studies[j // model.outcome].name for j in kept]
+        terms = [names[j % len(names)] for j in kept]
+        responses = [model.studies[j // len(names)].name for j in kept]
     known = figures["std_error"] == 0
     figures |= {name: np.where(known, np.nan, figures[name]) for name in list(figures)[1:]}
     return tables.frame({"response": responses, "term": terms}, figures)
@@ -36,7 +49,12 @@ def error_model(tables: Tables) -> pl.DataFrame:
 
 def matrix(tables: Tables) -> pl.DataFrame:
     """Rows are corrected terms and columns naive ones. The exposures come first, then the intercept and the rest."""
-    model, fitted = tables.model, details(tables).error_model.value
+    model, fitted = tables.model, _modelled(details(tables).error_model, tables).value
+    if model.auxiliary or any(study.interactions for study in model.studies):
+        raise MecorError(
+            "With auxiliary= or an interaction, the correction is no matrix times the naive coefficients. Use "
+            "error_model()."
+        )
     k, shape = model.outcome, fitted.shape[:2]
     lead = tables.present[1:2].tolist() if model.error_in_outcome else model.prone
     order = [*lead, *(j for j in tables.present.tolist() if j not in lead)]
@@ -56,7 +74,7 @@ def matrix(tables: Tables) -> pl.DataFrame:
 
 def _diagnostics(tables: Tables) -> dict[str, Array]:
     """With a last axis of error-prone variables."""
-    found, attenuation = tables.solution.diagnoses, details(tables).attenuation
+    found, attenuation = tables.solution.diagnoses, _modelled(details(tables).attenuation, tables)
 
     def each(name: str) -> Array:
         return join([getattr(diagnosis, name)[..., None] for diagnosis in found])
@@ -75,7 +93,8 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
 
 
 def diagnostics(tables: Tables) -> pl.DataFrame:
-    return tables.frame({"substitute": [each.label for each in tables.solution.diagnoses]}, _diagnostics(tables))
+    labels = [each.label for each in tables.solution.diagnoses]
+    return tables.frame({"substitute": labels}, _diagnostics(tables) | assumptions.figures(tables))
 
 
 def glance(tables: Tables, dropped: Array) -> pl.DataFrame:

@@ -1,6 +1,6 @@
 """The object that `fit` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
@@ -13,6 +13,7 @@ from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Inference
 from polars_mecor.results import error_models, plots
 from polars_mecor.results.augment import augment
+from polars_mecor.results.contrast import contrast
 from polars_mecor.results.summary import summary
 from polars_mecor.results.tables import Tables
 
@@ -49,6 +50,23 @@ class Fit:
     def vcov(self, inference: Inference | None = None) -> pl.DataFrame:
         """The covariance of the corrected coefficients: a column `term`, and one for each term. Never exponentiated."""
         return self._tables.vcov(self._chosen(inference))
+
+    def contrast(
+        self,
+        weights: Mapping[str, float] | Mapping[str, Mapping[str, float]] | pl.DataFrame,
+        *,
+        inference: Inference | None = None,
+        exponentiate: bool | None = None,
+    ) -> pl.DataFrame:
+        """Linear combinations of the coefficients, with the columns of `tidy()`.
+
+        Args:
+            weights: By term, as `{"x": 1, "x:sex[M]": 1}` for the slope in men, or `{"x": 10}` for ten units. For
+                several, a mapping from a label to each, or a frame with a column for each term and labels in `term`.
+            inference: One of the fit's kinds, by default its first.
+            exponentiate: Give ratios. By default, as the fit does.
+        """
+        return contrast(self._tables, weights, self._chosen(inference), exponentiate)
 
     def glance(self) -> pl.DataFrame:
         """One row of counts and diagnostics. Of several error-prone variables it describes the weakest."""

@@ -128,11 +128,12 @@ class Charts:
         return self._panels(frame, layers, by_group=False, height=alt.Step(14 if tables.keys else 30), free="x")
 
     def sensitivity(self) -> Any:
-        alt, tables, grid = self._alt, self._tables, self._tables.naming.grid
-        if grid is None:
+        alt, tables = self._alt, self._tables
+        if tables.naming.grid is None:
             raise MecorError(
                 "A sensitivity curve needs a grid of assumptions, such as AssumedVariance('w', [0.1, 0.2, 0.3])."
             )
+        grid = tables.naming.grid.to_series(-1)
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
         frame = self._labelled(
             tables.tidy(tables.options.inference[0]), tables.keys[:-1], assumed=pl.col(grid.name), **figures

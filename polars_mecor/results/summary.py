@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_mecor.results import error_models
+from polars_mecor.results import assumptions, error_models
 from polars_mecor.results.tables import Tables
 
 MOST_FITS = 12
@@ -104,6 +104,7 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
     model, options = tables.model, tables.options
     studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
     yield f"{tables.method.title}: {tables.family.title} model of {model.outcome_name}\nMeasured with error: {studies}"
+    yield from assumptions.statement(tables)
     if options.exponentiate:
         yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
 
@@ -149,8 +150,8 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
 
         own = diagnostics.slice(number * n_studies, n_studies)
         lines = [
-            [label, *map(_number, own[name])]
-            for name, label in DIAGNOSTICS.items()
+            [label, *map(_p_value if name.endswith("_p_value") else _number, own[name])]
+            for name, label in (DIAGNOSTICS | assumptions.LABELS).items()
             if own[name].null_count() < n_studies
         ]
         yield Grid("Measurement error", [["", *own["substitute"]], *lines])

@@ -43,7 +43,7 @@ class Tables:
     @property
     def keys(self) -> list[str]:
         groups, grid = self.naming.groups, self.naming.grid
-        return ([] if groups is None else groups.columns) + ([] if grid is None else [grid.name])
+        return ([] if groups is None else groups.columns) + ([] if grid is None else grid.columns)
 
     @cached_property
     def present(self) -> Array:
@@ -70,7 +70,7 @@ class Tables:
         group, scenario, label = np.indices((n_groups, n_scenarios, size)).reshape(3, -1)
         groups, grid = self.naming.groups, self.naming.grid if scenarios else None
         columns = ([] if groups is None else groups[group].get_columns()) + (
-            [] if grid is None else [grid.gather(scenario)]
+            [] if grid is None else grid[scenario].get_columns()
         )
         check_keys([column.name for column in columns], [*labels, *figures])
         named = [pl.Series(name, values) for name, values in labels.items()]

@@ -12,7 +12,13 @@ from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
 from polars_mecor.frames.read import reader
-from tests.helpers import CALLS, PEOPLE, REPLICATES, VALIDATION, people, same, tidy
+from polars_mecor.frames.source import fetch
+from tests.helpers import CALLS, PEOPLE, REPLICATES, VALIDATION, ignoring, people, same, tidy
+
+
+@pytest.fixture
+def beyond_the_budget(monkeypatch):
+    monkeypatch.setattr(fetch, "BUDGET", 1000)
 
 
 def watched(*versions):
@@ -38,10 +44,43 @@ def watched(*versions):
         ([VALIDATION, "site"], {"by": "half"}, 3),
     ],
 )
-def test_number_of_passes(predictors, options, passes):
+def test_number_of_passes(predictors, options, passes, beyond_the_budget):
     lazy, scans = watched(PEOPLE)
     pm.fit(lazy, "y", predictors, **options)
     assert len(scans) == passes
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "options", [{"inference": ["sandwich", "delta", "bootstrap"]}, {"by": "half", "cluster": "clinic"}]
+)
+def test_within_the_budget_the_query_runs_once(name, options):
+    lazy, scans = watched(PEOPLE)
+    with ignoring(pm.MecorWarning):
+        same(tidy(lazy, name, n_boot=5, **options), tidy(PEOPLE, name, n_boot=5, **options))
+    assert len(scans) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("validation", {"inference": ["zerovar", "fieller"]}),
+        ("logistic blup", {"method": "simex", "n_sim": 2}),
+        ("cox", {"method": "simex", "n_sim": 2}),
+    ],
+)
+def test_so_it_does_for_the_other_intervals_and_for_simulation(name, options):
+    lazy, scans = watched(PEOPLE)
+    with ignoring(pm.FragileEstimateWarning):
+        tidy(lazy, name, **options)
+    assert len(scans) == 1
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_beyond_the_budget_the_result_is_the_same(name, partitioned, beyond_the_budget):
+    data = pm.Partitions(PEOPLE.iter_slices(90)) if partitioned else watched(PEOPLE)[0]
+    same(tidy(data, name), tidy(PEOPLE, name), 1e-7)
 
 
 def test_only_the_columns_used_are_read():
@@ -64,7 +103,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("options", [{}, {"inference": "bootstrap"}, {"outcome": "ill", "family": "binomial"}])
-def test_rows_that_differ_between_passes(change, options):
+def test_rows_that_differ_between_passes(change, options, beyond_the_budget):
     first = PEOPLE.with_columns(w3=pl.lit(None, pl.Float64)) if change == "a new stratum" else PEOPLE
     second = CHANGES[change].with_columns(ill=pl.col("ill") ^ (row == 5)) if change == "one value" else CHANGES[change]
     with pytest.raises(pm.MecorError, match="changed between two passes"):
@@ -75,7 +114,7 @@ def test_rows_that_differ_between_passes(change, options):
 
 
 @pytest.mark.parametrize("second", [PEOPLE[1:], PEOPLE.with_columns(pl.col("site").replace("east", "west"))])
-def test_rows_that_differ_from_the_survey(second):
+def test_rows_that_differ_from_those_whose_levels_were_learned(second, beyond_the_budget):
     with pytest.raises(pm.MecorError, match="changed between two passes"):
         pm.regcal(watched(PEOPLE, second)[0], "y", [VALIDATION, "site"], inference="delta")
 

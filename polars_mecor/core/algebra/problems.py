@@ -17,6 +17,8 @@ class Problems:
 
     def __init__(self, n_scenarios: int, batch: int, *, grouped: bool = True, gridded: bool = True) -> None:
         self.failed = np.zeros((n_scenarios, batch), bool)
+        self.unbounded: Array = np.zeros((1, 1), bool)
+        """Broadcasts to (batch, terms): the coefficients that are infinite, in fits whose others stand."""
         self._grouped, self._gridded = grouped, gridded
         self._reasons: list[tuple[Array, Reason]] = []
 

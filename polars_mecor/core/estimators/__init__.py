@@ -1,8 +1,10 @@
 """One file for each method, which declares in `METHODS` what it supports. They are listed here."""
 
-from polars_mecor.core.estimators import blup, efficient, mle, moments, simex, standard, validation
+from polars_mecor.core.estimators import blup, efficient, likelihood, mle, moments, raking, simex, standard, validation
 from polars_mecor.core.estimators.method import Method
 
 METHODS: tuple[Method, ...] = tuple(
-    method for each in (standard, moments, validation, efficient, blup, mle, simex) for method in each.METHODS
+    method
+    for each in (raking, standard, moments, validation, efficient, blup, mle, likelihood, simex)
+    for method in each.METHODS
 )

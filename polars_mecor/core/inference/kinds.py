@@ -23,7 +23,7 @@ def infer(fitted: Fitted, wanted: Mapping[str, list[str]], draw: Bootstrap) -> d
 
 def textbook_naive(fitted: Fitted) -> Estimate:
     inputs, naive = fitted.inputs, fitted.linearised["naive"]
-    df = inputs.least_squares.df[:, None] if inputs.fitter is None else np.inf
+    df = (inputs.totals.pooled().rows - (~inputs.absent[0]).sum(axis=-1))[:, None] if inputs.fitter is None else np.inf
     return wald(naive.value, delta_covariance(inputs, naive), fitted.options.alpha, df)
 
 

@@ -199,10 +199,12 @@ class Correction:
     coefficients: Quantity
     outcome_fit: Component
     """The component that the zero-variance method treats as the only uncertain one."""
-    error_model: Quantity
-    """Each study's calibration in turn, or the outcome's error model."""
-    strengths: list[Strength]
-    calibrated: Callable[[Pattern], Array]
+    naive: Quantity | None = None
+    """The uncorrected coefficients, if they are not those of `Inputs.naive`. They may be NaN."""
+    error_model: Quantity | None = None
+    """Each study's calibration in turn, or the outcome's error model. None if the method has no such model."""
+    strengths: Sequence[Strength] = ()
+    calibrated: Callable[[Pattern], Array] | None = None
     """The best guesses at the true values in a pattern: loadings on z, with trailing axes (studies, entries)."""
     slots: tuple[int, ...] = ()
     """The slots of a pattern on which `calibrated` depends."""
@@ -216,3 +218,5 @@ class Correction:
     """The patterns of a subset whose rows, if few, the sandwich should delete in turn."""
     cautions: Sequence[tuple[Array, str]] = ()
     """Reasons to doubt the estimate: the batch members concerned, and a message with `{groups}` for their names."""
+    report: Callable[[], object] | None = None
+    """What else the method has for a `Fit` to show. It holds no rows, and can be pickled."""

@@ -3,39 +3,32 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.sample import CHANGED
-from polars_mecor.errors import DroppedRowsWarning, MecorError, MecorWarning, SuspectDataWarning
-
-Rule: TypeAlias = Literal["binomial", "event", "arm", "poisson", "time", "variance", "weight", "code", "present"]
-"""What a column may hold. A code is the number of a label; "present" is for a summary of columns that are checked."""
+from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, MecorWarning, SuspectDataWarning
+from polars_mecor.frames.layout.query import Watch
 
 ZERO_OR_ONE = {
-    "binomial": "family='binomial' needs an outcome of 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
+    "binary": "family='binomial' needs an outcome of 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
     "event": "Survival's event must be 1, or 0 for censoring, or a Boolean. Recode it, as in pl.col(...) == 2.",
     "arm": "differential= needs an exposure with two levels: 0 and 1, Boolean or text. Recode it.",
+    "recorded": "AssumedAccuracy needs a yes or no: 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
+}
+UP_TO_ONE = {
+    "share": "The substitute for a yes or no must be 0, 1 or a probability between them. Recode it.",
+    "chance": "A chance must be above 0 and at most 1. Is it a weight or a percentage? Rows that had no chance of "
+    "being validated can't be corrected: filter them out.",
 }
 NOT_NEGATIVE = {
-    "poisson": "family='poisson' needs counts, which can't be negative. Set any missing-value code to null.",
+    "count": "family='poisson' needs counts, which can't be negative. Set any missing-value code to null.",
     "time": "A time of follow-up can't be negative. Correct it, or filter such rows out.",
     "variance": "An error variance can't be negative. Correct it, or set it to null.",
     "weight": "Weights can't be negative. Correct them, or filter such rows out.",
 }
 MISSING_CODES = (-9999, -999, -99, 999, 9999)
-
-
-@dataclass(frozen=True)
-class Watch:
-    """A column of the query to check. A row is complete when it has every required one."""
-
-    label: str
-    column: str
-    required: bool
-    rule: Rule | None = None
 
 
 @dataclass
@@ -52,15 +45,22 @@ class Audit:
     """How often a column's most extreme value was a common code for a missing one."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The range of its other values."""
+    faults: Counter[str] = field(default_factory=Counter)
+    """By message, the rows that are an error."""
+    distinct: dict[str, frozenset[float]] = field(default_factory=dict)
+    """For each measure with random error, its values, until it has shown more than two."""
 
     def __add__(self, other: "Audit") -> "Audit":
-        counts = self.rows + other.rows, self.kept + other.kept, self.weightless + other.weightless
         total = Audit(
-            *counts,
-            self.missing + other.missing,
-            self.dropped + other.dropped,
-            self.codes + other.codes,
-            dict(self.ranges),
+            rows=self.rows + other.rows,
+            kept=self.kept + other.kept,
+            weightless=self.weightless + other.weightless,
+            missing=self.missing + other.missing,
+            dropped=self.dropped + other.dropped,
+            codes=self.codes + other.codes,
+            ranges=dict(self.ranges),
+            faults=self.faults + other.faults,
+            distinct=self.distinct | {a: b | self.distinct.get(a, b) for a, b in other.distinct.items()},
         )
         for label, limits in other.ranges.items():
             total._widen(label, *limits)
@@ -103,13 +103,23 @@ class Audit:
         self.rows, self.kept = self.rows + size, self.kept + left
         for watch in watches if left else ():
             values = columns[watch.column]
-            if watch.rule == "present":
+            if watch.rule == "fault":
+                self.faults[watch.label] += int(values.sum())
+            elif watch.rule == "measure":
+                self._look_for_a_third_value(watch.label, values)
+            if watch.rule in ("present", "fault", "measure"):
                 continue
             if watch.rule:
                 _enforce(watch, values)
             if first_pass and watch.rule != "code":
                 self._look_at_extremes(watch.label, values, lows.get(watch.column))
         return columns
+
+    def _look_for_a_third_value(self, label: str, values: Array) -> None:
+        for some in (values[:64], values):
+            seen = self.distinct.get(label, frozenset())
+            if len(seen) <= 2:
+                self.distinct[label] = seen | frozenset(np.unique(some[~np.isnan(some)])[:3].tolist())
 
     def _look_at_extremes(self, label: str, values: Array, low: float | None) -> None:
         low, high = np.fmin.reduce(values) if low is None else low, np.fmax.reduce(values)
@@ -145,6 +155,15 @@ class Audit:
                 f"There are no rows left of the {self.rows:,} in {where}. {' '.join(causes)} Remove or fill in such a "
                 "column."
             )
+        for message, count in (+self.faults).items():
+            raise MecorError(message.replace("{rows}", f"{count:,} row{'s' * (count > 1)}"))
+        for label, seen in self.distinct.items():
+            if len(seen) == 2:
+                yield AssumptionWarning(
+                    f"{label!r} has only two values, so its error is misclassification. That is never random error, "
+                    "since each value can be wrong in only one direction, and this correction overshoots. Use debias "
+                    "if a subset has true values, or mle with AssumedAccuracy."
+                )
         if causes:
             yield DroppedRowsWarning(
                 f"Dropped {self.rows - self.kept:,} of {self.rows:,} rows of {where}. {' '.join(causes)}"
@@ -161,7 +180,7 @@ class Audit:
 
 def _enforce(watch: Watch, values: Array) -> None:
     if watch.rule == "code":
-        if values.min() < 0:
+        if (values < 0).any():
             raise MecorError(CHANGED)
         return
     if watch.rule == "weight" and np.isnan(values.min()):
@@ -169,9 +188,11 @@ def _enforce(watch: Watch, values: Array) -> None:
             f"The weights {watch.label!r} are missing in some complete rows. Fill them in, or filter such rows out."
         )
     assert watch.rule
-    binary = watch.rule in ZERO_OR_ONE
-    wrong = (values != 0) & (values != 1) if binary else values < 0
+    wrong = values < 0
+    if watch.rule in ZERO_OR_ONE:
+        wrong = (values != 0) & (values != 1) & ~np.isnan(values)
+    elif watch.rule in UP_TO_ONE:
+        wrong |= (values > 1) | ((values == 0) & (watch.rule == "chance"))
     if wrong.any():
-        raise MecorError(
-            f"{watch.label!r} has the value {values[wrong][0]:g}. {(ZERO_OR_ONE | NOT_NEGATIVE)[watch.rule]}"
-        )
+        remedy = (ZERO_OR_ONE | UP_TO_ONE | NOT_NEGATIVE)[watch.rule]
+        raise MecorError(f"{watch.label!r} has the value {values[wrong][0]:g}. {remedy}")

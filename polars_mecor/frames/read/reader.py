@@ -1,9 +1,9 @@
-"""Stream a query's complete rows to the core, as chunks of NumPy columns."""
+"""Read a query's complete rows to the core, as chunks of NumPy columns."""
 
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from threading import Event
@@ -16,90 +16,66 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import MecorError, MecorWarning
-from polars_mecor.frames.query import Query
-from polars_mecor.frames.read.audit import Audit, Watch
-from polars_mecor.frames.source.running import batches, collected, results
+from polars_mecor.frames.layout.query import Columns, Query
+from polars_mecor.frames.read.audit import Audit
+from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.options import Options
 from polars_mecor.progress import bar
 
 T = TypeVar("T")
-MOST_HELD_CELLS = 200_000_000
-"""An eager frame's columns are prepared once and kept, unless they would be more than this."""
 MOST_THREADS = 4
 FEWEST_THREAD_ROWS = 100_000
 
 
-@dataclass(frozen=True)
-class Columns:
-    """Which of a query's columns hold what."""
-
-    entries: Sequence[str]
-    counts: Sequence[str]
-    group: str | None
-    cluster: str | None
-    weight: str | None
-    watches: Sequence[Watch]
-    unreadable: Mapping[str, str]
-
-    @property
-    def numeric(self) -> list[str]:
-        named = [
-            *self.entries,
-            *self.counts,
-            self.group,
-            self.cluster,
-            self.weight,
-            *(each.column for each in self.watches),
+def _chunks(columns: Columns, part: Batches, start: int | None, audit: Audit) -> Generator[Chunk, None, None]:
+    """`start` is the position of the part's first row, which the first pass doesn't know."""
+    names = columns.numeric
+    for batch in batches(part):
+        for name, label in columns.unreadable.items():
+            if batch[name].null_count() < batch.height:
+                raise MecorError(
+                    f"{label!r} should hold numbers, and has the text {batch[name].drop_nulls()[0]!r}. Recode "
+                    "such values, or set them to null. For decimal commas, read the file with decimal_comma=True."
+                )
+        if not batch.height:
+            continue
+        position = (start or 0) + audit.kept
+        arrays = audit.complete(
+            {name: batch.get_column(name).to_numpy() for name in names}, columns.watches, columns.group, start is None
+        )
+        group, cluster = (
+            arrays[name].astype(np.intp, copy=False) if name else None for name in (columns.group, columns.cluster)
+        )
+        counts = [
+            arrays[name] if arrays[name].dtype.kind in "iu" else arrays[name].astype(np.intp) for name in columns.counts
         ]
-        return [name for name in dict.fromkeys(named) if name]
-
-    def chunks(
-        self, part: pl.DataFrame | pl.LazyFrame, start: int | None, audit: Audit
-    ) -> Generator[Chunk, None, None]:
-        """`start` is the position of the part's first row, which the first pass doesn't know."""
-        names = self.numeric
-        for batch in batches(part):
-            for name, label in self.unreadable.items():
-                if batch[name].null_count() < batch.height:
-                    raise MecorError(
-                        f"{label!r} should hold numbers, and has the text {batch[name].drop_nulls()[0]!r}. Recode "
-                        "such values, or set them to null. For decimal commas, read the file with decimal_comma=True."
-                    )
-            if not batch.height:
-                continue
-            position = (start or 0) + audit.kept
-            arrays = audit.complete(
-                {name: batch.get_column(name).to_numpy() for name in names}, self.watches, self.group, start is None
-            )
-            group, cluster = (
-                arrays[name].astype(np.intp, copy=False) if name else None for name in (self.group, self.cluster)
-            )
-            counts = [
-                arrays[name] if arrays[name].dtype.kind in "iu" else arrays[name].astype(np.int8)
-                for name in self.counts
-            ]
-            chunk = Chunk(
-                [arrays[name] for name in self.entries], counts, group, cluster, arrays.get(self.weight or ""), position
-            )
-            if len(chunk):
-                yield chunk
+        chunk = Chunk(
+            columns=[arrays[name] for name in columns.entries],
+            counts=counts,
+            group=group,
+            cluster=cluster,
+            weight=arrays.get(columns.weight or ""),
+            start=position,
+        )
+        if len(chunk):
+            yield chunk
 
 
-class Stream:
+class Reader:
     """The core's source of rows. Its first pass also audits them."""
 
-    def __init__(self, query: Query, columns: Columns, surveyed: int | None, options: Options) -> None:
-        self._table, self._columns, self._surveyed, self._options = query.table, columns, surveyed, options
-        frames = query.frames({name: pl.col(name) for name in [*columns.numeric, *columns.unreadable]})
-        # Polars fills nulls six times faster than its conversion to NumPy does.
-        frames = [frame.with_columns(pl.col(pl.Float64).fill_null(np.nan)) for frame in frames]
-        eager = self._table.eager
-        self.fixed = eager is not None and eager.height * len(columns.numeric) <= MOST_HELD_CELLS
-        self._parts: Sequence[_Held | pl.LazyFrame] = frames
+    def __init__(self, fetched: Fetched, query: Query, options: Options) -> None:
+        self._fetched, self._query, self._options = fetched, query, options
+        self._table, self._columns = fetched.table, query.columns
+        self._width = len(query.columns.numeric)
+        self.fixed = fetched.in_memory(self._width)
+        self._held: list[_Held] = []
         if self.fixed:
-            whole = collected(frames[0])
+            (whole,) = fetched.run(query.steps, self._width)
+            assert isinstance(whole, pl.DataFrame)
             lanes = min(pl.thread_pool_size(), MOST_THREADS, whole.height // FEWEST_THREAD_ROWS)
-            self._parts = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
+            self._held = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
         self._audits: list[Audit] = []
         self._passes = 0
         self.warnings: list[MecorWarning] = []
@@ -107,17 +83,14 @@ class Stream:
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         self._passes += 1
         remote = self._table.executor
-        starts = (
-            [*accumulate((each.kept for each in self._audits), initial=0)]
-            if self._audits
-            else [None] * len(self._parts)
-        )
-        unit, total = ("partitions", len(self._parts)) if remote else ("rows", starts[-1])
+        parts: Sequence[_Held | Batches] = self._held or self._fetched.run(self._query.steps, self._width)
+        starts = [*accumulate((each.kept for each in self._audits), initial=0)] if self._audits else [None] * len(parts)
+        unit, total = ("partitions", len(parts)) if remote else ("rows", starts[-1])
         stopped = Event()
         with ExitStack() as stack:
             advance = stack.enter_context(bar(self._options.progress, f"Pass {self._passes}", unit, total))
-            threaded = self.fixed and len(self._parts) > 1
-            executor = stack.enter_context(ThreadPoolExecutor(len(self._parts))) if threaded else remote
+            threaded = self.fixed and len(parts) > 1
+            executor = stack.enter_context(ThreadPoolExecutor(len(parts))) if threaded else remote
             stack.callback(stopped.set)
 
             def watch(chunk: Chunk) -> Chunk:
@@ -127,7 +100,7 @@ class Stream:
                 return chunk
 
             task = partial(_run, work, self._columns, None if remote else watch)
-            tasks = (partial(task, part, start) for part, start in zip(self._parts, starts, strict=False))
+            tasks = (partial(task, part, start) for part, start in zip(parts, starts, strict=False))
             found = stack.enter_context(closing(results(tasks, executor)))
             merged, audit = next(found)
             audits = [audit]
@@ -149,11 +122,15 @@ class Stream:
                 raise MecorError(CHANGED)
             return
         self._audits, total = audits, sum(audits[1:], audits[0])
-        if self._surveyed not in (None, total.rows):
+        if self._query.rows not in (None, total.rows):
             raise MecorError(CHANGED)
         self.warnings += total.report(self._table.label, self._options.missing == "raise")
         # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
-        watches = [each for each in self._columns.watches if each.rule or each.label in total.missing]
+        watches = [
+            each
+            for each in self._columns.watches
+            if each.rule not in (None, "measure", "fault") or each.label in total.missing
+        ]
         self._columns = replace(self._columns, watches=watches)
 
 
@@ -169,7 +146,7 @@ class _Held:
             return chunk
 
         if start is None:
-            return (kept(chunk) for chunk in columns.chunks(self._frame, None, self._audit)), self._audit
+            return (kept(chunk) for chunk in _chunks(columns, self._frame, None, self._audit)), self._audit
         for chunk in self._chunks:
             chunk.start, start = start, start + len(chunk)
         return (chunk for chunk in self._chunks), self._audit
@@ -179,12 +156,12 @@ def _run(
     work: Callable[[Iterable[Chunk]], T],
     columns: Columns,
     watch: Callable[[Chunk], Chunk] | None,
-    part: _Held | pl.LazyFrame,
+    part: _Held | Batches,
     start: int | None,
 ) -> tuple[T, Audit]:
     audit = Audit()
     chunks, audit = (
-        part.read(columns, start) if isinstance(part, _Held) else (columns.chunks(part, start, audit), audit)
+        part.read(columns, start) if isinstance(part, _Held) else (_chunks(columns, part, start, audit), audit)
     )
     with closing(chunks):  # So that an error stops the query at once.
         return work(map(watch, chunks) if watch else chunks), audit

@@ -8,13 +8,14 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import partial
 from threading import Lock
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import polars as pl
 
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
+Batches: TypeAlias = pl.DataFrame | pl.LazyFrame | Iterator[pl.DataFrame]
 BATCH_CELLS = 2_500_000
 FEWEST_BATCH_ROWS = 8192
 
@@ -63,8 +64,11 @@ class _SmallMorsels:
                     cls._ours = False
 
 
-def batches(rows: pl.DataFrame | pl.LazyFrame) -> Iterator[pl.DataFrame]:
+def batches(rows: Batches) -> Iterator[pl.DataFrame]:
     """The rows, in order, in frames of a modest size."""
+    if not isinstance(rows, pl.DataFrame | pl.LazyFrame):
+        yield from rows
+        return
     with reading():
         size = max(BATCH_CELLS // len(rows.collect_schema()), FEWEST_BATCH_ROWS)
     if isinstance(rows, pl.DataFrame):

@@ -96,6 +96,14 @@ class Table:
     def has(self, name: str) -> bool:
         return name in self._schemas[0]
 
+    def can_give(self, column: Column) -> bool:
+        """Whether it has all that a column or expression reads, and gives it the meaning that it has elsewhere."""
+        try:
+            require_row_by_row(self.resolve(self.expand(column)[0]), "", "")
+        except MecorError:
+            return False
+        return True
+
     def expand(self, columns: Any) -> list[Any]:
         """As a list, with any selector replaced by the names that it selects."""
         expanded = []
@@ -140,6 +148,18 @@ class Table:
                 if name not in schema:
                     where = self.label if len(self._schemas) == 1 else f"partition {number} of {self.label}"
                     raise MecorError(f"There is no column {name!r} in {where}. {_suggestion(name, schema.names())}")
+
+
+def require_row_by_row(variable: Variable, where: str, remedy: str) -> None:
+    try:
+        separable = variable.expr.meta.is_column_selection() or variable.expr.meta.is_row_separable()
+    except pl.exceptions.PolarsError:
+        return  # A Python function, which Polars can't see into.
+    if not separable:
+        raise MecorError(
+            f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
+            f"else in {where}. {remedy}"
+        )
 
 
 def _suggestion(name: str, names: list[str]) -> str:

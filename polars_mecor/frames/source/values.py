@@ -20,6 +20,22 @@ def is_list(dtype: pl.DataType) -> bool:
     return isinstance(dtype, pl.List | pl.Array)
 
 
+def is_duration(variable: Variable) -> bool:
+    """Whether it is a Duration. It must be so in every partition or none, since a plain number has no unit."""
+    kinds = {isinstance(dtype, pl.Duration) for dtype in variable.dtypes if not isinstance(dtype, pl.Null)}
+    if len(kinds) > 1:
+        raise MecorError(
+            f"{variable.name!r} is a Duration in some partitions and a number in others. Convert it to one unit in "
+            "all, as with .dt.total_days()."
+        )
+    return kinds == {True}
+
+
+def comparable(a: pl.DataType, b: pl.DataType) -> bool:
+    """Whether keys of these types can be matched."""
+    return a == b or all(map(is_text, (a, b))) or all(each.is_numeric() or each == pl.Boolean for each in (a, b))
+
+
 def is_missing(text: str) -> bool:
     return text.strip().upper() in MISSING
 

@@ -1,6 +1,7 @@
 """Assumed variances and models, checked and turned into arrays with a row for each scenario."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,9 +11,107 @@ import polars as pl
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import matrix_root
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning, listed
+from polars_mecor.frames.layout.design import Design
+from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.resolve.fields import Label, Number
+from polars_mecor.frames.resolve.specification import Resolved
+from polars_mecor.frames.resolve.studies import ResolvedStudy
 from polars_mecor.frames.source.table import to_polars
-from polars_mecor.studies import AssumedModel, AssumedVariance, InOrder, Study
+from polars_mecor.studies import AssumedAccuracy, AssumedModel, AssumedVariance, InOrder, Study
+
+LONG_LIST = 20
+OTHER_ARM = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, -1, 0], [0, 0, 0, -1]])
+"""Restates an error model that names the first arm as one that names the second."""
+
+
+def place(
+    prone: ErrorProne, resolved: ResolvedStudy, design: Design, names: Sequence[str]
+) -> tuple[ErrorProne, pl.DataFrame | None]:
+    """With the study's assumptions, and the leading columns that a grid of them adds. An assumed model has `names`."""
+    study, vector, substitute = resolved.study, design.vector, prone.substitute
+    if isinstance(study, AssumedModel):
+        names, first_arm = _arm_as_named(study, names, design) if study.differential is not None else (names, False)
+        coef, vcov, labels = coefficients(study, names, substitute)
+        if first_arm:
+            coef, vcov = coef @ OTHER_ARM.T, None if vcov is None else OTHER_ARM @ vcov @ OTHER_ARM.T
+        return replace(prone, coef=coef, vcov=vcov), None if labels is None else labels.to_frame()
+    if isinstance(study, AssumedAccuracy):
+        return _accuracy(prone, resolved, design)
+    if not isinstance(study, AssumedVariance):
+        return prone, None
+    assert isinstance(resolved.substitute, Number)
+    keyword = "variance" if study.reliability is None else "reliability"
+    if resolved.by_row:
+        root = vector.derive(pl.col(resolved.by_row[keyword].field).sqrt())
+        prone, grid = replace(prone, row_sd=vector.entry(root, centred=False)), None
+    else:
+        assumed, grid = scenarios(getattr(study, keyword), keyword, substitute)
+        prone = replace(prone, variance=assumed) if keyword == "variance" else replace(prone, reliability=assumed)
+    if resolved.by_row or (assumed != (keyword == "reliability")).any():
+        vector.watch(Watch(substitute, resolved.substitute.field, False, "measure"))
+    return prone, grid
+
+
+def _accuracy(prone: ErrorProne, resolved: ResolvedStudy, design: Design) -> tuple[ErrorProne, pl.DataFrame | None]:
+    """Two lists give every pair."""
+    found: dict[str, Any] = {
+        keyword: design.vector.entry(number.field, centred=False) for keyword, number in resolved.by_row.items()
+    }
+    grid: pl.DataFrame | None = None
+    for keyword in [each for each in ("sensitivity", "specificity") if each not in found]:
+        found[keyword], own = scenarios(getattr(resolved.study, keyword), keyword, prone.substitute)
+        if not ((found[keyword] > 0) & (found[keyword] <= 1)).all():
+            raise MecorError(f"The {keyword} of {prone.substitute!r} must be above 0 and at most 1, as 0.9 for 90%.")
+        if own is not None:
+            grid = own if grid is None else grid.join(own, how="cross", maintain_order="left_right")
+    found |= {} if grid is None else {column.name: column.to_numpy() for column in grid}
+    return replace(prone, **found), grid
+
+
+def one_grid(grids: Sequence[pl.DataFrame | None], studies: Sequence[ErrorProne]) -> pl.DataFrame | None:
+    names = [study.name for grid, study in zip(grids, studies, strict=True) if grid is not None]
+    if len(names) > 1:
+        raise MecorError(
+            f"Only one study can have a grid of assumptions, and {listed(names)} do. Loop over the others."
+        )
+    return next((grid for grid in grids if grid is not None), None)
+
+
+def check_not_by_row(resolved: ResolvedStudy, rows: int | None) -> Iterator[MecorWarning]:
+    """A column's values, passed for its name, would be a grid with a point for each row."""
+    for keyword in ("variance", "reliability", "sensitivity", "specificity"):
+        given = getattr(resolved.study, keyword, None)
+        if given is None or isinstance(given, str | pl.Expr) or np.ndim(given) != 1:
+            continue
+        steps, series = np.diff(np.array(given, dtype=float)), type(given).__name__ == "Series"
+        message = (
+            f"The {keyword} of {resolved.name!r} is {len(given):,} values, which makes a sensitivity analysis with a "
+            "fit for each. If they are each row's own, pass the name of their column, and not the values."
+        )
+        if series and len(given) == rows:
+            raise MecorError(message)
+        in_order = (steps > 0).all() or (steps < 0).all()
+        if len(given) > LONG_LIST and not in_order and (series or len(given) == rows):
+            yield SuspectDataWarning(message)
+
+
+def error_model_names(prone: ErrorProne, resolved: Resolved) -> list[str]:
+    """Those of an assumed model of the outcome's error."""
+    arm = [resolved.samples[0].predictors[0][0].name] if resolved.differential else []
+    return ["Intercept", prone.substitute, *arm, *(f"{prone.substitute}:{name}" for name in arm)]
+
+
+def _arm_as_named(study: AssumedModel, names: Sequence[str], design: Design) -> tuple[Sequence[str], bool]:
+    """A differential model may name either level of the arm. Give the names that it uses, and if that is the first."""
+    coef: Any = study.coef
+    given = coef.collect_schema() if hasattr(coef, "collect_schema") else coef.keys() if hasattr(coef, "keys") else ()
+    arm = next(iter(design.coded))
+    levels = design.learned.levels[arm].values if isinstance(arm, Label) else (0, 1, False, True)
+    for place, level in enumerate(levels):
+        if f"{arm.name}[{level}]" in given:
+            return [*names[:2], *(f"{name}[{level}]" for name in names[2:])], place % 2 == 0
+    return names, False
 
 
 def _finite(values: Any, what: str) -> Array:
@@ -25,11 +124,11 @@ def _finite(values: Any, what: str) -> Array:
     return array
 
 
-def scenarios(given: Any, keyword: str, substitute: str) -> tuple[Array, pl.Series | None]:
-    """A variance or reliability, and the leading column that a list of them adds."""
+def scenarios(given: Any, keyword: str, substitute: str) -> tuple[Array, pl.DataFrame | None]:
+    """A number, and the leading column that a list of them adds."""
     is_grid = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
     array = np.ravel(_finite(list(given) if is_grid else given, f"The {keyword} of {substitute!r}"))
-    return array, pl.Series(keyword, array) if is_grid else None
+    return array, pl.DataFrame({keyword: array}) if is_grid else None
 
 
 def _match(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:

@@ -1,0 +1,130 @@
+"""Give each study's columns their entries, and describe it to the core."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from polars_mecor.core.estimators.method import Method
+from polars_mecor.core.model import ErrorProne, Measures, Selection, Truth
+from polars_mecor.errors import listed
+from polars_mecor.frames.layout.design import Design
+from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.layout.terms import Choice, Coded, multiplied
+from polars_mecor.frames.layout.vector import Vector
+from polars_mecor.frames.learn.keys import Keys
+from polars_mecor.frames.learn.learned import as_read
+from polars_mecor.frames.resolve.fields import Label, Number, Part, Repeats
+from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
+
+
+def number_of(part: Part, design: Design) -> str:
+    """The column of a substitute or a reference. For a category it holds the level's number."""
+    read = as_read(part, design.learned)
+    column = read.field if isinstance(read, Number) else design.coded[part].code
+    assert column is not None
+    return column
+
+
+def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> Measures:
+    assert study.reference is not None
+    vector, column = design.vector, number_of(study.reference, design)
+    seen = pl.col(column).cast(pl.Float64).is_not_nan().fill_null(False)
+    slot = vector.slot(vector.derive(seen.cast(pl.Int8)), 1)
+    first = vector.entry(column, centred=centred and study.reference not in design.coded, slot=slot)
+    return Measures(label=repr(study.name), slot=slot, first=first, sample=study.sample)
+
+
+def place_repeats(study: ResolvedStudy, design: Design, entry: int, method: Method, *, spread: bool) -> Measures:
+    """If they give the substitute, `entry` holds their first or their mean."""
+    assert study.repeats is not None
+    vector, summaries, own = design.vector, design.summaries[study.repeats], isinstance(study.substitute, Repeats)
+    vector.watch(Watch(study.repeats.name, summaries.first, False, "measure"))
+    slot, averaged = vector.slot(summaries.count, 2 if own else 1), method.replicates == "mean"
+    first = entry if own else vector.entry(summaries.first, slot=slot)
+    gap = None if averaged else vector.entry(summaries.gap, centred=False)
+    squares = vector.entry(summaries.spread, centred=False) if spread else None
+    return Measures(
+        label=listed(study.repeats.names), slot=slot, first=first, gap=gap, averaged=averaged, spread=squares
+    )
+
+
+def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsample, Keys]) -> Selection:
+    if subsample.probability is None:
+        keys = cells[subsample]
+        label = f"within={listed(each.name for each in keys.labels)}"
+        return Selection(label=label, slot=vector.slot(vector.code(keys)), cells=tuple(keys.describe()))
+    root = (1 / pl.col(subsample.probability.field).sqrt()).fill_nan(0).fill_null(0)
+    label = f"probability={subsample.probability.name!r}"
+    return Selection(label=label, root=vector.entry(vector.derive(root), centred=False))
+
+
+def require_chances(vector: Vector, probability: Number, measures: Measures) -> None:
+    lacking = (pl.col(vector.counts[measures.slot]) > 0) & pl.col(probability.field).is_nan().fill_null(True)
+    message = f"probability= is missing: {probability.name!r} has no value in {{rows}} of the subset. Fill it in."
+    vector.watch(Watch(message, vector.derive(lacking), False, "fault"))
+
+
+def place_interactions(study: ResolvedStudy, design: Design) -> dict[int, int]:
+    """For each term that multiplies a substitute by error-free parts, an entry with those parts alone."""
+    found = {}
+    for place, term in enumerate(design.terms, start=1):
+        if study.substitute in term.chosen and len(term.chosen) > 1:
+            others = [
+                design.coded[part].choices[pick] for part, pick in term.chosen.items() if part != study.substitute
+            ]
+            factor = multiplied(design.vector, others)
+            found[place] = design.vector.find(factor.column, centred=not factor.indicator)
+    return found
+
+
+def corrected_choices(studies: Sequence[ResolvedStudy], design: Design) -> list[list[Choice]]:
+    """For each term, its factors with any reference in place of the substitute."""
+    coded = dict(design.coded)
+    for study in studies:
+        if study.reference in design.coded:
+            assert isinstance(study.reference, Label)
+            coded[study.substitute] = design.coded[study.reference]
+        elif study.reference is not None:
+            coded[study.substitute] = Coded([Choice(study.name, number_of(study.reference, design))])
+    return [[coded[part].choices[pick] for part, pick in term.chosen.items()] for term in design.terms]
+
+
+def place_truth(
+    studies: Sequence[ResolvedStudy], placed: Sequence[ErrorProne], design: Design, outcome_name: str
+) -> Truth:
+    """Each term that has a substitute among its factors, again with the reference in its place."""
+    vector = design.vector
+    measures = {each.substitute: prone.measures for each, prone in zip(studies, placed, strict=True) if prone.measures}
+    entries = {prone.entry: prone.measures.first for prone in placed if prone.measures and not prone.levels}
+    for place, (term, choices) in enumerate(
+        zip(design.terms, corrected_choices(studies, design), strict=True), start=1
+    ):
+        slots = [measures[part].slot for part in term.chosen if part in measures]
+        if slots and place not in entries:
+            true = multiplied(vector, choices)
+            # Where one reference is missing and another is not, the product is 0. The method reports such rows.
+            column = vector.derive(pl.col(true.column).cast(pl.Float64).fill_nan(0).fill_null(0))
+            entries[place] = vector.entry(column, centred=not true.indicator, slot=slots[0])
+    return Truth(entries=entries, outcome_name=outcome_name)
+
+
+def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorProne:
+    """A method that averages the replicates needs their gap only to test for drift."""
+    if study.repeats is None or prone.measures is None or prone.measures.gap is not None:
+        return prone
+    gap = design.vector.entry(design.summaries[study.repeats].gap, centred=False)
+    design.vector.unread.add(gap)
+    return replace(prone, measures=replace(prone.measures, gap=gap))
+
+
+def unbiased(study: ResolvedStudy, design: Design, method: Method) -> pl.Expr | None:
+    """A measure of the true value whose error is unrelated to the substitute's, if there is one."""
+    if study.reference is not None:
+        return pl.col(number_of(study.reference, design))
+    if study.repeats is None or method.replicates == "mean":
+        return None
+    summaries = design.summaries[study.repeats]
+    if not isinstance(study.substitute, Repeats):
+        return pl.col(summaries.mean)
+    return pl.when(pl.col(summaries.count) > 1).then(pl.col(summaries.first) + pl.col(summaries.gap))

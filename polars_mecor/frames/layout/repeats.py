@@ -1,0 +1,68 @@
+"""Replicates, as wide columns or one list, reduced lazily to a few numbers for each row."""
+
+from functools import cached_property
+
+import polars as pl
+
+from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.layout.vector import Vector
+from polars_mecor.frames.resolve.fields import Repeats
+
+
+class Summaries:
+    """Its properties name derived columns, each added to the query when it is first asked for."""
+
+    def __init__(self, vector: Vector, repeats: Repeats) -> None:
+        self._vector = vector
+        self._list = pl.col(repeats.fields[0]) if repeats.in_list else None
+        if self._list is None:
+            self._wide = [pl.col(vector.derive(pl.col(name).fill_nan(None))) for name in repeats.fields]
+        else:
+            vector.unreadable |= {repeats.unreadable: repeats.name} if repeats.unreadable else {}
+            for extreme in self._list.list.min(), self._list.list.max():
+                vector.watch(Watch(repeats.name, vector.derive(extreme), required=False))
+        self.first = vector.derive(repeats.first if repeats.in_list or not repeats.strict_first else self._wide[0])
+
+    @cached_property
+    def count(self) -> str:
+        if self._list is None:
+            return self._vector.derive(pl.sum_horizontal(each.is_not_null().cast(pl.Int16) for each in self._wide))
+        return self._vector.derive(self._list.list.drop_nulls().list.len().fill_null(0))
+
+    @cached_property
+    def _excess(self) -> pl.Expr:
+        """Σ (replicate − first). Differences keep their digits when the values are large."""
+        first = pl.col(self.first)
+        if self._list is None:
+            total = pl.sum_horizontal(*(each - first for each in self._wide[1:]), pl.lit(0.0))
+        else:
+            total = (self._list - first).list.sum().fill_null(0)
+        return pl.col(self._vector.derive(total))
+
+    @cached_property
+    def mean(self) -> str:
+        return self._vector.derive(pl.col(self.first) + self._excess / pl.col(self.count))
+
+    @cached_property
+    def gap(self) -> str:
+        """The mean of the later replicates less the first, or 0."""
+        return self._vector.derive(self._excess / (pl.col(self.count).clip(2) - 1))
+
+    @cached_property
+    def spread(self) -> str:
+        """The sum of squares about the person's mean."""
+        first, count = pl.col(self.first), pl.col(self.count)
+        if self._list is not None:
+            return self._vector.derive((self._list.list.var() * (count.clip(1) - 1)).fill_null(0))
+        squares = pl.sum_horizontal(*((each - first) ** 2 for each in self._wide[1:]), pl.lit(0.0))
+        return self._vector.derive(squares - self._excess**2 / count.clip(1))
+
+    def paired_with(self, other: "Summaries") -> tuple[str, str]:
+        """The number of places that both fill, and the sum of products about their means in those places."""
+        derive = self._vector.derive
+        lists = [pl.concat_list(each._wide) if each._list is None else each._list for each in (self, other)]
+        shorter = pl.min_horizontal(each.list.len() for each in lists).fill_null(0)
+        a, b = (pl.col(derive(each.list.head(shorter))) for each in lists)
+        a, b = pl.col(derive(a + b * 0)), pl.col(derive(b + a * 0))
+        products = (a - a.list.mean()) * (b - b.list.mean())
+        return derive(a.list.drop_nulls().list.len().fill_null(0)), derive(products.list.sum().fill_null(0))

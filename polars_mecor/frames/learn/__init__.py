@@ -1,0 +1,1 @@
+"""Step 3: from the fields to their levels, keys and knots."""

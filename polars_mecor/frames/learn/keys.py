@@ -1,0 +1,86 @@
+"""Number the distinct keys of groups, clusters, strata and cells."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.model import SurveyDesign
+from polars_mecor.errors import MecorError, MecorWarning, listed
+from polars_mecor.frames.learn.levels import look_alikes
+from polars_mecor.frames.resolve.fields import Label
+from polars_mecor.frames.source import values
+
+CODE = "code"
+MISSING = -2
+"""The code of keys that lack a required label. Their rows are incomplete."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Keys:
+    """The distinct values of some labels, sorted and numbered."""
+
+    labels: Sequence[Label]
+    required: Sequence[Label]
+    codes: pl.DataFrame
+    """The labels' fields, and `CODE`."""
+
+    @classmethod
+    def of(cls, labels: Sequence[Label], found: pl.DataFrame, required: Sequence[Label] = ()) -> "Keys":
+        found = found.sort([pl.col(label.field).cast(label.dtype) for label in labels], nulls_last=True)
+        usable = np.ones(found.height, bool)
+        for label in required:
+            column = found[label.field]
+            blanks = list(filter(label.is_missing, column.unique().drop_nulls())) if column.dtype == pl.String else []
+            usable &= (column.is_not_null() & (~column.is_in(blanks).fill_null(False) if blanks else True)).to_numpy()
+        codes = pl.Series(CODE, np.where(usable, np.cumsum(usable) - 1, MISSING))
+        return cls(labels=labels, required=required, codes=found.hstack([codes]))
+
+    @property
+    def usable(self) -> pl.DataFrame:
+        """The fields, with one row for each number."""
+        return (self.codes.filter(pl.col(CODE) >= 0) if self.required else self.codes).drop(CODE)
+
+    def named(self) -> pl.DataFrame:
+        """The same, under the caller's names and types."""
+        return self.usable.select(pl.col(label.field).cast(label.dtype).alias(label.name) for label in self.labels)
+
+    def lookup(self, keys: pl.DataFrame) -> Array:
+        """The numbers of some rows of these fields."""
+        on = [label.field for label in self.labels]
+        joined = keys.join(self.codes, on=on, how="left", nulls_equal=True, maintain_order="left")
+        return joined[CODE].to_numpy().astype(np.intp)
+
+    def describe(self) -> list[str]:
+        """Words for each number's keys."""
+        names = [label.name for label in self.labels]
+        return [", ".join(f"{a}={b!r}" for a, b in zip(names, row, strict=True)) for row in self.usable.iter_rows()]
+
+    def warnings(self) -> Iterator[MecorWarning]:
+        for label in self.required or self.labels:
+            if values.is_text(label.dtype):
+                yield from _look_alike_keys(label.name, self.codes[label.field])
+
+
+def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesign:
+    """From the keys of groups, survey strata and clusters together."""
+    usable = clusters.usable
+    design = Keys.of(clusters.required, usable.select(label.field for label in clusters.required).unique())
+    strata = Keys.of(survey_strata, usable.select(label.field for label in survey_strata).unique())
+    sizes = np.bincount(strata.lookup(design.usable), minlength=strata.codes.height)
+    if (sizes == 1).any():
+        lonely = np.compress(sizes == 1, strata.describe()).tolist()
+        raise MecorError(
+            f"A survey stratum has only one cluster, so its variance can't be estimated: {listed(lonely)}. Merge it "
+            "with a similar stratum. If a filter removed its other clusters, keep every row, and use by= for the "
+            "subpopulation."
+        )
+    return SurveyDesign(stratum=strata.lookup(usable), sizes=sizes, cluster=design.lookup(usable))
+
+
+def _look_alike_keys(name: str, column: pl.Series) -> Iterator[MecorWarning]:
+    distinct = column.drop_nulls().unique().sort()
+    folded = distinct.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
+    return look_alikes(name, distinct.filter(folded.is_duplicated() & (folded != "")).to_list())

@@ -1,0 +1,74 @@
+"""Put a category's values in order, and say what looks wrong with them."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+from unicodedata import normalize
+
+import polars as pl
+
+from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning, listed
+from polars_mecor.frames.resolve.fields import Label
+from polars_mecor.frames.source import values
+
+MANY_NUMBERS = 12
+"""A category with more numbers than this among its levels was probably meant as a number."""
+
+
+def holds_numbers(label: Label, found: set[Any]) -> bool:
+    """Whether most of a text column's values are numbers, or true and false."""
+    levels = [level for level in found if not label.is_missing(level)]
+    numeric = sum(values.looks_numeric(level) or level.strip().upper() in ("TRUE", "FALSE") for level in levels)
+    return 2 * numeric > len(levels) or not levels
+
+
+def ordered(label: Label, found: set[Any]) -> list[Any]:
+    """The levels in declared order, or else sorted."""
+    levels = [level for level in found if not label.is_missing(level)]
+    if label.ambiguous and 2 * sum(map(values.looks_numeric, levels)) > len(levels):
+        column = f"pl.col({label.name!r})"
+        raise MecorError(
+            f"{label.name!r} is text that holds numbers, such as {listed(sorted(levels)[:4])}, so it is ambiguous. "
+            f"If it is numeric, pass {column}.str.strip_chars().cast(pl.Float64), or read the file with "
+            "null_values= (and decimal_comma=True if need be). If it is categorical, pass "
+            f"{column}.cast(pl.Categorical)."
+        )
+    declared = {level: j for j, level in enumerate(label.dtype.categories)} if isinstance(label.dtype, pl.Enum) else {}
+    return sorted(levels, key=lambda level: (declared.get(level, len(declared)), level))
+
+
+def with_reference(label: Label, levels: list[Any]) -> list[Any]:
+    """With any reference level that was asked for first."""
+    if label.reference is None or not levels:
+        return levels
+    first = [level for level in levels if level == label.reference or str(level) == str(label.reference)][:1]
+    if not first:
+        raise MecorError(
+            f"{label.name!r} is never {label.reference!r} in a complete row, so that can't be its reference level. "
+            f"Choose from {listed(levels)}."
+        )
+    return [*first, *(level for level in levels if level is not first[0])]
+
+
+def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
+    """Stata's and SPSS's value labels make a category of a number, even if only one value has a label."""
+    words = [level for level in levels if isinstance(level, str) and not values.looks_numeric(level)]
+    numbers = len(levels) - len(words)
+    if words and numbers > max(MANY_NUMBERS, 3 * len(words)):
+        yield SuspectDataWarning(
+            f"{name!r} was fitted as a category of {len(levels)} levels, and all but {listed(words)} are numbers. If "
+            f"it is a number with labelled values, use pl.col({name!r}).cast(pl.String).replace({{{words[0]!r}: ...}})"
+            ".cast(pl.Float64)."
+        )
+
+
+def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
+    similar = defaultdict(list)
+    for level in levels:
+        similar[normalize("NFKC", level).strip().casefold() if isinstance(level, str) else level].append(level)
+    if alike := [level for same in similar.values() if len(same) > 1 for level in same]:
+        yield SuspectDataWarning(
+            f"{name!r} has levels that differ only in case, surrounding spaces or Unicode form: {listed(alike)}. "
+            f"They were kept apart. To merge them, use pl.col({name!r}).cast(pl.String).str.normalize('NFKC')"
+            ".str.strip_chars().str.to_lowercase()."
+        )

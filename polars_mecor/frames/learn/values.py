@@ -1,0 +1,115 @@
+"""A pass that finds the distinct values of labels and keys, and sketches the numbers that have a basis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import polars as pl
+
+from polars_mecor.frames.learn.bases import Sketch
+from polars_mecor.frames.resolve.checks import MOST_TERMS
+from polars_mecor.frames.resolve.fields import Label
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.progress import bar
+
+MOST_LEVELS = MOST_TERMS + 50
+COMPLETE = "complete"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """What to look for."""
+
+    factors: Sequence[Label]
+    """Labels that a complete row must have."""
+    references: Sequence[Label]
+    """Labels that it need not."""
+    keys: Sequence[Sequence[Label]]
+    sketched: Sequence[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Found:
+    rows: int | None
+    """None if there was no pass."""
+    levels: dict[str, set[Any]]
+    """By field: the values in complete rows, and any that stand for a missing value."""
+    keys: list[pl.DataFrame]
+    """For each set of keys, its distinct values in all rows."""
+    sketches: dict[str, Sketch]
+    """By field, of all rows."""
+
+
+def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> Found:
+    """It stops early at a factor with far too many levels. `complete` says if a row has its required numbers."""
+    labels = [*wanted.factors, *wanted.references]
+    key_labels = [label for each in wanted.keys for label in each]
+    names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *wanted.sketched]))
+    if not names:
+        return Found(rows=None, levels={}, keys=[], sketches={})
+    columns = [*map(pl.col, names), *([complete.alias(COMPLETE)] if labels else [])]
+    parts = fetched.run(lambda frame: frame.select(columns), len(columns))
+    found: list[Found] = []
+    levels: dict[str, set[Any]] = {label.field: set() for label in labels}
+    with bar(progress if len(parts) > 1 else False, "Finding levels", "partitions", len(parts)) as advance:
+        for each in results((partial(_find, part, wanted) for part in parts), fetched.table.executor):
+            found.append(each)
+            for name, seen in each.levels.items():
+                levels[name] |= seen
+            if _overflowed(wanted, levels):
+                break
+            advance(1)
+    return Found(
+        rows=sum(each.rows or 0 for each in found),
+        levels=levels,
+        keys=[_distinct([each.keys[j] for each in found]) for j in range(len(wanted.keys))],
+        sketches={name: reduce(add, (each.sketches[name] for each in found)) for name in wanted.sketched},
+    )
+
+
+def _overflowed(wanted: Wanted, levels: dict[str, set[Any]]) -> bool:
+    return any(len(levels[label.field]) > MOST_LEVELS and not label.otherwise for label in wanted.factors)
+
+
+def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    return frames[0] if len(frames) == 1 else pl.concat(frames).unique()
+
+
+def _find(part: Batches, wanted: Wanted) -> Found:
+    labels, rows = [*wanted.factors, *wanted.references], 0
+    levels: dict[str, set[Any]] = {label.field: set() for label in labels}
+    seen = [[pl.DataFrame(schema={label.field: label.field_type for label in each})] for each in wanted.keys]
+    sketches = {name: Sketch.of(pl.Series(dtype=pl.Float64)) for name in wanted.sketched}
+    for batch in batches(part):
+        rows += batch.height
+        for frames in seen:
+            frames[:] = [*(each for each in frames if each.height), batch.select(frames[0].columns).unique()]
+            if sum(each.height for each in frames[1:]) > frames[0].height + 100_000:
+                frames[:] = [_distinct(frames)]
+        sketches = {name: sketch + Sketch.of(batch[name]) for name, sketch in sketches.items()}
+        if labels:
+            _add_levels(batch, wanted, levels)
+        if _overflowed(wanted, levels):
+            break
+    return Found(rows=rows, levels=levels, keys=list(map(_distinct, seen)), sketches=sketches)
+
+
+def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]) -> None:
+    complete, labels = batch[COMPLETE], [*wanted.factors, *wanted.references]
+    for label in labels:
+        column = batch[label.field]
+        present = column.is_not_null()
+        if column.dtype == pl.String:
+            distinct = column.unique().drop_nulls()
+            spellings = [""] if isinstance(label.dtype, pl.Enum) else values.MISSING
+            blanks = distinct.filter(distinct.str.strip_chars().str.to_uppercase().is_in(spellings)).to_list()
+            levels[label.field].update(blanks)
+            present &= ~column.is_in(blanks).fill_null(False)
+        complete = complete & present if label in wanted.factors else complete
+    for label in labels:
+        if len(levels[label.field]) <= MOST_LEVELS:
+            levels[label.field].update(batch[label.field].filter(complete).unique().head(2 * MOST_TERMS))

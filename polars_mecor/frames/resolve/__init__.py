@@ -1,0 +1,1 @@
+"""Step 2: from the specification to named, typed and checked fields. No row is read."""

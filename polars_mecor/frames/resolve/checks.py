@@ -1,0 +1,133 @@
+"""Refuse a model whose variables contradict one another."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain
+
+from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.resolve.fields import Label, Part
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.table import Table, Variable
+from polars_mecor.studies import (
+    Basis,
+    Categories,
+    Column,
+    External,
+    Interaction,
+    Predictor,
+    Specification,
+    Study,
+    Survival,
+    Validation,
+    alike,
+)
+
+MOST_TERMS = 500
+
+
+def parts_of(predictor: Predictor) -> Sequence[Column | Categories | Basis | Study]:
+    return predictor.parts if isinstance(predictor, Interaction) else (predictor,)
+
+
+def _variable(table: Table, part: Column | Categories | Basis) -> Variable:
+    return table.resolve(part.column if isinstance(part, Categories | Basis) else part)
+
+
+def _measures(table: Table, study: Study) -> list[Variable]:
+    """Every measure of a study's variable in the main data."""
+    names = ["substitute", "columns", "replicates", *([] if isinstance(study, External) else ["reference"])]
+    return [_variable(table, each) for name in names for each in table.expand(getattr(study, name, None))]
+
+
+def check_error_free(
+    table: Table, specification: Specification, predictors: Sequence[Predictor], auxiliary: Sequence[Column]
+) -> None:
+    """A plain predictor is fitted as free of error, so it can't come from an error-prone one, or be the outcome."""
+    plain = [_variable(table, part) for each in predictors for part in parts_of(each) if not isinstance(part, Study)]
+    measures = [measure for study in specification.studies for measure in _measures(table, study)]
+    for variable in plain:
+        for measure in measures:
+            if measure.roots and measure.roots <= variable.roots:
+                raise MecorError(
+                    f"The predictor {variable.name!r} is made from the error-prone {measure.name!r}. As a copy it "
+                    "would be collinear; as an interaction or a second function, such as a curve, it would carry the "
+                    "same error, and be fitted as if it had none. For an interaction write study * 'other'. For a "
+                    "curve, give debias a Validation of each function: a calibration predicts only the mean of the "
+                    "true value, and not that of its square."
+                )
+    outcome = specification.outcome
+    given = (outcome.time, outcome.event) if isinstance(outcome, Survival) else (outcome,)
+    responses = [table.resolve(each) for each in given if not isinstance(each, Study)]
+    if not isinstance(outcome, Survival):
+        for response in responses:
+            if any(each.expr.meta.eq(response.expr) for each in [*plain, *measures]):
+                raise MecorError(
+                    f"{response.name!r} is both the outcome and among the predictors. Remove it from the predictors."
+                )
+    for variable in (_variable(table, each) for each in auxiliary):
+        if any(response.roots and response.roots <= variable.roots for response in responses):
+            raise MecorError(
+                f"auxiliary= holds {variable.name!r}, which comes from the outcome. The outcome would then be fitted "
+                "on itself. Leave it out."
+            )
+
+
+def check_interactions(predictors: Sequence[Predictor], *, true_values: bool) -> None:
+    studies = [each for each in predictors if isinstance(each, Study)]
+    for predictor in predictors:
+        prone = [part for part in parts_of(predictor) if isinstance(part, Study)]
+        if not all(any(alike(part, study) for study in studies) for part in prone):
+            raise MecorError(
+                "An error-prone variable is in an interaction, and is not a predictor itself. Use * in place of :."
+            )
+        if len(prone) > 1 and not true_values:
+            raise MecorError(
+                "An interaction has two error-prone variables. The mean of their product is not the product of "
+                "their calibrated values. Use debias, or leave it out."
+            )
+
+
+def check_times(table: Table, outcome: Survival) -> None:
+    time = outcome.time
+    times = [time.substitute, time.reference] if isinstance(time, Validation) else [time]
+    variables = [table.resolve(each) for each in (*times, outcome.entry) if each is not None]
+    if len({values.is_duration(each) for each in variables}) > 1:
+        raise MecorError(
+            f"Only some of the times {listed(each.name for each in variables)} are Durations, so their units may "
+            "differ. Convert them to one unit, as with .dt.total_days()."
+        )
+
+
+def check_differential(table: Table, differential: Column, predictors: Sequence[Predictor]) -> None:
+    arm = table.resolve(differential)
+    only = predictors[0] if len(predictors) == 1 else None
+    if not isinstance(only, Column | Categories) or not _variable(table, only).expr.meta.eq(arm.expr):
+        raise MecorError(
+            f"With differential error by {arm.name!r}, that exposure must be the only predictor: the method corrects "
+            "each arm's mean. Remove the other predictors, use by= for a categorical one, or use debias."
+        )
+
+
+def check_alike(main: Sequence[Sequence[Part]], external: Sequence[Sequence[Part]]) -> None:
+    def holds_text(part: Part) -> bool:
+        return isinstance(part, Label) and values.is_text(part.dtype)
+
+    for ours, theirs in zip(chain(*main), chain(*external), strict=True):
+        if holds_text(ours) != holds_text(theirs):
+            raise MecorError(
+                f"{ours.name!r} is text in one of the main and external data, and numeric in the other. "
+                "Cast both alike."
+            )
+
+
+def check_size(n_terms: int, cause: str = "Use fewer.") -> None:
+    if n_terms >= MOST_TERMS:
+        raise MecorError(f"A model may have {MOST_TERMS} terms at most. {cause}")
+
+
+def check_distinct(names: Iterable[str], what: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise MecorError(
+            f"{listed(repeated)} would name more than one {what}. If it is listed twice, the copies are collinear: "
+            "remove one. Otherwise rename one, as in pl.col(...).alias('other')."
+        )

@@ -1,0 +1,138 @@
+"""A study's columns, as fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from polars_mecor.core.estimators.method import Method
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats, Rule
+from polars_mecor.frames.source import values
+from polars_mecor.studies import (
+    AssumedAccuracy,
+    AssumedVariance,
+    Calibration,
+    Categories,
+    Column,
+    Replicates,
+    Study,
+    Validation,
+)
+
+SUBSTITUTE_RULES: dict[Rule | None, Rule] = {"binary": "share", "event": "share"}
+"""The substitute for a yes or no may be a probability."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subsample:
+    """How a subset was drawn: by one of these."""
+
+    probability: Number | None = None
+    cells: tuple[Label, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ResolvedStudy:
+    study: Study
+    substitute: Number | Label | Repeats
+    reference: Number | Label | None = None
+    repeats: Repeats | None = None
+    by_row: Mapping[str, Number] = field(default_factory=dict)
+    """By keyword, the assumptions that each row has its own value of."""
+    subsample: Subsample | None = None
+    sample: int = 0
+    """The sample that holds its reference."""
+
+    @property
+    def name(self) -> str:
+        return (self.reference or self.substitute).name
+
+
+def resolve_study(
+    fields: FieldList, study: Study, method: Method, *, rule: Rule | None = None, predictor: bool, time: bool = False
+) -> ResolvedStudy:
+    """Its columns in the main data. `rule` is for the true value."""
+    if isinstance(study, Validation) and method.true_values and predictor:
+        return _validated_predictor(fields, study)
+    substitute = resolve_substitute(fields, study, method, SUBSTITUTE_RULES.get(rule, rule), time=time)
+    resolved = ResolvedStudy(study=study, substitute=substitute)
+    if isinstance(substitute, Repeats):
+        return replace(resolved, repeats=substitute)
+    if isinstance(study, Validation):
+        reference = fields.number(_continuous(study.reference), required=False, rule=rule, time=time)
+        return replace(resolved, reference=reference)
+    if isinstance(study, Calibration):
+        own = fields.table.resolve(study.substitute).expr
+        if any(own.meta.eq(fields.table.resolve(each).expr) for each in fields.table.expand(study.replicates)):
+            raise MecorError(
+                f"{substitute.name!r} is both the substitute and a replicate. For repeats of one instrument, use "
+                "Replicates."
+            )
+        return replace(resolved, repeats=fields.repeats(study.replicates, strict_first=False, least=1))
+    assumed: dict[str, tuple[object, Rule]] = {}
+    if isinstance(study, AssumedVariance):
+        assumed = {"variance": (study.variance, "variance")}
+    elif isinstance(study, AssumedAccuracy):
+        assumed = {"sensitivity": (study.sensitivity, "chance"), "specificity": (study.specificity, "chance")}
+    by_row = {
+        keyword: fields.number(given, rule=allowed)
+        for keyword, (given, allowed) in assumed.items()
+        if isinstance(given, str | pl.Expr)
+    }
+    return replace(resolved, by_row=by_row)
+
+
+def resolve_substitute(
+    fields: FieldList, study: Study, method: Method, rule: Rule | None = None, *, time: bool = False
+) -> Number | Repeats:
+    """The measure that the naive fit uses. Every sample that holds the terms has it."""
+    if isinstance(study, Replicates):
+        return fields.repeats(study.columns, strict_first=method.replicates == "first", least=2)
+    rule = "recorded" if isinstance(study, AssumedAccuracy) else rule
+    return fields.number(_continuous(substitute_of(study)), rule=rule, time=time)
+
+
+def substitute_of(study: Study) -> Column:
+    return vars(study)["substitute"]
+
+
+def _continuous(column: Column | Categories) -> Column:
+    if isinstance(column, Categories):
+        raise MecorError(f"{column.column!s} is a category, and only a predictor in debias can be a validated one.")
+    return column
+
+
+def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
+    """A number or a category. Plain text may be either, since a CSV column that starts empty is read as text."""
+    given: list[Column | Categories] = [study.substitute, study.reference]
+    forced = next((each for each in reversed(given) if isinstance(each, Categories)), None)
+    substitute, reference = (each.column if isinstance(each, Categories) else each for each in given)
+    if forced:
+        measured, true = (fields.label(Categories(each, forced.reference)) for each in (substitute, reference))
+        return ResolvedStudy(study=study, substitute=measured, reference=true)
+
+    def either(column: Column, *, required: bool, may_be_label: bool) -> Number | Label:
+        dtype = values.common_type(fields.table.resolve(column))
+        if not (may_be_label and values.is_text(dtype)):
+            return fields.number(column, required=required)
+        number = fields.number(column, required=required) if isinstance(dtype, pl.String) else None
+        return fields.label(column, otherwise=number)
+
+    truth = either(reference, required=False, may_be_label=True)
+    return ResolvedStudy(
+        study=study,
+        substitute=either(substitute, required=True, may_be_label=isinstance(truth, Label)),
+        reference=truth,
+    )
+
+
+def resolve_subsample(fields: FieldList, probability: Column | None, within: Column | None) -> Subsample | None:
+    if probability is None:
+        return None if within is None else Subsample(cells=fields.labels(within))
+    if isinstance(probability, int | float):
+        raise MecorError(
+            f"probability={probability} is one number, so the subset is a simple random sample. Leave it out, or "
+            "give a column with each row's chance."
+        )
+    return Subsample(probability=fields.number(probability, required=False, rule="chance"))

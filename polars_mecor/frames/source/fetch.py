@@ -1,0 +1,66 @@
+"""Run the caller's query once if its columns fit the budget, and else once for each pass. Nothing goes to disk."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import polars as pl
+
+from polars_mecor.frames.source.running import Batches, batches, collected
+from polars_mecor.frames.source.table import Table
+
+BUDGET = 12_000_000
+"""The most values of a lazy query that are kept: its rows times the columns that the model uses."""
+MOST_EAGER_CELLS = 200_000_000
+"""An eager frame's columns are prepared once and kept, unless they would be more than this."""
+
+Steps: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
+
+
+class Fetched:
+    """The rows of a table's fields. Making one starts to read them."""
+
+    def __init__(self, table: Table, frames: Sequence[pl.LazyFrame], n_columns: int) -> None:
+        self.table, self._frames = table, list(frames)
+        self.height = None if table.eager is None else table.eager.height
+        """The number of rows, if they are in memory."""
+        self._begun: list[Iterator[pl.DataFrame]] = []
+        if table.eager is None and table.executor is None:
+            self._try_to_hold(BUDGET // n_columns)
+
+    def _try_to_hold(self, most_rows: int) -> None:
+        """What was read before the budget ran out isn't wasted: the first pass goes on from there."""
+        parts: list[deque[pl.DataFrame]] = []
+        height = 0
+        for frame in self._frames:
+            parts.append(deque())
+            running = batches(frame)
+            for batch in running:
+                parts[-1].append(batch)
+                height += batch.height
+                if height > most_rows:
+                    self._begun = [*(_resumed(part, iter(())) for part in parts[:-1]), _resumed(parts[-1], running)]
+                    return
+        read = [batch for part in parts for batch in part] or [pl.DataFrame(schema=self._frames[0].collect_schema())]
+        self._frames, self.height = [pl.concat(read, rechunk=False).lazy()], height
+
+    def in_memory(self, n_columns: int) -> bool:
+        return self.height is not None and self.height * n_columns <= MOST_EAGER_CELLS
+
+    def run(self, steps: Steps, n_columns: int) -> list[Batches]:
+        """For each partition, the result of some steps that work row by row and give so many columns."""
+        if self.in_memory(n_columns):
+            return [collected(steps(self._frames[0]))]
+        begun, self._begun = self._begun, []
+        return [*(_stepped(part, steps) for part in begun), *map(steps, self._frames[len(begun) :])]
+
+
+def _resumed(read: deque[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    while read:
+        yield read.popleft()
+    yield from rest
+
+
+def _stepped(part: Iterator[pl.DataFrame], steps: Steps) -> Iterator[pl.DataFrame]:
+    for batch in part:
+        yield from batches(collected(steps(batch.lazy())))
