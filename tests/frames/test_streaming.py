@@ -18,7 +18,7 @@ from tests.helpers import CALLS, PEOPLE, REPLICATES, VALIDATION, ignoring, peopl
 
 @pytest.fixture
 def beyond_the_budget(monkeypatch):
-    monkeypatch.setattr(fetch, "BUDGET", 1000)
+    monkeypatch.setattr(fetch, "BUDGET", 500)
 
 
 def watched(*versions):
