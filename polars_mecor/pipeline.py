@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -44,12 +43,7 @@ def _parsed(table: Table, specification: Specification, options: Options, contex
             "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
             "reference=x)'."
         )
-    parsed = parse(specification.outcome, table, support.exchanges_replicates(options.method), context)
-    for name, given in {"offset": specification.offset, "strata": specification.strata}.items():
-        if name in parsed and given is not None:
-            raise MecorError(f"{name} is given both in the formula and as {name}=. Give it once.")
-    parsed["predictors"] = tuple(parsed["predictors"])
-    return replace(specification, **parsed)
+    return parse(specification, table, support.exchanges_replicates(options.method), context)
 
 
 def run(

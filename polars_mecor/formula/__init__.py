@@ -1,1 +1,1 @@
-"""Formulas. formulaic splits one into terms, which become our studies and Polars expressions. No code is run."""
+"""Formulas. Each term becomes our studies and Polars expressions. No code is run."""

@@ -1,9 +1,9 @@
-"""Read the text of one term as a syntax tree, and translate the few forms that are allowed."""
+"""Read the text of one variable as a syntax tree, and translate the few forms that are allowed."""
 
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.table import Table, col
-from polars_mecor.frames.source.values import strict_number
+from polars_mecor.frames.source.values import common_type, strict_number
 from polars_mecor.studies import Column
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -40,33 +40,66 @@ FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
 }
-QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
+CODINGS = ("C", "factor", "as.factor", "relevel", "ns", "bs", "poly", "scale")
+STUDIES = (
+    *("MeasError", "MeasErrorRandom", "MeasErrorExt", "Validation", "Replicates", "Calibration", "External"),
+    *("AssumedModel", "AssumedVariance", "AssumedAccuracy", "Surv", "Survival"),
+)
+TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
+QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+WORD = r"(?:\w+::)?(?:[\w.]|[^\x00-\x7f\s−×–—‘’“”])+"
+"""A name or a number. R allows dots in a name, and a package before a function."""
+_TOKEN = re.compile(rf"{QUOTED}|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|{WORD}|\^")
 
 
 class Reader:
-    """One term's text. Back-quoted names stand in the tree as placeholders."""
+    """One variable of a formula: its text, and its tree."""
 
-    def __init__(self, text: str, context: Mapping[str, Any], table: Table) -> None:
-        self.text, self._context, self._table = text, context, table
-        self._quoted: dict[str, str] = {}
+    def __init__(self, text: str, tree: ast.expr, context: Mapping[str, Any], table: Table) -> None:
+        self.text, self.tree, self._context, self._table = text, tree, context, table
+
+    @classmethod
+    def of(cls, text: str, context: Mapping[str, Any], table: Table) -> "Reader":
+        """Python's parser sees no name, since it would refuse `class`, and change the letter in `µg`."""
+        if re.fullmatch(rf"`[^`]*`|{WORD}", text):
+            return cls(text, ast.Name(text.strip("`")), context, table)
+        names: dict[str, str] = {}
 
         def hide(match: re.Match[str]) -> str:
-            if not match[0].startswith("`"):
-                return match[0]
-            placeholder = f"_quoted_{len(self._quoted)}_"
-            self._quoted[placeholder] = match[0][1:-1]
-            return placeholder
+            token = match["number"] or {"^": "**", "NULL": "None"}.get(match[0], match[0])
+            if match["number"] or token[0] in "'\"*" or token in ("True", "False", "None"):
+                return token
+            names[f"_{len(names)}"] = token[1:-1] if token[0] == "`" else token.rpartition("::")[2]
+            return f"_{len(names) - 1}"
 
-        self.tree = ast.parse(QUOTED.sub(hide, text), mode="eval").body
+        try:
+            tree = ast.parse(_TOKEN.sub(hide, text).strip(), mode="eval").body
+        except SyntaxError as error:
+            error.text = text
+            raise
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = names[node.id]
+            elif isinstance(node, ast.keyword) and node.arg:
+                node.arg = names[node.arg]
+        return cls(text, tree, context, table)
 
     def source(self, node: ast.expr) -> str:
-        return re.sub(r"_quoted_\d+_", lambda match: self._quoted.get(match[0], match[0]), ast.unparse(node))
+        return ast.unparse(node)
 
     def name(self, node: ast.expr) -> str | None:
-        """R allows dots in a name."""
-        if isinstance(node, ast.Name) or (isinstance(node, ast.Attribute) and self.name(node.value)):
-            return self.source(node)
-        return None
+        return node.id if isinstance(node, ast.Name) else None
+
+    def bind(self, call: ast.Call, parameters: Sequence[str]) -> dict[str, ast.expr]:
+        """A call's arguments by name, less any that are NULL. As in R, the unnamed fill the places that are left."""
+        named = {each.arg or "": each.value for each in call.keywords}
+        left = [name for name in parameters if name not in named]
+        if len(call.args) > len(left) or len(named) < len(call.keywords) or not set(named) <= set(parameters):
+            raise MecorError(
+                f"{self.source(call)} has an argument too many, or an unknown one. It takes {listed(parameters, 12)}."
+            )
+        nodes = dict(zip(left, call.args, strict=False)) | named
+        return {key: node for key, node in nodes.items() if not (isinstance(node, ast.Constant) and node.value is None)}
 
     def called(self, node: ast.expr) -> str | None:
         return self.name(node.func) if isinstance(node, ast.Call) else None
@@ -89,7 +122,7 @@ class Reader:
 
     def _expression(self, node: ast.expr) -> pl.Expr:
         if name := self.name(node):
-            return pl.lit(self._context[name]) if self._is_constant(name) else col(name)
+            return pl.lit(self.value(node)) if self._is_constant(name) else col(name)
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return pl.lit(node.value)
         if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
@@ -97,21 +130,53 @@ class Reader:
         if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._number(node.operand))
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in COMPARISONS:
-            sides = node.left, node.comparators[0]
-            textual = any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
-            # Polars orders NaN above every number, and here it means missing.
-            left, right = (self._expression(side) if textual else self._number(side).fill_nan(None) for side in sides)
-            return COMPARISONS[type(node.ops[0])](left, right)
+            return COMPARISONS[type(node.ops[0])](*self._compared(node.left, node.comparators[0]))
         if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
             function = (self.called(node) or "").removeprefix("np.")
             if function == "I":
                 return self._expression(node.args[0])
             if function in FUNCTIONS:
                 return FUNCTIONS[function](self._number(node.args[0]))
-        raise MecorError(
-            f"A formula can't hold {self.source(node)!r}. It takes names, numbers, arithmetic, one comparison, C(), "
-            f"I() and {listed(FUNCTIONS)}, each of one argument. For anything else, add a column with Polars first."
+        raise MecorError(f"A formula can't hold {self.source(node)!r}{self._why_not(node)}")
+
+    def _why_not(self, node: ast.expr) -> str:
+        if self.called(node) in STUDIES:
+            return (
+                " inside a function. A calibration predicts the mean of the true value, and not that of its square or "
+                "any other curve. For another scale, transform each measure, as in Validation(log(w), log(x)). For a "
+                "curve, give debias a Validation of each function, as in Validation(w, x) + Validation(w^2, x^2)."
+            )
+        if self.called(node) in CODINGS:
+            return " there: it can only be an error-free predictor of its own. Add a column with Polars first."
+        return (
+            f". It takes names, numbers, arithmetic, one comparison, 'I', {listed([*FUNCTIONS, *CODINGS], 20)}. For "
+            "anything else, add a column with Polars first."
         )
+
+    def _compared(self, *sides: ast.expr) -> list[pl.Expr]:
+        """As in Polars, a constant takes the type of the other side, so that 5.7 equals a Float32's 5.7."""
+        if any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides):
+            return [self._expression(side) for side in sides]
+        # Polars orders NaN above every number, and here it means missing.
+        return [self._own_type(side).fill_nan(None) if self._reads(side) else self._constant(side) for side in sides]
+
+    def _reads(self, node: ast.expr) -> list[str]:
+        return self._expression(node).meta.root_names()
+
+    def _constant(self, node: ast.expr) -> pl.Expr:
+        return pl.lit(pl.select(self._number(node)).item())
+
+    def _own_type(self, node: ast.expr) -> pl.Expr:
+        """As `_number`, but what is made of narrow floats alone is worked out in their own precision."""
+        types = {common_type(self._table.resolve(name)) for name in self._reads(node)}
+        if not all(dtype.is_float() and dtype != pl.Float64 for dtype in types):
+            return self._number(node)
+        if isinstance(node, ast.BinOp):
+            sides = (
+                self._own_type(side) if self._reads(side) else self._constant(side) for side in (node.left, node.right)
+            )
+            return OPERATORS[type(node.op)](*sides)
+        return self._number(node).cast(pl.Float16 if types == {pl.Float16()} else pl.Float32)
 
     def _number(self, node: ast.expr) -> pl.Expr:
         """In floating point, since the square of a small integer type overflows."""
@@ -122,7 +187,7 @@ class Reader:
 
     def _is_constant(self, name: str) -> bool:
         """As in R, a column hides an object of the same name."""
-        return isinstance(self._context.get(name), Real) and not self._table.has(name)
+        return (name in ("TRUE", "FALSE") or isinstance(self._context.get(name), Real)) and not self._table.has(name)
 
     def value(self, node: ast.expr) -> Any:
         """A literal, or an object of the context."""
@@ -139,10 +204,12 @@ class Reader:
         if isinstance(node, ast.Dict) and all(isinstance(key, ast.Constant) for key in node.keys):
             return {self.value(key): self.value(item) for key, item in zip(node.keys, node.values, strict=True) if key}
         if isinstance(node, ast.Call) and self.called(node) in ("list", "c", "dict") and not node.args:
-            return {self._quoted.get(each.arg or "", each.arg): self.value(each.value) for each in node.keywords}
+            return {each.arg: self.value(each.value) for each in node.keywords}
         if self.name(node) in self._context:
             return self._context[self.source(node)]
         text = self.source(node)
+        if self.name(node) in TRUTHS:
+            return TRUTHS[text]
         if self.name(node):
             raise MecorError(
                 f"The formula names {text!r}, which is not in its context. Pass context={{{text!r}: ...}}."

@@ -1,79 +1,133 @@
 """From a formula to an outcome and its predictors."""
 
 import ast
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
+import polars as pl
+
 from polars_mecor.errors import MecorError
-from polars_mecor.extras import require
-from polars_mecor.formula.expressions import QUOTED, Reader
-from polars_mecor.formula.studies import PARAMETERS, study
+from polars_mecor.formula import codings
+from polars_mecor.formula.expressions import STUDIES, Reader
+from polars_mecor.formula.studies import study
+from polars_mecor.formula.terms import EXAMPLE, ONE, multiply_out, split, unreadable
 from polars_mecor.frames.source.table import Table
-from polars_mecor.studies import Categories, Interaction, Study, Survival
+from polars_mecor.frames.source.values import strict_number
+from polars_mecor.studies import Categories, Column, Interaction, Specification, Study, Survival
 
-EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
+OPTIONS = ("offset", "strata", "cluster")
+"""The options that a formula may give as terms."""
+COLUMNS = (
+    *("substitute", "reference", "columns", "replicates", "probability", "within", "auxiliary"),
+    *("variance", "sensitivity", "specificity", "time", "event", "entry", "column"),
+)
+"""The attributes of a study, an outcome or a coding that may hold columns."""
 
 
-def parse(text: str, table: Table, exchangeable: bool, context: Mapping[str, Any]) -> dict[str, Any]:
-    """The `outcome` and `predictors`, and any `offset` or `strata` that the formula gives."""
-    left, right = _terms(text)
-    found: dict[str, Any] = {"predictors": []}
+@dataclass(frozen=True)
+class _Option:
+    name: str
+    columns: list[Column]
 
-    def read(factor: Any, *, in_outcome: bool = False, alone: bool = True) -> Any:
-        if factor.eval_method.value == "lookup":
-            return factor.expr
-        if factor.eval_method.value == "literal":
-            raise MecorError(f"The number {factor.expr} is not a term. Write arithmetic inside I(), as in I(2 * x).")
-        reader = Reader(factor.expr, context, table)
-        node, called = reader.tree, reader.called(reader.tree)
-        if not isinstance(node, ast.Call):
-            return reader.column(node)
-        if called in PARAMETERS:
+
+def parse(given: Specification, table: Table, exchangeable: bool, context: Mapping[str, Any]) -> Specification:
+    """With the formula that is its outcome read."""
+    text = str(given.outcome)
+    skeleton = split(text)
+    readers: list[Reader] = []
+    numbers: dict[str, int] = {}
+
+    def number(reader: Reader) -> int:
+        """A variable has one, however it is spaced or quoted."""
+        if numbers.setdefault(ast.dump(reader.tree), len(readers)) == len(readers):
+            readers.append(reader)
+        return numbers[ast.dump(reader.tree)]
+
+    try:
+        meanings = {
+            place: [] if variable == "." else [number(Reader.of(variable, context, table))]
+            for place, variable in enumerate(skeleton.variables)
+        }
+    except SyntaxError as error:
+        raise unreadable(text, f"{error.text} is not written as a name or a call.") from error
+    left = multiply_out(skeleton.left, meanings)
+    if len(left) != 1 or len(left[0]) != 1 or left[0] == (ONE,) or skeleton.variables[0] == ".":
+        raise MecorError(f"The formula {text!r} needs one outcome before ~, {EXAMPLE}.")
+    (outcome,) = left[0]
+    parts = [_part(reader, exchangeable, in_outcome=j == outcome) for j, reader in enumerate(readers)]
+    if "." in skeleton.variables:
+        others = _others(table, given, parts[outcome], parts)
+        dot = [number(Reader(name, ast.Name(name), context, table)) for name in others]
+        parts += [reader.text for reader in readers[len(parts) :]]
+        meanings = {place: meaning or dot for place, meaning in meanings.items()}
+
+    terms = multiply_out(skeleton.right, meanings)
+    if (ONE,) not in terms:
+        raise MecorError("The corrections need an intercept. Remove the '- 1' or '+ 0' from the formula.")
+    predictors, options = [], []
+    for term in (each for each in terms if each != (ONE,)):
+        if ONE in term:
+            raise MecorError("The number 1 can't be in an interaction. Write arithmetic inside I(), as in I(1 / x).")
+        factors = [parts[j] for j in term]
+        if len(term) == 1 and isinstance(factors[0], _Option):
+            options.append(factors[0])
+        elif misplaced := [readers[j].text for j in term if isinstance(parts[j], _Option | Survival)]:
+            raise MecorError(f"{misplaced[0]} is not a predictor, nor part of one. Interact the column itself.")
+        else:
+            predictors.append(factors[0] if len(factors) == 1 else Interaction(tuple(factors)))
+    return replace(given, outcome=parts[outcome], predictors=tuple(predictors), **_merged(table, given, options))
+
+
+def _part(reader: Reader, exchangeable: bool, *, in_outcome: bool) -> Any:
+    def read(node: ast.expr) -> Any:
+        if isinstance(node, ast.Call) and reader.called(node) in STUDIES:
             return study(reader, node, exchangeable=exchangeable, in_outcome=in_outcome)
-        if (
-            called in ("C", "factor", "offset", "strata")
-            and len(node.args) == 1
-            and not node.keywords
-            and not in_outcome
-        ):
-            column = reader.column(node.args[0])
-            if called in ("C", "factor"):
-                return Categories(column)
-            if alone and called not in found:
-                found[called] = column
-                return None
         return reader.column(node)
 
-    if len(left) != 1 or len(left[0]) != 1:
-        raise MecorError(f"The formula {text!r} needs one outcome before ~, {EXAMPLE}.")
-    found["outcome"] = read(left[0][0], in_outcome=True)
-    slopes = [factors for factors in right if [factor.expr for factor in factors] != ["1"]]
-    if len(slopes) == len(right):
-        raise MecorError("The corrections need an intercept. Remove the '- 1' or '+ 0' from the formula.")
-    for factors in slopes:
-        parts = [read(factor, alone=len(factors) == 1) for factor in factors]
-        if len(parts) > 1 and any(isinstance(part, Study | Survival) for part in parts):
-            raise MecorError(
-                f"{':'.join(factor.expr for factor in factors)} is an interaction with an error-prone variable. The "
-                "product carries that error, and would be fitted as if it had none. To let the effect differ between "
-                "groups, use by=."
-            )
-        if parts[0] is not None:
-            found["predictors"].append(parts[0] if len(parts) == 1 else Interaction(tuple(parts)))
+    node, called = reader.tree, reader.called(reader.tree)
+    if in_outcome or not isinstance(node, ast.Call):
+        return read(node)
+    if called in OPTIONS:
+        if node.keywords or not node.args or (called == "offset" and len(node.args) > 1):
+            raise MecorError(f"{reader.text} can't be read. Write offset(a), strata(a, b) or cluster(a, b).")
+        return _Option(called, [codings.key(reader, each) for each in node.args])
+    return codings.coded(reader, node, read)
+
+
+def _merged(table: Table, given: Specification, options: Sequence[_Option]) -> dict[str, Any]:
+    """As in R, offsets add, and strata are crossed."""
+    found: dict[str, Any] = {}
+    for option in options:
+        if getattr(given, option.name) is not None:
+            raise MecorError(f"{option.name} is given both in the formula and as {option.name}=. Give it once.")
+        found.setdefault(option.name, []).extend(option.columns)
+    if offsets := found.get("offset"):
+        addends = (strict_number(table.resolve(each)) for each in offsets)
+        found["offset"] = offsets[0] if len(offsets) == 1 else reduce(pl.Expr.add, addends).alias("offset")
     return found
 
 
-def _terms(text: str) -> tuple[list[list[Any]], list[list[Any]]]:
-    """The factors of each term on each side, in the order written."""
-    formulaic = require("formulaic", "formula", "A formula")
-    # In R, ^ is a power. To Python's parser it is an operator that binds more loosely than +.
-    powers = re.sub(rf"{QUOTED.pattern}|\^", lambda match: "**" if match[0] == "^" else match[0], text)
-    try:
-        formula = formulaic.Formula(powers, _ordering="none")
-        return [list(term.factors) for term in formula.lhs], [list(term.factors) for term in formula.rhs]
-    except (formulaic.errors.FormulaicError, SyntaxError, AttributeError) as error:
-        detail = "It must have one ~, and no |." if isinstance(error, AttributeError) else str(error).splitlines()[0]
-        raise MecorError(
-            f"The formula {text!r} can't be read: {detail} Name each term, {EXAMPLE}, and put odd names in back-quotes."
-        ) from error
+def _others(table: Table, given: Specification, outcome: Any, parts: Sequence[Any]) -> list[str]:
+    """What a dot stands for: the columns that have no other job."""
+    for name in (part for part in parts if isinstance(part, str)):
+        table.resolve(name)  # A misspelt name after a minus would leave its column in.
+    design = [given.by, given.weights, given.cluster, given.survey_strata, given.offset, given.strata]
+    taken = set(_names(table, [outcome, *design, *(part for part in parts if isinstance(part, Study | _Option))]))
+    return [name for name in table.names if name not in taken]
+
+
+def _names(table: Table, items: Any) -> Iterator[str]:
+    """Those of the columns that some parts of a model read."""
+    for item in table.expand(items):
+        if isinstance(item, str):
+            yield item
+        elif isinstance(item, pl.Expr):
+            yield from item.meta.root_names()
+        elif isinstance(item, list | tuple):
+            yield from _names(table, item)
+        elif isinstance(item, Categories):
+            yield from _names(table, item.column)
+        else:
+            yield from _names(table, [getattr(item, name) for name in COLUMNS if hasattr(item, name)])

@@ -2,18 +2,21 @@
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.formula import codings
 from polars_mecor.formula.expressions import Reader
 from polars_mecor.studies import (
+    AssumedAccuracy,
     AssumedModel,
     AssumedVariance,
     Calibration,
+    Categories,
     Column,
     External,
     InOrder,
@@ -26,21 +29,28 @@ from polars_mecor.studies import (
 
 OURS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Validation, Replicates, Calibration, External, AssumedModel, AssumedVariance, Survival)
+    for kind in (Validation, Replicates, Calibration, External, AssumedModel, AssumedVariance, AssumedAccuracy)
 }
-OURS["Surv"] = Survival
 PARAMETERS = {name: [each.name for each in fields(kind)] for name, kind in OURS.items()} | {
-    "MeasError": ["substitute", "reference", "replicate", "differential"],
+    "MeasError": ["substitute", "reference", "replicate", "differential", "probability", "within", "auxiliary"],
     "MeasErrorRandom": ["substitute", "variance", "error"],
-    "MeasErrorExt": ["substitute", "model", "reference", "differential"],
+    "MeasErrorExt": ["substitute", "model", "reference", "differential", "auxiliary"],
 }
 OBJECTS = ("data", "coef", "vcov", "reliability", "correlation", "model")
+NUMBERS_OR_COLUMNS = ("variance", "error", "sensitivity", "specificity", "probability")
 
 
 def study(reader: Reader, call: ast.Call, *, exchangeable: bool, in_outcome: bool) -> Study | Survival:
     name = reader.called(call) or ""
-    nodes = _bind(reader, call, PARAMETERS[name])
+    if name in ("Surv", "Survival"):
+        return _survival(reader, call)
+    if name == "Replicates" and len(call.args) > 1:
+        call = ast.Call(call.func, [ast.List(call.args)], call.keywords)
+    nodes = reader.bind(call, PARAMETERS[name])
     given = {key: _argument(reader, key, node) for key, node in nodes.items()}
+    validates = name == "Validation" or (name == "MeasError" and "reference" in given)
+    if any(isinstance(each, Categories) for each in given.values()) and (in_outcome or not validates):
+        raise MecorError(f"{reader.text} holds a category, which only a predictor's Validation can, in debias.")
     try:
         if name == "MeasError":
             return _internal(reader.text, replicated=not in_outcome and exchangeable, **given)
@@ -54,27 +64,66 @@ def study(reader: Reader, call: ast.Call, *, exchangeable: bool, in_outcome: boo
         raise MecorError(f"{reader.text} lacks an argument. {name} takes {listed(PARAMETERS[name])}.") from error
 
 
-def _bind(reader: Reader, call: ast.Call, parameters: Sequence[str]) -> dict[str, ast.expr]:
-    if reader.called(call) == "Replicates" and len(call.args) > 1 and not call.keywords:
-        return {"columns": ast.List(call.args)}
-    nodes = dict(zip(parameters, call.args, strict=False))
-    if len(call.args) > len(parameters) or any(
-        each.arg not in parameters or each.arg in nodes for each in call.keywords
+def _survival(reader: Reader, call: ast.Call) -> Survival:
+    """R's Surv has its times first, so with three arguments the first is the entry."""
+
+    def part(node: ast.expr) -> Any:
+        if not isinstance(node, ast.Call) or reader.called(node) not in PARAMETERS:
+            return reader.column(node)
+        found = study(reader, node, exchangeable=False, in_outcome=True)
+        if not isinstance(found, Validation):
+            raise MecorError(f"In {reader.text}, an error-prone time or event needs a Validation, with debias.")
+        return found
+
+    nodes = reader.bind(call, ["time", "time2", "event", "entry", "ties", "type"])
+    times = [nodes[key] for key in ("entry", "time", "time2", "event") if key in nodes]
+    kind = reader.value(nodes["type"]) if "type" in nodes else None
+    if (
+        "time" not in nodes
+        or (len(times), kind) not in ((2, None), (2, "right"), (3, None), (3, "counting"))
+        or ("entry" in nodes and len(times) == 2)
+        or len(call.args) > (3 if reader.called(call) == "Surv" else 2)
     ):
-        raise MecorError(f"{reader.text} has an argument too many, or an unknown one. It takes {listed(parameters)}.")
-    nodes |= {each.arg: each.value for each in call.keywords if each.arg}
-    return {key: node for key, node in nodes.items() if reader.source(node) not in ("NULL", "None")}
+        raise MecorError(
+            f"{reader.text} can't be read. Write Surv(time, event), Surv(start, stop, event) or Survival(time, event, "
+            "entry=start). Only censoring on the right is supported."
+        )
+    if len(times) == 3 and reader.called(times[0]) in PARAMETERS:
+        raise MecorError(
+            f"In {reader.text}, the entry must be free of error. Only the time and the event can have one."
+        )
+    return Survival(
+        part(times[-2]),
+        part(times[-1]),
+        entry=reader.column(times[0]) if len(times) == 3 else None,
+        ties=reader.value(nodes["ties"]) if "ties" in nodes else "efron",
+    )
 
 
 def _argument(reader: Reader, parameter: str, node: ast.expr) -> Any:
     items = reader.items(node)
-    if parameter in ("variance", "error"):
+    if parameter in NUMBERS_OR_COLUMNS:
         literal = items is not None or isinstance(node, ast.Constant | ast.UnaryOp)
         return reader.value(node) if literal or reader.in_context(node) else reader.column(node)
     if parameter in OBJECTS:
         return reader.value(node)
+    if parameter in ("within", "auxiliary"):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult):
+            raise MecorError(
+                f"{parameter}={reader.source(node)} would be one number. For several columns write c(a, b), and for "
+                "arithmetic I(a + b)."
+            )
+        if reader.in_context(node):
+            return reader.value(node)
+        if parameter == "within":
+            return [codings.key(reader, item) for item in ([node] if items is None else items)]
+        return [codings.coded(reader, item, reader.column) for item in ([node] if items is None else items)]
     if parameter in ("columns", "replicate", "replicates") and items is not None:
         return [reader.column(item) for item in items]
+    if parameter in ("substitute", "reference") and isinstance(
+        category := codings.coded(reader, node, reader.column), Categories
+    ):
+        return category
     return reader.column(node)
 
 
@@ -84,16 +133,16 @@ def _internal(
     substitute: Column,
     reference: Column | None = None,
     replicate: Column | list[Column] | None = None,
-    differential: Column | None = None,
+    **options: Any,
 ) -> Study:
     """R doesn't say whether replicates are of the substitute's own instrument, so the method decides."""
     if reference is not None and replicate is None:
-        return Validation(substitute, reference, differential=differential)
+        return Validation(substitute, reference, **options)
     if reference is not None or replicate is None:
         raise MecorError(f"{text} needs either reference= or replicate=, and not both.")
-    if replicated and differential is None:
-        return Replicates([substitute, *as_list(replicate)])
-    return Calibration(substitute, replicate, differential=differential)
+    if replicated and set(options) <= {"auxiliary"}:
+        return Replicates([substitute, *as_list(replicate)], **options)
+    return Calibration(substitute, replicate, **options)
 
 
 def _external(
@@ -103,8 +152,11 @@ def _external(
     model: Any,
     reference: Column | None = None,
     differential: Column | None = None,
+    auxiliary: list[Column] | None = None,
 ) -> Study:
     name = _name(substitute)
+    if auxiliary is not None and (reference is None or isinstance(model, External | AssumedModel)):
+        raise MecorError("MeasErrorExt takes auxiliary= only with a frame and reference=, as it must fit the model.")
     if isinstance(model, External | AssumedModel):
         if _name(model.substitute) != name:
             raise MecorError(
@@ -112,7 +164,7 @@ def _external(
             )
         return model
     if reference is not None:
-        return External(substitute, reference, model, differential=differential)
+        return External(substitute, reference, model, differential=differential, auxiliary=auxiliary)
     vcov = None
     if hasattr(model, "cov_params") and hasattr(model.params, "keys"):
         names = _renamed(

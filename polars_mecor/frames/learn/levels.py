@@ -8,7 +8,7 @@ from unicodedata import normalize
 import polars as pl
 
 from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning, listed
-from polars_mecor.frames.resolve.fields import Label
+from polars_mecor.frames.resolve.fields import Label, Place
 from polars_mecor.frames.source import values
 
 MANY_NUMBERS = 12
@@ -41,13 +41,27 @@ def with_reference(label: Label, levels: list[Any]) -> list[Any]:
     """With any reference level that was asked for first."""
     if label.reference is None or not levels:
         return levels
-    first = [level for level in levels if level == label.reference or str(level) == str(label.reference)][:1]
+    first = [level for level in levels if _same_level(level, label.reference)][:1]
+    if isinstance(label.reference, Place) and 1 <= label.reference <= len(levels):
+        placed = levels[label.reference - 1]
+        if first and first != [placed]:
+            raise MecorError(
+                f"ref={label.reference} is ambiguous for {label.name!r}: R would count to the level {placed!r}. Put "
+                f"the level that you mean in quotes, as in ref='{label.reference}'."
+            )
+        first = [placed]
     if not first:
         raise MecorError(
             f"{label.name!r} is never {label.reference!r} in a complete row, so that can't be its reference level. "
             f"Choose from {listed(levels)}."
         )
     return [*first, *(level for level in levels if level is not first[0])]
+
+
+def _same_level(level: Any, given: object) -> bool:
+    """As in R, a level may be named by its text: '2' for 2.0, or 'TRUE'."""
+    spellings = [str(level), *([str(level).upper()] if isinstance(level, bool) else [])]
+    return level == given or str(given) in [*spellings, *([f"{level:.15g}"] if isinstance(level, float) else [])]
 
 
 def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:

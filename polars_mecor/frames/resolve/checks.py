@@ -51,9 +51,9 @@ def check_error_free(
                 raise MecorError(
                     f"The predictor {variable.name!r} is made from the error-prone {measure.name!r}. As a copy it "
                     "would be collinear; as an interaction or a second function, such as a curve, it would carry the "
-                    "same error, and be fitted as if it had none. For an interaction write study * 'other'. For a "
-                    "curve, give debias a Validation of each function: a calibration predicts only the mean of the "
-                    "true value, and not that of its square."
+                    "same error, and be fitted as if it had none. For an interaction, multiply the study itself, as "
+                    "in study * 'other'. For a curve, give debias a Validation of each function: a calibration "
+                    "predicts only the mean of the true value, and not that of its square."
                 )
     outcome = specification.outcome
     given = (outcome.time, outcome.event) if isinstance(outcome, Survival) else (outcome,)

@@ -23,6 +23,10 @@ Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]
 ROW_NUMBER = "__mecor_row"
 
 
+class Place(int):
+    """A reference level given by its place among the levels, from 1, as R's `relevel` reads a number."""
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     column: Column

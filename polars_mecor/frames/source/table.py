@@ -93,6 +93,10 @@ class Table:
         except pl.exceptions.PolarsError:
             return False
 
+    @property
+    def names(self) -> list[str]:
+        return self._schemas[0].names()
+
     def has(self, name: str) -> bool:
         return name in self._schemas[0]
 

@@ -1,0 +1,62 @@
+"""Calls that say how a variable is coded: as a category, or by a basis. Their arguments are R's."""
+
+import ast
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from polars_mecor.errors import MecorError
+from polars_mecor.formula.expressions import CODINGS, Reader
+from polars_mecor.frames.resolve.bases import PARAMETERS, basis
+from polars_mecor.frames.resolve.fields import Place
+from polars_mecor.studies import Categories, Column, Study, Validation
+
+
+def coded(reader: Reader, node: ast.expr, read: Callable[[ast.expr], Any]) -> Any:
+    """A category or a basis. Anything else, such as what a category is made of, is left to `read`."""
+    called = reader.called(node)
+    if not isinstance(node, ast.Call) or called not in CODINGS:
+        return read(node)
+    parameters = PARAMETERS.get(called) or {"C": ["contrasts"], "relevel": ["ref"]}.get(called, [])
+    nodes = reader.bind(node, ["x", *parameters])
+    if "x" not in nodes:
+        raise MecorError(f"{reader.source(node)} lacks its variable, which comes first.")
+    variable = nodes.pop("x")
+    if called in PARAMETERS:
+        arguments = {name: reader.value(each) for name, each in nodes.items()}
+        return basis(reader.source(node), reader.column(variable), called, arguments)
+    reference = _treatment(reader, nodes["contrasts"]) if "contrasts" in nodes else None
+    if called == "relevel":
+        if "ref" not in nodes:
+            raise MecorError(f"{reader.source(node)} lacks its reference level, as in relevel(site, ref='north').")
+        reference = reader.value(nodes["ref"])
+        reference = Place(reference) if type(reference) is int else reference
+    return _category(reader, coded(reader, variable, read), reference)
+
+
+def key(reader: Reader, node: ast.expr) -> Column:
+    """A column whose values only tell rows apart, so that `factor(a)` is `a`."""
+    found = coded(reader, node, reader.column)
+    return found.column if isinstance(found, Categories) else reader.column(node)
+
+
+def _treatment(reader: Reader, node: ast.expr) -> object:
+    if reader.name(node) in ("Treatment", "contr.treatment"):
+        return None
+    if not isinstance(node, ast.Call) or reader.called(node) != "Treatment":
+        raise MecorError(
+            f"{reader.text} asks for contrasts other than those with a reference level. Write C(a, "
+            "Treatment('level')), and take any other comparison from Fit.contrast."
+        )
+    return next(map(reader.value, reader.bind(node, ["reference"]).values()), None)
+
+
+def _category(reader: Reader, part: Any, reference: object) -> Any:
+    if isinstance(part, Validation):
+        substitute, true = (_category(reader, each, reference) for each in (part.substitute, part.reference))
+        return replace(part, substitute=substitute, reference=true)
+    if isinstance(part, Categories):
+        return part if reference is None else replace(part, reference=reference)
+    if isinstance(part, Study) or not isinstance(part, Column):
+        raise MecorError(f"{reader.text} can't be a category: only a column can, or a Validation in debias.")
+    return Categories(part, reference)

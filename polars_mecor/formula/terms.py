@@ -1,0 +1,128 @@
+"""Split a formula into its variables, and multiply out the operators between them.
+
+formulaic sees only the operators, with a plain name in place of each variable, so no name of the caller's can
+confuse it.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, TypeAlias
+
+from polars_mecor.errors import MecorError
+from polars_mecor.extras import require
+from polars_mecor.formula.expressions import QUOTED, WORD
+from polars_mecor.frames.resolve.checks import MOST_TERMS, check_size
+
+Term: TypeAlias = tuple[int, ...]
+"""A product of variables, by their numbers."""
+ONE = -1
+"""The intercept's number."""
+EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
+_START = re.compile(rf"{QUOTED}|%in%|{WORD}(?:\s*\()?|\{{")
+_BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    variables: Sequence[str]
+    """The text of each name or call, and of each dot."""
+    left: Any
+    right: Any
+    """formulaic's trees, in which `v3` stands for the fourth variable."""
+
+
+def unreadable(text: str, cause: str) -> MecorError:
+    return MecorError(
+        f"The formula {text!r} can't be read: {cause} Name each term, {EXAMPLE}, and put odd names in back-quotes."
+    )
+
+
+def split(text: str) -> Skeleton:
+    formulaic = require("formulaic", "formula", "A formula")
+    variables: list[str] = []
+    operators, end = "", 0
+    while found := _START.search(text, end):
+        operators += text[end : found.start()]
+        end = _closing(text, found.end()) if found[0][-1] in "({" else found.end()
+        if re.fullmatch(r"%in%|\d+\.?\d*|\.\d+", found[0]):
+            operators += found[0]
+        elif found[0][0] in "'\"":
+            raise unreadable(text, f"{found[0]} is text, and not a name.")
+        else:
+            operators += f" v{len(variables)} "
+            variables.append(text[found.start() + 1 : end - 1] if found[0] == "{" else text[found.start() : end])
+    operators += text[end:]
+    if operators.count("~") != 1 or "|" in operators or not operators.partition("~")[0].strip():
+        raise unreadable(text, "It must have one ~ after the outcome, and no |.")
+    if odd := re.search(r"[^\w\s.~+\-*/:^()%]", operators):
+        raise unreadable(text, f"{odd[0]!r} has no meaning between terms.")
+    try:
+        left, right = formulaic.parser.DefaultFormulaParser().get_ast(operators).args
+    except formulaic.errors.FormulaicError as error:
+        detail = re.sub(r"\bv(\d+)\b", lambda match: variables[int(match[1])], str(error).splitlines()[0])
+        raise unreadable(text, detail) from error
+    return Skeleton(variables, left, right)
+
+
+def _closing(text: str, start: int) -> int:
+    """Just past the bracket that closes the one before `start`."""
+    depth = 1
+    for found in _BRACKET.finditer(text, start):
+        depth += (found[0] in "({") - (found[0] in ")}")
+        if not depth:
+            return found.end()
+    raise unreadable(text, "A bracket is not closed.")
+
+
+def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Term]:
+    """The terms in the order written. `meanings` has the variables that each one in the tree stands for."""
+    steps = []
+    while hasattr(tree, "args"):  # A long sum is deep on its left.
+        steps.append(tree)
+        tree = tree.args[0]
+    if tree.token != "1" and not tree.token.startswith("v"):
+        raise MecorError(f"The number {tree.token} is not a term. Write arithmetic inside I(), as in I(2 * x).")
+    terms: list[Term] = [(ONE,)] if tree.token == "1" else [(each,) for each in meanings[int(tree.token[1:])]]
+    for step in reversed(steps):
+        symbol = step.operator.symbol
+        if len(step.args) == 1:
+            terms = terms if symbol == "+" else []
+        elif symbol in ("^", "**"):
+            terms = _power(terms, getattr(step.args[1], "token", ""))
+        else:
+            terms = _combined(symbol, terms, multiply_out(step.args[1], meanings))
+    return terms
+
+
+def _combined(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
+    if symbol == "+":
+        return _distinct([*left, *right])
+    if symbol == "-":
+        removed = set(map(frozenset, right))
+        return [term for term in left if frozenset(term) not in removed]
+    if symbol in ("/", "in"):
+        outer, inner = (left, right) if symbol == "/" else (right, left)
+        return _distinct([*outer, *_combined(":", [tuple(chain(*outer))], inner)])
+    products = _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
+    return products if symbol == ":" else _distinct([*left, *right, *products])
+
+
+def _power(terms: list[Term], exponent: str) -> list[Term]:
+    if not exponent.isdigit() or not int(exponent):
+        raise MecorError("Between terms, ^ takes a whole number, as in (a + b + c)^2. For a power, write I(a^0.5).")
+    result = terms
+    for _ in range(min(int(exponent), len(terms)) - 1):
+        result = _combined(":", result, terms)
+    return result
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """It gives up on far too many, with room for those that a later minus removes."""
+    found: dict[frozenset[int], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+        if len(found) > 4 * MOST_TERMS:
+            check_size(len(found), "Use fewer variables, or fewer interactions between them.")
+    return list(found.values())

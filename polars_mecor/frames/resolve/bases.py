@@ -1,0 +1,83 @@
+"""The arguments of splines, polynomials and scaled variables: checked, and with R's defaults filled in."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.resolve.checks import check_size
+from polars_mecor.studies import Basis, Column
+
+PARAMETERS = {
+    "ns": ["df", "knots", "intercept", "Boundary.knots"],
+    "bs": ["df", "knots", "degree", "intercept", "Boundary.knots"],
+    "poly": ["degree", "raw"],
+    "scale": ["center", "scale"],
+}
+"""In R's order, after the variable."""
+HIGHEST_DEGREE = 20
+
+
+def basis(name: str, column: Column, function: str, given: Mapping[str, Any]) -> Basis:
+    if function == "scale":
+        arguments = {each: _switch_or_number(name, each, given.get(each, True)) for each in ("center", "scale")}
+    elif function == "poly":
+        arguments = {"degree": _degree(name, given.get("degree", 1)), "raw": _switch(name, "raw", given)}
+    else:
+        arguments = _spline(name, given, natural=function == "ns")
+    return Basis(name, column, function, arguments)
+
+
+def _spline(name: str, given: Mapping[str, Any], *, natural: bool) -> dict[str, Any]:
+    """`knots` are those given, or else `shares` has the quantiles at which they go."""
+    if _switch(name, "intercept", given):
+        raise MecorError(f"{name} would be collinear with the model's own intercept. Leave out intercept=.")
+    degree = _degree(name, given.get("degree", 3))
+    fewest = 1 if natural else degree
+    knots, boundary = _numbers(name, "knots", given), _numbers(name, "Boundary.knots", given)
+    if boundary is not None and (len(boundary) != 2 or boundary[0] == boundary[1]):
+        raise MecorError(f"The Boundary.knots of {name} must be two different numbers, as in c(20, 80).")
+    n_inner = _whole(name, "df", given.get("df", fewest), fewest) - fewest if knots is None else len(knots)
+    check_size(n_inner + fewest, f"Give {name} fewer knots.")
+    shares = [] if knots is not None else np.linspace(0, 1, n_inner + 2)[1:-1].tolist()
+    return {"degree": degree, "knots": knots or [], "shares": shares, "boundary": boundary}
+
+
+def _whole(name: str, parameter: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer() or value < least:
+        raise MecorError(f"The {parameter} of {name} must be a whole number, {least} or more, and is {value!r}.")
+    return int(float(value))
+
+
+def _degree(name: str, value: Any) -> int:
+    if (degree := _whole(name, "degree", value, 1)) > HIGHEST_DEGREE:
+        raise MecorError(f"The degree of {name} may be {HIGHEST_DEGREE} at most. For a flexible curve, use ns().")
+    return degree
+
+
+def _switch(name: str, parameter: str, given: Mapping[str, Any]) -> bool:
+    if not isinstance(value := given.get(parameter, False), bool | np.bool_):
+        raise MecorError(f"The {parameter} of {name} must be TRUE or FALSE, and is {value!r}.")
+    return bool(value)
+
+
+def _switch_or_number(name: str, parameter: str, value: Any) -> bool | float:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not isinstance(value, Real) or not np.isfinite(float(value)) or (parameter == "scale" and not value):
+        raise MecorError(f"The {parameter} of {name} must be TRUE, FALSE or a usable number, and is {value!r}.")
+    return float(value)
+
+
+def _numbers(name: str, parameter: str, given: Mapping[str, Any]) -> list[float] | None:
+    if given.get(parameter) is None:
+        return None
+    try:
+        values = np.sort(np.array(given[parameter], dtype=float), axis=None)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise MecorError(f"The {parameter} of {name} must be finite numbers, as in c(40, 60).")
+    return values.tolist()
