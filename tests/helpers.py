@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -107,6 +108,17 @@ CALLS = LINEAR | NONLINEAR
 
 def tidy(data, name, **options):
     return pm.fit(data, **CALLS[name] | options).tidy()
+
+
+def tidy_half(data, name, half, **options):
+    """The fit to one half alone, of the data and of any external data."""
+
+    def own(study):
+        return replace(study, data=study.data.filter(half=half)) if isinstance(study, pm.External) else study
+
+    outcome, predictors = CALLS[name]["outcome"], CALLS[name]["predictors"]
+    predictors = predictors if isinstance(predictors, str) else list(map(own, predictors))
+    return tidy(data.filter(half=half), name, outcome=own(outcome), predictors=predictors, **options)
 
 
 def same(got, expected, tolerance=1e-9, columns=FIGURES):

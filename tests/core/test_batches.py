@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import polars_mecor as pm
-from tests.helpers import CALLS, FIGURES, PEOPLE, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import CALLS, FIGURES, PEOPLE, VALIDATION, ignoring, people, same, tidy, tidy_half
 
 INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich", "delta", "zerovar", "bootstrap")]
 
@@ -85,4 +85,4 @@ def test_groups_with_different_levels(name):
     with pytest.warns(pm.SuspectDataWarning, match="'site' is never 'east' for half='b'"):
         table = tidy(frame, name, by="half").filter(half="b")
     assert table.filter(pl.col("estimate").is_null())["term"].to_list() == ["site[north]"]
-    same(table.drop_nulls(), tidy(frame.filter(half="b"), name), 1e-7)
+    same(table.drop_nulls(), tidy_half(frame, name, "b"), 1e-7)

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import polars_mecor as pm
 from polars_mecor.core.scan import panes
 from polars_mecor.frames.source import running
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, VALIDATION, same, tidy
+from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, VALIDATION, same, tidy, tidy_half
 
 every = pytest.mark.parametrize("name", CALLS)
 TRUE_X = ["x", "w", "w2", "w3"]
@@ -97,7 +97,7 @@ def test_each_group_is_fitted_as_if_alone(name):
     grouped = tidy(PEOPLE, name, by="half", **options)
     assert grouped.columns[0] == "half" and grouped["half"].is_sorted()
     for half in "ab":
-        same(grouped.filter(half=half), tidy(PEOPLE.filter(half=half), name, **options), 1e-7)
+        same(grouped.filter(half=half), tidy_half(PEOPLE, name, half, **options), 1e-7)
 
 
 @every

@@ -1,6 +1,6 @@
 """The stratified bootstrap: the validation subset, the other rows and any external data are each resampled apart."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,25 +12,24 @@ from polars_mecor.core.scan.totals import Sums, Totals
 from polars_mecor.progress import bar
 
 
-def _counts(generator: np.random.Generator, pools: Sequence[int], n: int) -> Array:
-    """How often each of n resamples draws each unit."""
-    size = sum(pools)
-    # One uniform number for each pick, in order, so that the draws don't depend on how they are batched.
-    picks = (generator.random((n, size)) * np.repeat(pools, pools)).astype(np.intp)
-    picks += np.repeat(np.cumsum(pools) - pools, pools) + size * np.arange(n)[:, None]
-    return np.bincount(picks.ravel(), minlength=n * size).reshape(n, size).astype(float)
+def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
+    """For any group, the resamples of an external sample: of its own rows there, or of all if those aren't grouped."""
+    n_boot, seed = fitted.options.n_boot, fitted.options.entropy
+    grouped = fitted.samples[number].totals.batch > 1
+    groups = np.flatnonzero(~fitted.inputs.problems.lost) if grouped else np.zeros(1, np.intp)
+    by_group = dict(units_of(fitted, number, groups, seed + number))
 
+    def draws(group: int) -> Totals:
+        units = by_group[group]
+        counts = units.pools.counts(seed, group, number)
+        parts = [units.resample(counts(some.stop - some.start))[0] for some in batches(fitted, units, n_boot)]
+        sums = {pattern: Sums.joined([part.sums[pattern] for part in parts]) for pattern in parts[0].sums}
+        return Totals(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
 
-def _external(fitted: Fitted, number: int, n_boot: int, seed: int) -> Totals:
-    """Resamples of an external sample, which all groups share."""
-    generator = np.random.default_rng([seed, 1, number])
-    ((_, units),) = units_of(fitted, number, np.zeros(1, np.intp), seed + number)
-    parts = [
-        units.resample(_counts(generator, units.pools, some.stop - some.start))[0]
-        for some in batches(fitted, units, n_boot)
-    ]
-    sums = {pattern: Sums.joined([part.sums[pattern] for part in parts]) for pattern in parts[0].sums}
-    return Totals(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
+    if grouped:
+        return draws
+    shared = draws(0)
+    return lambda group: shared
 
 
 def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
@@ -39,7 +38,7 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     sizes = {name: fitted.linearised[name].value.shape[-1] for name in names}
     draws = {name: np.full((*inputs.problems.failed.shape, n_boot, size), np.nan) for name, size in sizes.items()}
     groups = np.flatnonzero(~inputs.problems.lost)
-    external = [_external(fitted, number, n_boot, seed) for number in range(1, len(fitted.samples))]
+    others = [external_draws(fitted, number) for number in range(1, len(fitted.samples))]
     assumed = {}
     for study in inputs.model.studies:
         if study.coef is not None and study.vcov is not None:
@@ -47,9 +46,9 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
             assumed[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
     with bar(fitted.options.progress, "Bootstrap", "draws", n_boot * len(groups)) as advance:
         for group, units in units_of(fitted, 0, groups, seed):
-            generator = np.random.default_rng([seed, 0, group])
+            counts, external = units.pools.counts(seed, group), [each(group) for each in others]
             for some in batches(fitted, units, n_boot):
-                totals, fitter = units.resample(_counts(generator, units.pools, some.stop - some.start))
+                totals, fitter = units.resample(counts(some.stop - some.start))
                 samples = [totals, *(each.take(some) for each in external)]
                 drawn = {entry: values[:, some] for entry, values in assumed.items()}
                 for name, values in fitted.refit(group, samples, fitter, drawn, names).items():

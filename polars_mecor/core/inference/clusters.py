@@ -5,67 +5,93 @@ delete-one-cluster jackknife, from each cluster's cross-products. With many, the
 is the same.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.inference.fitted import CHECKS, Fitted
-from polars_mecor.core.inference.intervals import from_changes
+from polars_mecor.core.inference.influence import Clusters, alike
 from polars_mecor.core.inference.scores import Scores
-from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, units_of
+from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, cluster_sums, slices, units_of
+from polars_mecor.core.scan.totals import Totals
 
 MOST_DELETED = FEWEST_BLOCKS
 MOST_REFITTED_ROWS = 2_000_000
 """For a Cox model, which each deletion refits: the most clusters × rows."""
 
+Deletions: TypeAlias = Iterator[tuple[Array, Array, Mapping[str, Array]]]
+"""Some groups, their places among the clusters, and each target's values: shape (scenario, group, deleted, size)."""
+
 
 def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tuple[Array, Array]]:
     """Each target's covariance, and its variances' degrees of freedom."""
     inputs, sample = fitted.inputs, fitted.samples[0]
-    counts, wanted = sample.n_clusters[0], ~inputs.problems.lost
-    shapes = {name: fitted.linearised[name].value.shape for name in names}
-    found = {name: (np.full(shape + shape[-1:], np.nan), np.ones(shape)) for name, shape in shapes.items()}
+    clusters, counts = Clusters(sample), sample.n_clusters[0]
+    values = {name: fitted.linearised[name].value for name in names}
+    found = {
+        name: (np.full(each.shape + each.shape[-1:], np.nan), np.ones(each.shape)) for name, each in values.items()
+    }
 
-    def record(name: str, scenario: int, group: int, changes: Array) -> None:
-        found[name][0][scenario, group], found[name][1][scenario, group] = from_changes(changes)
-
-    exact = wanted & (counts <= MOST_DELETED) & fitted.correction.refittable
+    exact = ~inputs.problems.lost & (counts <= MOST_DELETED) & fitted.correction.refittable
     if isinstance(inputs.fitter, HeldFitter):
         exact &= counts * inputs.totals.pooled().rows <= MOST_REFITTED_ROWS
     todo = ~inputs.problems.failed
-    for group, deleted in _deletions(fitted, np.flatnonzero(exact), names):
+    deletions = _from_sums if inputs.fitter is None else _from_units
+    for groups, index, deleted in deletions(fitted, clusters, np.flatnonzero(exact), names):
         # A cluster that alone holds a level or the subset can't be deleted. Such a fit is left to the scores.
-        complete = np.all(
-            [np.isfinite(values).all(axis=(1, 2)) for name, values in deleted.items() if name != CHECKS], axis=0
-        )
-        if not complete.any():
-            fitted.rests_on_one_cluster.add(group)
-        for scenario in np.flatnonzero(complete & todo[:, group]).tolist():
-            todo[scenario, group] = False
-            for name, values in deleted.items():
-                changes = values[scenario] - values[scenario].mean(axis=0)
-                record(name, scenario, group, changes * np.sqrt(1 - 1 / counts[group]))
+        complete = todo[:, groups]
+        for name in deleted.keys() - {CHECKS}:
+            complete &= np.isfinite(deleted[name]).all(axis=(2, 3))
+        fitted.rests_on_one_cluster.update(groups[~complete.any(axis=0)].tolist())
+        todo[:, groups] &= ~complete
+        for name, (covariance, df) in found.items():
+            own, df[:, groups] = clusters.jackknife(groups, index, deleted[name], values[name][:, groups])
+            covariance[:, groups] = np.where(complete[..., None, None], own, np.nan)
 
     if todo.any():
         assert sample.cluster_group is not None
-        summed = fitted.scan(0, partial(scores.by_cluster, len(sample.cluster_group)))[:, sample.occupied]
-        ends = np.cumsum(counts)
-        for name in names:
-            jacobian = scores.jacobian(fitted.linearised[name])
-            for scenario, group in np.argwhere(todo).tolist():
-                changes = (jacobian[scenario, group] @ summed[:, ends[group] - counts[group] : ends[group]]).T
-                record(name, scenario, group, (changes - changes.mean(axis=0)) / np.sqrt(1 - 1 / counts[group]))
+        summed = fitted.scan(0, partial(scores.by_cluster, len(sample.cluster_group)))
+        for name, (covariance, df) in found.items():
+            parts = clusters.covariance(summed, scores.jacobian(fitted.linearised[name]))
+            covariance[todo], df[todo] = (part[todo] for part in parts)
     return found
 
 
-def _deletions(fitted: Fitted, groups: Array, names: list[str]) -> Iterator[tuple[int, Mapping[str, Array]]]:
-    """For each group, the targets without each cluster in turn: shape (scenario, cluster, size)."""
-    for group, units in units_of(fitted, 0, groups, seed=0):
-        kept, parts = 1 - np.eye(sum(units.pools)), []
-        for some in batches(fitted, units, len(kept)):
-            totals, fitter = units.resample(kept[some])
-            parts.append(fitted.refit(group, [totals, *fitted.inputs.samples[1:]], fitter, {}, names))
-        yield group, {name: np.concatenate([part[name] for part in parts], axis=1) for name in names}
+def _from_sums(fitted: Fitted, clusters: Clusters, wanted: Array, names: list[str]) -> Deletions:
+    """Least squares needs only cross-products, so many groups' deletions are one batch."""
+    totals = fitted.inputs.totals
+    for some, starts, sums in cluster_sums(fitted.samples[0], wanted, clusters.counts):
+        for groups, index in alike(clusters.counts, some):
+            count = index.shape[1]
+            for batch in slices(len(groups), count * max(count, fitted.cells)):
+                own, kept, parts = groups[batch], clusters.kept(index[batch]), []
+                theirs = {pattern: each.take(starts[own, None] + np.arange(count)) for pattern, each in sums.items()}
+                for deleted in slices(count, fitted.cells):
+                    group = np.repeat(own, deleted.stop - deleted.start)
+                    left = {pattern: each.mix(kept[:, deleted]) for pattern, each in theirs.items()}
+                    samples = [Totals(totals.layout, totals.origin[group], left), *fitted.external(group)]
+                    parts.append(fitted.refit(group, samples, None, {}, names))
+                yield own, index[batch], _joined(parts, len(own))
+
+
+def _from_units(fitted: Fitted, clusters: Clusters, wanted: Array, names: list[str]) -> Deletions:
+    """Other families are refitted group by group."""
+    starts, held = np.cumsum(clusters.counts) - clusters.counts, fitted.samples[0].n_clusters[0]
+    for group, units in units_of(fitted, 0, wanted, seed=None):
+        own, index = np.array([group]), starts[group] + np.arange(clusters.counts[group])[None]
+        kept, parts = clusters.kept(index)[0, :, : held[group]], []
+        for deleted in batches(fitted, units, len(kept)):
+            totals, fitter = units.resample(kept[deleted])
+            parts.append(fitted.refit(group, [totals, *fitted.external(own)], fitter, {}, names))
+        yield own, index, _joined(parts, 1)
+
+
+def _joined(parts: Sequence[Mapping[str, Array]], n_groups: int) -> dict[str, Array]:
+    def split(values: Array) -> Array:
+        return values.reshape(len(values), n_groups, values.shape[1] // n_groups, values.shape[2])
+
+    return {name: np.concatenate([split(part[name]) for part in parts], axis=2) for name in parts[0]}

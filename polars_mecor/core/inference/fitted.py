@@ -41,6 +41,16 @@ class Fitted:
             return self.inputs.fitter.rows.scan(work)
         return self.samples[sample].scan(work)
 
+    @property
+    def cells(self) -> int:
+        """About how many numbers are in the largest array of one refit."""
+        model, entries = self.inputs.model, len(self.inputs.model.identity)
+        return max(len(self.inputs.totals.sums) * entries**2, model.n_scenarios * entries * 4)
+
+    def external(self, groups: Array) -> list[Totals]:
+        """Each external sample's totals for some groups. One that isn't grouped serves them all."""
+        return [each if each.batch == 1 else each.take(groups) for each in self.inputs.samples[1:]]
+
     def refit(
         self,
         group: int | Array,
@@ -52,7 +62,7 @@ class Fitted:
         """Some targets in resamples, each of the given group: shape (scenario, resample, size), or NaN on failure."""
         model = self.inputs.model
         problems = Problems(model.n_scenarios, samples[0].batch)
-        absent = [self.inputs.absent[0][np.atleast_1d(group)], *self.inputs.absent[1:]]
+        absent = [each if len(each) == 1 else each[np.atleast_1d(group)] for each in self.inputs.absent]
         quantities = self.targets(
             Inputs(model=model, samples=samples, absent=absent, problems=problems, fitter=fitter, drawn=drawn), names
         )

@@ -51,12 +51,13 @@ def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.i
 def from_changes(changes: Array) -> tuple[Array, Array]:
     """The covariance from each independent unit's change to the estimates, and its variances' degrees of freedom.
 
-    These are Satterthwaite's 2 V² / Var(V), which is small when a few units hold most of the variance.
+    These are Satterthwaite's 2 V² / Var(V), which is small when a few units hold most of the variance. `changes` has
+    shape (..., units, size).
     """
-    squares = changes**2
-    spread = len(changes) * squares.var(axis=0)
-    df = np.where(spread > 0, 2 * squares.sum(axis=0) ** 2 / spread, np.inf)
-    return changes.T @ changes, np.clip(df, 1, len(changes) - 1)
+    squares, n = changes**2, changes.shape[-2]
+    spread = n * squares.var(axis=-2)
+    df = np.where(spread > 0, 2 * squares.sum(axis=-2) ** 2 / spread, np.inf)
+    return changes.mT @ changes, np.clip(df, 1, n - 1)
 
 
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:

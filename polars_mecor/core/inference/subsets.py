@@ -33,7 +33,10 @@ def jackknifed(
     rows = HeldSample.gather(fitted.samples[0], None, canonical=False, wanted=done, patterns=patterns)
     step = max(DRAW_CELLS // (len(totals.sums) * len(rows.z) ** 2 * 4), 1)
     batches = (rows.take(slice(start, start + step)) for start in range(0, len(rows), step))
-    deleted = [fitted.refit(some.group, [_without_each(totals, some)], None, {}, names) for some in batches]
+    deleted = [
+        fitted.refit(some.group, [_without_each(totals, some), *fitted.external(some.group)], None, {}, names)
+        for some in batches
+    ]
     changes = {
         name: np.concatenate([each[name][0] for each in deleted]) - fitted.linearised[name].value[0, rows.group]
         for name in names

@@ -3,7 +3,7 @@
 A resample is a vector of counts, one for each unit, so the cross-products of many resamples are one matrix product.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -16,6 +16,7 @@ from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.glm import OneStep, StreamedFitter, Working
 from polars_mecor.core.families.held import HeldFitter, Reweighted, likelihood_of
 from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.pools import MOST_BLOCKS, Pooling, Pools
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import fingerprints, scrambled
@@ -27,7 +28,6 @@ from polars_mecor.core.stages.inputs import Fitter
 
 MOST_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""
-MOST_BLOCKS = 2048
 FEWEST_BLOCKS = 1024
 PASS_CELLS = 16_000_000
 """The most numbers gathered in one pass. Groups that need more between them take further passes."""
@@ -38,8 +38,7 @@ DRAW_CELLS = 1_000_000
 class Units(Protocol):
     """One group's units, in pools that are resampled apart."""
 
-    pools: Sequence[int]
-    """Each pool's number of units."""
+    pools: Pools
     cells: int
     """How many numbers one resample takes."""
 
@@ -50,19 +49,10 @@ class Units(Protocol):
 class HeldUnits:
     """Rows in memory, or clusters of them."""
 
-    def __init__(self, fitted: Fitted, family: Family, rows: HeldSample, origin: Array, clustered: bool) -> None:
+    def __init__(self, fitted: Fitted, family: Family, rows: HeldSample, origin: Array, pooling: Pooling) -> None:
         self._rows, self._origin, self._family = rows, origin, family
         self._likelihood = None if family.linear else likelihood_of(family, fitted.inputs.model, rows)
-        if clustered:
-            self._unit = np.unique(rows.cluster, return_inverse=True)[1]
-            self.pools: Sequence[int] = [int(self._unit.max()) + 1]
-        else:
-            pools = [
-                np.concatenate([rows.members[each] for each in pool])
-                for pool in rows.layout.resampled_pools(rows.patterns)
-            ]
-            self.pools = [len(pool) for pool in pools if len(pool)]
-            self._unit = np.argsort(np.concatenate(pools))
+        self.pools, self._unit = pooling.of(rows)
         self.cells = len(rows) * (1 if self._likelihood is None else len(rows.z))
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
@@ -94,8 +84,9 @@ class SummedUnits:
         group: int,
         sums: dict[bool | None, dict[Pattern, Sums]],
         working: dict[bool, Working],
+        pools: Pools | None,
     ) -> None:
-        """`sums[None]` are of the rows, and the others of each fit's working rows."""
+        """`sums[None]` are of the rows, and the others of each fit's working rows. A survey's `pools` are given."""
         self._layout, self._origin = sample.totals.layout, sample.totals.origin[group]
         self._group, self._working = group, working
         self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
@@ -107,7 +98,7 @@ class SummedUnits:
             sizes.append(len(kept))
             for kind, patterns in sums.items():
                 self._sums[kind] |= {pattern: (columns, patterns[pattern].take(kept)) for pattern in pool}
-        self.pools: Sequence[int] = [size for size in sizes if size]
+        self.pools = pools or Pools(np.array([size for size in sizes if size]))
         self.cells = sum(sizes)
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
@@ -147,18 +138,30 @@ class _Dealer:
         return self.starts[group] + _deal(self.seed, names, self.sizes[group])
 
 
-def _dealer(sample: Sample, sizes: Array, seed: int) -> _Dealer:
+def _ranks(sample: Sample) -> Array:
+    """Each cluster's place among those that hold its group's rows."""
+    counts = sample.n_clusters[0]
+    return np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[sample.cluster_group], 0)
+
+
+def _dealer(sample: Sample, sizes: Array, seed: int, ranks: Array | None = None) -> _Dealer:
+    """`ranks` gives each cluster's unit in its group, if that is settled. A group with one unit has all rows in it."""
     starts, group = np.cumsum(sizes) - sizes, sample.cluster_group
     if group is None:
         return _Dealer(seed, starts, sizes, None, sample.totals.layout if sample.lowest.distinct else None)
-    counts = sample.n_clusters[0]
-    rank = np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[group], 0)
-    return _Dealer(
-        seed,
-        starts,
-        sizes,
-        starts[group] + np.where(counts[group] <= sizes[group], rank, _deal(seed, rank, sizes[group])),
-    )
+    if ranks is None:
+        ranks = _ranks(sample)
+        ranks = np.where(sample.n_clusters[0, group] <= sizes[group], ranks, _deal(seed, ranks, sizes[group]))
+    return _Dealer(seed, starts, sizes, starts[group] + np.minimum(ranks, sizes[group] - 1))
+
+
+def _survey_units(sample: Sample, unit: Array) -> tuple[Array, list[Array]]:
+    """From each cluster's unit in the design: its unit in its group, and each group's units in the design."""
+    assert sample.cluster_group is not None
+    keys = sample.cluster_group * (n_units := unit.max() + 1) + unit
+    present = np.unique(keys[sample.occupied])
+    starts = np.searchsorted(present, np.arange(sample.totals.batch) * n_units)
+    return np.searchsorted(present, keys) - starts[sample.cluster_group], np.split(present % n_units, starts[1:])
 
 
 def _unit_sums(
@@ -177,13 +180,27 @@ def _passes(groups: Array, cells: Array) -> list[Array]:
     return [groups[turn == each] for each in np.unique(turn)]
 
 
-def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[tuple[int, Units]]:
-    """The units of some groups of a sample. Clusters are dealt into blocks only above `FEWEST_BLOCKS` of them."""
+def _only(groups: Array, sizes: Array) -> Array:
+    """The sizes of some groups, and 1 for the others."""
+    return np.where(np.isin(np.arange(len(sizes)), groups), sizes, 1)
+
+
+def cluster_sums(sample: Sample, groups: Array, sizes: Array) -> Iterator[tuple[Array, Array, dict[Pattern, Sums]]]:
+    """Pass by pass: some groups, where each group's clusters start, and their sums. Group g has `sizes[g]` places."""
+    each = len(sample.totals.sums) * len(sample.totals.layout.entries) ** 2
+    for some in _passes(groups, sizes * each * 2):
+        dealer = _dealer(sample, _only(some, sizes), 0, _ranks(sample))
+        yield some, dealer.starts, sample.scan(partial(_unit_sums, {}, int(dealer.sizes.sum())), dealer)[None]
+
+
+def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> Iterator[tuple[int, Units]]:
+    """The units of some groups of a sample. Without a seed, up to `FEWEST_BLOCKS` clusters are sure to stay apart."""
     sample, fitter = fitted.samples[number], None if number else fitted.inputs.fitter
     totals, clustered = sample.totals, sample.cluster_group is not None
     family, model = (gaussian.FAMILY, None) if number else (fitted.family, fitted.inputs.model)
     entries, n_rows = len(totals.layout.entries), totals.pooled().rows
     held = (n_rows[groups] <= MOST_ROWS) | isinstance(fitter, HeldFitter)
+    pooling = Pooling(sample, seed)
 
     for some in _passes(groups[held], n_rows * (entries + 4) * 2):
         if isinstance(fitter, HeldFitter):
@@ -191,14 +208,20 @@ def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[
         else:
             rows = HeldSample.gather(sample, model, canonical=True, wanted=np.isin(np.arange(totals.batch), some))
         for group in some.tolist():
-            yield group, HeldUnits(fitted, family, rows.take(rows.span(group)), totals.origin[group], clustered)
+            yield group, HeldUnits(fitted, family, rows.take(rows.span(group)), totals.origin[group], pooling)
+    if held.all():
+        return
 
     working = dict(fitter.working) if isinstance(fitter, StreamedFitter) else {}
     each = len(totals.sums) * entries**2 * (1 + len(working))
     blocks = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
     blocks = np.minimum(blocks, sample.n_clusters[0]) if clustered else blocks
+    ranks, present = None, list[Array]()
+    if pooling.unit is not None:
+        ranks, present = _survey_units(sample, pooling.unit)
+        blocks = np.array([len(units) for units in present])
     for some in _passes(groups[~held], blocks * each * 2):
-        dealer = _dealer(sample, np.where(np.isin(np.arange(totals.batch), some), blocks, 1), seed)
+        dealer = _dealer(sample, _only(some, blocks), seed or 0, ranks)
         sums = sample.scan(partial(_unit_sums, working, int(dealer.sizes.sum())), dealer)
         for group in some.tolist():
             own = slice(dealer.starts[group], dealer.starts[group] + blocks[group])
@@ -206,12 +229,16 @@ def units_of(fitted: Fitted, number: int, groups: Array, seed: int) -> Iterator[
                 kind: {pattern: total.take(own) for pattern, total in patterns.items()}
                 for kind, patterns in sums.items()
             }
-            yield group, SummedUnits(sample, group, parts, working)
+            pools = Pools(pooling.sizes, present[group]) if present else None
+            yield group, SummedUnits(sample, group, parts, working, pools)
+
+
+def slices(n: int, cells: int) -> Iterator[slice]:
+    """Split n things, each of so many numbers, into batches of a modest size."""
+    step = max(DRAW_CELLS // cells, 1)
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def batches(fitted: Fitted, units: Units, n: int) -> Iterator[slice]:
-    """Split n resamples into batches of a modest size."""
-    model, entries = fitted.inputs.model, len(fitted.inputs.model.identity)
-    cells = max(units.cells, len(fitted.inputs.totals.sums) * entries**2, model.n_scenarios * entries * 4)
-    step = max(DRAW_CELLS // cells, 1)
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
+    """Split n resamples into batches."""
+    return slices(n, max(units.cells, int(units.pools.sizes.sum()), fitted.cells))

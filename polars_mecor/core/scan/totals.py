@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.algebra.linalg import apply, gram
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk, typical
 from polars_mecor.core.scan.tiles import Tile, tiles
@@ -48,8 +48,14 @@ class Sums:
         return Sums(self.products[index], self.rows[index], self.squared_weights[index])
 
     def mix(self, counts: Array) -> "Sums":
-        """One batch member for each row of `counts`, which says how often it takes each of these."""
-        return Sums(*(np.tensordot(counts, each, 1) for each in (self.products, self.rows, self.squared_weights)))
+        """One batch member for each row of `counts`, which says how often it takes each of these.
+
+        Both may have a leading axis of groups, whose members then follow one another.
+        """
+        entries = self.products.shape[-1]
+        products = counts @ self.products.reshape(*self.rows.shape, entries**2)
+        rows, squares = (apply(counts, each).ravel() for each in (self.rows, self.squared_weights))
+        return Sums(products.reshape(-1, entries, entries), rows, squares)
 
 
 def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int) -> None:
@@ -121,7 +127,7 @@ class Totals:
     def batch(self) -> int:
         return len(self.origin)
 
-    def take(self, members: slice) -> "Totals":
+    def take(self, members: Array | slice) -> "Totals":
         return Totals(
             self.layout, self.origin[members], {pattern: sums.take(members) for pattern, sums in self.sums.items()}
         )

@@ -1,0 +1,110 @@
+"""From the influence of each row or cluster to a covariance.
+
+Clusters are compared only within their survey stratum h, which has n of them (Wolter 2007, chapters 4 and 6):
+
+    from influences u:  V = Σ n / (n − 1) (u − ūₕ)(u − ūₕ)',
+    from deletions:     V = Σ (n − 1) / n (β₋ − β)(β₋ − β)',
+
+where β₋ is the estimate without one cluster, whose weight the others of its stratum take up. Without survey strata a
+group's clusters are one stratum, nothing is reweighted, and β is the mean of the β₋.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.inference.intervals import from_changes
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.scan.sample import Sample
+
+
+def covariance_of(sample: Sample, rows: HeldSample, influence: Array) -> tuple[Array, Array]:
+    """Each group's covariance, and its variances' degrees of freedom, from influences of shape (size, rows).
+
+    Nothing is centred within pools, so this holds whether or not a subset's size was fixed.
+    """
+    if sample.cluster_group is not None:
+        summed = [np.bincount(rows.cluster, each, len(sample.cluster_group)) for each in influence]
+        return Clusters(sample).covariance(np.array(summed))
+    shape = (sample.totals.batch, len(influence))
+    covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
+    for groups, index in alike(np.bincount(rows.group, minlength=shape[0])):
+        covariance[groups], df[groups] = from_changes(influence.T[index])
+    return covariance, df
+
+
+def alike(counts: Array, groups: Array | None = None) -> Iterator[tuple[Array, Array]]:
+    """Groups with the same number of members, and the members' places (groups, members) in a list by group."""
+    groups = np.flatnonzero(counts) if groups is None else groups
+    starts = np.cumsum(counts) - counts
+    for count in np.unique(counts[groups]):
+        some = groups[counts[groups] == count]
+        yield some, starts[some, None] + np.arange(count)
+
+
+class Clusters:
+    """A list, by group, of the clusters that hold its rows.
+
+    A survey's other clusters count too. Those of one stratum are all alike, so one place at the group's end stands for
+    them all.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        assert sample.cluster_group is not None
+        survey, n_groups = sample.survey, sample.totals.batch
+        cluster = np.flatnonzero(sample.occupied)
+        group, copies = sample.cluster_group[cluster], np.ones(len(cluster))
+        self._df: Array | None = None
+        if survey is None:
+            stratum, sizes = group, sample.n_clusters[0]
+        else:
+            keys = group * len(survey.sizes) + survey.stratum[cluster]
+            keys, stratum, held = np.unique(keys, return_inverse=True, return_counts=True)
+            owner, sizes = keys // len(survey.sizes), survey.sizes[keys % len(survey.sizes)]
+            design_df = np.bincount(owner, sizes - 1, n_groups)
+            self._df = np.maximum(np.minimum(design_df, sample.n_clusters[0] - 1), 1)
+            short = np.flatnonzero(held < sizes)
+            group = np.concatenate([group, owner[short]])
+            order = np.argsort(group, kind="stable")
+            cluster = np.concatenate([cluster, np.full(len(short), -1)])[order]
+            stratum = np.concatenate([stratum, short])[order]
+            copies = np.concatenate([copies, (sizes - held)[short]])[order]
+        self._cluster, self._stratum, self._copies, self._size = cluster, stratum, copies, sizes[stratum]
+        self.counts = np.bincount(group, minlength=n_groups)
+        """Each group's number of places in the list."""
+
+    def covariance(self, summed: Array, jacobian: Array | None = None) -> tuple[Array, Array]:
+        """Each group's covariance and degrees of freedom, from influences of shape (size, the sample's clusters).
+
+        With a Jacobian of shape (..., groups, other size, size), they are those of the quantity that it is of.
+        """
+        changes = summed.take(self._cluster, axis=1)
+        changes[:, self._cluster < 0] = 0
+        for each in changes:
+            each -= np.bincount(self._stratum, each)[self._stratum] / self._size
+        changes *= np.sqrt(self._copies / (1 - 1 / self._size))
+        shape = (len(self.counts), len(summed)) if jacobian is None else jacobian.shape[:-1]
+        covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
+        for groups, index in alike(self.counts):
+            own = changes.T[index] if jacobian is None else changes.T[index] @ jacobian[..., groups, :, :].mT
+            covariance[..., groups, :, :], df[..., groups, :] = self._squared(groups, own)
+        return covariance, df
+
+    def kept(self, index: Array) -> Array:
+        """How much each place counts when each is deleted: shape (groups or 1, deleted, places)."""
+        others = 1 - np.eye(index.shape[1])[None]
+        if self._df is None:
+            return others
+        stratum = self._stratum[index]
+        return others * (1 + (stratum[:, :, None] == stratum[:, None]) / (self._size[index][..., None] - 1))
+
+    def jackknife(self, groups: Array, index: Array, deleted: Array, value: Array) -> tuple[Array, Array]:
+        """From estimates of shape (..., groups, deleted, size), and those from all the rows."""
+        centre = deleted.mean(axis=-2) if self._df is None else value
+        scale = np.sqrt(self._copies[index] * (1 - 1 / self._size[index]))
+        return self._squared(groups, (deleted - centre[..., None, :]) * scale[..., None])
+
+    def _squared(self, groups: Array, changes: Array) -> tuple[Array, Array]:
+        covariance, df = from_changes(changes)
+        return covariance, df if self._df is None else np.broadcast_to(self._df[groups, None], df.shape)
