@@ -30,7 +30,11 @@ def textbook_naive(fitted: Fitted) -> Estimate:
 def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:
     inputs, quantities, alpha = fitted.inputs, fitted.linearised, fitted.options.alpha
     if kind == "sandwich":
-        return sandwich(fitted, names, alpha)
+        if fitted.correction.sandwich is None or "coefficients" not in names:
+            return sandwich(fitted, names, alpha)
+        covariance, df = fitted.correction.sandwich()
+        own = wald(quantities["coefficients"].value, covariance[None], alpha, df[None])
+        return sandwich(fitted, [name for name in names if name != "coefficients"], alpha) | {"coefficients": own}
     if kind == "bootstrap":
         draws = draw(fitted, names)
         return {name: percentile(quantities[name].value, draws[name], alpha) for name in names}

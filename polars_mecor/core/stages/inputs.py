@@ -212,6 +212,8 @@ class Correction:
     """SIMEX's estimates at each level of added error."""
     boundary: Array | None = None
     """The batch members whose between-person variance was estimated at zero."""
+    sandwich: Callable[[], tuple[Array, Array]] | None = None
+    """The coefficients' covariance and degrees of freedom in each group, if they rest on no components."""
     refittable: bool = True
     """False if the estimator is too slow, or needs too much, to be run again without each cluster."""
     jackknifed: Sequence[Pattern] = ()
