@@ -146,9 +146,18 @@ def _failures(tables: Tables) -> Iterator[MecorWarning]:
     drawn = solution.coefficients.get("bootstrap")
     if drawn is not None and drawn.draws is not None:
         lost = np.isnan(drawn.draws[~solution.failed]).any(axis=-1)
-        if lost.any():
+        cause = f" In one of the resamples: {drawn.failure}" if drawn.failure else ""
+        if (empty := (~lost).sum(axis=-1) < 2).any():
+            where = f" for {empty.sum():,} of {empty.size:,} fits" if empty.size > 1 else ""
+            yield FailedFitWarning(
+                f"{lost.sum():,} of {lost.size:,} bootstrap draws failed, which leaves no interval{where}. A resample "
+                "holds only about 63% of the rows or clusters, so the likely cause is rare levels of a predictor, or a "
+                "validation subset that is small for the number of terms. Merge rare levels, use fewer terms, or use "
+                f"inference='sandwich'.{cause}"
+            )
+        elif lost.any():
             yield FailedFitWarning(
                 f"{lost.sum():,} of {lost.size:,} bootstrap draws failed, as happens when a resample lacks a rare "
                 "level or makes the error model impossible. The intervals use the other draws, and may be too "
-                "narrow. Compare inference='sandwich'."
+                f"narrow. Compare inference='sandwich'.{cause}"
             )

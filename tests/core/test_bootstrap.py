@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.core.inference import units
-from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, people, same, tidy
+from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -95,3 +95,49 @@ def test_equal_rows_are_dealt_apart():
     frame = people(30_000, seed=6).with_columns(pl.col("y", "s", "x").round())
     drawn = pm.regcal(frame.sort("y"), "y", VALIDATION, inference="bootstrap", seed=0)
     assert_allclose(drawn["std_error"], pm.regcal(frame, "y", VALIDATION)["std_error"], rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ["validation", "replicates", "mle", "calibration", "outcome", "logistic", "external"])
+@pytest.mark.parametrize(("copies", "outcome"), [(600, 2.5), (25, 30.0)], ids=["limit", "top code"])
+@pytest.mark.filterwarnings("ignore::polars_mecor.MecorWarning")
+def test_one_row_with_many_copies(name, copies, outcome):
+    """Too few of the rows are copies for a sample of them to show it."""
+    frame = people(30_000, seed=7)
+    row = frame.drop_nulls().head(1).with_columns(y=outcome, q=outcome, z=3.0)
+    frame = pl.concat([frame, *[row] * copies])
+    options = {"predictors": [pm.External("s", "x", frame.drop_nulls("x")), "z"]} if name == "external" else {}
+    drawn = tidy(frame, name, inference="bootstrap", n_boot=500, seed=0, **options)
+    assert_allclose(drawn["std_error"], tidy(frame, name, **options)["std_error"], rtol=0.15)
+
+
+def test_only_the_group_with_copies_is_dealt_by_position():
+    frame = people(24_000, seed=8)
+    frame = pl.concat([frame, *[frame.filter(half="b").head(1).with_columns(y=20.0)] * 15])
+    forward, backward = (
+        tidy(each, "replicates", by="half", inference="bootstrap", n_boot=500, seed=0)
+        for each in (frame, frame.reverse())
+    )
+    same(forward.filter(half="a"), backward.filter(half="a"), 1e-8)
+    assert_allclose(forward["std_error"], tidy(frame, "replicates", by="half")["std_error"], rtol=0.15)
+
+
+def test_a_bootstrap_whose_every_draw_fails_says_why():
+    frame = people(600).with_columns(ward=pl.format("w{}", pl.int_range(pl.len()) % 40))
+    frame = frame.with_columns(x=pl.when(pl.int_range(pl.len()) < 60).then("w"))
+    message = "(?s)50 of 50 .* no interval.*rare levels.*inference='sandwich'.*'ward' is never .* validation subset"
+    with pytest.warns(pm.FailedFitWarning, match=message), ignoring(pm.WeakCalibrationWarning):
+        table = pm.regcal(frame, "y", [VALIDATION, "ward"], inference="bootstrap", n_boot=50, seed=0)
+    assert table["estimate"].null_count() == 0 and table["conf_low"].is_null().all()
+
+
+@pytest.mark.parametrize("most_rows", [100, units.MOST_ROWS])
+def test_external_data_are_resampled_within_each_group(most_rows, monkeypatch):
+    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    others = people(1200, seed=9).drop_nulls("x")
+    noisier = others.with_columns(s=pl.col("s") + (pl.col("half") == "b") * pl.col("v"))
+    fit = pm.fit(
+        people(6000), "y", pm.External("s", "x", noisier), by="half", inference=["bootstrap", "sandwich"], seed=0
+    )
+    errors = fit.tidy("sandwich").filter(term="x")["std_error"]
+    assert errors[1] > 1.3 * errors[0]
+    assert_allclose(fit.tidy()["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.12)

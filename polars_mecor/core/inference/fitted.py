@@ -18,6 +18,7 @@ from polars_mecor.core.stages.quantities import Linearised, Quantity, evaluate
 from polars_mecor.options import Options
 
 T = TypeVar("T")
+MOST_FAILURES = 20
 CHECKS = "checks"
 """The target that holds the tests of the assumptions. It may be NaN without harm to the others."""
 
@@ -34,6 +35,8 @@ class Fitted:
     linearised: Mapping[str, Linearised]
     rests_on_one_cluster: set[int] = field(default_factory=set)
     """The groups in which, as the jackknife finds, some coefficient can't be estimated without one of the clusters."""
+    failures: list[str] = field(default_factory=list)
+    """Why the first few refits that failed did so."""
 
     def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
         """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
@@ -66,5 +69,7 @@ class Fitted:
         quantities = self.targets(
             Inputs(model=model, samples=samples, absent=absent, problems=problems, fitter=fitter, drawn=drawn), names
         )
+        some = np.argwhere(problems.failed & ~self.inputs.problems.failed[:, np.atleast_1d(group)])
+        self.failures += [problems.reason(*each) for each in some[: MOST_FAILURES - len(self.failures)].tolist()]
         values = {name: evaluate(quantities[name]) for name in names}
         return {name: np.where(problems.failed[..., None], np.nan, value) for name, value in values.items()}

@@ -23,6 +23,8 @@ class Estimate:
     df: Array | float = np.inf
     draws: Array | None = None
     """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
+    failure: str | None = None
+    """A common reason for that."""
 
     @property
     def std_error(self) -> Array:

@@ -1,6 +1,7 @@
 """Run each kind of inference that was asked for."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -36,8 +37,11 @@ def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> 
         own = wald(quantities["coefficients"].value, covariance[None], alpha, df[None])
         return sandwich(fitted, [name for name in names if name != "coefficients"], alpha) | {"coefficients": own}
     if kind == "bootstrap":
+        fitted.failures.clear()
         draws = draw(fitted, names)
-        return {name: percentile(quantities[name].value, draws[name], alpha) for name in names}
+        failure = max(fitted.failures, key=fitted.failures.count, default=None)
+        found = {name: percentile(quantities[name].value, draws[name], alpha) for name in names}
+        return {name: replace(each, failure=failure) for name, each in found.items()}
 
     def model_based(name: str) -> Estimate:
         """The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method."""

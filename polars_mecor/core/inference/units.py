@@ -3,9 +3,7 @@
 A resample is a vector of counts, one for each unit, so the cross-products of many resamples are one matrix product.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -15,15 +13,14 @@ from polars_mecor.core.families import gaussian
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.glm import OneStep, StreamedFitter, Working
 from polars_mecor.core.families.held import HeldFitter, Reweighted, likelihood_of
+from polars_mecor.core.inference.blocks import Blocks, UnitSums, cluster_blocks, cluster_ranks
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.pools import MOST_BLOCKS, Pooling, Pools
-from polars_mecor.core.model import Layout, Pattern
-from polars_mecor.core.scan.chunks import Chunk
-from polars_mecor.core.scan.fingerprints import fingerprints, scrambled
+from polars_mecor.core.model import Pattern
+from polars_mecor.core.scan.fingerprints import BINS
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
-from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Sums, Totals, accumulate
+from polars_mecor.core.scan.totals import Sums, Totals
 from polars_mecor.core.stages.inputs import Fitter
 
 MOST_ROWS = 10_000
@@ -82,11 +79,11 @@ class SummedUnits:
         self,
         sample: Sample,
         group: int,
-        sums: dict[bool | None, dict[Pattern, Sums]],
+        sums: UnitSums,
         working: dict[bool, Working],
         pools: Pools | None,
     ) -> None:
-        """`sums[None]` are of the rows, and the others of each fit's working rows. A survey's `pools` are given."""
+        """A survey's `pools` are given."""
         self._layout, self._origin = sample.totals.layout, sample.totals.origin[group]
         self._group, self._working = group, working
         self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
@@ -113,48 +110,6 @@ class SummedUnits:
         return totals[None], OneStep(self._group, self._working, steps) if steps else None
 
 
-def _deal(seed: int, values: Array, sizes: Array) -> Array:
-    """Put each value at random into one of so many blocks."""
-    key = np.random.SeedSequence([seed, 2]).generate_state(1, np.uint64)
-    return (scrambled(values, key) >> np.uint64(33)).astype(np.intp) * sizes >> 31
-
-
-@dataclass
-class _Dealer:
-    """Numbers each row's unit. Group g has `sizes[g]` units, from `starts[g]`."""
-
-    seed: int
-    starts: Array
-    sizes: Array
-    of_cluster: Array | None
-    by_value: Layout | None = None
-    """If set, rows are dealt by their values, and otherwise by their positions."""
-
-    def __call__(self, chunk: Chunk) -> Array:
-        if self.of_cluster is not None:
-            return self.of_cluster[chunk.cluster]
-        group = 0 if chunk.group is None else chunk.group
-        names = fingerprints(chunk, self.by_value) if self.by_value else chunk.start + np.arange(len(chunk))
-        return self.starts[group] + _deal(self.seed, names, self.sizes[group])
-
-
-def _ranks(sample: Sample) -> Array:
-    """Each cluster's place among those that hold its group's rows."""
-    counts = sample.n_clusters[0]
-    return np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[sample.cluster_group], 0)
-
-
-def _dealer(sample: Sample, sizes: Array, seed: int, ranks: Array | None = None) -> _Dealer:
-    """`ranks` gives each cluster's unit in its group, if that is settled. A group with one unit has all rows in it."""
-    starts, group = np.cumsum(sizes) - sizes, sample.cluster_group
-    if group is None:
-        return _Dealer(seed, starts, sizes, None, sample.totals.layout if sample.lowest.distinct else None)
-    if ranks is None:
-        ranks = _ranks(sample)
-        ranks = np.where(sample.n_clusters[0, group] <= sizes[group], ranks, _deal(seed, ranks, sizes[group]))
-    return _Dealer(seed, starts, sizes, starts[group] + np.minimum(ranks, sizes[group] - 1))
-
-
 def _survey_units(sample: Sample, unit: Array) -> tuple[Array, list[Array]]:
     """From each cluster's unit in the design: its unit in its group, and each group's units in the design."""
     assert sample.cluster_group is not None
@@ -164,39 +119,24 @@ def _survey_units(sample: Sample, unit: Array) -> tuple[Array, list[Array]]:
     return np.searchsorted(present, keys) - starts[sample.cluster_group], np.split(present % n_units, starts[1:])
 
 
-def _unit_sums(
-    working: dict[bool, Working], n_units: int, stream: Iterable[Tile]
-) -> dict[bool | None, dict[Pattern, Sums]]:
-    sums: dict[bool | None, dict[Pattern, Sums]] = {kind: {} for kind in (None, *working)}
-    for tile in stream:
-        for kind, summed in sums.items():
-            accumulate(summed, tile if kind is None else working[kind](tile)[0], n_units)
-    return sums
-
-
 def _passes(groups: Array, cells: Array) -> list[Array]:
     """Split groups into runs that each fit in memory."""
     turn = np.cumsum(cells[groups]) // PASS_CELLS
     return [groups[turn == each] for each in np.unique(turn)]
 
 
-def _only(groups: Array, sizes: Array) -> Array:
-    """The sizes of some groups, and 1 for the others."""
-    return np.where(np.isin(np.arange(len(sizes)), groups), sizes, 1)
-
-
 def cluster_sums(sample: Sample, groups: Array, sizes: Array) -> Iterator[tuple[Array, Array, dict[Pattern, Sums]]]:
     """Pass by pass: some groups, where each group's clusters start, and their sums. Group g has `sizes[g]` places."""
     each = len(sample.totals.sums) * len(sample.totals.layout.entries) ** 2
+    blocks = Blocks(sample=sample, sizes=sizes, working={}, of_cluster=cluster_ranks(sample))
     for some in _passes(groups, sizes * each * 2):
-        dealer = _dealer(sample, _only(some, sizes), 0, _ranks(sample))
-        yield some, dealer.starts, sample.scan(partial(_unit_sums, {}, int(dealer.sizes.sum())), dealer)[None]
+        yield from ((done, starts, sums[None]) for done, starts, sums in blocks.sums(some))
 
 
 def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> Iterator[tuple[int, Units]]:
     """The units of some groups of a sample. Without a seed, up to `FEWEST_BLOCKS` clusters are sure to stay apart."""
     sample, fitter = fitted.samples[number], None if number else fitted.inputs.fitter
-    totals, clustered = sample.totals, sample.cluster_group is not None
+    totals = sample.totals
     family, model = (gaussian.FAMILY, None) if number else (fitted.family, fitted.inputs.model)
     entries, n_rows = len(totals.layout.entries), totals.pooled().rows
     held = (n_rows[groups] <= MOST_ROWS) | isinstance(fitter, HeldFitter)
@@ -209,28 +149,36 @@ def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> It
             rows = HeldSample.gather(sample, model, canonical=True, wanted=np.isin(np.arange(totals.batch), some))
         for group in some.tolist():
             yield group, HeldUnits(fitted, family, rows.take(rows.span(group)), totals.origin[group], pooling)
-    if held.all():
-        return
+    if not held.all():
+        working = dict(fitter.working) if isinstance(fitter, StreamedFitter) else {}
+        yield from _summed_units(sample, groups[~held], working, pooling, seed or 0)
 
-    working = dict(fitter.working) if isinstance(fitter, StreamedFitter) else {}
-    each = len(totals.sums) * entries**2 * (1 + len(working))
-    blocks = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
-    blocks = np.minimum(blocks, sample.n_clusters[0]) if clustered else blocks
-    ranks, present = None, list[Array]()
+
+def _summed_units(
+    sample: Sample, groups: Array, working: dict[bool, Working], pooling: Pooling, seed: int
+) -> Iterator[tuple[int, Units]]:
+    totals = sample.totals
+    each = len(totals.sums) * len(totals.layout.entries) ** 2 * (1 + len(working))
+    sizes = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
+    of_cluster, present = None, list[Array]()
     if pooling.unit is not None:
-        ranks, present = _survey_units(sample, pooling.unit)
-        blocks = np.array([len(units) for units in present])
-    for some in _passes(groups[~held], blocks * each * 2):
-        dealer = _dealer(sample, _only(some, blocks), seed or 0, ranks)
-        sums = sample.scan(partial(_unit_sums, working, int(dealer.sizes.sum())), dealer)
-        for group in some.tolist():
-            own = slice(dealer.starts[group], dealer.starts[group] + blocks[group])
-            parts = {
-                kind: {pattern: total.take(own) for pattern, total in patterns.items()}
-                for kind, patterns in sums.items()
-            }
-            pools = Pools(pooling.sizes, present[group]) if present else None
-            yield group, SummedUnits(sample, group, parts, working, pools)
+        of_cluster, present = _survey_units(sample, pooling.unit)
+        sizes = np.array([len(units) for units in present])
+    elif sample.cluster_group is not None:
+        sizes = np.minimum(sizes, sample.n_clusters[0])
+        of_cluster = cluster_blocks(sample, sizes, seed)
+    blocks = Blocks(sample=sample, sizes=sizes, working=working, of_cluster=of_cluster, seed=seed)
+    bins = BINS * len(totals.layout.resampled_pools(totals.sums)) * (of_cluster is None)
+    for some in _passes(groups, (sizes * each + bins) * 2):
+        for done, starts, sums in blocks.sums(some):
+            for group in done.tolist():
+                own = slice(starts[group], starts[group] + sizes[group])
+                parts = {
+                    kind: {pattern: total.take(own) for pattern, total in patterns.items()}
+                    for kind, patterns in sums.items()
+                }
+                pools = Pools(pooling.sizes, present[group]) if present else None
+                yield group, SummedUnits(sample, group, parts, working, pools)
 
 
 def slices(n: int, cells: int) -> Iterator[slice]:

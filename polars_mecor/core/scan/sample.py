@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,8 +17,8 @@ from polars_mecor.core.scan.totals import Totals
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
-Assign: TypeAlias = Callable[[Chunk], Array]
-"""Gives each row of a chunk its unit."""
+Assign: TypeAlias = Callable[[Chunk], tuple[Chunk, Array]]
+"""Gives a chunk, perhaps with other clusters, and each row's unit."""
 
 CHANGED = (
     "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
@@ -131,8 +132,8 @@ def _scan(
     seen: dict[Pattern, tuple[int, float]] = {}
 
     def stream() -> Iterator[Tile]:
-        for chunk in chunks:
-            for tile in tiles(chunk, layout, origin, assign and assign(chunk)):
+        for chunk, unit in map(assign, chunks) if assign else zip(chunks, repeat(None)):
+            for tile in tiles(chunk, layout, origin, unit):
                 if probe is not None:
                     mix = (tile.own(probe)[:, None] @ tile.z)[:, 0]
                     total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()

@@ -1,0 +1,107 @@
+"""Deal a sample's rows into units, and sum each unit's cross-products in one pass."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.families.glm import Working
+from polars_mecor.core.model import Layout, Pattern
+from polars_mecor.core.scan.chunks import Chunk
+from polars_mecor.core.scan.fingerprints import BIN_BITS, Copies, fingerprints, scrambled
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Sums, accumulate
+
+UnitSums: TypeAlias = dict[bool | None, dict[Pattern, Sums]]
+"""Under None, those of the rows. The others are of each fit's working rows."""
+
+
+@dataclass
+class _Dealer:
+    """Numbers each row's unit. Group g has `sizes[g]` units, from `starts[g]`."""
+
+    seed: int
+    starts: Array
+    sizes: Array
+    of_cluster: Array | None = None
+    by_value: Layout | None = None
+    """If set, rows are dealt by their values, and otherwise by their positions."""
+
+    def __call__(self, chunk: Chunk) -> tuple[Chunk, Array]:
+        if self.of_cluster is not None:
+            return chunk, self.of_cluster[chunk.cluster]
+        group = 0 if chunk.group is None else chunk.group
+        names = fingerprints(chunk, self.by_value) if self.by_value else chunk.start + np.arange(len(chunk))
+        lots = _lots(self.seed, names)
+        if self.by_value:
+            chunk = replace(chunk, cluster=lots >> (31 - BIN_BITS))
+        return chunk, self.starts[group] + (lots * self.sizes[group] >> 31)
+
+
+def _lots(seed: int, values: Array) -> Array:
+    """A random number below 2³¹ for each value."""
+    key = np.random.SeedSequence([seed, 2]).generate_state(1, np.uint64)
+    return (scrambled(values, key) >> np.uint64(33)).view(np.int64)
+
+
+def cluster_ranks(sample: Sample) -> Array:
+    """Each cluster's place among those that hold its group's rows."""
+    counts = sample.n_clusters[0]
+    return np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[sample.cluster_group], 0)
+
+
+def cluster_blocks(sample: Sample, sizes: Array, seed: int) -> Array:
+    """Each cluster's unit in its group: its own, or a random block if the group has fewer units than clusters."""
+    ranks, group = cluster_ranks(sample), sample.cluster_group
+    return np.where(sample.n_clusters[0, group] <= sizes[group], ranks, _lots(seed, ranks) * sizes[group] >> 31)
+
+
+@dataclass(kw_only=True)
+class Blocks:
+    """A way to divide a sample."""
+
+    sample: Sample
+    sizes: Array
+    """Each group's number of units."""
+    working: Mapping[bool, Working]
+    of_cluster: Array | None
+    """Each cluster's unit in its group."""
+    seed: int = 0
+
+    def sums(self, groups: Array) -> Iterator[tuple[Array, Array, UnitSums]]:
+        """Pass by pass: some of these groups, where each group's units start, and the units' sums."""
+        if self.of_cluster is None and self.sample.lowest.distinct:
+            copies = Copies(self.sample.totals, groups)
+            starts, sums, binned = self._pass(groups, copies)
+            inflated = copies.inflated(binned)
+            yield groups[~inflated], starts, sums
+            groups = groups[inflated]
+        if len(groups):
+            yield groups, *self._pass(groups, None)[:2]
+
+    def _pass(self, groups: Array, copies: Copies | None) -> tuple[Array, UnitSums, Array]:
+        """Each other group is a single unit."""
+        sizes = np.where(np.isin(np.arange(len(self.sizes)), groups), self.sizes, 1)
+        by_value = self.sample.totals.layout if copies else None
+        dealer = _Dealer(self.seed, np.cumsum(sizes) - sizes, sizes, by_value=by_value)
+        if self.of_cluster is not None:
+            group = self.sample.cluster_group
+            dealer.of_cluster = dealer.starts[group] + np.minimum(self.of_cluster, sizes[group] - 1)
+        return dealer.starts, *self.sample.scan(partial(_sums, self.working, int(sizes.sum()), copies), dealer)
+
+
+def _sums(
+    working: Mapping[bool, Working], n_units: int, copies: Copies | None, stream: Iterable[Tile]
+) -> tuple[UnitSums, Array]:
+    sums: UnitSums = {kind: {} for kind in (None, *working)}
+    binned = np.zeros(copies.shape if copies else 0)
+    for tile in stream:
+        for kind, summed in sums.items():
+            accumulate(summed, tile if kind is None else working[kind](tile)[0], n_units)
+        if copies:
+            copies.add(binned, tile)
+    return sums, binned
