@@ -1,5 +1,7 @@
 """Running totals that start afresh in each segment of an array."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
@@ -27,3 +29,13 @@ class Segments:
         for index, real in self._classes:
             out[..., index[real]] = np.cumsum(values.take(index, axis=-1), axis=-1)[..., real]
         return out
+
+
+def in_two_parts(total: Callable[[Array], Array], values: Array) -> Array:
+    """Find differences of running totals with twice the digits.
+
+    The values are split into multiples of one coarse unit, whose totals are exact, and the small remainders.
+    """
+    large = 4 * abs(values).sum(axis=-1, keepdims=True)
+    coarse = (values + large) - large
+    return total(coarse) + total(values - coarse)

@@ -31,6 +31,12 @@ class RowTerms:
         return inverse @ self.score * (weight / (1 - np.minimum(leverage, 0.9)))[:, None]
 
 
+def informative(information: Array, squares: Array) -> Array:
+    """A term that is constant in every set of rows leaves only rounding error, which must not pass for information."""
+    real = np.einsum("bii->bi", information) > 1e-11 * squares
+    return information * (real[:, :, None] & real[:, None])
+
+
 class Likelihood(Protocol):
     """Designs have shape (batch, terms, rows) and weights (batch, rows). Either batch may be 1."""
 

@@ -163,7 +163,8 @@ def _place_start(resolved: Resolved, main: Design) -> int | None:
         return None
     for end in (time.substitute, time.reference) if isinstance(time, ResolvedStudy) else (time,):
         assert isinstance(end, Number)
-        late = (pl.col(start.field) >= pl.col(end.field).fill_nan(None)).fill_null(False)
+        last = pl.col(end.field).fill_nan(None)
+        late = (pl.col(start.field) >= last - last.abs() * 1e-14).fill_null(False)  # Or equal but for rounding.
         message = (
             f"The entry {start.name!r} is at or after the time {end.name!r} in {{rows}}, which are never at risk. "
             "Check that both are on one scale, such as age, or filter such rows out."
