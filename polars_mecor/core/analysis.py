@@ -80,6 +80,7 @@ def analyse(
             rests_on_one_cluster=np.isin(np.arange(main.totals.batch), list(fitted.rests_on_one_cluster)),
             boundary=correction.boundary,
             cautions=correction.cautions,
+            notes=problems.notes,
             curve=correction.curve() if correction.curve else None,
             details=details(inputs, correction, found[kinds[0]], gridded) if detailed else None,
         )

@@ -13,6 +13,7 @@ from polars_mecor.core.diagnostics import Diagnosis
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.errors import MecorWarning
 
 MOST_CALIBRATIONS = 1024
 USUAL_REPLICATES = 20
@@ -57,6 +58,8 @@ class Solution:
     boundary: Array | None
     cautions: Sequence[tuple[Array, str]]
     """As `Correction.cautions`."""
+    notes: Sequence[tuple[Array, str, type[MecorWarning]]]
+    """As `Problems.notes`."""
     curve: Curve | None
     details: Details | None
 

@@ -76,6 +76,9 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
             f"terms, is estimated at zero{hit[1]}. The estimate is on the boundary, so neither it nor its interval is "
             "reliable. Check that the replicates measure the same thing, or collect more."
         )
+    for bad, message, category in solution.notes:
+        if hit := among(bad):
+            yield category(message.replace("{groups}", hit[1]))
     for bad, message in solution.cautions:
         if hit := among(bad):
             yield FragileEstimateWarning(message.replace("{groups}", hit[1]))

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import MecorError, MecorWarning
 
 Reason: TypeAlias = str | Callable[[int, int], str]
 """A message, or a function of the scenario and the batch member that writes one."""
@@ -19,6 +19,7 @@ class Problems:
         self.failed = np.zeros((n_scenarios, batch), bool)
         self.unbounded: Array = np.zeros((1, 1), bool)
         """Broadcasts to (batch, terms): the coefficients that are infinite, in fits whose others stand."""
+        self.notes: list[tuple[Array, str, type[MecorWarning]]] = []
         self._grouped, self._gridded = grouped, gridded
         self._reasons: list[tuple[Array, Reason]] = []
 
@@ -33,6 +34,11 @@ class Problems:
         self._reasons.append((new, reason))
         if not self._grouped and not (self._gridded and bad.ndim == 2):
             raise MecorError(self.reason(int(new[:, 0].argmax()), 0))
+
+    def note(self, concerned: Array, message: str, category: type[MecorWarning]) -> None:
+        """Record a warning that stops nothing. The message has `{groups}` for the names of the members concerned."""
+        if concerned.any() and all(message != known for _, known, _ in self.notes):
+            self.notes.append((concerned, message, category))
 
     def reason(self, scenario: int, member: int) -> str:
         reason = next(reason for bad, reason in self._reasons if bad[scenario, member])

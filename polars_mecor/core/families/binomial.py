@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.families import matched
 from polars_mecor.core.families.dense import DenseGlm
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.links import TINY
@@ -32,4 +33,5 @@ FAMILY = Family(
     outcome="binary",
     link=Logit(),
     likelihood=partial(DenseGlm.of, Logit()),
+    stratified=matched.FAMILY,
 )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.families.dense import Likelihood
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.model import Model
@@ -31,6 +32,10 @@ class Family:
     """Whether it takes `strata=`."""
     stratified: "Family | None" = None
     """The family that it becomes with `strata=`."""
+    matched: bool = False
+    """Whether its strata, and not its rows, are the independent units."""
+    check: Callable[[Model, HeldSample, Problems], None] | None = None
+    """Looks over the rows of all groups before any fit."""
 
     @property
     def linear(self) -> bool:

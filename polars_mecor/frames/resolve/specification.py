@@ -123,7 +123,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     by, strata = fields.labels(specification.by), fields.labels(specification.strata)
     checks.check_distinct((label.name for label in by), "key of by=")
     survey_strata, cluster = fields.labels(specification.survey_strata), fields.labels(specification.cluster)
-    cluster = cluster or ((fields.row_number(),) if survey_strata else ())
+    cluster = cluster or (strata if family.matched else ()) or ((fields.row_number(),) if survey_strata else ())
     weight = (
         None if specification.weights is None else fields.number(specification.weights, required=False, rule="weight")
     )
