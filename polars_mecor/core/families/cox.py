@@ -87,8 +87,15 @@ class Cox:
         risk, weight = risk.take(sets.events, axis=-1), weight.take(sets.events, axis=-1)
         first, second = (sets.averaged(each, while_at_risk=True) for each in (steps, shares))
         own = risk * (first + weight * risk * second)
-        score[..., sets.events] += (1 + own[:, None]) * (x.take(sets.events, axis=-1) - sets.averaged(means))
-        return RowTerms(self._event - expected, score, sensitivity, expected)
+        surprise = x.take(sets.events, axis=-1) - sets.averaged(means)
+        score[..., sets.events] += (1 + own[:, None]) * surprise
+
+        def score_residual() -> Array:
+            plain = -sensitivity
+            plain[..., sets.events] += surprise
+            return plain
+
+        return RowTerms(self._event - expected, score, sensitivity, expected, score_residual)
 
 
 FAMILY = Family(

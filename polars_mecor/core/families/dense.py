@@ -1,5 +1,6 @@
 """Likelihoods of one group's rows in memory, for a batch of designs or of weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -23,12 +24,16 @@ class RowTerms:
     sensitivity: Array
     """Minus how they move with its linear predictor, for a weight of 1."""
     curvature: Array
+    score_residual: Callable[[], Array] | None = None
+    """The derivative of the equations in its weight, where that is not `score`."""
+
+    def leverage(self, weight: Array, inverse: Array) -> Array:
+        leverage = weight * (self.sensitivity * (inverse @ self.sensitivity)).sum(axis=1)
+        return np.where(self.curvature > 0, leverage / self.curvature, 0)
 
     def influence(self, weight: Array, inverse: Array) -> Array:
         """Nearly what deleting each row would change in the coefficients."""
-        leverage = weight * (self.sensitivity * (inverse @ self.sensitivity)).sum(axis=1)
-        leverage = np.where(self.curvature > 0, leverage / self.curvature, 0)
-        return inverse @ self.score * (weight / (1 - np.minimum(leverage, 0.9)))[:, None]
+        return inverse @ self.score * (weight / (1 - np.minimum(self.leverage(weight, inverse), 0.9)))[:, None]
 
 
 def informative(information: Array, squares: Array) -> Array:
