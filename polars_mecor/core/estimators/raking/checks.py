@@ -1,0 +1,156 @@
+"""What a validation subset must hold to be raked, and the words for what it lacks."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import dependent
+from polars_mecor.core.estimators.raking.group import MOST_LEVERAGE, Group
+from polars_mecor.core.estimators.raking.phases import TwoPhase
+from polars_mecor.core.families import newton
+from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.scan.levels import lacking_levels
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.errors import MecorError, listed
+
+FEW = 5
+"""Rows for each term, events for each slope, or rows in a stratum."""
+WHERE = "in the validation subset"
+SMALL = (
+    f"The validation subset has fewer than {FEW} rows for each term, or {FEW} events for each slope{{groups}}. The "
+    "estimate may be biased and its interval unreliable. Validate more rows, or use fewer terms."
+)
+LONE = (
+    "A single validated row all but fixes a coefficient{groups}, as when it is alone in a level or is an outlier. That "
+    "term's standard error may be far too small. Check the row, merge the level, or validate more rows."
+)
+THIN = (
+    f"A typical stratum has fewer than {4 * FEW} validated rows{{groups}}. A weighted Cox fit to such small risk sets "
+    "is biased if the chances of being validated depend on the outcome. Use coarser strata, or regcal."
+)
+
+
+def validated_patterns(inputs: Inputs) -> list[Pattern]:
+    """Those with every true value. It is a problem if a row has only some."""
+    totals, studies = inputs.totals, inputs.model.studies
+    held = [set(inputs.subset(study, 1)) for study in studies]
+    every = sorted(set.intersection(*held))
+    partly = totals.pooled(sorted(set.union(*held) - set(every))).rows
+
+    def reason(_: int, member: int) -> str:
+        counts = (
+            f"{study.name!r} in {totals.pooled(sorted(patterns)).rows[member]:,.0f}"
+            for study, patterns in zip(studies, held, strict=True)
+        )
+        return (
+            f"The variables are validated in different rows: {', '.join(counts)}, and {partly[member]:,.0f} rows have "
+            "only some of them. debias needs all the true values in the same rows. Set the references to null where "
+            "any is missing, if those gaps arose at random; or use regcal, which calibrates each covariate on its own."
+        )
+
+    inputs.problems.flag(partly > 0, reason)
+    if not every:
+        raise MecorError(reason(0, int(partly.argmax())))
+    return every
+
+
+def _name(model: Model) -> str:
+    assert model.truth is not None
+    return model.truth.outcome_name
+
+
+def _events(phases: TwoPhase, group: Group) -> dict[str, int]:
+    """What limits the number of terms in a model that isn't linear."""
+    kind, outcome = phases.job.family.outcome, group.model.outcome
+    counts = {} if kind is None else {"events": int(np.ceil(outcome.sum()))}
+    return counts | ({"non-events": int((outcome == 0).sum())} if kind == "binary" else {})
+
+
+def _n_slopes(group: Group) -> int:
+    return max(int((~group.model.absent[1:]).sum()), 1)
+
+
+def unfit(phases: TwoPhase, number: int, group: Group) -> str | None:
+    """Why a group has no estimate."""
+    model, rows, n_terms = phases.inputs.model, group.rows, int((~group.model.absent).sum())
+    if len(rows) < (least := 2 * n_terms + len(group.cells)):
+        return (
+            f"Too few rows {WHERE}: {len(rows):,}, and debias needs at least {least:,} for this model (and many "
+            "more to be precise). Validate more rows, or use fewer terms."
+        )
+    for kind, count in _events(phases, group).items():
+        if count <= _n_slopes(group):
+            return (
+                f"Too few {kind} {WHERE}: {_name(model)!r} has {count:,}, and needs more than its {_n_slopes(group)} "
+                "slopes. Validate more rows, choosing likely cases and saying so with within=, or use fewer terms."
+            )
+    for study in model.studies:
+        if study.levels and study.measures:
+            seen = np.bincount(rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
+            if not seen.all():
+                return _never(study.name, np.compress(seen == 0, study.levels).tolist())
+    if group.fitted:
+        return None
+    if found := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
+        return _never(*found)
+    # A fault in the true model is also the likely cause of any failure to rake.
+    alone = group.alone()
+    if alone.fitted and np.isnan(group.weight).any():
+        return _not_raked(model, group)
+    return _not_fitted(model, group if alone.fitted else alone)
+
+
+def _never(name: str, levels: list[str]) -> str:
+    return (
+        f"{name!r} is never {listed(levels)} {WHERE}, so the model can't be fitted there. Correct a misspelt level, "
+        "merge a rare one, or validate some of its rows."
+    )
+
+
+def _not_raked(model: Model, group: Group) -> str:
+    scores = group.margins.scores
+    one_sided = (scores > 0).any(axis=1) != (scores < 0).any(axis=1)
+    cause = (
+        f"for {listed(np.compress(one_sided, model.terms).tolist())}, every validated row lies on one side of the "
+        "naive fit. Merge a rare level, or validate more of its rows"
+        if one_sided.any()
+        else "the subset is too small for the terms, or unlike the other rows. Validate more rows, use fewer terms, or "
+        "check that it spans the outcome and the substitutes"
+    )
+    return f"Raking did not converge: no weights give the validated rows the totals of all rows, since {cause}."
+
+
+def _not_fitted(model: Model, group: Group) -> str:
+    status, names = group.fit.status[0], model.corrected_terms
+    if status == newton.SEPARATED:
+        return (
+            f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0], names).tolist())} predicts "
+            f"{_name(model)!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "
+            "term, or validate more rows."
+        )
+    if status == newton.UNFINISHED:
+        return f"The fit of {_name(model)!r} {WHERE} did not converge. Look for extreme values and near separation."
+    x, absent = group.model.x[0], group.model.absent & (np.arange(len(names)) > 0)
+    if np.linalg.matrix_rank(x[~absent] / np.maximum(abs(x[~absent]).max(axis=1, keepdims=True), 1e-300), 1e-5) < sum(
+        ~absent
+    ):
+        terms = listed(names[j] for j in dependent(x @ x.T, absent) if j)
+        return f"{terms} is constant or collinear {WHERE}. Remove a term, merge a rare level, or validate more rows."
+    return (
+        f"The terms are constant or collinear among the rows at risk of {_name(model)!r} {WHERE}. Remove any term that "
+        "is constant within strata, use coarser strata, or validate more rows."
+    )
+
+
+def cautions(phases: TwoPhase, groups: Mapping[int, Group]) -> Iterator[tuple[Array, str]]:
+    model = phases.inputs.model
+    few, lone, thin = np.zeros((3, phases.inputs.totals.batch), bool)
+    for number, group in groups.items():
+        n_rows, events = len(group.rows), min(_events(phases, group).values(), default=np.inf)
+        few[number] = n_rows < FEW * (~group.model.absent).sum() or events < FEW * _n_slopes(group)
+        lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
+        if model.stratum is not None and phases.selection:
+            sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
+            thin[number] = sizes @ sizes < 4 * FEW * n_rows and n_rows < phases.n_rows[number]
+    yield from [(few, SMALL), (lone, LONE), (thin, THIN)]

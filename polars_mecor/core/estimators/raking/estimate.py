@@ -1,0 +1,89 @@
+"""Rake and fit each group."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.estimators.method import Job
+from polars_mecor.core.estimators.raking import checks
+from polars_mecor.core.estimators.raking.group import Group
+from polars_mecor.core.estimators.raking.phases import TwoPhase
+from polars_mecor.core.estimators.raking.report import report
+from polars_mecor.core.estimators.raking.scores import Scores
+from polars_mecor.core.estimators.raking.variance import sandwich
+from polars_mecor.core.families.held import unfitted
+from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.stages.quantities import Values
+
+
+@dataclass(kw_only=True)
+class Raked(Correction):
+    phases: TwoPhase
+    groups: Mapping[int, Group]
+    """Those that were fitted."""
+
+
+def estimate(inputs: Inputs, job: Job) -> Correction:
+    blank = np.full((inputs.totals.batch, inputs.model.outcome), np.nan)
+    naive = _as_measured(inputs)
+    fit, lost = naive.naive, naive.problems.lost
+    uncentred, constant = naive.uncentred(lambda at: at[fit]), naive.absent[0] & ~inputs.absent[0]
+
+    def uncorrected(at: Values) -> Array:
+        return uncentred(at) * np.where(lost[:, None] | constant, np.nan, 1)
+
+    strengths = [
+        Strength(study, study.substitute, lambda at: blank[:, :1], blank[:, 0], blank[:, 0])
+        for study in inputs.model.studies
+    ]
+    if inputs.totals is not job.samples[0].totals:
+        # Totals alone can't be raked. A resample of them is for the naive fit, or for a test of the subset.
+        return Correction(coefficients=lambda at: blank, outcome_fit=fit, naive=uncorrected, strengths=strengths)
+
+    patterns = checks.validated_patterns(inputs)
+    used = ~(unfitted(naive, job.family, slice(None)) | lost[:, None])
+    phases = TwoPhase(inputs, job, Scores(naive, job, np.where(used, fit.value, 0), used), patterns)
+    groups, value = _fit_groups(phases, naive), blank.copy()
+    for number, group in groups.items():
+        value[number] = group.value
+    cautions = list(checks.cautions(phases, groups))
+    if bare := [number for number in groups if lost[number]]:
+        why = naive.problems.reason(0, bare[0])
+        cautions.append((lost, f"The estimate rests on the subset alone{{groups}}, since the naive fit failed. {why}"))
+    covariance = cache(partial(sandwich, phases, groups))
+    return Raked(
+        coefficients=lambda at: value,
+        outcome_fit=fit,
+        naive=uncorrected,
+        strengths=strengths,
+        sandwich=covariance,
+        cautions=cautions,
+        report=lambda: report(phases, groups, covariance()[0]),
+        phases=phases,
+        groups=groups,
+    )
+
+
+def _as_measured(inputs: Inputs) -> Inputs:
+    """For the naive fit, whose failure costs only precision. It leaves out a substitute that never varies."""
+    assert inputs.model.truth is not None
+    k, total = inputs.model.outcome, inputs.totals.pooled()
+    constant = (diagonal(total.products)[:, :k] == 0) & np.isin(np.arange(k), list(inputs.model.truth.entries))
+    return replace(inputs.without_problems(), absent=[inputs.absent[0] | constant])
+
+
+def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
+    problems, groups, reasons = phases.inputs.problems, {}, {}
+    for number in np.flatnonzero(~problems.lost).tolist():
+        group = phases.group(number)
+        if (reason := checks.unfit(phases, number, group)) is None:
+            groups[number] = group
+        else:
+            # A fault that all rows share is not the subset's.
+            reasons[number] = naive.problems.reason(0, number) if naive.problems.lost[number] else reason
+    problems.flag(np.isin(np.arange(len(problems.lost)), list(reasons)), lambda _, member: reasons[member])
+    return groups

@@ -1,0 +1,96 @@
+"""One group's raked fit, and how each row moves it.
+
+Let a row have sampling weight w and margins a and, if it is validated, raked weight g and an influence u on the true
+fit for each unit of that weight. Regress u on a in the subset, with coefficients B and residuals e. Deleting a row
+takes w a from the totals and any g a from the subset, and raking makes good the difference, so the estimate moves by
+
+    w B a                                     for a row that isn't validated,
+    (w u + (g − w) e / (1 − r)) / (1 − h)     for one that is,
+
+where r is its leverage in that regression and h its leverage in the true fit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.raking.truth import TrueModel
+from polars_mecor.core.estimators.raking.weights import Margins
+from polars_mecor.core.families.newton import CONVERGED, Maximum
+from polars_mecor.core.scan.held import HeldSample
+
+MOST_LEVERAGE = 0.9
+
+
+@dataclass(kw_only=True)
+class Influence:
+    """Arrays have shape (terms, validated rows)."""
+
+    unit: Array
+    """u."""
+    residual: Array
+    """e."""
+    stretch: Array
+    """For each row, 1 / ((1 − r)(1 − h))."""
+    moves: Array
+    leverage: Array
+    coefficients: Array
+    """B, with shape (terms, margins)."""
+
+
+@dataclass(kw_only=True)
+class Group:
+    rows: HeldSample
+    """The validated ones."""
+    cells: Array
+    """The sample's number for each cell that the group has."""
+    margins: Margins
+    totals: Array
+    """Of the margins, in all rows."""
+    model: TrueModel
+
+    @cached_property
+    def weight(self) -> Array:
+        """NaN if raking failed."""
+        return self.margins.rake(self.margins.start[None], self.totals[None])[0]
+
+    @cached_property
+    def fit(self) -> Maximum:
+        return self.model.fit(self.weight[None])
+
+    @property
+    def fitted(self) -> bool:
+        return bool(self.fit.status[0] == CONVERGED)
+
+    @property
+    def value(self) -> Array:
+        return self.model.uncentred(self.fit.value[0])
+
+    def alone(self) -> "Group":
+        """The fit to the subset by itself, which is raking on no scores."""
+        return replace(self, margins=replace(self.margins, scores=np.zeros_like(self.margins.scores)))
+
+    def refit(self, counts: Array, totals: Array) -> Array:
+        """With each validated row taken so many times, and other totals: shape (batch, terms), or NaN on failure."""
+        found = self.model.fit(self.margins.rake(counts * self.margins.start, totals), self.fit.value[0])
+        return np.where((found.status == CONVERGED)[:, None], self.model.uncentred(found.value), np.nan)
+
+    @cached_property
+    def influence(self) -> Influence:
+        own, raked = self.rows.weight, self.weight
+        unit, leverage = self.model.influence(raked, self.fit)
+        coefficients, residual, held = self.margins.regress(unit, raked)
+        # A row alone in its cell has no residual. Take its influence as one, which errs on the wide side.
+        lone = held > 1 - 1e-8
+        residual, held = np.where(lone, unit, residual), np.where(lone, 0, held)
+        fitting, raking = (1 / (1 - np.minimum(each, MOST_LEVERAGE)) for each in (leverage, held))
+        return Influence(
+            unit=unit,
+            residual=residual,
+            stretch=fitting * raking,
+            moves=(own * unit + (raked - own) * raking * residual) * fitting,
+            leverage=leverage,
+            coefficients=coefficients,
+        )

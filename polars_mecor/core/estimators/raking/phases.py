@@ -1,0 +1,79 @@
+"""A sample with its validation subset in memory, split into groups."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.method import Job
+from polars_mecor.core.estimators.raking.group import Group
+from polars_mecor.core.estimators.raking.scores import Scores
+from polars_mecor.core.estimators.raking.truth import TrueModel, true_order
+from polars_mecor.core.estimators.raking.weights import Cells, Margins
+from polars_mecor.core.families.held import unfitted
+from polars_mecor.core.model import Model, Pattern, Selection
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.errors import MecorError
+
+
+def selection_of(model: Model) -> Selection | None:
+    """All studies share one subset, so it is enough for one of them to say how it was drawn."""
+    given = list(dict.fromkeys(each.measures.selection for each in model.studies if each.measures))
+    given = [each for each in given if each is not None]
+    if len(given) > 1:
+        raise MecorError(
+            f"The studies share one validation subset, and say differently how it was drawn: "
+            f"{' and '.join(each.label for each in given if each)}. Give them all the same."
+        )
+    return given[0] if given else None
+
+
+class TwoPhase:
+    """All rows, known by their moments, and the validated ones themselves."""
+
+    def __init__(self, inputs: Inputs, job: Job, scores: Scores, patterns: list[Pattern]) -> None:
+        self.inputs, self.job, self.sample, self.scores = inputs, job, job.samples[0], scores
+        self.patterns, self.selection = set(patterns), selection_of(inputs.model)
+        self.slot = self.selection.slot if self.selection else None
+        self.n_cells = len(self.selection.cells) if self.selection and self.slot is not None else 1
+        rows, own = scores.validated(patterns)
+        order = true_order(inputs.model, rows)
+        self.rows, self._scores, self._moments = rows.take(order), own.take(order, axis=1), scores.moments()
+        self._absent = unfitted(inputs, job.family, slice(None))
+        self.n_rows = inputs.totals.pooled().rows
+
+    def cell(self, pattern: Pattern) -> int:
+        return 0 if self.slot is None else pattern[self.slot]
+
+    def group(self, number: int) -> Group:
+        model, span = self.inputs.model, self.rows.span(number)
+        rows = self.rows.take(span)
+        cells, cell = np.unique(
+            np.array([self.cell(each) for each in rows.patterns])[rows.pattern], return_inverse=True
+        )
+        sizes, scores = np.zeros(self.n_cells), np.zeros(model.outcome)
+        for pattern, moments in self._moments.items():
+            sizes[self.cell(pattern)] += moments.totals[number, 0]
+            scores += moments.totals[number, 1:]
+        root = self.selection.root if self.selection else None
+        start, within = rows.weight * (1 if root is None else rows.z[root] ** 2), Cells(cell)
+        start = start * within.spread(sizes[cells] / within.sums(start))
+        return Group(
+            rows=rows,
+            cells=cells,
+            margins=Margins(within, self._scores[:, span], start),
+            totals=np.concatenate([sizes[cells], scores]),
+            model=TrueModel(model, self.job.family, rows, self.inputs.totals.origin[number], self._absent[number]),
+        )
+
+    def spreads(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
+        """For each of a group's patterns: its places among the margins, whether it is validated, and Σ w² a a′."""
+        n_cells, size = len(group.cells), len(group.totals)
+        for pattern, moments in self._moments.items():
+            if moments.totals[number, 0] > 0:
+                places = [int(group.cells.searchsorted(self.cell(pattern))), *range(n_cells, size)]
+                yield places, pattern in self.patterns, moments.products[number]
+
+    def columns(self, group: Group) -> Array:
+        """A group's margins, among those of all cells."""
+        return np.concatenate([group.cells, self.n_cells + np.arange(self.inputs.model.outcome)])

@@ -1,0 +1,156 @@
+"""Each row's score in the fit to the substitutes, and the passes that add scores up.
+
+A row's *margins* are the indicators of the cells in which the subset was drawn, followed by its scores. Any function of
+what all rows hold would leave raking consistent, so a score that can't be had is simply 0.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.estimators.method import Job
+from polars_mecor.core.families.held import HeldFitter
+from polars_mecor.core.families.links import Link
+from polars_mecor.core.model import Pattern
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.inputs import Inputs
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Turns rows into 1 and their scores. It is sent to wherever the rows are."""
+
+    outcome: int
+    offset: int | None
+    link: Link | None
+    value: Array
+    """Each group's naive coefficients."""
+    used: Array
+    """Marks each group's scores that are raked on."""
+    table: Array | None = None
+    """The scores of rows in memory, if a score depends on other rows."""
+
+    def of(self, z: Array, value: Array, used: Array) -> Array:
+        """From z with shape (..., entries, rows)."""
+        predictor = (value[..., None, :] @ z[..., : self.outcome, :])[..., 0, :]
+        if self.offset is not None:
+            predictor += z[..., self.offset, :]
+        outcome = z[..., self.outcome, :]
+        residual = outcome - predictor if self.link is None else self.link.at(outcome, predictor)[1]
+        out = np.empty((*z.shape[:-2], self.outcome + 1, z.shape[-1]))
+        out[..., 0, :] = z[..., 0, :]
+        np.multiply(z[..., : self.outcome, :], residual[..., None, :], out=out[..., 1:, :])
+        if not used.all():
+            out[..., 1:, :] *= used[..., None]
+        return out
+
+    def weighted(self, tile: Tile) -> Array:
+        """Times each row's sampling weight: shape (panes, 1 + terms, rows)."""
+        if self.table is None:
+            out = self.of(tile.z, tile.own(self.value), tile.own(self.used))
+        else:
+            out = np.concatenate([tile.z[:, :1], tile.pick(self.table).transpose(1, 0, 2) * tile.z[:, :1]], axis=1)
+        return out if tile.weight is None else out * tile.weight[:, None]
+
+
+@dataclass
+class Moments:
+    """Of the weighted 1 and scores in one pattern, with a leading axis of groups."""
+
+    totals: Array
+    products: Array
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(self.totals + other.totals, self.products + other.products)
+
+
+class Scores:
+    """The scores of a sample's rows, wherever those are."""
+
+    def __init__(self, inputs: Inputs, job: Job, value: Array, used: Array) -> None:
+        model, self._sample, self._job = inputs.model, job.samples[0], job
+        self._model, self._held = model, inputs.fitter.rows if isinstance(inputs.fitter, HeldFitter) else None
+        self._scorer = Scorer(model.outcome, model.offset, job.family.link, value, used)
+        if isinstance(inputs.fitter, HeldFitter):
+            table = np.zeros((model.outcome, len(inputs.fitter.rows)))
+            for group, span, rows, likelihood in inputs.fitter.groups(inputs):
+                terms = likelihood.row_terms(rows.z[None, : model.outcome], rows.weight[None], value[group][None])
+                scores = terms.score_residual() if terms.score_residual else terms.score
+                table[:, span] = np.where(used[group][:, None], scores[0], 0)
+            self._scorer = replace(self._scorer, table=table)
+
+    def _scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
+        return self._sample.scan(work) if self._held is None else self._held.scan(work)
+
+    def validated(self, patterns: list[Pattern]) -> tuple[HeldSample, Array]:
+        """The rows of some patterns, and their scores with shape (terms, rows)."""
+        scorer = self._scorer
+        if self._held is not None and scorer.table is not None:
+            inside = np.flatnonzero(np.array([each in patterns for each in self._held.patterns])[self._held.pattern])
+            return self._held.take(inside), scorer.table[:, inside]
+        resampled = "bootstrap" in self._job.options.inference
+        rows = HeldSample.gather(self._sample, self._model, canonical=resampled, patterns=patterns)
+        scores = np.empty((scorer.outcome, len(rows)))
+        for group, span in enumerate(map(rows.span, range(rows.n_groups))):
+            scores[:, span] = scorer.of(rows.z[:, span], scorer.value[group], scorer.used[group])[1:]
+        return rows, scores
+
+    def moments(self) -> dict[Pattern, Moments]:
+        return self._scan(partial(_moments, self._scorer))
+
+    def predicted(self, slopes: Array, levels: dict[Pattern, Array]) -> Array:
+        """Each cluster's total of weight × (level + slopes × scores): shape (size, clusters).
+
+        `slopes` have shape (groups, size, terms), and each pattern's `levels` (groups, size).
+        """
+        assert self._sample.cluster_group is not None
+        return self._scan(partial(_predicted, self._scorer, slopes, levels, len(self._sample.cluster_group)))
+
+    def by_unit(self, unit: Array, slot: int | None, n_cells: int) -> Array:
+        """The totals of the margins in units, each of whole clusters: shape (units, cells + terms)."""
+        return self._scan(partial(_by_unit, self._scorer, unit, slot, n_cells))
+
+
+def _moments(scorer: Scorer, stream: Iterable[Tile]) -> dict[Pattern, Moments]:
+    found: dict[Pattern, Moments] = {}
+    batch, size = len(scorer.value), scorer.outcome + 1
+    for tile in stream:
+        if tile.pattern not in found:
+            found[tile.pattern] = Moments(np.zeros((batch, size)), np.zeros((batch, size, size)))
+        weighted = scorer.weighted(tile)
+        products = gram(weighted)
+        tile.add_to(found[tile.pattern].totals, products[:, 0] if tile.weight is None else weighted.sum(axis=-1))
+        tile.add_to(found[tile.pattern].products, products)
+    return found
+
+
+def _predicted(
+    scorer: Scorer, slopes: Array, levels: dict[Pattern, Array], n_clusters: int, stream: Iterable[Tile]
+) -> Array:
+    summed = np.zeros((slopes.shape[1], n_clusters))
+    for tile in stream:
+        # A pattern that the first pass didn't see is reported when this pass ends.
+        if tile.pattern in levels and tile.cluster is not None:
+            loadings = np.concatenate([tile.own(levels[tile.pattern])[..., None], tile.own(slopes)], axis=-1)
+            values, cluster = loadings @ scorer.weighted(tile), tile.pick(tile.cluster).ravel()
+            for j, total in enumerate(summed):
+                np.add.at(total, cluster, values[:, j].ravel())
+    return summed
+
+
+def _by_unit(scorer: Scorer, unit: Array, slot: int | None, n_cells: int, stream: Iterable[Tile]) -> Array:
+    summed = np.zeros((n_cells + scorer.outcome, unit.max() + 1))
+    for tile in stream:
+        assert tile.cluster is not None
+        values, own = scorer.weighted(tile), unit[tile.pick(tile.cluster).ravel()]
+        for j, place in enumerate([0 if slot is None else tile.pattern[slot], *range(n_cells, len(summed))]):
+            np.add.at(summed[place], own, values[:, j].ravel())
+    return summed.T
