@@ -12,7 +12,6 @@ import polars as pl
 from polars_mecor.core.model import Factor, Level
 from polars_mecor.frames.layout.query import UNKNOWN, Watch
 from polars_mecor.frames.layout.vector import Vector
-from polars_mecor.frames.learn import bases
 from polars_mecor.frames.learn.learned import LearnedSample, Levels, too_many_levels
 from polars_mecor.frames.resolve.checks import check_size
 from polars_mecor.frames.resolve.fields import Expanded, Label, Part
@@ -65,8 +64,8 @@ def code_label(vector: Vector, label: Label, levels: Levels, *, required: bool, 
 
 
 def code_basis(vector: Vector, part: Expanded, learned: LearnedSample) -> Coded:
-    columns = bases.columns(part.basis, pl.col(part.number.field), learned.sketches[part])
-    return Coded([Choice(name, vector.derive(expr)) for name, expr in columns.items()])
+    number = pl.col(part.number.field)
+    return Coded([Choice(name, vector.derive(curve.of(number))) for name, curve in learned.curves[part].items()])
 
 
 def multiplied(vector: Vector, chosen: Sequence[Choice]) -> Choice:

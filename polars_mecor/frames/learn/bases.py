@@ -1,24 +1,116 @@
-"""Splines, polynomials and scaled variables: what each must learn of a number, and the columns that it then gives."""
+"""Splines, polynomials and scaled variables, with R's values. Each is learned as polynomials, and is then fixed."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import factorial, sqrt
 
+import numpy as np
 import polars as pl
 
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.learn.sketches import Sketch
 from polars_mecor.studies import Basis
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """What is known of a number's distribution. Those of parts add, in any order."""
+class Curve:
+    """One column of a basis: a polynomial between each break and the next, and beyond the first and the last."""
 
-    @classmethod
-    def of(cls, numbers: pl.Series) -> "Sketch":
-        raise NotImplementedError
+    breaks: Sequence[float]
+    origins: Sequence[float]
+    coefficients: Array
+    """A row for each piece, in rising powers of the distance from its origin."""
 
-    def __add__(self, other: "Sketch") -> "Sketch":
-        raise NotImplementedError
+    def of(self, number: pl.Expr) -> pl.Expr:
+        """A missing number falls in the last piece, which keeps it missing."""
+        value = _horner(self.coefficients[-1], number - self.origins[-1])
+        for j in reversed(range(len(self.breaks))):
+            piece, following = self.coefficients[j], self.coefficients[j + 1]
+            if piece.any() or following.any():  # A run of zeros needs one test.
+                own = _horner(piece, number - self.origins[j]) if piece.any() else pl.lit(0.0)
+                value = pl.when(number < self.breaks[j]).then(own).otherwise(value)
+        return value
 
 
-def columns(basis: Basis, number: pl.Expr, sketch: Sketch) -> dict[str, pl.Expr]:
-    """By name, a basis' columns, as expressions that work row by row."""
-    raise NotImplementedError
+def _horner(coefficients: Array, distance: pl.Expr) -> pl.Expr:
+    highest, *lower = coefficients[: max(np.flatnonzero(coefficients).max(initial=0), 1) + 1][::-1].tolist()
+    value = pl.lit(highest, pl.Float64)
+    for coefficient in lower:
+        value = value * distance + coefficient
+    return value
+
+
+def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> dict[str, Curve]:
+    """By the name of its term, each column. `quantiles` are at the shares that a spline asks for."""
+    if sketch.low > sketch.high:
+        return {basis.name: Curve([], [0.0], np.array([[0.0, 1.0]]))}  # The audit says why no row has a value.
+    if sketch.low == sketch.high:
+        raise MecorError(f"{variable!r} is constant: it is {sketch.low:g} in every row. Remove {basis.name}.")
+    if basis.function == "scale":
+        found = [_scaled(basis, sketch)]
+    elif basis.function == "poly":
+        found = _polynomials(basis, variable, sketch)
+    else:
+        found = _splines(basis, *_knots(basis, variable, sketch, quantiles))
+    return {basis.name if len(found) == 1 else f"{basis.name}[{j}]": each for j, each in enumerate(found, start=1)}
+
+
+def _scaled(basis: Basis, sketch: Sketch) -> Curve:
+    """As in R, the scale is the root mean square about the centre, on n − 1."""
+    points, centre, scale = sketch.points, basis.arguments["center"], basis.arguments["scale"]
+    centre = points.mean if centre is True else float(centre)
+    if scale is True:
+        scale = sqrt(points.weight @ (points.at - centre) ** 2 / (points.weight.sum() - 1))
+    return Curve([], [centre], np.array([[0.0, 1 / (scale or 1)]]))
+
+
+def _polynomials(basis: Basis, variable: str, sketch: Sketch) -> list[Curve]:
+    """Unless they are raw, each is orthogonal to those of lower degree, and its squares add up to 1."""
+    degree, points = basis.arguments["degree"], sketch.points
+    if len(points.at) <= degree:
+        raise MecorError(
+            f"{basis.name} needs more than {degree} distinct values, and {variable!r} has {len(points.at)}. Lower the "
+            f"degree, or use C({variable})."
+        )
+    if basis.arguments["raw"]:
+        return [Curve([], [0.0], row[None]) for row in np.eye(degree + 1)[1:]]
+    a, b = points.recurrence(degree + 1)
+    rows = [np.eye(degree + 1)[0] / sqrt(points.weight.sum())]
+    for k in range(degree):
+        rows.append((np.roll(rows[k], 1) - (a[k] - a[0]) * rows[k] - (b[k - 1] * rows[k - 1] if k else 0)) / b[k])
+    return [Curve([], [float(a[0])], row[None]) for row in rows[1:]]
+
+
+def _knots(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> tuple[float, list[float], float]:
+    low, high = basis.arguments["boundary"] or (float(sketch.low), float(sketch.high))
+    if sketch.high <= low or high <= sketch.low or len(quantiles) < len(basis.arguments["shares"]):
+        raise MecorError(f"No value of {variable!r} lies between the Boundary.knots of {basis.name}. Check their unit.")
+    knots = basis.arguments["knots"] or list(quantiles)
+    if knots and not (
+        low < knots[0] and knots[-1] < high and max(Counter(knots).values()) <= basis.arguments["degree"]
+    ):
+        cause = "Move them." if basis.arguments["knots"] else f"{variable!r} has many ties. Give knots=, or lower df=."
+        raise MecorError(
+            f"The knots of {basis.name} must lie apart, strictly between {low:g} and {high:g}, and are "
+            f"{listed(knots)}. {cause}"
+        )
+    return low, knots, high
+
+
+def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[Curve]:
+    """B-splines, less the first. Natural ones are the mixes of them that don't bend at the boundary, or beyond."""
+    from scipy.interpolate import BSpline
+
+    degree, natural = basis.arguments["degree"], basis.function == "ns"
+    padded = np.array([*[low] * (degree + 1), *knots, *[high] * (degree + 1)])
+    splines = BSpline(padded, np.eye(len(knots) + degree + 1)[:, 1:], degree)
+    breaks = sorted({*knots, low, high} if natural else {*knots})
+    origins = [low, *breaks]
+    pieces = np.stack([splines(origins, power) / factorial(power) for power in range(degree + 1)], axis=-1)
+    if natural:
+        bends = splines([low, high], 2).T + 0.0  # The sign of a zero would choose another, equivalent, basis.
+        pieces = np.einsum("jkp,kc->jcp", pieces, np.linalg.qr(bends, mode="complete").Q[:, 2:])
+        pieces[[0, -1], :, 2:] = 0
+    return [Curve(breaks, origins, pieces[:, column]) for column in range(pieces.shape[1])]

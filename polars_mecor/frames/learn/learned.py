@@ -1,7 +1,7 @@
 """Learn all that a model needs to know before its columns can be laid out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.model import SurveyDesign
 from polars_mecor.errors import MecorError, MecorWarning, listed
 from polars_mecor.frames.learn import levels as level_rules
-from polars_mecor.frames.learn.bases import Sketch
+from polars_mecor.frames.learn.bases import Curve
 from polars_mecor.frames.learn.keys import Keys, survey_design
+from polars_mecor.frames.learn.knots import learn_bases
 from polars_mecor.frames.learn.values import Found, Wanted, find
 from polars_mecor.frames.resolve.checks import check_size
 from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
@@ -37,7 +38,7 @@ class LearnedSample:
     """None if they were not counted."""
     levels: Mapping[Label, Levels]
     """A label that isn't here turned out to hold numbers."""
-    sketches: Mapping[Expanded, Sketch]
+    curves: Mapping[Expanded, Mapping[str, Curve]]
     """In every sample, those of the main data."""
     strata: Keys | None
 
@@ -61,9 +62,10 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
     clustered = (*by, *design) if design else ()
     key_sets = [by, clustered, main.strata, *(each.cells for each in resolved.subsamples)]
     references = [study.reference for study in resolved.studies if isinstance(study.reference, Label)]
-    found = [_find(main, fetched[0], key_sets, references, progress)]
-    others = zip(resolved.samples[1:], fetched[1:], strict=True)
-    found += [_find(sample, rows, [sample.strata], [], progress) for sample, rows in others]
+    wanted = Wanted(factors=_factors(main), references=references, keys=key_sets, sketched=_expanded(main))
+    found = [_find(main, fetched[0], wanted, progress)]
+    for sample, rows in zip(resolved.samples[1:], fetched[1:], strict=True):
+        found.append(_find(sample, rows, Wanted(factors=_factors(sample), keys=[sample.strata]), progress))
 
     def keys(labels: Sequence[Label], required: Sequence[Label], sample: int = 0) -> Keys | None:
         names = [label.field for label in labels]
@@ -84,12 +86,12 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
         cluster_group = groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
     for numbered in filter(None, [groups, clusters, strata[0], *cells.values()]):
         warnings += numbered.warnings()
-    sketches = [found[0].sketches[part.number.field] for part in main.parts if isinstance(part, Expanded)]
+    curves = learn_bases(fetched[0], dict(zip(wanted.sketched, found[0].sketches, strict=True)), progress)
     samples = [
         LearnedSample(
             rows=found[number].rows,
             levels=levels[number],
-            sketches=dict(zip((part for part in sample.parts if isinstance(part, Expanded)), sketches, strict=False)),
+            curves=dict(zip(_expanded(sample), curves, strict=False)),
             strata=strata[number],
         )
         for number, sample in enumerate(resolved.samples)
@@ -109,25 +111,18 @@ def _factors(sample: ResolvedSample) -> list[Label]:
     return [part for part in sample.parts if isinstance(part, Label)]
 
 
-def _find(
-    sample: ResolvedSample,
-    fetched: Fetched,
-    key_sets: Sequence[Sequence[Label]],
-    references: Sequence[Label],
-    progress: bool | None,
-) -> Found:
-    factors = _factors(sample)
+def _expanded(sample: ResolvedSample) -> list[Expanded]:
+    return [part for part in sample.parts if isinstance(part, Expanded)]
+
+
+def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> Found:
+    factors, references = wanted.factors, wanted.references
     undecided = [label.otherwise for label in factors]
     numbers = [each for each in sample.fields.numbers if each not in undecided] if factors or references else []
     needed = [pl.col(each.field).is_not_nan() for each in numbers if each.required]
     needed += [pl.col(each.field).ne_missing(0) for each in numbers if each.rule == "weight"]
     needed += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
-    wanted = Wanted(
-        factors=factors,
-        references=references,
-        keys=[labels for labels in key_sets if labels],
-        sketched=[part.number.field for part in sample.parts if isinstance(part, Expanded)],
-    )
+    wanted = replace(wanted, keys=[labels for labels in wanted.keys if labels])
     return find(fetched, wanted, pl.all_horizontal(needed or [True]).fill_null(False), progress)
 
 

@@ -1,16 +1,17 @@
 """A pass that finds the distinct values of labels and keys, and sketches the numbers that have a basis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial
 from operator import add
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from polars_mecor.frames.learn.bases import Sketch
+from polars_mecor.frames.learn.sketches import Sketch
 from polars_mecor.frames.resolve.checks import MOST_TERMS
-from polars_mecor.frames.resolve.fields import Label
+from polars_mecor.frames.resolve.fields import Expanded, Label
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
@@ -26,10 +27,10 @@ class Wanted:
 
     factors: Sequence[Label]
     """Labels that a complete row must have."""
-    references: Sequence[Label]
+    references: Sequence[Label] = ()
     """Labels that it need not."""
     keys: Sequence[Sequence[Label]]
-    sketched: Sequence[str]
+    sketched: Sequence[Expanded] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,24 +41,27 @@ class Found:
     """By field: the values in complete rows, and any that stand for a missing value."""
     keys: list[pl.DataFrame]
     """For each set of keys, its distinct values in all rows."""
-    sketches: dict[str, Sketch]
-    """By field, of all rows."""
+    sketches: list[Sketch]
+    """Of all rows, complete or not."""
 
 
 def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> Found:
     """It stops early at a factor with far too many levels. `complete` says if a row has its required numbers."""
     labels = [*wanted.factors, *wanted.references]
     key_labels = [label for each in wanted.keys for label in each]
-    names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *wanted.sketched]))
+    numbers = [part.number.field for part in wanted.sketched]
+    names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *numbers]))
     if not names:
-        return Found(rows=None, levels={}, keys=[], sketches={})
+        return Found(rows=None, levels={}, keys=[], sketches=[])
     columns = [*map(pl.col, names), *([complete.alias(COMPLETE)] if labels else [])]
     parts = fetched.run(lambda frame: frame.select(columns), len(columns))
     found: list[Found] = []
+    sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     with bar(progress if len(parts) > 1 else False, "Finding levels", "partitions", len(parts)) as advance:
         for each in results((partial(_find, part, wanted) for part in parts), fetched.table.executor):
-            found.append(each)
+            found.append(replace(each, sketches=[]))
+            sketches = list(map(add, sketches, each.sketches))
             for name, seen in each.levels.items():
                 levels[name] |= seen
             if _overflowed(wanted, levels):
@@ -67,7 +71,7 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | N
         rows=sum(each.rows or 0 for each in found),
         levels=levels,
         keys=[_distinct([each.keys[j] for each in found]) for j in range(len(wanted.keys))],
-        sketches={name: reduce(add, (each.sketches[name] for each in found)) for name in wanted.sketched},
+        sketches=sketches,
     )
 
 
@@ -83,14 +87,15 @@ def _find(part: Batches, wanted: Wanted) -> Found:
     labels, rows = [*wanted.factors, *wanted.references], 0
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     seen = [[pl.DataFrame(schema={label.field: label.field_type for label in each})] for each in wanted.keys]
-    sketches = {name: Sketch.of(pl.Series(dtype=pl.Float64)) for name in wanted.sketched}
+    sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
     for batch in batches(part):
         rows += batch.height
         for frames in seen:
             frames[:] = [*(each for each in frames if each.height), batch.select(frames[0].columns).unique()]
             if sum(each.height for each in frames[1:]) > frames[0].height + 100_000:
                 frames[:] = [_distinct(frames)]
-        sketches = {name: sketch + Sketch.of(batch[name]) for name, sketch in sketches.items()}
+        more = (Sketch.of(each.basis, batch[each.number.field].to_numpy()) for each in wanted.sketched)
+        sketches = list(map(add, sketches, more))
         if labels:
             _add_levels(batch, wanted, levels)
         if _overflowed(wanted, levels):

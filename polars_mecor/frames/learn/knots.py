@@ -1,0 +1,48 @@
+"""Find each basis' knots and centres, with more passes if its quantiles are not yet exact."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from operator import add
+
+import numpy as np
+
+from polars_mecor.frames.learn.bases import Curve, curves
+from polars_mecor.frames.learn.sketches import Histogram, Search, Sketch, inside
+from polars_mecor.frames.resolve.fields import Expanded
+from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.progress import bar
+
+
+def learn_bases(fetched: Fetched, sketches: Mapping[Expanded, Sketch], progress: bool | None) -> list[dict[str, Curve]]:
+    searches = {
+        part: Search.of(sketch.histogram, np.array(part.basis.arguments["shares"]))
+        for part, sketch in sketches.items()
+        if len(sketch.histogram.bins)
+    }
+    while sought := [(part, search.histogram) for part, search in searches.items() if not search.done]:
+        for (part, _), finer in zip(sought, _counted(fetched, sought, progress), strict=True):
+            searches[part] = searches[part].narrowed(finer)
+    return [
+        curves(part.basis, part.number.name, sketch, searches[part].quantiles if part in searches else [])
+        for part, sketch in sketches.items()
+    ]
+
+
+def _counted(fetched: Fetched, sought: Sequence[tuple[Expanded, Histogram]], progress: bool | None) -> list[Histogram]:
+    names = [part.number.field for part, _ in sought]
+    parts = fetched.run(lambda frame: frame.select(names), len(names))
+    total = [Histogram() for _ in sought]
+    with bar(progress if len(parts) > 1 else False, "Finding knots", "partitions", len(parts)) as advance:
+        for found in results((partial(_count, rows, sought) for rows in parts), fetched.table.executor):
+            total = list(map(add, total, found))
+            advance(1)
+    return total
+
+
+def _count(rows: Batches, sought: Sequence[tuple[Expanded, Histogram]]) -> list[Histogram]:
+    total = [Histogram() for _ in sought]
+    for batch in batches(rows):
+        found = (Histogram.of(inside(part.basis, batch[part.number.field].to_numpy()), bins) for part, bins in sought)
+        total = list(map(add, total, found))
+    return total
