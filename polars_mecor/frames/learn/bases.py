@@ -11,6 +11,7 @@ import polars as pl
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn.sketches import Sketch
+from polars_mecor.frames.source.values import INFINITE
 from polars_mecor.studies import Basis
 
 
@@ -46,6 +47,8 @@ def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[floa
     """By the name of its term, each column. `quantiles` are at the shares that a spline asks for."""
     if sketch.low > sketch.high:
         return {basis.name: Curve([], [0.0], np.array([[0.0, 1.0]]))}  # The audit says why no row has a value.
+    if np.isinf([sketch.low, sketch.high]).any():
+        raise MecorError(f"{variable!r} {INFINITE}")
     if sketch.low == sketch.high:
         raise MecorError(f"{variable!r} is constant: it is {sketch.low:g} in every row. Remove {basis.name}.")
     if basis.function == "scale":

@@ -141,7 +141,7 @@ class Search:
 
 @dataclass(frozen=True, kw_only=True)
 class Sketch:
-    """Of a number's finite values."""
+    """Of a number's values, less those that are missing."""
 
     low: float
     high: float
@@ -153,13 +153,14 @@ class Sketch:
 
     @classmethod
     def of(cls, basis: Basis, numbers: Array) -> "Sketch":
+        low, high = np.fmin.reduce(numbers, initial=np.inf), np.fmax.reduce(numbers, initial=-np.inf)
         numbers, arguments = numbers[np.isfinite(numbers)], basis.arguments
         size = 0 if "knots" in arguments else arguments.get("degree", 1) + 1
         pieces = (numbers[start : start + PIECE] for start in range(0, len(numbers) if size else 0, PIECE))
         points = (Points(*np.unique(piece, return_counts=True)).reduced(size) for piece in pieces)
         return cls(
-            low=numbers.min(initial=np.inf),
-            high=numbers.max(initial=-np.inf),
+            low=low,
+            high=high,
             size=size,
             points=reduce(add, points, Points()).reduced(size),
             histogram=Histogram.of(inside(basis, numbers)) if arguments.get("shares") else Histogram(),

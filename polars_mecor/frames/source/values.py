@@ -9,6 +9,7 @@ from polars_mecor.frames.source.table import Variable
 
 MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL", ".")
 """How files spell a missing value, in any case and with any surrounding space."""
+INFINITE = "has infinite values, as log(0) or a division by zero gives. Correct them, or set them to null."
 _NUMBER = re.compile(r"[-+−]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s?[%$€£]?", re.IGNORECASE)
 
 
