@@ -10,8 +10,9 @@ from typing import Any
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.source.foreign import without_sas_zeros
 from polars_mecor.frames.source.table import Table, col
-from polars_mecor.frames.source.values import common_type, strict_number
+from polars_mecor.frames.source.values import strict_number
 from polars_mecor.studies import Column
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -167,16 +168,20 @@ class Reader:
         return pl.lit(pl.select(self._number(node)).item())
 
     def _own_type(self, node: ast.expr) -> pl.Expr:
-        """As `_number`, but what is made of narrow floats alone is worked out in their own precision."""
-        types = {common_type(self._table.resolve(name)) for name in self._reads(node)}
-        if not all(dtype.is_float() and dtype != pl.Float64 for dtype in types):
-            return self._number(node)
+        """As `_number`, but a narrow float keeps its own precision, in whichever partition or frame it is narrow."""
+
+        def operand(each: ast.expr) -> pl.Expr:
+            return self._own_type(each) if self._reads(each) else self._constant(each)
+
+        if (name := self.name(node)) and all(each.is_numeric() for each in self._table.resolve(name).dtypes):
+            return without_sas_zeros(col(name) * 1.0)
         if isinstance(node, ast.BinOp):
-            sides = (
-                self._own_type(side) if self._reads(side) else self._constant(side) for side in (node.left, node.right)
-            )
-            return OPERATORS[type(node.op)](*sides)
-        return self._number(node).cast(pl.Float16 if types == {pl.Float16()} else pl.Float32)
+            return OPERATORS[type(node.op)](operand(node.left), operand(node.right))
+        if isinstance(node, ast.UnaryOp):
+            return OPERATORS[type(node.op)](operand(node.operand))
+        if isinstance(node, ast.Call):
+            return FUNCTIONS.get((self.called(node) or "").removeprefix("np."), operator.pos)(operand(node.args[0]))
+        return self._number(node)
 
     def _number(self, node: ast.expr) -> pl.Expr:
         """In floating point, since the square of a small integer type overflows."""

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_mecor.frames.resolve.fields import Read
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.table import Table, require_row_by_row
+from polars_mecor.frames.source.table import Table
 from polars_mecor.studies import Column
 
 
@@ -26,11 +26,10 @@ class Recipe:
         for name in filter(needed.__contains__, self.fields):
             column, read = self.fields[name]
             variable = table.resolve(column)
-            require_row_by_row(variable, "another frame", "Add it as a column before fitting.")
+            table.require_row_by_row(variable, "another frame", "Add it as a column before fitting.")
             # No audit follows, so text that is no number must fail in the query itself.
-            fields[name] = (
-                values.strict_number(variable) if read is values.number else read(variable.expr, variable.dtypes[0])
-            )
+            numeric = read in (values.number, values.exact_number)
+            fields[name] = values.strict_number(variable) if numeric else read(variable.expr, variable.dtypes[0])
         frame = table.frames[0].with_columns(**fields)
         for name in filter(needed.__contains__, self.derived):
             frame = frame.with_columns(self.derived[name].alias(name))

@@ -17,7 +17,7 @@ from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.resolve.fields import Label, Number
 from polars_mecor.frames.resolve.specification import Resolved
 from polars_mecor.frames.resolve.studies import ResolvedStudy
-from polars_mecor.frames.source.table import to_polars
+from polars_mecor.frames.source.foreign import to_polars
 from polars_mecor.studies import AssumedAccuracy, AssumedModel, AssumedVariance, InOrder, Study
 
 LONG_LIST = 20

@@ -9,7 +9,7 @@ import polars as pl
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.model import SurveyDesign
 from polars_mecor.errors import MecorError, MecorWarning, listed
-from polars_mecor.frames.learn.levels import look_alikes
+from polars_mecor.frames.learn.levels import check_not_rounded, look_alikes
 from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source import values
 
@@ -29,6 +29,8 @@ class Keys:
 
     @classmethod
     def of(cls, labels: Sequence[Label], found: pl.DataFrame, required: Sequence[Label] = ()) -> "Keys":
+        for label in labels:
+            check_not_rounded(label, found[label.field])
         found = found.sort([pl.col(label.field).cast(label.dtype) for label in labels], nulls_last=True)
         usable = np.ones(found.height, bool)
         for label in required:

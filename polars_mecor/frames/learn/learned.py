@@ -144,7 +144,7 @@ def _levels(resolved: Resolved, found: Sequence[Found]) -> tuple[list[dict[Label
         lead = labels[0][1]
         each = [level_rules.ordered(label, found[number].levels[label.field]) for number, label in labels]
         merged = level_rules.with_reference(lead, list(dict.fromkeys(level for some in each for level in some)))
-        check_size(len(merged) - 1, too_many_levels(lead.name))
+        check_size(len(merged) - 1, too_many_levels(lead.name, merged))
         if len(each[0] if lead in error_free else merged) == 1:
             raise MecorError(
                 f"{lead.name!r} is constant: it is {(each[0] or merged)[0]!r} in every complete row, so it has no "
@@ -165,7 +165,12 @@ def _levels(resolved: Resolved, found: Sequence[Found]) -> tuple[list[dict[Label
     return levels, warnings
 
 
-def too_many_levels(name: str) -> str:
+def too_many_levels(name: str, levels: Sequence[Any] = ()) -> str:
+    if 2 * sum(isinstance(level, str) and values.looks_numeric(level) for level in levels) > len(levels):
+        return (
+            f"{name!r} is a category with too many levels, most of them numbers. If it is a number, replace any "
+            "labelled values, and cast it to pl.String and then pl.Float64. If it is an identifier, leave it out."
+        )
     return f"{name!r} has too many levels. Is it an identifier? Leave it out, or pass it as cluster= or by=."
 
 

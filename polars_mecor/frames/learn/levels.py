@@ -13,6 +13,19 @@ from polars_mecor.frames.source import values
 
 MANY_NUMBERS = 12
 """A category with more numbers than this among its levels was probably meant as a number."""
+EXACT_BELOW: dict[pl.DataType, float] = {pl.Float16(): 2.0**11, pl.Float32(): 2.0**24, pl.Float64(): 2.0**53}
+
+
+def check_not_rounded(label: Label, found: pl.Series) -> None:
+    """Partitions of different types must agree on which labels are equal."""
+    if label.narrowest is None:
+        return
+    distinct = found.drop_nulls().unique()
+    if (distinct.abs() >= EXACT_BELOW[label.narrowest]).any() or distinct.cast(label.narrowest).is_duplicated().any():
+        raise MecorError(
+            f"{label.name!r} is {label.narrowest} in some partitions and another type in others, and that type rounds "
+            "its values, so they can't be matched. Store it as whole numbers or as text in all."
+        )
 
 
 def holds_numbers(label: Label, found: set[Any]) -> bool:
@@ -25,12 +38,16 @@ def holds_numbers(label: Label, found: set[Any]) -> bool:
 def ordered(label: Label, found: set[Any]) -> list[Any]:
     """The levels in declared order, or else sorted."""
     levels = [level for level in found if not label.is_missing(level)]
+    if label.narrowest:
+        check_not_rounded(label, pl.Series(levels, dtype=label.dtype))
     if label.ambiguous and 2 * sum(map(values.looks_numeric, levels)) > len(levels):
-        column = f"pl.col({label.name!r})"
+        column, words = f"pl.col({label.name!r})", sorted(_words(levels))
+        labelled = f", and also {listed(words, 4)}" if words else ""
+        recoded = f".replace({words[0]!r}, None)" if words else ""
         raise MecorError(
-            f"{label.name!r} is text that holds numbers, such as {listed(sorted(levels)[:4])}, so it is ambiguous. "
-            f"If it is numeric, pass {column}.str.strip_chars().cast(pl.Float64), or read the file with "
-            "null_values= (and decimal_comma=True if need be). If it is categorical, pass "
+            f"{label.name!r} is text that holds numbers, such as {listed(sorted(levels)[:4])}{labelled}, so it is "
+            f"ambiguous. If it is numeric, pass {column}{recoded}.str.strip_chars().cast(pl.Float64), or read the file "
+            "with null_values= (and decimal_comma=True if need be). If it is categorical, pass "
             f"{column}.cast(pl.Categorical)."
         )
     declared = {level: j for j, level in enumerate(label.dtype.categories)} if isinstance(label.dtype, pl.Enum) else {}
@@ -64,9 +81,13 @@ def _same_level(level: Any, given: object) -> bool:
     return level == given or str(given) in [*spellings, *([f"{level:.15g}"] if isinstance(level, float) else [])]
 
 
+def _words(levels: Sequence[Any]) -> list[str]:
+    return [level for level in levels if isinstance(level, str) and not values.looks_numeric(level)]
+
+
 def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
     """Stata's and SPSS's value labels make a category of a number, even if only one value has a label."""
-    words = [level for level in levels if isinstance(level, str) and not values.looks_numeric(level)]
+    words = _words(levels)
     numbers = len(levels) - len(words)
     if words and numbers > max(MANY_NUMBERS, 3 * len(words)):
         yield SuspectDataWarning(

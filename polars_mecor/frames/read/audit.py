@@ -1,15 +1,19 @@
 """Check each batch's values, and count the rows that are left out."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.sample import CHANGED
-from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, MecorWarning, SuspectDataWarning
-from polars_mecor.frames.layout.query import Watch
+from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, MecorWarning, listed
+from polars_mecor.frames.layout.query import Columns, Watch
+from polars_mecor.frames.read.codes import Extremes
+from polars_mecor.frames.source.values import looks_numeric
 
 ZERO_OR_ONE = {
     "binary": "family='binomial' needs an outcome of 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
@@ -28,7 +32,6 @@ NOT_NEGATIVE = {
     "variance": "An error variance can't be negative. Correct it, or set it to null.",
     "weight": "Weights can't be negative. Correct them, or filter such rows out.",
 }
-MISSING_CODES = (-9999, -999, -99, 999, 9999)
 
 
 @dataclass
@@ -41,34 +44,23 @@ class Audit:
     missing: Counter[str] = field(default_factory=Counter)
     dropped: Counter[int] = field(default_factory=Counter)
     """By group."""
-    codes: Counter[tuple[str, float]] = field(default_factory=Counter)
-    """How often a column's most extreme value was a common code for a missing one."""
-    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The range of its other values."""
+    extremes: dict[str, Extremes] = field(default_factory=dict)
     faults: Counter[str] = field(default_factory=Counter)
     """By message, the rows that are an error."""
     distinct: dict[str, frozenset[float]] = field(default_factory=dict)
     """For each measure with random error, its values, until it has shown more than two."""
 
     def __add__(self, other: "Audit") -> "Audit":
-        total = Audit(
+        return Audit(
             rows=self.rows + other.rows,
             kept=self.kept + other.kept,
             weightless=self.weightless + other.weightless,
             missing=self.missing + other.missing,
             dropped=self.dropped + other.dropped,
-            codes=self.codes + other.codes,
-            ranges=dict(self.ranges),
+            extremes=self.extremes | {a: self.extremes.get(a, Extremes()) + b for a, b in other.extremes.items()},
             faults=self.faults + other.faults,
             distinct=self.distinct | {a: b | self.distinct.get(a, b) for a, b in other.distinct.items()},
         )
-        for label, limits in other.ranges.items():
-            total._widen(label, *limits)
-        return total
-
-    def _widen(self, label: str, low: float, high: float) -> None:
-        known = self.ranges.get(label, (low, high))
-        self.ranges[label] = min(low, known[0]), max(high, known[1])
 
     def complete(
         self, columns: Mapping[str, Array], watches: Sequence[Watch], group: str | None, first_pass: bool
@@ -112,7 +104,8 @@ class Audit:
             if watch.rule:
                 _enforce(watch, values)
             if first_pass and watch.rule != "code":
-                self._look_at_extremes(watch.label, values, lows.get(watch.column))
+                found = Extremes.of(watch.label, values, lows.get(watch.column))
+                self.extremes[watch.label] = self.extremes.get(watch.label, Extremes()) + found
         return columns
 
     def _look_for_a_third_value(self, label: str, values: Array) -> None:
@@ -120,21 +113,6 @@ class Audit:
             seen = self.distinct.get(label, frozenset())
             if len(seen) <= 2:
                 self.distinct[label] = seen | frozenset(np.unique(some[~np.isnan(some)])[:3].tolist())
-
-    def _look_at_extremes(self, label: str, values: Array, low: float | None) -> None:
-        low, high = np.fmin.reduce(values) if low is None else low, np.fmax.reduce(values)
-        if np.isinf(low) or np.isinf(high):
-            raise MecorError(
-                f"{label!r} has infinite values, as log(0) or a division by zero gives. Correct them, or set them to "
-                "null."
-            )
-        if code := next((end for end in (low, high) if end in MISSING_CODES), None):
-            others = values[values != code]
-            self.codes[label, float(code)] += len(values) - len(others)
-            if len(others):
-                self._look_at_extremes(label, others, None)
-        elif not np.isnan(low):
-            self._widen(label, low, high)
 
     def report(self, where: str, raise_on_missing: bool) -> Iterator[MecorWarning]:
         """Raise if there is nothing to fit, and otherwise give what the caller should know."""
@@ -168,14 +146,37 @@ class Audit:
             yield DroppedRowsWarning(
                 f"Dropped {self.rows - self.kept:,} of {self.rows:,} rows of {where}. {' '.join(causes)}"
             )
-        for (label, code), count in self.codes.items():
-            low, high = self.ranges.get(label, (code, code))
-            if count > 1 and (code < 0 <= low or max(low - code, code - high) > (high - low) / 2):
-                yield SuspectDataWarning(
-                    f"{label!r} is {code:g} in {count:,} rows, and otherwise lies between {low:.4g} and {high:.4g}. "
-                    f"If that is a code for a missing value, use pl.col({label!r}).replace({code:g}, None). It was "
-                    "fitted as a number."
-                )
+        for label, extremes in self.extremes.items():
+            yield from extremes.warnings(label)
+
+
+def check_readable(batch: pl.DataFrame, columns: Columns) -> None:
+    """Refuse text where there should be numbers, with the remedy that suits it."""
+    for name, label in columns.unreadable.items():
+        if not batch[name].count():
+            continue
+        texts = batch[name].drop_nulls().unique(maintain_order=True).head(100).to_list()
+        own = [watch.column for watch in columns.watches if watch.label == label and watch.rule != "code"]
+        column = f"pl.col({label!r})"
+        remedy = f"Recode such values, or set them to null, as in {column}.replace({texts[0]!r}, None)."
+        if label in texts:
+            remedy = "That is its own name, so a header is repeated among the rows. Filter such rows out."
+        elif all(re.fullmatch(r"\s*-?\d*,\d+(e[-+]?\d+)?\s*", text, re.IGNORECASE) for text in texts):
+            remedy = (
+                "For decimal commas, read the file with decimal_comma=True. If the commas mark thousands, use "
+                f"{column}.str.replace_all(',', '')."
+            )
+        elif any(map(looks_numeric, texts)):
+            remedy = f"Remove any unit or mark of thousands, and use a decimal point, with {column}.str.replace_all."
+        elif all(text.strip().startswith(("<", ">", "≤", "≥")) for text in texts):
+            remedy = "That is a limit of detection. Choose a number for such values, or set them to null."
+        elif not any(batch[each].cast(pl.Float64).is_not_nan().any() for each in own):
+            texts, written = sorted(texts), label if label.isidentifier() else f"`{label}`"
+            remedy = (
+                f"For a yes or no, say which is the yes, as in {column} == {texts[-1]!r}, or in a formula "
+                f"I({written} == {texts[-1]!r}). For a scale, give each its number with {column}.replace_strict."
+            )
+        raise MecorError(f"{label!r} should hold numbers, and has the text {listed(texts, 4)}. {remedy}")
 
 
 def _enforce(watch: Watch, values: Array) -> None:

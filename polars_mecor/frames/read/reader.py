@@ -17,7 +17,7 @@ from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.frames.layout.query import Columns, Query
-from polars_mecor.frames.read.audit import Audit
+from polars_mecor.frames.read.audit import Audit, check_readable
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.options import Options
@@ -32,12 +32,7 @@ def _chunks(columns: Columns, part: Batches, start: int | None, audit: Audit) ->
     """`start` is the position of the part's first row, which the first pass doesn't know."""
     names = columns.numeric
     for batch in batches(part):
-        for name, label in columns.unreadable.items():
-            if batch[name].null_count() < batch.height:
-                raise MecorError(
-                    f"{label!r} should hold numbers, and has the text {batch[name].drop_nulls()[0]!r}. Recode "
-                    "such values, or set them to null. For decimal commas, read the file with decimal_comma=True."
-                )
+        check_readable(batch, columns)
         if not batch.height:
             continue
         position = (start or 0) + audit.kept

@@ -12,7 +12,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.table import Table, Variable, require_row_by_row
+from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
 Rule: TypeAlias = Literal[
@@ -58,6 +58,8 @@ class Label:
     """The level to put first."""
     otherwise: Number | None = None
     """What it is if its text turns out to hold numbers."""
+    narrowest: pl.DataType | None = None
+    """If partitions hold it in different types, and some are floating: the least precise."""
 
     @property
     def field_type(self) -> pl.DataType:
@@ -156,7 +158,7 @@ class FieldList:
     def _field(self, column: Column, read: Read) -> str:
         variable = self.table.resolve(column)
         if self._in_pieces:
-            require_row_by_row(
+            self.table.require_row_by_row(
                 variable, "each partition or external frame", "Write such a summary into it as a number."
             )
         name = f"__mecor_field_{len(self._fields)}"
@@ -174,7 +176,7 @@ class FieldList:
             for dtype in set(variable.dtypes):
                 values.check_numeric(variable, dtype)
         unreadable = self._unreadable(column)
-        field = self._field(column, values.number)
+        field = self._field(column, values.exact_number if rule else values.number)
         number = Number(name=variable.name, field=field, required=required, rule=rule, unreadable=unreadable)
         self._numbers.append(number)
         return number
@@ -194,6 +196,7 @@ class FieldList:
             ambiguous=ambiguous,
             reference=reference,
             otherwise=otherwise,
+            narrowest=values.narrowest_float(variable),
         )
 
     def labels(self, columns: Columns | None) -> tuple[Label, ...]:

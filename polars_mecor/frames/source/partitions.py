@@ -3,13 +3,11 @@
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, ProcessPoolExecutor
-from functools import partial
-from urllib.parse import unquote
 
 import polars as pl
 
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.source.running import reading
+from polars_mecor.frames.source import parquet
 
 
 class Partitions:
@@ -50,7 +48,7 @@ class Partitions:
         transform: Callable[[pl.LazyFrame], pl.LazyFrame] | None = None,
         executor: Executor | None = None,
     ) -> "Partitions":
-        """One part for each file of a Parquet data set. Hive folders such as `site=north/` become columns.
+        """One part for each file that `pl.scan_parquet` reads. Hive folders within it, like `site=north/`, are columns.
 
         Args:
             source: A folder or a file, as a path or URI that every worker can read.
@@ -58,25 +56,7 @@ class Partitions:
                 would see one file only.
             executor: As for `Partitions`.
         """
-        import pyarrow as pa
-        import pyarrow.dataset as ds
-
-        location = os.fspath(source)
-        scheme = location[: location.index("://") + 3] if "://" in location else ""
-        try:
-            files = ds.dataset(location if scheme else os.path.abspath(location), format="parquet").files
-        except (OSError, pa.ArrowException) as error:
-            raise MecorError(f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.") from error
-        if not files:
-            raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
-        paths = sorted(files if scheme == "file://" else (scheme + path for path in files))
-        scan = partial(pl.scan_parquet, glob=False, hive_partitioning=True)
-        # Take the keys' types from all the paths, since one alone can't tell that "7" is among "7a" and "7b".
-        with reading():
-            schema = scan(paths).collect_schema()
-        keys = {unquote(folder.partition("=")[0]) for folder in paths[0].split("/")[:-1] if "=" in folder}
-        types = {name: dtype for name, dtype in schema.items() if name in keys}
-        frames = [scan(path, hive_schema=types or None) for path in paths]
+        frames = parquet.scans(os.fspath(source))
         return cls(map(transform, frames) if transform else frames, executor)
 
     def __repr__(self) -> str:

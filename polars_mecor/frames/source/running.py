@@ -13,6 +13,7 @@ from typing import TypeAlias, TypeVar
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.hints import why_unreadable
 
 T = TypeVar("T")
 Batches: TypeAlias = pl.DataFrame | pl.LazyFrame | Iterator[pl.DataFrame]
@@ -27,9 +28,7 @@ def reading() -> Iterator[None]:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         detail = str(error).partition("\n\nResolved plan")[0]
-        raise MecorError(
-            f"The data can't be read, so there is no answer. Check the files and the query. {detail}"
-        ) from error
+        raise MecorError(f"The data can't be read, so there is no answer. {why_unreadable(detail)} {detail}") from error
 
 
 def collected(query: pl.LazyFrame) -> pl.DataFrame:

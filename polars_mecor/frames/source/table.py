@@ -1,7 +1,5 @@
 """The caller's data, whatever kind it is, and the columns in it."""
 
-import difflib
-import sys
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -9,8 +7,11 @@ from typing import Any
 
 import polars as pl
 
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.foreign import repeated_names, to_polars
+from polars_mecor.frames.source.hints import why_absent
 from polars_mecor.frames.source.partitions import Partitions
+from polars_mecor.frames.source.rowwise import works_row_by_row
 from polars_mecor.frames.source.running import reading
 from polars_mecor.studies import Column, as_list
 
@@ -32,40 +33,6 @@ def col(name: str) -> pl.Expr:
     return pl.col(f"^{pl.escape_regex(name)}$" if pattern else name)
 
 
-def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
-    """Take a pandas frame, or an Arrow table or data set, without importing either library."""
-    if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return data
-    pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
-    if pandas and isinstance(data, pandas.DataFrame):
-        names = [str(name) for name in data.columns]
-        if repeated := {name for name in names if names.count(name) > 1}:
-            raise MecorError(f"The pandas frame has more than one column named {listed(repeated)}. Rename them.")
-        return pl.DataFrame([_from_pandas(data.iloc[:, j]).alias(name) for j, name in enumerate(names)])
-    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
-        return pl.DataFrame(data)
-    if dataset and isinstance(data, dataset.Dataset):
-        return pl.scan_pyarrow_dataset(data)
-    raise MecorError(
-        f"The data are a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, Partitions, a pandas frame, or "
-        "an Arrow table or data set. For a file, use pl.scan_parquet or pl.scan_csv."
-    )
-
-
-def _from_pandas(series: Any) -> pl.Series:
-    if series.dtype == "category":
-        levels = [str(level) for level in series.cat.categories]
-        codes = pl.Series(series.cat.codes.to_numpy())
-        return codes.replace_strict(
-            range(len(levels)), levels, default=None, return_dtype=pl.Enum(dict.fromkeys(levels).keys())
-        )
-    try:
-        return pl.Series(pl.from_pandas(series))
-    except (TypeError, ValueError, NotImplementedError, OverflowError, pl.exceptions.PolarsError):
-        # Numbers mixed with text, as a spreadsheet gives them.
-        return pl.Series(pl.from_pandas(series.astype("string")))
-
-
 class Table:
     """Rows in one or more lazy parts. `label` names them in messages."""
 
@@ -74,6 +41,7 @@ class Table:
         self.executor: Executor | None = None
         self.eager: pl.DataFrame | None = None
         self._named: dict[str, Variable] = {}
+        self._repeated = repeated_names(data)
         if isinstance(data, Partitions):
             self.frames, self.executor = data.frames, data.executor
         else:
@@ -103,10 +71,21 @@ class Table:
     def can_give(self, column: Column) -> bool:
         """Whether it has all that a column or expression reads, and gives it the meaning that it has elsewhere."""
         try:
-            require_row_by_row(self.resolve(self.expand(column)[0]), "", "")
+            self.require_row_by_row(self.resolve(self.expand(column)[0]), "", "")
         except MecorError:
             return False
         return True
+
+    def require_row_by_row(self, variable: Variable, where: str, remedy: str) -> None:
+        with reading():
+            if works_row_by_row(variable.expr, self.frames[0]):
+                return
+        if "python_udf" in str(variable.expr):
+            remedy += " If it is a function of each row alone, give map_batches is_elementwise=True."
+        raise MecorError(
+            f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
+            f"else in {where}. {remedy}"
+        )
 
     def expand(self, columns: Any) -> list[Any]:
         """As a list, with any selector replaced by the names that it selects."""
@@ -147,28 +126,11 @@ class Table:
             raise MecorError(f"{column} can't be evaluated on {self.label}: {str(error).splitlines()[0]}") from error
 
     def _require(self, names: Sequence[str]) -> None:
+        for name in self._repeated.intersection(names):
+            raise MecorError(f"The pandas frame has more than one column named {name!r}. Rename them.")
         for number, schema in enumerate(self._schemas):
             for name in names:
                 if name not in schema:
                     where = self.label if len(self._schemas) == 1 else f"partition {number} of {self.label}"
-                    raise MecorError(f"There is no column {name!r} in {where}. {_suggestion(name, schema.names())}")
-
-
-def require_row_by_row(variable: Variable, where: str, remedy: str) -> None:
-    try:
-        separable = variable.expr.meta.is_column_selection() or variable.expr.meta.is_row_separable()
-    except pl.exceptions.PolarsError:
-        return  # A Python function, which Polars can't see into.
-    if not separable:
-        raise MecorError(
-            f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
-            f"else in {where}. {remedy}"
-        )
-
-
-def _suggestion(name: str, names: list[str]) -> str:
-    if len(names) == 1 and any(separator in names[0] for separator in ";\t|,"):
-        return f"Its only column is {names[0][:60]!r}: read the file with the right separator=."
-    folded = {each.strip(" \ufeff").casefold(): each for each in names}
-    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
-    return f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"The columns are {listed(names, 12)}."
+                    hint = why_absent(name, schema.names(), self.eager)
+                    raise MecorError(f"There is no column {name!r} in {where}. {hint}")

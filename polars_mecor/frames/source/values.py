@@ -5,6 +5,7 @@ import re
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.foreign import without_sas_zeros
 from polars_mecor.frames.source.table import Variable
 
 MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL", ".")
@@ -83,6 +84,11 @@ def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return expr if isinstance(dtype, pl.Float64) else expr.cast(pl.Float64)
 
 
+def exact_number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """As `number`, where it matters whether a value is exactly 0."""
+    return without_sas_zeros(number(expr, dtype)) if dtype == pl.Float64 or is_text(dtype) else number(expr, dtype)
+
+
 def _items(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return expr.arr.to_list() if isinstance(dtype, pl.Array) else expr
 
@@ -104,12 +110,12 @@ def unreadable(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def strict_number(variable: Variable) -> pl.Expr:
-    """As `number`, in one expression that fails on text that is no number, and shows it."""
+    """As `exact_number`, in one expression that fails on text that is no number, and shows it."""
     dtype = common_type(variable)
     check_numeric(variable, dtype)
     if not is_text(dtype):
-        return variable.expr.cast(pl.Float64)
-    return pl.coalesce(number(variable.expr, dtype), unreadable(variable.expr, dtype).cast(pl.Float64))
+        return without_sas_zeros(variable.expr.cast(pl.Float64))
+    return pl.coalesce(exact_number(variable.expr, dtype), unreadable(variable.expr, dtype).cast(pl.Float64))
 
 
 def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
@@ -118,7 +124,17 @@ def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
         raise MecorError(
             f"{expr.meta.output_name()!r} held whole numbers when it was fitted, and is now {dtype}. Cast it."
         )
-    return (expr.fill_nan(None) if dtype.is_float() else expr).cast(pl.String if is_text(common) else common)
+    if dtype.is_float():
+        expr = (without_sas_zeros(expr) if dtype == pl.Float64 else expr).fill_nan(None)
+    return expr.cast(pl.String if is_text(common) else common)
+
+
+def narrowest_float(variable: Variable) -> pl.DataType | None:
+    """None if the parts agree on the type, or if none is floating."""
+    dtypes = {dtype for dtype in variable.dtypes if not isinstance(dtype, pl.Null)}
+    return next(
+        (each for each in (pl.Float16(), pl.Float32(), pl.Float64()) if each in dtypes and len(dtypes) > 1), None
+    )
 
 
 def common_type(variable: Variable) -> pl.DataType:

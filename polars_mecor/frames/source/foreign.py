@@ -1,0 +1,89 @@
+"""Take a pandas frame, or an Arrow table or data set, without importing either library."""
+
+import sys
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_mecor.errors import MecorError
+
+SAS_ZERO = (5.3e-79, 5.5e-79)
+"""pandas reads each zero of a SAS transport file as 5.397605e-79, the least number of IBM's format."""
+
+
+def without_sas_zeros(number: pl.Expr) -> pl.Expr:
+    return number * ~number.is_between(*SAS_ZERO)
+
+
+def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return data
+    pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
+    if pandas and isinstance(data, pandas.DataFrame):
+        return pl.DataFrame([_from_pandas(data.iloc[:, j]).alias(name) for j, name in enumerate(_distinct(data))])
+    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return pl.DataFrame(data)
+    if dataset and isinstance(data, dataset.Dataset):
+        return pl.scan_pyarrow_dataset(data)
+    raise MecorError(
+        f"The data are a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, Partitions, a pandas frame, or "
+        "an Arrow table or data set. For a file, use pl.scan_parquet or pl.scan_csv."
+    )
+
+
+def repeated_names(data: Any) -> set[str]:
+    """Those that a pandas frame gives to more than one column. They matter only if the model uses one."""
+    pandas = sys.modules.get("pandas")
+    names = Counter(map(str, data.columns) if pandas and isinstance(data, pandas.DataFrame) else ())
+    return {name for name, count in names.items() if count > 1}
+
+
+def _distinct(data: Any) -> list[str]:
+    """The names of a pandas frame's columns, with any copies numbered as `pl.read_csv` does."""
+    given = [str(name) for name in data.columns]
+    names: dict[str, None] = {}
+    for name in given:
+        copies = (f"{name}_duplicated_{j}" for j in range(len(given)))
+        names[next(each for each in copies if each not in given and each not in names) if name in names else name] = (
+            None
+        )
+    return list(names)
+
+
+def _from_pandas(series: Any) -> pl.Series:
+    """A column that Polars has no type for becomes objects, which are refused only if the model uses them."""
+    for convert in _as_typed, _as_text:
+        with suppress(Exception, pl.exceptions.PanicException):  # pandas, Arrow and Polars each have their own.
+            return convert(series)
+    return pl.Series(series.tolist(), dtype=pl.Object)
+
+
+def _as_typed(series: Any) -> pl.Series:
+    pandas = sys.modules["pandas"]
+    if isinstance(series.dtype, pandas.CategoricalDtype):
+        levels = [str(level) for level in series.cat.categories]
+        declared = pl.Series([*levels, None], dtype=pl.Enum(list(dict.fromkeys(levels))))
+        return declared.gather(series.cat.codes.to_numpy().astype(np.int64))
+    if isinstance(series.dtype, pandas.PeriodDtype):
+        series = series.dt.to_timestamp()
+    elif isinstance(series.dtype, pandas.IntervalDtype):
+        return _as_typed(series.astype("category"))
+    elif isinstance(series.dtype, pandas.SparseDtype):
+        series = series.sparse.to_dense()
+    elif isinstance(series.dtype, np.dtype) and not series.dtype.isnative:  # As FITS and some SAS readers give.
+        series = pandas.Series(series.to_numpy().astype(series.dtype.newbyteorder()))
+    column = pl.Series(pl.from_pandas(series))
+    if column.dtype == pl.Binary:  # read_sas gives text as bytes unless it is told the encoding.
+        with suppress(pl.exceptions.PolarsError):
+            return column.cast(pl.String)
+    if column.dtype == pl.Float64 and column.is_between(*SAS_ZERO).any():
+        return pl.select(without_sas_zeros(pl.lit(column))).to_series()
+    return column
+
+
+def _as_text(series: Any) -> pl.Series:
+    """For numbers mixed with text, as a spreadsheet gives them."""
+    return pl.Series(pl.from_pandas(series.astype("string")))

@@ -1,0 +1,74 @@
+"""Guess why a column is not there: it is misspelt, or its file was read the wrong way."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import polars as pl
+
+from polars_mecor.errors import listed
+
+SEPARATORS = ";\t|, "
+MOST_TITLE_ROWS = 30
+ENCODING = "Read the file with pl.read_csv(..., encoding=), such as 'utf-16' or 'windows-1252', or save it as UTF-8."
+TITLE = "If the file has a title above its header, read it with skip_rows=."
+
+
+def why_absent(name: str, names: Sequence[str], eager: pl.DataFrame | None) -> str:
+    shown = f"The columns are {listed((each[:60] for each in names), 12)}."
+    if any("\0" in each for each in names):
+        return "The names are garbled, as those of a UTF-16 file are. Read it with pl.read_csv(..., encoding='utf-16')."
+    if garbled := [each for each in names if _garbles(each, name)]:
+        return f"There is {garbled[0]!r}, so the file was read in the wrong encoding. {ENCODING}"
+    if names and (declared := re.fullmatch(r"sep=(.?)", names[0])):
+        return f"The file starts with a line for Excel. Read it with skip_rows=1, separator={declared[1] or ','!r}."
+    if (row := _header_row(name, eager)) is not None:
+        return (
+            f"That name is in row {row + 1} of the values, so the file may have a title above its header. Read it "
+            f"with skip_rows={row + 1}, and with has_header=True."
+        )
+    for separator in SEPARATORS:
+        for each in names:
+            if separator in each and len(names) == 1 and name in (part.strip("\"' ") for part in each.split(separator)):
+                return f"Its only column is {each[:60]!r}: read the file with separator={separator!r}."
+    folded = {each.strip(" \ufeff\"'").casefold(): each for each in names}
+    if nearest := difflib.get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if len(names) == 1:
+        return f"Its only column is {names[0][:60]!r}: read the file with the right separator=. {TITLE}"
+    if 2 * sum(bool(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?(_duplicated_\d+)?", each)) for each in names) > len(names):
+        return f"{shown} If the file has no header, read it with has_header=False and new_columns=."
+    if any(re.fullmatch(r"|_duplicated_\d+|Unnamed: \d+|__UNNAMED__\d+", each) for each in names[1:]):
+        return f"{shown} {TITLE}"
+    return shown
+
+
+def _garbles(found: str, name: str) -> bool:
+    """Whether a name would be read so in another encoding."""
+    spellings = {"ï»¿" + name}
+    for written, read in (("utf-8", "latin-1"), ("utf-8", "windows-1252"), ("windows-1252", "utf-8")):
+        with suppress(UnicodeError):
+            spellings.add(name.encode(written).decode(read, "replace"))
+    return found in spellings - {name}
+
+
+def _header_row(name: str, eager: pl.DataFrame | None) -> int | None:
+    """Where a header was read as values, every column is text."""
+    if eager is None or any(
+        dtype != pl.String and column.count() for column, dtype in zip(eager, eager.dtypes, strict=True)
+    ):
+        return None
+    for number, row in enumerate(eager.head(MOST_TITLE_ROWS).iter_rows()):
+        if any(name in (part.strip('" ') for part in re.split(r"[;\t|,]", cell)) for cell in row if cell):
+            return number
+    return None
+
+
+def why_unreadable(detail: str) -> str:
+    """From Polars' message."""
+    if re.search("utf-?8", detail, re.IGNORECASE):
+        return f"A text file may be in another encoding. {ENCODING}"
+    if "more fields than" in detail:
+        return f"A row has more fields than the header: check separator=. {TITLE}"
+    return "Check the files and the query."

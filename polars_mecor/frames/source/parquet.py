@@ -1,0 +1,76 @@
+"""Scan each file of a Parquet data set alone, with the columns that `pl.scan_parquet` gives it among the others."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import PurePosixPath
+from urllib.parse import unquote
+
+import polars as pl
+
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.running import reading
+
+
+def scans(location: str) -> list[pl.LazyFrame]:
+    """Only the folders within the location are Hive keys."""
+    root, files = _listed(location)
+    scan = partial(pl.scan_parquet, glob=False)
+    if not (keys := _keys(files[0])):
+        return [scan(root + file, hive_partitioning=False) for file in files]
+    # Take the keys' types from all the paths, since one alone can't tell that "7" is among "7a" and "7b".
+    with reading():
+        schema = scan([root + file for file in files], hive_partitioning=True).collect_schema()
+    types = {name: schema[name] for name in keys}
+    if "=" not in root:
+        return [scan(root + file, hive_partitioning=True, hive_schema=types) for file in files]
+    # Given one file, Polars would take keys from the folders above the location too.
+    return [scan(root + file, hive_partitioning=False).with_columns(**_values(file, types)) for file in files]
+
+
+def _listed(location: str) -> tuple[str, list[str]]:
+    """The start of every file's path, and the rest of each."""
+    import pyarrow as pa
+    from pyarrow import fs
+
+    scheme = location[: location.index("://") + 3] if "://" in location else ""
+    try:
+        system, path = fs.FileSystem.from_uri(location) if scheme else (fs.LocalFileSystem(), _absolute(location))
+        root = path if scheme in ("", "file://") else scheme + path
+        if system.get_file_info(path).is_file:
+            return root, [""]
+        found = system.get_file_info(fs.FileSelector(path, recursive=True))
+    except (OSError, pa.ArrowException) as error:
+        raise MecorError(f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.") from error
+    files = sorted(each.path[len(path) :].lstrip("/") for each in found if each.is_file and each.size)
+    # Spark and Dask leave checksums and summaries beside the data, under hidden names.
+    visible = [file for file in files if not any(part.startswith(("_", ".")) for part in file.split("/"))]
+    endings = {PurePosixPath(file).suffix for file in visible} or {".parquet"}
+    if not (files := [file for file in files if PurePosixPath(file).suffix in endings]):
+        raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
+    return root.rstrip("/") + "/", files
+
+
+def _absolute(path: str) -> str:
+    return os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
+
+
+def _keys(file: str) -> dict[str, str]:
+    return dict(folder.split("=") for folder in file.split("/")[:-1] if folder.count("=") == 1)
+
+
+def _values(file: str, types: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
+    found = _keys(file)
+    if found.keys() != types.keys():
+        raise MecorError(f"{file!r} is not in folders with the same keys as the other files. Move or remove it.")
+    return {name: _value(unquote(found[name]), dtype) for name, dtype in types.items()}
+
+
+def _value(text: str, dtype: pl.DataType) -> pl.Expr:
+    if text in ("", "__HIVE_DEFAULT_PARTITION__"):
+        return pl.lit(None, dtype)
+    if isinstance(dtype, pl.Datetime):
+        return pl.lit(text).str.to_datetime(time_unit=dtype.time_unit, time_zone=dtype.time_zone)
+    if isinstance(dtype, pl.Time):
+        return pl.lit(text).str.to_time()
+    return pl.lit(text.lower() == "true") if isinstance(dtype, pl.Boolean) else pl.lit(text).cast(dtype)

@@ -1,0 +1,35 @@
+"""Tell whether an expression gives each row a value that depends on that row alone."""
+
+import polars as pl
+
+PROBED_ROWS = 32
+
+
+def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
+    """It reads rows only for a Python function that wasn't declared to be elementwise."""
+    try:
+        return expr.meta.is_column_selection() or expr.meta.is_row_separable()
+    except pl.exceptions.PolarsError:
+        pass  # It can't tell without the columns' types, as for any NumPy function.
+    # The optimiser moves a slice below an expression only if that is safe.
+    plan = pl.LazyFrame(schema=frame.collect_schema()).with_columns(expr.alias("__mecor_probe")).head(1).explain()
+    if not plan.lstrip().startswith("SLICE"):
+        return True
+    whole = expr.meta.undo_aliases()
+    return (
+        str(whole).endswith(".python_udf()")
+        and all(works_row_by_row(each, frame) for each in whole.meta.pop())
+        and _acts_row_by_row(expr, frame)
+    )
+
+
+def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
+    """Whether some unlike rows, and an empty one, each get the same value alone as together."""
+    rows = frame.select(pl.selectors.by_name(set(expr.meta.root_names()))).head(100 * PROBED_ROWS).collect()
+    rows = rows.unique(maintain_order=True).head(PROBED_ROWS)
+    rows = pl.concat([rows, rows.clear(1)])
+    try:
+        together, alone = rows.select(expr), pl.concat(row.select(expr) for row in rows.iter_slices(1))
+    except Exception:  # The caller's function may raise anything when it is given one row.
+        return False
+    return rows.height > 2 and together.equals(alone)
