@@ -90,6 +90,9 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     Terms marked `absent` are left out: their rows and columns of the inverse are zero.
     """
     scaled, scale = _scaled(matrix, absent)
+    if scaled.ndim == 3 and len(scaled) >= 64 * scaled.shape[-1] and scaled.shape[-1] <= 12:
+        root, singular = _eliminated(scaled)
+        return root * scale[..., None, :], singular
     try:
         lower = np.linalg.cholesky(scaled)
         singular = diagonal(lower).min(axis=-1) ** 2 < SINGULAR
@@ -98,6 +101,21 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
         lower = np.linalg.cholesky(np.where(broken[..., None, None], np.eye(matrix.shape[-1]), scaled))
         singular = broken | (diagonal(lower).min(axis=-1) ** 2 < SINGULAR)
     return np.linalg.inv(lower) * scale[..., None, :], singular
+
+
+def _eliminated(scaled: Array) -> tuple[Array, Array]:
+    """The inverses of the Cholesky factors of many small matrices, all at once. LAPACK would take them one by one."""
+    left = scaled.transpose(1, 2, 0).copy()
+    root, singular = np.zeros_like(left), np.zeros(len(scaled), bool)
+    for j in range(len(left)):
+        singular |= left[j, j] < SINGULAR
+        root[j, j] = 1
+        shrink = 1 / np.sqrt(np.where(singular, 1, left[j, j]))
+        column = left[j + 1 :, j] * (shrink * ~singular)
+        root[j, : j + 1] *= shrink
+        root[j + 1 :, : j + 1] -= column[:, None] * root[j, : j + 1]
+        left[j + 1 :, j + 1 :] -= column[:, None] * column
+    return np.ascontiguousarray(root.transpose(2, 0, 1)), singular
 
 
 def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:

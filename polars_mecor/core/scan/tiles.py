@@ -5,13 +5,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.panes import Packing, packed, picked, runs, spans
 
-TILE_CELLS = 500_000
+TILE_CELLS = 130_000
+"""A tile and what is made from it stay in the cache, and are small enough for the allocator to use again."""
 
 
 @dataclass
@@ -45,15 +47,17 @@ class Tile:
             summed[self.unit[0]] += by_pane.sum(axis=0)
             return
         starts = run_starts(self.unit)
-        summed[self.unit[starts]] += by_pane if len(starts) == len(by_pane) else np.add.reduceat(by_pane, starts)
+        if len(starts) < len(by_pane):
+            # As np.add.reduceat, which on a stack of matrices is ten times slower.
+            adder = csr_array((np.ones(len(by_pane)), np.arange(len(by_pane)), np.append(starts, len(by_pane))))
+            by_pane = (adder @ by_pane.reshape(len(by_pane), -1)).reshape(-1, *by_pane.shape[1:])
+        first, last = self.unit[0], self.unit[-1]
+        summed[slice(first, last + 1) if last - first < len(starts) else self.unit[starts]] += by_pane
 
 
 @contextmanager
 def tiling() -> Iterator[None]:
     """The settings for a pass over tiles. A group that fails runs on in NaN, so NumPy is told not to warn."""
-    # glibc hands freed memory back to the system above twice the largest block that it has seen freed. Each tile's
-    # arrays would then be mapped afresh, which doubles the time of a pass. Freeing one large block stops that.
-    np.empty(6 * TILE_CELLS)
     with np.errstate(all="ignore"):
         np.setbufsize(512)  # NumPy copies rows that are shorter than its buffer. `errstate` puts the size back.
         yield
@@ -76,17 +80,20 @@ def _bulk_first(
     chunk: Chunk, layout: Layout, origin: Array, capacity: int, pattern: Pattern, others: Array
 ) -> Iterator[Tile]:
     """Move the other rows out of the bulk's tiles while those are in the cache, then tile them as their own chunk."""
-    moved = []
+    columns, done = np.empty((len(layout.stored), len(others))), 0
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
-        moved.append(z.take(panes.blank, axis=1, mode="clip")[layout.stored])
+        blank = panes.blank[: len(others) - done]  # The last blanks are past the last row.
+        for column, j in zip(columns, layout.stored, strict=True):
+            if layout.entries[j].observed(pattern):
+                z[j].take(blank, mode="clip", out=column[done : done + len(blank)])
+        done += len(blank)
         yield _tile(chunk, pattern, panes, z)
     if not len(others):
         return
-    columns = np.concatenate(moved, axis=1)[:, : len(others)]  # The last blanks are past the last row.
     for place, j in enumerate(layout.stored):
         if not layout.entries[j].observed(pattern):
-            columns[place] = picked(chunk.columns[place], others) - origin[0, j]
+            np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[place])
     weight = None if chunk.weight is None else chunk.weight[others]
     rest = Chunk(list(columns), [picked(counts, others) for counts in chunk.counts], None, chunk.cluster, weight)
     for tile in tiles(rest, layout, np.zeros_like(origin)):
