@@ -13,6 +13,7 @@ from polars_mecor.errors import (
     NonRandomSubsetWarning,
     SuspectDataWarning,
     WeakCalibrationWarning,
+    listed,
 )
 from polars_mecor.results.tables import Tables
 
@@ -39,6 +40,13 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
         return values[group % len(values)]
 
     yield from _failures(tables)
+    if hit := among(np.asarray(solution.unbounded.any(axis=-1))):
+        yield FailedFitWarning(
+            f"Separation{hit[1]}: some rows, such as those of a rare level, have no events or only events, so "
+            f"{_terms(tables, solution.unbounded[fitted])} can't be estimated, and the result is null there. The other "
+            "terms stand: those rows say nothing about them. Merge the level with another or, if it is the reference "
+            "level, choose another reference."
+        )
     yield from _poor_extrapolation(tables)
     for each in solution.diagnoses:
         if hit := among(each.f_statistic < WEAK_F):
@@ -102,6 +110,11 @@ def _name(tables: Tables, scenario: int | None, group: int) -> str:
     )
 
 
+def _terms(tables: Tables, marked: Array) -> str:
+    """Those that are marked anywhere along the leading axes."""
+    return listed(np.compress(marked.reshape(-1, marked.shape[-1]).sum(axis=0)[tables.shown], tables.names()).tolist())
+
+
 def _some(names: list[str], total: int) -> str:
     return "; ".join(names) + (f"; and {total - len(names):,} more" if total > len(names) else "")
 
@@ -149,6 +162,12 @@ def _failures(tables: Tables) -> Iterator[MecorWarning]:
     drawn = solution.coefficients.get("bootstrap")
     if drawn is not None and drawn.draws is not None:
         lost = np.isnan(drawn.draws[~solution.failed]).any(axis=-1)
+        if (endless := np.isinf(drawn.draws[~solution.failed])).any():
+            yield FailedFitWarning(
+                f"In {endless.any(axis=-1).sum():,} of {lost.size:,} bootstrap draws a rare level has no events or "
+                f"only events, so {_terms(tables, endless)} is infinite. The interval allows for that, and may be "
+                "unbounded; the standard error leaves those draws out, and is too small. Other terms use every draw."
+            )
         cause = f" In one of the resamples: {drawn.failure}" if drawn.failure else ""
         if (empty := (~lost).sum(axis=-1) < 2).any():
             where = f" for {empty.sum():,} of {empty.size:,} fits" if empty.size > 1 else ""

@@ -149,7 +149,7 @@ def extrapolation(tables: Tables, between: Array | None = None) -> pl.DataFrame:
     )
 
     def flat(values: Array) -> Array:
-        values = np.where(tables.solution.absent[:, None], np.nan, tables.scaled(values))[..., tables.shown].mT
+        values = np.where(tables.blank[:, None], np.nan, tables.scaled(values))[..., tables.shown].mT
         return values.reshape(*values.shape[:-2], -1)
 
     labels = {"term": np.repeat(tables.names(), len(to)), "lambda": np.tile(to, len(tables.shown))}

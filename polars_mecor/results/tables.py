@@ -85,9 +85,14 @@ class Tables:
                 columns.append(pl.Series(name, whole.ravel(), nan_to_null=True))
         return pl.DataFrame(columns)
 
+    @cached_property
+    def blank(self) -> Array:
+        """Shape (group, terms): those that a group lacks, or whose coefficients are infinite."""
+        return np.asarray(self.solution.absent | self.solution.unbounded)
+
     def by_term(self, values: Array) -> Array:
-        """Keep the terms that are shown, blank where a group lacks one."""
-        return np.where(self.solution.absent, np.nan, values)[..., self.shown]
+        """Keep the terms that are shown, blank where a group has no estimate."""
+        return np.where(self.blank, np.nan, values)[..., self.shown]
 
     def scaled(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -137,13 +142,12 @@ class Tables:
                 "Fieller's method gives an interval and no covariance. Fit with inference=['fieller', 'delta'], and "
                 "ask for 'delta'."
             )
-        absent = self.solution.absent
-        covariance = np.where(absent[:, :, None] | absent[:, None], np.nan, covariance)
+        covariance = np.where(self.blank[:, :, None] | self.blank[:, None], np.nan, covariance)
         return self.wide("term", self.names(), self.names(), covariance[..., self.shown[:, None], self.shown])
 
     def draws(self) -> pl.DataFrame:
         estimate = self.solution.coefficients.get("bootstrap")
         if estimate is None or estimate.draws is None:
             raise MecorError("This fit has no bootstrap draws. Fit it with 'bootstrap' in inference=.")
-        draws = np.where(self.solution.absent[:, None], np.nan, self.scaled(estimate.draws))[..., self.shown]
+        draws = np.where(self.blank[:, None], np.nan, self.scaled(estimate.draws))[..., self.shown]
         return self.wide("draw", np.arange(draws.shape[2]), self.names(), draws)

@@ -113,10 +113,7 @@ in_east = pl.col("site") == "east"
     ("name", "change", "message"),
     [
         ("logistic", {"ill": pl.col("z") > 0}, "Separation: .*'z'"),
-        ("logistic", {"z": in_east, "ill": pl.col("ill") & ~in_east}, "Separation: 'z'"),
-        ("logistic", {"z": ~in_east, "ill": pl.col("ill") | in_east}, "Separation: 'z'"),
-        ("poisson validation", {"z": in_east, "visits": pl.col("visits") * ~in_east}, "Separation: 'z'"),
-        ("cox", {"died": pl.col("died") & (pl.col("site") != "north")}, r"Separation: 'site\[north\]'"),
+        ("logistic", {"s": pl.col("s").clip(2), "ill": pl.col("ill") | (pl.col("s") > 2)}, "Separation: 's'"),
         ("logistic", {"ill": False}, "no events: 'ill'"),
         ("logistic", {"ill": True}, "no non-events: 'ill'"),
         ("poisson validation", {"visits": 0}, "no events: 'visits'"),

@@ -14,7 +14,7 @@ from polars_mecor.core.algebra.linalg import diagonal, invert, join, matrix_root
 from polars_mecor.core.families.dense import Likelihood
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.held import HeldFitter, Tabulated, unfitted
-from polars_mecor.core.families.newton import maximise, report
+from polars_mecor.core.families.newton import SEPARATED, UNBOUNDED, maximise, report
 from polars_mecor.core.measurement.random_error import RandomError
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.inputs import Inputs
@@ -103,13 +103,15 @@ def _refit(
     found = maximise(
         partial(likelihood.local, x, weight),
         start,
-        unfitted(inputs, family, slice(group, group + 1)),
+        unfitted(inputs, family, slice(group, group + 1)) | inputs.naive.held[group],
         np.zeros(1, bool),
     )
     terms, weighted = likelihood.row_terms(x, weight, found.value), (noise * weight).mT
     direct = np.eye(x.shape[1])[:, prone, None] * (terms.residual[:, None] @ weighted)[:, None]
     equations = direct - (terms.sensitivity @ weighted)[:, :, None] * found.value[:, None, prone, None]
     slopes = np.einsum("dij,djab->iab", found.inverse, equations)
+    # Only chance can separate a noisy design in a new direction, and a mean of such fits is no estimate.
+    found.status[found.status == UNBOUNDED] = SEPARATED
     worst = found.status.argmax()
     fault = (found.status[worst], found.runaway[worst]) if found.status.any() else None
     return found.value, terms.influence(weight, found.inverse).sum(axis=0), slopes, fault

@@ -5,7 +5,7 @@ cross-products of *working* rows, and leverages and resamples of the last step c
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +32,8 @@ class Working:
     offset: int | None
     predictor: Mapping[Pattern, Array]
     """The linear predictor as a variable, without the offset."""
+    held: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
+    """As `Maximum.held`."""
 
     def __call__(self, tile: Tile) -> tuple[Tile, Array]:
         """The working tile, and each pane's log-likelihood."""
@@ -49,16 +51,17 @@ class Working:
     def step(self, totals: Totals, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
         """The next coefficients, from the totals of working rows."""
         response = totals.layout.identity[self.outcome]
+        absent = absent | self.held[group]
         return Regression(totals, lambda pattern: response + self.predictor[pattern][group], design, absent=absent)
 
 
 class Coefficients(Component):
     """A converged fit."""
 
-    def __init__(self, working: Working, last_step: Regression) -> None:
+    def __init__(self, working: Working, last_step: Regression, value: Array) -> None:
         self._working, self._last_step = working, last_step
-        self.value, self.root, self.patterns = last_step.value, last_step.root, last_step.patterns
-        self.covariance = last_step.inverse
+        self.value, self.root, self.patterns = value, last_step.root, last_step.patterns
+        self.covariance, self.held = last_step.inverse, working.held
 
     def scores(self, tile: Tile) -> Array:
         return self._last_step.scores(self._working(tile)[0])
@@ -93,12 +96,15 @@ class StreamedFitter:
         means = total.products[:, 0] / total.weight[:, None]
         level = self._link.predictor(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
         start = np.where(np.isfinite(level), level, 0)[:, None] * np.eye(model.outcome)[0]
-        maximum = maximise(local, start, inputs.absent[0], inputs.problems.lost)
+        maximum = maximise(
+            local, start, inputs.absent[0], inputs.problems.lost, inputs.totals.origin[:, : model.outcome]
+        )
         report(inputs, maximum.status, maximum.runaway)
         working = self.working[callable(design)]
+        working.held = maximum.held
         last_step = working.step(totals, design, inputs.absent[0])
         slopes = partial(last_step.slopes, totals)
-        return OutcomeFit(Coefficients(working, last_step), lambda: last_step.inverse, slopes)
+        return OutcomeFit(Coefficients(working, last_step, maximum.value), lambda: last_step.inverse, slopes)
 
 
 @dataclass

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.families.dense import Likelihood
 from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.newton import Maximum, check_events, maximise, report
+from polars_mecor.core.families.newton import CONVERGED, SINGULAR, UNBOUNDED, Maximum, check_events, maximise, report
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.tiles import Tile
@@ -51,9 +52,27 @@ def _fit(
 ) -> tuple[Array, Maximum]:
     x = rows.values(lambda each: design(each)[members]) if callable(design) else rows.z[None, : inputs.model.outcome]
     start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(inputs.model.outcome)[0]
-    return x, maximise(
-        partial(likelihood.local, x, weight), start, unfitted(inputs, family, members), inputs.problems.lost[members]
-    )
+    origin = inputs.totals.origin[members, : inputs.model.outcome]
+    fit = partial(maximise, partial(likelihood.local, x, weight), start, skip=inputs.problems.lost[members])
+    absent = unfitted(inputs, family, members)
+    found = fit(absent, origin=origin)
+    if not (singular := found.status == SINGULAR).any():
+        return x, found
+    # A level with no events may be at risk at no one else's either. Its terms then have no information from the start.
+    eventless = _eventless(inputs)[members] & singular[:, None] & ~absent
+    eventless &= diagonal(likelihood.local(x, weight, start).information) <= 0
+    if eventless.any():
+        found = fit(absent | eventless, origin=origin)
+        found.status[eventless.any(axis=-1) & (found.status == CONVERGED)] = UNBOUNDED
+        found.runaway |= eventless
+        found.held |= eventless
+    return x, found
+
+
+def _eventless(inputs: Inputs) -> Array:
+    """Marks the terms that are 0 in every row with an event."""
+    total, k = inputs.totals.pooled().products, inputs.model.outcome
+    return np.asarray(total[:, :k, k] + inputs.totals.origin[:, :k] * total[:, :1, k] == 0)
 
 
 @dataclass
@@ -76,7 +95,7 @@ class HeldFitter:
             self.family.check(inputs.model, self.rows, inputs.problems)
         batch, k, entries = inputs.totals.batch, inputs.model.outcome, len(self.rows.z)
         fit = Tabulated(np.zeros((batch, k)), np.zeros((k, len(self.rows))), self.rows.patterns)
-        fit.covariance = np.zeros((batch, k, k))
+        fit.covariance, fit.held = np.zeros((batch, k, k)), np.zeros((batch, k), bool)
         status, runaway = np.zeros(batch, int), np.zeros((batch, k), bool)
         slopes = {
             pattern: (np.zeros((batch, entries)), np.zeros((batch, k, entries))) for pattern in self.rows.patterns
@@ -85,7 +104,7 @@ class HeldFitter:
             weight = rows.weight[None]
             x, found = _fit(inputs, self.family, likelihood, rows, design, weight, slice(group, group + 1))
             fit.value[group], fit.covariance[group] = found.value[0], found.inverse[0]
-            status[group], runaway[group] = found.status[0], found.runaway[0]
+            status[group], runaway[group], fit.held[group] = found.status[0], found.runaway[0], found.held[0]
             terms = likelihood.row_terms(x, weight, found.value)
             fit.influence[:, span] = terms.influence(weight, found.inverse)[0]
             for pattern, index in rows.members.items() if callable(design) else ():

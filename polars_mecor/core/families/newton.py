@@ -7,16 +7,15 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
+from polars_mecor.core.families.separation import FLAT, Directions
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.errors import listed
 
 MOST_STEPS = 100
 TOLERANCE = 1e-8
 """On the root mean square change in the linear predictor, which has no units."""
-FLAT = 1e-9
-"""The share of its first curvature at which a likelihood that is still rising has no maximum."""
 
-CONVERGED, SINGULAR, SEPARATED, UNFINISHED = range(4)
+CONVERGED, SINGULAR, SEPARATED, UNFINISHED, UNBOUNDED = range(5)
 
 
 @dataclass
@@ -35,19 +34,38 @@ class Maximum:
     inverse: Array
     status: Array
     runaway: Array
-    """Marks the terms that a separated fit sends to infinity."""
+    """Marks the terms that a separated fit sends to infinity. If it is only `UNBOUNDED`, the other terms stand."""
+    held: Array
+    """Marks some of those, which `inverse` leaves out. A fit that starts from `value` should take them as absent."""
+
+    @property
+    def stands(self) -> Array:
+        """Marks the fits with a maximum, but for any infinite terms."""
+        return np.asarray((self.status == CONVERGED) | (self.status == UNBOUNDED))
 
 
-def maximise(local: Callable[[Array], Local], start: Array, absent: Array, skip: Array) -> Maximum:
-    """Each step calls `local` once, and is halved if it lowers the likelihood. The last call is at the maximum."""
+def infinite(value: Array, unbounded: Array) -> Array:
+    return np.where(unbounded, np.copysign(np.inf, value), value)
+
+
+def maximise(
+    local: Callable[[Array], Local], start: Array, absent: Array, skip: Array, origin: Array | float = 0.0
+) -> Maximum:
+    """Each step calls `local` once, and is halved if it lowers the likelihood. The last call is at the maximum.
+
+    Absent terms stay at their start. `origin` is where the terms are measured from.
+    """
     first = local(start)
-    value, height = start, first.log_likelihood
-    inverse, singular = invert(first.information, absent)
+    absent = np.broadcast_to(absent, first.gradient.shape)
+    value, height, information = start, first.log_likelihood, first.information
+    inverse, singular = invert(information, absent)
     step = apply(inverse, first.gradient)
     status = np.where(skip | singular, SINGULAR, UNFINISHED)
-    halved = np.zeros(len(start), bool)
+    halved, flattened = np.zeros((2, len(status)), bool)
+    escape = np.zeros(step.shape)
     for _ in range(MOST_STEPS):
-        small = dot(step, apply(first.information, step)) <= TOLERANCE**2 * first.curvature
+        metric = np.where(flattened[:, None, None], information, first.information)
+        small = dot(step, apply(metric, step)) <= TOLERANCE**2 * first.curvature
         status = np.where((status == UNFINISHED) & small & ~halved, CONVERGED, status)
         active = status == UNFINISHED
         if not active.any():
@@ -57,15 +75,29 @@ def maximise(local: Callable[[Array], Local], start: Array, absent: Array, skip:
         halved = active & ~(here.log_likelihood >= height - 1e-10 * (abs(height) + first.curvature))
         taken = active & ~halved
         value, height = np.where(taken[:, None], trial, value), np.where(taken, here.log_likelihood, height)
-        found, singular = invert(here.information, absent)
-        flat = dot(step, apply(here.information, step)) < FLAT * dot(step, apply(first.information, step))
-        status = np.where(taken & (flat | singular), SEPARATED, status)
-        taken &= status == UNFINISHED
-        inverse = np.where(taken[:, None, None], found, inverse)
+        information = np.where(taken[:, None, None], here.information, information)
+        found, singular = invert(information, absent)
+        flat = dot(step, apply(information, step)) < FLAT * dot(step, apply(first.information, step))
+        escape = np.where(flattened[:, None], escape, step)
+        flattened |= taken & (flat | singular)
+        inverse = np.where((taken & ~flattened)[:, None, None], found, inverse)
         step = np.where(taken[:, None], apply(found, here.gradient), np.where(halved[:, None], step / 2, step))
-    reach = abs(step) * np.sqrt(abs(diagonal(first.information))) * (np.arange(step.shape[-1]) > 0)
-    runaway = reach >= 0.1 * reach.max(axis=-1, keepdims=True)
-    return Maximum(np.where((status == CONVERGED)[:, None], value + step, value), inverse, status, runaway)
+        if (some := taken & flattened).any():
+            directions = Directions(first.information[some], information[some], absent[some])
+            step[some], gain = directions.step(here.gradient[some])
+            # A flat direction with much to gain is one that an extreme value swamped at the start.
+            status[some] = np.where(directions.all_flat | ~(gain < 1e-6 * first.curvature[some]), SEPARATED, UNFINISHED)
+    reach = abs(escape) * np.sqrt(abs(diagonal(first.information))) * (np.arange(step.shape[-1]) > 0)
+    runaway = (reach >= 0.1 * reach.max(axis=-1, keepdims=True)) & flattened[:, None]
+    held = np.zeros(step.shape, bool)
+    value = np.where((status == CONVERGED)[:, None], value + step, value)
+    if (some := flattened & (status == CONVERGED)).any():
+        directions = Directions(first.information[some], information[some], absent[some])
+        runaway[some] = directions.unbounded(np.broadcast_to(origin, step.shape)[some]) & ~absent[some]
+        held[some] = directions.held()
+        inverse[some], singular = invert(information[some], absent[some] | held[some])
+        status[some] = np.where(singular, SEPARATED, np.where(held[some].any(axis=-1), UNBOUNDED, CONVERGED))
+    return Maximum(value, inverse, status, runaway, held)
 
 
 def check_events(inputs: Inputs, binary: bool) -> None:
@@ -80,18 +112,30 @@ def check_events(inputs: Inputs, binary: bool) -> None:
         )
 
 
+def of_levels(inputs: Inputs, runaway: Array) -> Array:
+    """Marks the fits in which a level, or a yes or no, runs away. A number alone may just have one extreme value."""
+    k, products = inputs.model.outcome, inputs.totals.pooled().products
+    # A term's origin is one of its values, so an indicator is 0 and 1, or 0 and −1.
+    indicator = np.isclose(diagonal(products)[:, :k], abs(products[:, 0, :k]), rtol=1e-9, atol=0)
+    return np.asarray((runaway & indicator)[..., 1:].any(axis=-1))
+
+
 def report(inputs: Inputs, status: Array, runaway: Array) -> None:
-    """Flag the fits that found no maximum."""
-    name = inputs.model.outcome_name
+    """Flag the fits that found no maximum, or just the infinite terms, if those are of levels and free of error."""
+    name, terms = inputs.model.outcome_name, np.arange(inputs.model.outcome)
+    fatal = (runaway & np.isin(terms, inputs.model.prone)).any(axis=-1) | ~of_levels(inputs, runaway)
+    fatal |= (runaway | inputs.absent[0] | (terms == 0)).all(axis=-1)
+    partly = np.asarray(np.atleast_2d((status == UNBOUNDED) & ~fatal).any(axis=0))
+    inputs.problems.unbounded = inputs.problems.unbounded | (runaway & partly[:, None])
 
     def separated(_: int, member: int) -> str:
-        terms = listed(np.compress(runaway[member], inputs.model.terms).tolist())
+        which = listed(np.compress(runaway[member] & (terms > 0), inputs.model.terms).tolist())
         return (
-            f"Separation: {terms} predicts {name!r} perfectly in some rows, so a coefficient is infinite. "
+            f"Separation: {which} predicts {name!r} perfectly in some rows, so a coefficient is infinite. "
             "Merge rare levels, or remove the term."
         )
 
-    inputs.problems.flag(status == SEPARATED, separated)
+    inputs.problems.flag((status == SEPARATED) | ((status == UNBOUNDED) & fatal), separated)
     inputs.problems.flag(
         status == SINGULAR,
         f"The terms are constant or collinear among the rows at risk of {name!r}. Remove any term that is constant "

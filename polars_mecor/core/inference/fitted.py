@@ -10,6 +10,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.held import HeldFitter
+from polars_mecor.core.families.newton import infinite
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
@@ -72,4 +73,9 @@ class Fitted:
         some = np.argwhere(problems.failed & ~self.inputs.problems.failed[:, np.atleast_1d(group)])
         self.failures += [problems.reason(*each) for each in some[: MOST_FAILURES - len(self.failures)].tolist()]
         values = {name: evaluate(quantities[name]) for name in names}
+        if problems.unbounded.any():
+            # A term that is infinite in the fit itself is never shown, and must not spoil the resample.
+            known = np.broadcast_to(self.inputs.problems.unbounded, (self.inputs.totals.batch, model.outcome))[group]
+            for name in values.keys() & {"coefficients", "naive"}:
+                values[name] = infinite(values[name], problems.unbounded & ~known)
         return {name: np.where(problems.failed[..., None], np.nan, value) for name, value in values.items()}

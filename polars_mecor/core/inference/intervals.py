@@ -63,10 +63,11 @@ def from_changes(changes: Array) -> tuple[Array, Array]:
 
 
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
-    """The quantiles and covariance of the draws that succeeded."""
-    good = np.isfinite(draws).all(axis=-1, keepdims=True)
-    n = good.sum(axis=2, keepdims=True)
-    deviations = np.where(good, draws - np.where(good, draws, 0).sum(axis=2, keepdims=True) / n, 0)
+    """The quantiles and covariance of the draws that succeeded. An infinite value counts in the quantiles alone."""
+    good = ~np.isnan(draws).any(axis=-1, keepdims=True)
+    finite = good & np.isfinite(draws)
+    n, counts = good.sum(axis=2, keepdims=True), finite.sum(axis=2, keepdims=True)
+    deviations = np.where(finite, draws - np.where(finite, draws, 0).sum(axis=2, keepdims=True) / counts, 0)
     ordered = np.sort(np.where(good, draws, np.nan), axis=2)
 
     def quantile(share: float) -> Array:
@@ -74,7 +75,9 @@ def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
         below, above = (
             np.take_along_axis(ordered, side(place).astype(np.intp), axis=2) for side in (np.floor, np.ceil)
         )
-        return np.where(n > 1, below + (above - below) * (place % 1), np.nan)[:, :, 0]
+        between = np.where(np.isinf(below) | (above == below), below, below + (above - below) * (place % 1))
+        return np.where(n > 1, between, np.nan)[:, :, 0]
 
-    covariance = np.where(n > 1, deviations.mT @ deviations / (n - 1), np.nan)
+    df = np.where(counts > 1, counts - 1, np.nan)
+    covariance = deviations.mT @ deviations / np.sqrt(df.mT * df)
     return Estimate(value, quantile(alpha / 2), quantile(1 - alpha / 2), covariance, draws=draws)

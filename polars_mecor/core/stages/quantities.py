@@ -35,6 +35,8 @@ class Component:
     """Its covariance under its own model."""
     root: Array | None = None
     """If set, `scores` are in other coordinates, and a row's influence is root' × score."""
+    held: Array = np.zeros((1, 1), bool)
+    """Marks terms that a separated fit leaves where they are, far on their way to infinity."""
     kurtosis: Array | float = 0.0
     """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
 

@@ -90,7 +90,7 @@ def unfit(phases: TwoPhase, number: int, group: Group) -> str | None:
             seen = np.bincount(rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
             if not seen.all():
                 return _never(study.name, np.compress(seen == 0, study.levels).tolist())
-    if group.fitted:
+    if group.fitted and (not group.fit.held.any() or newton.of_levels(phases.inputs, group.fit.runaway)[number]):
         return None
     if found := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
         return _never(*found)
@@ -123,7 +123,7 @@ def _not_raked(model: Model, group: Group) -> str:
 
 def _not_fitted(model: Model, group: Group) -> str:
     status, names = group.fit.status[0], model.corrected_terms
-    if status == newton.SEPARATED:
+    if status in (newton.SEPARATED, newton.UNBOUNDED):
         return (
             f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0], names).tolist())} predicts "
             f"{_name(model)!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "

@@ -31,6 +31,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     blank = np.full((inputs.totals.batch, inputs.model.outcome), np.nan)
     naive = _as_measured(inputs)
     fit, lost = naive.naive, naive.problems.lost
+    inputs.problems.unbounded = naive.problems.unbounded | np.zeros(blank.shape, bool)
     uncentred, constant = naive.uncentred(lambda at: at[fit]), naive.absent[0] & ~inputs.absent[0]
 
     def uncorrected(at: Values) -> Array:
@@ -46,10 +47,11 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     patterns = checks.validated_patterns(inputs)
     used = ~(unfitted(naive, job.family, slice(None)) | lost[:, None])
-    phases = TwoPhase(inputs, job, Scores(naive, job, np.where(used, fit.value, 0), used), patterns)
+    phases = TwoPhase(inputs, job, Scores(naive, job, np.where(used, fit.value, 0), used & ~fit.held), patterns)
     groups, value = _fit_groups(phases, naive), blank.copy()
     for number, group in groups.items():
         value[number] = group.value
+        inputs.problems.unbounded[number] |= group.fit.runaway[0]
     cautions = list(checks.cautions(phases, groups))
     if bare := [number for number in groups if lost[number]]:
         why = naive.problems.reason(0, bare[0])

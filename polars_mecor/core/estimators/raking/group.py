@@ -18,7 +18,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.raking.truth import TrueModel
 from polars_mecor.core.estimators.raking.weights import Margins
-from polars_mecor.core.families.newton import CONVERGED, Maximum
+from polars_mecor.core.families.newton import Maximum, infinite
 from polars_mecor.core.scan.held import HeldSample
 
 MOST_LEVERAGE = 0.9
@@ -62,7 +62,7 @@ class Group:
 
     @property
     def fitted(self) -> bool:
-        return bool(self.fit.status[0] == CONVERGED)
+        return bool(self.fit.stands[0] and not (self.fit.runaway[0] | self.model.absent)[1:].all())
 
     @property
     def value(self) -> Array:
@@ -74,8 +74,9 @@ class Group:
 
     def refit(self, counts: Array, totals: Array) -> Array:
         """With each validated row taken so many times, and other totals: shape (batch, terms), or NaN on failure."""
-        found = self.model.fit(self.margins.rake(counts * self.margins.start, totals), self.fit.value[0])
-        return np.where((found.status == CONVERGED)[:, None], self.model.uncentred(found.value), np.nan)
+        found = self.model.fit(self.margins.rake(counts * self.margins.start, totals), self.fit)
+        value = infinite(self.model.uncentred(found.value), found.runaway & ~self.fit.runaway)
+        return np.where(found.stands[:, None], value, np.nan)
 
     @cached_property
     def influence(self) -> Influence:

@@ -36,12 +36,13 @@ class TrueModel:
         self._likelihood = None if family.linear else likelihood_of(family, model, rows)
         # Terms and outcome are measured from origins, and these move the intercept back to zero.
         self._uncentre, self._shift = np.eye(k), origin[k] * np.eye(k)[0]
-        self._uncentre[0] -= origin[:k]
+        self._origin = origin[:k]
+        self._uncentre[0] -= self._origin
 
     def uncentred(self, value: Array) -> Array:
         return value @ self._uncentre.T + self._shift
 
-    def fit(self, weight: Array, near: Array | None = None) -> Maximum:
+    def fit(self, weight: Array, near: Maximum | None = None) -> Maximum:
         """For a batch of weights. A row of NaN is skipped."""
         x, skip = self.x, np.isnan(weight.sum(axis=-1))
         weight = np.where(skip[:, None], 1, weight)
@@ -49,13 +50,15 @@ class TrueModel:
             weighted = x * weight[:, None]
             inverse, singular = invert(weighted @ x.mT, self.absent)
             value = apply(inverse, weighted @ self.outcome)
-            return Maximum(value, inverse, np.where(skip | singular, SINGULAR, CONVERGED), np.zeros(value.shape, bool))
+            none = np.zeros(value.shape, bool)
+            return Maximum(value, inverse, np.where(skip | singular, SINGULAR, CONVERGED), none, none)
         if near is None:
             level = np.nan_to_num(self._likelihood.start(weight), posinf=0, neginf=0)
             start = level[:, None] * np.eye(x.shape[1])[0]
         else:
-            start = np.tile(near, (len(weight), 1))
-        return maximise(partial(self._likelihood.local, x, weight), start, self.absent, skip)
+            start = np.tile(near.value, (len(weight), 1))
+        absent = self.absent if near is None else self.absent | near.held
+        return maximise(partial(self._likelihood.local, x, weight), start, absent, skip, self._origin)
 
     def influence(self, weight: Array, fit: Maximum) -> tuple[Array, Array]:
         """How each unit of a row's weight moves the uncentred coefficients, and its leverage."""

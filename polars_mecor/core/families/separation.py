@@ -1,0 +1,55 @@
+"""Likelihoods that rise for ever in some directions, as when a level has no events.
+
+Far along such a direction the rows that it separates are fitted perfectly, and no longer count. The likelihood is then
+flat there, and has an ordinary maximum in the other directions. A coefficient that no flat direction moves has a limit,
+which is the fit to the remaining rows.
+"""
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, combine, diagonal, outer, whiten
+
+FLAT = 1e-9
+"""The share of its first curvature at which a likelihood that is still rising has no maximum."""
+NOISE = 1e-14
+"""The rounding error in a curvature, as a share of the terms' own."""
+MARGIN = 100
+"""Directions that flatten together mix, so one may stop a little short of flat."""
+
+
+class Directions:
+    """The axes along which the information has changed since the start. Each has a first curvature of 1."""
+
+    def __init__(self, first: Array, information: Array, absent: Array) -> None:
+        root, _ = whiten(first, absent)
+        relative = np.nan_to_num(root @ information @ root.mT, posinf=0, neginf=0)
+        self._curvature, vectors = np.linalg.eigh(relative + absent[..., None] * np.eye(absent.shape[-1]))
+        self._axes, self._scale = vectors.mT @ root, np.sqrt(abs(diagonal(first)))
+        self._floor = np.maximum(FLAT, NOISE * apply(self._axes**2, diagonal(information)))
+        self._flat = self._curvature < MARGIN * self._floor
+        self.all_flat = (self._flat.sum(axis=-1) + absent.sum(axis=-1)) >= absent.shape[-1]
+
+    def step(self, gradient: Array) -> tuple[Array, Array]:
+        """Newton's step in the directions that aren't flat, and what it would gain in those that are."""
+        slope, moving = apply(self._axes, gradient), self._curvature >= self._floor
+        gain = np.where(moving, 0, slope**2 / self._floor).sum(axis=-1)
+        return combine(np.where(moving, slope / self._curvature, 0), self._axes), gain
+
+    def unbounded(self, origin: Array) -> Array:
+        """Marks the terms that a flat direction moves. The intercept is that of terms measured from 0, not `origin`."""
+        axes = self._axes.copy()
+        axes[..., 0] -= apply(axes, origin)
+        return np.asarray(combine(self._flat * 1.0, axes**2) > FLAT * (axes**2).sum(axis=-2))
+
+    def held(self) -> Array:
+        """Marks one term for each flat direction, such that holding them still leaves none. Pivoting finds them."""
+        scaled = self._axes * self._flat[..., None] * self._scale[:, None]
+        left, counts = scaled.mT @ scaled, self._flat.sum(axis=-1)
+        held, members = np.zeros(self._flat.shape, bool), np.arange(len(left))
+        for turn in range(counts.max()):
+            pivot = diagonal(left).argmax(axis=-1)
+            held[members, pivot] |= turn < counts
+            column = left[members, pivot]
+            left = np.nan_to_num(left - outer(column, column) / column[members, pivot, None, None])
+        return held
