@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -11,6 +12,7 @@ from polars_mecor import support
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.analysis import analyse
 from polars_mecor.core.estimators.method import Job
+from polars_mecor.core.portions import in_portions
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.formula.parse import parse
@@ -79,16 +81,17 @@ def run(
         *learned.warnings,
         *plan.warnings,
     ]
+    run_job = partial(
+        analyse,
+        model,
+        method,
+        grouped=groups is not None,
+        gridded=grid is not None,
+        by_design=bool(specification.design),
+        detailed=detailed,
+    )
     try:
-        solution = analyse(
-            model,
-            method,
-            Job(options=options, family=family, samples=samples),
-            grouped=groups is not None,
-            gridded=grid is not None,
-            by_design=bool(specification.design),
-            detailed=detailed,
-        )
+        solution = in_portions(run_job, method, Job(options=options, family=family, samples=samples))
     except MecorError as error:
         for note in notes:
             error.add_note(str(note))  # What was dropped or looked odd is often the cause.

@@ -54,6 +54,7 @@ ROOMS = {
         "solution",
         "views",
         "analysis",
+        "portions",
     ],
     "frames": ["source", "resolve", "recipe", "naming", "learn", "layout", "read"],
 }

@@ -1,10 +1,14 @@
 """Groups and sensitivity grids."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
+from polars_mecor.core import portions
 from tests.helpers import CALLS, FIGURES, PEOPLE, VALIDATION, ignoring, people, same, tidy, tidy_half
 
 INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich", "delta", "zerovar", "bootstrap")]
@@ -86,3 +90,40 @@ def test_groups_with_different_levels(name):
         table = tidy(frame, name, by="half").filter(half="b")
     assert table.filter(pl.col("estimate").is_null())["term"].to_list() == ["site[north]"]
     same(table.drop_nulls(), tidy_half(frame, name, "b"), 1e-7)
+
+
+def in_wards():
+    """Sixteen groups, in portions of 5, 4, 3 and 4. The second portion has no subset, and the third no complete row."""
+    ward = pl.int_range(pl.len()) % 16
+    frame = people(1600, seed=2).with_columns(ward=ward, region=pl.col("clinic") % 5)
+    return frame.with_columns(
+        pl.when(~ward.is_between(5, 8)).then(pl.col("x", "w2", "w3", "y_ref", "y1", "y2")),
+        pl.when(~ward.is_between(9, 11)).then(pl.col("z", "arm")),
+    )
+
+
+DESIGNS = [
+    {},
+    {"inference": "bootstrap", "n_boot": 8, "seed": 0},
+    {"cluster": "clinic", "weights": "weight"},
+    {"cluster": "clinic", "survey_strata": "region"},
+]
+
+
+@pytest.mark.parametrize(("name", "design"), [(name, DESIGNS[j % len(DESIGNS)]) for j, name in enumerate(CALLS)])
+def test_groups_may_be_fitted_in_portions(name, design, monkeypatch):
+    frame = in_wards()
+
+    def found(data):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = pm.fit(data, **CALLS[name], by="ward", **design)
+        return [fit.tidy(), fit.glance(), fit.vcov()], [(each.category, str(each.message)[:60]) for each in caught]
+
+    expected, warned = found(frame)
+    monkeypatch.setattr(portions, "MOST_CELLS", 0)
+    monkeypatch.setattr(portions, "PORTION_CELLS", 1)
+    tables, warns = found(frame)
+    assert warns == warned and expected[0]["estimate"].is_not_null().any()
+    for table, whole in zip(tables, expected, strict=True):
+        assert_frame_equal(table, whole, rel_tol=1e-6)

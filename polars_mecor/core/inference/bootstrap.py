@@ -21,7 +21,7 @@ def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
 
     def draws(group: int) -> Totals:
         units = by_group[group]
-        counts = units.pools.counts(seed, group, number)
+        counts = units.pools.counts(seed, fitted.samples[number].first_group + group, number)
         parts = [units.resample(counts(some.stop - some.start))[0] for some in batches(fitted, units, n_boot)]
         sums = {pattern: Sums.joined([part.sums[pattern] for part in parts]) for pattern in parts[0].sums}
         return Totals(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
@@ -46,7 +46,8 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
             assumed[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
     with bar(fitted.options.progress, "Bootstrap", "draws", n_boot * len(groups)) as advance:
         for group, units in units_of(fitted, 0, groups, seed):
-            counts, external = units.pools.counts(seed, group), [each(group) for each in others]
+            counts = units.pools.counts(seed, fitted.samples[0].first_group + group)
+            external = [each(group) for each in others]
             for some in batches(fitted, units, n_boot):
                 totals, fitter = units.resample(counts(some.stop - some.start))
                 samples = [totals, *(each.take(some) for each in external)]

@@ -1,11 +1,11 @@
 """Rows as they reach the core, and their patterns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.model import Pattern
 
 
@@ -25,15 +25,25 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.columns[0])
 
+    def take(self, rows: Array) -> "Chunk":
+        labels = {name: getattr(self, name) for name in ("group", "cluster", "weight")}
+        return replace(
+            self,
+            columns=[column.take(rows) for column in self.columns],
+            counts=[counts.take(rows) for counts in self.counts],
+            **{name: values.take(rows) for name, values in labels.items() if values is not None},
+        )
+
     def patterns(self) -> list[tuple[Pattern, Array]]:
-        """Each pattern that it holds, with a mask of its rows."""
-        parts: list[tuple[Pattern, Array]] = [((), np.ones(len(self), bool))] if len(self) else []
-        for counts in self.counts if parts else ():
-            low, high = int(counts.min()), int(counts.max())
-            values = range(low, high + 1) if high - low < 8 else np.unique(counts).tolist()
-            finer = (((*pattern, value), inside & (counts == value)) for pattern, inside in parts for value in values)
-            parts = [(pattern, inside) for pattern, inside in finer if inside.any()]
-        return parts
+        """Each pattern that it holds, in order, with its rows."""
+        parts: list[tuple[Pattern, Array | None]] = [((), None)] if len(self) else []
+        for counts in self.counts:
+            parts = [
+                ((*pattern, value), some if rows is None else rows[some])
+                for pattern, rows in parts
+                for value, some in places(counts if rows is None else counts[rows])
+            ]
+        return [(pattern, np.arange(len(self)) if rows is None else rows) for pattern, rows in parts]
 
     @cached_property
     def bulk(self) -> tuple[Pattern, Array] | None:
@@ -45,6 +55,21 @@ class Chunk:
         for counts, value in zip(self.counts, pattern, strict=True):
             outside |= counts != value
         return (pattern, np.flatnonzero(outside)) if 2 * np.count_nonzero(outside) < len(self) else None
+
+
+def places(codes: Array) -> list[tuple[int, Array]]:
+    """Each value among some small whole numbers, with the places that hold it."""
+    low, high = int(codes.min()), int(codes.max())
+    if high - low < 8:
+        found = ((value, np.flatnonzero(codes == value)) for value in range(low, high + 1))
+        return [(value, some) for value, some in found if len(some)]
+    order = stable_order(codes - low)
+    return [(int(codes[some[0]]), some) for some in np.split(order, run_starts(codes[order])[1:])]
+
+
+def stable_order(codes: Array) -> Array:
+    """NumPy sorts 16-bit keys in linear time."""
+    return np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
 
 
 def typical(values: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.scan.chunks import stable_order
 
 LONGEST_PANE = 2000
 """Short panes stay in the cache, and on one BLAS thread."""
@@ -57,8 +58,7 @@ def runs(rows: Array, capacity: int) -> Iterator[Packing]:
 
 def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Packing]:
     """Sort rows by unit, and give each unit panes of its own."""
-    # NumPy sorts 16-bit keys in linear time.
-    order = np.argsort(unit.astype(np.uint16) if unit.max() < 2**16 else unit, kind="stable")
+    order = stable_order(unit)
     rows, unit = rows[order], unit[order]
     starts = run_starts(unit)
     counts = np.diff(starts, append=len(unit))

@@ -1,6 +1,8 @@
 """Passes over a sample's rows, wherever they are."""
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import repeat
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -12,7 +14,7 @@ from polars_mecor.core.algebra.linalg import apply, diagonal, dot
 from polars_mecor.core.model import Layout, Pattern, SurveyDesign
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import Lowest, fingerprints, scrambled
-from polars_mecor.core.scan.tiles import Tile, tiles, tiling
+from polars_mecor.core.scan.tiles import Tile, blank, tiles, tiling
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.errors import MecorError
 
@@ -46,6 +48,32 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
+@dataclass
+class _Run:
+    """The rows of a run of groups."""
+
+    source: Source
+    groups: range
+    first_cluster: int
+
+    @property
+    def fixed(self) -> bool:
+        return self.source.fixed
+
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        return self.source.reduce(partial(_on_run, work, self.groups, self.first_cluster), merge)
+
+
+def _on_run(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluster: int, chunks: Iterable[Chunk]) -> T:
+    def own(chunk: Chunk) -> Chunk:
+        assert chunk.group is not None
+        rows = np.flatnonzero((chunk.group >= groups.start) & (chunk.group < groups.stop))
+        cluster = None if chunk.cluster is None else chunk.cluster[rows] - first_cluster
+        return replace(chunk.take(rows), group=chunk.group[rows] - groups.start, cluster=cluster)
+
+    return work(filter(len, map(own, chunks)))
+
+
 class Sample:
     """A source with its totals, which the first pass finds. Every later pass is checked against them."""
 
@@ -65,6 +93,22 @@ class Sample:
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled)
         found, self._occupied, self.lowest = source.reduce(first_pass, add)
         self.totals = Totals(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
+        self.first_group = 0
+        """The number of its first group in the sample that it was taken from."""
+
+    def take(self, start: int, stop: int) -> "Sample":
+        """A run of its groups, numbered from 0. They keep all the patterns, even those in which they have no row."""
+        part, own = copy(self), slice(0, 0)
+        for cached in ("n_clusters", "_probe"):
+            vars(part).pop(cached, None)
+        if self.cluster_group is not None:
+            own = slice(*np.searchsorted(self.cluster_group, [start, stop]))
+            part.cluster_group, part._occupied = self.cluster_group[own] - start, self._occupied[:, own]
+        if self.survey is not None:
+            part.survey = replace(self.survey, stratum=self.survey.stratum[own], cluster=self.survey.cluster[own])
+        part.source = _Run(self.source, range(start, stop), own.start)
+        part.totals, part.first_group = self.totals.take(slice(start, stop)), self.first_group + start
+        return part
 
     @property
     def occupied(self) -> Array:
@@ -87,7 +131,8 @@ class Sample:
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
         """Run `work` on the tiles of each part, and add the results."""
         probe = None if self.source.fixed else self._probe
-        task = partial(_scan, work, self.totals.layout, self.totals.origin, assign, probe)
+        empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
+        task = partial(_scan, work, self.totals.layout, self.totals.origin, assign, probe, empty)
         result, seen = self.source.reduce(task, add)
         if probe is not None:
             for pattern in seen.keys() | self.totals.sums.keys():
@@ -127,11 +172,13 @@ def _scan(
     origin: Array,
     assign: Assign | None,
     probe: Array | None,
+    empty: list[Pattern],
     chunks: Iterable[Chunk],
 ) -> tuple[T, dict[Pattern, tuple[int, float]]]:
     seen: dict[Pattern, tuple[int, float]] = {}
 
     def stream() -> Iterator[Tile]:
+        yield from (blank(pattern, len(layout.entries)) for pattern in empty)
         for chunk, unit in map(assign, chunks) if assign else zip(chunks, repeat(None)):
             for tile in tiles(chunk, layout, origin, unit):
                 if probe is not None:

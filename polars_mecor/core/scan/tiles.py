@@ -70,10 +70,15 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
     if unit is None and chunk.bulk is not None:
         yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
         return
-    for pattern, inside in chunk.patterns():
-        rows = np.flatnonzero(inside)
+    for pattern, rows in chunk.patterns():
         for panes in runs(rows, capacity) if unit is None else packed(rows, unit[rows], capacity):
             yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
+
+
+def blank(pattern: Pattern, entries: int) -> Tile:
+    """A tile with no rows."""
+    zero = np.zeros(1, np.intp)
+    return Tile(pattern, np.zeros((1, entries, 1)), zero, zero, zero, zero, None, zero)
 
 
 def _bulk_first(
@@ -83,11 +88,11 @@ def _bulk_first(
     columns, done = np.empty((len(layout.stored), len(others))), 0
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
-        blank = panes.blank[: len(others) - done]  # The last blanks are past the last row.
+        moved = panes.blank[: len(others) - done]  # The last blanks are past the last row.
         for column, j in zip(columns, layout.stored, strict=True):
             if layout.entries[j].observed(pattern):
-                z[j].take(blank, mode="clip", out=column[done : done + len(blank)])
-        done += len(blank)
+                z[j].take(moved, mode="clip", out=column[done : done + len(moved)])
+        done += len(moved)
         yield _tile(chunk, pattern, panes, z)
     if not len(others):
         return
