@@ -13,6 +13,7 @@ from polars_mecor.options import choose
 Column: TypeAlias = str | pl.Expr
 """A column's name, or a Polars expression."""
 Columns: TypeAlias = Column | Sequence[Column]
+MOST_CROSSED = 8
 
 
 class Study:
@@ -294,6 +295,11 @@ def predictors_of(given: Any) -> tuple[Predictor, ...]:
         if not isinstance(item, Crossed):
             found.append(item)
             continue
+        if len(item.parts) > MOST_CROSSED:
+            raise MecorError(
+                f"Crossing {len(item.parts)} predictors gives {2 ** len(item.parts) - 1:,} terms, which is too many. "
+                f"Cross {MOST_CROSSED} at most."
+            )
         for size in range(1, len(item.parts) + 1):
             for parts in combinations(item.parts, size):
                 term = parts[0] if size == 1 else Interaction(parts)

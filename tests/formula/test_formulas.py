@@ -32,6 +32,20 @@ PAIRS = {
     "y ~ AssumedModel(w, {'Intercept': 0, 'w': 0.9, 'z': 0.2}) + z": call("y", [MODEL, "z"]),
     "MeasError(q, replicate = cbind(y1, y2)) ~ z": call(pm.Calibration("q", ["y1", "y2"]), "z"),
     "Surv(time, died) ~ Validation(s, x)": call(SURVIVAL, VALIDATION, family="cox"),
+    "y ~ MeasError(s, reference=x) * half + z": call("y", [VALIDATION, "half", VALIDATION * "half", "z"]),
+    "y ~ Validation(s, x) + z + Validation(s,x):z": call("y", VALIDATION * "z"),
+    "y ~ MeasError(s, reference=x, probability=1 / (1 + years))": call(
+        "y", pm.Validation("s", "x", probability=1 / (1 + pl.col("years")))
+    ),
+    "y ~ MeasError(s, replicate=w2, within=c(ill, half))": call("y", pm.Calibration("s", "w2", within=["ill", "half"])),
+    "y ~ Replicates(w, w2, auxiliary=c(z, site))": call("y", pm.Replicates(["w", "w2"], auxiliary=["z", "site"])),
+    "Surv(time - 1, time, died, ties='breslow') ~ Validation(s, x) + strata(site, half)": call(
+        pm.Survival("time", "died", entry=pl.col("time") - 1, ties="breslow"),
+        VALIDATION,
+        family="cox",
+        strata=["site", "half"],
+    ),
+    "y ~ Validation(s, x) + cluster(clinic)": call("y", VALIDATION, cluster="clinic"),
 }
 
 
@@ -39,8 +53,63 @@ PAIRS = {
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_same_as_the_list_form(formula, inference):
     arguments = PAIRS[formula] | {"inference": inference, "n_boot": 20, "seed": 0}
-    options = {key: value for key, value in arguments.items() if key not in ("outcome", "predictors")}
+    options = {
+        key: value for key, value in arguments.items() if key not in ("outcome", "predictors", "strata", "cluster")
+    }
     same(PEOPLE.lazy().mecor.fit(formula, context=CONTEXT, **options).tidy(), pm.fit(PEOPLE, **arguments).tidy())
+
+
+def test_debias():
+    frame = PEOPLE.with_columns(
+        grade=pl.col("x").clip(-1, 1).round().cast(pl.Int8),
+        guess=pl.col("w").clip(-1, 1).round().cast(pl.Int8),
+        confirmed=pl.when(pl.col("x").is_not_null()).then(pl.col("died") ^ (pl.col("clinic") == 0)),
+    )
+    declared = frame.with_columns(pl.col("grade", "guess").cast(pl.String).cast(pl.Enum(["0", "-1", "1"])))
+    expected = pm.debias(declared, "y", pm.Validation("guess", "grade"))
+    same(pm.debias(frame, "y ~ relevel(Validation(guess, grade), ref='0')"), expected)
+    same(pm.debias(frame, "y ~ Validation(C(guess), C(grade, Treatment(0)))"), expected)
+    expected = pm.debias(frame, pm.Survival("time", pm.Validation("died", "confirmed")), "z", family="cox")
+    same(pm.debias(frame, "Surv(time, MeasError(died, reference=confirmed)) ~ z", family="cox"), expected)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "relevel(site, ref='north')",
+        "relevel(as.factor(site), 2)",
+        "C(site, Treatment('north'))",
+        "C(site, Treatment(reference=first))",
+    ],
+)
+def test_a_reference_level(term):
+    declared = PEOPLE.cast({"site": pl.Enum(["north", "east", "south"])})
+    got = pm.regcal(PEOPLE, f"y ~ External(s, x, other) + {term} * z", context=CONTEXT | {"first": "north"})
+    same(got, pm.regcal(declared, "y ~ External(s, x, other) + site * z", context=CONTEXT))
+
+
+def test_a_dot_is_every_column_with_no_other_job():
+    frame = PEOPLE.select("y", "s", "x", "z", "site", "arm", "weight", "half")
+    options = {"weights": "weight", "by": "half"}
+    same(
+        pm.regcal(frame, "y ~ Validation(s, x) + . - arm", **options),
+        pm.regcal(frame, "y", [VALIDATION, "z", "site"], **options),
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["CD4+", "class", "µg", "a (b)", "1st", "x:z", "y ~ x", "it's", ".", "TRUE", "v0", "_0"]
+)
+def test_back_quoted_names(name):
+    formula = (
+        "{y} ~ MeasError({s}, reference={x}, within={half}) + C({site}) * {z} + log({years}) + ns({v}, 2) + `CD4-`"
+    )
+    frame = PEOPLE.rename({"arm": "CD4-"})
+    plain = {each: each for each in ("y", "s", "x", "half", "site", "z", "years", "v")}
+    expected = pm.regcal(frame, formula.format(**plain))["estimate"]
+    for old in plain:
+        got = pm.regcal(frame.rename({old: name}), formula.format(**plain | {old: f"`{name}`"}))
+        np.testing.assert_allclose(got["estimate"], expected)
 
 
 def test_every_verb():

@@ -1,17 +1,20 @@
 """Partitions, on a real Dask cluster of worker processes on loopback."""
 
+import math
 import multiprocessing
 import os
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import polars as pl
 import pyarrow.parquet
 import pytest
 from distributed import Client, LocalCluster
+from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
-from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, people, same, tidy
+from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
 
 # The first part lacks levels, groups and the reference, and clusters span the parts.
 SORTED = PEOPLE.sort(pl.col("x").is_not_null(), "site", "half")
@@ -85,6 +88,87 @@ def test_from_parquet(client, writer, tmp_path):
     assert len(data.frames) == 6
     predictors = [VALIDATION, "site", "arm"]
     same(pm.regcal(data, "y", predictors), pm.regcal(frame.filter(pl.col("z") > -1), "y", predictors))
+
+
+@pytest.mark.parametrize("parent", ["plain", "arm=7"])
+@pytest.mark.parametrize(
+    "files",
+    [
+        ["a.parquet", "_b.parquet", ".c.parquet", "_more/d.parquet"],
+        ["k=1/a.parquet", "k=x%2F/a.parquet", "k=__HIVE_DEFAULT_PARTITION__/a.parquet"],
+        ["k=2020-01-01 10%3A00%3A00.000000/j=true/a", "k=2021-01-01 10%3A00%3A00.000000/j=false/a"],
+        ["day=2020-01-01/clinic=3/a.parquet", "day=2020-01-02/clinic=/a.parquet"],
+    ],
+)
+def test_from_parquet_reads_what_scan_parquet_does(parent, files, tmp_path):
+    folder = tmp_path / parent / "cohort"
+    for file, part in zip(files, PEOPLE.iter_slices(100), strict=False):
+        part.write_parquet(folder / file, mkdir=True)
+    (folder / "_SUCCESS").touch()
+    expected, one = pl.scan_parquet(folder).collect(), folder / files[0]
+    (folder / ".a.parquet.crc").write_text("checksum")
+    assert_frame_equal(pl.concat(pm.Partitions.from_parquet(folder).frames).collect(), expected, check_row_order=False)
+    assert_frame_equal(pm.Partitions.from_parquet(one).frames[0].collect(), pl.scan_parquet(one).collect())
+
+
+@pytest.mark.parametrize("option", ["by", "cluster"])
+def test_keys_of_different_types_are_matched_exactly_or_refused(option):
+    def fitted(key, first, second):
+        frame = PEOPLE.with_columns(key=key)
+        parts = pm.Partitions([frame[:200].cast({"key": first}), frame[200:].cast({"key": second})])
+        with ignoring(pm.MecorWarning):
+            same(*(pm.regcal(data, "y", VALIDATION, **{option: "key"}) for data in (parts, frame)))
+
+    few = pl.col("clinic") % 4
+    fitted(few, pl.Int8, pl.Float32)
+    fitted(few + 2**60, pl.Int64, pl.UInt64)
+    fitted(few / 4, pl.Float32, pl.Float64)
+    for case in (
+        (few + 2**60, pl.Int64, pl.Float64),
+        (few + 2**25, pl.Int32, pl.Float32),
+        (few / 10, pl.Float32, pl.Float64),
+    ):
+        with pytest.raises(pm.MecorError, match="'key' is Float.* rounds its values"):
+            fitted(*case)
+
+
+def test_durations_in_parts():
+    frame = PEOPLE.with_columns(time=(pl.col("time") * 100).round().cast(pl.Int64))
+    ms, ns = (frame.with_columns(time=pl.duration(days="time", time_unit=unit)) for unit in ("ms", "ns"))
+    same(tidy(pm.Partitions([ms[:200], ns[200:]]), "cox"), tidy(frame, "cox"))
+    with pytest.raises(pm.MecorError, match="'time' is a Duration in some"):
+        tidy(pm.Partitions([ms[:200], frame[200:]]), "cox")
+
+
+YEARS = pl.col("years")
+
+
+@pytest.mark.parametrize(
+    "expr",
+    [
+        np.log(YEARS) - np.log(YEARS).mean(),
+        np.log(YEARS / YEARS.max()),
+        np.log(YEARS).fill_null(strategy="mean"),
+        np.sqrt(YEARS).rank().over("half"),
+        YEARS.map_batches(lambda years: years - years.mean()),
+        YEARS.map_batches(lambda years: years.fill_null(years.mean())),
+        YEARS.map_elements(abs, pl.Float64) - YEARS.median(),
+    ],
+)
+def test_a_python_function_hides_no_summary(expr):
+    with pytest.raises(pm.MecorError, match="depends on other rows"):
+        pm.regcal(pm.Partitions(PARTS), "y", [VALIDATION, expr])
+    with pytest.raises(pm.MecorError, match="depends on other rows"):
+        pm.regcal(PEOPLE, "y", [pm.External("s", "x", OTHERS), expr])
+    with pytest.raises(pm.MecorError, match="depends on other rows"):
+        pm.fit(PEOPLE, "y", [VALIDATION, expr]).augment(OTHERS)
+
+
+@pytest.mark.parametrize(
+    "expr", [np.log(YEARS), YEARS.map_batches(np.log).alias("years"), YEARS.map_elements(math.log)]
+)
+def test_a_python_function_of_each_row_is_allowed(expr):
+    same(pm.regcal(pm.Partitions(PARTS), "y", [VALIDATION, expr]), pm.regcal(SORTED, "y", [VALIDATION, YEARS.log()]))
 
 
 def test_external_data_in_parts():

@@ -128,6 +128,15 @@ class Sample:
         size = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
         return np.sqrt(np.arange(2, size.shape[1] + 2)) / np.where(size > 0, size, 1)
 
+    def _rounding(self, rows: int) -> float:
+        """By what share the probe's squares may move when a parallel sum upstream, in Float32, rounds anew.
+
+        Each value moves by a share of its distance from zero, and such moves average out. Other rows would move the
+        squares by about 1 / √rows, which is always a hundred times more than is allowed for those.
+        """
+        distance = (abs(self.totals.origin) * self._probe).sum(axis=-1).max()
+        return 1e-6 + min(1e-5 * (1 + distance), 0.01) / max(rows, 1) ** 0.5
+
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
         """Run `work` on the tiles of each part, and add the results."""
         probe = None if self.source.fixed else self._probe
@@ -139,8 +148,8 @@ class Sample:
                 sums = self.totals.pooled([pattern] if pattern in self.totals.sums else [])
                 rows, squares = seen.get(pattern, (0, 0.0))
                 expected = dot(probe, apply(sums.products, probe)).sum()
-                # A parallel aggregation upstream may round differently from pass to pass, so allow for that.
-                if rows != sums.rows.sum() or not abs(squares - expected) <= 1e-8 * (expected + sums.weight.sum()):
+                slack = self._rounding(rows) * (expected + sums.weight.sum())
+                if rows != sums.rows.sum() or not abs(squares - expected) <= slack:
                     raise MecorError(CHANGED)
         return result
 

@@ -21,13 +21,14 @@ HIGHEST_DEGREE = 20
 
 
 def basis(name: str, column: Column, function: str, given: Mapping[str, Any]) -> Basis:
+    """Its arguments include its `width`, the number of its columns."""
     if function == "scale":
         arguments = {each: _switch_or_number(name, each, given.get(each, True)) for each in ("center", "scale")}
     elif function == "poly":
         arguments = {"degree": _degree(name, given.get("degree", 1)), "raw": _switch(name, "raw", given)}
     else:
         arguments = _spline(name, given, natural=function == "ns")
-    return Basis(name, column, function, arguments)
+    return Basis(name, column, function, {"width": arguments.get("degree", 1), **arguments})
 
 
 def _spline(name: str, given: Mapping[str, Any], *, natural: bool) -> dict[str, Any]:
@@ -42,7 +43,7 @@ def _spline(name: str, given: Mapping[str, Any], *, natural: bool) -> dict[str, 
     n_inner = _whole(name, "df", given.get("df", fewest), fewest) - fewest if knots is None else len(knots)
     check_size(n_inner + fewest, f"Give {name} fewer knots.")
     shares = [] if knots is not None else np.linspace(0, 1, n_inner + 2)[1:-1].tolist()
-    return {"degree": degree, "knots": knots or [], "shares": shares, "boundary": boundary}
+    return {"degree": degree, "knots": knots or [], "shares": shares, "boundary": boundary, "width": n_inner + fewest}
 
 
 def _whole(name: str, parameter: str, value: Any, least: int) -> int:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain
+from math import prod
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.resolve.fields import Label, Part
@@ -27,6 +28,11 @@ MOST_TERMS = 500
 
 def parts_of(predictor: Predictor) -> Sequence[Column | Categories | Basis | Study]:
     return predictor.parts if isinstance(predictor, Interaction) else (predictor,)
+
+
+def fewest_terms(predictor: Predictor) -> int:
+    """As far as can be told before the levels are known."""
+    return prod(part.arguments["width"] for part in parts_of(predictor) if isinstance(part, Basis))
 
 
 def _variable(table: Table, part: Column | Categories | Basis) -> Variable:

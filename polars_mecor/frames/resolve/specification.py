@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
+from math import prod
 from typing import Any
 
 import polars as pl
@@ -82,7 +83,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     predictors: list[Predictor] = _expanded(table, specification.predictors)
     auxiliary = _auxiliary(table, specification.studies)
     differential = getattr(specification.outcome, "differential", None)
-    checks.check_size(len(predictors) + len(auxiliary))
+    checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary])))
     checks.check_interactions(predictors, true_values=method.true_values)
     checks.check_error_free(table, specification, predictors, auxiliary)
     if differential is not None:
@@ -158,7 +159,9 @@ def _expanded(table: Table, predictors: Sequence[Predictor]) -> list[Predictor]:
     expanded: list[Predictor] = []
     for predictor in predictors:
         if isinstance(predictor, Interaction):
-            expanded += map(Interaction, product(*(table.expand(part) for part in predictor.parts)))
+            factors = [table.expand(part) for part in predictor.parts]
+            checks.check_size(prod(map(len, factors)))
+            expanded += map(Interaction, product(*factors))
         else:
             expanded += table.expand([predictor])
     return expanded

@@ -69,8 +69,6 @@ def _values(file: str, types: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
 def _value(text: str, dtype: pl.DataType) -> pl.Expr:
     if text in ("", "__HIVE_DEFAULT_PARTITION__"):
         return pl.lit(None, dtype)
-    if isinstance(dtype, pl.Datetime):
-        return pl.lit(text).str.to_datetime(time_unit=dtype.time_unit, time_zone=dtype.time_zone)
-    if isinstance(dtype, pl.Time):
-        return pl.lit(text).str.to_time()
+    if isinstance(dtype, pl.Date | pl.Datetime | pl.Time):
+        return pl.lit(text).str.strptime(dtype)
     return pl.lit(text.lower() == "true") if isinstance(dtype, pl.Boolean) else pl.lit(text).cast(dtype)
