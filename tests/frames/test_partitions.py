@@ -165,7 +165,12 @@ def test_a_python_function_hides_no_summary(expr):
 
 
 @pytest.mark.parametrize(
-    "expr", [np.log(YEARS), YEARS.map_batches(np.log).alias("years"), YEARS.map_elements(math.log)]
+    "expr",
+    [
+        np.log(YEARS),
+        YEARS.map_batches(np.log).alias("years"),
+        YEARS.map_elements(lambda years: math.log2(years) * math.log(2)),
+    ],
 )
 def test_a_python_function_of_each_row_is_allowed(expr):
     same(pm.regcal(pm.Partitions(PARTS), "y", [VALIDATION, expr]), pm.regcal(SORTED, "y", [VALIDATION, YEARS.log()]))

@@ -14,6 +14,8 @@ from polars_mecor.errors import listed
 MOST_STEPS = 100
 TOLERANCE = 1e-8
 """On the root mean square change in the linear predictor, which has no units."""
+ROUNDING = 1e-4
+"""The same, where steps stop shrinking only because a sum upstream rounds anew in each pass over the rows."""
 
 CONVERGED, SINGULAR, SEPARATED, UNFINISHED, UNBOUNDED = range(5)
 
@@ -72,7 +74,10 @@ def maximise(
             break
         trial = np.where(active[:, None], value + step, value)
         here = local(trial)
-        halved = active & ~(here.log_likelihood >= height - 1e-10 * (abs(height) + first.curvature))
+        size = dot(step, apply(information, step))
+        steady = abs(dot(step, apply(here.information, step)) - size) < 0.01 * size
+        close = active & ~halved & ~flattened & steady & (size <= ROUNDING**2 * first.curvature)
+        halved = active & ~close & ~(here.log_likelihood >= height - 1e-10 * (abs(height) + first.curvature))
         taken = active & ~halved
         value, height = np.where(taken[:, None], trial, value), np.where(taken, here.log_likelihood, height)
         information = np.where(taken[:, None, None], here.information, information)
@@ -82,6 +87,8 @@ def maximise(
         flattened |= taken & (flat | singular)
         inverse = np.where((taken & ~flattened)[:, None, None], found, inverse)
         step = np.where(taken[:, None], apply(found, here.gradient), np.where(halved[:, None], step / 2, step))
+        # Where the curvature is steady, exact arithmetic would have made this step a hundredth of the last.
+        status = np.where(close & ~flattened & (dot(step, apply(information, step)) > size / 100), CONVERGED, status)
         if (some := taken & flattened).any():
             directions = Directions(first.information[some], information[some], absent[some])
             step[some], gain = directions.step(here.gradient[some])

@@ -1,5 +1,6 @@
 """Tell whether an expression gives each row a value that depends on that row alone."""
 
+import numpy as np
 import polars as pl
 
 PROBED_ROWS = 32
@@ -29,7 +30,8 @@ def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
     rows = rows.unique(maintain_order=True).head(PROBED_ROWS)
     rows = pl.concat([rows, rows.clear(1)])
     try:
-        together, alone = rows.select(expr), pl.concat(row.select(expr) for row in rows.iter_slices(1))
+        with np.errstate(all="ignore"):
+            together, alone = rows.select(expr), pl.concat(row.select(expr) for row in rows.iter_slices(1))
     except Exception:  # The caller's function may raise anything when it is given one row.
         return False
     return rows.height > 2 and together.equals(alone)
