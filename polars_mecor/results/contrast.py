@@ -1,11 +1,84 @@
 """Linear combinations of the coefficients."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.inference.combinations import combined
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.results.tables import Tables
+
+USAGE = "Give a weight for each term, as in {'x': 1, 'x:sex[M]': 1}, or a mapping from labels to several such."
 
 
 def contrast(tables: Tables, weights: Any, inference: str, exponentiate: bool | None) -> pl.DataFrame:
-    raise NotImplementedError
+    solution = tables.solution
+    if exponentiate not in (None, True, False):
+        raise MecorError(f"exponentiate= must be True, False or None, and is {exponentiate!r}.")
+    if exponentiate and not tables.family.ratio:
+        raise MecorError(f"exponentiate=True gives ratios, and a {tables.family.title} model has none. Leave it out.")
+    labelled = _labelled(weights)
+    matrix = np.array([_row(tables, each) for _, each in labelled])
+    estimate = solution.coefficients[inference]
+    if estimate.covariance is None and (np.count_nonzero(matrix, axis=1) > 1).any():
+        raise MecorError(
+            "Fieller's interval is for one coefficient, or a multiple of one. To combine several, fit with "
+            "inference=['fieller', 'delta'] or 'bootstrap', and ask for that kind."
+        )
+    found, naive = (combined(each, matrix, tables.options.alpha) for each in (estimate, solution.naive))
+    figures = tables.figures(found) | {"naive_estimate": naive.value, "naive_std_error": naive.std_error}
+    if tables.options.exponentiate if exponentiate is None else exponentiate:
+        with np.errstate(over="ignore"):
+            figures |= {name: np.exp(figures[name]) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
+    blank = tables.blank @ (matrix != 0).T
+    figures = {name: np.where(blank, np.nan, values) for name, values in figures.items()}
+    labels = [_written(each) if label is None else str(label) for label, each in labelled]
+    return tables.frame({"term": labels}, figures | {"n_obs": solution.rows[:, None]})
+
+
+def _labelled(weights: Any) -> list[tuple[object, Mapping[str, Any]]]:
+    """Each contrast's label, if it has one, and its weights."""
+    found: list[tuple[object, Mapping[str, Any]]] = []
+    if isinstance(weights, pl.DataFrame):
+        for row in weights.iter_rows(named=True):
+            label = row.pop("term", None)
+            found.append((label, {name: weight for name, weight in row.items() if weight is not None}))
+    elif isinstance(weights, Mapping):
+        several = all(isinstance(each, Mapping) for each in weights.values())
+        found = list(weights.items()) if several else [(None, weights)]
+    else:
+        raise MecorError(f"A contrast can't be a {type(weights).__name__}. {USAGE}")
+    if not found:
+        raise MecorError(f"There is no contrast. {USAGE}")
+    return found
+
+
+def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
+    places = dict(zip(tables.names(), tables.shown.tolist(), strict=True))
+    if unknown := [name for name in weights if name not in places]:
+        raise MecorError(
+            f"The model has no term {listed(unknown)}. Its terms are {listed(places, 30)}. A reference level has no "
+            "term: leave it out, as its coefficient is 0."
+        )
+    row = np.zeros(tables.model.outcome)
+    for name, weight in weights.items():
+        if not isinstance(weight, Real) or not np.isfinite(float(weight)):
+            raise MecorError(f"The weight of {name!r} must be a finite number, and is {weight!r}. {USAGE}")
+        row[places[name]] = weight
+    if not row.any():
+        raise MecorError(f"A contrast has no weight other than 0. {USAGE}")
+    return row
+
+
+def _written(weights: Mapping[str, Any]) -> str:
+    """As in `10 * x - z`."""
+    text = "".join(
+        f" {'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(float(weight)):g} * '}{name}"
+        for name, weight in weights.items()
+        if weight
+    )
+    return text[3:] if text.startswith(" +") else "-" + text[3:]

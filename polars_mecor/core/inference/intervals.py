@@ -1,6 +1,7 @@
 """Estimates with their uncertainty."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
@@ -25,6 +26,8 @@ class Estimate:
     """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
     failure: str | None = None
     """A common reason for that."""
+    parts: Sequence[tuple[Array, Array | float]] = ()
+    """Independent parts of the covariance, with their variances' degrees of freedom."""
 
     @property
     def std_error(self) -> Array:
@@ -48,6 +51,15 @@ def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.i
     quantile = np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))
     half = quantile * np.sqrt(np.maximum(diagonal(covariance), 0))
     return Estimate(value, value - half, value + half, covariance, df)
+
+
+def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: float) -> Estimate:
+    """From `Estimate.parts`, with Satterthwaite's degrees of freedom."""
+    covariance = np.sum([part for part, _ in parts], axis=0)
+    shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts]
+    found = wald(value, covariance, alpha, 1 / np.sum(shares, axis=0))
+    kept = [(part, df) for part, df in parts if part.any()]
+    return replace(found, parts=kept) if len(kept) > 1 else found
 
 
 def from_changes(changes: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.inference.clusters import clustered
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.inference.intervals import Estimate, wald
+from polars_mecor.core.inference.intervals import Estimate, pooled
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.subsets import jackknifed
 from polars_mecor.core.model import Pattern
@@ -50,12 +50,7 @@ def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estima
         for name, quantity in quantities.items():
             parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(quantity))
 
-    estimates = {}
-    for name, quantity in quantities.items():
-        covariance = np.sum([part for part, _ in parts[name]], axis=0)
-        shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts[name]]
-        estimates[name] = wald(quantity.value, covariance, alpha, 1 / np.sum(shares, axis=0))
-    return estimates
+    return {name: pooled(quantity.value, parts[name], alpha) for name, quantity in quantities.items()}
 
 
 def _by_pool(

@@ -1,0 +1,38 @@
+"""Linear combinations of an estimate, each with the same kind of interval."""
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.inference.intervals import Estimate, percentile, pooled
+
+
+def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
+    """`weights` has shape (combinations, terms). With only limits to go on, each must be a multiple of one term."""
+    with np.errstate(all="ignore"):
+        each = [_one(estimate, np.flatnonzero(row), row[row != 0], alpha) for row in weights]
+    value, low, high, error, df = (
+        np.concatenate([np.broadcast_to(getattr(one, name), one.value.shape) for one in each], axis=-1)
+        for name in ("value", "low", "high", "std_error", "df")
+    )
+    return Estimate(value, low, high, error[..., None] ** 2 * np.eye(len(weights)), df)
+
+
+def _one(estimate: Estimate, terms: Array, weights: Array, alpha: float) -> Estimate:
+    """Terms with no weight are left out, since they may be NaN or infinite."""
+    column = weights[:, None]
+    value = estimate.value[..., terms] @ column
+    if estimate.draws is not None:
+        return percentile(value, estimate.draws[..., terms] @ column, alpha)
+    if estimate.covariance is None:
+        ends = estimate.low[..., terms] * weights, estimate.high[..., terms] * weights
+        return Estimate(value, np.minimum(*ends), np.maximum(*ends))
+    parts = []
+    for whole, df in estimate.parts or [(estimate.covariance, estimate.df)]:
+        covariance = whole[..., terms[:, None], terms]
+        # Where a part's degrees of freedom differ by term, take their harmonic mean, by each term's own variance.
+        own = weights**2 * diagonal(covariance)
+        inverse = (own / np.broadcast_to(df, estimate.value.shape)[..., terms]).sum(axis=-1, keepdims=True)
+        mean = np.where(inverse > 0, own.sum(axis=-1, keepdims=True) / inverse, np.inf)
+        parts.append((column.T @ covariance @ column, mean))
+    return pooled(value, parts, alpha)
