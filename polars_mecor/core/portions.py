@@ -26,11 +26,17 @@ def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) ->
     holds_rows = method.true_values or (not job.family.linear and (job.family.link is None or method.simulates))
     if cells <= MOST_CELLS or totals.batch < 8 or holds_rows:
         return analyse(job)
+
+    def slim(portion: Job) -> Solution:
+        """The parts of a covariance are large, and differ in number. Contrasts can do without them."""
+        found = analyse(portion)
+        return replace(found, coefficients={kind: replace(each, parts=()) for kind, each in found.coefficients.items()})
+
     # The first portion is the largest, since it is by their lengths that `_joined` knows the axes of groups.
     count = min(-(-cells // PORTION_CELLS), totals.batch // 4)
     edges = [0, *(2 + (totals.batch - 2) * part // count for part in range(1, count + 1))]
     parts = [
-        analyse(replace(job, samples=[each.take(*span) if each.totals.batch > 1 else each for each in job.samples]))
+        slim(replace(job, samples=[each.take(*span) if each.totals.batch > 1 else each for each in job.samples]))
         for span in pairwise(edges)
     ]
     sizes = np.diff(edges).tolist()

@@ -10,6 +10,7 @@ over the pools: the subset, the other rows and each external sample. A pool has 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -50,7 +51,8 @@ def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estima
         for name, quantity in quantities.items():
             parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(quantity))
 
-    return {name: pooled(quantity.value, parts[name], alpha) for name, quantity in quantities.items()}
+    found = {name: pooled(quantity.value, parts[name], alpha) for name, quantity in quantities.items()}
+    return {name: each if name == "coefficients" else replace(each, parts=()) for name, each in found.items()}
 
 
 def _by_pool(
