@@ -14,6 +14,7 @@ from polars_mecor.core.analysis import analyse
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.portions import in_portions
 from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.views.products import with_products
 from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.formula.parse import parse
 from polars_mecor.frames.layout.plan import lay_out
@@ -61,6 +62,8 @@ def run(
     learned = learn(resolved, fetched, options.progress)
     plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
     model, groups, grid = plan.model, plan.naming.groups, plan.naming.grid
+    if not method.true_values:
+        model = with_products(model, squares=False)
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
     n_groups = 1 if groups is None else max(groups.height, 1)
     readers = [Reader(rows, query, options) for rows, query in zip(fetched, plan.queries, strict=True)]

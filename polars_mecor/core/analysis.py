@@ -11,10 +11,11 @@ from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.families.fitters import fitter
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.kinds import infer, textbook_naive
-from polars_mecor.core.model import Model
+from polars_mecor.core.model import ErrorProne, Model
 from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.solution import Solution, details
+from polars_mecor.core.stages.cells import cell_sizes
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
 
@@ -88,6 +89,8 @@ def analyse(
 
 def _check_sizes(inputs: Inputs, sample: Sample) -> None:
     inputs.problems.flag(inputs.totals.pooled().rows == 0, "There are no complete rows.")
+    for study in inputs.model.studies:
+        _check_cells(inputs, study)
     if sample.cluster_group is None:
         return
     counts = sample.n_clusters
@@ -103,6 +106,25 @@ def _check_sizes(inputs: Inputs, sample: Sample) -> None:
         "Too few clusters: a validation subset or a trial arm lies in a single cluster, so its sampling error can't be "
         "estimated. Cluster on a smaller unit.",
     )
+
+
+def _check_cells(inputs: Inputs, study: ErrorProne) -> None:
+    selection, subset = study.measures.selection if study.measures else None, study.subset
+    if selection is None or selection.slot is None or subset is None:
+        return
+    empty = {
+        cell: (rows > 0) & (n == 0) for cell, (rows, n) in cell_sizes(inputs.totals, selection.slot, subset).items()
+    }
+
+    def reason(_: int, member: int) -> str:
+        cells = [selection.cells[cell] for cell, none in empty.items() if none[member]]
+        names = "; ".join(cells[:8]) + (f"; and {len(cells) - 8:,} more" if len(cells) > 8 else "")
+        return (
+            f"{selection.label} has no validated row of {study.substitute!r} where {names}, so nothing stands for "
+            "those rows. Merge such a cell with one that was sampled at the same rate, or validate some of its rows."
+        )
+
+    inputs.problems.flag(np.any([np.zeros(inputs.totals.batch, bool), *empty.values()], axis=0), reason)
 
 
 def _targets(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:

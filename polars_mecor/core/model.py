@@ -27,7 +27,7 @@ class Entry:
     slot: int | None = None
     """If set, the entry is observed only in patterns whose count in this slot is positive, and is 0 in the others."""
     product: tuple[int, int] | None = None
-    """If set, it is not read, but is the product of two entries that are, each measured from its origin."""
+    """If set, it is not read, but is the product of one that is and an earlier one, each measured from its origin."""
 
     def observed(self, pattern: Pattern) -> bool:
         return self.slot is None or pattern[self.slot] > 0
@@ -53,14 +53,14 @@ class Level:
 
 @dataclass(frozen=True, kw_only=True)
 class View:
-    """Entries that stand for others in a calibration, which is then fitted by ordinary least squares.
+    """Entries that stand for others in a calibration, so that ordinary least squares absorbs the strata."""
 
-    They are centred within strata, or multiplied by the root of a weight, or both.
-    """
-
-    copies: Mapping[int, int]
-    share: int | None = None
-    """If centred: the entry holding each row's share of its stratum's weight."""
+    centred: Mapping[int, int]
+    """For an entry, the one holding it less its stratum's mean. Every row has it, observed or not."""
+    share: int
+    """The entry that, times a row's weight, is its leverage on its stratum's mean."""
+    stretched: bool = False
+    """Whether the sandwich must allow for that leverage, as it need not if clusters hold whole strata."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +97,24 @@ class Layout:
     def products(self) -> dict[tuple[int, int], int]:
         """By its factors, the entry holding a product."""
         return {entry.product: j for j, entry in enumerate(self.entries) if entry.product is not None}
+
+    @property
+    def predictors(self) -> list[int]:
+        """The entries on which a covariate is calibrated: the terms, then the auxiliary variables."""
+        return [*range(len(self.term_levels)), *self.auxiliary]
+
+    def times(self, variables: Array, factor: int) -> Array:
+        """The product of variables and one entry."""
+        products = {0: factor} | {b: j for (a, b), j in self.products.items() if a == factor}
+        assert not np.nan_to_num(np.delete(variables, list(products), axis=-1)).any()
+        return variables[..., list(products)] @ self.identity[list(products.values())]
+
+    def centred(self, variables: Array, subset: Subset | None = None) -> Array:
+        """Variables less their strata's means, in a subset or in all rows. Without strata they stay as they are."""
+        if subset not in self.views:
+            return variables
+        centred = self.views[subset].centred
+        return variables @ self.identity[[centred.get(j, j) for j in range(len(self.entries))]]
 
     def pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
         pools: dict[tuple[bool, ...], list[Pattern]] = {}
@@ -195,6 +213,11 @@ class ErrorProne:
     def least(self) -> int:
         """How many measures put a row in the subset. A first replicate is the substitute, so it doesn't count."""
         return 2 if self.kind == "Replicates" else 1
+
+    @property
+    def subset(self) -> Subset | None:
+        """The rows on which it is calibrated. None if it has no measures."""
+        return None if self.measures is None else (self.measures.slot, self.least)
 
 
 @dataclass(frozen=True, kw_only=True)

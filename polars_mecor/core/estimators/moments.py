@@ -77,7 +77,11 @@ class ErrorModel:
 
         def strength(arm: int, line: Line) -> Strength:
             label = study.substitute + ("" if study.arm_slot is None else f" where {inputs.model.terms[1]} is {arm}")
-            test = (line.fit.f_statistic(1), line.fit.df) if line.fit else (np.full(1, np.nan), np.full(1, np.nan))
+            test = (
+                (line.fit.f_statistic(1 - INTERCEPT), line.fit.df)
+                if line.fit
+                else (np.full(1, np.nan), np.full(1, np.nan))
+            )
             return Strength(study, label, lambda at: line.theta(at)[..., 1:], *test)
 
         strengths = [strength(arm, line) for arm, line in enumerate(self._lines)]

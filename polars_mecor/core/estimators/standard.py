@@ -1,18 +1,22 @@
 """Standard regression calibration (Rosner, Spiegelman and Willett 1990; Nab et al. 2021).
 
 The naive coefficients are β* = β Λ. The matrix Λ is the identity, but for the row of each error-prone covariate, which
-holds its calibration. So β = β* Λ⁻¹, which is also the fit of the outcome on the calibrated values.
+holds its calibration. So β = β* Λ⁻¹, which is also the fit of the outcome on the calibrated values. With an
+interaction or auxiliary variables those are no combination of the terms, so the outcome is fitted on them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, solve
-from polars_mecor.core.estimators.method import Job, Method
+from polars_mecor.core.estimators.method import Job, Method, Request
 from polars_mecor.core.measurement.calibration import calibrate
+from polars_mecor.core.measurement.refit import refit
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.quantities import Values
 
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
@@ -24,8 +28,23 @@ def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Arra
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
-    calibrations, naive = calibrate(inputs), inputs.naive
-    return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), inputs.model.prone), naive)
+    model, calibrations = inputs.model, calibrate(inputs)
+
+    def guesses(at: Values) -> Callable[[Pattern], Array]:
+        loadings = calibrations.loadings(at)
+        return lambda pattern: loadings
+
+    if model.auxiliary or any(study.interactions for study in model.studies):
+        return refit(calibrations, guesses, ())
+    naive = inputs.naive
+    return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), naive)
+
+
+def _objection(request: Request) -> str | None:
+    assumed = [kind for kind in request.covariates if kind in ("AssumedModel", "AssumedVariance")]
+    if assumed and "auxiliary" in request.features:
+        return f"needs every calibration to hold the auxiliary variables, and that of {assumed[0]} can't"
+    return None
 
 
 METHODS = [
@@ -37,6 +56,7 @@ METHODS = [
         covariates=("Validation", "Replicates", "Calibration", "External", "AssumedModel", "AssumedVariance"),
         features=frozenset({"several", "selection", "interaction", "auxiliary"}),
         inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
+        objection=_objection,
         assumes=frozenset({"nondifferential", "representative", "small effect"}),
     )
 ]

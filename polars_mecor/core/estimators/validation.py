@@ -42,7 +42,7 @@ METHODS = [
         title="Validation regression calibration",
         estimate=estimate,
         covariates=("Validation",),
-        features=frozenset({"several", "interaction"}),
+        features=frozenset({"several", "interaction", "auxiliary"}),
         inference=("sandwich", "delta", "zerovar", "bootstrap"),
         assumes=frozenset({"nondifferential", "representative", "small effect"}),
     )

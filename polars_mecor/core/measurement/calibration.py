@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, diagonal, dot, stack
+from polars_mecor.core.algebra.linalg import apply, dot, invert, stack
+from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.levels import present_levels
@@ -22,15 +23,26 @@ class Calibrations:
 
     inputs: Inputs
     rows: Quantity
-    """Shape (..., studies, terms)."""
+    """Shape (..., studies, predictors): the terms, then any auxiliary variables."""
     centres: Array
     """The origins of the corrected model's terms."""
     tests: list[tuple[Array, Array] | None]
     """For each substitute, its F statistic and degrees of freedom. None if its strength was assumed."""
 
     def loadings(self, at: Values) -> Array:
-        """The calibrated values, as variables."""
-        return self.rows(at) @ self.inputs.terms
+        """The calibrated values, as variables. With strata they include each stratum's own intercept."""
+        model = self.inputs.model
+        fitted, layout = self.rows(at) @ self.inputs.predictors(), model.layouts[0]
+        if not layout.views:
+            return fitted
+        rows = []
+        for a, study in enumerate(model.studies):
+            row, measures = fitted[..., a, :], study.measures
+            if study.coef is None and not (measures and measures.sample):
+                residual = model.identity[measures.first if measures else study.entry] - row
+                row = row + residual - layout.centred(residual, study.subset if study.subset in layout.views else None)
+            rows.append(row)
+        return stack(rows)
 
     def correction(
         self,
@@ -41,11 +53,11 @@ class Calibrations:
     ) -> Correction:
         """Put centred coefficients, and these calibrations, into the user's units."""
         model, origin = self.inputs.model, self.inputs.totals.origin
-        centres = self.centres[:, model.prone, None]
+        centres, predictors = self.centres[:, model.prone, None], model.layouts[0].predictors
 
         def error_model(at: Values) -> Array:
             rows = self.rows(at)
-            rows = rows + (centres - rows @ origin[:, : model.outcome, None]) * model.identity[0, : model.outcome]
+            rows = rows + (centres - rows @ origin[:, predictors, None]) * model.identity[0, predictors]
             return rows.reshape(*rows.shape[:-2], -1)
 
         def guesses(pattern: Pattern) -> Array:
@@ -53,7 +65,8 @@ class Calibrations:
 
         def strength(a: int, study: ErrorProne) -> Strength:
             test = self.tests[a] or (np.full(1, np.nan), np.full(1, np.nan))
-            return Strength(study, study.substitute, lambda at: self.rows(at)[..., a, study.entry, None], *test)
+            slope = mean_slope(self.inputs, study, len(predictors))
+            return Strength(study, study.substitute, lambda at: dot(self.rows(at)[..., a, :], slope)[..., None], *test)
 
         strengths = [strength(a, study) for a, study in enumerate(model.studies)]
         uncentred = self.inputs.uncentred(coefficients, self.centres)
@@ -81,7 +94,10 @@ def calibrate(inputs: Inputs) -> Calibrations:
             fit = regression(inputs, study)
             rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
             centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
-            tests[study.entry] = fit.f_statistic(study.entry), fit.df
+            tests[study.entry] = fit.f_statistic(mean_slope(inputs, study, fit.value.shape[-1])), fit.df
+    for study in model.studies:
+        for term, modifier in study.interactions.items():
+            centres[:, term] = centres[:, study.entry] * inputs.totals.origin[:, modifier]
     guessed = [study for study in model.studies if study.entry not in rows]
     error = RandomError(inputs, guessed) if guessed else None
     if error:
@@ -103,9 +119,10 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     def response(pattern: Pattern) -> Array:
         return measures.later(identity) if study.kind == "Replicates" else measures.mean(identity, pattern)
 
-    terms, subset = identity[: inputs.model.outcome], (study, study.least)
-    fit = inputs.regress(response, terms, inputs.model.terms, subset=subset, stage=STAGE)
-    explained = fit.value[:, study.entry] ** 2 / diagonal(fit.inverse)[:, study.entry]
+    names, subset = [*inputs.model.terms, *inputs.model.auxiliary], (study, study.least)
+    fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, stage=STAGE)
+    slope = mean_slope(inputs, study, len(names))
+    explained = dot(fit.value, slope) ** 2 / dot(slope, apply(fit.inverse, slope))
     inputs.problems.flag(
         explained <= 1e-24 * fit.products[:, -1, -1],
         f"Where it is observed, {measures.label} is constant, or collinear with the other terms, so "
@@ -121,7 +138,7 @@ def _looked_up(fit: Regression) -> Quantity:
 def _assumed(inputs: Inputs, study: ErrorProne) -> Quantity:
     given = inputs.given(study)
     inputs.problems.flag(
-        given.value[..., study.entry] == 0,
+        (given.value[..., [study.entry, *study.interactions]] == 0).all(axis=-1),
         f"The assumed slope of {study.substitute!r} is 0, so it says nothing of the true value. Assume another.",
     )
     return _carried_over(inputs, given, np.zeros((1, inputs.model.outcome)))
@@ -138,25 +155,22 @@ def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
             f"The external data for {study.substitute!r} have no complete row where {factor.name!r} is "
             f"{listed(np.compress(lacking.any(axis=0), factor.levels).tolist())}. Merge or filter out such levels.",
         )
-    return _carried_over(inputs, fit, external.origin[:, : inputs.model.outcome])
+    return _carried_over(inputs, fit, external.origin[:, external.layout.predictors])
 
 
 def _carried_over(inputs: Inputs, coefficients: Component, origin: Array) -> Quantity:
     """Restate a calibration from elsewhere: at the main data's origin, and against their reference levels."""
-    k = inputs.model.outcome
-    shift = inputs.totals.origin[:, :k] - origin
+    predictors, absent = inputs.totals.layout.predictors, inputs.absent_predictors()
+    shift, intercept = inputs.totals.origin[:, predictors] - origin, np.eye(len(predictors))[0]
     rebase = None
-    if inputs.absent[0].any():
+    if absent.any():
         # A term that a group lacks is a combination of those that it has.
-        rebase = np.where(
-            inputs.absent[0][:, None],
-            inputs.least_squares.inverse @ inputs.totals.pooled().products[:, :k, :k],
-            np.eye(k),
-        )
+        products = inputs.totals.pooled().products[:, predictors][:, :, predictors]
+        rebase = np.where(absent[:, None], invert(products, absent)[0] @ products, np.eye(len(predictors)))
 
     def row(at: Values) -> Array:
         value = at[coefficients]
-        value = value + dot(value, shift)[..., None] * inputs.model.identity[0, :k]
+        value = value + dot(value, shift)[..., None] * intercept
         return value if rebase is None else apply(rebase, value)
 
     return row

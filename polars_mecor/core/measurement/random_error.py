@@ -5,7 +5,8 @@ If W = X + U, with U unrelated to all the true values, then for the terms t as m
     E[X | t] = W − Σ Ω t,
 
 where Σ is the covariance of U, and Ω is the substitutes' rows of the inverse covariance of t. Row j of Ω t is the
-residual of substitute j on the other terms, over its variance.
+residual of substitute j on the other terms, over its variance. A term W S has the error U S, whose covariance with U
+is E[S] times U's variance, so E[S] times its row is added.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +16,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal, join, stack
+from polars_mecor.core.algebra.linalg import combine, diagonal, join, stack
+from polars_mecor.core.measurement.interactions import mean_slope, modifiers
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Average, Regression
@@ -129,24 +131,55 @@ class RandomError:
         return self.matrix(lambda a, b: at[self._shares[a, b]] if (a, b) in self._shares else np.ones(1))
 
     @cached_property
-    def _residuals(self) -> list[tuple[Regression, Average]]:
-        inputs, fits = self._inputs, []
-        for study in self.studies:
-            itself = inputs.absent[0] | (np.arange(inputs.model.outcome) == study.entry)
+    def _residuals(self) -> dict[int, tuple[Regression, Average]]:
+        """For each term that holds an error, its fit on the other terms, within any strata."""
+        inputs, fits = self._inputs, {}
+        for term in (term for study in self.studies for term in (study.entry, *study.interactions)):
+            itself = inputs.absent[0] | (np.arange(inputs.model.outcome) == term)
             fit = inputs.regress(
-                inputs.terms[study.entry], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE
+                inputs.terms[term], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE, within_strata=True
             )
-            fits.append((fit, inputs.residual_variance(fit, lost=1, stage=STAGE)))
+            fits[term] = fit, inputs.residual_variance(fit, lost=1 + fit.absorbed[:, None], stage=STAGE)
         return fits
+
+    @cached_property
+    def _modifiers(self) -> dict[int, Average]:
+        """For each study with interactions, the means of 1 and of its modifiers."""
+        inputs = self._inputs
+        return {
+            study.entry: Average(inputs.totals, modifiers(inputs, study), inputs.model.identity[:1], stage=STAGE)
+            for study in self.studies
+            if study.interactions
+        }
+
+    def _precision(self, at: Values, study: ErrorProne) -> Array:
+        """The rows of Ω for a substitute and its interactions. A term that a group lacks has zeros."""
+        inputs, rows = self._inputs, []
+        for term in (study.entry, *study.interactions):
+            fit, variance = self._residuals[term]
+            row = (np.eye(inputs.model.outcome)[term] - at[fit]) / at[variance]
+            rows.append(np.where(inputs.absent[0][:, term, None], 0, row))
+        return stack(rows)
+
+    def largest(self, study: ErrorProne) -> Array:
+        """The largest error variance that a substitute can have: its variance given the other terms."""
+        if not study.interactions:
+            return self._residuals[study.entry][1].value[:, 0]
+        factors, total = modifiers(self._inputs, study), self._inputs.totals.pooled()
+        moments = factors @ total.products @ factors.mT / total.weight[:, None, None]
+        precision = self._precision(Values(), study)[..., [study.entry, *study.interactions]]
+        return 1 / np.linalg.eigvals(np.nan_to_num(moments @ precision, posinf=0, neginf=0)).real.max(axis=-1)
 
     def _own(self) -> Array:
         return np.eye(self._inputs.model.outcome)[[study.entry for study in self.studies]]
 
     def shrinkage(self, at: Values) -> Array:
         """Σ Ω, with Σ averaged over the rows. Shape (..., studies, terms)."""
-        rows = zip(self._own(), self._residuals, strict=True)
-        precision = stack([(own - at[fit]) / at[variance] for own, (fit, variance) in rows])
-        return (self.covariance(at) * self.mean_share(at)) @ precision
+        rows = []
+        for study in self.studies:
+            precision, means = self._precision(at, study), self._modifiers.get(study.entry)
+            rows.append(combine(at[means], precision) if means else precision[..., 0, :])
+        return (self.covariance(at) * self.mean_share(at)) @ stack(rows)
 
     def calibration(self, at: Values) -> Array:
         return self._own() - self.shrinkage(at)
@@ -155,11 +188,12 @@ class RandomError:
         """Flag errors that are larger than all the variation in their substitutes."""
         inputs, at = self._inputs, Values()
         shape = (inputs.model.n_scenarios, inputs.totals.batch, len(self.studies))
-        shrinkage = np.nan_to_num(self.shrinkage(at)[..., [study.entry for study in self.studies]])
+        slopes = stack([mean_slope(inputs, study, inputs.model.outcome) for study in self.studies])
+        shrinkage = np.nan_to_num(self.shrinkage(at) @ slopes.mT)
         variance = np.broadcast_to(diagonal(self.covariance(at) * self.mean_share(at)), shape)
 
         def reason(a: int, scenario: int, member: int) -> str:
-            study, most = self.studies[a], self._residuals[a][1].value[member, 0]
+            study, most = self.studies[a], self.largest(self.studies[a])[member]
             limit = f"The largest possible variance is {most:.6g}, that of {study.substitute!r} given the other terms"
             if study.reliability is not None:
                 least = 1 - most / self._observed[a].value[member, 0]
@@ -172,6 +206,8 @@ class RandomError:
             negative = f"The error variance of {study.substitute!r} can't be negative, nor its reliability above 1."
             inputs.problems.flag(variance[..., a] < 0, negative)
             too_large = np.broadcast_to(shrinkage[..., a, a] >= 1 - 1e-12, shape[:2])
+            if study.interactions:
+                too_large = too_large | (variance[..., a] >= self.largest(study))
             inputs.problems.flag(too_large, lambda scenario, member, a=a: reason(a, scenario, member))  # type: ignore[misc]
         if len(self.studies) > 1:
             inputs.problems.flag(

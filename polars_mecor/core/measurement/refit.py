@@ -1,12 +1,12 @@
 """Fit the outcome on calibrated values whose quantity differs between patterns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, combine
+from polars_mecor.core.algebra.linalg import apply, combine, join
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.inputs import Correction
@@ -24,11 +24,12 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
     where I is the information and η the linear predictor. The quantity carries that term, so its derivatives are exact.
     """
     inputs = calibrations.inputs
-    prone, patterns = inputs.model.prone, list(inputs.totals.sums)
-    own = np.eye(inputs.model.outcome)[prone]
+    model, patterns = inputs.model, list(inputs.totals.sums)
+    prone = [*model.prone, *(term for study in model.studies for term in study.interactions)]
+    own = np.eye(model.outcome)[prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
     calibrated = guesses(Values())
-    fitted: Mapping[Pattern, Array] = {pattern: calibrated(pattern) for pattern in patterns}
+    fitted = {pattern: _with_products(calibrations, calibrated(pattern)) for pattern in patterns}
     outcome = inputs.fit_outcome(lambda pattern: others + own.T @ fitted[pattern])
     slopes = outcome.coefficients.value[:, prone]
 
@@ -38,10 +39,22 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
             return value
         assert outcome.inverse and outcome.slopes
         for pattern in patterns:
-            change = moved(pattern) - fitted[pattern]
+            change = _with_products(calibrations, moved(pattern)) - fitted[pattern]
             residuals, sensitivity = outcome.slopes(pattern)
             equations = apply(change, residuals) @ own - apply(sensitivity, combine(slopes, change))
             value = value + apply(outcome.inverse(), equations)
         return value
 
     return calibrations.correction(coefficients, outcome.coefficients, calibrated, slots)
+
+
+def _with_products(calibrations: Calibrations, guesses: Array) -> Array:
+    """Follow the calibrated values with each one's products with its modifiers, measured from their centres."""
+    model, origin = calibrations.inputs.model, calibrations.inputs.totals.origin
+    rows = [guesses]
+    for a, study in enumerate(model.studies):
+        guess, centre = guesses[..., a, None, :], calibrations.centres[:, study.entry, None, None]
+        for modifier in study.interactions.values():
+            shifts = origin[:, modifier, None, None] * guess + centre * model.identity[modifier]
+            rows.append(model.layouts[0].times(guess, modifier) + shifts)
+    return join(rows, axis=-2)

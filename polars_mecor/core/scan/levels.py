@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.model import Pattern
+from polars_mecor.core.model import Level, Pattern
 from polars_mecor.core.scan.totals import Totals
 
 
@@ -29,13 +29,14 @@ def lacking_levels(totals: Totals, patterns: Sequence[Pattern], member: int) -> 
     return None
 
 
-def absent_terms(totals: Totals) -> Array:
+def absent_terms(totals: Totals, terms: Sequence[Sequence[Level]] | None = None) -> Array:
     """Shape (batch, terms): those of a level that isn't there, or of the first that is, which is the reference."""
-    absent = np.zeros((totals.batch, len(totals.layout.term_levels)), bool)
-    if not totals.layout.factors:
+    terms = totals.layout.term_levels if terms is None else terms
+    absent = np.zeros((totals.batch, len(terms)), bool)
+    if not totals.layout.factors or not terms:
         return absent
     present = present_levels(totals)
-    for term, levels in enumerate(totals.layout.term_levels):
+    for term, levels in enumerate(terms):
         for level in levels:
             held = present[level.factor]
             absent[:, term] |= ~held[:, level.level] | (level.contrast & (held.argmax(axis=1) == level.level))

@@ -86,11 +86,12 @@ class Sample:
         cluster_group: Array | None = None,
         survey: SurveyDesign | None = None,
         resampled: bool = False,
+        origin: Array | None = None,
     ) -> None:
-        """`cluster_group` gives the group of each cluster, and is sorted."""
+        """`cluster_group` gives the group of each cluster, and is sorted. The `origin` is by default found."""
         self.source, self.cluster_group, self.survey = source, cluster_group, survey
         n_clusters = 0 if cluster_group is None else len(cluster_group)
-        first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled)
+        first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
         found, self._occupied, self.lowest = source.reduce(first_pass, add)
         self.totals = Totals(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
         self.first_group = 0
@@ -155,7 +156,7 @@ class Sample:
 
 
 def _first_pass(
-    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, chunks: Iterable[Chunk]
+    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, origin: Array | None, chunks: Iterable[Chunk]
 ) -> tuple[Totals, Array, Lowest]:
     occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
 
@@ -172,7 +173,7 @@ def _first_pass(
         return chunk
 
     with tiling():
-        return Totals.of(layout, n_groups, map(noted, chunks)), occupied, lowest
+        return Totals.of(layout, n_groups, map(noted, chunks), origin), occupied, lowest
 
 
 def _scan(

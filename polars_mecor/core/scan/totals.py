@@ -82,8 +82,9 @@ class Totals:
     sums: dict[Pattern, Sums] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, layout: Layout, n_groups: int, chunks: Iterable[Chunk]) -> "Totals":
-        totals = cls(layout, np.tile([np.nan if entry.centred else 0.0 for entry in layout.entries], (n_groups, 1)))
+    def of(cls, layout: Layout, n_groups: int, chunks: Iterable[Chunk], origin: Array | None = None) -> "Totals":
+        unknown = np.tile([np.nan if entry.centred else 0.0 for entry in layout.entries], (n_groups, 1))
+        totals = cls(layout, unknown if origin is None else origin)
         for chunk in chunks:
             totals._place_origin(chunk)
             for tile in tiles(chunk, layout, totals.origin):
@@ -116,9 +117,9 @@ class Totals:
             shift = np.nan_to_num(other.origin - origin) * observed
             move[:, :, 0] += shift
             for (a, b), j in self.layout.products.items():
-                move[:, j, a] += shift[:, b]
-                move[:, j, b] += shift[:, a]
-                move[:, j, 0] += shift[:, a] * shift[:, b]
+                move[:, j] = shift[:, a, None] * move[:, b]
+                for part in np.flatnonzero(move[:, b].any(axis=0)).tolist():
+                    move[:, j, self.layout.products[a, part] if part else a] += move[:, b, part]
             moved = Sums(move @ theirs.products @ move.mT, theirs.rows, theirs.squared_weights)
             sums[pattern] = sums[pattern] + moved if pattern in sums else moved
         return Totals(self.layout, origin, sums)

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import SINGULAR, apply, combine, dependent, diagonal, dot, join, whiten
+from polars_mecor.core.algebra.linalg import SINGULAR, apply, combine, dependent, dot, join, whiten
 from polars_mecor.core.algebra.problems import Problems
-from polars_mecor.core.model import Pattern
+from polars_mecor.core.model import Pattern, View
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.quantities import Component
@@ -35,11 +35,17 @@ class Regression(Component):
         patterns: Sequence[Pattern] | None = None,
         absent: Array | None = None,
         precision: Mapping[Pattern, Array] | None = None,
+        view: View | None = None,
         sample: int = 0,
         stage: str | None = None,
     ) -> None:
-        """Terms marked `absent` get a zero coefficient. `precision` weights whole patterns."""
-        self.patterns: list[Pattern] = list(totals.sums if patterns is None else patterns)
+        """Terms marked `absent` get a zero coefficient. `precision` weights whole patterns.
+
+        A `view` says that the variables are centred within strata.
+        """
+        self.fitted: list[Pattern] = list(totals.sums if patterns is None else patterns)
+        self.patterns: list[Pattern] = self.fitted
+        self._share = view.share if view and view.stretched else None
         self.sample, self.stage, self._absent, self._precision = sample, stage, absent, precision
         self._response, self._design = by_pattern(response, self.patterns), by_pattern(design, self.patterns)
         total = totals.pooled(self.patterns)
@@ -58,7 +64,9 @@ class Regression(Component):
         self.value = combine(fitted, self.root)
         self.sse = np.maximum(self.products[:, -1, -1] - dot(fitted, fitted), 0)
         self.rows, self.weight = total.rows, total.weight
-        self.df = self.rows - self.value.shape[1] + (0 if absent is None else absent.sum(axis=-1))
+        self.absorbed = np.zeros(1) if view is None else np.maximum(total.products[:, 0, view.share] - 1, 0)
+        """The degrees of freedom that the strata take, beyond the intercept's."""
+        self.df = self.rows - self.absorbed - self.value.shape[1] + (0 if absent is None else absent.sum(axis=-1))
         self.dispersion = self.sse / self.df
         self._projections: dict[Pattern, Array] = {}
 
@@ -97,7 +105,7 @@ class Regression(Component):
             which = listed(names[j] for j in involved)
             return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
 
-        problems.flag(self.df < 1, too_few)
+        problems.flag(self.df < 1 - 1e-6, too_few)
         problems.flag(self._singular, singular)
         return self
 
@@ -110,8 +118,24 @@ class Regression(Component):
     def covariance(self) -> Array:  # type: ignore[override]
         return self.inverse * self.dispersion[:, None, None]
 
-    def f_statistic(self, term: int) -> Array:
-        return self.value[:, term] ** 2 / (diagonal(self.inverse)[:, term] * self.dispersion)
+    def f_statistic(self, contrast: Array) -> Array:
+        """For one combination of the coefficients."""
+        return dot(self.value, contrast) ** 2 / (dot(contrast, apply(self.inverse, contrast)) * self.dispersion)
+
+    @property
+    def reweighted(self) -> bool:
+        """Whether it weights rows by more than their own weights."""
+        return bool(self._precision) or not self._design[self.fitted[0]][..., 0, 0].all()
+
+    def unit(self, pattern: Pattern) -> Array:
+        """As a variable, the root of the weight that it gives a row, beyond the row's own."""
+        unit = self._design[pattern][..., 0, :]
+        return unit * np.sqrt(self._precision[pattern])[:, None] if self._precision else unit
+
+    def scaled_residual(self, pattern: Pattern) -> Array:
+        """The residual times that root."""
+        residual = self.residual(pattern)
+        return residual * np.sqrt(self._precision[pattern])[:, None] if self._precision else residual
 
     def residual(self, pattern: Pattern) -> Array:
         """The residual, as a variable."""
@@ -148,6 +172,9 @@ class Regression(Component):
         """Exactly what deleting the row would change, as in the HC3 covariance."""
         design, residual, room = self.project(tile)
         residual /= room
+        if self._share is not None:
+            share = tile.z[:, self._share] * (1 if tile.weight is None else tile.weight)
+            residual /= np.sqrt(np.maximum(1 - share, 1e-8))
         design *= (residual if tile.weight is None else residual * tile.weight)[:, None]
         return design
 
@@ -166,20 +193,25 @@ class Average(Component):
         *,
         count: Loadings | None = None,
         lost: Array | float = 0,
+        unit: Loadings | None = None,
+        sample: int = 0,
         stage: str | None = None,
     ) -> None:
+        """If both variables were multiplied by the root of a weight, `unit` is that root, as a variable."""
         counts = by_pattern(np.ones(1) if count is None else count, totals.sums)
         self._count = {pattern: count for pattern, count in counts.items() if count.any()} or counts
-        self.patterns, self.stage = list(self._count), stage
+        self.patterns, self.sample, self.stage = list(self._count), sample, stage
+        self._unit = None if unit is None else by_pattern(unit, self.patterns)
         self._left, self._right = by_pattern(left, self.patterns), by_pattern(right, self.patterns)
         total: Array = np.zeros((totals.batch, 1))
-        counted = total
+        counted = weights = total
         for pattern, c in self._count.items():
             sums = totals.sums[pattern]
             total = total + c * dot(self._left[pattern] @ sums.products, self._right[pattern])
-            counted = counted + c * sums.weight[:, None]
-        pooled = totals.pooled(self.patterns)
-        divisor = counted - lost * (pooled.weight / pooled.rows)[:, None]
+            root = None if self._unit is None else self._unit[pattern]
+            weight = sums.weight if root is None else dot(root, apply(sums.products, root))
+            counted, weights = counted + c * weight[:, None], weights + weight[:, None]
+        divisor = counted - lost * weights / totals.pooled(self.patterns).rows[:, None]
         self._mean = np.where(counted > 0, total / counted, 0)
         self._share = np.where(divisor > 0, 1 / divisor, 0)
         self.value = total * self._share
@@ -190,7 +222,10 @@ class Average(Component):
     def scores(self, tile: Tile) -> Array:
         left, right = self._left[tile.pattern], self._right[tile.pattern]
         a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
-        scores = a * b - tile.own(self._mean)[..., None] * tile.z[:, :1]
+        mass = tile.z[:, :1]
+        if self._unit is not None:
+            mass = (tile.own(np.atleast_2d(self._unit[tile.pattern]))[:, None] @ tile.z) ** 2
+        scores = a * b - tile.own(self._mean)[..., None] * mass
         leverage = (self._count[tile.pattern] * tile.own(self._share))[..., None]
         leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]
-        return scores * (leverage / np.maximum(1 - leverage, 0.5))
+        return scores * (leverage / np.maximum(1 - leverage * mass, 0.5))

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Curve
-from polars_mecor.core.algebra.linalg import dot
+from polars_mecor.core.algebra.linalg import dot, join
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.model import ErrorProne, Model, Pattern
-from polars_mecor.core.scan.levels import lacking_levels
+from polars_mecor.core.scan.levels import absent_terms, lacking_levels
 from polars_mecor.core.scan.totals import Totals
+from polars_mecor.core.stages.cells import WithinCells
 from polars_mecor.core.stages.components import Average, Loadings, Regression
 from polars_mecor.core.stages.quantities import Component, Given, Quantity, Values
 from polars_mecor.errors import MecorError, listed
@@ -63,6 +64,16 @@ class Inputs:
         """Marks all but the intercept and the error-free terms."""
         return self.absent[0] | np.isin(np.arange(self.model.outcome), self.model.prone)
 
+    def predictors(self, sample: int = 0) -> Array:
+        """The variables on which a covariate is calibrated: the terms, then the auxiliary ones."""
+        layout = self.model.layouts[sample]
+        return layout.identity[layout.predictors]
+
+    def absent_predictors(self, sample: int = 0) -> Array:
+        """Those of them that a sample lacks."""
+        totals = self.samples[sample]
+        return join([self.absent[sample], absent_terms(totals, list(totals.layout.auxiliary.values()))])
+
     def without_problems(self) -> "Inputs":
         """A copy for side calculations, whose problems stop nothing."""
         return replace(self, problems=Problems(1, self.totals.batch))
@@ -77,12 +88,14 @@ class Inputs:
         absent: Array | None = None,
         stage: str | None = None,
         arm: int | None = None,
+        within_strata: bool = False,
     ) -> Regression:
         """A checked regression on all rows, or on those with at least so many of a study's measures.
 
-        Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks.
+        Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks. On a
+        subset it absorbs any strata and undoes any selection. On all rows it absorbs them if `within_strata`.
         """
-        sample, patterns = 0, None
+        sample, patterns, study = 0, None, subset[0] if subset else None
         where, remedy = "in the data", "Use fewer terms. Is an identifier among the predictors?"
         if subset is not None:
             study, least = subset
@@ -97,14 +110,40 @@ class Inputs:
                 if not patterns:
                     raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
         every_term = absent is None
-        absent = self.absent[sample] if absent is None else absent
+        if absent is None:
+            with_auxiliary = len(names) > self.model.outcome
+            absent = self.absent_predictors(sample) if with_auxiliary else self.absent[sample]
         absent = absent if absent.any() else None
-        fit = Regression(
-            self.samples[sample], response, design, patterns=patterns, absent=absent, sample=sample, stage=stage
-        )
+        totals, key = self.samples[sample], study.subset if study else None
+        view = totals.layout.views.get(key) if study or within_strata else None
+        selection = study.measures.selection if study and study.measures else None
+        if view:
+            response, design = (
+                _mapped(each, partial(totals.layout.centred, subset=key)) for each in (response, design)
+            )
+        if selection and selection.root is not None:
+            rooted = partial(totals.layout.times, factor=selection.root)
+            response, design = _mapped(response, rooted), _mapped(design, rooted)
+        fit: Regression
+        if selection and selection.slot is not None and key and patterns:
+            fit = WithinCells(
+                totals,
+                response,
+                design,
+                slot=selection.slot,
+                subset=key,
+                patterns=patterns,
+                absent=absent,
+                view=view,
+                stage=stage,
+            )
+        else:
+            fit = Regression(
+                totals, response, design, patterns=patterns, absent=absent, view=view, sample=sample, stage=stage
+            )
 
         def lacking(member: int) -> str | None:
-            if found := every_term and lacking_levels(self.samples[sample], fit.patterns, member):
+            if found := every_term and lacking_levels(totals, fit.fitted, member):
                 return (
                     f"{found[0]!r} is never {listed(found[1])} {where}, so the model can't be fitted there. Correct a "
                     "misspelt level, merge a rare one, or measure some of its rows."
@@ -161,12 +200,16 @@ class Inputs:
         """A regression's residual sum of squares, over its rows less `lost`."""
 
         def residual(pattern: Pattern) -> Array:
-            return fit.residual(pattern if pattern in fit.patterns else fit.patterns[0])[:, None]
+            return fit.scaled_residual(pattern if pattern in fitted else fit.fitted[0])[:, None]
 
         def count(pattern: Pattern) -> Array:
-            return np.array([float(pattern in fit.patterns)])
+            return np.array([float(pattern in fitted)])
 
-        return Average(self.totals, residual, residual, count=count, lost=lost, stage=stage)
+        fitted, sample = set(fit.fitted), fit.sample or 0
+        unit = fit.unit if fit.reweighted else None
+        return Average(
+            self.samples[sample], residual, residual, count=count, lost=lost, unit=unit, sample=sample, stage=stage
+        )
 
     def uncentred(self, coefficients: Quantity, centres: Array | None = None, outcome: Array | None = None) -> Quantity:
         """Move an intercept from the origins of the terms and the outcome (by default, as measured) to zero."""
@@ -179,6 +222,10 @@ class Inputs:
             return value + (response - dot(value, terms))[..., None] * self.model.identity[0, :k]
 
         return quantity
+
+
+def _mapped(loadings: Loadings, change: Callable[[Array], Array]) -> Loadings:
+    return (lambda pattern: change(loadings(pattern))) if callable(loadings) else change(loadings)
 
 
 @dataclass

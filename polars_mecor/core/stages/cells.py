@@ -1,0 +1,75 @@
+"""A regression on a subset that was drawn at random within cells, whose chances are estimated.
+
+A cell with N rows, n of them in the subset, weights each of those by N / n. If u is a row's term in the equations and
+ū its mean over the n, then deleting one of them changes the cell's total by f u + (1 − f) ū, with
+f = (N − 1) / (n − 1), and deleting any other row changes it by ū. So only the spread within cells is weighted up.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply
+from polars_mecor.core.model import Pattern, Subset, View
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Totals
+from polars_mecor.core.stages.components import Loadings, Regression
+
+
+def cell_sizes(totals: Totals, slot: int, subset: Subset) -> dict[int, Array]:
+    """For each cell, shape (2, batch): its rows, and those of them in the subset."""
+    sizes: dict[int, Array] = {}
+    for pattern, sums in totals.sums.items():
+        own = np.stack([sums.rows, sums.rows * (pattern[subset[0]] >= subset[1])])
+        sizes[pattern[slot]] = sizes.get(pattern[slot], 0) + own
+    return sizes
+
+
+class WithinCells(Regression):
+    """It is `fitted` on the subset, and every row moves it."""
+
+    def __init__(
+        self,
+        totals: Totals,
+        response: Loadings,
+        design: Loadings,
+        *,
+        slot: int,
+        subset: Subset,
+        patterns: Sequence[Pattern],
+        absent: Array | None,
+        view: View | None,
+        stage: str | None,
+    ) -> None:
+        """`slot` is where a pattern holds its cell."""
+        self._totals, self._slot, self._subset, self._sizes = totals, slot, subset, cell_sizes(totals, slot, subset)
+        self._weights = {cell: np.where(n > 0, rows / n, 0) for cell, (rows, n) in self._sizes.items()}
+        precision = {pattern: self._weights[pattern[slot]] for pattern in patterns}
+        super().__init__(
+            totals, response, design, patterns=patterns, absent=absent, precision=precision, view=view, stage=stage
+        )
+        self.patterns = list(totals.sums)
+
+    @cached_property
+    def _means(self) -> dict[int, Array]:
+        """Each cell's ū, in the coordinates of the scores."""
+        assert self.root is not None
+        means = {cell: np.zeros_like(self.value) for cell in self._sizes}
+        for pattern in self.fitted:
+            total = apply(self._design[pattern], apply(self._totals.sums[pattern].products, self.residual(pattern)))
+            n = self._sizes[pattern[self._slot]][1]
+            means[pattern[self._slot]] += apply(self.root, total) / np.maximum(n, 1)[:, None]
+        return means
+
+    def scores(self, tile: Tile) -> Array:
+        cell = tile.pattern[self._slot]
+        mean = tile.own(self._means[cell])[..., None] * tile.z[:, :1]
+        if tile.pattern[self._subset[0]] < self._subset[1]:
+            return np.broadcast_to(mean, (len(tile.z), *mean.shape[1:])).copy()
+        rows, n = (tile.own(each)[:, None, None] for each in self._sizes[cell])
+        # One row shows no spread within its cell, so it is treated as if its chance were known.
+        f = np.where(n > 1, (rows - 1) / (n - 1), rows)
+        own = super().scores(tile) * (f * n / rows) if tile.pattern in self._design else 0
+        return own + np.where(n > 1, 1 - f, 0) * mean

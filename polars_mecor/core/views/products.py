@@ -1,0 +1,49 @@
+"""Add the products of entries that a model needs: for chances of selection, interactions and curvature."""
+
+from dataclasses import replace
+
+from polars_mecor.core.model import Entry, ErrorProne, Layout, Model
+
+
+def with_products(model: Model, *, squares: bool) -> Model:
+    """`squares` adds each error-prone covariate's square. Products that are there already are kept."""
+    layouts = [_extended(model, sample, squares) for sample in range(len(model.layouts))]
+    return replace(model, layouts=tuple(layouts))
+
+
+def calibration_entries(model: Model, study: ErrorProne) -> list[int]:
+    """The stored entries that a study's calibration, and the tests of its assumptions, may use."""
+    sample = study.measures.sample if study.measures else 0
+    entries = [1] if sample and model.error_in_outcome else model.layouts[sample].predictors[1:]
+    others = [] if sample else [model.outcome, model.time, model.start]
+    others += [study.measures.first] if study.measures else []
+    return list(dict.fromkeys([*entries, *(j for j in others if j is not None)]))
+
+
+def _extended(model: Model, sample: int, squares: bool) -> Layout:
+    layout = model.layouts[sample]
+    entries, products = list(layout.entries), dict(layout.products)
+
+    def multiply(a: int, b: int) -> int:
+        for part in entries[b].product or ():
+            multiply(a, part)  # A move of the origin turns a product into its factors.
+        if (a, b) not in products:
+            products[a, b] = len(entries)
+            entries.append(Entry(centred=False, product=(a, b)))
+        return products[a, b]
+
+    for study in model.studies:
+        measures = study.measures
+        own = (measures.sample if measures else 0) == sample
+        used = calibration_entries(model, study) if own else layout.predictors[1:]
+        if squares and own and not model.error_in_outcome:
+            used.append(multiply(study.entry, study.entry))
+        view = layout.views.get(study.subset) if own else None
+        copies = [view.centred[j] for j in used if j in view.centred] if view else []
+        for modifier in () if sample else study.interactions.values():
+            for j in [*layout.predictors[1:], *([measures.first] if measures and own else []), *copies]:
+                multiply(modifier, j)
+        if own and measures and measures.selection and measures.selection.root is not None:
+            for j in [*(copies or used), *([] if measures.gap is None else [measures.gap])]:
+                multiply(measures.selection.root, j)
+    return replace(layout, entries=tuple(entries))
