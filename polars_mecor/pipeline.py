@@ -63,7 +63,7 @@ def run(
     plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
     model, groups, grid = plan.model, plan.naming.groups, plan.naming.grid
     if not method.true_values:
-        model = with_products(model, squares=False)
+        model = with_products(model, squares=not family.linear)
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
     n_groups = 1 if groups is None else max(groups.height, 1)
     readers = [Reader(rows, query, options) for rows, query in zip(fetched, plan.queries, strict=True)]

@@ -1,6 +1,7 @@
 """From samples to a solution: run one estimator, then each kind of inference."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from polars_mecor.core.solution import Solution, details
 from polars_mecor.core.stages.cells import cell_sizes
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
+from polars_mecor.core.views.strata import with_strata
 
 FEWEST_CLUSTERS = 3
 
@@ -28,7 +30,17 @@ def analyse(
     """`by_design` says that the caller gave weights or clusters, which the naive fit must allow for too."""
     # A member that fails is flagged and its arithmetic runs on, in NaN.
     with np.errstate(all="ignore"):
-        main, kinds = job.samples[0], job.options.inference
+        kinds = job.options.inference
+        if not method.true_values:
+            model, samples = with_strata(
+                model,
+                job.samples,
+                replicates=method.replicates,
+                squares=not job.family.linear,
+                resampled="bootstrap" in kinds,
+            )
+            job = replace(job, samples=samples)
+        main = job.samples[0]
         problems = Problems(model.n_scenarios, main.totals.batch, grouped=grouped, gridded=gridded)
         inputs = Inputs(
             model=model,

@@ -59,6 +59,12 @@ class View:
     """For an entry, the one holding it less its stratum's mean. Every row has it, observed or not."""
     share: int
     """The entry that, times a row's weight, is its leverage on its stratum's mean."""
+    places: Array
+    """Shape (2, strata): each stratum's group and number."""
+    shifts: Array
+    """Shape (centred entries, strata): what was subtracted."""
+    borrowed: Array
+    """Marks the groups in which the means of all rows stood in for a subset's."""
     stretched: bool = False
     """Whether the sandwich must allow for that leverage, as it need not if clusters hold whole strata."""
 

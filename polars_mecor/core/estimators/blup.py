@@ -28,9 +28,12 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     model = inputs.model
     inputs.check_model()
     error = RandomError(inputs, model.studies)
-    true = Replicated(inputs, error)
+    true = Replicated(inputs, error, within_strata=True)
     trend = _trend(inputs, true)
-    explained = _covariance(inputs, trend)
+    explained = _covariance(inputs, trend, true.strata)
+    # What centring within strata took from each variable, which its best guess gets back.
+    measured = model.identity[model.prone]
+    centred = inputs.totals.layout.centred(measured)
 
     def predictor(at: Values) -> Callable[[Array, Array], Array]:
         prior = trend(at) + at[true.mean][..., None] * model.identity[0]
@@ -39,16 +42,15 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     def guesses(at: Values) -> Callable[[Pattern], Array]:
         predict = predictor(at)
-        return lambda pattern: predict(true.person_means(pattern), error.share(pattern))
+        return lambda pattern: predict(true.person_means(pattern), error.share(pattern)) + (measured - centred)
 
     inputs.problems.flag(
         whiten(evaluate(true.covariance) - evaluate(explained))[1],
         f"The replicates of {listed(study.name for study in model.studies)} vary as much within people as between "
         "them, given the other terms, so they say nothing of the true value. Check that they measure the same thing.",
     )
-    single = implied_calibrations(
-        inputs, lambda at: predictor(at)(model.identity[model.prone], np.ones(1)) @ inputs.terms.T
-    )
+    terms = inputs.totals.layout.centred(inputs.terms)
+    single = implied_calibrations(inputs, lambda at: predictor(at)(centred, np.ones(1)) @ terms.T)
     slots = [study.measures.slot for study in model.studies if study.measures]
     return refit(single, guesses, (*slots, *(slot for slot, _ in model.shared_occasions.values())))
 
@@ -61,30 +63,32 @@ def _trend(inputs: Inputs, true: Replicated) -> Quantity:
         def response(pattern: Pattern) -> Array:
             return (true.counts(pattern)[:, None] * variables(pattern))[a]
 
-        return inputs.regress(response, inputs.terms, inputs.model.terms, absent=inputs.not_covariates, stage=STAGE)
+        return inputs.regress(
+            response, inputs.terms, inputs.model.terms, absent=inputs.not_covariates, stage=STAGE, within_strata=True
+        )
 
     studies = range(len(inputs.model.studies))
     fits = [(on_covariates(a, true.person_means), on_covariates(a, lambda _: one)) for a in studies]
     mean_count = Average(inputs.totals, lambda pattern: true.counts(pattern)[:, None] * one, one, stage=STAGE)
-    factors = [(n - 1) / n / kept for n, kept in (true.sizes(a, a) for a in studies)]
+    factors = [(n - true.strata) / n / kept for n, kept in (true.sizes(a, a) for a in studies)]
 
     def trend(at: Values) -> Array:
         rows = [
             (at[sums] - at[true.mean][..., a, None] * at[counts]) * factors[a] / at[mean_count][..., a, None]
             for a, (sums, counts) in enumerate(fits)
         ]
-        return stack(rows) @ inputs.terms
+        return stack(rows) @ inputs.totals.layout.centred(inputs.terms)
 
     return trend
 
 
-def _covariance(inputs: Inputs, variables: Quantity) -> Quantity:
+def _covariance(inputs: Inputs, variables: Quantity, lost: Array | int) -> Quantity:
     """The sample covariance of variables with mean zero. It moves with their loadings, and with the rows."""
     fitted, total = evaluate(variables), inputs.totals.pooled()
     size = fitted.shape[-2]
     left, right = np.divmod(np.arange(size**2), size)
-    average = Average(inputs.totals, fitted[:, left], fitted[:, right], lost=1, stage=STAGE)
-    products = total.products / (total.weight * (1 - 1 / total.rows))[:, None, None]
+    average = Average(inputs.totals, fitted[:, left], fitted[:, right], lost=lost, stage=STAGE)
+    products = total.products / (total.weight[:, None] * (1 - lost / total.rows[:, None]))[..., None]
 
     def covariance(at: Values) -> Array:
         moved, rows = variables(at), at[average] - average.value

@@ -32,7 +32,15 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         "The validation subsets differ. method='validation' then mixes true values of one covariate with calibrated "
         "values of another, which is biased if the two are correlated. method='standard' has no such bias."
     )
-    return replace(refit(calibrations, guesses, slots), cautions=[(np.array([differ]), caution)])
+    borrowed = (
+        "Few validated rows share a stratum{groups}. method='validation' then compares true values with calibrated "
+        "ones that miss their stratum's own mean, which is biased towards no effect. Use method='standard'."
+    )
+    cautions = [
+        (np.array([differ]), caution),
+        *((view.borrowed, borrowed) for view in inputs.totals.layout.views.values()),
+    ]
+    return replace(refit(calibrations, guesses, slots), cautions=cautions)
 
 
 METHODS = [

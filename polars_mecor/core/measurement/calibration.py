@@ -14,7 +14,7 @@ from polars_mecor.core.scan.levels import present_levels
 from polars_mecor.core.stages.components import Regression
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
-from polars_mecor.errors import listed
+from polars_mecor.errors import MecorError, listed
 
 
 @dataclass
@@ -28,6 +28,8 @@ class Calibrations:
     """The origins of the corrected model's terms."""
     tests: list[tuple[Array, Array] | None]
     """For each substitute, its F statistic and degrees of freedom. None if its strength was assumed."""
+    on_subsets: bool = False
+    """Whether those with measures were fitted on their subsets, and not implied by a model of all rows."""
 
     def loadings(self, at: Values) -> Array:
         """The calibrated values, as variables. With strata they include each stratum's own intercept."""
@@ -40,7 +42,9 @@ class Calibrations:
             row, measures = fitted[..., a, :], study.measures
             if study.coef is None and not (measures and measures.sample):
                 residual = model.identity[measures.first if measures else study.entry] - row
-                row = row + residual - layout.centred(residual, study.subset if study.subset in layout.views else None)
+                if measures and self.on_subsets and study.kind == "Replicates":
+                    residual = residual + model.identity[measures.gap]
+                row = row + residual - layout.centred(residual, study.subset if self.on_subsets else None)
             rows.append(row)
         return stack(rows)
 
@@ -107,7 +111,7 @@ def calibrate(inputs: Inputs) -> Calibrations:
         implied = iter(np.moveaxis(error.calibration(at), -2, 0) if error else ())
         return stack([rows[entry](at) if entry in rows else next(implied) for entry in model.prone])
 
-    return Calibrations(inputs, matrix, centres, [tests.get(entry) for entry in model.prone])
+    return Calibrations(inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True)
 
 
 def regression(inputs: Inputs, study: ErrorProne) -> Regression:
@@ -147,6 +151,11 @@ def _assumed(inputs: Inputs, study: ErrorProne) -> Quantity:
 def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
     assert fit.sample
     external = inputs.samples[fit.sample]
+    if study.interactions and inputs.model.stratum is not None:
+        raise MecorError(
+            f"An interaction of {study.substitute!r} needs each stratum's true mean, which external data don't give. "
+            "Fit each level of the other variable with by=, or make the strata a predictor."
+        )
     factors = inputs.totals.layout.factors
     for factor, here, there in zip(factors, present_levels(inputs.totals), present_levels(external), strict=True):
         lacking: Array = here & ~there

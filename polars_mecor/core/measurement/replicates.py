@@ -5,7 +5,8 @@ replicates each, and ν = Σk − Σk² / Σk:
 
     μ = Σ k W̄ / Σ k,    Σxx = [Σ k (W̄ − μ)(W̄ − μ)' − (n − 1) Σuu] / ν.
 
-Where two covariates have different numbers of replicates, k is their geometric mean.
+Where two covariates have different numbers of replicates, k is their geometric mean. With S strata, each has its own
+μ, so n − 1 becomes n − S, and Σk² / Σk is summed over them.
 """
 
 from itertools import combinations_with_replacement
@@ -24,8 +25,10 @@ from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 class Replicated:
     """The moments of the true values behind some replicates, in the rows that have any."""
 
-    def __init__(self, inputs: Inputs, error: RandomError) -> None:
+    def __init__(self, inputs: Inputs, error: RandomError, *, within_strata: bool = False) -> None:
         self._inputs, self.error = inputs, error
+        self._view = inputs.totals.layout.views.get(None) if within_strata else None
+        self.strata = 1 if self._view is None else inputs.totals.pooled().products[:, :1, self._view.share]
         self._measures = [study.measures for study in error.studies if study.measures]
         self.mean = Average(inputs.totals, self.person_means, inputs.model.identity[:1], count=self.counts, stage=STAGE)
         pairs = combinations_with_replacement(range(len(self._measures)), 2)
@@ -35,7 +38,8 @@ class Replicated:
         return np.array([pattern[measures.slot] for measures in self._measures], dtype=float)
 
     def person_means(self, pattern: Pattern) -> Array:
-        return np.array([measures.mean(self._inputs.model.identity, pattern) for measures in self._measures])
+        means = np.array([measures.mean(self._inputs.model.identity, pattern) for measures in self._measures])
+        return means if self._view is None else self._inputs.totals.layout.centred(means)
 
     def sizes(self, a: int, b: int) -> tuple[Array, Array]:
         """n and ν / Σk, each with shape (batch, 1)."""
@@ -43,7 +47,10 @@ class Replicated:
         k = np.array([np.sqrt(self.counts(pattern)[[a, b]].prod()) for pattern in patterns])
         weight, rows = (np.array([getattr(sums, name) for sums in patterns.values()]) for name in ("weight", "rows"))
         n = (k > 0) @ rows
-        return n[:, None], (1 - (k**2 @ weight) / (k @ weight) ** 2 * ((k > 0) @ weight) / n)[:, None]
+        lost = (k**2 @ weight) / (k @ weight)
+        if self._view is not None:
+            lost = k @ np.array([sums.products[:, 0, self._view.share] for sums in patterns.values()])
+        return n[:, None], (1 - lost / (k @ weight) * ((k > 0) @ weight) / n)[:, None]
 
     def _cross(self, a: int, b: int) -> tuple[Average, Array, Array]:
         one = self._inputs.model.identity[0]
@@ -67,7 +74,9 @@ class Replicated:
 
         def cell(a: int, b: int) -> Array:
             average, n, kept = self._products[a, b]
-            return (at[average][..., :1] - (n - 1) / n * at[average][..., 1:] * within[..., a, b, None]) / kept
+            return (
+                at[average][..., :1] - (n - self.strata) / n * at[average][..., 1:] * within[..., a, b, None]
+            ) / kept
 
         return self.error.matrix(cell)
 

@@ -35,15 +35,19 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
     for study in model.studies:
         measures = study.measures
         own = (measures.sample if measures else 0) == sample
-        used = calibration_entries(model, study) if own else layout.predictors[1:]
-        if squares and own and not model.error_in_outcome:
-            used.append(multiply(study.entry, study.entry))
         view = layout.views.get(study.subset) if own else None
-        copies = [view.centred[j] for j in used if j in view.centred] if view else []
+        centred = view.centred if view else {}
+        gap = [measures.gap] if own and measures and measures.gap is not None else []
         for modifier in () if sample else study.interactions.values():
-            for j in [*layout.predictors[1:], *([measures.first] if measures and own else []), *copies]:
+            first = [measures.first] if measures and own else []
+            for j in [*layout.predictors[1:], *first, *gap, *centred.values()]:
                 multiply(modifier, j)
-        if own and measures and measures.selection and measures.selection.root is not None:
-            for j in [*(copies or used), *([] if measures.gap is None else [measures.gap])]:
+        if not own:
+            continue
+        used = [centred.get(j, j) for j in (*calibration_entries(model, study), *gap)]
+        if squares and not model.error_in_outcome and study.coef is None:
+            used.append(multiply(*[centred.get(study.entry, study.entry)] * 2))
+        if measures and measures.selection and measures.selection.root is not None:
+            for j in used:
                 multiply(measures.selection.root, j)
     return replace(layout, entries=tuple(entries))
