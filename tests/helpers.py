@@ -62,6 +62,7 @@ PEOPLE, OTHERS = people(), people(240, seed=1).drop_nulls("x")
 VALIDATION, REPLICATES = pm.Validation("s", "x"), pm.Replicates(["w", "w2", "w3"])
 CALIBRATION, SURVIVAL = pm.Calibration("s", ["w2", "w3"]), pm.Survival("time", "died")
 TWO_REPLICATED = [REPLICATES, "z", pm.Replicates(["v", "v2"])]
+CHANCE = pl.when("ill").then(0.7).otherwise(0.4)
 BY_ARM = {"Intercept": 2, "q": 0.7, "arm": 0.1, "q:arm": 0.05}
 
 
@@ -88,6 +89,12 @@ LINEAR = {
     "two blup": call("y", TWO_REPLICATED, method="blup"),
     "two simex": call("y", TWO_REPLICATED, method="simex"),
     "simex rational": call("y", [REPLICATES, "z"], method="simex", extrapolant="rational"),
+    "chances": call("y", [pm.Validation("s", "x", probability=CHANCE), "z"]),
+    "cells": call("y", [pm.Calibration("s", ["w2", "w3"], within=["ill", "arm"]), "z"]),
+    "auxiliary": call("y", [pm.Validation("s", "x", auxiliary=["v", "site"]), "z"]),
+    "interaction": call("y ~ MeasError(s, reference=x) * z", None),
+    "interaction assumed": call("y ~ AssumedVariance(w, 0.3) * site", None),
+    "outcome cells": call(pm.Calibration("q", ["y1", "y2"], within="ill"), ["arm", "z"]),
     "outcome": call(pm.Validation("q", "y_ref"), ["arm", "z"]),
     "outcome efficient": call(pm.Validation("q", "y_ref"), ["arm", "z"], method="efficient"),
     "outcome calibration": call(pm.Calibration("q", ["y1", "y2"]), ["arm", "z"]),
@@ -101,6 +108,11 @@ NONLINEAR = {
     "logistic blup": call("ill", [REPLICATES, "z"], family="binomial", method="blup"),
     "poisson validation": call("visits", [VALIDATION, "z"], family="poisson", method="validation", offset="years"),
     "cox": call(SURVIVAL, [REPLICATES, "z", "site"], family="cox"),
+    "cox strata blup": call(SURVIVAL, [REPLICATES, "z"], family="cox", method="blup", strata="site"),
+    "cox strata chances": call(
+        SURVIVAL, [pm.Validation("s", "x", probability=CHANCE), "z"], family="cox", strata="site"
+    ),
+    "logistic interaction": call("ill ~ Validation(s, x, within=ill) * arm + z", None, family="binomial"),
     "cox validation": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="validation", strata="site"),
 }
 CALLS = LINEAR | NONLINEAR
@@ -117,7 +129,7 @@ def tidy_half(data, name, half, **options):
         return replace(study, data=study.data.filter(half=half)) if isinstance(study, pm.External) else study
 
     outcome, predictors = CALLS[name]["outcome"], CALLS[name]["predictors"]
-    predictors = predictors if isinstance(predictors, str) else list(map(own, predictors))
+    predictors = list(map(own, predictors)) if isinstance(predictors, list) else predictors
     return tidy(data.filter(half=half), name, outcome=own(outcome), predictors=predictors, **options)
 
 

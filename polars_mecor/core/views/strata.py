@@ -115,8 +115,8 @@ class Stratified:
         """A view whose entries are numbered from `first`, and their columns."""
         rows, study = self._rows, studies[0]
         used = list(dict.fromkeys(j for each in studies for j in calibration_entries(self._model, each)))
-        unseen = study.measures.first if key and study.measures else None
-        if key and study.measures and study.kind == "Replicates":
+        unseen = study.measures.first if study.measures else study.entry
+        if key and study.measures and study.measures.gap is not None and study.kind == "Replicates":
             used.append(unseen := study.measures.gap)
         values, counts = rows.z[used], {}
         for each in studies:
