@@ -116,6 +116,8 @@ NONLINEAR = {
     "cox validation": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="validation", strata="site"),
 }
 CALLS = LINEAR | NONLINEAR
+SELECTED = ["chances", "cells", "outcome cells", "cox strata chances", "logistic interaction"]
+"""The calls with probability= or within=, which refuse the delta method."""
 
 
 def tidy(data, name, **options):

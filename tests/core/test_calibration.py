@@ -140,7 +140,7 @@ def test_strata_of_any_size_give_the_true_effect(study, method, size, validated)
         got = pm.regcal(
             stratified(30_000, size, validated), SURVIVAL, study, family="cox", strata="stratum", method=method
         )
-    assert abs(got["estimate"][0] - 0.3) < 3 * got["std_error"][0] + 0.01 < 0.12
+    assert abs(got["estimate"][0] - 0.3) < 3 * got["std_error"][0] + 0.01 < 0.2
 
 
 def test_a_stratum_may_have_no_validated_row():

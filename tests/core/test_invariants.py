@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import polars_mecor as pm
 from polars_mecor.core.scan import panes
 from polars_mecor.frames.source import running
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, VALIDATION, same, tidy, tidy_half
+from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, SELECTED, VALIDATION, same, tidy, tidy_half
 
 every = pytest.mark.parametrize("name", CALLS)
 TRUE_X = ["x", "w", "w2", "w3"]
@@ -38,8 +38,15 @@ def test_result_has_one_shape(name):
     assert (table["n_obs"] == PEOPLE.height).all()
 
 
-@every
-@pytest.mark.parametrize("inference", ["sandwich", "delta", "bootstrap"])
+@pytest.mark.parametrize(
+    ("name", "inference"),
+    [
+        (name, kind)
+        for name in CALLS
+        for kind in ("sandwich", "delta", "bootstrap")
+        if kind != "delta" or name not in SELECTED
+    ],
+)
 def test_row_order_and_chunks_and_laziness(name, inference, monkeypatch):
     options = {"inference": inference, "n_boot": 20, "seed": 1}
     expected = tidy(PEOPLE, name, **options)
@@ -62,10 +69,10 @@ def moved(name, *changes):
     return pm.fit(PEOPLE.with_columns(changes), **arguments).tidy()
 
 
-ASSUMED_IN_UNITS = ["assumed model", "differential assumed"]
+DEPEND_ON_UNITS = ["assumed model", "differential assumed", *(name for name in CALLS if "interaction" in name)]
 
 
-@pytest.mark.parametrize("name", [name for name in CALLS if name not in ASSUMED_IN_UNITS])
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in DEPEND_ON_UNITS])
 def test_units(name):
     expected = tidy(PEOPLE, name)
     got = moved(
@@ -82,7 +89,7 @@ def test_units(name):
     same(got.with_columns(pl.col(columns) / pl.Series(scale)), expected, 1e-7, columns)
 
 
-@pytest.mark.parametrize("name", [name for name in CALLS if name not in ASSUMED_IN_UNITS])
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in DEPEND_ON_UNITS])
 def test_adding_a_billion_leaves_six_digits(name):
     got = moved(name, pl.col(*TRUE_X, "z", "s", "q", "y", "y_ref", "y1", "y2") + 1e9)
     slopes = pl.col("term") != "Intercept"

@@ -94,9 +94,9 @@ def test_weights_apply_to_every_stage():
     assert_allclose(table["naive_std_error"], naive.bse)
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("name", [name for name in LINEAR if "cells" not in name])
 def test_whole_weights_act_as_copies(name):
-    """Up to the degrees of freedom, which count rows."""
+    """Up to the degrees of freedom, which count rows, as the chances within cells do."""
     frame = pl.concat([PEOPLE] * 10).with_columns(copies=pl.col("weight").ceil().cast(pl.Int32))
     copied = frame.with_columns(pl.int_ranges("copies").alias("copy")).explode("copy")
     with ignoring(pm.NonRandomSubsetWarning):  # Copies make chance differences look real.

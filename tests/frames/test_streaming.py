@@ -13,7 +13,7 @@ from polars.io.plugins import register_io_source
 import polars_mecor as pm
 from polars_mecor.frames.read import reader
 from polars_mecor.frames.source import fetch
-from tests.helpers import CALLS, PEOPLE, REPLICATES, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import CALLS, PEOPLE, REPLICATES, SELECTED, VALIDATION, ignoring, people, same, tidy
 
 
 @pytest.fixture
@@ -56,6 +56,7 @@ def test_number_of_passes(predictors, options, passes, beyond_the_budget):
 )
 def test_within_the_budget_the_query_runs_once(name, options):
     lazy, scans = watched(PEOPLE)
+    options = {"inference": ["sandwich", "bootstrap"]} if "inference" in options and name in SELECTED else options
     with ignoring(pm.MecorWarning):
         same(tidy(lazy, name, n_boot=5, **options), tidy(PEOPLE, name, n_boot=5, **options))
     assert len(scans) == 1

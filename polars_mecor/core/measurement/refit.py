@@ -11,6 +11,7 @@ from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.inputs import Correction
 from polars_mecor.core.stages.quantities import Values
+from polars_mecor.errors import MecorError
 
 Guesses: TypeAlias = Callable[[Values], Callable[[Pattern], Array]]
 """In each pattern, the calibrated values as variables: shape (..., studies, entries)."""
@@ -28,8 +29,14 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
     prone = [*model.prone, *(term for study in model.studies for term in study.interactions)]
     own = np.eye(model.outcome)[prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
+    if model.n_scenarios > 1:
+        raise MecorError(
+            "With an interaction the outcome is fitted anew for each assumption, so a sensitivity grid is not "
+            "available. Fit each assumed value in turn, or fit each level of the other variable with by=."
+        )
     calibrated = guesses(Values())
     fitted = {pattern: _with_products(calibrations, calibrated(pattern)) for pattern in patterns}
+    fitted = {pattern: each.reshape(each.shape[-3:]) for pattern, each in fitted.items()}
     outcome = inputs.fit_outcome(lambda pattern: others + own.T @ fitted[pattern])
     slopes = outcome.coefficients.value[:, prone]
 
