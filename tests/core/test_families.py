@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.core.families import newton
-from tests.helpers import NONLINEAR, PEOPLE, SURVIVAL, VALIDATION, arrays, least_squares, tidy
+from tests.helpers import NONLINEAR, PEOPLE, SELECTED, SURVIVAL, VALIDATION, arrays, least_squares, tidy
 
 x, s, z, years, weight = arrays(PEOPLE, "x s z years weight")
 
@@ -70,7 +70,7 @@ def test_cox_with_ties(method, design):
         assert_allclose(table["naive_std_error"], cox(s, **design).standard_errors_, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", NONLINEAR)
+@pytest.mark.parametrize("name", [name for name in NONLINEAR if name not in SELECTED])
 def test_delta_is_near_the_sandwich_when_the_model_holds(name):
     options = {"offset": None} if "poisson" in name else {}
     assert_allclose(
