@@ -76,6 +76,7 @@ def _from_sums(fitted: Fitted, clusters: Clusters, wanted: Array, names: list[st
                     samples = [Totals(totals.layout, totals.origin[group], left), *fitted.external(group)]
                     parts.append(fitted.refit(group, samples, None, {}, names))
                 yield own, index[batch], _joined(parts, len(own))
+        sums.clear()  # To make room for the next pass.
 
 
 def _from_units(fitted: Fitted, clusters: Clusters, wanted: Array, names: list[str]) -> Deletions:

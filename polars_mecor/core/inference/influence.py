@@ -34,6 +34,20 @@ def covariance_of(sample: Sample, rows: HeldSample, influence: Array) -> tuple[A
     return covariance, df
 
 
+def design_df(sample: Sample) -> Array:
+    """For each group: the clusters less the strata, over the survey strata in which it has rows.
+
+    That is never taken as more than the clusters that hold its rows, less one.
+    """
+    survey, held = sample.survey, sample.occupied
+    assert survey is not None and sample.cluster_group is not None
+    group, stratum = np.divmod(
+        np.unique((sample.cluster_group * len(survey.sizes) + survey.stratum)[held]), len(survey.sizes)
+    )
+    df = np.bincount(group, survey.sizes[stratum] - 1, sample.totals.batch)
+    return np.maximum(np.minimum(df, sample.n_clusters[0] - 1), 1)
+
+
 def alike(counts: Array, groups: Array | None = None) -> Iterator[tuple[Array, Array]]:
     """Groups with the same number of members, and the members' places (groups, members) in a list by group."""
     groups = np.flatnonzero(counts) if groups is None else groups
@@ -55,15 +69,13 @@ class Clusters:
         survey, n_groups = sample.survey, sample.totals.batch
         cluster = np.flatnonzero(sample.occupied)
         group, copies = sample.cluster_group[cluster], np.ones(len(cluster))
-        self._df: Array | None = None
+        self._df = None if survey is None else design_df(sample)
         if survey is None:
             stratum, sizes = group, sample.n_clusters[0]
         else:
             keys = group * len(survey.sizes) + survey.stratum[cluster]
             keys, stratum, held = np.unique(keys, return_inverse=True, return_counts=True)
             owner, sizes = keys // len(survey.sizes), survey.sizes[keys % len(survey.sizes)]
-            design_df = np.bincount(owner, sizes - 1, n_groups)
-            self._df = np.maximum(np.minimum(design_df, sample.n_clusters[0] - 1), 1)
             short = np.flatnonzero(held < sizes)
             group = np.concatenate([group, owner[short]])
             order = np.argsort(group, kind="stable")

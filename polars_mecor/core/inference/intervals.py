@@ -93,3 +93,10 @@ def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
     df = np.where(counts > 1, counts - 1, np.nan)
     covariance = deviations.mT @ deviations / np.sqrt(df.mT * df)
     return Estimate(value, quantile(alpha / 2), quantile(1 - alpha / 2), covariance, draws=draws)
+
+
+def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
+    """Stretch an interval about its estimate by t / z, for a variance that has few degrees of freedom."""
+    stretch = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
+    low, high = (estimate.value + (limit - estimate.value) * stretch for limit in (estimate.low, estimate.high))
+    return replace(estimate, low=low, high=high, df=np.broadcast_to(df, estimate.value.shape))

@@ -10,7 +10,8 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.inference.delta import delta_covariance, fieller
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.inference.intervals import Estimate, percentile, wald
+from polars_mecor.core.inference.influence import design_df
+from polars_mecor.core.inference.intervals import Estimate, percentile, wald, widened
 from polars_mecor.core.inference.sandwich import sandwich
 from polars_mecor.core.stages.quantities import Linearised
 
@@ -41,6 +42,9 @@ def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> 
         draws = draw(fitted, names)
         failure = max(fitted.failures, key=fitted.failures.count, default=None)
         found = {name: percentile(quantities[name].value, draws[name], alpha) for name in names}
+        if fitted.samples[0].survey is not None:
+            df = design_df(fitted.samples[0])[:, None]
+            found = {name: widened(each, alpha, df) for name, each in found.items()}
         return {name: replace(each, failure=failure) for name, each in found.items()}
 
     def model_based(name: str) -> Estimate:

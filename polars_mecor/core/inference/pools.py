@@ -80,9 +80,10 @@ def _blocks(sizes: Array, seed: int) -> tuple[Array, Array]:
     """Deal each survey stratum's clusters evenly into blocks. Gives each pool's number of blocks, and each cluster's.
 
     Blocks of unequal size would bring back the variance between strata. So a stratum's blocks that get one cluster more
-    are a pool of their own, and no pool may have just one block.
+    are a pool of their own, and no pool may have just one block. Half the blocks are shared out equally, since a small
+    stratum with large weights can hold most of the variance.
     """
-    blocks = np.clip(sizes * MOST_BLOCKS // sizes.sum(), 2, sizes)
+    blocks = np.clip((sizes * MOST_BLOCKS // sizes.sum() + MOST_BLOCKS // len(sizes)) // 2, 2, sizes)
     while (lone := (sizes % blocks == 1) | (-sizes % blocks == 1)).any():
         blocks += lone
     stratum = np.repeat(np.arange(len(sizes)), sizes)

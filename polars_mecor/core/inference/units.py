@@ -93,8 +93,9 @@ class SummedUnits:
             kept = np.flatnonzero(sum(sums[None][pattern].rows for pattern in pool))
             columns = slice(sum(sizes), sum(sizes) + len(kept))
             sizes.append(len(kept))
+            index = slice(len(kept)) if len(kept) and kept[-1] < len(kept) else kept  # A slice copies nothing.
             for kind, patterns in sums.items():
-                self._sums[kind] |= {pattern: (columns, patterns[pattern].take(kept)) for pattern in pool}
+                self._sums[kind] |= {pattern: (columns, patterns[pattern].take(index)) for pattern in pool}
         self.pools = pools or Pools(np.array([size for size in sizes if size]))
         self.cells = sum(sizes)
 
