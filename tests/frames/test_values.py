@@ -213,6 +213,7 @@ FILES = {
     "two titles": (("Export,2024,final\nBy site,,\n" + CSV).encode(), "skip_rows="),
     "a bare title": (("Export\n" + CSV).encode(), "skip_rows="),
     "a line for Excel": (("sep=,\n" + CSV).encode(), "skip_rows=1"),
+    "old line ends": (CSV.replace("\n", "\r").encode(), "eol_char="),
     "semicolons": (SMALL.write_csv(separator=";").encode(), "separator=';'"),
     "tabs": (SMALL.write_csv(separator="\t").encode(), r"separator='\\t'"),
     "no header": (SMALL.drop_nulls().write_csv(include_header=False).encode(), "has_header=False"),
@@ -229,6 +230,11 @@ def test_a_csv_read_the_wrong_way(way):
     for read in (pl.read_csv,) if way == "two titles" else (pl.read_csv, pl.scan_csv):
         with pytest.raises(pm.MecorError, match=remedy):
             pm.regcal(read(io.BytesIO(content), **options), "größe", VALIDATION)
+
+
+def test_a_typographic_minus():
+    frame = PEOPLE.with_columns(pl.col("y").cast(pl.String).str.replace("^-", "−"))
+    same(pm.regcal(frame, "y", VALIDATION), pm.regcal(PEOPLE, "y", VALIDATION))
 
 
 def test_values_in_another_encoding():

@@ -19,6 +19,8 @@ def why_absent(name: str, names: Sequence[str], eager: pl.DataFrame | None) -> s
     shown = f"The columns are {listed((each[:60] for each in names), 12)}."
     if any("\0" in each for each in names):
         return "The names are garbled, as those of a UTF-16 file are. Read it with pl.read_csv(..., encoding='utf-16')."
+    if any(re.search(r"\r[^\n]", each) for each in names):
+        return r"The file's lines end as on an old Mac. Read it with eol_char='\r'."
     if garbled := [each for each in names if _garbles(each, name)]:
         return f"There is {garbled[0]!r}, so the file was read in the wrong encoding. {ENCODING}"
     if names and (declared := re.fullmatch(r"sep=(.?)", names[0])):

@@ -72,7 +72,7 @@ def check_numeric(variable: Variable, dtype: pl.DataType) -> None:
 
 
 def _cleaned(expr: pl.Expr) -> pl.Expr:
-    return expr.cast(pl.String).str.strip_chars().str.to_uppercase()
+    return expr.cast(pl.String).str.strip_chars().str.to_uppercase().str.replace("−", "-", literal=True)
 
 
 def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
