@@ -1,7 +1,8 @@
 """Seeded simulators, one for each study design, with known coefficients.
 
-In every data set `y = 1 + effect × x + 2 z + e`, where `x`, `z` and `e` are standard normal and `x` and `z` correlate
-at 0.4. A name that ends in `_star` is a substitute, and `_1`, `_2` and `_3` mark replicates with random error alone.
+Unless it is a label, `y = 1 + effect × x + 2 z + e`, where `x`, `z` and `e` are standard normal and `x` and `z`
+correlate at 0.4. A name that ends in `_star` is a substitute, and `_1`, `_2` and `_3` mark replicates with random error
+alone.
 
 Every simulator takes the number of rows `n`, and these keywords:
 
@@ -13,6 +14,7 @@ Every simulator takes the number of rows `n`, and these keywords:
 
 import numpy as np
 import polars as pl
+from scipy.special import expit, logit, ndtr
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError
@@ -25,6 +27,7 @@ __all__ = [
     "external_outcome",
     "outcome_calibration",
     "outcome_validation",
+    "predicted_labels",
     "replicates",
     "true_coefficients",
 ]
@@ -50,6 +53,7 @@ class _People:
         self._generator, self._odds = np.random.default_rng(seed), 1 / reliability - 1
         true = true_coefficients(effect)
         self.z, own, residual = self._generator.standard_normal((3, n))
+        self._residual = residual
         if trial:
             self.x = self._generator.permutation(n) % 2
             self.y = true["Intercept"] + effect * self.x + residual
@@ -65,6 +69,10 @@ class _People:
 
     def in_subset(self, values: Array) -> pl.Series:
         return pl.Series(np.where(self._chosen, values, np.nan), nan_to_null=True)
+
+    def label(self) -> Array:
+        """Whether the outcome would be positive if its residual were logistic."""
+        return np.asarray(self.y - self._residual + logit(ndtr(self._residual)) > 0)
 
     def biased_outcome(self) -> Array:
         return 2 + 0.7 * self.measure(self.y, self.y_variance)
@@ -136,3 +144,17 @@ def external_outcome(
     """The main data (`y_star`, `x`, `z`), and other people's (`y_star`, `y`)."""
     both = outcome_validation(n + round(n * subset), subset=1, effect=effect, reliability=reliability, seed=seed)
     return both[:n].drop("y"), both[n:].drop("x", "z")
+
+
+def predicted_labels(
+    n: int = 5000, *, subset: float = 0.08, effect: float = 0.5, reliability: float = 0.8, seed: int | None = 0
+) -> pl.DataFrame:
+    """Columns `y_star`, a classifier's probability of the label `y`; `x`; `z`; and the true `y` in a subset.
+
+    Here 1 + effect × x + 2 z is the log-odds of `y`. The classifier sees the label through noise, and also takes a high
+    `x` as a sign of it, so its error depends on a predictor.
+    """
+    p = _People(n, subset, effect, reliability, seed)
+    label = p.label()
+    probability = expit(4 * p.measure(2.0 * label - 1) + 1.5 * p.x)
+    return pl.DataFrame({"y_star": probability, "x": p.x, "z": p.z, "y": p.in_subset(label).cast(pl.Int8)})

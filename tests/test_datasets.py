@@ -12,7 +12,9 @@ MODELS = {
     "outcome_calibration": lambda _: (pm.Calibration("y_star", ["y_1", "y_2"]), ["x", "z"]),
     "differential_outcome": lambda _: (pm.Validation("y_star", "y", differential="x"), "x"),
     "external_outcome": lambda other: (pm.External("y_star", "y", other), ["x", "z"]),
+    "predicted_labels": lambda _: (pm.Validation("y_star", "y"), ["x", "z"]),
 }
+OPTIONS = {"predicted_labels": {"method": "debias", "family": "binomial"}}
 
 
 @pytest.mark.parametrize("name", sorted(set(datasets.__all__) - {"true_coefficients"}))
@@ -23,7 +25,7 @@ def test_correction_finds_the_truth_that_the_naive_fit_misses(name):
 
     main, other = simulate(0)
     assert main.equals(simulate(0)[0]) and not main.equals(simulate(1)[0])
-    table = pm.fit(main, *MODELS[name](other)).tidy()
+    table = pm.fit(main, *MODELS[name](other), **OPTIONS.get(name, {})).tidy()
     for row, true in zip(table.iter_rows(named=True), datasets.true_coefficients(0.8).values(), strict=False):
         assert abs(row["estimate"] - true) < 4 * row["std_error"]
     assert abs(table["naive_estimate"][1] - 0.8) > 10 * table["std_error"][1]

@@ -9,7 +9,7 @@ from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.solution import Details
 from polars_mecor.errors import MecorError
-from polars_mecor.results import assumptions
+from polars_mecor.results import assumptions, subset
 from polars_mecor.results.tables import Tables
 
 
@@ -18,8 +18,17 @@ def details(tables: Tables) -> Details:
     return tables.solution.details
 
 
+def require_calibration(tables: Tables) -> None:
+    if tables.method.true_values:
+        raise MecorError(
+            f"The method {tables.method.name!r} reweights the validated rows, and has no model of the error from which "
+            "to predict a true value. See subset() and agreement(), or fit regcal or moments, which have one."
+        )
+
+
 def _modelled(estimate: Estimate | None, tables: Tables) -> Estimate:
     if estimate is None:
+        require_calibration(tables)
         raise MecorError(f"The method {tables.method.name!r} has no model of the error to show. Fit one that has.")
     return estimate
 
@@ -94,7 +103,9 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
 
 def diagnostics(tables: Tables) -> pl.DataFrame:
     labels = [each.label for each in tables.solution.diagnoses]
-    return tables.frame({"substitute": labels}, _diagnostics(tables) | assumptions.figures(tables))
+    return tables.frame(
+        {"substitute": labels}, _diagnostics(tables) | subset.accuracy(tables) | assumptions.figures(tables)
+    )
 
 
 def glance(tables: Tables, dropped: Array) -> pl.DataFrame:

@@ -1,6 +1,6 @@
 """The object that `fit` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
@@ -11,7 +11,7 @@ from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Inference
-from polars_mecor.results import error_models, plots
+from polars_mecor.results import error_models, plots, subset
 from polars_mecor.results.augment import augment
 from polars_mecor.results.contrast import contrast
 from polars_mecor.results.summary import summary
@@ -68,6 +68,30 @@ class Fit:
         """
         return contrast(self._tables, weights, self._chosen(inference), exponentiate)
 
+    def subset(self) -> pl.DataFrame:
+        """For `debias`: the fit to the validated rows by themselves, with the sandwich's standard errors.
+
+        `n_equivalent` is how many validated rows would by themselves be as precise for a term as the corrected fit.
+        """
+        return subset.alone(self._tables)
+
+    def agreement(self) -> pl.DataFrame:
+        """For `debias`: each validated category or yes-or-no against its substitute, as a long table.
+
+        `n_rows` counts validated rows, and `share` is of the `true_level`, weighted to stand for all rows. A
+        probability is cut at one half.
+        """
+        return subset.agreement(self._tables)
+
+    def precision(self, n_validated: int | Iterable[int] | None = None) -> pl.DataFrame:
+        """For `debias`: each term's `std_error` to expect if so many of the same rows were validated in the same way.
+
+        Args:
+            n_validated: The subset's sizes, counting the rows that it has now; under `by=`, in each group. By default
+                from half to 16 times its size.
+        """
+        return subset.precision(self._tables, n_validated)
+
     def glance(self) -> pl.DataFrame:
         """One row of counts and diagnostics. Of several error-prone variables it describes the weakest."""
         return error_models.glance(self._tables, self._dropped)
@@ -106,6 +130,7 @@ class Fit:
         regression on these values
         does not allow for their uncertainty.
         """
+        error_models.require_calibration(self._tables)
         if isinstance(frame, Partitions):
             return Partitions(map(self.augment, frame.frames), frame.executor)
         table = Table(frame)
@@ -119,21 +144,22 @@ class Fit:
 
     def plot(
         self,
-        kind: Literal["estimates", "sensitivity", "simex", "bootstrap", "calibration"] | None = None,
+        kind: Literal["estimates", "sensitivity", "simex", "bootstrap", "calibration", "precision"] | None = None,
         *,
         data: Any = None,
         terms: str | Sequence[str] | None = None,
+        n_validated: int | Iterable[int] | None = None,
     ) -> "altair.TopLevelMixin":
         """An Altair chart. It needs the `plot` extra.
 
         Args:
-            kind: By default `"calibration"` if `data` is given, `"sensitivity"` for a grid, `"simex"` for SIMEX, and
-                else
-                `"estimates"`.
+            kind: By default `"calibration"` if `data` is given, `"sensitivity"` for a grid, `"simex"` for SIMEX,
+                `"precision"` if `n_validated` is given, and else `"estimates"`.
             data: For `"calibration"`, the frame that holds the reference or replicates.
             terms: The terms to show. By default all slopes for `"estimates"`, and else the error-prone ones.
+            n_validated: For `"precision"`, as in `precision`.
         """
-        return plots.plot(self._tables, kind, data, terms)
+        return plots.plot(self._tables, kind, data=data, terms=terms, n_validated=n_validated)
 
     def __repr__(self) -> str:
         options = self._tables.options

@@ -8,12 +8,14 @@ from typing import Any
 
 import polars as pl
 
-from polars_mecor.results import assumptions, error_models
+from polars_mecor.results import assumptions, error_models, subset
 from polars_mecor.results.tables import Tables
 
 MOST_FITS = 12
 DIAGNOSTICS = {
     "n_validated": "Rows validated",
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
     "attenuation": "Attenuation factor",
     "attenuation_conf_low": "  lower limit",
     "attenuation_conf_high": "  upper limit",
@@ -103,7 +105,8 @@ def summary(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -
 def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -> Iterator[str | Grid]:
     model, options = tables.model, tables.options
     studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
-    yield f"{tables.method.title}: {tables.family.title} model of {model.outcome_name}\nMeasured with error: {studies}"
+    outcome = model.truth.outcome_name if model.truth else model.outcome_name
+    yield f"{tables.method.title}: {tables.family.title} model of {outcome}\nMeasured with error: {studies}"
     yield from assumptions.statement(tables)
     if options.exponentiate:
         yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
@@ -136,6 +139,9 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
                 )
         yield Grid("Corrected", rows, n_labels=2)
 
+        if subset.found(tables):
+            yield from _subset(tables, number, header)
+
         uncorrected = naive.slice(number // model.n_scenarios * size, size).iter_rows(named=True)
         yield Grid(
             "Uncorrected",
@@ -152,9 +158,28 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
         lines = [
             [label, *map(_p_value if name.endswith("_p_value") else _number, own[name])]
             for name, label in (DIAGNOSTICS | assumptions.LABELS).items()
-            if own[name].null_count() < n_studies
+            if name in own.columns and own[name].null_count() < n_studies
         ]
         yield Grid("Measurement error", [["", *own["substitute"]], *lines])
+        yield from _agreements(tables, number)
     if glance.height > MOST_FITS:
         yield f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance()."
     yield from (f"Warning: {warning}" for warning in warnings)
+
+
+def _subset(tables: Tables, group: int, header: list[str]) -> Iterator[str | Grid]:
+    rows = subset.alone(tables).slice(group * len(tables.shown), len(tables.shown)).iter_rows(named=True)
+    lines = [[row["term"], _number(row["estimate"]), *_cells(row), _number(row["n_equivalent"])] for row in rows]
+    yield Grid("Validated rows alone", [["term", "estimate", *header, "equivalent rows"], *lines])
+    yield "Equivalent rows: how many validated rows would by themselves be as precise as the corrected fit."
+
+
+def _agreements(tables: Tables, group: int) -> Iterator[Grid]:
+    report = subset.found(tables)
+    for each in report.agreements if report and not tables.solution.failed[0, group] else ():
+        lines = [
+            [level, *map(_number, map(int, row))] for level, row in zip(each.levels, each.counts[group], strict=True)
+        ]
+        cut = ", cut at one half" if each.rounded else ""
+        title = f"Validated rows by {each.study.name} (down) and {each.study.substitute} (across{cut})"
+        yield Grid(title, [["", *each.levels], *lines])

@@ -1,108 +1,20 @@
-"""Altair charts of a fit.
+"""Each kind of chart."""
 
-Fields have fixed names of ours, so the caller's names and labels appear only as data and titles, never in an
-expression.
-"""
-
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_mecor.errors import MecorError, listed
-from polars_mecor.extras import require
+from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.table import Table
-from polars_mecor.options import choose
-from polars_mecor.results import error_models
+from polars_mecor.results import error_models, subset
 from polars_mecor.results.augment import calibration_points
-from polars_mecor.results.tables import Tables
-from polars_mecor.studies import as_list
+from polars_mecor.results.plots.panels import ALONE, CORRECTED, HEIGHT, MOST_ROWS, NAIVE, WIDTH, Panels, title
 
-KINDS = ("estimates", "sensitivity", "simex", "bootstrap", "calibration")
-CORRECTED, NAIVE = "#1f63a8", "#d1762b"
-WIDTH, HEIGHT = 380, 220
-MOST_ROWS = 5000
-"""Altair refuses more."""
 BINS = 30
 
 
-def plot(tables: Tables, kind: str | None, data: Any, terms: str | Sequence[str] | None) -> Any:
-    if kind is None:
-        usual = {
-            "calibration": data is not None,
-            "sensitivity": tables.naming.grid is not None,
-            "simex": tables.solution.curve is not None,
-        }
-        kind = next((name for name, suits in usual.items() if suits), "estimates")
-    choose("kind", kind, KINDS)
-    if tables.solution.failed.all():
-        raise MecorError("Nothing could be fitted, so there is nothing to plot. The fit's summary() says why.")
-    charts = Charts(tables, _terms(tables, kind, terms))
-    if kind != "calibration":
-        return getattr(charts, kind)()
-    if data is None:
-        raise MecorError(
-            "A fit keeps no rows. Pass the frame with the reference or replicates, as in plot('calibration', data=df)."
-        )
-    return charts.calibration(Table(data))
-
-
-def _terms(tables: Tables, kind: str, given: str | Sequence[str] | None) -> list[str]:
-    names, model = tables.names(), tables.model
-    if unknown := [term for term in as_list(given) if term not in names]:
-        raise MecorError(f"The fit has no term {listed(unknown)}. Its terms are {listed(names)}.")
-    slopes = [name for name in names if name != "Intercept"] or names
-    usual = (
-        slopes
-        if kind == "estimates"
-        else slopes[:1]
-        if model.error_in_outcome
-        else [study.name for study in model.studies]
-    )
-    return as_list(given) or usual
-
-
-class Charts:
-    def __init__(self, tables: Tables, terms: list[str]) -> None:
-        self._alt = require("altair", "plot", "Fit.plot()")
-        self._tables, self._terms = tables, terms
-        options = tables.options
-        self._scale = self._alt.Scale(zero=False, type="log" if options.exponentiate else "linear", padding=10)
-        self._quantity = "Ratio" if options.exponentiate else "Coefficient"
-        self._with_interval = f"{self._quantity}, with {100 * (1 - options.alpha):g}% interval"
-        self._colour = self._alt.Color(
-            "fit:N", title=None, scale=self._alt.Scale(domain=["corrected", "naive"], range=[CORRECTED, NAIVE])
-        )
-
-    def _labelled(self, frame: pl.DataFrame, keys: Sequence[str], **columns: pl.Expr) -> pl.DataFrame:
-        """The chosen terms' rows, with their keys as one `group`. An unbounded limit is left out."""
-        rows = frame.select(pl.selectors.by_index(range(len(keys)))).rows() if keys else [()] * frame.height
-        group = pl.Series(
-            [", ".join(f"{key} = {value}" for key, value in zip(keys, row, strict=True)) for row in rows],
-            dtype=pl.String,
-        )
-        frame = frame.select("term", **columns).with_columns(group=group).filter(pl.col("term").is_in(self._terms))
-        return frame.with_columns(pl.when(pl.col(pl.Float64).is_finite()).then(pl.col(pl.Float64)))
-
-    def _panels(
-        self, frame: pl.DataFrame, layers: list[Any], *, by_group: bool, height: Any = HEIGHT, free: str = "xy"
-    ) -> Any:
-        if frame.height > MOST_ROWS:
-            raise MecorError(
-                f"This chart would have {frame.height:,} marks. Choose fewer with terms=, or plot part of tidy()."
-            )
-        alt = self._alt
-        if by_group:
-            frame = frame.with_columns(
-                term=pl.when(pl.col("group") == "")
-                .then("term")
-                .otherwise(pl.concat_str("term", "group", separator=", "))
-            )
-        panel = alt.Facet("term:N", title=None, sort=None, header=alt.Header(labelFontSize=13, labelFontWeight="bold"))
-        chart = alt.layer(*layers, data=frame).properties(width=WIDTH, height=height)
-        return chart.facet(panel, columns=2).resolve_scale(**dict.fromkeys(free, "independent"))
-
+class Charts(Panels):
     def estimates(self) -> Any:
         alt, tables = self._alt, self._tables
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high")}
@@ -111,12 +23,15 @@ class Charts:
         )
         renamed = tables.naive().with_columns(pl.col("term").replace(tables.names(corrected=False), tables.names()))
         by = tables.keys[: len(tables.naming.by)]
-        frame = pl.concat([self._labelled(renamed, by, **figures, fit=pl.lit("naive")), corrected])
+        fits, colour = [self._labelled(renamed, by, **figures, fit=pl.lit("naive")), corrected], self._colour
+        if subset.found(tables):
+            fits.append(self._labelled(subset.alone(tables), by, **figures, fit=pl.lit("subset alone")))
+            colour = colour.scale(domain=["corrected", "naive", "subset alone"], range=[CORRECTED, NAIVE, ALONE])
+        frame = pl.concat(fits)
         if tables.keys:
             place = {"y": alt.Y("group:N", title=None, sort=None), "yOffset": alt.YOffset("fit:N", sort=None)}
-            colour = self._colour
         else:
-            place, colour = {"y": alt.Y("fit:N", title=None, sort=None)}, self._colour.legend(None)
+            place, colour = {"y": alt.Y("fit:N", title=None, sort=None)}, colour.legend(None)
         base = alt.Chart().encode(
             color=colour, tooltip=["term:N", "fit:N", *(f"{name}:Q" for name in figures)], **place
         )
@@ -133,23 +48,25 @@ class Charts:
             raise MecorError(
                 "A sensitivity curve needs a grid of assumptions, such as AssumedVariance('w', [0.1, 0.2, 0.3])."
             )
-        grid = tables.naming.grid.to_series(-1)
+        # Of two assumptions, the one with more values runs along the axis, and the other's values get a panel each.
+        grid = max(tables.naming.grid, key=pl.Series.n_unique)
+        others = [key for key in tables.keys if key != grid.name]
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
-        frame = self._labelled(
-            tables.tidy(tables.options.inference[0]), tables.keys[:-1], assumed=pl.col(grid.name), **figures
-        )
-        title = f"Assumed {grid.name}" if grid.name != "scenario" else "Scenario"
+        tidy, assumed = tables.tidy(tables.options.inference[0]), pl.nth(tables.keys.index(grid.name))
+        assumed = assumed if grid.dtype.is_float() or grid.dtype.is_integer() else pl.lit(_text(tidy[grid.name]))
+        frame = self._labelled(tidy, others, assumed=assumed, **figures)
+        named = f"Assumed {grid.name}" if grid.name != "scenario" else "Scenario"
         x = (
-            alt.X("assumed:Q", title=title, scale=alt.Scale(zero=False, nice=False))
+            alt.X("assumed:Q", title=title(named), scale=alt.Scale(zero=False, nice=False))
             if grid.dtype.is_float()
-            else alt.X("assumed:O", title=title, sort=None)
+            else alt.X("assumed:O", title=title(named), sort=None)
         )
         base, y = alt.Chart().encode(x=x), alt.Y("estimate:Q", title=self._with_interval, scale=self._scale)
         band = (
             base.mark_area(opacity=0.2, color=CORRECTED) if grid.dtype.is_float() else base.mark_rule(color=CORRECTED)
         )
         line = (
-            base.mark_line(point=len(grid) <= 25)
+            base.mark_line(point=grid.n_unique() <= 25)
             if grid.dtype.is_float()
             else base.mark_point(filled=True, size=70, opacity=1)
         )
@@ -160,7 +77,28 @@ class Charts:
             .transform_calculate(fit="'naive'")
             .encode(y="naive_estimate:Q", color=self._colour),
         ]
-        return self._panels(frame, layers, by_group=True, free="y")
+        comparable = tables.naming.grid.width > 1 and len(self._terms) == 1
+        return self._panels(frame, layers, by_group=True, free="" if comparable else "y")
+
+    def precision(self, n_validated: Any) -> Any:
+        alt, tables = self._alt, self._tables
+        expected, now = subset.precision(tables, n_validated), subset.alone(tables)
+        now = now.with_columns(tables.tidy(tables.options.inference[0])["std_error"])
+        parts = [
+            self._labelled(each, tables.keys, rows=pl.col("n_validated"), error=pl.col("std_error"), fit=pl.lit(name))
+            for name, each in {"expected": expected, "this fit": now}.items()
+        ]
+        base = alt.Chart().encode(
+            x=alt.X("rows:Q", title="Rows validated", scale=alt.Scale(type="log", nice=False, padding=10)),
+            y=alt.Y("error:Q", title="Standard error"),
+            color=self._colour.scale(domain=["expected", "this fit"], range=[CORRECTED, NAIVE]),
+            tooltip=["rows:Q", "error:Q"],
+        )
+        layers = [
+            base.transform_filter(alt.datum.fit == "expected").mark_line(point=True),
+            base.transform_filter(alt.datum.fit == "this fit").mark_point(filled=True, size=110, opacity=1),
+        ]
+        return self._panels(pl.concat(parts), layers, by_group=True, free="y")
 
     def simex(self) -> Any:
         alt, tables = self._alt, self._tables
@@ -222,7 +160,9 @@ class Charts:
 
     def calibration(self, table: Table) -> Any:
         alt, rows = self._alt, []
-        for (fitted, measured), points in calibration_points(self._tables, table, MOST_ROWS):
+        whole = table if len(table.frames) == 1 else Table(pl.concat(table.frames, how="diagonal_relaxed"))
+        for labels, points in calibration_points(self._tables, whole, MOST_ROWS):
+            fitted, measured = map(title, labels)
             x = alt.X("fitted:Q", title=fitted, scale=alt.Scale(zero=False))
             base = (
                 alt.Chart(points.with_columns(residual=pl.col("measured") - pl.col("fitted")))
@@ -243,3 +183,8 @@ class Charts:
             )
             rows.append(fit | residuals)
         return alt.vconcat(*rows)
+
+
+def _text(labels: pl.Series) -> pl.Series:
+    """Labels of any type, such as Decimal or Date, as JSON can hold them."""
+    return pl.Series([str(each) for each in labels], dtype=pl.String)

@@ -1,0 +1,104 @@
+"""Frames about a raked fit's validation subset: the fit to it alone, its agreement, and other sizes for it."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import join
+from polars_mecor.core.estimators.raking.report import Agreement, Report
+from polars_mecor.errors import MecorError
+from polars_mecor.results.tables import Tables
+
+FACTORS = 2.0 ** np.arange(-1, 4.5, 0.5)
+"""The usual sizes for `precision`, as multiples of the subset's."""
+
+
+def found(tables: Tables) -> Report | None:
+    """None unless the fit was raked."""
+    report = tables.solution.details.report if tables.solution.details else None
+    return report if isinstance(report, Report) else None
+
+
+def _required(tables: Tables, what: str) -> Report:
+    if (report := found(tables)) is None:
+        raise MecorError(
+            f"{what} is for a fit with method='debias', and this one's is {tables.options.method!r}. Fit again with "
+            "that, which needs a Validation study."
+        )
+    return report
+
+
+def alone(tables: Tables) -> pl.DataFrame:
+    report = _required(tables, "subset()")
+    counts = {
+        "n_validated": tables.solution.diagnoses[0].validated[:, None],
+        "n_equivalent": np.minimum(tables.by_term(report.equivalent), 1e18),
+    }
+    figures = {
+        name: tables.by_term(tables.scaled(values) if name in ("estimate", "conf_low", "conf_high") else values)
+        for name, values in tables.figures(report.alone).items()
+    }
+    return tables.frame({"term": tables.names()}, figures | counts)
+
+
+def table_of(tables: Tables, each: Agreement) -> pl.DataFrame:
+    size = len(each.levels)
+    labels = {
+        "substitute": [each.study.substitute] * size**2,
+        "true_level": np.repeat(each.levels, size),
+        "substitute_level": np.tile(each.levels, size),
+    }
+    return tables.frame(labels, {"n_rows": each.counts.reshape(-1, size**2), "share": each.shares.reshape(-1, size**2)})
+
+
+def agreement(tables: Tables) -> pl.DataFrame:
+    if not (agreements := _required(tables, "agreement()").agreements):
+        raise MecorError("agreement() is for a validated category or a yes or no, and this fit has only numbers.")
+    return pl.concat(table_of(tables, each) for each in agreements)
+
+
+def accuracy(tables: Tables) -> dict[str, Array]:
+    """Columns for a raked fit's diagnostics, with a last axis of studies. The second of two levels is the yes."""
+    if (report := found(tables)) is None:
+        return {}
+    shares = {each.study.entry: each.shares for each in report.agreements if len(each.levels) == 2}
+    blank = np.full((1, 2, 2), np.nan)
+    return {
+        name: join([shares.get(study.entry, blank)[:, level, level, None] for study in tables.model.studies])
+        for name, level in {"sensitivity": 1, "specificity": 0}.items()
+    }
+
+
+def _sizes(report: Report, given: Any) -> list[int]:
+    forecasts = report.forecasts.values()
+    most = int(max((each.n_rows for each in forecasts), default=np.iinfo(np.int64).max))
+    if given is None:
+        present = np.median([each.n_validated for each in forecasts] or [1])
+        return np.unique(np.clip(np.rint(present * FACTORS), 1, most)).astype(int).tolist()
+    sizes: list[Any] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not sizes or not all(
+        isinstance(each, Real) and not isinstance(each, bool) and float(each) >= 1 and float(each).is_integer()
+        for each in sizes
+    ):
+        raise MecorError(f"n_validated={given!r} must be whole numbers of rows, such as [200, 400, 800].")
+    if max(sizes) > most:
+        raise MecorError(
+            f"n_validated={max(sizes):,} is more than the {most:,} rows that were fitted. Validating them all is the "
+            "most that a subset can do."
+        )
+    return list(map(int, sizes))
+
+
+def precision(tables: Tables, n_validated: Any) -> pl.DataFrame:
+    report = _required(tables, "precision()")
+    sizes = _sizes(report, n_validated)
+    variance = np.full((len(sizes), *report.equivalent.shape), np.nan)
+    for group, forecast in report.forecasts.items():
+        variance[:, group] = [forecast.variance(size) for size in sizes]
+    errors = np.moveaxis(tables.by_term(np.sqrt(variance)), 0, -1)
+    labels = {"term": np.repeat(tables.names(), len(sizes)), "n_validated": np.tile(sizes, len(tables.shown))}
+    return tables.frame(labels, {"std_error": errors.reshape(len(errors), -1)})

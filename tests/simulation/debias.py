@@ -1,0 +1,164 @@
+"""Coverage, cost and forecasts of `debias`.
+
+    python -m tests.simulation.debias [runs] [coverage] [cost] [precision]
+
+A run has 1,000 rows (4,000 for the forecasts) and the terms x and z. The figures are for x. Runs are fitted as groups.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import polars as pl
+from scipy.special import expit
+
+import polars_mecor as pm
+
+EFFECT = 0.5
+FAMILIES = ["gaussian", "binomial", "poisson", "cox"]
+ERRORS = ["differential", "uneven", "correlated", "within", "probability"]
+BATCH = 250
+
+
+def outcomes(rng, family, predictor):
+    """The true columns, and a standardised summary of them."""
+    if family == "cox":
+        time, censored = rng.exponential(np.exp(-predictor)), rng.uniform(0, 2.5, predictor.shape)
+        columns = {"time": np.minimum(time, censored), "y": 1.0 * (time <= censored)}
+    elif family == "binomial":
+        columns = {"y": 1.0 * (rng.random(predictor.shape) < expit(predictor - 0.4))}
+    elif family == "poisson":
+        columns = {"y": 1.0 * rng.poisson(np.exp(predictor))}
+    else:
+        columns = {"y": predictor + rng.standard_normal(predictor.shape)}
+    return columns, (columns["y"] - columns["y"].mean()) / columns["y"].std()
+
+
+def mismeasured(rng, family, true, shared):
+    """The outcome's substitutes, whose errors go with `shared`."""
+    y, error = true["y"], 0.7 * shared + 0.7 * rng.standard_normal(shared.shape)
+    if family == "gaussian":
+        return {"y_star": y + 0.6 * error}
+    if family == "poisson":
+        return {"y_star": np.maximum(y + np.rint(0.7 * error), 0)}
+    flipped = {"y_star": np.where(abs(error) > 1.3, 1.0 * (error > 0), y)}
+    return flipped | ({"time_star": true["time"] * np.exp(-0.3 * error)} if family == "cox" else {})
+
+
+def chosen(rng, error, signal, size):
+    """Each row's cell, its chance, and whether it is validated. On the outcome, a high one is three times as likely."""
+    high = signal > (0.5 if error in ("within", "probability") else np.inf)
+    chance = np.where(high, 3.0, 1.0)
+    chance *= size / chance.sum(axis=1, keepdims=True)
+    draw = rng.random(signal.shape)
+    if error == "probability":
+        return high, chance, draw < chance
+    rank = (draw + high).argsort(axis=1).argsort(axis=1) - high * (~high).sum(axis=1, keepdims=True)
+    wanted = np.rint((chance * high).sum(axis=1, keepdims=True))
+    return high, chance, rank < np.where(high, wanted, size - wanted)
+
+
+def simulate(rng, family, error, size, runs, n=1000, sd=0.6):
+    """A frame of so many runs, and the model to fit."""
+    z, own, noise = rng.standard_normal((3, runs, n))
+    x = 0.4 * z + np.sqrt(0.84) * own
+    true, signal = outcomes(rng, family, EFFECT * x + 0.3 * z)
+    if error == "uneven":
+        w = x - 0.15 * x**2 + 0.5 * np.exp(0.4 * x) * noise
+    else:
+        w = x + sd * noise + (0 if error in ("textbook", "correlated") else 0.3 * signal)
+    high, chance, inside = chosen(rng, error, signal, size)
+    columns = {"run": np.indices(x.shape)[0], "z": z, "w": w, "high": high, "chance": chance, "x": x} | true
+    hidden, drawn = ["x"], {"within": {"within": "high"}, "probability": {"probability": "chance"}}.get(error, {})
+    parts = {name: name for name in true}
+    if error == "correlated":
+        columns |= mismeasured(rng, family, true, noise)
+        hidden, parts = ["x", *true], {name: pm.Validation(f"{name}_star", name) for name in true}
+    columns |= {name: np.where(inside, columns[name], np.nan) for name in hidden}
+    frame = pl.DataFrame({name: values.ravel() for name, values in columns.items()}).fill_nan(None)
+    outcome = pm.Survival(parts["time"], parts["y"]) if family == "cox" else parts["y"]
+    return frame, {"outcome": outcome, "predictors": [pm.Validation("w", "x", **drawn), "z"], "family": family}
+
+
+def repeated(work, runs, *condition, seed=0, **settings):
+    """The rows for x of what `work` makes of each batch of runs."""
+    rng, found = np.random.default_rng([seed, *str(condition).encode()]), []
+    for start in range(0, runs, BATCH):
+        frame, model = simulate(rng, *condition, min(BATCH, runs - start), **settings)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pm.MecorWarning)
+            found.append(work(frame, model | {"by": "run"}).filter(term="x"))
+    return pl.concat(found)
+
+
+def debiased(frame, model):
+    return pm.debias(frame, **model)
+
+
+def covered(table):
+    """The share of the fits that were made, and the number refused."""
+    return ((table["conf_low"] <= EFFECT) & (table["conf_high"] >= EFFECT)).mean(), table["estimate"].null_count()
+
+
+def coverage(runs):
+    print("| Family | Validated |", " | ".join(ERRORS), "| Refused |\n|---|---|" + "---|" * (len(ERRORS) + 1))
+    for family in FAMILIES:
+        for size in (50, 100, 300):
+            shares, refused = zip(
+                *(covered(repeated(debiased, runs, family, each, size)) for each in ERRORS), strict=True
+            )
+            print(
+                f"| {family} | {size} |",
+                " | ".join(f"{each:.1%}" for each in shares),
+                f"| {sum(refused)} |",
+                flush=True,
+            )
+
+
+def cost(runs):
+    """Where the textbook holds: root mean square errors, as multiples of standard regression calibration's."""
+
+    def compared(frame, model):
+        fit = pm.fit(frame, **model, method="debias")
+        others = {name: pm.regcal(frame, **model, method=name)["estimate"] for name in ("standard", "validation")}
+        return fit.tidy().with_columns(alone=fit.subset()["estimate"], **others)
+
+    print("| Family | Reliability | `debias` | Subset alone | `regcal`, validation method |\n|---|---|---|---|---|")
+    for family in FAMILIES:
+        for reliability in (0.5, 0.8):
+            table = repeated(compared, runs, family, "textbook", 100, sd=np.sqrt(1 / reliability - 1))
+            base, *others = (
+                np.sqrt(((table[name] - EFFECT) ** 2).mean())
+                for name in ("standard", "estimate", "alone", "validation")
+            )
+            print(f"| {family} | {reliability} |", " | ".join(f"{each / base:.2f}" for each in others), "|", flush=True)
+
+
+def forecast_ratio(runs, family, error, pilot=100):
+    """The mean forecast from a pilot, over the mean standard error with four times as many rows validated."""
+
+    def forecast(frame, model):
+        return pm.fit(frame, **model, method="debias").precision(4 * pilot)
+
+    expected = repeated(forecast, runs, family, error, pilot, n=4000)["std_error"]
+    return expected.mean() / repeated(debiased, runs, family, error, 4 * pilot, n=4000)["std_error"].mean()
+
+
+def precision(runs):
+    print("| Family |", " | ".join(ERRORS), "|\n|---|" + "---|" * len(ERRORS))
+    for family in FAMILIES:
+        print(
+            f"| {family} |", " | ".join(f"{forecast_ratio(runs, family, each):.2f}" for each in ERRORS), "|", flush=True
+        )
+
+
+def main():
+    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+    for table in (coverage, cost, precision):
+        if table.__name__ in sys.argv[2:] or len(sys.argv) < 3:
+            table(runs)
+            print()
+
+
+if __name__ == "__main__":
+    main()
