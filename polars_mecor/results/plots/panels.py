@@ -31,7 +31,9 @@ class Panels:
         self._alt = require("altair", "plot", "Fit.plot()")
         self._tables, self._terms = tables, terms
         options = tables.options
-        self._scale = self._alt.Scale(zero=False, type="log" if options.exponentiate else "linear", padding=10)
+        self._scale = self._alt.Scale(
+            zero=False, type="log" if options.exponentiate else "linear", padding=10, nice=not options.exponentiate
+        )
         self._quantity = "Ratio" if options.exponentiate else "Coefficient"
         self._with_interval = f"{self._quantity}, with {100 * (1 - options.alpha):g}% interval"
         self._colour = self._alt.Color(

@@ -7,7 +7,9 @@ takes w a from the totals and any g a from the subset, and raking makes good the
     w B a                                     for a row that isn't validated,
     (w u + (g − w) e / (1 − r)) / (1 − h)     for one that is,
 
-where r is its leverage in that regression and h its leverage in the true fit.
+where r is its leverage in that regression and h its leverage in the true fit. Summing the squares of these would
+be the jackknife, which counts leverage twice: with 100 validated rows its standard errors are a tenth too large. So the
+divisors are √(1 − r) and √(1 − h), as in HC2.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +35,7 @@ class Influence:
     residual: Array
     """e."""
     stretch: Array
-    """For each row, 1 / ((1 − r)(1 − h))."""
+    """For each row, 1 / √((1 − r)(1 − h))."""
     moves: Array
     leverage: Array
     coefficients: Array
@@ -86,7 +88,7 @@ class Group:
         # A row alone in its cell has no residual. Take its influence as one, which errs on the wide side.
         lone = held > 1 - 1e-8
         residual, held = np.where(lone, unit, residual), np.where(lone, 0, held)
-        fitting, raking = (1 / (1 - np.minimum(each, MOST_LEVERAGE)) for each in (leverage, held))
+        fitting, raking = ((1 - np.minimum(each, MOST_LEVERAGE)) ** -0.5 for each in (leverage, held))
         return Influence(
             unit=unit,
             residual=residual,

@@ -67,4 +67,6 @@ class TrueModel:
             terms = RowTerms(residual, self.x * residual[:, None], self.x, np.ones_like(residual))
         else:
             terms = self._likelihood.row_terms(self.x, weight[None], fit.value)
-        return self._uncentre @ fit.inverse[0] @ terms.score[0], terms.leverage(weight[None], fit.inverse)[0]
+        # A Cox score's allowance for small risk sets is halved, as that for leverage will be.
+        score = (terms.score + terms.score_residual()) / 2 if terms.score_residual else terms.score
+        return self._uncentre @ fit.inverse[0] @ score[0], terms.leverage(weight[None], fit.inverse)[0]
