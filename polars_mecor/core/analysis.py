@@ -146,6 +146,6 @@ def _targets(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:
     }
     if correction.error_model:
         targets["error_model"] = correction.error_model
-    if correction.strengths:
+    if correction.strengths and inputs.model.truth is None:
         targets["attenuation"] = lambda at: join([strength.attenuation(at) for strength in correction.strengths])
     return targets

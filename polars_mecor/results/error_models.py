@@ -83,7 +83,11 @@ def matrix(tables: Tables) -> pl.DataFrame:
 
 def _diagnostics(tables: Tables) -> dict[str, Array]:
     """With a last axis of error-prone variables."""
-    found, attenuation = tables.solution.diagnoses, _modelled(details(tables).attenuation, tables)
+    found, blank = (
+        tables.solution.diagnoses,
+        np.full((*tables.solution.failed.shape, len(tables.model.studies)), np.nan),
+    )
+    attenuation = details(tables).attenuation or Estimate(blank, blank, blank)
 
     def each(name: str) -> Array:
         return join([getattr(diagnosis, name)[..., None] for diagnosis in found])

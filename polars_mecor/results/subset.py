@@ -47,7 +47,7 @@ def alone(tables: Tables) -> pl.DataFrame:
 
 def table_of(tables: Tables, each: Agreement) -> pl.DataFrame:
     size = len(each.levels)
-    labels = {
+    labels: dict[str, Any] = {
         "substitute": [each.study.substitute] * size**2,
         "true_level": np.repeat(each.levels, size),
         "substitute_level": np.tile(each.levels, size),

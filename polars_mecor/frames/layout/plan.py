@@ -80,10 +80,12 @@ def lay_out(
     selections = {each: prone.place_selection(vector, each, learned.cells) for each in resolved.subsamples}
     for j, study in enumerate(resolved.studies):
         placed = prone.with_gap(studies[j], study, main)
-        if study.subsample and placed.measures:
-            if study.subsample.probability:
-                prone.require_chances(vector, study.subsample.probability, placed.measures)
-            placed = replace(placed, measures=replace(placed.measures, selection=selections[study.subsample]))
+        # True values are all in one subset, so one study's word on how it was drawn holds for the others.
+        subsample = study.subsample or (next(iter(selections), None) if method.true_values else None)
+        if subsample and placed.measures:
+            if subsample.probability:
+                prone.require_chances(vector, subsample.probability, placed.measures)
+            placed = replace(placed, measures=replace(placed.measures, selection=selections[subsample]))
         studies[j] = (
             placed if method.true_values else replace(placed, interactions=prone.place_interactions(study, main))
         )

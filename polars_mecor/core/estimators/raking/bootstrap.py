@@ -30,9 +30,9 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     raked, options = fitted.correction, fitted.options
     assert isinstance(raked, Raked)
     phases, groups = raked.phases, raked.groups
-    shapes = {name: fitted.linearised[name].value.shape for name in names}
-    draws = {name: np.full((*shape[:2], options.n_boot, shape[2]), np.nan) for name, shape in shapes.items()}
-    if others := [name for name in names if fitted.linearised[name].components]:
+    shape = fitted.linearised["coefficients"].value.shape
+    draws = {"coefficients": np.full((*shape[:2], options.n_boot, shape[2]), np.nan)}
+    if others := [name for name in names if name not in draws]:
         draws |= usual.bootstrap(fitted, others)
     resamples = _of_rows if phases.sample.cluster_group is None else _of_clusters
     with bar(options.progress, "Bootstrap", "draws", options.n_boot * len(groups)) as advance:

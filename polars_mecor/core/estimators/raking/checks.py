@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import dependent
+from polars_mecor.core.algebra.linalg import dependent, whiten
 from polars_mecor.core.estimators.raking.group import MOST_LEVERAGE, Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.families import newton
@@ -125,17 +125,16 @@ def _not_fitted(model: Model, group: Group) -> str:
     status, names = group.fit.status[0], model.corrected_terms
     if status in (newton.SEPARATED, newton.UNBOUNDED):
         return (
-            f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0], names).tolist())} predicts "
+            f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
             f"{_name(model)!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "
             "term, or validate more rows."
         )
     if status == newton.UNFINISHED:
         return f"The fit of {_name(model)!r} {WHERE} did not converge. Look for extreme values and near separation."
-    x, absent = group.model.x[0], group.model.absent & (np.arange(len(names)) > 0)
-    if np.linalg.matrix_rank(x[~absent] / np.maximum(abs(x[~absent]).max(axis=1, keepdims=True), 1e-300), 1e-5) < sum(
-        ~absent
-    ):
-        terms = listed(names[j] for j in dependent(x @ x.T, absent) if j)
+    products = group.model.x[0] @ group.model.x[0].T
+    absent = group.model.absent & (np.arange(len(names)) > 0)
+    if whiten(products, absent)[1]:
+        terms = listed(names[j] for j in dependent(products, absent) if j)
         return f"{terms} is constant or collinear {WHERE}. Remove a term, merge a rare level, or validate more rows."
     return (
         f"The terms are constant or collinear among the rows at risk of {_name(model)!r} {WHERE}. Remove any term that "

@@ -15,7 +15,7 @@ from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.report import report
 from polars_mecor.core.estimators.raking.scores import Scores
 from polars_mecor.core.estimators.raking.variance import sandwich
-from polars_mecor.core.families.held import unfitted
+from polars_mecor.core.families.newton import UNBOUNDED
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
 from polars_mecor.core.stages.quantities import Values
 
@@ -31,27 +31,26 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     blank = np.full((inputs.totals.batch, inputs.model.outcome), np.nan)
     naive = _as_measured(inputs)
     fit, lost = naive.naive, naive.problems.lost
-    inputs.problems.unbounded = naive.problems.unbounded | np.zeros(blank.shape, bool)
-    uncentred, constant = naive.uncentred(lambda at: at[fit]), naive.absent[0] & ~inputs.absent[0]
+    uncentred, resampled = naive.uncentred(lambda at: at[fit]), inputs.totals is not job.samples[0].totals
+    undefined = lost[:, None] | (not resampled) & (naive.problems.unbounded | naive.absent[0] & ~inputs.absent[0])
 
     def uncorrected(at: Values) -> Array:
-        return uncentred(at) * np.where(lost[:, None] | constant, np.nan, 1)
+        return uncentred(at) * np.where(undefined, np.nan, 1)
 
     strengths = [
         Strength(study, study.substitute, lambda at: blank[:, :1], blank[:, 0], blank[:, 0])
         for study in inputs.model.studies
     ]
-    if inputs.totals is not job.samples[0].totals:
+    if resampled:
         # Totals alone can't be raked. A resample of them is for the naive fit, or for a test of the subset.
         return Correction(coefficients=lambda at: blank, outcome_fit=fit, naive=uncorrected, strengths=strengths)
 
     patterns = checks.validated_patterns(inputs)
-    used = ~(unfitted(naive, job.family, slice(None)) | lost[:, None])
-    phases = TwoPhase(inputs, job, Scores(naive, job, np.where(used, fit.value, 0), used & ~fit.held), patterns)
+    phases = TwoPhase(inputs, job, Scores(naive, job), patterns)
     groups, value = _fit_groups(phases, naive), blank.copy()
+    inputs.problems.unbounded = np.zeros(value.shape, bool)
     for number, group in groups.items():
-        value[number] = group.value
-        inputs.problems.unbounded[number] |= group.fit.runaway[0]
+        value[number], inputs.problems.unbounded[number] = group.value, group.fit.runaway[0]
     cautions = list(checks.cautions(phases, groups))
     if bare := [number for number in groups if lost[number]]:
         why = naive.problems.reason(0, bare[0])
@@ -82,6 +81,9 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
     problems, groups, reasons = phases.inputs.problems, {}, {}
     for number in np.flatnonzero(~problems.lost).tolist():
         group = phases.group(number)
+        if not group.fitted and (alone := group.alone().fit).status[0] == UNBOUNDED:
+            # A level with no validated event has scores of one sign, which no weights can balance.
+            group = group.without(alone.runaway[0])
         if (reason := checks.unfit(phases, number, group)) is None:
             groups[number] = group
         else:

@@ -10,6 +10,12 @@ takes w a from the totals and any g a from the subset, and raking makes good the
 where r is its leverage in that regression and h its leverage in the true fit. Summing the squares of these would
 be the jackknife, which counts leverage twice: with 100 validated rows its standard errors are a tenth too large. So the
 divisors are √(1 − r) and √(1 − h), as in HC2.
+
+Every row also moves the naive fit, by I⁻¹ w s for its score s, and so all the other scores. That adds w C s, with
+
+    C = (B Σ g c c′ − Σ g e (γ′c) c′) I⁻¹ − B,
+
+where −c c′ is the derivative of a row's score, γ is the tilt of the weights, and B is now just the scores' part.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +26,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.raking.truth import TrueModel
 from polars_mecor.core.estimators.raking.weights import Margins
+from polars_mecor.core.families.links import TINY
 from polars_mecor.core.families.newton import Maximum, infinite
 from polars_mecor.core.scan.held import HeldSample
 
@@ -39,7 +46,9 @@ class Influence:
     moves: Array
     leverage: Array
     coefficients: Array
-    """B, with shape (terms, margins)."""
+    """B plus C, with shape (terms, margins)."""
+    through_naive: Array
+    """C, with shape (terms, scores)."""
 
 
 @dataclass(kw_only=True)
@@ -49,6 +58,10 @@ class Group:
     cells: Array
     """The sample's number for each cell that the group has."""
     margins: Margins
+    slopes: Array
+    """c."""
+    inverse: Array
+    """I⁻¹."""
     totals: Array
     """Of the margins, in all rows."""
     model: TrueModel
@@ -70,21 +83,33 @@ class Group:
     def value(self) -> Array:
         return self.model.uncentred(self.fit.value[0])
 
+    def without(self, scores: Array) -> "Group":
+        """With some scores left out of the raking."""
+        return replace(self, margins=replace(self.margins, scores=self.margins.scores * ~scores[:, None]))
+
     def alone(self) -> "Group":
-        """The fit to the subset by itself, which is raking on no scores."""
-        return replace(self, margins=replace(self.margins, scores=np.zeros_like(self.margins.scores)))
+        """The fit to the subset by itself."""
+        return self.without(np.ones(len(self.slopes), bool))
 
     def refit(self, counts: Array, totals: Array) -> Array:
         """With each validated row taken so many times, and other totals: shape (batch, terms), or NaN on failure."""
         found = self.model.fit(self.margins.rake(counts * self.margins.start, totals), self.fit)
-        value = infinite(self.model.uncentred(found.value), found.runaway & ~self.fit.runaway)
+        moved = (totals - self.totals)[:, len(self.cells) :] @ self.influence.through_naive.T
+        value = infinite(self.model.uncentred(found.value) + moved, found.runaway & ~self.fit.runaway)
         return np.where(found.stands[:, None], value, np.nan)
 
     @cached_property
     def influence(self) -> Influence:
         own, raked = self.rows.weight, self.weight
         unit, leverage = self.model.influence(raked, self.fit)
-        coefficients, residual, held = self.margins.regress(unit, raked)
+        tilted = np.log(np.maximum(raked / self.margins.start, TINY))
+        coefficients, residual, held = self.margins.regress(np.vstack([unit, tilted]), raked)
+        scores = slice(len(self.cells), None)
+        coefficients, tilt, residual = coefficients[:-1], coefficients[-1, scores], residual[:-1]
+        carried = (coefficients[:, scores] @ self.slopes - residual * (tilt @ self.slopes)) * raked
+        through_naive = carried @ self.slopes.T @ self.inverse - coefficients[:, scores]
+        through_naive *= self.margins.scores.any(axis=1)
+        coefficients[:, scores] += through_naive
         # A row alone in its cell has no residual. Take its influence as one, which errs on the wide side.
         lone = held > 1 - 1e-8
         residual, held = np.where(lone, unit, residual), np.where(lone, 0, held)
@@ -93,7 +118,9 @@ class Group:
             unit=unit,
             residual=residual,
             stretch=fitting * raking,
-            moves=(own * unit + (raked - own) * raking * residual) * fitting,
+            moves=(own * unit + (raked - own) * raking * residual) * fitting
+            + through_naive @ self.margins.scores * own,
             leverage=leverage,
             coefficients=coefficients,
+            through_naive=through_naive,
         )

@@ -17,15 +17,14 @@ from polars_mecor.errors import MecorError
 
 
 def selection_of(model: Model) -> Selection | None:
-    """All studies share one subset, so it is enough for one of them to say how it was drawn."""
+    """How the one subset that all studies share was drawn."""
     given = list(dict.fromkeys(each.measures.selection for each in model.studies if each.measures))
-    given = [each for each in given if each is not None]
     if len(given) > 1:
         raise MecorError(
             f"The studies share one validation subset, and say differently how it was drawn: "
             f"{' and '.join(each.label for each in given if each)}. Give them all the same."
         )
-    return given[0] if given else None
+    return given[0]
 
 
 class TwoPhase:
@@ -36,9 +35,10 @@ class TwoPhase:
         self.patterns, self.selection = set(patterns), selection_of(inputs.model)
         self.slot = self.selection.slot if self.selection else None
         self.n_cells = len(self.selection.cells) if self.selection and self.slot is not None else 1
-        rows, own = scores.validated(patterns)
+        rows, own, slopes = scores.validated(patterns)
         order = true_order(inputs.model, rows)
-        self.rows, self._scores, self._moments = rows.take(order), own.take(order, axis=1), scores.moments()
+        self.rows, self._moments = rows.take(order), scores.moments()
+        self._scores, self._slopes = own.take(order, axis=1), slopes.take(order, axis=1)
         self._absent = unfitted(inputs, job.family, slice(None))
         self.n_rows = inputs.totals.pooled().rows
 
@@ -62,6 +62,8 @@ class TwoPhase:
             rows=rows,
             cells=cells,
             margins=Margins(within, self._scores[:, span], start),
+            slopes=self._slopes[:, span],
+            inverse=self.scores.inverse[number],
             totals=np.concatenate([sizes[cells], scores]),
             model=TrueModel(model, self.job.family, rows, self.inputs.totals.origin[number], self._absent[number]),
         )

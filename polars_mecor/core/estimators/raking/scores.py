@@ -12,9 +12,9 @@ from typing import TypeVar
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.algebra.linalg import gram, invert
 from polars_mecor.core.estimators.method import Job
-from polars_mecor.core.families.held import HeldFitter
+from polars_mecor.core.families.held import HeldFitter, unfitted
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.held import HeldSample
@@ -38,13 +38,16 @@ class Scorer:
     table: Array | None = None
     """The scores of rows in memory, if a score depends on other rows."""
 
-    def of(self, z: Array, value: Array, used: Array) -> Array:
-        """From z with shape (..., entries, rows)."""
+    def residuals(self, z: Array, value: Array) -> tuple[Array, Array | float]:
+        """With their variances, from z of shape (..., entries, rows)."""
         predictor = (value[..., None, :] @ z[..., : self.outcome, :])[..., 0, :]
         if self.offset is not None:
             predictor += z[..., self.offset, :]
         outcome = z[..., self.outcome, :]
-        residual = outcome - predictor if self.link is None else self.link.at(outcome, predictor)[1]
+        return (outcome - predictor, 1.0) if self.link is None else self.link.at(outcome, predictor)[1:]
+
+    def of(self, z: Array, value: Array, used: Array) -> Array:
+        residual = self.residuals(z, value)[0]
         out = np.empty((*z.shape[:-2], self.outcome + 1, z.shape[-1]))
         out[..., 0, :] = z[..., 0, :]
         np.multiply(z[..., : self.outcome, :], residual[..., None, :], out=out[..., 1:, :])
@@ -75,33 +78,56 @@ class Moments:
 class Scores:
     """The scores of a sample's rows, wherever those are."""
 
-    def __init__(self, inputs: Inputs, job: Job, value: Array, used: Array) -> None:
-        model, self._sample, self._job = inputs.model, job.samples[0], job
-        self._model, self._held = model, inputs.fitter.rows if isinstance(inputs.fitter, HeldFitter) else None
+    def __init__(self, inputs: Inputs, job: Job) -> None:
+        """`inputs` are those of the naive fit."""
+        model, fit, lost = inputs.model, inputs.naive, inputs.problems.lost[:, None]
+        self._model, self._sample, self._job = model, job.samples[0], job
+        self._held: HeldSample | None = None
+        used = ~(unfitted(inputs, job.family, slice(None)) | fit.held | lost)
+        value = np.where(lost, 0, fit.value)
         self._scorer = Scorer(model.outcome, model.offset, job.family.link, value, used)
-        if isinstance(inputs.fitter, HeldFitter):
-            table = np.zeros((model.outcome, len(inputs.fitter.rows)))
-            for group, span, rows, likelihood in inputs.fitter.groups(inputs):
-                terms = likelihood.row_terms(rows.z[None, : model.outcome], rows.weight[None], value[group][None])
-                scores = terms.score_residual() if terms.score_residual else terms.score
-                table[:, span] = np.where(used[group][:, None], scores[0], 0)
-            self._scorer = replace(self._scorer, table=table)
+        self.inverse = np.where(
+            lost[..., None], 0, inputs.least_squares.inverse if job.family.linear else fit.covariance
+        )
+        """Of each group's information: the weighted sum, over all rows, of the products of their slopes."""
+        if not isinstance(inputs.fitter, HeldFitter):
+            return
+        self._held = inputs.fitter.rows
+        table, self._slopes = np.zeros((2, model.outcome, len(self._held)))
+        for group, span, rows, likelihood in inputs.fitter.groups(inputs):
+            terms = likelihood.row_terms(rows.z[None, : model.outcome], rows.weight[None], value[group][None])
+            scores = terms.score_residual() if terms.score_residual else terms.score
+            table[:, span] = np.where(used[group][:, None], scores[0], 0)
+            # A Cox score also moves with the risk sets. That part is small, and is left out of both sums alike.
+            slopes = np.where(terms.curvature > 0, terms.sensitivity[0] / np.sqrt(terms.curvature), 0)
+            self._slopes[:, span], self.inverse[group] = (
+                slopes,
+                invert((slopes * rows.weight) @ slopes.T, ~used[group])[0],
+            )
+        self._scorer = replace(self._scorer, table=table)
 
     def _scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
         return self._sample.scan(work) if self._held is None else self._held.scan(work)
 
-    def validated(self, patterns: list[Pattern]) -> tuple[HeldSample, Array]:
-        """The rows of some patterns, and their scores with shape (terms, rows)."""
+    def validated(self, patterns: list[Pattern]) -> tuple[HeldSample, Array, Array]:
+        """The rows of some patterns, with their scores and slopes, each of shape (terms, rows).
+
+        A score's derivative in the naive coefficients is minus the outer product of its slope.
+        """
         scorer = self._scorer
         if self._held is not None and scorer.table is not None:
             inside = np.flatnonzero(np.array([each in patterns for each in self._held.patterns])[self._held.pattern])
-            return self._held.take(inside), scorer.table[:, inside]
+            return self._held.take(inside), scorer.table[:, inside], self._slopes[:, inside]
         resampled = "bootstrap" in self._job.options.inference
         rows = HeldSample.gather(self._sample, self._model, canonical=resampled, patterns=patterns)
-        scores = np.empty((scorer.outcome, len(rows)))
+        scores, slopes = np.empty((2, scorer.outcome, len(rows)))
         for group, span in enumerate(map(rows.span, range(rows.n_groups))):
-            scores[:, span] = scorer.of(rows.z[:, span], scorer.value[group], scorer.used[group])[1:]
-        return rows, scores
+            x, (residual, variance) = (
+                rows.z[: scorer.outcome, span],
+                scorer.residuals(rows.z[:, span], scorer.value[group]),
+            )
+            scores[:, span], slopes[:, span] = x * residual * scorer.used[group][:, None], x * np.sqrt(variance)
+        return rows, scores, slopes
 
     def moments(self) -> dict[Pattern, Moments]:
         return self._scan(partial(_moments, self._scorer))

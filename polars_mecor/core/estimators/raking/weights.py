@@ -14,7 +14,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.algebra.linalg import SINGULAR, dot, invert
-from polars_mecor.core.families.newton import Local, maximise
+from polars_mecor.core.families.newton import CONVERGED, Local, maximise
 
 MOST_IMBALANCE = 1e-6
 """In a mean score, in standard deviations."""
@@ -87,7 +87,8 @@ class Margins:
 
         tilt = np.zeros(wanted.shape)
         if len(mixed):
-            tilt = maximise(local, tilt, np.zeros(len(mixed), bool), np.zeros(len(tilt), bool)).value
+            found = maximise(local, tilt, np.zeros(len(mixed), bool), np.zeros(len(tilt), bool))
+            tilt = np.where((found.status == CONVERGED)[:, None], found.value, np.nan)
         weight = tilted(tilt)[0]
         imbalance = abs(weight @ mixed.T - wanted).sum(axis=-1) / weight.sum(axis=-1)
         return np.where((imbalance < MOST_IMBALANCE)[:, None], weight, np.nan)
