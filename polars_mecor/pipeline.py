@@ -13,6 +13,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.analysis import analyse
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.portions import in_portions
+from polars_mecor.core.scan.preview import Previewed
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.views.products import with_products
 from polars_mecor.errors import MecorError, MecorWarning
@@ -69,7 +70,7 @@ def run(
     readers = [Reader(rows, query, options) for rows, query in zip(fetched, plan.queries, strict=True)]
     samples = [
         Sample(
-            reader,
+            Previewed(reader, layout) if reader is readers[0] and family.link and not method.simulates else reader,
             layout,
             n_groups=n_groups if query.columns.group else 1,
             cluster_group=learned.cluster_group if query.columns.cluster else None,

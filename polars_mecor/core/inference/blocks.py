@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.glm import Working
+from polars_mecor.core.families.working import Working
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import BIN_BITS, Copies, fingerprints, scrambled

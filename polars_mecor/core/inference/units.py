@@ -11,8 +11,9 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families import gaussian
 from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.glm import OneStep, StreamedFitter, Working
+from polars_mecor.core.families.glm import OneStep, StreamedFitter
 from polars_mecor.core.families.held import HeldFitter, Reweighted, likelihood_of
+from polars_mecor.core.families.working import Working
 from polars_mecor.core.inference.blocks import Blocks, UnitSums, cluster_blocks, cluster_ranks
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.pools import MOST_BLOCKS, Pooling, Pools

@@ -1,0 +1,111 @@
+"""A step of a logistic or Poisson fit, as least squares.
+
+It is the fit of η + (y − μ) / v on the terms, with weight v = Var(y). So a pass gathers the cross-products of *working*
+rows, and leverages and resamples of the last step come from the code for linear models.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import combine
+from polars_mecor.core.families.links import Link
+from polars_mecor.core.families.newton import Local
+from polars_mecor.core.model import Pattern
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.scan.totals import Sums, Totals, accumulate
+from polars_mecor.core.stages.components import Loadings, Regression, by_pattern
+from polars_mecor.core.stages.inputs import Inputs
+
+Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
+"""Runs some work on the tiles of some rows."""
+
+
+@dataclass
+class Working:
+    """Turns rows into working rows, at one value of the coefficients."""
+
+    link: Link
+    outcome: int
+    offset: int | None
+    predictor: Mapping[Pattern, Array]
+    """The linear predictor as a variable, without the offset."""
+    held: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
+    """As `Maximum.held`."""
+
+    def __call__(self, tile: Tile) -> tuple[Tile, Array]:
+        """The working tile, and each pane's log-likelihood."""
+        # A pattern that the first pass didn't see is reported when this pass ends.
+        loadings = self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1])))
+        predictor = (tile.own(loadings)[:, None] @ tile.z)[:, 0]
+        if self.offset is not None:
+            predictor += tile.z[:, self.offset]
+        height, residual, variance = self.link.at(tile.z[:, self.outcome], predictor)
+        weight = tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
+        z = tile.z.copy()
+        z[:, self.outcome] = residual / variance * z[:, 0]
+        return replace(tile, z=z, weight=weight * variance), np.einsum("tl,tl->t", height, weight)
+
+    def step(self, totals: Totals, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
+        """The next coefficients, from the totals of working rows."""
+        response = totals.layout.identity[self.outcome]
+        absent = absent | self.held[group]
+        return Regression(totals, lambda pattern: response + self.predictor[pattern][group], design, absent=absent)
+
+
+class Design:
+    """One design to fit. It remembers the working rows of its latest pass, and their totals."""
+
+    working: Working
+    totals: Totals
+
+    def __init__(self, link: Link, inputs: Inputs, loadings: Loadings) -> None:
+        self._link, self.inputs, self.loadings = link, inputs, loadings
+        self._by_pattern = by_pattern(loadings, inputs.totals.sums)
+
+    def predictor(self, value: Array) -> dict[Pattern, Array]:
+        return {pattern: combine(value, loadings) for pattern, loadings in self._by_pattern.items()}
+
+    def start(self) -> Array:
+        """No slopes, and about the right mean."""
+        model, total = self.inputs.model, self.inputs.totals.pooled()
+        means = total.products[:, 0] / total.weight[:, None]
+        level = self._link.predictor(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
+        return np.where(np.isfinite(level), level, 0)[:, None] * np.eye(model.outcome)[0]
+
+    def move(self, value: Array) -> Working:
+        self.working = Working(self._link, self.inputs.model.outcome, self.inputs.model.offset, self.predictor(value))
+        return self.working
+
+    def record(self, sums: dict[Pattern, Sums], height: Array) -> Local:
+        self.totals = replace(self.inputs.totals, sums=sums)
+        crossed = {pattern: self._by_pattern[pattern] @ each.products for pattern, each in sums.items()}
+        gradient = np.sum([each[..., self.inputs.model.outcome] for each in crossed.values()], axis=0)
+        information = np.sum([each @ self._by_pattern[pattern].mT for pattern, each in crossed.items()], axis=0)
+        return Local(height, gradient, information, information[:, 0, 0])
+
+    def local(self, scan: Scan, value: Array) -> Local:
+        return in_one_pass(scan, [self], [value])[0]
+
+
+def in_one_pass(scan: Scan, designs: Sequence[Design], values: Sequence[Array]) -> list[Local]:
+    """The log-likelihood of each design near its value."""
+    working = [design.move(value) for design, value in zip(designs, values, strict=True)]
+    found = scan(partial(_working_sums, working, designs[0].inputs.totals.batch))
+    return [design.record(*each) for design, each in zip(designs, found, strict=True)]
+
+
+def _working_sums(
+    working: Sequence[Working], batch: int, stream: Iterable[Tile]
+) -> tuple[tuple[dict[Pattern, Sums], Array], ...]:
+    found: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
+    for tile in stream:
+        for each, (sums, height) in zip(working, found, strict=True):
+            changed, by_pane = each(tile)
+            accumulate(sums, changed, batch)
+            tile.add_to(height, by_pane)
+    return found
