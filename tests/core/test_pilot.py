@@ -33,7 +33,7 @@ def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), **options
     options = {"family": "binomial" if outcome == "ill" else "poisson"} | options
     with ignoring(pm.MecorWarning):
         got, expected = (
-            pm.fit(data, outcome, list(predictors), **options).tidy()
+            pm.fit(data, outcome, list(predictors) or None, **options).tidy()
             for data in (register_io_source(scan, schema=frame.schema), frame)
         )
     same(got, expected, 1e-6, ["estimate", "naive_estimate"])
@@ -51,8 +51,8 @@ def test_sorted_rows(outcome, order):
     "options",
     [
         {"method": "validation"},
+        {"outcome": "ill ~ MeasError(s, reference=x) * site + z", "predictors": [], "family": "binomial"},
         {"method": "blup", "predictors": [REPLICATES, "z", "site"]},
-        {"method": "debias"},
         {"outcome": "visits", "offset": "years", "weights": "weight"},
         {"by": "half", "cluster": "clinic"},
         {"inference": "bootstrap", "n_boot": 20, "seed": 0},
