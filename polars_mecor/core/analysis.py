@@ -9,7 +9,7 @@ from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.diagnostics import diagnose
 from polars_mecor.core.estimators.method import Job, Method
-from polars_mecor.core.families.fitters import fitter
+from polars_mecor.core.families.fitters import check_rows, fitter
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.kinds import infer, textbook_naive
 from polars_mecor.core.model import ErrorProne, Model
@@ -50,6 +50,7 @@ def analyse(
             fitter=fitter(job.family, model, main, simulated=method.simulates, resampled="bootstrap" in kinds),
         )
         _check_sizes(inputs, main)
+        check_rows(inputs)
         correction = method.estimate(inputs, job)
         quantities = _targets(inputs, correction)
         wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}

@@ -9,13 +9,15 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.core.families import newton
-from tests.helpers import NONLINEAR, PEOPLE, SELECTED, SURVIVAL, VALIDATION, arrays, least_squares, tidy
+from tests.helpers import NONLINEAR, PEOPLE, SELECTED, SURVIVAL, VALIDATION, arrays, least_squares, people, tidy
 
 x, s, z, years, weight = arrays(PEOPLE, "x s z years weight")
+MANY = people(4000)
 
 
-def calibrated(method, weight=None):
-    guess = least_squares(x, s, z, weight=weight)[0] @ [np.ones(len(x)), s, z]
+def calibrated(method, weight=None, strata=None):
+    others = PEOPLE[strata].to_dummies(drop_first=True).to_numpy().T if strata else []
+    guess = least_squares(x, s, z, *others, weight=weight)[0] @ [np.ones(len(x)), s, z, *others]
     return np.where(np.isnan(x), guess, x) if method == "validation" else guess
 
 
@@ -63,9 +65,8 @@ def cox(exposure, strata=None, weights=None):
 @pytest.mark.parametrize("design", [{}, {"strata": "site"}, {"strata": "clinic", "weights": "weight"}])
 def test_cox_with_ties(method, design):
     table = pm.regcal(PEOPLE, SURVIVAL, [VALIDATION, "z"], family="cox", method=method, **design)
-    assert_allclose(
-        table["estimate"], cox(calibrated(method, weight if "weights" in design else None), **design).params_, rtol=1e-5
-    )
+    exposure = calibrated(method, weight if "weights" in design else None, design.get("strata"))
+    assert_allclose(table["estimate"], cox(exposure, **design).params_, rtol=1e-5)
     if "weights" not in design:
         assert_allclose(table["naive_std_error"], cox(s, **design).standard_errors_, rtol=1e-5)
 
@@ -74,8 +75,8 @@ def test_cox_with_ties(method, design):
 def test_delta_is_near_the_sandwich_when_the_model_holds(name):
     options = {"offset": None} if "poisson" in name else {}
     assert_allclose(
-        tidy(PEOPLE, name, inference="delta", **options)["std_error"],
-        tidy(PEOPLE, name, **options)["std_error"],
+        tidy(MANY, name, inference="delta", **options)["std_error"],
+        tidy(MANY, name, **options)["std_error"],
         rtol=0.15,
     )
 

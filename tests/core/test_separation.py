@@ -97,6 +97,18 @@ def test_yes_or_no_columns_and_interactions(term, rare, expected):
     assert nulls(table) == expected
 
 
+@pytest.mark.parametrize("family", OUTCOMES)
+@pytest.mark.parametrize("level", ["west", "abroad"])
+def test_an_error_prone_slope_in_each_level(family, level):
+    frame, outcome = with_level(level), OUTCOMES[family] if family != "cox" else "Surv(time, died)"
+    formula = f"{outcome} ~ MeasErrorRandom(w, 0) * site + z"
+    with pytest.warns(pm.FailedFitWarning, match="Separation"):
+        table = pm.regcal(frame, formula, family=family, inference="delta")
+    expected = pm.regcal(frame.filter(~pl.col("rare")), formula, family=family, inference="delta")
+    kept = expected if level == "west" else expected.filter(term="z")
+    same(table.drop_nulls("estimate"), kept, 1e-6)
+
+
 def test_a_level_that_is_never_at_risk():
     frame = with_level("west").with_columns(time=pl.when("rare").then(0.0).otherwise(pl.col("time") + 1))
     with pytest.warns(pm.FailedFitWarning, match=r"'site\[west\]' can't"):

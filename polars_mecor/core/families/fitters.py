@@ -6,7 +6,7 @@ from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.model import Model
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
-from polars_mecor.core.stages.inputs import Fitter
+from polars_mecor.core.stages.inputs import Fitter, Inputs
 
 
 def fitter(family: Family, model: Model, sample: Sample, *, simulated: bool, resampled: bool) -> Fitter | None:
@@ -16,3 +16,9 @@ def fitter(family: Family, model: Model, sample: Sample, *, simulated: bool, res
     if family.link is None or simulated:
         return HeldFitter(family, HeldSample.gather(sample, model, canonical=simulated or resampled))
     return StreamedFitter(family.link, sample)
+
+
+def check_rows(inputs: Inputs) -> None:
+    """Let a family that holds its rows look them over, before a calibration is blamed for their faults."""
+    if isinstance(inputs.fitter, HeldFitter) and inputs.fitter.family.check:
+        inputs.fitter.family.check(inputs.model, inputs.fitter.rows, inputs.problems)

@@ -91,8 +91,6 @@ class HeldFitter:
 
     def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
         check_events(inputs, self.family.outcome == "binary")
-        if self.family.check:
-            self.family.check(inputs.model, self.rows, inputs.problems)
         batch, k, entries = inputs.totals.batch, inputs.model.outcome, len(self.rows.z)
         fit = Tabulated(np.zeros((batch, k)), np.zeros((k, len(self.rows))), self.rows.patterns)
         fit.covariance, fit.held = np.zeros((batch, k, k)), np.zeros((batch, k), bool)

@@ -130,7 +130,9 @@ def of_levels(inputs: Inputs, runaway: Array) -> Array:
 def report(inputs: Inputs, status: Array, runaway: Array) -> None:
     """Flag the fits that found no maximum, or just the infinite terms, if those are of levels and free of error."""
     name, terms = inputs.model.outcome_name, np.arange(inputs.model.outcome)
-    fatal = (runaway & np.isin(terms, inputs.model.prone)).any(axis=-1) | ~of_levels(inputs, runaway)
+    # With an interaction, a slope is that of one level, and the other terms aren't corrected by way of it.
+    needed = [study.entry for study in inputs.model.studies if not study.interactions]
+    fatal = (runaway & np.isin(terms, needed)).any(axis=-1) | ~of_levels(inputs, runaway)
     fatal |= (runaway | inputs.absent[0] | (terms == 0)).all(axis=-1)
     partly = np.asarray(np.atleast_2d((status == UNBOUNDED) & ~fatal).any(axis=0))
     inputs.problems.unbounded = inputs.problems.unbounded | (runaway & partly[:, None])
