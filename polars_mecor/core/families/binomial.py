@@ -19,11 +19,16 @@ class Logit:
 
     def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         # Work with the odds against what was observed, so that a residual near 0 keeps its digits.
-        sign = 2 * outcome - 1
+        nearest = np.rint(outcome)
+        sign = 2 * nearest - 1
         odds = np.exp(np.minimum(-sign * predictor, 600))
         observed = 1 / (1 + odds)
         other = odds * observed
-        return np.log(observed), sign * other, np.maximum(observed * other, TINY)
+        height, residual = np.log(observed), sign * other
+        if (nearest != outcome).any():
+            # A substitute may be a probability.
+            height, residual = height + (outcome - nearest) * predictor, residual + (outcome - nearest)
+        return height, residual, np.maximum(observed * other, TINY)
 
 
 FAMILY = Family(

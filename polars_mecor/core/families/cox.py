@@ -34,12 +34,12 @@ class _Hazard(NamedTuple):
 
 
 class Cox:
-    """Rows must run by stratum, from the latest time back."""
+    """Rows must run by stratum, from the latest time back. An event may be a probability, and counts as so much."""
 
     def __init__(
         self, time: Array, event: Array, baseline: Array | None, *, entry: Array | None = None, ties: str = "efron"
     ) -> None:
-        self._event, self.sets = event, RiskSets(time, event, baseline, entry=entry, ties=ties)
+        self._event, self.sets = event, RiskSets(time, event > 0, baseline, entry=entry, ties=ties)
 
     @classmethod
     def of(cls, model: Model, rows: HeldSample) -> "Cox":
@@ -52,7 +52,7 @@ class Cox:
         predictor -= np.maximum.reduceat(predictor, sets.strata, axis=-1).take(sets.stratum, axis=-1)
         risk = np.exp(predictor)
         uneven = bool((risk < UNEVEN).any())
-        own, weighted = weight.take(sets.events, axis=-1), weight * risk
+        own, weighted = weight.take(sets.events, axis=-1) * self._event[sets.events], weight * risk
         share = sets.averaged(own)
         total = np.where(share > 0, sets.over_risk_set(weighted, uneven=uneven), 1)
         return _Hazard(
@@ -87,7 +87,7 @@ class Cox:
         risk, weight = risk.take(sets.events, axis=-1), weight.take(sets.events, axis=-1)
         first, second = (sets.averaged(each, while_at_risk=True) for each in (steps, shares))
         own = risk * (first + weight * risk * second)
-        surprise = x.take(sets.events, axis=-1) - sets.averaged(means)
+        surprise = (x.take(sets.events, axis=-1) - sets.averaged(means)) * self._event[sets.events]
         score[..., sets.events] += (1 + own[:, None]) * surprise
 
         def score_residual() -> Array:
