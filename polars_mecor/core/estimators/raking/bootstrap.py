@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.linalg import SINGULAR, diagonal
 from polars_mecor.core.estimators.raking.estimate import Raked
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
@@ -62,10 +62,7 @@ def _rows(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
     left = (by_cell.T / sizes) @ by_cell
     for places, validated, products in phases.spreads(number, group):
         left[np.ix_(places, places)] += 0 if validated else products
-    scale = np.sqrt(np.where(diagonal(left) > 0, diagonal(left), 1))
-    left -= np.outer(group.totals, group.totals) / phases.n_rows[number]
-    values, vectors = np.linalg.eigh(left / np.outer(scale, scale))
-    root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T * scale
+    root = _triangular_root(left - np.outer(group.totals, group.totals) / phases.n_rows[number], diagonal(left))
     generator = np.random.default_rng([seed, 6, number])
 
     def draw(n: int) -> tuple[Array, Array]:
@@ -75,6 +72,15 @@ def _rows(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
         return drawn, moved
 
     return draw
+
+
+def _triangular_root(covariance: Array, sizes: Array) -> Array:
+    """Cholesky's R with R′R a covariance that may be singular. Its draws don't depend on the terms' origins."""
+    root = np.zeros_like(covariance)
+    for j, size in enumerate(sizes):
+        row = covariance[j, j:] - root[:j, j] @ root[:j, j:]
+        root[j, j:] = row / np.sqrt(row[0]) if row[0] > SINGULAR * size else 0
+    return root
 
 
 def _of_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:

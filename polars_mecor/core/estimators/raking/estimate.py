@@ -15,7 +15,7 @@ from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.report import report
 from polars_mecor.core.estimators.raking.scores import Scores
 from polars_mecor.core.estimators.raking.variance import sandwich
-from polars_mecor.core.families.newton import UNBOUNDED
+from polars_mecor.core.families.newton import CONVERGED, UNBOUNDED
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
 from polars_mecor.core.stages.quantities import Values
 
@@ -81,8 +81,8 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
     problems, groups, reasons = phases.inputs.problems, {}, {}
     for number in np.flatnonzero(~problems.lost).tolist():
         group = phases.group(number)
-        if not group.fitted and (alone := group.alone().fit).status[0] == UNBOUNDED:
-            # A level with no validated event has scores of one sign, which no weights can balance.
+        if group.fit.status[0] != CONVERGED and (alone := group.alone().fit).status[0] == UNBOUNDED:
+            # A level with no validated event has scores that only extreme weights could balance, if any.
             group = group.without(alone.runaway[0])
         if (reason := checks.unfit(phases, number, group)) is None:
             groups[number] = group
