@@ -118,7 +118,7 @@ IN_CALL = [
     (call(pm.Validation("q", "y_ref"), VALIDATION), "both the outcome and a covariate"),
     ({"predictors": REPLICATES, "method": "efficient"}, "doesn't suit Replicates.*mle"),
     ({"predictors": CALIBRATION, "method": "validation"}, r"is for Validation.*regcal\(method='efficient'\)"),
-    ({"predictors": [REPLICATES, pm.Replicates(["v", "v2"])], "method": "mle"}, "one error-prone covariate.*blup"),
+    ({"predictors": [pm.External("s", "x", OTHERS), REPLICATES], "method": "mle"}, "covariance of the true.*regcal"),
     (
         {"predictors": [REPLICATES, pm.Replicates(["v", "v2"])], "method": "simex", "extrapolant": "rational"},
         "one pole",
@@ -167,7 +167,7 @@ def test_no_rows(frame, options):
         (pm.regcal, call(pm.Validation("q", "y_ref"), "z"), "Use moments"),
         (pm.moments, call("y", VALIDATION), "Use regcal"),
         (pm.moments, call(pm.AssumedVariance("q", 1), "z"), "needs no correction"),
-        (pm.mle, call("y", VALIDATION), "is for Replicates.*regcal"),
+        (pm.mle, call("y", pm.AssumedModel("w", {"Intercept": 0, "w": 0.7})), "is for Replicates.*regcal"),
         (pm.simex, call("y", CALIBRATION), "is for Replicates or AssumedVariance"),
         (pm.regcal, call("y", REPLICATES, method="mle"), "Use the verb mle"),
         (pm.regcal, call("y", VALIDATION, inference=["delta"]), "use fit"),

@@ -1,0 +1,63 @@
+"""The likelihood, averaged over the true values: normal ones (`continuous`), or a yes or no (`misclassified`).
+
+`streamed` maximises it for independent rows, and `hazard` for a Cox model. Both use `climb`.
+"""
+
+from polars_mecor.core.estimators.likelihood.estimate import estimate, held_bootstrap
+from polars_mecor.core.estimators.method import Method, Request
+from polars_mecor.core.families.family import Family
+
+
+def unmatched(family: Family) -> bool:
+    """A matched set's likelihood is no product over its rows, so it can't be averaged row by row."""
+    return family.linear or family.link is not None or family.outcome == "event"
+
+
+def logistic(family: Family) -> bool:
+    return family.outcome == "binary" and unmatched(family)
+
+
+def objection(request: Request) -> str | None:
+    if "several" not in request.features:
+        return None
+    if "External" in request.covariates:
+        return "needs the covariance of the true values, which External doesn't give with another error-prone covariate"
+    return (
+        "takes probability= or within= for one error-prone covariate only" if "selection" in request.features else None
+    )
+
+
+METHODS = [
+    Method(
+        name="mle",
+        verb="mle",
+        title="Maximum likelihood",
+        estimate=estimate,
+        covariates=("Validation", "Replicates", "Calibration", "External", "AssumedVariance"),
+        families=unmatched,
+        features=frozenset({"several", "selection", "interaction", "auxiliary"}),
+        objection=objection,
+        assumes=frozenset({"nondifferential", "exchangeable", "representative", "normal"}),
+        replicates="any",
+        bootstrap=held_bootstrap,
+    ),
+    Method(
+        name="mle",
+        verb="mle",
+        title="Maximum likelihood",
+        estimate=estimate,
+        covariates=("AssumedAccuracy",),
+        families=unmatched,
+        features=frozenset({"interaction"}),
+        bootstrap=held_bootstrap,
+    ),
+    Method(
+        name="mle",
+        verb="mle",
+        title="Maximum likelihood",
+        estimate=estimate,
+        outcomes=("AssumedAccuracy",),
+        families=logistic,
+        bootstrap=held_bootstrap,
+    ),
+]
