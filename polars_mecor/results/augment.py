@@ -34,6 +34,8 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
         raise MecorError(
             "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
         )
+    if not found.calibrated:
+        raise MecorError("This fit has no calibration, so it gives no calibrated values. Use tidy() for its estimates.")
     counts, n_groups = np.array(list(found.calibrated), dtype=np.int64), len(tables.solution.rows)
     loadings = np.array([np.broadcast_to(each, (n_groups, *each.shape[1:])) for each in found.calibrated.values()])
     loadings[:, tables.solution.failed[0]] = np.nan
