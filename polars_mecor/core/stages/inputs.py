@@ -158,7 +158,8 @@ class Inputs:
         totals = self.samples[study.measures.sample]
         patterns = totals.patterns(study.measures.slot, least)
         if least == 1:
-            reason = f"{study.measures.label} is never observed in a complete row, so the error can't be estimated."
+            row = "a complete row of the external data" if study.measures.sample else "a complete row"
+            reason = f"{study.measures.label} is never observed in {row}, so the error can't be estimated."
         else:
             reason = f"No complete row has two or more of {study.measures.label}: a second replicate is never observed."
         reason += " Check the column and any filter or join before it, or use AssumedVariance or AssumedModel."
