@@ -55,7 +55,7 @@ def test_a_subpopulation_keeps_the_whole_design(name, most_rows, monkeypatch):
     assert_allclose(
         table["std_error"] ** 2, replicated(name, frame.filter("member")), rtol=0.03 if most_rows == 100 else 1e-5
     )
-    assert_allclose(quantiles(table), stats.t.ppf(0.975, 23 - 11))
+    assert_allclose(quantiles(table), stats.t.ppf(0.975, 20 - 11))
     with pytest.raises(pm.MecorError, match=r"only one cluster.*stratum=1.*Merge.*by="):
         tidy(frame.filter("member"), name, **DESIGN)
     with pytest.warns(pm.DroppedRowsWarning):

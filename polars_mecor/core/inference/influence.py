@@ -35,17 +35,11 @@ def covariance_of(sample: Sample, rows: HeldSample, influence: Array) -> tuple[A
 
 
 def design_df(sample: Sample) -> Array:
-    """For each group: the clusters less the strata, over the survey strata in which it has rows.
-
-    That is never taken as more than the clusters that hold its rows, less one.
-    """
-    survey, held = sample.survey, sample.occupied
+    """For each group, the clusters that hold its rows less the survey strata that do (Korn and Graubard 1999)."""
+    survey = sample.survey
     assert survey is not None and sample.cluster_group is not None
-    group, stratum = np.divmod(
-        np.unique((sample.cluster_group * len(survey.sizes) + survey.stratum)[held]), len(survey.sizes)
-    )
-    df = np.bincount(group, survey.sizes[stratum] - 1, sample.totals.batch)
-    return np.maximum(np.minimum(df, sample.n_clusters[0] - 1), 1)
+    strata = np.unique((sample.cluster_group * len(survey.sizes) + survey.stratum)[sample.occupied])
+    return np.maximum(sample.n_clusters[0] - np.bincount(strata // len(survey.sizes), minlength=sample.totals.batch), 1)
 
 
 def alike(counts: Array, groups: Array | None = None) -> Iterator[tuple[Array, Array]]:
