@@ -35,9 +35,8 @@ def fit(frame, verb=pm.regcal, **options):
     return verb(frame, "case", [pm.AssumedVariance("w", 0), "z"], family="binomial", strata="set", **options)
 
 
-@pytest.mark.parametrize("most_cases", [1, 5])
-def test_against_statsmodels(most_cases):
-    frame = study(60, most_cases)
+@pytest.mark.parametrize("frame", [study(60, 1), study(60, 5), study(200, 2).filter(pl.len().over("set") == 3)])
+def test_against_statsmodels(frame):
     case, w, z, sets = arrays(frame, "case w z set")
     expected, table = ConditionalLogit(case, np.c_[w, z], groups=sets).fit(method="newton"), fit(frame.lazy())
     assert table["term"].to_list() == ["w", "z"]
@@ -48,6 +47,7 @@ def test_against_statsmodels(most_cases):
 @pytest.mark.parametrize("cells", [matched.CELLS, 1])
 def test_against_every_choice_of_cases(cells, monkeypatch):
     monkeypatch.setattr(matched, "CELLS", cells)
+    monkeypatch.setattr(matched, "BLOCK_ROWS", 50)
     case, w, z, sets = arrays(SETS.sort("set"), "case w z set")
     x, weight, values = np.array([w, z]), 1 + sets % 3, np.array([[0.5, -0.3], [40.0, 25.0]])
     found = matched.Matched(case, sets).local(x[None], weight[None], values)

@@ -6,13 +6,15 @@ the sums are built up row by row, and are exact too. A set counts with its weigh
 """
 
 from collections.abc import Iterator
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import expit
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.families.choices import over_choices
 from polars_mecor.core.families.dense import RowTerms, informative
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.newton import Local
@@ -20,12 +22,13 @@ from polars_mecor.core.model import Model
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.errors import DroppedRowsWarning
 
+BLOCK_ROWS = 10_000
 CELLS = 2_000_000
 """The most partial sums that are kept at once, and the most rows × cases in one set."""
 
 
-class Matched:
-    """Rows must run by set."""
+class _Sets:
+    """Some whole sets."""
 
     def __init__(self, outcome: Array, sets: Array) -> None:
         self._outcome, self._starts = outcome, run_starts(sets)
@@ -33,13 +36,13 @@ class Matched:
         self._cases = np.add.reduceat(outcome, self._starts).astype(np.intp)
         self._useful = (self._cases > 0) & (self._cases < self._sizes)
         self._set = np.repeat(np.arange(len(self._starts)), self._sizes)
+        # Pairs, triples and the like are summed several times faster by strides.
+        self._size = int(self._sizes[0]) if self._sizes.min() == self._sizes.max() <= 6 else 0
 
-    @classmethod
-    def of(cls, model: Model, rows: HeldSample) -> "Matched":
-        return cls(rows.z[model.outcome], rows.z[model.stratum])
-
-    def _over_set(self, by_row: Array) -> Array:
-        return np.add.reduceat(by_row, self._starts, axis=-1)
+    def _over_set(self, by_row: Array, how: np.ufunc = np.add) -> Array:
+        if self._size:
+            return reduce(how, (by_row[..., place :: self._size] for place in range(self._size)))
+        return how.reduceat(by_row, self._starts, axis=-1)
 
     def _by_row(self, by_set: Array) -> Array:
         return by_set.take(self._set, axis=-1)
@@ -56,7 +59,7 @@ class Matched:
     def _moments(self, x: Array, value: Array) -> tuple[Array, Array, Array, Array]:
         """Each set's log-likelihood; and each row's chance of being a case, centred terms and Cov(outcome, T)."""
         predictor = combine(value, x)
-        predictor -= self._by_row(np.maximum.reduceat(predictor, self._starts, axis=-1))
+        predictor -= self._by_row(self._over_set(predictor, np.maximum))
         risk = np.exp(predictor)
         total = self._over_set(risk)
         chance, log_total = risk / self._by_row(total), np.log(total)
@@ -69,7 +72,7 @@ class Matched:
             rows, step = index[real], max(CELLS // (index.size * (self._cases[sets].max() + 1) * x.shape[1]), 1)
             for some in (slice(start, start + step) for start in range(0, len(predictor), step)):
                 padded = np.where(real, predictor[some].take(index, axis=-1), -np.inf)
-                found = _choices(padded, centred[some].take(index, axis=-1), self._cases[sets])
+                found = over_choices(padded, centred[some].take(index, axis=-1), self._cases[sets])
                 log_total[some, sets], chance[some, rows] = found[0], found[1][:, real]
                 covariance[some, :, rows] = found[2][..., real]
         if not self._useful.all():
@@ -78,66 +81,48 @@ class Matched:
         height = (self._over_set(predictor * self._outcome) - log_total) * self._useful
         return height, chance, centred, covariance
 
+    def local(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
+        """The fields of a `Local`, then the squares of the terms."""
+        height, chance, centred, covariance = self._moments(x, value)
+        variance = weight * chance * (1 - chance)
+        return (
+            (weight.take(self._starts, axis=-1) * height).sum(axis=-1),
+            apply(centred, weight * (self._outcome - chance)),
+            (covariance * weight[:, None]) @ centred.mT,
+            variance.sum(axis=-1),
+            apply(x**2, variance),
+        )
+
+    def row_terms(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
+        _, chance, centred, covariance = self._moments(x, value)
+        residual = self._outcome - chance
+        return residual, centred * residual[:, None], covariance, chance * (1 - chance)
+
+
+class Matched:
+    """Rows must run by set. They are taken in blocks that stay in the cache."""
+
+    def __init__(self, outcome: Array, sets: Array) -> None:
+        starts = run_starts(sets)
+        edges = [*starts[run_starts(starts // BLOCK_ROWS)].tolist(), len(sets)]
+        self._blocks = [(slice(a, b), _Sets(outcome[a:b], sets[a:b])) for a, b in pairwise(edges)]
+
+    @classmethod
+    def of(cls, model: Model, rows: HeldSample) -> "Matched":
+        return cls(rows.z[model.outcome], rows.z[model.stratum])
+
     def start(self, weight: Array) -> Array:
         return np.zeros(len(weight))
 
     def local(self, x: Array, weight: Array, value: Array) -> Local:
-        height, chance, centred, covariance = self._moments(x, value)
-        variance = weight * chance * (1 - chance)
-        return Local(
-            (weight.take(self._starts, axis=-1) * height).sum(axis=-1),
-            apply(centred, weight * (self._outcome - chance)),
-            informative((covariance * weight[:, None]) @ centred.mT, apply(x**2, variance)),
-            variance.sum(axis=-1),
-        )
+        parts = (sets.local(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
+        height, gradient, information, curvature, squares = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        return Local(height, gradient, informative(information, squares), curvature)
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
-        _, chance, centred, covariance = self._moments(x, value)
-        residual = self._outcome - chance
-        return RowTerms(residual, centred * residual[:, None], covariance, chance * (1 - chance))
-
-
-def _choices(predictor: Array, x: Array, cases: Array) -> tuple[Array, Array, Array]:
-    """The log of the sum over all choices of cases; and each row's chance of being one, and Cov(outcome, T).
-
-    The last axes are (rows, sets). A set's odds may all be scaled alike, so they are scaled until independent rows
-    would give about the right number of cases. Every partial sum is then a probability, and can't overflow.
-    """
-    size, real = predictor.shape[1], predictor > -np.inf
-    low = np.full((len(predictor), 1, len(cases)), -np.log(size))
-    high = np.log(size) - np.where(real, predictor, 0).min(axis=1, keepdims=True)
-    for _ in range(int(np.log2(np.nanmax(high - low, initial=1).clip(max=1e9) * size)) // 2 + 6):
-        shift = (low + high) / 2
-        many = expit(predictor + shift).sum(axis=1, keepdims=True) > cases
-        low, high = np.where(many, low, shift), np.where(many, shift, high)
-    case, control = expit(predictor + shift), expit(-predictor - shift)
-
-    # Axes (batch, 1 + terms, count, sets): the chance of each count among the rows so far, then that times their T.
-    counts = np.arange(cases.max() + 1)[:, None]
-    before = np.zeros((size, len(x), 1 + x.shape[1], len(counts), len(cases)))
-    before[0, :, 0, 0] = 1
-
-    def as_case(sums: Array, row: int) -> Array:
-        out = sums * case[:, None, None, row]
-        out[:, 1:] += out[:, :1] * x[:, :, None, row]
-        return out
-
-    for row in range(size - 1):
-        before[row + 1] = before[row] * control[:, None, None, row]
-        before[row + 1, :, :, 1:] += as_case(before[row, :, :, :-1], row)
-    # The same for the rows still to come, by the count that they would complete.
-    after, joint = np.zeros_like(before[0]), np.empty((len(x), 1 + x.shape[1], size, len(cases)))
-    after[:, 0] = counts == cases
-    for row in reversed(range(size)):
-        chosen, earlier = as_case(after[:, :, 1:], row), before[row, :, :, :-1]
-        joint[:, :, row] = (earlier[:, :1] * chosen).sum(axis=2)
-        joint[:, 1:, row] += (earlier[:, 1:] * chosen[:, :1]).sum(axis=2)
-        after *= control[:, None, None, row]
-        after[:, :, :-1] += chosen
-    total = after[:, :1, :1]
-    chance = joint[:, :1] / total
-    log_total = np.log(total[:, 0, 0]) + np.logaddexp(0, predictor + shift).sum(axis=1) - cases * shift[:, 0]
-    return log_total, chance[:, 0], (joint[:, 1:] - chance * after[:, 1:, :1]) / total
+        parts = (sets.row_terms(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
+        residual, score, sensitivity, curvature = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        return RowTerms(residual, score, sensitivity, curvature)
 
 
 def _check_sets(model: Model, rows: HeldSample, problems: Problems) -> None:
