@@ -387,3 +387,16 @@ def test_counts_that_are_not_poisson_are_warned_of():
 def test_progress(capsys):
     pm.mle(DATA, **CALLS["cox"], progress=True)
     assert "Likelihood" in capsys.readouterr().err
+
+
+def test_residuals_that_would_pass_for_misclassification_are_warned_of():
+    frame, rng = with_records(people(3000)), np.random.default_rng(0)
+    frame = frame.with_columns(y=pl.col("high") + pl.Series(rng.normal(size=3000)) * (0.5 + 1.5 * pl.col("high")))
+    for options in ({}, {"cluster": pl.int_range(pl.len()) // 10}):
+        with pytest.warns(pm.FragileEstimateWarning, match="not normal with one variance"):
+            pm.mle(frame, **call("gaussian", ACCURACY), **options)
+
+
+def test_a_validated_yes_or_no_is_warned_of():
+    with pytest.warns(pm.FragileEstimateWarning, match="only two values.*debias"):
+        pm.mle(DATA, **call("binomial", pm.Validation("told", pl.when(pl.col("x").is_not_null()).then("high"))))

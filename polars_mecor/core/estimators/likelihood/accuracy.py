@@ -215,9 +215,14 @@ def problem(inputs: Inputs, family: Family, scan: Scan) -> Problem:
         rows, start, absent = _covariate(inputs, family, accuracy, scan)
         centres[:, [study.entry, *study.interactions]] = 0
 
+    attenuation = accuracy.attenuation()
+
+    def from_means(at: Values) -> Array:
+        return at[inputs.least_squares][..., model.prone] / attenuation(at)
+
     def correction(coefficients: Quantity, fit: Component) -> Correction:
         unknown = np.full(1, np.nan)
-        strength = Strength(study, study.substitute, accuracy.attenuation(), unknown, unknown)
+        strength = Strength(study, study.substitute, attenuation, unknown, unknown)
         return Correction(coefficients=inputs.uncentred(coefficients, centres), outcome_fit=fit, strengths=[strength])
 
     def unbounded(scenario: int, member: int) -> str:
@@ -226,4 +231,11 @@ def problem(inputs: Inputs, family: Family, scan: Scan) -> Problem:
             f"always no in some rows, which is on the boundary. {accuracy.allowed(scenario, member)}"
         )
 
-    return Problem(rows=rows, start=start, absent=absent, unbounded=unbounded, correction=correction)
+    return Problem(
+        rows=rows,
+        start=start,
+        absent=absent,
+        from_means=from_means if family.linear and not study.interactions else None,
+        unbounded=unbounded,
+        correction=correction,
+    )

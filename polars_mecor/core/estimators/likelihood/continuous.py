@@ -17,6 +17,7 @@ from polars_mecor.core.estimators.likelihood import averages
 from polars_mecor.core.estimators.likelihood.problem import Problem
 from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
 from polars_mecor.core.estimators.likelihood.true_values import TrueValues, gain
+from polars_mecor.core.estimators.standard import deattenuated
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
@@ -214,14 +215,19 @@ def problem(inputs: Inputs, family: Family) -> Problem:
             ]
         )
 
+    calibrations = true.calibrations()
+
+    def from_means(at: Values) -> Array:
+        """Regression calibration, which is exact for a Poisson model's slopes."""
+        return deattenuated(at[inputs.naive], calibrations.rows(at), model.prone)[..., model.prone]
+
     absent = np.broadcast_to(inputs.absent[0], (shape[1], model.outcome))
     return Problem(
         rows=rows,
         start=_start(inputs, family, true),
         absent=np.pad(absent, [(0, 0), (0, family.linear)]),
         error_model=error_model,
+        from_means=from_means if family.outcome == "count" and not (products or model.auxiliary) else None,
         unbounded=unbounded,
-        correction=lambda coefficients, fit: true.calibrations().correction(
-            coefficients, fit, true.guesses, true.slots
-        ),
+        correction=lambda coefficients, fit: calibrations.correction(coefficients, fit, true.guesses, true.slots),
     )

@@ -42,8 +42,8 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         return problem.correction(lambda at: at[inputs.least_squares], inputs.least_squares)
     fixed = (np.arange(problem.start.shape[-1]) == 0) & (not family.intercept)
     problem = replace(problem, start=np.where(problem.absent | fixed, 0, problem.start), absent=problem.absent | fixed)
-    show = False if isinstance(inputs.fitter, Reweighted) else job.options.progress
-    with bar(show, "Likelihood", "steps", None) as advance:
+    resampled = isinstance(inputs.fitter, Reweighted)
+    with bar(False if resampled else job.options.progress, "Likelihood", "steps", None) as advance:
         if family.outcome == "event":
             found, fit = hazard.maximise(inputs, problem, advance)
         else:
@@ -54,11 +54,12 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         f"The likelihood of {model.outcome_name!r} did not converge in {MOST_STEPS} steps. Look for extreme values, "
         "and for an error so large that little is known of the true value.",
     )
-    correction = problem.correction(_coefficients(inputs, problem, found, fit), fit)
-    doubts = [cautions.dispersion(inputs, found)] if family.outcome == "count" else []
+    coefficients = _coefficients(inputs, problem, found, fit)
+    doubts = [] if resampled else [cautions.distribution(inputs, job, problem, found, coefficients)]
+    doubts += [] if family.linear else cautions.yes_or_no(inputs)
     if model.stratum is not None and isinstance(inputs.fitter, HeldFitter):
         doubts.append(cautions.small_strata(inputs, found, inputs.fitter.rows))
-    return replace(correction, refittable=False, cautions=doubts)
+    return replace(problem.correction(coefficients, fit), refittable=False, cautions=doubts)
 
 
 def _scan(inputs: Inputs, job: Job) -> streamed.Scan:

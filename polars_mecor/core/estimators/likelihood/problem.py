@@ -23,6 +23,8 @@ class Problem:
     """Shape (batch, parameters): those that stay at 0."""
     error_model: Quantity | None = None
     """What was estimated beforehand, as one vector in the order of `RowFit.sensitivity`."""
+    from_means: Quantity | None = None
+    """The error-prone terms' coefficients by a method that needs only the outcome's mean to be right."""
     unbounded: Reason
     """What to say of a likelihood with no maximum."""
     correction: Callable[[Quantity, Component], Correction]
