@@ -7,7 +7,9 @@ import numpy as np
 
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.algebra.problems import Problems
-from polars_mecor.core.diagnostics import diagnose
+from polars_mecor.core.assumptions.check import Subject
+from polars_mecor.core.assumptions.testing import Tests
+from polars_mecor.core.diagnostics import diagnoses
 from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.families.fitters import check_rows, fitter
 from polars_mecor.core.inference.fitted import Fitted
@@ -57,6 +59,10 @@ def analyse(
         wanted[kinds[0]] += [name for name in ("error_model", "attenuation") if detailed and name in quantities]
         if by_design:
             wanted.setdefault("sandwich", []).append("naive")
+        selected = any(study.measures and study.measures.selection for study in model.studies)
+        robust_f = "attenuation" in quantities and (by_design or selected)
+        if robust_f and "attenuation" not in wanted.setdefault("sandwich", []):
+            wanted["sandwich"].append("attenuation")
         names = {"naive", *(name for each in wanted.values() for name in each)}
         linearised = {
             name: Linearised(quantity, problems.failed.shape) for name, quantity in quantities.items() if name in names
@@ -78,7 +84,13 @@ def analyse(
             targets=targets,
             linearised=linearised,
         )
+        estimates = np.where(problems.failed[..., None], np.nan, linearised["coefficients"].value)
+        subject = Subject(
+            inputs=inputs, method=method, family=job.family, correction=correction, coefficients=estimates
+        )
+        tests = Tests(subject, fitted, shown=detailed)
         found = infer(fitted, wanted, method.bootstrap)
+        robust = found["sandwich"]["attenuation"] if robust_f else None
         return Solution(
             model=model,
             coefficients={kind: found[kind]["coefficients"] for kind in kinds},
@@ -89,7 +101,8 @@ def analyse(
             levels=present_levels(inputs.totals),
             failed=problems.failed,
             reasons=problems.examples(),
-            diagnoses=[diagnose(inputs, strength, detailed) for strength in correction.strengths],
+            diagnoses=diagnoses(inputs, correction.strengths, robust, detailed),
+            findings=tests.findings(found["sandwich" if "sandwich" in kinds else kinds[0]]["coefficients"]),
             clusters=None if main.cluster_group is None else main.n_clusters,
             rests_on_one_cluster=np.isin(np.arange(main.totals.batch), list(fitted.rests_on_one_cluster)),
             boundary=correction.boundary,

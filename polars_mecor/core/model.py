@@ -115,6 +115,11 @@ class Layout:
         assert not np.nan_to_num(np.delete(variables, list(products), axis=-1)).any()
         return variables[..., list(products)] @ self.identity[list(products.values())]
 
+    def square(self, entry: int, subset: Subset | None) -> Array:
+        """An entry's square, after any centring within strata."""
+        entry = self.views[subset].centred[entry] if subset in self.views else entry
+        return self.identity[self.products[entry, entry]]
+
     def centred(self, variables: Array, subset: Subset | None = None) -> Array:
         """Variables less their strata's means, in a subset or in all rows. Without strata they stay as they are."""
         if subset not in self.views:
@@ -174,6 +179,12 @@ class Measures:
     sample: int = 0
     """0 for the main data, else the number of an external sample."""
     selection: Selection | None = None
+
+    def earliest(self, identity: Array, pattern: Pattern) -> Array:
+        """The first replicate itself, even if `first` holds their mean."""
+        if self.gap is None or not self.averaged:
+            return identity[self.first]
+        return identity[self.first] - identity[self.gap] * (1 - 1 / max(pattern[self.slot], 1))
 
     def later(self, identity: Array) -> Array:
         return identity[self.first] + identity[self.gap]

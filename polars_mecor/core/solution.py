@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Curve
+from polars_mecor.core.assumptions.testing import Findings
 from polars_mecor.core.diagnostics import Diagnosis
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.model import Model, Pattern
@@ -52,6 +53,7 @@ class Solution:
     reasons: Mapping[tuple[int, int], str]
     """Why some of the failed fits failed."""
     diagnoses: list[Diagnosis]
+    findings: Findings
     clusters: Array | None
     """As `Sample.n_clusters`."""
     rests_on_one_cluster: Array

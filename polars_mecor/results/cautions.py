@@ -10,16 +10,14 @@ from polars_mecor.errors import (
     FewClustersWarning,
     FragileEstimateWarning,
     MecorWarning,
-    NonRandomSubsetWarning,
     SuspectDataWarning,
     WeakCalibrationWarning,
     listed,
 )
+from polars_mecor.results import assumptions
 from polars_mecor.results.tables import Tables
 
 WEAK_F = 10
-PLAIN_T = 4
-"""Chance alone passes this about once in 15,000 fits."""
 FEW_CLUSTERS = 20
 MATERIAL_BIAS = 0.1
 """As a share of the estimate."""
@@ -56,14 +54,9 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
                 "the Fieller interval (inference='fieller', for the standard method in a linear model) or the "
                 "bootstrap, or measure more rows."
             )
-    for each in {id(each.study): each for each in solution.diagnoses}.values():
-        if hit := among(abs(each.subset_t) > PLAIN_T):
-            yield NonRandomSubsetWarning(
-                f"The validation subset of {each.study.substitute!r} is not a random sample{hit[1]}: given the "
-                f"predictors, its outcome differs from that of the other rows (t = {own(each.subset_t, hit[0]):.1f}), "
-                "which biases the correction. If a row entered it with probability p, pass weights= of 1 / p in the "
-                "subset and 1 / (1 − p) outside it."
-            )
+    for bad, category, words in assumptions.contradicted(tables):
+        if hit := among(bad):
+            yield category(words(*hit))
     if solution.clusters is not None and (hit := among(solution.clusters.min(axis=0) < FEW_CLUSTERS)):
         total, fewest = solution.clusters[0, hit[0]], solution.clusters[:, hit[0]].min()
         held = "" if fewest == total else f" that hold a validation subset or a trial arm, of {total}"

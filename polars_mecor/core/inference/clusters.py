@@ -13,7 +13,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.held import HeldFitter
-from polars_mecor.core.inference.fitted import CHECKS, Fitted
+from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.influence import Clusters, alike
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.units import FEWEST_BLOCKS, batches, cluster_sums, slices, units_of
@@ -44,7 +44,7 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
     for groups, index, deleted in deletions(fitted, clusters, np.flatnonzero(exact), names):
         # A cluster that alone holds a level or the subset can't be deleted. Such a fit is left to the scores.
         complete = todo[:, groups]
-        for name in deleted.keys() - {CHECKS}:
+        for name in deleted:
             complete &= np.isfinite(deleted[name]).all(axis=(2, 3))
         fitted.rests_on_one_cluster.update(groups[~complete.any(axis=0)].tolist())
         todo[:, groups] &= ~complete

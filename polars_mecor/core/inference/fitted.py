@@ -20,8 +20,6 @@ from polars_mecor.options import Options
 
 T = TypeVar("T")
 MOST_FAILURES = 20
-CHECKS = "checks"
-"""The target that holds the tests of the assumptions. It may be NaN without harm to the others."""
 
 
 @dataclass(kw_only=True)

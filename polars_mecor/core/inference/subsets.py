@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import outer
-from polars_mecor.core.inference.fitted import CHECKS, Fitted
+from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.units import DRAW_CELLS
 from polars_mecor.core.model import Pattern
@@ -42,7 +42,7 @@ def jackknifed(
         for name in names
     }
     # A row that alone holds a level can't be deleted. Its group is left to the scores.
-    for name in changes.keys() - {CHECKS}:
+    for name in changes:
         done[rows.group[~np.isfinite(changes[name]).all(axis=1)]] = False
     for group in np.flatnonzero(done).tolist():
         for name, (covariance, df) in parts.items():

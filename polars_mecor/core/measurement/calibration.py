@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.levels import present_levels
-from polars_mecor.core.stages.components import Regression
+from polars_mecor.core.stages.components import Loadings, Regression
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
 from polars_mecor.errors import MecorError, listed
@@ -114,15 +115,18 @@ def calibrate(inputs: Inputs) -> Calibrations:
     return Calibrations(inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True)
 
 
-def regression(inputs: Inputs, study: ErrorProne) -> Regression:
-    """Regress a measure that is unbiased, and whose error is unrelated to the substitute's, on the terms."""
+def measure(inputs: Inputs, study: ErrorProne) -> Loadings:
+    """As a variable: a measure that is unbiased, and whose error is unrelated to the substitute's."""
     measures = study.measures
     assert measures is not None
     identity = inputs.model.layouts[measures.sample].identity
+    return measures.later(identity) if study.kind == "Replicates" else partial(measures.mean, identity)
 
-    def response(pattern: Pattern) -> Array:
-        return measures.later(identity) if study.kind == "Replicates" else measures.mean(identity, pattern)
 
+def regression(inputs: Inputs, study: ErrorProne) -> Regression:
+    """Regress a study's measure on the terms and any auxiliary variables."""
+    measures, response = study.measures, measure(inputs, study)
+    assert measures is not None
     names, subset = [*inputs.model.terms, *inputs.model.auxiliary], (study, study.least)
     fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, stage=STAGE)
     slope = mean_slope(inputs, study, len(names))

@@ -21,6 +21,8 @@ from polars_mecor.errors import MecorError
 T = TypeVar("T")
 Assign: TypeAlias = Callable[[Chunk], tuple[Chunk, Array]]
 """Gives a chunk, perhaps with other clusters, and each row's unit."""
+Note: TypeAlias = Callable[[Tile, dict[int, Array]], None]
+"""Adds what it wants of a tile to some sums."""
 
 CHANGED = (
     "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
@@ -90,6 +92,7 @@ class Sample:
     ) -> None:
         """`cluster_group` gives the group of each cluster, and is sorted. The `origin` is by default found."""
         self.source, self.cluster_group, self.survey = source, cluster_group, survey
+        self._beside: tuple[Note | None, dict[int, Array]] = None, {}
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
         found, self._occupied, self.lowest = source.reduce(first_pass, add)
@@ -138,12 +141,21 @@ class Sample:
         distance = (abs(self.totals.origin) * self._probe).sum(axis=-1).max()
         return 1e-6 + min(1e-5 * (1 + distance), 0.01) / max(rows, 1) ** 0.5
 
+    def beside_next_scan(self, note: Note) -> dict[int, Array]:
+        """Sums that the next pass will fill in, whatever it is made for. They stay empty if there is none."""
+        self._beside = note, {}
+        return self._beside[1]
+
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
         """Run `work` on the tiles of each part, and add the results."""
         probe = None if self.source.fixed else self._probe
         empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
-        task = partial(_scan, work, self.totals.layout, self.totals.origin, assign, probe, empty)
-        result, seen = self.source.reduce(task, add)
+        (note, wanted), self._beside = self._beside, (None, {})
+        task = partial(
+            _scan, work, self.totals.layout, self.totals.origin, assign=assign, probe=probe, empty=empty, note=note
+        )
+        result, seen, noted = self.source.reduce(task, add)
+        wanted.update(noted)
         if probe is not None:
             for pattern in seen.keys() | self.totals.sums.keys():
                 sums = self.totals.pooled([pattern] if pattern in self.totals.sums else [])
@@ -180,11 +192,14 @@ def _scan(
     work: Callable[[Iterable[Tile]], T],
     layout: Layout,
     origin: Array,
+    chunks: Iterable[Chunk],
+    *,
     assign: Assign | None,
     probe: Array | None,
     empty: list[Pattern],
-    chunks: Iterable[Chunk],
-) -> tuple[T, dict[Pattern, tuple[int, float]]]:
+    note: Note | None,
+) -> tuple[T, dict[Pattern, tuple[int, float]], dict[int, Array]]:
+    noted: dict[int, Array] = {}
     seen: dict[Pattern, tuple[int, float]] = {}
 
     def stream() -> Iterator[Tile]:
@@ -195,7 +210,9 @@ def _scan(
                     mix = (tile.own(probe)[:, None] @ tile.z)[:, 0]
                     total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
                     seen[tile.pattern] = add(seen.get(tile.pattern, (0, 0.0)), (tile.size.sum(), total))
+                if note:
+                    note(tile, noted)
                 yield tile
 
     with tiling():
-        return work(stream()), seen
+        return work(stream()), seen, noted

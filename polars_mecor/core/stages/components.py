@@ -123,6 +123,11 @@ class Regression(Component):
         return dot(self.value, contrast) ** 2 / (dot(contrast, apply(self.inverse, contrast)) * self.dispersion)
 
     @property
+    def usable(self) -> Array:
+        """Marks the batch members with enough rows, and no collinear terms."""
+        return ~self._singular & (self.df >= 1)
+
+    @property
     def reweighted(self) -> bool:
         """Whether it weights rows by more than their own weights."""
         return bool(self._precision) or not self._design[self.fitted[0]][..., 0, 0].all()

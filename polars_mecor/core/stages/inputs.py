@@ -89,11 +89,13 @@ class Inputs:
         stage: str | None = None,
         arm: int | None = None,
         within_strata: bool = False,
+        shared: bool = False,
     ) -> Regression:
         """A checked regression on all rows, or on those with at least so many of a study's measures.
 
         Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks. On a
         subset it absorbs any strata and undoes any selection. On all rows it absorbs them if `within_strata`.
+        With `shared` the subset is only the rows that every study measures.
         """
         sample, patterns, study = 0, None, subset[0] if subset else None
         where, remedy = "in the data", "Use fewer terms. Is an identifier among the predictors?"
@@ -104,6 +106,9 @@ class Inputs:
             which = study.measures.label if least == 1 else f"two or more of {study.measures.label}"
             where = f"in the {'external data' if sample else 'validation subset'} (rows with {which})"
             remedy = "Measure more rows, or use fewer terms."
+            if shared:
+                slots = [each.measures.slot for each in self.model.studies if each.measures]
+                patterns = [pattern for pattern in patterns if all(pattern[slot] for slot in slots)]
             if arm is not None and study.arm_slot is not None:
                 patterns = [pattern for pattern in patterns if pattern[study.arm_slot] == arm]
                 where += f" where {self.model.terms[1]!r} is {arm}"

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from polars_mecor.core.model import Entry, ErrorProne, Layout, Model
 
+RANDOM = ("Replicates", "AssumedVariance")
+
 
 def with_products(model: Model, *, squares: bool) -> Model:
     """`squares` adds each error-prone covariate's square. Products that are there already are kept."""
@@ -45,9 +47,14 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
         if not own:
             continue
         used = [centred.get(j, j) for j in (*calibration_entries(model, study), *gap)]
-        if squares and not model.error_in_outcome and study.coef is None:
-            used.append(multiply(*[centred.get(study.entry, study.entry)] * 2))
+        if squares and not model.error_in_outcome and study.coef is None and study.kind != "AssumedAccuracy":
+            squared = layout.views[None].centred if None in layout.views and study.kind in RANDOM else centred
+            used.append(multiply(*[squared.get(study.entry, study.entry)] * 2))
         if measures and measures.selection and measures.selection.root is not None:
+            for other in (each for each in model.studies if each.measures and not each.measures.sample):
+                assert other.measures is not None
+                used += [other.measures.first] if other is not study else []
+                used += [multiply(modifier, other.measures.first) for modifier in other.interactions.values()]
             for j in used:
                 multiply(measures.selection.root, j)
     return replace(layout, entries=tuple(entries))

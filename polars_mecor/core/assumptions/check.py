@@ -1,0 +1,108 @@
+"""What a test of an assumption is given, and what it gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
+from polars_mecor.core.estimators.method import Method
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.stages.components import Loadings, Regression
+from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.quantities import Quantity, evaluate
+
+Kind: TypeAlias = Literal["differential", "drift", "outcome", "substitute", "curve"]
+MATERIAL = 0.05
+"""The share of a coefficient by which a departure must move it."""
+SMALLEST_EFFECT = 0.05
+"""In standard deviations of the outcome for each of the predictor. Shares of a smaller effect are taken of this."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check:
+    """Some figures that are 0 if an assumption holds. Arrays have shape (batch, figures), and NaN where untested."""
+
+    kind: Kind
+    study: ErrorProne
+    quantity: Quantity
+    variance: Array
+    """Under a model. A robust variance replaces it where that is larger."""
+    df: Array
+    shift: Array
+    """About how far the departure would move the estimate, as a share of it."""
+    rough: bool = False
+    """Whether the model's variance is good only to a small factor, so that a robust one always replaces it."""
+    pooled: tuple[Quantity, Array] | None = None
+    """For a comparison of two sets of rows: the figures in all rows, and what scales their variance to its."""
+    sample: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    """A fit whose assumptions are to be tested."""
+
+    inputs: Inputs
+    method: Method
+    family: Family
+    correction: Correction
+    coefficients: Array
+    """Shape (scenario, batch, terms), with NaN where the fit failed."""
+
+    @cached_property
+    def outcome(self) -> Array:
+        """As a variable. For survival it is the event less what a constant hazard would predict."""
+        model, total = self.inputs.model, self.inputs.totals.pooled().products[:, 0]
+        outcome = model.identity[model.outcome]
+        if model.time is None:
+            return outcome
+        at_risk = model.identity[model.time] - (0 if model.start is None else model.identity[model.start])
+        rate = np.where(total @ at_risk > 0, total @ outcome / (total @ at_risk), 0)
+        return outcome - rate[:, None] * at_risk
+
+    @cached_property
+    def error_free(self) -> list[int]:
+        """The intercept, and the terms that hold no error."""
+        model = self.inputs.model
+        prone = {term for study in model.studies for term in (study.entry, *study.interactions)}
+        return [
+            j for j in range(model.outcome) if j not in prone and j not in (model.truth.entries if model.truth else ())
+        ]
+
+    def on_terms(self, response: Loadings, without: list[int] | None = None) -> Regression:
+        """A variable's regression on the terms as measured, or all but some, in all rows and across any strata."""
+        inputs = self.inputs
+        absent = inputs.absent[0] | np.isin(np.arange(inputs.model.outcome), without or [])
+        return Regression(inputs.totals, response, inputs.terms, absent=absent)
+
+    def attenuation(self, study: ErrorProne) -> Array:
+        """Shape (scenario, batch)."""
+        found = [evaluate(each.attenuation)[..., 0] for each in self.correction.strengths if each.study is study]
+        return np.broadcast_to(found[0] if found else np.nan, self.coefficients.shape[:2])
+
+
+def sound(fit: Regression, values: Array) -> Array:
+    """The values, with NaN for the batch members in which a regression failed or left no residual."""
+    usable = fit.usable & (fit.sse > 1e-12 * fit.products[:, -1, -1])
+    return np.where(usable.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+
+
+def variances(fit: Regression) -> Array:
+    """Of its coefficients."""
+    return sound(fit, diagonal(fit.covariance))
+
+
+def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:
+    """A regression's coefficients, its inverse and its residual sum of squares, without some terms."""
+    absent = (diagonal(fit.inverse) == 0) | np.isin(np.arange(fit.value.shape[1]), terms)
+    inverse, crossed = invert(fit.products[:, :-1, :-1], absent)[0], fit.products[:, :-1, -1]
+    value = apply(inverse, crossed)
+    return value, inverse, fit.products[:, -1, -1] - dot(value, crossed)
+
+
+def effect_size(value: Array, inverse: Array, sse: Array) -> Array:
+    """The size of each coefficient, or the smallest that counts. The arguments are as `dropping` gives them."""
+    return np.maximum(abs(value), SMALLEST_EFFECT * np.sqrt(sse[:, None] * diagonal(inverse)))

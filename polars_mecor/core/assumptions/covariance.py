@@ -1,0 +1,28 @@
+"""Find covariates whose errors' covariance can't be estimated, and is taken as 0 where that matters."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.assumptions.check import MATERIAL, Subject
+from polars_mecor.core.model import ErrorProne
+
+PLAIN_T = 2.6
+
+
+def unpaired(subject: Subject) -> Iterator[tuple[ErrorProne, ErrorProne, Array]]:
+    """Errors that are correlated correlate their substitutes, so substitutes that aren't are let be."""
+    inputs, model = subject.inputs, subject.inputs.model
+    if "exchangeable" not in subject.method.assumes:
+        return
+    for a, b in combinations(model.studies, 2):
+        if {a.kind, b.kind} not in ({"Replicates"}, {"Replicates", "AssumedVariance"}):
+            continue
+        shared = model.shared_occasions.get((a.entry, b.entry))
+        unseen = inputs.totals.pooled(inputs.totals.patterns(shared[0], 2) if shared else []).rows == 0
+        if unseen.any():
+            fit = subject.on_terms(inputs.terms[a.entry], [a.entry])
+            f = fit.f_statistic(np.eye(model.outcome)[b.entry])
+            yield a, b, unseen & (f > PLAIN_T**2) & (f / (f + fit.df) > MATERIAL**2)

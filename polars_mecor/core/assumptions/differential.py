@@ -1,0 +1,127 @@
+"""Is the error differential? It is if a substitute predicts the outcome given the true value, or if an outcome's
+error depends on the predictors."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import combine, diagonal, stack
+from polars_mecor.core.assumptions.check import Check, Subject, dropping, effect_size, sound, variances
+from polars_mecor.core.measurement.calibration import regression
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.stages.components import Loadings, Regression
+from polars_mecor.core.stages.quantities import Values
+
+
+def checks(subject: Subject) -> Iterator[Check]:
+    model = subject.inputs.model
+    study, kinds = model.studies[0], {each.kind for each in model.studies}
+    if "nondifferential" not in subject.method.assumes or study.arm_slot is not None:
+        return
+    if model.error_in_outcome:
+        if study.kind == "Validation":
+            yield _of_outcome(subject, study)
+        elif study.kind == "Calibration":
+            yield from _against_replicates(subject, study)
+    elif kinds == {"Validation"} and (len(model.studies) == 1 or model.stratum is None):
+        # With another covariate's true value unknown, errors that are merely correlated would look differential.
+        yield from _of_covariates(subject)
+    elif kinds == {"Calibration"} and len(model.studies) == 1 and model.stratum is None:
+        yield from _against_replicates(subject, study)
+
+
+def _in_subset(subject: Subject, study: ErrorProne, response: Loadings, design: Array, least: int = 1) -> Regression:
+    """The design starts with the terms, of which it may have zeros in place of some."""
+    inputs = subject.inputs.without_problems()
+    absent = ~design.any(axis=-1) | np.pad(inputs.absent[0], [(0, 0), (0, design.shape[-2] - inputs.model.outcome)])
+    return inputs.regress(response, design, [""] * design.shape[-2], subset=(study, least), absent=absent, shared=True)
+
+
+def _of_covariates(subject: Subject) -> Iterator[Check]:
+    """Regress the outcome on the true values, and on the substitutes or what the calibration makes of them."""
+    inputs, model = subject.inputs, subject.inputs.model
+    slots = [study.measures.slot for study in model.studies if study.measures]
+    if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
+        return
+    variables = list(inputs.terms * np.isin(np.arange(model.outcome), subject.error_free)[:, None])
+    for study in model.studies:
+        assert study.measures is not None
+        true = model.identity[study.measures.first]
+        variables[study.entry] = true
+        for term, modifier in study.interactions.items():
+            variables[term] = model.layouts[0].times(true, modifier)
+    for study in model.studies:
+        calibration = regression(inputs.without_problems(), study).value if model.auxiliary else None
+        variables.append(
+            inputs.terms[study.entry] if calibration is None else combine(calibration, inputs.predictors())
+        )
+    fit = _in_subset(subject, model.studies[0], subject.outcome, stack(variables))
+    naive, inverse, sse = dropping(fit, [j for j in range(model.outcome) if j not in subject.error_free])
+    # The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth.
+    shift = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
+    for place, study in enumerate(model.studies, start=model.outcome):
+        yield Check(
+            kind="differential",
+            study=study,
+            quantity=partial(_coefficients, fit, [place]),
+            variance=variances(fit)[:, [place]],
+            df=fit.df,
+            shift=shift[:, [place]],
+        )
+
+
+def _coefficients(fit: Regression, places: list[int], at: Values) -> Array:
+    return at[fit][..., places]
+
+
+def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
+    """Regress the substitute on the terms and the true outcome."""
+    inputs, model = subject.inputs, subject.inputs.model
+    assert study.measures is not None
+    true, k = model.identity[study.measures.first], model.outcome
+    fit = _in_subset(subject, study, model.identity[study.entry], np.vstack([inputs.terms, true]))
+    direct = _in_subset(subject, study, true, inputs.terms)
+    corrected = dropping(fit, [k])[0][:, :k] / dropping(fit, list(range(1, k)))[0][:, k:]
+    shift = abs(corrected - direct.value) / effect_size(direct.value, direct.inverse, direct.sse)
+    return Check(
+        kind="differential",
+        study=study,
+        quantity=partial(_coefficients, fit, list(range(1, k))),
+        variance=variances(fit)[:, 1:k],
+        df=fit.df,
+        shift=shift[:, 1:],
+    )
+
+
+def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
+    """The outcome's slope on the true value can be had from two replicates, and again by way of the tested terms.
+
+    The tested terms are the substitute of a covariate, or all the predictors of an outcome. The two must agree.
+    """
+    inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
+    assert measures is not None
+    if study.interactions or not inputs.totals.patterns(measures.slot, 2):
+        return
+    terms, identity = inputs.terms, model.identity
+    tested = list(range(1, model.outcome)) if model.error_in_outcome else [study.entry]
+    first = np.vstack([terms * ~np.isin(np.arange(model.outcome), tested)[:, None], identity[measures.first]])
+    regress, mean = partial(_in_subset, subject, study, least=2), partial(measures.mean, identity)
+    outcome, true = regress(subject.outcome, terms), regress(mean, terms)
+    on_first, repeats = regress(subject.outcome, first), regress(measures.later(identity), first)
+    slope = on_first.value[:, -1:] / repeats.value[:, -1:]
+    rest = regress(lambda pattern: subject.outcome - slope * mean(pattern), terms)
+
+    def quantity(at: Values) -> Array:
+        return (at[outcome] * at[repeats][..., -1:] - at[true] * at[on_first][..., -1:])[..., tested]
+
+    yield Check(
+        kind="differential",
+        study=study,
+        quantity=quantity,
+        variance=sound(repeats, variances(rest)[:, tested] * repeats.value[:, -1:] ** 2),
+        df=rest.df,
+        shift=(abs(rest.value) / effect_size(outcome.value, outcome.inverse, outcome.sse))[:, tested],
+        rough=True,
+    )

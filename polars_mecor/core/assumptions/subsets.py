@@ -1,0 +1,119 @@
+"""Is a subset a random sample? Given the terms, its outcome and its substitute should have the mean and the variance
+that they have in the other rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import stack
+from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject, dropping, sound
+from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.stages.components import Average, Regression
+from polars_mecor.core.stages.quantities import Values
+
+MATERIAL_MEAN = 0.25
+"""In standard deviations. With `MATERIAL_RATIO`, what counts where the effect on the estimate can't be worked out."""
+MATERIAL_RATIO = 1.25
+
+
+def checks(subject: Subject) -> Iterator[Check]:
+    inputs, model, assumes = subject.inputs, subject.inputs.model, subject.method.assumes
+    compared = set()
+    for study in model.studies:
+        measures = study.measures
+        if measures is None or measures.sample or measures.selection:
+            continue
+        if not 0 < len(inputs.totals.patterns(measures.slot, study.least)) < len(inputs.totals.sums):
+            continue
+        rows = tuple(inputs.totals.patterns(measures.slot, study.least))
+        if "representative" in assumes and not (subject.method.true_values and rows in compared):
+            compared.add(rows)
+            check = _compare(subject, study, "outcome", subject.on_terms(subject.outcome))
+            yield check if subject.method.true_values else replace(check, shift=_shift(subject, study, check))
+        # Regression on the first reading is right however rows were chosen for it.
+        needed = "exchangeable" if study.kind == "Replicates" else "representative"
+        if needed in assumes and study.entry not in (model.outcome, model.time):
+            first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
+            prone = [j for j in range(model.outcome) if j not in subject.error_free]
+            yield _compare(subject, study, "substitute", subject.on_terms(first, prone))
+
+
+def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
+    """The mean of the residual and of its square, in the subset less in the other rows."""
+    totals, one = subject.inputs.totals, subject.inputs.model.identity[0]
+    assert study.subset is not None
+    inside = set(totals.patterns(*study.subset))
+    scale = np.sqrt(fit.weight / fit.sse)[:, None]
+    residuals = {pattern: fit.residual(pattern) * scale for pattern in totals.sums}
+
+    def moments(patterns: set[Pattern]) -> Average:
+        return Average(
+            totals,
+            lambda pattern: residuals[pattern][:, None],
+            lambda pattern: stack([one, residuals[pattern]]),
+            count=lambda pattern: np.array([float(pattern in patterns)]),
+        )
+
+    sides = inside, set(totals.sums) - inside
+    subset, others, everyone = (moments(patterns) for patterns in (*sides, set(totals.sums)))
+    sizes = [totals.pooled(patterns).effective_rows[:, None] for patterns in sides]
+    spreads = [each.value[:, 1:] - each.value[:, :1] ** 2 for each in (subset, others)]
+    share = 1 / sizes[0] + 1 / sizes[1]
+    variance = np.hstack([np.maximum(share, spreads[0] / sizes[0] + spreads[1] / sizes[1]), 2 * share])
+    if kind == "outcome" and subject.family.outcome == "binary":
+        variance[:, 1] = np.nan  # Its mean decides its variance.
+
+    def quantity(at: Values) -> Array:
+        return at[subset] - at[others]
+
+    unlike = np.maximum(
+        abs(quantity(Values())[:, :1]) / MATERIAL_MEAN, abs(np.log(spreads[0] / spreads[1])) / np.log(MATERIAL_RATIO)
+    )
+    return Check(
+        kind=kind,
+        study=study,
+        quantity=quantity,
+        variance=sound(fit, np.where(np.isfinite(variance), variance, np.nan)),
+        df=fit.df,
+        shift=MATERIAL * unlike,
+        pooled=(lambda at: at[everyone], share * totals.pooled().effective_rows[:, None]),
+    )
+
+
+def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
+    """How far choosing rows for their outcome moves the slope, or the intercept in standard deviations."""
+    inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
+    assert measures is not None and study.subset is not None
+    patterns, k = inputs.totals.patterns(*study.subset), model.outcome
+    design = stack([*inputs.terms, subject.outcome])
+
+    def measure(pattern: Pattern) -> Array:
+        later = study.kind == "Replicates" and measures.gap is not None
+        return (
+            measures.earliest(model.identity, pattern) + model.identity[measures.gap]
+            if later
+            else measures.mean(model.identity, pattern)
+        )
+
+    # Given the outcome, the subset is as good as random. So this regression holds in all rows.
+    fit = Regression(
+        inputs.totals, measure, design, patterns=patterns, absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)])
+    )
+    naive = subject.on_terms(subject.outcome)
+    inside = inputs.totals.pooled(patterns)
+    residual = naive.residual(patterns[0])
+    spread = np.sqrt(naive.sse / naive.weight)
+    mean = (inside.products[:, 0] * residual).sum(axis=-1) / inside.weight
+    calibration, _, sse = dropping(fit, [k])
+    if model.error_in_outcome:
+        variance = np.einsum("bi,bij,bj->b", residual, inside.products, residual) / inside.weight - mean**2
+        shift = fit.sse / sse * np.maximum(abs(variance / spread**2 - 1), abs(mean) / spread)
+    else:
+        everywhere = fit.value[:, study.entry] + fit.value[:, k] * naive.value[:, study.entry]
+        shift = abs(calibration[:, study.entry] / everywhere - 1)
+        if subject.family.linear:
+            shift = np.maximum(shift, abs(naive.value[:, study.entry] / everywhere * fit.value[:, k] * mean / spread))
+    return np.where(fit.usable[:, None], shift[:, None], check.shift)

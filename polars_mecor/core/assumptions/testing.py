@@ -1,0 +1,184 @@
+"""Run the tests, and decide which call for a warning.
+
+A warning needs a departure that is both material and significant, at a level shared between all the tests and groups.
+Robust variances allow for clusters, weights and heavy tails. They need the rows, so they are found only to be shown, or
+to confirm a warning, and beyond the memory budget only beside a pass that is made anyway.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import stdtr
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal, dot, join, stack
+from polars_mecor.core.assumptions import approximation, covariance, differential, replicates, subsets
+from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject
+from polars_mecor.core.families.held import HeldFitter
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.influence import Clusters
+from polars_mecor.core.inference.intervals import Estimate
+from polars_mecor.core.measurement.interactions import mean_slope
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.scan.sample import Note, Sample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.quantities import Component, Linearised, Values, evaluate
+
+LEVEL = 0.01
+ROUGH = 4
+"""The factor within which a rough variance is taken to lie."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One test's result. Arrays have a value for each group."""
+
+    kind: Kind
+    study: ErrorProne
+    p_value: Array
+    shift: Array
+    contradicted: Array
+    """Whether to warn."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    tests: Sequence[Finding]
+    bias: Array
+    """From a large effect, as a share of the coefficients: shape (scenario, group)."""
+    too_large: Array
+    """Marks the groups in which that is material even at the intervals' limits nearest zero."""
+    unpaired: Sequence[tuple[ErrorProne, ErrorProne, Array]]
+    """Covariates whose errors' covariance was taken as 0, and the groups in which that matters."""
+
+
+class Tests:
+    """Start them before the intervals are found, and ask for the `findings` after."""
+
+    def __init__(self, subject: Subject, fitted: Fitted, *, shown: bool) -> None:
+        self._subject, self._samples = subject, fitted.samples
+        rooms = differential, replicates, subsets, approximation
+        self._checks = [check for room in rooms for check in room.checks(subject)]
+        self._values = [evaluate(check.quantity) for check in self._checks]
+        tested = sum(
+            np.isfinite(np.broadcast_to(check.variance, (len(fitted.inputs.problems.lost), value.shape[1]))).sum()
+            for check, value in zip(self._checks, self._values, strict=True)
+        )
+        self._level = LEVEL / max(tested, 1)
+        self._sums: dict[int, dict[int, Array]] = {}
+        for number, sample in enumerate(fitted.samples):
+            wanted = {
+                j: _jacobians(check, sample)
+                for j, check in enumerate(self._checks)
+                if check.sample == number and (shown or self._suspect(j))
+            }
+            if not wanted:
+                continue
+            note = partial(
+                _note, wanted, sample.totals.batch if sample.cluster_group is None else len(sample.cluster_group)
+            )
+            if sample.source.fixed or (not number and isinstance(fitted.inputs.fitter, HeldFitter)):
+                self._sums[number] = fitted.scan(number, partial(_note_all, note))
+            else:
+                self._sums[number] = sample.beside_next_scan(note)
+
+    def _suspect(self, j: int) -> bool:
+        check = self._checks[j]
+        p = _p_value(self._values[j], check.variance / (ROUGH if check.rough else 1), check.df[:, None])
+        return bool(((p < self._level) & (check.shift > MATERIAL)).any())
+
+    def _finding(self, j: int) -> Finding:
+        check, value = self._checks[j], self._values[j]
+        sums = self._sums.get(check.sample, {}).get(j)
+        unconfirmed = ROUGH if check.rough or check.pooled else 1
+        p = _p_value(value, check.variance * (1 if sums is not None else unconfirmed), check.df[:, None])
+        if sums is not None:
+            variance, df = _robust(sums, self._samples[check.sample])
+            size = value.shape[1]
+            robust = _p_value(value, variance[:, :size], df[:, :size])
+            if check.pooled:
+                robust = np.maximum(robust, _p_value(value, variance[:, size:] * check.pooled[1], df[:, size:]))
+            p = np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
+        shift = np.broadcast_to(check.shift, np.broadcast_shapes(p.shape, check.shift.shape))
+        bad, tested = (p < self._level) & (shift > MATERIAL), np.isfinite(p).sum(axis=1)
+        least = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
+        return Finding(
+            kind=check.kind,
+            study=check.study,
+            p_value=np.where(tested > 0, np.minimum(least * tested, 1), np.nan),
+            shift=np.where(bad, shift, 0).max(axis=1, initial=0),
+            contradicted=bad.sum(axis=1) > 0,
+        )
+
+    def findings(self, estimate: Estimate) -> Findings:
+        subject, model = self._subject, self._subject.inputs.model
+        bias = too_large = np.full(subject.coefficients.shape[:2], np.nan)
+        if not subject.family.linear and not model.error_in_outcome and "small effect" in subject.method.assumes:
+            slopes = stack([mean_slope(subject.inputs, study, model.outcome) for study in model.studies])
+            value = abs(dot(np.nan_to_num(subject.coefficients)[..., None, :], slopes))
+            spread = (
+                0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
+            )
+            bias, too_large = approximation.bias(subject, np.stack([value, np.maximum(value - 2 * np.sqrt(spread), 0)]))
+        return Findings(
+            tests=[self._finding(j) for j in range(len(self._checks))],
+            bias=bias,
+            too_large=(too_large > MATERIAL).sum(axis=0) > 0,
+            unpaired=list(covariance.unpaired(subject)),
+        )
+
+
+def _p_value(value: Array, variance: Array, df: Array) -> Array:
+    return np.where(variance > 0, 2 * stdtr(np.maximum(df, 1), -abs(value) / np.sqrt(variance)), np.nan)
+
+
+def _jacobians(check: Check, sample: Sample) -> dict[Component, Array]:
+    """How a check's figures, then any pooled ones, move with each component's scores."""
+
+    def quantity(at: Values) -> Array:
+        return join([check.quantity(at), *([check.pooled[0](at)] if check.pooled else [])])
+
+    linearised = Linearised(quantity, (1, sample.totals.batch))
+    slopes = {each: linearised.jacobian([each])[0] for each in linearised.components}
+    return {each: slope if each.root is None else slope @ each.root.mT for each, slope in slopes.items()}
+
+
+def _note(wanted: dict[int, dict[Component, Array]], size: int, tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up each check's influences by cluster, or else their squares and fourth powers by group."""
+    for j, jacobians in wanted.items():
+        parts = [
+            tile.own(slope) @ each.scores(tile) for each, slope in jacobians.items() if tile.pattern in each.patterns
+        ]
+        if not parts:
+            continue
+        influence = sum(parts[1:], parts[0])
+        if tile.cluster is None:
+            squares = influence**2
+            places, values = tile.group, np.hstack([squares.sum(axis=2), np.vecdot(squares, squares)]).T
+        else:
+            places, values = (
+                tile.pick(tile.cluster).ravel(),
+                influence.transpose(1, 0, 2).reshape(influence.shape[1], -1),
+            )
+        if j not in sums:
+            sums[j] = np.zeros((len(values), size))
+        for total, each in zip(sums[j], values, strict=True):
+            np.add.at(total, places, each)
+
+
+def _note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
+    sums: dict[int, Array] = {}
+    for tile in stream:
+        note(tile, sums)
+    return sums
+
+
+def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:
+    """The variances, and their degrees of freedom."""
+    if sample.cluster_group is not None:
+        matrix, df = Clusters(sample).covariance(sums)
+        return diagonal(matrix), df
+    squares, fourths = np.split(sums.T, 2, axis=1)
+    return squares, 3 * squares**2 / fourths
