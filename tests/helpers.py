@@ -121,7 +121,9 @@ SELECTED = ["chances", "cells", "outcome cells", "cox strata chances", "logistic
 
 
 def tidy(data, name, **options):
-    return pm.fit(data, **CALLS[name] | options).tidy()
+    """Among hundreds of fits some are warned of their assumptions by chance. Those warnings have their own tests."""
+    with ignoring(pm.AssumptionWarning, pm.NonRandomSubsetWarning):
+        return pm.fit(data, **CALLS[name] | options).tidy()
 
 
 def tidy_half(data, name, half, **options):

@@ -76,13 +76,17 @@ def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Ca
     findings = tables.solution.findings
     for each in findings.tests:
         chosen = each.kind in ("outcome", "substitute")
-        yield each.contradicted, NonRandomSubsetWarning if chosen else AssumptionWarning, partial(_words, tables, each)
+        yield (
+            findings.contradicted(each),
+            NonRandomSubsetWarning if chosen else AssumptionWarning,
+            partial(_words, tables, each),
+        )
 
     def large(group: int, groups: str) -> str:
         share = _percent(np.nanmax(findings.bias[:, group]))
         return (
             f"The effect is too large for regression calibration in a {tables.family.title} model{groups}, which is "
-            f"an approximation: it shrinks the coefficients, here by about {share}, and the interval doesn't allow "
+            f"an approximation: it shrinks the coefficients, here by {share}, and the interval doesn't allow "
             "for that. Use mle, or debias if a subset has true values."
         )
 
@@ -98,14 +102,14 @@ def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Ca
 
 
 def _percent(share: float) -> str:
-    return f"{share:.0%}" if share < 0.5 else "a half or more"
+    return f"about {share:.0%}" if share < 0.5 else "half or more"
 
 
 def _words(tables: Tables, finding: Finding, group: int, groups: str) -> str:
     study, outcome = finding.study, tables.model.error_in_outcome
     name, p = repr(study.substitute), finding.p_value[group % len(finding.p_value)]
     evidence = f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)"
-    size = f"That moves the estimate by about {_percent(finding.shift[group % len(finding.shift)])}."
+    size = f"That moves the estimate by {_percent(finding.shift[group % len(finding.shift)])}."
     if finding.kind == "differential":
         cause = {
             "Replicates": "its first and later readings relate differently to the outcome",

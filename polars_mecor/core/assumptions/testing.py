@@ -39,8 +39,10 @@ class Finding:
     study: ErrorProne
     p_value: Array
     shift: Array
-    contradicted: Array
-    """Whether to warn."""
+    material_p: Array
+    """The smallest p-value of its figures whose departure is material, or 1."""
+    tested: Array
+    """The number of its figures."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +55,10 @@ class Findings:
     unpaired: Sequence[tuple[ErrorProne, ErrorProne, Array]]
     """Covariates whose errors' covariance was taken as 0, and the groups in which that matters."""
 
+    def contradicted(self, finding: Finding) -> Array:
+        """Marks the groups to warn of."""
+        return finding.material_p < LEVEL / max(sum(each.tested.sum() for each in self.tests), 1)
+
 
 class Tests:
     """Start them before the intervals are found, and ask for the `findings` after."""
@@ -60,13 +66,9 @@ class Tests:
     def __init__(self, subject: Subject, fitted: Fitted, *, shown: bool) -> None:
         self._subject, self._samples = subject, fitted.samples
         rooms = differential, replicates, subsets, approximation
-        self._checks = [check for room in rooms for check in room.checks(subject)]
+        self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
         self._values = [evaluate(check.quantity) for check in self._checks]
-        tested = sum(
-            np.isfinite(np.broadcast_to(check.variance, (len(fitted.inputs.problems.lost), value.shape[1]))).sum()
-            for check, value in zip(self._checks, self._values, strict=True)
-        )
-        self._level = LEVEL / max(tested, 1)
+        self._level = LEVEL / max(sum(np.isfinite(check.variance).sum() for check in self._checks), 1)
         self._sums: dict[int, dict[int, Array]] = {}
         for number, sample in enumerate(fitted.samples):
             wanted = {
@@ -76,9 +78,8 @@ class Tests:
             }
             if not wanted:
                 continue
-            note = partial(
-                _note, wanted, sample.totals.batch if sample.cluster_group is None else len(sample.cluster_group)
-            )
+            clusters = None if sample.cluster_group is None else len(sample.cluster_group)
+            note = partial(_note, wanted, sample.totals.batch, clusters)
             if sample.source.fixed or (not number and isinstance(fitted.inputs.fitter, HeldFitter)):
                 self._sums[number] = fitted.scan(number, partial(_note_all, note))
             else:
@@ -102,14 +103,15 @@ class Tests:
                 robust = np.maximum(robust, _p_value(value, variance[:, size:] * check.pooled[1], df[:, size:]))
             p = np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
         shift = np.broadcast_to(check.shift, np.broadcast_shapes(p.shape, check.shift.shape))
-        bad, tested = (p < self._level) & (shift > MATERIAL), np.isfinite(p).sum(axis=1)
+        material, tested = np.where((shift > MATERIAL) & np.isfinite(p), p, 1), np.isfinite(p).sum(axis=1)
         least = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
         return Finding(
             kind=check.kind,
             study=check.study,
             p_value=np.where(tested > 0, np.minimum(least * tested, 1), np.nan),
-            shift=np.where(bad, shift, 0).max(axis=1, initial=0),
-            contradicted=bad.sum(axis=1) > 0,
+            shift=np.take_along_axis(shift, material.argmin(axis=1)[:, None], axis=1)[:, 0],
+            material_p=material.min(axis=1),
+            tested=tested,
         )
 
     def findings(self, estimate: Estimate) -> Findings:
@@ -145,7 +147,9 @@ def _jacobians(check: Check, sample: Sample) -> dict[Component, Array]:
     return {each: slope if each.root is None else slope @ each.root.mT for each, slope in slopes.items()}
 
 
-def _note(wanted: dict[int, dict[Component, Array]], size: int, tile: Tile, sums: dict[int, Array]) -> None:
+def _note(
+    wanted: dict[int, dict[Component, Array]], groups: int, clusters: int | None, tile: Tile, sums: dict[int, Array]
+) -> None:
     """Add up each check's influences by cluster, or else their squares and fourth powers by group."""
     for j, jacobians in wanted.items():
         parts = [
@@ -154,7 +158,7 @@ def _note(wanted: dict[int, dict[Component, Array]], size: int, tile: Tile, sums
         if not parts:
             continue
         influence = sum(parts[1:], parts[0])
-        if tile.cluster is None:
+        if clusters is None or tile.cluster is None:
             squares = influence**2
             places, values = tile.group, np.hstack([squares.sum(axis=2), np.vecdot(squares, squares)]).T
         else:
@@ -163,7 +167,7 @@ def _note(wanted: dict[int, dict[Component, Array]], size: int, tile: Tile, sums
                 influence.transpose(1, 0, 2).reshape(influence.shape[1], -1),
             )
         if j not in sums:
-            sums[j] = np.zeros((len(values), size))
+            sums[j] = np.zeros((len(values), clusters or groups))
         for total, each in zip(sums[j], values, strict=True):
             np.add.at(total, places, each)
 
