@@ -164,8 +164,8 @@ def test_no_rows(frame, options):
 @pytest.mark.parametrize(
     ("verb", "arguments", "message"),
     [
-        (pm.regcal, call(pm.Validation("q", "y_ref"), "z"), "Use moments"),
-        (pm.moments, call("y", VALIDATION), "Use regcal"),
+        (pm.regcal, call(pm.Validation("q", "y_ref"), "z"), "Use debias or moments"),
+        (pm.moments, call("y", VALIDATION), "Use debias or regcal"),
         (pm.moments, call(pm.AssumedVariance("q", 1), "z"), "needs no correction"),
         (pm.mle, call("y", pm.AssumedModel("w", {"Intercept": 0, "w": 0.7})), "is for Replicates.*regcal"),
         (pm.simex, call("y", CALIBRATION), "is for Replicates or AssumedVariance"),

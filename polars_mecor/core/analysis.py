@@ -53,6 +53,8 @@ def analyse(
         )
         _check_sizes(inputs, main)
         check_rows(inputs)
+        if model.layouts[0].views:
+            inputs.check_outcome()
         correction = method.estimate(inputs, job)
         quantities = _targets(inputs, correction)
         wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
@@ -109,7 +111,7 @@ def analyse(
             cautions=correction.cautions,
             notes=problems.notes,
             curve=correction.curve() if correction.curve else None,
-            details=details(inputs, correction, found[kinds[0]], gridded) if detailed else None,
+            details=details(inputs, correction, found[kinds[0]], method, gridded) if detailed else None,
         )
 
 

@@ -1,6 +1,6 @@
 """What a fit leaves behind."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -11,7 +11,9 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Curve
 from polars_mecor.core.assumptions.testing import Findings
 from polars_mecor.core.diagnostics import Diagnosis
+from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.inference.intervals import Estimate
+from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.errors import MecorWarning
@@ -28,8 +30,14 @@ class Details:
     attenuation: Estimate | None
     """One for each diagnosis."""
     calibrated: Mapping[Pattern, Array]
-    """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid."""
+    """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid.
+
+    A loading on an entry that is centred within strata is one on minus its shift alone.
+    """
     slots: tuple[int, ...]
+    typical_error: Mapping[int, Array]
+    """By its entry, for a covariate whose rows differ in precision and share one calibration: the error that this
+    calibration is for, as a variance or as a share of one reading's."""
     residual_sd: Array
     report: object
     """As `Correction.report`."""
@@ -66,7 +74,9 @@ class Solution:
     details: Details | None
 
 
-def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
+def details(
+    inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], method: Method, gridded: bool
+) -> Details:
     fit = inputs.without_problems().least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.fitter is None else np.full(1, np.nan)
     calibrated = {} if gridded or correction.calibrated is None else _calibrations(inputs, correction)
@@ -75,9 +85,28 @@ def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate
         attenuation=found.get("attenuation"),
         calibrated=calibrated,
         slots=correction.slots,
+        typical_error=dict(_typical_errors(inputs, correction, method)),
         residual_sd=residual_sd,
         report=correction.report() if correction.report else None,
     )
+
+
+def _typical_errors(inputs: Inputs, correction: Correction, method: Method) -> Iterator[tuple[int, Array]]:
+    total = inputs.totals.pooled()
+    for study in inputs.model.studies:
+        measures = study.measures
+        if study.row_sd is not None:
+            yield study.entry, total.products[:, study.row_sd, study.row_sd] / total.weight
+        elif (
+            measures
+            and study.kind == "Replicates"
+            and method.replicates != "first"
+            and measures.slot not in correction.slots
+        ):
+            yield (
+                study.entry,
+                mean_share(inputs.totals, measures.slot) if measures.averaged else np.ones_like(total.weight),
+            )
 
 
 def _calibrations(inputs: Inputs, correction: Correction) -> dict[Pattern, Array]:
@@ -87,6 +116,8 @@ def _calibrations(inputs: Inputs, correction: Correction) -> dict[Pattern, Array
     for counts in _likely_counts(patterns, slots):
         by_slot = dict(zip(slots, counts, strict=True))
         loadings = correction.calibrated(tuple(by_slot.get(slot, 0) for slot in range(len(patterns[0]))))
+        for view in inputs.totals.layout.views.values():
+            loadings = loadings + loadings[..., list(view.centred.values())] @ inputs.model.identity[list(view.centred)]
         loadings = loadings - loadings @ inputs.totals.origin[:, :, None] * inputs.model.identity[0]
         calibrated[counts] = loadings.reshape(loadings.shape[-3:])
     return calibrated

@@ -74,11 +74,14 @@ def statement(tables: Tables) -> Iterator[str]:
 def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Callable[[int, str], str]]]:
     """The groups concerned, the warning's class, and its words given the first such group and a list of them all."""
     findings = tables.solution.findings
+    warned = {(each.study.entry, each.kind): findings.contradicted(each) for each in findings.tests}
     for each in findings.tests:
-        chosen = each.kind in ("outcome", "substitute")
+        bad = warned[each.study.entry, each.kind]
+        if each.kind == "substitute":
+            bad = bad & ~warned.get((each.study.entry, "outcome"), np.False_)  # One warning of a subset is enough.
         yield (
-            findings.contradicted(each),
-            NonRandomSubsetWarning if chosen else AssumptionWarning,
+            bad,
+            NonRandomSubsetWarning if each.kind in COLUMNS["subset_p_value"] else AssumptionWarning,
             partial(_words, tables, each),
         )
 

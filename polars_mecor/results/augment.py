@@ -1,11 +1,15 @@
 """Apply a fit's calibration to rows, lazily."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
@@ -18,18 +22,19 @@ def augment(tables: Tables, table: Table) -> pl.LazyFrame:
     names = [f"{study.name}_calibrated" for study in tables.model.studies]
     if taken := [name for name in names if name in own]:
         raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
-    frame, guesses = _calibrated(tables, table, {})
+    frame, guesses = _calibrated(tables, table, None)
     return frame.select(
         pl.selectors.by_index(range(len(own))), *(guess.alias(name) for guess, name in zip(guesses, names, strict=True))
     )
 
 
-def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple[pl.LazyFrame, list[pl.Expr]]:
+def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int] | None) -> tuple[pl.LazyFrame, list[pl.Expr]]:
     """Join each row to the loadings of its group and pattern. Give that frame, and expressions that apply them.
 
-    `fixed` overrides the counts in some slots.
+    `fixed` overrides the counts in some slots, and gives every row the typical error.
     """
     naming, found = tables.naming, details(tables)
+    own_error, fixed = fixed is None, fixed or {}
     if naming.grid is not None:
         raise MecorError(
             "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
@@ -50,15 +55,23 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
         pl.Series(naming.counts[slot], counts[pattern, j]) for j, slot in enumerate(found.slots) if slot not in fixed
     ]
     keys = [pl.col(column.name).cast(pl.Int64) for column in lookup]
-    for name, column in zip(naming.by, [] if naming.groups is None else naming.groups[group], strict=True):
-        lookup.append((column.cast(pl.String) if values.is_text(column.dtype) else column).alias(name))
-        keys.append(pl.col(name))
+    lookup += _group_keys(tables, group)
+    keys += map(pl.col, naming.by)
+    shifts = _shifts(tables, table, used)
+    values_of = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | shifts.values
     cells = {
         (a, j): pl.Series(f"__mecor_loading_{a}_{j}", loadings[:, a, j])
         for a in range(loadings.shape[1])
         for j in [0, *used]
     }
-    loading = {place: pl.col(cell.name) if keys else pl.lit(cell[0]) for place, cell in cells.items()}
+    typical = {
+        entry: pl.Series(f"__mecor_typical_{entry}", variance[group]) for entry, variance in found.typical_error.items()
+    }
+
+    def looked_up(column: pl.Series) -> pl.Expr:
+        return pl.col(column.name) if keys else pl.lit(column[0])
+
+    loading = {place: looked_up(cell) for place, cell in cells.items()}
     # A level that a group never had has no calibration. An outcome's depends on no predictor but the arm.
     known, lists = [], []
     for code, present in zip(naming.codes, tables.solution.levels, strict=True):
@@ -67,18 +80,77 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int]) -> tuple
             known.append(pl.col(code).is_in(pl.col(held.name) if keys else held[0].to_list()))
             lists.append(held.gather(group))
     guesses: list[pl.Expr] = []
-    for a in range(loadings.shape[1]):
-        parts = [
-            pl.when(loading[a, j] == 0).then(0.0).otherwise(loading[a, j] * pl.col(naming.entries[j - 1])) for j in used
-        ]
-        guesses.append(pl.when(pl.all_horizontal(True, *known)).then(sum(parts, loading[a, 0]).fill_nan(None)))
-    frame = naming.recipe.add_to(table, [*guesses, *keys])
+    for a, study in enumerate(tables.model.studies):
+        parts = [pl.when(loading[a, j] == 0).then(0.0).otherwise(loading[a, j] * values_of[j]) for j in used]
+        guess = sum(parts, loading[a, 0])
+        if own_error and study.entry in typical:
+            guess = _by_own_error(tables, study, guess, loading[a, study.entry], looked_up(typical[study.entry]))
+        guesses.append(pl.when(pl.all_horizontal(True, *known)).then(guess.fill_nan(None)))
+    frame = naming.recipe.add_to(table, [*guesses, *keys, *map(pl.col, shifts.on)])
     if keys:
-        right = pl.LazyFrame([*lookup, *cells.values(), *lists])
+        right = pl.LazyFrame([*lookup, *cells.values(), *typical.values(), *lists])
         frame = frame.with_columns(keys).join(
             right, on=[each.name for each in lookup], how="left", nulls_equal=True, maintain_order="left"
         )
+    if shifts.on:
+        frame = frame.join(shifts.table, on=shifts.on, how="left", nulls_equal=True, maintain_order="left")
     return frame, guesses
+
+
+def _group_keys(tables: Tables, group: Array) -> list[pl.Series]:
+    """Some groups' keys, as their fields hold them."""
+    naming = tables.naming
+    columns = zip(naming.by, [] if naming.groups is None else naming.groups[group], strict=True)
+    return [
+        (column.cast(pl.String) if values.is_text(column.dtype) else column).alias(name) for name, column in columns
+    ]
+
+
+class Shifts(NamedTuple):
+    """For each entry that is centred within strata, minus its shift, from a table to be joined on some fields."""
+
+    values: Mapping[int, pl.Expr]
+    table: pl.LazyFrame
+    on: list[str]
+
+
+def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
+    views, strata = tables.model.layouts[0].views.values(), tables.naming.strata
+    columns = {
+        j: pl.Series(f"__mecor_shift_{j}", -shift)
+        for view in views
+        for j, shift in zip(view.centred.values(), view.shifts, strict=True)
+        if j in used
+    }
+    if not columns or strata is None:
+        return Shifts({}, pl.LazyFrame(), [])
+    try:
+        tables.naming.recipe.add_to(table, map(pl.col, strata.columns))
+    except MecorError as error:
+        message = f"The calibrated values are those of an average stratum, since this frame lacks the strata. {error}"
+        warnings.warn(SuspectDataWarning(message), stacklevel=5)
+        return Shifts(dict.fromkeys(columns, pl.lit(0.0)), pl.LazyFrame(), [])
+    group, stratum = next(iter(views)).places
+    keys = [*_group_keys(tables, group), *(column for column in strata[stratum] if column.name not in tables.naming.by)]
+    right = pl.LazyFrame([*keys, *columns.values()])
+    return Shifts({j: pl.col(column.name) for j, column in columns.items()}, right, [key.name for key in keys])
+
+
+def _by_own_error(tables: Tables, study: ErrorProne, guess: pl.Expr, slope: pl.Expr, typical: pl.Expr) -> pl.Expr:
+    """A calibration of slope λ moves a value by 1 − λ of its way to the mean. With ρ times the error that it is for, a
+    value should move by ρ (1 − λ) / (λ + ρ (1 − λ))."""
+    entries, measures = tables.naming.entries, study.measures
+    measured = pl.col(entries[study.entry - 1])
+    if measures is None:
+        assert study.row_sd is not None
+        ratio = pl.when(typical > 0).then(pl.col(entries[study.row_sd - 1]) ** 2 / typical).otherwise(0.0)
+    else:
+        count = pl.col(tables.naming.counts[measures.slot])
+        ratio = 1 / count / typical
+        if measures.gap is not None and not measures.averaged:
+            towards_mean = pl.col(entries[measures.gap - 1]) * (1 - 1 / count)
+            measured, guess = measured + towards_mean, guess + slope * towards_mean
+    return measured - (measured - guess) * ratio / (slope + ratio * (1 - slope))
 
 
 def calibration_points(tables: Tables, table: Table, most: int) -> Iterator[tuple[list[str], pl.DataFrame]]:

@@ -91,6 +91,9 @@ def test_groups_may_take_several_passes(monkeypatch):
     same(tidy(frame.lazy(), "replicates", **options), expected)
 
 
+@pytest.mark.filterwarnings(
+    "ignore::polars_mecor.AssumptionWarning"
+)  # Rounding the truth makes the error differential.
 def test_equal_rows_are_dealt_apart():
     frame = people(30_000, seed=6).with_columns(pl.col("y", "s", "x").round())
     drawn = pm.regcal(frame.sort("y"), "y", VALIDATION, inference="bootstrap", seed=0)

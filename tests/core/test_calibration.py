@@ -136,7 +136,7 @@ def stratified(n, size, validated, seed=0):
     ],
 )
 def test_strata_of_any_size_give_the_true_effect(study, method, size, validated):
-    with ignoring(pm.AssumptionWarning, pm.NonRandomSubsetWarning):
+    with ignoring(pm.AssumptionWarning):
         got = pm.regcal(
             stratified(30_000, size, validated), SURVIVAL, study, family="cox", strata="stratum", method=method
         )

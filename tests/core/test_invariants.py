@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import polars_mecor as pm
 from polars_mecor.core.scan import panes
 from polars_mecor.frames.source import running
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, SELECTED, VALIDATION, same, tidy, tidy_half
+from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, SELECTED, VALIDATION, ignoring, same, tidy, tidy_half
 
 every = pytest.mark.parametrize("name", CALLS)
 TRUE_X = ["x", "w", "w2", "w3"]
@@ -66,7 +66,8 @@ def moved(name, *changes):
         study, *rest = arguments[key] if key == "predictors" else [arguments[key]]
         study = dataclasses.replace(study, data=OTHERS.with_columns(changes))
         arguments[key] = [study, *rest] if key == "predictors" else study
-    return pm.fit(PEOPLE.with_columns(changes), **arguments).tidy()
+    with ignoring(pm.AssumptionWarning):
+        return pm.fit(PEOPLE.with_columns(changes), **arguments).tidy()
 
 
 DEPEND_ON_UNITS = ["assumed model", "differential assumed", *(name for name in CALLS if "interaction" in name)]

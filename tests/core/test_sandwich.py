@@ -121,15 +121,17 @@ def test_few_clusters_get_a_warning_and_wider_intervals():
     assert (row["conf_high"] - row["estimate"]) / row["std_error"] > 2.77
 
 
-def test_a_subset_chosen_by_outcome_is_flagged_and_weights_mend_it():
+def test_a_subset_chosen_by_outcome_is_flagged_and_its_chances_mend_it():
     frame = pm.datasets.covariate_validation(20_000, subset=1, effect=1)
     chance = pl.when(pl.col("y") - 2 * pl.col("z") > 1.5).then(0.6).otherwise(0.05)
     chosen = pl.Series(np.random.default_rng(0).random(frame.height)) < frame.select(chance).to_series()
     frame = frame.with_columns(
         x=pl.when(chosen).then("x"), weight=1 / pl.when(chosen).then(chance).otherwise(1 - chance)
     )
-    with pytest.warns(pm.NonRandomSubsetWarning, match="weights="):
+    with pytest.warns(pm.NonRandomSubsetWarning, match="probability="):
         biased = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"]).row(1, named=True)
     mended = pm.regcal(frame, "y", [pm.Validation("x_star", "x"), "z"], weights="weight").row(1, named=True)
+    chances = pm.regcal(frame, "y", [pm.Validation("x_star", "x", probability=chance), "z"]).row(1, named=True)
+    assert abs(chances["estimate"] - 1) < 3 * chances["std_error"] < abs(biased["estimate"] - 1)
     assert not biased["conf_low"] < 1 < biased["conf_high"]
     assert abs(mended["estimate"] - 1) < 3 * mended["std_error"]

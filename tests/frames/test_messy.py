@@ -163,7 +163,7 @@ def test_odd_names(name):
 def test_a_likely_missing_value_code(column, code):
     frame = FRAME.with_columns(pl.when(row < 3).then(code).otherwise(column).alias(column))
     with (
-        ignoring(pm.WeakCalibrationWarning),
+        ignoring(pm.WeakCalibrationWarning, pm.AssumptionWarning),
         pytest.warns(pm.SuspectDataWarning, match=f"'{column}' is {code} in 3 rows"),
     ):
         fitted(frame)

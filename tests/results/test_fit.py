@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, REPLICATES, VALIDATION, arrays, least_squares, people
+from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, REPLICATES, VALIDATION, arrays, ignoring, least_squares, people
 
 KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
 FIT = pm.fit(PEOPLE, "y", [VALIDATION, "z"], inference=KINDS, seed=0)
@@ -17,7 +17,8 @@ y, x, s, z = arrays(PEOPLE, "y x s z")
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("by", [None, "half"])
 def test_every_method_of_every_fit(name, by):
-    fit = pickle.loads(pickle.dumps(pm.fit(PEOPLE, **CALLS[name], by=by)))
+    with ignoring(pm.AssumptionWarning):
+        fit = pickle.loads(pickle.dumps(pm.fit(PEOPLE, **CALLS[name], by=by)))
     table, groups = fit.tidy(), 2 if by else 1
     covariance = fit.vcov().select(table["term"].unique(maintain_order=True).to_list()).to_numpy()
     size = covariance.shape[1]
@@ -26,7 +27,8 @@ def test_every_method_of_every_fit(name, by):
     )
     assert_allclose(fit.naive()["estimate"], table["naive_estimate"])
     assert fit.glance().height == groups and fit.glance()["attenuation"].is_between(0.4, 1.3).all()
-    for frame in fit.error_model(), fit.matrix(), fit.diagnostics():
+    refitted = "interaction" in name or name == "auxiliary"
+    for frame in fit.error_model(), fit.diagnostics(), *([] if refitted else [fit.matrix()]):
         assert (frame.columns[0] == "half") == bool(by)
     assert f"{table['estimate'][1]:.6f}" in fit.summary()
     augmented = fit.augment(PEOPLE.lazy())
@@ -35,8 +37,17 @@ def test_every_method_of_every_fit(name, by):
     assert augmented.select(pl.selectors.ends_with("_calibrated")).collect().null_count().sum_horizontal().item() == 0
 
 
+UNLIKE_THE_FIT = ["interaction", "interaction assumed", "row variances"]
+"""The first two need products of the values, and the last is fitted with the rows' mean variance."""
+
+
 @pytest.mark.parametrize(
-    "name", [name for name, call in LINEAR.items() if call.get("method") in (None, "validation", "blup")]
+    "name",
+    [
+        name
+        for name, call in LINEAR.items()
+        if call.get("method") in (None, "validation", "blup") and name not in UNLIKE_THE_FIT
+    ],
 )
 def test_the_fit_on_calibrated_values_is_the_estimate(name):
     fit = pm.fit(PEOPLE, **CALLS[name], by="half")

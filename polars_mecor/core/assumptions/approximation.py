@@ -13,9 +13,9 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, dot
 from polars_mecor.core.assumptions.check import Check, Subject, dropping, variances
-from polars_mecor.core.assumptions.replicates import mean_share
 from polars_mecor.core.measurement.calibration import measure, regression
 from polars_mecor.core.measurement.interactions import mean_slope
+from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.quantities import Values
@@ -123,7 +123,7 @@ def _unexplained(subject: Subject, study: ErrorProne) -> Array:
         fit = Regression(inputs.totals, terms[study.entry], terms, absent=inputs.absent[0] | itself)
         attenuation = subject.attenuation(study)
         error = (1 - attenuation) * (
-            mean_share(subject, study) if measures and subject.method.replicates != "first" else 1
+            mean_share(inputs.totals, measures.slot) if measures and subject.method.replicates != "first" else 1
         )
         return fit.sse / fit.weight * attenuation * error / (attenuation + error)
     fit, totals = regression(inputs, study), inputs.samples[measures.sample]
@@ -132,7 +132,7 @@ def _unexplained(subject: Subject, study: ErrorProne) -> Array:
         repeated = totals.patterns(measures.slot, 2)
         df = sum(totals.sums[pattern].weight * (pattern[measures.slot] - 1) for pattern in repeated)
         within = totals.pooled(repeated).products[:, 0, measures.spread] / df
-        variance = variance - within * mean_share(subject, study)
+        variance = variance - within * mean_share(totals, measures.slot)
     if measures.slot in subject.correction.slots:
         variance = variance * (1 - fit.weight / totals.pooled().weight)
     return variance

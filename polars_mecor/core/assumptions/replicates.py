@@ -13,6 +13,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, dot, join, stack
 from polars_mecor.core.assumptions.check import Check, Subject, effect_size, sound, variances
+from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.quantities import Values
@@ -26,14 +27,6 @@ def checks(subject: Subject) -> Iterator[Check]:
                 yield _differential(subject, study)
             if "exchangeable" in assumes:
                 yield _drift(subject, study)
-
-
-def mean_share(subject: Subject, study: ErrorProne) -> Array:
-    """The mean of 1 / k over people with k replicates: how much of one reading's error variance their mean has."""
-    assert study.measures is not None
-    totals, slot = subject.inputs.totals, study.measures.slot
-    patterns = totals.patterns(slot)
-    return sum(totals.sums[pattern].weight / pattern[slot] for pattern in patterns) / totals.pooled(patterns).weight
 
 
 def _regress(subject: Subject, study: ErrorProne, *, on_outcome: bool, of_gap: bool) -> Regression:
@@ -88,7 +81,7 @@ def _drift(subject: Subject, study: ErrorProne) -> Check:
     variance = dot(means.value, apply(gap.covariance, means.value)) + slope**2 * spread / first.rows
     # A drift δ adds δ² / k to the variance within people, which is taken from that of the true values.
     count = sum(inputs.totals.sums[pattern].weight * pattern[measures.slot] for pattern in gap.patterns) / gap.weight
-    excess = quantity(Values())[:, 0] ** 2 / count * mean_share(subject, study)
+    excess = quantity(Values())[:, 0] ** 2 / count * mean_share(inputs.totals, measures.slot)
     return Check(
         kind="drift",
         study=study,

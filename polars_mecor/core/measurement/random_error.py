@@ -23,7 +23,7 @@ from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values
-from polars_mecor.errors import listed
+from polars_mecor.errors import MecorError, listed
 
 STAGE = "calibration"
 
@@ -35,11 +35,23 @@ def spread_kurtosis(totals: Totals, slot: int) -> Array:
     return 12 * totals.pooled(patterns).rows / np.maximum(df, 1)
 
 
+def mean_share(totals: Totals, slot: int) -> Array:
+    """The mean of 1 / k over people with k replicates: how much of one reading's error variance their mean has."""
+    patterns = totals.patterns(slot)
+    return sum(totals.sums[pattern].weight / pattern[slot] for pattern in patterns) / totals.pooled(patterns).weight
+
+
 class RandomError:
     """The errors of some covariates. Matrices have a row and a column for each."""
 
     def __init__(self, inputs: Inputs, studies: Sequence[ErrorProne]) -> None:
         self._inputs, self.studies = inputs, studies
+        for study in studies:
+            if study.interactions and study.row_sd is not None:
+                raise MecorError(
+                    f"An interaction of {study.substitute!r} can't be corrected with a variance for each row. Give "
+                    "one variance, or fit each level of the other variable with by=."
+                )
         self._pairs = list(combinations_with_replacement(range(len(studies)), 2))
         self._within = {pair: self._pool(*pair) for pair in self._pairs if self._replicated(*pair)}
         self._observed = {a: self._variance(study) for a, study in enumerate(studies) if study.reliability is not None}

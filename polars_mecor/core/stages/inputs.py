@@ -197,6 +197,10 @@ class Inputs:
         """Report a fault in the model itself. Estimators do this first, as it would otherwise be blamed on a subset."""
         return self.least_squares
 
+    def check_outcome(self) -> Component:
+        """Report a fault in the family's own fit, such as strata that hold no comparison."""
+        return self.naive
+
     @cached_property
     def naive(self) -> Component:
         """The uncorrected fit."""

@@ -44,7 +44,8 @@ class Audit:
     missing: Counter[str] = field(default_factory=Counter)
     dropped: Counter[int] = field(default_factory=Counter)
     """By group."""
-    extremes: dict[str, Extremes] = field(default_factory=dict)
+    extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
+    """By label and column."""
     faults: Counter[str] = field(default_factory=Counter)
     """By message, the rows that are an error."""
     distinct: dict[str, frozenset[float]] = field(default_factory=dict)
@@ -105,7 +106,8 @@ class Audit:
                 _enforce(watch, values)
             if first_pass and watch.rule != "code":
                 found = Extremes.of(watch.label, values, lows.get(watch.column))
-                self.extremes[watch.label] = self.extremes.get(watch.label, Extremes()) + found
+                key = watch.label, watch.column
+                self.extremes[key] = self.extremes.get(key, Extremes()) + found
         return columns
 
     def _look_for_a_third_value(self, label: str, values: Array) -> None:
@@ -146,7 +148,7 @@ class Audit:
             yield DroppedRowsWarning(
                 f"Dropped {self.rows - self.kept:,} of {self.rows:,} rows of {where}. {' '.join(causes)}"
             )
-        for label, extremes in self.extremes.items():
+        for (label, _), extremes in self.extremes.items():
             yield from extremes.warnings(label)
 
 

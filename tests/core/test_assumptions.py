@@ -1,0 +1,98 @@
+"""The tests of the assumptions: they warn of what matters, and of nothing else."""
+
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import polars_mecor as pm
+from polars_mecor.frames.source import fetch
+from tests.frames.test_streaming import watched
+from tests.helpers import PEOPLE, VALIDATION, arrays, ignoring
+from tests.simulation.assumptions import BLUP, BROKEN, CLEAN, REPLICATES, Setting, cohort
+
+WORDS = {
+    "Differential": "is differential",
+    "Drift": "drift",
+    "Repeated": "first reading differs.*method='standard'",
+    "Subset": "outcome differs.*probability=",
+    "Skewed": "is skewed|curved calibration",
+    "Large": "too large.*mle",
+}
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_broken_assumption_is_named(name):
+    _, said = BROKEN[name].run(np.random.default_rng(0), n=20_000)
+    pattern = WORDS[name.split()[0].rstrip(",")]
+    assert pl.Series(list(map(str, said)), dtype=pl.String).str.contains(pattern).any(), said
+    assert {type(each) for each in said} <= {pm.AssumptionWarning, pm.NonRandomSubsetWarning}
+
+
+@pytest.mark.parametrize("name", CLEAN)
+def test_a_large_clean_study_is_let_be(name):
+    fit, said = CLEAN[name].run(np.random.default_rng(0), n=40_000)
+    assert not said and "Assumes that" in fit.summary()
+    assert fit.diagnostics()["differential_p_value"].is_between(0, 1).all()
+
+
+def test_clean_studies_are_seldom_warned():
+    rng = np.random.default_rng(0)
+    assert sum(bool(CLEAN["Validation"].run(rng, pm.regcal, n=400)[1]) for _ in range(200)) <= 6
+
+
+def test_a_departure_that_moves_nothing_is_shown_and_not_warned_of():
+    fit, said = CLEAN["Validation"].run(np.random.default_rng(0), n=1_000_000, recall=0.012)
+    assert not said and fit.diagnostics()["differential_p_value"][0] < 1e-4
+
+
+def test_rows_repeated_after_a_high_reading_suit_the_standard_method():
+    table, said = Setting(REPLICATES, world={"drawn_on": "w"}).run(np.random.default_rng(0), pm.regcal, n=100_000)
+    assert not said and abs(table["estimate"][1] - 0.5) < 3 * table["std_error"][1]
+
+
+def test_the_p_value_is_that_of_the_substitute_given_the_truth():
+    y, x, s, z = arrays(PEOPLE.drop_nulls("x"), "y x s z")
+    fit = sm.OLS(y, sm.add_constant(np.column_stack([s, x, z]))).fit
+    expected = max(fit().pvalues[1], fit(cov_type="HC3").pvalues[1])
+    found = pm.fit(PEOPLE, "y", [VALIDATION, "z"]).diagnostics()["differential_p_value"]
+    assert found[0] == pytest.approx(expected, rel=0.02)
+
+
+def test_copies_of_a_person_add_no_evidence():
+    people = cohort(np.random.default_rng(1), 400).with_row_index("person")
+    with ignoring(pm.MecorWarning):
+        once, often = (
+            pm.fit(frame, "y", [REPLICATES, "z"], cluster="person", **BLUP).diagnostics()
+            for frame in (people, pl.concat([people] * 10))
+        )
+    columns = ["f_statistic", "differential_p_value", "drift_p_value"]
+    assert_allclose(often.select(columns), once.select(columns), rtol=0.25)
+
+
+def test_beyond_the_budget_they_need_no_pass(monkeypatch):
+    data, model = cohort(np.random.default_rng(0), recall=0.5), ("y", [pm.Validation("w", "x"), "z"])
+    with pytest.warns(pm.AssumptionWarning):
+        expected = pm.fit(data, *model, weights="weight").diagnostics()
+    monkeypatch.setattr(fetch, "BUDGET", 100)
+    lazy, scans = watched(data)
+    with pytest.warns(pm.AssumptionWarning):
+        found = pm.fit(lazy, *model, weights="weight").diagnostics()
+    assert len(scans) == 2
+    assert_allclose(found["differential_p_value"], expected["differential_p_value"], rtol=1e-6)
+
+
+def test_a_warning_names_its_groups():
+    rng = np.random.default_rng(0)
+    data = pl.concat([cohort(rng, recall=0.5 * (site == "b")).with_columns(site=pl.lit(site)) for site in "abc"])
+    with pytest.warns(pm.AssumptionWarning, match="differential for site='b':"):
+        pm.regcal(data, "y", [pm.Validation("w", "x"), "z"], by="site")
+
+
+@pytest.mark.parametrize("method", ["blup", "simex"])
+def test_errors_whose_covariance_is_not_seen(method):
+    first = pl.col("half") == "a"
+    data = PEOPLE.with_columns(v2=pl.when(first).then("v2"), w2=pl.when(~first).then("w2"))
+    with pytest.warns(pm.AssumptionWarning, match="covariance can't be estimated"):
+        pm.fit(data, "y", [pm.Replicates(["w", "w2"]), pm.Replicates(["v", "v2"])], method=method)
