@@ -15,6 +15,8 @@ from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
 
 MOST_BLOCKS = 2048
+PICKS = 30_000
+"""How many are made at a time, so that they stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,16 @@ class Pools:
     def _draw(self, generator: np.random.Generator, n: int) -> Array:
         sizes, total = self.sizes, self.sizes.sum()
         drawn = sizes if self.present is None else sizes - 1
-        # One uniform number for each pick, in order, so that the draws don't depend on how they are batched.
-        picks = (generator.random((n, drawn.sum())) * np.repeat(sizes, drawn)).astype(np.intp)
-        picks += np.repeat(np.cumsum(sizes) - sizes, drawn) + total * np.arange(n)[:, None]
-        counts = np.bincount(picks.ravel(), minlength=n * total).reshape(n, total)
+        scale, first = np.repeat(sizes.astype(float), drawn), np.repeat(np.cumsum(sizes) - sizes, drawn)
+        counts, step = np.empty((n, total)), max(PICKS // total, 1)
+        for some in (counts[start : start + step] for start in range(0, n, step)):
+            # One uniform number for each pick, in order, so that the draws don't depend on how they are batched.
+            picks = (generator.random((len(some), len(scale))) * scale).astype(np.intp)
+            picks += first
+            picks += total * np.arange(len(some))[:, None]
+            some[:] = np.bincount(picks.ravel(), minlength=some.size).reshape(some.shape)
         if self.present is None:
-            return counts.astype(float)
+            return counts
         return counts[:, self.present] * np.repeat(sizes / drawn, sizes)[self.present]
 
 

@@ -27,20 +27,37 @@ MOST_INFLATION = 0.05
 
 def scrambled(values: Array, key: Array | int = 0) -> Array:
     """SplitMix64's mixer, which is the same on every machine."""
-    x = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x ^= x >> np.uint64(shift)
-        x *= np.uint64(factor)
+    x = values.astype(np.uint64)
+    for part in _pieces(len(x)):
+        some = x[part]
+        some *= np.uint64(0x9E3779B97F4A7C15)
+        some += key
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            some ^= some >> np.uint64(shift)
+            some *= np.uint64(factor)
     return x
 
 
 def fingerprints(chunk: Chunk, layout: Layout) -> Array:
     """The bits of a mix of each row's values, less the last few, which an aggregation upstream may round either way."""
     mix = np.zeros(len(chunk))
-    for j, column in zip(layout.stored, chunk.columns, strict=True):
-        if layout.entries[j].slot is None and j not in layout.unread:
-            mix += column * np.log(j + 1.5)
-    return mix.view(np.uint64) >> np.uint64(16)
+    used = [
+        (column, np.log(j + 1.5))
+        for j, column in zip(layout.stored, chunk.columns, strict=True)
+        if layout.entries[j].slot is None and j not in layout.unread
+    ]
+    for part in _pieces(len(mix)):
+        some = mix[part]
+        for column, factor in used:
+            some += column[part] * factor
+    bits = mix.view(np.uint64)
+    bits >>= np.uint64(16)
+    return bits
+
+
+def _pieces(n: int) -> list[slice]:
+    """Runs short enough to stay in the cache."""
+    return [slice(start, start + 16_000) for start in range(0, n, 16_000)]
 
 
 @dataclass

@@ -71,7 +71,8 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
         yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
         return
     for pattern, rows in chunk.patterns():
-        for panes in runs(rows, capacity) if unit is None else packed(rows, unit[rows], capacity):
+        # A unit's rows are scattered through the chunk, and a larger tile picks several from each line of the cache.
+        for panes in runs(rows, capacity) if unit is None else packed(rows, unit[rows], 4 * capacity):
             yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
 
 
