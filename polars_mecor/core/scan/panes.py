@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.chunks import stable_order
 
 LONGEST_PANE = 2000
@@ -58,10 +58,10 @@ def runs(rows: Array, capacity: int) -> Iterator[Packing]:
 
 def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Packing]:
     """Sort rows by unit, and give each unit panes of its own."""
-    order = stable_order(unit)
-    rows, unit = rows[order], unit[order]
-    starts = run_starts(unit)
-    counts = np.diff(starts, append=len(unit))
+    rows, counts = rows.take(stable_order(unit)), np.bincount(unit)
+    units = np.flatnonzero(counts)
+    counts = counts[units]
+    starts = np.cumsum(counts) - counts
     typical = len(unit) / len(starts)
     length = int(min(counts.max() if counts.max() <= 1.5 * typical else np.ceil(typical / 2), LONGEST_PANE))
     needed = -(-counts // length)
@@ -73,9 +73,9 @@ def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Packing]:
         low, high = first[at : at + step, None], last[at : at + step, None]
         places = low + np.arange(length)
         yield Packing(
-            rows[np.minimum(places, high).ravel()],
+            rows.take(np.minimum(places, high).ravel()),
             length,
             (high - low + 1)[:, 0],
-            unit[low[:, 0]],
+            units[owner[at : at + step]],
             np.flatnonzero(places > high),
         )

@@ -72,7 +72,7 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
         return
     for pattern, rows in chunk.patterns():
         # A unit's rows are scattered through the chunk, and a larger tile picks several from each line of the cache.
-        for panes in runs(rows, capacity) if unit is None else packed(rows, unit[rows], 4 * capacity):
+        for panes in runs(rows, capacity) if unit is None else packed(rows, unit.take(rows), 4 * capacity):
             yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
 
 
@@ -118,14 +118,16 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
         elif isinstance(places, slice):
             np.subtract(values := column[places], shift[j], out=z[j, : len(values)])
         else:
-            np.subtract(picked(column, places).reshape(-1, panes.length), shift[j], out=z[j].reshape(-1, panes.length))
+            by_pane = np.asarray(column, float).take(places, mode="clip", out=z[j]).reshape(-1, panes.length)
+            by_pane -= shift[j]
     for (a, b), j in layout.products.items():
         np.multiply(z[a], z[b], out=z[j])
     return z
 
 
 def _tile(chunk: Chunk, pattern: Pattern, panes: Packing, z: Array) -> Tile:
-    z[:, panes.blank] = 0
+    for entry in z:
+        entry[panes.blank] = 0
     weight = None if chunk.weight is None else picked(chunk.weight, panes.places).reshape(-1, panes.length)
     stacked = z.reshape(len(z), -1, panes.length).transpose(1, 0, 2)
     return Tile(
