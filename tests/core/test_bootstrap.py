@@ -144,3 +144,14 @@ def test_external_data_are_resampled_within_each_group(most_rows, monkeypatch):
     errors = fit.tidy("sandwich").filter(term="x")["std_error"]
     assert errors[1] > 1.3 * errors[0]
     assert_allclose(fit.tidy()["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.12)
+
+
+@pytest.mark.parametrize("most_rows", [100, units.MOST_ROWS])
+def test_a_subset_drawn_with_known_chances_has_no_fixed_size(most_rows, monkeypatch):
+    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    chance = pl.when(pl.col("y") > 2).then(0.9).otherwise(0.2)
+    frame = people(12_000, seed=10).drop_nulls("x")
+    frame = frame.with_columns(x=pl.when((pl.col("years") - 0.5) / 1.5 < chance).then("x"))
+    study = pm.Validation("s", "x", probability=chance)
+    fit = pm.fit(frame, "y", study, inference=["bootstrap", "sandwich"], n_boot=2000, seed=0)
+    assert_allclose(fit.tidy()["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.08)

@@ -1,6 +1,6 @@
 """From the influence of each row or cluster to a covariance.
 
-Clusters are compared only within their survey stratum h, which has n of them (Wolter 2007, chapters 4 and 6):
+Clusters are compared only within their survey stratum h, which has n of them:
 
     from influences u:  V = Σ n / (n − 1) (u − ūₕ)(u − ūₕ)',
     from deletions:     V = Σ (n − 1) / n (β₋ − β)(β₋ − β)',
