@@ -83,7 +83,8 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
         group = phases.group(number)
         if group.fit.status[0] != CONVERGED and (alone := group.alone().fit).status[0] == UNBOUNDED:
             # A level with no validated event has scores that only extreme weights could balance, if any.
-            group = group.without(alone.runaway[0])
+            # If no other row has one either, the naive fit has left them out already.
+            group = group.without(alone.runaway[0] & (alone.held.sum() > naive.naive.held[number].sum()))
         if (reason := checks.unfit(phases, number, group)) is None:
             groups[number] = group
         else:
