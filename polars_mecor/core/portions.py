@@ -17,7 +17,7 @@ from polars_mecor.core.solution import Solution
 
 MOST_CELLS = 1_000_000
 """Groups are fitted at once unless one matrix for each would be more numbers than this."""
-PORTION_CELLS = 500_000
+PORTION_CELLS = 300_000
 
 
 def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) -> Solution:
