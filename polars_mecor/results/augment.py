@@ -58,7 +58,7 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int] | None) -
     lookup += _group_keys(tables, group)
     keys += map(pl.col, naming.by)
     shifts = _shifts(tables, table, used)
-    values_of = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | shifts.values
+    values_of = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | dict(shifts.values)
     cells = {
         (a, j): pl.Series(f"__mecor_loading_{a}_{j}", loadings[:, a, j])
         for a in range(loadings.shape[1])
