@@ -1,5 +1,6 @@
 import io
 import json
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
@@ -66,6 +67,24 @@ def test_names_are_only_data():
     chart = pm.fit(frame, "y", pm.Validation("s", name), by=name + "2").plot()
     assert "a.b[0]" not in json.dumps({key: value for key, value in chart.to_dict().items() if key != "datasets"})
     assert "&lt;b&gt;" in svg(chart) and "<b>" not in svg(chart)
+
+
+@pytest.mark.parametrize("name", ["SBP\n(mmHg)", "a.b[0]", 'it\'s "so"', "C:\\users\\", "^.*$", "a:b\u2028"])
+def test_charts_take_any_label(name):
+    frame = PEOPLE.with_columns(half=pl.col("half") + name).rename({"s": name, "x": f"true {name}", "half": f"{name}2"})
+    study = pm.Validation(name, f"true {name}")
+    fit = pm.fit(frame, "y", study, by=f"{name}2", **DRAWN)
+    grid = pl.DataFrame({"scenario": [Decimal("0.6"), Decimal("0.7")], "Intercept": 0.0, name: [0.6, 0.7]})
+    charts = [fit.plot(), fit.plot("bootstrap"), fit.plot(data=frame)]
+    charts.append(pm.fit(frame, "y", pm.AssumedModel(name, grid)).plot())
+    charts.append(pm.fit(frame, "y", study, method="debias", by=f"{name}2").plot("precision"))
+    for chart in charts:
+        assert 'aria-roledescription="axis"' in svg(chart)
+
+
+def test_the_calibration_chart_draws_every_partition():
+    fit, parts = pm.fit(PEOPLE, "y", VALIDATION), pm.Partitions([PEOPLE[:100], PEOPLE[100:].reverse().lazy()])
+    assert rows(fit.plot(data=parts)).sort("measured").equals(rows(fit.plot(data=PEOPLE)).sort("measured"))
 
 
 @pytest.mark.parametrize(
