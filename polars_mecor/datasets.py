@@ -156,5 +156,5 @@ def predicted_labels(
     """
     p = _People(n, subset, effect, reliability, seed)
     label = p.label()
-    probability = expit(4 * p.measure(2.0 * label - 1) + 1.5 * p.x)
+    probability = expit(4 * p.measure(2.0 * label - 1) + 2.5 * p.x)
     return pl.DataFrame({"y_star": probability, "x": p.x, "z": p.z, "y": p.in_subset(label).cast(pl.Int8)})

@@ -83,10 +83,8 @@ def matrix(tables: Tables) -> pl.DataFrame:
 
 def _diagnostics(tables: Tables) -> dict[str, Array]:
     """With a last axis of error-prone variables."""
-    found, blank = (
-        tables.solution.diagnoses,
-        np.full((*tables.solution.failed.shape, len(tables.model.studies)), np.nan),
-    )
+    found = tables.solution.diagnoses
+    blank = np.full((*tables.solution.failed.shape, len(found)), np.nan)
     attenuation = details(tables).attenuation or Estimate(blank, blank, blank)
 
     def each(name: str) -> Array:

@@ -1,6 +1,7 @@
 """Raking against a dense textbook version, its jackknife, and itself under changes that shouldn't matter."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -270,6 +271,33 @@ def test_order_partitions_and_groups_change_nothing(name, options):
     same(debias(parts, name, **options), expected, 1e-6)
     both = pl.concat([registry(seed=1).with_columns(study=1), DATA.with_columns(study=0)])
     same(debias(both, name, by="study", **options).filter(study=0), expected, 1e-6)
+
+
+def test_each_way_to_call_it_and_other_processes():
+    expected = debias(DATA, "linear", cluster="clinic")
+    same(DATA.mecor.debias("y ~ Validation(w, x, probability=p) + z", cluster="clinic"), expected)
+    same(DATA.lazy().mecor.fit("y", [X, "z"], method="debias", cluster="clinic").tidy(), expected)
+
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, *call):
+            return super().submit(*pickle.loads(pickle.dumps(call)))
+
+    with Pickling(1) as executor:
+        same(debias(pm.Partitions([DATA[:100], DATA[100:]], executor), "linear", cluster="clinic"), expected)
+
+
+@pytest.mark.parametrize("substitute", ["said", "ill_star"])
+def test_a_category_in_an_interaction_is_its_indicators(substitute):
+    words = {"status": "ill_ref", "said": pl.col("ill_star") > 0.5}
+    data = DATA.with_columns(**words).with_columns(flag="said")
+    data = data.with_columns(pl.col(*words).replace_strict({False: "no", True: "yes"}))
+    table = pm.debias(data, f"y ~ Validation({substitute}, status, within=ill) * half")
+    assert table["term"].to_list() == ["Intercept", "status[yes]", "half[b]", "status[yes]:half[b]"]
+    number = {"said": "flag"}.get(substitute, substitute)
+    same(
+        table.drop("term").with_columns(term=0),
+        pm.debias(data, f"y ~ Validation({number}, ill_ref, within=ill) * half").with_columns(term=0),
+    )
 
 
 def test_units_and_origins_change_nothing():

@@ -82,6 +82,15 @@ def test_charts_take_any_label(name):
         assert 'aria-roledescription="axis"' in svg(chart)
 
 
+def test_a_grid_of_two_assumptions():
+    study = pm.AssumedAccuracy("arm", sensitivity=[0.85, 0.9, 0.95], specificity=[0.9, 0.99])
+    fit = pm.fit(PEOPLE, "ill", [study, "z"], family="binomial", method="mle")
+    drawn, table = rows(fit.plot()), fit.tidy().filter(term="arm")
+    assert drawn["term"].to_list() == [f"arm, specificity = {each}" for each in table["specificity"]]
+    assert drawn.select("assumed", "estimate").rows() == table.select("sensitivity", "estimate").rows()
+    assert "Assumed sensitivity" in svg(fit.plot())
+
+
 def test_the_calibration_chart_draws_every_partition():
     fit, parts = pm.fit(PEOPLE, "y", VALIDATION), pm.Partitions([PEOPLE[:100], PEOPLE[100:].reverse().lazy()])
     assert rows(fit.plot(data=parts)).sort("measured").equals(rows(fit.plot(data=PEOPLE)).sort("measured"))

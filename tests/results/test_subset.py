@@ -118,7 +118,10 @@ def test_charts():
         (lambda: LINEAR.precision([0.5]), "whole numbers"),
         (lambda: LINEAR.precision("many"), "whole numbers"),
         (lambda: LINEAR.precision(301), "more than the 300 rows"),
-        (lambda: pm.fit(DATA, "y", X).precision([100]), "method='debias'"),
+        (
+            lambda: pm.fit(DATA.with_columns(copy="X"), "y", pm.AssumedVariance("copy", 0)).precision([100]),
+            "method='debias'",
+        ),
     ],
 )
 def test_refusals(call, message):

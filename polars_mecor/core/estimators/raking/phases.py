@@ -35,10 +35,10 @@ class TwoPhase:
         self.patterns, self.selection = set(patterns), selection_of(inputs.model)
         self.slot = self.selection.slot if self.selection else None
         self.n_cells = len(self.selection.cells) if self.selection and self.slot is not None else 1
-        rows, own, slopes = scores.validated(patterns)
-        order = true_order(inputs.model, rows)
-        self.rows, self._moments = rows.take(order), scores.moments()
-        self._scores, self._slopes = own.take(order, axis=1), slopes.take(order, axis=1)
+        found = scores.gather(patterns)
+        order = true_order(inputs.model, found.rows)
+        self.rows, self._moments = found.rows.take(order), found.moments
+        self._scores, self._slopes = found.scores.take(order, axis=1), found.slopes.take(order, axis=1)
         self._absent = unfitted(inputs, job.family, slice(None))
         self.n_rows = inputs.totals.pooled().rows
 
@@ -53,8 +53,8 @@ class TwoPhase:
         )
         sizes, scores = np.zeros(self.n_cells), np.zeros(model.outcome)
         for pattern, moments in self._moments.items():
-            sizes[self.cell(pattern)] += moments.totals[number, 0]
-            scores += moments.totals[number, 1:]
+            sizes[self.cell(pattern)] += moments[number, 0, 0]
+            scores += moments[number, 0, 1:]
         root = self.selection.root if self.selection else None
         start, within = rows.weight * (1 if root is None else rows.z[root] ** 2), Cells(cell)
         start = start * within.spread(sizes[cells] / within.sums(start))
@@ -72,9 +72,9 @@ class TwoPhase:
         """For each of a group's patterns: its places among the margins, whether it is validated, and Σ w² a a′."""
         n_cells, size = len(group.cells), len(group.totals)
         for pattern, moments in self._moments.items():
-            if moments.totals[number, 0] > 0:
+            if moments[number, 0, 0] > 0:
                 places = [int(group.cells.searchsorted(self.cell(pattern))), *range(n_cells, size)]
-                yield places, pattern in self.patterns, moments.products[number]
+                yield places, pattern in self.patterns, moments[number, 1:]
 
     def columns(self, group: Group) -> Array:
         """A group's margins, among those of all cells."""

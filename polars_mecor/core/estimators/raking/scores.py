@@ -18,6 +18,7 @@ from polars_mecor.core.families.held import HeldFitter, unfitted
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.scan.sample import Note
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
 
@@ -64,15 +65,17 @@ class Scorer:
         return out if tile.weight is None else out * tile.weight[:, None]
 
 
-@dataclass
-class Moments:
-    """Of the weighted 1 and scores in one pattern, with a leading axis of groups."""
+@dataclass(kw_only=True)
+class Gathered:
+    """What one pass leaves: the validated rows, and the moments of all."""
 
-    totals: Array
-    products: Array
-
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(self.totals + other.totals, self.products + other.products)
+    rows: HeldSample
+    scores: Array
+    """Shape (terms, validated rows)."""
+    slopes: Array
+    """Likewise. A score's derivative in the naive coefficients is minus the outer product of its slope."""
+    moments: dict[Pattern, Array]
+    """Of the weighted 1 and scores, with a leading axis of groups: their totals, stacked on their cross-products."""
 
 
 class Scores:
@@ -100,37 +103,30 @@ class Scores:
             table[:, span] = np.where(used[group][:, None], scores[0], 0)
             # A Cox score also moves with the risk sets. That part is small, and is left out of both sums alike.
             slopes = np.where(terms.curvature > 0, terms.sensitivity[0] / np.sqrt(terms.curvature), 0)
-            self._slopes[:, span], self.inverse[group] = (
-                slopes,
-                invert((slopes * rows.weight) @ slopes.T, ~used[group])[0],
-            )
+            self._slopes[:, span] = slopes
+            self.inverse[group] = invert((slopes * rows.weight) @ slopes.T, ~used[group])[0]
         self._scorer = replace(self._scorer, table=table)
 
     def _scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
         return self._sample.scan(work) if self._held is None else self._held.scan(work)
 
-    def validated(self, patterns: list[Pattern]) -> tuple[HeldSample, Array, Array]:
-        """The rows of some patterns, with their scores and slopes, each of shape (terms, rows).
-
-        A score's derivative in the naive coefficients is minus the outer product of its slope.
-        """
-        scorer = self._scorer
+    def gather(self, validated: list[Pattern]) -> Gathered:
+        scorer, patterns = self._scorer, list(self._sample.totals.sums)
+        note = partial(_note_moments, scorer, {pattern: code for code, pattern in enumerate(patterns)})
         if self._held is not None and scorer.table is not None:
-            inside = np.flatnonzero(np.array([each in patterns for each in self._held.patterns])[self._held.pattern])
-            return self._held.take(inside), scorer.table[:, inside], self._slopes[:, inside]
-        resampled = "bootstrap" in self._job.options.inference
-        rows = HeldSample.gather(self._sample, self._model, canonical=resampled, patterns=patterns)
-        scores, slopes = np.empty((2, scorer.outcome, len(rows)))
-        for group, span in enumerate(map(rows.span, range(rows.n_groups))):
-            x, (residual, variance) = (
-                rows.z[: scorer.outcome, span],
-                scorer.residuals(rows.z[:, span], scorer.value[group]),
-            )
-            scores[:, span], slopes[:, span] = x * residual * scorer.used[group][:, None], x * np.sqrt(variance)
-        return rows, scores, slopes
-
-    def moments(self) -> dict[Pattern, Moments]:
-        return self._scan(partial(_moments, self._scorer))
+            moments = self._held.scan(partial(_note_all, note))
+            inside = np.flatnonzero(np.array([each in validated for each in self._held.patterns])[self._held.pattern])
+            rows, scores, slopes = self._held.take(inside), scorer.table[:, inside], self._slopes[:, inside]
+        else:
+            moments, resampled = self._sample.beside_next_scan(note), "bootstrap" in self._job.options.inference
+            rows = HeldSample.gather(self._sample, self._model, canonical=resampled, patterns=validated)
+            scores, slopes = np.empty((2, scorer.outcome, len(rows)))
+            for group, span in enumerate(map(rows.span, range(rows.n_groups))):
+                residual, variance = scorer.residuals(rows.z[:, span], scorer.value[group])
+                x = rows.z[: scorer.outcome, span]
+                scores[:, span], slopes[:, span] = x * residual * scorer.used[group][:, None], x * np.sqrt(variance)
+        by_pattern = {patterns[code]: each for code, each in moments.items()}
+        return Gathered(rows=rows, scores=scores, slopes=slopes, moments=by_pattern)
 
     def predicted(self, slopes: Array, levels: dict[Pattern, Array]) -> Array:
         """Each cluster's total of weight × (level + slopes × scores): shape (size, clusters).
@@ -145,17 +141,23 @@ class Scores:
         return self._scan(partial(_by_unit, self._scorer, unit, slot, n_cells))
 
 
-def _moments(scorer: Scorer, stream: Iterable[Tile]) -> dict[Pattern, Moments]:
-    found: dict[Pattern, Moments] = {}
-    batch, size = len(scorer.value), scorer.outcome + 1
+def _note_moments(scorer: Scorer, codes: dict[Pattern, int], tile: Tile, sums: dict[int, Array]) -> None:
+    # A pattern that the first pass didn't see is reported when this pass ends.
+    if (code := codes.get(tile.pattern)) is None:
+        return
+    if code not in sums:
+        sums[code] = np.zeros((len(scorer.value), scorer.outcome + 2, scorer.outcome + 1))
+    weighted = scorer.weighted(tile)
+    products = gram(weighted)
+    tile.add_to(sums[code][:, 0], products[:, 0] if tile.weight is None else weighted.sum(axis=-1))
+    tile.add_to(sums[code][:, 1:], products)
+
+
+def _note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
+    sums: dict[int, Array] = {}
     for tile in stream:
-        if tile.pattern not in found:
-            found[tile.pattern] = Moments(np.zeros((batch, size)), np.zeros((batch, size, size)))
-        weighted = scorer.weighted(tile)
-        products = gram(weighted)
-        tile.add_to(found[tile.pattern].totals, products[:, 0] if tile.weight is None else weighted.sum(axis=-1))
-        tile.add_to(found[tile.pattern].products, products)
-    return found
+        note(tile, sums)
+    return sums
 
 
 def _predicted(
@@ -163,7 +165,6 @@ def _predicted(
 ) -> Array:
     summed = np.zeros((slopes.shape[1], n_clusters))
     for tile in stream:
-        # A pattern that the first pass didn't see is reported when this pass ends.
         if tile.pattern in levels and tile.cluster is not None:
             loadings = np.concatenate([tile.own(levels[tile.pattern])[..., None], tile.own(slopes)], axis=-1)
             values, cluster = loadings @ scorer.weighted(tile), tile.pick(tile.cluster).ravel()
