@@ -1,6 +1,5 @@
 """How the data are read."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -147,12 +146,16 @@ def test_an_eager_frame_on_several_threads(name, monkeypatch):
         same(got.tidy(kind), expected.tidy(kind), 1e-8)
 
 
-def test_polars_settings_are_left_as_they_were():
-    tidy(PEOPLE.lazy(), "validation")
-    assert "POLARS_IDEAL_MORSEL_SIZE" not in os.environ
-    with pl.Config(streaming_chunk_size=77):
-        tidy(PEOPLE.lazy(), "validation")
-        assert os.environ["POLARS_IDEAL_MORSEL_SIZE"] == "77"
+def test_polars_settings_are_left_alone_even_during_a_scan(monkeypatch):
+    monkeypatch.setattr(fetch, "BUDGET", 100)
+    before, seen = pl.Config.state(), []
+
+    def look(batch):
+        seen.append(pl.Config.state())
+        return batch
+
+    tidy(PEOPLE.lazy().map_batches(look, streamable=True), "validation")
+    assert len(seen) > 1 and all(each == before for each in seen)
 
 
 @pytest.mark.parametrize("progress", [True, False, None])

@@ -26,6 +26,8 @@ from polars_mecor.progress import bar
 T = TypeVar("T")
 MOST_THREADS = 4
 FEWEST_THREAD_ROWS = 100_000
+MOST_BATCH_KEYS = 20_000
+"""A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
 
 def _chunks(columns: Columns, part: Batches, start: int | None, audit: Audit) -> Generator[Chunk, None, None]:
@@ -78,7 +80,10 @@ class Reader:
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         self._passes += 1
         remote = self._table.executor
-        parts: Sequence[_Held | Batches] = self._held or self._fetched.run(self._query.steps, self._width)
+        small = all(lookup.codes.height <= MOST_BATCH_KEYS for lookup in self._query.lookups)
+        parts: Sequence[_Held | Batches] = self._held or self._fetched.run(
+            self._query.steps, self._width, by_batch=small
+        )
         starts = [*accumulate((each.kept for each in self._audits), initial=0)] if self._audits else [None] * len(parts)
         unit, total = ("partitions", len(parts)) if remote else ("rows", starts[-1])
         stopped = Event()

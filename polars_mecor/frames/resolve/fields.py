@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.fetch import Stream
 from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
@@ -127,18 +128,25 @@ class Fields:
         """How many of the caller's columns and expressions they are."""
         return len({id(each.variable) for each in self.by_name.values()})
 
-    def frames(self) -> list[pl.LazyFrame]:
-        """For each partition, the query of these fields."""
-        frames = []
+    def streams(self) -> list[Stream]:
+        """For each partition, the caller's query and how its columns become these fields."""
+        given: dict[str, pl.Expr] = {}
+        columns: dict[str, pl.Expr] = {}
+        for name, each in self.by_name.items():
+            expr = each.variable.expr
+            columns[name] = expr if expr.meta.is_column() else pl.col(name)
+            given[columns[name].meta.output_name()] = expr if expr.meta.is_column() else expr.alias(name)
+        streams = []
         for part, frame in enumerate(self.table.frames):
-            frame = frame.select(
-                each.read(each.variable.expr, each.variable.dtypes[part]).alias(name)
-                for name, each in self.by_name.items()
-            )
+            query = frame.select(given.values())
+            fields = [
+                each.read(columns[name], each.variable.dtypes[part]).alias(name) for name, each in self.by_name.items()
+            ]
             if self.numbered:
-                frame = frame.with_row_index(ROW_NUMBER).with_columns(pl.col(ROW_NUMBER).cast(pl.Int64) + (part << 40))
-            frames.append(frame)
-        return frames
+                query = query.with_row_index(ROW_NUMBER)
+                fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (part << 40))
+            streams.append(Stream(query, fields))
+        return streams
 
 
 class FieldList:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import polars as pl
@@ -17,11 +18,29 @@ MOST_EAGER_CELLS = 200_000_000
 Steps: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
 
 
+@dataclass(frozen=True)
+class Stream:
+    """The caller's query, with just the columns that the model uses, and the fields that they give row by row.
+
+    Polars buffers dozens of batches between any two steps of a streamed query. Adding no step to it, and working on
+    each batch as it arrives, keeps the peak memory low with no change to Polars' settings.
+    """
+
+    query: pl.LazyFrame
+    fields: Sequence[pl.Expr]
+
+    def lazy(self) -> pl.LazyFrame:
+        return self.query.select(self.fields)
+
+    def stepped(self, steps: Steps = pl.LazyFrame.lazy) -> Iterator[pl.DataFrame]:
+        return _stepped(batches(self.query), lambda batch: steps(batch.select(self.fields)))
+
+
 class Fetched:
     """The rows of a table's fields. Making one starts to read them."""
 
-    def __init__(self, table: Table, frames: Sequence[pl.LazyFrame], n_columns: int) -> None:
-        self.table, self._frames = table, list(frames)
+    def __init__(self, table: Table, streams: Sequence[Stream], n_columns: int) -> None:
+        self.table, self._streams, self._frames = table, streams, [stream.lazy() for stream in streams]
         self.height = None if table.eager is None else table.eager.height
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
@@ -32,9 +51,9 @@ class Fetched:
         """What was read before the budget ran out isn't wasted: the first pass goes on from there."""
         parts: list[deque[pl.DataFrame]] = []
         height = 0
-        for frame in self._frames:
+        for stream in self._streams:
             parts.append(deque())
-            running = batches(frame)
+            running = stream.stepped()
             for batch in running:
                 parts[-1].append(batch)
                 height += batch.height
@@ -47,12 +66,18 @@ class Fetched:
     def in_memory(self, n_columns: int) -> bool:
         return self.height is not None and self.height * n_columns <= MOST_EAGER_CELLS
 
-    def run(self, steps: Steps, n_columns: int) -> list[Batches]:
-        """For each partition, the result of some steps that work row by row and give so many columns."""
+    def run(self, steps: Steps, n_columns: int, *, by_batch: bool = False) -> list[Batches]:
+        """For each partition, the result of some steps that work row by row and give so many columns.
+
+        They become part of the query, which may then read fewer columns, unless they are to be run `by_batch`.
+        """
         if self.in_memory(n_columns):
             return [collected(steps(self._frames[0]))]
         begun, self._begun = self._begun, []
-        return [*(_stepped(part, steps) for part in begun), *map(steps, self._frames[len(begun) :])]
+        parts: list[Batches] = [_stepped(part, steps) for part in begun]
+        if by_batch and self.height is None and self.table.executor is None:
+            return [*parts, *(stream.stepped(steps) for stream in self._streams[len(begun) :])]
+        return [*parts, *map(steps, self._frames[len(begun) :])]
 
 
 def _resumed(read: deque[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

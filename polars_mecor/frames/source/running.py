@@ -1,13 +1,11 @@
 """Run queries: in batches, here or on an executor."""
 
-import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import partial
-from threading import Lock
 from typing import TypeAlias, TypeVar
 
 import polars as pl
@@ -37,32 +35,6 @@ def collected(query: pl.LazyFrame) -> pl.DataFrame:
         return query.collect(engine="in-memory")
 
 
-class _SmallMorsels:
-    """Polars keeps some dozens of morsels in flight, so their size sets the peak memory of a scan.
-
-    That size is a setting of the whole process. It is lowered while any of our scans runs, unless the user has set it.
-    """
-
-    _lock, _scans, _ours = Lock(), 0, False
-
-    @classmethod
-    @contextmanager
-    def of(cls, rows: int) -> Iterator[None]:
-        with cls._lock:
-            if not cls._scans and "POLARS_IDEAL_MORSEL_SIZE" not in os.environ:
-                pl.Config.set_streaming_chunk_size(min(rows, 100_000))
-                cls._ours = True
-            cls._scans += 1
-        try:
-            yield
-        finally:
-            with cls._lock:
-                cls._scans -= 1
-                if not cls._scans and cls._ours:
-                    pl.Config.set_streaming_chunk_size(None)
-                    cls._ours = False
-
-
 def batches(rows: Batches) -> Iterator[pl.DataFrame]:
     """The rows, in order, in frames of a modest size."""
     if not isinstance(rows, pl.DataFrame | pl.LazyFrame):
@@ -75,7 +47,7 @@ def batches(rows: Batches) -> Iterator[pl.DataFrame]:
         return
     # Batches of a size that we chose would straddle Polars' own, and be copied. So only join small ones and cut large.
     small: list[pl.DataFrame] = []
-    with reading(), _SmallMorsels.of(size // 5):
+    with reading():
         for batch in rows.collect_batches(maintain_order=True):
             small.append(batch)
             if sum(each.height for each in small) >= size // 10:
