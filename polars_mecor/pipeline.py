@@ -68,9 +68,11 @@ def run(
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
     n_groups = 1 if groups is None else max(groups.height, 1)
     readers = [Reader(rows, query, options) for rows, query in zip(fetched, plan.queries, strict=True)]
+    # A preview is of rows, which workers never send back for a fit that streams.
+    previewed = family.link is not None and not method.simulates and table.executor is None
     samples = [
         Sample(
-            Previewed(reader, layout) if reader is readers[0] and family.link and not method.simulates else reader,
+            Previewed(reader, layout) if previewed and reader is readers[0] else reader,
             layout,
             n_groups=n_groups if query.columns.group else 1,
             cluster_group=learned.cluster_group if query.columns.cluster else None,

@@ -57,17 +57,21 @@ def _curve(subject: Subject, study: ErrorProne) -> Check:
     design = np.vstack([inputs.predictors(measures.sample), layout.square(study.entry, study.subset)])
     absent = np.pad(inputs.absent_predictors(measures.sample), [(0, 0), (0, 1)])
     fit = inputs.regress(measure(inputs, study), design, [""] * len(design), subset=(study, 1), absent=absent)
-    _, inverse, sse = dropping(fit, [len(design) - 1])
-    r_squared = 1 - sse / dropping(fit, [study.entry, *study.interactions, len(design) - 1])[2]
-    straight = dropping(fit, [*study.interactions, len(design) - 1])[1] if study.interactions else inverse
-    bend = fit.value[:, -1] * straight[:, study.entry, study.entry] / diagonal(fit.inverse)[:, -1]
+
+    def shift() -> Array:
+        square = len(design) - 1
+        r_squared = 1 - dropping(fit, [square])[2] / dropping(fit, [study.entry, *study.interactions, square])[2]
+        straight = diagonal(dropping(fit, [*study.interactions, square])[1])[:, study.entry]
+        return _shift(subject, study, fit.value[:, square] * straight / diagonal(fit.inverse)[:, square], r_squared)
+
     return Check(
         kind="curve",
         study=study,
+        value=fit.value[:, -1:],
         quantity=lambda at: at[fit][..., -1:],
         variance=variances(fit)[:, -1:],
         df=fit.df,
-        shift=_shift(subject, study, bend, r_squared),
+        shift=shift,
         sample=measures.sample,
     )
 
@@ -91,10 +95,11 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
     return Check(
         kind="curve",
         study=study,
+        value=quantity(Values()),
         quantity=quantity,
         variance=variances(fit)[:, [study.entry]],
         df=fit.df,
-        shift=_shift(subject, study, (1 - attenuation) * quantity(Values())[:, 0], attenuation),
+        shift=lambda: _shift(subject, study, (1 - attenuation) * quantity(Values())[:, 0], attenuation),
     )
 
 

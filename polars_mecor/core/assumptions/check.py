@@ -1,5 +1,6 @@
 """What a test of an assumption is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -28,12 +29,14 @@ class Check:
 
     kind: Kind
     study: ErrorProne
+    value: Array
     quantity: Quantity
+    """The same figures, for their robust variance."""
     variance: Array
     """Under a model. A robust variance replaces it where that is larger."""
     df: Array
-    shift: Array
-    """About how far the departure would move the estimate, as a share of it."""
+    shift: Callable[[], Array]
+    """About how far the departure would move the estimate, as a share of it. Few fits need to know."""
     rough: bool = False
     """Whether the model's variance is good only to a small factor, so that a robust one always replaces it."""
     pooled: tuple[Quantity, Array] | None = None
@@ -75,8 +78,15 @@ class Subject:
     def on_terms(self, response: Loadings, without: list[int] | None = None) -> Regression:
         """A variable's regression on the terms as measured, or all but some, in all rows and across any strata."""
         inputs = self.inputs
-        absent = inputs.absent[0] | np.isin(np.arange(inputs.model.outcome), without or [])
+        absent = inputs.absent[0].copy()
+        absent[:, without or []] = True
         return Regression(inputs.totals, response, inputs.terms, absent=absent)
+
+    @cached_property
+    def naive(self) -> Regression:
+        """The outcome on the terms as measured, by least squares."""
+        plain = self.inputs.model.time is None and not self.method.true_values
+        return self.inputs.least_squares if plain else self.on_terms(self.outcome)
 
     def attenuation(self, study: ErrorProne) -> Array:
         """Shape (scenario, batch)."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import combine, diagonal, stack
+from polars_mecor.core.algebra.linalg import combine, diagonal, join, stack
 from polars_mecor.core.assumptions.check import Check, Subject, dropping, effect_size, sound, variances
 from polars_mecor.core.measurement.calibration import regression
 from polars_mecor.core.model import ErrorProne
@@ -35,7 +35,7 @@ def checks(subject: Subject) -> Iterator[Check]:
 def _in_subset(subject: Subject, study: ErrorProne, response: Loadings, design: Array, least: int = 1) -> Regression:
     """The design starts with the terms, of which it may have zeros in place of some."""
     inputs = subject.inputs.without_problems()
-    absent = ~design.any(axis=-1) | np.pad(inputs.absent[0], [(0, 0), (0, design.shape[-2] - inputs.model.outcome)])
+    absent = ~design.any(axis=-1) | join([inputs.absent[0], np.zeros(design.shape[-2] - inputs.model.outcome, bool)])
     return inputs.regress(response, design, [""] * design.shape[-2], subset=(study, least), absent=absent, shared=True)
 
 
@@ -45,7 +45,7 @@ def _of_covariates(subject: Subject) -> Iterator[Check]:
     slots = [study.measures.slot for study in model.studies if study.measures]
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
         return
-    variables = list(inputs.terms * np.isin(np.arange(model.outcome), subject.error_free)[:, None])
+    variables = list(inputs.terms)
     for study in model.studies:
         assert study.measures is not None
         true = model.identity[study.measures.first]
@@ -58,17 +58,23 @@ def _of_covariates(subject: Subject) -> Iterator[Check]:
             inputs.terms[study.entry] if calibration is None else combine(calibration, inputs.predictors())
         )
     fit = _in_subset(subject, model.studies[0], subject.outcome, stack(variables))
-    naive, inverse, sse = dropping(fit, [j for j in range(model.outcome) if j not in subject.error_free])
-    # The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth.
-    shift = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
+
+    def shift(place: int) -> Array:
+        """The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth."""
+        naive, inverse, sse = dropping(fit, [j for j in range(model.outcome) if j not in subject.error_free])
+        return (abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse))[
+            :, [place]
+        ]
+
     for place, study in enumerate(model.studies, start=model.outcome):
         yield Check(
             kind="differential",
             study=study,
+            value=fit.value[:, [place]],
             quantity=partial(_coefficients, fit, [place]),
             variance=variances(fit)[:, [place]],
             df=fit.df,
-            shift=shift[:, [place]],
+            shift=partial(shift, place),
         )
 
 
@@ -82,16 +88,20 @@ def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
     assert study.measures is not None
     true, k = model.identity[study.measures.first], model.outcome
     fit = _in_subset(subject, study, model.identity[study.entry], np.vstack([inputs.terms, true]))
-    direct = _in_subset(subject, study, true, inputs.terms)
-    corrected = dropping(fit, [k])[0][:, :k] / dropping(fit, list(range(1, k)))[0][:, k:]
-    shift = abs(corrected - direct.value) / effect_size(direct.value, direct.inverse, direct.sse)
+
+    def shift() -> Array:
+        direct = _in_subset(subject, study, true, inputs.terms)
+        corrected = dropping(fit, [k])[0][:, :k] / dropping(fit, list(range(1, k)))[0][:, k:]
+        return (abs(corrected - direct.value) / effect_size(direct.value, direct.inverse, direct.sse))[:, 1:]
+
     return Check(
         kind="differential",
         study=study,
+        value=fit.value[:, 1:k],
         quantity=partial(_coefficients, fit, list(range(1, k))),
         variance=variances(fit)[:, 1:k],
         df=fit.df,
-        shift=shift[:, 1:],
+        shift=shift,
     )
 
 
@@ -119,9 +129,10 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     yield Check(
         kind="differential",
         study=study,
+        value=quantity(Values()),
         quantity=quantity,
         variance=sound(repeats, variances(rest)[:, tested] * repeats.value[:, -1:] ** 2),
         df=rest.df,
-        shift=(abs(rest.value) / effect_size(outcome.value, outcome.inverse, outcome.sse))[:, tested],
+        shift=lambda: (abs(rest.value) / effect_size(outcome.value, outcome.inverse, outcome.sse))[:, tested],
         rough=True,
     )

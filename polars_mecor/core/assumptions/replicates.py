@@ -43,7 +43,7 @@ def _regress(subject: Subject, study: ErrorProne, *, on_outcome: bool, of_gap: b
         inputs.model.identity[measures.gap] if of_gap else first,
         design,
         patterns=inputs.totals.patterns(measures.slot, 2) if of_gap else None,
-        absent=np.pad(inputs.absent[0][:, free], [(0, 0), (0, of_gap + on_outcome)]),
+        absent=join([inputs.absent[0][:, free], np.zeros(of_gap + on_outcome, bool)]),
     )
 
 
@@ -58,10 +58,11 @@ def _differential(subject: Subject, study: ErrorProne) -> Check:
     return Check(
         kind="differential",
         study=study,
+        value=quantity(Values()),
         quantity=quantity,
         variance=sound(gap, variance)[:, None],
         df=gap.df,
-        shift=abs(quantity(Values())) / effect_size(first.value, first.inverse, first.sse)[:, -1:],
+        shift=lambda: abs(quantity(Values())) / effect_size(first.value, first.inverse, first.sse)[:, -1:],
     )
 
 
@@ -85,8 +86,9 @@ def _drift(subject: Subject, study: ErrorProne) -> Check:
     return Check(
         kind="drift",
         study=study,
+        value=quantity(Values()),
         quantity=quantity,
         variance=sound(gap, variance)[:, None],
         df=gap.df,
-        shift=(excess / np.maximum((1 + slope) * spread, 1e-300))[:, None],
+        shift=lambda: (excess / np.maximum((1 + slope) * spread, 1e-300))[:, None],
     )

@@ -3,16 +3,15 @@ that they have in the other rows."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import stack
+from polars_mecor.core.algebra.linalg import apply, dot, stack
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject, dropping, sound
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression
-from polars_mecor.core.stages.quantities import Values
 
 MATERIAL_MEAN = 0.25
 """In standard deviations. With `MATERIAL_RATIO`, what counts where the effect on the estimate can't be worked out."""
@@ -31,8 +30,8 @@ def checks(subject: Subject) -> Iterator[Check]:
         rows = tuple(inputs.totals.patterns(measures.slot, study.least))
         if "representative" in assumes and not (subject.method.true_values and rows in compared):
             compared.add(rows)
-            check = _compare(subject, study, "outcome", subject.on_terms(subject.outcome))
-            yield check if subject.method.true_values else replace(check, shift=_shift(subject, study, check))
+            check = _compare(subject, study, "outcome", subject.naive)
+            yield check if subject.method.true_values else replace(check, shift=partial(_shift, subject, study, check))
         # Regression on the first reading is right however rows were chosen for it.
         needed = "exchangeable" if study.kind == "Replicates" else "representative"
         if needed in assumes and study.entry not in (model.outcome, model.time):
@@ -47,39 +46,47 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     assert study.subset is not None
     inside = set(totals.patterns(*study.subset))
     scale = np.sqrt(fit.weight / fit.sse)[:, None]
-    residuals = {pattern: fit.residual(pattern) * scale for pattern in totals.sums}
 
-    def moments(patterns: set[Pattern]) -> Average:
+    @cache
+    def moments(side: int) -> Average:
         return Average(
             totals,
-            lambda pattern: residuals[pattern][:, None],
-            lambda pattern: stack([one, residuals[pattern]]),
-            count=lambda pattern: np.array([float(pattern in patterns)]),
+            lambda pattern: (fit.residual(pattern) * scale)[:, None],
+            lambda pattern: stack([one, fit.residual(pattern) * scale]),
+            count=lambda pattern: np.array([float(pattern in sides[side])]),
         )
 
-    sides = inside, set(totals.sums) - inside
-    subset, others, everyone = (moments(patterns) for patterns in (*sides, set(totals.sums)))
-    sizes = [totals.pooled(patterns).effective_rows[:, None] for patterns in sides]
-    spreads = [each.value[:, 1:] - each.value[:, :1] ** 2 for each in (subset, others)]
+    def sums(patterns: set[Pattern]) -> Array:
+        """As `moments`, more quickly, and then the effective number of rows."""
+        total = totals.pooled(patterns)
+        if study.measures and study.measures.averaged:
+            return np.hstack([moments(sides.index(patterns)).value, total.effective_rows[:, None]])
+        residual = fit.residual(fit.fitted[0]) * scale
+        crossed = apply(total.products, residual) / total.weight[:, None]
+        return np.stack([crossed[:, 0], dot(crossed, residual), total.effective_rows], axis=1)
+
+    sides = inside, set(totals.sums) - inside, set(totals.sums)
+    subset, others = sums(sides[0]), sums(sides[1])
+    sizes, value = (subset[:, 2:], others[:, 2:]), (subset - others)[:, :2]
+    spreads = [each[:, 1:2] - each[:, :1] ** 2 for each in (subset, others)]
     share = 1 / sizes[0] + 1 / sizes[1]
     variance = np.hstack([np.maximum(share, spreads[0] / sizes[0] + spreads[1] / sizes[1]), 2 * share])
     if kind == "outcome" and subject.family.outcome == "binary":
         variance[:, 1] = np.nan  # Its mean decides its variance.
 
-    def quantity(at: Values) -> Array:
-        return at[subset] - at[others]
+    def shift() -> Array:
+        ratio = abs(np.log(spreads[0] / spreads[1])) / np.log(MATERIAL_RATIO)
+        return MATERIAL * np.maximum(abs(value[:, :1]) / MATERIAL_MEAN, ratio)
 
-    unlike = np.maximum(
-        abs(quantity(Values())[:, :1]) / MATERIAL_MEAN, abs(np.log(spreads[0] / spreads[1])) / np.log(MATERIAL_RATIO)
-    )
     return Check(
         kind=kind,
         study=study,
-        quantity=quantity,
+        value=value,
+        quantity=lambda at: at[moments(0)] - at[moments(1)],
         variance=sound(fit, np.where(np.isfinite(variance), variance, np.nan)),
         df=fit.df,
-        shift=MATERIAL * unlike,
-        pooled=(lambda at: at[everyone], share * totals.pooled().effective_rows[:, None]),
+        shift=shift,
+        pooled=(lambda at: at[moments(2)], share * (sizes[0] + sizes[1])),
     )
 
 
@@ -102,7 +109,7 @@ def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
     fit = Regression(
         inputs.totals, measure, design, patterns=patterns, absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)])
     )
-    naive = subject.on_terms(subject.outcome)
+    naive = subject.naive
     inside = inputs.totals.pooled(patterns)
     residual = naive.residual(patterns[0])
     spread = np.sqrt(naive.sse / naive.weight)
@@ -116,4 +123,4 @@ def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
         shift = abs(calibration[:, study.entry] / everywhere - 1)
         if subject.family.linear:
             shift = np.maximum(shift, abs(naive.value[:, study.entry] / everywhere * fit.value[:, k] * mean / spread))
-    return np.where(fit.usable[:, None], shift[:, None], check.shift)
+    return np.where(fit.usable[:, None], shift[:, None], check.shift())

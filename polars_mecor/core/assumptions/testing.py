@@ -24,7 +24,7 @@ from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.scan.sample import Note, Sample
 from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.stages.quantities import Component, Linearised, Values, evaluate
+from polars_mecor.core.stages.quantities import Component, Linearised, Values
 
 LEVEL = 0.01
 ROUGH = 4
@@ -33,7 +33,7 @@ ROUGH = 4
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """One test's result. Arrays have a value for each group."""
+    """One test's result. Arrays have a value for each group, or NaN if it is neither shown nor near a warning."""
 
     kind: Kind
     study: ErrorProne
@@ -67,14 +67,14 @@ class Tests:
         self._subject, self._samples = subject, fitted.samples
         rooms = differential, replicates, subsets, approximation
         self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
-        self._values = [evaluate(check.quantity) for check in self._checks]
         self._level = LEVEL / max(sum(np.isfinite(check.variance).sum() for check in self._checks), 1)
+        self._wanted = {j for j, check in enumerate(self._checks) if shown or self._suspect(check)}
         self._sums: dict[int, dict[int, Array]] = {}
         for number, sample in enumerate(fitted.samples):
             wanted = {
                 j: _jacobians(check, sample)
                 for j, check in enumerate(self._checks)
-                if check.sample == number and (shown or self._suspect(j))
+                if check.sample == number and j in self._wanted
             }
             if not wanted:
                 continue
@@ -85,13 +85,18 @@ class Tests:
             else:
                 self._sums[number] = sample.beside_next_scan(note)
 
-    def _suspect(self, j: int) -> bool:
-        check = self._checks[j]
-        p = _p_value(self._values[j], check.variance / (ROUGH if check.rough else 1), check.df[:, None])
-        return bool(((p < self._level) & (check.shift > MATERIAL)).any())
+    def _suspect(self, check: Check) -> bool:
+        small = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None]) < self._level
+        return bool(small.any() and (small & (check.shift() > MATERIAL)).any())
 
     def _finding(self, j: int) -> Finding:
-        check, value = self._checks[j], self._values[j]
+        check, value = self._checks[j], self._checks[j].value
+        if j not in self._wanted:
+            tested = np.isfinite(check.variance).sum(axis=1)
+            blank = np.full(len(tested), np.nan)
+            return Finding(
+                kind=check.kind, study=check.study, p_value=blank, shift=blank, material_p=blank, tested=tested
+            )
         sums = self._sums.get(check.sample, {}).get(j)
         unconfirmed = ROUGH if check.rough or check.pooled else 1
         p = _p_value(value, check.variance * (1 if sums is not None else unconfirmed), check.df[:, None])
@@ -102,7 +107,7 @@ class Tests:
             if check.pooled:
                 robust = np.maximum(robust, _p_value(value, variance[:, size:] * check.pooled[1], df[:, size:]))
             p = np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
-        shift = np.broadcast_to(check.shift, np.broadcast_shapes(p.shape, check.shift.shape))
+        shift = np.broadcast_arrays(check.shift(), p)[0]
         material, tested = np.where((shift > MATERIAL) & np.isfinite(p), p, 1), np.isfinite(p).sum(axis=1)
         least = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
         return Finding(
