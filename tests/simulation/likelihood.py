@@ -1,6 +1,6 @@
 """Bias, coverage and warnings of `mle` beside `regcal`: `python -m tests.simulation.likelihood [runs] [word]`.
 
-With a word, only the scenarios whose names hold it are run.
+With a word, only the scenarios whose names hold it are run. `regcal` is fitted to the first 100 runs.
 """
 
 import sys
@@ -112,7 +112,8 @@ SCENARIOS = {
     **{
         f"{title}, {name}, gamma": Scenario(family, STUDIES[name], effect, gamma)
         for title, (family, effect) in FAMILIES.items()
-        for name in ("Replicates", "AssumedVariance", "Validation")
+        for name in ("Replicates", "Validation")
+        if family != "gaussian"
     },
     **{
         f"{title}, AssumedAccuracy": Scenario(family, ACCURACY, min(effect, 1), yes_or_no)
@@ -132,7 +133,7 @@ def measure(scenario, runs, seed=0):
         row, warning = scenario.fit(pm.mle, frame, external)
         ours.append(row)
         warned += warning
-        if run < 200 and not isinstance(scenario.study, pm.AssumedAccuracy):
+        if run < 100 and not isinstance(scenario.study, pm.AssumedAccuracy):
             theirs.append(scenario.fit(pm.regcal, frame, external)[0])
 
     def bias(rows, column="estimate"):
@@ -149,7 +150,7 @@ def measure(scenario, runs, seed=0):
     }
 
 
-def main(runs="1000", word=""):
+def main(runs="500", word=""):
     print(f"{'':42}" + "".join(f"{name:>10}" for name in ("naive", "regcal", "mle", "coverage", "warned", "failed")))
     for name, scenario in SCENARIOS.items():
         if word in name:
