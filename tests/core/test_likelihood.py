@@ -400,3 +400,12 @@ def test_residuals_that_would_pass_for_misclassification_are_warned_of():
 def test_a_validated_yes_or_no_is_warned_of():
     with pytest.warns(pm.FragileEstimateWarning, match="only two values.*debias"):
         pm.mle(DATA, **call("binomial", pm.Validation("told", pl.when(pl.col("x").is_not_null()).then("high"))))
+
+
+def test_many_small_groups_stand_or_fail_alone():
+    arguments = call("binomial", ACCURACY)
+    with pytest.warns(pm.FailedFitWarning):
+        grouped = pm.mle(DATA, **arguments, by="clinic").drop_nulls("estimate")
+    assert 5 < grouped["clinic"].n_unique() < 25
+    for clinic in grouped["clinic"].unique().sort()[:5]:
+        same(grouped.filter(clinic=clinic), pm.mle(DATA.filter(clinic=clinic), **arguments), 1e-6)

@@ -53,7 +53,8 @@ class Point:
             for name, part in parts.items():
                 if name not in summed:
                     summed[name] = np.zeros(self.active.shape + part.shape[1:])
-                tile.add_to(summed[name][scenario], part)
+                if part.size:
+                    tile.add_to(summed[name][scenario], part)
         return summed
 
 
