@@ -8,6 +8,7 @@ nav:
   - Which study, which method: choosing.md
   - Tutorial: tutorial.md
   - Methods: methods.md
+  - The likelihood: likelihood.md
   - Survival, matched sets and contrasts: models.md
   - Inference and coverage: inference.md
   - Reading your data: data.md
