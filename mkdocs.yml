@@ -7,6 +7,7 @@ nav:
   - Home: index.md
   - Which study, which method: choosing.md
   - Tutorial: tutorial.md
+  - "debias: no model of the error": debias.md
   - Methods: methods.md
   - The likelihood: likelihood.md
   - Survival, matched sets and contrasts: models.md
