@@ -315,6 +315,14 @@ def test_a_full_subset_or_a_perfect_substitute_gives_the_fit_to_everyone(study):
     np.testing.assert_allclose(table["std_error"], everyone.bse, rtol=0.02)
 
 
+def test_a_prevalence_from_predicted_labels_is_post_stratified():
+    data = pm.datasets.predicted_labels().with_columns(said=pl.col("y_star") > 0.5)
+    expected = data.select(pl.col("y").mean().over("said").mean()).item()
+    assert pm.debias(data, pm.Validation("said", "y"))["estimate"][0] == pytest.approx(expected)
+    odds = pm.debias(data, "Validation(said, y) ~ 1", family="binomial", exponentiate=True)["estimate"][0]
+    assert odds == pytest.approx(expected / (1 - expected))
+
+
 def test_a_useless_substitute_gives_about_the_subsets_precision():
     data = pm.datasets.outcome_validation(4000, subset=0.1).with_columns(pl.col("y_star").shuffle(0))
     fit = pm.fit(data, pm.Validation("y_star", "y"), ["x", "z"], method="debias")

@@ -61,6 +61,20 @@ def test_precision_runs_from_this_fit_to_the_fit_to_everyone():
     )
 
 
+@pytest.mark.parametrize("size", [5000, 4999])
+def test_precision_of_a_subset_smaller_than_a_full_one(size):
+    data = pm.datasets.covariate_validation(5000, subset=1)
+    pilot, smaller = (
+        pm.fit(
+            data.with_columns(pl.when(pl.int_range(5000) < n).then("x").alias("x")),
+            "y ~ Validation(x_star, x) + z",
+            method="debias",
+        )
+        for n in (size, 1000)
+    )
+    np.testing.assert_allclose(pilot.precision(1000)["std_error"], smaller.tidy()["std_error"], rtol=0.1)
+
+
 def test_precision_foresees_a_larger_subset():
     assert simulation.forecast_ratio(60, "binomial", "within") == pytest.approx(1, abs=0.1)
 

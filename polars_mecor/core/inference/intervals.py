@@ -33,7 +33,7 @@ class Estimate:
     def std_error(self) -> Array:
         if self.covariance is None:
             return np.full_like(self.value, np.nan)
-        return np.sqrt(np.maximum(diagonal(self.covariance), 0))
+        return np.where(np.isnan(self.value), np.nan, np.sqrt(np.maximum(diagonal(self.covariance), 0)))
 
     @property
     def statistic(self) -> Array:

@@ -77,7 +77,8 @@ class Group:
 
     @property
     def fitted(self) -> bool:
-        return bool(self.fit.stands[0] and not (self.fit.runaway[0] | self.model.absent)[1:].all())
+        runaway = self.fit.runaway[0]
+        return bool(self.fit.stands[0] and not (runaway.any() and (runaway | self.model.absent)[1:].all()))
 
     @property
     def value(self) -> Array:

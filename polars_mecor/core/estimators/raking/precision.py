@@ -84,14 +84,17 @@ def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool
     fixed = influence.unit**2 @ (raked * own)
     if whole_clusters:
         cluster = np.unique(group.rows.cluster, return_inverse=True)[1]
-        fixed = np.array([(np.bincount(cluster, each) ** 2).sum() for each in influence.unit * np.sqrt(raked * own)])
+        fixed = _by_cluster(cluster, influence.unit * np.sqrt(raked * own))
+        squares *= np.nan_to_num(_by_cluster(cluster, moves) / (moves**2).sum(axis=1))[:, None]
     elif whole_clusters is not None:
         # Rows are validated one by one, so all that the clusters add to the variance stays.
         fixed = np.maximum(fixed, variance - stretched)
-    present = squares @ (1 / binned - 1)
-    fixed = np.where(present > 1e-12 * variance, np.minimum(fixed, variance), variance)
     growth = np.where(plain > 0, stretched / plain, 1)
-    squares *= np.where(present > 0, (variance - fixed) / growth / present, 0)[:, None]
+    present = squares @ (1 / binned - 1) * growth
+    # The two parts add up only roughly to the fit's variance. The larger one takes up the difference.
+    mostly_sampling = present > variance / 2
+    fixed = np.where(mostly_sampling, np.minimum(fixed, variance), variance - present)
+    squares *= np.where(mostly_sampling, (variance - fixed) / present, 1)[:, None]
     return Forecast(
         n_rows=n_rows,
         n_validated=len(chance),
@@ -101,3 +104,7 @@ def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool
         fixed=fixed,
         excess=growth - 1,
     )
+
+
+def _by_cluster(cluster: Array, moves: Array) -> Array:
+    return np.array([(np.bincount(cluster, each) ** 2).sum() for each in moves])
