@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from tests.helpers import ROOT
-from tests.simulation import estimators, report
+from tests.simulation import estimators, report, selection
 from tests.simulation.measure import measure
 
 RUNS = 600
@@ -35,6 +35,12 @@ def test_default_interval_covers(name, condition):
     row = figures(name, condition, "sandwich")
     assert abs(row["coverage"] - 95) < 3.3 * 100 * np.sqrt(0.95 * 0.05 / RUNS)
     assert abs(row["bias"]) < 0.05 * report.CONDITIONS[condition].effect and row["failed"] == 0
+
+
+@pytest.mark.parametrize("how", [{"probability": "chance"}, {"within": "high"}])
+def test_a_subset_drawn_on_the_outcome_covers(how):
+    coverage, bias = selection.measure("slice", selection.selected(how)["Linear, Validation"], RUNS)
+    assert abs(coverage - 95) < 3.3 * 100 * np.sqrt(0.95 * 0.05 / RUNS) and abs(bias) < 2
 
 
 def test_the_study_can_tell_an_interval_that_does_not_cover():

@@ -4,19 +4,9 @@ import polars as pl
 
 from . import estimators, worlds
 
-TARGET, SMALL_SUBSET_FLOOR = (93.5, 96.5), 92
 CONDITIONS = {condition.name: condition for condition in worlds.LINEAR + worlds.NONLINEAR}
 CONSISTENT = {estimator.name for estimator in estimators.LINEAR + estimators.NONLINEAR if estimator.consistent}
 KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
-
-
-def misses(row):
-    """Whether the default interval has a target in this scenario, and misses it."""
-    condition = CONDITIONS[row["condition"]]
-    if row["estimator"] not in CONSISTENT or condition.reliability < 0.5 or condition.name == "large":
-        return False
-    coverage = round(row["coverage"], 1)
-    return coverage < SMALL_SUBSET_FLOOR if condition.subset < 100 else not TARGET[0] <= coverage <= TARGET[1]
 
 
 def markdown(header, rows):
@@ -31,12 +21,8 @@ def by_condition(results, conditions, cell):
     return markdown(["Estimator", *names], [[call, *(cell(found[call, name]) for name in names)] for call in calls])
 
 
-def coverage(row):
-    return f"**{row['coverage']:.1f}**" if misses(row) else f"{row['coverage']:.1f}"
-
-
 def with_bias(row):
-    return f"{coverage(row)} ({100 * row['bias'] / CONDITIONS[row['condition']].effect:+.1f}%)"
+    return f"{row['coverage']:.1f} ({100 * row['bias'] / CONDITIONS[row['condition']].effect:+.1f}%)"
 
 
 def extremes(values):
@@ -57,6 +43,5 @@ def by_kind(results):
 def tables(results):
     return {
         "kinds": by_kind(results),
-        "default": by_condition(results, worlds.LINEAR, coverage),
         "nonlinear": by_condition(results, worlds.NONLINEAR, with_bias),
     }
