@@ -44,6 +44,7 @@ def choose(specification: Specification, options: Options, verb: str | None) -> 
         outcomes=_kinds(specification.outcome_studies),
         covariates=_kinds(specification.covariate_studies),
         features=_features(specification),
+        delayed_entry=isinstance(specification.outcome, Survival) and specification.outcome.entry is not None,
         options=options,
     )
     method = _method(request, verb)

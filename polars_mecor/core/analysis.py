@@ -24,6 +24,8 @@ from polars_mecor.core.stages.quantities import Linearised, Quantity
 from polars_mecor.core.views.strata import with_strata
 
 FEWEST_CLUSTERS = 3
+MOST_REFITTED_STRATA = 100
+"""Where small strata are the clusters, more than this have too little leverage to be worth deleting in turn."""
 
 
 def analyse(
@@ -56,6 +58,8 @@ def analyse(
         if model.layouts[0].views:
             inputs.check_outcome()
         correction = method.estimate(inputs, job)
+        if not by_design and main.cluster_group is not None and main.n_clusters[0].max() > MOST_REFITTED_STRATA:
+            correction = replace(correction, refittable=False)
         quantities = _targets(inputs, correction)
         wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
         wanted[kinds[0]] += [name for name in ("error_model", "attenuation") if detailed and name in quantities]

@@ -11,12 +11,13 @@ from polars_mecor.core.assumptions.testing import Finding
 from polars_mecor.core.estimators.method import Assumption
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import AssumptionWarning, MecorWarning, NonRandomSubsetWarning
+from polars_mecor.results.contradictions import WORDS
 from polars_mecor.results.tables import Tables
 
 COLUMNS = {
     "differential_p_value": ("differential",),
-    "drift_p_value": ("drift",),
-    "subset_p_value": ("outcome", "substitute"),
+    "drift_p_value": ("drift", "trend", "scatter"),
+    "subset_p_value": ("outcome", "substitute", "chances", "third"),
     "curve_p_value": ("curve",),
 }
 LABELS = {
@@ -26,7 +27,6 @@ LABELS = {
     "curve_p_value": "Test of a curved calibration, p",
     "approximation_bias": "Approximate bias from a large effect",
 }
-DEBIAS = "Use debias, which needs no model of the error."
 
 
 def figures(tables: Tables) -> dict[str, Array]:
@@ -43,6 +43,13 @@ def figures(tables: Tables) -> dict[str, Array]:
 
     columns = {name: join([p_value(each.study, kinds) for each in diagnoses]) for name, kinds in COLUMNS.items()}
     return columns | {"approximation_bias": -findings.bias[..., None]}
+
+
+def chosen_for_a_reading(tables: Tables) -> Array:
+    """Shape (groups, error-prone variables): where the repeated rows are no guide to the variances of all rows."""
+    findings = tables.solution.findings
+    bad = {each.study.entry: findings.contradicted(each) for each in findings.tests if each.kind == "substitute"}
+    return join([bad.get(each.study.entry, np.zeros(1, bool))[:, None] for each in tables.solution.diagnoses])
 
 
 def statement(tables: Tables) -> Iterator[str]:
@@ -67,7 +74,10 @@ def statement(tables: Tables) -> Iterator[str]:
     assumed += ["the assumed values are right"] * any(kind.startswith("Assumed") for kind in kinds)
     assumed += ["the auxiliary variables say nothing more of the outcome"] * bool(model.auxiliary and not model.truth)
     if assumed:
-        caveat = " A test that passes is no proof of that." if tables.solution.findings.tests else ""
+        tested = any(each.tested.any() for each in tables.solution.findings.tests)
+        caveat = (
+            " A test that passes is no proof, and one not shown was not possible." if tested else " None was tested."
+        )
         yield f"Assumes that {'; '.join(assumed)}.{caveat}"
 
 
@@ -77,6 +87,12 @@ def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Ca
     warned = {(each.study.entry, each.kind): findings.contradicted(each) for each in findings.tests}
     for each in findings.tests:
         bad = warned[each.study.entry, each.kind]
+        if (
+            each.kind == "substitute"
+            and each.study.kind == "Replicates"
+            and "exchangeable" not in tables.method.assumes
+        ):
+            continue  # Regression on the first reading is right however rows were chosen for it.
         if each.kind == "substitute":
             bad = bad & ~warned.get((each.study.entry, "outcome"), np.False_)  # One warning of a subset is enough.
         yield (
@@ -86,11 +102,15 @@ def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Ca
         )
 
     def large(group: int, groups: str) -> str:
-        share = _percent(np.nanmax(findings.bias[:, group]))
+        share, kinds = _percent(np.nanmax(findings.bias[:, group])), {study.kind for study in tables.model.studies}
+        usual = tables.model.start is None and (tables.family.intercept or tables.model.time is not None)
+        remedies = ["debias"] * (kinds == {"Validation"} and (usual or tables.model.time is not None))
+        remedies += ["mle"] * (usual and "AssumedModel" not in kinds)
+        remedies = remedies or ["simex(extrapolant='rational'), with Replicates or AssumedVariance"]
         return (
             f"The effect is too large for regression calibration in a {tables.family.title} model{groups}, which is "
             f"an approximation: it shrinks the coefficients, here by {share}, and the interval doesn't allow "
-            "for that. Use mle, or debias if a subset has true values."
+            f"for that. Use {' or '.join(remedies)}."
         )
 
     def unpaired(a: ErrorProne, b: ErrorProne, _: int, groups: str) -> str:
@@ -109,50 +129,13 @@ def _percent(share: float) -> str:
 
 
 def _words(tables: Tables, finding: Finding, group: int, groups: str) -> str:
-    study, outcome = finding.study, tables.model.error_in_outcome
-    name, p = repr(study.substitute), finding.p_value[group % len(finding.p_value)]
-    evidence = f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)"
-    size = f"That moves the estimate by {_percent(finding.shift[group % len(finding.shift)])}."
-    if finding.kind == "differential":
-        cause = {
-            "Replicates": "its first and later readings relate differently to the outcome",
-            "Calibration": "it depends on the predictors"
-            if outcome
-            else "it predicts the outcome beyond what the replicates explain",
-        }.get(
-            study.kind,
-            "given the true outcome, it depends on the predictors, as a model's prediction does"
-            if outcome
-            else "given the true value, it still predicts the outcome",
-        )
-        remedy = (
-            DEBIAS
-            if study.kind == "Validation"
-            else "Check how it was measured. With true values for a subset, debias is right under any error."
-        )
-        return f"The error in {name} is differential{groups}: {cause} {evidence}. {size} {remedy}"
-    if finding.kind == "drift":
-        return (
-            f"The replicates of {name} drift{groups}: the later ones have another mean than the first {evidence}, and "
-            f"this method takes the difference for error. {size} Use regcal(method='standard'), whose slopes allow "
-            "for a shift, or subtract each occasion's mean."
-        )
-    if finding.kind == "curve":
-        cause = "is skewed" if study.kind in ("Replicates", "AssumedVariance") else "has a curved calibration"
-        remedy = DEBIAS if study.kind == "Validation" else "Transform it towards symmetry, as with a logarithm."
-        return (
-            f"{name} {cause}{groups} {evidence}, and in a {tables.family.title} model this method needs the true "
-            f"value's mean to be a straight line in it. {size} {remedy}"
-        )
-    which = "outcome" if finding.kind == "outcome" else "first reading" if study.kind == "Replicates" else "substitute"
-    remedy = "Say how the subset was drawn, with probability= or within= on the study."
-    if study.kind == "Replicates":
-        remedy = (
-            "Repeat a random sample, or use mle in a linear model, which conditions on the outcome."
-            if finding.kind == "outcome"
-            else "Use regcal(method='standard'), which is right when rows were repeated for their first reading."
-        )
-    return (
-        f"The validation subset of {name} is not a random sample{groups}: given the predictors, its {which} differs "
-        f"in mean or spread from that of the other rows {evidence}, which can bias the correction. {remedy}"
+    study, p = finding.study, finding.p_value[group % len(finding.p_value)]
+    in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
+    words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)
+    return words.format(
+        name=repr(study.substitute),
+        groups=groups,
+        p=f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)",
+        size=f"That moves the estimate by {_percent(finding.shift[group % len(finding.shift)])}.",
+        family=tables.family.title,
     )

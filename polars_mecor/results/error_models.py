@@ -90,6 +90,9 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
     def each(name: str) -> Array:
         return join([getattr(diagnosis, name)[..., None] for diagnosis in found])
 
+    between, within = (
+        np.where(assumptions.chosen_for_a_reading(tables), np.nan, each(name)) for name in ("between", "within")
+    )
     return {
         "n_validated": each("validated"),
         "attenuation": attenuation.value,
@@ -97,9 +100,9 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
         "attenuation_conf_high": attenuation.high,
         "partial_r2": each("partial_r2"),
         "f_statistic": each("f_statistic"),
-        "reliability": each("between") / (each("between") + each("within")),
-        "variance_between": each("between"),
-        "variance_within": each("within"),
+        "reliability": between / (between + within),
+        "variance_between": between,
+        "variance_within": within,
     }
 
 

@@ -106,20 +106,18 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
 def bias(subject: Subject, coefficients: Array) -> Array:
     """The share by which a large effect makes the coefficients too small: shape (scenario, batch)."""
     inputs, outcome = subject.inputs, subject.family.outcome
-    studies = [study for study in inputs.model.studies if study.coef is None]
-    if "small effect" not in subject.method.assumes or outcome not in ("binary", "event") or not studies:
+    if outcome not in ("binary", "event"):
         return np.full(coefficients.shape[:-1], np.nan)
     spread = sum(
         coefficients[..., a] ** 2 * np.maximum(_unexplained(subject, study), 0)
         for a, study in enumerate(inputs.model.studies)
-        if study.coef is None
     )
     p = _event_share(subject)
     return spread * p * (1 - p if outcome == "binary" else 0.7 * (1 + spread))
 
 
 def _unexplained(subject: Subject, study: ErrorProne) -> Array:
-    """The variance of the true value about its calibrated one."""
+    """The variance of the true value about its calibrated one. An assumed slope is taken to be a reliability."""
     inputs, measures = subject.inputs.without_problems(), study.measures
     if measures is None or study.kind == "Replicates":
         layout = inputs.totals.layout

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,15 +12,18 @@ from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.stages.components import Loadings, Regression
+from polars_mecor.core.stages.components import Loadings, Regression, mapped
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Quantity, evaluate
 
-Kind: TypeAlias = Literal["differential", "drift", "outcome", "substitute", "curve"]
+Kind: TypeAlias = Literal[
+    "differential", "drift", "trend", "scatter", "third", "outcome", "substitute", "chances", "curve"
+]
 MATERIAL = 0.05
 """The share of a coefficient by which a departure must move it."""
 SMALLEST_EFFECT = 0.05
 """In standard deviations of the outcome for each of the predictor. Shares of a smaller effect are taken of this."""
+LARGE_STRATUM = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,18 +78,34 @@ class Subject:
             j for j in range(model.outcome) if j not in prone and j not in (model.truth.entries if model.truth else ())
         ]
 
-    def on_terms(self, response: Loadings, without: list[int] | None = None) -> Regression:
-        """A variable's regression on the terms as measured, or all but some, in all rows and across any strata."""
-        inputs = self.inputs
-        absent = inputs.absent[0].copy()
+    def large_strata(self, study: ErrorProne) -> Array:
+        """Marks the groups with no strata, or whose strata's means in a study's subset are as good as known."""
+        totals = self.inputs.totals
+        if study.subset is None or study.subset not in totals.layout.views:
+            return np.ones(totals.batch, bool)
+        inside = totals.pooled(totals.patterns(*study.subset))
+        return inside.rows >= LARGE_STRATUM * inside.products[:, 0, totals.layout.views[study.subset].share]
+
+    def centred(self, variables: Array, study: ErrorProne) -> Array:
+        """Variables less their strata's means, if those are known well enough to compare a subset with other rows."""
+        layout = self.inputs.totals.layout
+        return layout.centred(
+            variables, study.subset if None not in layout.views and self.large_strata(study).all() else None
+        )
+
+    def on_terms(self, response: Loadings, study: ErrorProne, without: list[int] | None = None) -> Regression:
+        """A variable's regression on the terms as measured, or all but some, in all rows."""
+        inputs, absent = self.inputs, self.inputs.absent[0].copy()
         absent[:, without or []] = True
-        return Regression(inputs.totals, response, inputs.terms, absent=absent)
+        centred = partial(self.centred, study=study)
+        return Regression(inputs.totals, mapped(response, centred), centred(inputs.terms), absent=absent)
 
     @cached_property
     def naive(self) -> Regression:
         """The outcome on the terms as measured, by least squares."""
-        plain = self.inputs.model.time is None and not self.method.true_values
-        return self.inputs.least_squares if plain else self.on_terms(self.outcome)
+        model = self.inputs.model
+        plain = model.time is None and model.stratum is None and not self.method.true_values
+        return self.inputs.least_squares if plain else self.on_terms(self.outcome, model.studies[0])
 
     def attenuation(self, study: ErrorProne) -> Array:
         """Shape (scenario, batch)."""

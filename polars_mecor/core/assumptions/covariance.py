@@ -22,6 +22,6 @@ def unpaired(subject: Subject) -> Iterator[tuple[ErrorProne, ErrorProne, Array]]
             continue
         shared = model.shared_occasions.get((a.entry, b.entry))
         unseen = inputs.totals.pooled(inputs.totals.patterns(shared[0], 2) if shared else []).rows == 0
-        fit = subject.on_terms(inputs.terms[a.entry], [a.entry])
+        fit = subject.on_terms(inputs.terms[a.entry], a, [a.entry])
         f = fit.f_statistic(np.eye(model.outcome)[b.entry])
         yield a, b, unseen & (f > PLAIN_T**2) & (f / (f + fit.df) > MATERIAL**2)

@@ -1,7 +1,7 @@
 """Is the error differential? It is if a substitute predicts the outcome given the true value, or if an outcome's
 error depends on the predictors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -25,48 +25,65 @@ def checks(subject: Subject) -> Iterator[Check]:
             yield _of_outcome(subject, study)
         elif study.kind == "Calibration":
             yield from _against_replicates(subject, study)
-    elif kinds == {"Validation"} and (len(model.studies) == 1 or model.stratum is None):
-        # With another covariate's true value unknown, errors that are merely correlated would look differential.
-        yield from _of_covariates(subject)
-    elif kinds == {"Calibration"} and len(model.studies) == 1 and model.stratum is None:
-        yield from _against_replicates(subject, study)
+    elif kinds == {"Validation"} and model.stratum is None:
+        yield from _of_covariates(subject, model.studies)
+    else:
+        # Other covariates' substitutes are left out, or errors that are merely correlated would look differential.
+        for study in model.studies:
+            if study.kind == "Validation":
+                yield from _of_covariates(subject, [study])
+            elif study.kind == "Calibration":
+                yield from _against_replicates(subject, study)
 
 
-def _in_subset(subject: Subject, study: ErrorProne, response: Loadings, design: Array, least: int = 1) -> Regression:
+def _in_subset(
+    subject: Subject, study: ErrorProne, response: Loadings, design: Array, *, least: int = 1, also: Sequence[int] = ()
+) -> Regression:
     """The design starts with the terms, of which it may have zeros in place of some."""
     inputs = subject.inputs.without_problems()
     absent = ~design.any(axis=-1) | join([inputs.absent[0], np.zeros(design.shape[-2] - inputs.model.outcome, bool)])
-    return inputs.regress(response, design, [""] * design.shape[-2], subset=(study, least), absent=absent, shared=True)
+    return inputs.regress(response, design, [""] * design.shape[-2], subset=(study, least), absent=absent, also=also)
 
 
-def _of_covariates(subject: Subject) -> Iterator[Check]:
-    """Regress the outcome on the true values, and on the substitutes or what the calibration makes of them."""
-    inputs, model = subject.inputs, subject.inputs.model
-    slots = [study.measures.slot for study in model.studies if study.measures]
+def _only(subject: Subject, terms: Sequence[int]) -> Array:
+    """The terms, with zeros in place of all others."""
+    kept = np.zeros_like(subject.inputs.terms)
+    kept[terms] = subject.inputs.terms[terms]
+    return kept
+
+
+def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[Check]:
+    """Regress the outcome on the true values, and on the substitutes or what the calibration makes of them.
+
+    Outside the linear model the true values' squares take up the outcome's curve, in place of a substitute.
+    """
+    inputs, model, layout = subject.inputs, subject.inputs.model, subject.inputs.totals.layout
+    slots = [study.measures.slot for study in studies if study.measures]
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
         return
-    variables = list(inputs.terms)
-    for study in model.studies:
+    variables, squares = list(_only(subject, subject.error_free)), []
+    for study in studies:
         assert study.measures is not None
-        true = model.identity[study.measures.first]
-        variables[study.entry] = true
+        variables[study.entry] = true = model.identity[study.measures.first]
         for term, modifier in study.interactions.items():
-            variables[term] = model.layouts[0].times(true, modifier)
-    for study in model.studies:
-        calibration = regression(inputs.without_problems(), study).value if model.auxiliary else None
-        variables.append(
-            inputs.terms[study.entry] if calibration is None else combine(calibration, inputs.predictors())
-        )
-    fit = _in_subset(subject, model.studies[0], subject.outcome, stack(variables))
+            variables[term] = layout.times(true, modifier)
+        squares += [] if subject.family.linear else [layout.square(study.measures.first, study.subset)]
+        tested = inputs.terms[study.entry]
+        if model.auxiliary and len(studies) == len(model.studies):
+            tested = combine(regression(inputs.without_problems(), study).value, inputs.predictors())
+        variables.append(tested)
+    fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *squares]), also=slots)
+    curved = list(range(len(variables), len(variables) + len(squares)))
+    if curved and not fit.usable.all():
+        fit, curved = _in_subset(subject, studies[0], subject.outcome, stack(variables), also=slots), []
 
     def shift(place: int) -> Array:
         """The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth."""
-        naive, inverse, sse = dropping(fit, [j for j in range(model.outcome) if j not in subject.error_free])
-        return (abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse))[
-            :, [place]
-        ]
+        naive, inverse, sse = dropping(fit, [j for j in range(model.outcome) if j not in subject.error_free] + curved)
+        shifts = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
+        return shifts[:, [place]]
 
-    for place, study in enumerate(model.studies, start=model.outcome):
+    for place, study in enumerate(studies, start=model.outcome):
         yield Check(
             kind="differential",
             study=study,
@@ -112,11 +129,11 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     """
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None
-    if study.interactions or not inputs.totals.patterns(measures.slot, 2):
+    if not inputs.totals.patterns(measures.slot, 2):
         return
-    terms, identity = inputs.terms, model.identity
-    tested = list(range(1, model.outcome)) if model.error_in_outcome else [study.entry]
-    first = np.vstack([terms * ~np.isin(np.arange(model.outcome), tested)[:, None], identity[measures.first]])
+    tested, identity = list(range(1, model.outcome)) if model.error_in_outcome else [study.entry], model.identity
+    others = [0] if model.error_in_outcome else subject.error_free
+    terms, first = _only(subject, [*others, *tested]), np.vstack([_only(subject, others), identity[measures.first]])
     regress, mean = partial(_in_subset, subject, study, least=2), partial(measures.mean, identity)
     outcome, true = regress(subject.outcome, terms), regress(mean, terms)
     on_first, repeats = regress(subject.outcome, first), regress(measures.later(identity), first)
@@ -126,12 +143,13 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     def quantity(at: Values) -> Array:
         return (at[outcome] * at[repeats][..., -1:] - at[true] * at[on_first][..., -1:])[..., tested]
 
+    variance = sound(repeats, variances(rest)[:, tested] * repeats.value[:, -1:] ** 2)
     yield Check(
         kind="differential",
         study=study,
         value=quantity(Values()),
         quantity=quantity,
-        variance=sound(repeats, variances(rest)[:, tested] * repeats.value[:, -1:] ** 2),
+        variance=np.where(subject.large_strata(study)[:, None], variance, np.nan),
         df=rest.df,
         shift=lambda: (abs(rest.value) / effect_size(outcome.value, outcome.inverse, outcome.sse))[:, tested],
         rough=True,

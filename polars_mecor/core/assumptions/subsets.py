@@ -8,14 +8,16 @@ from functools import cache, partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, dot, stack
-from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject, dropping, sound
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot, join, stack
+from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject, dropping, sound, variances
 from polars_mecor.core.model import ErrorProne, Pattern
-from polars_mecor.core.stages.components import Average, Regression
+from polars_mecor.core.stages.components import Average, Regression, mapped
 
 MATERIAL_MEAN = 0.25
 """In standard deviations. With `MATERIAL_RATIO`, what counts where the effect on the estimate can't be worked out."""
 MATERIAL_RATIO = 1.25
+MATERIAL_WEIGHTED = 0.05
+"""In standard deviations, for a subset whose chances were given."""
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -23,21 +25,58 @@ def checks(subject: Subject) -> Iterator[Check]:
     compared = set()
     for study in model.studies:
         measures = study.measures
-        if measures is None or measures.sample or measures.selection:
+        if measures is None or measures.sample:
             continue
         if not 0 < len(inputs.totals.patterns(measures.slot, study.least)) < len(inputs.totals.sums):
             continue
         rows = tuple(inputs.totals.patterns(measures.slot, study.least))
-        if "representative" in assumes and not (subject.method.true_values and rows in compared):
-            compared.add(rows)
+        repeated = subject.method.true_values and rows in compared
+        compared.add(rows)
+        if measures.selection:
+            # A method that fits the true values has no entries for a regression weighted by chances.
+            unweighted = subject.method.true_values and measures.selection.root is not None
+            if not (repeated or unweighted or inputs.totals.layout.views):
+                yield _weighted(subject, study)
+            continue
+        if "representative" in assumes and not repeated:
             check = _compare(subject, study, "outcome", subject.naive)
-            yield check if subject.method.true_values else replace(check, shift=partial(_shift, subject, study, check))
-        # Regression on the first reading is right however rows were chosen for it.
-        needed = "exchangeable" if study.kind == "Replicates" else "representative"
-        if needed in assumes and study.entry not in (model.outcome, model.time):
+            # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
+            apart = subject.method.true_values or measures.slot in subject.correction.slots
+            yield (
+                check
+                if subject.method.true_values
+                else replace(check, shift=partial(_shift, subject, study, check, apart))
+            )
+        if study.entry not in (model.outcome, model.time):
             first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
             prone = [j for j in range(model.outcome) if j not in subject.error_free]
-            yield _compare(subject, study, "substitute", subject.on_terms(first, prone))
+            yield _compare(subject, study, "substitute", subject.on_terms(first, study, prone))
+
+
+def _weighted(subject: Subject, study: ErrorProne) -> Check:
+    """Weighted by its chances, a subset's naive residuals should have a mean of 0, and no slope on any substitute."""
+    inputs = subject.inputs.without_problems()
+    prone = [j for j in inputs.model.prone if j < inputs.model.outcome]
+    everyone = Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])
+    total, spread = inputs.totals.pooled(), np.sqrt(everyone.sse / everyone.weight)[:, None]
+    means = total.products[:, 0, prone] / total.weight[:, None]
+    deviations = inputs.terms[prone] - means[..., None] * inputs.terms[0]
+    design, residual = join([inputs.terms[:1], deviations], axis=-2), everyone.residual(everyone.fitted[0]) / spread
+    absent = np.zeros((1, 1 + len(prone)), bool)
+    subset = inputs.regress(residual, design, [""] * len(absent.T), subset=(study, 1), absent=absent)
+    whole = Regression(inputs.totals, residual, design)
+    return Check(
+        kind="chances",
+        study=study,
+        value=subset.value,
+        quantity=lambda at: at[subset] - at[whole],
+        variance=variances(subset),
+        df=subset.df,
+        shift=lambda: (
+            MATERIAL / MATERIAL_WEIGHTED * abs(subset.value) / np.sqrt(diagonal(whole.inverse) * whole.weight[:, None])
+        ),
+        rough=True,
+    )
 
 
 def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
@@ -90,12 +129,12 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     )
 
 
-def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
+def _shift(subject: Subject, study: ErrorProne, check: Check, apart: bool) -> Array:
     """How far choosing rows for their outcome moves the slope, or the intercept in standard deviations."""
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None and study.subset is not None
     patterns, k = inputs.totals.patterns(*study.subset), model.outcome
-    design = stack([*inputs.terms, subject.outcome])
+    design = subject.centred(stack([*inputs.terms, subject.outcome]), study)
 
     def measure(pattern: Pattern) -> Array:
         later = study.kind == "Replicates" and measures.gap is not None
@@ -107,7 +146,11 @@ def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
 
     # Given the outcome, the subset is as good as random. So this regression holds in all rows.
     fit = Regression(
-        inputs.totals, measure, design, patterns=patterns, absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)])
+        inputs.totals,
+        mapped(measure, partial(subject.centred, study=study)),
+        design,
+        patterns=patterns,
+        absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)]),
     )
     naive = subject.naive
     inside = inputs.totals.pooled(patterns)
@@ -123,4 +166,4 @@ def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
         shift = abs(calibration[:, study.entry] / everywhere - 1)
         if subject.family.linear:
             shift = np.maximum(shift, abs(naive.value[:, study.entry] / everywhere * fit.value[:, k] * mean / spread))
-    return np.where(fit.usable[:, None], shift[:, None], check.shift())
+    return np.where(fit.usable[:, None], np.maximum(shift[:, None], apart * check.shift()), check.shift())

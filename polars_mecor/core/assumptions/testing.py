@@ -40,9 +40,8 @@ class Finding:
     p_value: Array
     shift: Array
     material_p: Array
-    """The smallest p-value of its figures whose departure is material, or 1."""
+    """As `p_value`, from the figures whose departure is material."""
     tested: Array
-    """The number of its figures."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +66,7 @@ class Tests:
         self._subject, self._samples = subject, fitted.samples
         rooms = differential, replicates, subsets, approximation
         self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
-        self._level = LEVEL / max(sum(np.isfinite(check.variance).sum() for check in self._checks), 1)
+        self._level = LEVEL / max(sum(np.isfinite(check.variance).any(axis=1).sum() for check in self._checks), 1)
         self._wanted = {j for j, check in enumerate(self._checks) if shown or self._suspect(check)}
         self._sums: dict[int, dict[int, Array]] = {}
         for number, sample in enumerate(fitted.samples):
@@ -86,13 +85,14 @@ class Tests:
                 self._sums[number] = sample.beside_next_scan(note)
 
     def _suspect(self, check: Check) -> bool:
-        small = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None]) < self._level
+        p = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None])
+        small = p * np.isfinite(p).sum(axis=1, keepdims=True) < self._level
         return bool(small.any() and (small & (check.shift() > MATERIAL)).any())
 
     def _finding(self, j: int) -> Finding:
         check, value = self._checks[j], self._checks[j].value
         if j not in self._wanted:
-            tested = np.isfinite(check.variance).sum(axis=1)
+            tested = np.isfinite(check.variance).sum(axis=1) > 0
             blank = np.full(len(tested), np.nan)
             return Finding(
                 kind=check.kind, study=check.study, p_value=blank, shift=blank, material_p=blank, tested=tested
@@ -115,8 +115,8 @@ class Tests:
             study=check.study,
             p_value=np.where(tested > 0, np.minimum(least * tested, 1), np.nan),
             shift=np.take_along_axis(shift, material.argmin(axis=1)[:, None], axis=1)[:, 0],
-            material_p=material.min(axis=1),
-            tested=tested,
+            material_p=material.min(axis=1) * np.maximum(tested, 1),
+            tested=tested > 0,
         )
 
     def findings(self, estimate: Estimate) -> Findings:

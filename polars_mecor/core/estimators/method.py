@@ -26,6 +26,7 @@ class Request:
     """The kinds of study in the outcome."""
     covariates: tuple[str, ...]
     features: frozenset[Feature]
+    delayed_entry: bool
     options: Options
 
 

@@ -67,7 +67,7 @@ METHODS = [
         estimate=estimate,
         covariates=("Replicates",),
         families=linear,
-        assumes=frozenset({"nondifferential", "exchangeable", "representative"}),
+        assumes=frozenset({"nondifferential", "exchangeable"}),
         replicates="any",
     )
 ]

@@ -23,6 +23,10 @@ def by_pattern(loadings: Loadings, patterns: Iterable[Pattern]) -> dict[Pattern,
     return {pattern: loadings(pattern) if callable(loadings) else loadings for pattern in patterns}
 
 
+def mapped(loadings: Loadings, change: Callable[[Array], Array]) -> Loadings:
+    return (lambda pattern: change(loadings(pattern))) if callable(loadings) else change(loadings)
+
+
 class Regression(Component):
     """Least squares of one variable on others, from cross-products. The first term is the intercept."""
 

@@ -15,7 +15,7 @@ from polars_mecor.core.model import ErrorProne, Model, Pattern
 from polars_mecor.core.scan.levels import absent_terms, lacking_levels
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.cells import WithinCells
-from polars_mecor.core.stages.components import Average, Loadings, Regression
+from polars_mecor.core.stages.components import Average, Loadings, Regression, mapped
 from polars_mecor.core.stages.quantities import Component, Given, Quantity, Values
 from polars_mecor.errors import MecorError, listed
 
@@ -89,13 +89,13 @@ class Inputs:
         stage: str | None = None,
         arm: int | None = None,
         within_strata: bool = False,
-        shared: bool = False,
+        also: Sequence[int] = (),
     ) -> Regression:
         """A checked regression on all rows, or on those with at least so many of a study's measures.
 
         Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks. On a
         subset it absorbs any strata and undoes any selection. On all rows it absorbs them if `within_strata`.
-        With `shared` the subset is only the rows that every study measures.
+        The subset's rows may `also` have to have a measure in other slots.
         """
         sample, patterns, study = 0, None, subset[0] if subset else None
         where, remedy = "in the data", "Use fewer terms. Is an identifier among the predictors?"
@@ -106,9 +106,7 @@ class Inputs:
             which = study.measures.label if least == 1 else f"two or more of {study.measures.label}"
             where = f"in the {'external data' if sample else 'validation subset'} (rows with {which})"
             remedy = "Measure more rows, or use fewer terms."
-            if shared:
-                slots = [each.measures.slot for each in self.model.studies if each.measures]
-                patterns = [pattern for pattern in patterns if all(pattern[slot] for slot in slots)]
+            patterns = [pattern for pattern in patterns if all(pattern[slot] for slot in also)]
             if arm is not None and study.arm_slot is not None:
                 patterns = [pattern for pattern in patterns if pattern[study.arm_slot] == arm]
                 where += f" where {self.model.terms[1]!r} is {arm}"
@@ -123,12 +121,10 @@ class Inputs:
         view = totals.layout.views.get(key) if study or within_strata else None
         selection = study.measures.selection if study and study.measures else None
         if view:
-            response, design = (
-                _mapped(each, partial(totals.layout.centred, subset=key)) for each in (response, design)
-            )
+            response, design = (mapped(each, partial(totals.layout.centred, subset=key)) for each in (response, design))
         if selection and selection.root is not None:
             rooted = partial(totals.layout.times, factor=selection.root)
-            response, design = _mapped(response, rooted), _mapped(design, rooted)
+            response, design = mapped(response, rooted), mapped(design, rooted)
         fit: Regression
         if selection and selection.slot is not None and key and patterns:
             fit = WithinCells(
@@ -232,10 +228,6 @@ class Inputs:
             return value + (response - dot(value, terms))[..., None] * self.model.identity[0, :k]
 
         return quantity
-
-
-def _mapped(loadings: Loadings, change: Callable[[Array], Array]) -> Loadings:
-    return (lambda pattern: change(loadings(pattern))) if callable(loadings) else change(loadings)
 
 
 @dataclass

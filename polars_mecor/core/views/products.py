@@ -50,6 +50,9 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
         if squares and not model.error_in_outcome and study.coef is None and study.kind != "AssumedAccuracy":
             squared = layout.views[None].centred if None in layout.views and study.kind in RANDOM else centred
             used.append(multiply(*[squared.get(study.entry, study.entry)] * 2))
+        for each in model.studies if squares and not sample and not model.error_in_outcome else ():
+            if each.kind == "Validation" and each.measures and (each is study or not view):
+                used.append(multiply(*[centred.get(each.measures.first, each.measures.first)] * 2))
         if measures and measures.selection and measures.selection.root is not None:
             for other in (each for each in model.studies if each.measures and not each.measures.sample):
                 assert other.measures is not None

@@ -130,6 +130,8 @@ class Stratified:
                 values[used.index(each.measures.first)] += rows.z[each.measures.gap] * (1 - 1 / np.maximum(count, 1))
                 counts[used.index(each.measures.first)] = count
         borrow = self._modified_in_small_strata(key, studies)
+        if key and study.measures and study.measures.selection:
+            borrow |= _typical(self._sizes(key)) < SMALL  # A weighted mean of a few rows is biased.
         parts: list[Centring] = []
         for group in np.unique(self.places[0]).tolist():
             span = rows.span(group)

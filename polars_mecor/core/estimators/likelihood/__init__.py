@@ -18,6 +18,11 @@ def logistic(family: Family) -> bool:
 
 
 def objection(request: Request) -> str | None:
+    if request.delayed_entry:
+        return (
+            "takes no entry=. A row that enters late has survived until then, which says something of its true value, "
+            "and the likelihood can't allow for that"
+        )
     if "several" not in request.features:
         return None
     if "External" in request.covariates:
@@ -49,6 +54,7 @@ METHODS = [
         covariates=("AssumedAccuracy",),
         families=unmatched,
         features=frozenset({"interaction"}),
+        objection=objection,
         bootstrap=held_bootstrap,
     ),
     Method(

@@ -26,13 +26,11 @@ from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
-from polars_mecor.errors import MecorError
 from polars_mecor.progress import bar
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
     model, family, scan = inputs.model, job.family, _scan(inputs, job)
-    _refuse(inputs)
     inputs.check_model()
     if model.studies[0].sensitivity is None:
         problem = continuous.problem(inputs, family)
@@ -74,15 +72,6 @@ def _scan(inputs: Inputs, job: Job) -> streamed.Scan:
         return work(held_tiles(fitter.rows, np.arange(len(fitter.weight)), fitter.weight))
 
     return resamples
-
-
-def _refuse(inputs: Inputs) -> None:
-    model = inputs.model
-    if model.start is not None:
-        raise MecorError(
-            "The method 'mle' takes no entry=: a row that enters late has survived until then, which says something of "
-            "its true value, and the likelihood can't allow for that. Use regcal, or debias with true values."
-        )
 
 
 def _coefficients(inputs: Inputs, problem: Problem, found: Found, fit: Component) -> Quantity:
