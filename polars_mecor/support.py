@@ -84,7 +84,10 @@ def _check_studies(specification: Specification) -> None:
             "Nothing is marked as error-prone. Wrap that variable in a study, as in Validation('w', reference='x')."
         )
     if not specification.studies:
-        raise MecorError("An error-prone variable is in an interaction, and is not a predictor itself. Use * for :.")
+        raise MecorError(
+            "An error-prone variable is in an interaction, and is not a predictor itself. Use * for :, and "
+            "Fit.contrast for the slope in each level."
+        )
     if any(getattr(study, "differential", None) is not None for study in specification.covariate_studies):
         raise MecorError(
             "differential= is for an error-prone outcome, with moments. For a covariate whose error is differential, "

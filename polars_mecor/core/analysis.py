@@ -104,6 +104,7 @@ def analyse(
             rows=inputs.totals.pooled().rows,
             absent=inputs.absent[0],
             unbounded=problems.unbounded,
+            absorbed=problems.absorbed,
             levels=present_levels(inputs.totals),
             failed=problems.failed,
             reasons=problems.examples(),

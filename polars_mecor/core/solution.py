@@ -55,6 +55,7 @@ class Solution:
     absent: Array
     unbounded: Array
     """As `Problems.unbounded`."""
+    absorbed: Array
     levels: list[Array]
     """For each factor, which levels each group holds."""
     failed: Array

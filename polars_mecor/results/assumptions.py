@@ -11,7 +11,7 @@ from polars_mecor.core.assumptions.testing import Finding
 from polars_mecor.core.estimators.method import Assumption
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import AssumptionWarning, MecorWarning, NonRandomSubsetWarning
-from polars_mecor.results.contradictions import WORDS
+from polars_mecor.results.contradictions import SPLIT, WORDS
 from polars_mecor.results.tables import Tables
 
 COLUMNS = {
@@ -19,12 +19,14 @@ COLUMNS = {
     "drift_p_value": ("drift", "trend", "scatter"),
     "subset_p_value": ("outcome", "substitute", "chances", "third"),
     "curve_p_value": ("curve",),
+    "omitted_p_value": ("entry", "modifier"),
 }
 LABELS = {
     "differential_p_value": "Test of differential error, p",
     "drift_p_value": "Test of drift between replicates, p",
     "subset_p_value": "Test that the subset is random, p",
     "curve_p_value": "Test of a curved calibration, p",
+    "omitted_p_value": "Test that the calibration lacks nothing, p",
     "approximation_bias": "Approximate bias from a large effect",
 }
 
@@ -84,9 +86,11 @@ def statement(tables: Tables) -> Iterator[str]:
 def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Callable[[int, str], str]]]:
     """The groups concerned, the warning's class, and its words given the first such group and a list of them all."""
     findings = tables.solution.findings
-    warned = {(each.study.entry, each.kind): findings.contradicted(each) for each in findings.tests}
+    warned: dict[tuple[int, str], Array] = {}
     for each in findings.tests:
-        bad = warned[each.study.entry, each.kind]
+        before = warned.get((each.study.entry, each.kind), np.False_)
+        bad = findings.contradicted(each) & ~before
+        warned[each.study.entry, each.kind] = bad | before
         if (
             each.kind == "substitute"
             and each.study.kind == "Replicates"
@@ -120,6 +124,7 @@ def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Ca
             "are biased. With Replicates of both, regcal(method='standard') needs no such covariance."
         )
 
+    yield findings.split, AssumptionWarning, lambda _, groups: SPLIT.format(groups=groups)
     yield findings.too_large, AssumptionWarning, large
     yield from ((bad, AssumptionWarning, partial(unpaired, a, b)) for a, b, bad in findings.unpaired)
 

@@ -38,10 +38,16 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
         return values[group % len(values)]
 
     yield from _failures(tables)
-    if hit := among(np.asarray(solution.unbounded.any(axis=-1))):
+    if hit := among(np.asarray(solution.absorbed.any(axis=-1))):
+        yield FailedFitWarning(
+            f"The strata absorb {_terms(tables, solution.absorbed[fitted])}{hit[1]}: a term that is constant within "
+            "strata has no coefficient, and the result is null there. The other terms stand."
+        )
+    infinite = solution.unbounded & ~solution.absorbed
+    if hit := among(np.asarray(infinite.any(axis=-1))):
         yield FailedFitWarning(
             f"Separation{hit[1]}: some rows, such as those of a rare level, have no events or only events, so "
-            f"{_terms(tables, solution.unbounded[fitted])} can't be estimated, and the result is null there. The other "
+            f"{_terms(tables, infinite[fitted])} can't be estimated, and the result is null there. The other "
             "terms stand: those rows say nothing about them. Merge the level with another or, if it is the reference "
             "level, choose another reference."
         )

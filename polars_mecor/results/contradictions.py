@@ -18,6 +18,10 @@ def _unlike(what: str, remedy: str) -> str:
     )
 
 
+SPLIT = (
+    "Many rows start where another with the same substitute stops{groups}, so a person seems to have several rows. "
+    "They share one measurement, and the standard errors are too small unless cluster= names the person."
+)
 WORDS = {
     ("differential", "Validation"): (
         _DIFFERENTIAL + "given the true value, it still predicts the outcome {p}. {size} " + _DEBIAS
@@ -65,6 +69,15 @@ WORDS = {
         "Weighted by its chances, the validation subset of {name} is still unlike the other rows in its "
         "outcome{groups} {p}, which can bias the correction. Check that probability= or within= holds all that "
         "decided which rows were validated."
+    ),
+    ("entry", ""): (
+        "{name} differs with the time of entry{groups} {p}. Rows are compared with others at risk at the same time, "
+        "and the calibration doesn't hold that time. {size} Add the entry as a predictor, or to auxiliary=."
+    ),
+    ("modifier", ""): (
+        "The calibration of {name} differs with the variable that it interacts with{groups}, in ways that the model's "
+        "terms don't hold {p}. {size} Add that variable, and its interactions with the other predictors, to the model "
+        "or to auxiliary=. Or fit each of its levels with by=."
     ),
     ("curve", "Validation"): "{name} has a curved calibration" + _STRAIGHT + _DEBIAS,
     ("curve", ""): "{name} has a curved calibration" + _STRAIGHT + _TRANSFORM,

@@ -15,6 +15,7 @@ from tests.simulation.assumptions import BLUP, BROKEN, CLEAN, REPLICATES, Settin
 WORDS = {
     "Differential": "is differential",
     "Drift": "drift",
+    "Unequal": "unequal error variances",
     "Repeated": "first reading differs.*method='standard'",
     "Subset": "outcome differs.*probability=",
     "Skewed": "is skewed|curved calibration",
@@ -88,6 +89,86 @@ def test_a_warning_names_its_groups():
     data = pl.concat([cohort(rng, recall=0.5 * (site == "b")).with_columns(site=pl.lit(site)) for site in "abc"])
     with pytest.warns(pm.AssumptionWarning, match="differential for site='b':"):
         pm.regcal(data, "y", [pm.Validation("w", "x"), "z"], by="site")
+
+
+def only(values, keep):
+    return np.where(keep, values, np.nan)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Ways to go wrong, each in columns of its own. The true value rises with the entry, and with z in the treated."""
+    rng, n = np.random.default_rng(0), 40_000
+    z, entry, u, *errors = rng.normal(size=(6, n))
+    arm, lot = rng.integers(2, size=n), rng.random(n)
+    x = arm * z + 0.7 * entry + u
+    w, w2, w3 = x + errors
+    y, wait = 0.5 * x + 0.5 * arm * x + rng.normal(size=n), rng.exponential(np.exp(-0.3 * x))
+    ill = rng.logistic(size=n) < 0.4 * x - 3
+    columns = {"y": y, "z": z, "arm": arm, "w": w, "x": only(x, lot < 0.3), "w2": w2, "treated": w2 - 0.5 * arm}
+    columns |= {
+        "w3": only(w3, abs(w - w2) > 1.5),
+        "recalled": w + 0.4 * y,
+        "ill": ill,
+        "x_ill": only(x, ill | (lot < 0.1)),
+    }
+    columns |= {
+        "x_tails": only(x, lot < np.where(abs(y) > 2, 0.6, 0.1)),
+        "entry": entry,
+        "exit": entry + wait.clip(1e-3, 1),
+    }
+    return pl.DataFrame(columns | {"died": wait < 1, "other": z + rng.normal(size=n)}, nan_to_null=True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "words", "mended"),
+    [
+        ("y ~ Replicates(c(w, treated)) + arm", {}, "drift unevenly", "y ~ Replicates(c(w, w2)) + arm"),
+        ("y ~ Replicates(c(w, w2, w3))", {}, "third replicate", "y ~ Replicates(c(w, w2))"),
+        ("y ~ Validation(w, x) * arm + z", {}, "interacts with", "y ~ Validation(w, x) * arm + z * arm"),
+        (
+            "y ~ Validation(w, x_tails, within=arm)",
+            {},
+            "still unlike",
+            "y ~ Validation(w, x_tails, within=I(abs(y) > 2))",
+        ),
+        (
+            "y ~ Validation(recalled, x) + AssumedVariance(other, 1)",
+            {},
+            "is differential",
+            "y ~ Validation(w, x) + AssumedVariance(other, 1)",
+        ),
+        (
+            "ill ~ Validation(w, x_ill)",
+            {"family": "binomial", "method": "validation"},
+            "not a random",
+            "ill ~ Validation(w, x)",
+        ),
+        (
+            "Surv(entry, exit, died) ~ Validation(w, x)",
+            {"family": "cox"},
+            "time of entry",
+            "Surv(entry, exit, died) ~ Validation(w, x, auxiliary=entry)",
+        ),
+    ],
+)
+def test_a_warning_goes_when_its_cause_does(large, formula, options, words, mended):
+    with pytest.warns(pm.MecorWarning) as caught:
+        pm.regcal(large, formula, **options)
+    assert any(words in str(each.message) for each in caught)
+    pm.regcal(large, mended, **options)
+
+
+def test_a_persons_rows_need_a_cluster():
+    people = PEOPLE.with_row_index("person").filter(pl.col("time") > 0)
+    halves = (
+        people.with_columns(start=0.0, time=pl.col("time") / 2, died=False),
+        people.with_columns(start=pl.col("time") / 2),
+    )
+    model = pl.concat(halves), pm.Survival("time", "died", entry="start"), VALIDATION
+    with pytest.warns(pm.AssumptionWarning, match="cluster= names the person"), ignoring(pm.NonRandomSubsetWarning):
+        pm.regcal(*model, family="cox")
+    pm.regcal(*model, family="cox", cluster="person")
 
 
 @pytest.mark.parametrize("method", ["blup", "simex"])

@@ -88,6 +88,49 @@ def test_an_assumed_variance_corrects_each_level_as_if_alone():
     assert_allclose([got[1], got[1] + got[3]], alone, rtol=2e-3)
 
 
+def test_an_assumed_variance_with_an_interaction_is_the_moment_estimator():
+    design = np.column_stack([np.ones(len(W)), W, Z, W * Z, ARM])
+    factors = np.column_stack([0 * Z, 1 + 0 * Z, 0 * Z, Z, 0 * Z])
+    got = pm.regcal(PEOPLE, "y ~ AssumedVariance(w, c(0.2, 0.36)) * z + arm").sort("variance", maintain_order=True)
+    for variance in (0.2, 0.36):
+        errors = variance * factors.T @ factors * (1 - 1 / len(W))
+        expected = np.linalg.solve(design.T @ design - errors, design.T @ Y)
+        assert_allclose(got.filter(variance=variance)["estimate"], expected[[0, 1, 2, 4, 3]])
+
+
+@pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
+def test_a_grid_beside_a_validated_interaction(inference):
+    def fit(variance):
+        formula = "ill ~ Validation(s, x) * z + AssumedVariance(v, variance)"
+        return pm.regcal(
+            PEOPLE, formula, family="binomial", context={"variance": variance}, inference=inference, n_boot=20, seed=0
+        )
+
+    with pytest.warns(pm.FailedFitWarning, match="impossible"):
+        grid = fit([0.1, 9.0, 0.3])
+    for variance in (0.1, 0.3):
+        same(grid.filter(variance=variance), fit(variance), 1e-7)
+
+
+def test_a_term_that_the_strata_absorb_is_null():
+    with pytest.warns(pm.FailedFitWarning, match="strata absorb 'arm'"):
+        got = pm.regcal(PEOPLE, "Surv(time, died) ~ Validation(s, x) * arm + strata(arm)", family="cox")
+    guess = fitted(X, S, ARM, S * ARM)
+    assert got["estimate"][1] is None
+    assert_allclose(got["estimate"].drop_nulls(), cox(guess, guess * ARM, strata="arm"), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("ill", "binomial"), ("Surv(time, died)", "cox")])
+@pytest.mark.parametrize("operator", ["+", "*"])
+def test_an_eventless_level_need_not_be_validated(outcome, family, operator):
+    rare = ~pl.col("ill") & ~pl.col("died") & pl.col("x").is_null() & (pl.col("clinic") < 5)
+    data = PEOPLE.with_columns(site=pl.when(rare).then(pl.lit("west")).otherwise("site"))
+    formula = f"{outcome} ~ Validation(s, x) {operator} site"
+    with pytest.warns(pm.FailedFitWarning, match="west"):
+        got = pm.regcal(data, formula, family=family).drop_nulls("estimate")
+    same(got, pm.regcal(data.filter(~rare), formula, family=family), 1e-5, ["estimate"])
+
+
 def test_a_variance_that_one_level_rules_out_is_refused():
     data = PEOPLE.with_columns(pl.col("w") * (1 - 0.7 * pl.col("arm")))
     with pytest.raises(pm.MecorError, match=r"largest possible variance is 0\.1"):

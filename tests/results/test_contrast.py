@@ -94,3 +94,10 @@ def test_an_infinite_term_spoils_only_its_own_contrasts():
 def test_errors(weights, options, message):
     with pytest.raises(pm.MecorError, match=message):
         pm.fit(PEOPLE, **CALLS["validation"]).contrast(weights, **options)
+
+
+def test_a_surveys_bootstrap_keeps_its_degrees_of_freedom():
+    design = {"survey_strata": pl.col("clinic") % 5, "cluster": pl.col("clinic") // 5 % 2}
+    fit = pm.fit(PEOPLE, "y", pm.Validation("s", "x"), inference="bootstrap", n_boot=99, seed=0, **design)
+    columns = ["estimate", "p_value", "conf_low", "conf_high"]
+    assert fit.contrast({"x": 1}).select(columns).row(0) == pytest.approx(fit.tidy().select(columns).row(1))

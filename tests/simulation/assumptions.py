@@ -21,7 +21,9 @@ CALIBRATION, OUTCOME = pm.Calibration("w", ["w2", "w3"]), pm.Validation("y_star"
 OUTCOMES = {"gaussian": "y", "binomial": "ill", "poisson": "visits", "cox": pm.Survival("time", "died")}
 
 
-def cohort(rng, n=2000, *, effect=0.3, recall=0, drift=0, skewed=False, drawn_on=None, leak=0, clustered=False):
+def cohort(
+    rng, n=2000, *, effect=0.3, recall=0, drift=0, later=1, skewed=False, drawn_on=None, leak=0, clustered=False
+):
     cluster = np.arange(n) // 20
 
     def noise():
@@ -38,7 +40,14 @@ def cohort(rng, n=2000, *, effect=0.3, recall=0, drift=0, skewed=False, drawn_on
     def subset(values):
         return np.where(score > np.quantile(score, 0.75), values, np.nan)
 
-    columns = {"y": y, "z": z, "w": w, "x": subset(x), "w2": subset(x + drift + noise()), "w3": subset(x + noise())}
+    columns = {
+        "y": y,
+        "z": z,
+        "w": w,
+        "x": subset(x),
+        "w2": subset(x + drift + later * noise()),
+        "w3": subset(x + noise()),
+    }
     columns |= {"y_star": 0.8 * y + leak * z + 0.6 * noise(), "y_ref": subset(y)}
     columns |= {"y1": subset(y + 0.6 * noise()), "y2": subset(y + 0.6 * noise())}
     columns |= {"ill": rng.random(n) < expit(risk - 1), "visits": rng.poisson(np.exp(risk))}
@@ -86,6 +95,7 @@ BROKEN = {
     "Differential, outcome": Setting(OUTCOME, world={"leak": 0.1}, outcome=True),
     "Differential, outcome Calibration": Setting(OUTCOME_CALIBRATION, world={"leak": 0.2}, outcome=True),
     "Drift": Setting(REPLICATES, BLUP, {"drift": -0.5}),
+    "Unequal error variances": Setting(REPLICATES, BLUP, {"later": 0.5}),
     "Repeated after a high reading": Setting(REPLICATES, BLUP, {"drawn_on": "w"}),
     "Subset from the outcome's tails": Setting(VALIDATION, world={"drawn_on": "y"}),
     "Skewed, Poisson, Validation": Setting(VALIDATION, {"family": "poisson"}, {"skewed": True}),

@@ -18,7 +18,9 @@ class Problems:
     def __init__(self, n_scenarios: int, batch: int, *, grouped: bool = True, gridded: bool = True) -> None:
         self.failed = np.zeros((n_scenarios, batch), bool)
         self.unbounded: Array = np.zeros((1, 1), bool)
-        """Broadcasts to (batch, terms): the coefficients that are infinite, in fits whose others stand."""
+        """Broadcasts to (batch, terms): the coefficients that are infinite or undefined, in fits whose others stand."""
+        self.absorbed: Array = np.zeros((1, 1), bool)
+        """Those of them that are undefined because strata absorb them."""
         self.notes: list[tuple[Array, str, type[MecorWarning]]] = []
         self._grouped, self._gridded = grouped, gridded
         self._reasons: list[tuple[Array, Reason]] = []
@@ -34,6 +36,9 @@ class Problems:
         self._reasons.append((new, reason))
         if not self._grouped and not (self._gridded and bad.ndim == 2):
             raise MecorError(self.reason(int(new[:, 0].argmax()), 0))
+
+    def absorb(self, terms: Array) -> None:
+        self.absorbed, self.unbounded = self.absorbed | terms, self.unbounded | terms
 
     def note(self, concerned: Array, message: str, category: type[MecorWarning]) -> None:
         """Record a warning that stops nothing. The message has `{groups}` for the names of the members concerned."""

@@ -17,7 +17,17 @@ from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Quantity, evaluate
 
 Kind: TypeAlias = Literal[
-    "differential", "drift", "trend", "scatter", "third", "outcome", "substitute", "chances", "curve"
+    "differential",
+    "drift",
+    "trend",
+    "scatter",
+    "third",
+    "outcome",
+    "substitute",
+    "chances",
+    "entry",
+    "modifier",
+    "curve",
 ]
 MATERIAL = 0.05
 """The share of a coefficient by which a departure must move it."""

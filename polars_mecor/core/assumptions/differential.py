@@ -72,14 +72,20 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
         if model.auxiliary and len(studies) == len(model.studies):
             tested = combine(regression(inputs.without_problems(), study).value, inputs.predictors())
         variables.append(tested)
-    fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *squares]), also=slots)
-    curved = list(range(len(variables), len(variables) + len(squares)))
-    if curved and not fit.usable.all():
-        fit, curved = _in_subset(subject, studies[0], subject.outcome, stack(variables), also=slots), []
+    entry = [] if model.start is None else [model.identity[model.start]]
+    # A square may be collinear with a yes or no, and the entry may be a term already.
+    for controls in ([*squares, *entry], squares, entry, []) if entry else (squares, []):
+        fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *controls]), also=slots)
+        if fit.usable.all() or not controls:
+            break
+    view = layout.views.get(studies[0].subset)
+    # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
+    variance = np.where(view.borrowed[:, None], np.nan, variances(fit)) if view else variances(fit)
 
     def shift(place: int) -> Array:
         """The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth."""
-        naive, inverse, sse = dropping(fit, [j for j in range(model.outcome) if j not in subject.error_free] + curved)
+        true = [j for j in range(model.outcome) if j not in subject.error_free]
+        naive, inverse, sse = dropping(fit, [*true, *range(len(variables), fit.value.shape[1])])
         shifts = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
         return shifts[:, [place]]
 
@@ -89,7 +95,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
             study=study,
             value=fit.value[:, [place]],
             quantity=partial(_coefficients, fit, [place]),
-            variance=variances(fit)[:, [place]],
+            variance=variance[:, [place]],
             df=fit.df,
             shift=partial(shift, place),
         )

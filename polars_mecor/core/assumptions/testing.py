@@ -14,7 +14,7 @@ from scipy.special import stdtr
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, dot, join, stack
-from polars_mecor.core.assumptions import approximation, covariance, differential, replicates, subsets
+from polars_mecor.core.assumptions import approximation, covariance, differential, omitted, people, replicates, subsets
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject
 from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.inference.fitted import Fitted
@@ -53,6 +53,8 @@ class Findings:
     """Marks the groups in which that is material even at the intervals' limits nearest zero."""
     unpaired: Sequence[tuple[ErrorProne, ErrorProne, Array]]
     """Covariates whose errors' covariance was taken as 0, and the groups in which that matters."""
+    split: Array
+    """Marks the groups in which a person seems to have several rows, and no cluster."""
 
     def contradicted(self, finding: Finding) -> Array:
         """Marks the groups to warn of."""
@@ -64,7 +66,7 @@ class Tests:
 
     def __init__(self, subject: Subject, fitted: Fitted, *, shown: bool) -> None:
         self._subject, self._samples = subject, fitted.samples
-        rooms = differential, replicates, subsets, approximation
+        rooms = differential, replicates, subsets, omitted, approximation
         self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
         self._level = LEVEL / max(sum(np.isfinite(check.variance).any(axis=1).sum() for check in self._checks), 1)
         self._wanted = {j for j, check in enumerate(self._checks) if shown or self._suspect(check)}
@@ -121,6 +123,7 @@ class Tests:
 
     def findings(self, estimate: Estimate) -> Findings:
         subject, model = self._subject, self._subject.inputs.model
+        fitter, unclustered = subject.inputs.fitter, self._samples[0].cluster_group is None
         bias = too_large = np.full(subject.coefficients.shape[:2], np.nan)
         if not subject.family.linear and not model.error_in_outcome and "small effect" in subject.method.assumes:
             slopes = stack([mean_slope(subject.inputs, study, model.outcome) for study in model.studies])
@@ -134,6 +137,9 @@ class Tests:
             bias=bias,
             too_large=(too_large > MATERIAL).sum(axis=0) > 0,
             unpaired=list(covariance.unpaired(subject)),
+            split=people.split(model, fitter.rows)
+            if unclustered and isinstance(fitter, HeldFitter)
+            else np.zeros(1, bool),
         )
 
 

@@ -2,15 +2,17 @@
 
 The naive coefficients are β* = β Λ. The matrix Λ is the identity, but for the row of each error-prone covariate, which
 holds its calibration. So β = β* Λ⁻¹, which is also the fit of the outcome on the calibrated values. With an
-interaction or auxiliary variables those are no combination of the terms, so the outcome is fitted on them.
+interaction or auxiliary variables those are no combination of the terms, so the outcome is fitted on them. But an
+assumed variance gives an interaction a calibration of its own, and so a row of Λ.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import combine, solve
+from polars_mecor.core.algebra.linalg import combine, join, solve
 from polars_mecor.core.estimators.method import Job, Method, Request
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
@@ -34,10 +36,18 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         loadings = calibrations.loadings(at)
         return lambda pattern: loadings
 
-    if model.auxiliary or any(study.interactions for study in model.studies):
+    if model.auxiliary or any(study.interactions for study in model.studies if study.kind != "AssumedVariance"):
         return refit(calibrations, guesses, ())
-    naive = inputs.naive
-    return calibrations.correction(lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), naive)
+    naive, error = inputs.naive, calibrations.error
+    products = [term for study in model.studies for term in study.interactions]
+
+    def coefficients(at: Values) -> Array:
+        rows = [calibrations.rows(at), *([error.of_interactions(at)] if error and products else [])]
+        return deattenuated(at[naive], join(rows, axis=-2), [*model.prone, *products])
+
+    centres = calibrations.centres.copy()
+    centres[:, products] = inputs.totals.origin[:, products]
+    return replace(calibrations, centres=centres).correction(coefficients, naive)
 
 
 def _objection(request: Request) -> str | None:

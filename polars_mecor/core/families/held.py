@@ -54,8 +54,14 @@ def _fit(
     start = np.nan_to_num(likelihood.start(weight), posinf=0, neginf=0)[:, None] * np.eye(inputs.model.outcome)[0]
     origin = inputs.totals.origin[members, : inputs.model.outcome]
     fit = partial(maximise, partial(likelihood.local, x, weight), start, skip=inputs.problems.lost[members])
-    absent = unfitted(inputs, family, members)
+    constant = _constant_in_strata(inputs.model, rows) & ~unfitted(inputs, family, members)
+    absent = unfitted(inputs, family, members) | constant
     found = fit(absent, origin=origin)
+    if constant.any():
+        marked = np.zeros((inputs.totals.batch, inputs.model.outcome), bool)
+        marked[members] = constant
+        inputs.problems.absorb(marked)
+        found.held |= constant
     if not (singular := found.status == SINGULAR).any():
         return x, found
     # A level with no events may be at risk at no one else's either. Its terms then have no information from the start.
@@ -65,8 +71,19 @@ def _fit(
         found = fit(absent | eventless, origin=origin)
         found.status[eventless.any(axis=-1) & (found.status == CONVERGED)] = UNBOUNDED
         found.runaway |= eventless
-        found.held |= eventless
+        found.held |= eventless | constant
     return x, found
+
+
+def _constant_in_strata(model: Model, rows: HeldSample) -> Array:
+    """Marks the error-free terms that the strata absorb, as they do a variable on which sets were matched."""
+    constant = np.zeros(model.outcome, bool)
+    if model.stratum is not None:
+        prone = {term for study in model.studies for term in (study.entry, *study.interactions)}
+        same = rows.z[model.stratum, 1:] == rows.z[model.stratum, :-1]
+        for j in set(range(1, model.outcome)) - prone - set(model.truth.entries if model.truth else ()):
+            constant[j] = same.any() and not (same & (rows.z[j, 1:] != rows.z[j, :-1])).any()
+    return constant
 
 
 def _eventless(inputs: Inputs) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
-from polars_mecor.core.inference.intervals import Estimate, percentile, pooled
+from polars_mecor.core.inference.intervals import Estimate, percentile, pooled, widened
 
 
 def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
@@ -23,7 +23,9 @@ def _one(estimate: Estimate, terms: Array, weights: Array, alpha: float) -> Esti
     column = weights[:, None]
     value = estimate.value[..., terms] @ column
     if estimate.draws is not None:
-        return percentile(value, estimate.draws[..., terms] @ column, alpha)
+        found = percentile(value, estimate.draws[..., terms] @ column, alpha)
+        df = np.broadcast_to(estimate.df, estimate.value.shape)[..., terms].min(axis=-1, keepdims=True)
+        return found if np.isinf(df).all() else widened(found, alpha, df)
     if estimate.covariance is None:
         ends = estimate.low[..., terms] * weights, estimate.high[..., terms] * weights
         return Estimate(value, np.minimum(*ends), np.maximum(*ends))

@@ -7,15 +7,18 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, dot, invert, stack
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert, join, stack
 from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.model import ErrorProne, Pattern
-from polars_mecor.core.scan.levels import present_levels
+from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.stages.components import Loadings, Regression
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
 from polars_mecor.errors import MecorError, listed
+
+FEWEST_IN_LEVEL = 2.5
+"""The validated rows, by weight, that a level needs for a slope of its own."""
 
 
 @dataclass
@@ -31,6 +34,8 @@ class Calibrations:
     """For each substitute, its F statistic and degrees of freedom. None if its strength was assumed."""
     on_subsets: bool = False
     """Whether those with measures were fitted on their subsets, and not implied by a model of all rows."""
+    error: RandomError | None = None
+    """Of the studies that assume a variance."""
 
     def loadings(self, at: Values) -> Array:
         """The calibrated values, as variables. With strata they include each stratum's own intercept."""
@@ -112,7 +117,9 @@ def calibrate(inputs: Inputs) -> Calibrations:
         implied = iter(np.moveaxis(error.calibration(at), -2, 0) if error else ())
         return stack([rows[entry](at) if entry in rows else next(implied) for entry in model.prone])
 
-    return Calibrations(inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True)
+    return Calibrations(
+        inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True, error=error
+    )
 
 
 def measure(inputs: Inputs, study: ErrorProne) -> Loadings:
@@ -128,7 +135,8 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     measures, response = study.measures, measure(inputs, study)
     assert measures is not None
     names, subset = [*inputs.model.terms, *inputs.model.auxiliary], (study, study.least)
-    fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, stage=STAGE)
+    absent = None if measures.sample or inputs.fitter is None else _needless(inputs, study)
+    fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, absent=absent, stage=STAGE)
     slope = mean_slope(inputs, study, len(names))
     explained = dot(fit.value, slope) ** 2 / dot(slope, apply(fit.inverse, slope))
     inputs.problems.flag(
@@ -137,6 +145,31 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
         f"{study.substitute!r} can't be calibrated. Check that it is the right column.",
     )
     return fit
+
+
+def _needless(inputs: Inputs, study: ErrorProne) -> Array | None:
+    """A level with no events leaves the outcome model, so it is no fault if the subset can't calibrate its rows.
+
+    If there is such a level, this marks its terms, and those that the sample lacks.
+    """
+    assert study.subset is not None
+    totals, k = inputs.totals, inputs.model.outcome
+    patterns = inputs.subset(study, study.least)
+    inside = totals.pooled(patterns)
+    sums, squares = inside.products[:, 0, :k], diagonal(inside.products)[:, :k]
+    scarce = absent_terms(totals, patterns=patterns) | (
+        (squares * inside.weight[:, None] <= sums**2) & (np.arange(k) > 0)
+    )
+    for term, levels in enumerate(totals.layout.term_levels if study.interactions else ()):
+        for level in (level for level in levels if level.level):
+            indicator = totals.layout.factors[level.factor].indicators[level.level - 1]
+            scarce[:, term] |= inside.products[:, 0, indicator] * inside.rows < FEWEST_IN_LEVEL * inside.weight
+    if not (scarce & ~inputs.absent[0]).any():
+        return None
+    inputs.check_outcome()
+    if not (needless := scarce & inputs.problems.unbounded).any():
+        return None
+    return inputs.absent_predictors() | join([needless, np.zeros(len(inputs.model.auxiliary), bool)])
 
 
 def _looked_up(fit: Regression) -> Quantity:
@@ -157,8 +190,8 @@ def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
     external = inputs.samples[fit.sample]
     if study.interactions and inputs.model.stratum is not None:
         raise MecorError(
-            f"An interaction of {study.substitute!r} needs each stratum's true mean, which external data don't give. "
-            "Fit each level of the other variable with by=, or make the strata a predictor."
+            f"An interaction of {study.substitute!r} needs each stratum's true mean, which a calibration from other "
+            "data doesn't give. Fit each level of the other variable with by=, or make the strata a predictor."
         )
     factors = inputs.totals.layout.factors
     for factor, here, there in zip(factors, present_levels(inputs.totals), present_levels(external), strict=True):

@@ -193,6 +193,24 @@ class RandomError:
             rows.append(combine(at[means], precision) if means else precision[..., 0, :])
         return (self.covariance(at) * self.mean_share(at)) @ stack(rows)
 
+    @cached_property
+    def _factor_products(self) -> tuple[Array, Average]:
+        """For each term that holds an error, its study. Then the mean product of each pair's modifiers, or of 1."""
+        owners = np.repeat(np.arange(len(self.studies)), [1 + len(study.interactions) for study in self.studies])
+        factors = join([modifiers(self._inputs, study) for study in self.studies], axis=-2)
+        left, right = np.divmod(np.arange(len(owners) ** 2), len(owners))
+        return owners, Average(self._inputs.totals, factors[:, left], factors[:, right], stage=STAGE)
+
+    def of_interactions(self, at: Values) -> Array:
+        """The calibration of each interaction's true value, in turn: the errors U S are projected on the terms as U is."""
+        owners, products = self._factor_products
+        covariance = (self.covariance(at) * self.mean_share(at))[..., owners[:, None], owners]
+        covariance = covariance * at[products].reshape(*at[products].shape[:-1], len(owners), len(owners))
+        terms = np.array([term for study in self.studies for term in (study.entry, *study.interactions)])
+        precision = join([self._precision(at, study) for study in self.studies], axis=-2)
+        rows = np.eye(self._inputs.model.outcome)[terms] - covariance @ precision
+        return rows[..., ~np.isin(terms, self._inputs.model.prone), :]
+
     def calibration(self, at: Values) -> Array:
         return self._own() - self.shrinkage(at)
 

@@ -9,9 +9,8 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine, join
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.model import Pattern
-from polars_mecor.core.stages.inputs import Correction
+from polars_mecor.core.stages.inputs import Correction, OutcomeFit
 from polars_mecor.core.stages.quantities import Values
-from polars_mecor.errors import MecorError
 
 Guesses: TypeAlias = Callable[[Values], Callable[[Pattern], Array]]
 """In each pattern, the calibrated values as variables: shape (..., studies, entries)."""
@@ -29,33 +28,40 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
     prone = [*model.prone, *(term for study in model.studies for term in study.interactions)]
     own = np.eye(model.outcome)[prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
-    if model.n_scenarios > 1:
-        raise MecorError(
-            "With an interaction the outcome is fitted anew for each assumption, so a sensitivity grid is not "
-            "available. Fit each assumed value in turn, or fit each level of the other variable with by=."
-        )
     calibrated = guesses(Values())
-    fitted = {pattern: _with_products(calibrations, calibrated(pattern)) for pattern in patterns}
-    fitted = {pattern: each.reshape(each.shape[-3:]) for pattern, each in fitted.items()}
-    outcome = inputs.fit_outcome(lambda pattern: others + own.T @ fitted[pattern])
-    slopes = outcome.coefficients.value[:, prone]
+    guessed = {pattern: with_interactions(calibrations, calibrated(pattern)) for pattern in patterns}
+
+    def fit(scenario: int) -> tuple[OutcomeFit, dict[Pattern, Array]]:
+        # An impossible assumption mustn't fail the group's other scenarios, so the terms as measured stand in.
+        failed = (inputs.problems.failed[scenario] & ~inputs.problems.lost)[:, None, None]
+        rows = {
+            pattern: np.where(failed, inputs.terms[prone], _of_scenario(each, scenario).reshape(each.shape[-3:]))
+            for pattern, each in guessed.items()
+        }
+        return inputs.fit_outcome(lambda pattern: others + own.T @ rows[pattern]), rows
+
+    fits = [fit(scenario) for scenario in range(model.n_scenarios)]
 
     def coefficients(at: Values) -> Array:
-        value, moved = at[outcome.coefficients], guesses(at)
-        if not at.perturbed:
-            return value
-        assert outcome.inverse and outcome.slopes
-        for pattern in patterns:
-            change = _with_products(calibrations, moved(pattern)) - fitted[pattern]
-            residuals, sensitivity = outcome.slopes(pattern)
-            equations = apply(change, residuals) @ own - apply(sensitivity, combine(slopes, change))
-            value = value + apply(outcome.inverse(), equations)
-        return value
+        values, moved = [at[outcome.coefficients] for outcome, _ in fits], guesses(at)
+        for pattern in patterns if at.perturbed else ():
+            products = with_interactions(calibrations, moved(pattern))
+            for scenario, (outcome, rows) in enumerate(fits):
+                assert outcome.inverse and outcome.slopes
+                change, slopes = _of_scenario(products, scenario) - rows[pattern], outcome.coefficients.value[:, prone]
+                residuals, sensitivity = outcome.slopes(pattern)
+                equations = apply(change, residuals) @ own - apply(sensitivity, combine(slopes, change))
+                values[scenario] = values[scenario] + apply(outcome.inverse(), equations)
+        return values[0] if len(values) == 1 else join([each if each.ndim > 2 else each[None] for each in values], -3)
 
-    return calibrations.correction(coefficients, outcome.coefficients, calibrated, slots)
+    return calibrations.correction(coefficients, fits[0][0].coefficients, calibrated, slots)
 
 
-def _with_products(calibrations: Calibrations, guesses: Array) -> Array:
+def _of_scenario(variables: Array, scenario: int) -> Array:
+    return variables[..., [scenario], :, :, :] if variables.ndim > 3 and variables.shape[-4] > 1 else variables
+
+
+def with_interactions(calibrations: Calibrations, guesses: Array) -> Array:
     """Follow the calibrated values with each one's products with its modifiers, measured from their centres."""
     model, origin = calibrations.inputs.model, calibrations.inputs.totals.origin
     rows = [guesses]

@@ -29,13 +29,15 @@ def lacking_levels(totals: Totals, patterns: Sequence[Pattern], member: int) -> 
     return None
 
 
-def absent_terms(totals: Totals, terms: Sequence[Sequence[Level]] | None = None) -> Array:
+def absent_terms(
+    totals: Totals, terms: Sequence[Sequence[Level]] | None = None, patterns: Sequence[Pattern] | None = None
+) -> Array:
     """Shape (batch, terms): those of a level that isn't there, or of the first that is, which is the reference."""
     terms = totals.layout.term_levels if terms is None else terms
     absent = np.zeros((totals.batch, len(terms)), bool)
     if not totals.layout.factors or not terms:
         return absent
-    present = present_levels(totals)
+    present = present_levels(totals, patterns)
     for term, levels in enumerate(terms):
         for level in levels:
             held = present[level.factor]

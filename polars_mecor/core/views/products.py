@@ -40,13 +40,16 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
         view = layout.views.get(study.subset) if own else None
         centred = view.centred if view else {}
         gap = [measures.gap] if own and measures and measures.gap is not None else []
+        interacting: list[int] = []
         for modifier in () if sample else study.interactions.values():
             first = [measures.first] if measures and own else []
-            for j in [*layout.predictors[1:], *first, *gap, *centred.values()]:
-                multiply(modifier, j)
+            interacting += [
+                modifier,
+                *(multiply(modifier, j) for j in [*layout.predictors[1:], *first, *gap, *centred.values()]),
+            ]
         if not own:
             continue
-        used = [centred.get(j, j) for j in (*calibration_entries(model, study), *gap)]
+        used = [centred.get(j, j) for j in (*calibration_entries(model, study), *gap, *interacting)]
         if squares and not model.error_in_outcome and study.coef is None and study.kind != "AssumedAccuracy":
             squared = layout.views[None].centred if None in layout.views and study.kind in RANDOM else centred
             used.append(multiply(*[squared.get(study.entry, study.entry)] * 2))

@@ -173,12 +173,12 @@ class Stratified:
                 continue
             modifiers = rows.z[list(study.interactions.values())]
             if varying(modifiers, self._stratum, means(modifiers, self._stratum, rows.weight, n_strata)).any():
-                if key is not None:
-                    return True
+                if key is not None or len(self._model.studies) == 1:
+                    return key is not None
                 raise MecorError(
                     f"An interaction of {study.substitute!r} with a variable that differs within strata needs each "
                     f"stratum's true mean, and {study.kind} can't give that for strata of under {FEW_VALIDATED} rows. "
-                    "Use a study with measures, or fit each level of the variable with by=."
+                    "Correct that covariate alone, or fit each level of the variable with by=."
                 )
         return False
 

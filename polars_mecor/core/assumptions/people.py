@@ -1,0 +1,25 @@
+"""Find rows of start and stop times that belong to one person, and were not given as a cluster."""
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.model import Model
+from polars_mecor.core.scan.held import HeldSample
+
+MOST_ROWS = 20_000
+MANY = 0.1
+
+
+def split(model: Model, rows: HeldSample) -> Array:
+    """Marks the groups in which many rows start where another, with the same substitute, stops."""
+    if model.start is None or model.time is None or not len(rows) or model.error_in_outcome:
+        return np.zeros(rows.n_groups, bool)
+    substitute = rows.z[model.studies[-1].entry]
+    some = np.flatnonzero(
+        substitute <= np.quantile(substitute[:: len(rows) // MOST_ROWS + 1], min(MOST_ROWS / len(rows), 1))
+    )
+    start, stop, value, group = rows.z[model.start, some], rows.z[model.time, some], substitute[some], rows.group[some]
+    order = np.lexsort([start, value, group])
+    later, earlier = order[1:], order[:-1]
+    joined = (start[later] == stop[earlier]) & (value[later] == value[earlier]) & (group[later] == group[earlier])
+    return np.bincount(group[later], joined, rows.n_groups) > MANY * np.bincount(group, minlength=rows.n_groups)
