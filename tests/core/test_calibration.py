@@ -95,7 +95,7 @@ def test_an_assumed_variance_with_an_interaction_is_the_moment_estimator():
     for variance in (0.2, 0.36):
         errors = variance * factors.T @ factors * (1 - 1 / len(W))
         expected = np.linalg.solve(design.T @ design - errors, design.T @ Y)
-        assert_allclose(got.filter(variance=variance)["estimate"], expected[[0, 1, 2, 4, 3]])
+        assert_allclose(got.filter(variance=variance)["estimate"], expected)
 
 
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])

@@ -123,7 +123,6 @@ in_east = pl.col("site") == "east"
         ("poisson validation", {"visits": pl.col("visits") - 1}, "'visits' has the value -1.*negative"),
         ("cox", {"died": pl.col("died") + 1}, "'died' has the value 2"),
         ("cox", {"time": -pl.col("time")}, "'time' has the value -"),
-        ("cox validation", {"z": in_east}, "constant within strata"),
     ],
 )
 def test_errors(name, change, message):

@@ -159,6 +159,7 @@ def test_two_covariates_against_an_integral_over_both():
     np.testing.assert_allclose(fitted(frame, "binomial", [*studies, "z"]), expected, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::polars_mecor.NonRandomSubsetWarning")  # These chances are made up.
 def test_a_selected_subset_serves_only_the_error_model():
     frame = DATA.with_columns(chance=pl.when("ill").then(0.7).otherwise(0.4))
     x, s, z, weight, chance = arrays(frame, "x s z weight chance")

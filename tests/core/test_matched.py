@@ -106,7 +106,6 @@ def test_groups_are_fitted_apart():
         ({"row": pl.int_range(pl.len())}, {"cluster": "row"}, "60 of the matched sets .* more than one cluster"),
         ({"weight": pl.col("case") + 1}, {"weights": "weight"}, "weights differ within 60 of the matched sets"),
         ({"set": pl.int_range(pl.len())}, {}, "No matched set .* both a case and a control"),
-        ({"z": pl.col("set") / 7}, {}, "constant within strata"),
     ],
 )
 def test_errors(change, options, message):

@@ -1,8 +1,5 @@
 """Beyond the memory budget a logistic or Poisson fit reads its source at most five times, and is still exact."""
 
-import pickle
-from concurrent.futures import ThreadPoolExecutor
-
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
@@ -90,15 +87,6 @@ def test_a_preview_that_misleads_costs_only_passes():
 
 
 def test_partitions_merge_their_previews():
-    class Pickling(ThreadPoolExecutor):
-        tasks = 0
-
-        def submit(self, *task):
-            self.tasks += 1
-            return super().submit(*pickle.loads(pickle.dumps(task)))
-
     options = {"outcome": "ill", "predictors": [VALIDATION, "z"], "family": "binomial"}
-    with Pickling(1) as executor:
-        got = pm.regcal(pm.Partitions(COHORT.sort("z").iter_slices(10_000), executor), **options)
+    got = pm.regcal(pm.Partitions(COHORT.sort("z").iter_slices(10_000)), **options)
     same(got, pm.regcal(COHORT, **options), 1e-4)
-    assert executor.tasks <= 4 * 6

@@ -96,6 +96,7 @@ def test_errors(weights, options, message):
         pm.fit(PEOPLE, **CALLS["validation"]).contrast(weights, **options)
 
 
+@pytest.mark.filterwarnings("ignore::polars_mecor.FewClustersWarning")
 def test_a_surveys_bootstrap_keeps_its_degrees_of_freedom():
     design = {"survey_strata": pl.col("clinic") % 5, "cluster": pl.col("clinic") // 5 % 2}
     fit = pm.fit(PEOPLE, "y", pm.Validation("s", "x"), inference="bootstrap", n_boot=99, seed=0, **design)

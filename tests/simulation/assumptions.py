@@ -34,7 +34,8 @@ def cohort(
     x = 0.3 * z + ((rng.gamma(2, size=n) - 2) / 2**0.5 if skewed else noise())
     y, risk = 0.5 * x + 0.5 * z + noise(), effect * x + 0.3 * z
     w = x + recall * y + noise()
-    score = {None: rng.random(n), "y": abs(y) + 0.3 * rng.normal(size=n), "w": w}[drawn_on]
+    ill, lot = rng.random(n) < expit(risk - 1), rng.random(n)
+    score = {None: lot, "ill": lot + 0.3 * ill, "y": abs(y) + 0.3 * rng.normal(size=n), "w": w}[drawn_on]
     time, censored = rng.exponential(np.exp(-risk)), rng.exponential(size=n)
 
     def subset(values):
@@ -50,7 +51,7 @@ def cohort(
     }
     columns |= {"y_star": 0.8 * y + leak * z + 0.6 * noise(), "y_ref": subset(y)}
     columns |= {"y1": subset(y + 0.6 * noise()), "y2": subset(y + 0.6 * noise())}
-    columns |= {"ill": rng.random(n) < expit(risk - 1), "visits": rng.poisson(np.exp(risk))}
+    columns |= {"ill": ill, "visits": rng.poisson(np.exp(risk))}
     columns |= {"time": np.minimum(time, censored), "died": time < censored}
     return pl.DataFrame(columns | {"cluster": cluster, "weight": rng.lognormal(0, 0.7, n)}, nan_to_null=True)
 
@@ -82,7 +83,9 @@ CLEAN = {
     "Validation, logistic": Setting(VALIDATION, {"family": "binomial"}),
     "Validation, Poisson": Setting(VALIDATION, {"family": "poisson"}),
     "Validation, Cox": Setting(VALIDATION, {"family": "cox"}),
+    "Validation, within cells": Setting(pm.Validation("w", "x", within="ill"), {"family": "cox"}, {"drawn_on": "ill"}),
     "Calibration": Setting(CALIBRATION),
+    "Replicates": Setting(REPLICATES),
     "Replicates, blup": Setting(REPLICATES, BLUP),
     "Replicates, blup, logistic": Setting(REPLICATES, BLUP | {"family": "binomial"}),
     "Outcome, Validation": Setting(OUTCOME, outcome=True),

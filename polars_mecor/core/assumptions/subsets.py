@@ -65,6 +65,8 @@ def _weighted(subject: Subject, study: ErrorProne) -> Check:
     absent = np.zeros((1, 1 + len(prone)), bool)
     subset = inputs.regress(residual, design, [""] * len(absent.T), subset=(study, 1), absent=absent)
     whole = Regression(inputs.totals, residual, design)
+    # Raking matches the subset to all rows in just these respects, so only a gross difference tells of others.
+    least = MATERIAL_MEAN if subject.method.true_values else MATERIAL_WEIGHTED
     return Check(
         kind="chances",
         study=study,
@@ -72,9 +74,7 @@ def _weighted(subject: Subject, study: ErrorProne) -> Check:
         quantity=lambda at: at[subset] - at[whole],
         variance=variances(subset),
         df=subset.df,
-        shift=lambda: (
-            MATERIAL / MATERIAL_WEIGHTED * abs(subset.value) / np.sqrt(diagonal(whole.inverse) * whole.weight[:, None])
-        ),
+        shift=lambda: MATERIAL / least * abs(subset.value) / np.sqrt(diagonal(whole.inverse) * whole.weight[:, None]),
         rough=True,
     )
 

@@ -202,7 +202,7 @@ class RandomError:
         return owners, Average(self._inputs.totals, factors[:, left], factors[:, right], stage=STAGE)
 
     def of_interactions(self, at: Values) -> Array:
-        """The calibration of each interaction's true value, in turn: the errors U S are projected on the terms as U is."""
+        """The calibration of each interaction's true value: the errors U S are projected on the terms as U is."""
         owners, products = self._factor_products
         covariance = (self.covariance(at) * self.mean_share(at))[..., owners[:, None], owners]
         covariance = covariance * at[products].reshape(*at[products].shape[:-1], len(owners), len(owners))

@@ -76,7 +76,7 @@ class Inputs:
 
     def without_problems(self) -> "Inputs":
         """A copy for side calculations, whose problems stop nothing."""
-        return replace(self, problems=Problems(1, self.totals.batch))
+        return replace(self, problems=Problems(self.model.n_scenarios, self.totals.batch))
 
     def regress(
         self,
