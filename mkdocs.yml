@@ -9,6 +9,7 @@ nav:
   - Tutorial: tutorial.md
   - "debias: no model of the error": debias.md
   - Methods: methods.md
+  - Assumptions, and their tests: assumptions.md
   - The likelihood: likelihood.md
   - Survival, matched sets and contrasts: models.md
   - Inference and coverage: inference.md

@@ -59,7 +59,9 @@ def run(
     method, family = support.choose(specification, options, verb)
     detailed = verb is None
     resolved = resolve(table, specification, method, family)
-    fetched = [Fetched(each.fields.table, each.fields.streams(), each.fields.n_columns) for each in resolved.samples]
+    fetched = [
+        Fetched(each.fields.table, each.fields.projections(), each.fields.n_columns) for each in resolved.samples
+    ]
     learned = learn(resolved, fetched, options.progress)
     plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
     model, groups, grid = plan.model, plan.naming.groups, plan.naming.grid

@@ -27,8 +27,8 @@ FEW_VALIDATED = 10
 
 
 @dataclass
-class Held:
-    """A source of one chunk."""
+class OneChunk:
+    """A source whose rows are held."""
 
     chunk: Chunk
     fixed: bool = True
@@ -61,7 +61,7 @@ def with_strata(
         model = with_products(replace(model, layouts=tuple(layouts)), squares=squares)
         origin = sample.totals.origin
         samples[number] = Sample(
-            Held(rows.chunk(columns, clustered)),
+            OneChunk(rows.chunk(columns, clustered)),
             model.layouts[number],
             n_groups=len(origin),
             cluster_group=rows.places[0] if clustered else sample.cluster_group,

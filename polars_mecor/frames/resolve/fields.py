@@ -12,7 +12,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.fetch import Stream
+from polars_mecor.frames.source.fetch import Projection
 from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
@@ -128,7 +128,7 @@ class Fields:
         """How many of the caller's columns and expressions they are."""
         return len({id(each.variable) for each in self.by_name.values()})
 
-    def streams(self) -> list[Stream]:
+    def projections(self) -> list[Projection]:
         """For each partition, the caller's query and how its columns become these fields."""
         given: dict[str, pl.Expr] = {}
         columns: dict[str, pl.Expr] = {}
@@ -136,7 +136,7 @@ class Fields:
             expr = each.variable.expr
             columns[name] = expr if expr.meta.is_column() else pl.col(name)
             given[columns[name].meta.output_name()] = expr if expr.meta.is_column() else expr.alias(name)
-        streams = []
+        projections = []
         for part, frame in enumerate(self.table.frames):
             query = frame.select(given.values())
             fields = [
@@ -145,8 +145,8 @@ class Fields:
             if self.numbered:
                 query = query.with_row_index(ROW_NUMBER)
                 fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (part << 40))
-            streams.append(Stream(query, fields))
-        return streams
+            projections.append(Projection(query, fields))
+        return projections
 
 
 class FieldList:

@@ -19,7 +19,7 @@ Steps: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
 
 
 @dataclass(frozen=True)
-class Stream:
+class Projection:
     """The caller's query, with just the columns that the model uses, and the fields that they give row by row.
 
     Polars buffers dozens of batches between any two steps of a streamed query. Adding no step to it, and working on
@@ -39,8 +39,8 @@ class Stream:
 class Fetched:
     """The rows of a table's fields. Making one starts to read them."""
 
-    def __init__(self, table: Table, streams: Sequence[Stream], n_columns: int) -> None:
-        self.table, self._streams, self._frames = table, streams, [stream.lazy() for stream in streams]
+    def __init__(self, table: Table, projections: Sequence[Projection], n_columns: int) -> None:
+        self.table, self._projections, self._frames = table, projections, [each.lazy() for each in projections]
         self.height = None if table.eager is None else table.eager.height
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
@@ -51,9 +51,9 @@ class Fetched:
         """What was read before the budget ran out isn't wasted: the first pass goes on from there."""
         parts: list[deque[pl.DataFrame]] = []
         height = 0
-        for stream in self._streams:
+        for projection in self._projections:
             parts.append(deque())
-            running = stream.stepped()
+            running = projection.stepped()
             for batch in running:
                 parts[-1].append(batch)
                 height += batch.height
@@ -76,7 +76,7 @@ class Fetched:
         begun, self._begun = self._begun, []
         parts: list[Batches] = [_stepped(part, steps) for part in begun]
         if by_batch and self.height is None and self.table.executor is None:
-            return [*parts, *(stream.stepped(steps) for stream in self._streams[len(begun) :])]
+            return [*parts, *(each.stepped(steps) for each in self._projections[len(begun) :])]
         return [*parts, *map(steps, self._frames[len(begun) :])]
 
 
