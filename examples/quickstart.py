@@ -3,7 +3,7 @@
 import polars_mecor as pm
 
 cohort = pm.datasets.covariate_validation()  # x_star in all 1,000 rows, and the true x in 250
-result = pm.regcal(cohort, "y", [pm.Validation("x_star", reference="x"), "z"])
+result = pm.debias(cohort, "y", [pm.Validation("x_star", reference="x"), "z"])
 
 slope = result.filter(term="x").row(0, named=True)
 print(f"naive      {slope['naive_estimate']:.3f}")

@@ -21,6 +21,9 @@ PAIRS = {
     "y ~ z + MeasErrorExt(w, list(coef = c(0, 0.9, 0.2)))": call("y", ["z", MODEL]),
     "y ~ MeasErrorRandom(w, variance = 0.25) + z": call("y", [pm.AssumedVariance("w", 0.25), "z"]),
     # And ours.
+    "y ~ AssumedAccuracy(ill, sensitivity=0.95, specificity=0.9) + z": call(
+        "y", [pm.AssumedAccuracy("ill", sensitivity=0.95, specificity=0.9), "z"], method="mle"
+    ),
     "y ~ MeasErrorRandom(w, error = tau2)": call("y", pm.AssumedVariance("w", 0.25), method="simex"),
     "y ~ MeasErrorExt(w, published) + z": call("y", [MODEL, "z"]),
     "y ~ MeasErrorExt(s, other, reference=x) + site": call("y", [pm.External("s", "x", OTHERS), "site"]),

@@ -116,12 +116,13 @@ class Audit:
             if len(seen) <= 2:
                 self.distinct[label] = seen | frozenset(np.unique(some[~np.isnan(some)])[:3].tolist())
 
-    def report(self, where: str, raise_on_missing: bool) -> Iterator[MecorWarning]:
+    def report(self, where: str, raise_on_missing: bool, *, matched: bool = False) -> Iterator[MecorWarning]:
         """Raise if there is nothing to fit, and otherwise give what the caller should know."""
         by_column = ", ".join(f"{label!r} in {count:,}" for label, count in self.missing.items())
         incomplete = self.rows - self.kept - self.weightless
         if not self.rows:
-            raise MecorError(f"There are no rows in {where}. Check any filter or join before this call.")
+            hint = ", and that its by= keys are written as in the main data" if matched else ""
+            raise MecorError(f"There are no rows in {where}. Check any filter or join before this call{hint}.")
         if incomplete and raise_on_missing:
             raise MecorError(
                 f"{incomplete:,} of {self.rows:,} rows of {where} are incomplete. Missing: {by_column}. "
@@ -176,7 +177,8 @@ def check_readable(batch: pl.DataFrame, columns: Columns) -> None:
             texts, written = sorted(texts), label if label.isidentifier() else f"`{label}`"
             remedy = (
                 f"For a yes or no, say which is the yes, as in {column} == {texts[-1]!r}, or in a formula "
-                f"I({written} == {texts[-1]!r}). For a scale, give each its number with {column}.replace_strict."
+                f"I({written} == {texts[-1]!r}). For a scale, give each its number with {column}.replace_strict. "
+                "A misclassified category needs debias."
             )
         raise MecorError(f"{label!r} should hold numbers, and has the text {listed(texts, 4)}. {remedy}")
 

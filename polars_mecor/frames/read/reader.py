@@ -124,7 +124,8 @@ class Reader:
         self._audits, total = audits, sum(audits[1:], audits[0])
         if self._query.rows not in (None, total.rows):
             raise MecorError(CHANGED)
-        self.warnings += total.report(self._table.label, self._options.missing == "raise")
+        matched = any(lookup.how == "inner" for lookup in self._query.lookups)
+        self.warnings += total.report(self._table.label, self._options.missing == "raise", matched=matched)
         # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
         watches = [
             each
