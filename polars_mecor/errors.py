@@ -28,7 +28,7 @@ class WeakCalibrationWarning(MecorWarning):
 
 
 class NonRandomSubsetWarning(MecorWarning):
-    """The rows with a reference or replicates are unlike the other rows, and no chances were given."""
+    """The rows with a reference or replicates are unlike the other rows, even given any chances."""
 
 
 class AssumptionWarning(MecorWarning):

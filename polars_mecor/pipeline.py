@@ -105,7 +105,7 @@ def run(
             error.add_note(str(note))  # What was dropped or looked odd is often the cause.
         raise
     tables = Tables(solution, plan.naming, options, method, family)
-    notes += cautions(tables)
+    notes += cautions(tables, partial(support.verbs, specification, options, family))
     for note in notes:
         warnings.warn(note, stacklevel=_caller_level())
     return tables, readers[0].dropped(n_groups), notes

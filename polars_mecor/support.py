@@ -39,14 +39,7 @@ def choose(specification: Specification, options: Options, verb: str | None) -> 
     """Refuse a call that can't work, before any row is read. `fit` has no `verb`."""
     _check_studies(specification)
     family = _family(specification, options)
-    request = Request(
-        family=family,
-        outcomes=_kinds(specification.outcome_studies),
-        covariates=_kinds(specification.covariate_studies),
-        features=_features(specification),
-        delayed_entry=isinstance(specification.outcome, Survival) and specification.outcome.entry is not None,
-        options=options,
-    )
+    request = _request(specification, options, family)
     method = _method(request, verb)
     if options.internal != "mle" and not method.pools:
         raise MecorError("internal= applies only to method='efficient' with a Calibration study among the predictors.")
@@ -56,6 +49,23 @@ def choose(specification: Specification, options: Options, verb: str | None) -> 
             others = [each for each in usual if not _why_not(each, method, request, specification)]
             raise MecorError(f"inference={kind!r} {reason}. Use {' or '.join(map(repr, others))}.")
     return method, family
+
+
+def verbs(specification: Specification, options: Options, family: Family) -> set[str]:
+    """Those that could fit a call's model."""
+    request = _request(specification, options, family)
+    return {method.verb for method in METHODS if not _objection(method, request)}
+
+
+def _request(specification: Specification, options: Options, family: Family) -> Request:
+    return Request(
+        family=family,
+        outcomes=_kinds(specification.outcome_studies),
+        covariates=_kinds(specification.covariate_studies),
+        features=_features(specification),
+        delayed_entry=isinstance(specification.outcome, Survival) and specification.outcome.entry is not None,
+        options=options,
+    )
 
 
 def _kinds(studies: Iterable[Study]) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from polars_mecor.core.stages.cells import cell_sizes
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
 from polars_mecor.core.views.strata import with_strata
+from polars_mecor.errors import FragileEstimateWarning
 
 FEWEST_CLUSTERS = 3
 MOST_REFITTED_STRATA = 100
@@ -113,8 +114,7 @@ def analyse(
             clusters=None if main.cluster_group is None else main.n_clusters,
             rests_on_one_cluster=np.isin(np.arange(main.totals.batch), list(fitted.rests_on_one_cluster)),
             boundary=correction.boundary,
-            cautions=correction.cautions,
-            notes=problems.notes,
+            notes=[*problems.notes, *((bad, words, FragileEstimateWarning) for bad, words in correction.cautions)],
             curve=correction.curve() if correction.curve else None,
             details=details(inputs, correction, found[kinds[0]], method, gridded) if detailed else None,
         )

@@ -232,6 +232,11 @@ class ErrorProne:
         return 2 if self.kind == "Replicates" else 1
 
     @property
+    def random(self) -> bool:
+        """Whether its substitute is right on average."""
+        return self.kind in ("Replicates", "AssumedVariance")
+
+    @property
     def subset(self) -> Subset | None:
         """The rows on which it is calibrated. None if it has no measures."""
         return None if self.measures is None else (self.measures.slot, self.least)

@@ -46,7 +46,7 @@ def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) ->
         for (scenario, group), reason in part.reasons.items()
     }
     own: dict[str, Any] = {"model": parts[0].model, "reasons": dict(sorted(reasons.items()))}
-    own |= {name: _marked([getattr(part, name) for part in parts], edges) for name in ("cautions", "notes")}
+    own["notes"] = _marked([part.notes for part in parts], edges)
     names = [each.name for each in fields(Solution) if each.name not in own]
     return Solution(**own, **{name: _joined([getattr(part, name) for part in parts], sizes) for name in names})
 

@@ -67,8 +67,6 @@ class Solution:
     """As `Sample.n_clusters`."""
     rests_on_one_cluster: Array
     boundary: Array | None
-    cautions: Sequence[tuple[Array, str]]
-    """As `Correction.cautions`."""
     notes: Sequence[tuple[Array, str, type[MecorWarning]]]
     """As `Problems.notes`."""
     curve: Curve | None

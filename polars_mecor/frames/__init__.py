@@ -1,4 +1,5 @@
-"""Polars: five steps take the caller's columns to the core, each a function from one frozen value to the next.
+"""Polars: five steps take the caller's columns to the core. Each uses only what the earlier ones gave.
 
 `source` → `Table`, `resolve` → `Resolved`, `learn` → `Learned`, `layout` → `Plan`, `read` → chunks of numbers.
+`source` also runs the query for the last three, as `Fetched`.
 """

@@ -1,6 +1,6 @@
 """Put the tests of the assumptions into words and columns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from polars_mecor.core.assumptions.testing import Finding
 from polars_mecor.core.estimators.method import Assumption
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import AssumptionWarning, MecorWarning, NonRandomSubsetWarning
-from polars_mecor.results.contradictions import SPLIT, WORDS
+from polars_mecor.results.contradictions import FOR_LARGE_EFFECTS, NO_DEBIAS, SPLIT, USE_DEBIAS, WORDS
 from polars_mecor.results.tables import Tables
 
 COLUMNS = {
@@ -83,7 +83,9 @@ def statement(tables: Tables) -> Iterator[str]:
         yield f"Assumes that {'; '.join(assumed)}.{caveat}"
 
 
-def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Callable[[int, str], str]]]:
+def contradicted(
+    tables: Tables, verbs: Callable[[], Collection[str]]
+) -> Iterator[tuple[Array, type[MecorWarning], Callable[[int, str], str]]]:
     """The groups concerned, the warning's class, and its words given the first such group and a list of them all."""
     findings = tables.solution.findings
     warned: dict[tuple[int, str], Array] = {}
@@ -102,19 +104,17 @@ def contradicted(tables: Tables) -> Iterator[tuple[Array, type[MecorWarning], Ca
         yield (
             bad,
             NonRandomSubsetWarning if each.kind in COLUMNS["subset_p_value"] else AssumptionWarning,
-            partial(_words, tables, each),
+            partial(_words, tables, verbs, each),
         )
 
     def large(group: int, groups: str) -> str:
-        share, kinds = _percent(np.nanmax(findings.bias[:, group])), {study.kind for study in tables.model.studies}
-        usual = tables.model.start is None and (tables.family.intercept or tables.model.time is not None)
-        remedies = ["debias"] * (kinds == {"Validation"} and (usual or tables.model.time is not None))
-        remedies += ["mle"] * (usual and "AssumedModel" not in kinds)
-        remedies = remedies or ["simex(extrapolant='rational'), with Replicates or AssumedVariance"]
+        share = _percent(np.nanmax(findings.bias[:, group]))
+        remedies = [words for verb, words in FOR_LARGE_EFFECTS.items() if verb in verbs()]
+        remedy = f" Use {' or '.join(remedies)}." if remedies else " No other method takes this model, so report that."
         return (
             f"The effect is too large for regression calibration in a {tables.family.title} model{groups}, which is "
             f"an approximation: it shrinks the coefficients, here by {share}, and the interval doesn't allow "
-            f"for that. Use {' or '.join(remedies)}."
+            f"for that.{remedy}"
         )
 
     def unpaired(a: ErrorProne, b: ErrorProne, _: int, groups: str) -> str:
@@ -133,7 +133,7 @@ def _percent(share: float) -> str:
     return f"about {share:.0%}" if share < 0.5 else "half or more"
 
 
-def _words(tables: Tables, finding: Finding, group: int, groups: str) -> str:
+def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, group: int, groups: str) -> str:
     study, p = finding.study, finding.p_value[group % len(finding.p_value)]
     in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
     words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)
@@ -143,4 +143,5 @@ def _words(tables: Tables, finding: Finding, group: int, groups: str) -> str:
         p=f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)",
         size=f"That moves the estimate by {_percent(finding.shift[group % len(finding.shift)])}.",
         family=tables.family.title,
+        debias=USE_DEBIAS if "debias" in verbs() else NO_DEBIAS,
     )

@@ -1,6 +1,6 @@
 """Warnings about a solution. Each kind is given once, and names the groups that it concerns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -24,7 +24,8 @@ MATERIAL_BIAS = 0.1
 MOST_NAMED = 10
 
 
-def cautions(tables: Tables) -> Iterator[MecorWarning]:
+def cautions(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterator[MecorWarning]:
+    """`verbs` gives those that could fit the same model."""
     solution = tables.solution
     fitted = ~solution.failed.all(axis=0)
 
@@ -60,7 +61,7 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
                 "the Fieller interval (inference='fieller', for the standard method in a linear model) or the "
                 "bootstrap, or measure more rows."
             )
-    for bad, category, words in assumptions.contradicted(tables):
+    for bad, category, words in assumptions.contradicted(tables, verbs):
         if hit := among(bad):
             yield category(words(*hit))
     if solution.clusters is not None and (hit := among(solution.clusters.min(axis=0) < FEW_CLUSTERS)):
@@ -86,9 +87,6 @@ def cautions(tables: Tables) -> Iterator[MecorWarning]:
     for bad, message, category in solution.notes:
         if hit := among(bad):
             yield category(message.replace("{groups}", hit[1]))
-    for bad, message in solution.cautions:
-        if hit := among(bad):
-            yield FragileEstimateWarning(message.replace("{groups}", hit[1]))
     for factor, present in zip(solution.model.layouts[0].factors, solution.levels, strict=True):
         references = present.argmax(axis=1)
         usual = references[fitted].min(initial=len(factor.levels))

@@ -1,11 +1,17 @@
 """What to say when a test of an assumption fails: by the kind of test, and by the kind of study or "" for any."""
 
-_DEBIAS = "Use debias, which needs no model of the error."
+FOR_LARGE_EFFECTS = {"debias": "debias", "mle": "mle", "simex": "simex(extrapolant='rational')"}
+USE_DEBIAS = "Use debias, which needs no model of the error."
+NO_DEBIAS = (
+    "debias needs no model of the error. It takes only Validation studies, with no auxiliary=, and in place of matched "
+    "sets the variables on which they were matched."
+)
+_DEBIAS = "{debias}"
 _CHECK = "Check how it was measured. With true values for a subset, debias is right under any error."
 _STANDARD = "Use regcal(method='standard'), which"
 _DIFFERENTIAL = "The error in {name} is differential{groups}: "
 _STRAIGHT = (
-    "{groups} {p}, and in a {family} model this method needs the true value's mean to be a straight line in it. {size} "
+    "{groups} {p}, and in a {family} model this method needs the true value's mean to be a straight line in it. "
 )
 _TRANSFORM = "Transform it towards symmetry, as with a logarithm."
 _CHANCES = "Say how the subset was drawn, with probability= or within= on the study."

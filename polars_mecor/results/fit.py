@@ -97,7 +97,7 @@ class Fit:
         return error_models.glance(self._tables, self._dropped)
 
     def diagnostics(self) -> pl.DataFrame:
-        """The diagnostics of `glance`, for each error-prone variable (or each arm, with differential error)."""
+        """For each error-prone variable (or arm): the figures of `glance`, and the tests of the assumptions."""
         return error_models.diagnostics(self._tables)
 
     def error_model(self) -> pl.DataFrame:
@@ -156,8 +156,8 @@ class Fit:
         """An Altair chart. It needs the `plot` extra.
 
         Args:
-            kind: By default `"calibration"` if `data` is given, `"sensitivity"` for a grid, `"simex"` for SIMEX,
-                `"precision"` if `n_validated` is given, and else `"estimates"`.
+            kind: By default `"calibration"` if `data` is given, `"precision"` if `n_validated` is,
+                `"sensitivity"` for a grid, `"simex"` for SIMEX, and else `"estimates"`.
             data: For `"calibration"`, the frame that holds the reference or replicates.
             terms: The terms to show. By default all slopes for `"estimates"`, and else the error-prone ones.
             n_validated: For `"precision"`, as in `precision`.

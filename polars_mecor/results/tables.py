@@ -72,6 +72,8 @@ class Tables:
         columns = ([] if groups is None else groups[group].get_columns()) + (
             [] if grid is None else grid[scenario].get_columns()
         )
+        # An assumed reliability or accuracy stands in for the figure of that name, which it leaves null.
+        figures = {name: values for name, values in figures.items() if grid is None or name not in grid.columns}
         check_keys([column.name for column in columns], [*labels, *figures])
         named = [pl.Series(name, values) for name, values in labels.items()]
         columns += named if failed.size == 1 else [each.gather(label) for each in named]

@@ -179,3 +179,11 @@ def test_augment_on_other_rows():
 def test_refusals(use, message):
     with pytest.raises(pm.MecorError, match=message):
         use()
+
+
+def test_a_grid_of_reliabilities_has_diagnostics():
+    fit = pm.fit(PEOPLE, "y", pm.AssumedVariance("w", reliability=[0.7, 0.8]))
+    for frame in fit.glance(), fit.diagnostics():
+        assert frame["reliability"].to_list() == [0.7, 0.8]
+        assert_allclose(frame["attenuation"], [0.7, 0.8])
+    assert "0.8" in fit.summary()

@@ -29,7 +29,7 @@ def checks(subject: Subject) -> Iterator[Check]:
     if subject.family.linear or model.error_in_outcome or not subject.method.assumes & {"small effect", "normal"}:
         return
     for study in model.studies:
-        if study.kind in ("Replicates", "AssumedVariance"):
+        if study.random:
             yield _skew(subject, study)
         elif study.measures is not None:
             yield _curve(subject, study)

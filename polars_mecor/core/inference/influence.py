@@ -15,23 +15,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.inference.intervals import from_changes
-from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
-
-
-def covariance_of(sample: Sample, rows: HeldSample, influence: Array) -> tuple[Array, Array]:
-    """Each group's covariance, and its variances' degrees of freedom, from influences of shape (size, rows).
-
-    Nothing is centred within pools, so this holds whether or not a subset's size was fixed.
-    """
-    if sample.cluster_group is not None:
-        summed = [np.bincount(rows.cluster, each, len(sample.cluster_group)) for each in influence]
-        return Clusters(sample).covariance(np.array(summed))
-    shape = (sample.totals.batch, len(influence))
-    covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
-    for groups, index in alike(np.bincount(rows.group, minlength=shape[0])):
-        covariance[groups], df[groups] = from_changes(influence.T[index])
-    return covariance, df
 
 
 def design_df(sample: Sample) -> Array:

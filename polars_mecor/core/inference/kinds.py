@@ -47,6 +47,8 @@ def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> 
             found = {name: widened(each, alpha, df) for name, each in found.items()}
         return {name: replace(each, failure=failure) for name, each in found.items()}
 
+    assert kind in ("delta", "zerovar", "fieller"), kind
+
     def model_based(name: str) -> Estimate:
         """The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method."""
         if (kind, name) == ("fieller", "coefficients"):

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 from polars_mecor.core.model import Entry, ErrorProne, Layout, Model
 
-RANDOM = ("Replicates", "AssumedVariance")
-
 
 def with_products(model: Model, *, squares: bool) -> Model:
     """`squares` adds each error-prone covariate's square. Products that are there already are kept."""
@@ -51,7 +49,7 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
             continue
         used = [centred.get(j, j) for j in (*calibration_entries(model, study), *gap, *interacting)]
         if squares and not model.error_in_outcome and study.coef is None and study.kind != "AssumedAccuracy":
-            squared = layout.views[None].centred if None in layout.views and study.kind in RANDOM else centred
+            squared = layout.views[None].centred if None in layout.views and study.random else centred
             used.append(multiply(*[squared.get(study.entry, study.entry)] * 2))
         for each in model.studies if squares and not sample and not model.error_in_outcome else ():
             if each.kind == "Validation" and each.measures and (each is study or not view):

@@ -20,7 +20,7 @@ from polars_mecor.core.views.products import calibration_entries, with_products
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
-FEWEST_CLUSTERS = 20
+MANY_STRATA = 20
 SMALL = 20
 """The rows in a typical stratum, up to which it is small."""
 FEW_VALIDATED = 10
@@ -106,7 +106,7 @@ class Stratified:
         subsets = [study.subset for study in self._model.studies if study.measures and not study.measures.sample]
         sizes = [self._sizes(subset) for subset in (None, *subsets)]
         groups = np.unique(self.places[0])
-        many = all(np.bincount(self.places[0], each > 0)[groups].min() >= FEWEST_CLUSTERS for each in sizes)
+        many = all(np.bincount(self.places[0], each > 0)[groups].min() >= MANY_STRATA for each in sizes)
         return many and (_typical(sizes[0]) <= SMALL or any(_typical(each) <= FEW_VALIDATED for each in sizes[1:]))
 
     def view(

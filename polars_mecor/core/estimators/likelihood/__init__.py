@@ -5,12 +5,13 @@
 
 from polars_mecor.core.estimators.likelihood.estimate import estimate, held_bootstrap
 from polars_mecor.core.estimators.method import Method, Request
+from polars_mecor.core.families import binomial, cox, gaussian, poisson
 from polars_mecor.core.families.family import Family
 
 
 def unmatched(family: Family) -> bool:
-    """A matched set's likelihood is no product over its rows, so it can't be averaged row by row."""
-    return family.linear or family.link is not None or family.outcome == "event"
+    """The families whose likelihoods `averages.py` has. A matched set's is no product over its rows."""
+    return family in (gaussian.FAMILY, binomial.FAMILY, poisson.FAMILY, cox.FAMILY)
 
 
 def logistic(family: Family) -> bool:

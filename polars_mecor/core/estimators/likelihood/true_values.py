@@ -25,7 +25,6 @@ from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values, evaluate
 from polars_mecor.errors import listed
 
-RANDOM = ("Replicates", "AssumedVariance")
 NUDGE = 1e-13
 """The share of a measure's variance that is added to V, which is 0 if a substitute is perfect."""
 
@@ -43,11 +42,9 @@ class TrueValues:
     def __init__(self, inputs: Inputs) -> None:
         model = inputs.model
         self._inputs, self.studies = inputs, model.studies
-        self._random = np.array([study.kind in RANDOM for study in self.studies])
+        self._random = np.array([study.random for study in self.studies])
         self._selected = any(study.measures and study.measures.selection for study in self.studies)
-        self._excluded = [
-            j for study in self.studies if study.kind in RANDOM for j in (study.entry, *study.interactions)
-        ]
+        self._excluded = [j for study in self.studies if study.random for j in (study.entry, *study.interactions)]
         self._fits = [self._regression(study) for study in self.studies]
         self._carried = calibrate(inputs).rows if self._fits[0].sample else None
         noisy = [study for study in self.studies if study.measures is None or study.measures.spread is not None]
@@ -100,7 +97,7 @@ class TrueValues:
             lambda pattern: self._measure(study, pattern),
             inputs.predictors(),
             names,
-            subset=None if study.kind in RANDOM else (study, 1),
+            subset=None if study.random else (study, 1),
             absent=inputs.absent_predictors() | np.isin(np.arange(len(names)), self._excluded),
             stage=STAGE,
             within_strata=True,
@@ -156,7 +153,7 @@ class TrueValues:
         for study, mean in zip(self.studies, np.moveaxis(means, -2, 0), strict=True):
             if layout.views and not self._carried:
                 residual = layout.identity[study.measures.first if study.measures else study.entry] - mean
-                mean = mean + residual - layout.centred(residual, None if study.kind in RANDOM else study.subset)
+                mean = mean + residual - layout.centred(residual, None if study.random else study.subset)
             rows.append(mean)
         return stack(rows)
 
@@ -208,7 +205,7 @@ class TrueValues:
         def test(a: int, study: ErrorProne) -> tuple[Array, Array] | None:
             if study.measures is None:
                 return None
-            if study.kind not in RANDOM:
+            if not study.random:
                 return self._fits[a].f_statistic(mean_slope(inputs, study, size)), self._fits[a].df
             # Given the covariates, two replicates correlate as the attenuation factor.
             squared = evaluate(rows)[..., a, study.entry].reshape(-1, inputs.totals.batch)[0] ** 2
