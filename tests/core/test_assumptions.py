@@ -64,12 +64,12 @@ def test_the_p_value_is_that_of_the_substitute_given_the_truth():
 def test_copies_of_a_person_add_no_evidence():
     people = cohort(np.random.default_rng(1), 400).with_row_index("person")
     with ignoring(pm.MecorWarning):
-        once, often = (
-            pm.fit(frame, "y", [REPLICATES, "z"], cluster="person", **BLUP).diagnostics()
-            for frame in (people, pl.concat([people] * 10))
+        few, many = (
+            pm.fit(pl.concat([people] * copies), "y", [REPLICATES, "z"], cluster="person", **BLUP).diagnostics()
+            for copies in (4, 40)
         )
     columns = ["f_statistic", "differential_p_value", "drift_p_value"]
-    assert_allclose(often.select(columns), once.select(columns), rtol=0.25)
+    assert_allclose(many.select(columns), few.select(columns), rtol=0.05)
 
 
 def test_beyond_the_budget_they_need_no_pass(monkeypatch):
