@@ -100,7 +100,8 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
         "attenuation_conf_high": attenuation.high,
         "partial_r2": each("partial_r2"),
         "f_statistic": each("f_statistic"),
-        "reliability": between / (between + within),
+        # A Calibration's replicates are of another instrument than the substitute.
+        "reliability": np.where([each.study.random for each in found], between / (between + within), np.nan),
         "variance_between": between,
         "variance_within": within,
     }

@@ -187,3 +187,8 @@ def test_a_grid_of_reliabilities_has_diagnostics():
         assert frame["reliability"].to_list() == [0.7, 0.8]
         assert_allclose(frame["attenuation"], [0.7, 0.8])
     assert "0.8" in fit.summary()
+
+
+def test_a_calibrations_replicates_dont_give_the_substitute_their_reliability():
+    row = pm.fit(PEOPLE, **CALLS["calibration"]).glance().row(0, named=True)
+    assert row["reliability"] is None and row["variance_within"] == pytest.approx(0.36, rel=0.2)

@@ -2,8 +2,8 @@
 
     python -m tests.simulation.selection [runs]
 
-A study has 2,000 rows and a reliability of 0.5. A row with a high outcome, or an event, has a chance of 0.5 of being in
-the subset, and any other row 0.1. In the studies with strata the chance is 0.25 for all.
+A study has 2,000 rows and a reliability of 0.5. A row with an outcome beyond ±2, or an event, has a chance of 0.5 of
+being in the subset, and any other row 0.1. In the studies with strata the chance is 0.25 for all.
 """
 
 import sys
@@ -24,12 +24,12 @@ def cohort(rng, runs, drawn_on=None, size=ROWS):
     shape, stratum = (runs, ROWS), np.arange(ROWS) // size
     z, x, *noise = rng.standard_normal((7, *shape))
     x = x + 0.3 * z + (rng.standard_normal(shape)[:, stratum] if size < ROWS else 0)
-    y, risk = 0.5 * x + 0.5 * z + noise[0], 0.3 * x + 0.3 * z
+    y, risk = x + 0.5 * z + noise[0], 0.3 * x + 0.3 * z
     time, censored = rng.exponential(np.exp(-risk)), rng.exponential(0.25, shape)
     columns = {"run": np.arange(runs)[:, None], "stratum": stratum, "y": y, "z": z, "w": x + noise[1]}
     columns |= {"y_star": 0.8 * y + 0.6 * noise[2], "ill": rng.logistic(size=shape) < risk - 1.5}
     columns |= {"time": np.minimum(time, censored), "died": time < censored}
-    high = np.zeros(shape, bool) if drawn_on is None else columns[drawn_on] > 0.9
+    high = np.zeros(shape, bool) if drawn_on is None else abs(columns[drawn_on]) > (2 if drawn_on[0] == "y" else 0)
     chance = np.where(high, 0.5, 0.1) if drawn_on else np.full(shape, 0.25)
     hidden = np.where(rng.random(shape) < chance, 0, np.nan)
     columns |= {"high": high, "chance": chance, "x": x + hidden, "y_ref": y + hidden}
@@ -41,13 +41,13 @@ def selected(how):
     """By name: how to simulate, the call, the term and its true coefficient."""
     validation, on_y = pm.Validation("w", "x", **how), partial(cohort, drawn_on="y")
     return {
-        "Linear, Validation": (on_y, ("y", [validation, "z"], {}), "x", 0.5),
-        "Linear, Calibration": (on_y, ("y", [pm.Calibration("w", ["w2", "w3"], **how), "z"], {}), "w", 0.5),
+        "Linear, Validation": (on_y, ("y", [validation, "z"], {}), "x", 1),
+        "Linear, Calibration": (on_y, ("y", [pm.Calibration("w", ["w2", "w3"], **how), "z"], {}), "w", 1),
         "Outcome, Validation": (
             partial(cohort, drawn_on="y_star"),
             (pm.Validation("y_star", "y_ref", **how), "z", {}),
             "z",
-            0.65,
+            0.8,
         ),
         "Logistic": (partial(cohort, drawn_on="ill"), ("ill", [validation, "z"], {"family": "binomial"}), "x", 0.3),
         "Cox": (partial(cohort, drawn_on="died"), (SURVIVAL, [validation, "z"], {"family": "cox"}), "x", 0.3),
