@@ -186,6 +186,16 @@ def test_strata_of_any_size_give_the_true_effect(study, method, size, validated)
     assert abs(got["estimate"][0] - 0.3) < 3 * got["std_error"][0] + 0.01 < 0.2
 
 
+@pytest.mark.parametrize("size", [2, 4])
+def test_many_small_strata_are_the_units_of_the_sandwich(size):
+    data, options = stratified(400 * size, size, 0.5), {"family": "cox", "strata": "stratum"}
+    with ignoring(pm.AssumptionWarning):
+        summed, deleted = (
+            pm.regcal(data, SURVIVAL, pm.Validation("w", "x"), cluster=each, **options) for each in (None, "stratum")
+        )
+    assert_allclose(summed["std_error"], deleted["std_error"], rtol=0.04)
+
+
 def test_a_stratum_may_have_no_validated_row():
     data = PEOPLE.with_columns(x=pl.when(pl.col("site") != "east").then("x"))
     guess = fitted(arrays(data, "x")[0], S, Z, SITES[0])

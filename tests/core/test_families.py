@@ -144,6 +144,7 @@ def test_a_group_with_no_maximum_leaves_the_others(name, outcome):
     assert_allclose(table.filter(half="b")["std_error"], tidy(frame.filter(half="b"), name)["std_error"])
 
 
+@pytest.mark.filterwarnings("ignore::polars_mecor.AssumptionWarning")
 def test_validation_method_warns_when_subsets_differ():
     frame = PEOPLE.with_columns(u=pl.when(pl.col("half") == "a").then("u"))
     with pytest.warns(pm.FragileEstimateWarning, match="subsets differ"):

@@ -27,6 +27,8 @@ from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.quantities import Component, Linearised, Values
 
 LEVEL = 0.01
+DIFFERENTIAL_SHARE = 0.75
+"""Of the level. Differential error does the most harm for the least evidence that it leaves."""
 ROUGH = 4
 """The factor within which a rough variance is taken to lie."""
 
@@ -58,7 +60,7 @@ class Findings:
 
     def contradicted(self, finding: Finding) -> Array:
         """Marks the groups to warn of."""
-        return finding.material_p < LEVEL / max(sum(each.tested.sum() for each in self.tests), 1)
+        return finding.material_p < _level(finding.kind, [(each.kind, each.tested) for each in self.tests])
 
 
 class Tests:
@@ -68,7 +70,7 @@ class Tests:
         self._subject, self._samples = subject, fitted.samples
         rooms = differential, replicates, subsets, omitted, approximation
         self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
-        self._level = LEVEL / max(sum(np.isfinite(check.variance).any(axis=1).sum() for check in self._checks), 1)
+        self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
         self._wanted = {j for j, check in enumerate(self._checks) if shown or self._suspect(check)}
         self._sums: dict[int, dict[int, Array]] = {}
         for number, sample in enumerate(fitted.samples):
@@ -88,7 +90,7 @@ class Tests:
 
     def _suspect(self, check: Check) -> bool:
         p = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None])
-        small = p * np.isfinite(p).sum(axis=1, keepdims=True) < self._level
+        small = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, self._tested)
         return bool(small.any() and (small & (check.shift() > MATERIAL)).any())
 
     def _finding(self, j: int) -> Finding:
@@ -141,6 +143,17 @@ class Tests:
             if unclustered and isinstance(fitter, HeldFitter)
             else np.zeros(1, bool),
         )
+
+
+def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
+    """One test's share of the level, given each test's kind and the groups in which it was possible."""
+    differential, others = (
+        sum(int(np.sum(groups)) for each, groups in tested if (each == "differential") == side)
+        for side in (True, False)
+    )
+    if kind == "differential":
+        return LEVEL * (DIFFERENTIAL_SHARE if others else 1) / max(differential, 1)
+    return LEVEL * (1 - DIFFERENTIAL_SHARE if differential else 1) / max(others, 1)
 
 
 def _p_value(value: Array, variance: Array, df: Array) -> Array:

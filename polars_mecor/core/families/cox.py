@@ -40,11 +40,15 @@ class Cox:
         self, time: Array, event: Array, baseline: Array | None, *, entry: Array | None = None, ties: str = "efron"
     ) -> None:
         self._event, self.sets = event, RiskSets(time, event > 0, baseline, entry=entry, ties=ties)
+        self._whole_strata = False
 
     @classmethod
     def of(cls, model: Model, rows: HeldSample) -> "Cox":
         baseline, entry = (None if j is None else rows.z[j] for j in (model.stratum, model.start))
-        return cls(rows.z[model.time], rows.z[model.outcome], baseline, entry=entry, ties=model.ties)
+        cox = cls(rows.z[model.time], rows.z[model.outcome], baseline, entry=entry, ties=model.ties)
+        if baseline is not None and (changes := rows.cluster[1:] != rows.cluster[:-1]).any():
+            cox._whole_strata = not (changes & (baseline[1:] == baseline[:-1])).any()
+        return cox
 
     def _hazard(self, x: Array, weight: Array, value: Array) -> _Hazard:
         """Each row's risk; and each event's weight, step in the hazard, mean of the terms and log-likelihood."""
@@ -95,7 +99,7 @@ class Cox:
             plain[..., sets.events] += surprise
             return plain
 
-        return RowTerms(self._event - expected, score, sensitivity, expected, score_residual)
+        return RowTerms(self._event - expected, score, sensitivity, expected, score_residual, self._whole_strata)
 
 
 FAMILY = Family(

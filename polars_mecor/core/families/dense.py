@@ -26,6 +26,8 @@ class RowTerms:
     curvature: Array
     score_residual: Callable[[], Array] | None = None
     """The derivative of the equations in its weight, where that is not `score`."""
+    whole_strata: bool = False
+    """Whether clusters hold whole strata. A row is then never deleted from a risk set that stays."""
 
     def leverage(self, weight: Array, inverse: Array) -> Array:
         leverage = weight * (self.sensitivity * (inverse @ self.sensitivity)).sum(axis=1)
@@ -33,6 +35,8 @@ class RowTerms:
 
     def influence(self, weight: Array, inverse: Array) -> Array:
         """Nearly what deleting each row would change in the coefficients."""
+        if self.whole_strata and self.score_residual:
+            return inverse @ self.score_residual() * weight[:, None]
         return inverse @ self.score * (weight / (1 - np.minimum(self.leverage(weight, inverse), 0.9)))[:, None]
 
 
