@@ -25,6 +25,7 @@ UP_TO_ONE = {
     "share": "The substitute for a yes or no must be 0, 1 or a probability between them. Recode it.",
     "chance": "A chance must be above 0 and at most 1. Is it a weight or a percentage? Rows that had no chance of "
     "being validated can't be corrected: filter them out.",
+    "accuracy": "A sensitivity or specificity must be above 0 and at most 1, as 0.9 for 90%.",
 }
 NOT_NEGATIVE = {
     "count": "family='poisson' needs counts, which can't be negative. Set any missing-value code to null.",
@@ -197,7 +198,7 @@ def _enforce(watch: Watch, values: Array) -> None:
     if watch.rule in ZERO_OR_ONE:
         wrong = (values != 0) & (values != 1) & ~np.isnan(values)
     elif watch.rule in UP_TO_ONE:
-        wrong |= (values > 1) | ((values == 0) & (watch.rule == "chance"))
+        wrong |= (values > 1) | ((values == 0) & (watch.rule != "share"))
     if wrong.any():
         remedy = (ZERO_OR_ONE | UP_TO_ONE | NOT_NEGATIVE)[watch.rule]
         raise MecorError(f"{watch.label!r} has the value {values[wrong][0]:g}. {remedy}")

@@ -17,7 +17,7 @@ from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
 Rule: TypeAlias = Literal[
-    "binary", "event", "arm", "recorded", "share", "chance", "count", "time", "variance", "weight"
+    "binary", "event", "arm", "recorded", "share", "chance", "accuracy", "count", "time", "variance", "weight"
 ]
 """What a number may be. `read/audit.py` has each rule's test and remedy."""
 Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]

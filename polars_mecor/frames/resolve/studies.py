@@ -74,7 +74,7 @@ def resolve_study(
     if isinstance(study, AssumedVariance):
         assumed = {"variance": (study.variance, "variance")}
     elif isinstance(study, AssumedAccuracy):
-        assumed = {"sensitivity": (study.sensitivity, "chance"), "specificity": (study.specificity, "chance")}
+        assumed = {"sensitivity": (study.sensitivity, "accuracy"), "specificity": (study.specificity, "accuracy")}
     by_row = {
         keyword: fields.number(given, rule=allowed)
         for keyword, (given, allowed) in assumed.items()
