@@ -116,30 +116,49 @@ def true_values(frame, kind):
 
 
 @pytest.mark.parametrize("kind", ["validation", "external", "row variances", "calibration", "replicates"])
-@pytest.mark.parametrize("family", OUTCOMES)
+@pytest.mark.parametrize("family", ["binomial", "poisson", "cox"])
 def test_against_a_dense_likelihood(family, kind):
     frame = coarse(DATA)
     (study, mean, variance), z = true_values(frame, kind), frame["z"].to_numpy()[:, None]
     x = mean[:, None] + np.sqrt(variance)[:, None] * GRID[::3]
     offset = np.log(frame["years"].to_numpy())[:, None] / 9 * (family == "poisson")
     options = {"offset": pl.col("years").log() / 9} if family == "poisson" else {}
-    if (family, kind) == ("gaussian", "replicates"):
-        # A lone replicated covariate has its own, joint, likelihood. An interaction brings the general one.
-        return test_an_interaction(family)
     expected = dense(family, frame, 3, lambda b, _: (b[0] + b[1] * x + b[2] * z + offset, -(GRID[::3] ** 2) / 2))
     np.testing.assert_allclose(fitted(frame, family, [study, "z"], **options), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["validation", "external", "calibration"])
+def test_a_linear_fit_is_weighted_least_squares(kind):
+    (study, mean, variance), (y, z, weight) = true_values(DATA, kind), arrays(DATA, "y z weight")
+    design = sm.add_constant(np.column_stack([mean, z]))
+    held = sm.WLS(y, design, weight).fit().params[1] ** 2 * variance
+
+    def height(value):
+        total = np.exp(value[3]) + held
+        return -np.average((y - design @ value[:3]) ** 2 / total + np.log(total), weights=weight)
+
+    np.testing.assert_allclose(fitted(DATA, "gaussian", [study, "z"]), maximum(height, 4)[:3], atol=1e-6)
+
+
+def test_noisy_outcomes_in_rows_with_poor_measures_leave_the_slope():
+    rng = np.random.default_rng(0)
+    x, own = rng.normal(size=20_000), 2 / rng.integers(1, 6, 20_000)
+    w, y = x + np.sqrt(own) * rng.normal(size=(2, 20_000))
+    row = pm.mle(pl.DataFrame({"y": y, "w": w, "own": own}), "y", pm.AssumedVariance("w", "own")).row(1, named=True)
+    assert abs(row["estimate"] - 1) < 3 * row["std_error"] < 0.05
 
 
 @pytest.mark.parametrize("family", ["binomial", "cox"])
 def test_an_interaction(family):
     frame = coarse(DATA).with_columns(pl.col("z") + 2)
-    z = frame["z"].to_numpy()[:, None]
-    mean, variance = replicated(frame, "w w2 w3", [z])
-    x = mean[:, None] + np.sqrt(variance)[:, None] * GRID[::3]
-    expected = dense(family, frame, 4, lambda b, _: (b[0] + b[1] * x + b[2] * z + b[3] * x * z, -(GRID[::3] ** 2) / 2))
-    outcome = "Surv(time, died, ties='breslow')" if family == "cox" else OUTCOMES[family]
-    got = pm.mle(frame, f"{outcome} ~ Replicates(w, w2, w3) * z", family=family, weights="weight")
-    np.testing.assert_allclose(got["estimate"], expected, atol=1e-5)
+    told, z = (each[:, None] for each in arrays(frame, "told z"))
+    x, yes = np.array([0, 1]), np.array([0.05, 0.9])
+
+    def points(b, more):
+        chance = expit((2 * x - 1) * (more[0] + more[1] * z)) * np.where(told, yes, 1 - yes)
+        return b[0] + b[1] * x + b[2] * z + b[3] * x * z, np.log(chance)
+
+    np.testing.assert_allclose(fitted(frame, family, ACCURACY * "z"), dense(family, frame, 4, points, 2), atol=1e-5)
 
 
 def test_two_covariates_against_an_integral_over_both():
@@ -170,7 +189,20 @@ def test_a_selected_subset_serves_only_the_error_model():
     np.testing.assert_allclose(got, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("family", OUTCOMES)
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_corrected_score_against_a_dense_one(family):
+    told, z, sure, weight = arrays(DATA, "told z sure weight")
+    x, unbiased = np.array([0, 1]), (told - 0.05) / (sure - 0.05)
+
+    def height(b):
+        both = density(family, DATA, b[0] + b[1] * x + (b[2] + b[3] * x) * z[:, None], 0)
+        return np.average((1 - unbiased) * both[:, 0] + unbiased * both[:, 1], weights=weight)
+
+    got = fitted(DATA, family, pm.AssumedAccuracy("told", sensitivity="sure", specificity=0.95) * "z")
+    np.testing.assert_allclose(got, maximum(height, 4), atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["binomial", "cox"])
 def test_a_misclassified_covariate_against_a_dense_likelihood(family):
     frame = coarse(DATA)
     told, z, sure = (each[:, None] for each in arrays(frame, "told z sure"))
@@ -229,6 +261,11 @@ def test_no_error_gives_the_ordinary_fit(family, study):
     options = {"strata": "half"} if family == "cox" else {}
     got = pm.mle(DATA, OUTCOMES[family], [PERFECT[study], "z", "site"], family=family, inference="delta", **options)
     np.testing.assert_allclose(got["estimate"], got["naive_estimate"], atol=1e-7)
+    if study == "accuracy" and family in ("gaussian", "poisson"):
+        y, told, z = arrays(DATA, f"{OUTCOMES[family]} told z")
+        design = np.column_stack([np.ones(len(y)), told, z, DATA["site"].to_dummies()[:, 1:].to_numpy()])
+        robust = (sm.OLS if family == "gaussian" else sm.Poisson)(y, design).fit(cov_type="HC0")
+        return np.testing.assert_allclose(got["std_error"][1:3], robust.bse[1:3], rtol=1e-5)
     scale = np.sqrt(1 - 5 / len(DATA)) if family == "gaussian" else 1
     np.testing.assert_allclose(got["std_error"], got["naive_std_error"] * scale, rtol=1e-5)
 
@@ -262,7 +299,7 @@ CALLS = {
     "row variances": call("poisson", pm.AssumedVariance("w", "w_variance")),
     "cells": call("binomial", pm.Calibration("s", ["w2", "w3"], within="ill")),
     "auxiliary": call("poisson", pm.Validation("s", "x", auxiliary="w")),
-    "interaction": {"outcome": "y ~ Validation(s, x) * z"},
+    "interaction": {"outcome": "visits", "predictors": ACCURACY * "z", "family": "poisson"},
     "cox": call("cox", REPLICATES, strata="arm"),
     "cox validation": call("cox", VALIDATION),
     "accuracy": call("gaussian", ACCURACY),
@@ -349,7 +386,15 @@ def exposure(**accuracy):
         (exposure(sensitivity=0.9, specificity=0.74), "boundary.*25.0% of the rows where 'case' is 0.*above 0.75"),
         (exposure(sensitivity=0.44, specificity=0.9), "boundary.*sensitivity above 0.45"),
         (call("gaussian", pm.AssumedVariance("w", 1.2)), "boundary.*variance is 1.*given the outcome"),
-        (call("binomial", pm.AssumedVariance("w", 1.28)), "boundary.*largest possible variance"),
+        (call("binomial", pm.AssumedVariance("w", 1.28)), "boundary.*Assume an error variance well below 1.28 "),
+        (call("binomial", pm.AssumedVariance("w", reliability=0.14)), "boundary.*reliability well above 0.14 "),
+        (exposure(sensitivity=85 + pl.col("case"), specificity=0.9), "value 8[56]. A sensitivity or specificity must"),
+        ({"outcome": "y ~ Replicates(w, w2) * arm"}, "interaction only with AssumedAccuracy.*by=.*regcal"),
+        ({"outcome": "ill ~ Validation(s, x) * z", "family": "binomial"}, "interaction only.*by=.*debias"),
+        (
+            {"outcome": "ill ~ AssumedAccuracy(told, .9, .95) * z - z", "family": "binomial"},
+            "'told:z' must be a predictor too",
+        ),
         (call("cox", pm.AssumedVariance("w", reliability=0.05)), "impossible.*reliability above 0.1"),
         (call("binomial", pm.AssumedVariance("w", -1)), "negative"),
         (call("binomial", REPLICATES, strata="clinic"), "not in a conditional logistic.*regcal"),
@@ -390,12 +435,92 @@ def test_progress(capsys):
     assert "Likelihood" in capsys.readouterr().err
 
 
-def test_residuals_that_would_pass_for_misclassification_are_warned_of():
-    frame, rng = with_records(people(3000)), np.random.default_rng(0)
-    frame = frame.with_columns(y=pl.col("high") + pl.Series(rng.normal(size=3000)) * (0.5 + 1.5 * pl.col("high")))
-    for options in ({}, {"cluster": pl.int_range(pl.len()) // 10}):
-        with pytest.warns(pm.FragileEstimateWarning, match="not normal with one variance"):
-            pm.mle(frame, **call("gaussian", ACCURACY), **options)
+def women_only(rows, specificity=0.9):
+    """Only women are exposed."""
+    rng = np.random.default_rng(0)
+    man = rng.random(rows) < 0.5
+    x = (rng.random(rows) < 0.3) & ~man
+    time = rng.exponential(np.exp(-0.7 * x))
+    return pl.DataFrame(
+        {
+            "sex": np.where(man, "M", "F"),
+            "x": x,
+            "told": rng.random(rows) < np.where(x, 0.8, 1 - specificity),
+            "y": 0.7 * x + rng.exponential(1 + man),
+            "ill": rng.random(rows) < expit(0.7 * x - 1),
+            "visits": rng.poisson(np.exp(0.7 * x) * rng.gamma(2, 0.5, rows)),
+            "time": np.minimum(time, 1),
+            "died": time < 1,
+        }
+    )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_an_outcomes_spread_does_not_pass_for_misclassification(family):
+    """The residuals are skewed and of unequal variance, and the counts vary too much."""
+    study = pm.AssumedAccuracy("told", sensitivity=0.8, specificity=0.9)
+    row = pm.mle(women_only(100_000), OUTCOMES[family], [study, "sex"], family=family).row(1, named=True)
+    assert abs(row["estimate"] - 0.7) < 3 * row["std_error"] < 0.1
+
+
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_an_exposure_that_one_level_lacks(family):
+    frame, model = women_only(3000, specificity=1), {"outcome": OUTCOMES[family], "family": family}
+    got = pm.mle(frame, predictors=[pm.AssumedAccuracy("x", sensitivity=1, specificity=1), "sex"], **model)
+    np.testing.assert_allclose(got["estimate"], got["naive_estimate"], atol=1e-7)
+    if family in ("binomial", "cox"):
+        study = pm.AssumedAccuracy("told", sensitivity=0.8, specificity=1)
+        options = {"strata": "sex", "predictors": study} if family == "cox" else {"predictors": [study, "sex"]}
+        both, women = pm.mle(frame, **options, **model), pm.mle(frame.filter(sex="F"), predictors=study, **model)
+        for column in ("estimate", "std_error"):
+            assert both.filter(term="told")[column][0] == pytest.approx(women[column][-1], rel=1e-4)
+
+
+def test_a_level_that_contradicts_the_accuracy():
+    frame, study = women_only(3000, specificity=0.97), pm.AssumedAccuracy("told", sensitivity=0.8, specificity=0.9)
+    with pytest.warns(pm.FragileEstimateWarning, match="contradicts.*'sex' is 'M'.*specificity above 0.9[67]"):
+        pm.mle(frame, "ill", [study, "sex"], family="binomial")
+    with pytest.raises(pm.MecorError, match="boundary.*'sex' is 'M'"):
+        pm.mle(frame, "ill", study * "sex", family="binomial")
+    with pytest.warns(pm.FragileEstimateWarning, match="specificity of 1\\. "):
+        pm.mle(women_only(3000, specificity=1), "ill", [study, "sex"], family="binomial")
+
+
+def test_an_interaction_with_a_level_that_may_lack_the_exposure():
+    """Among men, a specificity that is a little too high leaves a few apparently true cases."""
+    frame = women_only(3000)
+    specificity = 1.005 - frame.filter(sex="M")["told"].mean()
+    with pytest.warns(pm.FragileEstimateWarning, match="the same in all of the rows where 'sex' is 'M'"):
+        pm.mle(frame, "y", pm.AssumedAccuracy("told", sensitivity=0.8, specificity=specificity) * "sex")
+
+
+def followed(rows, effect, rate, shape=1.0):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=rows)
+    time = (rng.exponential(np.exp(-effect * x) / rate)) ** (1 / shape)
+    return pl.DataFrame({"w": x + rng.normal(size=rows), "time": np.minimum(time, 1), "died": time < 1})
+
+
+def test_person_time_is_doubted_only_if_its_rate_changes():
+    model = {"predictors": pm.AssumedVariance("w", 1), "family": "poisson", "offset": pl.col("time").log()}
+    row = pm.mle(followed(20_000, 1, 0.6), "died", **model).row(1, named=True)
+    assert abs(row["estimate"] - 1) < 3 * row["std_error"] < 0.1
+    with pytest.warns(pm.FragileEstimateWarning, match="constant rate.*family='cox'"):
+        pm.mle(followed(20_000, 1, 0.6, shape=0.6), "died", **model)
+
+
+def test_small_strata_are_refused_whatever_the_estimate():
+    def fit(effect, size, variance=1):
+        study, strata = pm.AssumedVariance("w", variance), pl.int_range(pl.len()) // size
+        return pm.mle(followed(2000, effect, 0.5), SURVIVAL, study, family="cox", strata=strata)
+
+    for effect in (0, 0.5):
+        with pytest.raises(pm.MecorError, match="strata are too small"):
+            fit(effect, 5)
+    with pytest.warns(pm.FragileEstimateWarning, match=r"as much as 1\d% too small"):
+        fit(0.5, 20)
+    exact = fit(0.5, 5, variance=0)
+    np.testing.assert_allclose(exact["estimate"], exact["naive_estimate"], atol=1e-7)
 
 
 def test_a_validated_yes_or_no_is_warned_of():

@@ -31,6 +31,10 @@ def gamma(rng, z):
     return (rng.gamma(2, size=len(z)) - 2) / np.sqrt(2)
 
 
+def heavy(rng, z):
+    return rng.standard_t(5, len(z)) / np.sqrt(5 / 3)
+
+
 def yes_or_no(rng, z):
     return 1.0 * (rng.random(len(z)) < expit(-0.7 + 0.5 * z))
 
@@ -42,6 +46,8 @@ class Scenario:
     effect: float = 1.5
     exposure: Callable = normal
     rows: int = 2000
+    dropout: float = 0
+    """The exposure's log hazard ratio for being censored."""
     options: dict = field(default_factory=dict)
 
     def draw(self, rng):
@@ -50,7 +56,7 @@ class Scenario:
         z, subset = rng.normal(size=n), np.where(rng.random(n) < 0.25, 0, np.nan)
         x = self.exposure(rng, z)
         predictor = self.effect * x + 0.5 * z
-        time, censored = rng.exponential(np.exp(-predictor)), rng.exponential(1.5, n)
+        time, censored = rng.exponential(np.exp(-predictor)), rng.exponential(1.5, n) / np.exp(self.dropout * x)
         y = {
             "gaussian": predictor + rng.normal(size=n),
             "binomial": 1.0 * (rng.random(n) < expit(predictor - 1)),
@@ -119,6 +125,8 @@ SCENARIOS = {
         f"{title}, AssumedAccuracy": Scenario(family, ACCURACY, min(effect, 1), yes_or_no)
         for title, (family, effect) in FAMILIES.items()
     },
+    "Poisson, Replicates, t5": Scenario("poisson", REPLICATES, 0.5, heavy),
+    "Cox, AssumedVariance, dropout": Scenario("cox", VARIANCE, 0.7, dropout=0.7),
     "logistic, AssumedAccuracy by outcome": Scenario("binomial", RECALL, 1, yes_or_no),
     "logistic, AssumedAccuracy of the outcome": Scenario("binomial", NOTED, 1),
 }

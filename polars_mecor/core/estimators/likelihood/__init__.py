@@ -1,6 +1,7 @@
 """The likelihood, averaged over the true values: normal ones (`continuous`), or a yes or no (`misclassified`).
 
-`streamed` maximises it for independent rows, and `hazard` for a Cox model. Both use `climb`.
+`recorded` sets up the latter, after `accuracy` has checked it. `streamed` maximises either for independent rows, and
+`hazard` for a Cox model. Both use `climb`.
 """
 
 from polars_mecor.core.estimators.likelihood.estimate import estimate, held_bootstrap
@@ -23,6 +24,12 @@ def objection(request: Request) -> str | None:
         return (
             "takes no entry=. A row that enters late has survived until then, which says something of its true value, "
             "and the likelihood can't allow for that"
+        )
+    if "interaction" in request.features and "AssumedAccuracy" not in request.covariates:
+        return (
+            "takes an interaction only with AssumedAccuracy. It gives the true value one variance in all rows, so a "
+            "spread that differs with the other variable would pass for an interaction. With by= it fits each level "
+            "apart"
         )
     if "several" not in request.features:
         return None

@@ -1,29 +1,26 @@
-"""An assumed sensitivity and specificity: whether the data allow them, and where their likelihood starts.
+"""An assumed sensitivity and specificity, and whether the data allow them.
 
 If a share π of some rows are truly yes, the share recorded so is p = se π + (1 − sp)(1 − π). So p must lie between
 1 − sp and se, in every part of the data that the model tells apart.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import betainc
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, dot, join
-from polars_mecor.core.estimators.likelihood.misclassified import CovariateRows, OutcomeRows, Recording
-from polars_mecor.core.estimators.likelihood.problem import Problem
-from polars_mecor.core.estimators.likelihood.rows import RowModel
+from polars_mecor.core.algebra.linalg import apply, dot
+from polars_mecor.core.estimators.likelihood.misclassified import Recording
 from polars_mecor.core.estimators.likelihood.streamed import Scan
-from polars_mecor.core.families import poisson
-from polars_mecor.core.families.family import Family
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Average, Regression
-from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
-from polars_mecor.core.stages.quantities import Component, Quantity, Values
-from polars_mecor.errors import MecorError
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.core.stages.quantities import Quantity, Values
 
-MOST_STRATA = 50
+PLAIN_P = 0.0005
+UNSURE_P = 0.01
 
 
 class Accuracy:
@@ -59,8 +56,11 @@ class Accuracy:
             for se, sp in self._chances
         ]
 
-    def _parts(self, member: int) -> Iterator[tuple[str, Array]]:
-        """All rows, each level of each factor, and each value of each other yes or no: in words, and as variables."""
+    def _parts(self) -> Iterator[tuple[str, Array]]:
+        """All rows, each level of each factor, and each value of each other yes or no: in words, and as variables.
+
+        A variable is 0 in a batch member where it is not a yes or no.
+        """
         model, identity = self._inputs.model, self._inputs.model.identity
         yield "of all rows", identity[0]
         factors = model.layouts[0].factors
@@ -70,28 +70,73 @@ class Accuracy:
                 yield f"of the rows where {factor.name!r} is {level!r}", part
         taken = {self.study.entry, *self.study.interactions, *(j for each in factors for j in each.indicators)}
         for entry, name in enumerate([*model.terms, model.outcome_name]):
-            part = self._raw(entry)[member]
-            sums = self._products[member] @ part
-            if entry and entry not in taken and np.isclose(sums[0], sums @ part, rtol=1e-12, atol=0):
-                yield f"of the rows where {name!r} is 1", part
-                yield f"of the rows where {name!r} is 0", identity[0] - part
+            part = self._raw(entry)
+            sums = apply(self._products, part)
+            binary = np.isclose(sums[:, 0], dot(sums, part), rtol=1e-12, atol=0)[:, None]
+            if entry and entry not in taken and binary.any():
+                yield f"of the rows where {name!r} is 1", part * binary
+                yield f"of the rows where {name!r} is 0", (identity[0] - part) * binary
+
+    @cached_property
+    def _tabled(self) -> list[tuple[str, Array, tuple[Array, Array, Array]]]:
+        """Each part's words, its share of the weight, and its `_means`."""
+        whole = self._products[:, 0] / self._products[:, :1, 0]
+        return [(words, dot(whole, part), self._means(part)) for words, part in self._parts()]
 
     def allowed(self, scenario: int, member: int) -> str:
         """The values that the data allow."""
         found = []
-        for words, part in self._parts(member):
-            if self._products[member, 0] @ part > 1e-12 * self._products[member, 0, 0]:
-                share, sensitivity, specificity = (float(each[scenario, member]) for each in self._means(part))
+        for words, size, means in self._tabled:
+            if size[member] > 1e-12:
+                share, sensitivity, specificity = (float(each[scenario, member]) for each in means)
                 found.append((words, share, sensitivity - share, share + specificity - 1))
         high, low = min(found, key=lambda each: each[2]), min(found, key=lambda each: each[3])
         mean = "mean " if self._by_row else ""
-        shares = dict.fromkeys(f"{share:.1%} {words}" for words, share, _, _ in (high, low))
+        shares = dict.fromkeys(f"{abs(share):.1%} {words}" for words, share, _, _ in (high, low))
+        limits = ["of 1" if least > 1 - 1e-9 else f"above {abs(least):.4g}" for least in (high[1], 1 - low[1])]
         near = " Near those limits, or where another term leaves few rows, there may be no maximum either."
         return (
             f"{self.study.substitute!r} is yes in {' and in '.join(shares)}, so the data allow only a {mean}"
-            f"sensitivity above {high[1]:.4g} and a {mean}specificity above {1 - low[1]:.4g}{' there' * self._by_row}."
-            f"{near * (min(high[2], low[3]) > 1e-12)} Assume a higher accuracy, or merge rare levels."
+            f"sensitivity {limits[0]} and a {mean}specificity {limits[1]}{' there' * self._by_row}."
+            f"{near * (min(high[2], low[3]) > 1e-12)} Assume a higher accuracy, or merge or leave out such levels."
         )
+
+    def empty_levels(self) -> Iterator[tuple[Array, str]]:
+        """A caution if a level of a modifier may have no true yes, or no true no, and so no effect to estimate."""
+        modifiers, total = list(self.study.interactions.values()), self._inputs.totals.pooled()
+        for (_, part), (words, size, (share, se, sp)) in zip(self._parts(), self._tabled, strict=True):
+            if part[..., modifiers].any() and not np.delete(part, [0, *modifiers], axis=-1).any():
+                rows = size * total.rows
+                # The binomial chance of so many, if all were mistakes.
+                chances = [
+                    betainc(rows * seen, rows * (1 - seen) + 1, p) for seen, p in [(share, 1 - sp), (1 - share, 1 - se)]
+                ]
+                unsure = (np.fmax(*chances) > UNSURE_P) & (size > 1e-12) & ~self._inputs.problems.failed
+                message = (
+                    f"With this accuracy, the true {self.study.substitute!r} may be the same in all {words}{{groups}}, "
+                    "so the interaction can't be trusted. Merge that level, or leave the interaction out."
+                )
+                yield np.asarray(unsure.any(axis=0)), message
+
+    def contradicted(self) -> Iterator[tuple[Array, str]]:
+        """A caution if some part of the data has too few of yes, or of no, for chance to explain."""
+        plain = np.zeros(self.share.shape, bool)
+        for _, size, (share, sensitivity, specificity) in self._tabled:
+            rows = size * self._inputs.totals.pooled().rows
+            for seen, least in [(share, 1 - specificity), (1 - share, 1 - sensitivity)]:
+                # The binomial chance of so few, for counts that need not be whole.
+                plain |= (
+                    (size > 1e-12) & (betainc(rows * (1 - seen), rows * seen + 1, 1 - least) < PLAIN_P) & (seen < least)
+                )
+        plain &= ~self._inputs.problems.failed
+        if plain.any():
+            scenario, member = np.argwhere(plain)[0]
+            se, sp = self.sensitivity[scenario, member], self.specificity[scenario, member]
+            message = (
+                f"Part of the data contradicts a sensitivity of {se:.4g} and a specificity of {sp:.4g}{{groups}}, "
+                f"which can bias the correction. {self.allowed(scenario, member)}"
+            )
+            yield np.asarray(plain.any(axis=0)), message
 
     def check(self, scan: Scan) -> None:
         problems, name = self._inputs.problems, self.study.substitute
@@ -146,96 +191,3 @@ def _useless(totals: Array, batch: int, stream: Iterable[Tile]) -> Array:
     for tile in stream:
         tile.add_to(counts, ((totals @ tile.z <= 1 + 1e-12) * tile.z[:, :1]).sum(axis=-1))
     return counts.T
-
-
-def _strata(entry: int, batch: int, stream: Iterable[Tile]) -> dict[float, Array]:
-    """For each stratum's number, which batch members have it."""
-    found: dict[float, Array] = {}
-    for tile in stream:
-        real = tile.z[:, 0] > 0 if tile.weight is None else tile.z[:, 0] * tile.weight > 0
-        for code in np.unique(tile.z[:, entry][real]).tolist():
-            tile.add_to(found.setdefault(code, np.zeros(batch)), (real & (tile.z[:, entry] == code)).sum(axis=-1))
-    return found
-
-
-def _covariate(
-    inputs: Inputs, family: Family, accuracy: Accuracy, scan: Scan
-) -> tuple[Sequence[RowModel], Array, Array]:
-    """The rows, the start and the absent parameters."""
-    model, study, (_, batch) = inputs.model, accuracy.study, inputs.problems.failed.shape
-    terms = [study.entry, *study.interactions]
-    given = [j for j in range(model.outcome) if j not in terms]
-    absent = np.broadcast_to(inputs.absent[0], (batch, model.outcome))
-    strata = {} if model.stratum is None else dict(sorted(scan(partial(_strata, model.stratum, batch)).items()))
-    if len(strata) > MOST_STRATA:
-        raise MecorError(
-            f"strata= has {len(strata):,} strata, and AssumedAccuracy estimates how common {study.substitute!r} is in "
-            f"each, so it takes at most {MOST_STRATA}. Merge them."
-        )
-    held = np.array(list(strata.values())).reshape(len(strata), batch).T > 0
-    rows = [
-        CovariateRows(
-            recording=recording,
-            link=poisson.FAMILY.link if family.outcome == "event" else family.link,
-            outcome=model.outcome,
-            terms=terms,
-            modifiers=[0, *study.interactions.values()],
-            given=given,
-            strata=np.array(list(strata)),
-            stratum=model.stratum,
-        )
-        for recording in accuracy.recordings()
-    ]
-    naive = np.nan_to_num(inputs.least_squares.value if family.linear else inputs.naive.value)
-    naive[:, 0] -= dot(naive[:, terms], inputs.totals.origin[:, terms])
-    true = np.clip(
-        (accuracy.share + accuracy.specificity - 1) / (accuracy.sensitivity + accuracy.specificity - 1), 0.01, 0.99
-    )
-    variance = np.log(inputs.least_squares.sse / inputs.least_squares.weight)[:, None][:, : family.linear]
-    start = join([naive, np.log(true / (1 - true))[..., None], np.zeros(len(given) - 1 + len(strata)), variance])
-    unfitted = [
-        absent,
-        absent[:, given],
-        ~held | (held.cumsum(axis=1) == 1),
-        np.zeros((batch, family.linear + 0), bool),
-    ]
-    return rows, start, join(unfitted)
-
-
-def problem(inputs: Inputs, family: Family, scan: Scan) -> Problem:
-    model, shape, accuracy = inputs.model, inputs.problems.failed.shape, Accuracy(inputs)
-    accuracy.check(scan)
-    study, centres = accuracy.study, inputs.totals.origin[:, : model.outcome].copy()
-    rows: Sequence[RowModel]
-    if model.error_in_outcome:
-        rows = [OutcomeRows(recording=recording) for recording in accuracy.recordings()]
-        start = np.broadcast_to(np.nan_to_num(inputs.naive.value), (*shape, model.outcome))
-        absent = np.broadcast_to(inputs.absent[0], start.shape[1:])
-    else:
-        rows, start, absent = _covariate(inputs, family, accuracy, scan)
-        centres[:, [study.entry, *study.interactions]] = 0
-
-    attenuation = accuracy.attenuation()
-
-    def from_means(at: Values) -> Array:
-        return at[inputs.least_squares][..., model.prone] / attenuation(at)
-
-    def correction(coefficients: Quantity, fit: Component) -> Correction:
-        unknown = np.full(1, np.nan)
-        strength = Strength(study, study.substitute, attenuation, unknown, unknown)
-        return Correction(coefficients=inputs.uncentred(coefficients, centres), outcome_fit=fit, strengths=[strength])
-
-    def unbounded(scenario: int, member: int) -> str:
-        return (
-            f"The likelihood has no maximum: with this accuracy, the true {study.substitute!r} would be always yes or "
-            f"always no in some rows, which is on the boundary. {accuracy.allowed(scenario, member)}"
-        )
-
-    return Problem(
-        rows=rows,
-        start=start,
-        absent=absent,
-        from_means=from_means if family.linear and not study.interactions else None,
-        unbounded=unbounded,
-        correction=correction,
-    )

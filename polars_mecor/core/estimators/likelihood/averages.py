@@ -122,12 +122,11 @@ def poisson(outcome: Array, mean: Array, variance: Array) -> Slopes:
 
 
 def normal(outcome: Array, mean: Array, variance: Array, log_dispersion: Array) -> Slopes:
-    """The outcome is normal with variance σ² + v. There is a third index, log σ²."""
+    """The outcome is normal with variance σ² + v, where v is held fixed. There is a third index, log σ²."""
     dispersion = np.exp(log_dispersion)
     precision = np.broadcast_to(1 / (dispersion + variance), mean.shape)
-    mu = (outcome - mean) * precision
+    mu, share, zero = (outcome - mean) * precision, dispersion * precision, np.zeros(mean.shape)
     squared = mu * (outcome - mean)
-    v, mu_v, v_v = (squared - 1) * precision / 2, -mu * precision, (0.5 - squared) * precision**2
-    last = [mu_v * dispersion, v_v * dispersion, (v_v * dispersion + v) * dispersion]
-    second = [[-precision, mu_v, last[0]], [mu_v, v_v, last[1]], last]
-    return (np.log(precision) - squared) / 2, [mu, v, v * dispersion], second
+    third = (squared - 1) * share / 2
+    last = [-mu * share, zero, (0.5 - squared) * share**2 + third]
+    return (np.log(precision) - squared) / 2, [mu, zero, third], [[-precision, zero, last[0]], [zero] * 3, last]

@@ -10,7 +10,6 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.likelihood.climb import CONVERGED
 from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.inference.influence import Clusters
 from polars_mecor.core.inference.scores import Scores
@@ -27,7 +26,10 @@ BIAS_PER_STRATUM = 17
 """In simulations, a coefficient lost this much, times the share of information that the error hides, over the events in
 a stratum."""
 WARNED_BIAS = 0.03
-REFUSED_BIAS = 0.1
+WARNED_ERRORS = 0.25
+"""A bias of fewer standard errors than this costs an interval less than a point of coverage."""
+FEWEST_EVENTS = 5
+"""In a stratum, on average. A refusal that looked at the estimate would let only the small ones through."""
 
 
 def overdispersed(found: Found) -> Array:
@@ -58,23 +60,29 @@ def disagreeing(inputs: Inputs, sample: Sample, found: Found, coefficients: Quan
     return np.asarray((large & (gap.value**2 > PLAIN_Z**2 * diagonal(covariance))).any(axis=-1))
 
 
-def distribution(inputs: Inputs, job: Job, problem: Problem, found: Found, coefficients: Quantity) -> Caution:
-    """The likelihood puts any variation that the family doesn't allow down to the true value."""
-    name, doubtful = inputs.model.outcome_name, np.zeros(found.status.shape, bool)
-    if problem.from_means is not None:
-        doubtful = disagreeing(inputs, job.samples[0], found, coefficients, problem.from_means)
+def counts(inputs: Inputs, sample: Sample, problem: Problem, found: Found, coefficients: Quantity) -> list[Caution]:
+    """The likelihood puts any variation that a Poisson model doesn't allow down to the true value.
+
+    Events of 0 or 1 with an offset are taken as person-time. An event then ends the follow-up, which so depends on the
+    true value. The likelihood is still right, and a method that needs only the means is not.
+    """
+    model, products = inputs.model, inputs.totals.pooled().products
+    squares, total = products[:, model.outcome, model.outcome], products[:, 0, model.outcome]
+    person_time = np.isclose(squares, total, rtol=1e-9, atol=0) & (model.offset is not None)
+    doubtful = overdispersed(found)
+    if problem.from_means is not None and not person_time.all():
+        doubtful |= disagreeing(inputs, sample, found, coefficients, problem.from_means) & ~person_time
+    name, doubted = model.outcome_name, doubtful.any(axis=0)
     effect = "The likelihood puts that down to the true value, which biases its coefficient."
-    if job.family.linear:
-        return np.asarray(doubtful.any(axis=0)), (
-            f"The residuals of {name!r} are not normal with one variance{{groups}}. {effect} Transform the outcome, or "
-            "divide the naive coefficient by the attenuation factor of fit(...).diagnostics(), which needs neither."
-        )
-    if job.family.outcome == "count":
-        doubtful = doubtful | overdispersed(found)
-    return np.asarray(doubtful.any(axis=0)), (
+    spread = (
         f"The counts in {name!r} vary more, or less, than a Poisson model allows{{groups}}, even with the error. "
         f"{effect} Add terms that explain it, or use a method that needs only the mean: regcal, or debias."
     )
+    rate = (
+        f"The events in {name!r} don't come at a constant rate over the offset's time{{groups}}. {effect} Use "
+        "family='cox', whose baseline hazard may change."
+    )
+    return [(doubted & ~person_time, spread), (doubted & person_time, rate)]
 
 
 def yes_or_no(inputs: Inputs) -> Iterator[Caution]:
@@ -100,16 +108,21 @@ def small_strata(inputs: Inputs, found: Found, rows: HeldSample) -> Caution:
     strata = np.bincount(np.unique([group, rows.z[model.stratum, events]], axis=1)[0].astype(np.intp), minlength=batch)
     counts = np.bincount(group, minlength=batch)
     hidden = 1 - found.dispersion[..., 1] / np.bincount(group, rows.weight[events], batch)
-    bias = np.where(found.status == CONVERGED, BIAS_PER_STRATUM * hidden * (strata - 1) / counts, 0)
-    remedy = "Merge strata, make them a predictor, or use regcal."
+    hidden = np.where(found.status == CONVERGED, hidden, 0)
+    bias = BIAS_PER_STRATUM * hidden * (strata - 1) / counts
+    z = np.sqrt((found.value[..., model.prone] ** 2 / diagonal(found.inverse)[..., model.prone]).sum(axis=-1))
+    remedy = "Merge strata, or use regcal."
     inputs.problems.flag(
-        bias > REFUSED_BIAS,
+        (counts < FEWEST_EVENTS * (strata - 1)) & (hidden > 1e-8),
         lambda _, member: (
-            f"The strata are too small for the likelihood: with {counts[member] / strata[member]:.3g} events in each, "
-            f"their baseline hazards would take up much of the effect. {remedy}"
+            "The strata are too small for the likelihood: those with an event have "
+            f"{counts[member] / strata[member]:.3g} on average, and with fewer than {FEWEST_EVENTS} their baseline "
+            f"hazards take up much of the effect. {remedy}"
         ),
     )
-    return np.asarray(((bias > WARNED_BIAS) & ~inputs.problems.failed).any(axis=0)), (
+    warned = (bias > WARNED_BIAS) & (bias * z > WARNED_ERRORS) & ~inputs.problems.failed
+    worst = bias.max(where=warned, initial=0)
+    return np.asarray(warned.any(axis=0)), (
         f"The strata have few events for the likelihood{{groups}}. Their baseline hazards take up some of the effect, "
-        f"so the coefficient may be as much as {REFUSED_BIAS:.0%} too small. {remedy}"
+        f"so the coefficient may be as much as {worst / (1 + worst):.0%} too small. {remedy}"
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, combine, whiten
+from polars_mecor.core.algebra.linalg import apply, combine, dot, whiten
 from polars_mecor.core.families.separation import Directions
 
 MOST_STEPS = 100
@@ -51,14 +51,23 @@ def held(first: Local, metric: Array, absent: Array, infinite: Array) -> Array:
 
 
 def climb(
-    local: Callable[[Array, Array], Local], start: Array, first: Local, metric: Array, weight: Array, absent: Array
+    local: Callable[[Array, Array], Local],
+    start: Array,
+    first: Local,
+    *,
+    metric: Array,
+    weight: Array,
+    absent: Array,
+    restrained: int,
 ) -> Summit:
     """`local` is given the values and a mask of the members that need it. `first` is what it gives at the start.
 
-    `metric` is as `RowFit.metric`, and `weight` is each member's total. A member whose height is NaN is skipped.
+    `metric` is as `RowFit.metric`, and `weight` is each member's total. A member whose height is NaN is skipped. The
+    last so many parameters are `restrained` by the likelihood itself, so they may go any distance.
     """
     root = np.nan_to_num(whiten(metric / weight[:, None, None], absent)[0])
     unfitted = absent[..., None] * np.eye(start.shape[-1])
+    free = np.arange(start.shape[-1]) < start.shape[-1] - restrained
 
     def newton(here: Local) -> tuple[Array, Array]:
         """The step in whitened coordinates, and the least curvature."""
@@ -69,7 +78,7 @@ def climb(
         return step / np.maximum(np.linalg.norm(step, axis=-1, keepdims=True) / LONGEST, 1), values[:, 0]
 
     status = np.where(np.isnan(first.height), SKIPPED, UNFINISHED)
-    value, height, moved = start, first.height, np.zeros_like(start)
+    value, height = start, first.height
     step, least = newton(first)
     settled = np.less(first.slack, TOLERANCE) & (least > 0)
     for _ in range(MOST_STEPS):
@@ -83,11 +92,10 @@ def climb(
         sound = np.isfinite(here.height + here.information.sum(axis=(1, 2)))
         taken = active & sound & ((here.height >= height) | (length < SURE))
         value, height = np.where(taken[:, None], trial, value), np.where(taken, here.height, height)
-        moved = np.where(taken[:, None], moved + step, moved)
+        moved = (value - start) * free
+        far = dot(moved, apply(metric, moved)) > FARTHEST**2 * weight
         onward, least = newton(here)
-        status = np.where(
-            taken & ((abs(least) < FLAT) | (np.linalg.norm(moved, axis=-1) > FARTHEST)), UNBOUNDED, status
-        )
+        status = np.where(taken & ((abs(least) < FLAT) | far), UNBOUNDED, status)
         step = np.where(taken[:, None], onward, np.where(active[:, None], step / 2, step))
         settled = taken & np.less(here.slack, TOLERANCE) & (least > 0)
     return Summit(np.where((status == CONVERGED)[:, None], value + combine(step, root), value), status)

@@ -2,8 +2,10 @@
 
 Given its measures, a row's true values have a mean m and a variance P, which `true_values` estimates first. So its
 linear predictor is one normal variable, however many they are: its mean μ is the predictor at m, and its variance is
-v = g'P g, where g = F'β holds the slopes of the true values. F has a 1 for each one's own term, and the modifier for
-each of its interactions.
+v = g'P g, where g holds the slopes of the true values.
+
+In a linear model v only weights the rows, and is that of the starting slopes. If it moved with g, any residual variance
+that goes with P, as when rows with poor measures also have noisy outcomes, would be put down to the slopes.
 """
 
 from collections.abc import Mapping
@@ -40,8 +42,6 @@ class _Fit(RowFit):
 
     rows: "NormalRows"
     tile: Tile
-    factors: Array
-    """For each error-prone term, its entry of F."""
     g: Array
     gain: Array
     surprise: Array
@@ -51,12 +51,11 @@ class _Fit(RowFit):
     """How N moves with the covariance of one measurement's errors."""
 
     def _spread(self, weight: Array) -> Array:
-        """Σ weight × F P F'."""
-        owners, terms = self.rows.owners, np.array(self.rows.terms)
-        cells = self.factors[:, :, None] * self.factors[:, None] * self.variance[:, owners][:, :, owners]
-        weight = weight.sum(axis=-1, keepdims=True) if cells.shape[-1] == 1 else weight
+        """Σ weight × P, in the places of the error-prone terms."""
+        terms = np.array(self.rows.terms)
+        weight = weight.sum(axis=-1, keepdims=True) if self.variance.shape[-1] == 1 else weight
         out = np.zeros(self.gradients[0].shape[:2] + self.gradients[0].shape[1:2])
-        out[:, terms[:, None], terms] = np.vecdot(cells, weight[:, None, None])
+        out[:, terms[:, None], terms] = np.vecdot(self.variance, weight[:, None, None])
         return out
 
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
@@ -78,7 +77,7 @@ class _Fit(RowFit):
         for noise, matrix in enumerate([np.eye(size)[..., None] - self.gain, self.gain]):
             slopes = _times(matrix.swapaxes(1, 2), self.g)
             for c in range(size):
-                direct = placed(self.tile, n_parameters, rows.terms, self.factors * matrix[:, rows.owners, c])
+                direct = placed(self.tile, n_parameters, rows.terms, matrix[:, :, c])
                 by_mean = (bends[0] * slopes[:, c, None] + direct * in_mean[:, None]) * weight[:, None]
                 by_variance = (bends[1] * slopes[:, c, None] + direct * 2 * in_variance[:, None]) * weight[:, None]
                 share = self.share[:, c] if noise else 1
@@ -96,25 +95,20 @@ class NormalRows:
     average: averages.Average | None
     outcome: int
     terms: list[int]
-    """The error-prone terms: each study's own, then their interactions."""
-    owners: list[int]
-    """The study of each."""
-    modifiers: list[int]
-    """The entry of each interaction's."""
+    """Each study's."""
     scales: list[int]
     """For each study, the entry holding a row's error standard deviation, or 0."""
     given: list[int]
     """The entries on which `means` has loadings."""
     patterns: Mapping[Pattern, tuple[Array, Array, Array]]
     """The measures as variables, which of them are seen, and their share of the errors' covariance."""
-    origin: Array
-    centres: Array
+    start: Array
     means: Array
     prior: Array
     noise: Array
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
-        z, k, size = tile.z, self.outcome, len(self.scales)
+        z, k = tile.z, self.outcome
         # A pattern that the first pass didn't see is reported when this pass ends.
         measures, seen, share = self.patterns.get(tile.pattern) or next(iter(self.patterns.values()))
         share = share[None, None]
@@ -131,16 +125,11 @@ class NormalRows:
         true = means @ z + prior[:, 0] @ surprise
 
         x = placed(tile, value.shape[-1], slice(k), z[:, :k])
-        x[:, self.terms[:size]], factors = true, np.ones((1, size, 1))
-        if self.modifiers:
-            centred, owners = z[:, self.modifiers], self.owners[size:]
-            modifiers = centred + tile.own(self.origin)[:, self.modifiers, None]
-            x[:, self.terms[size:]] = modifiers * true[:, owners] + centred * tile.own(self.centres)[:, owners, None]
-            factors = join([np.ones((size, z.shape[-1])), modifiers], axis=-2)
-        g = np.eye(size)[:, self.owners] @ (value[:, self.terms, None] * factors)
-        pulled = _times(variance, g)
-        mean, spread = combine(value, x) + offset, np.maximum((g * pulled).sum(axis=1), 0)
-        gradients = [x, placed(tile, value.shape[-1], self.terms, 2 * factors * pulled[:, self.owners])]
+        x[:, self.terms], g = true, value[:, self.terms, None]
+        held = tile.own(self.start)[:, self.terms, None] if self.average is None else g
+        pulled = _times(variance, held)
+        mean, spread = combine(value, x) + offset, np.maximum((held * pulled).sum(axis=1), 0)
+        gradients = [x, placed(tile, value.shape[-1], self.terms, 2 * pulled)]
         units: list[Array | float] = [1.0, np.inf]
         if self.average is None:
             slopes = averages.normal(z[:, k], mean, spread, value[:, -1:])
@@ -148,7 +137,7 @@ class NormalRows:
             units = [np.exp(value[:, -1:]) + spread, np.inf, 1.0]
         else:
             slopes = self.average(z[:, k], mean, spread)
-        return _Fit(slopes, gradients, units, self, tile, factors, g, kept, surprise, variance, share)
+        return _Fit(slopes, gradients, units, self, tile, g, kept, surprise, variance, share)
 
 
 def _start(inputs: Inputs, family: Family, true: TrueValues) -> Array:
@@ -156,9 +145,7 @@ def _start(inputs: Inputs, family: Family, true: TrueValues) -> Array:
     model, shape = inputs.model, inputs.problems.failed.shape
     own = np.eye(model.outcome)[model.prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
-    absent = inputs.absent[0] | np.isin(
-        np.arange(model.outcome), [j for each in model.studies for j in each.interactions]
-    )
+    absent = inputs.absent[0]
     response = model.identity[model.outcome] if family.linear else np.nan_to_num(inputs.naive.value) @ inputs.terms
     designs = {}
     for pattern in inputs.totals.sums:
@@ -179,20 +166,17 @@ def problem(inputs: Inputs, family: Family) -> Problem:
         for found in map(evaluate, (true.means, true.covariance, true.noise))
     )
     given = sorted({*layout.predictors, *np.flatnonzero(np.nan_to_num(means).any(axis=(0, 1, 2))).tolist()})
-    products = [(a, *pair) for a, study in enumerate(model.studies) for pair in study.interactions.items()]
+    start = _start(inputs, family, true)
     patterns = {each: (true.measures(each), true.seen(each), true.share(each)) for each in inputs.totals.sums}
     rows = [
         NormalRows(
             average=AVERAGES[family.outcome] if family.outcome else None,
             outcome=model.outcome,
-            terms=[*model.prone, *(term for _, term, _ in products)],
-            owners=[*range(len(model.studies)), *(a for a, _, _ in products)],
-            modifiers=[modifier for _, _, modifier in products],
+            terms=model.prone,
             scales=[study.row_sd or 0 for study in model.studies],
             given=given,
             patterns=patterns,
-            origin=inputs.totals.origin,
-            centres=true.centres[:, model.prone],
+            start=start[scenario],
             means=means[scenario],
             prior=prior[scenario],
             noise=noise[scenario],
@@ -206,7 +190,7 @@ def problem(inputs: Inputs, family: Family) -> Problem:
 
     def unbounded(scenario: int, member: int) -> str:
         names = listed(study.name for study in model.studies)
-        limits = [true.limit(a, scenario, member, outcome=True) for a in true.noisy]
+        limits = [true.limit(a, scenario, member, outcome=True, exact=family.linear) for a in true.noisy]
         return " ".join(
             [
                 f"The likelihood has no maximum: with this much error, the true {names} would have to predict "
@@ -224,10 +208,10 @@ def problem(inputs: Inputs, family: Family) -> Problem:
     absent = np.broadcast_to(inputs.absent[0], (shape[1], model.outcome))
     return Problem(
         rows=rows,
-        start=_start(inputs, family, true),
+        start=start,
         absent=np.pad(absent, [(0, 0), (0, family.linear)]),
         error_model=error_model,
-        from_means=from_means if family.outcome == "count" and not (products or model.auxiliary) else None,
+        from_means=from_means if family.outcome == "count" and not model.auxiliary else None,
         unbounded=unbounded,
         correction=lambda coefficients, fit: calibrations.correction(coefficients, fit, true.guesses, true.slots),
     )

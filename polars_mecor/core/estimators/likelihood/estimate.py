@@ -13,10 +13,10 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply
-from polars_mecor.core.estimators.likelihood import accuracy, cautions, continuous, hazard, streamed
+from polars_mecor.core.estimators.likelihood import cautions, continuous, hazard, recorded, streamed
 from polars_mecor.core.estimators.likelihood.climb import CONVERGED, MOST_STEPS, UNBOUNDED
 from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.likelihood.rows import held_tiles
+from polars_mecor.core.estimators.likelihood.rows import Identity, held_tiles
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.families.dense import DenseGlm
 from polars_mecor.core.families.held import HeldFitter, Reweighted
@@ -35,7 +35,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     if model.studies[0].sensitivity is None:
         problem = continuous.problem(inputs, family)
     else:
-        problem = accuracy.problem(inputs, family, scan)
+        problem = recorded.problem(inputs, family, scan)
     if inputs.problems.failed.all():
         return problem.correction(lambda at: at[inputs.least_squares], inputs.least_squares)
     fixed = (np.arange(problem.start.shape[-1]) == 0) & (not family.intercept)
@@ -47,17 +47,21 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         else:
             found, fit = streamed.maximise(inputs, problem, scan, advance)
     inputs.problems.flag(found.status == UNBOUNDED, problem.unbounded)
+    if problem.undetermined is not None:
+        inputs.problems.flag(problem.undetermined(found.value) & (found.status == CONVERGED), problem.unbounded)
     inputs.problems.flag(
         found.status != CONVERGED,
         f"The likelihood of {model.outcome_name!r} did not converge in {MOST_STEPS} steps. Look for extreme values, "
         "and for an error so large that little is known of the true value.",
     )
     coefficients = _coefficients(inputs, problem, found, fit)
-    doubts = [] if resampled else [cautions.distribution(inputs, job, problem, found, coefficients)]
-    doubts += [] if family.linear else cautions.yes_or_no(inputs)
+    doubts = [] if family.linear else list(cautions.yes_or_no(inputs))
+    if family.outcome == "count" and not (resampled or problem.corrected):
+        doubts += cautions.counts(inputs, job.samples[0], problem, found, coefficients)
     if model.stratum is not None and isinstance(inputs.fitter, HeldFitter):
         doubts.append(cautions.small_strata(inputs, found, inputs.fitter.rows))
-    return replace(problem.correction(coefficients, fit), refittable=False, cautions=doubts)
+    correction = problem.correction(coefficients, fit)
+    return replace(correction, refittable=False, cautions=[*correction.cautions, *doubts])
 
 
 def _scan(inputs: Inputs, job: Job) -> streamed.Scan:
@@ -79,7 +83,7 @@ def _coefficients(inputs: Inputs, problem: Problem, found: Found, fit: Component
     (n_scenarios, batch), k = found.status.shape, inputs.model.outcome
     fit.value = found.value[..., :k].transpose(1, 0, 2).reshape(batch, -1)
     fit.patterns = list(inputs.totals.sums)
-    fit.covariance = np.einsum("sbij,st->bsitj", found.inverse[..., :k, :k], np.eye(n_scenarios)).reshape(
+    fit.covariance = np.einsum("sbij,st->bsitj", found.covariance[..., :k, :k], np.eye(n_scenarios)).reshape(
         batch, n_scenarios * k, -1
     )
     error_model, slopes = problem.error_model, found.inverse[..., :k, :] @ found.sensitivity
@@ -93,21 +97,11 @@ def _coefficients(inputs: Inputs, problem: Problem, found: Found, fit: Component
     return coefficients
 
 
-class _Identity:
-    binary = False
-
-    def predictor(self, mean: Array) -> Array:
-        return mean
-
-    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
-        return -((outcome - predictor) ** 2) / 2, outcome - predictor, np.ones_like(predictor)
-
-
 def held_bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     """Each resample is fitted from its rows, even in a linear model, so they are held."""
     inputs, family = fitted.inputs, fitted.family
     if not isinstance(inputs.fitter, HeldFitter):
-        family = replace(family, likelihood=partial(DenseGlm.of, _Identity())) if family.linear else family
+        family = replace(family, likelihood=partial(DenseGlm.of, Identity())) if family.linear else family
         rows = HeldSample.gather(fitted.samples[0], inputs.model, canonical=True)
         inputs = replace(inputs, fitter=HeldFitter(family, rows))
     return bootstrap(replace(fitted, inputs=inputs, family=family), names)

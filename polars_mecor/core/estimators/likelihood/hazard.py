@@ -47,6 +47,7 @@ class Baseline:
     """One batch member's rows, all of positive weight."""
 
     def __init__(self, model: Model, rows: HeldSample, member: int) -> None:
+        self._member = member
         self._outcome, self._event, self._weight = model.outcome, rows.z[model.outcome], rows.weight
         stratum = None if model.stratum is None else rows.z[model.stratum]
         self._sets = RiskSets(rows.z[model.time], self._event, stratum, ties=model.ties)
@@ -121,9 +122,10 @@ class Baseline:
         return np.log(self._share / self._sets.over_risk_set(self._weight * risk)), np.sum(metric, axis=0)
 
     def fit(
-        self, rows: RowModel, start: Array, absent: Array, infinite: Array, advance: Callable[[int], object]
+        self, problem: Problem, scenario: int, infinite: Array, advance: Callable[[int], object]
     ) -> tuple[Found, Array]:
         """The maximum, with a batch of one, and each row's influence on it."""
+        rows, start = problem.rows[scenario], problem.start[scenario, self._member]
         log_steps, metric = self._first(rows, start)
         near = _Profile(start, log_steps, np.zeros((len(start), len(log_steps))))
 
@@ -142,8 +144,11 @@ class Baseline:
             return replace(here, height=np.full(1, -np.inf))
 
         first = local(start[None])
-        absent = held(first, metric, absent[None], infinite[None])
-        summit = climb(local, start[None], first, metric, self._weight.sum(keepdims=True), absent)
+        absent = held(first, metric, problem.absent[self._member, None], infinite[None])
+        weight = self._weight.sum(keepdims=True)
+        summit = climb(
+            local, start[None], first, metric=metric, weight=weight, absent=absent, restrained=problem.restrained
+        )
         last = local(summit.value) if summit.status[0] == CONVERGED else None
         information = np.zeros_like(metric) if last is None else last.information
         found = Found.at(summit.value, summit.status, absent, information, np.zeros(1), np.zeros(1))
@@ -190,14 +195,14 @@ def maximise(inputs: Inputs, problem: Problem, advance: Callable[[int], object])
     for member, span, rows in _members(inputs):
         baseline = Baseline(inputs.model, rows, member)
         for scenario in np.flatnonzero(~inputs.problems.failed[:, member]).tolist():
-            start, absent = problem.start[scenario, member], problem.absent[member]
-            fits[scenario, member], own = baseline.fit(problem.rows[scenario], start, absent, infinite[member], advance)
+            fits[scenario, member], own = baseline.fit(problem, scenario, infinite[member], advance)
             if span is not None:
                 influence[scenario, :, span] = own[:k]
     found = Found(
         value=np.zeros((*shape, size)),
         status=np.full(shape, SKIPPED),
         inverse=np.zeros((*shape, size, size)),
+        covariance=np.zeros((*shape, size, size)),
         sensitivity=np.zeros((*shape, *next(iter(fits.values())).sensitivity.shape[1:])),
         dispersion=np.zeros((*shape, 3)),
     )

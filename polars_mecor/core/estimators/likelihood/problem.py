@@ -21,6 +21,12 @@ class Problem:
     start: Array
     absent: Array
     """Shape (batch, parameters): those that stay at 0."""
+    restrained: int = 0
+    """How many of the last parameters can't run to infinity."""
+    corrected: bool = False
+    """Whether it is a corrected score, which assumes nothing of the outcome but its mean."""
+    undetermined: Callable[[Array], Array] | None = None
+    """Marks the maxima that leave a coefficient with no rows to decide it."""
     error_model: Quantity | None = None
     """What was estimated beforehand, as one vector in the order of `RowFit.sensitivity`."""
     from_means: Quantity | None = None
@@ -42,6 +48,8 @@ class Found:
     status: Array
     inverse: Array
     """Of the information."""
+    covariance: Array
+    """The same, unless the score is a corrected one."""
     sensitivity: Array
     dispersion: Array
     """These two are sums of `RowFit`'s."""
@@ -55,4 +63,11 @@ class Found:
             np.where((status == CONVERGED).reshape(status.shape + (1,) * (each.ndim - status.ndim)), each, 0)
             for each in (value, inverse, *sums)
         )
-        return cls(value=value, status=status, inverse=inverse, sensitivity=sensitivity, dispersion=dispersion)
+        return cls(
+            value=value,
+            status=status,
+            inverse=inverse,
+            covariance=inverse,
+            sensitivity=sensitivity,
+            dispersion=dispersion,
+        )

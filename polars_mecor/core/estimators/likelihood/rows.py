@@ -79,6 +79,18 @@ class RowModel(Protocol):
         """`value` has shape (panes or 1, parameters)."""
 
 
+class Identity:
+    """A linear model's link."""
+
+    binary = False
+
+    def predictor(self, mean: Array) -> Array:
+        return mean
+
+    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
+        return -((outcome - predictor) ** 2) / 2, outcome - predictor, np.ones_like(predictor)
+
+
 def weight_of(tile: Tile) -> Array:
     return tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import gram
 from polars_mecor.core.estimators.likelihood.climb import CONVERGED, Local, climb, held
 from polars_mecor.core.estimators.likelihood.problem import Found, Problem
 from polars_mecor.core.estimators.likelihood.rows import TILE_ROWS, RowFit, RowModel, weight_of
@@ -28,6 +29,7 @@ class Point:
     offset: int | None
     value: Array
     active: Array
+    corrected: bool = False
 
     def fits(self, tile: Tile) -> Iterator[tuple[int, Array, Tile, RowFit]]:
         """For each scenario, its active panes, a few at a time: their places, their tile and their fit."""
@@ -50,6 +52,8 @@ class Point:
                 parts["metric"] = fit.metric(weight)
             elif stage == "last":
                 parts |= {"sensitivity": fit.sensitivity(weight), "dispersion": fit.dispersion(weight)}
+                if self.corrected:
+                    parts["squares"] = gram(fit.score() * weight[:, None])
             for name, part in parts.items():
                 if name not in summed:
                     summed[name] = np.zeros(self.active.shape + part.shape[1:])
@@ -79,7 +83,9 @@ def maximise(inputs: Inputs, problem: Problem, scan: Scan, advance: Callable[[in
     shape, wanted = inputs.problems.failed.shape, ~inputs.problems.failed
 
     def sums(stage: Stage, value: Array, active: Array) -> dict[str, Array]:
-        point = Point(problem.rows, inputs.model.offset, value.reshape(*shape, -1), active.reshape(shape))
+        point = Point(
+            problem.rows, inputs.model.offset, value.reshape(*shape, -1), active.reshape(shape), problem.corrected
+        )
         found = scan(partial(point.sums, stage))
         advance(1)
         return {name: each.reshape(wanted.size, *each.shape[2:]) for name, each in found.items()}
@@ -91,7 +97,13 @@ def maximise(inputs: Inputs, problem: Problem, scan: Scan, advance: Callable[[in
     absent = held(Local(**first), metric, *(np.tile(each, (shape[0], 1)) for each in (problem.absent, infinite)))
     weight = np.tile(inputs.totals.pooled().weight, shape[0])
     summit = climb(
-        lambda value, active: Local(**sums("middle", value, active)), start, Local(**first), metric, weight, absent
+        lambda value, active: Local(**sums("middle", value, active)),
+        start,
+        Local(**first),
+        metric=metric,
+        weight=weight,
+        absent=absent,
+        restrained=problem.restrained,
     )
     # With no maximum anywhere, the sums are needed only for their shapes.
     reached = summit.status == CONVERGED
@@ -102,5 +114,7 @@ def maximise(inputs: Inputs, problem: Problem, scan: Scan, advance: Callable[[in
         absent.reshape(*shape, -1),
         *(last[name].reshape(*shape, *last[name].shape[1:]) for name in ("information", "sensitivity", "dispersion")),
     )
+    if problem.corrected:
+        found.covariance = found.inverse @ np.nan_to_num(last["squares"]).reshape(found.inverse.shape) @ found.inverse
     point = Point(problem.rows, inputs.model.offset, found.value, found.status == CONVERGED)
     return found, Coefficients(point, found.inverse, inputs.model.outcome)

@@ -17,7 +17,6 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, join, solve, stack, whiten
 from polars_mecor.core.measurement.calibration import Calibrations, calibrate, regression
-from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression
@@ -44,7 +43,7 @@ class TrueValues:
         self._inputs, self.studies = inputs, model.studies
         self._random = np.array([study.random for study in self.studies])
         self._selected = any(study.measures and study.measures.selection for study in self.studies)
-        self._excluded = [j for study in self.studies if study.random for j in (study.entry, *study.interactions)]
+        self._excluded = [study.entry for study in self.studies if study.random]
         self._fits = [self._regression(study) for study in self.studies]
         self._carried = calibrate(inputs).rows if self._fits[0].sample else None
         noisy = [study for study in self.studies if study.measures is None or study.measures.spread is not None]
@@ -56,8 +55,6 @@ class TrueValues:
         for study in self.studies:
             if study.measures:
                 self.centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
-            for term, modifier in study.interactions.items():
-                self.centres[:, term] = self.centres[:, study.entry] * inputs.totals.origin[:, modifier]
         self._check()
 
     def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
@@ -206,7 +203,7 @@ class TrueValues:
             if study.measures is None:
                 return None
             if not study.random:
-                return self._fits[a].f_statistic(mean_slope(inputs, study, size)), self._fits[a].df
+                return self._fits[a].f_statistic(np.eye(size)[study.entry]), self._fits[a].df
             # Given the covariates, two replicates correlate as the attenuation factor.
             squared = evaluate(rows)[..., a, study.entry].reshape(-1, inputs.totals.batch)[0] ** 2
             df = np.maximum(inputs.totals.pooled(inputs.subset(study, 2)).rows - (~inputs.absent[0]).sum(axis=-1), 1)
@@ -214,8 +211,11 @@ class TrueValues:
 
         return Calibrations(inputs, rows, self.centres, [test(a, study) for a, study in enumerate(self.studies)])
 
-    def limit(self, a: int, scenario: int, member: int, *, outcome: bool) -> str:
-        """What the data allow of a study's error: its variance is part of what D, and the `outcome` too, leave of M."""
+    def limit(self, a: int, scenario: int, member: int, *, outcome: bool, exact: bool = True) -> str:
+        """What the data allow of a study's error: its variance is part of what D, and the `outcome` too, leave of M.
+
+        Unless that limit is `exact`, the likelihood may have no maximum well short of it.
+        """
         inputs, study, fit = self._inputs, self.studies[a], self._fits[a]
         most = self._products[a, a][0].value[member % len(fit.value), 0]
         if outcome and not fit.sample and not fit.reweighted:
@@ -234,6 +234,13 @@ class TrueValues:
             diagonal(evaluate(self._mean_noise)), (*inputs.problems.failed.shape, len(self.studies))
         )
         variance = found[scenario, member, a]
+        if study.measures is None and not exact:
+            if study.reliability is not None:
+                return f"Assume a reliability well above {study.reliability[scenario]:g} for {study.substitute!r}."
+            return (
+                f"Assume an error variance well below {variance:.6g} for {study.substitute!r}, and check that its "
+                "units are squared."
+            )
         if study.measures is not None:
             return (
                 f"The replicates of {study.name!r} give their mean an error variance of {variance:.6g}, and its whole "
