@@ -106,6 +106,7 @@ def analyse(
             absent=inputs.absent[0],
             unbounded=problems.unbounded,
             absorbed=problems.absorbed,
+            withheld=correction.withheld,
             levels=present_levels(inputs.totals),
             failed=problems.failed,
             reasons=problems.examples(),

@@ -157,6 +157,8 @@ class Selection:
     label: str
     root: int | None = None
     """The entry holding 1 / √chance, in the subset's rows."""
+    inverse_root: int | None = None
+    """For a method that fits the true values, the entry holding √chance. Both are 0 in a row with no chance given."""
     slot: int | None = None
     """Where a pattern holds the number of the row's cell."""
     cells: tuple[str, ...] = ()
@@ -248,6 +250,8 @@ class Truth:
 
     entries: Mapping[int, int]
     """For each term, outcome or time that is measured with error, the entry holding its true value."""
+    factors: tuple[tuple[str, ...], ...]
+    """For each term, the names of what it multiplies."""
     outcome_name: str
 
 

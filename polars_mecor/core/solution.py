@@ -56,6 +56,8 @@ class Solution:
     unbounded: Array
     """As `Problems.unbounded`."""
     absorbed: Array
+    withheld: Array | bool
+    """As `Correction.withheld`."""
     levels: list[Array]
     """For each factor, which levels each group holds."""
     failed: Array

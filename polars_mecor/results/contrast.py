@@ -34,8 +34,9 @@ def contrast(tables: Tables, weights: Any, inference: str, exponentiate: bool | 
     if tables.options.exponentiate if exponentiate is None else exponentiate:
         with np.errstate(over="ignore"):
             figures |= {name: np.exp(figures[name]) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
-    blank = tables.blank @ (matrix != 0).T
-    figures = {name: np.where(blank, np.nan, values) for name, values in figures.items()}
+    for name, values in figures.items():
+        blank = tables.naive_blank if name.startswith("naive_") else tables.blank
+        figures[name] = np.where(blank @ (matrix != 0).T, np.nan, values)
     labels = [_written(each) if label is None else str(label) for label, each in labelled]
     return tables.frame({"term": labels}, figures | {"n_obs": solution.rows[:, None]})
 

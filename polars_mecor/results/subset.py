@@ -80,10 +80,8 @@ def _sizes(report: Report, given: Any) -> list[int]:
         present = np.median([each.n_validated for each in forecasts] or [1])
         return np.unique(np.clip(np.rint(present * FACTORS), 1, most)).astype(int).tolist()
     sizes: list[Any] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not sizes or not all(
-        isinstance(each, Real) and not isinstance(each, bool) and float(each) >= 1 and float(each).is_integer()
-        for each in sizes
-    ):
+    numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in sizes)
+    if not (sizes and numbers and all(1 <= each < np.inf and each % 1 == 0 for each in sizes)):
         raise MecorError(f"n_validated={given!r} must be whole numbers of rows, such as [200, 400, 800].")
     if max(sizes) > most:
         raise MecorError(

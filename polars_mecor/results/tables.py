@@ -88,13 +88,18 @@ class Tables:
         return pl.DataFrame(columns)
 
     @cached_property
-    def blank(self) -> Array:
+    def naive_blank(self) -> Array:
         """Shape (group, terms): those that a group lacks, or whose coefficients are infinite."""
         return np.asarray(self.solution.absent | self.solution.unbounded)
 
-    def by_term(self, values: Array) -> Array:
+    @cached_property
+    def blank(self) -> Array:
+        """Those, and the ones that only the correction can't give."""
+        return np.asarray(self.naive_blank | self.solution.withheld)
+
+    def by_term(self, values: Array, *, corrected: bool = True) -> Array:
         """Keep the terms that are shown, blank where a group has no estimate."""
-        return np.where(self.blank, np.nan, values)[..., self.shown]
+        return np.where(self.blank if corrected else self.naive_blank, np.nan, values)[..., self.shown]
 
     def scaled(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -109,21 +114,21 @@ class Tables:
             )
         )
 
-    def _coefficients(self, estimate: Estimate) -> dict[str, Array]:
+    def _coefficients(self, estimate: Estimate, *, corrected: bool = True) -> dict[str, Array]:
         ratios = ("estimate", "conf_low", "conf_high")
         return {
-            name: self.by_term(self.scaled(each) if name in ratios else each)
+            name: self.by_term(self.scaled(each) if name in ratios else each, corrected=corrected)
             for name, each in self.figures(estimate).items()
         }
 
     def tidy(self, inference: str) -> pl.DataFrame:
         solution, figures = self.solution, self._coefficients(self.solution.coefficients[inference])
-        figures["naive_estimate"] = self.by_term(self.scaled(solution.naive.value))
-        figures["naive_std_error"] = self.by_term(solution.naive.std_error)
+        figures["naive_estimate"] = self.by_term(self.scaled(solution.naive.value), corrected=False)
+        figures["naive_std_error"] = self.by_term(solution.naive.std_error, corrected=False)
         return self.frame({"term": self.names()}, figures | {"n_obs": solution.rows[:, None]})
 
     def naive(self) -> pl.DataFrame:
-        figures = self._coefficients(self.solution.naive)
+        figures = self._coefficients(self.solution.naive, corrected=False)
         # The naive fit is the same in every scenario, so take it from any that could be fitted.
         first = self.solution.failed.argmin(axis=0)[None, :, None]
         figures = {name: np.take_along_axis(values, first, axis=0) for name, values in figures.items()}

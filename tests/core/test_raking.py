@@ -1,7 +1,9 @@
 """Raking against a dense textbook version, its jackknife, and itself under changes that shouldn't matter."""
 
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import polars as pl
@@ -347,8 +349,15 @@ def test_a_substitute_that_never_varies_costs_only_precision():
 def test_a_level_with_no_validated_event_leaves_the_other_terms(outcome, family, everywhere):
     rare = (pl.col("clinic") < 3) & ~(pl.col("died") & (pl.col("inside") | everywhere))
     data = DATA.with_columns(site=pl.when(rare).then(pl.lit("rare")).otherwise(pl.lit("main")))
-    with pytest.warns(pm.FailedFitWarning, match=r"site\[rare\]"):
-        table = pm.debias(data, outcome, [X, "site"], family=family)
+    where = "Separation:" if everywhere else "Separation in the validation subset:"
+    with pytest.warns(pm.FailedFitWarning, match=rf"{where}.*site\[rare\]"):
+        whole = pm.fit(data, outcome, [X, "site"], family=family, method="debias")
+    table = whole.tidy()
+    naive = (
+        table["naive_estimate"][-1],
+        whole.naive()["estimate"][-1],
+        whole.contrast({"site[rare]": 1})["naive_estimate"][0],
+    )
     response, plain = (["time", "died"], hazards()) if family == "cox" else (["died"], regression(family))
 
     def fit(rows, columns, weight):
@@ -359,10 +368,106 @@ def test_a_level_with_no_validated_event_leaves_the_other_terms(outcome, family,
         value, scores = plain(rows.filter(main), columns, weight[main])
         return value, np.eye(len(main))[:, main] @ scores
 
+    if everywhere:
+        assert naive == (None,) * 3
+    else:
+        expected = plain(data, [*response, "w", pl.col("site") == "rare"], np.ones(data.height))[0][-1]
+        np.testing.assert_allclose(naive, expected, rtol=1e-5)
     assert table["estimate"][-1] is None and table["std_error"][:-1].is_between(0.05, 0.3).all()
     np.testing.assert_allclose(
         table["estimate"][:-1], raked(data, fit, [*response, "w"], [*response, "x"], chance="p"), rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("term", ["site[rare]", "rare", "common"])
+def test_a_rare_level_that_cant_be_raked_on_is_null_and_leaves_the_other_terms(term):
+    rare = (pl.col("clinic") < 6) & (~pl.col("inside") | (pl.col("y") > 2 + 0.75 * pl.col("w")))
+    site = pl.when(rare).then(pl.lit("rare")).otherwise(pl.lit("main"))
+    data = DATA.with_columns(site=site, rare=rare.cast(int), common=(~rare).cast(int))
+    with pytest.warns(pm.FailedFitWarning, match=f"rare level has too few rows.*{re.escape(term)}"):
+        table = pm.debias(data, "y", [X, term.split("[")[0]])
+
+    def fit(rows, columns, weight):
+        value, scores = regression("gaussian")(rows, [*columns, "rare"], weight)
+        return value, scores[:, :-1]
+
+    assert table["estimate"][1] == pytest.approx(raked(data, fit, ["y", "w"], ["y", "x"], chance="p")[1])
+    assert table.row(2)[1:7] == (None,) * 6 and table["naive_estimate"][2] is not None
+
+
+def test_an_impossible_naive_fit_is_no_fault_of_a_cluster():
+    with pytest.warns(pm.MecorWarning) as caught:
+        study = pm.Validation("none", "ill_ref", within="ill")
+        pm.debias(DATA.with_columns(none=0), study, "z", family="binomial", cluster="clinic")
+    assert [each.category for each in caught] == [pm.FragileEstimateWarning]
+
+
+def test_a_level_that_only_the_substitute_has():
+    data = DATA.with_columns(said=pl.when(pl.col("clinic") < 3).then(pl.lit("unsure")).otherwise("grade_star"))
+    study = pm.Validation("said", "grade", probability="p")
+    with pytest.raises(pm.MecorError, match=r"only 'said' can have.*recode it"):
+        pm.debias(data, "y", study)
+    table = pm.debias(data.with_columns(pl.col("said").replace("unsure", "i")), "y", study)
+    everyone = regression("gaussian")(data, ["y", *grades("GRADE")], np.ones(data.height))[0]
+    assert (abs(table["estimate"].to_numpy() - everyone) < 2 * table["std_error"].to_numpy()).all()
+
+
+def screened(missed):
+    """Of 4,000 rows, 100 of each predicted class are validated. So many of the negative ones among them are wrong."""
+    data = registry(4000).with_row_index().with_columns(flag=pl.col("index") % 16 == 0)
+    place = pl.int_range(pl.len()).over("flag")
+    wrong = pl.when("flag").then(place % 4 == 0).otherwise(place < missed)
+    data = data.with_columns(label=pl.when(place < 100).then(pl.col("flag") ^ wrong), p=100 / pl.len().over("flag"))
+    words = {
+        new: pl.when(old).then(pl.col("half")).when(~pl.col(old)).then(pl.lit("none"))
+        for new, old in [("said", "flag"), ("kind", "label")]
+    }
+    return data.with_columns(
+        **words, score=0.1 + 0.8 * pl.col("flag"), ill=pl.col("ill") | pl.col("flag") & (pl.col("z") > 0)
+    )
+
+
+LABEL = pm.Validation("flag", "label", within="flag")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cell"),
+    [
+        ({"outcome": LABEL, "family": "binomial"}, "it is 0 and flag=False"),
+        ({"outcome": LABEL, "inference": "bootstrap", "n_boot": 20, "seed": 0}, "it is 0"),
+        ({"outcome": LABEL, "cluster": "clinic"}, "it is 0"),
+        ({"outcome": pm.Validation("score", "label", probability="p")}, "it is below one half and the chance.* 0.03"),
+        ({"outcome": "y ~ Validation(flag, label, within=flag) * sex"}, "it is 0"),
+        ({"outcome": "y", "predictors": pm.Validation("said", "kind", within="flag")}, "it is 'none'"),
+        ({"outcome": SURVIVAL, "predictors": LABEL, "family": "cox"}, "it is 0"),
+        ({"outcome": pm.Survival("time", LABEL), "predictors": "z", "family": "cox"}, "it is 0"),
+    ],
+)
+def test_a_heavy_cell_with_no_misclassification(arguments, cell):
+    with pytest.warns(pm.FragileEstimateWarning, match=f"too narrow.*all 100 validated rows where {cell}.* 3,750 "):
+        pm.debias(screened(0), **arguments)
+    both = pl.concat([screened(missed).with_columns(missed=missed) for missed in (0, 5)])
+    with pytest.warns(pm.FragileEstimateWarning, match=r"too narrow for missed=0\. '"):
+        pm.debias(both, **arguments, by="missed")
+
+
+@pytest.mark.parametrize(("size", "warned"), [(1000, True), (2000, False), (4000, False)])
+def test_a_perfect_label_keeps_its_standard_error(size, warned):
+    data = pl.select(index=pl.int_range(4000)).with_columns(flag=pl.col("index") % 500 < 1)
+    data = data.with_columns(label=pl.when(pl.col("index") < size).then("flag"))
+    # With 8 positive rows, a wrong one adds g (g − 1) to a sum of squares of 8, where g is 4, 2 or 1.
+    with pytest.warns(pm.FragileEstimateWarning) if warned else nullcontext():
+        table = pm.debias(data, pm.Validation("flag", "label"))
+    assert table["std_error"][0] == pytest.approx(8**0.5 / 4000, rel=0.02)
+
+
+def test_chances_that_the_data_contradict():
+    data = registry(3000).with_columns(claimed=pl.when(pl.col("z") > 1).then(1).otherwise(0.05))
+    with pytest.warns(pm.NonRandomSubsetWarning, match="not drawn with probability='claimed'"):
+        pm.debias(data, "y", pm.Validation("w", "x", probability="claimed"))
+    # Chances may be right only up to a factor, or be given only in the subset.
+    for chance in pl.col("p") / 10, pl.when("inside").then("p"):
+        same(pm.debias(data.with_columns(p=chance), "y", X), pm.debias(data, "y", X))
 
 
 def only(condition, *names):
@@ -445,3 +550,9 @@ def test_a_subset_drawn_on_the_outcome_must_be_declared():
 def test_a_slice_of_the_simulation(family, error):
     share, refused = simulation.covered(simulation.repeated(simulation.debiased, 250, family, error, 100))
     assert 0.91 < share < 0.99 and not refused
+
+
+def test_the_warning_catches_the_intervals_that_unseen_errors_spoil():
+    label = pm.Validation("said", "y", within="said")
+    runs = simulation.one_by_one(150, simulation.screened, "Intercept", 0.05, label)
+    assert runs.filter("warned")["held"].mean() < 0.6 and runs.filter(~pl.col("warned"))["held"].mean() > 0.93

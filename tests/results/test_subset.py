@@ -131,6 +131,8 @@ def test_charts():
         (LINEAR.agreement, "only numbers"),
         (lambda: LINEAR.precision([0.5]), "whole numbers"),
         (lambda: LINEAR.precision("many"), "whole numbers"),
+        (lambda: LINEAR.precision(float("inf")), "whole numbers"),
+        (lambda: LINEAR.precision(10**400), "more than the 300 rows"),
         (lambda: LINEAR.precision(301), "more than the 300 rows"),
         (
             lambda: pm.fit(DATA.with_columns(copy="X"), "y", pm.AssumedVariance("copy", 0)).precision([100]),

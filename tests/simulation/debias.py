@@ -1,12 +1,15 @@
 """Coverage, cost and forecasts of `debias`.
 
-    python -m tests.simulation.debias [runs] [coverage] [cost] [precision]
+    python -m tests.simulation.debias [runs] [coverage] [cost] [precision] [limits]
 
 A run has 1,000 rows (4,000 for the forecasts) and the terms x and z. The figures are for x. Runs are fitted as groups.
+The limits have designs of their own.
 """
 
 import sys
 import warnings
+from functools import partial
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -152,9 +155,60 @@ def precision(runs):
         )
 
 
+def one_by_one(runs, draw, term, truth, *model, **options):
+    """Each run's coverage, which is null if it has no interval, and whether it warned of too narrow an interval."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(runs):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                row = pm.debias(pl.DataFrame(draw(rng)).fill_nan(None), *model, **options).filter(term=term)
+                held = row.select(pl.lit(truth).is_between("conf_low", "conf_high")).item()
+            except pm.MecorError:
+                held = None
+        found.append((held, any("intervals may be too narrow" in str(each.message) for each in caught)))
+    return pl.DataFrame(found, {"held": pl.Boolean, "warned": pl.Boolean}, orient="row")
+
+
+def screened(rng):
+    """A prevalence of 5% in 5,000 rows, with sensitivity 0.8 and specificity 0.98, and 100 validated of each class."""
+    y = rng.random(5000) < 0.05
+    said = rng.random(5000) < np.where(y, 0.8, 0.02)
+    return {"said": said, "y": np.where(np.where(said, said.cumsum(), (~said).cumsum()) <= 100, y, np.nan)}
+
+
+def skewed(rng, slope, size):
+    """A lognormal outcome in 2,000 rows."""
+    x, z, residual, error = rng.standard_normal((4, 2000))
+    seen = np.where(np.arange(2000) < size, x, np.nan)
+    return {"y": np.exp(slope * x + residual), "w": x + 0.7 * error, "x": seen, "z": z}
+
+
+def rare_levels(rng):
+    """Three levels of 2% each, with 300 of 3,000 rows validated. They have no effect."""
+    x, residual, error = rng.standard_normal((3, 3000))
+    site, seen = rng.choice(list("abcd"), 3000, p=[0.94, 0.02, 0.02, 0.02]), np.where(np.arange(3000) < 300, x, np.nan)
+    return {"y": EFFECT * x + residual, "w": x + 0.7 * error, "x": seen, "site": site}
+
+
+def limits(runs):
+    x, label = pm.Validation("w", "x"), pm.Validation("said", "y", within="said")
+    found = {"prevalence": one_by_one(runs, screened, "Intercept", np.log(0.05 / 0.95), label, family="binomial")}
+    for slope, size in product((0.5, 1), (300, 2000)):
+        draw, truth = partial(skewed, slope=slope, size=size), slope * np.exp((slope**2 + 1) / 2)
+        found[f"exp({slope} x + e), {size} validated"] = one_by_one(runs, draw, "x", truth, "y", [x, "z"])
+    for term, truth in {"x": EFFECT, "site[d]": 0}.items():
+        found[f"rare levels, {term}"] = one_by_one(runs, rare_levels, term, truth, "y", [x, "site"])
+    print("| Case | Covers | No interval | Warned | Covers if not warned |\n|---|---|---|---|---|")
+    for name, table in found.items():
+        held, warned = table["held"], table["warned"]
+        shares = held.mean(), held.is_null().mean(), warned.mean(), held.filter(~warned).mean()
+        print(f"| {name} |", " | ".join(f"{each:.1%}" for each in shares), "|")
+
+
 def main():
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
-    for table in (coverage, cost, precision):
+    for table in (coverage, cost, precision, limits):
         if table.__name__ in sys.argv[2:] or len(sys.argv) < 3:
             table(runs)
             print()

@@ -46,7 +46,9 @@ def clustered(fitted: Fitted, scores: Scores, names: list[str]) -> dict[str, tup
         complete = todo[:, groups]
         for name in deleted:
             complete &= np.isfinite(deleted[name]).all(axis=(2, 3))
-        fitted.rests_on_one_cluster.update(groups[~complete.any(axis=0)].tolist())
+        # A target that all the clusters together can't give is no fault of one.
+        defined = np.all([np.isfinite(values[name][:, groups]).any(axis=(0, 2)) for name in deleted], axis=0)
+        fitted.rests_on_one_cluster.update(groups[defined & ~complete.any(axis=0)].tolist())
         todo[:, groups] &= ~complete
         for name, (covariance, df) in found.items():
             own, df[:, groups] = clusters.jackknife(groups, index, deleted[name], values[name][:, groups])

@@ -261,6 +261,8 @@ class Correction:
     """SIMEX's estimates at each level of added error."""
     boundary: Array | None = None
     """The batch members whose between-person variance was estimated at zero."""
+    withheld: Array | bool = False
+    """Broadcasts to (batch, terms): the coefficients that a subset can't give, though the naive fit may."""
     sandwich: Callable[[], tuple[Array, Array]] | None = None
     """The coefficients' covariance and degrees of freedom in each group, if they rest on no components."""
     refittable: bool = True

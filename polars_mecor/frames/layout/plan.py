@@ -77,7 +77,7 @@ def lay_out(
         for each in designs
     ]
     start = _place_start(resolved, main)
-    selections = {each: prone.place_selection(vector, each, learned.cells) for each in resolved.subsamples}
+    selections = {each: prone.place_selection(vector, each, learned.cells, method) for each in resolved.subsamples}
     for j, study in enumerate(resolved.studies):
         placed = prone.with_gap(studies[j], study, main)
         # True values are all in one subset, so one study's word on how it was drawn holds for the others.

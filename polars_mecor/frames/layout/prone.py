@@ -49,14 +49,17 @@ def place_repeats(study: ResolvedStudy, design: Design, entry: int, method: Meth
     )
 
 
-def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsample, Keys]) -> Selection:
+def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsample, Keys], method: Method) -> Selection:
     if subsample.probability is None:
         keys = cells[subsample]
         label = f"within={listed(each.name for each in keys.labels)}"
         return Selection(label=label, slot=vector.slot(vector.code(keys)), cells=tuple(keys.describe()))
-    root = (1 / pl.col(subsample.probability.field).sqrt()).fill_nan(0).fill_null(0)
-    label = f"probability={subsample.probability.name!r}"
-    return Selection(label=label, root=vector.entry(vector.derive(root), centred=False))
+
+    def entry(values: pl.Expr) -> int:
+        return vector.entry(vector.derive(values.fill_nan(0).fill_null(0)), centred=False)
+
+    root, label = pl.col(subsample.probability.field).sqrt(), f"probability={subsample.probability.name!r}"
+    return Selection(label=label, root=entry(1 / root), inverse_root=entry(root) if method.true_values else None)
 
 
 def require_chances(vector: Vector, probability: Number, measures: Measures) -> None:
@@ -97,16 +100,16 @@ def place_truth(
     vector = design.vector
     measures = {each.substitute: prone.measures for each, prone in zip(studies, placed, strict=True) if prone.measures}
     entries = {prone.entry: prone.measures.first for prone in placed if prone.measures and not prone.levels}
-    for place, (term, choices) in enumerate(
-        zip(design.terms, corrected_choices(studies, design), strict=True), start=1
-    ):
+    corrected = corrected_choices(studies, design)
+    for place, (term, choices) in enumerate(zip(design.terms, corrected, strict=True), start=1):
         slots = [measures[part].slot for part in term.chosen if part in measures]
         if slots and place not in entries:
             true = multiplied(vector, choices)
             # Where one reference is missing and another is not, the product is 0. The method reports such rows.
             column = vector.derive(pl.col(true.column).cast(pl.Float64).fill_nan(0).fill_null(0))
             entries[place] = vector.entry(column, centred=not true.indicator, slot=slots[0])
-    return Truth(entries=entries, outcome_name=outcome_name)
+    factors = tuple(tuple(each.name for each in choices) for choices in [[], *corrected])
+    return Truth(entries=entries, factors=factors, outcome_name=outcome_name)
 
 
 def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorProne:

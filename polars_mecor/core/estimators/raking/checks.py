@@ -8,11 +8,12 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dependent, whiten
 from polars_mecor.core.estimators.raking.group import MOST_LEVERAGE, Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
+from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.families import newton
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.scan.levels import lacking_levels
 from polars_mecor.core.stages.inputs import Inputs
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.errors import FailedFitWarning, MecorError, listed
 
 FEW = 5
 """Rows for each term, events for each slope, or rows in a stratum."""
@@ -28,6 +29,17 @@ LONE = (
 THIN = (
     f"A typical stratum has fewer than {4 * FEW} validated rows{{groups}}. A weighted Cox fit to such small risk sets "
     "is biased if the chances of being validated depend on the outcome. Use coarser strata, or regcal."
+)
+
+SEPARATED = (
+    f"Separation {WHERE}{{groups}}: some validated rows, such as those of a rare level, have no events or only events, "
+    "so {terms} can't be estimated, and the result is null there. The other terms stand. Validate more of those rows, "
+    "or merge the level with another or, if it is the reference level, choose another reference."
+)
+SPARSE = (
+    f"A rare level has too few rows {WHERE}{{groups}}: they all lie on one side of the naive fit, so the interval of "
+    "{terms} would be too narrow, and the result is null there. The other terms stand. Merge the level with another, "
+    "or validate more of its rows."
 )
 
 
@@ -89,7 +101,10 @@ def unfit(phases: TwoPhase, number: int, group: Group) -> str | None:
         if study.levels and study.measures:
             seen = np.bincount(rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
             if not seen.all():
-                return _never(study.name, np.compress(seen == 0, study.levels).tolist())
+                return _never(study.name, np.compress(seen == 0, study.levels).tolist()) + (
+                    f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
+                    "recode it there as the likeliest true level. A wrong guess costs only precision."
+                )
     if group.fitted and (not group.fit.held.any() or newton.of_levels(phases.inputs, group.fit.runaway)[number]):
         return None
     if found := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
@@ -109,14 +124,13 @@ def _never(name: str, levels: list[str]) -> str:
 
 
 def _not_raked(model: Model, group: Group) -> str:
-    scores = group.margins.scores
-    one_sided = (scores > 0).any(axis=1) != (scores < 0).any(axis=1)
+    stuck = one_sided(group.margins.scores)
     cause = (
-        f"for {listed(np.compress(one_sided, model.terms).tolist())}, every validated row lies on one side of the "
+        f"for {listed(np.compress(stuck, model.terms).tolist())}, every validated row lies on one side of the "
         "naive fit. Merge a rare level, or validate more of its rows"
-        if one_sided.any()
+        if stuck.any()
         else "the subset is too small for the terms, or unlike the other rows. Validate more rows, use fewer terms, or "
-        "check that it spans the outcome and the substitutes"
+        "check that it spans the outcome and the substitutes. If a reference level is rare, choose another"
     )
     return f"Raking did not converge: no weights give the validated rows the totals of all rows, since {cause}."
 
@@ -140,6 +154,19 @@ def _not_fitted(model: Model, group: Group) -> str:
         f"The terms are constant or collinear among the rows at risk of {_name(model)!r} {WHERE}. Remove any term that "
         "is constant within strata, use coarser strata, or validate more rows."
     )
+
+
+def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array) -> Array:
+    """Marks the terms that only the subset can't give, and warns of them."""
+    runaway, sparse = np.zeros((2, inputs.totals.batch, inputs.model.outcome), bool)
+    for number, group in groups.items():
+        runaway[number], sparse[number] = group.fit.runaway[0], group.sparse
+    inputs.problems.unbounded = runaway & naive_unbounded
+    for marked, words in (runaway & ~naive_unbounded, SEPARATED), (sparse & ~runaway, SPARSE):
+        if marked.any():
+            terms = listed(np.compress(marked.any(axis=0), inputs.model.corrected_terms).tolist())
+            inputs.problems.note(marked.sum(axis=1) > 0, words.replace("{terms}", terms), FailedFitWarning)
+    return np.asarray(runaway | sparse)
 
 
 def cautions(phases: TwoPhase, groups: Mapping[int, Group]) -> Iterator[tuple[Array, str]]:

@@ -10,14 +10,20 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.estimators.raking import checks
+from polars_mecor.core.estimators.raking.chances import check_chances
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.report import report
 from polars_mecor.core.estimators.raking.scores import Scores
+from polars_mecor.core.estimators.raking.unseen import unseen_errors
 from polars_mecor.core.estimators.raking.variance import sandwich
+from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.families.newton import CONVERGED, UNBOUNDED
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
 from polars_mecor.core.stages.quantities import Values
+
+MOST_SPARSE = 50
+"""So many rows don't lie on one side of the naive fit by chance."""
 
 
 @dataclass(kw_only=True)
@@ -48,19 +54,21 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     patterns = checks.validated_patterns(inputs)
     phases = TwoPhase(inputs, job, Scores(naive, job), patterns)
     groups, value = _fit_groups(phases, naive), blank.copy()
-    inputs.problems.unbounded = np.zeros(value.shape, bool)
     for number, group in groups.items():
-        value[number], inputs.problems.unbounded[number] = group.value, group.fit.runaway[0]
-    cautions = list(checks.cautions(phases, groups))
+        value[number] = group.value
+    withheld = checks.withhold(inputs, groups, naive.problems.unbounded)
+    check_chances(phases, groups)
+    covariance = cache(partial(sandwich, phases, groups))
+    cautions = [*checks.cautions(phases, groups), *unseen_errors(phases, groups, withheld, covariance)]
     if bare := [number for number in groups if lost[number]]:
         why = naive.problems.reason(0, bare[0])
         cautions.append((lost, f"The estimate rests on the subset alone{{groups}}, since the naive fit failed. {why}"))
-    covariance = cache(partial(sandwich, phases, groups))
     return Raked(
         coefficients=lambda at: value,
         outcome_fit=fit,
         naive=uncorrected,
         strengths=strengths,
+        withheld=withheld,
         sandwich=covariance,
         cautions=cautions,
         report=lambda: report(phases, groups, covariance()[0]),
@@ -77,6 +85,19 @@ def _as_measured(inputs: Inputs) -> Inputs:
     return replace(inputs.without_problems(), absent=[inputs.absent[0] | constant])
 
 
+def _without_sparse(group: Group) -> Group:
+    """Stop raking on rare levels whose few validated scores happen to have one sign, if that is all that is wrong."""
+    scores = group.margins.scores
+    terms = group.rows.z[: len(scores)]
+    usual = np.median(terms, axis=1, keepdims=True)
+    rare = terms != usual
+    sparse = one_sided((scores - usual * scores[0]) * rare) & (rare.sum(axis=1) < min(MOST_SPARSE, len(group.rows) / 2))
+    if not sparse.any():
+        return group
+    retried = replace(group.without(sparse), sparse=sparse)
+    return retried if retried.fitted else group
+
+
 def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
     problems, groups, reasons = phases.inputs.problems, {}, {}
     for number in np.flatnonzero(~problems.lost).tolist():
@@ -85,6 +106,8 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
             # A level with no validated event has scores that only extreme weights could balance, if any.
             # If no other row has one either, the naive fit has left them out already.
             group = group.without(alone.runaway[0] & (alone.held.sum() > naive.naive.held[number].sum()))
+        if np.isnan(group.weight).any():
+            group = _without_sparse(group)
         if (reason := checks.unfit(phases, number, group)) is None:
             groups[number] = group
         else:

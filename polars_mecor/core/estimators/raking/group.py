@@ -65,6 +65,8 @@ class Group:
     totals: Array
     """Of the margins, in all rows."""
     model: TrueModel
+    sparse: Array | bool = False
+    """Marks the terms of levels with too few validated rows to be raked on, or to have an interval."""
 
     @cached_property
     def weight(self) -> Array:

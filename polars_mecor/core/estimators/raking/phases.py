@@ -1,6 +1,7 @@
 """A sample with its validation subset in memory, split into groups."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from polars_mecor.core.estimators.raking.scores import Scores
 from polars_mecor.core.estimators.raking.truth import TrueModel, true_order
 from polars_mecor.core.estimators.raking.weights import Cells, Margins
 from polars_mecor.core.families.held import unfitted
-from polars_mecor.core.model import Model, Pattern, Selection
+from polars_mecor.core.model import ErrorProne, Model, Pattern, Selection
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.errors import MecorError
 
@@ -25,6 +26,16 @@ def selection_of(model: Model) -> Selection | None:
             f"{' and '.join(each.label for each in given if each)}. Give them all the same."
         )
     return given[0]
+
+
+class Labels(NamedTuple):
+    """A category's level in each validated row, by number."""
+
+    levels: tuple[str, ...]
+    true: Array
+    measured: Array
+    rounded: bool
+    """Whether the substitute is a probability, which was cut at one half."""
 
 
 class TwoPhase:
@@ -44,6 +55,17 @@ class TwoPhase:
 
     def cell(self, pattern: Pattern) -> int:
         return 0 if self.slot is None else pattern[self.slot]
+
+    def labels(self, study: ErrorProne) -> Labels | None:
+        """None unless it is a category, or a number whose true values are 0 and 1."""
+        assert study.measures is not None
+        rows, origin = self.rows, self.inputs.totals.origin
+        measured, true = (rows.z[j] + origin[rows.group, j] for j in (study.entry, study.measures.first))
+        if not (study.levels or ((abs(measured - 0.5) <= 0.5 + 1e-12).all() and np.isin(true.round(12), [0, 1]).all())):
+            return None
+        cut = np.floor(measured + 0.5).astype(np.intp)
+        rounded = bool((abs(cut - measured) > 1e-12).any())
+        return Labels(study.levels or ("0", "1"), true.round().astype(np.intp), cut, rounded)
 
     def group(self, number: int) -> Group:
         model, span = self.inputs.model, self.rows.span(number)

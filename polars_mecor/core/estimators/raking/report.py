@@ -55,13 +55,10 @@ def report(phases: TwoPhase, groups: Mapping[int, Group], covariance: Array) -> 
 
 def _agreement(phases: TwoPhase, groups: Mapping[int, Group], study: ErrorProne) -> Agreement | None:
     """None unless it is a category, or a number whose true values are 0 and 1."""
-    assert study.measures is not None
-    rows, origin = phases.rows, phases.inputs.totals.origin
-    measured, true = (rows.z[j] + origin[rows.group, j] for j in (study.entry, study.measures.first))
-    if not study.levels and not (np.isin(true.round(12), [0, 1]).all() and (abs(measured - 0.5) <= 0.5 + 1e-12).all()):
+    if (labels := phases.labels(study)) is None:
         return None
-    levels, cut = study.levels or ("0", "1"), np.floor(measured + 0.5)
-    size, place = len(levels), (true.round() * len(levels) + cut).astype(np.intp)
+    rows, origin, size = phases.rows, phases.inputs.totals.origin, len(labels.levels)
+    place = labels.true * size + labels.measured
     counts, weights = np.full((2, len(origin), size, size), np.nan)
     for number, group in groups.items():
         own = place[rows.span(number)]
@@ -69,8 +66,8 @@ def _agreement(phases: TwoPhase, groups: Mapping[int, Group], study: ErrorProne)
         weights[number] = np.bincount(own, group.margins.start, size**2).reshape(size, size)
     return Agreement(
         study=study,
-        levels=levels,
-        rounded=bool((abs(cut - measured) > 1e-12).any()),
+        levels=labels.levels,
+        rounded=labels.rounded,
         counts=counts,
         shares=weights / weights.sum(axis=-1, keepdims=True),
     )

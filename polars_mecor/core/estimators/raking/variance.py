@@ -27,7 +27,7 @@ def sandwich(phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Arra
         return _by_cluster(phases, groups)
     covariance, df = _blank(phases)
     for number, group in groups.items():
-        covariance[number], df[number] = _by_row(phases, number, group)
+        covariance[number], df[number] = by_row(phases, number, group)
     return covariance, df
 
 
@@ -36,7 +36,7 @@ def _blank(phases: TwoPhase) -> tuple[Array, Array]:
     return np.full(shape + shape[-1:], np.nan), np.ones(shape)
 
 
-def _by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
+def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
     """Satterthwaite's degrees of freedom, over the subset and the other rows."""
     influence, rest = group.influence, np.zeros((phases.inputs.model.outcome,) * 2)
     for places, validated, products in phases.spreads(number, group):

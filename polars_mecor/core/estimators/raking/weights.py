@@ -20,6 +20,11 @@ MOST_IMBALANCE = 1e-6
 """In a mean score, in standard deviations."""
 
 
+def one_sided(scores: Array) -> Array:
+    """Marks the scores that have one sign in the subset, which no weights can balance."""
+    return np.asarray((scores > 0).any(axis=1) != (scores < 0).any(axis=1))
+
+
 class Cells:
     """The cell of each validated row, numbered from 0. Every cell has a row."""
 
