@@ -100,6 +100,7 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
         variance=variances(fit)[:, [study.entry]],
         df=fit.df,
         shift=lambda: _shift(subject, study, (1 - attenuation) * quantity(Values())[:, 0], attenuation),
+        symmetric=True,
     )
 
 

@@ -107,6 +107,8 @@ class Tests:
         if sums is not None:
             variance, df = _robust(sums, self._samples[check.sample])
             size = value.shape[1]
+            if check.symmetric and self._samples[check.sample].cluster_group is None:
+                df = check.df[:, None]
             robust = _p_value(value, variance[:, :size], df[:, :size])
             if check.pooled:
                 robust = np.maximum(robust, _p_value(value, variance[:, size:] * check.pooled[1], df[:, size:]))
