@@ -69,7 +69,7 @@ def run(
         model = with_products(model, squares=not family.linear)
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
     n_groups = 1 if groups is None else max(groups.height, 1)
-    readers = [Reader(rows, query, options) for rows, query in zip(fetched, plan.queries, strict=True)]
+    readers = [Reader(rows, query, options, n_groups) for rows, query in zip(fetched, plan.queries, strict=True)]
     # A preview is of rows, which workers never send back for a fit that streams.
     previewed = family.link is not None and not method.simulates and table.executor is None
     samples = [

@@ -274,9 +274,9 @@ def parquet(folder):
     within("Logistic, 10 million rows of Parquet", ours, "scan", scan)
 
 
-def megabytes(source, call):
+def megabytes(source, call, verb="fit"):
     """The peak resident memory of a fresh process, as Linux reports it."""
-    script = f"import polars as pl, polars_mecor as pm; Z = {COVARIATES}; pm.fit({source}, {call})\n"
+    script = f"import polars as pl, polars_mecor as pm; Z = {COVARIATES}; pm.{verb}({source}, {call})\n"
     script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     return int(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout) * 1024 / MILLION
 
@@ -294,7 +294,10 @@ def groups(folder):
     cohort(200_000, 49, validated=0.5).with_columns(group=pl.int_range(pl.len()) % 1000).write_parquet(path)
     call = "'y', [pm.Validation('w', 'x'), *(f'z{j}' for j in range(49))], by='group'"
     line(
-        "Peak memory, 1,000 groups of 51 terms", f"{megabytes(f'pl.read_parquet({str(path)!r})', call):.0f} MB", "", ""
+        "Peak memory, 1,000 groups of 51 terms",
+        f"{megabytes(f'pl.read_parquet({str(path)!r})', call, 'regcal'):.0f} MB",
+        "",
+        "",
     )
 
 

@@ -37,8 +37,8 @@ class Working:
     held: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
     """As `Maximum.held`."""
 
-    def __call__(self, tile: Tile) -> tuple[Tile, Array]:
-        """The working tile, and each pane's log-likelihood."""
+    def __call__(self, tile: Tile, size: int | None = None) -> tuple[Tile, Array]:
+        """The working tile, of all entries or so many of the first, and each pane's log-likelihood."""
         # A pattern that the first pass didn't see is reported when this pass ends.
         loadings = self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1])))
         predictor = (tile.own(loadings)[:, None] @ tile.z)[:, 0]
@@ -46,7 +46,7 @@ class Working:
             predictor += tile.z[:, self.offset]
         height, residual, variance = self.link.at(tile.z[:, self.outcome], predictor)
         weight = tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
-        z = tile.z.copy()
+        z = tile.z[:, :size].copy()
         z[:, self.outcome] = residual / variance * z[:, 0]
         return replace(tile, z=z, weight=weight * variance), np.einsum("tl,tl->t", height, weight)
 
@@ -66,6 +66,8 @@ class Design:
     def __init__(self, link: Link, inputs: Inputs, loadings: Loadings) -> None:
         self._link, self.inputs, self.loadings = link, inputs, loadings
         self._by_pattern = by_pattern(loadings, inputs.totals.sums)
+        self.size = len(inputs.model.identity) if callable(loadings) else inputs.model.outcome + 1
+        """The entries that its steps need. A design that is the same in all patterns is of the terms alone."""
 
     def predictor(self, value: Array) -> dict[Pattern, Array]:
         return {pattern: combine(value, loadings) for pattern, loadings in self._by_pattern.items()}
@@ -82,6 +84,11 @@ class Design:
         return self.working
 
     def record(self, sums: dict[Pattern, Sums], height: Array) -> Local:
+        rest = (0, len(self.inputs.model.identity) - self.size)
+        sums = {
+            pattern: replace(each, products=np.pad(each.products, [(0, 0), rest, rest]))
+            for pattern, each in sums.items()
+        }
         self.totals = replace(self.inputs.totals, sums=sums)
         crossed = {pattern: self._by_pattern[pattern] @ each.products for pattern, each in sums.items()}
         gradient = np.sum([each[..., self.inputs.model.outcome] for each in crossed.values()], axis=0)
@@ -94,18 +101,18 @@ class Design:
 
 def in_one_pass(scan: Scan, designs: Sequence[Design], values: Sequence[Array]) -> list[Local]:
     """The log-likelihood of each design near its value."""
-    working = [design.move(value) for design, value in zip(designs, values, strict=True)]
+    working = [(design.move(value), design.size) for design, value in zip(designs, values, strict=True)]
     found = scan(partial(_working_sums, working, designs[0].inputs.totals.batch))
     return [design.record(*each) for design, each in zip(designs, found, strict=True)]
 
 
 def _working_sums(
-    working: Sequence[Working], batch: int, stream: Iterable[Tile]
+    working: Sequence[tuple[Working, int]], batch: int, stream: Iterable[Tile]
 ) -> tuple[tuple[dict[Pattern, Sums], Array], ...]:
     found: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
     for tile in stream:
-        for each, (sums, height) in zip(working, found, strict=True):
-            changed, by_pane = each(tile)
+        for (each, size), (sums, height) in zip(working, found, strict=True):
+            changed, by_pane = each(tile, size)
             accumulate(sums, changed, batch)
             tile.add_to(height, by_pane)
     return found

@@ -56,7 +56,7 @@ def runs(rows: Array, capacity: int) -> Iterator[Packing]:
         yield panes._replace(places=picked(rows, panes.places))
 
 
-def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Packing]:
+def packed(rows: Array, unit: Array, capacity: int, most_panes: int) -> Iterator[Packing]:
     """Sort rows by unit, and give each unit panes of its own."""
     rows, counts = rows.take(stable_order(unit)), np.bincount(unit)
     units = np.flatnonzero(counts)
@@ -68,7 +68,7 @@ def packed(rows: Array, unit: Array, capacity: int) -> Iterator[Packing]:
     owner = np.repeat(np.arange(len(starts)), needed)
     first = starts[owner] + (np.arange(len(owner)) - (np.cumsum(needed) - needed)[owner]) * length
     last = np.minimum(first + length, (starts + counts)[owner]) - 1
-    step = max(capacity // max(length, 8), 1)
+    step = max(min(capacity // max(length, 8), most_panes), 1)
     for at in range(0, len(owner), step):
         low, high = first[at : at + step, None], last[at : at + step, None]
         places = low + np.arange(length)

@@ -12,7 +12,7 @@ from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.panes import Packing, packed, picked, runs, spans
 
-TILE_CELLS = 130_000
+TILE_CELLS = 260_000
 """A tile and what is made from it stay in the cache, and are small enough for the allocator to use again."""
 
 
@@ -72,7 +72,9 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
         return
     for pattern, rows in chunk.patterns():
         # A unit's rows are scattered through the chunk, and a larger tile picks several from each line of the cache.
-        for panes in runs(rows, capacity) if unit is None else packed(rows, unit.take(rows), 4 * capacity):
+        # Each pane's cross-products take room too.
+        most_panes = 2 * capacity // len(layout.entries)
+        for panes in runs(rows, capacity) if unit is None else packed(rows, unit.take(rows), 2 * capacity, most_panes):
             yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
 
 

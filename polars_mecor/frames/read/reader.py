@@ -26,6 +26,7 @@ from polars_mecor.progress import bar
 T = TypeVar("T")
 MOST_THREADS = 4
 FEWEST_THREAD_ROWS = 100_000
+MOST_THREAD_CELLS = 4_000_000
 MOST_BATCH_KEYS = 20_000
 """A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
@@ -62,7 +63,7 @@ def _chunks(columns: Columns, part: Batches, start: int | None, audit: Audit) ->
 class Reader:
     """The core's source of rows. Its first pass also audits them."""
 
-    def __init__(self, fetched: Fetched, query: Query, options: Options) -> None:
+    def __init__(self, fetched: Fetched, query: Query, options: Options, n_groups: int) -> None:
         self._fetched, self._query, self._options = fetched, query, options
         self._table, self._columns = fetched.table, query.columns
         self._width = len(query.columns.numeric)
@@ -71,7 +72,9 @@ class Reader:
         if self.fixed:
             (whole,) = fetched.run(query.steps, self._width)
             assert isinstance(whole, pl.DataFrame)
-            lanes = min(pl.thread_pool_size(), MOST_THREADS, whole.height // FEWEST_THREAD_ROWS)
+            # Each thread has its own cross-products for every group.
+            most_lanes = MOST_THREAD_CELLS // (n_groups * self._width**2)
+            lanes = min(pl.thread_pool_size(), MOST_THREADS, whole.height // FEWEST_THREAD_ROWS, most_lanes)
             self._held = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
         self._audits: list[Audit] = []
         self._passes = 0
