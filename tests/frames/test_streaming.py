@@ -11,7 +11,7 @@ from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
 from polars_mecor.frames.read import reader
-from polars_mecor.frames.source import fetch
+from polars_mecor.frames.source import fetch, running
 from tests.helpers import CALLS, PEOPLE, REPLICATES, SELECTED, VALIDATION, ignoring, people, same, tidy
 
 
@@ -191,3 +191,23 @@ def test_ctrl_c_stops_an_endless_scan():
             assert process.communicate(timeout=60)[0] == "interrupted\n"
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize(
+    "expr",
+    [
+        pl.col("z") * pl.col("arm"),
+        pl.nth(1) + pl.col("arm"),
+        pl.sum_horizontal(pl.col("^years|weight$"), "z"),
+        pl.col("z") - pl.col("z").mean().over("site"),
+        pl.col("z") + PEOPLE["years"],
+        pl.col("z").shift().fill_null(0),
+        pl.col("z") + pl.int_range(pl.len()) / pl.len(),
+    ],
+    ids=str,
+)
+def test_an_expression_means_the_same_in_batches(expr, monkeypatch):
+    expected = pm.regcal(PEOPLE.with_columns(made=expr), "y", [VALIDATION, "made"])
+    monkeypatch.setattr(running, "BATCH_CELLS", 1)
+    monkeypatch.setattr(running, "FEWEST_BATCH_ROWS", 97)
+    same(pm.regcal(PEOPLE.lazy(), "y", [VALIDATION, expr.alias("made")]), expected)

@@ -13,7 +13,8 @@ import polars as pl
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
-from polars_mecor.frames.source.table import Table, Variable
+from polars_mecor.frames.source.rowwise import of_named_columns
+from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
 Rule: TypeAlias = Literal[
@@ -134,8 +135,11 @@ class Fields:
         columns: dict[str, pl.Expr] = {}
         for name, each in self.by_name.items():
             expr = each.variable.expr
-            columns[name] = expr if expr.meta.is_column() else pl.col(name)
-            given[columns[name].meta.output_name()] = expr if expr.meta.is_column() else expr.alias(name)
+            if expr.meta.is_column() or of_named_columns(expr):
+                columns[name] = expr
+                given |= {root: col(root) for root in expr.meta.root_names()}
+            else:
+                columns[name], given[name] = pl.col(name), expr.alias(name)
         projections = []
         for part, frame in enumerate(self.table.frames):
             query = frame.select(given.values())

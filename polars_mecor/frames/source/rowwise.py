@@ -24,6 +24,14 @@ def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
     )
 
 
+def of_named_columns(expr: pl.Expr) -> bool:
+    """Whether it plainly works row by row, and on no columns but those that it names."""
+    try:
+        return bool(expr.meta.root_names()) and not expr.meta.has_multiple_outputs() and expr.meta.is_row_separable()
+    except pl.exceptions.PolarsError:
+        return False
+
+
 def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
     """Whether some unlike rows, and an empty one, each get the same value alone as together."""
     rows = frame.select(pl.selectors.by_name(set(expr.meta.root_names()))).head(100 * PROBED_ROWS).collect()
