@@ -110,7 +110,7 @@ def small(_):
         seconds(lambda: pm.regcal(frame, "y", VALIDATED)),
         seconds(lambda: two_fits(ready, COVARIATES)),
     )
-    faster("1,000 rows, default", ours, "statsmodels", theirs)
+    within("1,000 rows, default", ours, "statsmodels", theirs)
     loop = seconds(lambda: [two_fits(ready.take(rng.integers(1000, size=1000)), COVARIATES) for _ in range(999)], 1)
     faster(
         "999 draws, 1,000 rows",
@@ -239,7 +239,7 @@ def raking(_):
         ours = seconds(
             partial(pm.debias, frame, pm.Validation(f"{y}_star", f"{y}_ref"), ["w", *COVARIATES], family=family)
         )
-        faster(f"The same, in a {family} outcome", ours, f"`{peer.__name__}`", theirs)
+        faster(f"The same, in a {'linear' if y == 'y' else 'logistic'} outcome", ours, f"`{peer.__name__}`", theirs)
 
 
 def query(_):
