@@ -50,6 +50,7 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int] | None) -
     pattern, group = np.indices((len(counts), n_groups)).reshape(2, -1)
     loadings = loadings[pattern, group]
     used = (np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist()
+    used = sorted({*used, *found.typical_error})
 
     lookup = [
         pl.Series(naming.counts[slot], counts[pattern, j]) for j, slot in enumerate(found.slots) if slot not in fixed

@@ -93,6 +93,9 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
     between, within = (
         np.where(assumptions.chosen_for_a_reading(tables), np.nan, each(name)) for name in ("between", "within")
     )
+    own = np.array([each.study.random for each in found])  # A Calibration's replicates are of another instrument.
+    with np.errstate(all="ignore"):
+        reliability = np.where(own, between / (between + within), np.nan)
     return {
         "n_validated": each("validated"),
         "attenuation": attenuation.value,
@@ -100,8 +103,7 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
         "attenuation_conf_high": attenuation.high,
         "partial_r2": each("partial_r2"),
         "f_statistic": each("f_statistic"),
-        # A Calibration's replicates are of another instrument than the substitute.
-        "reliability": np.where([each.study.random for each in found], between / (between + within), np.nan),
+        "reliability": reliability,
         "variance_between": between,
         "variance_within": within,
     }
