@@ -117,7 +117,7 @@ def analyse(
             boundary=correction.boundary,
             notes=[*problems.notes, *((bad, words, FragileEstimateWarning) for bad, words in correction.cautions)],
             curve=correction.curve() if correction.curve else None,
-            details=details(inputs, correction, found[kinds[0]], method, gridded) if detailed else None,
+            details=details(inputs, correction, found[kinds[0]], gridded) if detailed else None,
         )
 
 

@@ -11,7 +11,6 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Curve
 from polars_mecor.core.assumptions.testing import Findings
 from polars_mecor.core.diagnostics import Diagnosis
-from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import Model, Pattern
@@ -75,9 +74,7 @@ class Solution:
     details: Details | None
 
 
-def details(
-    inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], method: Method, gridded: bool
-) -> Details:
+def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
     fit = inputs.without_problems().least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.fitter is None else np.full(1, np.nan)
     calibrated = {} if gridded or correction.calibrated is None else _calibrations(inputs, correction)
@@ -86,28 +83,21 @@ def details(
         attenuation=found.get("attenuation"),
         calibrated=calibrated,
         slots=correction.slots,
-        typical_error=dict(_typical_errors(inputs, correction, method)),
+        typical_error=dict(_typical_errors(inputs, correction)),
         residual_sd=residual_sd,
         report=correction.report() if correction.report else None,
     )
 
 
-def _typical_errors(inputs: Inputs, correction: Correction, method: Method) -> Iterator[tuple[int, Array]]:
+def _typical_errors(inputs: Inputs, correction: Correction) -> Iterator[tuple[int, Array]]:
     total = inputs.totals.pooled()
     for study in inputs.model.studies:
         measures = study.measures
         if study.row_sd is not None:
             yield study.entry, total.products[:, study.row_sd, study.row_sd] / total.weight
-        elif (
-            measures
-            and study.kind == "Replicates"
-            and method.replicates != "first"
-            and measures.slot not in correction.slots
-        ):
-            yield (
-                study.entry,
-                mean_share(inputs.totals, measures.slot) if measures.averaged else np.ones_like(total.weight),
-            )
+        elif measures and study.kind == "Replicates" and measures.slot not in correction.slots:
+            share = mean_share(inputs.totals, measures.slot) if measures.averaged else np.ones_like(total.weight)
+            yield study.entry, share
 
 
 def _calibrations(inputs: Inputs, correction: Correction) -> dict[Pattern, Array]:

@@ -50,7 +50,8 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int] | None) -
     pattern, group = np.indices((len(counts), n_groups)).reshape(2, -1)
     loadings = loadings[pattern, group]
     used = (np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist()
-    used = sorted({*used, *found.typical_error})
+    for study in (study for study in tables.model.studies if study.entry in found.typical_error):
+        used = sorted({*used, study.entry, *study.interactions, *study.interactions.values()})
 
     lookup = [
         pl.Series(naming.counts[slot], counts[pattern, j]) for j, slot in enumerate(found.slots) if slot not in fixed
@@ -85,7 +86,9 @@ def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int] | None) -
         parts = [pl.when(loading[a, j] == 0).then(0.0).otherwise(loading[a, j] * values_of[j]) for j in used]
         guess = sum(parts, loading[a, 0])
         if own_error and study.entry in typical:
-            guess = _by_own_error(tables, study, guess, loading[a, study.entry], looked_up(typical[study.entry]))
+            slopes = [loading[a, term] * values_of[modifier] for term, modifier in study.interactions.items()]
+            slope = sum(slopes, loading[a, study.entry])
+            guess = _by_own_error(tables, study, guess, slope, looked_up(typical[study.entry]))
         guesses.append(pl.when(pl.all_horizontal(True, *known)).then(guess.fill_nan(None)))
     frame = naming.recipe.add_to(table, [*guesses, *keys, *map(pl.col, shifts.on)])
     if keys:
@@ -149,8 +152,9 @@ def _by_own_error(tables: Tables, study: ErrorProne, guess: pl.Expr, slope: pl.E
         count = pl.col(tables.naming.counts[measures.slot])
         ratio = 1 / count / typical
         if measures.gap is not None and not measures.averaged:
-            towards_mean = pl.col(entries[measures.gap - 1]) * (1 - 1 / count)
-            measured, guess = measured + towards_mean, guess + slope * towards_mean
+            # The guess from the first reading has an error variance of λ readings', and the later ones 1 / (k − 1).
+            odds = slope.clip(0, 1) * (count - 1)
+            return guess + (measured + pl.col(entries[measures.gap - 1]) - guess) * odds / (1 + odds)
     return measured - (measured - guess) * ratio / (slope + ratio * (1 - slope))
 
 

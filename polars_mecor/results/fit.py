@@ -125,9 +125,9 @@ class Fit:
     def augment(self, frame: Any) -> Any:
         """Add `<name>_calibrated` for each error-prone variable: for a covariate, the best guess at its true value.
 
-        It uses a row's own error variance, and its own number of replicates, except that `"standard"` calibrates on
-        the first replicate alone. For an outcome it is no best guess: it is the substitute with its systematic error
-        removed, which is right on average and keeps all its noise.
+        It uses a row's own error variance, and all its `Replicates`, even where the estimate does not. For an outcome
+        it is no best guess: it is the substitute with its systematic error removed, which is right on average and keeps
+        all its noise.
 
         A lazy frame stays lazy, and `Partitions` stay so. The value is null where a predictor is missing, or where a
         level, stratum or group is new, or (for `"blup"`) there are more replicates than both 20 and any fitted row

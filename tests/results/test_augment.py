@@ -24,6 +24,16 @@ def test_more_replicates_are_shrunk_less(method):
     assert_allclose(got["w_calibrated"], expected["w_calibrated"], atol=0.05)
 
 
+@pytest.mark.parametrize("formula", ["y ~ Replicates(c(w, w2)) + z", "y ~ Replicates(c(w, w2)) * arm + z"])
+def test_a_later_reading_improves_the_standard_methods_guess(formula):
+    rng = np.random.default_rng(0)
+    z, x, y, first, second = rng.normal(size=(5, 40_000))
+    data = pl.DataFrame({"y": x + y, "z": z, "arm": z > 0, "w": x + first, "w2": x + second})
+    guess = pm.fit(data, formula).augment(data)["w_calibrated"].to_numpy()
+    assert_allclose(guess, (data["w"] + data["w2"]) / 3, atol=0.12)
+    assert np.mean((guess - x) ** 2) == pytest.approx(1 / 3, rel=0.03)
+
+
 @pytest.mark.parametrize("by", [None, "half"])
 def test_each_stratum_has_its_own_intercept(by):
     fit = pm.fit(PEOPLE, SURVIVAL, [VALIDATION, "z"], family="cox", strata="site", by=by)

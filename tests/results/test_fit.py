@@ -37,8 +37,8 @@ def test_every_method_of_every_fit(name, by):
     assert augmented.select(pl.selectors.ends_with("_calibrated")).collect().null_count().sum_horizontal().item() == 0
 
 
-UNLIKE_THE_FIT = ["interaction", "interaction assumed", "row variances"]
-"""The first two need products of the values, and the last is fitted with the rows' mean variance."""
+UNLIKE_THE_FIT = ["interaction", "interaction assumed", "row variances", "replicates"]
+"""The first two need products of the values, and the others are fitted with the mean variance or the first reading."""
 
 
 @pytest.mark.parametrize(
