@@ -1,6 +1,6 @@
 """From samples to a solution: run one estimator, then each kind of inference."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -79,7 +79,7 @@ def analyse(
             "The calibration is singular: the substitutes don't tell the true values apart. Correct fewer covariates.",
         )
 
-        def targets(resampled: Inputs, names: Collection[str]) -> Mapping[str, Quantity]:
+        def targets(resampled: Inputs) -> Mapping[str, Quantity]:
             return _targets(resampled, method.estimate(resampled, job))
 
         fitted = Fitted(

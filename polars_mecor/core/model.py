@@ -127,6 +127,11 @@ class Layout:
         centred = self.views[subset].centred
         return variables @ self.identity[[centred.get(j, j) for j in range(len(self.entries))]]
 
+    def with_intercepts(self, fitted: Array, response: Array, subset: Subset | None) -> Array:
+        """A regression's fitted values, with each stratum's own intercept added."""
+        residual = response - fitted
+        return fitted + residual - self.centred(residual, subset)
+
     def pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
         pools: dict[tuple[bool, ...], list[Pattern]] = {}
         for pattern in sorted(patterns):
@@ -298,3 +303,8 @@ class Model:
     def prone(self) -> list[int]:
         """The positions of the error-prone variables."""
         return [study.entry for study in self.studies]
+
+    @property
+    def interactions(self) -> list[int]:
+        """The terms that are an error-prone variable's product with something free of error."""
+        return [term for study in self.studies for term in study.interactions]

@@ -12,7 +12,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, dot
-from polars_mecor.core.assumptions.check import Check, Subject, dropping, variances
+from polars_mecor.core.assumptions.check import Check, Subject, dropping, of_coefficients, variances
 from polars_mecor.core.measurement.calibration import measure, regression
 from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import mean_share
@@ -64,16 +64,7 @@ def _curve(subject: Subject, study: ErrorProne) -> Check:
         straight = diagonal(dropping(fit, [*study.interactions, square])[1])[:, study.entry]
         return _shift(subject, study, fit.value[:, square] * straight / diagonal(fit.inverse)[:, square], r_squared)
 
-    return Check(
-        kind="curve",
-        study=study,
-        value=fit.value[:, -1:],
-        quantity=lambda at: at[fit][..., -1:],
-        variance=variances(fit)[:, -1:],
-        df=fit.df,
-        shift=shift,
-        sample=measures.sample,
-    )
+    return of_coefficients("curve", study, fit, [-1], shift)
 
 
 def _skew(subject: Subject, study: ErrorProne) -> Check:

@@ -1,6 +1,6 @@
 """What a test of an assumption is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal, TypeAlias
@@ -86,7 +86,7 @@ class Subject:
     def error_free(self) -> list[int]:
         """The intercept, and the terms that hold no error."""
         model = self.inputs.model
-        prone = {term for study in model.studies for term in (study.entry, *study.interactions)}
+        prone = {*model.prone, *model.interactions}
         return [
             j for j in range(model.outcome) if j not in prone and j not in (model.truth.entries if model.truth else ())
         ]
@@ -135,6 +135,22 @@ def sound(fit: Regression, values: Array) -> Array:
 def variances(fit: Regression) -> Array:
     """Of its coefficients."""
     return sound(fit, diagonal(fit.covariance))
+
+
+def of_coefficients(
+    kind: Kind, study: ErrorProne, fit: Regression, places: Sequence[int], shift: Callable[[], Array]
+) -> Check:
+    """The test that some of a regression's coefficients are 0."""
+    return Check(
+        kind=kind,
+        study=study,
+        value=fit.value[:, places],
+        quantity=lambda at: at[fit][..., places],
+        variance=variances(fit)[:, places],
+        df=fit.df,
+        shift=shift,
+        sample=fit.sample or 0,
+    )
 
 
 def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:

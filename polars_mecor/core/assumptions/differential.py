@@ -2,13 +2,14 @@
 error depends on the predictors."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, diagonal, join, stack
-from polars_mecor.core.assumptions.check import Check, Subject, dropping, effect_size, sound, variances
+from polars_mecor.core.assumptions.check import Check, Subject, dropping, effect_size, of_coefficients, sound, variances
 from polars_mecor.core.measurement.calibration import regression
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.stages.components import Loadings, Regression
@@ -79,8 +80,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
         if fit.usable.all() or not controls:
             break
     view = layout.views.get(studies[0].subset)
-    # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
-    variance = np.where(view.borrowed[:, None], np.nan, variances(fit)) if view else variances(fit)
+    borrowed = view.borrowed[:, None] if view else False
 
     def shift(place: int) -> Array:
         """The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth."""
@@ -90,19 +90,9 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
         return shifts[:, [place]]
 
     for place, study in enumerate(studies, start=model.outcome):
-        yield Check(
-            kind="differential",
-            study=study,
-            value=fit.value[:, [place]],
-            quantity=partial(_coefficients, fit, [place]),
-            variance=variance[:, [place]],
-            df=fit.df,
-            shift=partial(shift, place),
-        )
-
-
-def _coefficients(fit: Regression, places: list[int], at: Values) -> Array:
-    return at[fit][..., places]
+        check = of_coefficients("differential", study, fit, [place], partial(shift, place))
+        # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
+        yield replace(check, variance=np.where(borrowed, np.nan, check.variance))
 
 
 def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
@@ -117,15 +107,7 @@ def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
         corrected = dropping(fit, [k])[0][:, :k] / dropping(fit, list(range(1, k)))[0][:, k:]
         return (abs(corrected - direct.value) / effect_size(direct.value, direct.inverse, direct.sse))[:, 1:]
 
-    return Check(
-        kind="differential",
-        study=study,
-        value=fit.value[:, 1:k],
-        quantity=partial(_coefficients, fit, list(range(1, k))),
-        variance=variances(fit)[:, 1:k],
-        df=fit.df,
-        shift=shift,
-    )
+    return of_coefficients("differential", study, fit, list(range(1, k)), shift)
 
 
 def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:

@@ -5,13 +5,14 @@ must be right at each value of the modifier.
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, diagonal, join, stack
-from polars_mecor.core.assumptions.check import Check, Subject, dropping, variances
-from polars_mecor.core.measurement.calibration import calibrate, measure
+from polars_mecor.core.assumptions.check import Check, Subject, dropping, of_coefficients, variances
+from polars_mecor.core.measurement.calibration import Calibrations, calibrate, measure
 from polars_mecor.core.measurement.refit import with_interactions
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Regression, by_pattern
@@ -22,11 +23,12 @@ def checks(subject: Subject) -> Iterator[Check]:
     model = subject.inputs.model
     if subject.method.true_values or model.error_in_outcome:
         return
+    calibrations = cache(lambda: calibrate(subject.inputs.without_problems()))
     for study in model.studies:
         if model.start is not None:
             yield _entry(subject, study, model.start)
         if study.measures and not study.measures.sample and "small effect" in subject.method.assumes:
-            yield from (_modifier(subject, study, modifier) for modifier in study.interactions.values())
+            yield from (_modifier(subject, calibrations(), study, modifier) for modifier in study.interactions.values())
 
 
 def _entry(subject: Subject, study: ErrorProne, entry: int) -> Check:
@@ -45,21 +47,13 @@ def _entry(subject: Subject, study: ErrorProne, entry: int) -> Check:
         reliability = np.where(np.isnan(r_squared), attenuation, r_squared)
         return np.nan_to_num(odds * abs(1 - reliability) / abs(reliability)).max(axis=0)[:, None]
 
-    return Check(
-        kind="entry",
-        study=study,
-        value=fit.value[:, -1:],
-        quantity=lambda at: at[fit][..., -1:],
-        variance=variances(fit)[:, -1:],
-        df=fit.df,
-        shift=shift,
-    )
+    return of_coefficients("entry", study, fit, [-1], shift)
 
 
-def _modifier(subject: Subject, study: ErrorProne, modifier: int) -> Check:
+def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, modifier: int) -> Check:
     """Add to the calibration the modifier, and then instead its product with what the other predictors contribute."""
     inputs, layout = subject.inputs.without_problems(), subject.inputs.totals.layout
-    calibrations, predictors = calibrate(inputs), inputs.predictors()
+    predictors = inputs.predictors()
     row = evaluate(calibrations.rows)[..., inputs.model.prone.index(study.entry), :].reshape(
         -1, inputs.totals.batch, len(predictors)
     )[0]
@@ -83,7 +77,7 @@ def _modifier(subject: Subject, study: ErrorProne, modifier: int) -> Check:
         """The bias is the fit, on the corrected terms, of what the calibration misses of the linear predictor."""
         model, fitted = inputs.model, evaluate(calibrations.loadings)
         guesses = with_interactions(calibrations, fitted.reshape(-1, *fitted.shape[-3:])[0])
-        terms = [*model.prone, *(term for each in model.studies for term in each.interactions)]
+        terms = [*model.prone, *model.interactions]
         design = np.broadcast_to(inputs.terms, (inputs.totals.batch, *inputs.terms.shape)).copy()
         design[:, terms] = guesses
         slopes, own = np.nan_to_num(subject.coefficients[0]), [study.entry, *study.interactions]

@@ -10,6 +10,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, join, stack
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject, dropping, sound, variances
+from polars_mecor.core.measurement.calibration import measure
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression, mapped
 
@@ -40,13 +41,7 @@ def checks(subject: Subject) -> Iterator[Check]:
             continue
         if "representative" in assumes and not repeated:
             check = _compare(subject, study, "outcome", subject.naive)
-            # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
-            apart = subject.method.true_values or measures.slot in subject.correction.slots
-            yield (
-                check
-                if subject.method.true_values
-                else replace(check, shift=partial(_shift, subject, study, check, apart))
-            )
+            yield check if subject.method.true_values else replace(check, shift=partial(_shift, subject, study, check))
         if study.entry not in (model.outcome, model.time):
             first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
             prone = [j for j in range(model.outcome) if j not in subject.error_free]
@@ -57,7 +52,7 @@ def _weighted(subject: Subject, study: ErrorProne) -> Check:
     """Weighted by its chances, a subset's naive residuals should have a mean of 0, and no slope on any substitute."""
     inputs = subject.inputs.without_problems()
     prone = [j for j in inputs.model.prone if j < inputs.model.outcome]
-    everyone = Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])
+    everyone = subject.naive
     total, spread = inputs.totals.pooled(), np.sqrt(everyone.sse / everyone.weight)[:, None]
     means = total.products[:, 0, prone] / total.weight[:, None]
     deviations = inputs.terms[prone] - means[..., None] * inputs.terms[0]
@@ -129,25 +124,17 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     )
 
 
-def _shift(subject: Subject, study: ErrorProne, check: Check, apart: bool) -> Array:
+def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
     """How far choosing rows for their outcome moves the slope, or the intercept in standard deviations."""
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None and study.subset is not None
     patterns, k = inputs.totals.patterns(*study.subset), model.outcome
     design = subject.centred(stack([*inputs.terms, subject.outcome]), study)
 
-    def measure(pattern: Pattern) -> Array:
-        later = study.kind == "Replicates" and measures.gap is not None
-        return (
-            measures.earliest(model.identity, pattern) + model.identity[measures.gap]
-            if later
-            else measures.mean(model.identity, pattern)
-        )
-
     # Given the outcome, the subset is as good as random. So this regression holds in all rows.
     fit = Regression(
         inputs.totals,
-        mapped(measure, partial(subject.centred, study=study)),
+        mapped(measure(inputs, study), partial(subject.centred, study=study)),
         design,
         patterns=patterns,
         absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)]),
@@ -166,4 +153,6 @@ def _shift(subject: Subject, study: ErrorProne, check: Check, apart: bool) -> Ar
         shift = abs(calibration[:, study.entry] / everywhere - 1)
         if subject.family.linear:
             shift = np.maximum(shift, abs(naive.value[:, study.entry] / everywhere * fit.value[:, k] * mean / spread))
+    # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
+    apart = measures.slot in subject.correction.slots
     return np.where(fit.usable[:, None], np.maximum(shift[:, None], apart * check.shift()), check.shift())

@@ -5,7 +5,7 @@ Robust variances allow for clusters, weights and heavy tails. They need the rows
 to confirm a warning, and beyond the memory budget only beside a pass that is made anyway.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,7 +22,7 @@ from polars_mecor.core.inference.influence import Clusters
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.scan.sample import Note, Sample
+from polars_mecor.core.scan.sample import Sample, note_all
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.quantities import Component, Linearised, Values
 
@@ -84,7 +84,7 @@ class Tests:
             clusters = None if sample.cluster_group is None else len(sample.cluster_group)
             note = partial(_note, wanted, sample.totals.batch, clusters)
             if sample.source.fixed or (not number and isinstance(fitted.inputs.fitter, HeldFitter)):
-                self._sums[number] = fitted.scan(number, partial(_note_all, note))
+                self._sums[number] = fitted.scan(number, partial(note_all, note))
             else:
                 self._sums[number] = sample.beside_next_scan(note)
 
@@ -196,13 +196,6 @@ def _note(
             sums[j] = np.zeros((len(values), clusters or groups))
         for total, each in zip(sums[j], values, strict=True):
             np.add.at(total, places, each)
-
-
-def _note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
-    sums: dict[int, Array] = {}
-    for tile in stream:
-        note(tile, sums)
-    return sums
 
 
 def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:

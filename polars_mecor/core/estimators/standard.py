@@ -38,8 +38,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     if model.auxiliary or any(study.interactions for study in model.studies if study.kind != "AssumedVariance"):
         return refit(calibrations, guesses, ())
-    naive, error = inputs.naive, calibrations.error
-    products = [term for study in model.studies for term in study.interactions]
+    naive, error, products = inputs.naive, calibrations.error, model.interactions
 
     def coefficients(at: Values) -> Array:
         rows = [calibrations.rows(at), *([error.of_interactions(at)] if error and products else [])]

@@ -13,6 +13,9 @@ from polars_mecor.core.families.newton import Local
 from polars_mecor.core.model import Model
 from polars_mecor.core.scan.held import HeldSample
 
+MOST_LEVERAGE = 0.9
+"""A row that all but fixes a coefficient is taken to have this much."""
+
 
 @dataclass
 class RowTerms:
@@ -37,7 +40,9 @@ class RowTerms:
         """Nearly what deleting each row would change in the coefficients."""
         if self.whole_strata and self.score_residual:
             return inverse @ self.score_residual() * weight[:, None]
-        return inverse @ self.score * (weight / (1 - np.minimum(self.leverage(weight, inverse), 0.9)))[:, None]
+        return (
+            inverse @ self.score * (weight / (1 - np.minimum(self.leverage(weight, inverse), MOST_LEVERAGE)))[:, None]
+        )
 
 
 def informative(information: Array, squares: Array) -> Array:

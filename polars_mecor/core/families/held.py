@@ -79,7 +79,7 @@ def _constant_in_strata(model: Model, rows: HeldSample) -> Array:
     """Marks the error-free terms that the strata absorb, as they do a variable on which sets were matched."""
     constant = np.zeros(model.outcome, bool)
     if model.stratum is not None:
-        prone = {term for study in model.studies for term in (study.entry, *study.interactions)}
+        prone = {*model.prone, *model.interactions}
         same = rows.z[model.stratum, 1:] == rows.z[model.stratum, :-1]
         for j in set(range(1, model.outcome)) - prone - set(model.truth.entries if model.truth else ()):
             constant[j] = same.any() and not (same & (rows.z[j, 1:] != rows.z[j, :-1])).any()

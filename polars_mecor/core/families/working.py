@@ -4,10 +4,9 @@ It is the fit of η + (y − μ) / v on the terms, with weight v = Var(y). So a 
 rows, and leverages and resamples of the last step come from the code for linear models.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,13 +15,11 @@ from polars_mecor.core.algebra.linalg import combine
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.families.newton import Local
 from polars_mecor.core.model import Pattern
+from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Sums, Totals, accumulate
 from polars_mecor.core.stages.components import Loadings, Regression, by_pattern
 from polars_mecor.core.stages.inputs import Inputs
-
-Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
-"""Runs some work on the tiles of some rows."""
 
 
 @dataclass
@@ -45,7 +42,7 @@ class Working:
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
         height, residual, variance = self.link.at(tile.z[:, self.outcome], predictor)
-        weight = tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
+        weight = tile.real_weight
         z = tile.z[:, :size].copy()
         z[:, self.outcome] = residual / variance * z[:, 0]
         return replace(tile, z=z, weight=weight * variance), np.einsum("tl,tl->t", height, weight)

@@ -29,8 +29,8 @@ class Fitted:
     options: Options
     family: Family
     correction: Correction
-    targets: Callable[[Inputs, Collection[str]], Mapping[str, Quantity]]
-    """Runs the estimator, giving at least the named quantities."""
+    targets: Callable[[Inputs], Mapping[str, Quantity]]
+    """Runs the estimator again."""
     linearised: Mapping[str, Linearised]
     rests_on_one_cluster: set[int] = field(default_factory=set)
     """The groups in which, as the jackknife finds, some coefficient can't be estimated without one of the clusters."""
@@ -66,7 +66,7 @@ class Fitted:
         problems = Problems(model.n_scenarios, samples[0].batch)
         absent = [each if len(each) == 1 else each[np.atleast_1d(group)] for each in self.inputs.absent]
         quantities = self.targets(
-            Inputs(model=model, samples=samples, absent=absent, problems=problems, fitter=fitter, drawn=drawn), names
+            Inputs(model=model, samples=samples, absent=absent, problems=problems, fitter=fitter, drawn=drawn)
         )
         some = np.argwhere(problems.failed & ~self.inputs.problems.failed[:, np.atleast_1d(group)])
         self.failures += [problems.reason(*each) for each in some[: MOST_FAILURES - len(self.failures)].tolist()]

@@ -47,10 +47,10 @@ class Calibrations:
         for a, study in enumerate(model.studies):
             row, measures = fitted[..., a, :], study.measures
             if study.coef is None and not (measures and measures.sample):
-                residual = model.identity[measures.first if measures else study.entry] - row
+                response = model.identity[measures.first if measures else study.entry]
                 if measures and self.on_subsets and study.kind == "Replicates":
-                    residual = residual + model.identity[measures.gap]
-                row = row + residual - layout.centred(residual, study.subset if self.on_subsets else None)
+                    response = measures.later(model.identity)
+                row = layout.with_intercepts(row, response, study.subset if self.on_subsets else None)
             rows.append(row)
         return stack(rows)
 

@@ -25,7 +25,7 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
     """
     inputs = calibrations.inputs
     model, patterns = inputs.model, list(inputs.totals.sums)
-    prone = [*model.prone, *(term for study in model.studies for term in study.interactions)]
+    prone = [*model.prone, *model.interactions]
     own = np.eye(model.outcome)[prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
     calibrated = guesses(Values())

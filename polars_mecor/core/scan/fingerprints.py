@@ -110,7 +110,7 @@ class Copies:
             np.subtract(tile.z[:, j], mean[:, j, None], out=score)
             score *= scale[:, j, None]
             np.maximum(size, np.square(score, out=score), out=size)
-        size *= tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
+        size *= tile.real_weight
         place = self._place[tile.group]
         np.add.at(binned[pool].ravel(), (tile.pick(tile.cluster) + (BINS + 1) * place[:, None]).ravel(), size.ravel())
         np.add.at(binned[pool, :, -1], place, np.vecdot(size, size))

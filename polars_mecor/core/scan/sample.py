@@ -23,6 +23,8 @@ Assign: TypeAlias = Callable[[Chunk], tuple[Chunk, Array]]
 """Gives a chunk, perhaps with other clusters, and each row's unit."""
 Note: TypeAlias = Callable[[Tile, dict[int, Array]], None]
 """Adds what it wants of a tile to some sums."""
+Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
+"""Runs some work on the tiles of some rows."""
 
 CHANGED = (
     "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
@@ -74,6 +76,14 @@ def _on_run(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluster: 
         return replace(chunk.take(rows), group=chunk.group[rows] - groups.start, cluster=cluster)
 
     return work(filter(len, map(own, chunks)))
+
+
+def note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
+    """A note as the whole work of a pass."""
+    sums: dict[int, Array] = {}
+    for tile in stream:
+        note(tile, sums)
+    return sums
 
 
 class Sample:

@@ -33,6 +33,11 @@ class Tile:
     cluster: Array | None
     """The chunk's clusters, to `pick` from."""
 
+    @property
+    def real_weight(self) -> Array:
+        """Each row's weight, or 1, and 0 in the blank places."""
+        return self.z[:, 0] if self.weight is None else self.z[:, 0] * self.weight
+
     def pick(self, by_row: Array) -> Array:
         """From an array whose last axis is the chunk's rows, these rows: that axis becomes (panes, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)

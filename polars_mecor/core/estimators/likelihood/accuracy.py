@@ -13,7 +13,7 @@ from scipy.special import betainc
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, dot
 from polars_mecor.core.estimators.likelihood.misclassified import Recording
-from polars_mecor.core.estimators.likelihood.streamed import Scan
+from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.inputs import Inputs

@@ -23,6 +23,7 @@ from polars_mecor.core.families.held import HeldFitter, Reweighted
 from polars_mecor.core.inference.bootstrap import bootstrap
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Correction, Inputs
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
@@ -64,7 +65,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     return replace(correction, refittable=False, cautions=[*correction.cautions, *doubts])
 
 
-def _scan(inputs: Inputs, job: Job) -> streamed.Scan:
+def _scan(inputs: Inputs, job: Job) -> Scan:
     """A pass over the rows of each batch member."""
     fitter = inputs.fitter
     if isinstance(fitter, HeldFitter):

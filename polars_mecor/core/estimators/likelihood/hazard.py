@@ -17,7 +17,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.likelihood.climb import CONVERGED, SKIPPED, Local, climb, held
 from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel, held_tiles, weight_of
+from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel, held_tiles
 from polars_mecor.core.families.held import HeldFitter, Reweighted, Tabulated
 from polars_mecor.core.families.risk_sets import RiskSets
 from polars_mecor.core.model import Model
@@ -118,7 +118,7 @@ class Baseline:
             z[:, self._outcome] = 0
             fit = rows(replace(tile, z=z), value[None], np.log(brief))
             risk[tile.places] = -fit.slopes[1][0][0] / brief
-            metric.append(fit.metric(weight_of(tile)))
+            metric.append(fit.metric(tile.real_weight))
         return np.log(self._share / self._sets.over_risk_set(self._weight * risk)), np.sum(metric, axis=0)
 
     def fit(

@@ -19,7 +19,7 @@ from scipy.special import expit
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
-from polars_mecor.core.estimators.likelihood.rows import RowFit, placed, weight_of
+from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.scan.tiles import Tile
 
@@ -156,7 +156,7 @@ class CovariateRows:
         """For each pane: the cross-products of the terms that P(x | Z) expects, then those of their two parts."""
         *parts, given = self._gradients(tile, value.shape[-1])
         base, added = (each[:, : self.terms.outcome] for each in parts)
-        weight, chance = weight_of(tile)[:, None], expit(combine(value, given))[:, None]
+        weight, chance = tile.real_weight[:, None], expit(combine(value, given))[:, None]
         expected = sum(
             (each * weight * share) @ each.mT for each, share in [(base, 1 - chance), (base + added, chance)]
         )

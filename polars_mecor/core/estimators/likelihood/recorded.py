@@ -12,9 +12,9 @@ from polars_mecor.core.estimators.likelihood.accuracy import Accuracy
 from polars_mecor.core.estimators.likelihood.misclassified import CorrectedRows, CovariateRows, OutcomeRows, Terms
 from polars_mecor.core.estimators.likelihood.problem import Problem
 from polars_mecor.core.estimators.likelihood.rows import Identity
-from polars_mecor.core.estimators.likelihood.streamed import Scan
 from polars_mecor.core.families import poisson
 from polars_mecor.core.families.family import Family
+from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
 from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
@@ -30,7 +30,7 @@ def _strata(entry: int, batch: int, stream: Iterable[Tile]) -> dict[float, Array
     """For each stratum's number, which batch members have it."""
     found: dict[float, Array] = {}
     for tile in stream:
-        real = tile.z[:, 0] > 0 if tile.weight is None else tile.z[:, 0] * tile.weight > 0
+        real = tile.real_weight > 0
         for code in np.unique(tile.z[:, entry][real]).tolist():
             tile.add_to(found.setdefault(code, np.zeros(batch)), (real & (tile.z[:, entry] == code)).sum(axis=-1))
     return found

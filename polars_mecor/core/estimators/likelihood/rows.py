@@ -13,11 +13,11 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.likelihood.averages import Slopes
+from polars_mecor.core.families.dense import MOST_LEVERAGE
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.tiles import Tile
 
 TILE_ROWS = 16_000
-MOST_LEVERAGE = 0.9
 
 
 @dataclass
@@ -89,10 +89,6 @@ class Identity:
 
     def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         return -((outcome - predictor) ** 2) / 2, outcome - predictor, np.ones_like(predictor)
-
-
-def weight_of(tile: Tile) -> Array:
-    return tile.z[:, 0] if tile.weight is None else tile.z[:, 0] * tile.weight
 
 
 def placed(tile: Tile, size: int, places: list[int] | slice, values: Array | float) -> Array:

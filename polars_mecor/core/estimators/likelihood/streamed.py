@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
 from polars_mecor.core.estimators.likelihood.climb import CONVERGED, Local, climb, held
 from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.likelihood.rows import TILE_ROWS, RowFit, RowModel, weight_of
+from polars_mecor.core.estimators.likelihood.rows import TILE_ROWS, RowFit, RowModel
+from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component
 
-Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
 Stage: TypeAlias = Literal["first", "middle", "last"]
 
 
@@ -46,7 +46,7 @@ class Point:
     def sums(self, stage: Stage, stream: Iterable[Tile]) -> dict[str, Array]:
         summed: dict[str, Array] = {}
         for scenario, _, tile, fit in chain.from_iterable(map(self.fits, stream)):
-            weight = weight_of(tile)
+            weight = tile.real_weight
             parts = dict(zip(("height", "gradient", "information"), fit.sums(weight), strict=True))
             if stage == "first":
                 parts["metric"] = fit.metric(weight)
@@ -73,7 +73,7 @@ class Coefficients(Component):
         scores = np.zeros((len(tile.z), len(self._point.rows) * k, tile.z.shape[-1]))
         for scenario, panes, part, fit in self._point.fits(tile):
             inverse = part.own(self._inverse[scenario])
-            moved = inverse[:, :k] @ fit.score() * fit.stretch(weight_of(part), inverse)[:, None]
+            moved = inverse[:, :k] @ fit.score() * fit.stretch(part.real_weight, inverse)[:, None]
             scores[panes, scenario * k : (scenario + 1) * k] = moved
         return scores
 

@@ -149,8 +149,8 @@ class TrueValues:
         means = self.coefficients(at) @ self._inputs.predictors()
         for study, mean in zip(self.studies, np.moveaxis(means, -2, 0), strict=True):
             if layout.views and not self._carried:
-                residual = layout.identity[study.measures.first if study.measures else study.entry] - mean
-                mean = mean + residual - layout.centred(residual, None if study.random else study.subset)
+                response = layout.identity[study.measures.first if study.measures else study.entry]
+                mean = layout.with_intercepts(mean, response, None if study.random else study.subset)
             rows.append(mean)
         return stack(rows)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dependent, whiten
-from polars_mecor.core.estimators.raking.group import MOST_LEVERAGE, Group
+from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.families import newton
+from polars_mecor.core.families.dense import MOST_LEVERAGE
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.scan.levels import lacking_levels
 from polars_mecor.core.stages.inputs import Inputs

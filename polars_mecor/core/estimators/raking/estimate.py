@@ -48,7 +48,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         for study in inputs.model.studies
     ]
     if resampled:
-        # Totals alone can't be raked. A resample of them is for the naive fit, or for a test of the subset.
+        # Totals alone can't be raked. A resample of them is for the naive fit.
         return Correction(coefficients=lambda at: blank, outcome_fit=fit, naive=uncorrected, strengths=strengths)
 
     patterns = checks.validated_patterns(inputs)

@@ -26,11 +26,10 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.raking.truth import TrueModel
 from polars_mecor.core.estimators.raking.weights import Margins
+from polars_mecor.core.families.dense import MOST_LEVERAGE
 from polars_mecor.core.families.links import TINY
 from polars_mecor.core.families.newton import Maximum, infinite
 from polars_mecor.core.scan.held import HeldSample
-
-MOST_LEVERAGE = 0.9
 
 
 @dataclass(kw_only=True)

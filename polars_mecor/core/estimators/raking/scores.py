@@ -18,7 +18,7 @@ from polars_mecor.core.families.held import HeldFitter, unfitted
 from polars_mecor.core.families.links import Link
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.held import HeldSample
-from polars_mecor.core.scan.sample import Note
+from polars_mecor.core.scan.sample import note_all
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
 
@@ -114,7 +114,7 @@ class Scores:
         scorer, patterns = self._scorer, list(self._sample.totals.sums)
         note = partial(_note_moments, scorer, {pattern: code for code, pattern in enumerate(patterns)})
         if self._held is not None and scorer.table is not None:
-            moments = self._held.scan(partial(_note_all, note))
+            moments = self._held.scan(partial(note_all, note))
             inside = np.flatnonzero(np.array([each in validated for each in self._held.patterns])[self._held.pattern])
             rows, scores, slopes = self._held.take(inside), scorer.table[:, inside], self._slopes[:, inside]
         else:
@@ -151,13 +151,6 @@ def _note_moments(scorer: Scorer, codes: dict[Pattern, int], tile: Tile, sums: d
     products = gram(weighted)
     tile.add_to(sums[code][:, 0], products[:, 0] if tile.weight is None else weighted.sum(axis=-1))
     tile.add_to(sums[code][:, 1:], products)
-
-
-def _note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
-    sums: dict[int, Array] = {}
-    for tile in stream:
-        note(tile, sums)
-    return sums
 
 
 def _predicted(
