@@ -52,3 +52,8 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     shown = [repr(item) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def roughly(share: float) -> str:
+    """Put an approximate share into words, for a message."""
+    return f"about {share:.0%}" if share < 0.5 else "half or more"

@@ -7,11 +7,12 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from polars_mecor.errors import MecorError, listed
 
-Method: TypeAlias = Literal["standard", "validation", "efficient", "blup", "mle", "simex", "debias"]
+MethodName: TypeAlias = Literal["standard", "validation", "efficient", "blup", "mle", "simex", "debias"]
 Inference: TypeAlias = Literal["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
-Family: TypeAlias = Literal["gaussian", "binomial", "poisson", "cox"]
+FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "cox"]
+"""For type checkers alone. `support.py` checks a call against the families that are declared."""
 Internal: TypeAlias = Literal["mle", "regcal"]
-Extrapolant: TypeAlias = Literal["linear", "quadratic", "rational"]
+ExtrapolantName: TypeAlias = Literal["linear", "quadratic", "rational"]
 Missing: TypeAlias = Literal["drop", "raise"]
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
@@ -29,17 +30,17 @@ def _whole(name: str, value: Any, least: int) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    method: Method
+    method: MethodName
     inference: tuple[Inference, ...]
     alpha: float
     n_boot: int
     seed: int | None
     missing: Missing
     progress: bool | None
-    family: Family = "gaussian"
+    family: FamilyName = "gaussian"
     internal: Internal = "mle"
     exponentiate: bool = False
-    extrapolant: Extrapolant = "quadratic"
+    extrapolant: ExtrapolantName = "quadratic"
     lambdas: tuple[float, ...] = LAMBDAS
     n_sim: int = 200
     entropy: int = field(init=False)
@@ -47,10 +48,9 @@ class Options:
 
     def __post_init__(self) -> None:
         choices = {
-            "method": Method,
-            "family": Family,
+            "method": MethodName,
             "internal": Internal,
-            "extrapolant": Extrapolant,
+            "extrapolant": ExtrapolantName,
             "missing": Missing,
         }
         for name, kind in choices.items():

@@ -1,48 +1,110 @@
 """One call, from end to end: choose the method, take the five steps of `frames`, fit, and warn."""
 
-import sys
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from polars_mecor import support
+from polars_mecor.cautions import Caution, warn
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.analysis import analyse
-from polars_mecor.core.estimators.method import Job
+from polars_mecor.core.estimators.method import Job, Method
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.fitting import holds_rows
+from polars_mecor.core.model import Model
 from polars_mecor.core.portions import in_portions
 from polars_mecor.core.scan.preview import Previewed
-from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.sample import Sample, Source
 from polars_mecor.core.views.products import with_products
-from polars_mecor.errors import MecorError, MecorWarning
+from polars_mecor.errors import MecorError
 from polars_mecor.formula.parse import parse
-from polars_mecor.frames.layout.plan import lay_out
-from polars_mecor.frames.learn.learned import learn
+from polars_mecor.frames.layout.plan import Plan, lay_out
+from polars_mecor.frames.learn.learned import Learned, learn
 from polars_mecor.frames.read.reader import Reader
 from polars_mecor.frames.resolve.specification import resolve
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Options
-from polars_mecor.results.cautions import cautions
+from polars_mecor.results.cautions import about_solution, as_warning
 from polars_mecor.results.tables import COLUMNS, Tables, check_keys
 from polars_mecor.studies import Specification, Study
+
+
+class Result(NamedTuple):
+    """All that a call found."""
+
+    tables: Tables
+    dropped: Array
+    """How many rows each group lost."""
+    cautions: Sequence[Caution]
+    """What the caller has been warned of."""
+
+
+class _Prepared(NamedTuple):
+    """What `frames` makes of the caller's data before the core reads a row."""
+
+    plan: Plan
+    learned: Learned
+    readers: list[Reader]
+    """One for the main data, then one for each external frame."""
+    cautions: list[Caution]
 
 
 def tidy(
     verb: str, data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None
 ) -> pl.DataFrame:
-    return run(verb, data, specification, options, context)[0].tidy(options.inference[0])
+    """Run a verb, and give its table of coefficients."""
+    return run(verb, data, specification, options, context).tables.tidy(options.inference[0])
 
 
-def _parsed(table: Table, specification: Specification, options: Options, context: Mapping[str, Any]) -> Specification:
-    """With any formula read."""
-    if specification.predictors:
+def run(
+    verb: str | None, data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None
+) -> Result:
+    """Fit one call's model, and give its warnings. `verb` is None for `fit`, which keeps more details."""
+    table = Table(data)
+    specification = _with_formula_read(table, specification, options, context or {})
+    method, family = support.choose(specification, options, verb)
+    plan, learned, readers, cautions = _prepare(table, specification, options, method, family, detailed=verb is None)
+
+    model = with_products(plan.model, squares=not family.linear)
+    # A preview is made of rows, which the workers of an executor never send back for a fit that streams.
+    previewed = not (family.linear or holds_rows(family, simulated=method.simulates) or table.executor)
+    samples = _first_pass(model, plan, learned, readers, options, previewed=previewed)
+    cautions = [*(caution for reader in readers for caution in reader.cautions), *cautions]
+
+    job = Job(
+        options=options,
+        family=family,
+        samples=samples,
+        grouped=plan.naming.groups is not None,
+        gridded=plan.naming.grid is not None,
+        by_design=bool(specification.design),
+        detailed=verb is None,
+        verbs=partial(support.verbs, specification, options, family),
+    )
+    try:
+        solution = in_portions(partial(analyse, model, method), method, job)
+    except MecorError as error:
+        for caution in cautions:
+            error.add_note(str(as_warning(caution, plan.naming)))  # What was dropped or looked odd is often the cause.
+        raise
+
+    tables = Tables(solution, plan.naming, options, method, family)
+    cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
+    for caution in cautions:
+        warn(as_warning(caution, plan.naming))
+    return Result(tables, readers[0].dropped(), cautions)
+
+
+def _with_formula_read(
+    table: Table, specification: Specification, options: Options, context: Mapping[str, Any]
+) -> Specification:
+    """If the outcome is a formula, replace it by the outcome and the predictors that it describes."""
+    if specification.predictors or isinstance(specification.outcome, Study):
         return specification
     if not isinstance(specification.outcome, str) or "~" not in specification.outcome:
-        if isinstance(specification.outcome, Study):
-            return specification
         raise MecorError(
             "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
             "reference=x)'."
@@ -50,70 +112,39 @@ def _parsed(table: Table, specification: Specification, options: Options, contex
     return parse(specification, table, support.exchanges_replicates(options.method), context)
 
 
-def run(
-    verb: str | None, data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None
-) -> tuple[Tables, Array, list[MecorWarning]]:
-    """The solution, the rows that each group lost, and the warnings, which have been given. `fit` has no `verb`."""
-    table = Table(data)
-    specification = _parsed(table, specification, options, context or {})
-    method, family = support.choose(specification, options, verb)
-    detailed = verb is None
+def _prepare(
+    table: Table, specification: Specification, options: Options, method: Method, family: Family, *, detailed: bool
+) -> _Prepared:
+    """Resolve the columns, learn their levels and keys, lay the model out, and make a reader for each sample."""
     resolved = resolve(table, specification, method, family)
-    fetched = [
-        Fetched(each.fields.table, each.fields.projections(), each.fields.n_columns) for each in resolved.samples
-    ]
+    fields = [sample.fields for sample in resolved.samples]
+    fetched = [Fetched(each.table, each.projections(), each.n_columns) for each in fields]
     learned = learn(resolved, fetched, options.progress)
     plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
-    model, groups, grid = plan.model, plan.naming.groups, plan.naming.grid
-    if not method.true_values:
-        model = with_products(model, squares=not family.linear)
+
+    groups, grid = plan.naming.groups, plan.naming.grid
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
-    n_groups = 1 if groups is None else max(groups.height, 1)
-    readers = [Reader(rows, query, options, n_groups) for rows, query in zip(fetched, plan.queries, strict=True)]
-    # A preview is of rows, which workers never send back for a fit that streams.
-    previewed = family.link is not None and not method.simulates and table.executor is None
-    samples = [
+    readers = [
+        Reader(rows, query, options, plan.naming.n_groups) for rows, query in zip(fetched, plan.queries, strict=True)
+    ]
+    return _Prepared(plan, learned, readers, [*resolved.cautions, *learned.cautions, *plan.cautions])
+
+
+def _first_pass(
+    model: Model, plan: Plan, learned: Learned, readers: Sequence[Reader], options: Options, *, previewed: bool
+) -> list[Sample]:
+    """Read each sample once, for its totals. If the main one is `previewed`, keep some of its rows for a pilot fit."""
+    sources: list[Source] = [*readers]
+    if previewed:
+        sources[0] = Previewed(readers[0], model.layouts[0])
+    return [
         Sample(
-            Previewed(reader, layout) if previewed and reader is readers[0] else reader,
+            source,
             layout,
-            n_groups=n_groups if query.columns.group else 1,
+            n_groups=plan.naming.n_groups if query.columns.group else 1,
             cluster_group=learned.cluster_group if query.columns.cluster else None,
             survey=learned.survey if query.columns.cluster else None,
             resampled="bootstrap" in options.inference,
         )
-        for reader, query, layout in zip(readers, plan.queries, model.layouts, strict=True)
+        for source, query, layout in zip(sources, plan.queries, model.layouts, strict=True)
     ]
-    notes = [
-        *(note for reader in readers for note in reader.warnings),
-        *resolved.warnings,
-        *learned.warnings,
-        *plan.warnings,
-    ]
-    run_job = partial(
-        analyse,
-        model,
-        method,
-        grouped=groups is not None,
-        gridded=grid is not None,
-        by_design=bool(specification.design),
-        detailed=detailed,
-    )
-    try:
-        solution = in_portions(run_job, method, Job(options=options, family=family, samples=samples))
-    except MecorError as error:
-        for note in notes:
-            error.add_note(str(note))  # What was dropped or looked odd is often the cause.
-        raise
-    tables = Tables(solution, plan.naming, options, method, family)
-    notes += cautions(tables, partial(support.verbs, specification, options, family))
-    for note in notes:
-        warnings.warn(note, stacklevel=_caller_level())
-    return tables, readers[0].dropped(n_groups), notes
-
-
-def _caller_level() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
-    return level

@@ -223,21 +223,21 @@ class Basis:
     arguments: Mapping[str, Any]
 
 
-Part: TypeAlias = Column | Categories | Basis | Study
+GivenPart: TypeAlias = Column | Categories | Basis | Study
 
 
 @dataclass(frozen=True)
 class Interaction:
     """The product of predictors, as a formula's `a:b` gives it."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[GivenPart, ...]
 
 
 @dataclass(frozen=True)
 class Crossed:
     """Predictors and all their interactions, as `study * "a"` gives them."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[GivenPart, ...]
 
     def __mul__(self, other: Column) -> "Crossed":
         return Crossed((*self.parts, other))
@@ -251,7 +251,7 @@ class InOrder(tuple[float, ...]):
 
 
 Outcome: TypeAlias = Column | Study | Survival
-Predictor: TypeAlias = Part | Interaction
+Predictor: TypeAlias = GivenPart | Interaction
 
 
 @dataclass(frozen=True, kw_only=True)

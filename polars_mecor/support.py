@@ -115,23 +115,23 @@ def _family(specification: Specification, options: Options) -> Family:
     def names(families: Iterable[Family]) -> str:
         return " or ".join(f"family={each.name!r}" for each in families)
 
+    choose_from("family", options.family, tuple(FAMILIES))
     family, known = FAMILIES[options.family], FAMILIES.values()
     if options.exponentiate and not family.ratio:
         raise MecorError(f"exponentiate=True gives ratios, so it needs {names(each for each in known if each.ratio)}.")
-    if isinstance(specification.outcome, Survival) != (family.outcome == "event"):
-        timed = names(each for each in known if each.outcome == "event")
+    if isinstance(specification.outcome, Survival) != family.survival:
+        timed = names(each for each in known if each.survival)
         raise MecorError(f"A model of survival needs both {timed} and Survival(time, event) as its outcome.")
-    if specification.offset is not None and not family.offset:
-        raise MecorError(
-            f"offset= is for {names(each for each in known if each.offset)}. In a linear model, subtract it from the "
-            "outcome."
-        )
-    if specification.strata is None or family.strata:
+    if specification.offset is not None and not family.takes_offset:
+        suited = names(each for each in known if each.takes_offset)
+        raise MecorError(f"offset= is for {suited}. In a linear model, subtract it from the outcome.")
+    if specification.strata is None or family.takes_strata:
         return family
     if family.stratified is None:
+        suited = names(each for each in known if each.takes_strata or each.stratified)
         raise MecorError(
-            f"strata= is for {names(each for each in known if each.strata or each.stratified)}. Use by= to fit each "
-            "group, or make it a predictor. For a survey's design, use survey_strata=."
+            f"strata= is for {suited}. Use by= to fit each group, or make it a predictor. For a survey's design, use "
+            "survey_strata=."
         )
     return family.stratified
 

@@ -157,6 +157,23 @@ def batched(_):
     within("1,000 assumed variances, 1 million rows, delta", grid, "one variance", one)
 
 
+def clusters(_):
+    def compare(work, call, frame):
+        plain, clustered = (seconds(partial(call, frame, cluster=cluster), 3) for cluster in (None, "site"))
+        within(work, clustered, "unclustered", plain)
+
+    row, rng = pl.int_range(pl.len()), np.random.default_rng(1)
+    counts = cohort(4000)
+    counts = counts.with_columns(visits=rng.poisson(np.exp(0.3 * counts["y"].to_numpy())), site=row % 1000)
+    for verb in pm.regcal, pm.debias:
+        call = partial(verb, outcome="visits", predictors=VALIDATED, family="poisson")
+        compare(f"Poisson `{verb.__name__}`, 4,000 rows in 1,000 clusters", call, counts)
+    for share in 0.1, 0.01:
+        frame = cohort(MILLION, validated=share).with_columns(group=row % 100, site=row // 100 % 200)
+        call = partial(pm.debias, outcome="y", predictors=VALIDATED, by="group")
+        compare(f"`debias`, 1 million rows in 100 groups of 200 clusters, {share:.0%} validated", call, frame)
+
+
 def wide(_):
     frame, names = cohort(MILLION, 100), [f"z{j}" for j in range(100)]
     ready = frame.drop("w2", "w3").to_pandas()
@@ -302,7 +319,22 @@ def groups(folder):
 
 
 def main():
-    work = memory, small, blocks, batched, wide, families, designs, likelihood, raking, query, parquet, peak, groups
+    work = (
+        memory,
+        small,
+        blocks,
+        batched,
+        clusters,
+        wide,
+        families,
+        designs,
+        likelihood,
+        raking,
+        query,
+        parquet,
+        peak,
+        groups,
+    )
     parts = {part.__name__: part for part in work}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--folder", type=Path)

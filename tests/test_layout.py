@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-PLAIN = {"errors", "extras", "progress", "options"}
+PLAIN = {"errors", "extras", "progress", "options", "cautions", "rules"}
 MAY_USE = {
     "core": PLAIN,
     "frames": PLAIN | {"studies", "core", "polars"},
@@ -42,10 +42,12 @@ def test_layers():
 ROOMS = {
     "core": [
         "algebra",
+        "optimise",
         "model",
         "scan",
-        "stages",
         "families",
+        "stages",
+        "fitting",
         "measurement",
         "inference",
         "estimators",

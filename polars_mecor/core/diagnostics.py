@@ -10,8 +10,12 @@ from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.random_error import RandomError
 from polars_mecor.core.measurement.replicates import Replicated
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.stages.inputs import Inputs, Strength
+from polars_mecor.core.stages.correction import Strength
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import evaluate
+from polars_mecor.errors import WeakCalibrationWarning
+
+WEAK_F = 10
 
 
 @dataclass(kw_only=True)
@@ -51,7 +55,23 @@ def diagnoses(
                 within=within,
             )
         )
+        _warn_if_weak(inputs, found[-1])
     return found
+
+
+def _warn_if_weak(inputs: Inputs, diagnosis: Diagnosis) -> None:
+    """Warn of a substitute that says too little of the true value for a symmetric interval."""
+    f = np.broadcast_to(diagnosis.f_statistic, inputs.totals.batch)
+
+    def words(_: int, group: int) -> str:
+        return (
+            f"The calibration of {diagnosis.label!r} is weak{{groups}}: F = {f[group]:.1f}, below {WEAK_F}. The "
+            "correction divides by an uncertain slope, so a symmetric interval can mislead. Report the Fieller "
+            "interval (inference='fieller', for the standard method in a linear model) or the bootstrap, or measure "
+            "more rows."
+        )
+
+    inputs.problems.warn(WeakCalibrationWarning, f < WEAK_F, words, topic=f"weak {diagnosis.label}")
 
 
 def _variances(inputs: Inputs, study: ErrorProne) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.errors import listed
 
 Pattern: TypeAlias = tuple[int, ...]
 Subset: TypeAlias = tuple[int, int]
@@ -288,7 +289,13 @@ class Model:
     """For two replicated studies: the slot counting their shared occasions, and the entry with the cross-product."""
 
     @property
+    def n_terms(self) -> int:
+        """The number of terms, with the intercept."""
+        return len(self.terms)
+
+    @property
     def outcome(self) -> int:
+        """The outcome's entry in z."""
         return len(self.terms)
 
     @property
@@ -303,6 +310,16 @@ class Model:
     def prone(self) -> list[int]:
         """The positions of the error-prone variables."""
         return [study.entry for study in self.studies]
+
+    @cached_property
+    def error_free(self) -> list[int]:
+        """The intercept, and the terms that hold no error."""
+        with_error = {*self.prone, *self.interactions, *(self.truth.entries if self.truth else ())}
+        return [term for term in range(self.n_terms) if term not in with_error]
+
+    def listed(self, marked: Array) -> str:
+        """Quote the corrected names of some terms, for a message."""
+        return listed(np.compress(marked, self.corrected_terms).tolist())
 
     @property
     def interactions(self) -> list[int]:

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.method import Job, Method
+from polars_mecor.core.fitting import holds_rows
 from polars_mecor.core.solution import Solution
 
 MOST_CELLS = 1_000_000
@@ -23,8 +25,8 @@ PORTION_CELLS = 300_000
 def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) -> Solution:
     totals = job.samples[0].totals
     cells = totals.batch * len(totals.layout.entries) ** 2
-    holds_rows = method.true_values or (not job.family.linear and (job.family.link is None or method.simulates))
-    if cells <= MOST_CELLS or totals.batch < 8 or holds_rows:
+    in_memory = method.true_values or holds_rows(job.family, simulated=method.simulates)
+    if cells <= MOST_CELLS or totals.batch < 8 or in_memory:
         return analyse(job)
 
     def slim(portion: Job) -> Solution:
@@ -46,18 +48,20 @@ def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) ->
         for (scenario, group), reason in part.reasons.items()
     }
     own: dict[str, Any] = {"model": parts[0].model, "reasons": dict(sorted(reasons.items()))}
-    own["notes"] = _marked([part.notes for part in parts], edges)
+    own["cautions"] = _merged([part.cautions for part in parts], edges)
     names = [each.name for each in fields(Solution) if each.name not in own]
     return Solution(**own, **{name: _joined([getattr(part, name) for part in parts], sizes) for name in names})
 
 
-def _marked(parts: Sequence[Sequence[tuple[Any, ...]]], edges: Sequence[int]) -> list[tuple[Any, ...]]:
-    """Merge lists of warnings, each of which starts with a mark for the groups concerned."""
-    marks: dict[tuple[Any, ...], Array] = {}
-    for (start, stop), part in zip(pairwise(edges), parts, strict=True):
-        for concerned, *warning in part:
-            marks.setdefault(tuple(warning), np.zeros(edges[-1], bool))[start:stop] |= concerned
-    return [(concerned, *warning) for warning, concerned in marks.items()]
+def _merged(parts: Sequence[Sequence[Caution]], edges: Sequence[int]) -> list[Caution]:
+    """Merge the portions' cautions by topic. `edges` says where each portion's groups start and stop."""
+    merged: dict[str, Caution] = {}
+    for (start, stop), cautions in zip(pairwise(edges), parts, strict=True):
+        for caution in cautions:
+            if caution.topic not in merged:
+                merged[caution.topic] = replace(caution, messages=np.full((len(caution.messages), edges[-1]), None))
+            merged[caution.topic].messages[:, start:stop] = caution.messages
+    return list(merged.values())
 
 
 def _joined(parts: Sequence[Any], sizes: Sequence[int]) -> Any:

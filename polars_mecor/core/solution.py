@@ -7,15 +7,16 @@ from math import prod
 
 import numpy as np
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.extrapolation import Curve
+from polars_mecor.core.algebra.extrapolation import SimexCurve
 from polars_mecor.core.assumptions.testing import Findings
 from polars_mecor.core.diagnostics import Diagnosis
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import Model, Pattern
-from polars_mecor.core.stages.inputs import Correction, Inputs
-from polars_mecor.errors import MecorWarning
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 
 MOST_CALIBRATIONS = 1024
 USUAL_REPLICATES = 20
@@ -54,7 +55,6 @@ class Solution:
     absent: Array
     unbounded: Array
     """As `Problems.unbounded`."""
-    absorbed: Array
     withheld: Array | bool
     """As `Correction.withheld`."""
     levels: list[Array]
@@ -66,17 +66,14 @@ class Solution:
     findings: Findings
     clusters: Array | None
     """As `Sample.n_clusters`."""
-    rests_on_one_cluster: Array
-    boundary: Array | None
-    notes: Sequence[tuple[Array, str, type[MecorWarning]]]
-    """As `Problems.notes`."""
-    curve: Curve | None
+    curve: SimexCurve | None
     details: Details | None
+    cautions: Sequence[Caution]
 
 
 def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
     fit = inputs.without_problems().least_squares
-    residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.fitter is None else np.full(1, np.nan)
+    residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.family.linear else np.full(1, np.nan)
     calibrated = {} if gridded or correction.calibrated is None else _calibrations(inputs, correction)
     return Details(
         error_model=found.get("error_model"),

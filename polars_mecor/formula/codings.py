@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from polars_mecor.errors import MecorError
-from polars_mecor.formula.expressions import CODINGS, Reader
+from polars_mecor.formula.expressions import CODINGS, VariableReader
 from polars_mecor.frames.resolve.bases import PARAMETERS, basis
 from polars_mecor.frames.resolve.fields import Place
 from polars_mecor.studies import Categories, Column, Study, Validation
 
 
-def coded(reader: Reader, node: ast.expr, read: Callable[[ast.expr], Any]) -> Any:
+def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any]) -> Any:
     """A category or a basis. Anything else, such as what a category is made of, is left to `read`."""
     called = reader.called(node)
     if not isinstance(node, ast.Call) or called not in CODINGS:
@@ -34,13 +34,13 @@ def coded(reader: Reader, node: ast.expr, read: Callable[[ast.expr], Any]) -> An
     return _category(reader, coded(reader, variable, read), reference)
 
 
-def key(reader: Reader, node: ast.expr) -> Column:
+def key(reader: VariableReader, node: ast.expr) -> Column:
     """A column whose values only tell rows apart, so that `factor(a)` is `a`."""
     found = coded(reader, node, reader.column)
     return found.column if isinstance(found, Categories) else reader.column(node)
 
 
-def _treatment(reader: Reader, node: ast.expr) -> object:
+def _treatment(reader: VariableReader, node: ast.expr) -> object:
     if reader.name(node) in ("Treatment", "contr.treatment"):
         return None
     if not isinstance(node, ast.Call) or reader.called(node) != "Treatment":
@@ -51,7 +51,7 @@ def _treatment(reader: Reader, node: ast.expr) -> object:
     return next(map(reader.value, reader.bind(node, ["reference"]).values()), None)
 
 
-def _category(reader: Reader, part: Any, reference: object) -> Any:
+def _category(reader: VariableReader, part: Any, reference: object) -> Any:
     if isinstance(part, Validation):
         substitute, true = (_category(reader, each, reference) for each in (part.substitute, part.reference))
         return replace(part, substitute=substitute, reference=true)

@@ -53,14 +53,14 @@ WORD = r"(?:\w+::)?(?:[\w.]|[^\x00-\x7f\s−×–—‘’“”])+"
 _TOKEN = re.compile(rf"{QUOTED}|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|{WORD}|\^")
 
 
-class Reader:
+class VariableReader:
     """One variable of a formula: its text, and its tree."""
 
     def __init__(self, text: str, tree: ast.expr, context: Mapping[str, Any], table: Table) -> None:
         self.text, self.tree, self._context, self._table = text, tree, context, table
 
     @classmethod
-    def of(cls, text: str, context: Mapping[str, Any], table: Table) -> "Reader":
+    def of(cls, text: str, context: Mapping[str, Any], table: Table) -> "VariableReader":
         """Python's parser sees no name, since it would refuse `class`, and change the letter in `µg`."""
         if re.fullmatch(rf"`[^`]*`|{WORD}", text):
             return cls(text, ast.Name(text.strip("`")), context, table)

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.formula import codings
-from polars_mecor.formula.expressions import STUDIES, Reader
+from polars_mecor.formula.expressions import STUDIES, VariableReader
 from polars_mecor.formula.studies import study
 from polars_mecor.formula.terms import EXAMPLE, ONE, multiply_out, split, unreadable
 from polars_mecor.frames.source.table import Table
@@ -36,10 +36,10 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
     """With the formula that is its outcome read."""
     text = str(given.outcome)
     skeleton = split(text)
-    readers: list[Reader] = []
+    readers: list[VariableReader] = []
     numbers: dict[str, int] = {}
 
-    def number(reader: Reader) -> int:
+    def number(reader: VariableReader) -> int:
         """A variable has one, however it is spaced or quoted."""
         if numbers.setdefault(ast.dump(reader.tree), len(readers)) == len(readers):
             readers.append(reader)
@@ -47,7 +47,7 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
 
     try:
         meanings = {
-            place: [] if variable == "." else [number(Reader.of(variable, context, table))]
+            place: [] if variable == "." else [number(VariableReader.of(variable, context, table))]
             for place, variable in enumerate(skeleton.variables)
         }
     except SyntaxError as error:
@@ -59,7 +59,7 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
     parts = [_part(reader, exchangeable, in_outcome=j == outcome) for j, reader in enumerate(readers)]
     if "." in skeleton.variables:
         others = _others(table, given, parts[outcome], parts)
-        dot = [number(Reader(name, ast.Name(name), context, table)) for name in others]
+        dot = [number(VariableReader(name, ast.Name(name), context, table)) for name in others]
         parts += [reader.text for reader in readers[len(parts) :]]
         meanings = {place: meaning or dot for place, meaning in meanings.items()}
 
@@ -80,7 +80,7 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
     return replace(given, outcome=parts[outcome], predictors=tuple(predictors), **_merged(table, given, options))
 
 
-def _part(reader: Reader, exchangeable: bool, *, in_outcome: bool) -> Any:
+def _part(reader: VariableReader, exchangeable: bool, *, in_outcome: bool) -> Any:
     def read(node: ast.expr) -> Any:
         if isinstance(node, ast.Call) and reader.called(node) in STUDIES:
             return study(reader, node, exchangeable=exchangeable, in_outcome=in_outcome)

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.formula import codings
-from polars_mecor.formula.expressions import Reader
+from polars_mecor.formula.expressions import VariableReader
 from polars_mecor.studies import (
     AssumedAccuracy,
     AssumedModel,
@@ -40,7 +40,7 @@ OBJECTS = ("data", "coef", "vcov", "reliability", "correlation", "model")
 NUMBERS_OR_COLUMNS = ("variance", "error", "sensitivity", "specificity", "probability")
 
 
-def study(reader: Reader, call: ast.Call, *, exchangeable: bool, in_outcome: bool) -> Study | Survival:
+def study(reader: VariableReader, call: ast.Call, *, exchangeable: bool, in_outcome: bool) -> Study | Survival:
     name = reader.called(call) or ""
     if name in ("Surv", "Survival"):
         return _survival(reader, call)
@@ -64,7 +64,7 @@ def study(reader: Reader, call: ast.Call, *, exchangeable: bool, in_outcome: boo
         raise MecorError(f"{reader.text} lacks an argument. {name} takes {listed(PARAMETERS[name])}.") from error
 
 
-def _survival(reader: Reader, call: ast.Call) -> Survival:
+def _survival(reader: VariableReader, call: ast.Call) -> Survival:
     """R's Surv has its times first, so with three arguments the first is the entry."""
 
     def part(node: ast.expr) -> Any:
@@ -100,7 +100,7 @@ def _survival(reader: Reader, call: ast.Call) -> Survival:
     )
 
 
-def _argument(reader: Reader, parameter: str, node: ast.expr) -> Any:
+def _argument(reader: VariableReader, parameter: str, node: ast.expr) -> Any:
     items = reader.items(node)
     if parameter in NUMBERS_OR_COLUMNS:
         literal = items is not None or isinstance(node, ast.Constant | ast.UnaryOp)

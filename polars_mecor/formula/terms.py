@@ -15,7 +15,7 @@ from polars_mecor.extras import require
 from polars_mecor.formula.expressions import QUOTED, WORD
 from polars_mecor.frames.resolve.checks import MOST_TERMS, check_size
 
-Term: TypeAlias = tuple[int, ...]
+Product: TypeAlias = tuple[int, ...]
 """A product of variables, by their numbers."""
 ONE = -1
 """The intercept's number."""
@@ -76,7 +76,7 @@ def _closing(text: str, start: int) -> int:
     raise unreadable(text, "A bracket is not closed.")
 
 
-def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Term]:
+def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Product]:
     """The terms in the order written. `meanings` has the variables that each one in the tree stands for."""
     steps = []
     while hasattr(tree, "args"):  # A long sum is deep on its left.
@@ -84,7 +84,7 @@ def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Term]
         tree = tree.args[0]
     if tree.token != "1" and not tree.token.startswith("v"):
         raise MecorError(f"The number {tree.token} is not a term. Write arithmetic inside I(), as in I(2 * x).")
-    terms: list[Term] = [(ONE,)] if tree.token == "1" else [(each,) for each in meanings[int(tree.token[1:])]]
+    terms: list[Product] = [(ONE,)] if tree.token == "1" else [(each,) for each in meanings[int(tree.token[1:])]]
     for step in reversed(steps):
         symbol = step.operator.symbol
         if len(step.args) == 1:
@@ -96,7 +96,7 @@ def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Term]
     return terms
 
 
-def _combined(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
+def _combined(symbol: str, left: list[Product], right: list[Product]) -> list[Product]:
     if symbol == "+":
         return _distinct([*left, *right])
     if symbol == "-":
@@ -109,7 +109,7 @@ def _combined(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
     return products if symbol == ":" else _distinct([*left, *right, *products])
 
 
-def _power(terms: list[Term], exponent: str) -> list[Term]:
+def _power(terms: list[Product], exponent: str) -> list[Product]:
     if not exponent.isdigit() or not int(exponent):
         raise MecorError("Between terms, ^ takes a whole number, as in (a + b + c)^2. For a power, write I(a^0.5).")
     result = terms
@@ -118,9 +118,9 @@ def _power(terms: list[Term], exponent: str) -> list[Term]:
     return result
 
 
-def _distinct(terms: Iterable[Term]) -> list[Term]:
+def _distinct(terms: Iterable[Product]) -> list[Product]:
     """It gives up on far too many, with room for those that a later minus removes."""
-    found: dict[frozenset[int], Term] = {}
+    found: dict[frozenset[int], Product] = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
         if len(found) > 4 * MOST_TERMS:

@@ -24,3 +24,16 @@ class Naming:
     """The columns of the factors' codes."""
     unbiased: Mapping[int, tuple[Recipe, pl.Expr]]
     """By the substitute's entry, how to read a measure to check its calibration against."""
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups, which is 1 without `by=`."""
+        return 1 if self.groups is None else max(self.groups.height, 1)
+
+    def describe(self, scenario: int | None, group: int | None) -> str:
+        """Name a group, a scenario or both by their keys, for a message. With no keys the name is empty."""
+        keys = {} if self.groups is None or group is None else self.groups.row(group, named=True)
+        keys |= {} if self.grid is None or scenario is None else self.grid.row(scenario, named=True)
+        return ", ".join(
+            f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys.items()
+        )

@@ -1,17 +1,18 @@
 """Put the tests of the assumptions into words and columns."""
 
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
+from polars_mecor.cautions import GROUPS, Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.assumptions.testing import Finding
 from polars_mecor.core.estimators.method import Assumption
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.errors import AssumptionWarning, MecorWarning, NonRandomSubsetWarning
-from polars_mecor.results.contradictions import FOR_LARGE_EFFECTS, NO_DEBIAS, SPLIT, USE_DEBIAS, WORDS
+from polars_mecor.errors import AssumptionWarning, NonRandomSubsetWarning, roughly
+from polars_mecor.results.contradictions import NO_DEBIAS, USE_DEBIAS, WORDS
 from polars_mecor.results.tables import Tables
 
 COLUMNS = {
@@ -83,10 +84,9 @@ def statement(tables: Tables) -> Iterator[str]:
         yield f"Assumes that {'; '.join(assumed)}.{caveat}"
 
 
-def contradicted(
-    tables: Tables, verbs: Callable[[], Collection[str]]
-) -> Iterator[tuple[Array, type[MecorWarning], Callable[[int, str], str]]]:
-    """The groups concerned, the warning's class, and its words given the first such group and a list of them all."""
+def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterator[Caution]:
+    """Give a caution for each test that the data fail. `verbs` gives those that could fit the same model."""
+    verbs = cache(verbs)
     findings = tables.solution.findings
     warned: dict[tuple[int, str], Array] = {}
     for each in findings.tests:
@@ -101,47 +101,20 @@ def contradicted(
             continue  # Regression on the first reading is right however rows were chosen for it.
         if each.kind == "substitute":
             bad = bad & ~warned.get((each.study.entry, "outcome"), np.False_)  # One warning of a subset is enough.
-        yield (
-            bad,
-            NonRandomSubsetWarning if each.kind in COLUMNS["subset_p_value"] else AssumptionWarning,
-            partial(_words, tables, verbs, each),
-        )
-
-    def large(group: int, groups: str) -> str:
-        share = _percent(np.nanmax(findings.bias[:, group]))
-        remedies = [words for verb, words in FOR_LARGE_EFFECTS.items() if verb in verbs()]
-        remedy = f" Use {' or '.join(remedies)}." if remedies else " No other method takes this model, so report that."
-        return (
-            f"The effect is too large for regression calibration in a {tables.family.title} model{groups}, which is "
-            f"an approximation: it shrinks the coefficients, here by {share}, and the interval doesn't allow "
-            f"for that.{remedy}"
-        )
-
-    def unpaired(a: ErrorProne, b: ErrorProne, _: int, groups: str) -> str:
-        return (
-            f"No row has both {a.name!r} and {b.name!r} on two occasions{groups}, so their errors' covariance can't "
-            "be estimated, and was taken as 0. The two are correlated, and if their errors are too, both coefficients "
-            "are biased. With Replicates of both, regcal(method='standard') needs no such covariance."
-        )
-
-    yield findings.split, AssumptionWarning, lambda _, groups: SPLIT.format(groups=groups)
-    yield findings.too_large, AssumptionWarning, large
-    yield from ((bad, AssumptionWarning, partial(unpaired, a, b)) for a, b, bad in findings.unpaired)
+        if bad.any():
+            category = NonRandomSubsetWarning if each.kind in COLUMNS["subset_p_value"] else AssumptionWarning
+            yield Caution.of(category, partial(_words, tables, verbs, each), bad, topic=each.kind)
 
 
-def _percent(share: float) -> str:
-    return f"about {share:.0%}" if share < 0.5 else "half or more"
-
-
-def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, group: int, groups: str) -> str:
+def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, _: int, group: int) -> str:
     study, p = finding.study, finding.p_value[group % len(finding.p_value)]
     in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
     words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)
     return words.format(
         name=repr(study.substitute),
-        groups=groups,
+        groups=GROUPS,
         p=f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)",
-        size=f"That moves the estimate by {_percent(finding.shift[group % len(finding.shift)])}.",
+        size=f"That moves the estimate by {roughly(finding.shift[group % len(finding.shift)])}.",
         family=tables.family.title,
         debias=USE_DEBIAS if "debias" in verbs() else NO_DEBIAS,
     )

@@ -1,12 +1,12 @@
 """Apply a fit's calibration to rows, lazily."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_mecor.cautions import warn
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
@@ -132,7 +132,7 @@ def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
         tables.naming.recipe.add_to(table, map(pl.col, strata.columns))
     except MecorError as error:
         message = f"The calibrated values are those of an average stratum, since this frame lacks the strata. {error}"
-        warnings.warn(SuspectDataWarning(message), stacklevel=5)
+        warn(SuspectDataWarning(message))
         return Shifts(dict.fromkeys(columns, pl.lit(0.0)), pl.LazyFrame(), [])
     group, stratum = next(iter(views)).places
     keys = [*_group_keys(tables, group), *(column for column in strata[stratum] if column.name not in tables.naming.by)]

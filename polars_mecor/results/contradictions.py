@@ -1,6 +1,5 @@
 """What to say when a test of an assumption fails: by the kind of test, and by the kind of study or "" for any."""
 
-FOR_LARGE_EFFECTS = {"debias": "debias", "mle": "mle", "simex": "simex(extrapolant='rational')"}
 USE_DEBIAS = "Use debias, which needs no model of the error."
 NO_DEBIAS = (
     "debias needs no model of the error. It takes only Validation studies, with no auxiliary=, and in place of matched "
@@ -24,10 +23,6 @@ def _unlike(what: str, remedy: str) -> str:
     )
 
 
-SPLIT = (
-    "Many rows start where another with the same substitute stops{groups}, so a person seems to have several rows. "
-    "They share one measurement, and the standard errors are too small unless cluster= names the person."
-)
 WORDS = {
     ("differential", "Validation"): (
         _DIFFERENTIAL + "given the true value, it still predicts the outcome {p}. {size} " + _DEBIAS

@@ -65,7 +65,7 @@ def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
             f"The model has no term {listed(unknown)}. Its terms are {listed(places, 30)}. A reference level has no "
             "term: leave it out, as its coefficient is 0."
         )
-    row = np.zeros(tables.model.outcome)
+    row = np.zeros(tables.model.n_terms)
     for name, weight in weights.items():
         if not isinstance(weight, Real) or not np.isfinite(float(weight)):
             raise MecorError(f"The weight of {name!r} must be a finite number, and is {weight!r}. {USAGE}")

@@ -5,14 +5,16 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.errors import MecorError, MecorWarning, listed
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Inference
 from polars_mecor.results import error_models, plots, subset
 from polars_mecor.results.augment import augment
+from polars_mecor.results.cautions import as_frame
 from polars_mecor.results.contrast import contrast
 from polars_mecor.results.summary import summary
 from polars_mecor.results.tables import Tables
@@ -28,8 +30,8 @@ class Fit:
     a result, write its frames. With `by=` or a sensitivity grid, every frame is led by their keys.
     """
 
-    def __init__(self, tables: Tables, dropped: Array, warnings: Sequence[MecorWarning]) -> None:
-        self._tables, self._dropped, self._warnings = tables, dropped, tuple(warnings)
+    def __init__(self, tables: Tables, dropped: Array, cautions: Sequence[Caution]) -> None:
+        self._tables, self._dropped, self._cautions = tables, dropped, tuple(cautions)
 
     def _chosen(self, inference: Inference | None) -> str:
         kinds = self._tables.options.inference
@@ -92,6 +94,15 @@ class Fit:
         """
         return subset.precision(self._tables, n_validated)
 
+    def warnings(self) -> pl.DataFrame:
+        """Everything that this fit warned of, as data, whatever filters were set on Python's warnings.
+
+        After any keys come `category`, which is the name of the warning's class, and `message`. Each group or point of
+        a grid that a warning concerns has a row, with its own reason and figures. A warning about the data as a whole
+        has a row for every one. With no warnings, the frame has no rows.
+        """
+        return as_frame(self._cautions, self._tables)
+
     def glance(self) -> pl.DataFrame:
         """One row of counts and diagnostics. Of several error-prone variables it describes the weakest."""
         return error_models.glance(self._tables, self._dropped)
@@ -143,7 +154,7 @@ class Fit:
 
     def summary(self) -> str:
         """The corrected and uncorrected tables, every kind of interval, and diagnostics. In a notebook it is HTML."""
-        return summary(self._tables, self.glance(), self._warnings)
+        return summary(self._tables, self.glance(), self._cautions)
 
     def plot(
         self,
@@ -170,4 +181,4 @@ class Fit:
         return f"Fit({call})\n{self.tidy()}"
 
     def _repr_html_(self) -> str:
-        return summary(self._tables, self.glance(), self._warnings)._repr_html_()
+        return summary(self._tables, self.glance(), self._cautions)._repr_html_()

@@ -8,7 +8,9 @@ from typing import Any
 
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.results import assumptions, error_models, subset
+from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.tables import Tables
 
 MOST_FITS = 12
@@ -91,8 +93,8 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def summary(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -> Summary:
-    parts = list(_parts(tables, glance, warnings))
+def summary(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
+    parts = list(_parts(tables, glance, cautions))
     text = Summary("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
     paragraphs = (
         f'<p style="white-space:pre-line">{escape(part)}</p>' if isinstance(part, str) else part.html()
@@ -102,7 +104,7 @@ def summary(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -
     return text
 
 
-def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) -> Iterator[str | Grid]:
+def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Iterator[str | Grid]:
     model, options = tables.model, tables.options
     studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
     outcome = model.truth.outcome_name if model.truth else model.outcome_name
@@ -164,7 +166,7 @@ def _parts(tables: Tables, glance: pl.DataFrame, warnings: Sequence[Warning]) ->
         yield from _agreements(tables, number)
     if glance.height > MOST_FITS:
         yield f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance()."
-    yield from (f"Warning: {warning}" for warning in warnings)
+    yield from (f"Warning: {as_warning(caution, tables.naming)}" for caution in cautions)
 
 
 def _subset(tables: Tables, group: int, header: list[str]) -> Iterator[str | Grid]:

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
-from polars_mecor.core.families import newton
+from polars_mecor.core.optimise import newton
 from tests.helpers import NONLINEAR, PEOPLE, SELECTED, SURVIVAL, VALIDATION, arrays, least_squares, people, tidy
 
 x, s, z, years, weight = arrays(PEOPLE, "x s z years weight")

@@ -13,7 +13,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import polars_mecor as pm
 from polars_mecor.core.families import matched
-from polars_mecor.core.inference import clusters
+from polars_mecor.core.inference.clusters import driver
 from tests.helpers import arrays, ignoring, jackknife, same
 
 
@@ -50,7 +50,7 @@ def test_against_every_choice_of_cases(cells, monkeypatch):
     monkeypatch.setattr(matched, "BLOCK_ROWS", 50)
     case, w, z, sets = arrays(SETS.sort("set"), "case w z set")
     x, weight, values = np.array([w, z]), 1 + sets % 3, np.array([[0.5, -0.3], [40.0, 25.0]])
-    found = matched.Matched(case, sets).local(x[None], weight[None], values)
+    found = matched.Matched(case, sets).quadratic(x[None], weight[None], values)
     for j, value in enumerate(values):
         height, gradient, information = 0, 0, 0
         for rows in (np.flatnonzero(sets == each) for each in range(60)):
@@ -67,7 +67,9 @@ def test_against_every_choice_of_cases(cells, monkeypatch):
 
 def test_a_large_set_is_fishers_hypergeometric():
     exposed, case = np.arange(2000) % 4 == 0, np.arange(2000) < 150
-    found = matched.Matched(case * 1.0, np.zeros(2000)).local(exposed[None, None], np.ones((1, 2000)), np.ones((1, 1)))
+    found = matched.Matched(case * 1.0, np.zeros(2000)).quadratic(
+        exposed[None, None], np.ones((1, 2000)), np.ones((1, 1))
+    )
     count = nchypergeom_fisher(2000, 500, 150, np.e)
     assert_allclose(found.gradient[0, 0], (exposed & case).sum() - count.mean(), rtol=1e-7)
     assert_allclose(found.information[0, 0, 0], count.var(), rtol=1e-6)
@@ -78,7 +80,7 @@ def test_the_set_is_the_unit(monkeypatch):
     assert_allclose(fit(SETS)["std_error"], expected, rtol=1e-6)
     drawn = {"inference": "bootstrap", "n_boot": 50, "seed": 1}
     same(fit(SETS, **drawn), fit(SETS, cluster="set", **drawn), columns=["std_error", "conf_low"])
-    monkeypatch.setattr(clusters, "MOST_DELETED", 0)
+    monkeypatch.setattr(driver, "MOST_DELETED", 0)
     assert_allclose(fit(SETS)["std_error"], expected, rtol=0.05)
 
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
-from polars_mecor.core.inference import clusters
+from polars_mecor.core.inference.clusters import driver
 from tests.helpers import (
     CALLS,
     LINEAR,
@@ -53,7 +53,7 @@ def test_clusters_are_deleted_one_at_a_time(name):
 def test_many_clusters_use_summed_scores(name, monkeypatch):
     pairs = pl.int_range(pl.len()) // 2
     exact = tidy(PEOPLE, name, cluster=pairs, by="half")
-    monkeypatch.setattr(clusters, "MOST_DELETED", 0)
+    monkeypatch.setattr(driver, "MOST_DELETED", 0)
     assert_allclose(tidy(PEOPLE, name, cluster=pairs, by="half")["std_error"], exact["std_error"], rtol=0.08)
 
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import polars_mecor as pm
-from polars_mecor.core.inference import clusters, pools, units
+from polars_mecor.core.inference import pools, units
+from polars_mecor.core.inference.clusters import driver
 from polars_mecor.frames.source import fetch
 from tests.helpers import CALLS, VALIDATION, arrays, people, same, tidy
 
@@ -69,7 +70,7 @@ def test_scores_and_the_bootstrap_are_near_the_jackknife(name, monkeypatch):
     assert_allclose(
         tidy(frame, name, **DESIGN, inference="bootstrap", n_boot=400, seed=0)["std_error"], expected, rtol=0.15
     )
-    monkeypatch.setattr(clusters, "MOST_DELETED", 0)
+    monkeypatch.setattr(driver, "MOST_DELETED", 0)
     assert_allclose(tidy(frame, name, **DESIGN)["std_error"], expected, rtol=0.08)
 
 

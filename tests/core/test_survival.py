@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import polars_mecor as pm
-from polars_mecor.core.families.cox import Cox
+from polars_mecor.core.families.cox import PartialLikelihood
+from polars_mecor.core.inference.clusters import driver
 from tests.helpers import PEOPLE, VALIDATION, arrays, jackknife, same
 
 EXACT = pm.AssumedVariance("w", 0)
@@ -52,18 +53,18 @@ def test_the_weighted_likelihood_and_its_derivatives(ties, late_risk):
     frame = LATE.head(150).sort("arm", -pl.col("time"))
     entry, time, died, arm, weight, w, z = arrays(frame, "entry time died arm weight w z")
     x, value, steps = np.array([w, z + late_risk * (entry > 0.8)]), np.array([0.4, 1.0]), np.eye(2) * 1e-5
-    cox = Cox(time, died, arm, entry=entry, ties=ties)
+    cox = PartialLikelihood(time, died, arm, entry=entry, ties=ties)
 
-    def local(at):
-        return cox.local(x[None], weight[None], at[None])
+    def quadratic(at):
+        return cox.quadratic(x[None], weight[None], at[None])
 
     def height(at):
         return written_out(at @ x, entry, time, died, arm, weight, ties)
 
-    assert_allclose(local(value).log_likelihood[0], height(value), rtol=1e-11)
-    assert_allclose(local(value).gradient[0], [(height(value + h) - height(value - h)) / 2e-5 for h in steps], 1e-6)
-    slopes = [(local(value - h).gradient[0] - local(value + h).gradient[0]) / 2e-5 for h in steps]
-    assert_allclose(local(value).information[0], slopes, rtol=1e-5)
+    assert_allclose(quadratic(value).log_likelihood[0], height(value), rtol=1e-11)
+    assert_allclose(quadratic(value).gradient[0], [(height(value + h) - height(value - h)) / 2e-5 for h in steps], 1e-6)
+    slopes = [(quadratic(value - h).gradient[0] - quadratic(value + h).gradient[0]) / 2e-5 for h in steps]
+    assert_allclose(quadratic(value).information[0], slopes, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("ties", "options"), [("efron", {}), ("breslow", {"weights": "weight", "strata": "site"})])
@@ -73,7 +74,7 @@ def test_the_sandwich_is_near_the_jackknife(ties, options):
     assert_allclose(fit(frame, (VALIDATION, "z"), ties, **options)["std_error"], deleted["std_error"], rtol=0.04)
 
 
-def test_splitting_follow_up_into_rows_changes_nothing():
+def test_splitting_follow_up_into_rows_changes_nothing(monkeypatch):
     people = LATE.with_row_index("person")
     cut = (pl.col("entry") < 1) & (pl.col("time") > 1)
     rows = pl.concat(
@@ -82,6 +83,9 @@ def test_splitting_follow_up_into_rows_changes_nothing():
             people.with_columns(entry=pl.when(cut).then(1.0).otherwise("entry")),
         ]
     )
+    # Summed scores allow for the leverage of each row, and so differ a little. Deleting people does not.
+    same(fit(rows, cluster="person"), fit(people, cluster="person"), 0.02)
+    monkeypatch.setattr(driver, "ALWAYS_DELETED", driver.MOST_DELETED)
     same(fit(rows, cluster="person"), fit(people, cluster="person"), 1e-7)
 
 

@@ -92,7 +92,7 @@ def test_a_code_of_any_size_is_named_with_a_remedy_that_works(code, dtype):
 
 
 def said(values):
-    return [str(each) for each in Extremes.of("a", np.array(values, dtype=float)).warnings("a")]
+    return [each.messages.item() for each in Extremes.of("a", np.array(values, dtype=float)).cautions("a")]
 
 
 def test_several_codes_and_a_single_one():

@@ -49,7 +49,7 @@ class Extrapolant:
 
 
 @dataclass(frozen=True)
-class Curve:
+class SimexCurve:
     extrapolant: Extrapolant
     estimates: Array
     """With trailing axes (lambdas, terms)."""

@@ -1,32 +1,43 @@
-"""Why some members of a batch can't be fitted."""
-
-from collections.abc import Callable
-from typing import TypeAlias
+"""Why some members of a batch can't be fitted, and what to warn of in the others."""
 
 import numpy as np
 
+from polars_mecor.cautions import Caution, Words
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError, MecorWarning
 
-Reason: TypeAlias = str | Callable[[int, int], str]
-"""A message, or a function of the scenario and the batch member that writes one."""
-
 
 class Problems:
-    """A lone fit stops at its first problem. A group, a scenario or a bootstrap draw is marked, and the rest go on."""
+    """Collects the failures and cautions of one batch.
 
-    def __init__(self, n_scenarios: int, batch: int, *, grouped: bool = True, gridded: bool = True) -> None:
+    A lone fit stops at its first failure, with an error. A group, a scenario or a bootstrap draw is only marked as
+    failed, and its arithmetic runs on in NaN beside the others.
+    """
+
+    def __init__(
+        self, n_scenarios: int, batch: int, *, grouped: bool = True, gridded: bool = True, warns: bool = True
+    ) -> None:
+        """A batch of resamples is made without `warns`, and then keeps no cautions."""
+        self._warns = warns
         self.failed = np.zeros((n_scenarios, batch), bool)
         self.unbounded: Array = np.zeros((1, 1), bool)
-        """Broadcasts to (batch, terms): the coefficients that are infinite or undefined, in fits whose others stand."""
+        """Marks, by (batch, terms), the coefficients that are infinite or undefined in fits whose others stand."""
         self.absorbed: Array = np.zeros((1, 1), bool)
-        """Those of them that are undefined because strata absorb them."""
-        self.notes: list[tuple[Array, str, type[MecorWarning]]] = []
+        """Marks those of the unbounded coefficients that are undefined because strata absorb them."""
         self._grouped, self._gridded = grouped, gridded
-        self._reasons: list[tuple[Array, Reason]] = []
+        self._reasons: list[tuple[Array, Words]] = []
+        self._cautions: dict[str, Caution] = {}
 
-    def flag(self, bad: Array, reason: Reason) -> None:
-        """Record a problem with some batch members or, if `bad` has two axes, with some of their scenarios."""
+    @property
+    def lost(self) -> Array:
+        """Mark the batch members that have failed in every scenario."""
+        return np.asarray(self.failed.all(axis=0))
+
+    def flag(self, bad: Array, reason: Words) -> None:
+        """Record that some batch members have failed or, if `bad` has two axes, that some of their scenarios have.
+
+        Each fit keeps the first reason that it is given.
+        """
         if not bad.any():
             return
         new = bad & ~self.failed
@@ -38,23 +49,36 @@ class Problems:
             raise MecorError(self.reason(int(new[:, 0].argmax()), 0))
 
     def absorb(self, terms: Array) -> None:
-        self.absorbed, self.unbounded = self.absorbed | terms, self.unbounded | terms
-
-    def note(self, concerned: Array, message: str, category: type[MecorWarning]) -> None:
-        """Record a warning that stops nothing. The message has `{groups}` for the names of the members concerned."""
-        if concerned.any() and all(message != known for _, known, _ in self.notes):
-            self.notes.append((concerned, message, category))
+        """Record that the strata absorb some terms, marked by (batch, terms)."""
+        self.absorbed = self.absorbed | terms
+        self.unbounded = self.unbounded | terms
 
     def reason(self, scenario: int, member: int) -> str:
+        """Say why one fit failed."""
         reason = next(reason for bad, reason in self._reasons if bad[scenario, member])
         return reason if isinstance(reason, str) else reason(scenario, member)
 
-    def examples(self, most: int = 200) -> dict[tuple[int, int], str]:
-        """Reasons by scenario and batch member, for the first few fits that each problem stopped."""
+    def reasons(self, most: int | None) -> dict[tuple[int, int], str]:
+        """Say, by (scenario, member), why fits failed: all of them, or at `most` so many for each cause."""
         places = [place for bad, _ in self._reasons for place in np.argwhere(bad)[:most].tolist()]
         return {(scenario, member): self.reason(scenario, member) for scenario, member in sorted(places)}
 
-    @property
-    def lost(self) -> Array:
-        """The batch members that have no scenario left."""
-        return np.asarray(self.failed.all(axis=0))
+    def warn(
+        self, category: type[MecorWarning], concerned: Array | np.bool_, words: Words, *, topic: str | None = None
+    ) -> None:
+        """Record a caution, which stops nothing. The arguments are those of `Caution.of`.
+
+        Only the first caution on a topic counts for each fit.
+        """
+        if not (self._warns and concerned.any()):
+            return
+        # An external sample that serves every group gives one mark for them all.
+        failed = self.failed if concerned.ndim == 2 else self.lost
+        new = Caution.of(category, words, concerned & ~failed, topic=topic)
+        if known := self._cautions.get(new.topic):
+            new = Caution(category, np.where(known.concerned, known.messages, new.messages), new.topic)
+        self._cautions[new.topic] = new
+
+    def cautions(self) -> list[Caution]:
+        """Give what there is to warn of in the fits that have not failed."""
+        return [caution.unless(self.failed) for caution in self._cautions.values()]

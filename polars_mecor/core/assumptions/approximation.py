@@ -7,19 +7,23 @@ model. A Poisson model's slopes have no such bias.
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal, dot
-from polars_mecor.core.assumptions.check import Check, Subject, dropping, of_coefficients, variances
+from polars_mecor.core.algebra.linalg import diagonal, dot, stack
+from polars_mecor.core.assumptions.check import MATERIAL, Check, Subject, dropping, of_coefficients, variances
+from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.calibration import measure, regression
 from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.quantities import Values
+from polars_mecor.errors import AssumptionWarning, roughly
 
+FOR_LARGE_EFFECTS = {"debias": "debias", "mle": "mle", "simex": "simex(extrapolant='rational')"}
 LEAST_SENSITIVITY = 0.15
 """Where the first term of a curve's bias vanishes, as with an even split of a binary outcome, the next ones don't."""
 
@@ -42,9 +46,8 @@ def _event_share(subject: Subject) -> Array:
 
 def _shift(subject: Subject, study: ErrorProne, bend: Array, r_squared: Array) -> Array:
     """`bend` is the coefficient of the squared substitute, times that square's variance over the substitute's."""
-    p, outcome = _event_share(subject), subject.family.outcome
-    sensitivity = (1 + r_squared) / 2 * (1 - 2 * p if outcome == "binary" else 1) - (p if outcome == "event" else 0)
-    slope = dot(subject.coefficients, mean_slope(subject.inputs, study, subject.inputs.model.outcome))
+    sensitivity = subject.family.curve_sensitivity(r_squared, _event_share(subject))
+    slope = dot(subject.coefficients, mean_slope(subject.inputs, study, subject.inputs.model.n_terms))
     shift = abs(slope * bend / r_squared) * np.maximum(abs(sensitivity), LEAST_SENSITIVITY)
     return np.nan_to_num(shift).max(axis=0)[:, None]
 
@@ -75,7 +78,7 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
     inputs, layout = subject.inputs.without_problems(), subject.inputs.totals.layout
     key = None if None in layout.views else study.subset
     square, substitute = layout.square(study.entry, key), layout.centred(inputs.terms[[study.entry]], key)
-    absent = inputs.absent[0] | np.isin(np.arange(inputs.model.outcome), list(study.interactions))
+    absent = inputs.absent[0] | np.isin(np.arange(inputs.model.n_terms), list(study.interactions))
     fit = Regression(inputs.totals, square, layout.centred(inputs.terms, key), absent=absent)
     mean = Average(inputs.totals, substitute, inputs.terms[:1])
 
@@ -95,17 +98,38 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
     )
 
 
-def bias(subject: Subject, coefficients: Array) -> Array:
-    """The share by which a large effect makes the coefficients too small: shape (scenario, batch)."""
-    inputs, outcome = subject.inputs, subject.family.outcome
-    if outcome not in ("binary", "event"):
-        return np.full(coefficients.shape[:-1], np.nan)
-    spread = sum(
-        coefficients[..., a] ** 2 * np.maximum(_unexplained(subject, study), 0)
-        for a, study in enumerate(inputs.model.studies)
-    )
-    p = _event_share(subject)
-    return spread * p * (1 - p if outcome == "binary" else 0.7 * (1 + spread))
+def large_effect(subject: Subject, estimate: Estimate) -> Array:
+    """Give, by (scenario, group), the share by which a large effect makes the coefficients too small.
+
+    Warn if that is material even two standard errors nearer zero.
+    """
+    inputs, model = subject.inputs, subject.inputs.model
+    if subject.family.linear or model.error_in_outcome or "small effect" not in subject.method.assumes:
+        return np.full(subject.coefficients.shape[:2], np.nan)
+    slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
+    size = abs(dot(np.nan_to_num(subject.coefficients)[..., None, :], slopes))
+    variance = 0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
+    bias, least = _shrinkage(subject, np.stack([size, np.maximum(size - 2 * np.sqrt(variance), 0)]))
+
+    def words(*place: int) -> str:
+        remedies = [call for verb, call in FOR_LARGE_EFFECTS.items() if verb in verbs()]
+        remedy = f"Use {' or '.join(remedies)}." if remedies else "No other method takes this model, so report that."
+        return (
+            f"The effect is too large for regression calibration in a {subject.family.title} model{{groups}}, which is "
+            f"an approximation: it shrinks the coefficients, here by {roughly(bias[place])}, and the interval doesn't "
+            f"allow for that. {remedy}"
+        )
+
+    verbs = cache(subject.job.verbs)
+    inputs.problems.warn(AssumptionWarning, least > MATERIAL, words, topic="large effect")
+    return bias
+
+
+def _shrinkage(subject: Subject, slopes: Array) -> Array:
+    """Give the share that the coefficients lose, if the error-prone variables have these slopes along a last axis."""
+    variances = [np.maximum(_unexplained(subject, study), 0) for study in subject.inputs.model.studies]
+    unexplained = np.sum([slopes[..., a] ** 2 * variance for a, variance in enumerate(variances)], axis=0)
+    return subject.family.large_effect_bias(unexplained, _event_share(subject))
 
 
 def _unexplained(subject: Subject, study: ErrorProne) -> Array:
@@ -114,7 +138,7 @@ def _unexplained(subject: Subject, study: ErrorProne) -> Array:
     if measures is None or study.kind == "Replicates":
         layout = inputs.totals.layout
         terms = layout.centred(inputs.terms, None if None in layout.views else study.subset)
-        itself = np.isin(np.arange(inputs.model.outcome), [study.entry, *study.interactions])
+        itself = np.isin(np.arange(inputs.model.n_terms), [study.entry, *study.interactions])
         fit = Regression(inputs.totals, terms[study.entry], terms, absent=inputs.absent[0] | itself)
         attenuation = subject.attenuation(study)
         error = (1 - attenuation) * (

@@ -9,11 +9,12 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
-from polars_mecor.core.estimators.method import Method
+from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.stages.components import Loadings, Regression, mapped
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, evaluate
 
 Kind: TypeAlias = Literal[
@@ -66,10 +67,14 @@ class Subject:
 
     inputs: Inputs
     method: Method
-    family: Family
+    job: Job
     correction: Correction
     coefficients: Array
     """Shape (scenario, batch, terms), with NaN where the fit failed."""
+
+    @property
+    def family(self) -> Family:
+        return self.inputs.family
 
     @cached_property
     def outcome(self) -> Array:
@@ -81,15 +86,6 @@ class Subject:
         at_risk = model.identity[model.time] - (0 if model.start is None else model.identity[model.start])
         rate = np.where(total @ at_risk > 0, total @ outcome / (total @ at_risk), 0)
         return outcome - rate[:, None] * at_risk
-
-    @cached_property
-    def error_free(self) -> list[int]:
-        """The intercept, and the terms that hold no error."""
-        model = self.inputs.model
-        prone = {*model.prone, *model.interactions}
-        return [
-            j for j in range(model.outcome) if j not in prone and j not in (model.truth.entries if model.truth else ())
-        ]
 
     def large_strata(self, study: ErrorProne) -> Array:
         """Marks the groups with no strata, or whose strata's means in a study's subset are as good as known."""

@@ -1,18 +1,16 @@
 """Find covariates whose errors' covariance can't be estimated, and is taken as 0 where that matters."""
 
-from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.assumptions.check import MATERIAL, Subject
-from polars_mecor.core.model import ErrorProne
+from polars_mecor.errors import AssumptionWarning
 
 PLAIN_T = 2.6
 
 
-def unpaired(subject: Subject) -> Iterator[tuple[ErrorProne, ErrorProne, Array]]:
+def warn_of_unpaired(subject: Subject) -> None:
     """Errors that are correlated correlate their substitutes, so substitutes that aren't are let be."""
     inputs, model = subject.inputs, subject.inputs.model
     if "exchangeable" not in subject.method.assumes:
@@ -23,5 +21,11 @@ def unpaired(subject: Subject) -> Iterator[tuple[ErrorProne, ErrorProne, Array]]
         shared = model.shared_occasions.get((a.entry, b.entry))
         unseen = inputs.totals.pooled(inputs.totals.patterns(shared[0], 2) if shared else []).rows == 0
         fit = subject.on_terms(inputs.terms[a.entry], a, [a.entry])
-        f = fit.f_statistic(np.eye(model.outcome)[b.entry])
-        yield a, b, unseen & (f > PLAIN_T**2) & (f / (f + fit.df) > MATERIAL**2)
+        f = fit.f_statistic(np.eye(model.n_terms)[b.entry])
+        inputs.problems.warn(
+            AssumptionWarning,
+            unseen & (f > PLAIN_T**2) & (f / (f + fit.df) > MATERIAL**2),
+            f"No row has both {a.name!r} and {b.name!r} on two occasions{{groups}}, so their errors' covariance can't "
+            "be estimated, and was taken as 0. The two are correlated, and if their errors are too, both coefficients "
+            "are biased. With Replicates of both, regcal(method='standard') needs no such covariance.",
+        )

@@ -62,7 +62,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
     slots = [study.measures.slot for study in studies if study.measures]
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
         return
-    variables, squares = list(_only(subject, subject.error_free)), []
+    variables, squares = list(_only(subject, subject.inputs.model.error_free)), []
     for study in studies:
         assert study.measures is not None
         variables[study.entry] = true = model.identity[study.measures.first]
@@ -84,7 +84,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
 
     def shift(place: int) -> Array:
         """The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth."""
-        true = [j for j in range(model.outcome) if j not in subject.error_free]
+        true = [j for j in range(model.n_terms) if j not in subject.inputs.model.error_free]
         naive, inverse, sse = dropping(fit, [*true, *range(len(variables), fit.value.shape[1])])
         shifts = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
         return shifts[:, [place]]
@@ -119,8 +119,8 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     assert measures is not None
     if not inputs.totals.patterns(measures.slot, 2):
         return
-    tested, identity = list(range(1, model.outcome)) if model.error_in_outcome else [study.entry], model.identity
-    others = [0] if model.error_in_outcome else subject.error_free
+    tested, identity = list(range(1, model.n_terms)) if model.error_in_outcome else [study.entry], model.identity
+    others = [0] if model.error_in_outcome else subject.inputs.model.error_free
     terms, first = _only(subject, [*others, *tested]), np.vstack([_only(subject, others), identity[measures.first]])
     regress, mean = partial(_in_subset, subject, study, least=2), partial(measures.mean, identity)
     outcome, true = regress(subject.outcome, terms), regress(mean, terms)

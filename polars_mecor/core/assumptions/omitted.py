@@ -34,7 +34,7 @@ def checks(subject: Subject) -> Iterator[Check]:
 def _entry(subject: Subject, study: ErrorProne, entry: int) -> Check:
     """If the entry explains a share ρ² of the substitute's variance, λ is too large by ρ² (1 − λ) / (1 − ρ²)."""
     inputs = subject.inputs
-    places = [*subject.error_free, *range(inputs.model.outcome, len(inputs.predictors()))]
+    places = [*subject.inputs.model.error_free, *range(inputs.model.n_terms, len(inputs.predictors()))]
     design = subject.centred(np.vstack([inputs.predictors()[places], inputs.model.identity[entry]]), study)
     absent = join([inputs.absent_predictors()[:, places], np.zeros(1, bool)])
     fit = Regression(inputs.totals, subject.centred(inputs.terms[study.entry], study), design, absent=absent)

@@ -3,14 +3,28 @@
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.assumptions.check import Subject
 from polars_mecor.core.model import Model
 from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.errors import AssumptionWarning
 
 MOST_ROWS = 20_000
 MANY = 0.1
 
 
-def split(model: Model, rows: HeldSample) -> Array:
+def warn_of_split_people(subject: Subject) -> None:
+    """Warn if a person seems to have several rows, and there are no clusters to say so."""
+    inputs = subject.inputs
+    if inputs.fitter.rows is not None and subject.job.samples[0].cluster_group is None:
+        inputs.problems.warn(
+            AssumptionWarning,
+            _split(inputs.model, inputs.fitter.rows),
+            "Many rows start where another with the same substitute stops{groups}, so a person seems to have several "
+            "rows. They share one measurement, and the standard errors are too small unless cluster= names the person.",
+        )
+
+
+def _split(model: Model, rows: HeldSample) -> Array:
     """Marks the groups in which many rows start where another, with the same substitute, stops."""
     if model.start is None or model.time is None or not len(rows) or model.error_in_outcome:
         return np.zeros(rows.n_groups, bool)

@@ -27,7 +27,7 @@ def checks(subject: Subject) -> Iterator[Check]:
             continue
         gaps = Gaps(subject, study)
         yield gaps.differential()
-        if len(subject.error_free) > 1:
+        if len(subject.inputs.model.error_free) > 1:
             yield gaps.trend()
         if "exchangeable" in subject.method.assumes:
             yield gaps.drift()
@@ -50,7 +50,7 @@ class Gaps:
 
     def _regress(self, patterns: Sequence[Pattern] | None, *, on_outcome: bool = False) -> Regression:
         """In some patterns, the gap on the error-free terms and the first reading. In all, that reading on them."""
-        free = self._subject.error_free
+        free = self._inputs.model.error_free
 
         def design(pattern: Pattern) -> Array:
             others = [*[self._subject.outcome] * on_outcome, *([] if patterns is None else [self._reading(pattern)])]
@@ -86,7 +86,7 @@ class Gaps:
 
     def trend(self) -> Check:
         """A gap that depends on a term passes for a difference in the true values, and moves its coefficient."""
-        subject, free = self._subject, self._subject.error_free[1:]
+        subject, free = self._subject, self._inputs.model.error_free[1:]
         outcome = subject.naive.sse if subject.family.linear else self._first.weight
         smallest = SMALLEST_EFFECT * np.sqrt(outcome[:, None] * diagonal(self._first.inverse)[:, 1:])
         size = np.maximum(abs(subject.coefficients[..., free]), smallest) / abs(
@@ -111,7 +111,7 @@ class Gaps:
     def drift(self) -> Check:
         """A drift δ adds δ² / k to the variance within people, which is taken from that of the true values."""
         inputs, gap, first = self._inputs, self._gap, self._first
-        free = inputs.terms[self._subject.error_free]
+        free = inputs.terms[self._inputs.model.error_free]
         means = Average(inputs.totals, lambda pattern: np.vstack([free, self._reading(pattern)]), inputs.terms[:1])
 
         def quantity(at: Values) -> Array:

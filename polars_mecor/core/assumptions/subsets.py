@@ -44,7 +44,7 @@ def checks(subject: Subject) -> Iterator[Check]:
             yield check if subject.method.true_values else replace(check, shift=partial(_shift, subject, study, check))
         if study.entry not in (model.outcome, model.time):
             first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
-            prone = [j for j in range(model.outcome) if j not in subject.error_free]
+            prone = [j for j in range(model.n_terms) if j not in subject.inputs.model.error_free]
             yield _compare(subject, study, "substitute", subject.on_terms(first, study, prone))
 
 
@@ -105,7 +105,7 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     spreads = [each[:, 1:2] - each[:, :1] ** 2 for each in (subset, others)]
     share = 1 / sizes[0] + 1 / sizes[1]
     variance = np.hstack([np.maximum(share, spreads[0] / sizes[0] + spreads[1] / sizes[1]), 2 * share])
-    if kind == "outcome" and subject.family.outcome == "binary":
+    if kind == "outcome" and subject.family.binary and not subject.family.survival:
         variance[:, 1] = np.nan  # Its mean decides its variance.
 
     def shift() -> Array:

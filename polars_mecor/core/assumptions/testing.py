@@ -5,7 +5,7 @@ Robust variances allow for clusters, weights and heavy tails. They need the rows
 to confirm a warning, and beyond the memory budget only beside a pass that is made anyway.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,14 +13,13 @@ import numpy as np
 from scipy.special import stdtr
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal, dot, join, stack
+from polars_mecor.core.algebra.linalg import diagonal, join
 from polars_mecor.core.assumptions import approximation, covariance, differential, omitted, people, replicates, subsets
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject
-from polars_mecor.core.families.held import HeldFitter
+from polars_mecor.core.inference.clusters.design import Clusters
+from polars_mecor.core.inference.clusters.sums import RowValues, add_by_cluster
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.inference.influence import Clusters
 from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.core.scan.sample import Sample, note_all
 from polars_mecor.core.scan.tiles import Tile
@@ -51,12 +50,6 @@ class Findings:
     tests: Sequence[Finding]
     bias: Array
     """From a large effect, as a share of the coefficients: shape (scenario, group)."""
-    too_large: Array
-    """Marks the groups in which that is material even at the intervals' limits nearest zero."""
-    unpaired: Sequence[tuple[ErrorProne, ErrorProne, Array]]
-    """Covariates whose errors' covariance was taken as 0, and the groups in which that matters."""
-    split: Array
-    """Marks the groups in which a person seems to have several rows, and no cluster."""
 
     def contradicted(self, finding: Finding) -> Array:
         """Marks the groups to warn of."""
@@ -66,24 +59,26 @@ class Findings:
 class Tests:
     """Start them before the intervals are found, and ask for the `findings` after."""
 
-    def __init__(self, subject: Subject, fitted: Fitted, *, shown: bool) -> None:
+    def __init__(self, subject: Subject, fitted: Fitted) -> None:
         self._subject, self._samples = subject, fitted.samples
         rooms = differential, replicates, subsets, omitted, approximation
         self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
         self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
-        self._wanted = {j for j, check in enumerate(self._checks) if shown or self._suspect(check)}
+        self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
         self._sums: dict[int, dict[int, Array]] = {}
         for number, sample in enumerate(fitted.samples):
             wanted = {
-                j: _jacobians(check, sample)
+                j: partial(_influence, _jacobians(check, sample))
                 for j, check in enumerate(self._checks)
                 if check.sample == number and j in self._wanted
             }
             if not wanted:
                 continue
-            clusters = None if sample.cluster_group is None else len(sample.cluster_group)
-            note = partial(_note, wanted, sample.totals.batch, clusters)
-            if sample.source.fixed or (not number and isinstance(fitted.inputs.fitter, HeldFitter)):
+            if sample.cluster_group is None:
+                note = partial(_add_powers, wanted, sample.totals.batch)
+            else:
+                note = partial(add_by_cluster, wanted, len(sample.cluster_group))
+            if sample.source.held or (not number and fitted.inputs.fitter.rows is not None):
                 self._sums[number] = fitted.scan(number, partial(note_all, note))
             else:
                 self._sums[number] = sample.beside_next_scan(note)
@@ -126,25 +121,11 @@ class Tests:
         )
 
     def findings(self, estimate: Estimate) -> Findings:
-        subject, model = self._subject, self._subject.inputs.model
-        fitter, unclustered = subject.inputs.fitter, self._samples[0].cluster_group is None
-        bias = too_large = np.full(subject.coefficients.shape[:2], np.nan)
-        if not subject.family.linear and not model.error_in_outcome and "small effect" in subject.method.assumes:
-            slopes = stack([mean_slope(subject.inputs, study, model.outcome) for study in model.studies])
-            value = abs(dot(np.nan_to_num(subject.coefficients)[..., None, :], slopes))
-            spread = (
-                0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
-            )
-            bias, too_large = approximation.bias(subject, np.stack([value, np.maximum(value - 2 * np.sqrt(spread), 0)]))
-        return Findings(
-            tests=[self._finding(j) for j in range(len(self._checks))],
-            bias=bias,
-            too_large=(too_large > MATERIAL).sum(axis=0) > 0,
-            unpaired=list(covariance.unpaired(subject)),
-            split=people.split(model, fitter.rows)
-            if unclustered and isinstance(fitter, HeldFitter)
-            else np.zeros(1, bool),
-        )
+        """Finish the tests, and make the checks that need no test. `estimate` holds the coefficients."""
+        people.warn_of_split_people(self._subject)
+        covariance.warn_of_unpaired(self._subject)
+        tests = [self._finding(j) for j in range(len(self._checks))]
+        return Findings(tests=tests, bias=approximation.large_effect(self._subject, estimate))
 
 
 def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
@@ -173,29 +154,21 @@ def _jacobians(check: Check, sample: Sample) -> dict[Component, Array]:
     return {each: slope if each.root is None else slope @ each.root.mT for each, slope in slopes.items()}
 
 
-def _note(
-    wanted: dict[int, dict[Component, Array]], groups: int, clusters: int | None, tile: Tile, sums: dict[int, Array]
-) -> None:
-    """Add up each check's influences by cluster, or else their squares and fourth powers by group."""
-    for j, jacobians in wanted.items():
-        parts = [
-            tile.own(slope) @ each.scores(tile) for each, slope in jacobians.items() if tile.pattern in each.patterns
-        ]
-        if not parts:
-            continue
-        influence = sum(parts[1:], parts[0])
-        if clusters is None or tile.cluster is None:
+def _influence(jacobians: Mapping[Component, Array], tile: Tile) -> Array | None:
+    """Give each row's influence on a check's figures, or None if no component is fitted on these rows."""
+    parts = [tile.own(slope) @ each.scores(tile) for each, slope in jacobians.items() if tile.pattern in each.patterns]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def _add_powers(influences: Mapping[int, RowValues], n_groups: int, tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up, by group, the squares and then the fourth powers of the rows' influences on each check."""
+    for number, function in influences.items():
+        if (influence := function(tile)) is not None:
             squares = influence**2
-            places, values = tile.group, np.hstack([squares.sum(axis=2), np.vecdot(squares, squares)]).T
-        else:
-            places, values = (
-                tile.pick(tile.cluster).ravel(),
-                influence.transpose(1, 0, 2).reshape(influence.shape[1], -1),
-            )
-        if j not in sums:
-            sums[j] = np.zeros((len(values), clusters or groups))
-        for total, each in zip(sums[j], values, strict=True):
-            np.add.at(total, places, each)
+            powers = np.hstack([squares.sum(axis=2), np.vecdot(squares, squares)])
+            if number not in sums:
+                sums[number] = np.zeros((powers.shape[1], n_groups))
+            np.add.at(sums[number].T, tile.group, powers)
 
 
 def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:

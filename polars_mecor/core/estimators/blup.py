@@ -19,7 +19,8 @@ from polars_mecor.core.measurement.refit import refit
 from polars_mecor.core.measurement.replicates import Replicated, implied_calibrations
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.components import Average, Regression
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 from polars_mecor.errors import listed
 

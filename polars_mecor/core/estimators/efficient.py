@@ -13,12 +13,13 @@ import numpy as np
 
 from polars_mecor.core.algebra.linalg import apply, invert
 from polars_mecor.core.estimators.method import Job, Method, linear
-from polars_mecor.core.estimators.mle import Likelihood
+from polars_mecor.core.estimators.mle import TwoModels
 from polars_mecor.core.estimators.moments import ErrorModel
 from polars_mecor.core.estimators.standard import deattenuated
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.measurement.calibration import calibrate
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
 
 
@@ -42,9 +43,8 @@ def of_covariate(inputs: Inputs, job: Job) -> Correction:
         return replace(calibrations.correction(pooled, naive), jackknifed=inputs.subset(study, 1))
 
     if study.kind == "Calibration" and job.options.internal == "mle":
-        likelihood = Likelihood(inputs, study)
-        return replace(corrected(likelihood.coefficients), boundary=likelihood.boundary)
-    design = np.where(np.arange(model.outcome)[:, None] == study.entry, identity[measures.first], inputs.terms)
+        return corrected(TwoModels(inputs, study).coefficients)
+    design = np.where(np.arange(model.n_terms)[:, None] == study.entry, identity[measures.first], inputs.terms)
     direct = inputs.regress(identity[model.outcome], design, model.corrected_terms, subset=(study, 1))
     if study.kind == "Validation":
         return corrected(lambda at: at[direct])

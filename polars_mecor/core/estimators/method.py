@@ -1,6 +1,6 @@
 """What a method declares, and what it is told beyond its inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -8,7 +8,8 @@ from polars_mecor.core.families.family import Family
 from polars_mecor.core.inference.bootstrap import bootstrap
 from polars_mecor.core.inference.kinds import Bootstrap
 from polars_mecor.core.scan.sample import Sample
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.options import Inference, Options
 
 Feature: TypeAlias = Literal["several", "both sides", "differential", "selection", "interaction", "auxiliary"]
@@ -32,10 +33,22 @@ class Request:
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
+    """A call, as the core sees it."""
+
     options: Options
     family: Family
     samples: Sequence[Sample]
     """The rows behind the fit itself. The inputs of a resample have other totals."""
+    grouped: bool
+    """Whether it has `by=`, so that a group that fails stops nothing."""
+    gridded: bool
+    """Whether it has a grid of assumptions, so that a point that fails stops nothing."""
+    by_design: bool
+    """Whether the caller gave weights or clusters, which the naive fit must allow for too."""
+    detailed: bool
+    """Whether a `Fit` is wanted, and not only the coefficients."""
+    verbs: Callable[[], Collection[str]]
+    """Gives the verbs that could fit the same model, so that a message advises no other."""
 
 
 def any_family(family: Family) -> bool:

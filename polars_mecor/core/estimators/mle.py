@@ -6,8 +6,6 @@ random-intercepts model for the replicates, with fixed effects κ_Y Y + κ'Z and
     Var(X | Z) = σ² + κ_Y² s²,    E[X | Z] = ρ'Z with ρ = κ + κ_Y δ,    β_X = κ_Y s² / Var(X | Z),    β_Z = δ − β_X ρ.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
@@ -15,16 +13,18 @@ from polars_mecor.core.estimators.method import Job, Method, linear
 from polars_mecor.core.measurement.mixed import RandomIntercepts
 from polars_mecor.core.measurement.replicates import implied_calibrations
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values
+from polars_mecor.errors import FragileEstimateWarning
 
 
-class Likelihood:
+class TwoModels:
     """The two models, fitted on the rows that have a replicate."""
 
     def __init__(self, inputs: Inputs, study: ErrorProne) -> None:
         model = inputs.model
-        self._own = np.eye(model.outcome)[study.entry]
+        self._own = np.eye(model.n_terms)[study.entry]
         outcome, subset = model.identity[model.outcome], None if study.kind == "Replicates" else (study, 1)
         self.outcome = inputs.regress(outcome, inputs.terms, model.terms, subset=subset, absent=inputs.not_covariates)
         df = self.outcome.df[:, None]
@@ -32,11 +32,17 @@ class Likelihood:
         self._outcome_variance.covariance = (2 * self._outcome_variance.value**2 / df)[:, None]
         names = [model.outcome_name if j == study.entry else name for j, name in enumerate(model.terms)]
         self._replicates = RandomIntercepts(inputs, study, np.where(self._own[:, None], outcome, inputs.terms), names)
-        self.boundary = self._replicates.value[:, 0] == 0
+        inputs.problems.warn(
+            FragileEstimateWarning,
+            self._replicates.value[:, 0] == 0,
+            f"The between-person variance of {study.name!r}, given the outcome and the other terms, is estimated at "
+            "zero{groups}. The estimate is on the boundary, so neither it nor its interval is reliable. Check that the "
+            "replicates measure the same thing, or collect more.",
+        )
 
     def _true_value(self, at: Values) -> tuple[Array, Array, Array]:
         """Given Z, its mean, its variance and its covariance with the outcome."""
-        fixed = at[self._replicates.fixed]
+        fixed = at[self._replicates.fixed_effects]
         on_outcome = fixed @ self._own[:, None]
         covariance = on_outcome * at[self._outcome_variance]
         mean = fixed * (1 - self._own) + on_outcome * at[self.outcome]
@@ -54,9 +60,8 @@ class Likelihood:
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
     inputs.check_model()
-    fit = Likelihood(inputs, inputs.model.studies[0])
-    correction = implied_calibrations(inputs, fit.calibration).correction(fit.coefficients, fit.outcome)
-    return replace(correction, boundary=fit.boundary)
+    fit = TwoModels(inputs, inputs.model.studies[0])
+    return implied_calibrations(inputs, fit.calibration).correction(fit.coefficients, fit.outcome)
 
 
 METHODS = [

@@ -14,7 +14,8 @@ from polars_mecor.core.estimators.method import Job, Method, linear
 from polars_mecor.core.estimators.standard import deattenuated
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Regression
-from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.stages.correction import Correction, Strength
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 
 INTERCEPT = np.array([1.0, 0.0])

@@ -7,44 +7,50 @@ In a linear model the extra error only adds λ Σ to the covariance of the terms
 for an error covariance of −λ Σ, and needs no simulation.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.extrapolation import Curve, Extrapolant
+from polars_mecor.core.algebra.extrapolation import Extrapolant, SimexCurve
 from polars_mecor.core.algebra.linalg import stack
 from polars_mecor.core.estimators.method import Job, Method, Request, linear, nonlinear
 from polars_mecor.core.estimators.simex_draws import simulated_curve
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.families.held import HeldFitter
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.measurement.random_error import RandomError
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
+from polars_mecor.options import Options
+
+Trace: TypeAlias = Callable[[Inputs, RandomError, Sequence[float], Options], Quantity]
+"""Finds the estimates at each λ, from 0."""
 
 
-def estimate(inputs: Inputs, job: Job) -> Correction:
+def _exact_curve(inputs: Inputs, error: RandomError, lambdas: Sequence[float], options: Options) -> Quantity:
+    """Give a linear model's estimates at each λ, with trailing axes (lambdas, terms)."""
+    prone = inputs.model.prone
+    own = np.eye(inputs.model.n_terms)[prone]
+
+    def curve(at: Values) -> Array:
+        shrinkage = error.shrinkage(at)
+        return stack([deattenuated(at[inputs.naive], own + extra * shrinkage, prone) for extra in lambdas])
+
+    return curve
+
+
+def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
+    """Trace the estimates over the amounts of extra error, and extrapolate them to no error."""
     options = job.options
-    model, naive, origin = inputs.model, inputs.naive, inputs.totals.origin[:, : inputs.model.outcome]
+    model, naive, origin = inputs.model, inputs.naive, inputs.totals.origin[:, : inputs.model.n_terms]
     extrapolant = Extrapolant(options.extrapolant, (0.0, *sorted(options.lambdas)), model.prone[0])
     error = RandomError(inputs, model.studies)
     error.check()
-    curve: Quantity
-    if isinstance(inputs.fitter, HeldFitter):
-        curve = simulated_curve(
-            inputs, inputs.fitter, error, extrapolant.lambdas, options.n_sim, options.entropy, options.progress
-        )
-    else:
-        own = np.eye(model.outcome)[model.prone]
-
-        def curve(at: Values) -> Array:
-            shrinkage = error.shrinkage(at)
-            return stack(
-                [deattenuated(at[naive], own + extra * shrinkage, model.prone) for extra in extrapolant.lambdas]
-            )
-
+    curve = trace(inputs, error, extrapolant.lambdas, options)
     if extrapolant.kind == "rational":
         inputs.problems.flag(
             np.atleast_2d(extrapolant.has_pole(evaluate(curve))),
@@ -56,8 +62,8 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     points = [inputs.uncentred(partial(_point, curve, level)) for level in range(len(extrapolant.lambdas))]
     return replace(
         correction,
-        refittable=inputs.fitter is None,
-        curve=lambda: Curve(extrapolant, stack([evaluate(point) for point in points])),
+        refittable=inputs.fitter.needs_only_totals,
+        curve=lambda: SimexCurve(extrapolant, stack([evaluate(point) for point in points])),
     )
 
 
@@ -79,7 +85,7 @@ _CLOSED_FORM = Method(
     name="simex",
     verb="simex",
     title="Simulation extrapolation",
-    estimate=estimate,
+    estimate=partial(estimate, _exact_curve),
     covariates=("Replicates", "AssumedVariance"),
     families=linear,
     features=frozenset({"several"}),
@@ -87,4 +93,11 @@ _CLOSED_FORM = Method(
     assumes=frozenset({"nondifferential", "exchangeable"}),
     replicates="mean",
 )
-METHODS = [_CLOSED_FORM, replace(_CLOSED_FORM, families=nonlinear, inference=("sandwich",), simulates=True)]
+_SIMULATED = replace(
+    _CLOSED_FORM,
+    estimate=partial(estimate, simulated_curve),
+    families=nonlinear,
+    inference=("sandwich",),
+    simulates=True,
+)
+METHODS = [_CLOSED_FORM, _SIMULATED]

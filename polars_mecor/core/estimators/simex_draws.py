@@ -11,45 +11,40 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, invert, join, matrix_root
-from polars_mecor.core.families.dense import Likelihood
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.held import HeldFitter, Tabulated, unfitted
-from polars_mecor.core.families.newton import SEPARATED, UNBOUNDED, maximise, report
+from polars_mecor.core.families.likelihood import Likelihood
+from polars_mecor.core.fitting.failures import flag_failures
+from polars_mecor.core.fitting.held import Tabulated
 from polars_mecor.core.measurement.random_error import RandomError
+from polars_mecor.core.optimise.optimum import NO_MAXIMUM, PARTLY_INFINITE
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
+from polars_mecor.options import Options
 from polars_mecor.progress import bar
 
 CELLS = 200_000
 """The most cells in a batch of noisy designs, so that it stays in the processor's cache."""
 
 
-def simulated_curve(
-    inputs: Inputs,
-    fitter: HeldFitter,
-    error: RandomError,
-    lambdas: Sequence[float],
-    n_sim: int,
-    seed: int,
-    progress: bool | None,
-) -> Quantity:
+def simulated_curve(inputs: Inputs, error: RandomError, lambdas: Sequence[float], options: Options) -> Quantity:
     """The estimates at each λ, from 0, with trailing axes (lambdas, terms)."""
-    model, naive = inputs.model, inputs.naive
+    model, naive, held = inputs.model, inputs.naive, inputs.fitter.rows
+    assert held is not None
     shape = (model.n_scenarios, inputs.totals.batch)
-    p, k, levels = len(model.prone), model.outcome, len(lambdas) - 1
+    p, k, levels = len(model.prone), model.n_terms, len(lambdas) - 1
     covariance = np.broadcast_to(evaluate(error.covariance), (*shape, p, p))
     means = np.zeros((*shape, levels, k))
-    influence = np.zeros((shape[0], levels, k, len(fitter.rows)))
+    influence = np.zeros((shape[0], levels, k, len(held)))
     paths = np.zeros((*shape, levels, k, p, p))
-    pairs = -(-n_sim // 2)
-    with bar(progress, "SIMEX", "fits", int((~inputs.problems.failed).sum()) * levels * pairs * 2) as advance:
-        for group, span, rows, likelihood in fitter.groups(inputs):
+    pairs = -(-options.n_sim // 2)
+    with bar(options.progress, "SIMEX", "fits", int((~inputs.problems.failed).sum()) * levels * pairs * 2) as advance:
+        for group, rows, span in inputs.fitter.members(inputs):
+            likelihood = inputs.family.likelihood(model, rows)
             status, runaway = np.zeros(shape, int), np.zeros((shape[1], k), bool)
             for scenario in np.flatnonzero(~inputs.problems.failed[:, group]):
-                generator = np.random.default_rng([seed, 3, group])
+                generator = np.random.default_rng([options.entropy, 3, group])
                 for noise in _noise(rows, error, covariance[scenario, group], pairs, k, generator):
-                    refit = partial(_refit, inputs, fitter.family, likelihood, rows, group)
+                    refit = partial(_refit, inputs, likelihood, rows, group)
                     value = np.tile(naive.value[group], (len(noise), 1))
                     for level, extra in enumerate(lambdas[1:]):
                         value, by_row, slopes, fault = refit(np.sqrt(extra) * noise, value)
@@ -59,9 +54,9 @@ def simulated_curve(
                         if fault:
                             status[scenario, group], runaway[group] = fault
                         advance(len(noise))
-            report(inputs, status, runaway)
+            flag_failures(inputs, status, runaway)
     fits = [
-        Tabulated(mean.reshape(shape[1], -1), by_row.reshape(levels * k, -1), fitter.rows.patterns)
+        Tabulated(mean.reshape(shape[1], -1), by_row.reshape(levels * k, -1), held.patterns)
         for mean, by_row in zip(means, influence, strict=True)
     ]
     share = evaluate(error.mean_share)
@@ -94,24 +89,20 @@ def _noise(
 
 
 def _refit(
-    inputs: Inputs, family: Family, likelihood: Likelihood, rows: HeldSample, group: int, noise: Array, start: Array
+    inputs: Inputs, likelihood: Likelihood, rows: HeldSample, group: int, noise: Array, start: Array
 ) -> tuple[Array, Array, Array, tuple[int, Array] | None]:
     """Each draw's estimates; the rows' influence and ∂β/∂E for (I + E) × noise, summed over draws; and any fault."""
     prone, weight = inputs.model.prone, rows.weight[None]
-    x = np.tile(rows.z[: inputs.model.outcome], (len(noise), 1, 1))
+    x = np.tile(rows.z[: inputs.model.n_terms], (len(noise), 1, 1))
     x[:, prone] += noise
-    found = maximise(
-        partial(likelihood.local, x, weight),
-        start,
-        unfitted(inputs, family, slice(group, group + 1)) | inputs.naive.held[group],
-        np.zeros(1, bool),
-    )
+    absent = (inputs.unfitted[group] | inputs.naive.fixed[group])[None]
+    found = likelihood.maximise(x, weight, absent, skip=np.zeros(1, bool), origin=0.0, start=start)
     terms, weighted = likelihood.row_terms(x, weight, found.value), (noise * weight).mT
     direct = np.eye(x.shape[1])[:, prone, None] * (terms.residual[:, None] @ weighted)[:, None]
     equations = direct - (terms.sensitivity @ weighted)[:, :, None] * found.value[:, None, prone, None]
     slopes = np.einsum("dij,djab->iab", found.inverse, equations)
     # Only chance can separate a noisy design in a new direction, and a mean of such fits is no estimate.
-    found.status[found.status == UNBOUNDED] = SEPARATED
+    found.status[found.status == PARTLY_INFINITE] = NO_MAXIMUM
     worst = found.status.argmax()
     fault = (found.status[worst], found.runaway[worst]) if found.status.any() else None
     return found.value, terms.influence(weight, found.inverse).sum(axis=0), slopes, fault

@@ -17,7 +17,8 @@ from polars_mecor.core.estimators.method import Job, Method, Request
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
 from polars_mecor.core.model import Pattern
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values
 
 

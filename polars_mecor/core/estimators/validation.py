@@ -4,7 +4,6 @@ The outcome is fitted on the reference where it is observed, and on the calibrat
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +12,10 @@ from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
 from polars_mecor.core.model import Pattern
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values
+from polars_mecor.errors import FragileEstimateWarning
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
@@ -27,20 +28,26 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         calibrated = calibrations.loadings(at)
         return lambda pattern: np.where(np.take(pattern, slots)[:, None] > 0, references, calibrated)
 
-    differ = any(len({pattern[slot] for slot in slots}) > 1 for pattern in inputs.totals.sums)
-    caution = (
-        "The validation subsets differ. method='validation' then mixes true values of one covariate with calibrated "
-        "values of another, which is biased if the two are correlated. method='standard' has no such bias."
+    _warn_of_mixing(inputs, slots)
+    return refit(calibrations, guesses, slots)
+
+
+def _warn_of_mixing(inputs: Inputs, slots: tuple[int, ...]) -> None:
+    """Warn where true and calibrated values are mixed in a way that biases the fit."""
+    partly_validated = [pattern for pattern in inputs.totals.sums if len({pattern[slot] for slot in slots}) > 1]
+    inputs.problems.warn(
+        FragileEstimateWarning,
+        inputs.totals.pooled(partly_validated).rows > 0,
+        "The validation subsets differ{groups}. method='validation' then mixes true values of one covariate with "
+        "calibrated values of another, which is biased if the two are correlated. method='standard' has no such bias.",
     )
-    borrowed = (
-        "Few validated rows share a stratum{groups}. method='validation' then compares true values with calibrated "
-        "ones that miss their stratum's own mean, which is biased towards no effect. Use method='standard'."
-    )
-    cautions = [
-        (np.array([differ]), caution),
-        *((view.borrowed, borrowed) for view in inputs.totals.layout.views.values()),
-    ]
-    return replace(refit(calibrations, guesses, slots), cautions=cautions)
+    for view in inputs.totals.layout.views.values():
+        inputs.problems.warn(
+            FragileEstimateWarning,
+            view.borrowed,
+            "Few validated rows share a stratum{groups}. method='validation' then compares true values with calibrated "
+            "ones that miss their stratum's own mean, which is biased towards no effect. Use method='standard'.",
+        )
 
 
 METHODS = [

@@ -12,12 +12,13 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine
-from polars_mecor.core.families.dense import RowTerms, informative
 from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.newton import Local
+from polars_mecor.core.families.likelihood import Likelihood, RowTerms, informative
 from polars_mecor.core.families.risk_sets import RiskSets
 from polars_mecor.core.model import Model
+from polars_mecor.core.optimise.optimum import Quadratic
 from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.rules import zero_or_one
 
 UNEVEN = 1e-6
 """Risks that differ by more than this factor would lose digits when the rows yet to enter are subtracted."""
@@ -29,11 +30,11 @@ class _Hazard(NamedTuple):
     share: Array
     steps: Array
     means: Array
-    height: Array
+    log_likelihood: Array
     over_follow_up: Callable[[Array], Array]
 
 
-class Cox:
+class PartialLikelihood(Likelihood):
     """Rows must run by stratum, from the latest time back. An event may be a probability, and counts as so much."""
 
     def __init__(
@@ -43,7 +44,7 @@ class Cox:
         self._whole_strata = False
 
     @classmethod
-    def of(cls, model: Model, rows: HeldSample) -> "Cox":
+    def of(cls, model: Model, rows: HeldSample) -> "PartialLikelihood":
         baseline, entry = (None if j is None else rows.z[j] for j in (model.stratum, model.start))
         cox = cls(rows.z[model.time], rows.z[model.outcome], baseline, entry=entry, ties=model.ties)
         if baseline is not None and (changes := rows.cluster[1:] != rows.cluster[:-1]).any():
@@ -64,19 +65,18 @@ class Cox:
             share=share,
             steps=share / total,
             means=sets.over_risk_set(x * weighted[:, None], uneven=uneven) / total[:, None],
-            height=own * predictor.take(sets.events, axis=-1) - share * np.log(total),
+            log_likelihood=own * predictor.take(sets.events, axis=-1) - share * np.log(total),
             over_follow_up=partial(sets.over_follow_up, uneven=uneven),
         )
 
-    def start(self, weight: Array) -> Array:
-        return np.zeros(len(weight))
-
-    def local(self, x: Array, weight: Array, value: Array) -> Local:
-        risk, share, steps, means, height, over_follow_up = self._hazard(x, weight, value)
+    def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
+        risk, share, steps, means, log_likelihood, over_follow_up = self._hazard(x, weight, value)
         expected = weight * risk * over_follow_up(steps)
         raw = (x * expected[:, None]) @ x.mT
         information = informative(raw - (means * share[:, None]) @ means.mT, np.einsum("bii->bi", raw))
-        return Local(height.sum(axis=-1), apply(x, weight * self._event - expected), information, expected.sum(axis=-1))
+        return Quadratic(
+            log_likelihood.sum(axis=-1), apply(x, weight * self._event - expected), information, expected.sum(axis=-1)
+        )
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
         sets = self.sets
@@ -102,6 +102,29 @@ class Cox:
         return RowTerms(self._event - expected, score, sensitivity, expected, score_residual, self._whole_strata)
 
 
-FAMILY = Family(
-    name="cox", title="Cox", ratio="hazard", outcome="event", intercept=False, likelihood=Cox.of, strata=True
-)
+class Cox(Family):
+    name = "cox"
+    title = "Cox"
+    ratio = "hazard"
+    outcome_rule = zero_or_one(
+        "Survival's event must be 1, or 0 for censoring, or a Boolean. Recode it, as in pl.col(...) == 2."
+    )
+    binary = True
+    survival = True
+    intercept = False
+    takes_strata = True
+
+    def likelihood(self, model: Model, rows: HeldSample) -> Likelihood:
+        return PartialLikelihood.of(model, rows)
+
+    def count_events(self, total: Array, size: Array) -> dict[str, Array]:
+        return {"events": total}
+
+    def large_effect_bias(self, unexplained: Array, mean: Array) -> Array:
+        return 0.7 * mean * unexplained * (1 + unexplained)
+
+    def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
+        return (1 + r_squared) / 2 - mean
+
+
+FAMILY = Cox()

@@ -1,5 +1,46 @@
-"""The linear model, which is fitted from cross-products alone."""
+"""The linear model."""
 
-from polars_mecor.core.families.family import Family
+import numpy as np
 
-FAMILY = Family(name="gaussian", title="linear")
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, invert
+from polars_mecor.core.families.glm import Glm, GlmLikelihood
+from polars_mecor.core.families.likelihood import Likelihood
+from polars_mecor.core.model import Model
+from polars_mecor.core.optimise.optimum import CONVERGED, SINGULAR, Optimum
+from polars_mecor.core.scan.held import HeldSample
+
+
+class Gaussian(Glm):
+    name = "gaussian"
+    title = "linear"
+    linear = True
+    estimates_dispersion = True
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
+        residual, information = self.row_scores(outcome, predictor)
+        return -(residual**2) / 2, residual, information
+
+    def row_scores(self, outcome: Array, predictor: Array) -> tuple[Array, Array]:
+        return outcome - predictor, np.broadcast_to(1.0, predictor.shape)
+
+    def likelihood(self, model: Model, rows: HeldSample) -> Likelihood:
+        return _SumOfSquares(self, rows.z[model.outcome], 0.0)
+
+
+class _SumOfSquares(GlmLikelihood):
+    """A likelihood whose maximum needs no search."""
+
+    def maximise(
+        self, x: Array, weight: Array, absent: Array, skip: Array, origin: Array | float, start: Array | None = None
+    ) -> Optimum:
+        weighted = x * weight[:, None]
+        inverse, singular = invert(weighted @ x.mT, absent)
+        value = apply(inverse, weighted @ self.outcome)
+        return Optimum.finite(value, inverse, np.where(skip | singular, SINGULAR, CONVERGED))
+
+
+FAMILY = Gaussian()

@@ -1,76 +1,72 @@
-"""Logistic and Poisson regression, with one pass over the rows for each step."""
+"""Generalised linear models: families in which each row's likelihood depends only on its own linear predictor η.
 
-from collections.abc import Mapping
+To add one, subclass `Glm` in a new file of this folder, as `poisson.py` does, and name an instance `FAMILY`. It is then
+fitted by Fisher scoring, in passes over rows of any number, by `regcal`, `simex` and `debias`.
+"""
+
+from abc import abstractmethod
 from dataclasses import dataclass
-from functools import partial
+
+import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.links import Link
-from polars_mecor.core.families.newton import Maximum, check_events, maximise, report
-from polars_mecor.core.families.pilot import piloted
-from polars_mecor.core.families.working import Design, Working
-from polars_mecor.core.scan.preview import Previewed
-from polars_mecor.core.scan.sample import Sample
-from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Totals
-from polars_mecor.core.stages.components import Loadings, Regression
-from polars_mecor.core.stages.inputs import Inputs, OutcomeFit
-from polars_mecor.core.stages.quantities import Component
+from polars_mecor.core.algebra.linalg import apply, combine
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.families.likelihood import Likelihood, RowTerms
+from polars_mecor.core.model import Model
+from polars_mecor.core.optimise.optimum import Quadratic
+from polars_mecor.core.scan.held import HeldSample
+
+TINY = 1e-100
+"""The least information that a row may have, since working residuals divide by it."""
 
 
-class Coefficients(Component):
-    """A converged fit."""
+class Glm(Family):
+    """A distribution with a link."""
 
-    def __init__(self, working: Working, last_step: Regression, value: Array) -> None:
-        self._working, self._last_step = working, last_step
-        self.value, self.root, self.patterns = value, last_step.root, last_step.patterns
-        self.covariance, self.held = last_step.inverse, working.held
+    @abstractmethod
+    def link(self, mean: Array) -> Array:
+        """Give the linear predictor at which the outcome has this mean."""
 
-    def scores(self, tile: Tile) -> Array:
-        return self._last_step.scores(self._working(tile)[0])
+    @abstractmethod
+    def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
+        """Give each row's log-likelihood ℓ, its score ∂ℓ/∂η and its information −E ∂²ℓ/∂η², at a dispersion of 1.
 
+        Under a canonical link the score is the residual y − μ, and the information is the variance of y. All three
+        have the shape of `predictor`. Some rows may be blanks that pad a batch, with an outcome and a predictor of 0.
+        They get no weight, but their values must be finite, so leave out of ℓ any term that is free of η.
+        """
 
-class StreamedFitter:
-    """Fits each group, and remembers the working rows of the naive fit and of any refit, for resampling."""
+    def row_scores(self, outcome: Array, predictor: Array) -> tuple[Array, Array]:
+        """Give just each row's score and information."""
+        return self.row_likelihood(outcome, predictor)[1:]
 
-    def __init__(self, link: Link, sample: Sample) -> None:
-        self._link, self._sample = link, sample
-        self._naive: tuple[Design, Maximum] | None = None
-        self.working: dict[bool, Working] = {}
-        """By whether the design differs between patterns, as a refit's does."""
-
-    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        check_events(inputs, self._link.binary)
-        found, maximum = self._maximise(inputs, design)
-        report(inputs, maximum.status, maximum.runaway)
-        working = self.working[callable(design)] = found.working
-        working.held = maximum.held
-        last_step = working.step(found.totals, design, inputs.absent[0])
-        slopes = partial(last_step.slopes, found.totals)
-        return OutcomeFit(Coefficients(working, last_step, maximum.value), lambda: last_step.inverse, slopes)
-
-    def _maximise(self, inputs: Inputs, loadings: Loadings) -> tuple[Design, Maximum]:
-        if self._naive and not callable(loadings):
-            return self._naive
-        design, source = Design(self._link, inputs, loadings), self._sample.source
-        if isinstance(source, Previewed) and source.preview:
-            # The naive fit is always wanted, so it shares a refit's passes.
-            naive = [Design(self._link, inputs, inputs.terms)] if callable(loadings) and not self.working else []
-            if found := piloted(self._sample, source.preview, [design, *naive]):
-                self._naive = (naive[0], found[1]) if naive else None
-                return design, found[0]
-        local, origin = partial(design.local, self._sample.scan), inputs.totals.origin[:, : inputs.model.outcome]
-        return design, maximise(local, design.start(), inputs.absent[0], inputs.problems.lost, origin)
+    def likelihood(self, model: Model, rows: HeldSample) -> Likelihood:
+        return GlmLikelihood(self, rows.z[model.outcome], 0.0 if model.offset is None else rows.z[model.offset])
 
 
 @dataclass
-class OneStep:
-    """Fits resamples of a large group by one step from the group's own fit, which is within O(1 / n) of converged."""
+class GlmLikelihood(Likelihood):
+    """The likelihood of independent rows in memory."""
 
-    group: int
-    working: Mapping[bool, Working]
-    totals: Mapping[bool, Totals]
+    family: Glm
+    outcome: Array
+    offset: Array | float
 
-    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
-        own, kind = slice(self.group, self.group + 1), callable(design)
-        return OutcomeFit(self.working[kind].step(self.totals[kind], design, inputs.absent[0], own))
+    def first_intercept(self, weight: Array) -> Array:
+        total = weight.sum(axis=-1)
+        return self.family.link(weight @ self.outcome / total) - (weight * self.offset).sum(axis=-1) / total
+
+    def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
+        log_likelihood, score, curvature = self.family.row_likelihood(self.outcome, combine(value, x) + self.offset)
+        information = (x * (weight * curvature)[:, None]) @ x.mT
+        return Quadratic(
+            log_likelihood=np.sum(weight * log_likelihood, axis=-1),
+            gradient=apply(x, weight * score),
+            information=information,
+            curvature=information[:, 0, 0],
+        )
+
+    def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
+        residual, curvature = self.family.row_scores(self.outcome, combine(value, x) + self.offset)
+        return RowTerms(residual, x * residual[:, None], x * curvature[:, None], curvature)

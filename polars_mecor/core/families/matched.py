@@ -15,10 +15,10 @@ from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.families.choices import over_choices
-from polars_mecor.core.families.dense import RowTerms, informative
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.newton import Local
+from polars_mecor.core.families.likelihood import Likelihood, RowTerms, informative
+from polars_mecor.core.families.yes_or_no import YesOrNo
 from polars_mecor.core.model import Model
+from polars_mecor.core.optimise.optimum import Quadratic
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.errors import DroppedRowsWarning
 
@@ -78,15 +78,15 @@ class _Sets:
         if not self._useful.all():
             idle = np.flatnonzero(~self._by_row(self._useful))
             chance[:, idle], covariance[..., idle] = self._outcome[idle], 0
-        height = (self._over_set(predictor * self._outcome) - log_total) * self._useful
-        return height, chance, centred, covariance
+        log_likelihood = (self._over_set(predictor * self._outcome) - log_total) * self._useful
+        return log_likelihood, chance, centred, covariance
 
-    def local(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
-        """The fields of a `Local`, then the squares of the terms."""
-        height, chance, centred, covariance = self._moments(x, value)
+    def quadratic(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
+        """The fields of a `Quadratic`, then the squares of the terms."""
+        log_likelihood, chance, centred, covariance = self._moments(x, value)
         variance = weight * chance * (1 - chance)
         return (
-            (weight.take(self._starts, axis=-1) * height).sum(axis=-1),
+            (weight.take(self._starts, axis=-1) * log_likelihood).sum(axis=-1),
             apply(centred, weight * (self._outcome - chance)),
             (covariance * weight[:, None]) @ centred.mT,
             variance.sum(axis=-1),
@@ -99,7 +99,7 @@ class _Sets:
         return residual, centred * residual[:, None], covariance, chance * (1 - chance)
 
 
-class Matched:
+class Matched(Likelihood):
     """Rows must run by set. They are taken in blocks that stay in the cache."""
 
     def __init__(self, outcome: Array, sets: Array) -> None:
@@ -107,17 +107,12 @@ class Matched:
         edges = [*starts[run_starts(starts // BLOCK_ROWS)].tolist(), len(sets)]
         self._blocks = [(slice(a, b), _Sets(outcome[a:b], sets[a:b])) for a, b in pairwise(edges)]
 
-    @classmethod
-    def of(cls, model: Model, rows: HeldSample) -> "Matched":
-        return cls(rows.z[model.outcome], rows.z[model.stratum])
-
-    def start(self, weight: Array) -> Array:
-        return np.zeros(len(weight))
-
-    def local(self, x: Array, weight: Array, value: Array) -> Local:
-        parts = (sets.local(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
-        height, gradient, information, curvature, squares = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        return Local(height, gradient, informative(information, squares), curvature)
+    def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
+        parts = (sets.quadratic(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
+        log_likelihood, gradient, information, curvature, squares = (
+            np.sum(each, axis=0) for each in zip(*parts, strict=True)
+        )
+        return Quadratic(log_likelihood, gradient, informative(information, squares), curvature)
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
         parts = (sets.row_terms(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
@@ -162,23 +157,29 @@ def _check_sets(model: Model, rows: HeldSample, problems: Problems) -> None:
         f"A matched set of strata= is too large for the exact likelihood: its rows times its cases exceed {CELLS:,}. "
         "Strata so large need no conditioning, so make that column a categorical predictor instead.",
     )
-    problems.note(
-        count(idle) > 0,
-        f"{idle.sum():,} of {len(idle):,} matched sets{{groups}} have no case ({(cases == 0).sum():,}) or no control "
-        f"({(cases == sizes).sum():,}) among their complete rows. Their {sizes[idle].sum():,} rows say nothing about "
-        "the odds ratios, but count in n_obs and in any calibration.",
-        DroppedRowsWarning,
-    )
+
+    def uninformative(_: int, group: int) -> str:
+        own = slice(*starts.searchsorted([rows.span(group).start, rows.span(group).stop]))
+        size, n_cases = sizes[own], cases[own]
+        return (
+            f"{idle[own].sum():,} of {len(size):,} matched sets{{groups}} have no case ({(n_cases == 0).sum():,}) or "
+            f"no control ({(n_cases == size).sum():,}) among their complete rows. Their {size[idle[own]].sum():,} rows "
+            "say nothing about the odds ratios, but count in n_obs and in any calibration."
+        )
+
+    problems.warn(DroppedRowsWarning, count(idle) > 0, uninformative, topic="uninformative sets")
 
 
-FAMILY = Family(
-    name="binomial",
-    title="conditional logistic",
-    ratio="odds",
-    outcome="binary",
-    intercept=False,
-    likelihood=Matched.of,
-    strata=True,
-    matched=True,
-    check=_check_sets,
-)
+class ConditionalLogistic(YesOrNo):
+    """What `family="binomial"` becomes with `strata=`."""
+
+    title = "conditional logistic"
+    intercept = False
+    takes_strata = True
+    matched = True
+
+    def likelihood(self, model: Model, rows: HeldSample) -> Likelihood:
+        return Matched(rows.z[model.outcome], rows.z[model.stratum])
+
+    def check_rows(self, model: Model, rows: HeldSample, problems: Problems) -> None:
+        _check_sets(model, rows, problems)

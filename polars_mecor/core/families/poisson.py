@@ -1,32 +1,28 @@
-"""Poisson regression."""
-
-from functools import partial
+"""Poisson regression, with a log link."""
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.dense import DenseGlm
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.links import TINY
+from polars_mecor.core.families.glm import TINY, Glm
+from polars_mecor.rules import Rule
 
 
-class Log:
-    binary = False
+class Poisson(Glm):
+    name = "poisson"
+    title = "Poisson"
+    ratio = "rate"
+    outcome_rule = Rule("family='poisson' needs counts, which can't be negative. Set any missing-value code to null.")
+    takes_offset = True
 
-    def predictor(self, mean: Array) -> Array:
+    def link(self, mean: Array) -> Array:
         return np.log(mean)
 
-    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
+    def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(predictor)
         return outcome * predictor - mean, outcome - mean, np.maximum(mean, TINY)
 
+    def count_events(self, total: Array, size: Array) -> dict[str, Array]:
+        return {"events": total}
 
-FAMILY = Family(
-    name="poisson",
-    title="Poisson",
-    ratio="rate",
-    outcome="count",
-    offset=True,
-    link=Log(),
-    likelihood=partial(DenseGlm.of, Log()),
-)
+
+FAMILY = Poisson()

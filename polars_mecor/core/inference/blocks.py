@@ -1,6 +1,6 @@
 """Deal a sample's rows into units, and sum each unit's cross-products in one pass."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
@@ -8,7 +8,6 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.families.working import Working
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.fingerprints import BIN_BITS, Copies, fingerprints, scrambled
@@ -16,6 +15,8 @@ from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Sums, accumulate
 
+WorkingRows: TypeAlias = Mapping[bool, Callable[[Tile], Tile]]
+"""What `Fitter.working_rows` gives."""
 UnitSums: TypeAlias = dict[bool | None, dict[Pattern, Sums]]
 """Under None, those of the rows. The others are of each fit's working rows."""
 
@@ -67,7 +68,7 @@ class Blocks:
     sample: Sample
     sizes: Array
     """Each group's number of units."""
-    working: Mapping[bool, Working]
+    working: WorkingRows
     of_cluster: Array | None
     """Each cluster's unit in its group."""
     seed: int = 0
@@ -94,14 +95,12 @@ class Blocks:
         return dealer.starts, *self.sample.scan(partial(_sums, self.working, int(sizes.sum()), copies), dealer)
 
 
-def _sums(
-    working: Mapping[bool, Working], n_units: int, copies: Copies | None, stream: Iterable[Tile]
-) -> tuple[UnitSums, Array]:
+def _sums(working: WorkingRows, n_units: int, copies: Copies | None, stream: Iterable[Tile]) -> tuple[UnitSums, Array]:
     sums: UnitSums = {kind: {} for kind in (None, *working)}
     binned = np.zeros(copies.shape if copies else 0)
     for tile in stream:
         for kind, summed in sums.items():
-            accumulate(summed, tile if kind is None else working[kind](tile)[0], n_units)
+            accumulate(summed, tile if kind is None else working[kind](tile), n_units)
         if copies:
             copies.add(binned, tile)
     return sums, binned

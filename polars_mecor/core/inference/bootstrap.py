@@ -9,6 +9,7 @@ from polars_mecor.core.algebra.linalg import matrix_root
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.units import batches, units_of
 from polars_mecor.core.scan.totals import Sums, Totals
+from polars_mecor.errors import FailedFitWarning
 from polars_mecor.progress import bar
 
 
@@ -56,3 +57,42 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
                     draws[name][:, group, some] = values
                 advance(totals.batch)
     return draws
+
+
+def warn_of_failed_draws(fitted: Fitted, draws: Array) -> None:
+    """Warn of the draws of the coefficients that failed, or in which some are infinite."""
+    inputs, n_boot = fitted.inputs, fitted.options.n_boot
+    n_failed = np.isnan(draws).any(axis=-1).sum(axis=-1)
+    infinite = np.isinf(draws) & ~inputs.unfitted[:, None]
+
+    def cause(group: int) -> str:
+        reasons = fitted.failures.get(group)
+        return f" In one of the resamples: {max(reasons, key=reasons.count)}" if reasons else ""
+
+    def about_infinite(scenario: int, group: int) -> str:
+        own = infinite[scenario, group]
+        return (
+            f"In {own.any(axis=1).sum():,} of {n_boot:,} bootstrap draws{{groups}} a rare level has no events or only "
+            f"events, so {inputs.model.listed(own.any(axis=0))} is infinite. The interval allows for that, and may be "
+            "unbounded; the standard error leaves those draws out, and is too small. Other terms use every draw."
+        )
+
+    def about_all(scenario: int, group: int) -> str:
+        return (
+            f"{n_failed[scenario, group]:,} of {n_boot:,} bootstrap draws failed{{groups}}, which leaves no interval. "
+            "A resample holds only about 63% of the rows or clusters, so the likely cause is rare levels of a "
+            "predictor, or a validation subset that is small for the number of terms. Merge rare levels, use fewer "
+            f"terms, or use inference='sandwich'.{cause(group)}"
+        )
+
+    def about_some(scenario: int, group: int) -> str:
+        return (
+            f"{n_failed[scenario, group]:,} of {n_boot:,} bootstrap draws failed{{groups}}, as happens when a resample "
+            "lacks a rare level or makes the error model impossible. The intervals use the other draws, and may be "
+            f"too narrow. Compare inference='sandwich'.{cause(group)}"
+        )
+
+    no_interval = n_boot - n_failed < 2
+    inputs.problems.warn(FailedFitWarning, infinite.any(axis=(2, 3)), about_infinite, topic="infinite draws")
+    inputs.problems.warn(FailedFitWarning, no_interval, about_all, topic="no draws")
+    inputs.problems.warn(FailedFitWarning, (n_failed > 0) & ~no_interval, about_some, topic="failed draws")

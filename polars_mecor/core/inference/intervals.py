@@ -24,8 +24,6 @@ class Estimate:
     df: Array | float = np.inf
     draws: Array | None = None
     """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
-    failure: str | None = None
-    """A common reason for that."""
     parts: Sequence[tuple[Array, Array | float]] = ()
     """Independent parts of the covariance, with their variances' degrees of freedom."""
 

@@ -1,16 +1,16 @@
 """Run each kind of inference that was asked for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.inference.bootstrap import warn_of_failed_draws
+from polars_mecor.core.inference.clusters.design import design_df
 from polars_mecor.core.inference.delta import delta_covariance, fieller
 from polars_mecor.core.inference.fitted import Fitted
-from polars_mecor.core.inference.influence import design_df
 from polars_mecor.core.inference.intervals import Estimate, percentile, wald, widened
 from polars_mecor.core.inference.sandwich import sandwich
 from polars_mecor.core.stages.quantities import Linearised
@@ -25,28 +25,40 @@ def infer(fitted: Fitted, wanted: Mapping[str, list[str]], draw: Bootstrap) -> d
 
 def textbook_naive(fitted: Fitted) -> Estimate:
     inputs, naive = fitted.inputs, fitted.linearised["naive"]
-    df = (inputs.totals.pooled().rows - (~inputs.absent[0]).sum(axis=-1))[:, None] if inputs.fitter is None else np.inf
+    residual_df = inputs.totals.pooled().rows - (~inputs.absent[0]).sum(axis=-1)
+    df = residual_df[:, None] if inputs.family.estimates_dispersion else np.inf
     return wald(naive.value, delta_covariance(inputs, naive), fitted.options.alpha, df)
+
+
+def _sandwich(fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
+    """Use the stacked sandwich, except for coefficients whose method has a sandwich of its own."""
+    alpha = fitted.options.alpha
+    if fitted.correction.sandwich is None or "coefficients" not in names:
+        return sandwich(fitted, names, alpha)
+    covariance, df = fitted.correction.sandwich()
+    own = wald(fitted.linearised["coefficients"].value, covariance[None], alpha, df[None])
+    return sandwich(fitted, [name for name in names if name != "coefficients"], alpha) | {"coefficients": own}
+
+
+def _bootstrap(fitted: Fitted, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:
+    """Give percentile intervals, widened for the degrees of freedom of any survey's design."""
+    alpha = fitted.options.alpha
+    fitted.failures.clear()
+    draws = draw(fitted, names)
+    warn_of_failed_draws(fitted, draws["coefficients"])
+    found = {name: percentile(fitted.linearised[name].value, draws[name], alpha) for name in names}
+    if fitted.samples[0].survey is None:
+        return found
+    df = design_df(fitted.samples[0])[:, None]
+    return {name: widened(each, alpha, df) for name, each in found.items()}
 
 
 def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:
     inputs, quantities, alpha = fitted.inputs, fitted.linearised, fitted.options.alpha
     if kind == "sandwich":
-        if fitted.correction.sandwich is None or "coefficients" not in names:
-            return sandwich(fitted, names, alpha)
-        covariance, df = fitted.correction.sandwich()
-        own = wald(quantities["coefficients"].value, covariance[None], alpha, df[None])
-        return sandwich(fitted, [name for name in names if name != "coefficients"], alpha) | {"coefficients": own}
+        return _sandwich(fitted, names)
     if kind == "bootstrap":
-        fitted.failures.clear()
-        draws = draw(fitted, names)
-        failure = max(fitted.failures, key=fitted.failures.count, default=None)
-        found = {name: percentile(quantities[name].value, draws[name], alpha) for name in names}
-        if fitted.samples[0].survey is not None:
-            df = design_df(fitted.samples[0])[:, None]
-            found = {name: widened(each, alpha, df) for name, each in found.items()}
-        return {name: replace(each, failure=failure) for name, each in found.items()}
-
+        return _bootstrap(fitted, names, draw)
     assert kind in ("delta", "zerovar", "fieller"), kind
 
     def model_based(name: str) -> Estimate:
@@ -67,7 +79,7 @@ def _ratios(fitted: Fitted) -> Estimate:
         Linearised(fitted.correction.strengths[0].attenuation, inputs.problems.failed.shape),
     )
     naive, slope = ((each.value, diagonal(delta_covariance(inputs, each))) for each in ratio)
-    terms = np.arange(model.outcome)
+    terms = np.arange(model.n_terms)
     defined = terms > 0 if model.error_in_outcome else terms == model.prone[0]
     low, high = (np.where(defined, limit, np.nan) for limit in fieller(*naive, *slope, fitted.options.alpha))
     return Estimate(fitted.linearised["coefficients"].value, low, high)

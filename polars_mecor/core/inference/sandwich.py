@@ -17,10 +17,11 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
-from polars_mecor.core.inference.clusters import clustered
+from polars_mecor.core.inference.clusters.driver import cluster_covariances
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate, pooled
+from polars_mecor.core.inference.refits import Refitted
 from polars_mecor.core.inference.scores import Scores
 from polars_mecor.core.inference.subsets import jackknifed
 from polars_mecor.core.model import Pattern
@@ -38,7 +39,7 @@ def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estima
         if not scores.components:
             continue
         if sample.cluster_group is not None:
-            for name, part in clustered(fitted, scores, names).items():
+            for name, part in cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items():
                 parts[name].append(part)
             continue
         products = fitted.scan(number, partial(scores.products, sample.totals.batch))

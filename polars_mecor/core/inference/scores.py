@@ -1,11 +1,13 @@
 """Each row's influence on every component, gathered in one pass."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.inference.clusters.sums import RowValues
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.quantities import Component, Linearised
@@ -50,13 +52,15 @@ class Scores:
                 tile.add_to(summed[tile.pattern], gram(scores))
         return summed
 
-    def by_cluster(self, n_clusters: int, stream: Iterable[Tile]) -> Array:
-        """Σ score in each cluster: shape (places, clusters)."""
-        summed = np.zeros((self._ends[-1], n_clusters))
-        for tile in stream:
-            if (scores := self._of(tile)) is not None:
-                assert tile.cluster is not None
-                cluster = tile.pick(tile.cluster).ravel()
-                for j, place in enumerate(self.places(tile.pattern)):
-                    np.add.at(summed[place], cluster, scores[:, j].ravel())
-        return summed
+    def influences(self) -> list[RowValues]:
+        """Give what finds each component's scores in a tile, for summing by cluster."""
+        return [partial(_own_scores, component) for component in self.components]
+
+    def stacked(self, sums: Mapping[int, Array], n_clusters: int) -> Array:
+        """Stack the components' sums by cluster. One that is fitted on no row has zeros."""
+        sizes = np.diff(self._ends)
+        return np.vstack([sums[j] if j in sums else np.zeros((size, n_clusters)) for j, size in enumerate(sizes)])
+
+
+def _own_scores(component: Component, tile: Tile) -> Array | None:
+    return component.scores(tile) if tile.pattern in component.patterns else None

@@ -34,7 +34,7 @@ def jackknifed(
     step = max(DRAW_CELLS // (len(totals.sums) * len(rows.z) ** 2 * 4), 1)
     batches = (rows.take(slice(start, start + step)) for start in range(0, len(rows), step))
     deleted = [
-        fitted.refit(some.group, [_without_each(totals, some), *fitted.external(some.group)], None, {}, names)
+        fitted.refit(some.group, [_without_each(totals, some), *fitted.external(some.group)], inputs.fitter, {}, names)
         for some in batches
     ]
     changes = {

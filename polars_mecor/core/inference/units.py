@@ -10,10 +10,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families import gaussian
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.families.glm import OneStep, StreamedFitter
-from polars_mecor.core.families.held import HeldFitter, Reweighted, likelihood_of
-from polars_mecor.core.families.working import Working
+from polars_mecor.core.fitting.least_squares import LeastSquaresFitter
 from polars_mecor.core.inference.blocks import Blocks, UnitSums, cluster_blocks, cluster_ranks
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.pools import MOST_BLOCKS, Pooling, Pools
@@ -22,7 +19,7 @@ from polars_mecor.core.scan.fingerprints import BINS
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.totals import Sums, Totals
-from polars_mecor.core.stages.inputs import Fitter
+from polars_mecor.core.stages.inputs import Fitter, Inputs
 
 MOST_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""
@@ -40,20 +37,20 @@ class Units(Protocol):
     cells: int
     """How many numbers one resample takes."""
 
-    def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
+    def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         """From counts with shape (resamples, units)."""
 
 
 class HeldUnits:
     """Rows in memory, or clusters of them."""
 
-    def __init__(self, fitted: Fitted, family: Family, rows: HeldSample, origin: Array, pooling: Pooling) -> None:
-        self._rows, self._origin, self._family = rows, origin, family
-        self._likelihood = None if family.linear else likelihood_of(family, fitted.inputs.model, rows)
+    def __init__(self, inputs: Inputs, fitter: Fitter, rows: HeldSample, origin: Array, pooling: Pooling) -> None:
+        self._rows, self._origin = rows, origin
         self.pools, self._unit = pooling.of(rows)
-        self.cells = len(rows) * (1 if self._likelihood is None else len(rows.z))
+        self._fitter_for = fitter.for_reweighted_rows(inputs, rows, self._unit)
+        self.cells = len(rows) * (1 if fitter.needs_only_totals else len(rows.z))
 
-    def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
+    def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         rows, entries = self._rows, len(self._rows.z)
         upper = np.triu_indices(entries)
         place = np.zeros((entries, entries), np.intp)
@@ -68,9 +65,7 @@ class HeldUnits:
                 summed += counts.take(self._unit[index], axis=1) @ each.T
             sums[pattern] = Sums(summed[:, place], summed[:, -2], summed[:, -1])
         totals = Totals(rows.layout, np.broadcast_to(self._origin, (len(counts), entries)), sums)
-        if self._likelihood is None:
-            return totals, None
-        return totals, Reweighted(self._family, rows, self._likelihood, counts.take(self._unit, axis=1) * rows.weight)
+        return totals, self._fitter_for(counts)
 
 
 class SummedUnits:
@@ -81,12 +76,12 @@ class SummedUnits:
         sample: Sample,
         group: int,
         sums: UnitSums,
-        working: dict[bool, Working],
+        fitter: Fitter,
         pools: Pools | None,
     ) -> None:
         """A survey's `pools` are given."""
         self._layout, self._origin = sample.totals.layout, sample.totals.origin[group]
-        self._group, self._working = group, working
+        self._group, self._fitter = group, fitter
         self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
         sizes: list[int] = []
         # A cluster is drawn whole, so it can't belong to one pool.
@@ -100,7 +95,7 @@ class SummedUnits:
         self.pools = pools or Pools(np.array([size for size in sizes if size]))
         self.cells = sum(sizes)
 
-    def resample(self, counts: Array) -> tuple[Totals, Fitter | None]:
+    def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         origin = np.broadcast_to(self._origin, (len(counts), len(self._origin)))
         totals = {
             kind: Totals(
@@ -108,8 +103,8 @@ class SummedUnits:
             )
             for kind, patterns in self._sums.items()
         }
-        steps = {kind: totals[kind] for kind in self._working}
-        return totals[None], OneStep(self._group, self._working, steps) if steps else None
+        working = {kind: each for kind, each in totals.items() if kind is not None}
+        return totals[None], self._fitter.for_summed_rows(self._group, working)
 
 
 def _survey_units(sample: Sample, unit: Array) -> tuple[Array, list[Array]]:
@@ -137,28 +132,26 @@ def cluster_sums(sample: Sample, groups: Array, sizes: Array) -> Iterator[tuple[
 
 def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> Iterator[tuple[int, Units]]:
     """The units of some groups of a sample. Without a seed, up to `FEWEST_BLOCKS` clusters are sure to stay apart."""
-    sample, fitter = fitted.samples[number], None if number else fitted.inputs.fitter
-    totals = sample.totals
-    family, model = (gaussian.FAMILY, None) if number else (fitted.family, fitted.inputs.model)
-    entries, n_rows = len(totals.layout.entries), totals.pooled().rows
-    held = (n_rows[groups] <= MOST_ROWS) | isinstance(fitter, HeldFitter)
-    pooling = Pooling(sample, seed)
-
-    for some in _passes(groups[held], n_rows * (entries + 4) * 2):
-        if isinstance(fitter, HeldFitter):
-            rows = fitter.rows
-        else:
-            rows = HeldSample.gather(sample, model, canonical=True, wanted=np.isin(np.arange(totals.batch), some))
+    sample, inputs, totals = fitted.samples[number], fitted.inputs, fitted.samples[number].totals
+    # No model of the outcome is fitted to an external sample, so only its totals are resampled.
+    fitter = LeastSquaresFitter(gaussian.FAMILY, sample) if number else inputs.fitter
+    n_rows, pooling = totals.pooled().rows, Pooling(sample, seed)
+    held = (n_rows[groups] <= MOST_ROWS) | (fitter.rows is not None)
+    for some in _passes(groups[held], n_rows * (len(totals.layout.entries) + 4) * 2):
+        rows = fitter.rows
+        if rows is None:
+            wanted = np.isin(np.arange(totals.batch), some)
+            rows = HeldSample.gather(sample, None if number else inputs.model, canonical=True, wanted=wanted)
         for group in some.tolist():
-            yield group, HeldUnits(fitted, family, rows.take(rows.span(group)), totals.origin[group], pooling)
+            yield group, HeldUnits(inputs, fitter, rows.take(rows.span(group)), totals.origin[group], pooling)
     if not held.all():
-        working = dict(fitter.working) if isinstance(fitter, StreamedFitter) else {}
-        yield from _summed_units(sample, groups[~held], working, pooling, seed or 0)
+        yield from _summed_units(sample, groups[~held], fitter, pooling, seed or 0)
 
 
 def _summed_units(
-    sample: Sample, groups: Array, working: dict[bool, Working], pooling: Pooling, seed: int
+    sample: Sample, groups: Array, fitter: Fitter, pooling: Pooling, seed: int
 ) -> Iterator[tuple[int, Units]]:
+    working = fitter.working_rows()
     totals = sample.totals
     each = len(totals.sums) * len(totals.layout.entries) ** 2 * (1 + len(working))
     sizes = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
@@ -180,7 +173,7 @@ def _summed_units(
                     for kind, patterns in sums.items()
                 }
                 pools = Pools(pooling.sizes, present[group]) if present else None
-                yield group, SummedUnits(sample, group, parts, working, pools)
+                yield group, SummedUnits(sample, group, parts, fitter, pools)
 
 
 def slices(n: int, cells: int) -> Iterator[slice]:

@@ -13,7 +13,8 @@ from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.stages.components import Loadings, Regression
-from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.stages.correction import Correction, Strength
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
 from polars_mecor.errors import MecorError, listed
 
@@ -94,7 +95,7 @@ def calibrate(inputs: Inputs) -> Calibrations:
     """Fit, look up or derive each study's calibration, according to its kind."""
     model = inputs.model
     inputs.check_model()
-    centres = inputs.totals.origin[:, : model.outcome].copy()
+    centres = inputs.totals.origin[:, : model.n_terms].copy()
     rows: dict[int, Quantity] = {}
     tests: dict[int, tuple[Array, Array]] = {}
     for study in model.studies:
@@ -135,7 +136,7 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     measures, response = study.measures, measure(inputs, study)
     assert measures is not None
     names, subset = [*inputs.model.terms, *inputs.model.auxiliary], (study, study.least)
-    absent = None if measures.sample or inputs.fitter is None else _needless(inputs, study)
+    absent = None if measures.sample or inputs.family.linear else _needless(inputs, study)
     fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, absent=absent, stage=STAGE)
     slope = mean_slope(inputs, study, len(names))
     explained = dot(fit.value, slope) ** 2 / dot(slope, apply(fit.inverse, slope))

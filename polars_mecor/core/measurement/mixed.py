@@ -26,7 +26,7 @@ TOLERANCE = 1e-11
 
 
 class RandomIntercepts(Component):
-    """Its value is (σ², τ²): the variances between and within people. `fixed` holds the fixed effects."""
+    """Its value is (σ², τ²): the variances between and within people. `fixed_effects` holds the fixed effects."""
 
     def __init__(self, inputs: Inputs, study: ErrorProne, design: Array, names: Sequence[str]) -> None:
         measures, identity = study.measures, inputs.model.identity
@@ -75,7 +75,7 @@ class RandomIntercepts(Component):
 
         self.value, self.kurtosis = np.column_stack([between, within]), spread_kurtosis(inputs.totals, measures.slot)
         precision = dict(zip(patterns, 1 / (between + within / count), strict=True))
-        self.fixed = Regression(
+        self.fixed_effects = Regression(
             inputs.totals,
             lambda pattern: measures.mean(identity, pattern),
             design,
@@ -83,7 +83,7 @@ class RandomIntercepts(Component):
             absent=absent,
             precision=precision,
         )
-        self.fixed.dispersion = self._scale
+        self.fixed_effects.dispersion = self._scale
         along = np.column_stack([-self._centre, np.ones_like(within)]) * (within / np.sqrt(self._within_df))[:, None]
         self.covariance = 2 * (along[:, :, None] * along[:, None] + np.diag([1.0, 0]) / self._total[:, None, None])
 
@@ -91,7 +91,7 @@ class RandomIntercepts(Component):
         between, within = tile.own(self.value).T[:, :, None]
         count, real = tile.pattern[self._slot], tile.z[:, 0]
         variance = between + within / count
-        _, standardised, room = self.fixed.project(tile)
+        _, standardised, room = self.fixed_effects.project(tile)
         centre, total, within_df, scale = (
             tile.own(each)[:, None] for each in (self._centre, self._total, self._within_df, self._scale)
         )

@@ -10,7 +10,7 @@ is E[S] times U's variance, so E[S] times its row is added.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -147,7 +147,7 @@ class RandomError:
         """For each term that holds an error, its fit on the other terms, within any strata."""
         inputs, fits = self._inputs, {}
         for term in (term for study in self.studies for term in (study.entry, *study.interactions)):
-            itself = inputs.absent[0] | (np.arange(inputs.model.outcome) == term)
+            itself = inputs.absent[0] | (np.arange(inputs.model.n_terms) == term)
             fit = inputs.regress(
                 inputs.terms[term], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE, within_strata=True
             )
@@ -169,7 +169,7 @@ class RandomError:
         inputs, rows = self._inputs, []
         for term in (study.entry, *study.interactions):
             fit, variance = self._residuals[term]
-            row = (np.eye(inputs.model.outcome)[term] - at[fit]) / at[variance]
+            row = (np.eye(inputs.model.n_terms)[term] - at[fit]) / at[variance]
             rows.append(np.where(inputs.absent[0][:, term, None], 0, row))
         return stack(rows)
 
@@ -183,7 +183,7 @@ class RandomError:
         return 1 / np.linalg.eigvals(np.nan_to_num(moments @ precision, posinf=0, neginf=0)).real.max(axis=-1)
 
     def _own(self) -> Array:
-        return np.eye(self._inputs.model.outcome)[[study.entry for study in self.studies]]
+        return np.eye(self._inputs.model.n_terms)[[study.entry for study in self.studies]]
 
     def shrinkage(self, at: Values) -> Array:
         """Σ Ω, with Σ averaged over the rows. Shape (..., studies, terms)."""
@@ -208,7 +208,7 @@ class RandomError:
         covariance = covariance * at[products].reshape(*at[products].shape[:-1], len(owners), len(owners))
         terms = np.array([term for study in self.studies for term in (study.entry, *study.interactions)])
         precision = join([self._precision(at, study) for study in self.studies], axis=-2)
-        rows = np.eye(self._inputs.model.outcome)[terms] - covariance @ precision
+        rows = np.eye(self._inputs.model.n_terms)[terms] - covariance @ precision
         return rows[..., ~np.isin(terms, self._inputs.model.prone), :]
 
     def calibration(self, at: Values) -> Array:
@@ -218,12 +218,14 @@ class RandomError:
         """Flag errors that are larger than all the variation in their substitutes."""
         inputs, at = self._inputs, Values()
         shape = (inputs.model.n_scenarios, inputs.totals.batch, len(self.studies))
-        slopes = stack([mean_slope(inputs, study, inputs.model.outcome) for study in self.studies])
+        slopes = stack([mean_slope(inputs, study, inputs.model.n_terms) for study in self.studies])
         shrinkage = np.nan_to_num(self.shrinkage(at) @ slopes.mT)
         variance = np.broadcast_to(diagonal(self.covariance(at) * self.mean_share(at)), shape)
 
+        largest = cache(lambda a: self.largest(self.studies[a]))
+
         def reason(a: int, scenario: int, member: int) -> str:
-            study, most = self.studies[a], self.largest(self.studies[a])[member]
+            study, most = self.studies[a], largest(a)[member]
             limit = f"The largest possible variance is {most:.6g}, that of {study.substitute!r} given the other terms"
             if study.reliability is not None:
                 least = 1 - most / self._observed[a].value[member, 0]
@@ -237,7 +239,7 @@ class RandomError:
             inputs.problems.flag(variance[..., a] < 0, negative)
             too_large = np.broadcast_to(shrinkage[..., a, a] >= 1 - 1e-12, shape[:2])
             if study.interactions:
-                too_large = too_large | (variance[..., a] >= self.largest(study))
+                too_large = too_large | (variance[..., a] >= largest(a))
             inputs.problems.flag(too_large, lambda scenario, member, a=a: reason(a, scenario, member))  # type: ignore[misc]
         if len(self.studies) > 1:
             inputs.problems.flag(

@@ -9,7 +9,8 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine, join
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.model import Pattern
-from polars_mecor.core.stages.inputs import Correction, OutcomeFit
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import OutcomeFit
 from polars_mecor.core.stages.quantities import Values
 
 Guesses: TypeAlias = Callable[[Values], Callable[[Pattern], Array]]
@@ -26,7 +27,7 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
     inputs = calibrations.inputs
     model, patterns = inputs.model, list(inputs.totals.sums)
     prone = [*model.prone, *model.interactions]
-    own = np.eye(model.outcome)[prone]
+    own = np.eye(model.n_terms)[prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
     calibrated = guesses(Values())
     guessed = {pattern: with_interactions(calibrations, calibrated(pattern)) for pattern in patterns}

@@ -92,4 +92,4 @@ def implied_calibrations(inputs: Inputs, rows: Quantity) -> Calibrations:
         squared = evaluate(rows)[..., a, study.entry] ** 2
         df = np.maximum(inputs.totals.pooled(inputs.subset(study, 2)).rows - (~inputs.absent[0]).sum(axis=-1), 1)
         tests.append((df * squared / (1 - squared), df))
-    return Calibrations(inputs, rows, inputs.totals.origin[:, : inputs.model.outcome], tests)
+    return Calibrations(inputs, rows, inputs.totals.origin[:, : inputs.model.n_terms], tests)

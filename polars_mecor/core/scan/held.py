@@ -1,6 +1,6 @@
 """Rows held in memory, for the work that cross-products can't do: risk sets, simulation and small bootstraps."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -12,8 +12,12 @@ from polars_mecor.core.model import Layout, Model, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile, tiles
+from polars_mecor.core.scan.totals import Totals
 
 T = TypeVar("T")
+
+TILE_ROWS = 16_000
+"""The rows of a tile whose likelihood is worked out at once, which is few enough to stay in the cache."""
 
 
 @dataclass
@@ -47,17 +51,27 @@ class HeldSample:
         totals = sample.totals
         patterns = list(totals.sums if patterns is None else patterns)
         parts = sample.scan(partial(_copy, patterns, np.ones(totals.batch, bool) if wanted is None else wanted))
-        z, pattern, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        rows = cls.joined(totals, patterns, parts)
         del parts
-        keys = [group]
+        return rows.take(rows.order(model, canonical))
+
+    @classmethod
+    def joined(cls, totals: Totals, patterns: list[Pattern], parts: Iterable[tuple[Array, ...]]) -> "HeldSample":
+        """Join what `copy_rows` took from some tiles. The rows have yet to be put in order."""
+        z, pattern, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        return cls(totals.layout, patterns, totals.batch, z, pattern, group, weight, cluster)
+
+    def order(self, model: Model | None, canonical: bool) -> Array:
+        """Give the indices that put the rows in order, as `gather` does."""
+        keys = [self.group]
         if model is not None:
-            keys += [] if model.stratum is None else [z[model.stratum]]
-            keys += [] if model.time is None else [-z[model.time]]
+            keys += [] if model.stratum is None else [self.z[model.stratum]]
+            keys += [] if model.time is None else [-self.z[model.time]]
         if canonical:
-            lead = z[1 if model is None else model.outcome]
-            keys += [lead] if len(np.unique(lead)) == len(lead) else [lead, *z[1:], pattern, weight, cluster]
-        rows = cls(totals.layout, patterns, totals.batch, z, pattern, group, weight, cluster)
-        return rows.take(np.lexsort(keys[::-1]))
+            lead = self.z[1 if model is None else model.outcome]
+            tied = len(np.unique(lead)) < len(lead)
+            keys += [lead, *self.z[1:], self.pattern, self.weight, self.cluster] if tied else [lead]
+        return np.lexsort(keys[::-1])
 
     def __len__(self) -> int:
         return len(self.group)
@@ -96,17 +110,28 @@ class HeldSample:
         )
         return work(tiles(chunk, self.layout, np.zeros((self.n_groups, len(self.z)))))
 
+    def reweighted_tiles(self, members: Array, weight: Array) -> Iterator[Tile]:
+        """Tile one group's rows with a pane for each of some batch members, whose weights are the rows of `weight`."""
+        step = max(TILE_ROWS // len(members), 256)
+        for pattern, index in self.members.items():
+            for some in (index[start : start + step] for start in range(0, len(index), step)):
+                z = np.broadcast_to(self.z.take(some, axis=1), (len(members), len(self.z), len(some)))
+                yield Tile(pattern, z, members, members, np.full(len(members), len(some)), some, weight[:, some], None)
+
+
+def copy_rows(tile: Tile, chosen: Array, pattern: int) -> tuple[Array, ...]:
+    """Copy the arrays of a `HeldSample` from the places of a tile that are `chosen`. `pattern` numbers its pattern."""
+    group = np.repeat(tile.group, chosen.sum(axis=1))
+    weight = np.ones(len(group)) if tile.weight is None else tile.weight[chosen]
+    cluster = np.zeros_like(group) if tile.cluster is None else tile.pick(tile.cluster)[chosen]
+    return tile.z.transpose(1, 0, 2)[:, chosen], np.full(len(group), pattern), group, weight, cluster
+
 
 def _copy(patterns: list[Pattern], wanted: Array, stream: Iterable[Tile]) -> list[tuple[Array, ...]]:
-    codes = {pattern: code for code, pattern in enumerate(patterns)}
-    parts: list[tuple[Array, ...]] = []
-    for tile in stream:
-        if tile.pattern not in codes:
-            continue
-        real = (tile.z[:, 0] > 0) & wanted[tile.group][:, None]
-        group = np.repeat(tile.group, real.sum(axis=1))
-        weight = np.ones(len(group)) if tile.weight is None else tile.weight[real]
-        cluster = np.zeros_like(group) if tile.cluster is None else tile.pick(tile.cluster)[real]
-        pattern = np.full(len(group), codes[tile.pattern])
-        parts.append((tile.z.transpose(1, 0, 2)[:, real], pattern, group, weight, cluster))
-    return parts
+    """Copy the rows of some patterns, in the groups that are `wanted`."""
+    numbers = {pattern: number for number, pattern in enumerate(patterns)}
+    return [
+        copy_rows(tile, (tile.z[:, 0] > 0) & wanted[tile.group][:, None], numbers[tile.pattern])
+        for tile in stream
+        if tile.pattern in numbers
+    ]

@@ -22,9 +22,10 @@ def present_levels(totals: Totals, patterns: Sequence[Pattern] | None = None) ->
 
 def lacking_levels(totals: Totals, patterns: Sequence[Pattern], member: int) -> tuple[str, list[str]] | None:
     """The first factor with levels that a batch member holds only outside some patterns, and those levels."""
-    found = zip(totals.layout.factors, present_levels(totals), present_levels(totals, patterns), strict=True)
+    own = totals.take(np.array([member % totals.batch]))
+    found = zip(own.layout.factors, present_levels(own), present_levels(own, patterns), strict=True)
     for factor, anywhere, inside in found:
-        if len(lacking := np.flatnonzero((anywhere & ~inside)[member % totals.batch])):
+        if len(lacking := np.flatnonzero((anywhere & ~inside)[0])):
             return factor.name, [factor.levels[level] for level in lacking]
     return None
 

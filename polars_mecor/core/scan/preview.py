@@ -100,11 +100,11 @@ class Previewed:
     """A source that, unless its rows are held anyway, has a `preview` of them after its first pass."""
 
     def __init__(self, source: Source, layout: Layout) -> None:
-        self._source, self._layout, self.fixed = source, layout, source.fixed
+        self._source, self._layout, self.held = source, layout, source.held
         self.preview: Chunk | None = None
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
-        if self.fixed or self.preview is not None:
+        if self.held or self.preview is not None:
             return self._source.reduce(work, merge)
         capacity = min(MOST_ROWS, MOST_CELLS // len(self._layout.entries))
         result, kept = self._source.reduce(partial(_keeping, work, self._layout, capacity), partial(_merged, merge))

@@ -36,7 +36,7 @@ class Source(Protocol):
     """Rows that can be read again and again, perhaps in parts on other machines."""
 
     @property
-    def fixed(self) -> bool:
+    def held(self) -> bool:
         """Whether the rows are held, and so can't change between passes."""
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
@@ -61,8 +61,8 @@ class _Run:
     first_cluster: int
 
     @property
-    def fixed(self) -> bool:
-        return self.source.fixed
+    def held(self) -> bool:
+        return self.source.held
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         return self.source.reduce(partial(_on_run, work, self.groups, self.first_cluster), merge)
@@ -158,7 +158,7 @@ class Sample:
 
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
         """Run `work` on the tiles of each part, and add the results."""
-        probe = None if self.source.fixed else self._probe
+        probe = None if self.source.held else self._probe
         empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
         (note, wanted), self._beside = self._beside, (None, {})
         task = partial(

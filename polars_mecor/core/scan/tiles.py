@@ -42,6 +42,10 @@ class Tile:
         """From an array whose last axis is the chunk's rows, these rows: that axis becomes (panes, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
+    def from_table(self, by_row: Array) -> Array:
+        """Look these rows up in a table of shape (values, the chunk's rows). Blank places get 0."""
+        return self.pick(by_row).transpose(1, 0, 2) * self.z[:, :1]
+
     def own(self, by_group: Array) -> Array:
         """Each pane's part of an array that has a leading axis of groups."""
         return by_group if len(by_group) == 1 else by_group[self.group]

@@ -12,7 +12,8 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply
-from polars_mecor.core.model import Pattern, Subset, View
+from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.model import ErrorProne, Pattern, Subset, View
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Loadings, Regression
@@ -25,6 +26,25 @@ def cell_sizes(totals: Totals, slot: int, subset: Subset) -> dict[int, Array]:
         own = np.stack([sums.rows, sums.rows * (pattern[subset[0]] >= subset[1])])
         sizes[pattern[slot]] = sizes.get(pattern[slot], 0) + own
     return sizes
+
+
+def check_cells(study: ErrorProne, totals: Totals, problems: Problems) -> None:
+    """Flag the groups in which a cell of `within=` has rows, and none of them validated."""
+    selection, subset = study.measures.selection if study.measures else None, study.subset
+    if selection is None or selection.slot is None or subset is None:
+        return
+    sizes = cell_sizes(totals, selection.slot, subset)
+    empty = {cell: (rows > 0) & (validated == 0) for cell, (rows, validated) in sizes.items()}
+
+    def reason(_: int, member: int) -> str:
+        cells = [selection.cells[cell] for cell, marked in empty.items() if marked[member]]
+        names = "; ".join(cells[:8]) + (f"; and {len(cells) - 8:,} more" if len(cells) > 8 else "")
+        return (
+            f"{selection.label} has no validated row of {study.substitute!r} where {names}, so nothing stands for "
+            "those rows. Merge such a cell with one that was sampled at the same rate, or validate some of its rows."
+        )
+
+    problems.flag(np.any([np.zeros(totals.batch, bool), *empty.values()], axis=0), reason)
 
 
 class WithinCells(Regression):

@@ -30,6 +30,9 @@ def mapped(loadings: Loadings, change: Callable[[Array], Array]) -> Loadings:
 class Regression(Component):
     """Least squares of one variable on others, from cross-products. The first term is the intercept."""
 
+    names: Sequence[str] = ()
+    """The names of its terms, once it has been `checked`."""
+
     def __init__(
         self,
         totals: Totals,
@@ -86,6 +89,8 @@ class Regression(Component):
 
         `where` names the rows. `known_cause` may explain a singular member better than its terms do.
         """
+
+        self.names = names
 
         def own(values: Array, member: int) -> Array:
             return values[member % len(values)]
@@ -160,13 +165,26 @@ class Regression(Component):
         products = totals.sums[pattern].products
         return apply(products, self.residual(pattern)), self._design[pattern] @ products
 
-    def project(self, tile: Tile) -> tuple[Array, Array, Array]:
-        """Each row's whitened design, its residual, and one less its leverage."""
+    def _whitened(self, tile: Tile) -> Array:
+        """Give each row's terms, transformed so that their cross-products are the identity, and then its residual."""
         if tile.pattern not in self._projections:
             both = join([self.root @ self._design[tile.pattern], self.residual(tile.pattern)[:, None]], axis=-2)
             scale = np.sqrt(self._precision[tile.pattern])[:, None, None] if self._precision else 1
             self._projections[tile.pattern] = both * scale
-        projected = tile.own(self._projections[tile.pattern]) @ tile.z
+        return tile.own(self._projections[tile.pattern]) @ tile.z
+
+    def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
+        if tile.pattern not in self._design:
+            return None
+        design = self._whitened(tile)[:, :-1]
+        root = (tile.own(np.atleast_2d(self.unit(tile.pattern)))[:, None] @ tile.z)[:, 0]
+        if tile.weight is None:
+            return design, root
+        return design * np.sqrt(tile.weight)[:, None], root * np.sqrt(tile.weight)
+
+    def project(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Each row's whitened design, its residual, and one less its leverage."""
+        projected = self._whitened(tile)
         design, residual = projected[:, :-1], projected[:, -1]
         leverage = np.einsum("tkl,tkl->tl", design, design)
         room = 1 - (leverage if tile.weight is None else leverage * tile.weight)

@@ -1,23 +1,28 @@
-"""What an estimator is given, and what it gives back."""
+"""What an estimator is given: the totals of its samples, and a fitter for its model of the outcome."""
 
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.extrapolation import Curve
 from polars_mecor.core.algebra.linalg import dot, join
 from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import ErrorProne, Model, Pattern
+from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.levels import absent_terms, lacking_levels
+from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.cells import WithinCells
 from polars_mecor.core.stages.components import Average, Loadings, Regression, mapped
 from polars_mecor.core.stages.quantities import Component, Given, Quantity, Values
 from polars_mecor.errors import MecorError, listed
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -31,9 +36,71 @@ class OutcomeFit:
     """In a pattern: Σ z × residual, and minus Σ (∂ equations / ∂ linear predictor) z'."""
 
 
-class Fitter(Protocol):
+class RowScores(ABC):
+    """Each row's score in the naive fit, for a sampling weight of 1. It can be sent to wherever the rows are."""
+
+    inverse: Array
+    """For each group, the inverse of Σ weight × c c′, where c is as in `information_roots`."""
+
+    @abstractmethod
+    def with_one(self, tile: Tile) -> Array:
+        """Give each row's 1 and then its scores, with shape (panes, 1 + terms, rows)."""
+
+    @abstractmethod
+    def information_roots(self, tile: Tile) -> Array:
+        """Give each row's c, such that its score's derivative in the coefficients is −c c′."""
+
+
+class Member(NamedTuple):
+    """The rows in memory of one batch member."""
+
+    number: int
+    rows: HeldSample
+    span: slice | None
+    """Where they lie among the fitter's own rows. None for a resample, whose rows' influence is never wanted."""
+
+
+class Fitter(ABC):
+    """Fits the model of the outcome. `core/fitting/` has the kinds.
+
+    Every fitter can `fit`. The fitter of a sample can do the rest too, and that of a resample only if it has rows.
+    """
+
+    needs_only_totals = False
+    """Whether cross-products are enough for it, as they are for least squares."""
+    rows: HeldSample | None = None
+    """Its rows, if it holds them in memory."""
+
+    @abstractmethod
     def fit(self, inputs: "Inputs", design: Loadings, least_squares: Regression) -> OutcomeFit:
         """Fit the outcome on a design that `least_squares` has found sound."""
+
+    def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
+        """Run `work` on the tiles of its rows, from memory if they are there."""
+        raise NotImplementedError
+
+    def members(self, inputs: "Inputs") -> Iterator[Member]:
+        """Give the rows of each batch member that has not failed, if it holds them."""
+        raise NotImplementedError
+
+    def row_scores(self, inputs: "Inputs") -> RowScores:
+        """Give the rows' scores in the naive fit."""
+        raise NotImplementedError
+
+    def working_rows(self) -> Mapping[bool, Callable[[Tile], Tile]]:
+        """Give, for each fit so far, what turns rows into those whose totals `for_summed_rows` needs."""
+        return {}
+
+    def for_summed_rows(self, group: int, working_totals: Mapping[bool, Totals]) -> "Fitter":
+        """Give the fitter for some resamples of a large group, which are known only by their totals."""
+        raise NotImplementedError
+
+    def for_reweighted_rows(self, inputs: "Inputs", rows: HeldSample, unit: Array) -> Callable[[Array], "Fitter"]:
+        """Prepare to fit resamples of one group's rows, each of which belongs to a `unit`.
+
+        The result takes how often each resample draws each unit, and gives their fitter.
+        """
+        raise NotImplementedError
 
 
 @dataclass(kw_only=True)
@@ -41,12 +108,14 @@ class Inputs:
     """A model with the totals of its samples. The batch is of groups, or of resamples of one group."""
 
     model: Model
+    family: Family
     samples: Sequence[Totals]
     absent: Sequence[Array]
     """For each sample, the terms that it lacks."""
     problems: Problems
-    fitter: Fitter | None = None
-    """None for least squares."""
+    fitter: Fitter
+    resampled: bool = False
+    """Whether the batch is of resamples, for which only the estimates are wanted."""
     drawn: Mapping[int, Array] = field(default_factory=dict)
     """In a bootstrap: draws of assumed coefficients, by the entry of their substitute."""
 
@@ -57,12 +126,18 @@ class Inputs:
     @property
     def terms(self) -> Array:
         """The terms as measured."""
-        return self.model.identity[: self.model.outcome]
+        return self.model.identity[: self.model.n_terms]
 
     @cached_property
     def not_covariates(self) -> Array:
         """Marks all but the intercept and the error-free terms."""
-        return self.absent[0] | np.isin(np.arange(self.model.outcome), self.model.prone)
+        return self.absent[0] | np.isin(np.arange(self.model.n_terms), self.model.prone)
+
+    @cached_property
+    def unfitted(self) -> Array:
+        """Mark, by (batch, terms), those with no coefficient: of absent levels, or an intercept the family lacks."""
+        no_intercept = (np.arange(self.model.n_terms) == 0) & (not self.family.intercept)
+        return np.broadcast_to(self.absent[0] | no_intercept, (self.totals.batch, self.model.n_terms))
 
     def predictors(self, sample: int = 0) -> Array:
         """The variables on which a covariate is calibrated: the terms, then the auxiliary ones."""
@@ -76,7 +151,7 @@ class Inputs:
 
     def without_problems(self) -> "Inputs":
         """A copy for side calculations, whose problems stop nothing."""
-        return replace(self, problems=Problems(self.model.n_scenarios, self.totals.batch))
+        return replace(self, problems=Problems(self.model.n_scenarios, self.totals.batch, warns=False))
 
     def regress(
         self,
@@ -114,7 +189,7 @@ class Inputs:
                     raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
         every_term = absent is None
         if absent is None:
-            with_auxiliary = len(names) > self.model.outcome
+            with_auxiliary = len(names) > self.model.n_terms
             absent = self.absent_predictors(sample) if with_auxiliary else self.absent[sample]
         absent = absent if absent.any() else None
         totals, key = self.samples[sample], study.subset if study else None
@@ -176,13 +251,13 @@ class Inputs:
         return Given(value, None if study.vcov is None else study.vcov[None])
 
     def fit_outcome(self, design: Loadings) -> OutcomeFit:
-        fit = self.regress(self.model.identity[self.model.outcome], design, self.model.corrected_terms)
-        return self._in_family(design, fit)
+        """Fit the outcome on a design that holds calibrated values."""
+        least_squares = self.regress(self.model.identity[self.model.outcome], design, self.model.corrected_terms)
+        return self.fitter.fit(self, design, least_squares)
 
-    def _in_family(self, design: Loadings, fit: Regression) -> OutcomeFit:
-        if self.fitter is not None:
-            return self.fitter.fit(self, design, fit)
-        return OutcomeFit(fit, lambda: fit.inverse, lambda pattern: fit.slopes(self.totals, pattern))
+    def check_events(self) -> None:
+        """Flag the batch members whose outcome the family can't fit."""
+        self.family.check_outcome(self.model, self.totals, self.problems)
 
     @cached_property
     def least_squares(self) -> Regression:
@@ -198,9 +273,14 @@ class Inputs:
         return self.naive
 
     @cached_property
+    def naive_fit(self) -> OutcomeFit:
+        """The uncorrected fit: of the outcome on the terms as measured."""
+        return self.fitter.fit(self, self.terms, self.least_squares)
+
+    @property
     def naive(self) -> Component:
-        """The uncorrected fit."""
-        return self._in_family(self.terms, self.least_squares).coefficients
+        """The coefficients of the uncorrected fit."""
+        return self.naive_fit.coefficients
 
     def residual_variance(self, fit: Regression, lost: Array | float, stage: str | None = None) -> Average:
         """A regression's residual sum of squares, over its rows less `lost`."""
@@ -219,7 +299,7 @@ class Inputs:
 
     def uncentred(self, coefficients: Quantity, centres: Array | None = None, outcome: Array | None = None) -> Quantity:
         """Move an intercept from the origins of the terms and the outcome (by default, as measured) to zero."""
-        k = self.model.outcome
+        k = self.model.n_terms
         terms = self.totals.origin[:, :k] if centres is None else centres
         response = self.totals.origin[:, k] if outcome is None else outcome
 
@@ -228,48 +308,3 @@ class Inputs:
             return value + (response - dot(value, terms))[..., None] * self.model.identity[0, :k]
 
         return quantity
-
-
-@dataclass
-class Strength:
-    """How well a substitute tracks the truth. The F statistic is NaN where that was assumed."""
-
-    study: ErrorProne
-    label: str
-    attenuation: Quantity
-    f_statistic: Array
-    df: Array
-
-
-@dataclass(kw_only=True)
-class Correction:
-    """An estimator's answer. Quantities are in the user's units."""
-
-    coefficients: Quantity
-    outcome_fit: Component
-    """The component that the zero-variance method treats as the only uncertain one."""
-    naive: Quantity | None = None
-    """The uncorrected coefficients, if they are not those of `Inputs.naive`. They may be NaN."""
-    error_model: Quantity | None = None
-    """Each study's calibration in turn, or the outcome's error model. None if the method has no such model."""
-    strengths: Sequence[Strength] = ()
-    calibrated: Callable[[Pattern], Array] | None = None
-    """The best guesses at the true values in a pattern: loadings on z, with trailing axes (studies, entries)."""
-    slots: tuple[int, ...] = ()
-    """The slots of a pattern on which `calibrated` depends."""
-    curve: Callable[[], Curve] | None = None
-    """SIMEX's estimates at each level of added error."""
-    boundary: Array | None = None
-    """The batch members whose between-person variance was estimated at zero."""
-    withheld: Array | bool = False
-    """Broadcasts to (batch, terms): the coefficients that a subset can't give, though the naive fit may."""
-    sandwich: Callable[[], tuple[Array, Array]] | None = None
-    """The coefficients' covariance and degrees of freedom in each group, if they rest on no components."""
-    refittable: bool = True
-    """False if the estimator is too slow, or needs too much, to be run again without each cluster."""
-    jackknifed: Sequence[Pattern] = ()
-    """The patterns of a subset whose rows, if few, the sandwich should delete in turn."""
-    cautions: Sequence[tuple[Array, str]] = ()
-    """Reasons to doubt the estimate: the batch members concerned, and a message with `{groups}` for their names."""
-    report: Callable[[], object] | None = None
-    """What else the method has for a `Fit` to show. It holds no rows, and can be pickled."""

@@ -35,7 +35,7 @@ class Component:
     """Its covariance under its own model."""
     root: Array | None = None
     """If set, `scores` are in other coordinates, and a row's influence is root' × score."""
-    held: Array = np.zeros((1, 1), bool)
+    fixed: Array = np.zeros((1, 1), bool)
     """Marks terms that a separated fit leaves where they are, far on their way to infinity."""
     kurtosis: Array | float = 0.0
     """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
@@ -43,6 +43,13 @@ class Component:
     def scores(self, tile: Tile) -> Array:
         """How much each row moves the value: shape (panes, size, rows)."""
         raise NotImplementedError
+
+    def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
+        """Give a regression's rows d, for which d′d is a row's leverage, and the roots of the weights that they hold.
+
+        The shapes are (panes, terms, rows) and (panes, rows). A component with no design gives None.
+        """
+        return None
 
     def factors(self, pattern: Pattern) -> tuple[Array, Array]:
         """Variables a and b such that a row's influence is (a·z)(b·z) less a constant. Needed with a `stage`."""

@@ -7,6 +7,8 @@ from polars_mecor.core.model import Entry, ErrorProne, Layout, Model
 
 def with_products(model: Model, *, squares: bool) -> Model:
     """`squares` adds each error-prone covariate's square. Products that are there already are kept."""
+    if model.truth is not None:
+        return model  # A fit of the true values has no calibration.
     layouts = [_extended(model, sample, squares) for sample in range(len(model.layouts))]
     return replace(model, layouts=tuple(layouts))
 

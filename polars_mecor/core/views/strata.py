@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.model import Entry, ErrorProne, Model, Subset, View
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.held import HeldSample
@@ -31,17 +32,17 @@ class OneChunk:
     """A source whose rows are held."""
 
     chunk: Chunk
-    fixed: bool = True
+    held: bool = True
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         return work([self.chunk])
 
 
-def with_strata(
-    model: Model, samples: Sequence[Sample], *, replicates: str, squares: bool, resampled: bool
-) -> tuple[Model, list[Sample]]:
-    """The model and its samples with a view for each calibration. `replicates` is as in `Method`."""
-    samples = list(samples)
+def with_strata(model: Model, job: Job, method: Method) -> tuple[Model, list[Sample]]:
+    """Give the model and its samples with a view for each calibration. A fit of the true values has none."""
+    samples, replicates = list(job.samples), method.replicates
+    if model.truth is not None:
+        return model, samples
     for number, sample in enumerate(samples):
         keys = dict(_calibrated_on(model, number, replicates))
         if model.layouts[number].stratum is None or not keys or not sample.totals.sums:
@@ -58,7 +59,7 @@ def with_strata(
         unread = layout.unread | set(range(len(layout.entries), len(entries)))
         layouts = list(model.layouts)
         layouts[number] = replace(layout, entries=tuple(entries), views=views, unread=unread)
-        model = with_products(replace(model, layouts=tuple(layouts)), squares=squares)
+        model = with_products(replace(model, layouts=tuple(layouts)), squares=not job.family.linear)
         origin = sample.totals.origin
         samples[number] = Sample(
             OneChunk(rows.chunk(columns, clustered)),
@@ -66,7 +67,7 @@ def with_strata(
             n_groups=len(origin),
             cluster_group=rows.places[0] if clustered else sample.cluster_group,
             survey=sample.survey,
-            resampled=resampled,
+            resampled="bootstrap" in job.options.inference,
             origin=np.pad(origin, [(0, 0), (0, len(model.layouts[number].entries) - origin.shape[1])]),
         )
     return model, samples

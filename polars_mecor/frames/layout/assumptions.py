@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import matrix_root
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning, listed
+from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.resolve.fields import Label, Number
@@ -78,7 +79,7 @@ def one_grid(grids: Sequence[pl.DataFrame | None], studies: Sequence[ErrorProne]
     return next((grid for grid in grids if grid is not None), None)
 
 
-def check_not_by_row(resolved: ResolvedStudy, rows: int | None) -> Iterator[MecorWarning]:
+def check_not_by_row(resolved: ResolvedStudy, rows: int | None) -> Iterator[Caution]:
     """A column's values, passed for its name, would be a grid with a point for each row."""
     for keyword in ("variance", "reliability", "sensitivity", "specificity"):
         given = getattr(resolved.study, keyword, None)
@@ -93,7 +94,7 @@ def check_not_by_row(resolved: ResolvedStudy, rows: int | None) -> Iterator[Meco
             raise MecorError(message)
         in_order = (steps > 0).all() or (steps < 0).all()
         if len(given) > LONG_LIST and not in_order and (series or len(given) == rows):
-            yield SuspectDataWarning(message)
+            yield Caution.of(SuspectDataWarning, message)
 
 
 def error_model_names(prone: ErrorProne, resolved: Resolved) -> list[str]:

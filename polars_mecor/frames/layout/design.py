@@ -15,6 +15,7 @@ from polars_mecor.frames.learn.learned import LearnedSample, as_read
 from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.specification import ResolvedSample
 from polars_mecor.frames.resolve.studies import ResolvedStudy
+from polars_mecor.rules import PROBABILITY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +54,7 @@ def design(
             coded[given] = code_basis(vector, part, learned)
         elif isinstance(part, Repeats):
             column = summaries[part].mean if method.replicates == "mean" else summaries[part].first
-            coded[given] = Coded([Choice(part.name, vector.watch(Watch(part.name, column, True, "present")))])
+            coded[given] = Coded([Choice(part.name, vector.watch(Watch(part.name, column, True, "summary")))])
         else:
             coded[given] = Coded([Choice(part.name, part.field)])
     terms = expand(vector, sample.predictors, coded)
@@ -78,6 +79,6 @@ def _validated_category(vector: Vector, given: Part, reference: Label, learned: 
             f"{reference.name!r} is a category, with the levels {listed(levels.values)}, and its substitute "
             f"{substitute.name!r} is a number. Cast both to one pl.Enum, or both to numbers."
         )
-    vector.watch(Watch(substitute.name, substitute.field, True, "share"))
+    vector.watch(Watch(substitute.name, substitute.field, True, rule=PROBABILITY))
     other = Choice(f"(1 - {substitute.name})", vector.derive(1 - pl.col(substitute.field)))
     return {reference: true, given: Coded([other, Choice(substitute.name, substitute.field)], substitute.field)}

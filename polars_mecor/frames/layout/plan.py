@@ -6,10 +6,10 @@ from itertools import combinations
 
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import ErrorProne, Layout, Model
-from polars_mecor.errors import MecorWarning
 from polars_mecor.frames.layout import assumptions, prone, terms
 from polars_mecor.frames.layout.design import Design, design
 from polars_mecor.frames.layout.query import Query, Watch
@@ -28,7 +28,7 @@ class Plan:
     model: Model
     queries: tuple[Query, ...]
     naming: Naming
-    warnings: tuple[MecorWarning, ...]
+    cautions: tuple[Caution, ...]
 
 
 def lay_out(
@@ -56,14 +56,14 @@ def lay_out(
     spread = detailed or method.replicates != "first" or method.pools or not family.linear
     studies: list[ErrorProne] = []
     grids: list[pl.DataFrame | None] = []
-    warnings: list[MecorWarning] = []
+    cautions: list[Caution] = []
     for study in resolved.studies:
         placed = _place(study, entries.get(study), designs, method, centred=family.linear, spread=spread)
         wanted = names if study not in entries else assumptions.error_model_names(placed, resolved)
         placed, grid = assumptions.place(placed, study, main, wanted)
         studies.append(replace(placed, arm_slot=0) if resolved.differential else placed)
         grids.append(grid)
-        warnings += assumptions.check_not_by_row(study, rows)
+        cautions += assumptions.check_not_by_row(study, rows)
     grid = assumptions.one_grid(grids, studies)
     shared = _shared_occasions(resolved.studies, studies, main) if method.replicates != "first" else {}
     offset = None if resolved.offset is None else vector.entry(resolved.offset.field, centred=False)
@@ -114,7 +114,7 @@ def lay_out(
     check_distinct([*model.terms, *model.auxiliary], "term")
     check_distinct(model.corrected_terms, "term")
     naming = _naming(resolved, learned, designs, studies if detailed else [], method, grid)
-    return Plan(model=model, queries=_queries(resolved, learned, designs), naming=naming, warnings=tuple(warnings))
+    return Plan(model=model, queries=_queries(resolved, learned, designs), naming=naming, cautions=tuple(cautions))
 
 
 def _measured(response: Number | ResolvedStudy) -> Number:

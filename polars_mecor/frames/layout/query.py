@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.frames.recipe import Recipe
-from polars_mecor.frames.resolve.fields import Rule
+from polars_mecor.rules import Rule
 
 UNKNOWN = -1
 """The code of a label that was not there when the levels were learned."""
@@ -16,17 +16,27 @@ UNKNOWN = -1
 
 @dataclass(frozen=True)
 class Watch:
-    """A column to check. A row is complete when it has every required one.
+    """A column to check in every batch.
 
-    Beyond the rules for numbers: a "code" is the number of a label; "present" is for a summary of columns that are
-    checked themselves; a "measure" is one with random error; and a "fault" is true in rows that are an error, with a
-    label that is the message, and has `{rows}` for their number.
+    Attributes:
+        label: Its name in messages. For a fault it is the whole message, with `{rows}` for the number of rows.
+        column: Its name in the query.
+        required: Whether a row without it is incomplete.
+        role: What it is, which decides how it is checked.
+            - "number": one of the caller's numbers, which must be finite and keep to any `rule`.
+            - "weight": the same, and a row with 0 is left out.
+            - "code": the number of a label, which must be one that was learned.
+            - "summary": a summary of columns that are checked themselves.
+            - "measure": a measure with random error, which should have more than two values.
+            - "fault": true in the rows that are an error.
+        rule: The values that a number may have.
     """
 
     label: str
     column: str
     required: bool
-    rule: Rule | Literal["code", "present", "measure", "fault"] | None = None
+    role: Literal["number", "weight", "code", "summary", "measure", "fault"] = "number"
+    rule: Rule | None = None
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Lookup:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Columns:
+class QueryColumns:
     """Which of a query's columns hold what."""
 
     entries: Sequence[str]
@@ -60,7 +70,7 @@ class Columns:
 class Query:
     recipe: Recipe
     lookups: Sequence[Lookup]
-    columns: Columns
+    columns: QueryColumns
     rows: int | None
     """How many rows it must give, if that is known."""
 

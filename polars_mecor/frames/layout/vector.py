@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import polars as pl
 
 from polars_mecor.core.model import Entry, Subset
-from polars_mecor.frames.layout.query import UNKNOWN, Columns, Lookup, Query, Watch
+from polars_mecor.frames.layout.query import UNKNOWN, Lookup, Query, QueryColumns, Watch
 from polars_mecor.frames.learn.keys import CODE, MISSING, Keys
 from polars_mecor.frames.recipe import Recipe
 from polars_mecor.frames.resolve.fields import Fields, Number
+from polars_mecor.rules import WEIGHT
 
 
 class Vector:
@@ -20,7 +21,10 @@ class Vector:
         self._fields = fields
         self._derived: dict[str, pl.Expr] = {}
         self._lookups: list[Lookup] = []
-        self.watches = [Watch(each.name, each.field, each.required, each.rule) for each in numbers]
+        self.watches = [
+            Watch(each.name, each.field, each.required, "weight" if each.rule is WEIGHT else "number", each.rule)
+            for each in numbers
+        ]
         self.unreadable = {each.unreadable: each.name for each in numbers if each.unreadable}
         self.columns: list[str] = []
         """The column of each entry but the first."""
@@ -73,7 +77,7 @@ class Vector:
         return Recipe({name: (each.column, each.read) for name, each in self._fields.by_name.items()}, self._derived)
 
     def query(self, *, rows: int | None, group: str | None, cluster: str | None, weight: str | None) -> Query:
-        columns = Columns(
+        columns = QueryColumns(
             entries=self.columns,
             counts=self.counts,
             group=group,

@@ -16,7 +16,7 @@ from polars_mecor.studies import Basis
 
 
 @dataclass(frozen=True)
-class Curve:
+class BasisFunction:
     """One column of a basis: a polynomial between each break and the next, and beyond the first and the last."""
 
     breaks: Sequence[float]
@@ -43,10 +43,10 @@ def _horner(coefficients: Array, distance: pl.Expr) -> pl.Expr:
     return value
 
 
-def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> dict[str, Curve]:
+def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> dict[str, BasisFunction]:
     """By the name of its term, each column. `quantiles` are at the shares that a spline asks for."""
     if sketch.low > sketch.high:
-        return {basis.name: Curve([], [0.0], np.array([[0.0, 1.0]]))}  # The audit says why no row has a value.
+        return {basis.name: BasisFunction([], [0.0], np.array([[0.0, 1.0]]))}  # The audit says why no row has a value.
     if np.isinf([sketch.low, sketch.high]).any():
         raise MecorError(f"{variable!r} {INFINITE}")
     if sketch.low == sketch.high:
@@ -60,16 +60,16 @@ def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[floa
     return {basis.name if len(found) == 1 else f"{basis.name}[{j}]": each for j, each in enumerate(found, start=1)}
 
 
-def _scaled(basis: Basis, sketch: Sketch) -> Curve:
+def _scaled(basis: Basis, sketch: Sketch) -> BasisFunction:
     """As in R, the scale is the root mean square about the centre, on n − 1."""
     points, centre, scale = sketch.points, basis.arguments["center"], basis.arguments["scale"]
     centre = points.mean if centre is True else float(centre)
     if scale is True:
         scale = sqrt(points.weight @ (points.at - centre) ** 2 / (points.weight.sum() - 1))
-    return Curve([], [centre], np.array([[0.0, 1 / (scale or 1)]]))
+    return BasisFunction([], [centre], np.array([[0.0, 1 / (scale or 1)]]))
 
 
-def _polynomials(basis: Basis, variable: str, sketch: Sketch) -> list[Curve]:
+def _polynomials(basis: Basis, variable: str, sketch: Sketch) -> list[BasisFunction]:
     """Unless they are raw, each is orthogonal to those of lower degree, and its squares add up to 1."""
     degree, points = basis.arguments["degree"], sketch.points
     if len(points.at) <= degree:
@@ -78,12 +78,12 @@ def _polynomials(basis: Basis, variable: str, sketch: Sketch) -> list[Curve]:
             f"degree, or use C({variable})."
         )
     if basis.arguments["raw"]:
-        return [Curve([], [0.0], row[None]) for row in np.eye(degree + 1)[1:]]
+        return [BasisFunction([], [0.0], row[None]) for row in np.eye(degree + 1)[1:]]
     a, b = points.recurrence(degree + 1)
     rows = [np.eye(degree + 1)[0] / sqrt(points.weight.sum())]
     for k in range(degree):
         rows.append((np.roll(rows[k], 1) - (a[k] - a[0]) * rows[k] - (b[k - 1] * rows[k - 1] if k else 0)) / b[k])
-    return [Curve([], [float(a[0])], row[None]) for row in rows[1:]]
+    return [BasisFunction([], [float(a[0])], row[None]) for row in rows[1:]]
 
 
 def _knots(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> tuple[float, list[float], float]:
@@ -102,7 +102,7 @@ def _knots(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[floa
     return low, knots, high
 
 
-def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[Curve]:
+def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[BasisFunction]:
     """B-splines, less the first. Natural ones are the mixes of them that don't bend at the boundary, or beyond."""
     from scipy.interpolate import BSpline
 
@@ -116,4 +116,4 @@ def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[
         bends = splines([low, high], 2).T + 0.0  # The sign of a zero would choose another, equivalent, basis.
         pieces = np.einsum("jkp,kc->jcp", pieces, np.linalg.qr(bends, mode="complete").Q[:, 2:])
         pieces[[0, -1], :, 2:] = 0
-    return [Curve(breaks, origins, pieces[:, column]) for column in range(pieces.shape[1])]
+    return [BasisFunction(breaks, origins, pieces[:, column]) for column in range(pieces.shape[1])]

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.model import SurveyDesign
-from polars_mecor.errors import MecorError, MecorWarning, listed
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn.levels import check_not_rounded, look_alikes
 from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source import values
@@ -60,7 +61,7 @@ class Keys:
         names = [label.name for label in self.labels]
         return [", ".join(f"{a}={b!r}" for a, b in zip(names, row, strict=True)) for row in self.usable.iter_rows()]
 
-    def warnings(self) -> Iterator[MecorWarning]:
+    def cautions(self) -> Iterator[Caution]:
         for label in self.required or self.labels:
             if values.is_text(label.dtype):
                 yield from _look_alike_keys(label.name, self.codes[label.field])
@@ -82,7 +83,7 @@ def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesig
     return SurveyDesign(stratum=strata.lookup(usable), sizes=sizes, cluster=design.lookup(usable))
 
 
-def _look_alike_keys(name: str, column: pl.Series) -> Iterator[MecorWarning]:
+def _look_alike_keys(name: str, column: pl.Series) -> Iterator[Caution]:
     distinct = column.drop_nulls().unique().sort()
     folded = distinct.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
     return look_alikes(name, distinct.filter(folded.is_duplicated() & (folded != "")).to_list())

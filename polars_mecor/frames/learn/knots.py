@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from polars_mecor.frames.learn.bases import Curve, curves
+from polars_mecor.frames.learn.bases import BasisFunction, curves
 from polars_mecor.frames.learn.sketches import Histogram, Search, Sketch, inside
 from polars_mecor.frames.resolve.fields import Expanded
 from polars_mecor.frames.source.fetch import Fetched
@@ -14,7 +14,9 @@ from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.progress import bar
 
 
-def learn_bases(fetched: Fetched, sketches: Mapping[Expanded, Sketch], progress: bool | None) -> list[dict[str, Curve]]:
+def learn_bases(
+    fetched: Fetched, sketches: Mapping[Expanded, Sketch], progress: bool | None
+) -> list[dict[str, BasisFunction]]:
     searches = {
         part: Search.of(sketch.histogram, np.array(part.basis.arguments["shares"]))
         for part, sketch in sketches.items()

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.model import SurveyDesign
-from polars_mecor.errors import MecorError, MecorWarning, listed
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn import levels as level_rules
-from polars_mecor.frames.learn.bases import Curve
+from polars_mecor.frames.learn.bases import BasisFunction
 from polars_mecor.frames.learn.keys import Keys, survey_design
 from polars_mecor.frames.learn.knots import learn_bases
-from polars_mecor.frames.learn.values import Found, Wanted, find
+from polars_mecor.frames.learn.values import FoundValues, Wanted, find
 from polars_mecor.frames.resolve.checks import check_size
 from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.specification import Resolved, ResolvedSample
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.rules import WEIGHT
 
 MOST_CELLS = 2000
 
@@ -38,7 +40,7 @@ class LearnedSample:
     """None if they were not counted."""
     levels: Mapping[Label, Levels]
     """A label that isn't here turned out to hold numbers."""
-    curves: Mapping[Expanded, Mapping[str, Curve]]
+    curves: Mapping[Expanded, Mapping[str, BasisFunction]]
     """In every sample, those of the main data."""
     strata: Keys | None
 
@@ -51,7 +53,7 @@ class Learned:
     cluster_group: Array | None
     survey: SurveyDesign | None
     cells: Mapping[Subsample, Keys]
-    warnings: tuple[MecorWarning, ...]
+    cautions: tuple[Caution, ...]
 
 
 def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None) -> Learned:
@@ -71,7 +73,7 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
         names = [label.field for label in labels]
         return next((Keys.of(labels, each, required) for each in found[sample].keys if each.columns == names), None)
 
-    levels, warnings = _levels(resolved, found)
+    levels, cautions = _levels(resolved, found)
     groups, clusters = keys(by, ()), keys(clustered, design)
     strata = [keys(sample.strata, sample.strata, number) for number, sample in enumerate(resolved.samples)]
     cells = {each: numbered for each in resolved.subsamples if (numbered := keys(each.cells, each.cells))}
@@ -85,7 +87,7 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
     if clusters:
         cluster_group = groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
     for numbered in filter(None, [groups, clusters, strata[0], *cells.values()]):
-        warnings += numbered.warnings()
+        cautions += numbered.cautions()
     curves = learn_bases(fetched[0], dict(zip(wanted.sketched, found[0].sketches, strict=True)), progress)
     samples = [
         LearnedSample(
@@ -103,7 +105,7 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
         cluster_group=cluster_group,
         survey=survey_design(clusters, resolved.survey_strata) if clusters and resolved.survey_strata else None,
         cells=cells,
-        warnings=tuple(warnings),
+        cautions=tuple(cautions),
     )
 
 
@@ -115,21 +117,21 @@ def _expanded(sample: ResolvedSample) -> list[Expanded]:
     return [part for part in sample.parts if isinstance(part, Expanded)]
 
 
-def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> Found:
+def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> FoundValues:
     factors, references = wanted.factors, wanted.references
     undecided = [label.otherwise for label in factors]
     numbers = [each for each in sample.fields.numbers if each not in undecided] if factors or references else []
     needed = [pl.col(each.field).is_not_nan() for each in numbers if each.required]
-    needed += [pl.col(each.field).ne_missing(0) for each in numbers if each.rule == "weight"]
+    needed += [pl.col(each.field).ne_missing(0) for each in numbers if each.rule is WEIGHT]
     needed += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
     wanted = replace(wanted, keys=[labels for labels in wanted.keys if labels])
     return find(fetched, wanted, pl.all_horizontal(needed or [True]).fill_null(False), progress)
 
 
-def _levels(resolved: Resolved, found: Sequence[Found]) -> tuple[list[dict[Label, Levels]], list[MecorWarning]]:
+def _levels(resolved: Resolved, found: Sequence[FoundValues]) -> tuple[list[dict[Label, Levels]], list[Caution]]:
     """A factor has its levels in the main data, then those only in external data."""
     levels: list[dict[Label, Levels]] = [{} for _ in resolved.samples]
-    warnings: list[MecorWarning] = []
+    cautions: list[Caution] = []
     validated = {study.substitute: study for study in resolved.studies if isinstance(study.reference, Label)}
     error_free = [label for label in _factors(resolved.samples[0]) if label not in validated]
     together: list[list[tuple[int, Label]]] = [[(0, label)] for label in error_free]
@@ -155,14 +157,14 @@ def _levels(resolved: Resolved, found: Sequence[Found]) -> tuple[list[dict[Label
                 f"differential= needs an exposure with two levels, and {lead.name!r} has {listed(merged)}. Keep two "
                 "of them."
             )
-        warnings += level_rules.look_alikes(lead.name, merged)
-        warnings += level_rules.labelled_numbers(lead.name, merged)
+        cautions += level_rules.look_alikes(lead.name, merged)
+        cautions += level_rules.labelled_numbers(lead.name, merged)
         for number, label in labels:
             blanks = sorted(
                 level for level in found[number].levels[label.field] if level is not None and label.is_missing(level)
             )
             levels[number][label] = Levels(values=merged, blanks=blanks)
-    return levels, warnings
+    return levels, cautions
 
 
 def too_many_levels(name: str, levels: Sequence[Any] = ()) -> str:
@@ -174,7 +176,7 @@ def too_many_levels(name: str, levels: Sequence[Any] = ()) -> str:
     return f"{name!r} has too many levels. Is it an identifier? Leave it out, or pass it as cluster= or by=."
 
 
-def _categories(study: ResolvedStudy, found: Found) -> list[Label]:
+def _categories(study: ResolvedStudy, found: FoundValues) -> list[Label]:
     """Those of a study's reference and substitute that are categories."""
 
     def is_category(part: Part | None) -> bool:

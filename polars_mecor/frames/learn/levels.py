@@ -7,7 +7,8 @@ from unicodedata import normalize
 
 import polars as pl
 
-from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning, listed
+from polars_mecor.cautions import Caution
+from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.resolve.fields import Label, Place
 from polars_mecor.frames.source import values
 
@@ -85,25 +86,27 @@ def _words(levels: Sequence[Any]) -> list[str]:
     return [level for level in levels if isinstance(level, str) and not values.looks_numeric(level)]
 
 
-def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
+def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
     """Stata's and SPSS's value labels make a category of a number, even if only one value has a label."""
     words = _words(levels)
     numbers = len(levels) - len(words)
     if words and numbers > max(MANY_NUMBERS, 3 * len(words)):
-        yield SuspectDataWarning(
+        yield Caution.of(
+            SuspectDataWarning,
             f"{name!r} was fitted as a category of {len(levels)} levels, and all but {listed(words)} are numbers. If "
             f"it is a number with labelled values, use pl.col({name!r}).cast(pl.String).replace({{{words[0]!r}: ...}})"
-            ".cast(pl.Float64)."
+            ".cast(pl.Float64).",
         )
 
 
-def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[MecorWarning]:
+def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
     similar = defaultdict(list)
     for level in levels:
         similar[normalize("NFKC", level).strip().casefold() if isinstance(level, str) else level].append(level)
     if alike := [level for same in similar.values() if len(same) > 1 for level in same]:
-        yield SuspectDataWarning(
+        yield Caution.of(
+            SuspectDataWarning,
             f"{name!r} has levels that differ only in case, surrounding spaces or Unicode form: {listed(alike)}. "
             f"They were kept apart. To merge them, use pl.col({name!r}).cast(pl.String).str.normalize('NFKC')"
-            ".str.strip_chars().str.to_lowercase()."
+            ".str.strip_chars().str.to_lowercase().",
         )

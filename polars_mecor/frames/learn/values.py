@@ -34,7 +34,7 @@ class Wanted:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Found:
+class FoundValues:
     rows: int | None
     """None if there was no pass."""
     levels: dict[str, set[Any]]
@@ -45,17 +45,17 @@ class Found:
     """Of all rows, complete or not."""
 
 
-def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> Found:
+def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> FoundValues:
     """It stops early at a factor with far too many levels. `complete` says if a row has its required numbers."""
     labels = [*wanted.factors, *wanted.references]
     key_labels = [label for each in wanted.keys for label in each]
     numbers = [part.number.field for part in wanted.sketched]
     names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *numbers]))
     if not names:
-        return Found(rows=None, levels={}, keys=[], sketches=[])
+        return FoundValues(rows=None, levels={}, keys=[], sketches=[])
     columns = [*map(pl.col, names), *([complete.alias(COMPLETE)] if labels else [])]
     parts = fetched.run(lambda frame: frame.select(columns), len(columns))
-    found: list[Found] = []
+    found: list[FoundValues] = []
     sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     with bar(progress if len(parts) > 1 else False, "Finding levels", "partitions", len(parts)) as advance:
@@ -67,7 +67,7 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | N
             if _overflowed(wanted, levels):
                 break
             advance(1)
-    return Found(
+    return FoundValues(
         rows=sum(each.rows or 0 for each in found),
         levels=levels,
         keys=[_distinct([each.keys[j] for each in found]) for j in range(len(wanted.keys))],
@@ -83,7 +83,7 @@ def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
     return frames[0] if len(frames) == 1 else pl.concat(frames).unique()
 
 
-def _find(part: Batches, wanted: Wanted) -> Found:
+def _find(part: Batches, wanted: Wanted) -> FoundValues:
     labels, rows = [*wanted.factors, *wanted.references], 0
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     seen = [[pl.DataFrame(schema={label.field: label.field_type for label in each})] for each in wanted.keys]
@@ -100,7 +100,7 @@ def _find(part: Batches, wanted: Wanted) -> Found:
             _add_levels(batch, wanted, levels)
         if _overflowed(wanted, levels):
             break
-    return Found(rows=rows, levels=levels, keys=list(map(_distinct, seen)), sketches=sketches)
+    return FoundValues(rows=rows, levels=levels, keys=list(map(_distinct, seen)), sketches=sketches)
 
 
 def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]) -> None:

@@ -1,204 +1,211 @@
-"""Check each batch's values, and count the rows that are left out."""
+"""Check each batch's values, and count the rows that are left out.
 
-import re
+A value that breaks a rule is an error at once. Anything that needs a count, or the whole of a column, is added up over
+the batches and the partitions, and reported when the first pass ends.
+"""
+
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.sample import CHANGED
-from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, MecorWarning, listed
-from polars_mecor.frames.layout.query import Columns, Watch
+from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError
+from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.read.codes import Extremes
-from polars_mecor.frames.source.values import looks_numeric
-
-ZERO_OR_ONE = {
-    "binary": "family='binomial' needs an outcome of 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
-    "event": "Survival's event must be 1, or 0 for censoring, or a Boolean. Recode it, as in pl.col(...) == 2.",
-    "arm": "differential= needs an exposure with two levels: 0 and 1, Boolean or text. Recode it.",
-    "recorded": "AssumedAccuracy needs a yes or no: 0 or 1, or a Boolean. Recode it, as in pl.col(...) == 2.",
-}
-UP_TO_ONE = {
-    "share": "The substitute for a yes or no must be 0, 1 or a probability between them. Recode it.",
-    "chance": "A chance must be above 0 and at most 1. Is it a weight or a percentage? Rows that had no chance of "
-    "being validated can't be corrected: filter them out.",
-    "accuracy": "A sensitivity or specificity must be above 0 and at most 1, as 0.9 for 90%.",
-}
-NOT_NEGATIVE = {
-    "count": "family='poisson' needs counts, which can't be negative. Set any missing-value code to null.",
-    "time": "A time of follow-up can't be negative. Correct it, or filter such rows out.",
-    "variance": "An error variance can't be negative. Correct it, or set it to null.",
-    "weight": "Weights can't be negative. Correct them, or filter such rows out.",
-}
 
 
 @dataclass
 class Audit:
-    """What one pass found. Audits of parts add."""
+    """What one pass over some rows found. Adding the audits of two partitions gives the audit of both."""
 
     rows: int = 0
+    """How many rows were read."""
     kept: int = 0
-    weightless: int = 0
-    missing: Counter[str] = field(default_factory=Counter)
+    """How many of them are used."""
     dropped: Counter[int] = field(default_factory=Counter)
-    """By group."""
-    extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
-    """By label and column."""
+    """For each group, how many are not used."""
+    missing: Counter[tuple[int, str]] = field(default_factory=Counter)
+    """For each group and required column, how many rows lack it."""
+    weightless: Counter[int] = field(default_factory=Counter)
+    """For each group, how many complete rows have a weight of zero."""
     faults: Counter[str] = field(default_factory=Counter)
-    """By message, the rows that are an error."""
+    """For each fault's message, how many rows have that fault."""
+    extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
+    """For each number, by its label and its column, its range and any values that may be codes for a missing one."""
     distinct: dict[str, frozenset[float]] = field(default_factory=dict)
-    """For each measure with random error, its values, until it has shown more than two."""
+    """For each measure with random error, the values seen so far. The search stops at three."""
 
     def __add__(self, other: "Audit") -> "Audit":
+        extremes = {key: self.extremes.get(key, Extremes()) + theirs for key, theirs in other.extremes.items()}
+        distinct = {key: self.distinct.get(key, theirs) | theirs for key, theirs in other.distinct.items()}
         return Audit(
             rows=self.rows + other.rows,
             kept=self.kept + other.kept,
-            weightless=self.weightless + other.weightless,
-            missing=self.missing + other.missing,
             dropped=self.dropped + other.dropped,
-            extremes=self.extremes | {a: self.extremes.get(a, Extremes()) + b for a, b in other.extremes.items()},
+            missing=self.missing + other.missing,
+            weightless=self.weightless + other.weightless,
             faults=self.faults + other.faults,
-            distinct=self.distinct | {a: b | self.distinct.get(a, b) for a, b in other.distinct.items()},
+            extremes=self.extremes | extremes,
+            distinct=self.distinct | distinct,
         )
 
-    def complete(
-        self, columns: Mapping[str, Array], watches: Sequence[Watch], group: str | None, first_pass: bool
-    ) -> Mapping[str, Array]:
-        """The rows of a batch that can be used."""
+    def usable_rows(
+        self, columns: dict[str, Array], watches: Sequence[Watch], group: str | None, *, first_pass: bool
+    ) -> dict[str, Array]:
+        """Audit one batch, and give the rows of it that can be used. `group` names any column that numbers groups."""
+        # A column's minimum is NaN if any value is. It is quicker to find than a mask, and serves again for the range.
+        minima = {watch.column: columns[watch.column].min() for watch in watches if watch.required}
+        gaps = _gaps(columns, [watch for watch in watches if watch.required and np.isnan(minima[watch.column])])
+        usable = self._drop_rows(columns, gaps, [watch for watch in watches if watch.role == "weight"], group)
+        if usable is not columns:
+            minima = {}
+        for watch in watches:
+            if len(values := usable[watch.column]):
+                self._check_column(watch, values, minima.get(watch.column), first_pass=first_pass)
+        return usable
+
+    def _drop_rows(
+        self, columns: dict[str, Array], gaps: Mapping[str, Array], weights: Sequence[Watch], group: str | None
+    ) -> dict[str, Array]:
+        """Leave out the rows that have gaps or a weight of zero, and count them."""
         size = len(next(iter(columns.values())))
-        lows = {watch.column: columns[watch.column].min() for watch in watches if watch.required}
-        gaps: dict[str, Array] = {}
-        for watch in watches:
-            if watch.required and np.isnan(lows[watch.column]):
-                # Two expressions can have one name.
-                gaps[watch.label] = np.isnan(columns[watch.column]) | gaps.get(watch.label, False)
-        self.missing.update({label: int(gap.sum()) for label, gap in gaps.items()})
-        kept = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
-        for watch in watches:
-            if (
-                watch.rule == "weight"
-                and (zero := (columns[watch.column] == 0) & (True if kept is None else kept)).any()
-            ):
-                self.weightless += int(zero.sum())
-                kept = ~zero if kept is None else kept & ~zero
-        if kept is not None:
-            index, lows = np.flatnonzero(kept), {}
-            groups, counts = (
-                np.unique(columns[group][~kept], return_counts=True)
-                if group
-                else (np.zeros(1, int), np.array([size - len(index)]))
-            )
-            self.dropped.update(dict(zip(groups.tolist(), counts.tolist(), strict=True)))
-            columns = {name: values.take(index) for name, values in columns.items()}
-        left = size if kept is None else len(index)
-        self.rows, self.kept = self.rows + size, self.kept + left
-        for watch in watches if left else ():
-            values = columns[watch.column]
-            if watch.rule == "fault":
-                self.faults[watch.label] += int(values.sum())
-            elif watch.rule == "measure":
-                self._look_for_a_third_value(watch.label, values)
-            if watch.rule in ("present", "fault", "measure"):
-                continue
-            if watch.rule:
-                _enforce(watch, values)
-            if first_pass and watch.rule != "code":
-                found = Extremes.of(watch.label, values, lows.get(watch.column))
+
+        def count(marked: Array) -> dict[int, int]:
+            """Count the marked rows in each group."""
+            if group is None:
+                return {0: int(marked.sum())}
+            groups, counts = np.unique(columns[group][marked], return_counts=True)
+            return dict(zip(groups.tolist(), counts.tolist(), strict=True))
+
+        unusable = np.zeros(size, bool)
+        for label, lacking in gaps.items():
+            self.missing.update({(number, label): rows for number, rows in count(lacking).items()})
+            unusable |= lacking
+        for watch in weights:
+            if (weightless := (columns[watch.column] == 0) & ~unusable).any():
+                self.weightless.update(count(weightless))
+                unusable |= weightless
+
+        self.rows += size
+        self.kept += size - int(np.count_nonzero(unusable))
+        if not unusable.any():
+            return columns
+        self.dropped.update(count(unusable))
+        usable = np.flatnonzero(~unusable)
+        return {name: values.take(usable) for name, values in columns.items()}
+
+    def _check_column(self, watch: Watch, values: Array, minimum: float | None, *, first_pass: bool) -> None:
+        """Check one column's usable values, as its role requires. Their `minimum` is given if it is known."""
+        if watch.role == "fault":
+            self.faults[watch.label] += int(values.sum())
+        elif watch.role == "measure":
+            self._look_for_a_third_value(watch.label, values)
+        elif watch.role == "code" and (values < 0).any():
+            raise MecorError(CHANGED)  # This label was not there when the levels were learned.
+        elif watch.role in ("number", "weight"):
+            _check_number(watch, values)
+            if first_pass:
                 key = watch.label, watch.column
-                self.extremes[key] = self.extremes.get(key, Extremes()) + found
-        return columns
+                self.extremes[key] = self.extremes.get(key, Extremes()) + Extremes.of(watch.label, values, minimum)
 
     def _look_for_a_third_value(self, label: str, values: Array) -> None:
+        """Record a measure's values until it has shown three. The first few rows nearly always settle that."""
         for some in (values[:64], values):
             seen = self.distinct.get(label, frozenset())
             if len(seen) <= 2:
                 self.distinct[label] = seen | frozenset(np.unique(some[~np.isnan(some)])[:3].tolist())
 
-    def report(self, where: str, raise_on_missing: bool, *, matched: bool = False) -> Iterator[MecorWarning]:
-        """Raise if there is nothing to fit, and otherwise give what the caller should know."""
-        by_column = ", ".join(f"{label!r} in {count:,}" for label, count in self.missing.items())
-        incomplete = self.rows - self.kept - self.weightless
+    def raise_errors(self, where: str, *, raise_on_missing: bool, matched: bool) -> None:
+        """Raise an error if the whole pass leaves nothing that may be fitted.
+
+        Args:
+            where: The name of the data in messages.
+            raise_on_missing: Whether the caller asked for incomplete rows to be an error.
+            matched: Whether these are external rows, of which only those that match a group were read.
+        """
         if not self.rows:
             hint = ", and that its by= keys are written as in the main data" if matched else ""
             raise MecorError(f"There are no rows in {where}. Check any filter or join before this call{hint}.")
-        if incomplete and raise_on_missing:
+        if raise_on_missing and (incomplete := self.rows - self.kept - self.weightless.total()):
             raise MecorError(
-                f"{incomplete:,} of {self.rows:,} rows of {where} are incomplete. Missing: {by_column}. "
+                f"{incomplete:,} of {self.rows:,} rows of {where} are incomplete. {_causes(self._by_column(), 0)} "
                 "Fill or filter them, or pass missing='drop'."
             )
-        causes = [f"Missing: {by_column}."] * bool(incomplete) + [f"A weight of zero: {self.weightless:,}."] * bool(
-            self.weightless
-        )
         if not self.kept:
+            causes = _causes(self._by_column(), self.weightless.total())
             raise MecorError(
-                f"There are no rows left of the {self.rows:,} in {where}. {' '.join(causes)} Remove or fill in such a "
-                "column."
+                f"There are no rows left of the {self.rows:,} in {where}. {causes} Remove or fill in such a column."
             )
-        for message, count in (+self.faults).items():
-            raise MecorError(message.replace("{rows}", f"{count:,} row{'s' * (count > 1)}"))
+        for message, count in self.faults.items():
+            if count:
+                raise MecorError(message.replace("{rows}", f"{count:,} row{'s' * (count > 1)}"))
+
+    def cautions(self, where: str, n_groups: int) -> Iterator[Caution]:
+        """Give what the caller should know of the rows. `where` is the name of the data in messages."""
         for label, seen in self.distinct.items():
             if len(seen) == 2:
-                yield AssumptionWarning(
+                yield Caution.of(
+                    AssumptionWarning,
                     f"{label!r} has only two values, so its error is misclassification. That is never random error, "
                     "since each value can be wrong in only one direction, and this correction overshoots. Use debias "
-                    "if a subset has true values, or mle with AssumedAccuracy."
+                    "if a subset has true values, or mle with AssumedAccuracy.",
                 )
-        if causes:
-            yield DroppedRowsWarning(
-                f"Dropped {self.rows - self.kept:,} of {self.rows:,} rows of {where}. {' '.join(causes)}"
-            )
+        if self.kept < self.rows:
+            yield self._dropped_rows(where, n_groups)
         for (label, _), extremes in self.extremes.items():
-            yield from extremes.warnings(label)
+            yield from extremes.cautions(label)
+
+    def _by_column(self) -> Counter[str]:
+        """Count the rows that lack each required column, in all groups together."""
+        total: Counter[str] = Counter()
+        for (_, label), rows in self.missing.items():
+            total[label] += rows
+        return total
+
+    def _dropped_rows(self, where: str, n_groups: int) -> Caution:
+        """Report the rows that were left out: in all for the warning, and in each group for `Fit.warnings()`."""
+        by_column = self._by_column()
+        causes = _causes(by_column, self.weightless.total())
+        overall = f"Dropped {self.rows - self.kept:,} of {self.rows:,} rows of {where}. {causes}"
+        if n_groups == 1:
+            return Caution.of(DroppedRowsWarning, overall)
+
+        def words(_: int, group: int) -> str:
+            own = {label: self.missing[group, label] for label in by_column}
+            causes = _causes(own, self.weightless[group])
+            return f"Dropped {self.dropped[group]:,} of this group's rows of {where}. {causes}"
+
+        concerned = np.isin(np.arange(n_groups), list(self.dropped))
+        return Caution.of(DroppedRowsWarning, words, concerned, topic=overall, overall=overall)
 
 
-def check_readable(batch: pl.DataFrame, columns: Columns) -> None:
-    """Refuse text where there should be numbers, with the remedy that suits it."""
-    for name, label in columns.unreadable.items():
-        if not batch[name].count():
-            continue
-        texts = batch[name].drop_nulls().unique(maintain_order=True).head(100).to_list()
-        own = [watch.column for watch in columns.watches if watch.label == label and watch.rule != "code"]
-        column = f"pl.col({label!r})"
-        remedy = f"Recode such values, or set them to null, as in {column}.replace({texts[0]!r}, None)."
-        if label in texts:
-            remedy = "That is its own name, so a header is repeated among the rows. Filter such rows out."
-        elif all(re.fullmatch(r"\s*-?\d*,\d+(e[-+]?\d+)?\s*", text, re.IGNORECASE) for text in texts):
-            remedy = (
-                "For decimal commas, read the file with decimal_comma=True. If the commas mark thousands, use "
-                f"{column}.str.replace_all(',', '')."
-            )
-        elif any(map(looks_numeric, texts)):
-            remedy = f"Remove any unit or mark of thousands, and use a decimal point, with {column}.str.replace_all."
-        elif all(text.strip().startswith(("<", ">", "≤", "≥")) for text in texts):
-            remedy = "That is a limit of detection. Choose a number for such values, or set them to null."
-        elif not any(batch[each].cast(pl.Float64).is_not_nan().any() for each in own):
-            texts, written = sorted(texts), label if label.isidentifier() else f"`{label}`"
-            remedy = (
-                f"For a yes or no, say which is the yes, as in {column} == {texts[-1]!r}, or in a formula "
-                f"I({written} == {texts[-1]!r}). For a scale, give each its number with {column}.replace_strict. "
-                "A misclassified category needs debias."
-            )
-        raise MecorError(f"{label!r} should hold numbers, and has the text {listed(texts, 4)}. {remedy}")
+def _gaps(columns: Mapping[str, Array], watches: Sequence[Watch]) -> dict[str, Array]:
+    """Mark, by the label of each watched column, the rows that lack it."""
+    gaps: dict[str, Array] = {}
+    for watch in watches:
+        # Two expressions can have one label, and are then counted together.
+        gaps[watch.label] = np.isnan(columns[watch.column]) | gaps.get(watch.label, False)
+    return gaps
 
 
-def _enforce(watch: Watch, values: Array) -> None:
-    if watch.rule == "code":
-        if (values < 0).any():
-            raise MecorError(CHANGED)
-        return
-    if watch.rule == "weight" and np.isnan(values.min()):
+def _check_number(watch: Watch, values: Array) -> None:
+    """Raise an error if a weight is missing, or if a number breaks its rule."""
+    if watch.role == "weight" and np.isnan(values.min()):
         raise MecorError(
             f"The weights {watch.label!r} are missing in some complete rows. Fill them in, or filter such rows out."
         )
-    assert watch.rule
-    wrong = values < 0
-    if watch.rule in ZERO_OR_ONE:
-        wrong = (values != 0) & (values != 1) & ~np.isnan(values)
-    elif watch.rule in UP_TO_ONE:
-        wrong |= (values > 1) | ((values == 0) & (watch.rule != "share"))
-    if wrong.any():
-        remedy = (ZERO_OR_ONE | UP_TO_ONE | NOT_NEGATIVE)[watch.rule]
-        raise MecorError(f"{watch.label!r} has the value {values[wrong][0]:g}. {remedy}")
+    if watch.rule and (wrong := watch.rule.broken_by(values)).any():
+        raise MecorError(f"{watch.label!r} has the value {values[wrong][0]:g}. {watch.rule.remedy}")
+
+
+def _causes(missing: Mapping[str, int], weightless: int) -> str:
+    """Say why rows were left out, from how many lack each column and how many have a weight of zero."""
+    by_column = ", ".join(f"{label!r} in {rows:,}" for label, rows in missing.items() if rows)
+    causes = [f"Missing: {by_column}."] if by_column else []
+    if weightless:
+        causes.append(f"A weight of zero: {weightless:,}.")
+    return " ".join(causes)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.errors import MecorError, MecorWarning, SuspectDataWarning
+from polars_mecor.errors import MecorError, SuspectDataWarning
 from polars_mecor.frames.source.values import INFINITE
 
 DIGITS = re.compile(r"[789]|77+|88+|9+[5-9]|999+\d|555+|666+|1111+|10{8,}")
@@ -43,7 +44,7 @@ class Extremes:
 
     @classmethod
     def of(cls, label: str, values: Array, low: float | None = None) -> "Extremes":
-        """`low` is the least value, if that is known."""
+        """Find the range of some values, less any extreme ones that may be codes. `low` is the least, if known."""
         codes: Counter[float] = Counter()
         while len(values):
             low, high = float(np.fmin.reduce(values) if low is None else low), float(np.fmax.reduce(values))
@@ -61,7 +62,7 @@ class Extremes:
     def __add__(self, other: "Extremes") -> "Extremes":
         return Extremes(self.codes + other.codes, min(self.low, other.low), max(self.high, other.high))
 
-    def warnings(self, label: str) -> Iterator[MecorWarning]:
+    def cautions(self, label: str) -> Iterator[Caution]:
         low, high, suspects = self.low, self.high, list[float]()
         if low > high:
             return
@@ -76,10 +77,11 @@ class Extremes:
             ]
             rows = sum(self.codes[code] for code in suspects)
             replaced = shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"
-            yield SuspectDataWarning(
+            yield Caution.of(
+                SuspectDataWarning,
                 f"{label!r} is {' or '.join(shown)} in {rows:,} row{'s' * (rows > 1)}, and otherwise lies between "
                 f"{low:.4g} and {high:.4g}. If that is a code for a missing value, use "
-                f"pl.col({label!r}).replace({replaced}, None). It was fitted as a number."
+                f"pl.col({label!r}).replace({replaced}, None). It was fitted as a number.",
             )
 
 

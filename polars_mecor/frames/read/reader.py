@@ -12,12 +12,14 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import CHANGED
-from polars_mecor.errors import MecorError, MecorWarning
-from polars_mecor.frames.layout.query import Columns, Query
-from polars_mecor.frames.read.audit import Audit, check_readable
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.layout.query import Query, QueryColumns
+from polars_mecor.frames.read.audit import Audit
+from polars_mecor.frames.read.text import check_readable
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.options import Options
@@ -31,7 +33,7 @@ MOST_BATCH_KEYS = 20_000
 """A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
 
-def _chunks(columns: Columns, part: Batches, start: int | None, audit: Audit) -> Generator[Chunk, None, None]:
+def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: Audit) -> Generator[Chunk, None, None]:
     """`start` is the position of the part's first row, which the first pass doesn't know."""
     names = columns.numeric
     for batch in batches(part):
@@ -39,9 +41,8 @@ def _chunks(columns: Columns, part: Batches, start: int | None, audit: Audit) ->
         if not batch.height:
             continue
         position = (start or 0) + audit.kept
-        arrays = audit.complete(
-            {name: batch.get_column(name).to_numpy() for name in names}, columns.watches, columns.group, start is None
-        )
+        arrays = {name: batch.get_column(name).to_numpy() for name in names}
+        arrays = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
         group, cluster = (
             arrays[name].astype(np.intp, copy=False) if name else None for name in (columns.group, columns.cluster)
         )
@@ -66,10 +67,11 @@ class Reader:
     def __init__(self, fetched: Fetched, query: Query, options: Options, n_groups: int) -> None:
         self._fetched, self._query, self._options = fetched, query, options
         self._table, self._columns = fetched.table, query.columns
+        self._n_groups = n_groups if query.columns.group else 1
         self._width = len(query.columns.numeric)
-        self.fixed = fetched.in_memory(self._width)
+        self.held = fetched.in_memory(self._width)
         self._held: list[_Held] = []
-        if self.fixed:
+        if self.held:
             (whole,) = fetched.run(query.steps, self._width)
             assert isinstance(whole, pl.DataFrame)
             # Each thread has its own cross-products for every group.
@@ -78,7 +80,7 @@ class Reader:
             self._held = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
         self._audits: list[Audit] = []
         self._passes = 0
-        self.warnings: list[MecorWarning] = []
+        self.cautions: list[Caution] = []
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         self._passes += 1
@@ -92,7 +94,7 @@ class Reader:
         stopped = Event()
         with ExitStack() as stack:
             advance = stack.enter_context(bar(self._options.progress, f"Pass {self._passes}", unit, total))
-            threaded = self.fixed and len(parts) > 1
+            threaded = self.held and len(parts) > 1
             executor = stack.enter_context(ThreadPoolExecutor(len(parts))) if threaded else remote
             stack.callback(stopped.set)
 
@@ -114,10 +116,10 @@ class Reader:
         self._accept(audits)
         return merged
 
-    def dropped(self, n_groups: int) -> Array:
-        """How many rows each group lost."""
+    def dropped(self) -> Array:
+        """Count the rows that each group lost."""
         total = sum(self._audits[1:], self._audits[0]).dropped
-        return np.array([total[group] for group in range(n_groups)])
+        return np.array([total[group] for group in range(self._n_groups)])
 
     def _accept(self, audits: list[Audit]) -> None:
         if self._audits:
@@ -128,12 +130,14 @@ class Reader:
         if self._query.rows not in (None, total.rows):
             raise MecorError(CHANGED)
         matched = any(lookup.how == "inner" for lookup in self._query.lookups)
-        self.warnings += total.report(self._table.label, self._options.missing == "raise", matched=matched)
+        total.raise_errors(self._table.label, raise_on_missing=self._options.missing == "raise", matched=matched)
+        self.cautions += total.cautions(self._table.label, self._n_groups)
         # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
+        with_gaps = {label for _, label in total.missing}
         watches = [
             each
             for each in self._columns.watches
-            if each.rule not in (None, "measure", "fault") or each.label in total.missing
+            if each.rule or each.role in ("code", "summary") or each.label in with_gaps
         ]
         self._columns = replace(self._columns, watches=watches)
 
@@ -144,7 +148,7 @@ class _Held:
     def __init__(self, frame: pl.DataFrame) -> None:
         self._frame, self._chunks, self._audit = frame, list[Chunk](), Audit()
 
-    def read(self, columns: Columns, start: int | None) -> tuple[Generator[Chunk, None, None], Audit]:
+    def read(self, columns: QueryColumns, start: int | None) -> tuple[Generator[Chunk, None, None], Audit]:
         def kept(chunk: Chunk) -> Chunk:
             self._chunks.append(chunk)
             return chunk
@@ -158,7 +162,7 @@ class _Held:
 
 def _run(
     work: Callable[[Iterable[Chunk]], T],
-    columns: Columns,
+    columns: QueryColumns,
     watch: Callable[[Chunk], Chunk] | None,
     part: _Held | Batches,
     start: int | None,

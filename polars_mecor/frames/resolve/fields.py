@@ -6,7 +6,7 @@ Later steps see only fields, so none of our names can meet one of the caller's.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import polars as pl
 
@@ -15,12 +15,9 @@ from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
 from polars_mecor.frames.source.rowwise import of_named_columns
 from polars_mecor.frames.source.table import Table, Variable, col
+from polars_mecor.rules import Rule
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
-Rule: TypeAlias = Literal[
-    "binary", "event", "arm", "recorded", "share", "chance", "accuracy", "count", "time", "variance", "weight"
-]
-"""What a number may be. `read/audit.py` has each rule's test and remedy."""
 Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]
 ROW_NUMBER = "__mecor_row"
 

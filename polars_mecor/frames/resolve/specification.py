@@ -8,11 +8,12 @@ from typing import Any
 
 import polars as pl
 
+from polars_mecor.cautions import Caution
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.families.family import Family
-from polars_mecor.errors import AssumptionWarning, MecorWarning, listed
+from polars_mecor.errors import AssumptionWarning, listed
 from polars_mecor.frames.resolve import checks
-from polars_mecor.frames.resolve.fields import Expanded, FieldList, Fields, Label, Number, Part, Rule
+from polars_mecor.frames.resolve.fields import Expanded, FieldList, Fields, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
     ResolvedStudy,
     Subsample,
@@ -22,6 +23,7 @@ from polars_mecor.frames.resolve.studies import (
 )
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table
+from polars_mecor.rules import ARM, TIME, WEIGHT, Rule
 from polars_mecor.studies import (
     Basis,
     Categories,
@@ -72,7 +74,7 @@ class Resolved:
     weight: Number | None
     cluster: tuple[Label, ...]
     survey_strata: tuple[Label, ...]
-    warnings: tuple[MecorWarning, ...]
+    cautions: tuple[Caution, ...]
 
     @property
     def subsamples(self) -> list[Subsample]:
@@ -110,23 +112,23 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
 
     def response(given: Any, rule: Rule | None, *, time: bool = False) -> Number | ResolvedStudy:
         if isinstance(given, Study):
-            return study(given, rule=rule, predictor=False, time=time)
+            return study(given, rule=rule, binary=family.binary and not time, predictor=False, time=time)
         return fields.number(given, rule=rule, time=time)
 
     covariates = [study(each, predictor=True) for each in specification.covariate_studies]
     entry = survival.entry if survival else None
-    time = response(survival.time, "time" if entry is None else None, time=True) if survival else None
-    outcome = response(survival.event if survival else specification.outcome, family.outcome)
+    time = response(survival.time, TIME if entry is None else None, time=True) if survival else None
+    outcome = response(survival.event if survival else specification.outcome, family.outcome_rule)
     start = None if entry is None else fields.number(entry, time=True)
     offset = None if specification.offset is None else fields.number(specification.offset)
-    arm: Rule | None = None if differential is None else "arm"
+    arm: Rule | None = None if differential is None else ARM
     products = _products(fields, [*predictors, *auxiliary], [(each.study, each.substitute) for each in covariates], arm)
     by, strata = fields.labels(specification.by), fields.labels(specification.strata)
     checks.check_distinct((label.name for label in by), "key of by=")
     survey_strata, cluster = fields.labels(specification.survey_strata), fields.labels(specification.cluster)
     cluster = cluster or (strata if family.matched else ()) or ((fields.row_number(),) if survey_strata else ())
     weight = (
-        None if specification.weights is None else fields.number(specification.weights, required=False, rule="weight")
+        None if specification.weights is None else fields.number(specification.weights, required=False, rule=WEIGHT)
     )
     main = ResolvedSample(
         fields=fields.frozen(),
@@ -150,7 +152,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         weight=weight,
         cluster=cluster,
         survey_strata=survey_strata,
-        warnings=tuple(warning for sample in samples for warning in _pooled(main, sample)),
+        cautions=tuple(caution for sample in samples for caution in _pooled(main, sample)),
     )
 
 
@@ -237,7 +239,7 @@ def _external(
         return found
 
     substitutes = [(each, resolve_substitute(fields, each, method)) for each in specification.studies]
-    arm: Rule | None = "arm" if specification.outcome_studies else None
+    arm: Rule | None = ARM if specification.outcome_studies else None
     products = _products(fields, [*predictors, *auxiliary], substitutes, arm)
     if products:
         checks.check_alike([*main.predictors, *main.auxiliary], products)
@@ -252,12 +254,13 @@ def _external(
     )
 
 
-def _pooled(main: ResolvedSample, external: ResolvedSample) -> Iterator[MecorWarning]:
+def _pooled(main: ResolvedSample, external: ResolvedSample) -> Iterator[Caution]:
     held = {label.name for label in (*external.by.values(), *external.strata)}
     for option, labels in {"by": main.by.values(), "strata": main.strata}.items():
         if lacking := [label.name for label in labels if label.name not in held]:
-            yield AssumptionWarning(
+            yield Caution.of(
+                AssumptionWarning,
                 f"The external data lack {listed(lacking)} of {option}=, or hold it as another type, so they were "
                 "pooled over it. That biases the estimate if the true value or its error differs between those "
-                "groups. Add the column to the external frame."
+                "groups. Add the column to the external frame.",
             )

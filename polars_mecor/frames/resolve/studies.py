@@ -7,8 +7,9 @@ import polars as pl
 
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats, Rule
+from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats
 from polars_mecor.frames.source import values
+from polars_mecor.rules import ACCURACY, CHANCE, PROBABILITY, RECORDED, VARIANCE, Rule
 from polars_mecor.studies import (
     AssumedAccuracy,
     AssumedVariance,
@@ -19,9 +20,6 @@ from polars_mecor.studies import (
     Study,
     Validation,
 )
-
-SUBSTITUTE_RULES: dict[Rule | None, Rule] = {"binary": "share", "event": "share"}
-"""The substitute for a yes or no may be a probability."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,12 +48,22 @@ class ResolvedStudy:
 
 
 def resolve_study(
-    fields: FieldList, study: Study, method: Method, *, rule: Rule | None = None, predictor: bool, time: bool = False
+    fields: FieldList,
+    study: Study,
+    method: Method,
+    *,
+    rule: Rule | None = None,
+    binary: bool = False,
+    predictor: bool,
+    time: bool = False,
 ) -> ResolvedStudy:
-    """Its columns in the main data. `rule` is for the true value."""
+    """Resolve a study's columns in the main data.
+
+    `rule` is for the true value. If that is `binary`, the substitute may be a probability.
+    """
     if isinstance(study, Validation) and method.true_values and predictor:
         return _validated_predictor(fields, study)
-    substitute = resolve_substitute(fields, study, method, SUBSTITUTE_RULES.get(rule, rule), time=time)
+    substitute = resolve_substitute(fields, study, method, PROBABILITY if binary else rule, time=time)
     resolved = ResolvedStudy(study=study, substitute=substitute)
     if isinstance(substitute, Repeats):
         return replace(resolved, repeats=substitute)
@@ -72,9 +80,12 @@ def resolve_study(
         return replace(resolved, repeats=fields.repeats(study.replicates, strict_first=False, least=1))
     assumed: dict[str, tuple[object, Rule]] = {}
     if isinstance(study, AssumedVariance):
-        assumed = {"variance": (study.variance, "variance")}
+        assumed = {"variance": (study.variance, VARIANCE)}
     elif isinstance(study, AssumedAccuracy):
-        assumed = {"sensitivity": (study.sensitivity, "accuracy"), "specificity": (study.specificity, "accuracy")}
+        assumed = {
+            "sensitivity": (study.sensitivity, ACCURACY),
+            "specificity": (study.specificity, ACCURACY),
+        }
     by_row = {
         keyword: fields.number(given, rule=allowed)
         for keyword, (given, allowed) in assumed.items()
@@ -89,7 +100,7 @@ def resolve_substitute(
     """The measure that the naive fit uses. Every sample that holds the terms has it."""
     if isinstance(study, Replicates):
         return fields.repeats(study.columns, strict_first=method.replicates == "first", least=2)
-    rule = "recorded" if isinstance(study, AssumedAccuracy) else rule
+    rule = RECORDED if isinstance(study, AssumedAccuracy) else rule
     return fields.number(_continuous(substitute_of(study)), rule=rule, time=time)
 
 
@@ -135,4 +146,4 @@ def resolve_subsample(fields: FieldList, probability: Column | None, within: Col
             f"probability={probability} is one number, so the subset is a simple random sample. Leave it out, or "
             "give a column with each row's chance."
         )
-    return Subsample(probability=fields.number(probability, required=False, rule="chance"))
+    return Subsample(probability=fields.number(probability, required=False, rule=CHANCE))

@@ -5,18 +5,19 @@
 """
 
 from polars_mecor.core.estimators.likelihood.estimate import estimate, held_bootstrap
+from polars_mecor.core.estimators.likelihood.outcomes import OUTCOME_MODELS
 from polars_mecor.core.estimators.method import Method, Request
-from polars_mecor.core.families import binomial, cox, gaussian, poisson
+from polars_mecor.core.families.binomial import Binomial
 from polars_mecor.core.families.family import Family
 
 
-def unmatched(family: Family) -> bool:
-    """The families whose likelihoods `averages.py` has. A matched set's is no product over its rows."""
-    return family in (gaussian.FAMILY, binomial.FAMILY, poisson.FAMILY, cox.FAMILY)
+def has_likelihood(family: Family) -> bool:
+    """Say whether a family's likelihood can be averaged over the true values."""
+    return type(family) in OUTCOME_MODELS
 
 
 def logistic(family: Family) -> bool:
-    return family.outcome == "binary" and unmatched(family)
+    return isinstance(family, Binomial)
 
 
 def objection(request: Request) -> str | None:
@@ -47,7 +48,7 @@ METHODS = [
         title="Maximum likelihood",
         estimate=estimate,
         covariates=("Validation", "Replicates", "Calibration", "External", "AssumedVariance"),
-        families=unmatched,
+        families=has_likelihood,
         features=frozenset({"several", "selection", "interaction", "auxiliary"}),
         objection=objection,
         assumes=frozenset({"nondifferential", "exchangeable", "representative", "normal"}),
@@ -60,7 +61,7 @@ METHODS = [
         title="Maximum likelihood",
         estimate=estimate,
         covariates=("AssumedAccuracy",),
-        families=unmatched,
+        families=has_likelihood,
         features=frozenset({"interaction"}),
         objection=objection,
         bootstrap=held_bootstrap,

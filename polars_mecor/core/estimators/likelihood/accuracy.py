@@ -18,6 +18,7 @@ from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, Values
+from polars_mecor.errors import FragileEstimateWarning
 
 PLAIN_P = 0.0005
 UNSURE_P = 0.01
@@ -101,8 +102,8 @@ class Accuracy:
             f"{near * (min(high[2], low[3]) > 1e-12)} Assume a higher accuracy, or merge or leave out such levels."
         )
 
-    def empty_levels(self) -> Iterator[tuple[Array, str]]:
-        """A caution if a level of a modifier may have no true yes, or no true no, and so no effect to estimate."""
+    def warn_of_empty_levels(self) -> None:
+        """Warn if a level of a modifier may have no true yes, or no true no, and so no effect to estimate."""
         modifiers, total = list(self.study.interactions.values()), self._inputs.totals.pooled()
         for (_, part), (words, size, (share, se, sp)) in zip(self._parts(), self._tabled, strict=True):
             if part[..., modifiers].any() and not np.delete(part, [0, *modifiers], axis=-1).any():
@@ -111,15 +112,15 @@ class Accuracy:
                 chances = [
                     betainc(rows * seen, rows * (1 - seen) + 1, p) for seen, p in [(share, 1 - sp), (1 - share, 1 - se)]
                 ]
-                unsure = (np.fmax(*chances) > UNSURE_P) & (size > 1e-12) & ~self._inputs.problems.failed
+                unsure = (np.fmax(*chances) > UNSURE_P) & (size > 1e-12)
                 message = (
                     f"With this accuracy, the true {self.study.substitute!r} may be the same in all {words}{{groups}}, "
                     "so the interaction can't be trusted. Merge that level, or leave the interaction out."
                 )
-                yield np.asarray(unsure.any(axis=0)), message
+                self._inputs.problems.warn(FragileEstimateWarning, unsure, message)
 
-    def contradicted(self) -> Iterator[tuple[Array, str]]:
-        """A caution if some part of the data has too few of yes, or of no, for chance to explain."""
+    def warn_if_contradicted(self) -> None:
+        """Warn if some part of the data has too few of yes, or of no, for chance to explain."""
         plain = np.zeros(self.share.shape, bool)
         for _, size, (share, sensitivity, specificity) in self._tabled:
             rows = size * self._inputs.totals.pooled().rows
@@ -128,15 +129,15 @@ class Accuracy:
                 plain |= (
                     (size > 1e-12) & (betainc(rows * (1 - seen), rows * seen + 1, 1 - least) < PLAIN_P) & (seen < least)
                 )
-        plain &= ~self._inputs.problems.failed
-        if plain.any():
-            scenario, member = np.argwhere(plain)[0]
+
+        def words(scenario: int, member: int) -> str:
             se, sp = self.sensitivity[scenario, member], self.specificity[scenario, member]
-            message = (
+            return (
                 f"Part of the data contradicts a sensitivity of {se:.4g} and a specificity of {sp:.4g}{{groups}}, "
                 f"which can bias the correction. {self.allowed(scenario, member)}"
             )
-            yield np.asarray(plain.any(axis=0)), message
+
+        self._inputs.problems.warn(FragileEstimateWarning, plain, words, topic="contradicted accuracy")
 
     def check(self, scan: Scan) -> None:
         problems, name = self._inputs.problems, self.study.substitute
@@ -173,7 +174,7 @@ class Accuracy:
             return lambda at: se + sp - 1
         if self._by_row:
             return lambda at: np.full(1, np.nan)
-        absent = inputs.not_covariates | np.isin(np.arange(inputs.model.outcome), list(study.interactions))
+        absent = inputs.not_covariates | np.isin(np.arange(inputs.model.n_terms), list(study.interactions))
         fit = Regression(inputs.totals, inputs.terms[study.entry], inputs.terms, absent=absent)
         variance = inputs.residual_variance(fit, lost=0, stage="record")
         share = Average(inputs.totals, self._recorded[:, None], inputs.model.identity[:1], stage="record")

@@ -19,7 +19,7 @@ from polars_mecor.core.algebra.arrays import Array
 
 Slopes: TypeAlias = tuple[Array, list[Array], list[list[Array]]]
 """Each row's log-likelihood, with its first and second derivatives in a few indices."""
-Average: TypeAlias = Callable[[Array, Array, Array], Slopes]
+RowAverage: TypeAlias = Callable[[Array, Array, Array], Slopes]
 """From the outcome, μ and v. The indices are μ and v."""
 
 NODES = np.array([3, 8, 12, 16, 24, 32, 48, 64, 128, 256, 1024, 4096])
@@ -55,13 +55,20 @@ def _flat(outcome: Array, mean: Array, variance: Array) -> list[Array]:
     return [each.ravel() for each in np.broadcast_arrays(outcome, mean, spread)]
 
 
-def _in_variance(shape: tuple[int, ...], height: Array, s: Array, r: Array, c: Array) -> Slopes:
+def _in_variance(shape: tuple[int, ...], log_likelihood: Array, s: Array, r: Array, c: Array) -> Slopes:
     """From the means of r × (1, t) and of c × (1, t, t²)."""
     half = 0.5 / s
     in_v = r[1] * half
-    found = height, r[0], in_v, c[0] - r[0] ** 2, (c[1] - r[0] * r[1]) * half, (c[2] - r[1] ** 2 - 2 * in_v) * half**2
-    height, mu, v, mu_mu, mu_v, v_v = (each.reshape(shape) for each in found)
-    return height, [mu, v], [[mu_mu, mu_v], [mu_v, v_v]]
+    found = (
+        log_likelihood,
+        r[0],
+        in_v,
+        c[0] - r[0] ** 2,
+        (c[1] - r[0] * r[1]) * half,
+        (c[2] - r[1] ** 2 - 2 * in_v) * half**2,
+    )
+    log_likelihood, mu, v, mu_mu, mu_v, v_v = (each.reshape(shape) for each in found)
+    return log_likelihood, [mu, v], [[mu_mu, mu_v], [mu_v, v_v]]
 
 
 def logistic(outcome: Array, mean: Array, variance: Array) -> Slopes:

@@ -1,24 +1,21 @@
 """What the likelihood rests on that other methods don't: whole distributions, and strata with many events."""
 
-from collections.abc import Iterator
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
-from polars_mecor.core.estimators.likelihood.climb import CONVERGED
-from polars_mecor.core.estimators.likelihood.problem import Found, Problem
+from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
+from polars_mecor.core.inference.clusters.design import Clusters
+from polars_mecor.core.inference.clusters.sums import sum_by_cluster
 from polars_mecor.core.inference.delta import delta_covariance
-from polars_mecor.core.inference.influence import Clusters
 from polars_mecor.core.inference.scores import Scores
-from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.optimise.optimum import CONVERGED
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
-
-Caution: TypeAlias = tuple[Array, str]
+from polars_mecor.errors import FragileEstimateWarning
 
 MATERIAL = 0.05
 PLAIN_Z = 3
@@ -32,14 +29,16 @@ FEWEST_EVENTS = 5
 """In a stratum, on average. A refusal that looked at the estimate would let only the small ones through."""
 
 
-def overdispersed(found: Found) -> Array:
+def overdispersed(found: LikelihoodFit) -> Array:
     """Marks the fits whose scores vary more, or less, than their information says (White 1982)."""
     squares, information, variance = np.moveaxis(found.dispersion, -1, 0)
     plain = abs(squares - information) > PLAIN_Z * np.sqrt(variance)
     return plain & (abs(np.log(squares / information)) > np.log(1 + MATERIAL))
 
 
-def disagreeing(inputs: Inputs, sample: Sample, found: Found, coefficients: Quantity, from_means: Quantity) -> Array:
+def disagreeing(
+    inputs: Inputs, sample: Sample, found: LikelihoodFit, coefficients: Quantity, from_means: Quantity
+) -> Array:
     """Marks the fits that are far from a method that needs only the means (Hausman 1978)."""
     prone, shape = inputs.model.prone, found.status.shape
     gap = Linearised(lambda at: coefficients(at)[..., prone] - from_means(at), shape)
@@ -51,8 +50,9 @@ def disagreeing(inputs: Inputs, sample: Sample, found: Found, coefficients: Quan
     jacobian = scores.jacobian(gap)
     covariance = delta_covariance(inputs, gap, [each for each in gap.components if each.sample != 0])
     if sample.cluster_group is not None:
-        summed = sample.scan(partial(scores.by_cluster, len(sample.cluster_group)))
-        covariance += Clusters(sample).covariance(summed, jacobian)[0]
+        n_clusters = len(sample.cluster_group)
+        sums = sample.scan(partial(sum_by_cluster, dict(enumerate(scores.influences())), n_clusters))
+        covariance += Clusters(sample).covariance(scores.stacked(sums, n_clusters), jacobian)[0]
     else:
         for pattern, products in sample.scan(partial(scores.products, shape[1])).items():
             slope = jacobian[..., scores.places(pattern)]
@@ -60,7 +60,9 @@ def disagreeing(inputs: Inputs, sample: Sample, found: Found, coefficients: Quan
     return np.asarray((large & (gap.value**2 > PLAIN_Z**2 * diagonal(covariance))).any(axis=-1))
 
 
-def counts(inputs: Inputs, sample: Sample, problem: Problem, found: Found, coefficients: Quantity) -> list[Caution]:
+def warn_of_counts(
+    inputs: Inputs, sample: Sample, problem: Problem, found: LikelihoodFit, coefficients: Quantity
+) -> None:
     """The likelihood puts any variation that a Poisson model doesn't allow down to the true value.
 
     Events of 0 or 1 with an offset are taken as person-time. An event then ends the follow-up, which so depends on the
@@ -72,7 +74,7 @@ def counts(inputs: Inputs, sample: Sample, problem: Problem, found: Found, coeff
     doubtful = overdispersed(found)
     if problem.from_means is not None and not person_time.all():
         doubtful |= disagreeing(inputs, sample, found, coefficients, problem.from_means) & ~person_time
-    name, doubted = model.outcome_name, doubtful.any(axis=0)
+    name = model.outcome_name
     effect = "The likelihood puts that down to the true value, which biases its coefficient."
     spread = (
         f"The counts in {name!r} vary more, or less, than a Poisson model allows{{groups}}, even with the error. "
@@ -82,10 +84,11 @@ def counts(inputs: Inputs, sample: Sample, problem: Problem, found: Found, coeff
         f"The events in {name!r} don't come at a constant rate over the offset's time{{groups}}. {effect} Use "
         "family='cox', whose baseline hazard may change."
     )
-    return [(doubted & ~person_time, spread), (doubted & person_time, rate)]
+    inputs.problems.warn(FragileEstimateWarning, doubtful & ~person_time, spread)
+    inputs.problems.warn(FragileEstimateWarning, doubtful & person_time, rate)
 
 
-def yes_or_no(inputs: Inputs) -> Iterator[Caution]:
+def warn_of_two_values(inputs: Inputs) -> None:
     """A reference of 0 and 1 is far from normal. Its origin is one of its values, so it is then 0 and ±1."""
     for study in inputs.model.studies:
         if study.measures is not None and study.measures.spread is None:
@@ -94,15 +97,17 @@ def yes_or_no(inputs: Inputs) -> Iterator[Caution]:
                 f"{study.name!r} has only two values{{groups}}, and the likelihood takes it as normal. Use debias, or "
                 "AssumedAccuracy with its sensitivity and specificity."
             )
-            yield np.isclose(products[:, entry, entry], abs(products[:, 0, entry]), rtol=1e-9, atol=0), message
+            two_values = np.isclose(products[:, entry, entry], abs(products[:, 0, entry]), rtol=1e-9, atol=0)
+            inputs.problems.warn(FragileEstimateWarning, two_values, message)
 
 
-def small_strata(inputs: Inputs, found: Found, rows: HeldSample) -> Caution:
+def check_strata(inputs: Inputs, found: LikelihoodFit) -> None:
     """Each stratum's baseline hazard takes up some of the variation in risk that the true values cause.
 
     With no error the information in the linear predictor would be the number of events, and there would be no bias.
     """
-    model, batch = inputs.model, inputs.totals.batch
+    model, batch, rows = inputs.model, inputs.totals.batch, inputs.fitter.rows
+    assert rows is not None
     events = np.flatnonzero(rows.z[model.outcome])
     group = rows.group[events]
     strata = np.bincount(np.unique([group, rows.z[model.stratum, events]], axis=1)[0].astype(np.intp), minlength=batch)
@@ -120,9 +125,12 @@ def small_strata(inputs: Inputs, found: Found, rows: HeldSample) -> Caution:
             f"hazards take up much of the effect. {remedy}"
         ),
     )
-    warned = (bias > WARNED_BIAS) & (bias * z > WARNED_ERRORS) & ~inputs.problems.failed
-    worst = bias.max(where=warned, initial=0)
-    return np.asarray(warned.any(axis=0)), (
-        f"The strata have few events for the likelihood{{groups}}. Their baseline hazards take up some of the effect, "
-        f"so the coefficient may be as much as {worst / (1 + worst):.0%} too small. {remedy}"
+    inputs.problems.warn(
+        FragileEstimateWarning,
+        (bias > WARNED_BIAS) & (bias * z > WARNED_ERRORS),
+        lambda *place: (
+            "The strata have few events for the likelihood{groups}. Their baseline hazards take up some of the effect, "
+            f"so the coefficient may be as much as {bias[place] / (1 + bias[place]):.0%} too small. {remedy}"
+        ),
+        topic="small strata",
     )

@@ -16,19 +16,17 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
 from polars_mecor.core.estimators.likelihood import averages
+from polars_mecor.core.estimators.likelihood.outcomes import OutcomeModel
 from polars_mecor.core.estimators.likelihood.problem import Problem
 from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
 from polars_mecor.core.estimators.likelihood.true_values import TrueValues, gain
 from polars_mecor.core.estimators.standard import deattenuated
-from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values, evaluate
 from polars_mecor.errors import listed
-
-AVERAGES = {"binary": averages.logistic, "count": averages.poisson, "event": averages.poisson}
 
 
 def _times(matrix: Array, vectors: Array) -> Array:
@@ -59,8 +57,8 @@ class _Fit(RowFit):
         return out
 
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
-        height, gradient, information = super().sums(weight)
-        return height, gradient, information - 2 * self._spread(weight * self.slopes[1][1])
+        log_likelihood, gradient, information = super().sums(weight)
+        return log_likelihood, gradient, information - 2 * self._spread(weight * self.slopes[1][1])
 
     def metric(self, weight: Array) -> Array:
         return super().metric(weight) + self._spread(weight / self.units[0])
@@ -92,7 +90,7 @@ class _Fit(RowFit):
 class NormalRows:
     """Arrays lead with the batch. A linear model's last parameter is the log of its residual variance."""
 
-    average: averages.Average | None
+    average: averages.RowAverage | None
     outcome: int
     terms: list[int]
     """Each study's."""
@@ -140,10 +138,10 @@ class NormalRows:
         return _Fit(slopes, gradients, units, self, tile, g, kept, surprise, variance, share)
 
 
-def _start(inputs: Inputs, family: Family, true: TrueValues) -> Array:
+def _start(inputs: Inputs, true: TrueValues) -> Array:
     """About regression calibration's answer: the naive linear predictor, regressed on the calibrated terms."""
-    model, shape = inputs.model, inputs.problems.failed.shape
-    own = np.eye(model.outcome)[model.prone]
+    model, family, shape = inputs.model, inputs.family, inputs.problems.failed.shape
+    own = np.eye(model.n_terms)[model.prone]
     others = inputs.terms * (1 - own.sum(axis=0))[:, None]
     absent = inputs.absent[0]
     response = model.identity[model.outcome] if family.linear else np.nan_to_num(inputs.naive.value) @ inputs.terms
@@ -158,19 +156,19 @@ def _start(inputs: Inputs, family: Family, true: TrueValues) -> Array:
     return np.array(starts)
 
 
-def problem(inputs: Inputs, family: Family) -> Problem:
-    model, shape = inputs.model, inputs.problems.failed.shape
+def problem(inputs: Inputs, outcome: OutcomeModel) -> Problem:
+    model, family, shape = inputs.model, inputs.family, inputs.problems.failed.shape
     true, layout = TrueValues(inputs), model.layouts[0]
     means, prior, noise = (
         np.broadcast_to(found, shape + found.shape[-2:])
         for found in map(evaluate, (true.means, true.covariance, true.noise))
     )
     given = sorted({*layout.predictors, *np.flatnonzero(np.nan_to_num(means).any(axis=(0, 1, 2))).tolist()})
-    start = _start(inputs, family, true)
+    start = _start(inputs, true)
     patterns = {each: (true.measures(each), true.seen(each), true.share(each)) for each in inputs.totals.sums}
     rows = [
         NormalRows(
-            average=AVERAGES[family.outcome] if family.outcome else None,
+            average=outcome.average,
             outcome=model.outcome,
             terms=model.prone,
             scales=[study.row_sd or 0 for study in model.studies],
@@ -205,13 +203,13 @@ def problem(inputs: Inputs, family: Family) -> Problem:
         """Regression calibration, which is exact for a Poisson model's slopes."""
         return deattenuated(at[inputs.naive], calibrations.rows(at), model.prone)[..., model.prone]
 
-    absent = np.broadcast_to(inputs.absent[0], (shape[1], model.outcome))
+    absent = np.broadcast_to(inputs.absent[0], (shape[1], model.n_terms))
     return Problem(
         rows=rows,
         start=start,
         absent=np.pad(absent, [(0, 0), (0, family.linear)]),
         error_model=error_model,
-        from_means=from_means if family.outcome == "count" and not model.auxiliary else None,
+        from_means=from_means if outcome.may_be_overdispersed and not model.auxiliary else None,
         unbounded=unbounded,
         correction=lambda coefficients, fit: calibrations.correction(coefficients, fit, true.guesses, true.slots),
     )

@@ -4,84 +4,69 @@ If the error model α moves, the maximum moves by dβ = I⁻¹ (∂U / ∂α) d�
 coefficients carry that term, so every kind of standard error allows for α.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply
 from polars_mecor.core.estimators.likelihood import cautions, continuous, hazard, recorded, streamed
-from polars_mecor.core.estimators.likelihood.climb import CONVERGED, MOST_STEPS, UNBOUNDED
-from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.likelihood.rows import Identity, held_tiles
+from polars_mecor.core.estimators.likelihood.outcomes import OUTCOME_MODELS
+from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
 from polars_mecor.core.estimators.method import Job
-from polars_mecor.core.families.dense import DenseGlm
-from polars_mecor.core.families.held import HeldFitter, Reweighted
+from polars_mecor.core.fitting.held import HeldFitter
 from polars_mecor.core.inference.bootstrap import bootstrap
 from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.optimise.optimum import CONVERGED, MOST_STEPS, NO_MAXIMUM
 from polars_mecor.core.scan.held import HeldSample
-from polars_mecor.core.scan.sample import Scan
-from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.stages.inputs import Correction, Inputs
+from polars_mecor.core.stages.correction import Correction
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component, Quantity, Values, evaluate
 from polars_mecor.progress import bar
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
-    model, family, scan = inputs.model, job.family, _scan(inputs, job)
+    """Set up the likelihood that suits the studies, and maximise it."""
+    family, outcome = inputs.family, OUTCOME_MODELS[type(inputs.family)]
     inputs.check_model()
-    if model.studies[0].sensitivity is None:
-        problem = continuous.problem(inputs, family)
-    else:
-        problem = recorded.problem(inputs, family, scan)
+    misclassified = inputs.model.studies[0].sensitivity is not None
+    problem = (recorded if misclassified else continuous).problem(inputs, outcome)
     if inputs.problems.failed.all():
+        # There is nothing to maximise, and any coefficients will do, since none will be shown.
         return problem.correction(lambda at: at[inputs.least_squares], inputs.least_squares)
-    fixed = (np.arange(problem.start.shape[-1]) == 0) & (not family.intercept)
-    problem = replace(problem, start=np.where(problem.absent | fixed, 0, problem.start), absent=problem.absent | fixed)
-    resampled = isinstance(inputs.fitter, Reweighted)
-    with bar(False if resampled else job.options.progress, "Likelihood", "steps", None) as advance:
-        if family.outcome == "event":
-            found, fit = hazard.maximise(inputs, problem, advance)
-        else:
-            found, fit = streamed.maximise(inputs, problem, scan, advance)
-    inputs.problems.flag(found.status == UNBOUNDED, problem.unbounded)
+
+    absent = problem.absent | ((np.arange(problem.start.shape[-1]) == 0) & (not family.intercept))
+    problem = replace(problem, start=np.where(absent, 0, problem.start), absent=absent)
+    with bar(False if inputs.resampled else job.options.progress, "Likelihood", "steps", None) as advance:
+        found, fit = (hazard if family.survival else streamed).maximise(inputs, problem, advance)
+    _flag_failures(inputs, problem, found)
+    coefficients = _coefficients(inputs, problem, found, fit)
+
+    if not family.linear:
+        cautions.warn_of_two_values(inputs)
+    if outcome.may_be_overdispersed and not (inputs.resampled or problem.corrected):
+        cautions.warn_of_counts(inputs, job.samples[0], problem, found, coefficients)
+    if inputs.model.stratum is not None and not inputs.resampled:
+        cautions.check_strata(inputs, found)
+    return replace(problem.correction(coefficients, fit), refittable=False)
+
+
+def _flag_failures(inputs: Inputs, problem: Problem, found: LikelihoodFit) -> None:
+    """Flag the fits that have no maximum, or that did not reach it."""
+    inputs.problems.flag(found.status == NO_MAXIMUM, problem.unbounded)
     if problem.undetermined is not None:
         inputs.problems.flag(problem.undetermined(found.value) & (found.status == CONVERGED), problem.unbounded)
     inputs.problems.flag(
         found.status != CONVERGED,
-        f"The likelihood of {model.outcome_name!r} did not converge in {MOST_STEPS} steps. Look for extreme values, "
-        "and for an error so large that little is known of the true value.",
+        f"The likelihood of {inputs.model.outcome_name!r} did not converge in {MOST_STEPS} steps. Look for extreme "
+        "values, and for an error so large that little is known of the true value.",
     )
-    coefficients = _coefficients(inputs, problem, found, fit)
-    doubts = [] if family.linear else list(cautions.yes_or_no(inputs))
-    if family.outcome == "count" and not (resampled or problem.corrected):
-        doubts += cautions.counts(inputs, job.samples[0], problem, found, coefficients)
-    if model.stratum is not None and isinstance(inputs.fitter, HeldFitter):
-        doubts.append(cautions.small_strata(inputs, found, inputs.fitter.rows))
-    correction = problem.correction(coefficients, fit)
-    return replace(correction, refittable=False, cautions=[*correction.cautions, *doubts])
 
 
-def _scan(inputs: Inputs, job: Job) -> Scan:
-    """A pass over the rows of each batch member."""
-    fitter = inputs.fitter
-    if isinstance(fitter, HeldFitter):
-        return fitter.rows.scan
-    if not isinstance(fitter, Reweighted):
-        return job.samples[0].scan
-
-    def resamples(work: Callable[[Iterable[Tile]], Any]) -> Any:
-        return work(held_tiles(fitter.rows, np.arange(len(fitter.weight)), fitter.weight))
-
-    return resamples
-
-
-def _coefficients(inputs: Inputs, problem: Problem, found: Found, fit: Component) -> Quantity:
+def _coefficients(inputs: Inputs, problem: Problem, found: LikelihoodFit, fit: Component) -> Quantity:
     """Give the component its values, a scenario after another, and find each scenario's in it."""
-    (n_scenarios, batch), k = found.status.shape, inputs.model.outcome
+    (n_scenarios, batch), k = found.status.shape, inputs.model.n_terms
     fit.value = found.value[..., :k].transpose(1, 0, 2).reshape(batch, -1)
     fit.patterns = list(inputs.totals.sums)
     fit.covariance = np.einsum("sbij,st->bsitj", found.covariance[..., :k, :k], np.eye(n_scenarios)).reshape(
@@ -100,9 +85,8 @@ def _coefficients(inputs: Inputs, problem: Problem, found: Found, fit: Component
 
 def held_bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     """Each resample is fitted from its rows, even in a linear model, so they are held."""
-    inputs, family = fitted.inputs, fitted.family
-    if not isinstance(inputs.fitter, HeldFitter):
-        family = replace(family, likelihood=partial(DenseGlm.of, Identity())) if family.linear else family
+    inputs = fitted.inputs
+    if inputs.fitter.rows is None:
         rows = HeldSample.gather(fitted.samples[0], inputs.model, canonical=True)
-        inputs = replace(inputs, fitter=HeldFitter(family, rows))
-    return bootstrap(replace(fitted, inputs=inputs, family=family), names)
+        inputs = replace(inputs, fitter=HeldFitter(rows))
+    return bootstrap(replace(fitted, inputs=inputs), names)

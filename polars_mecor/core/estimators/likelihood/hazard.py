@@ -15,12 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.estimators.likelihood.climb import CONVERGED, SKIPPED, Local, climb, held
-from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel, held_tiles
-from polars_mecor.core.families.held import HeldFitter, Reweighted, Tabulated
+from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
+from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel
 from polars_mecor.core.families.risk_sets import RiskSets
+from polars_mecor.core.fitting.held import Tabulated
 from polars_mecor.core.model import Model
+from polars_mecor.core.optimise.climb import climb, fixed_parameters
+from polars_mecor.core.optimise.optimum import CONVERGED, SINGULAR, Quadratic
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
@@ -52,7 +53,7 @@ class Baseline:
         stratum = None if model.stratum is None else rows.z[model.stratum]
         self._sets = RiskSets(rows.z[model.time], self._event, stratum, ties=model.ties)
         self._share = self._sets.averaged(rows.weight[self._sets.events])
-        self._tiles = list(held_tiles(rows, np.array([member]), rows.weight[None]))
+        self._tiles = list(rows.reweighted_tiles(np.array([member]), rows.weight[None]))
 
     def _cumulative(self, log_steps: Array) -> tuple[Array, Array]:
         """Λ and the weights. A row that is never at risk has 1 and 0."""
@@ -84,7 +85,7 @@ class Baseline:
             direction = scaled + np.where(going, size / before, 0)[:, None] * direction
         return found
 
-    def _step(self, rows: RowModel, value: Array, log_steps: Array) -> tuple[Local, _Profile]:
+    def _step(self, rows: RowModel, value: Array, log_steps: Array) -> tuple[Quadratic, _Profile]:
         """The profile likelihood as it looks from here, and where the best θ then lies."""
         steps, (total, weight) = np.exp(log_steps), self._cumulative(log_steps)
         slope, curve, bends = np.empty(len(total)), np.empty(len(total)), np.empty((len(value), len(total)))
@@ -93,8 +94,8 @@ class Baseline:
             sums.append(fit.sums(weight[None, tile.places]))
             slope[tile.places], curve[tile.places] = fit.slopes[1][0][0], fit.slopes[2][0][0][0]
             bends[:, tile.places] = fit.bend(0)[0]
-        height, gradient, information = (np.sum(each, axis=0)[0] for each in zip(*sums, strict=True))
-        height += self._share @ log_steps - (weight * self._event) @ np.log(total)
+        log_likelihood, gradient, information = (np.sum(each, axis=0)[0] for each in zip(*sums, strict=True))
+        log_likelihood += self._share @ log_steps - (weight * self._event) @ np.log(total)
         expected = steps * self._sets.over_risk_set(weight * (self._event - slope) / total)
         crossed = -steps * self._sets.over_risk_set(bends * (weight / total))
         variance = weight * np.maximum(curve + self._event - slope, 0) / total**2
@@ -102,11 +103,11 @@ class Baseline:
         due = expected * np.log(self._share / expected)
         solved = self._solve(expected, steps, variance, np.vstack([due, crossed]))
         change, slopes = solved[0], solved[1:]
-        local = Local(
-            np.array([height + due @ change / 2]),
+        local = Quadratic(
+            np.array([log_likelihood + due @ change / 2]),
             (gradient - crossed @ change)[None],
             (information - crossed @ slopes.T)[None],
-            np.sqrt(np.average(change**2, weights=self._share)),
+            pending=np.sqrt(np.average(change**2, weights=self._share)),
         )
         return local, _Profile(value, log_steps + np.clip(change, -LONGEST, LONGEST), slopes)
 
@@ -123,40 +124,40 @@ class Baseline:
 
     def fit(
         self, problem: Problem, scenario: int, infinite: Array, advance: Callable[[int], object]
-    ) -> tuple[Found, Array]:
+    ) -> tuple[LikelihoodFit, Array]:
         """The maximum, with a batch of one, and each row's influence on it."""
         rows, start = problem.rows[scenario], problem.start[scenario, self._member]
         log_steps, metric = self._first(rows, start)
         near = _Profile(start, log_steps, np.zeros((len(start), len(log_steps))))
 
-        def local(values: Array, *_: Array) -> Local:
+        def local(values: Array, *_: Array) -> Quadratic:
             nonlocal near
             guess = near.log_steps - np.clip((values[0] - near.value) @ near.slopes, -2 * LONGEST, 2 * LONGEST)
             for _step in range(MOST_STEPS):
                 here, found = self._step(rows, values[0], guess)
                 advance(1)
-                if here.slack < NEAR:
+                if here.pending < NEAR:
                     near = found
                     return here
-                if not np.isfinite(here.slack):
+                if not np.isfinite(here.pending):
                     break
                 guess = found.log_steps
-            return replace(here, height=np.full(1, -np.inf))
+            return replace(here, log_likelihood=np.full(1, -np.inf))
 
         first = local(start[None])
-        absent = held(first, metric, problem.absent[self._member, None], infinite[None])
+        absent = fixed_parameters(first, metric, problem.absent[self._member, None], infinite[None])
         weight = self._weight.sum(keepdims=True)
-        summit = climb(
-            local, start[None], first, metric=metric, weight=weight, absent=absent, restrained=problem.restrained
+        value, status = climb(
+            local, start[None], first, metric=metric, weight=weight, fixed=absent, restrained=problem.restrained
         )
-        last = local(summit.value) if summit.status[0] == CONVERGED else None
+        last = local(value) if status[0] == CONVERGED else None
         information = np.zeros_like(metric) if last is None else last.information
-        found = Found.at(summit.value, summit.status, absent, information, np.zeros(1), np.zeros(1))
+        found = LikelihoodFit.at(value, status, absent, information, np.zeros(1), np.zeros(1))
         found.sensitivity, found.dispersion, influence = self._influence(rows, near, found.inverse)
         return found, influence
 
     def _influence(self, rows: RowModel, best: _Profile, inverse: Array) -> list[Array]:
-        """`Found`'s two sums, and each row's influence.
+        """`LikelihoodFit`'s two sums, and each row's influence.
 
         That comes from the profile's score: as β moves, log Λ moves too, and so does the step at a row's own event.
         """
@@ -170,37 +171,27 @@ class Baseline:
             mass = weight[None, tile.places]
             sensitivity.append(fit.sensitivity(mass))
             dispersion.append(fit.dispersion(mass))
-            influence[:, tile.places] = inverse[0] @ (fit.score()[0] + own[:, tile.places]) * fit.stretch(mass, inverse)
+            influence[:, tile.places] = (
+                inverse[0] @ (fit.score()[0] + own[:, tile.places]) * fit.deletion_weight(mass, inverse)
+            )
         return [np.nan_to_num(each) for each in (np.sum(sensitivity, axis=0), np.sum(dispersion, axis=0), influence)]
 
 
-def _members(inputs: Inputs) -> Iterator[tuple[int, slice | None, HeldSample]]:
-    """Each group, with where its rows are, or each resample."""
-    fitter = inputs.fitter
-    for member in np.flatnonzero(~inputs.problems.lost).tolist():
-        if isinstance(fitter, HeldFitter):
-            yield member, fitter.rows.span(member), fitter.rows.take(fitter.rows.span(member))
-        else:
-            assert isinstance(fitter, Reweighted)
-            weight = fitter.weight[member]
-            yield member, None, replace(fitter.rows, weight=weight).take(np.flatnonzero(weight))
-
-
-def maximise(inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> tuple[Found, Component]:
+def maximise(inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
     """Some member must not have failed yet."""
-    assert isinstance(inputs.fitter, HeldFitter | Reweighted)
-    shape, k, size = inputs.problems.failed.shape, inputs.model.outcome, problem.start.shape[-1]
+    assert inputs.fitter.rows is not None
+    shape, k, size = inputs.problems.failed.shape, inputs.model.n_terms, problem.start.shape[-1]
     fits, influence = {}, np.zeros((shape[0], k, len(inputs.fitter.rows)))
     infinite = problem.infinite(inputs.problems, k)
-    for member, span, rows in _members(inputs):
+    for member, rows, span in inputs.fitter.members(inputs):
         baseline = Baseline(inputs.model, rows, member)
         for scenario in np.flatnonzero(~inputs.problems.failed[:, member]).tolist():
             fits[scenario, member], own = baseline.fit(problem, scenario, infinite[member], advance)
             if span is not None:
                 influence[scenario, :, span] = own[:k]
-    found = Found(
+    found = LikelihoodFit(
         value=np.zeros((*shape, size)),
-        status=np.full(shape, SKIPPED),
+        status=np.full(shape, SINGULAR),
         inverse=np.zeros((*shape, size, size)),
         covariance=np.zeros((*shape, size, size)),
         sensitivity=np.zeros((*shape, *next(iter(fits.values())).sensitivity.shape[1:])),

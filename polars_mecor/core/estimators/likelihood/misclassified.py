@@ -20,7 +20,7 @@ from scipy.special import expit
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
 from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
-from polars_mecor.core.families.links import Link
+from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.scan.tiles import Tile
 
 NEVER = 1e-300
@@ -58,8 +58,8 @@ class Recording:
 def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Array]:
     """From the log-likelihood at each x and the log odds of a yes: their mixture's, then the chances of yes and no."""
     odds = if_yes - if_no + logit
-    height = np.logaddexp(if_no, if_yes + logit) - np.logaddexp(0, logit)
-    return height, expit(odds), expit(-odds)
+    log_likelihood = np.logaddexp(if_no, if_yes + logit) - np.logaddexp(0, logit)
+    return log_likelihood, expit(odds), expit(-odds)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +69,9 @@ class OutcomeRows:
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         x = tile.z[:, : value.shape[-1]]
         logit = combine(value, x) + offset
-        height, yes, no = _mixed(*self.recording(tile), logit)
+        log_likelihood, yes, no = _mixed(*self.recording(tile), logit)
         chance, against = expit(logit), expit(-logit)
-        return RowFit((height, [yes * against - no * chance], [[yes * no - chance * against]]), [x], [1.0])
+        return RowFit((log_likelihood, [yes * against - no * chance], [[yes * no - chance * against]]), [x], [1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,23 +92,23 @@ class Terms:
         modifiers = tile.z[:, self.modifiers] + tile.own(self.origin)[:, self.modifiers, None]
         return [base, placed(tile, size, self.own, modifiers)]
 
-    def known(self, link: Link, tile: Tile, predictor: Array, effect: Array) -> list[tuple[Array, Array, Array]]:
+    def known(self, family: Glm, tile: Tile, predictor: Array, effect: Array) -> list[tuple[Array, Array, Array]]:
         """At each x: the log-likelihood, the residual and the variance."""
-        return [link.at(tile.z[:, self.outcome], predictor + x * effect) for x in (0, 1)]
+        return [family.row_likelihood(tile.z[:, self.outcome], predictor + x * effect) for x in (0, 1)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectedRows:
     recording: Recording
     terms: Terms
-    link: Link
+    family: Glm
     variance: Array
     """For each batch member, the scale of the outcome's squared residuals. It moves no maximum."""
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         gradients, variance = self.terms(tile, value.shape[-1]), tile.own(self.variance)[:, None]
         predictor, effect = (combine(value, each) for each in gradients)
-        (h0, r0, v0), (h1, r1, v1) = self.terms.known(self.link, tile, predictor + offset, effect)
+        (h0, r0, v0), (h1, r1, v1) = self.terms.known(self.family, tile, predictor + offset, effect)
         yes = self.recording.unbiased(tile) / variance
         no, curve = 1 / variance - yes, -yes * v1
         slopes = no * h0 + yes * h1, [no * r0 + yes * r1, yes * r1], [[curve - no * v0, curve], [curve, curve]]
@@ -121,7 +121,7 @@ class CovariateRows:
 
     recording: Recording
     terms: Terms
-    link: Link
+    family: Glm
     given: list[int]
     strata: Array
     """P(x | Z) has the terms `given`, then a term for each of these values of the entry `stratum`."""
@@ -136,9 +136,9 @@ class CovariateRows:
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         gradients = self._gradients(tile, value.shape[-1])
         predictor, effect, logit = (combine(value, each) for each in gradients)
-        (h0, r0, v0), (h1, r1, v1) = self.terms.known(self.link, tile, predictor + offset, effect)
+        (h0, r0, v0), (h1, r1, v1) = self.terms.known(self.family, tile, predictor + offset, effect)
         if_no, if_yes = self.recording(tile)
-        height, yes, no = _mixed(h0 + if_no, h1 + if_yes, logit)
+        log_likelihood, yes, no = _mixed(h0 + if_no, h1 + if_yes, logit)
         chance, against, zero = expit(logit), expit(-logit), np.zeros_like(yes)
         beyond = logit - np.clip(logit, -SUREST, SUREST)
         first = [no * r0 + yes * r1, yes * r1, yes * against - no * chance - 2 * RESTRAINT * beyond]
@@ -150,7 +150,7 @@ class CovariateRows:
         ]
         lower = [[cell + yes * no * gaps[m] * gaps[n] for n, cell in enumerate(row)] for m, row in enumerate(curve)]
         second = [[lower[max(m, n)][min(m, n)] for n in range(3)] for m in range(3)]
-        return RowFit((height - RESTRAINT * beyond**2, first, second), gradients, [1.0, 1.0, 1.0])
+        return RowFit((log_likelihood - RESTRAINT * beyond**2, first, second), gradients, [1.0, 1.0, 1.0])
 
     def products(self, tile: Tile, value: Array) -> Array:
         """For each pane: the cross-products of the terms that P(x | Z) expects, then those of their two parts."""

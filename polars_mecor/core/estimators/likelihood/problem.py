@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_mecor.cautions import Words
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import invert
-from polars_mecor.core.algebra.problems import Problems, Reason
-from polars_mecor.core.estimators.likelihood.climb import CONVERGED, UNBOUNDED
+from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.estimators.likelihood.rows import RowModel
-from polars_mecor.core.stages.inputs import Correction
+from polars_mecor.core.optimise.optimum import CONVERGED, NO_MAXIMUM
+from polars_mecor.core.stages.correction import Correction
 from polars_mecor.core.stages.quantities import Component, Quantity
 
 
@@ -31,7 +32,7 @@ class Problem:
     """What was estimated beforehand, as one vector in the order of `RowFit.sensitivity`."""
     from_means: Quantity | None = None
     """The error-prone terms' coefficients by a method that needs only the outcome's mean to be right."""
-    unbounded: Reason
+    unbounded: Words
     """What to say of a likelihood with no maximum."""
     correction: Callable[[Quantity, Component], Correction]
     """From the centred coefficients, and the component that holds them."""
@@ -43,7 +44,7 @@ class Problem:
 
 
 @dataclass(kw_only=True)
-class Found:
+class LikelihoodFit:
     value: Array
     status: Array
     inverse: Array
@@ -55,10 +56,10 @@ class Found:
     """These two are sums of `RowFit`'s."""
 
     @classmethod
-    def at(cls, value: Array, status: Array, absent: Array, information: Array, *sums: Array) -> "Found":
+    def at(cls, value: Array, status: Array, absent: Array, information: Array, *sums: Array) -> "LikelihoodFit":
         """From the sums at the maximum. All is 0 for a member that has none, so that it spoils no other."""
         inverse, singular = invert(information, np.broadcast_to(absent, value.shape))
-        status = np.where((status == CONVERGED) & singular, UNBOUNDED, status)
+        status = np.where((status == CONVERGED) & singular, NO_MAXIMUM, status)
         value, inverse, sensitivity, dispersion = (
             np.where((status == CONVERGED).reshape(status.shape + (1,) * (each.ndim - status.ndim)), each, 0)
             for each in (value, inverse, *sums)

@@ -10,14 +10,13 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dot, join, whiten
 from polars_mecor.core.estimators.likelihood.accuracy import Accuracy
 from polars_mecor.core.estimators.likelihood.misclassified import CorrectedRows, CovariateRows, OutcomeRows, Terms
+from polars_mecor.core.estimators.likelihood.outcomes import OutcomeModel
 from polars_mecor.core.estimators.likelihood.problem import Problem
-from polars_mecor.core.estimators.likelihood.rows import Identity
-from polars_mecor.core.families import poisson
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.scan.sample import Scan
+from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
-from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.stages.correction import Correction, Strength
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component, Quantity
 from polars_mecor.errors import MecorError
 
@@ -48,7 +47,7 @@ def _products(rows: Sequence[CovariateRows], value: Array, stream: Iterable[Tile
 def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
     """P(x | Z) must hold each modifier, or an x that is commoner at one end of it would pass for an interaction."""
     model = inputs.model
-    absent = inputs.absent[0] | np.isin(np.arange(model.outcome), terms.own)
+    absent = inputs.absent[0] | np.isin(np.arange(model.n_terms), terms.own)
     for term, modifier in zip(terms.own[1:], terms.modifiers[1:], strict=True):
         fit = Regression(inputs.totals, model.identity[modifier], inputs.terms, absent=absent)
         inputs.problems.flag(
@@ -58,12 +57,10 @@ def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
         )
 
 
-def _mixture(
-    problem: Problem, inputs: Inputs, family: Family, *, accuracy: Accuracy, terms: Terms, scan: Scan
-) -> Problem:
+def _mixture(problem: Problem, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Problem:
     """With the rows, and the further parameters, of a covariate that has a model of its own."""
-    model, batch = inputs.model, len(problem.absent)
-    given = [j for j in range(model.outcome) if j not in terms.own]
+    model, batch, scan = inputs.model, len(problem.absent), inputs.fitter.scan
+    given = [j for j in range(model.n_terms) if j not in terms.own]
     _check_modifiers(inputs, terms)
     strata = {} if model.stratum is None else dict(sorted(scan(partial(_strata, model.stratum, batch)).items()))
     if len(strata) > MOST_STRATA:
@@ -72,11 +69,14 @@ def _mixture(
             f"{accuracy.study.substitute!r} is in each, so it takes at most {MOST_STRATA}. Merge them."
         )
     held = np.array(list(strata.values())).reshape(len(strata), batch).T > 0
-    link = poisson.FAMILY.link if family.outcome == "event" else family.link
-    assert link is not None
     rows = [
         CovariateRows(
-            recording=each, terms=terms, link=link, given=given, strata=np.array(list(strata)), stratum=model.stratum
+            recording=each,
+            terms=terms,
+            family=family,
+            given=given,
+            strata=np.array(list(strata)),
+            stratum=model.stratum,
         )
         for each in accuracy.recordings()
     ]
@@ -86,7 +86,7 @@ def _mixture(
         expected, parts = np.moveaxis(scan(partial(_products, rows, value)), 2, 0)
         absent = np.broadcast_to(problem.absent, parts.shape[:-1])
         root = whiten(parts, absent)[0]
-        relative = np.nan_to_num(root @ expected @ root.mT) + absent[..., None] * np.eye(model.outcome)
+        relative = np.nan_to_num(root @ expected @ root.mT) + absent[..., None] * np.eye(model.n_terms)
         return np.linalg.eigvalsh(relative)[..., 0] < LEAST_VARIATION
 
     true = (accuracy.share + accuracy.specificity - 1) / (accuracy.sensitivity + accuracy.specificity - 1)
@@ -101,23 +101,25 @@ def _mixture(
     )
 
 
-def problem(inputs: Inputs, family: Family, scan: Scan) -> Problem:
+def problem(inputs: Inputs, outcome: OutcomeModel) -> Problem:
     model, shape, accuracy = inputs.model, inputs.problems.failed.shape, Accuracy(inputs)
-    accuracy.check(scan)
+    family = inputs.family
+    accuracy.check(inputs.fitter.scan)
     study, origin, attenuation = accuracy.study, inputs.totals.origin, accuracy.attenuation()
     own = [] if model.error_in_outcome else [study.entry, *study.interactions]
     naive = np.nan_to_num(inputs.least_squares.value if family.linear else inputs.naive.value)
     naive[:, 0] -= dot(naive[:, own], origin[:, own])
-    centres = origin[:, : model.outcome].copy()
+    centres = origin[:, : model.n_terms].copy()
     centres[:, own] = 0
 
     def correction(coefficients: Quantity, fit: Component) -> Correction:
+        accuracy.warn_if_contradicted()
+        accuracy.warn_of_empty_levels()
         unknown = np.full(1, np.nan)
         return Correction(
             coefficients=inputs.uncentred(coefficients, centres),
             outcome_fit=fit,
             strengths=[Strength(study, study.substitute, attenuation, unknown, unknown)],
-            cautions=[*accuracy.contradicted(), *accuracy.empty_levels()],
         )
 
     def unbounded(scenario: int, member: int) -> str:
@@ -129,20 +131,20 @@ def problem(inputs: Inputs, family: Family, scan: Scan) -> Problem:
 
     found = Problem(
         rows=[OutcomeRows(recording=each) for each in accuracy.recordings()],
-        start=np.broadcast_to(naive, (*shape, model.outcome)),
-        absent=np.broadcast_to(inputs.absent[0], (shape[1], model.outcome)),
+        start=np.broadcast_to(naive, (*shape, model.n_terms)),
+        absent=np.broadcast_to(inputs.absent[0], (shape[1], model.n_terms)),
         unbounded=unbounded,
         correction=correction,
     )
     if model.error_in_outcome:
         return found
     terms = Terms(outcome=model.outcome, own=own, modifiers=[0, *study.interactions.values()], origin=origin)
-    if family.outcome in ("binary", "event"):
-        return _mixture(found, inputs, family, accuracy=accuracy, terms=terms, scan=scan)
+    if outcome.mixes:
+        return _mixture(found, inputs, outcome.given_truth, accuracy=accuracy, terms=terms)
     products = inputs.totals.pooled().products[:, [0, model.outcome]][..., [0, model.outcome]]
     variance = np.linalg.det(products / products[:, :1, :1]) if family.linear else np.ones(1)
     rows = [
-        CorrectedRows(recording=each, terms=terms, link=family.link or Identity(), variance=variance)
+        CorrectedRows(recording=each, terms=terms, family=outcome.given_truth, variance=variance)
         for each in accuracy.recordings()
     ]
     return replace(found, rows=rows, corrected=True)

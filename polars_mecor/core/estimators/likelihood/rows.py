@@ -5,7 +5,6 @@ predictor. If Gₘ is the gradient of index m, the row's score is Σ ℓₘ Gₘ
 parameters start with the coefficients of the model's terms.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,11 +12,8 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.likelihood.averages import Slopes
-from polars_mecor.core.families.dense import MOST_LEVERAGE
-from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.scan.tiles import Tile
-
-TILE_ROWS = 16_000
 
 
 @dataclass
@@ -65,7 +61,7 @@ class RowFit:
         squared, information = self.slopes[1][0] ** 2 * weight, -self.slopes[2][0][0] * weight
         return np.stack([squared, information, (squared - information) ** 2], axis=1).sum(axis=-1)
 
-    def stretch(self, weight: Array, inverse: Array) -> Array:
+    def deletion_weight(self, weight: Array, inverse: Array) -> Array:
         """Each row's weight over one less its leverage, which turns its score into what deleting it would change."""
         parts = (np.einsum("tpl,tpl->tl", inverse @ each, self.bend(m)) for m, each in enumerate(self.gradients))
         leverage = -weight * sum(parts)
@@ -79,29 +75,8 @@ class RowModel(Protocol):
         """`value` has shape (panes or 1, parameters)."""
 
 
-class Identity:
-    """A linear model's link."""
-
-    binary = False
-
-    def predictor(self, mean: Array) -> Array:
-        return mean
-
-    def at(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
-        return -((outcome - predictor) ** 2) / 2, outcome - predictor, np.ones_like(predictor)
-
-
 def placed(tile: Tile, size: int, places: list[int] | slice, values: Array | float) -> Array:
     """A gradient that is 0 but for some parameters."""
     gradient = np.zeros((len(tile.z), size, tile.z.shape[-1]))
     gradient[:, places] = values
     return gradient
-
-
-def held_tiles(rows: HeldSample, members: Array, weight: Array) -> Iterator[Tile]:
-    """One group's rows, with a pane for each of some batch members. `weight` has shape (members, rows)."""
-    step = max(TILE_ROWS // len(members), 256)
-    for pattern, index in rows.members.items():
-        for some in (index[start : start + step] for start in range(0, len(index), step)):
-            z = np.broadcast_to(rows.z.take(some, axis=1), (len(members), len(rows.z), len(some)))
-            yield Tile(pattern, z, members, members, np.full(len(members), len(some)), some, weight[:, some], None)

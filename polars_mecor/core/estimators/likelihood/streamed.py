@@ -3,118 +3,178 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
-from typing import Literal, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
-from polars_mecor.core.estimators.likelihood.climb import CONVERGED, Local, climb, held
-from polars_mecor.core.estimators.likelihood.problem import Found, Problem
-from polars_mecor.core.estimators.likelihood.rows import TILE_ROWS, RowFit, RowModel
-from polars_mecor.core.scan.sample import Scan
+from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
+from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel
+from polars_mecor.core.optimise.climb import climb, fixed_parameters
+from polars_mecor.core.optimise.optimum import CONVERGED, Quadratic
+from polars_mecor.core.scan.held import TILE_ROWS
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component
 
-Stage: TypeAlias = Literal["first", "middle", "last"]
+Summands: TypeAlias = Callable[[RowFit, Array], Sequence[Array]]
+"""Gives what a pass adds up, for each pane of some rows, from those rows' fit and their weights."""
+
+
+def maximise(inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
+    """Find the maximum of every fit that has not failed, of which there must be one, and each row's influence on it.
+
+    `advance` is called after each pass, to move a progress bar.
+    """
+    passes = _Passes(inputs, problem, advance)
+    value, status, fixed = _search(inputs, problem, passes)
+
+    # If no fit has a maximum, one is summed all the same, so that the results have their shapes.
+    converged = status == CONVERGED
+    summands = _at_maximum_with_squares if problem.corrected else _at_maximum
+    information, sensitivity, dispersion, *squares = map(
+        passes.by_scenario, passes.sum(summands, value, converged if converged.any() else passes.wanted)
+    )
+    found = LikelihoodFit.at(*map(passes.by_scenario, (value, status, fixed)), information, sensitivity, dispersion)
+    if problem.corrected:
+        # The variance of a corrected score is not its information, so its own covariance is a sandwich.
+        found.covariance = found.inverse @ np.nan_to_num(squares[0]) @ found.inverse
+
+    maximum = _Point(problem.rows, inputs.model.offset, found.value, found.status == CONVERGED)
+    return found, ScenarioCoefficients(maximum, found.inverse, inputs.model.n_terms)
+
+
+def _search(inputs: Inputs, problem: Problem, passes: "_Passes") -> tuple[Array, Array, Array]:
+    """Climb from the start. Give each fit's parameters, how its search ended, and the parameters that stayed fixed."""
+    start = problem.start.reshape(len(passes.wanted), -1)
+    log_likelihood, gradient, information, metric = passes.sum(_at_start, start, passes.wanted)
+    first = Quadratic(np.where(passes.wanted, log_likelihood, np.nan), gradient, information)
+    infinite = problem.infinite(inputs.problems, inputs.model.n_terms)
+    fixed = fixed_parameters(first, metric, passes.in_each_scenario(problem.absent), passes.in_each_scenario(infinite))
+    value, status = climb(
+        lambda value, active: Quadratic(*passes.sum(_on_the_way, value, active)),
+        start,
+        first,
+        metric=metric,
+        weight=passes.in_each_scenario(inputs.totals.pooled().weight),
+        fixed=fixed,
+        restrained=problem.restrained,
+    )
+    return value, status, fixed
+
+
+def _on_the_way(fit: RowFit, weight: Array) -> Sequence[Array]:
+    """Give the log-likelihood, its gradient and its information."""
+    return fit.sums(weight)
+
+
+def _at_start(fit: RowFit, weight: Array) -> Sequence[Array]:
+    """Give the same as `_on_the_way`, and then the metric by which steps are measured."""
+    return *fit.sums(weight), fit.metric(weight)
+
+
+def _at_maximum(fit: RowFit, weight: Array) -> Sequence[Array]:
+    """Give the information, how the gradient moves with the error model, and the sums that test the dispersion."""
+    return fit.sums(weight)[2], fit.sensitivity(weight), fit.dispersion(weight)
+
+
+def _at_maximum_with_squares(fit: RowFit, weight: Array) -> Sequence[Array]:
+    """Give the same as `_at_maximum`, and then the cross-products of the weighted scores."""
+    return *_at_maximum(fit, weight), gram(fit.score() * weight[:, None])
+
+
+class _Passes:
+    """Makes passes over the rows for `climb`, which sees all the fits as one flat batch: a scenario after another."""
+
+    def __init__(self, inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> None:
+        self._inputs, self._problem, self._advance = inputs, problem, advance
+        self._shape = inputs.problems.failed.shape
+        self.wanted = ~inputs.problems.failed.ravel()
+        """Marks the fits that have not failed."""
+
+    def by_scenario(self, flat: Array) -> Array:
+        """Split the flat batch's axis into (scenario, batch member)."""
+        return flat.reshape(*self._shape, *flat.shape[1:])
+
+    def in_each_scenario(self, by_member: Array) -> Array:
+        """Repeat the values of each batch member, to make those of the flat batch."""
+        return np.concatenate([by_member] * self._shape[0])
+
+    def sum(self, summands: Summands, value: Array, active: Array) -> list[Array]:
+        """Make one pass at the parameters `value`. The sums of a fit that is not `active` are 0."""
+        point = _Point(self._problem.rows, self._inputs.model.offset, self.by_scenario(value), self.by_scenario(active))
+        sums = self._inputs.fitter.scan(partial(point.sum, summands))
+        self._advance(1)
+        return [each.reshape(len(value), *each.shape[2:]) for _, each in sorted(sums.items())]
+
+
+class _Piece(NamedTuple):
+    """A few panes of a tile, with their likelihood in one scenario."""
+
+    scenario: int
+    panes: Array
+    """Their places in the whole tile."""
+    tile: Tile
+    fit: RowFit
 
 
 @dataclass
-class Point:
-    """The likelihood at one value of the parameters in each scenario and batch member."""
+class _Point:
+    """The likelihood at one value of the parameters for each scenario and batch member. It is sent to the rows."""
 
     rows: Sequence[RowModel]
+    """The likelihood of a row, in each scenario."""
     offset: int | None
+    """The entry of z that holds any offset."""
     value: Array
     active: Array
-    corrected: bool = False
+    """Marks the fits to be worked on."""
 
-    def fits(self, tile: Tile) -> Iterator[tuple[int, Array, Tile, RowFit]]:
-        """For each scenario, its active panes, a few at a time: their places, their tile and their fit."""
+    def pieces(self, tile: Tile) -> Iterator[_Piece]:
+        """Work out the likelihood of a tile's active panes, in pieces that are small enough to stay in the cache."""
         step = max(TILE_ROWS // tile.z.shape[-1], 1)
-        for scenario, rows in enumerate(self.rows):
-            panes = np.flatnonzero(self.active[scenario, tile.group])
-            for some in (panes[start : start + step] for start in range(0, len(panes), step)):
-                own = slice(some[0], some[-1] + 1) if some[-1] - some[0] < len(some) else some
-                weight = None if tile.weight is None else tile.weight[own]
-                part = replace(tile, z=tile.z[own], group=tile.group[own], unit=tile.unit[own], weight=weight)
+        for scenario, row_model in enumerate(self.rows):
+            active = np.flatnonzero(self.active[scenario, tile.group])
+            for start in range(0, len(active), step):
+                panes = active[start : start + step]
+                part = _some_panes(tile, panes)
                 offset = 0.0 if self.offset is None else part.z[:, self.offset]
-                yield scenario, some, part, rows(part, part.own(self.value[scenario]), offset)
+                yield _Piece(scenario, panes, part, row_model(part, part.own(self.value[scenario]), offset))
 
-    def sums(self, stage: Stage, stream: Iterable[Tile]) -> dict[str, Array]:
-        summed: dict[str, Array] = {}
-        for scenario, _, tile, fit in chain.from_iterable(map(self.fits, stream)):
-            weight = tile.real_weight
-            parts = dict(zip(("height", "gradient", "information"), fit.sums(weight), strict=True))
-            if stage == "first":
-                parts["metric"] = fit.metric(weight)
-            elif stage == "last":
-                parts |= {"sensitivity": fit.sensitivity(weight), "dispersion": fit.dispersion(weight)}
-                if self.corrected:
-                    parts["squares"] = gram(fit.score() * weight[:, None])
-            for name, part in parts.items():
-                if name not in summed:
-                    summed[name] = np.zeros(self.active.shape + part.shape[1:])
-                if part.size:
-                    tile.add_to(summed[name][scenario], part)
-        return summed
+    def sum(self, summands: Summands, stream: Iterable[Tile]) -> dict[int, Array]:
+        """Add up each of the summands, by its place among them. The sums lead with the axes (scenario, batch)."""
+        sums: dict[int, Array] = {}
+        for tile in stream:
+            for piece in self.pieces(tile):
+                for place, by_pane in enumerate(summands(piece.fit, piece.tile.real_weight)):
+                    if place not in sums:
+                        sums[place] = np.zeros(self.active.shape + by_pane.shape[1:])
+                    if by_pane.size:
+                        piece.tile.add_to(sums[place][piece.scenario], by_pane)
+        return sums
 
 
-class Coefficients(Component):
-    """Those of each scenario in turn."""
+def _some_panes(tile: Tile, panes: Array) -> Tile:
+    """Take some of a tile's panes. If they are consecutive, nothing is copied."""
+    consecutive = panes[-1] - panes[0] < len(panes)
+    index = slice(panes[0], panes[-1] + 1) if consecutive else panes
+    weight = None if tile.weight is None else tile.weight[index]
+    return replace(tile, z=tile.z[index], group=tile.group[index], unit=tile.unit[index], weight=weight)
 
-    def __init__(self, point: Point, inverse: Array, n_terms: int) -> None:
-        self._point, self._inverse, self._n_terms = point, inverse, n_terms
+
+class ScenarioCoefficients(Component):
+    """The coefficients of all scenarios as one vector: the first scenario's terms, then the second's, and so on."""
+
+    def __init__(self, maximum: _Point, inverse: Array, n_terms: int) -> None:
+        self._maximum, self._inverse, self._n_terms = maximum, inverse, n_terms
 
     def scores(self, tile: Tile) -> Array:
-        k = self._n_terms
-        scores = np.zeros((len(tile.z), len(self._point.rows) * k, tile.z.shape[-1]))
-        for scenario, panes, part, fit in self._point.fits(tile):
+        """Give about what deleting each row would change: I⁻¹ times its score, over one less its leverage."""
+        n_terms = self._n_terms
+        scores = np.zeros((len(tile.z), len(self._maximum.rows) * n_terms, tile.z.shape[-1]))
+        for scenario, panes, part, fit in self._maximum.pieces(tile):
             inverse = part.own(self._inverse[scenario])
-            moved = inverse[:, :k] @ fit.score() * fit.stretch(part.real_weight, inverse)[:, None]
-            scores[panes, scenario * k : (scenario + 1) * k] = moved
+            moved = inverse[:, :n_terms] @ fit.score() * fit.deletion_weight(part.real_weight, inverse)[:, None]
+            scores[panes, scenario * n_terms : (scenario + 1) * n_terms] = moved
         return scores
-
-
-def maximise(inputs: Inputs, problem: Problem, scan: Scan, advance: Callable[[int], object]) -> tuple[Found, Component]:
-    """Some member must not have failed yet."""
-    shape, wanted = inputs.problems.failed.shape, ~inputs.problems.failed
-
-    def sums(stage: Stage, value: Array, active: Array) -> dict[str, Array]:
-        point = Point(
-            problem.rows, inputs.model.offset, value.reshape(*shape, -1), active.reshape(shape), problem.corrected
-        )
-        found = scan(partial(point.sums, stage))
-        advance(1)
-        return {name: each.reshape(wanted.size, *each.shape[2:]) for name, each in found.items()}
-
-    start = problem.start.reshape(wanted.size, -1)
-    first = sums("first", start, wanted)
-    first["height"][~wanted.ravel()] = np.nan
-    metric, infinite = first.pop("metric"), problem.infinite(inputs.problems, inputs.model.outcome)
-    absent = held(Local(**first), metric, *(np.tile(each, (shape[0], 1)) for each in (problem.absent, infinite)))
-    weight = np.tile(inputs.totals.pooled().weight, shape[0])
-    summit = climb(
-        lambda value, active: Local(**sums("middle", value, active)),
-        start,
-        Local(**first),
-        metric=metric,
-        weight=weight,
-        absent=absent,
-        restrained=problem.restrained,
-    )
-    # With no maximum anywhere, the sums are needed only for their shapes.
-    reached = summit.status == CONVERGED
-    last = sums("last", summit.value, reached if reached.any() else wanted)
-    found = Found.at(
-        summit.value.reshape(*shape, -1),
-        summit.status.reshape(shape),
-        absent.reshape(*shape, -1),
-        *(last[name].reshape(*shape, *last[name].shape[1:]) for name in ("information", "sensitivity", "dispersion")),
-    )
-    if problem.corrected:
-        found.covariance = found.inverse @ np.nan_to_num(last["squares"]).reshape(found.inverse.shape) @ found.inverse
-    point = Point(problem.rows, inputs.model.offset, found.value, found.status == CONVERGED)
-    return found, Coefficients(point, found.inverse, inputs.model.outcome)

@@ -51,7 +51,7 @@ class TrueValues:
         self._error = RandomError(inputs, noisy) if noisy else None
         pairs = combinations_with_replacement(range(len(self.studies)), 2)
         self._products = {pair: self._residual_product(*pair) for pair in pairs}
-        self.centres = inputs.totals.origin[:, : model.outcome].copy()
+        self.centres = inputs.totals.origin[:, : model.n_terms].copy()
         for study in self.studies:
             if study.measures:
                 self.centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]

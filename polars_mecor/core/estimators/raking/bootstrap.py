@@ -98,7 +98,7 @@ def _of_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> It
             found = Pools(pooling.sizes, present)
         unit[own], pools[number] = n_units + rank, (found, slice(n_units, n_units + rank.max() + 1))
         n_units += rank.max() + 1
-    summed = phases.scores.by_unit(unit, phases.slot, phases.n_cells)
+    summed = phases.scores.margins_by_unit(unit, phases.slot, phases.n_cells)
     for number, (found, span) in pools.items():
         group = groups[number]
         of_row, totals = unit[group.rows.cluster] - span.start, summed[span][:, phases.columns(group)]

@@ -40,10 +40,10 @@ def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
         # Rows with a tiny chance may all be missing from the subset, so also take the variance that the chances imply.
         variance = max(gaps.var() * len(gaps), weight @ weight * (mean * mean_inverse - 1))
         bad[number] = 2 * stdtr(len(gaps) - 1, -abs(gaps.sum()) / np.sqrt(variance)) < LEVEL / len(groups)
-    phases.inputs.problems.note(
+    phases.inputs.problems.warn(
+        NonRandomSubsetWarning,
         bad,
         f"The validation subset was not drawn with {selection.label}{{groups}}: rows with high and low chances are far "
         "from validated in proportion to them, which can bias the estimate. Check the column, and that the chosen rows "
         "were all validated. If the subset was drawn in cells, give within=.",
-        NonRandomSubsetWarning,
     )

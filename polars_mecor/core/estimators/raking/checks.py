@@ -1,6 +1,6 @@
 """What a validation subset must hold to be raked, and the words for what it lacks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from polars_mecor.core.algebra.linalg import dependent, whiten
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.weights import one_sided
-from polars_mecor.core.families import newton
-from polars_mecor.core.families.dense import MOST_LEVERAGE
+from polars_mecor.core.families.likelihood import MOST_LEVERAGE
+from polars_mecor.core.fitting.failures import indicator_terms
 from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.optimise import optimum
 from polars_mecor.core.scan.levels import lacking_levels
 from polars_mecor.core.stages.inputs import Inputs
-from polars_mecor.errors import FailedFitWarning, MecorError, listed
+from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorError, listed
 
 FEW = 5
 """Rows for each term, events for each slope, or rows in a stratum."""
@@ -51,11 +52,10 @@ def validated_patterns(inputs: Inputs) -> list[Pattern]:
     every = sorted(set.intersection(*held))
     partly = totals.pooled(sorted(set.union(*held) - set(every))).rows
 
+    sizes = [totals.pooled(sorted(patterns)).rows for patterns in held]
+
     def reason(_: int, member: int) -> str:
-        counts = (
-            f"{study.name!r} in {totals.pooled(sorted(patterns)).rows[member]:,.0f}"
-            for study, patterns in zip(studies, held, strict=True)
-        )
+        counts = (f"{study.name!r} in {size[member]:,.0f}" for study, size in zip(studies, sizes, strict=True))
         return (
             f"The variables are validated in different rows: {', '.join(counts)}, and {partly[member]:,.0f} rows have "
             "only some of them. debias needs all the true values in the same rows. Set the references to null where "
@@ -75,9 +75,9 @@ def _name(model: Model) -> str:
 
 def _events(phases: TwoPhase, group: Group) -> dict[str, int]:
     """What limits the number of terms in a model that isn't linear."""
-    kind, outcome = phases.job.family.outcome, group.model.outcome
-    counts = {} if kind is None else {"events": int(np.ceil(outcome.sum()))}
-    return counts | ({"non-events": int((outcome == 0).sum())} if kind == "binary" else {})
+    outcome = group.model.outcome
+    counts = phases.inputs.family.count_events(outcome.sum(), np.asarray(len(outcome)))
+    return {kind: int(np.ceil(count)) for kind, count in counts.items()}
 
 
 def _n_slopes(group: Group) -> int:
@@ -106,7 +106,9 @@ def unfit(phases: TwoPhase, number: int, group: Group) -> str | None:
                     f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
                     "recode it there as the likeliest true level. A wrong guess costs only precision."
                 )
-    if group.fitted and (not group.fit.held.any() or newton.of_levels(phases.inputs, group.fit.runaway)[number]):
+    if group.fitted and (
+        not group.fit.fixed.any() or (group.fit.runaway[0] & indicator_terms(phases.inputs)[number]).any()
+    ):
         return None
     if found := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
         return _never(*found)
@@ -138,13 +140,13 @@ def _not_raked(model: Model, group: Group) -> str:
 
 def _not_fitted(model: Model, group: Group) -> str:
     status, names = group.fit.status[0], model.corrected_terms
-    if status in (newton.SEPARATED, newton.UNBOUNDED):
+    if status in (optimum.NO_MAXIMUM, optimum.PARTLY_INFINITE):
         return (
             f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
             f"{_name(model)!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "
             "term, or validate more rows."
         )
-    if status == newton.UNFINISHED:
+    if status == optimum.UNFINISHED:
         return f"The fit of {_name(model)!r} {WHERE} did not converge. Look for extreme values and near separation."
     products = group.model.x[0] @ group.model.x[0].T
     absent = group.model.absent & (np.arange(len(names)) > 0)
@@ -159,18 +161,26 @@ def _not_fitted(model: Model, group: Group) -> str:
 
 def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array) -> Array:
     """Marks the terms that only the subset can't give, and warns of them."""
-    runaway, sparse = np.zeros((2, inputs.totals.batch, inputs.model.outcome), bool)
+    runaway, sparse = np.zeros((2, inputs.totals.batch, inputs.model.n_terms), bool)
     for number, group in groups.items():
         runaway[number], sparse[number] = group.fit.runaway[0], group.sparse
     inputs.problems.unbounded = runaway & naive_unbounded
-    for marked, words in (runaway & ~naive_unbounded, SEPARATED), (sparse & ~runaway, SPARSE):
-        if marked.any():
-            terms = listed(np.compress(marked.any(axis=0), inputs.model.corrected_terms).tolist())
-            inputs.problems.note(marked.sum(axis=1) > 0, words.replace("{terms}", terms), FailedFitWarning)
+
+    def warn(marked: Array, words: str) -> None:
+        inputs.problems.warn(
+            FailedFitWarning,
+            marked.any(axis=1),
+            lambda _, group: words.replace("{terms}", inputs.model.listed(marked[group])),
+            topic=words,
+        )
+
+    warn(runaway & ~naive_unbounded, SEPARATED)
+    warn(sparse & ~runaway, SPARSE)
     return np.asarray(runaway | sparse)
 
 
-def cautions(phases: TwoPhase, groups: Mapping[int, Group]) -> Iterator[tuple[Array, str]]:
+def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+    """Warn where the subset is small for its terms or its strata, or one of its rows all but fixes a coefficient."""
     model = phases.inputs.model
     few, lone, thin = np.zeros((3, phases.inputs.totals.batch), bool)
     for number, group in groups.items():
@@ -180,4 +190,5 @@ def cautions(phases: TwoPhase, groups: Mapping[int, Group]) -> Iterator[tuple[Ar
         if model.stratum is not None and phases.selection:
             sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
             thin[number] = sizes @ sizes < 4 * FEW * n_rows and n_rows < phases.n_rows[number]
-    yield from [(few, SMALL), (lone, LONE), (thin, THIN)]
+    for concerned, words in [(few, SMALL), (lone, LONE), (thin, THIN)]:
+        phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)

@@ -14,13 +14,14 @@ from polars_mecor.core.estimators.raking.chances import check_chances
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.report import report
-from polars_mecor.core.estimators.raking.scores import Scores
-from polars_mecor.core.estimators.raking.unseen import unseen_errors
+from polars_mecor.core.estimators.raking.unseen import warn_of_unseen_errors
 from polars_mecor.core.estimators.raking.variance import sandwich
 from polars_mecor.core.estimators.raking.weights import one_sided
-from polars_mecor.core.families.newton import CONVERGED, UNBOUNDED
-from polars_mecor.core.stages.inputs import Correction, Inputs, Strength
+from polars_mecor.core.optimise.optimum import CONVERGED, PARTLY_INFINITE
+from polars_mecor.core.stages.correction import Correction, Strength
+from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Values
+from polars_mecor.errors import FragileEstimateWarning
 
 MOST_SPARSE = 50
 """So many rows don't lie on one side of the naive fit by chance."""
@@ -34,10 +35,10 @@ class Raked(Correction):
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
-    blank = np.full((inputs.totals.batch, inputs.model.outcome), np.nan)
+    blank = np.full((inputs.totals.batch, inputs.model.n_terms), np.nan)
     naive = _as_measured(inputs)
     fit, lost = naive.naive, naive.problems.lost
-    uncentred, resampled = naive.uncentred(lambda at: at[fit]), inputs.totals is not job.samples[0].totals
+    uncentred, resampled = naive.uncentred(lambda at: at[fit]), inputs.resampled
     undefined = lost[:, None] | (not resampled) & (naive.problems.unbounded | naive.absent[0] & ~inputs.absent[0])
 
     def uncorrected(at: Values) -> Array:
@@ -52,17 +53,24 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         return Correction(coefficients=lambda at: blank, outcome_fit=fit, naive=uncorrected, strengths=strengths)
 
     patterns = checks.validated_patterns(inputs)
-    phases = TwoPhase(inputs, job, Scores(naive, job), patterns)
+    phases = TwoPhase(inputs, naive, job, patterns)
     groups, value = _fit_groups(phases, naive), blank.copy()
     for number, group in groups.items():
         value[number] = group.value
     withheld = checks.withhold(inputs, groups, naive.problems.unbounded)
     check_chances(phases, groups)
-    covariance = cache(partial(sandwich, phases, groups))
-    cautions = [*checks.cautions(phases, groups), *unseen_errors(phases, groups, withheld, covariance)]
-    if bare := [number for number in groups if lost[number]]:
-        why = naive.problems.reason(0, bare[0])
-        cautions.append((lost, f"The estimate rests on the subset alone{{groups}}, since the naive fit failed. {why}"))
+    covariance = cache(partial(sandwich, inputs, phases, groups))
+    checks.warn_of_small_subsets(phases, groups)
+    warn_of_unseen_errors(phases, groups, withheld, covariance)
+    inputs.problems.warn(
+        FragileEstimateWarning,
+        lost,
+        lambda _, group: (
+            "The estimate rests on the subset alone{groups}, since the naive fit failed. "
+            f"{naive.problems.reason(0, group)}"
+        ),
+        topic="no naive fit",
+    )
     return Raked(
         coefficients=lambda at: value,
         outcome_fit=fit,
@@ -70,7 +78,6 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         strengths=strengths,
         withheld=withheld,
         sandwich=covariance,
-        cautions=cautions,
         report=lambda: report(phases, groups, covariance()[0]),
         phases=phases,
         groups=groups,
@@ -80,7 +87,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 def _as_measured(inputs: Inputs) -> Inputs:
     """For the naive fit, whose failure costs only precision. It leaves out a substitute that never varies."""
     assert inputs.model.truth is not None
-    k, total = inputs.model.outcome, inputs.totals.pooled()
+    k, total = inputs.model.n_terms, inputs.totals.pooled()
     constant = (diagonal(total.products)[:, :k] == 0) & np.isin(np.arange(k), list(inputs.model.truth.entries))
     return replace(inputs.without_problems(), absent=[inputs.absent[0] | constant])
 
@@ -102,10 +109,10 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
     problems, groups, reasons = phases.inputs.problems, {}, {}
     for number in np.flatnonzero(~problems.lost).tolist():
         group = phases.group(number)
-        if group.fit.status[0] != CONVERGED and (alone := group.alone().fit).status[0] == UNBOUNDED:
+        if group.fit.status[0] != CONVERGED and (alone := group.alone().fit).status[0] == PARTLY_INFINITE:
             # A level with no validated event has scores that only extreme weights could balance, if any.
             # If no other row has one either, the naive fit has left them out already.
-            group = group.without(alone.runaway[0] & (alone.held.sum() > naive.naive.held[number].sum()))
+            group = group.without(alone.runaway[0] & (alone.fixed.sum() > naive.naive.fixed[number].sum()))
         if np.isnan(group.weight).any():
             group = _without_sparse(group)
         if (reason := checks.unfit(phases, number, group)) is None:

@@ -26,9 +26,9 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.raking.truth import TrueModel
 from polars_mecor.core.estimators.raking.weights import Margins
-from polars_mecor.core.families.dense import MOST_LEVERAGE
-from polars_mecor.core.families.links import TINY
-from polars_mecor.core.families.newton import Maximum, infinite
+from polars_mecor.core.families.glm import TINY
+from polars_mecor.core.families.likelihood import MOST_LEVERAGE
+from polars_mecor.core.optimise.optimum import Optimum, infinite
 from polars_mecor.core.scan.held import HeldSample
 
 
@@ -43,6 +43,8 @@ class Influence:
     stretch: Array
     """For each row, 1 / √((1 − r)(1 − h))."""
     moves: Array
+    deletions: Array
+    """As `moves`, with the full divisors: what deleting each row would change."""
     leverage: Array
     coefficients: Array
     """B plus C, with shape (terms, margins)."""
@@ -73,7 +75,7 @@ class Group:
         return self.margins.rake(self.margins.start[None], self.totals[None])[0]
 
     @cached_property
-    def fit(self) -> Maximum:
+    def fit(self) -> Optimum:
         return self.model.fit(self.weight[None])
 
     @property
@@ -95,7 +97,8 @@ class Group:
 
     def refit(self, counts: Array, totals: Array) -> Array:
         """With each validated row taken so many times, and other totals: shape (batch, terms), or NaN on failure."""
-        found = self.model.fit(self.margins.rake(counts * self.margins.start, totals), self.fit)
+        # The raked weights are a tilt of the starting ones, so tilting them further reaches the same weights sooner.
+        found = self.model.fit(self.margins.rake(counts * self.weight, totals), self.fit)
         moved = (totals - self.totals)[:, len(self.cells) :] @ self.influence.through_naive.T
         value = infinite(self.model.uncentred(found.value) + moved, found.runaway & ~self.fit.runaway)
         return np.where(found.stands[:, None], value, np.nan)
@@ -116,12 +119,13 @@ class Group:
         lone = held > 1 - 1e-8
         residual, held = np.where(lone, unit, residual), np.where(lone, 0, held)
         fitting, raking = ((1 - np.minimum(each, MOST_LEVERAGE)) ** -0.5 for each in (leverage, held))
+        by_naive_fit = through_naive @ self.margins.scores * own
         return Influence(
             unit=unit,
             residual=residual,
             stretch=fitting * raking,
-            moves=(own * unit + (raked - own) * raking * residual) * fitting
-            + through_naive @ self.margins.scores * own,
+            moves=(own * unit + (raked - own) * raking * residual) * fitting + by_naive_fit,
+            deletions=(own * unit + (raked - own) * raking**2 * residual) * fitting**2 + by_naive_fit,
             leverage=leverage,
             coefficients=coefficients,
             through_naive=through_naive,

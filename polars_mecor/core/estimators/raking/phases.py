@@ -8,10 +8,9 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.estimators.raking.group import Group
-from polars_mecor.core.estimators.raking.scores import Scores
+from polars_mecor.core.estimators.raking.scores import NaiveScores
 from polars_mecor.core.estimators.raking.truth import TrueModel, true_order
 from polars_mecor.core.estimators.raking.weights import Cells, Margins
-from polars_mecor.core.families.held import unfitted
 from polars_mecor.core.model import ErrorProne, Model, Pattern, Selection
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.errors import MecorError
@@ -41,16 +40,17 @@ class Labels(NamedTuple):
 class TwoPhase:
     """All rows, known by their moments, and the validated ones themselves."""
 
-    def __init__(self, inputs: Inputs, job: Job, scores: Scores, patterns: list[Pattern]) -> None:
-        self.inputs, self.job, self.sample, self.scores = inputs, job, job.samples[0], scores
+    def __init__(self, inputs: Inputs, naive: Inputs, job: Job, patterns: list[Pattern]) -> None:
+        """`naive` holds the inputs of the naive fit, and `patterns` are those of the validated rows."""
+        self.inputs, self.naive, self.job, self.sample = inputs, naive, job, job.samples[0]
+        self.scores = NaiveScores(naive)
         self.patterns, self.selection = set(patterns), selection_of(inputs.model)
         self.slot = self.selection.slot if self.selection else None
         self.n_cells = len(self.selection.cells) if self.selection and self.slot is not None else 1
-        found = scores.gather(patterns)
+        found = self.scores.gather(patterns, canonical="bootstrap" in job.options.inference)
         order = true_order(inputs.model, found.rows)
         self.rows, self._moments = found.rows.take(order), found.moments
-        self._scores, self._slopes = found.scores.take(order, axis=1), found.slopes.take(order, axis=1)
-        self._absent = unfitted(inputs, job.family, slice(None))
+        self._scores, self._slopes = found.scores.take(order, axis=1), found.information_roots.take(order, axis=1)
         self.n_rows = inputs.totals.pooled().rows
 
     def cell(self, pattern: Pattern) -> int:
@@ -73,7 +73,7 @@ class TwoPhase:
         cells, cell = np.unique(
             np.array([self.cell(each) for each in rows.patterns])[rows.pattern], return_inverse=True
         )
-        sizes, scores = np.zeros(self.n_cells), np.zeros(model.outcome)
+        sizes, scores = np.zeros(self.n_cells), np.zeros(model.n_terms)
         for pattern, moments in self._moments.items():
             sizes[self.cell(pattern)] += moments[number, 0, 0]
             scores += moments[number, 0, 1:]
@@ -87,7 +87,9 @@ class TwoPhase:
             slopes=self._slopes[:, span],
             inverse=self.scores.inverse[number],
             totals=np.concatenate([sizes[cells], scores]),
-            model=TrueModel(model, self.job.family, rows, self.inputs.totals.origin[number], self._absent[number]),
+            model=TrueModel(
+                model, self.inputs.family, rows, self.inputs.totals.origin[number], self.inputs.unfitted[number]
+            ),
         )
 
     def spreads(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
@@ -100,4 +102,4 @@ class TwoPhase:
 
     def columns(self, group: Group) -> Array:
         """A group's margins, among those of all cells."""
-        return np.concatenate([group.cells, self.n_cells + np.arange(self.inputs.model.outcome)])
+        return np.concatenate([group.cells, self.n_cells + np.arange(self.inputs.model.n_terms)])

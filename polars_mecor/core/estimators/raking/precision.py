@@ -10,12 +10,14 @@ leverage shrinks as one over the size.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
+from polars_mecor.core.inference.clusters.sums import sum_by_cluster
 
 BINS_IN_A_DOUBLING = 16
 """Chances that are within about 4% share a bin, so that no row is kept."""
@@ -63,7 +65,9 @@ def _whole_clusters(phases: TwoPhase) -> Array | None:
     if owner is None:
         return None
     others = {pattern: np.ones((totals.batch, 1)) for pattern in totals.sums if pattern not in phases.patterns}
-    left = phases.scores.predicted(np.zeros((totals.batch, 1, phases.inputs.model.outcome)), others)[0]
+    weights = phases.scores.predictions(np.zeros((totals.batch, 1, phases.inputs.model.n_terms)), others)
+    sums = phases.inputs.fitter.scan(partial(sum_by_cluster, {0: weights}, len(owner)))
+    left = sums[0][0] if sums else np.zeros(len(owner))
     return np.bincount(rows.group, left[rows.cluster] == 0, totals.batch) >= 0.9 * np.bincount(
         rows.group, None, totals.batch
     )

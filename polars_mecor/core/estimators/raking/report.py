@@ -43,7 +43,7 @@ def report(phases: TwoPhase, groups: Mapping[int, Group], covariance: Array) -> 
     value, sizes = np.full(covariance.shape[:2], np.nan), np.full((len(covariance), 1), np.nan)
     for number, group in alone.items():
         value[number], sizes[number] = group.value, len(group.rows)
-    own, df = sandwich(phases, alone)
+    own, df = sandwich(phases.inputs.without_problems(), phases, alone)
     found = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
     return Report(
         alone=wald(value[None], own[None], phases.job.options.alpha, df[None]),

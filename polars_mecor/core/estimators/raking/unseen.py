@@ -6,7 +6,7 @@ true level makes to its influence. The standard errors stay as they are, since t
 warning is due if half of such a row would matter.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from polars_mecor.core.estimators.raking.phases import Labels, TwoPhase
 from polars_mecor.core.estimators.raking.truth import TrueModel, true_entries
 from polars_mecor.core.estimators.raking.variance import by_row
 from polars_mecor.core.model import ErrorProne
+from polars_mecor.errors import FragileEstimateWarning
 
 MATERIAL = 0.5
 """The share by which half a wrong row must raise some term's variance."""
@@ -24,14 +25,14 @@ MOST_TRIED = 200
 """About how many of a cell's rows are given another level."""
 
 
-def unseen_errors(
+def warn_of_unseen_errors(
     phases: TwoPhase, groups: Mapping[int, Group], withheld: Array, sandwich: Callable[[], tuple[Array, Array]]
-) -> Iterator[tuple[Array, str]]:
+) -> None:
     model = phases.inputs.model
     for study in model.studies:
         if (labels := phases.labels(study)) is None:
             continue
-        bad, words = np.zeros(len(withheld), bool), ""
+        bad, words = np.zeros(len(withheld), bool), {}
         for number, group in groups.items():
             span = phases.rows.span(number)
             own = labels._replace(true=labels.true[span], measured=labels.measured[span])
@@ -39,17 +40,20 @@ def unseen_errors(
                 continue
             added = _added(phases, number, group, study, own, cells) / 2
             # An intercept counts only if it is all that is estimated.
-            added *= ~withheld[number] & ((np.arange(model.outcome) > 0) | (model.outcome == 1))
+            added *= ~withheld[number] & ((np.arange(model.n_terms) > 0) | (model.n_terms == 1))
             share = np.nan_to_num(added / diagonal(by_row(phases, number, group)[0]))
             if share.max() > MATERIAL and phases.sample.cluster_group is not None:
                 share = np.nan_to_num(added / diagonal(sandwich()[0][number]))
             bad[number] = share.max() > MATERIAL
-            if bad[number] and not words:
+            if bad[number]:
                 cell, term = np.unravel_index(share.argmax(), share.shape)
-                words = _words(phases, group, study, own, cells[cell], model.corrected_terms[term])
-        if words:
-            first = "In the first of them, " if bad.sum() > 1 else ""
-            yield bad, f"The intervals may be too narrow{{groups}}. {first}{words}"
+                words[number] = _words(phases, group, study, own, cells[cell], model.corrected_terms[term])
+        phases.inputs.problems.warn(
+            FragileEstimateWarning,
+            bad,
+            lambda _, group, words=words: f"The intervals may be too narrow{{groups}}. {words[group]}",  # type: ignore[misc]
+            topic=f"unseen {study.name}",
+        )
 
 
 def _chances(group: Group) -> Array:
@@ -78,7 +82,7 @@ def _added(phases: TwoPhase, number: int, group: Group, study: ErrorProne, label
     level, copies = (labels.true[source] + step) % len(labels.levels), rows.take(source)
     _relabel(phases, study, copies.z, origin, level)
     weight = group.weight[source]
-    true = TrueModel(model, phases.job.family, copies, origin, group.model.absent)
+    true = TrueModel(model, phases.inputs.family, copies, origin, group.model.absent)
     unit = true.influence(np.where(step > 0, 1e-9 * weight, weight), group.fit)[0]
     prevalence = np.bincount(labels.true, group.weight, len(labels.levels)) / group.weight.sum()
     share = prevalence[level] / (1 - prevalence[labels.true[source]])

@@ -1,10 +1,6 @@
-"""The covariance of raked fits: the sum of the squared moves of all rows, or of all clusters.
+"""The covariance of raked fits: the sum of the squared moves of all rows, or else that from the driver for clusters."""
 
-With few clusters one can have great leverage, so each is deleted in turn and the subset is raked and fitted again. The
-scores stay those of the whole sample's naive fit, which changes the estimate only in the second order.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,94 +8,110 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
-from polars_mecor.core.inference.clusters import MOST_DELETED, MOST_REFITTED_ROWS
-from polars_mecor.core.inference.influence import Clusters
+from polars_mecor.core.estimators.raking.truth import true_entries
+from polars_mecor.core.inference.clusters import driver
+from polars_mecor.core.inference.clusters.design import Clusters
+from polars_mecor.core.inference.clusters.driver import ClusteredEstimator, Deleted, Summed
+from polars_mecor.core.inference.clusters.sums import RowValues
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.inference.units import slices
+from polars_mecor.core.stages.components import Regression
+from polars_mecor.core.stages.inputs import Inputs
 
-ALWAYS_DELETED = 50
-"""So few clusters are deleted in turn however large the subset is."""
+ALWAYS_AFFORDABLE = 50
+"""So few clusters can be deleted in turn however large the subset is."""
+TARGET = "coefficients"
 
 
-def sandwich(phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
-    """Each group's covariance, and its variances' degrees of freedom."""
+def sandwich(inputs: Inputs, phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
+    """Give each group's covariance, and its variances' degrees of freedom. Any cautions go to `inputs`."""
     if phases.sample.cluster_group is not None:
-        return _by_cluster(phases, groups)
-    covariance, df = _blank(phases)
+        covariance, df = driver.cluster_covariances(inputs, phases.sample, _Clustered(phases, groups))[TARGET]
+        return covariance[0], df[0]
+    shape = (inputs.totals.batch, inputs.model.n_terms)
+    covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
     for number, group in groups.items():
         covariance[number], df[number] = by_row(phases, number, group)
     return covariance, df
 
 
-def _blank(phases: TwoPhase) -> tuple[Array, Array]:
-    shape = (phases.inputs.totals.batch, phases.inputs.model.outcome)
-    return np.full(shape + shape[-1:], np.nan), np.ones(shape)
-
-
 def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
-    """Satterthwaite's degrees of freedom, over the subset and the other rows."""
-    influence, rest = group.influence, np.zeros((phases.inputs.model.outcome,) * 2)
+    """Give one group's covariance if rows are independent, with Satterthwaite's degrees of freedom."""
+    influence = group.influence
+    of_subset, subset_df = from_changes(influence.moves.T)
+    of_others = np.zeros_like(of_subset)
     for places, validated, products in phases.spreads(number, group):
         if not validated:
-            rest += influence.coefficients[:, places] @ products @ influence.coefficients[:, places].T
-    subset, df = from_changes(influence.moves.T)
-    n_rest = max(phases.n_rows[number] - len(group.rows), 1)
-    shares = [diagonal(each) / diagonal(subset + rest) for each in (subset, rest)]
-    return subset + rest, 1 / (shares[0] ** 2 / df + shares[1] ** 2 / n_rest)
+            of_others += influence.coefficients[:, places] @ products @ influence.coefficients[:, places].T
+    covariance = of_subset + of_others
+    subset_share = diagonal(of_subset) / diagonal(covariance)
+    n_others = max(phases.n_rows[number] - len(group.rows), 1)
+    return covariance, 1 / (subset_share**2 / subset_df + (1 - subset_share) ** 2 / n_others)
 
 
-def _by_cluster(phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
-    clusters = Clusters(phases.sample)
-    covariance, df = _blank(phases)
-    few = {
-        number: group
-        for number, group in groups.items()
-        if (count := clusters.counts[number]) <= ALWAYS_DELETED
-        or (count <= MOST_DELETED and count * len(group.rows) <= MOST_REFITTED_ROWS)
-    }
-    left = dict(groups)
-    for number, found in _jackknives(phases, clusters, few).items():
-        covariance[number], df[number] = found
-        del left[number]
-    if left:
-        found = clusters.covariance(_summed_moves(phases, left))
-        covariance[list(left)], df[list(left)] = (each[list(left)] for each in found)
-    return covariance, df
+class _Clustered(ClusteredEstimator):
+    """The raked fits of some groups, as the driver for clusters sees them."""
 
+    row_allowance = 0.6
 
-def _summed_moves(phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
-    """Shape (terms, clusters)."""
-    totals, k = phases.inputs.totals, phases.inputs.model.outcome
-    slopes, levels = np.zeros((totals.batch, k, k)), np.zeros((phases.n_cells, totals.batch, k))
-    for number, group in groups.items():
-        coefficients = group.influence.coefficients
-        levels[group.cells, number], slopes[number] = coefficients[:, :-k].T, coefficients[:, -k:]
-    others = {pattern: levels[phases.cell(pattern)] for pattern in totals.sums if pattern not in phases.patterns}
-    summed = phases.scores.predicted(slopes, others)
-    for group in groups.values():
-        np.add.at(summed.T, group.rows.cluster, group.influence.moves.T)
-    return summed
+    def __init__(self, phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+        inputs = phases.inputs
+        self._phases, self._groups = phases, groups
+        value = np.full((1, inputs.totals.batch, inputs.model.n_terms), np.nan)
+        n_validated = np.ones(inputs.totals.batch)
+        for number, group in groups.items():
+            value[0, number], n_validated[number] = group.value, len(group.rows)
+        self.values = {TARGET: value}
+        self.wanted = np.isin(np.arange(inputs.totals.batch), list(groups))[None]
+        self.most_deleted = np.maximum(driver.MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE)
+        true = inputs.model.identity[true_entries(inputs.model)]
+        in_subset = Regression(
+            inputs.totals,
+            true[inputs.model.outcome],
+            true[: inputs.model.n_terms],
+            patterns=sorted(phases.patterns),
+            absent=inputs.absent[0],
+        )
+        in_subset.names = inputs.model.corrected_terms
+        self.regressions = [in_subset, phases.naive.least_squares, phases.naive.naive]
 
+    def row_influences(self) -> Sequence[RowValues]:
+        """Give the moves of the rows that are not validated. Those of the others are in memory."""
+        phases, totals = self._phases, self._phases.inputs.totals
+        n_terms = phases.inputs.model.n_terms
+        slopes, levels = np.zeros((totals.batch, n_terms, n_terms)), np.zeros((phases.n_cells, totals.batch, n_terms))
+        for number, group in self._groups.items():
+            levels[group.cells, number] = group.influence.coefficients[:, :-n_terms].T
+            slopes[number] = group.influence.coefficients[:, -n_terms:]
+        others = {pattern: levels[phases.cell(pattern)] for pattern in totals.sums if pattern not in phases.patterns}
+        return [phases.scores.predictions(slopes, others)]
 
-def _jackknives(phases: TwoPhase, clusters: Clusters, groups: Mapping[int, Group]) -> dict[int, tuple[Array, Array]]:
-    """Those groups that can be fitted without each of their clusters."""
-    if not groups:
-        return {}
-    sample, starts = phases.sample, np.cumsum(clusters.counts) - clusters.counts
-    assert sample.cluster_group is not None
-    # A group's clusters come first among its places. The clusters of all other groups share unit 0.
-    wanted = sample.occupied & np.isin(sample.cluster_group, list(groups))
-    unit = np.where(wanted, np.cumsum(wanted), 0)
-    summed, found = phases.scores.by_unit(unit, phases.slot, phases.n_cells), {}
-    for number, group in groups.items():
-        own = unit[slice(*sample.cluster_group.searchsorted([number, number + 1]))]
-        own = own[own > 0]
-        index = starts[number] + np.arange(clusters.counts[number])[None]
-        kept = clusters.kept(index)[0, :, : len(own)]
-        totals, of_row = kept @ summed[own][:, phases.columns(group)], unit[group.rows.cluster] - own[0]
-        parts = slices(len(kept), group.model.x.size)
-        deleted = np.concatenate([group.refit(kept[some][:, of_row], totals[some]) for some in parts])
-        if np.isfinite(deleted).all():
-            covariance, df = clusters.jackknife(np.array([number]), index, deleted[None], group.value[None])
-            found[number] = covariance[0], df[0]
-    return found
+    def summed(self, sums: Mapping[int, Array], for_jackknife: Array) -> Summed:
+        batch, n_terms = self.values[TARGET].shape[1:]
+        moves = sums[0] if sums else np.zeros((n_terms, len(self._phases.sample.occupied)))
+        for number, group in self._groups.items():
+            own = group.influence.deletions if for_jackknife[number] else group.influence.moves
+            np.add.at(moves.T, group.rows.cluster, own.T)
+        return Summed(moves, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))})
+
+    def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
+        """Rake and fit the subset again without each cluster.
+
+        The scores stay those of the whole sample's naive fit, which changes the estimate only in the second order.
+        """
+        phases, sample = self._phases, self._phases.sample
+        assert sample.cluster_group is not None
+        # Each cluster of these groups is a unit, numbered from 1. All other clusters share unit 0.
+        wanted = sample.occupied & np.isin(sample.cluster_group, groups)
+        unit = np.where(wanted, np.cumsum(wanted), 0)
+        margins = phases.scores.margins_by_unit(unit, phases.slot, phases.n_cells)
+        for number in groups.tolist():
+            group, places = self._groups[number], clusters.places(number)
+            units = unit[slice(*sample.cluster_group.searchsorted([number, number + 1]))]
+            units = units[units > 0]
+            kept = clusters.kept(places)[0, :, : len(units)]
+            totals = kept @ margins[units][:, phases.columns(group)]
+            unit_of_row = unit[group.rows.cluster] - units[0]
+            batches = slices(len(kept), group.model.x.size)
+            deleted = np.concatenate([group.refit(kept[some][:, unit_of_row], totals[some]) for some in batches])
+            yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})

@@ -14,7 +14,8 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.algebra.linalg import SINGULAR, dot, invert
-from polars_mecor.core.families.newton import CONVERGED, Local, maximise
+from polars_mecor.core.optimise.newton import maximise
+from polars_mecor.core.optimise.optimum import CONVERGED, Quadratic
 
 MOST_IMBALANCE = 1e-6
 """In a mean score, in standard deviations."""
@@ -83,12 +84,12 @@ class Margins:
             held = np.where(sizes > 0, cells.sums(weight), 1)
             return weight * cells.spread(sizes / held), dot(tilt, wanted) - dot(sizes, np.log(held) + largest)
 
-        def local(tilt: Array) -> Local:
-            weight, height = tilted(tilt)
+        def local(tilt: Array) -> Quadratic:
+            weight, log_likelihood = tilted(tilt)
             weighted = mixed * weight[:, None]
             by_cell = cells.sums(weighted)
             information = weighted @ mixed.T - (by_cell / np.where(sizes > 0, sizes, 1)[:, None]) @ by_cell.mT
-            return Local(height, wanted - by_cell.sum(axis=-1), information, sizes.sum(axis=-1))
+            return Quadratic(log_likelihood, wanted - by_cell.sum(axis=-1), information, sizes.sum(axis=-1))
 
         tilt = np.zeros(wanted.shape)
         if len(mixed):

@@ -42,14 +42,14 @@ class Directions:
         axes[..., 0] -= apply(axes, origin)
         return np.asarray(combine(self._flat * 1.0, axes**2) > FLAT * (axes**2).sum(axis=-2))
 
-    def held(self) -> Array:
+    def fixed(self) -> Array:
         """Marks one term for each flat direction, such that holding them still leaves none. Pivoting finds them."""
         scaled = self._axes * self._flat[..., None] * self._scale[:, None]
         left, counts = scaled.mT @ scaled, self._flat.sum(axis=-1)
-        held, members = np.zeros(self._flat.shape, bool), np.arange(len(left))
+        fixed, members = np.zeros(self._flat.shape, bool), np.arange(len(left))
         for turn in range(counts.max()):
             pivot = diagonal(left).argmax(axis=-1)
-            held[members, pivot] |= turn < counts
+            fixed[members, pivot] |= turn < counts
             column = left[members, pivot]
             left = np.nan_to_num(left - outer(column, column) / column[members, pivot, None, None])
-        return held
+        return fixed

@@ -15,8 +15,9 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, invert
-from polars_mecor.core.families.newton import Local, Maximum, maximise
-from polars_mecor.core.families.working import Design, in_one_pass
+from polars_mecor.core.fitting.working import WorkingDesign, in_one_pass
+from polars_mecor.core.optimise.newton import maximise
+from polars_mecor.core.optimise.optimum import Optimum, Quadratic
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile, tiles, tiling
@@ -29,13 +30,13 @@ SETTLED = 1e-3
 class _Pilot:
     """One design's way to its maximum."""
 
-    def __init__(self, design: Design, preview: Sequence[Tile]) -> None:
+    def __init__(self, design: WorkingDesign, preview: Sequence[Tile]) -> None:
         inputs, self._design, self._preview = design.inputs, design, preview
         # Passes over the preview must not replace the design's own totals.
-        self._local = partial(copy(design).local, self._scan)
-        self._lost, origin = inputs.problems.lost, inputs.totals.origin[:, : inputs.model.outcome]
-        self.found = maximise(self._local, design.start(), inputs.absent[0], self._lost, origin)
-        self._absent, self.value = inputs.absent[0] | self.found.held, self.found.value
+        self._quadratic = partial(copy(design).quadratic, self._scan)
+        self._lost, origin = inputs.problems.lost, inputs.totals.origin[:, : inputs.model.n_terms]
+        self.found = maximise(self._quadratic, design.start(), inputs.absent[0], self._lost, origin)
+        self._absent, self.value = inputs.absent[0] | self.found.fixed, self.found.value
         self.hopeful = bool((self.found.stands | self._lost).all())
 
     def _scan(self, work: Callable[[Iterable[Tile]], Any]) -> Any:
@@ -48,7 +49,7 @@ class _Pilot:
             np.maximum.at(reach, tile.group, abs(tile.own(predictor[tile.pattern])[:, None] @ tile.z).max(axis=(1, 2)))
         return reach
 
-    def advance(self, whole: Local) -> bool:
+    def advance(self, whole: Quadratic) -> bool:
         """Take a step, given the likelihood of all the rows at `value`. Say whether it was the last."""
         inverse, singular = invert(whole.information, self._absent)
         step = np.where(self._lost[:, None], 0, apply(inverse, whole.gradient))
@@ -57,23 +58,23 @@ class _Pilot:
             self.found = replace(self.found, value=self.value + step, inverse=inverse)
             self.hopeful &= self._separated_too(whole.gradient - apply(whole.information, step))
             return True
-        here = self._local(self.value)
+        here = self._quadratic(self.value)
         for _ in range(2):
-            bend = self._local(self.value + step).gradient - here.gradient + apply(here.information, step)
+            bend = self._quadratic(self.value + step).gradient - here.gradient + apply(here.information, step)
             step = np.where(self._lost[:, None], 0, apply(inverse, whole.gradient + bend))
         self.value = self.value + step
         return False
 
     def _separated_too(self, gradient: Array) -> bool:
         """Whether a level with no events in the preview has none in the other rows either."""
-        if not self.found.held.any():
+        if not self.found.fixed.any():
             return True
-        first = self._local(self._design.start())
-        pulled = gradient**2 > 1e-16 * diagonal(first.information) * first.curvature[:, None]
-        return not (pulled & self.found.held).any()
+        first = self._quadratic(self._design.start())
+        pulled = gradient**2 > 1e-16 * diagonal(first.information) * np.reshape(first.curvature, (-1, 1))
+        return not (pulled & self.found.fixed).any()
 
 
-def piloted(sample: Sample, preview: Chunk, designs: Sequence[Design]) -> list[Maximum] | None:
+def piloted(sample: Sample, preview: Chunk, designs: Sequence[WorkingDesign]) -> list[Optimum] | None:
     """Each design's maximum, or None if the preview is no guide to it."""
     with tiling():
         held = list(tiles(preview, sample.totals.layout, sample.totals.origin))

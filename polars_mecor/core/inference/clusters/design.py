@@ -1,4 +1,4 @@
-"""From the influence of each row or cluster to a covariance.
+"""A design's clusters, and the covariance from how much each of them moves an estimate.
 
 Clusters are compared only within their survey stratum h, which has n of them:
 
@@ -61,8 +61,14 @@ class Clusters:
             stratum = np.concatenate([stratum, short])[order]
             copies = np.concatenate([copies, (sizes - held)[short]])[order]
         self._cluster, self._stratum, self._copies, self._size = cluster, stratum, copies, sizes[stratum]
-        self.counts = np.bincount(group, minlength=n_groups)
+        counts = np.bincount(group, minlength=n_groups)
+        self._starts = np.cumsum(counts) - counts
+        self.counts = counts
         """Each group's number of places in the list."""
+
+    def places(self, group: int) -> Array:
+        """Give one group's places in the list, with shape (1, places). Those with rows come first."""
+        return (self._starts[group] + np.arange(self.counts[group]))[None]
 
     def covariance(self, summed: Array, jacobian: Array | None = None) -> tuple[Array, Array]:
         """Each group's covariance and degrees of freedom, from influences of shape (size, the sample's clusters).

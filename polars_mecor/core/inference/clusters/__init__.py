@@ -1,0 +1,1 @@
+"""Standard errors when clusters, and not rows, are independent. Start with `driver.py`."""

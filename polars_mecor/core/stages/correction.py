@@ -1,0 +1,50 @@
+"""What an estimator gives back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.extrapolation import SimexCurve
+from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.stages.quantities import Component, Quantity
+
+
+@dataclass
+class Strength:
+    """How well a substitute tracks the truth. The F statistic is NaN where that was assumed."""
+
+    study: ErrorProne
+    label: str
+    attenuation: Quantity
+    f_statistic: Array
+    df: Array
+
+
+@dataclass(kw_only=True)
+class Correction:
+    """An estimator's answer. Quantities are in the user's units."""
+
+    coefficients: Quantity
+    outcome_fit: Component
+    """The component that the zero-variance method treats as the only uncertain one."""
+    naive: Quantity | None = None
+    """The uncorrected coefficients, if they are not those of `Inputs.naive`. They may be NaN."""
+    error_model: Quantity | None = None
+    """Each study's calibration in turn, or the outcome's error model. None if the method has no such model."""
+    strengths: Sequence[Strength] = ()
+    calibrated: Callable[[Pattern], Array] | None = None
+    """The best guesses at the true values in a pattern: loadings on z, with trailing axes (studies, entries)."""
+    slots: tuple[int, ...] = ()
+    """The slots of a pattern on which `calibrated` depends."""
+    curve: Callable[[], SimexCurve] | None = None
+    """SIMEX's estimates at each level of added error."""
+    withheld: Array | bool = False
+    """Broadcasts to (batch, terms): the coefficients that a subset can't give, though the naive fit may."""
+    sandwich: Callable[[], tuple[Array, Array]] | None = None
+    """Gives the coefficients' covariance and degrees of freedom in each group, if they rest on no components."""
+    refittable: bool = True
+    """False if the estimator is too slow, or needs too much, to be run again without each cluster."""
+    jackknifed: Sequence[Pattern] = ()
+    """The patterns of a subset whose rows, if few, the sandwich should delete in turn."""
+    report: Callable[[], object] | None = None
+    """What else the method has for a `Fit` to show. It holds no rows, and can be pickled."""
