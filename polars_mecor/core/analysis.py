@@ -66,7 +66,7 @@ def _check(inputs: Inputs, job: Job) -> None:
     if inputs.fitter.rows is not None:
         inputs.family.check_rows(inputs.model, inputs.fitter.rows, inputs.problems)
     if inputs.model.layouts[0].views:
-        inputs.check_outcome()
+        inputs.check_naive_fit()
 
 
 def _targets(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:

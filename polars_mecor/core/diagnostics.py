@@ -42,7 +42,7 @@ def diagnoses(
         if measures is not None:
             totals = inputs.samples[measures.sample]
             validated = totals.pooled(totals.patterns(measures.slot, study.least)).rows
-            if detailed and measures.spread is not None and totals.patterns(measures.slot, 2):
+            if detailed and measures.sum_of_squares is not None and totals.patterns(measures.slot, 2):
                 between, within = _variances(inputs, study)
         found.append(
             Diagnosis(

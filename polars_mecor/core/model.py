@@ -66,7 +66,7 @@ class View:
     """Shape (centred entries, strata): what was subtracted."""
     borrowed: Array
     """Marks the groups in which the means of all rows stood in for a subset's."""
-    stretched: bool = False
+    counts_leverage: bool = False
     """Whether the sandwich must allow for that leverage, as it need not if clusters hold whole strata."""
 
 
@@ -182,7 +182,7 @@ class Measures:
     """The entry holding the mean of the later replicates less the first, or 0 where there is only one."""
     averaged: bool = False
     """Whether the entry `first` holds the mean of all the replicates instead."""
-    spread: int | None = None
+    sum_of_squares: int | None = None
     """The entry holding the replicates' sum of squares about their mean."""
     sample: int = 0
     """0 for the main data, else the number of an external sample."""

@@ -147,10 +147,10 @@ def _unexplained(subject: Subject, study: ErrorProne) -> Array:
         return fit.sse / fit.weight * attenuation * error / (attenuation + error)
     fit, totals = regression(inputs, study), inputs.samples[measures.sample]
     variance = fit.dispersion * fit.rows / fit.products[:, 0, 0]
-    if measures.spread is not None:
+    if measures.sum_of_squares is not None:
         repeated = totals.patterns(measures.slot, 2)
         df = sum(totals.sums[pattern].weight * (pattern[measures.slot] - 1) for pattern in repeated)
-        within = totals.pooled(repeated).products[:, 0, measures.spread] / df
+        within = totals.pooled(repeated).products[:, 0, measures.sum_of_squares] / df
         variance = variance - within * mean_share(totals, measures.slot)
     if measures.slot in subject.correction.slots:
         variance = variance * (1 - fit.weight / totals.pooled().weight)

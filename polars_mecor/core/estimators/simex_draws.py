@@ -82,7 +82,7 @@ def _noise(
     step = max(CELLS // (2 * k * len(rows)), 1)
     for start in range(0, pairs, step):
         noise = generator.standard_normal((min(step, pairs - start), len(covariance), len(rows)))
-        for pattern, index in rows.members.items():
+        for pattern, index in rows.by_pattern.items():
             noise[..., index] = roots[pattern] @ noise[..., index]
         noise *= error.scales @ rows.z
         yield np.concatenate([noise, -noise])

@@ -68,7 +68,7 @@ class HeldFitter(Fitter):
             influence[:, span] = terms.influence(weight, optimum.inverse)[0]
             pearson[group] = terms.pearson(weight)[0]
             # Only a design that holds calibrated values needs to know how the fit moves with them.
-            for pattern, index in rows.members.items() if callable(design) else ():
+            for pattern, index in rows.by_pattern.items() if callable(design) else ():
                 weighted = (rows.z[:, index] * rows.weight[index]).T
                 slopes[pattern][0][group] = terms.residual[0, index] @ weighted
                 slopes[pattern][1][group] = terms.sensitivity[0][:, index] @ weighted

@@ -77,7 +77,8 @@ class Pooling:
             clusters, unit = np.unique(rows.cluster, return_inverse=True)
             return Pools(np.array([len(clusters)])), unit
         pools = [
-            np.concatenate([rows.members[each] for each in pool]) for pool in rows.layout.resampled_pools(rows.patterns)
+            np.concatenate([rows.by_pattern[each] for each in pool])
+            for pool in rows.layout.resampled_pools(rows.patterns)
         ]
         return Pools(np.array([len(pool) for pool in pools if len(pool)])), np.argsort(np.concatenate(pools))
 

@@ -57,7 +57,7 @@ class HeldUnits:
         place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
         step = max(DRAW_CELLS // len(upper[0]), 1)
         sums = {}
-        for pattern, members in rows.members.items():
+        for pattern, members in rows.by_pattern.items():
             summed = np.zeros((len(counts), len(upper[0]) + 2))
             for index in (members[start : start + step] for start in range(0, len(members), step)):
                 z, weight = rows.z[:, index], rows.weight[index]

@@ -167,7 +167,7 @@ def _needless(inputs: Inputs, study: ErrorProne) -> Array | None:
             scarce[:, term] |= inside.products[:, 0, indicator] * inside.rows < FEWEST_IN_LEVEL * inside.weight
     if not (scarce & ~inputs.absent[0]).any():
         return None
-    inputs.check_outcome()
+    inputs.check_naive_fit()
     if not (needless := scarce & inputs.problems.unbounded).any():
         return None
     return inputs.absent_predictors() | join([needless, np.zeros(len(inputs.model.auxiliary), bool)])

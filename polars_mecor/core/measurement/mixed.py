@@ -30,18 +30,18 @@ class RandomIntercepts(Component):
 
     def __init__(self, inputs: Inputs, study: ErrorProne, design: Array, names: Sequence[str]) -> None:
         measures, identity = study.measures, inputs.model.identity
-        assert measures is not None and measures.spread is not None
+        assert measures is not None and measures.sum_of_squares is not None
         inputs.subset(study, 2)
         subset = None if study.kind == "Replicates" else (study, 1)
         start = inputs.regress(lambda pattern: measures.mean(identity, pattern), design, names, subset=subset)
         self.patterns = patterns = start.patterns
-        self._slot, self._spread = measures.slot, measures.spread
+        self._slot, self._spread = measures.slot, measures.sum_of_squares
         sums = [inputs.totals.sums[pattern] for pattern in patterns]
         # Sampling weights are scaled to average 1, so that they count as rows do.
         self._scale = start.weight / start.rows
         count = np.array([pattern[measures.slot] for pattern in patterns], dtype=float)[:, None]
         rows = np.array([each.weight for each in sums]) / self._scale
-        spread = sum(each.products[:, 0, measures.spread] for each in sums) / self._scale
+        spread = sum(each.products[:, 0, measures.sum_of_squares] for each in sums) / self._scale
         variables = np.array([np.vstack([design, measures.mean(identity, pattern)]) for pattern in patterns])[:, None]
         products = variables @ np.array([each.products for each in sums]) @ variables.mT / self._scale[:, None, None]
         within_df = ((count - 1) * rows).sum(axis=0)

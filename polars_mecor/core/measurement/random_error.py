@@ -64,8 +64,8 @@ class RandomError:
         if a != b:
             return self._inputs.model.shared_occasions[self.studies[a].entry, self.studies[b].entry]
         measures = self.studies[a].measures
-        assert measures is not None and measures.spread is not None
-        return measures.slot, measures.spread
+        assert measures is not None and measures.sum_of_squares is not None
+        return measures.slot, measures.sum_of_squares
 
     def _pool(self, a: int, b: int) -> Average:
         """The within-person covariance: Σ sums of products / Σ (occasions − 1)."""

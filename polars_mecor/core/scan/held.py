@@ -86,7 +86,7 @@ class HeldSample:
         return slice(*np.searchsorted(self.group, [group, group + 1]))
 
     @cached_property
-    def members(self) -> dict[Pattern, Array]:
+    def by_pattern(self) -> dict[Pattern, Array]:
         """The rows of each pattern."""
         return {pattern: np.flatnonzero(self.pattern == code) for code, pattern in enumerate(self.patterns)}
 
@@ -94,7 +94,7 @@ class HeldSample:
         """Evaluate variables, whose loadings (batch, variables, entries) may differ between patterns."""
         loadings = {pattern: variables(pattern) for pattern in self.patterns}
         out = np.empty((*np.broadcast_shapes(*(each.shape[:-1] for each in loadings.values())), len(self)))
-        for pattern, index in self.members.items():
+        for pattern, index in self.by_pattern.items():
             out[..., index] = loadings[pattern] @ self.z.take(index, axis=1)
         return out
 
@@ -113,7 +113,7 @@ class HeldSample:
     def reweighted_tiles(self, members: Array, weight: Array) -> Iterator[Tile]:
         """Tile one group's rows with a pane for each of some batch members, whose weights are the rows of `weight`."""
         step = max(TILE_ROWS // len(members), 256)
-        for pattern, index in self.members.items():
+        for pattern, index in self.by_pattern.items():
             for some in (index[start : start + step] for start in range(0, len(index), step)):
                 z = np.broadcast_to(self.z.take(some, axis=1), (len(members), len(self.z), len(some)))
                 yield Tile(pattern, z, members, members, np.full(len(members), len(some)), some, weight[:, some], None)

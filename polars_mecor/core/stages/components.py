@@ -52,7 +52,7 @@ class Regression(Component):
         """
         self.fitted: list[Pattern] = list(totals.sums if patterns is None else patterns)
         self.patterns: list[Pattern] = self.fitted
-        self._share = view.share if view and view.stretched else None
+        self._share = view.share if view and view.counts_leverage else None
         self.sample, self.stage, self._absent, self._precision = sample, stage, absent, precision
         self._response, self._design = by_pattern(response, self.patterns), by_pattern(design, self.patterns)
         total = totals.pooled(self.patterns)
@@ -141,10 +141,10 @@ class Regression(Component):
         """Whether it weights rows by more than their own weights."""
         return bool(self._precision) or not self._design[self.fitted[0]][..., 0, 0].all()
 
-    def unit(self, pattern: Pattern) -> Array:
+    def root_weight(self, pattern: Pattern) -> Array:
         """As a variable, the root of the weight that it gives a row, beyond the row's own."""
-        unit = self._design[pattern][..., 0, :]
-        return unit * np.sqrt(self._precision[pattern])[:, None] if self._precision else unit
+        root_weight = self._design[pattern][..., 0, :]
+        return root_weight * np.sqrt(self._precision[pattern])[:, None] if self._precision else root_weight
 
     def scaled_residual(self, pattern: Pattern) -> Array:
         """The residual times that root."""
@@ -177,7 +177,7 @@ class Regression(Component):
         if tile.pattern not in self._design:
             return None
         design = self._whitened(tile)[:, :-1]
-        root = (tile.own(np.atleast_2d(self.unit(tile.pattern)))[:, None] @ tile.z)[:, 0]
+        root = (tile.own(np.atleast_2d(self.root_weight(tile.pattern)))[:, None] @ tile.z)[:, 0]
         if tile.weight is None:
             return design, root
         return design * np.sqrt(tile.weight)[:, None], root * np.sqrt(tile.weight)
@@ -220,22 +220,22 @@ class Average(Component):
         *,
         count: Loadings | None = None,
         lost: Array | float = 0,
-        unit: Loadings | None = None,
+        root_weight: Loadings | None = None,
         sample: int = 0,
         stage: str | None = None,
     ) -> None:
-        """If both variables were multiplied by the root of a weight, `unit` is that root, as a variable."""
+        """If both variables were multiplied by the root of a weight, `root_weight` is that root, as a variable."""
         counts = by_pattern(np.ones(1) if count is None else count, totals.sums)
         self._count = {pattern: count for pattern, count in counts.items() if count.any()} or counts
         self.patterns, self.sample, self.stage = list(self._count), sample, stage
-        self._unit = None if unit is None else by_pattern(unit, self.patterns)
+        self._root_weight = None if root_weight is None else by_pattern(root_weight, self.patterns)
         self._left, self._right = by_pattern(left, self.patterns), by_pattern(right, self.patterns)
         total: Array = np.zeros((totals.batch, 1))
         counted = weights = total
         for pattern, c in self._count.items():
             sums = totals.sums[pattern]
             total = total + c * dot(self._left[pattern] @ sums.products, self._right[pattern])
-            root = None if self._unit is None else self._unit[pattern]
+            root = None if self._root_weight is None else self._root_weight[pattern]
             weight = sums.weight if root is None else dot(root, apply(sums.products, root))
             counted, weights = counted + c * weight[:, None], weights + weight[:, None]
         divisor = counted - lost * weights / totals.pooled(self.patterns).rows[:, None]
@@ -250,8 +250,8 @@ class Average(Component):
         left, right = self._left[tile.pattern], self._right[tile.pattern]
         a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
         mass = tile.z[:, :1]
-        if self._unit is not None:
-            mass = (tile.own(np.atleast_2d(self._unit[tile.pattern]))[:, None] @ tile.z) ** 2
+        if self._root_weight is not None:
+            mass = (tile.own(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] @ tile.z) ** 2
         scores = a * b - tile.own(self._mean)[..., None] * mass
         leverage = (self._count[tile.pattern] * tile.own(self._share))[..., None]
         leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]

@@ -95,10 +95,12 @@ class Fitter(ABC):
         """Give the fitter for some resamples of a large group, which are known only by their totals."""
         raise NotImplementedError
 
-    def for_reweighted_rows(self, inputs: "Inputs", rows: HeldSample, unit: Array) -> Callable[[Array], "Fitter"]:
-        """Prepare to fit resamples of one group's rows, each of which belongs to a `unit`.
+    def for_reweighted_rows(
+        self, inputs: "Inputs", rows: HeldSample, root_weight: Array
+    ) -> Callable[[Array], "Fitter"]:
+        """Prepare to fit resamples of one group's rows, each of which belongs to a `root_weight`.
 
-        The result takes how often each resample draws each unit, and gives their fitter.
+        The result takes how often each resample draws each root_weight, and gives their fitter.
         """
         raise NotImplementedError
 
@@ -268,7 +270,7 @@ class Inputs:
         """Report a fault in the model itself. Estimators do this first, as it would otherwise be blamed on a subset."""
         return self.least_squares
 
-    def check_outcome(self) -> Component:
+    def check_naive_fit(self) -> Component:
         """Report a fault in the family's own fit, such as strata that hold no comparison."""
         return self.naive
 
@@ -292,9 +294,16 @@ class Inputs:
             return np.array([float(pattern in fitted)])
 
         fitted, sample = set(fit.fitted), fit.sample or 0
-        unit = fit.unit if fit.reweighted else None
+        root_weight = fit.root_weight if fit.reweighted else None
         return Average(
-            self.samples[sample], residual, residual, count=count, lost=lost, unit=unit, sample=sample, stage=stage
+            self.samples[sample],
+            residual,
+            residual,
+            count=count,
+            lost=lost,
+            root_weight=root_weight,
+            sample=sample,
+            stage=stage,
         )
 
     def uncentred(self, coefficients: Quantity, centres: Array | None = None, outcome: Array | None = None) -> Quantity:

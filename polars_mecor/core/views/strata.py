@@ -53,7 +53,7 @@ def with_strata(model: Model, job: Job, method: Method) -> tuple[Model, list[Sam
         entries = list(layout.entries)
         for key, studies in keys.items():
             view, added = rows.view(key, studies, len(entries), by_count=replicates == "any")
-            views[key] = replace(view, stretched=sample.cluster_group is None and not clustered)
+            views[key] = replace(view, counts_leverage=sample.cluster_group is None and not clustered)
             entries += [Entry(centred=False)] * len(added)
             columns += added
         unread = layout.unread | set(range(len(layout.entries), len(entries)))

@@ -45,7 +45,7 @@ def place_repeats(study: ResolvedStudy, design: Design, entry: int, method: Meth
     gap = None if averaged else vector.entry(summaries.gap, centred=False)
     squares = vector.entry(summaries.spread, centred=False) if spread else None
     return Measures(
-        label=listed(study.repeats.names), slot=slot, first=first, gap=gap, averaged=averaged, spread=squares
+        label=listed(study.repeats.names), slot=slot, first=first, gap=gap, averaged=averaged, sum_of_squares=squares
     )
 
 

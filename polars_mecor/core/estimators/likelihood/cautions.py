@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
-from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
+from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
 from polars_mecor.core.inference.clusters.design import Clusters
 from polars_mecor.core.inference.clusters.sums import sum_by_cluster
 from polars_mecor.core.inference.delta import delta_covariance
@@ -61,7 +61,7 @@ def disagreeing(
 
 
 def warn_of_counts(
-    inputs: Inputs, sample: Sample, problem: Problem, found: LikelihoodFit, coefficients: Quantity
+    inputs: Inputs, sample: Sample, objective: Objective, found: LikelihoodFit, coefficients: Quantity
 ) -> None:
     """The likelihood puts any variation that a Poisson model doesn't allow down to the true value.
 
@@ -72,8 +72,8 @@ def warn_of_counts(
     squares, total = products[:, model.outcome, model.outcome], products[:, 0, model.outcome]
     person_time = np.isclose(squares, total, rtol=1e-9, atol=0) & (model.offset is not None)
     doubtful = overdispersed(found)
-    if problem.from_means is not None and not person_time.all():
-        doubtful |= disagreeing(inputs, sample, found, coefficients, problem.from_means) & ~person_time
+    if objective.from_means is not None and not person_time.all():
+        doubtful |= disagreeing(inputs, sample, found, coefficients, objective.from_means) & ~person_time
     name = model.outcome_name
     effect = "The likelihood puts that down to the true value, which biases its coefficient."
     spread = (
@@ -91,7 +91,7 @@ def warn_of_counts(
 def warn_of_two_values(inputs: Inputs) -> None:
     """A reference of 0 and 1 is far from normal. Its origin is one of its values, so it is then 0 and ±1."""
     for study in inputs.model.studies:
-        if study.measures is not None and study.measures.spread is None:
+        if study.measures is not None and study.measures.sum_of_squares is None:
             products, entry = inputs.samples[study.measures.sample].pooled().products, study.measures.first
             message = (
                 f"{study.name!r} has only two values{{groups}}, and the likelihood takes it as normal. Use debias, or "

@@ -16,8 +16,8 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
 from polars_mecor.core.estimators.likelihood import averages
+from polars_mecor.core.estimators.likelihood.objective import Objective
 from polars_mecor.core.estimators.likelihood.outcomes import OutcomeModel
-from polars_mecor.core.estimators.likelihood.problem import Problem
 from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
 from polars_mecor.core.estimators.likelihood.true_values import TrueValues, gain
 from polars_mecor.core.estimators.standard import deattenuated
@@ -156,7 +156,7 @@ def _start(inputs: Inputs, true: TrueValues) -> Array:
     return np.array(starts)
 
 
-def problem(inputs: Inputs, outcome: OutcomeModel) -> Problem:
+def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
     model, family, shape = inputs.model, inputs.family, inputs.problems.failed.shape
     true, layout = TrueValues(inputs), model.layouts[0]
     means, prior, noise = (
@@ -204,7 +204,7 @@ def problem(inputs: Inputs, outcome: OutcomeModel) -> Problem:
         return deattenuated(at[inputs.naive], calibrations.rows(at), model.prone)[..., model.prone]
 
     absent = np.broadcast_to(inputs.absent[0], (shape[1], model.n_terms))
-    return Problem(
+    return Objective(
         rows=rows,
         start=start,
         absent=np.pad(absent, [(0, 0), (0, family.linear)]),

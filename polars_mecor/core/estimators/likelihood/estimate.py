@@ -12,8 +12,8 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply
 from polars_mecor.core.estimators.likelihood import cautions, continuous, hazard, recorded, streamed
+from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
 from polars_mecor.core.estimators.likelihood.outcomes import OUTCOME_MODELS
-from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.fitting.held import HeldFitter
 from polars_mecor.core.inference.bootstrap import bootstrap
@@ -31,32 +31,32 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     family, outcome = inputs.family, OUTCOME_MODELS[type(inputs.family)]
     inputs.check_model()
     misclassified = inputs.model.studies[0].sensitivity is not None
-    problem = (recorded if misclassified else continuous).problem(inputs, outcome)
+    objective = (recorded if misclassified else continuous).objective(inputs, outcome)
     if inputs.problems.failed.all():
         # There is nothing to maximise, and any coefficients will do, since none will be shown.
-        return problem.correction(lambda at: at[inputs.least_squares], inputs.least_squares)
+        return objective.correction(lambda at: at[inputs.least_squares], inputs.least_squares)
 
-    absent = problem.absent | ((np.arange(problem.start.shape[-1]) == 0) & (not family.intercept))
-    problem = replace(problem, start=np.where(absent, 0, problem.start), absent=absent)
+    absent = objective.absent | ((np.arange(objective.start.shape[-1]) == 0) & (not family.intercept))
+    objective = replace(objective, start=np.where(absent, 0, objective.start), absent=absent)
     with bar(False if inputs.resampled else job.options.progress, "Likelihood", "steps", None) as advance:
-        found, fit = (hazard if family.survival else streamed).maximise(inputs, problem, advance)
-    _flag_failures(inputs, problem, found)
-    coefficients = _coefficients(inputs, problem, found, fit)
+        found, fit = (hazard if family.survival else streamed).maximise(inputs, objective, advance)
+    _flag_failures(inputs, objective, found)
+    coefficients = _coefficients(inputs, objective, found, fit)
 
     if not family.linear:
         cautions.warn_of_two_values(inputs)
-    if outcome.may_be_overdispersed and not (inputs.resampled or problem.corrected):
-        cautions.warn_of_counts(inputs, job.samples[0], problem, found, coefficients)
+    if outcome.may_be_overdispersed and not (inputs.resampled or objective.corrected):
+        cautions.warn_of_counts(inputs, job.samples[0], objective, found, coefficients)
     if inputs.model.stratum is not None and not inputs.resampled:
         cautions.check_strata(inputs, found)
-    return replace(problem.correction(coefficients, fit), refittable=False)
+    return replace(objective.correction(coefficients, fit), refittable=False)
 
 
-def _flag_failures(inputs: Inputs, problem: Problem, found: LikelihoodFit) -> None:
+def _flag_failures(inputs: Inputs, objective: Objective, found: LikelihoodFit) -> None:
     """Flag the fits that have no maximum, or that did not reach it."""
-    inputs.problems.flag(found.status == NO_MAXIMUM, problem.unbounded)
-    if problem.undetermined is not None:
-        inputs.problems.flag(problem.undetermined(found.value) & (found.status == CONVERGED), problem.unbounded)
+    inputs.problems.flag(found.status == NO_MAXIMUM, objective.unbounded)
+    if objective.undetermined is not None:
+        inputs.problems.flag(objective.undetermined(found.value) & (found.status == CONVERGED), objective.unbounded)
     inputs.problems.flag(
         found.status != CONVERGED,
         f"The likelihood of {inputs.model.outcome_name!r} did not converge in {MOST_STEPS} steps. Look for extreme "
@@ -64,7 +64,7 @@ def _flag_failures(inputs: Inputs, problem: Problem, found: LikelihoodFit) -> No
     )
 
 
-def _coefficients(inputs: Inputs, problem: Problem, found: LikelihoodFit, fit: Component) -> Quantity:
+def _coefficients(inputs: Inputs, objective: Objective, found: LikelihoodFit, fit: Component) -> Quantity:
     """Give the component its values, a scenario after another, and find each scenario's in it."""
     (n_scenarios, batch), k = found.status.shape, inputs.model.n_terms
     fit.value = found.value[..., :k].transpose(1, 0, 2).reshape(batch, -1)
@@ -72,7 +72,7 @@ def _coefficients(inputs: Inputs, problem: Problem, found: LikelihoodFit, fit: C
     fit.covariance = np.einsum("sbij,st->bsitj", found.covariance[..., :k, :k], np.eye(n_scenarios)).reshape(
         batch, n_scenarios * k, -1
     )
-    error_model, slopes = problem.error_model, found.inverse[..., :k, :] @ found.sensitivity
+    error_model, slopes = objective.error_model, found.inverse[..., :k, :] @ found.sensitivity
     fitted = 0 if error_model is None else evaluate(error_model)
 
     def coefficients(at: Values) -> Array:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
+from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
 from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel
 from polars_mecor.core.families.risk_sets import RiskSets
 from polars_mecor.core.fitting.held import Tabulated
@@ -123,10 +123,10 @@ class Baseline:
         return np.log(self._share / self._sets.over_risk_set(self._weight * risk)), np.sum(metric, axis=0)
 
     def fit(
-        self, problem: Problem, scenario: int, infinite: Array, advance: Callable[[int], object]
+        self, objective: Objective, scenario: int, infinite: Array, advance: Callable[[int], object]
     ) -> tuple[LikelihoodFit, Array]:
         """The maximum, with a batch of one, and each row's influence on it."""
-        rows, start = problem.rows[scenario], problem.start[scenario, self._member]
+        rows, start = objective.rows[scenario], objective.start[scenario, self._member]
         log_steps, metric = self._first(rows, start)
         near = _Profile(start, log_steps, np.zeros((len(start), len(log_steps))))
 
@@ -145,10 +145,10 @@ class Baseline:
             return replace(here, log_likelihood=np.full(1, -np.inf))
 
         first = local(start[None])
-        absent = fixed_parameters(first, metric, problem.absent[self._member, None], infinite[None])
+        absent = fixed_parameters(first, metric, objective.absent[self._member, None], infinite[None])
         weight = self._weight.sum(keepdims=True)
         value, status = climb(
-            local, start[None], first, metric=metric, weight=weight, fixed=absent, restrained=problem.restrained
+            local, start[None], first, metric=metric, weight=weight, fixed=absent, restrained=objective.restrained
         )
         last = local(value) if status[0] == CONVERGED else None
         information = np.zeros_like(metric) if last is None else last.information
@@ -177,16 +177,16 @@ class Baseline:
         return [np.nan_to_num(each) for each in (np.sum(sensitivity, axis=0), np.sum(dispersion, axis=0), influence)]
 
 
-def maximise(inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
+def maximise(inputs: Inputs, objective: Objective, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
     """Some member must not have failed yet."""
     assert inputs.fitter.rows is not None
-    shape, k, size = inputs.problems.failed.shape, inputs.model.n_terms, problem.start.shape[-1]
+    shape, k, size = inputs.problems.failed.shape, inputs.model.n_terms, objective.start.shape[-1]
     fits, influence = {}, np.zeros((shape[0], k, len(inputs.fitter.rows)))
-    infinite = problem.infinite(inputs.problems, k)
+    infinite = objective.infinite(inputs.problems, k)
     for member, rows, span in inputs.fitter.members(inputs):
         baseline = Baseline(inputs.model, rows, member)
         for scenario in np.flatnonzero(~inputs.problems.failed[:, member]).tolist():
-            fits[scenario, member], own = baseline.fit(problem, scenario, infinite[member], advance)
+            fits[scenario, member], own = baseline.fit(objective, scenario, infinite[member], advance)
             if span is not None:
                 influence[scenario, :, span] = own[:k]
     found = LikelihoodFit(

@@ -10,8 +10,8 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dot, join, whiten
 from polars_mecor.core.estimators.likelihood.accuracy import Accuracy
 from polars_mecor.core.estimators.likelihood.misclassified import CorrectedRows, CovariateRows, OutcomeRows, Terms
+from polars_mecor.core.estimators.likelihood.objective import Objective
 from polars_mecor.core.estimators.likelihood.outcomes import OutcomeModel
-from polars_mecor.core.estimators.likelihood.problem import Problem
 from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
@@ -57,9 +57,9 @@ def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
         )
 
 
-def _mixture(problem: Problem, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Problem:
+def _mixture(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Objective:
     """With the rows, and the further parameters, of a covariate that has a model of its own."""
-    model, batch, scan = inputs.model, len(problem.absent), inputs.fitter.scan
+    model, batch, scan = inputs.model, len(objective.absent), inputs.fitter.scan
     given = [j for j in range(model.n_terms) if j not in terms.own]
     _check_modifiers(inputs, terms)
     strata = {} if model.stratum is None else dict(sorted(scan(partial(_strata, model.stratum, batch)).items()))
@@ -84,7 +84,7 @@ def _mixture(problem: Problem, inputs: Inputs, family: Glm, *, accuracy: Accurac
     def undetermined(value: Array) -> Array:
         """As when x is never yes in one level of its modifier."""
         expected, parts = np.moveaxis(scan(partial(_products, rows, value)), 2, 0)
-        absent = np.broadcast_to(problem.absent, parts.shape[:-1])
+        absent = np.broadcast_to(objective.absent, parts.shape[:-1])
         root = whiten(parts, absent)[0]
         relative = np.nan_to_num(root @ expected @ root.mT) + absent[..., None] * np.eye(model.n_terms)
         return np.linalg.eigvalsh(relative)[..., 0] < LEAST_VARIATION
@@ -92,16 +92,16 @@ def _mixture(problem: Problem, inputs: Inputs, family: Glm, *, accuracy: Accurac
     true = (accuracy.share + accuracy.specificity - 1) / (accuracy.sensitivity + accuracy.specificity - 1)
     true, size = np.clip(true, 0.01, 0.99), len(given) + len(strata)
     return replace(
-        problem,
+        objective,
         rows=rows,
-        start=join([problem.start, np.log(true / (1 - true))[..., None], np.zeros(size - 1)]),
-        absent=join([problem.absent, problem.absent[:, given], ~held | (held.cumsum(axis=1) == 1)]),
+        start=join([objective.start, np.log(true / (1 - true))[..., None], np.zeros(size - 1)]),
+        absent=join([objective.absent, objective.absent[:, given], ~held | (held.cumsum(axis=1) == 1)]),
         restrained=size,
         undetermined=undetermined,
     )
 
 
-def problem(inputs: Inputs, outcome: OutcomeModel) -> Problem:
+def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
     model, shape, accuracy = inputs.model, inputs.problems.failed.shape, Accuracy(inputs)
     family = inputs.family
     accuracy.check(inputs.fitter.scan)
@@ -129,7 +129,7 @@ def problem(inputs: Inputs, outcome: OutcomeModel) -> Problem:
             f"{accuracy.allowed(scenario, member)}"
         )
 
-    found = Problem(
+    found = Objective(
         rows=[OutcomeRows(recording=each) for each in accuracy.recordings()],
         start=np.broadcast_to(naive, (*shape, model.n_terms)),
         absent=np.broadcast_to(inputs.absent[0], (shape[1], model.n_terms)),

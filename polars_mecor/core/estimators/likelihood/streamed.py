@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
-from polars_mecor.core.estimators.likelihood.problem import LikelihoodFit, Problem
+from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
 from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel
 from polars_mecor.core.optimise.climb import climb, fixed_parameters
 from polars_mecor.core.optimise.optimum import CONVERGED, Quadratic
@@ -22,36 +22,38 @@ Summands: TypeAlias = Callable[[RowFit, Array], Sequence[Array]]
 """Gives what a pass adds up, for each pane of some rows, from those rows' fit and their weights."""
 
 
-def maximise(inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
+def maximise(inputs: Inputs, objective: Objective, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
     """Find the maximum of every fit that has not failed, of which there must be one, and each row's influence on it.
 
     `advance` is called after each pass, to move a progress bar.
     """
-    passes = _Passes(inputs, problem, advance)
-    value, status, fixed = _search(inputs, problem, passes)
+    passes = _Passes(inputs, objective, advance)
+    value, status, fixed = _search(inputs, objective, passes)
 
     # If no fit has a maximum, one is summed all the same, so that the results have their shapes.
     converged = status == CONVERGED
-    summands = _at_maximum_with_squares if problem.corrected else _at_maximum
+    summands = _at_maximum_with_squares if objective.corrected else _at_maximum
     information, sensitivity, dispersion, *squares = map(
         passes.by_scenario, passes.sum(summands, value, converged if converged.any() else passes.wanted)
     )
     found = LikelihoodFit.at(*map(passes.by_scenario, (value, status, fixed)), information, sensitivity, dispersion)
-    if problem.corrected:
+    if objective.corrected:
         # The variance of a corrected score is not its information, so its own covariance is a sandwich.
         found.covariance = found.inverse @ np.nan_to_num(squares[0]) @ found.inverse
 
-    maximum = _Point(problem.rows, inputs.model.offset, found.value, found.status == CONVERGED)
+    maximum = _Point(objective.rows, inputs.model.offset, found.value, found.status == CONVERGED)
     return found, ScenarioCoefficients(maximum, found.inverse, inputs.model.n_terms)
 
 
-def _search(inputs: Inputs, problem: Problem, passes: "_Passes") -> tuple[Array, Array, Array]:
+def _search(inputs: Inputs, objective: Objective, passes: "_Passes") -> tuple[Array, Array, Array]:
     """Climb from the start. Give each fit's parameters, how its search ended, and the parameters that stayed fixed."""
-    start = problem.start.reshape(len(passes.wanted), -1)
+    start = objective.start.reshape(len(passes.wanted), -1)
     log_likelihood, gradient, information, metric = passes.sum(_at_start, start, passes.wanted)
     first = Quadratic(np.where(passes.wanted, log_likelihood, np.nan), gradient, information)
-    infinite = problem.infinite(inputs.problems, inputs.model.n_terms)
-    fixed = fixed_parameters(first, metric, passes.in_each_scenario(problem.absent), passes.in_each_scenario(infinite))
+    infinite = objective.infinite(inputs.problems, inputs.model.n_terms)
+    fixed = fixed_parameters(
+        first, metric, passes.in_each_scenario(objective.absent), passes.in_each_scenario(infinite)
+    )
     value, status = climb(
         lambda value, active: Quadratic(*passes.sum(_on_the_way, value, active)),
         start,
@@ -59,7 +61,7 @@ def _search(inputs: Inputs, problem: Problem, passes: "_Passes") -> tuple[Array,
         metric=metric,
         weight=passes.in_each_scenario(inputs.totals.pooled().weight),
         fixed=fixed,
-        restrained=problem.restrained,
+        restrained=objective.restrained,
     )
     return value, status, fixed
 
@@ -87,8 +89,8 @@ def _at_maximum_with_squares(fit: RowFit, weight: Array) -> Sequence[Array]:
 class _Passes:
     """Makes passes over the rows for `climb`, which sees all the fits as one flat batch: a scenario after another."""
 
-    def __init__(self, inputs: Inputs, problem: Problem, advance: Callable[[int], object]) -> None:
-        self._inputs, self._problem, self._advance = inputs, problem, advance
+    def __init__(self, inputs: Inputs, objective: Objective, advance: Callable[[int], object]) -> None:
+        self._inputs, self._problem, self._advance = inputs, objective, advance
         self._shape = inputs.problems.failed.shape
         self.wanted = ~inputs.problems.failed.ravel()
         """Marks the fits that have not failed."""

@@ -46,7 +46,7 @@ class TrueValues:
         self._excluded = [study.entry for study in self.studies if study.random]
         self._fits = [self._regression(study) for study in self.studies]
         self._carried = calibrate(inputs).rows if self._fits[0].sample else None
-        noisy = [study for study in self.studies if study.measures is None or study.measures.spread is not None]
+        noisy = [study for study in self.studies if study.measures is None or study.measures.sum_of_squares is not None]
         self._noisy = np.array([[study is each for each in noisy] for study in self.studies], float)
         self._error = RandomError(inputs, noisy) if noisy else None
         pairs = combinations_with_replacement(range(len(self.studies)), 2)
@@ -127,14 +127,14 @@ class TrueValues:
             return product, None
         identity, reweighted = inputs.model.identity, a == b and first.reweighted
         left, right = (
-            first.unit if reweighted else lambda _, j=j: identity[self.studies[j].row_sd or 0] for j in (a, b)
+            first.root_weight if reweighted else lambda _, j=j: identity[self.studies[j].row_sd or 0] for j in (a, b)
         )
         share = Average(
             inputs.totals,
             within(lambda pattern: left(pattern) * self.share(pattern)[a, b]),
             within(right),
             count=count,
-            unit=first.unit if reweighted else None,
+            root_weight=first.root_weight if reweighted else None,
             stage=STAGE,
         )
         return product, share

@@ -16,7 +16,7 @@ from polars_mecor.core.stages.quantities import Component, Quantity
 
 
 @dataclass(kw_only=True)
-class Problem:
+class Objective:
     rows: Sequence[RowModel]
     """One for each scenario."""
     start: Array
