@@ -90,7 +90,7 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     Terms marked `absent` are left out: their rows and columns of the inverse are zero.
     """
     scaled, scale = _scaled(matrix, absent)
-    if scaled.ndim == 3 and len(scaled) >= 24 * scaled.shape[-1] and scaled.shape[-1] <= 12:
+    if scaled.ndim == 3 and len(scaled) >= 64 * scaled.shape[-1] and scaled.shape[-1] <= 12:
         root, singular = _eliminated(scaled)
         return root * scale[..., None, :], singular
     try:
