@@ -28,7 +28,7 @@ class Calibrations:
 
     inputs: Inputs
     rows: Quantity
-    """Shape (..., studies, predictors): the terms, then any auxiliary variables."""
+    """The coefficients, with shape (..., studies, predictors): the terms, then any auxiliary variables."""
     centres: Array
     """The origins of the corrected model's terms."""
     tests: list[tuple[Array, Array] | None]
@@ -36,10 +36,10 @@ class Calibrations:
     on_subsets: bool = False
     """Whether those with measures were fitted on their subsets, and not implied by a model of all rows."""
     error: RandomError | None = None
-    """Of the studies that assume a variance."""
+    """The random error of the studies that assume a variance, if there are any."""
 
     def loadings(self, at: Values) -> Array:
-        """The calibrated values, as variables. With strata they include each stratum's own intercept."""
+        """Give the calibrated values, as variables. With strata they include each stratum's own intercept."""
         model = self.inputs.model
         fitted, layout = self.rows(at) @ self.inputs.predictors(), model.layouts[0]
         if not layout.views:
@@ -62,7 +62,10 @@ class Calibrations:
         calibrated: Callable[[Pattern], Array] | None = None,
         slots: tuple[int, ...] = (),
     ) -> Correction:
-        """Put centred coefficients, and these calibrations, into the user's units."""
+        """Put centred coefficients, and these calibrations, into the user's units.
+
+        A method whose best guesses differ between patterns gives them as `calibrated`, with the `slots` that decide.
+        """
         model, origin = self.inputs.model, self.inputs.totals.origin
         centres, predictors = self.centres[:, model.prone, None], model.layouts[0].predictors
 
@@ -75,9 +78,13 @@ class Calibrations:
             return (calibrated(pattern) if calibrated else evaluate(self.loadings)) + centres * model.identity[0]
 
         def strength(a: int, study: ErrorProne) -> Strength:
-            test = self.tests[a] or (np.full(1, np.nan), np.full(1, np.nan))
+            f_statistic, df = self.tests[a] or (np.full(1, np.nan), np.full(1, np.nan))
             slope = mean_slope(self.inputs, study, len(predictors))
-            return Strength(study, study.substitute, lambda at: dot(self.rows(at)[..., a, :], slope)[..., None], *test)
+
+            def attenuation(at: Values) -> Array:
+                return dot(self.rows(at)[..., a, :], slope)[..., None]
+
+            return Strength(study, study.substitute, attenuation, f_statistic, df)
 
         strengths = [strength(a, study) for a, study in enumerate(model.studies)]
         uncentred = self.inputs.uncentred(coefficients, self.centres)
@@ -100,7 +107,8 @@ def calibrate(inputs: Inputs) -> Calibrations:
     tests: dict[int, tuple[Array, Array]] = {}
     for study in model.studies:
         if study.coef is not None:
-            rows[study.entry], centres[:, study.entry] = _assumed(inputs, study), 0
+            rows[study.entry] = _assumed(inputs, study)
+            centres[:, study.entry] = 0
         elif study.measures is not None:
             fit = regression(inputs, study)
             rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
@@ -109,8 +117,8 @@ def calibrate(inputs: Inputs) -> Calibrations:
     for study in model.studies:
         for term, modifier in study.interactions.items():
             centres[:, term] = centres[:, study.entry] * inputs.totals.origin[:, modifier]
-    guessed = [study for study in model.studies if study.entry not in rows]
-    error = RandomError(inputs, guessed) if guessed else None
+    with_assumed_variance = [study for study in model.studies if study.entry not in rows]
+    error = RandomError(inputs, with_assumed_variance) if with_assumed_variance else None
     if error:
         error.check()
 
@@ -124,7 +132,7 @@ def calibrate(inputs: Inputs) -> Calibrations:
 
 
 def measure(inputs: Inputs, study: ErrorProne) -> Loadings:
-    """As a variable: a measure that is unbiased, and whose error is unrelated to the substitute's."""
+    """Give, as a variable, a measure that is unbiased and whose error is unrelated to the substitute's."""
     measures = study.measures
     assert measures is not None
     identity = inputs.model.layouts[measures.sample].identity
@@ -135,10 +143,12 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     """Regress a study's measure on the terms and any auxiliary variables."""
     measures, response = study.measures, measure(inputs, study)
     assert measures is not None
-    names, subset = [*inputs.model.terms, *inputs.model.auxiliary], (study, study.least)
-    absent = None if measures.sample or inputs.family.linear else _needless(inputs, study)
+    names = [*inputs.model.terms, *inputs.model.auxiliary]
+    subset = (study, study.least)
+    absent = None if measures.sample or inputs.family.linear else _terms_to_leave_out(inputs, study)
     fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, absent=absent, stage=STAGE)
     slope = mean_slope(inputs, study, len(names))
+    # The sum of squares that the substitute explains. At 1e-24 of the whole, it is only rounding.
     explained = dot(fit.value, slope) ** 2 / dot(slope, apply(fit.inverse, slope))
     inputs.problems.flag(
         explained <= 1e-24 * fit.products[:, -1, -1],
@@ -148,45 +158,58 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     return fit
 
 
-def _needless(inputs: Inputs, study: ErrorProne) -> Array | None:
-    """A level with no events leaves the outcome model, so it is no fault if the subset can't calibrate its rows.
+def _terms_to_leave_out(inputs: Inputs, study: ErrorProne) -> Array | None:
+    """Mark the terms of levels with too few validated rows and no events, and with them those that the sample lacks.
 
-    If there is such a level, this marks its terms, and those that the sample lacks.
+    A level with no events leaves the outcome model, so it is no fault if the subset can't calibrate its rows. Give
+    None if there is no such level.
     """
-    assert study.subset is not None
-    totals, k = inputs.totals, inputs.model.outcome
-    patterns = inputs.subset(study, study.least)
-    inside = totals.pooled(patterns)
-    sums, squares = inside.products[:, 0, :k], diagonal(inside.products)[:, :k]
-    scarce = absent_terms(totals, patterns=patterns) | (
-        (squares * inside.weight[:, None] <= sums**2) & (np.arange(k) > 0)
-    )
-    for term, levels in enumerate(totals.layout.term_levels if study.interactions else ()):
-        for level in (level for level in levels if level.level):
-            indicator = totals.layout.factors[level.factor].indicators[level.level - 1]
-            scarce[:, term] |= inside.products[:, 0, indicator] * inside.rows < FEWEST_IN_LEVEL * inside.weight
+    scarce = _scarce_in_subset(inputs, study)
     if not (scarce & ~inputs.absent[0]).any():
         return None
-    inputs.check_naive_fit()
-    if not (needless := scarce & inputs.problems.unbounded).any():
+    inputs.check_naive_fit()  # This finds the unbounded terms.
+    needless = scarce & inputs.problems.unbounded
+    if not needless.any():
         return None
     return inputs.absent_predictors() | join([needless, np.zeros(len(inputs.model.auxiliary), bool)])
 
 
+def _scarce_in_subset(inputs: Inputs, study: ErrorProne) -> Array:
+    """Mark the terms that a study's subset can't estimate: absent or constant there, or of a level with few rows."""
+    assert study.subset is not None
+    totals, n_terms = inputs.totals, inputs.model.n_terms
+    patterns = inputs.subset(study, study.least)
+    subset = totals.pooled(patterns)
+    sums, squares = subset.products[:, 0, :n_terms], diagonal(subset.products)[:, :n_terms]
+    constant = (squares * subset.weight[:, None] <= sums**2) & (np.arange(n_terms) > 0)
+    scarce = absent_terms(totals, patterns=patterns) | constant
+    if not study.interactions:
+        return scarce
+    for term, levels in enumerate(totals.layout.term_levels):
+        for level in levels:
+            if level.level:
+                indicator = totals.layout.factors[level.factor].indicators[level.level - 1]
+                scarce[:, term] |= subset.products[:, 0, indicator] * subset.rows < FEWEST_IN_LEVEL * subset.weight
+    return scarce
+
+
 def _looked_up(fit: Regression) -> Quantity:
+    """Give a regression's coefficients as a quantity."""
     return lambda at: at[fit]
 
 
 def _assumed(inputs: Inputs, study: ErrorProne) -> Quantity:
+    """Give the calibration whose coefficients were assumed, and flag it if its slope is 0."""
     given = inputs.given(study)
     inputs.problems.flag(
         (given.value[..., [study.entry, *study.interactions]] == 0).all(axis=-1),
         f"The assumed slope of {study.substitute!r} is 0, so it says nothing of the true value. Assume another.",
     )
-    return _carried_over(inputs, given, np.zeros((1, inputs.model.outcome)))
+    return _carried_over(inputs, given, np.zeros((1, inputs.model.n_terms)))
 
 
 def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
+    """Give the calibration that was fitted on external data, and flag the levels that those data lack."""
     assert fit.sample
     external = inputs.samples[fit.sample]
     if study.interactions and inputs.model.stratum is not None:
@@ -208,7 +231,8 @@ def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
 def _carried_over(inputs: Inputs, coefficients: Component, origin: Array) -> Quantity:
     """Restate a calibration from elsewhere: at the main data's origin, and against their reference levels."""
     predictors, absent = inputs.totals.layout.predictors, inputs.absent_predictors()
-    shift, intercept = inputs.totals.origin[:, predictors] - origin, np.eye(len(predictors))[0]
+    shift = inputs.totals.origin[:, predictors] - origin
+    intercept = np.eye(len(predictors))[0]
     rebase = None
     if absent.any():
         # A term that a group lacks is a combination of those that it has.

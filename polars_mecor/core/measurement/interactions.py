@@ -8,13 +8,13 @@ from polars_mecor.core.stages.inputs import Inputs
 
 
 def modifiers(inputs: Inputs, study: ErrorProne) -> Array:
-    """As variables in the user's units: 1, then each modifier. Shape (batch, 1 + modifiers, entries)."""
+    """Give 1 and then each modifier, as variables in the user's units: shape (batch, 1 + modifiers, entries)."""
     entries, identity = [0, *study.interactions.values()], inputs.model.identity
     return identity[entries] + inputs.totals.origin[:, entries, None] * identity[0]
 
 
 def mean_slope(inputs: Inputs, study: ErrorProne, size: int) -> Array:
-    """The combination of `size` coefficients that is the substitute's slope at the means of its modifiers."""
+    """Give the combination of `size` coefficients that is the substitute's slope at the means of its modifiers."""
     terms = np.eye(size)[[study.entry, *study.interactions]]
     if not study.interactions:
         return terms[0]
