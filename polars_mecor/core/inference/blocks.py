@@ -16,9 +16,12 @@ from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Sums, accumulate
 
 WorkingRows: TypeAlias = Mapping[bool, Callable[[Tile], Tile]]
-"""What `Fitter.working_rows` gives."""
+"""For each fit of the outcome, what turns a tile into its working rows, as `Fitter.working_rows` gives."""
 UnitSums: TypeAlias = dict[bool | None, dict[Pattern, Sums]]
-"""Under None, those of the rows. The others are of each fit's working rows."""
+"""Each unit's sums by pattern: under None those of the rows, and under a fit's key those of its working rows."""
+
+HASH_BITS = 31
+"""A hash h has this many bits, so `h * n >> HASH_BITS` picks evenly among n units and can't overflow."""
 
 
 @dataclass
@@ -29,41 +32,44 @@ class _Dealer:
     starts: Array
     sizes: Array
     of_cluster: Array | None = None
+    """If rows are clustered, each cluster's unit."""
     by_value: Layout | None = None
     """If set, rows are dealt by their values, and otherwise by their positions."""
 
     def __call__(self, chunk: Chunk) -> tuple[Chunk, Array]:
+        """Give the chunk and each row's unit. Rows dealt by value get their bins in `Copies` as their clusters."""
         if self.of_cluster is not None:
             return chunk, self.of_cluster[chunk.cluster]
         group = 0 if chunk.group is None else chunk.group
-        names = fingerprints(chunk, self.by_value) if self.by_value else chunk.start + np.arange(len(chunk))
-        lots = _lots(self.seed, names)
+        identities = fingerprints(chunk, self.by_value) if self.by_value else chunk.start + np.arange(len(chunk))
+        hashes = _hashes(self.seed, identities)
         if self.by_value:
-            chunk = replace(chunk, cluster=lots >> (31 - BIN_BITS))
-        return chunk, self.starts[group] + (lots * self.sizes[group] >> 31)
+            chunk = replace(chunk, cluster=hashes >> (HASH_BITS - BIN_BITS))
+        return chunk, self.starts[group] + (hashes * self.sizes[group] >> HASH_BITS)
 
 
-def _lots(seed: int, values: Array) -> Array:
-    """A random number below 2³¹ for each value."""
+def _hashes(seed: int, values: Array) -> Array:
+    """Give each value a random number below 2³¹, which depends only on it and the seed."""
     key = np.random.SeedSequence([seed, 2]).generate_state(1, np.uint64)
-    return (scrambled(values, key) >> np.uint64(33)).view(np.int64)
+    return (scrambled(values, key) >> np.uint64(64 - HASH_BITS)).view(np.int64)
 
 
 def cluster_ranks(sample: Sample) -> Array:
-    """Each cluster's place among those that hold its group's rows."""
+    """Give each cluster's place among those that hold its group's rows."""
     counts = sample.n_clusters[0]
     return np.maximum(np.cumsum(sample.occupied) - 1 - (np.cumsum(counts) - counts)[sample.cluster_group], 0)
 
 
 def cluster_blocks(sample: Sample, sizes: Array, seed: int) -> Array:
-    """Each cluster's unit in its group: its own, or a random block if the group has fewer units than clusters."""
+    """Give each cluster's unit in its group: its own, or a random block if there are fewer units than clusters."""
     ranks, group = cluster_ranks(sample), sample.cluster_group
-    return np.where(sample.n_clusters[0, group] <= sizes[group], ranks, _lots(seed, ranks) * sizes[group] >> 31)
+    random_block = _hashes(seed, ranks) * sizes[group] >> HASH_BITS
+    return np.where(sample.n_clusters[0, group] <= sizes[group], ranks, random_block)
 
 
 @dataclass(kw_only=True)
 class Blocks:
-    """A way to divide a sample."""
+    """A division of each group of a sample into units, which are clusters or random blocks."""
 
     sample: Sample
     sizes: Array
@@ -74,7 +80,11 @@ class Blocks:
     seed: int = 0
 
     def sums(self, groups: Array) -> Iterator[tuple[Array, Array, UnitSums]]:
-        """Pass by pass: some of these groups, where each group's units start, and the units' sums."""
+        """Sum the units of these groups. Give, for each pass: its groups, where each one's units start, and the sums.
+
+        Rows are dealt by value if few are equal. The groups in which that proves to inflate the variance are dealt
+        again, by position.
+        """
         if self.of_cluster is None and self.sample.lowest.distinct:
             copies = Copies(self.sample.totals, groups)
             starts, sums, binned = self._pass(groups, copies)
@@ -85,7 +95,10 @@ class Blocks:
             yield groups, *self._pass(groups, None)[:2]
 
     def _pass(self, groups: Array, copies: Copies | None) -> tuple[Array, UnitSums, Array]:
-        """Each other group is a single unit."""
+        """Make one pass, and give where each group's units start, their sums, and what `copies` measured.
+
+        Rows are dealt by value if there are `copies` to measure. A group that is not wanted is a single unit.
+        """
         sizes = np.where(np.isin(np.arange(len(self.sizes)), groups), self.sizes, 1)
         by_value = self.sample.totals.layout if copies else None
         dealer = _Dealer(self.seed, np.cumsum(sizes) - sizes, sizes, by_value=by_value)
@@ -96,6 +109,7 @@ class Blocks:
 
 
 def _sums(working: WorkingRows, n_units: int, copies: Copies | None, stream: Iterable[Tile]) -> tuple[UnitSums, Array]:
+    """Add up each unit's cross-products, of the rows and of their working rows, and fill the bins of any `copies`."""
     sums: UnitSums = {kind: {} for kind in (None, *working)}
     binned = np.zeros(copies.shape if copies else 0)
     for tile in stream:

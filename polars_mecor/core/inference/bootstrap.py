@@ -14,7 +14,10 @@ from polars_mecor.progress import bar
 
 
 def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
-    """For any group, the resamples of an external sample: of its own rows there, or of all if those aren't grouped."""
+    """Make a function that gives the resampled totals of an external sample, for any group of the main data.
+
+    They are resamples of the group's own external rows, or of all of them if those aren't grouped.
+    """
     n_boot, seed = fitted.options.n_boot, fitted.options.entropy
     grouped = fitted.samples[number].totals.batch > 1
     groups = np.flatnonzero(~fitted.inputs.problems.lost) if grouped else np.zeros(1, np.intp)
@@ -23,7 +26,7 @@ def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
     def draws(group: int) -> Totals:
         units = by_group[group]
         counts = units.pools.counts(seed, fitted.samples[number].first_group + group, number)
-        parts = [units.resample(counts(some.stop - some.start))[0] for some in batches(fitted, units, n_boot)]
+        parts = [units.resample(counts(batch.stop - batch.start))[0] for batch in batches(fitted, units, n_boot)]
         sums = {pattern: Sums.joined([part.sums[pattern] for part in parts]) for pattern in parts[0].sums}
         return Totals(parts[0].layout, np.concatenate([part.origin for part in parts]), sums)
 
@@ -33,28 +36,36 @@ def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
     return lambda group: shared
 
 
+def _assumed_draws(fitted: Fitted) -> dict[int, Array]:
+    """Draw each assumed model's coefficients from a normal distribution, if they came with a covariance."""
+    draws = {}
+    for study in fitted.inputs.model.studies:
+        if study.coef is not None and study.vcov is not None:
+            # The 4 keeps these numbers apart from the seed's other uses.
+            generator = np.random.default_rng([fitted.options.entropy, 4, study.entry])
+            normal = generator.standard_normal((fitted.options.n_boot, len(study.vcov)))
+            draws[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
+    return draws
+
+
 def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
-    """Draws of some targets, with shape (scenario, group, draw, size)."""
+    """Refit each group's resamples, and give the draws of some targets, with shape (scenario, group, draw, size)."""
     inputs, n_boot, seed = fitted.inputs, fitted.options.n_boot, fitted.options.entropy
     sizes = {name: fitted.linearised[name].value.shape[-1] for name in names}
     draws = {name: np.full((*inputs.problems.failed.shape, n_boot, size), np.nan) for name, size in sizes.items()}
     groups = np.flatnonzero(~inputs.problems.lost)
-    others = [external_draws(fitted, number) for number in range(1, len(fitted.samples))]
-    assumed = {}
-    for study in inputs.model.studies:
-        if study.coef is not None and study.vcov is not None:
-            normal = np.random.default_rng([seed, 4, study.entry]).standard_normal((n_boot, len(study.vcov)))
-            assumed[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
+    external_resamplers = [external_draws(fitted, number) for number in range(1, len(fitted.samples))]
+    assumed = _assumed_draws(fitted)
     with bar(fitted.options.progress, "Bootstrap", "draws", n_boot * len(groups)) as advance:
         for group, units in units_of(fitted, 0, groups, seed):
-            counts = units.pools.counts(seed, fitted.samples[0].first_group + group)
-            external = [each(group) for each in others]
-            for some in batches(fitted, units, n_boot):
-                totals, fitter = units.resample(counts(some.stop - some.start))
-                samples = [totals, *(each.take(some) for each in external)]
-                drawn = {entry: values[:, some] for entry, values in assumed.items()}
+            next_counts = units.pools.counts(seed, fitted.samples[0].first_group + group)
+            external = [resample(group) for resample in external_resamplers]
+            for batch in batches(fitted, units, n_boot):
+                totals, fitter = units.resample(next_counts(batch.stop - batch.start))
+                samples = [totals, *(resamples.take(batch) for resamples in external)]
+                drawn = {entry: values[:, batch] for entry, values in assumed.items()}
                 for name, values in fitted.refit(group, samples, fitter, drawn, names).items():
-                    draws[name][:, group, some] = values
+                    draws[name][:, group, batch] = values
                 advance(totals.batch)
     return draws
 
@@ -70,11 +81,12 @@ def warn_of_failed_draws(fitted: Fitted, draws: Array) -> None:
         return f" In one of the resamples: {max(reasons, key=reasons.count)}" if reasons else ""
 
     def about_infinite(scenario: int, group: int) -> str:
-        own = infinite[scenario, group]
+        n_draws = infinite[scenario, group].any(axis=1).sum()
+        terms = inputs.model.listed(infinite[scenario, group].any(axis=0))
         return (
-            f"In {own.any(axis=1).sum():,} of {n_boot:,} bootstrap draws{{groups}} a rare level has no events or only "
-            f"events, so {inputs.model.listed(own.any(axis=0))} is infinite. The interval allows for that, and may be "
-            "unbounded; the standard error leaves those draws out, and is too small. Other terms use every draw."
+            f"In {n_draws:,} of {n_boot:,} bootstrap draws{{groups}} a rare level has no events or only events, so "
+            f"{terms} is infinite. The interval allows for that, and may be unbounded; the standard error leaves those "
+            "draws out, and is too small. Other terms use every draw."
         )
 
     def about_all(scenario: int, group: int) -> str:

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, join, outer
+from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.components import Regression
 from polars_mecor.core.stages.inputs import Inputs
@@ -17,10 +18,12 @@ from polars_mecor.core.stages.quantities import Component, Linearised
 
 
 def delta_covariance(inputs: Inputs, quantity: Linearised, uncertain: Sequence[Component] | None = None) -> Array:
-    """J Σ J', over the quantity's components or only those given."""
+    """Give a quantity's covariance J Σ J', from all its components or only from the `uncertain` ones."""
     stages: dict[object, list[Component]] = {}
     for component in quantity.components if uncertain is None else uncertain:
-        stages.setdefault((component.stage, component.sample) if component.stage else component, []).append(component)
+        # A component with no stage is independent of all others.
+        key = (component.stage, component.sample) if component.stage else component
+        stages.setdefault(key, []).append(component)
     total = np.zeros(quantity.value.shape + quantity.value.shape[-1:])
     for components in stages.values():
         first = components[0]
@@ -34,33 +37,43 @@ def delta_covariance(inputs: Inputs, quantity: Linearised, uncertain: Sequence[C
 
 
 def _normal_theory(components: Sequence[Component], totals: Totals) -> Array:
-    """The joint covariance of components that share rows, if z is normal within each pattern.
+    """Give the joint covariance of components that share rows, if z is normal within each pattern.
 
     A row's influence is a product ab, and Cov(ab, cd) = E[ac] E[bd] + E[ad] E[bc] − 2 E[a] E[b] E[c] E[d].
     """
     total = np.zeros(1)
     for pattern, sums in totals.sums.items():
-        sides: tuple[list[Array], list[Array]] = [], []
-        for component in components:
-            shape = (totals.batch, component.value.shape[-1], len(totals.layout.entries))
-            factors = component.factors(pattern) if pattern in component.patterns else (np.zeros(1), np.zeros(1))
-            for side, factor in zip(sides, factors, strict=True):
-                side.append(np.broadcast_to(factor, shape))
-        a, b = (join(side, axis=-2) for side in sides)
+        a, b = _stacked_factors(components, totals, pattern)
         n = sums.weight[:, None, None]
-        mean = sums.products / np.where(n > 0, n, 1)
-        crossed, product = a @ mean @ b.mT, apply(a, mean[:, 0]) * apply(b, mean[:, 0])
-        total = total + n * ((a @ mean @ a.mT) * (b @ mean @ b.mT) + crossed * crossed.mT - 2 * outer(product, product))
+        moments = sums.products / np.where(n > 0, n, 1)
+        alike = (a @ moments @ a.mT) * (b @ moments @ b.mT)
+        crossed = a @ moments @ b.mT
+        of_means = apply(a, moments[:, 0]) * apply(b, moments[:, 0])
+        total = total + n * (alike + crossed * crossed.mT - 2 * outer(of_means, of_means))
     return total
+
+
+def _stacked_factors(components: Sequence[Component], totals: Totals, pattern: Pattern) -> tuple[Array, Array]:
+    """Stack the variables a and b of each component's influence. They are 0 if it is not fitted on the pattern."""
+    all_a, all_b = [], []
+    for component in components:
+        shape = (totals.batch, component.value.shape[-1], len(totals.layout.entries))
+        a, b = component.factors(pattern) if pattern in component.patterns else (np.zeros(1), np.zeros(1))
+        all_a.append(np.broadcast_to(a, shape))
+        all_b.append(np.broadcast_to(b, shape))
+    return join(all_a, axis=-2), join(all_b, axis=-2)
 
 
 def fieller(
     naive: Array, naive_variance: Array, slope: Array, slope_variance: Array, alpha: float
 ) -> tuple[Array, Array]:
-    """The limits of the b with (β* − b λ)² ≤ z² (Var β* + b² Var λ). Unbounded when λ is not clearly other than 0."""
+    """Give Fieller's limits for the ratio β* / λ: those of the b with (β* − b λ)² ≤ z² (Var β* + b² Var λ).
+
+    They are infinite when the slope λ is not clearly other than 0.
+    """
     z = ndtri(1 - alpha / 2)
-    clear = slope**2 - z**2 * slope_variance
-    half = z * np.sqrt(naive_variance * clear + naive**2 * slope_variance)
-    return np.where(clear > 0, (naive * slope - half) / clear, -np.inf), np.where(
-        clear > 0, (naive * slope + half) / clear, np.inf
-    )
+    denominator = slope**2 - z**2 * slope_variance
+    half_width = z * np.sqrt(naive_variance * denominator + naive**2 * slope_variance)
+    low = np.where(denominator > 0, (naive * slope - half_width) / denominator, -np.inf)
+    high = np.where(denominator > 0, (naive * slope + half_width) / denominator, np.inf)
+    return low, high

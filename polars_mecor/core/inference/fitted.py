@@ -19,10 +19,13 @@ from polars_mecor.options import Options
 
 T = TypeVar("T")
 MOST_FAILURES = 20
+"""How many reasons for failed refits are kept for each group."""
 
 
 @dataclass(kw_only=True)
 class Fitted:
+    """A finished fit, with all that any kind of inference needs."""
+
     inputs: Inputs
     samples: Sequence[Sample]
     options: Options
@@ -30,6 +33,7 @@ class Fitted:
     targets: Callable[[Inputs], Mapping[str, Quantity]]
     """Runs the estimator again."""
     linearised: Mapping[str, Linearised]
+    """Each target's value and derivatives, by its name."""
     clustered_by_caller: bool
     """Whether any clusters are the caller's. Otherwise they are small strata or matched sets."""
     failures: dict[int, list[str]] = field(default_factory=dict)
@@ -46,8 +50,8 @@ class Fitted:
         return max(len(self.inputs.totals.sums) * entries**2, model.n_scenarios * entries * 4)
 
     def external(self, groups: Array) -> list[Totals]:
-        """Each external sample's totals for some groups. One that isn't grouped serves them all."""
-        return [each if each.batch == 1 else each.take(groups) for each in self.inputs.samples[1:]]
+        """Give each external sample's totals for some groups. One that isn't grouped serves them all."""
+        return [totals if totals.batch == 1 else totals.take(groups) for totals in self.inputs.samples[1:]]
 
     def refit(
         self,
@@ -57,7 +61,11 @@ class Fitted:
         drawn: Mapping[int, Array],
         names: Collection[str],
     ) -> dict[str, Array]:
-        """Some targets in resamples, each of the given group: shape (scenario, resample, size), or NaN on failure."""
+        """Estimate some targets in resamples of a group: shape (scenario, resample, size), or NaN on failure.
+
+        `group` may instead give each resample's own group. Only if it is one number are the reasons for failures kept.
+        `drawn` holds the draws of any assumed coefficients.
+        """
         model = self.inputs.model
         problems = Problems(model.n_scenarios, samples[0].batch, warns=False)
         absent = [each if len(each) == 1 else each[np.atleast_1d(group)] for each in self.inputs.absent]

@@ -15,7 +15,7 @@ NORMAL_DF = 1e7
 
 @dataclass
 class Estimate:
-    """Arrays have shape (scenario, group, size), and NaN where a figure is not defined."""
+    """Estimates with their intervals. Arrays have shape (scenario, group, size), and NaN where undefined."""
 
     value: Array
     low: Array
@@ -44,57 +44,59 @@ class Estimate:
 
 
 def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.inf) -> Estimate:
-    """The estimate ± a quantile of t times its standard error."""
+    """Give the interval of the estimate ± a quantile of t times its standard error."""
     df = np.where(np.less(df, NORMAL_DF), df, np.inf)
     quantile = np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))
-    half = quantile * np.sqrt(np.maximum(diagonal(covariance), 0))
-    return Estimate(value, value - half, value + half, covariance, df)
+    half_width = quantile * np.sqrt(np.maximum(diagonal(covariance), 0))
+    return Estimate(value, value - half_width, value + half_width, covariance, df)
 
 
 def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: float) -> Estimate:
-    """From `Estimate.parts`, with Satterthwaite's degrees of freedom."""
+    """Add up independent parts of a covariance, and give Wald intervals with Satterthwaite's degrees of freedom."""
     covariance = np.sum([part for part, _ in parts], axis=0)
     shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts]
-    found = wald(value, covariance, alpha, 1 / np.sum(shares, axis=0))
+    estimate = wald(value, covariance, alpha, 1 / np.sum(shares, axis=0))
     kept = [(part, df) for part, df in parts if part.any()]
-    return replace(found, parts=kept) if len(kept) > 1 else found
+    return replace(estimate, parts=kept) if len(kept) > 1 else estimate
 
 
 def from_changes(changes: Array) -> tuple[Array, Array]:
-    """The covariance from each independent unit's change to the estimates, and its variances' degrees of freedom.
+    """Give the covariance from each independent unit's change to the estimates, and its variances' degrees of freedom.
 
     These are Satterthwaite's 2 V² / Var(V), which is small when a few units hold most of the variance. `changes` has
     shape (..., units, size).
     """
     squares, n = changes**2, changes.shape[-2]
-    spread = n * squares.var(axis=-2)
-    df = np.where(spread > 0, 2 * squares.sum(axis=-2) ** 2 / spread, np.inf)
+    variance_of_variance = n * squares.var(axis=-2)
+    df = np.where(variance_of_variance > 0, 2 * squares.sum(axis=-2) ** 2 / variance_of_variance, np.inf)
     return changes.mT @ changes, np.clip(df, 1, n - 1)
 
 
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
-    """The quantiles and covariance of the draws that succeeded. An infinite value counts in the quantiles alone."""
-    good = ~np.isnan(draws).any(axis=-1, keepdims=True)
-    finite = good & np.isfinite(draws)
-    n, counts = good.sum(axis=2, keepdims=True), finite.sum(axis=2, keepdims=True)
-    deviations = np.where(finite, draws - np.where(finite, draws, 0).sum(axis=2, keepdims=True) / counts, 0)
-    ordered = np.sort(np.where(good, draws, np.nan), axis=2)
+    """Give the quantiles and covariance of the draws that succeeded. An infinite one counts in the quantiles alone."""
+    succeeded = ~np.isnan(draws).any(axis=-1, keepdims=True)
+    finite = succeeded & np.isfinite(draws)
+    n_succeeded = succeeded.sum(axis=2, keepdims=True)
+    n_finite = finite.sum(axis=2, keepdims=True)
+    deviations = np.where(finite, draws - np.where(finite, draws, 0).sum(axis=2, keepdims=True) / n_finite, 0)
+    ordered = np.sort(np.where(succeeded, draws, np.nan), axis=2)
 
     def quantile(share: float) -> Array:
-        place = np.maximum(n - 1, 0) * share
+        """Interpolate between the ordered draws. NumPy's own function would give NaN beside an infinite one."""
+        place = np.maximum(n_succeeded - 1, 0) * share
         below, above = (
             np.take_along_axis(ordered, side(place).astype(np.intp), axis=2) for side in (np.floor, np.ceil)
         )
         between = np.where(np.isinf(below) | (above == below), below, below + (above - below) * (place % 1))
-        return np.where(n > 1, between, np.nan)[:, :, 0]
+        return np.where(n_succeeded > 1, between, np.nan)[:, :, 0]
 
-    df = np.where(counts > 1, counts - 1, np.nan)
+    df = np.where(n_finite > 1, n_finite - 1, np.nan)
     covariance = deviations.mT @ deviations / np.sqrt(df.mT * df)
     return Estimate(value, quantile(alpha / 2), quantile(1 - alpha / 2), covariance, draws=draws)
 
 
 def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
-    """Stretch an interval about its estimate by t / z, for a variance that has few degrees of freedom."""
-    stretch = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
-    low, high = (estimate.value + (limit - estimate.value) * stretch for limit in (estimate.low, estimate.high))
+    """Widen an interval about its estimate by t / z, for a variance that has few degrees of freedom."""
+    factor = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
+    low, high = (estimate.value + (limit - estimate.value) * factor for limit in (estimate.low, estimate.high))
     return replace(estimate, low=low, high=high, df=np.broadcast_to(df, estimate.value.shape))

@@ -16,14 +16,16 @@ from polars_mecor.core.inference.sandwich import sandwich
 from polars_mecor.core.stages.quantities import Linearised
 
 Bootstrap: TypeAlias = Callable[[Fitted, Sequence[str]], dict[str, Array]]
+"""Gives the bootstrap draws of the named targets, with shape (scenario, group, draw, size)."""
 
 
 def infer(fitted: Fitted, wanted: Mapping[str, list[str]], draw: Bootstrap) -> dict[str, dict[str, Estimate]]:
-    """For each kind, the estimates of the targets that are wanted of it."""
+    """Give, for each kind of inference, the estimates of the targets that are wanted of it."""
     return {kind: _estimates(fitted, kind, names, draw) for kind, names in wanted.items()}
 
 
 def textbook_naive(fitted: Fitted) -> Estimate:
+    """Give the naive fit with the model-based intervals that ordinary regression software reports."""
     inputs, naive = fitted.inputs, fitted.linearised["naive"]
     residual_df = inputs.totals.pooled().rows - (~inputs.absent[0]).sum(axis=-1)
     df = residual_df[:, None] if inputs.family.estimates_dispersion else np.inf
@@ -36,8 +38,8 @@ def _sandwich(fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
     if fitted.correction.sandwich is None or "coefficients" not in names:
         return sandwich(fitted, names, alpha)
     covariance, df = fitted.correction.sandwich()
-    own = wald(fitted.linearised["coefficients"].value, covariance[None], alpha, df[None])
-    return sandwich(fitted, [name for name in names if name != "coefficients"], alpha) | {"coefficients": own}
+    coefficients = wald(fitted.linearised["coefficients"].value, covariance[None], alpha, df[None])
+    return sandwich(fitted, [name for name in names if name != "coefficients"], alpha) | {"coefficients": coefficients}
 
 
 def _bootstrap(fitted: Fitted, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:
@@ -46,14 +48,15 @@ def _bootstrap(fitted: Fitted, names: list[str], draw: Bootstrap) -> dict[str, E
     fitted.failures.clear()
     draws = draw(fitted, names)
     warn_of_failed_draws(fitted, draws["coefficients"])
-    found = {name: percentile(fitted.linearised[name].value, draws[name], alpha) for name in names}
+    estimates = {name: percentile(fitted.linearised[name].value, draws[name], alpha) for name in names}
     if fitted.samples[0].survey is None:
-        return found
+        return estimates
     df = design_df(fitted.samples[0])[:, None]
-    return {name: widened(each, alpha, df) for name, each in found.items()}
+    return {name: widened(estimate, alpha, df) for name, estimate in estimates.items()}
 
 
 def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:
+    """Give some targets' estimates with one kind of interval."""
     inputs, quantities, alpha = fitted.inputs, fitted.linearised, fitted.options.alpha
     if kind == "sandwich":
         return _sandwich(fitted, names)
@@ -64,22 +67,22 @@ def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> 
     def model_based(name: str) -> Estimate:
         """The zero-variance and Fieller methods are for the coefficients, and leave all else to the delta method."""
         if (kind, name) == ("fieller", "coefficients"):
-            return _ratios(fitted)
+            return _fieller_estimate(fitted)
         uncertain = [fitted.correction.outcome_fit] if (kind, name) == ("zerovar", "coefficients") else None
         return wald(quantities[name].value, delta_covariance(inputs, quantities[name], uncertain), alpha)
 
     return {name: model_based(name) for name in names}
 
 
-def _ratios(fitted: Fitted) -> Estimate:
-    """Fieller's intervals, for the coefficients that are a naive one over the attenuation factor."""
+def _fieller_estimate(fitted: Fitted) -> Estimate:
+    """Give Fieller's intervals, for the coefficients that are a naive one over the attenuation factor."""
     inputs, model = fitted.inputs, fitted.inputs.model
-    ratio = (
-        fitted.linearised["naive"],
-        Linearised(fitted.correction.strengths[0].attenuation, inputs.problems.failed.shape),
-    )
-    naive, slope = ((each.value, diagonal(delta_covariance(inputs, each))) for each in ratio)
+    naive = fitted.linearised["naive"]
+    attenuation = Linearised(fitted.correction.strengths[0].attenuation, inputs.problems.failed.shape)
+    naive_variance = diagonal(delta_covariance(inputs, naive))
+    attenuation_variance = diagonal(delta_covariance(inputs, attenuation))
+    limits = fieller(naive.value, naive_variance, attenuation.value, attenuation_variance, fitted.options.alpha)
     terms = np.arange(model.n_terms)
-    defined = terms > 0 if model.error_in_outcome else terms == model.prone[0]
-    low, high = (np.where(defined, limit, np.nan) for limit in fieller(*naive, *slope, fitted.options.alpha))
+    is_ratio = terms > 0 if model.error_in_outcome else terms == model.prone[0]
+    low, high = (np.where(is_ratio, limit, np.nan) for limit in limits)
     return Estimate(fitted.linearised["coefficients"].value, low, high)

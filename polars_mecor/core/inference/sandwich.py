@@ -28,50 +28,60 @@ from polars_mecor.core.model import Pattern
 
 
 def sandwich(fitted: Fitted, names: list[str], alpha: float) -> dict[str, Estimate]:
+    """Estimate some targets, with a covariance that adds up a part from each sample and one from any given values."""
     quantities = {name: fitted.linearised[name] for name in names}
-    components = list({component: None for quantity in quantities.values() for component in quantity.components})
+    components = list(dict.fromkeys(component for quantity in quantities.values() for component in quantity.components))
     given = [component for component in components if component.sample is None]
     parts: dict[str, list[tuple[Array, Array | float]]] = {
         name: [(delta_covariance(fitted.inputs, quantity, given), np.inf)] for name, quantity in quantities.items()
     }
-    for number, sample in enumerate(fitted.samples):
+    for number in range(len(fitted.samples)):
         scores = Scores([component for component in components if component.sample == number])
-        if not scores.components:
-            continue
-        if sample.cluster_group is not None:
-            for name, part in cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items():
+        if scores.components:
+            for name, part in _parts_of_sample(fitted, number, scores, names):
                 parts[name].append(part)
-            continue
-        products = fitted.scan(number, partial(scores.products, sample.totals.batch))
-        if subset := fitted.correction.jackknifed:
-            done, exact = jackknifed(fitted, subset, names)
-            for pattern in subset:
-                products[pattern][done] = 0
-            for name, part in exact.items():
-                parts[name].append(part)
-        for name, quantity in quantities.items():
-            parts[name] += _by_pool(fitted, number, scores, products, scores.jacobian(quantity))
 
-    found = {name: pooled(quantity.value, parts[name], alpha) for name, quantity in quantities.items()}
-    return {name: each if name == "coefficients" else replace(each, parts=()) for name, each in found.items()}
+    estimates = {name: pooled(quantity.value, parts[name], alpha) for name, quantity in quantities.items()}
+    # The parts serve contrasts, which are only of the coefficients.
+    return {name: each if name == "coefficients" else replace(each, parts=()) for name, each in estimates.items()}
+
+
+def _parts_of_sample(
+    fitted: Fitted, number: int, scores: Scores, names: list[str]
+) -> Iterator[tuple[str, tuple[Array, Array]]]:
+    """Give one sample's independent parts: each a target's name, with a covariance and its degrees of freedom."""
+    sample = fitted.samples[number]
+    if sample.cluster_group is not None:
+        yield from cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items()
+        return
+    products = fitted.scan(number, partial(scores.products, sample.totals.batch))
+    if subset := fitted.correction.jackknifed:
+        done, jackknife = jackknifed(fitted, subset, names)
+        for pattern in subset:
+            products[pattern][done] = 0  # The jackknife stands for these rows' scores.
+        yield from jackknife.items()
+    for name in names:
+        for part in _by_pool(fitted, number, scores, products, scores.jacobian(fitted.linearised[name])):
+            yield name, part
 
 
 def _by_pool(
     fitted: Fitted, number: int, scores: Scores, products: dict[Pattern, Array], jacobian: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Each pool's part of the covariance, and its degrees of freedom."""
+    """Give each pool's part of the covariance, and its degrees of freedom."""
     totals = fitted.inputs.samples[number]
+    # External data on an outcome fit only a line.
     n_terms = 2 if number and fitted.inputs.model.error_in_outcome else (~fitted.inputs.absent[number]).sum(axis=-1)
     kurtosis = scores.kurtosis(totals.batch)
     for pool in totals.layout.pools(products):
-        covariance, own = np.zeros(1), np.zeros(kurtosis.shape)
+        covariance, score_squares = np.zeros(1), np.zeros(kurtosis.shape)
         for pattern in pool:
             slope = jacobian[..., scores.places(pattern)]
             covariance = covariance + slope @ products[pattern] @ slope.mT
-            own[:, scores.places(pattern)] += diagonal(products[pattern])
+            score_squares[:, scores.places(pattern)] += diagonal(products[pattern])
         total = totals.pooled(pool)
         df = (total.effective_rows * (1 - n_terms / total.rows))[:, None]
         if kurtosis.any():
-            shares = jacobian**2 * own[:, None] / diagonal(covariance)[..., None]
+            shares = jacobian**2 * score_squares[:, None] / diagonal(covariance)[..., None]
             df = df / (1 + (kurtosis[:, None] / 2 * shares**2).sum(axis=-1))
         yield covariance, np.where(df > 1, df, 1)

@@ -21,32 +21,35 @@ class Scores:
         self._ends = np.cumsum([0, *(component.value.shape[-1] for component in components)])
 
     def places(self, pattern: Pattern) -> Array:
-        """The places in the stack of the components that are fitted on a pattern."""
+        """Give the places in the stack of the components that are fitted on a pattern."""
         fitted = [pattern in component.patterns for component in self.components]
         return np.flatnonzero(np.repeat(fitted, np.diff(self._ends)))
 
     def kurtosis(self, n_groups: int) -> Array:
-        """Shape (groups, places)."""
-        each = np.column_stack([np.broadcast_to(component.kurtosis, n_groups) for component in self.components])
-        return np.repeat(each, np.diff(self._ends), axis=1)
+        """Give the excess kurtosis of the scores, with shape (groups, places)."""
+        by_component = np.column_stack([np.broadcast_to(component.kurtosis, n_groups) for component in self.components])
+        return np.repeat(by_component, np.diff(self._ends), axis=1)
 
-    def _of(self, tile: Tile) -> Array | None:
+    def _in_tile(self, tile: Tile) -> Array | None:
+        """Stack the scores of the components that are fitted on a tile's pattern. Give None if there are none."""
         parts = [component.scores(tile) for component in self.components if tile.pattern in component.patterns]
-        return np.concatenate(parts, axis=1) if len(parts) > 1 else next(iter(parts), None)
+        if not parts:
+            return None
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def jacobian(self, quantity: Linearised) -> Array:
-        """How a quantity moves with the stacked scores."""
-        parts = [
-            quantity.jacobian([each]) @ each.root.mT if each.root is not None else quantity.jacobian([each])
-            for each in self.components
-        ]
+        """Give the derivatives of a quantity with respect to the stacked scores."""
+        parts = []
+        for component in self.components:
+            jacobian = quantity.jacobian([component])
+            parts.append(jacobian if component.root is None else jacobian @ component.root.mT)
         return np.concatenate(parts, axis=-1)
 
     def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Pattern, Array]:
-        """In each pattern and group, Σ score score', over that pattern's places."""
+        """Add up Σ score score' in each pattern and group, over that pattern's places."""
         summed: dict[Pattern, Array] = {}
         for tile in stream:
-            if (scores := self._of(tile)) is not None:
+            if (scores := self._in_tile(tile)) is not None:
                 if tile.pattern not in summed:
                     summed[tile.pattern] = np.zeros((n_groups, scores.shape[1], scores.shape[1]))
                 tile.add_to(summed[tile.pattern], gram(scores))
@@ -54,7 +57,7 @@ class Scores:
 
     def influences(self) -> list[RowValues]:
         """Give what finds each component's scores in a tile, for summing by cluster."""
-        return [partial(_own_scores, component) for component in self.components]
+        return [partial(_scores_if_fitted, component) for component in self.components]
 
     def stacked(self, sums: Mapping[int, Array], n_clusters: int) -> Array:
         """Stack the components' sums by cluster. One that is fitted on no row has zeros."""
@@ -62,5 +65,5 @@ class Scores:
         return np.vstack([sums[j] if j in sums else np.zeros((size, n_clusters)) for j, size in enumerate(sizes)])
 
 
-def _own_scores(component: Component, tile: Tile) -> Array | None:
+def _scores_if_fitted(component: Component, tile: Tile) -> Array | None:
     return component.scores(tile) if tile.pattern in component.patterns else None

@@ -24,6 +24,7 @@ from polars_mecor.core.stages.inputs import Fitter, Inputs
 MOST_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""
 FEWEST_BLOCKS = 1024
+"""A large group has at least this many blocks, however much memory their sums take."""
 PASS_CELLS = 16_000_000
 """The most numbers gathered in one pass. Groups that need more between them take further passes."""
 DRAW_CELLS = 1_000_000
@@ -38,38 +39,43 @@ class Units(Protocol):
     """How many numbers one resample takes."""
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
-        """From counts with shape (resamples, units)."""
+        """Give the totals and the fitter of some resamples, from their counts with shape (resamples, units)."""
 
 
 class HeldUnits:
-    """Rows in memory, or clusters of them."""
+    """Units that are rows in memory, or clusters of them."""
 
     def __init__(self, inputs: Inputs, fitter: Fitter, rows: HeldSample, origin: Array, pooling: Pooling) -> None:
         self._rows, self._origin = rows, origin
         self.pools, self._unit = pooling.of(rows)
         self._fitter_for = fitter.for_reweighted_rows(inputs, rows, self._unit)
+        self._triangle = np.triu_indices(len(rows.z))
         self.cells = len(rows) * (1 if fitter.needs_only_totals else len(rows.z))
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
-        rows, entries = self._rows, len(self._rows.z)
-        upper = np.triu_indices(entries)
-        place = np.zeros((entries, entries), np.intp)
-        place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
-        step = max(DRAW_CELLS // len(upper[0]), 1)
-        sums = {}
-        for pattern, members in rows.by_pattern.items():
-            summed = np.zeros((len(counts), len(upper[0]) + 2))
-            for index in (members[start : start + step] for start in range(0, len(members), step)):
-                z, weight = rows.z[:, index], rows.weight[index]
-                each = np.vstack([z[upper[0]] * z[upper[1]] * weight, np.ones(len(index)), weight**2])
-                summed += counts.take(self._unit[index], axis=1) @ each.T
-            sums[pattern] = Sums(summed[:, place], summed[:, -2], summed[:, -1])
-        totals = Totals(rows.layout, np.broadcast_to(self._origin, (len(counts), entries)), sums)
+        rows = self._rows
+        sums = {pattern: self._resampled_sums(members, counts) for pattern, members in rows.by_pattern.items()}
+        totals = Totals(rows.layout, np.broadcast_to(self._origin, (len(counts), len(rows.z))), sums)
         return totals, self._fitter_for(counts)
+
+    def _resampled_sums(self, members: Array, counts: Array) -> Sums:
+        """Sum some rows in each resample. Only the upper triangle of z z' is multiplied out."""
+        rows = self._rows
+        first, second = self._triangle
+        step = max(DRAW_CELLS // len(first), 1)
+        summed = np.zeros((len(counts), len(first) + 2))
+        for start in range(0, len(members), step):
+            index = members[start : start + step]
+            z, weight = rows.z[:, index], rows.weight[index]
+            summands = np.vstack([z[first] * z[second] * weight, np.ones(len(index)), weight**2])
+            summed += counts.take(self._unit[index], axis=1) @ summands.T
+        place = np.zeros((len(rows.z), len(rows.z)), np.intp)
+        place[first, second] = place[second, first] = np.arange(len(first))
+        return Sums(products=summed[:, place], rows=summed[:, -2], squared_weights=summed[:, -1])
 
 
 class SummedUnits:
-    """Blocks or clusters, known only by their cross-products."""
+    """Units that are blocks or clusters, known only by their cross-products."""
 
     def __init__(
         self,
@@ -79,13 +85,16 @@ class SummedUnits:
         fitter: Fitter,
         pools: Pools | None,
     ) -> None:
-        """A survey's `pools` are given."""
+        """A survey's `pools` are given. Any others are made of the units that hold rows."""
         self._layout, self._origin = sample.totals.layout, sample.totals.origin[group]
         self._group, self._fitter = group, fitter
         self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
-        sizes: list[int] = []
+        """By kind and pattern: the columns of the counts that belong to its pool, and those units' sums."""
         # A cluster is drawn whole, so it can't belong to one pool.
-        for pool in self._layout.resampled_pools(sums[None]) if sample.cluster_group is None else [sorted(sums[None])]:
+        clustered = sample.cluster_group is not None
+        patterns_by_pool = [sorted(sums[None])] if clustered else self._layout.resampled_pools(sums[None])
+        sizes: list[int] = []
+        for pool in patterns_by_pool:
             kept = np.flatnonzero(sum(sums[None][pattern].rows for pattern in pool))
             columns = slice(sum(sizes), sum(sizes) + len(kept))
             sizes.append(len(kept))
@@ -97,20 +106,23 @@ class SummedUnits:
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         origin = np.broadcast_to(self._origin, (len(counts), len(self._origin)))
-        totals = {
-            kind: Totals(
-                self._layout, origin, {each: sums.mix(counts[:, columns]) for each, (columns, sums) in patterns.items()}
-            )
-            for kind, patterns in self._sums.items()
-        }
-        working = {kind: each for kind, each in totals.items() if kind is not None}
-        return totals[None], self._fitter.for_summed_rows(self._group, working)
+
+        def totals(kind: bool | None) -> Totals:
+            mixed = {pattern: sums.mix(counts[:, columns]) for pattern, (columns, sums) in self._sums[kind].items()}
+            return Totals(self._layout, origin, mixed)
+
+        working = {kind: totals(kind) for kind in self._sums if kind is not None}
+        return totals(None), self._fitter.for_summed_rows(self._group, working)
 
 
 def _survey_units(sample: Sample, unit: Array) -> tuple[Array, list[Array]]:
-    """From each cluster's unit in the design: its unit in its group, and each group's units in the design."""
+    """Number a survey's units within each group, given each cluster's `unit` in the whole design.
+
+    Give each cluster's unit in its group, and for each group the design's units that hold its rows.
+    """
     assert sample.cluster_group is not None
-    keys = sample.cluster_group * (n_units := unit.max() + 1) + unit
+    n_units = unit.max() + 1
+    keys = sample.cluster_group * n_units + unit
     present = np.unique(keys[sample.occupied])
     starts = np.searchsorted(present, np.arange(sample.totals.batch) * n_units)
     return np.searchsorted(present, keys) - starts[sample.cluster_group], np.split(present % n_units, starts[1:])
@@ -118,31 +130,41 @@ def _survey_units(sample: Sample, unit: Array) -> tuple[Array, list[Array]]:
 
 def _passes(groups: Array, cells: Array) -> list[Array]:
     """Split groups into runs that each fit in memory."""
-    turn = np.cumsum(cells[groups]) // PASS_CELLS
-    return [groups[turn == each] for each in np.unique(turn)]
+    pass_of_group = np.cumsum(cells[groups]) // PASS_CELLS
+    return [groups[pass_of_group == number] for number in np.unique(pass_of_group)]
+
+
+def _cells_of_unit(totals: Totals) -> int:
+    """Count the numbers in one unit's cross-products."""
+    return len(totals.sums) * len(totals.layout.entries) ** 2
 
 
 def cluster_sums(sample: Sample, groups: Array, sizes: Array) -> Iterator[tuple[Array, Array, dict[Pattern, Sums]]]:
-    """Pass by pass: some groups, where each group's clusters start, and their sums. Group g has `sizes[g]` places."""
-    each = len(sample.totals.sums) * len(sample.totals.layout.entries) ** 2
+    """Sum each cluster's cross-products, in as many passes as memory needs. Group g has `sizes[g]` places.
+
+    Give, for each pass: its groups, where each group's clusters start, and their sums.
+    """
     blocks = Blocks(sample=sample, sizes=sizes, working={}, of_cluster=cluster_ranks(sample))
-    for some in _passes(groups, sizes * each * 2):
-        yield from ((done, starts, sums[None]) for done, starts, sums in blocks.sums(some))
+    for run in _passes(groups, sizes * _cells_of_unit(sample.totals) * 2):
+        yield from ((done, starts, sums[None]) for done, starts, sums in blocks.sums(run))
 
 
 def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> Iterator[tuple[int, Units]]:
-    """The units of some groups of a sample. Without a seed, up to `FEWEST_BLOCKS` clusters are sure to stay apart."""
+    """Give some groups of a sample, each with its units: rows in memory if it is small, and otherwise sums.
+
+    Without a seed, up to `FEWEST_BLOCKS` clusters are sure to stay apart.
+    """
     sample, inputs, totals = fitted.samples[number], fitted.inputs, fitted.samples[number].totals
     # No model of the outcome is fitted to an external sample, so only its totals are resampled.
     fitter = LeastSquaresFitter(gaussian.FAMILY, sample) if number else inputs.fitter
     n_rows, pooling = totals.pooled().rows, Pooling(sample, seed)
     held = (n_rows[groups] <= MOST_ROWS) | (fitter.rows is not None)
-    for some in _passes(groups[held], n_rows * (len(totals.layout.entries) + 4) * 2):
+    for run in _passes(groups[held], n_rows * (len(totals.layout.entries) + 4) * 2):
         rows = fitter.rows
         if rows is None:
-            wanted = np.isin(np.arange(totals.batch), some)
+            wanted = np.isin(np.arange(totals.batch), run)
             rows = HeldSample.gather(sample, None if number else inputs.model, canonical=True, wanted=wanted)
-        for group in some.tolist():
+        for group in run.tolist():
             yield group, HeldUnits(inputs, fitter, rows.take(rows.span(group)), totals.origin[group], pooling)
     if not held.all():
         yield from _summed_units(sample, groups[~held], fitter, pooling, seed or 0)
@@ -151,11 +173,13 @@ def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> It
 def _summed_units(
     sample: Sample, groups: Array, fitter: Fitter, pooling: Pooling, seed: int
 ) -> Iterator[tuple[int, Units]]:
+    """Give some large groups, each with units that are summed as the rows stream past."""
     working = fitter.working_rows()
     totals = sample.totals
-    each = len(totals.sums) * len(totals.layout.entries) ** 2 * (1 + len(working))
-    sizes = np.full(totals.batch, np.clip(PASS_CELLS // 2 // each, FEWEST_BLOCKS, MOST_BLOCKS))
-    of_cluster, present = None, list[Array]()
+    unit_cells = _cells_of_unit(totals) * (1 + len(working))
+    sizes = np.full(totals.batch, np.clip(PASS_CELLS // 2 // unit_cells, FEWEST_BLOCKS, MOST_BLOCKS))
+    of_cluster = None
+    present: list[Array] = []
     if pooling.unit is not None:
         of_cluster, present = _survey_units(sample, pooling.unit)
         sizes = np.array([len(units) for units in present])
@@ -163,13 +187,14 @@ def _summed_units(
         sizes = np.minimum(sizes, sample.n_clusters[0])
         of_cluster = cluster_blocks(sample, sizes, seed)
     blocks = Blocks(sample=sample, sizes=sizes, working=working, of_cluster=of_cluster, seed=seed)
-    bins = BINS * len(totals.layout.resampled_pools(totals.sums)) * (of_cluster is None)
-    for some in _passes(groups, (sizes * each + bins) * 2):
-        for done, starts, sums in blocks.sums(some):
+    # Rows that are dealt one by one also need the bins in which `Copies` looks for equal ones.
+    bins = BINS * len(totals.layout.resampled_pools(totals.sums)) if of_cluster is None else 0
+    for run in _passes(groups, (sizes * unit_cells + bins) * 2):
+        for done, starts, sums in blocks.sums(run):
             for group in done.tolist():
-                own = slice(starts[group], starts[group] + sizes[group])
+                span = slice(starts[group], starts[group] + sizes[group])
                 parts = {
-                    kind: {pattern: total.take(own) for pattern, total in patterns.items()}
+                    kind: {pattern: total.take(span) for pattern, total in patterns.items()}
                     for kind, patterns in sums.items()
                 }
                 pools = Pools(pooling.sizes, present[group]) if present else None
@@ -183,5 +208,5 @@ def slices(n: int, cells: int) -> Iterator[slice]:
 
 
 def batches(fitted: Fitted, units: Units, n: int) -> Iterator[slice]:
-    """Split n resamples into batches."""
+    """Split n resamples into batches, each small enough that its counts and its refit take little memory."""
     return slices(n, max(units.cells, int(units.pools.sizes.sum()), fitted.cells))

@@ -19,7 +19,7 @@ from polars_mecor.core.scan.sample import Sample
 
 
 def design_df(sample: Sample) -> Array:
-    """For each group, the clusters that hold its rows less the survey strata that do (Korn and Graubard 1999)."""
+    """Count each group's clusters less its survey strata, of those that hold its rows (Korn and Graubard 1999)."""
     survey = sample.survey
     assert survey is not None and sample.cluster_group is not None
     strata = np.unique((sample.cluster_group * len(survey.sizes) + survey.stratum)[sample.occupied])
@@ -27,12 +27,15 @@ def design_df(sample: Sample) -> Array:
 
 
 def alike(counts: Array, groups: Array | None = None) -> Iterator[tuple[Array, Array]]:
-    """Groups with the same number of members, and the members' places (groups, members) in a list by group."""
+    """Batch the groups by their number of members. Give each batch, and its members' places in a list by group.
+
+    The places have shape (groups, members).
+    """
     groups = np.flatnonzero(counts) if groups is None else groups
     starts = np.cumsum(counts) - counts
     for count in np.unique(counts[groups]):
-        some = groups[counts[groups] == count]
-        yield some, starts[some, None] + np.arange(count)
+        batch = groups[counts[groups] == count]
+        yield batch, starts[batch, None] + np.arange(count)
 
 
 class Clusters:
@@ -46,21 +49,24 @@ class Clusters:
         assert sample.cluster_group is not None
         survey, n_groups = sample.survey, sample.totals.batch
         cluster = np.flatnonzero(sample.occupied)
-        group, copies = sample.cluster_group[cluster], np.ones(len(cluster))
+        group = sample.cluster_group[cluster]
+        copies = np.ones(len(cluster))  # How many clusters each place stands for.
         self._df = None if survey is None else design_df(sample)
         if survey is None:
             stratum, sizes = group, sample.n_clusters[0]
         else:
             keys = group * len(survey.sizes) + survey.stratum[cluster]
-            keys, stratum, held = np.unique(keys, return_inverse=True, return_counts=True)
+            keys, stratum, with_rows = np.unique(keys, return_inverse=True, return_counts=True)
             owner, sizes = keys // len(survey.sizes), survey.sizes[keys % len(survey.sizes)]
-            short = np.flatnonzero(held < sizes)
+            # A stratum with clusters that hold none of the group's rows gets one more place, whose cluster is −1.
+            short = np.flatnonzero(with_rows < sizes)
             group = np.concatenate([group, owner[short]])
             order = np.argsort(group, kind="stable")
             cluster = np.concatenate([cluster, np.full(len(short), -1)])[order]
             stratum = np.concatenate([stratum, short])[order]
-            copies = np.concatenate([copies, (sizes - held)[short]])[order]
-        self._cluster, self._stratum, self._copies, self._size = cluster, stratum, copies, sizes[stratum]
+            copies = np.concatenate([copies, (sizes - with_rows)[short]])[order]
+        self._cluster, self._stratum, self._copies = cluster, stratum, copies
+        self._stratum_size = sizes[stratum]
         counts = np.bincount(group, minlength=n_groups)
         self._starts = np.cumsum(counts) - counts
         self.counts = counts
@@ -71,36 +77,41 @@ class Clusters:
         return (self._starts[group] + np.arange(self.counts[group]))[None]
 
     def covariance(self, summed: Array, jacobian: Array | None = None) -> tuple[Array, Array]:
-        """Each group's covariance and degrees of freedom, from influences of shape (size, the sample's clusters).
+        """Give each group's covariance and degrees of freedom, from influences of shape (size, the sample's clusters).
 
-        With a Jacobian of shape (..., groups, other size, size), they are those of the quantity that it is of.
+        With a quantity's Jacobian, of shape (..., groups, its size, size), give those of that quantity.
         """
         changes = summed.take(self._cluster, axis=1)
         changes[:, self._cluster < 0] = 0
-        for each in changes:
-            each -= np.bincount(self._stratum, each)[self._stratum] / self._size
-        changes *= np.sqrt(self._copies / (1 - 1 / self._size))
+        for influences in changes:
+            influences -= np.bincount(self._stratum, influences)[self._stratum] / self._stratum_size
+        changes *= np.sqrt(self._copies / (1 - 1 / self._stratum_size))
         shape = (len(self.counts), len(summed)) if jacobian is None else jacobian.shape[:-1]
         covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
         for groups, index in alike(self.counts):
-            own = changes.T[index] if jacobian is None else changes.T[index] @ jacobian[..., groups, :, :].mT
-            covariance[..., groups, :, :], df[..., groups, :] = self._squared(groups, own)
+            by_group = changes.T[index] if jacobian is None else changes.T[index] @ jacobian[..., groups, :, :].mT
+            covariance[..., groups, :, :], df[..., groups, :] = self._from_changes(groups, by_group)
         return covariance, df
 
     def kept(self, index: Array) -> Array:
-        """How much each place counts when each is deleted: shape (groups or 1, deleted, places)."""
+        """Give the weight of each place when each is deleted in turn: shape (groups or 1, deleted, places)."""
         others = 1 - np.eye(index.shape[1])[None]
         if self._df is None:
             return others
         stratum = self._stratum[index]
-        return others * (1 + (stratum[:, :, None] == stratum[:, None]) / (self._size[index][..., None] - 1))
+        return others * (1 + (stratum[:, :, None] == stratum[:, None]) / (self._stratum_size[index][..., None] - 1))
 
     def jackknife(self, groups: Array, index: Array, deleted: Array, value: Array) -> tuple[Array, Array]:
-        """From estimates of shape (..., groups, deleted, size), and those from all the rows."""
-        centre = deleted.mean(axis=-2) if self._df is None else value
-        scale = np.sqrt(self._copies[index] * (1 - 1 / self._size[index]))
-        return self._squared(groups, (deleted - centre[..., None, :]) * scale[..., None])
+        """Give some groups' jackknife covariance and its degrees of freedom.
 
-    def _squared(self, groups: Array, changes: Array) -> tuple[Array, Array]:
+        `deleted` holds the estimates without each place, with shape (..., groups, deleted, size), and `value` those
+        from all the rows.
+        """
+        centre = deleted.mean(axis=-2) if self._df is None else value
+        scale = np.sqrt(self._copies[index] * (1 - 1 / self._stratum_size[index]))
+        return self._from_changes(groups, (deleted - centre[..., None, :]) * scale[..., None])
+
+    def _from_changes(self, groups: Array, changes: Array) -> tuple[Array, Array]:
+        """Sum the squares of the clusters' changes. In a survey the degrees of freedom are the design's."""
         covariance, df = from_changes(changes)
         return covariance, df if self._df is None else np.broadcast_to(self._df[groups, None], df.shape)
