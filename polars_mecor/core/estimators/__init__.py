@@ -5,6 +5,6 @@ from polars_mecor.core.estimators.method import Method
 
 METHODS: tuple[Method, ...] = tuple(
     method
-    for each in (raking, standard, moments, validation, efficient, blup, mle, likelihood, simex)
-    for method in each.METHODS
+    for module in (raking, standard, moments, validation, efficient, blup, mle, likelihood, simex)
+    for method in module.METHODS
 )

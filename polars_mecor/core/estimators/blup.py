@@ -26,6 +26,7 @@ from polars_mecor.errors import listed
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
+    """Fit the outcome on each person's best linear prediction of the true values."""
     model = inputs.model
     inputs.check_model()
     error = RandomError(inputs, model.studies)
@@ -37,6 +38,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     centred = inputs.totals.layout.centred(measured)
 
     def predictor(at: Values) -> Callable[[Array, Array], Array]:
+        """Give the prediction as a function of the person means, and of the share of Σuu that they hold."""
         prior = trend(at) + at[true.mean][..., None] * model.identity[0]
         between, within = true.covariance(at) - explained(at), error.covariance(at)
         return lambda means, share: prior + solve(between + within * share, between).mT @ (means - prior)
@@ -51,13 +53,13 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         "them, given the other terms, so they say nothing of the true value. Check that they measure the same thing.",
     )
     terms = inputs.totals.layout.centred(inputs.terms)
-    single = implied_calibrations(inputs, lambda at: predictor(at)(centred, np.ones(1)) @ terms.T)
+    on_one_replicate = implied_calibrations(inputs, lambda at: predictor(at)(centred, np.ones(1)) @ terms.T)
     slots = [study.measures.slot for study in model.studies if study.measures]
-    return refit(single, guesses, (*slots, *(slot for slot, _ in model.shared_occasions.values())))
+    return refit(on_one_replicate, guesses, (*slots, *(slot for slot, _ in model.shared_occasions.values())))
 
 
 def _trend(inputs: Inputs, true: Replicated) -> Quantity:
-    """m(Z) − μ, as variables."""
+    """Give m(Z) − μ, the part of the true values that the error-free terms predict, as variables."""
     one = inputs.model.identity[:1]
 
     def on_covariates(a: int, variables: Callable[[Pattern], Array]) -> Regression:
@@ -69,9 +71,10 @@ def _trend(inputs: Inputs, true: Replicated) -> Quantity:
         )
 
     studies = range(len(inputs.model.studies))
+    # The fit of k (W̄ − μ) is that of k W̄ less μ times that of k, which lets μ move.
     fits = [(on_covariates(a, true.person_means), on_covariates(a, lambda _: one)) for a in studies]
     mean_count = Average(inputs.totals, lambda pattern: true.counts(pattern)[:, None] * one, one, stage=STAGE)
-    factors = [(n - true.strata) / n / kept for n, kept in (true.sizes(a, a) for a in studies)]
+    factors = [(n - true.strata) / n / nu_ratio for n, nu_ratio in (true.sizes(a, a) for a in studies)]
 
     def trend(at: Values) -> Array:
         rows = [
@@ -84,7 +87,7 @@ def _trend(inputs: Inputs, true: Replicated) -> Quantity:
 
 
 def _covariance(inputs: Inputs, variables: Quantity, lost: Array | int) -> Quantity:
-    """The sample covariance of variables with mean zero. It moves with their loadings, and with the rows."""
+    """Give the sample covariance of variables with mean zero. It moves with their loadings, and with the rows."""
     fitted, total = evaluate(variables), inputs.totals.pooled()
     size = fitted.shape[-2]
     left, right = np.divmod(np.arange(size**2), size)
@@ -92,8 +95,9 @@ def _covariance(inputs: Inputs, variables: Quantity, lost: Array | int) -> Quant
     products = total.products / (total.weight[:, None] * (1 - lost / total.rows[:, None]))[..., None]
 
     def covariance(at: Values) -> Array:
-        moved, rows = variables(at), at[average] - average.value
-        return moved @ products @ moved.mT + rows.reshape(*rows.shape[:-1], size, size)
+        loadings = variables(at)
+        from_rows = at[average] - average.value
+        return loadings @ products @ loadings.mT + from_rows.reshape(*from_rows.shape[:-1], size, size)
 
     return covariance
 

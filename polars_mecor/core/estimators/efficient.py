@@ -24,6 +24,7 @@ from polars_mecor.core.stages.quantities import Linearised, Quantity
 
 
 def of_outcome(inputs: Inputs, job: Job) -> Correction:
+    """Pool the method of moments with the subset's own fit of the unbiased outcome on the terms."""
     model, study = inputs.model, inputs.model.studies[0]
     assert study.measures is not None
     error = ErrorModel(inputs)
@@ -33,13 +34,14 @@ def of_outcome(inputs: Inputs, job: Job) -> Correction:
 
 
 def of_covariate(inputs: Inputs, job: Job) -> Correction:
+    """Pool standard regression calibration with an estimate from the subset's unbiased measures alone."""
     model, study = inputs.model, inputs.model.studies[0]
     measures, identity = study.measures, model.identity
     assert measures is not None
     calibrations, naive = calibrate(inputs), inputs.naive
 
-    def corrected(subset_only: Quantity) -> Correction:
-        pooled = _pooled(inputs, lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), subset_only)
+    def corrected(internal: Quantity) -> Correction:
+        pooled = _pooled(inputs, lambda at: deattenuated(at[naive], calibrations.rows(at), model.prone), internal)
         return replace(calibrations.correction(pooled, naive), jackknifed=inputs.subset(study, 1))
 
     if study.kind == "Calibration" and job.options.internal == "mle":
@@ -48,20 +50,22 @@ def of_covariate(inputs: Inputs, job: Job) -> Correction:
     direct = inputs.regress(identity[model.outcome], design, model.corrected_terms, subset=(study, 1))
     if study.kind == "Validation":
         return corrected(lambda at: at[direct])
+    # The first measure has random error of its own, which its later replicates calibrate.
     repeats = inputs.regress(measures.later(identity), design, model.corrected_terms, subset=(study, 2))
     return corrected(lambda at: deattenuated(at[direct], at[repeats][..., None, :], model.prone))
 
 
 def _pooled(inputs: Inputs, standard: Quantity, internal: Quantity) -> Quantity:
-    of_standard, of_internal = (
+    """Weight two estimates by the inverses of their delta-method covariances."""
+    standard_covariance, internal_covariance = (
         delta_covariance(inputs, Linearised(quantity, inputs.problems.failed.shape))[0]
         for quantity in (standard, internal)
     )
-    inverse, singular = invert(of_standard + of_internal, inputs.absent[0])
+    inverse, singular = invert(standard_covariance + internal_covariance, inputs.absent[0])
     inputs.problems.flag(singular, "The standard and internal estimates can't be pooled. Use method='standard'.")
-    share = of_standard @ inverse
+    internal_weight = standard_covariance @ inverse
 
-    return lambda at: standard(at) + apply(share, internal(at) - standard(at))
+    return lambda at: standard(at) + apply(internal_weight, internal(at) - standard(at))
 
 
 _OF_COVARIATE = Method(

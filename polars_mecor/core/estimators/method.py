@@ -26,6 +26,7 @@ class Request:
     outcomes: tuple[str, ...]
     """The kinds of study in the outcome."""
     covariates: tuple[str, ...]
+    """The kinds of study among the predictors."""
     features: frozenset[Feature]
     delayed_entry: bool
     options: Options
@@ -52,18 +53,22 @@ class Job:
 
 
 def any_family(family: Family) -> bool:
+    """Accept every family, as a method's `families`."""
     return True
 
 
 def linear(family: Family) -> bool:
+    """Accept only the linear model, as a method's `families`."""
     return family.linear
 
 
 def nonlinear(family: Family) -> bool:
+    """Accept every family but the linear model, as a method's `families`."""
     return not family.linear
 
 
 def no_objection(request: Request) -> str | None:
+    """Refuse no call, as a method's `objection`."""
     return None
 
 
@@ -75,14 +80,16 @@ class Method:
     """
 
     name: str
-    """As in `method=`."""
+    """The value of `method=` that chooses it."""
     verb: str
     title: str
     estimate: Callable[[Inputs, Job], Correction]
     covariates: tuple[str, ...] = ()
     """The kinds of study that it takes among the predictors."""
     outcomes: tuple[str, ...] = ()
+    """The kinds of study that it takes as the outcome."""
     families: Callable[[Family], bool] = any_family
+    """Says whether it takes a family."""
     features: frozenset[Feature] = frozenset()
     inference: tuple[Inference, ...] = ("sandwich", "delta", "bootstrap")
     objection: Callable[[Request], str | None] = no_objection
@@ -97,3 +104,4 @@ class Method:
     simulates: bool = False
     """Whether it adds random numbers to rows, which it then holds."""
     bootstrap: Bootstrap = bootstrap
+    """Draws its bootstrap estimates."""

@@ -20,18 +20,21 @@ from polars_mecor.errors import FragileEstimateWarning
 
 
 class TwoModels:
-    """The two models, fitted on the rows that have a replicate."""
+    """The regression of the outcome and the model of the replicates, fitted on the rows that have a replicate."""
 
     def __init__(self, inputs: Inputs, study: ErrorProne) -> None:
         model = inputs.model
-        self._own = np.eye(model.n_terms)[study.entry]
-        outcome, subset = model.identity[model.outcome], None if study.kind == "Replicates" else (study, 1)
+        self._selector = np.eye(model.n_terms)[study.entry]
+        """Picks the error-prone term's place, which in the model of the replicates holds the outcome."""
+        outcome = model.identity[model.outcome]
+        subset = None if study.kind == "Replicates" else (study, 1)
         self.outcome = inputs.regress(outcome, inputs.terms, model.terms, subset=subset, absent=inputs.not_covariates)
         df = self.outcome.df[:, None]
         self._outcome_variance = inputs.residual_variance(self.outcome, lost=self.outcome.rows[:, None] - df)
         self._outcome_variance.covariance = (2 * self._outcome_variance.value**2 / df)[:, None]
         names = [model.outcome_name if j == study.entry else name for j, name in enumerate(model.terms)]
-        self._replicates = RandomIntercepts(inputs, study, np.where(self._own[:, None], outcome, inputs.terms), names)
+        design = np.where(self._selector[:, None], outcome, inputs.terms)
+        self._replicates = RandomIntercepts(inputs, study, design, names)
         inputs.problems.warn(
             FragileEstimateWarning,
             self._replicates.value[:, 0] == 0,
@@ -41,24 +44,27 @@ class TwoModels:
         )
 
     def _true_value(self, at: Values) -> tuple[Array, Array, Array]:
-        """Given Z, its mean, its variance and its covariance with the outcome."""
-        fixed = at[self._replicates.fixed_effects]
-        on_outcome = fixed @ self._own[:, None]
+        """Give the true value's distribution given Z: its mean's coefficients ρ, its variance, and Cov(X, Y | Z)."""
+        fixed_effects = at[self._replicates.fixed_effects]
+        on_outcome = fixed_effects @ self._selector[:, None]
         covariance = on_outcome * at[self._outcome_variance]
-        mean = fixed * (1 - self._own) + on_outcome * at[self.outcome]
+        mean = fixed_effects * (1 - self._selector) + on_outcome * at[self.outcome]
         return mean, at[self._replicates][..., :1] + on_outcome * covariance, covariance
 
     def coefficients(self, at: Values) -> Array:
+        """Give the corrected coefficients, β_X and β_Z, in the order of the terms."""
         mean, variance, covariance = self._true_value(at)
-        return at[self.outcome] + covariance / variance * (self._own - mean)
+        return at[self.outcome] + covariance / variance * (self._selector - mean)
 
     def calibration(self, at: Values) -> Array:
+        """Give the calibration of the true value on one replicate and Z that the two models imply."""
         mean, variance, _ = self._true_value(at)
         attenuation = variance / (variance + at[self._replicates][..., 1:])
-        return (mean + attenuation * (self._own - mean))[..., None, :]
+        return (mean + attenuation * (self._selector - mean))[..., None, :]
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
+    """Fit the two models, and derive the corrected coefficients from them."""
     inputs.check_model()
     fit = TwoModels(inputs, inputs.model.studies[0])
     return implied_calibrations(inputs, fit.calibration).correction(fit.coefficients, fit.outcome)

@@ -19,6 +19,9 @@ from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity, Values, evaluate
 
 INTERCEPT = np.array([1.0, 0.0])
+"""Picks θ₀ from (θ₀, θ₁)."""
+
+SLOPE = np.array([0.0, 1.0])
 
 
 @dataclass
@@ -27,22 +30,24 @@ class Line:
 
     theta: Quantity
     fit: Regression | None = None
+    """The regression behind it. None if it was assumed."""
 
 
 class ErrorModel:
     """The outcome's error model: one line, or one for each arm."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._study = inputs, inputs.model.studies[0]
-        study = self._study
+        self._inputs = inputs
+        self._study = study = inputs.model.studies[0]
         inputs.check_model()
-        arms = [None] if study.arm_slot is None else [0, 1]
         if study.measures is None:
-            self._lines, self._origin = _assumed(inputs, study), np.zeros(1)
+            self._lines = _assumed(inputs, study)
+            self._true_origin = np.zeros(1)
         else:
+            arms = [None] if study.arm_slot is None else [0, 1]
             self._lines = [_fitted(inputs, study, arm) for arm in arms]
-            self._origin = inputs.samples[study.measures.sample].origin[:, study.measures.first]
-        if len(arms) == 2:
+            self._true_origin = inputs.samples[study.measures.sample].origin[:, study.measures.first]
+        if study.arm_slot is not None:
             _allow_for_arms(inputs, study, [line.fit for line in self._lines if line.fit])
         for line in self._lines:
             slope = evaluate(line.theta)[..., 1]
@@ -53,6 +58,7 @@ class ErrorModel:
             )
 
     def coefficients(self, at: Values) -> Array:
+        """Correct the naive coefficients. With two arms, correct each arm's mean and take their difference."""
         naive, thetas = at[self._inputs.naive], [line.theta(at) for line in self._lines]
         if len(thetas) == 1:
             return (naive - thetas[0][..., :1] * np.eye(naive.shape[-1])[0]) / thetas[0][..., 1:]
@@ -62,52 +68,57 @@ class ErrorModel:
 
     def correction(self, coefficients: Quantity) -> Correction:
         """Put centred coefficients, and the error model, into the user's units."""
-        inputs, study, identity = self._inputs, self._study, self._inputs.model.identity
-        measured, true = inputs.totals.origin[:, study.entry, None], self._origin[:, None]
-
-        def error_model(at: Values) -> Array:
-            thetas = (line.theta(at) for line in self._lines)
-            first, *others = (theta + (measured - theta[..., 1:] * true) * INTERCEPT for theta in thetas)
-            return join([first, *(other - first for other in others)])
-
-        def calibrated(pattern: Pattern) -> Array:
-            theta = evaluate(self._lines[0 if study.arm_slot is None else pattern[study.arm_slot]].theta)
-            return ((identity[study.entry] - theta[..., :1] * identity[0]) / theta[..., 1:] + true * identity[0])[
-                ..., None, :
-            ]
-
-        def strength(arm: int, line: Line) -> Strength:
-            label = study.substitute + ("" if study.arm_slot is None else f" where {inputs.model.terms[1]} is {arm}")
-            test = (
-                (line.fit.f_statistic(1 - INTERCEPT), line.fit.df)
-                if line.fit
-                else (np.full(1, np.nan), np.full(1, np.nan))
-            )
-            return Strength(study, label, lambda at: line.theta(at)[..., 1:], *test)
-
-        strengths = [strength(arm, line) for arm, line in enumerate(self._lines)]
-        uncentred = inputs.uncentred(coefficients, outcome=self._origin)
-        slots = () if study.arm_slot is None else (study.arm_slot,)
+        arm_slot = self._study.arm_slot
         return Correction(
-            coefficients=uncentred,
-            outcome_fit=inputs.naive,
-            error_model=error_model,
-            strengths=strengths,
-            calibrated=calibrated,
-            slots=slots,
+            coefficients=self._inputs.uncentred(coefficients, outcome=self._true_origin),
+            outcome_fit=self._inputs.naive,
+            error_model=self._uncentred_lines,
+            strengths=[self._strength(arm, line) for arm, line in enumerate(self._lines)],
+            calibrated=self._calibrated,
+            slots=() if arm_slot is None else (arm_slot,),
         )
+
+    def _uncentred_lines(self, at: Values) -> Array:
+        """Give (θ₀, θ₁) in the user's units, and then any second arm's difference in each."""
+        measured_origin = self._inputs.totals.origin[:, self._study.entry, None]
+        true_origin = self._true_origin[:, None]
+        thetas = (line.theta(at) for line in self._lines)
+        first, *others = (theta + (measured_origin - theta[..., 1:] * true_origin) * INTERCEPT for theta in thetas)
+        return join([first, *(other - first for other in others)])
+
+    def _calibrated(self, pattern: Pattern) -> Array:
+        """Give the corrected outcome (Y* − θ₀) / θ₁, as a variable in the user's units."""
+        study, identity = self._study, self._inputs.model.identity
+        arm = 0 if study.arm_slot is None else pattern[study.arm_slot]
+        theta = evaluate(self._lines[arm].theta)
+        centred = (identity[study.entry] - theta[..., :1] * identity[0]) / theta[..., 1:]
+        return (centred + self._true_origin[:, None] * identity[0])[..., None, :]
+
+    def _strength(self, arm: int, line: Line) -> Strength:
+        """Give one line's slope θ₁, with its F test if it was fitted."""
+        study = self._study
+        label = study.substitute
+        if study.arm_slot is not None:
+            label += f" where {self._inputs.model.terms[1]} is {arm}"
+        if line.fit:
+            f_statistic, df = line.fit.f_statistic(SLOPE), line.fit.df
+        else:
+            f_statistic, df = np.full(1, np.nan), np.full(1, np.nan)
+        return Strength(study, label, lambda at: line.theta(at)[..., 1:], f_statistic, df)
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
-    model = ErrorModel(inputs)
-    return model.correction(model.coefficients)
+    """Fit or look up the outcome's error model, and correct the naive coefficients by it."""
+    error = ErrorModel(inputs)
+    return error.correction(error.coefficients)
 
 
 def _fitted(inputs: Inputs, study: ErrorProne, arm: int | None) -> Line:
+    """Regress the substitute on its unbiased measure, in the subset or the external data, within any one arm."""
     measures = study.measures
     assert measures is not None
     identity = inputs.model.layouts[measures.sample].identity
-    substitute = 1 if measures.sample else study.entry
+    substitute = 1 if measures.sample else study.entry  # External data have no terms before it.
 
     def regress(response: Array, least: int) -> Regression:
         design, names = identity[[0, measures.first]], ["Intercept", study.name]
@@ -123,7 +134,7 @@ def _fitted(inputs: Inputs, study: ErrorProne, arm: int | None) -> Line:
 
 
 def _assumed(inputs: Inputs, study: ErrorProne) -> list[Line]:
-    """Coefficients come as the intercept and slope, then the second arm's difference in each."""
+    """Make lines of assumed coefficients: the intercept and slope, then any second arm's difference in each."""
     given, shift = inputs.given(study), inputs.totals.origin[:, study.entry, None] * INTERCEPT
     lines = [
         Line(lambda at: at[given][..., :2] - shift),

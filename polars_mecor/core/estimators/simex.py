@@ -34,11 +34,11 @@ Trace: TypeAlias = Callable[[Inputs, RandomError, Sequence[float], Options], Qua
 def _exact_curve(inputs: Inputs, error: RandomError, lambdas: Sequence[float], options: Options) -> Quantity:
     """Give a linear model's estimates at each λ, with trailing axes (lambdas, terms)."""
     prone = inputs.model.prone
-    own = np.eye(inputs.model.n_terms)[prone]
+    substitutes = np.eye(inputs.model.n_terms)[prone]
 
     def curve(at: Values) -> Array:
         shrinkage = error.shrinkage(at)
-        return stack([deattenuated(at[inputs.naive], own + extra * shrinkage, prone) for extra in lambdas])
+        return stack([deattenuated(at[inputs.naive], substitutes + extra * shrinkage, prone) for extra in lambdas])
 
     return curve
 
@@ -46,7 +46,7 @@ def _exact_curve(inputs: Inputs, error: RandomError, lambdas: Sequence[float], o
 def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
     """Trace the estimates over the amounts of extra error, and extrapolate them to no error."""
     options = job.options
-    model, naive, origin = inputs.model, inputs.naive, inputs.totals.origin[:, : inputs.model.n_terms]
+    model, naive = inputs.model, inputs.naive
     extrapolant = Extrapolant(options.extrapolant, (0.0, *sorted(options.lambdas)), model.prone[0])
     error = RandomError(inputs, model.studies)
     error.check()
@@ -57,6 +57,7 @@ def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
             "The rational extrapolant has a pole between λ = −1 and the largest λ, so it gives no estimate. "
             "Use extrapolant='quadratic', or a larger n_sim.",
         )
+    origin = inputs.totals.origin[:, : model.n_terms]
     calibrations = Calibrations(inputs, error.calibration, origin, [None] * len(model.studies))
     correction = calibrations.correction(lambda at: extrapolant(curve(at), np.array([-1.0]))[..., 0, :], naive)
     points = [inputs.uncentred(partial(_point, curve, level)) for level in range(len(extrapolant.lambdas))]
@@ -68,10 +69,12 @@ def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
 
 
 def _point(curve: Quantity, level: int, at: Values) -> Array:
+    """Give the curve's estimates at one of the λ, by its place among them."""
     return curve(at)[..., level, :]
 
 
 def _objection(request: Request) -> str | None:
+    """Refuse the rational extrapolant for several error-prone covariates."""
     if request.options.extrapolant == "rational" and "several" in request.features:
         return (
             "can't use this extrapolant. A rational curve has one pole, and several error-prone covariates give the "

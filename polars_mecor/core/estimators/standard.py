@@ -23,14 +23,15 @@ from polars_mecor.core.stages.quantities import Values
 
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
-    """β* Λ⁻¹, from the rows of Λ that belong to the error-prone terms."""
+    """Undo the attenuation of the naive coefficients: give β* Λ⁻¹, from the error-prone terms' rows of Λ."""
     attenuation = calibration[..., prone]
     slopes = solve(attenuation.mT, naive[..., prone, None])[..., 0]
-    own = np.eye(naive.shape[-1])[prone]
-    return (naive - combine(slopes, calibration)) * (1 - own.sum(axis=0)) + slopes @ own
+    selector = np.eye(naive.shape[-1])[prone]
+    return (naive - combine(slopes, calibration)) * (1 - selector.sum(axis=0)) + slopes @ selector
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
+    """Correct the naive fit by the calibrations or, where that can't be done, refit on the calibrated values."""
     model, calibrations = inputs.model, calibrate(inputs)
 
     def guesses(at: Values) -> Callable[[Pattern], Array]:
@@ -39,18 +40,23 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     if model.auxiliary or any(study.interactions for study in model.studies if study.kind != "AssumedVariance"):
         return refit(calibrations, guesses, ())
-    naive, error, products = inputs.naive, calibrations.error, model.interactions
+
+    naive, interactions = inputs.naive, model.interactions
 
     def coefficients(at: Values) -> Array:
-        rows = [calibrations.rows(at), *([error.of_interactions(at)] if error and products else [])]
-        return deattenuated(at[naive], join(rows, axis=-2), [*model.prone, *products])
+        rows = [calibrations.rows(at)]
+        if calibrations.error and interactions:
+            rows.append(calibrations.error.of_interactions(at))
+        return deattenuated(at[naive], join(rows, axis=-2), [*model.prone, *interactions])
 
+    # An interaction with a calibration of its own keeps the origin that it has as measured.
     centres = calibrations.centres.copy()
-    centres[:, products] = inputs.totals.origin[:, products]
+    centres[:, interactions] = inputs.totals.origin[:, interactions]
     return replace(calibrations, centres=centres).correction(coefficients, naive)
 
 
 def _objection(request: Request) -> str | None:
+    """Refuse auxiliary variables beside an assumed calibration, which has no coefficients for them."""
     assumed = [kind for kind in request.covariates if kind in ("AssumedModel", "AssumedVariance")]
     if assumed and "auxiliary" in request.features:
         return f"needs every calibration to hold the auxiliary variables, and that of {assumed[0]} can't"

@@ -19,6 +19,7 @@ from polars_mecor.errors import FragileEstimateWarning
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
+    """Fit the outcome on each row's reference or, where it has none, on its calibrated value."""
     calibrations = calibrate(inputs)
     measures = [study.measures for study in inputs.model.studies if study.measures]
     slots = tuple(each.slot for each in measures)
