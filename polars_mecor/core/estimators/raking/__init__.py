@@ -14,6 +14,7 @@ from polars_mecor.core.estimators.raking.estimate import estimate
 
 
 def objection(request: Request) -> str | None:
+    """Say why raking can't take a call, in words that follow the method's name. Give None if it can."""
     if "differential" in request.features:
         return "allows for differential error by itself, so leave differential= out, or change the verb"
     if "auxiliary" in request.features:

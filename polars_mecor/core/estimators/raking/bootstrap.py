@@ -24,90 +24,133 @@ from polars_mecor.progress import bar
 Draw: TypeAlias = Callable[[int], tuple[Array, Array]]
 """Gives the next so many resamples: how often each validated row is drawn, and the totals of the margins."""
 
+BLOCKS_STREAM = 2
+"""Joins the seed when clusters are dealt into blocks, to keep those random numbers apart from all others."""
+TOTALS_STREAM = 6
+"""Joins the seed of the normal draws of the totals, for the same reason."""
+
 
 def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
-    """Draws of some targets, with shape (scenario, group, draw, size)."""
+    """Draw the named targets, with shape (scenario, group, draw, size).
+
+    Only the coefficients are raked. The other targets are left to the usual bootstrap.
+    """
     raked, options = fitted.correction, fitted.options
     assert isinstance(raked, Raked)
     phases, groups = raked.phases, raked.groups
-    shape = fitted.linearised["coefficients"].value.shape
-    draws = {"coefficients": np.full((*shape[:2], options.n_boot, shape[2]), np.nan)}
+    n_scenarios, n_groups, n_terms = fitted.linearised["coefficients"].value.shape
+    draws = {"coefficients": np.full((n_scenarios, n_groups, options.n_boot, n_terms), np.nan)}
     if others := [name for name in names if name not in draws]:
         draws |= usual.bootstrap(fitted, others)
-    resamples = _of_rows if phases.sample.cluster_group is None else _of_clusters
+    resamplers = _resample_rows if phases.sample.cluster_group is None else _resample_clusters
     with bar(options.progress, "Bootstrap", "draws", options.n_boot * len(groups)) as advance:
-        for number, draw in resamples(phases, groups, options.entropy):
-            for some in slices(options.n_boot, max(groups[number].model.x.size, MOST_BLOCKS)):
-                draws["coefficients"][0, number, some] = groups[number].refit(*draw(some.stop - some.start))
-                advance(some.stop - some.start)
+        for number, draw in resamplers(phases, groups, options.entropy):
+            for batch in slices(options.n_boot, max(groups[number].model.x.size, MOST_BLOCKS)):
+                n_draws = batch.stop - batch.start
+                draws["coefficients"][0, number, batch] = groups[number].refit(*draw(n_draws))
+                advance(n_draws)
     return draws
 
 
-def _of_rows(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+def _resample_rows(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+    """Give each group's number, and the function that draws its resamples when rows are independent."""
     for number, group in groups.items():
-        yield number, _rows(phases, number, group, seed)
+        yield number, _row_draws(phases, number, group, seed)
 
 
-def _rows(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
-    cells, own = group.margins.cells, group.rows.weight
-    scores, sizes = group.margins.scores * own, np.bincount(cells.number)
-    counts = Pools(sizes).counts(seed, number)
+def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
+    """Make the function that draws a group's validated rows within cells, and adds normal noise for the other rows."""
+    cells, sampling_weight = group.margins.cells, group.rows.weight
+    weighted_scores = group.margins.scores * sampling_weight
+    cell_sizes = np.bincount(cells.number)
+    draw_counts = Pools(cell_sizes).counts(seed, number)
+    # The counts come cell by cell, and this is each row's place in that order.
     place = np.argsort(np.argsort(cells.number, kind="stable"))
-
-    def totals(weight: Array) -> Array:
-        return np.hstack([cells.sums(weight * own), weight @ scores.T])
-
-    # What drawing the subset within its cells leaves of the covariance: all of the other rows', and that between cells.
-    by_cell = np.hstack([np.diag(cells.sums(own)), cells.sums(scores).T])
-    left = (by_cell.T / sizes) @ by_cell
-    for places, validated, products in phases.spreads(number, group):
-        left[np.ix_(places, places)] += 0 if validated else products
-    root = _triangular_root(left - np.outer(group.totals, group.totals) / phases.n_rows[number], diagonal(left))
-    generator = np.random.default_rng([seed, 6, number])
+    noise_root = _noise_root(phases, number, group, weighted_scores, cell_sizes)
+    generator = np.random.default_rng([seed, TOTALS_STREAM, number])
 
     def draw(n: int) -> tuple[Array, Array]:
-        drawn = counts(n)[:, place]
-        moved = group.totals + totals(drawn - 1) + generator.standard_normal((n, len(root))) @ root
-        moved[:, : len(cells)] = np.maximum(moved[:, : len(cells)], 0)
-        return drawn, moved
+        counts = draw_counts(n)[:, place]
+        extra = counts - 1
+        change_in_subset = np.hstack([cells.sums(extra * sampling_weight), extra @ weighted_scores.T])
+        totals = group.totals + change_in_subset + generator.standard_normal((n, len(noise_root))) @ noise_root
+        # The noise must not give a cell a negative size.
+        totals[:, : len(cells)] = np.maximum(totals[:, : len(cells)], 0)
+        return counts, totals
 
     return draw
 
 
-def _triangular_root(covariance: Array, sizes: Array) -> Array:
-    """Cholesky's R with R′R a covariance that may be singular. Its draws don't depend on the terms' origins."""
+def _noise_root(phases: TwoPhase, number: int, group: Group, weighted_scores: Array, cell_sizes: Array) -> Array:
+    """Give a square root of the part of the totals' covariance that drawing the subset within its cells leaves out.
+
+    That part is all of the other rows' covariance, and the subset's between cells.
+    """
+    cells = group.margins.cells
+    by_cell = np.hstack([np.diag(cells.sums(group.rows.weight)), cells.sums(weighted_scores).T])
+    uncentred = (by_cell.T / cell_sizes) @ by_cell
+    for places, validated, products in phases.margin_products(number, group):
+        if not validated:
+            uncentred[np.ix_(places, places)] += products
+    covariance = uncentred - np.outer(group.totals, group.totals) / phases.n_rows[number]
+    return _triangular_root(covariance, diagonal(uncentred))
+
+
+def _triangular_root(covariance: Array, scales: Array) -> Array:
+    """Find Cholesky's R, with R′R a covariance that may be singular. Its draws don't depend on the terms' origins.
+
+    A pivot counts as 0 if it is negligible beside its entry of `scales`.
+    """
     root = np.zeros_like(covariance)
-    for j, size in enumerate(sizes):
+    for j, scale in enumerate(scales):
         row = covariance[j, j:] - root[:j, j] @ root[:j, j:]
-        root[j, j:] = row / np.sqrt(row[0]) if row[0] > SINGULAR * size else 0
+        root[j, j:] = row / np.sqrt(row[0]) if row[0] > SINGULAR * scale else 0
     return root
 
 
-def _of_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
-    sample, pooling = phases.sample, Pooling(phases.sample, seed)
+def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+    """Give each group's number, and the function that draws its resamples of whole clusters.
+
+    The units of all groups are numbered in one sequence, so that one pass totals the margins in them all.
+    """
+    sample = phases.sample
     assert sample.cluster_group is not None
-    unit, pools, n_units = np.zeros(len(sample.cluster_group), np.intp), {}, 1
+    pooling = Pooling(sample, seed)
+    unit_of_cluster = np.zeros(len(sample.cluster_group), np.intp)
+    pools: dict[int, Pools] = {}
+    spans: dict[int, slice] = {}
+    n_units = 1  # Unit 0 takes the clusters that are never drawn.
     for number in groups:
-        own = np.arange(*sample.cluster_group.searchsorted([number, number + 1]))
-        own = own[sample.occupied[own]]
-        if pooling.unit is None:
-            rank = np.random.default_rng([seed, 2, number]).permutation(len(own)) % MOST_BLOCKS
-            found = Pools(np.array([rank.max() + 1]))
-        else:
-            present, rank = np.unique(pooling.unit[own], return_inverse=True)
-            found = Pools(pooling.sizes, present)
-        unit[own], pools[number] = n_units + rank, (found, slice(n_units, n_units + rank.max() + 1))
-        n_units += rank.max() + 1
-    summed = phases.scores.margins_by_unit(unit, phases.slot, phases.n_cells)
-    for number, (found, span) in pools.items():
-        group = groups[number]
-        of_row, totals = unit[group.rows.cluster] - span.start, summed[span][:, phases.columns(group)]
-        yield number, _clusters(found.counts(seed, number), of_row, totals)
+        clusters = np.arange(*sample.cluster_group.searchsorted([number, number + 1]))
+        clusters = clusters[sample.occupied[clusters]]
+        pools[number], unit_in_group = _units(pooling, clusters, seed, number)
+        unit_of_cluster[clusters] = n_units + unit_in_group
+        spans[number] = slice(n_units, n_units + unit_in_group.max() + 1)
+        n_units = spans[number].stop
+    margins = phases.scores.margins_by_unit(unit_of_cluster, phases.slot, phases.n_cells)
+    for number, group in groups.items():
+        unit_of_row = unit_of_cluster[group.rows.cluster] - spans[number].start
+        unit_totals = margins[spans[number]][:, phases.columns(group)]
+        yield number, _cluster_draws(pools[number].counts(seed, number), unit_of_row, unit_totals)
 
 
-def _clusters(counts: Callable[[int], Array], of_row: Array, totals: Array) -> Draw:
+def _units(pooling: Pooling, clusters: Array, seed: int, number: int) -> tuple[Pools, Array]:
+    """Give the pools of one group's clusters, and each cluster's unit, numbered from 0.
+
+    A survey has its design's units. Other clusters are dealt at random into at most `MOST_BLOCKS` blocks.
+    """
+    if pooling.unit is None:
+        unit = np.random.default_rng([seed, BLOCKS_STREAM, number]).permutation(len(clusters)) % MOST_BLOCKS
+        return Pools(np.array([unit.max() + 1])), unit
+    present, unit = np.unique(pooling.unit[clusters], return_inverse=True)
+    return Pools(pooling.sizes, present), unit
+
+
+def _cluster_draws(draw_counts: Callable[[int], Array], unit_of_row: Array, unit_totals: Array) -> Draw:
+    """Make the function that draws units, and turns their counts into the rows' counts and the margins' totals."""
+
     def draw(n: int) -> tuple[Array, Array]:
-        drawn = counts(n)
-        return drawn[:, of_row], drawn @ totals
+        counts = draw_counts(n)
+        return counts[:, unit_of_row], counts @ unit_totals
 
     return draw

@@ -18,7 +18,9 @@ from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorError, listed
 
 FEW = 5
-"""Rows for each term, events for each slope, or rows in a stratum."""
+"""With fewer validated rows for each term than this, or events for each slope, there is a warning."""
+FEW_IN_STRATUM = 20
+"""With fewer validated rows than this in the stratum of a typical row, there is a warning."""
 WHERE = "in the validation subset"
 SMALL = (
     f"The validation subset has fewer than {FEW} rows for each term, or {FEW} events for each slope{{groups}}. The "
@@ -29,8 +31,8 @@ LONE = (
     "term's standard error may be far too small. Check the row, merge the level, or validate more rows."
 )
 THIN = (
-    f"A typical stratum has fewer than {4 * FEW} validated rows{{groups}}. A weighted Cox fit to such small risk sets "
-    "is biased if the chances of being validated depend on the outcome. Use coarser strata, or regcal."
+    f"A typical stratum has fewer than {FEW_IN_STRATUM} validated rows{{groups}}. A weighted Cox fit to such small "
+    "risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata, or regcal."
 )
 
 SEPARATED = (
@@ -46,121 +48,148 @@ SPARSE = (
 
 
 def validated_patterns(inputs: Inputs) -> list[Pattern]:
-    """Those with every true value. It is a problem if a row has only some."""
+    """List the patterns whose rows have every true value. Flag the groups in which a row has only some."""
     totals, studies = inputs.totals, inputs.model.studies
-    held = [set(inputs.subset(study, 1)) for study in studies]
-    every = sorted(set.intersection(*held))
-    partly = totals.pooled(sorted(set.union(*held) - set(every))).rows
-
-    sizes = [totals.pooled(sorted(patterns)).rows for patterns in held]
+    by_study = [set(inputs.subset(study, 1)) for study in studies]
+    complete = sorted(set.intersection(*by_study))
+    n_partial = totals.pooled(sorted(set.union(*by_study) - set(complete))).rows
+    sizes = [totals.pooled(sorted(patterns)).rows for patterns in by_study]
 
     def reason(_: int, member: int) -> str:
         counts = (f"{study.name!r} in {size[member]:,.0f}" for study, size in zip(studies, sizes, strict=True))
         return (
-            f"The variables are validated in different rows: {', '.join(counts)}, and {partly[member]:,.0f} rows have "
-            "only some of them. debias needs all the true values in the same rows. Set the references to null where "
-            "any is missing, if those gaps arose at random; or use regcal, which calibrates each covariate on its own."
+            f"The variables are validated in different rows: {', '.join(counts)}, and {n_partial[member]:,.0f} rows "
+            "have only some of them. debias needs all the true values in the same rows. Set the references to null "
+            "where any is missing, if those gaps arose at random; or use regcal, which calibrates each covariate on "
+            "its own."
         )
 
-    inputs.problems.flag(partly > 0, reason)
-    if not every:
-        raise MecorError(reason(0, int(partly.argmax())))
-    return every
+    inputs.problems.flag(n_partial > 0, reason)
+    if not complete:
+        raise MecorError(reason(0, int(n_partial.argmax())))
+    return complete
 
 
-def _name(model: Model) -> str:
+def _outcome_name(model: Model) -> str:
     assert model.truth is not None
     return model.truth.outcome_name
 
 
 def _events(phases: TwoPhase, group: Group) -> dict[str, int]:
-    """What limits the number of terms in a model that isn't linear."""
+    """Count the subset's events of each kind, which limit the number of terms in a model that isn't linear."""
     outcome = group.model.outcome
     counts = phases.inputs.family.count_events(outcome.sum(), np.asarray(len(outcome)))
     return {kind: int(np.ceil(count)) for kind, count in counts.items()}
 
 
 def _n_slopes(group: Group) -> int:
+    """Count the slopes that a group estimates, as 1 if it has only an intercept."""
     return max(int((~group.model.absent[1:]).sum()), 1)
 
 
-def unfit(phases: TwoPhase, number: int, group: Group) -> str | None:
-    """Why a group has no estimate."""
-    model, rows, n_terms = phases.inputs.model, group.rows, int((~group.model.absent).sum())
-    if len(rows) < (least := 2 * n_terms + len(group.cells)):
-        return (
-            f"Too few rows {WHERE}: {len(rows):,}, and debias needs at least {least:,} for this model (and many "
-            "more to be precise). Validate more rows, or use fewer terms."
-        )
-    for kind, count in _events(phases, group).items():
-        if count <= _n_slopes(group):
-            return (
-                f"Too few {kind} {WHERE}: {_name(model)!r} has {count:,}, and needs more than its {_n_slopes(group)} "
-                "slopes. Validate more rows, choosing likely cases and saying so with within=, or use fewer terms."
-            )
-    for study in model.studies:
-        if study.levels and study.measures:
-            seen = np.bincount(rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
-            if not seen.all():
-                return _never(study.name, np.compress(seen == 0, study.levels).tolist()) + (
-                    f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
-                    "recode it there as the likeliest true level. A wrong guess costs only precision."
-                )
+def why_no_estimate(phases: TwoPhase, number: int, group: Group) -> str | None:
+    """Say why a group has no estimate, or give None if it has one."""
+    model = phases.inputs.model
+    if reason := _too_small(phases, group) or _missing_true_level(model, group):
+        return reason
+    # A fit survives infinite coefficients only if one of them is that of a level, or of a yes or no.
     if group.fitted and (
         not group.fit.fixed.any() or (group.fit.runaway[0] & indicator_terms(phases.inputs)[number]).any()
     ):
         return None
-    if found := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
-        return _never(*found)
+    if lacking := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
+        return _level_never_validated(*lacking)
     # A fault in the true model is also the likely cause of any failure to rake.
     alone = group.alone()
-    if alone.fitted and np.isnan(group.weight).any():
-        return _not_raked(model, group)
-    return _not_fitted(model, group if alone.fitted else alone)
+    if not alone.fitted:
+        return _why_not_fitted(model, alone)
+    if np.isnan(group.weight).any():
+        return _why_not_raked(model, group)
+    return _why_not_fitted(model, group)
 
 
-def _never(name: str, levels: list[str]) -> str:
+def _too_small(phases: TwoPhase, group: Group) -> str | None:
+    """Say so if a group's subset has too few rows or events for any estimate."""
+    n_rows, n_terms = len(group.rows), int((~group.model.absent).sum())
+    # Each term has a score to rake on and a coefficient to fit, and each cell has a total.
+    least = 2 * n_terms + len(group.cells)
+    if n_rows < least:
+        return (
+            f"Too few rows {WHERE}: {n_rows:,}, and debias needs at least {least:,} for this model (and many "
+            "more to be precise). Validate more rows, or use fewer terms."
+        )
+    outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)
+    for kind, count in _events(phases, group).items():
+        if count <= n_slopes:
+            return (
+                f"Too few {kind} {WHERE}: {outcome!r} has {count:,}, and needs more than its {n_slopes} "
+                "slopes. Validate more rows, choosing likely cases and saying so with within=, or use fewer terms."
+            )
+    return None
+
+
+def _missing_true_level(model: Model, group: Group) -> str | None:
+    """Say so if a validated category has a level that is the true one in none of a group's validated rows."""
+    for study in model.studies:
+        if study.levels and study.measures:
+            seen = np.bincount(group.rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
+            if not seen.all():
+                return _level_never_validated(study.name, np.compress(seen == 0, study.levels).tolist()) + (
+                    f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
+                    "recode it there as the likeliest true level. A wrong guess costs only precision."
+                )
+    return None
+
+
+def _level_never_validated(name: str, levels: list[str]) -> str:
     return (
         f"{name!r} is never {listed(levels)} {WHERE}, so the model can't be fitted there. Correct a misspelt level, "
         "merge a rare one, or validate some of its rows."
     )
 
 
-def _not_raked(model: Model, group: Group) -> str:
-    stuck = one_sided(group.margins.scores)
+def _why_not_raked(model: Model, group: Group) -> str:
+    """Explain why no weights give the subset the totals of all rows."""
+    unbalanced = one_sided(group.margins.scores)
     cause = (
-        f"for {listed(np.compress(stuck, model.terms).tolist())}, every validated row lies on one side of the "
+        f"for {listed(np.compress(unbalanced, model.terms).tolist())}, every validated row lies on one side of the "
         "naive fit. Merge a rare level, or validate more of its rows"
-        if stuck.any()
+        if unbalanced.any()
         else "the subset is too small for the terms, or unlike the other rows. Validate more rows, use fewer terms, or "
         "check that it spans the outcome and the substitutes. If a reference level is rare, choose another"
     )
     return f"Raking did not converge: no weights give the validated rows the totals of all rows, since {cause}."
 
 
-def _not_fitted(model: Model, group: Group) -> str:
-    status, names = group.fit.status[0], model.corrected_terms
+def _why_not_fitted(model: Model, group: Group) -> str:
+    """Explain why the model of the true values can't be fitted to the subset."""
+    status = group.fit.status[0]
+    outcome, names = _outcome_name(model), model.corrected_terms
     if status in (optimum.NO_MAXIMUM, optimum.PARTLY_INFINITE):
         return (
             f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
-            f"{_name(model)!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "
+            f"{outcome!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "
             "term, or validate more rows."
         )
     if status == optimum.UNFINISHED:
-        return f"The fit of {_name(model)!r} {WHERE} did not converge. Look for extreme values and near separation."
+        return f"The fit of {outcome!r} {WHERE} did not converge. Look for extreme values and near separation."
     products = group.model.x[0] @ group.model.x[0].T
     absent = group.model.absent & (np.arange(len(names)) > 0)
     if whiten(products, absent)[1]:
         terms = listed(names[j] for j in dependent(products, absent) if j)
         return f"{terms} is constant or collinear {WHERE}. Remove a term, merge a rare level, or validate more rows."
     return (
-        f"The terms are constant or collinear among the rows at risk of {_name(model)!r} {WHERE}. Remove any term that "
+        f"The terms are constant or collinear among the rows at risk of {outcome!r} {WHERE}. Remove any term that "
         "is constant within strata, use coarser strata, or validate more rows."
     )
 
 
 def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array) -> Array:
-    """Marks the terms that only the subset can't give, and warns of them."""
+    """Mark, by (group, term), the coefficients that only the subset can't give, and warn of them.
+
+    A coefficient that is infinite in the naive fit too is no fault of the subset. It is marked, and left to the usual
+    warning of unbounded terms.
+    """
     runaway, sparse = np.zeros((2, inputs.totals.batch, inputs.model.n_terms), bool)
     for number, group in groups.items():
         runaway[number], sparse[number] = group.fit.runaway[0], group.sparse
@@ -184,11 +213,13 @@ def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None
     model = phases.inputs.model
     few, lone, thin = np.zeros((3, phases.inputs.totals.batch), bool)
     for number, group in groups.items():
-        n_rows, events = len(group.rows), min(_events(phases, group).values(), default=np.inf)
+        n_rows = len(group.rows)
+        events = min(_events(phases, group).values(), default=np.inf)
         few[number] = n_rows < FEW * (~group.model.absent).sum() or events < FEW * _n_slopes(group)
         lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
         if model.stratum is not None and phases.selection:
             sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
-            thin[number] = sizes @ sizes < 4 * FEW * n_rows and n_rows < phases.n_rows[number]
+            # Σ size² / n is the mean over the rows of the size of their stratum.
+            thin[number] = sizes @ sizes < FEW_IN_STRATUM * n_rows and n_rows < phases.n_rows[number]
     for concerned, words in [(few, SMALL), (lone, LONE), (thin, THIN)]:
         phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)

@@ -6,7 +6,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.estimators.raking import checks
@@ -20,41 +19,42 @@ from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.optimise.optimum import CONVERGED, PARTLY_INFINITE
 from polars_mecor.core.stages.correction import Correction, Strength
 from polars_mecor.core.stages.inputs import Inputs
-from polars_mecor.core.stages.quantities import Values
+from polars_mecor.core.stages.quantities import Quantity
 from polars_mecor.errors import FragileEstimateWarning
 
 MOST_SPARSE = 50
-"""So many rows don't lie on one side of the naive fit by chance."""
+"""A level with this many validated rows is not sparse: so many don't lie on one side of the naive fit by chance."""
 
 
 @dataclass(kw_only=True)
 class Raked(Correction):
+    """A correction by raking, with what its bootstrap needs to rake and fit again."""
+
     phases: TwoPhase
     groups: Mapping[int, Group]
-    """Those that were fitted."""
+    """The groups that have an estimate, by number."""
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
+    """Fit the substitutes in all rows, rake each group's subset on the scores, and fit the true values there."""
     blank = np.full((inputs.totals.batch, inputs.model.n_terms), np.nan)
-    naive = _as_measured(inputs)
-    fit, lost = naive.naive, naive.problems.lost
-    uncentred, resampled = naive.uncentred(lambda at: at[fit]), inputs.resampled
-    undefined = lost[:, None] | (not resampled) & (naive.problems.unbounded | naive.absent[0] & ~inputs.absent[0])
-
-    def uncorrected(at: Values) -> Array:
-        return uncentred(at) * np.where(undefined, np.nan, 1)
-
+    naive = _naive_inputs(inputs)
+    naive_fit = naive.naive
+    naive_failed = naive.problems.lost
+    uncorrected = _naive_coefficients(inputs, naive)
+    # Raking fits no calibration, so it has no attenuation or F statistic to report.
     strengths = [
         Strength(study, study.substitute, lambda at: blank[:, :1], blank[:, 0], blank[:, 0])
         for study in inputs.model.studies
     ]
-    if resampled:
+    if inputs.resampled:
         # Totals alone can't be raked. A resample of them is for the naive fit.
-        return Correction(coefficients=lambda at: blank, outcome_fit=fit, naive=uncorrected, strengths=strengths)
+        return Correction(coefficients=lambda at: blank, outcome_fit=naive_fit, naive=uncorrected, strengths=strengths)
 
     patterns = checks.validated_patterns(inputs)
     phases = TwoPhase(inputs, naive, job, patterns)
-    groups, value = _fit_groups(phases, naive), blank.copy()
+    groups = _fit_groups(phases, naive)
+    value = blank.copy()
     for number, group in groups.items():
         value[number] = group.value
     withheld = checks.withhold(inputs, groups, naive.problems.unbounded)
@@ -64,7 +64,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     warn_of_unseen_errors(phases, groups, withheld, covariance)
     inputs.problems.warn(
         FragileEstimateWarning,
-        lost,
+        naive_failed,
         lambda _, group: (
             "The estimate rests on the subset alone{groups}, since the naive fit failed. "
             f"{naive.problems.reason(0, group)}"
@@ -73,7 +73,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     )
     return Raked(
         coefficients=lambda at: value,
-        outcome_fit=fit,
+        outcome_fit=naive_fit,
         naive=uncorrected,
         strengths=strengths,
         withheld=withheld,
@@ -84,12 +84,59 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     )
 
 
-def _as_measured(inputs: Inputs) -> Inputs:
-    """For the naive fit, whose failure costs only precision. It leaves out a substitute that never varies."""
+def _naive_inputs(inputs: Inputs) -> Inputs:
+    """Give the inputs of the naive fit, which leave out any substitute that never varies.
+
+    They keep their problems apart, since a failure of that fit costs only precision.
+    """
     assert inputs.model.truth is not None
-    k, total = inputs.model.n_terms, inputs.totals.pooled()
-    constant = (diagonal(total.products)[:, :k] == 0) & np.isin(np.arange(k), list(inputs.model.truth.entries))
-    return replace(inputs.without_problems(), absent=[inputs.absent[0] | constant])
+    n_terms = inputs.model.n_terms
+    is_substitute = np.isin(np.arange(n_terms), list(inputs.model.truth.entries))
+    constant = diagonal(inputs.totals.pooled().products)[:, :n_terms] == 0
+    return replace(inputs.without_problems(), absent=[inputs.absent[0] | (constant & is_substitute)])
+
+
+def _naive_coefficients(inputs: Inputs, naive: Inputs) -> Quantity:
+    """Give the naive coefficients in the user's units, with NaN for those that the naive fit could not estimate."""
+    fit = naive.naive
+    undefined = naive.problems.lost[:, None]
+    uncentred = naive.uncentred(lambda at: at[fit])
+    if not inputs.resampled:
+        constant = naive.absent[0] & ~inputs.absent[0]
+        undefined = undefined | naive.problems.unbounded | constant
+    return lambda at: uncentred(at) * np.where(undefined, np.nan, 1)
+
+
+def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
+    """Rake and fit each group that has not failed yet. Give those with an estimate, and flag the others."""
+    problems = phases.inputs.problems
+    groups: dict[int, Group] = {}
+    reasons: dict[int, str] = {}
+    for number in np.flatnonzero(~problems.lost).tolist():
+        group = _without_separated(phases.group(number), number, naive)
+        if np.isnan(group.weight).any():
+            group = _without_sparse(group)
+        if (reason := checks.why_no_estimate(phases, number, group)) is None:
+            groups[number] = group
+        else:
+            # A fault that all rows share is not the subset's.
+            reasons[number] = naive.problems.reason(0, number) if naive.problems.lost[number] else reason
+    problems.flag(np.isin(np.arange(len(problems.lost)), list(reasons)), lambda _, member: reasons[member])
+    return groups
+
+
+def _without_separated(group: Group, number: int, naive: Inputs) -> Group:
+    """Stop raking on levels with no validated event, whose scores only extreme weights could balance, if any.
+
+    If no other row has an event there either, the naive fit has left them out already.
+    """
+    if group.fit.status[0] == CONVERGED:
+        return group
+    unraked = group.alone().fit
+    if unraked.status[0] != PARTLY_INFINITE:
+        return group
+    only_in_subset = unraked.fixed.sum() > naive.naive.fixed[number].sum()
+    return group.without(unraked.runaway[0] & only_in_subset)
 
 
 def _without_sparse(group: Group) -> Group:
@@ -98,27 +145,10 @@ def _without_sparse(group: Group) -> Group:
     terms = group.rows.z[: len(scores)]
     usual = np.median(terms, axis=1, keepdims=True)
     rare = terms != usual
-    sparse = one_sided((scores - usual * scores[0]) * rare) & (rare.sum(axis=1) < min(MOST_SPARSE, len(group.rows) / 2))
+    # These are the scores that the terms would have if each were measured from its usual value.
+    rare_scores = (scores - usual * scores[0]) * rare
+    sparse = one_sided(rare_scores) & (rare.sum(axis=1) < min(MOST_SPARSE, len(group.rows) / 2))
     if not sparse.any():
         return group
     retried = replace(group.without(sparse), sparse=sparse)
     return retried if retried.fitted else group
-
-
-def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
-    problems, groups, reasons = phases.inputs.problems, {}, {}
-    for number in np.flatnonzero(~problems.lost).tolist():
-        group = phases.group(number)
-        if group.fit.status[0] != CONVERGED and (alone := group.alone().fit).status[0] == PARTLY_INFINITE:
-            # A level with no validated event has scores that only extreme weights could balance, if any.
-            # If no other row has one either, the naive fit has left them out already.
-            group = group.without(alone.runaway[0] & (alone.fixed.sum() > naive.naive.fixed[number].sum()))
-        if np.isnan(group.weight).any():
-            group = _without_sparse(group)
-        if (reason := checks.unfit(phases, number, group)) is None:
-            groups[number] = group
-        else:
-            # A fault that all rows share is not the subset's.
-            reasons[number] = naive.problems.reason(0, number) if naive.problems.lost[number] else reason
-    problems.flag(np.isin(np.arange(len(problems.lost)), list(reasons)), lambda _, member: reasons[member])
-    return groups

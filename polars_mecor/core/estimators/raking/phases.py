@@ -12,12 +12,16 @@ from polars_mecor.core.estimators.raking.scores import NaiveScores
 from polars_mecor.core.estimators.raking.truth import TrueModel, true_order
 from polars_mecor.core.estimators.raking.weights import Cells, Margins
 from polars_mecor.core.model import ErrorProne, Model, Pattern, Selection
+from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.errors import MecorError
 
+ROUNDING = 1e-12
+"""The most by which measuring a value from its origin, and adding that back, may have changed it."""
+
 
 def selection_of(model: Model) -> Selection | None:
-    """How the one subset that all studies share was drawn."""
+    """Give the way in which the studies' shared subset was drawn, or None if it was at random. They must agree."""
     given = list(dict.fromkeys(each.measures.selection for each in model.studies if each.measures))
     if len(given) > 1:
         raise MecorError(
@@ -41,65 +45,92 @@ class TwoPhase:
     """All rows, known by their moments, and the validated ones themselves."""
 
     def __init__(self, inputs: Inputs, naive: Inputs, job: Job, patterns: list[Pattern]) -> None:
-        """`naive` holds the inputs of the naive fit, and `patterns` are those of the validated rows."""
-        self.inputs, self.naive, self.job, self.sample = inputs, naive, job, job.samples[0]
+        """Read the validated rows, and the moments of all rows' scores, in one pass.
+
+        `naive` holds the inputs of the naive fit, and `patterns` are those of the validated rows.
+        """
+        self.inputs, self.naive, self.job = inputs, naive, job
+        self.sample = job.samples[0]
         self.scores = NaiveScores(naive)
-        self.patterns, self.selection = set(patterns), selection_of(inputs.model)
+        self.patterns = set(patterns)
+        self.selection = selection_of(inputs.model)
         self.slot = self.selection.slot if self.selection else None
+        """Where a pattern holds its cell, if the subset was drawn in cells."""
         self.n_cells = len(self.selection.cells) if self.selection and self.slot is not None else 1
-        found = self.scores.gather(patterns, canonical="bootstrap" in job.options.inference)
-        order = true_order(inputs.model, found.rows)
-        self.rows, self._moments = found.rows.take(order), found.moments
-        self._scores, self._slopes = found.scores.take(order, axis=1), found.information_roots.take(order, axis=1)
+        gathered = self.scores.gather(patterns, canonical="bootstrap" in job.options.inference)
+        order = true_order(inputs.model, gathered.rows)
+        self.rows = gathered.rows.take(order)
+        """The validated rows of all groups."""
+        self._moments = gathered.moments
+        self._scores = gathered.scores.take(order, axis=1)
+        self._information_roots = gathered.information_roots.take(order, axis=1)
         self.n_rows = inputs.totals.pooled().rows
+        """Each group's number of rows, validated or not."""
 
     def cell(self, pattern: Pattern) -> int:
+        """Give the number of the cell in which a pattern's rows lie."""
         return 0 if self.slot is None else pattern[self.slot]
 
     def labels(self, study: ErrorProne) -> Labels | None:
-        """None unless it is a category, or a number whose true values are 0 and 1."""
+        """Give a study's true and measured levels, if it is of a category or of a number that is truly 0 or 1."""
         assert study.measures is not None
         rows, origin = self.rows, self.inputs.totals.origin
         measured, true = (rows.z[j] + origin[rows.group, j] for j in (study.entry, study.measures.first))
-        if not (study.levels or ((abs(measured - 0.5) <= 0.5 + 1e-12).all() and np.isin(true.round(12), [0, 1]).all())):
+        if not (study.levels or _is_yes_or_no(measured, true)):
             return None
-        cut = np.floor(measured + 0.5).astype(np.intp)
-        rounded = bool((abs(cut - measured) > 1e-12).any())
-        return Labels(study.levels or ("0", "1"), true.round().astype(np.intp), cut, rounded)
+        nearest = np.floor(measured + 0.5).astype(np.intp)
+        rounded = bool((abs(nearest - measured) > ROUNDING).any())
+        return Labels(study.levels or ("0", "1"), true.round().astype(np.intp), nearest, rounded)
 
     def group(self, number: int) -> Group:
-        model, span = self.inputs.model, self.rows.span(number)
+        """Set up one group's validated rows for raking, with their starting weights and the totals to reach."""
+        inputs, span = self.inputs, self.rows.span(number)
         rows = self.rows.take(span)
-        cells, cell = np.unique(
-            np.array([self.cell(each) for each in rows.patterns])[rows.pattern], return_inverse=True
-        )
-        sizes, scores = np.zeros(self.n_cells), np.zeros(model.n_terms)
-        for pattern, moments in self._moments.items():
-            sizes[self.cell(pattern)] += moments[number, 0, 0]
-            scores += moments[number, 0, 1:]
-        root = self.selection.root if self.selection else None
-        start, within = rows.weight * (1 if root is None else rows.z[root] ** 2), Cells(cell)
-        start = start * within.spread(sizes[cells] / within.sums(start))
+        cell_of_pattern = np.array([self.cell(pattern) for pattern in rows.patterns])
+        present, cell_of_row = np.unique(cell_of_pattern[rows.pattern], return_inverse=True)
+        cells = Cells(cell_of_row)
+        cell_totals, score_totals = self._margin_totals(number)
+        start = self._starting_weights(rows, cells, cell_totals[present])
         return Group(
             rows=rows,
-            cells=cells,
-            margins=Margins(within, self._scores[:, span], start),
-            slopes=self._slopes[:, span],
-            inverse=self.scores.inverse[number],
-            totals=np.concatenate([sizes[cells], scores]),
-            model=TrueModel(
-                model, self.inputs.family, rows, self.inputs.totals.origin[number], self.inputs.unfitted[number]
-            ),
+            cells=present,
+            margins=Margins(cells, self._scores[:, span], start),
+            information_roots=self._information_roots[:, span],
+            naive_inverse=self.scores.inverse[number],
+            totals=np.concatenate([cell_totals[present], score_totals]),
+            model=TrueModel(inputs.model, inputs.family, rows, inputs.totals.origin[number], inputs.unfitted[number]),
         )
 
-    def spreads(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
-        """For each of a group's patterns: its places among the margins, whether it is validated, and Σ w² a a′."""
-        n_cells, size = len(group.cells), len(group.totals)
+    def _margin_totals(self, number: int) -> tuple[Array, Array]:
+        """Total, over all a group's rows, the sampling weights in each cell and the weighted scores."""
+        cell_totals, score_totals = np.zeros(self.n_cells), np.zeros(self.inputs.model.n_terms)
+        for pattern, moments in self._moments.items():
+            cell_totals[self.cell(pattern)] += moments[number, 0, 0]
+            score_totals += moments[number, 0, 1:]
+        return cell_totals, score_totals
+
+    def _starting_weights(self, rows: HeldSample, cells: Cells, cell_totals: Array) -> Array:
+        """Divide the sampling weights by any given chances, and scale them to add up to each cell's total."""
+        root = self.selection.root if self.selection else None
+        weight = rows.weight if root is None else rows.weight * rows.z[root] ** 2
+        return weight * cells.to_rows(cell_totals / cells.sums(weight))
+
+    def margin_products(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
+        """Give, for each of a group's patterns, its places among the margins, whether it is validated, and Σ w² a a′.
+
+        Here w is a row's sampling weight, and a holds the margins at those places: its cell's indicator and its scores.
+        """
+        n_cells, n_margins = len(group.cells), len(group.totals)
         for pattern, moments in self._moments.items():
             if moments[number, 0, 0] > 0:
-                places = [int(group.cells.searchsorted(self.cell(pattern))), *range(n_cells, size)]
+                places = [int(group.cells.searchsorted(self.cell(pattern))), *range(n_cells, n_margins)]
                 yield places, pattern in self.patterns, moments[number, 1:]
 
     def columns(self, group: Group) -> Array:
-        """A group's margins, among those of all cells."""
+        """Give the places of a group's margins among the whole sample's, which may have more cells."""
         return np.concatenate([group.cells, self.n_cells + np.arange(self.inputs.model.n_terms)])
+
+
+def _is_yes_or_no(measured: Array, true: Array) -> bool:
+    """Say whether the true values are all 0 or 1, and the substitute's all lie from 0 to 1."""
+    return bool((abs(measured - 0.5) <= 0.5 + ROUNDING).all() and np.isin(true.round(12), [0, 1]).all())

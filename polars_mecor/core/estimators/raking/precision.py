@@ -21,37 +21,41 @@ from polars_mecor.core.inference.clusters.sums import sum_by_cluster
 
 BINS_IN_A_DOUBLING = 16
 """Chances that are within about 4% share a bin, so that no row is kept."""
+MOSTLY_WHOLE = 0.9
+"""A subset counts as made of whole clusters if this share of its rows lie in clusters that are validated in full."""
 
 
 @dataclass(kw_only=True)
 class Forecast:
-    """Of one group. Bins of chances run from the highest down."""
+    """What predicts one group's variances at any size of subset. Rows are binned by chance, from the highest down."""
 
     n_rows: float
     n_validated: int
     chance: Array
+    """The present chance of being validated in each bin."""
     rows: Array
     """How many of all rows are in each bin."""
     squares: Array
     """Shape (terms, bins): the Σ w² e² of those rows."""
-    fixed: Array
+    irreducible: Array
     """The variance if every row were validated."""
     excess: Array
-    """The factor, less 1, by which leverage raises the rest at the present size."""
+    """The factor, less 1, by which leverage raises the rest of the variance at the present size."""
 
     def variance(self, size: float) -> Array:
-        """NaN for more rows than there are."""
+        """Predict each term's variance with so many validated rows. It is NaN for more rows than there are."""
         if size > self.n_rows:
-            return np.full_like(self.fixed, np.nan)
+            return np.full_like(self.irreducible, np.nan)
         # With the first j bins validated in full, the others share what is left. A wrong j gives too small a factor.
-        full = np.cumsum(self.rows) - self.rows
-        factor = ((size - full) / np.cumsum((self.rows * self.chance)[::-1])[::-1]).max()
+        rows_before = np.cumsum(self.rows) - self.rows
+        validated_from_here = np.cumsum((self.rows * self.chance)[::-1])[::-1]
+        factor = ((size - rows_before) / validated_from_here).max()
         sampling = self.squares @ (1 / np.minimum(factor * self.chance, 1) - 1)
-        return self.fixed + sampling * (1 + self.excess * self.n_validated / size)
+        return self.irreducible + sampling * (1 + self.excess * self.n_validated / size)
 
 
 def forecasts(phases: TwoPhase, groups: Mapping[int, Group], variance: Array) -> dict[int, Forecast]:
-    """Each agrees with its fit's `variance` at the present size."""
+    """Make each group's forecast, which agrees with its fit's `variance` at the present size."""
     whole = _whole_clusters(phases)
     return {
         number: _forecast(group, phases.n_rows[number], variance[number], None if whole is None else whole[number])
@@ -60,55 +64,76 @@ def forecasts(phases: TwoPhase, groups: Mapping[int, Group], variance: Array) ->
 
 
 def _whole_clusters(phases: TwoPhase) -> Array | None:
-    """Marks the groups whose subset is made of whole clusters, all but a tenth of it. None without clusters."""
-    owner, totals, rows = phases.sample.cluster_group, phases.inputs.totals, phases.rows
-    if owner is None:
+    """Mark the groups whose subset is made of whole clusters, or nearly. Give None if there are no clusters."""
+    cluster_group, totals, rows = phases.sample.cluster_group, phases.inputs.totals, phases.rows
+    if cluster_group is None:
         return None
-    others = {pattern: np.ones((totals.batch, 1)) for pattern in totals.sums if pattern not in phases.patterns}
-    weights = phases.scores.predictions(np.zeros((totals.batch, 1, phases.inputs.model.n_terms)), others)
-    sums = phases.inputs.fitter.scan(partial(sum_by_cluster, {0: weights}, len(owner)))
-    left = sums[0][0] if sums else np.zeros(len(owner))
-    return np.bincount(rows.group, left[rows.cluster] == 0, totals.batch) >= 0.9 * np.bincount(
-        rows.group, None, totals.batch
-    )
+    # A prediction with a level of 1 and no slopes is just the row's weight.
+    levels = {pattern: np.ones((totals.batch, 1)) for pattern in totals.sums if pattern not in phases.patterns}
+    weights = phases.scores.predictions(np.zeros((totals.batch, 1, phases.inputs.model.n_terms)), levels)
+    sums = phases.inputs.fitter.scan(partial(sum_by_cluster, {0: weights}, len(cluster_group)))
+    unvalidated_weight = sums[0][0] if sums else np.zeros(len(cluster_group))
+    n_in_whole = np.bincount(rows.group, unvalidated_weight[rows.cluster] == 0, totals.batch)
+    return n_in_whole >= MOSTLY_WHOLE * np.bincount(rows.group, minlength=totals.batch)
 
 
 def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool | None) -> Forecast:
-    influence, own, raked = group.influence, group.rows.weight, group.weight
-    chance = np.minimum(own / group.margins.start, 1)
-    order = np.argsort(-chance, kind="stable")
-    starts = run_starts(np.floor(np.log2(chance[order]) * BINS_IN_A_DOUBLING + 1e-6))
-    rows = np.add.reduceat(1 / chance[order], starts)
-    rows *= n_rows / rows.sum()
-    binned = np.minimum(np.diff(starts, append=len(chance)) / rows, 1)
+    """Split a fit's variance into the part that no subset changes, and the part that each bin of chances adds.
+
+    `whole_clusters` says whether the subset is made of whole clusters, and is None if there are no clusters.
+    """
+    influence, sampling_weight, raked = group.influence, group.rows.weight, group.weight
+    chance = np.minimum(sampling_weight / group.margins.start, 1)
     moves = raked * influence.residual
-    squares = np.add.reduceat((moves**2 * chance)[:, order], starts, axis=1)
-    sampling = moves * np.sqrt(1 - chance)
-    stretched, plain = (((sampling * each) ** 2).sum(axis=1) for each in (influence.stretch, 1))
-    fixed = influence.unit**2 @ (raked * own)
+    bin_chance, bin_rows, squares = _bin_by_chance(chance, moves, n_rows)
+
+    # The variance of validating only some rows, without the allowance for leverage and with it.
+    sampling_moves = moves * np.sqrt(1 - chance)
+    plain = (sampling_moves**2).sum(axis=1)
+    inflated = ((sampling_moves * influence.inflation) ** 2).sum(axis=1)
+    inflation = np.where(plain > 0, inflated / plain, 1)
+
+    irreducible = influence.unit**2 @ (raked * sampling_weight)
     if whole_clusters:
         cluster = np.unique(group.rows.cluster, return_inverse=True)[1]
-        fixed = _by_cluster(cluster, influence.unit * np.sqrt(raked * own))
-        squares *= np.nan_to_num(_by_cluster(cluster, moves) / (moves**2).sum(axis=1))[:, None]
+        irreducible = _squared_cluster_sums(cluster, influence.unit * np.sqrt(raked * sampling_weight))
+        design_effect = _squared_cluster_sums(cluster, moves) / (moves**2).sum(axis=1)
+        squares *= np.nan_to_num(design_effect)[:, None]
     elif whole_clusters is not None:
         # Rows are validated one by one, so all that the clusters add to the variance stays.
-        fixed = np.maximum(fixed, variance - stretched)
-    growth = np.where(plain > 0, stretched / plain, 1)
-    present = squares @ (1 / binned - 1) * growth
+        irreducible = np.maximum(irreducible, variance - inflated)
+
     # The two parts add up only roughly to the fit's variance. The larger one takes up the difference.
-    mostly_sampling = present > variance / 2
-    fixed = np.where(mostly_sampling, np.minimum(fixed, variance), variance - present)
-    squares *= np.where(mostly_sampling, (variance - fixed) / present, 1)[:, None]
+    sampling = squares @ (1 / bin_chance - 1) * inflation
+    mostly_sampling = sampling > variance / 2
+    irreducible = np.where(mostly_sampling, np.minimum(irreducible, variance), variance - sampling)
+    squares *= np.where(mostly_sampling, (variance - irreducible) / sampling, 1)[:, None]
     return Forecast(
         n_rows=n_rows,
         n_validated=len(chance),
-        chance=binned,
-        rows=rows,
+        chance=bin_chance,
+        rows=bin_rows,
         squares=squares,
-        fixed=fixed,
-        excess=growth - 1,
+        irreducible=irreducible,
+        excess=inflation - 1,
     )
 
 
-def _by_cluster(cluster: Array, moves: Array) -> Array:
-    return np.array([(np.bincount(cluster, each) ** 2).sum() for each in moves])
+def _bin_by_chance(chance: Array, moves: Array, n_rows: float) -> tuple[Array, Array, Array]:
+    """Bin the validated rows by their chances. Give each bin's chance, the rows that it stands for, and their Σ w² e².
+
+    `moves` holds each row's residual e times its raked weight, which is about w / chance.
+    """
+    order = np.argsort(-chance, kind="stable")
+    # The small addition keeps rounding from splitting equal chances that lie on the edge of a bin, such as 1/4.
+    starts = run_starts(np.floor(np.log2(chance[order]) * BINS_IN_A_DOUBLING + 1e-6))
+    rows = np.add.reduceat(1 / chance[order], starts)
+    rows *= n_rows / rows.sum()
+    n_validated = np.diff(starts, append=len(chance))
+    squares = np.add.reduceat((moves**2 * chance)[:, order], starts, axis=1)
+    return np.minimum(n_validated / rows, 1), rows, squares
+
+
+def _squared_cluster_sums(cluster: Array, moves: Array) -> Array:
+    """Give, for each term, the sum of squares of the clusters' totals of the rows' moves."""
+    return np.array([(np.bincount(cluster, of_term) ** 2).sum() for of_term in moves])

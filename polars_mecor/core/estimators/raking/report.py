@@ -24,12 +24,15 @@ class Agreement:
     rounded: bool
     """Whether the substitute is a probability, which was cut at one half."""
     counts: Array
+    """The numbers of validated rows."""
     shares: Array
-    """Of each true level, weighted to stand for all rows."""
+    """The share of each true level that the substitute puts at each level, weighted to stand for all rows."""
 
 
 @dataclass(kw_only=True)
 class Report:
+    """What a raked fit shows about its validation subset."""
+
     alone: Estimate
     """The fit to the subset by itself."""
     equivalent: Array
@@ -39,31 +42,34 @@ class Report:
 
 
 def report(phases: TwoPhase, groups: Mapping[int, Group], covariance: Array) -> Report:
-    alone = {number: bare for number, group in groups.items() if (bare := group.alone()).fitted}
-    value, sizes = np.full(covariance.shape[:2], np.nan), np.full((len(covariance), 1), np.nan)
+    """Fit each group's subset by itself, and compare it with the raked fit, whose `covariance` is given."""
+    alone = {number: unraked for number, group in groups.items() if (unraked := group.alone()).fitted}
+    value = np.full(covariance.shape[:2], np.nan)
+    n_validated = np.full((len(covariance), 1), np.nan)
     for number, group in alone.items():
-        value[number], sizes[number] = group.value, len(group.rows)
-    own, df = sandwich(phases.inputs.without_problems(), phases, alone)
-    found = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
+        value[number], n_validated[number] = group.value, len(group.rows)
+    covariance_alone, df = sandwich(phases.inputs.without_problems(), phases, alone)
+    variance = diagonal(covariance)
+    agreements = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
     return Report(
-        alone=wald(value[None], own[None], phases.job.options.alpha, df[None]),
-        equivalent=np.where(diagonal(covariance) > 0, sizes * diagonal(own) / diagonal(covariance), np.nan),
-        agreements=[each for each in found if each],
-        forecasts=forecasts(phases, groups, diagonal(covariance)),
+        alone=wald(value[None], covariance_alone[None], phases.job.options.alpha, df[None]),
+        equivalent=np.where(variance > 0, n_validated * diagonal(covariance_alone) / variance, np.nan),
+        agreements=[agreement for agreement in agreements if agreement],
+        forecasts=forecasts(phases, groups, variance),
     )
 
 
 def _agreement(phases: TwoPhase, groups: Mapping[int, Group], study: ErrorProne) -> Agreement | None:
-    """None unless it is a category, or a number whose true values are 0 and 1."""
+    """Tabulate a substitute against its true value, if that is a category or a number that is 0 or 1."""
     if (labels := phases.labels(study)) is None:
         return None
-    rows, origin, size = phases.rows, phases.inputs.totals.origin, len(labels.levels)
-    place = labels.true * size + labels.measured
-    counts, weights = np.full((2, len(origin), size, size), np.nan)
+    n_groups, n_levels = len(phases.inputs.totals.origin), len(labels.levels)
+    place_in_table = labels.true * n_levels + labels.measured
+    counts, weights = np.full((2, n_groups, n_levels, n_levels), np.nan)
     for number, group in groups.items():
-        own = place[rows.span(number)]
-        counts[number] = np.bincount(own, minlength=size**2).reshape(size, size)
-        weights[number] = np.bincount(own, group.margins.start, size**2).reshape(size, size)
+        places = place_in_table[phases.rows.span(number)]
+        counts[number] = np.bincount(places, minlength=n_levels**2).reshape(n_levels, n_levels)
+        weights[number] = np.bincount(places, group.margins.start, n_levels**2).reshape(n_levels, n_levels)
     return Agreement(
         study=study,
         levels=labels.levels,

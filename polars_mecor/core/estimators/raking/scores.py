@@ -27,7 +27,7 @@ class Gathered:
     scores: Array
     """Shape (terms, validated rows)."""
     information_roots: Array
-    """As in `RowScores`, with the same shape."""
+    """Each row's c, such that its score's derivative is −c c′. The shape is that of `scores`."""
     moments: dict[Pattern, Array]
     """For each group, the totals of the weighted 1 and scores, stacked on their cross-products."""
 
@@ -36,13 +36,16 @@ class NaiveScores:
     """The scores of a sample's rows, wherever those rows are."""
 
     def __init__(self, naive: Inputs) -> None:
-        """`naive` holds the inputs of the naive fit."""
+        """Prepare to score rows, given the inputs of the naive fit."""
         self._inputs = naive
         self._scores = naive.fitter.row_scores(naive)
         self.inverse = self._scores.inverse
 
     def gather(self, validated: list[Pattern], *, canonical: bool) -> Gathered:
-        """Make one pass. The validated rows are put in order, which if `canonical` depends on their values alone."""
+        """Copy the validated rows and sum all rows' moments, in one pass.
+
+        The validated rows are put in order, which if `canonical` depends on their values alone.
+        """
         inputs = self._inputs
         moments, parts = inputs.fitter.scan(partial(_gather, self._scores, validated, inputs.totals.batch))
         rows = HeldSample.joined(inputs.totals, validated, (part[2:] for part in parts))
@@ -53,7 +56,7 @@ class NaiveScores:
         )
 
     def predictions(self, slopes: Array, levels: Mapping[Pattern, Array]) -> RowValues:
-        """Give what finds each row's weight × (level + slopes × scores), in the patterns that have a level.
+        """Make the function that gives each row's weight × (level + slopes × scores), in patterns with a level.
 
         `slopes` has shape (groups, size, terms), and each pattern's level (groups, size).
         """
@@ -65,23 +68,27 @@ class NaiveScores:
         `slot` is where a pattern holds its cell.
         """
         work = partial(_margins_by_unit, self._scores, unit, slot)
-        sums, totals = self._inputs.fitter.scan(work), np.zeros((n_cells + self._inputs.model.n_terms, unit.max() + 1))
-        for cell, own in sums.items():
-            totals[cell] = own[0]
-            totals[n_cells:] += own[1:]
+        sums = self._inputs.fitter.scan(work)
+        totals = np.zeros((n_cells + self._inputs.model.n_terms, unit.max() + 1))
+        for cell, in_cell in sums.items():
+            totals[cell] = in_cell[0]
+            totals[n_cells:] += in_cell[1:]
         return totals.T
 
 
 def _weighted(scores: RowScores, tile: Tile) -> Array:
     """Give each row's 1 and scores, times its sampling weight."""
-    found = scores.with_one(tile)
-    return found if tile.weight is None else found * tile.weight[:, None]
+    unweighted = scores.with_one(tile)
+    return unweighted if tile.weight is None else unweighted * tile.weight[:, None]
 
 
 def _gather(
     scores: RowScores, validated: list[Pattern], n_groups: int, stream: Iterable[Tile]
 ) -> tuple[dict[Pattern, Array], list[tuple[Array, ...]]]:
-    """Sum each pattern's moments, and copy the validated rows after their scores and roots."""
+    """Sum each pattern's moments, and copy the validated rows.
+
+    Each part holds a tile's scores, its information roots, and then the arrays of `copy_rows`.
+    """
     moments: dict[Pattern, Array] = {}
     parts: list[tuple[Array, ...]] = []
     for tile in stream:
@@ -92,14 +99,15 @@ def _gather(
         tile.add_to(moments[tile.pattern][:, 0], products[:, 0] if tile.weight is None else weighted.sum(axis=-1))
         tile.add_to(moments[tile.pattern][:, 1:], products)
         if tile.pattern in validated:
-            real = tile.z[:, 0] > 0
-            own = scores.with_one(tile)[:, 1:], scores.information_roots(tile)
+            real = tile.z[:, 0] > 0  # The rest of a pane is padding.
+            by_pane = scores.with_one(tile)[:, 1:], scores.information_roots(tile)
             copied = copy_rows(tile, real, validated.index(tile.pattern))
-            parts.append((*(each.transpose(1, 0, 2)[:, real] for each in own), *copied))
+            parts.append((*(values.transpose(1, 0, 2)[:, real] for values in by_pane), *copied))
     return moments, parts
 
 
 def _predict(scores: RowScores, slopes: Array, levels: Mapping[Pattern, Array], tile: Tile) -> Array | None:
+    """Give each row's weight × (level + slopes × scores), or None if the tile's pattern has no level."""
     if tile.pattern not in levels:
         return None
     loadings = np.concatenate([tile.own(levels[tile.pattern])[..., None], tile.own(slopes)], axis=-1)

@@ -12,34 +12,51 @@ from polars_mecor.core.scan.held import HeldSample
 
 
 def true_entries(model: Model) -> list[int]:
-    """For each entry of z, the one with its true value."""
+    """List, for each entry of z, the entry that holds its true value. One that is free of error holds its own."""
     assert model.truth is not None
     return [model.truth.entries.get(j, j) for j in range(len(model.identity))]
 
 
 def true_order(model: Model, rows: HeldSample) -> Array:
-    """The order that a likelihood needs, which may not be that of the substitute's times."""
-    keys = [] if model.time is None else [-rows.z[true_entries(model)[model.time]]]
-    return np.lexsort([*keys, *([] if model.stratum is None else [rows.z[model.stratum]]), rows.group])
+    """Give the indices that sort rows as a likelihood needs: by group, by stratum, and from the latest true time back.
+
+    That may not be the order of the substitute's times.
+    """
+    keys = [rows.group]
+    if model.stratum is not None:
+        keys.append(rows.z[model.stratum])
+    if model.time is not None:
+        keys.append(-rows.z[true_entries(model)[model.time]])
+    return np.lexsort(keys[::-1])
 
 
 class TrueModel:
+    """The outcome's model with true values in place of the substitutes, to be fitted with any weights."""
+
     def __init__(self, model: Model, family: Family, rows: HeldSample, origin: Array, absent: Array) -> None:
-        """`absent` marks the terms with no coefficient."""
-        entries, k = true_entries(model), model.n_terms
+        """Take one group's validated rows and its origin. `absent` marks the terms with no coefficient."""
+        entries, n_terms = true_entries(model), model.n_terms
         rows, origin = replace(rows, z=rows.z[entries]), origin[entries]
-        self.x, self.outcome, self.absent = rows.z[None, :k], rows.z[model.outcome], absent
+        self.x = rows.z[None, :n_terms]
+        """The true terms, with shape (1, terms, rows)."""
+        self.outcome = rows.z[model.outcome]
+        self.absent = absent
         self._likelihood = family.likelihood(model, rows)
-        # Terms and outcome are measured from origins, and these move the intercept back to zero.
-        self._uncentre, self._shift = np.eye(k), origin[model.outcome] * np.eye(k)[0]
-        self._origin = origin[:k]
+        self._origin = origin[:n_terms]
+        # Terms and outcome are measured from origins, and this matrix and shift move the intercept back to zero.
+        self._uncentre = np.eye(n_terms)
         self._uncentre[0] -= self._origin
+        self._shift = origin[model.outcome] * np.eye(n_terms)[0]
 
     def uncentred(self, value: Array) -> Array:
+        """Turn coefficients of values measured from their origins into those of the user's values."""
         return value @ self._uncentre.T + self._shift
 
     def fit(self, weight: Array, near: Optimum | None = None) -> Optimum:
-        """For a batch of weights. A row of NaN is skipped."""
+        """Fit the model with each of a batch of weights, skipping those that are NaN.
+
+        The search starts from any fit that is given as `near`, and keeps fixed the coefficients that it fixed.
+        """
         skip = np.isnan(weight.sum(axis=-1))
         weight = np.where(skip[:, None], 1, weight)
         if near is None:
@@ -48,7 +65,7 @@ class TrueModel:
         return self._likelihood.maximise(self.x, weight, self.absent | near.fixed, skip, self._origin, start)
 
     def influence(self, weight: Array, fit: Optimum) -> tuple[Array, Array]:
-        """How each unit of a row's weight moves the uncentred coefficients, and its leverage."""
+        """Give how far each unit of a row's weight moves the uncentred coefficients, and the row's leverage."""
         terms = self._likelihood.row_terms(self.x, weight[None], fit.value)
         # A Cox score's allowance for small risk sets is halved, as that for leverage will be.
         score = (terms.score + terms.plain_score()) / 2

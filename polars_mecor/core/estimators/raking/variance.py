@@ -40,7 +40,7 @@ def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
     influence = group.influence
     of_subset, subset_df = from_changes(influence.moves.T)
     of_others = np.zeros_like(of_subset)
-    for places, validated, products in phases.spreads(number, group):
+    for places, validated, products in phases.margin_products(number, group):
         if not validated:
             of_others += influence.coefficients[:, places] @ products @ influence.coefficients[:, places].T
     covariance = of_subset + of_others
@@ -64,6 +64,7 @@ class _Clustered(ClusteredEstimator):
         self.values = {TARGET: value}
         self.wanted = np.isin(np.arange(inputs.totals.batch), list(groups))[None]
         self.most_deleted = np.maximum(driver.MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE)
+        # This regression of the true values in the subset serves only to measure the clusters' leverage there.
         true = inputs.model.identity[true_entries(inputs.model)]
         in_subset = Regression(
             inputs.totals,
@@ -79,7 +80,9 @@ class _Clustered(ClusteredEstimator):
         """Give the moves of the rows that are not validated. Those of the others are in memory."""
         phases, totals = self._phases, self._phases.inputs.totals
         n_terms = phases.inputs.model.n_terms
-        slopes, levels = np.zeros((totals.batch, n_terms, n_terms)), np.zeros((phases.n_cells, totals.batch, n_terms))
+        # A row's move is linear in its margins: a level for its cell, and slopes on its scores.
+        levels = np.zeros((phases.n_cells, totals.batch, n_terms))
+        slopes = np.zeros((totals.batch, n_terms, n_terms))
         for number, group in self._groups.items():
             levels[group.cells, number] = group.influence.coefficients[:, :-n_terms].T
             slopes[number] = group.influence.coefficients[:, -n_terms:]
@@ -87,11 +90,12 @@ class _Clustered(ClusteredEstimator):
         return [phases.scores.predictions(slopes, others)]
 
     def summed(self, sums: Mapping[int, Array], for_jackknife: Array) -> Summed:
+        """Add the validated rows' moves to the clusters' sums of the other rows' moves."""
         batch, n_terms = self.values[TARGET].shape[1:]
         moves = sums[0] if sums else np.zeros((n_terms, len(self._phases.sample.occupied)))
         for number, group in self._groups.items():
-            own = group.influence.deletions if for_jackknife[number] else group.influence.moves
-            np.add.at(moves.T, group.rows.cluster, own.T)
+            of_rows = group.influence.deletions if for_jackknife[number] else group.influence.moves
+            np.add.at(moves.T, group.rows.cluster, of_rows.T)
         return Summed(moves, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))})
 
     def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
@@ -113,5 +117,5 @@ class _Clustered(ClusteredEstimator):
             totals = kept @ margins[units][:, phases.columns(group)]
             unit_of_row = unit[group.rows.cluster] - units[0]
             batches = slices(len(kept), group.model.x.size)
-            deleted = np.concatenate([group.refit(kept[some][:, unit_of_row], totals[some]) for some in batches])
+            deleted = np.concatenate([group.refit(kept[batch][:, unit_of_row], totals[batch]) for batch in batches])
             yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})

@@ -18,11 +18,11 @@ from polars_mecor.core.optimise.newton import maximise
 from polars_mecor.core.optimise.optimum import CONVERGED, Quadratic
 
 MOST_IMBALANCE = 1e-6
-"""In a mean score, in standard deviations."""
+"""Raking has failed if the subset's mean scores miss those of all rows by this many standard deviations in all."""
 
 
 def one_sided(scores: Array) -> Array:
-    """Marks the scores that have one sign in the subset, which no weights can balance."""
+    """Mark the scores that have one sign in the subset, which no weights can balance."""
     return np.asarray((scores > 0).any(axis=1) != (scores < 0).any(axis=1))
 
 
@@ -30,20 +30,21 @@ class Cells:
     """The cell of each validated row, numbered from 0. Every cell has a row."""
 
     def __init__(self, number: Array) -> None:
-        self.number, self._order = number, np.argsort(number, kind="stable")
+        self.number = number
+        self._order = np.argsort(number, kind="stable")
         self._starts = run_starts(number[self._order])
 
     def __len__(self) -> int:
         return len(self._starts)
 
     def sums(self, values: Array) -> Array:
-        """The last axis turns from rows to cells."""
+        """Sum values within cells, so that the last axis turns from rows to cells."""
         if len(self) == 1:
             return values.sum(axis=-1, keepdims=True)
         return np.add.reduceat(values.take(self._order, axis=-1), self._starts, axis=-1)
 
-    def spread(self, values: Array) -> Array:
-        """The last axis turns from cells to rows, or to what broadcasts to them."""
+    def to_rows(self, values: Array) -> Array:
+        """Give each row its cell's value, along the last axis. A lone cell's value is left to broadcast."""
         return values if len(self) == 1 else values.take(self.number, axis=-1)
 
 
@@ -59,54 +60,68 @@ class Margins:
 
     @cached_property
     def _basis(self) -> Array:
-        """Mixes the scores to unit variance within cells, and leaves out any that the subset can't tell apart."""
+        """The matrix that whitens the scores within cells, and leaves out any that the subset can't tell apart."""
         means = self.cells.sums(self.scores * self.start) / self.cells.sums(self.start)
-        centred, share = self.scores - self.cells.spread(means), self.start / self.start.sum()
-        size = np.sqrt(self.scores**2 @ share)
-        scale = np.where(size > 0, 1 / size, 0)
+        centred = self.scores - self.cells.to_rows(means)
+        share = self.start / self.start.sum()
+        root_mean_square = np.sqrt(self.scores**2 @ share)
+        scale = np.where(root_mean_square > 0, 1 / root_mean_square, 0)
         values, vectors = np.linalg.eigh((centred * share) @ centred.T * np.outer(scale, scale))
         kept = values > SINGULAR
         return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
 
     @cached_property
-    def _mixed(self) -> Array:
+    def _whitened(self) -> Array:
+        """The scores in that basis: uncorrelated, and with unit variance within cells."""
         return self._basis @ self.scores
 
     def rake(self, start: Array, totals: Array) -> Array:
-        """Shape (batch, rows), from a batch of starting weights and of totals. NaN where there are no such weights."""
-        cells, mixed = self.cells, self._mixed
-        sizes, wanted = totals[:, : len(cells)], totals[:, len(cells) :] @ self._basis.T
+        """Tilt a batch of starting weights until they give a batch of totals.
+
+        The weights have shape (batch, rows), and are NaN where no tilt gives the totals.
+        """
+        cells, scores = self.cells, self._whitened
+        sizes = totals[:, : len(cells)]
+        wanted = totals[:, len(cells) :] @ self._basis.T
 
         def tilted(tilt: Array) -> tuple[Array, Array]:
-            exponent = tilt @ mixed
-            largest = exponent.max(axis=-1, keepdims=True)
+            """Give the weights at a tilt γ, scaled to the cells' sizes, and the value of the function to maximise."""
+            exponent = tilt @ scores
+            largest = exponent.max(axis=-1, keepdims=True)  # It is taken out, so that nothing overflows.
             weight = start * np.exp(exponent - largest)
-            held = np.where(sizes > 0, cells.sums(weight), 1)
-            return weight * cells.spread(sizes / held), dot(tilt, wanted) - dot(sizes, np.log(held) + largest)
+            cell_sums = np.where(sizes > 0, cells.sums(weight), 1)
+            objective = dot(tilt, wanted) - dot(sizes, np.log(cell_sums) + largest)
+            return weight * cells.to_rows(sizes / cell_sums), objective
 
-        def local(tilt: Array) -> Quadratic:
-            weight, log_likelihood = tilted(tilt)
-            weighted = mixed * weight[:, None]
+        def quadratic(tilt: Array) -> Quadratic:
+            """Expand that function about a tilt. Its gradient is what the subset's totals of the scores still lack."""
+            weight, objective = tilted(tilt)
+            weighted = scores * weight[:, None]
             by_cell = cells.sums(weighted)
-            information = weighted @ mixed.T - (by_cell / np.where(sizes > 0, sizes, 1)[:, None]) @ by_cell.mT
-            return Quadratic(log_likelihood, wanted - by_cell.sum(axis=-1), information, sizes.sum(axis=-1))
+            information = weighted @ scores.T - (by_cell / np.where(sizes > 0, sizes, 1)[:, None]) @ by_cell.mT
+            return Quadratic(objective, wanted - by_cell.sum(axis=-1), information, sizes.sum(axis=-1))
 
         tilt = np.zeros(wanted.shape)
-        if len(mixed):
-            found = maximise(local, tilt, np.zeros(len(mixed), bool), np.zeros(len(tilt), bool))
-            tilt = np.where((found.status == CONVERGED)[:, None], found.value, np.nan)
+        if len(scores):
+            optimum = maximise(quadratic, tilt, np.zeros(len(scores), bool), np.zeros(len(tilt), bool))
+            tilt = np.where((optimum.status == CONVERGED)[:, None], optimum.value, np.nan)
         weight = tilted(tilt)[0]
-        imbalance = abs(weight @ mixed.T - wanted).sum(axis=-1) / weight.sum(axis=-1)
+        imbalance = abs(weight @ scores.T - wanted).sum(axis=-1) / weight.sum(axis=-1)
         return np.where((imbalance < MOST_IMBALANCE)[:, None], weight, np.nan)
 
     def regress(self, values: Array, weight: Array) -> tuple[Array, Array, Array]:
-        """Of values (variables, rows) on a: the coefficients (variables, totals), the residuals and the leverages."""
-        cells, sizes = self.cells, self.cells.sums(weight)
-        means, mean_values = (cells.sums(each * weight) / sizes for each in (self._mixed, values))
-        centred = self._mixed - cells.spread(means)
+        """Regress values, with shape (variables, rows), on the margins by weighted least squares.
+
+        Give the coefficients, with shape (variables, margins), the residuals and the rows' leverages.
+        """
+        cells = self.cells
+        sizes = cells.sums(weight)
+        mean_scores = cells.sums(self._whitened * weight) / sizes
+        mean_values = cells.sums(values * weight) / sizes
+        centred = self._whitened - cells.to_rows(mean_scores)
         inverse = invert((centred * weight) @ centred.T)[0] if len(centred) else np.zeros((0, 0))
         projection = inverse @ centred
         slopes = (values * weight) @ projection.T
-        residuals = values - cells.spread(mean_values) - slopes @ centred
-        leverage = weight * (cells.spread(1 / sizes) + (projection * centred).sum(axis=0))
-        return np.hstack([mean_values - slopes @ means, slopes @ self._basis]), residuals, leverage
+        residuals = values - cells.to_rows(mean_values) - slopes @ centred
+        leverage = weight * (cells.to_rows(1 / sizes) + (projection * centred).sum(axis=0))
+        return np.hstack([mean_values - slopes @ mean_scores, slopes @ self._basis]), residuals, leverage
