@@ -24,11 +24,14 @@ from polars_mecor.core.stages.quantities import Values
 from polars_mecor.errors import AssumptionWarning, roughly
 
 FOR_LARGE_EFFECTS = {"debias": "debias", "mle": "mle", "simex": "simex(extrapolant='rational')"}
+"""The verbs that allow for a large effect, with the call to advise for each."""
 LEAST_SENSITIVITY = 0.15
-"""Where the first term of a curve's bias vanishes, as with an even split of a binary outcome, the next ones don't."""
+"""A floor on how much a curve biases the slope. Where the first term of that bias vanishes, as with an even split of a
+binary outcome, the next ones don't."""
 
 
 def checks(subject: Subject) -> Iterator[Check]:
+    """Test that each calibration is straight, if the model isn't linear and the method needs that."""
     model = subject.inputs.model
     if subject.family.linear or model.error_in_outcome or not subject.method.assumes & {"small effect", "normal"}:
         return
@@ -40,20 +43,25 @@ def checks(subject: Subject) -> Iterator[Check]:
 
 
 def _event_share(subject: Subject) -> Array:
+    """Give the outcome's mean in each group, which for a yes or no is the share of rows with the event."""
     total = subject.inputs.totals.pooled()
     return total.products[:, 0, subject.inputs.model.outcome] / total.weight
 
 
-def _shift(subject: Subject, study: ErrorProne, bend: Array, r_squared: Array) -> Array:
-    """`bend` is the coefficient of the squared substitute, times that square's variance over the substitute's."""
+def _shift_from_curve(subject: Subject, study: ErrorProne, curvature: Array, r_squared: Array) -> Array:
+    """Give the share by which a curved calibration moves the slope, in the scenario where that is largest.
+
+    `curvature` is the coefficient of the squared substitute, times that square's variance over the substitute's.
+    `r_squared` is the share of the true value's variance that the calibration explains.
+    """
     sensitivity = subject.family.curve_sensitivity(r_squared, _event_share(subject))
     slope = dot(subject.coefficients, mean_slope(subject.inputs, study, subject.inputs.model.n_terms))
-    shift = abs(slope * bend / r_squared) * np.maximum(abs(sensitivity), LEAST_SENSITIVITY)
+    shift = abs(slope * curvature / r_squared) * np.maximum(abs(sensitivity), LEAST_SENSITIVITY)
     return np.nan_to_num(shift).max(axis=0)[:, None]
 
 
 def _curve(subject: Subject, study: ErrorProne) -> Check:
-    """Add the substitute's square to its calibration."""
+    """Test a calibration for a curve, by adding the substitute's square to it."""
     inputs, measures = subject.inputs.without_problems(), study.measures
     assert measures is not None
     layout = inputs.model.layouts[measures.sample]
@@ -63,23 +71,29 @@ def _curve(subject: Subject, study: ErrorProne) -> Check:
 
     def shift() -> Array:
         square = len(design) - 1
-        r_squared = 1 - dropping(fit, [square])[2] / dropping(fit, [study.entry, *study.interactions, square])[2]
-        straight = diagonal(dropping(fit, [*study.interactions, square])[1])[:, study.entry]
-        return _shift(subject, study, fit.value[:, square] * straight / diagonal(fit.inverse)[:, square], r_squared)
+        sse_straight = dropping(fit, [square])[2]
+        sse_without_substitute = dropping(fit, [study.entry, *study.interactions, square])[2]
+        r_squared = 1 - sse_straight / sse_without_substitute
+        # A diagonal entry of the inverse is one over that term's sum of squares, given the other terms.
+        of_substitute = diagonal(dropping(fit, [*study.interactions, square])[1])[:, study.entry]
+        curvature = fit.value[:, square] * of_substitute / diagonal(fit.inverse)[:, square]
+        return _shift_from_curve(subject, study, curvature, r_squared)
 
     return of_coefficients("curve", study, fit, [-1], shift)
 
 
 def _skew(subject: Subject, study: ErrorProne) -> Check:
-    """Under random error the calibration bends by (1 − λ) κ / V, for the substitute's third moment κ and variance V.
+    """Test a substitute with random error for skew, which curves its calibration.
 
-    The slope of its square on it, given the other terms, is κ / V plus twice its mean.
+    The curvature is (1 − λ) κ / V, for the substitute's third moment κ and variance V. The slope of its square on it,
+    given the other terms, is κ / V plus twice its mean.
     """
     inputs, layout = subject.inputs.without_problems(), subject.inputs.totals.layout
-    key = None if None in layout.views else study.subset
-    square, substitute = layout.square(study.entry, key), layout.centred(inputs.terms[[study.entry]], key)
+    centring = None if None in layout.views else study.subset
+    square = layout.square(study.entry, centring)
+    substitute = layout.centred(inputs.terms[[study.entry]], centring)
     absent = inputs.absent[0] | np.isin(np.arange(inputs.model.n_terms), list(study.interactions))
-    fit = Regression(inputs.totals, square, layout.centred(inputs.terms, key), absent=absent)
+    fit = Regression(inputs.totals, square, layout.centred(inputs.terms, centring), absent=absent)
     mean = Average(inputs.totals, substitute, inputs.terms[:1])
 
     def quantity(at: Values) -> Array:
@@ -93,7 +107,7 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
         quantity=quantity,
         variance=variances(fit)[:, [study.entry]],
         df=fit.df,
-        shift=lambda: _shift(subject, study, (1 - attenuation) * quantity(Values())[:, 0], attenuation),
+        shift=lambda: _shift_from_curve(subject, study, (1 - attenuation) * quantity(Values())[:, 0], attenuation),
         symmetric=True,
     )
 
@@ -109,7 +123,9 @@ def large_effect(subject: Subject, estimate: Estimate) -> Array:
     slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
     size = abs(dot(np.nan_to_num(subject.coefficients)[..., None, :], slopes))
     variance = 0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
-    bias, least = _shrinkage(subject, np.stack([size, np.maximum(size - 2 * np.sqrt(variance), 0)]))
+    least_size = np.maximum(size - 2 * np.sqrt(variance), 0)
+    bias, least_bias = _shrinkage(subject, np.stack([size, least_size]))
+    verbs = cache(subject.job.verbs)
 
     def words(*place: int) -> str:
         remedies = [call for verb, call in FOR_LARGE_EFFECTS.items() if verb in verbs()]
@@ -120,8 +136,7 @@ def large_effect(subject: Subject, estimate: Estimate) -> Array:
             f"allow for that. {remedy}"
         )
 
-    verbs = cache(subject.job.verbs)
-    inputs.problems.warn(AssumptionWarning, least > MATERIAL, words, topic="large effect")
+    inputs.problems.warn(AssumptionWarning, least_bias > MATERIAL, words, topic="large effect")
     return bias
 
 
@@ -133,18 +148,34 @@ def _shrinkage(subject: Subject, slopes: Array) -> Array:
 
 
 def _unexplained(subject: Subject, study: ErrorProne) -> Array:
-    """The variance of the true value about its calibrated one. An assumed slope is taken to be a reliability."""
+    """Give the variance of the true value about its calibrated one."""
+    if study.measures is None or study.kind == "Replicates":
+        return _unexplained_from_attenuation(subject, study)
+    return _unexplained_from_calibration(subject, study)
+
+
+def _unexplained_from_attenuation(subject: Subject, study: ErrorProne) -> Array:
+    """Find the true value's unexplained variance as V λ e / (λ + e), taking the attenuation λ to be a reliability.
+
+    V is the substitute's variance given the other terms. V e is the error variance of what is calibrated, which is one
+    reading or the mean of a person's replicates.
+    """
     inputs, measures = subject.inputs.without_problems(), study.measures
-    if measures is None or study.kind == "Replicates":
-        layout = inputs.totals.layout
-        terms = layout.centred(inputs.terms, None if None in layout.views else study.subset)
-        itself = np.isin(np.arange(inputs.model.n_terms), [study.entry, *study.interactions])
-        fit = Regression(inputs.totals, terms[study.entry], terms, absent=inputs.absent[0] | itself)
-        attenuation = subject.attenuation(study)
-        error = (1 - attenuation) * (
-            mean_share(inputs.totals, measures.slot) if measures and subject.method.replicates != "first" else 1
-        )
-        return fit.sse / fit.weight * attenuation * error / (attenuation + error)
+    layout = inputs.totals.layout
+    terms = layout.centred(inputs.terms, None if None in layout.views else study.subset)
+    itself = np.isin(np.arange(inputs.model.n_terms), [study.entry, *study.interactions])
+    fit = Regression(inputs.totals, terms[study.entry], terms, absent=inputs.absent[0] | itself)
+    attenuation = subject.attenuation(study)
+    error = 1 - attenuation
+    if measures and subject.method.replicates != "first":
+        error = error * mean_share(inputs.totals, measures.slot)
+    return fit.sse / fit.weight * attenuation * error / (attenuation + error)
+
+
+def _unexplained_from_calibration(subject: Subject, study: ErrorProne) -> Array:
+    """Find the true value's unexplained variance as the calibration's residual one, less its measures' own error."""
+    inputs, measures = subject.inputs.without_problems(), study.measures
+    assert measures is not None
     fit, totals = regression(inputs, study), inputs.samples[measures.sample]
     variance = fit.dispersion * fit.rows / fit.products[:, 0, 0]
     if measures.sum_of_squares is not None:
@@ -153,5 +184,6 @@ def _unexplained(subject: Subject, study: ErrorProne) -> Array:
         within = totals.pooled(repeated).products[:, 0, measures.sum_of_squares] / df
         variance = variance - within * mean_share(totals, measures.slot)
     if measures.slot in subject.correction.slots:
+        # The method uses the subset's own measures, so only the other rows are left with this variance.
         variance = variance * (1 - fit.weight / totals.pooled().weight)
     return variance

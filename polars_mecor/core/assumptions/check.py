@@ -30,11 +30,16 @@ Kind: TypeAlias = Literal[
     "modifier",
     "curve",
 ]
+"""What a test looks for. `results/contradictions.py` has the words for each kind."""
 MATERIAL = 0.05
-"""The share of a coefficient by which a departure must move it."""
+"""The share of a coefficient by which a departure must move it to be worth a warning."""
 SMALLEST_EFFECT = 0.05
-"""In standard deviations of the outcome for each of the predictor. Shares of a smaller effect are taken of this."""
+"""A shift is a share of the coefficient, or of this if that is smaller. It is in standard deviations of the outcome
+for each standard deviation of the predictor."""
 LARGE_STRATUM = 20
+"""With this many of a subset's rows in a stratum, on average, the strata's means are as good as known."""
+NO_RESIDUAL = 1e-12
+"""A residual sum of squares below this share of the response's sum of squares is only rounding."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,20 +50,22 @@ class Check:
     study: ErrorProne
     value: Array
     quantity: Quantity
-    """The same figures, for their robust variance."""
+    """The same figures as a function of the fitted components, from which their robust variance is found."""
     variance: Array
-    """Under a model. A robust variance replaces it where that is larger."""
+    """The figures' variances under a model. A robust variance replaces it where that is larger."""
     df: Array
     shift: Callable[[], Array]
-    """About how far the departure would move the estimate, as a share of it. Few fits need to know."""
+    """Gives about how far the departure would move the estimate, as a share of it. Few fits need to call it."""
     rough: bool = False
     """Whether the model's variance is good only to a small factor, so that a robust one always replaces it."""
     symmetric: bool = False
     """Whether a row's influence is as likely up as down, if the assumption holds. Heavy tails then can't inflate a
     robust statistic, and cost no degrees of freedom."""
     pooled: tuple[Quantity, Array] | None = None
-    """For a comparison of two sets of rows: the figures in all rows, and what scales their variance to its."""
+    """For a comparison of two sets of rows: the figures in all rows, and the factor that turns their variance into that
+    of the difference."""
     sample: int = 0
+    """The sample whose rows the figures come from: 0 for the main data."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,17 +85,17 @@ class Subject:
 
     @cached_property
     def outcome(self) -> Array:
-        """As a variable. For survival it is the event less what a constant hazard would predict."""
-        model, total = self.inputs.model, self.inputs.totals.pooled().products[:, 0]
+        """The outcome as loadings on z. For survival it is the event less what a constant hazard would predict."""
+        model, sums = self.inputs.model, self.inputs.totals.pooled().products[:, 0]
         outcome = model.identity[model.outcome]
         if model.time is None:
             return outcome
         at_risk = model.identity[model.time] - (0 if model.start is None else model.identity[model.start])
-        rate = np.where(total @ at_risk > 0, total @ outcome / (total @ at_risk), 0)
+        rate = np.where(sums @ at_risk > 0, sums @ outcome / (sums @ at_risk), 0)
         return outcome - rate[:, None] * at_risk
 
     def large_strata(self, study: ErrorProne) -> Array:
-        """Marks the groups with no strata, or whose strata's means in a study's subset are as good as known."""
+        """Mark the groups with no strata, or whose strata's means in a study's subset are as good as known."""
         totals = self.inputs.totals
         if study.subset is None or study.subset not in totals.layout.views:
             return np.ones(totals.batch, bool)
@@ -96,14 +103,16 @@ class Subject:
         return inside.rows >= LARGE_STRATUM * inside.products[:, 0, totals.layout.views[study.subset].share]
 
     def centred(self, variables: Array, study: ErrorProne) -> Array:
-        """Variables less their strata's means, if those are known well enough to compare a subset with other rows."""
+        """Subtract from variables their strata's means, if those are known well enough to compare a subset with others.
+
+        The means are those of all rows if the layout has them, and else those of the study's subset.
+        """
         layout = self.inputs.totals.layout
-        return layout.centred(
-            variables, study.subset if None not in layout.views and self.large_strata(study).all() else None
-        )
+        in_subset = None not in layout.views and self.large_strata(study).all()
+        return layout.centred(variables, study.subset if in_subset else None)
 
     def on_terms(self, response: Loadings, study: ErrorProne, without: list[int] | None = None) -> Regression:
-        """A variable's regression on the terms as measured, or all but some, in all rows."""
+        """Regress a variable, in all rows, on the terms as measured, less any that are listed in `without`."""
         inputs, absent = self.inputs, self.inputs.absent[0].copy()
         absent[:, without or []] = True
         centred = partial(self.centred, study=study)
@@ -111,32 +120,32 @@ class Subject:
 
     @cached_property
     def naive(self) -> Regression:
-        """The outcome on the terms as measured, by least squares."""
+        """The least-squares regression of the outcome on the terms as measured."""
         model = self.inputs.model
         plain = model.time is None and model.stratum is None and not self.method.true_values
         return self.inputs.least_squares if plain else self.on_terms(self.outcome, model.studies[0])
 
     def attenuation(self, study: ErrorProne) -> Array:
-        """Shape (scenario, batch)."""
-        found = [evaluate(each.attenuation)[..., 0] for each in self.correction.strengths if each.study is study]
-        return np.broadcast_to(found[0] if found else np.nan, self.coefficients.shape[:2])
+        """Give a study's attenuation factor, with shape (scenario, batch). It is NaN if the method has none."""
+        factors = [evaluate(each.attenuation)[..., 0] for each in self.correction.strengths if each.study is study]
+        return np.broadcast_to(factors[0] if factors else np.nan, self.coefficients.shape[:2])
 
 
 def sound(fit: Regression, values: Array) -> Array:
-    """The values, with NaN for the batch members in which a regression failed or left no residual."""
-    usable = fit.usable & (fit.sse > 1e-12 * fit.products[:, -1, -1])
+    """Replace values by NaN in the batch members in which a regression failed or left no residual."""
+    usable = fit.usable & (fit.sse > NO_RESIDUAL * fit.products[:, -1, -1])
     return np.where(usable.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
 
 def variances(fit: Regression) -> Array:
-    """Of its coefficients."""
+    """Give the variances of a regression's coefficients, or NaN where it is not sound."""
     return sound(fit, diagonal(fit.covariance))
 
 
 def of_coefficients(
     kind: Kind, study: ErrorProne, fit: Regression, places: Sequence[int], shift: Callable[[], Array]
 ) -> Check:
-    """The test that some of a regression's coefficients are 0."""
+    """Make the test that a regression's coefficients at some places are 0."""
     return Check(
         kind=kind,
         study=study,
@@ -150,13 +159,14 @@ def of_coefficients(
 
 
 def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:
-    """A regression's coefficients, its inverse and its residual sum of squares, without some terms."""
+    """Refit a regression without some terms. Give its coefficients, (X′X)⁻¹ and residual sum of squares."""
     absent = (diagonal(fit.inverse) == 0) | np.isin(np.arange(fit.value.shape[1]), terms)
-    inverse, crossed = invert(fit.products[:, :-1, :-1], absent)[0], fit.products[:, :-1, -1]
+    inverse = invert(fit.products[:, :-1, :-1], absent)[0]
+    crossed = fit.products[:, :-1, -1]
     value = apply(inverse, crossed)
     return value, inverse, fit.products[:, -1, -1] - dot(value, crossed)
 
 
 def effect_size(value: Array, inverse: Array, sse: Array) -> Array:
-    """The size of each coefficient, or the smallest that counts. The arguments are as `dropping` gives them."""
+    """Give each coefficient's size, but at least `SMALLEST_EFFECT`. The arguments are what `dropping` gives."""
     return np.maximum(abs(value), SMALLEST_EFFECT * np.sqrt(sse[:, None] * diagonal(inverse)))

@@ -17,6 +17,7 @@ from polars_mecor.core.stages.quantities import Values
 
 
 def checks(subject: Subject) -> Iterator[Check]:
+    """Test each study that has measures for differential error, if the method assumes that there is none."""
     model = subject.inputs.model
     study, kinds = model.studies[0], {each.kind for each in model.studies}
     if "nondifferential" not in subject.method.assumes or study.arm_slot is not None:
@@ -40,105 +41,153 @@ def checks(subject: Subject) -> Iterator[Check]:
 def _in_subset(
     subject: Subject, study: ErrorProne, response: Loadings, design: Array, *, least: int = 1, also: Sequence[int] = ()
 ) -> Regression:
-    """The design starts with the terms, of which it may have zeros in place of some."""
+    """Regress a response on a design, in the rows with at least `least` of a study's measures.
+
+    The design starts with the terms, and has zeros in place of any that are to be left out. The rows must `also` have a
+    measure in any other slots that are given.
+    """
     inputs = subject.inputs.without_problems()
-    absent = ~design.any(axis=-1) | join([inputs.absent[0], np.zeros(design.shape[-2] - inputs.model.outcome, bool)])
-    return inputs.regress(response, design, [""] * design.shape[-2], subset=(study, least), absent=absent, also=also)
+    size = design.shape[-2]
+    absent = ~design.any(axis=-1) | join([inputs.absent[0], np.zeros(size - inputs.model.n_terms, bool)])
+    return inputs.regress(response, design, [""] * size, subset=(study, least), absent=absent, also=also)
 
 
 def _only(subject: Subject, terms: Sequence[int]) -> Array:
-    """The terms, with zeros in place of all others."""
+    """Give the model's terms, with zeros in place of all but the listed ones."""
     kept = np.zeros_like(subject.inputs.terms)
     kept[terms] = subject.inputs.terms[terms]
     return kept
 
 
 def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[Check]:
-    """Regress the outcome on the true values, and on the substitutes or what the calibration makes of them.
-
-    Outside the linear model the true values' squares take up the outcome's curve, in place of a substitute.
-    """
-    inputs, model, layout = subject.inputs, subject.inputs.model, subject.inputs.totals.layout
+    """Test whether each validated covariate's substitute predicts the outcome, given the true values."""
+    inputs, model = subject.inputs, subject.inputs.model
     slots = [study.measures.slot for study in studies if study.measures]
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
         return
-    variables, squares = list(_only(subject, subject.inputs.model.error_free)), []
-    for study in studies:
-        assert study.measures is not None
-        variables[study.entry] = true = model.identity[study.measures.first]
-        for term, modifier in study.interactions.items():
-            variables[term] = layout.times(true, modifier)
-        squares += [] if subject.family.linear else [layout.square(study.measures.first, study.subset)]
-        tested = inputs.terms[study.entry]
-        if model.auxiliary and len(studies) == len(model.studies):
-            tested = combine(regression(inputs.without_problems(), study).value, inputs.predictors())
-        variables.append(tested)
-    entry = [] if model.start is None else [model.identity[model.start]]
-    # A square may be collinear with a yes or no, and the entry may be a term already.
-    for controls in ([*squares, *entry], squares, entry, []) if entry else (squares, []):
+    variables = [*_true_terms(subject, studies), *_substitutes(subject, studies)]
+    for controls in _choices_of_controls(subject, studies):
         fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *controls]), also=slots)
         if fit.usable.all() or not controls:
             break
-    view = layout.views.get(studies[0].subset)
+    view = inputs.totals.layout.views.get(studies[0].subset)
     borrowed = view.borrowed[:, None] if view else False
 
     def shift(place: int) -> Array:
-        """The corrected slope is off by γ (1 − R²) / β* of itself, where R² is that of the substitute and the truth."""
-        true = [j for j in range(model.n_terms) if j not in subject.inputs.model.error_free]
+        """Give the share by which the corrected slope is off, which is γ (1 − R²) / β*.
+
+        γ is the substitute's coefficient here, β* is its naive one, and R² is that of the substitute and the truth.
+        """
+        true = [j for j in range(model.n_terms) if j not in model.error_free]
         naive, inverse, sse = dropping(fit, [*true, *range(len(variables), fit.value.shape[1])])
         shifts = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
         return shifts[:, [place]]
 
-    for place, study in enumerate(studies, start=model.outcome):
+    for place, study in enumerate(studies, start=model.n_terms):
         check = of_coefficients("differential", study, fit, [place], partial(shift, place))
         # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
         yield replace(check, variance=np.where(borrowed, np.nan, check.variance))
 
 
+def _true_terms(subject: Subject, studies: Sequence[ErrorProne]) -> list[Array]:
+    """Give the terms with these studies' true values in them, and zeros in place of any other error-prone term."""
+    model, layout = subject.inputs.model, subject.inputs.totals.layout
+    terms = list(_only(subject, model.error_free))
+    for study in studies:
+        assert study.measures is not None
+        true = model.identity[study.measures.first]
+        terms[study.entry] = true
+        for term, modifier in study.interactions.items():
+            terms[term] = layout.times(true, modifier)
+    return terms
+
+
+def _substitutes(subject: Subject, studies: Sequence[ErrorProne]) -> list[Array]:
+    """Give what is tested for each study: its substitute or, with auxiliary variables, its calibrated value."""
+    inputs, model = subject.inputs, subject.inputs.model
+    if model.auxiliary and len(studies) == len(model.studies):
+        return [combine(regression(inputs.without_problems(), study).value, inputs.predictors()) for study in studies]
+    return [inputs.terms[study.entry] for study in studies]
+
+
+def _choices_of_controls(subject: Subject, studies: Sequence[ErrorProne]) -> list[list[Array]]:
+    """List the sets of further variables to adjust for, from the best to none, to be tried until one can be fitted.
+
+    Outside the linear model the true values' squares take up the outcome's curve, which a substitute would otherwise
+    predict. But a square may be collinear with a yes or no, and the time of entry may be a term already.
+    """
+    model, layout = subject.inputs.model, subject.inputs.totals.layout
+    squares = []
+    if not subject.family.linear:
+        squares = [layout.square(study.measures.first, study.subset) for study in studies if study.measures]
+    if model.start is None:
+        return [squares, []]
+    entry_time = model.identity[model.start]
+    return [[*squares, entry_time], squares, [entry_time], []]
+
+
 def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
-    """Regress the substitute on the terms and the true outcome."""
+    """Test whether the outcome's substitute depends on the terms, given the true outcome."""
     inputs, model = subject.inputs, subject.inputs.model
     assert study.measures is not None
-    true, k = model.identity[study.measures.first], model.outcome
+    true, n_terms = model.identity[study.measures.first], model.n_terms
+    slopes = list(range(1, n_terms))
     fit = _in_subset(subject, study, model.identity[study.entry], np.vstack([inputs.terms, true]))
 
     def shift() -> Array:
+        """Compare, in the subset, the corrected slopes with those of the true outcome."""
         direct = _in_subset(subject, study, true, inputs.terms)
-        corrected = dropping(fit, [k])[0][:, :k] / dropping(fit, list(range(1, k)))[0][:, k:]
-        return (abs(corrected - direct.value) / effect_size(direct.value, direct.inverse, direct.sse))[:, 1:]
+        naive = dropping(fit, [n_terms])[0][:, :n_terms]
+        attenuation = dropping(fit, slopes)[0][:, n_terms:]
+        return (abs(naive / attenuation - direct.value) / effect_size(direct.value, direct.inverse, direct.sse))[:, 1:]
 
-    return of_coefficients("differential", study, fit, list(range(1, k)), shift)
+    return of_coefficients("differential", study, fit, slopes, shift)
 
 
 def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
-    """The outcome's slope on the true value can be had from two replicates, and again by way of the tested terms.
+    """Test that two estimates of the outcome's slope on the true value agree, if some rows have two replicates.
 
-    The tested terms are the substitute of a covariate, or all the predictors of an outcome. The two must agree.
+    One estimate takes the first replicate as an instrument for the later ones. The other goes by way of the tested
+    terms, which are the substitute of a covariate, or all the predictors of an outcome.
     """
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None
     if not inputs.totals.patterns(measures.slot, 2):
         return
-    tested, identity = list(range(1, model.n_terms)) if model.error_in_outcome else [study.entry], model.identity
-    others = [0] if model.error_in_outcome else subject.inputs.model.error_free
-    terms, first = _only(subject, [*others, *tested]), np.vstack([_only(subject, others), identity[measures.first]])
-    regress, mean = partial(_in_subset, subject, study, least=2), partial(measures.mean, identity)
-    outcome, true = regress(subject.outcome, terms), regress(mean, terms)
-    on_first, repeats = regress(subject.outcome, first), regress(measures.later(identity), first)
-    slope = on_first.value[:, -1:] / repeats.value[:, -1:]
-    rest = regress(lambda pattern: subject.outcome - slope * mean(pattern), terms)
+    if model.error_in_outcome:
+        tested, others = list(range(1, model.n_terms)), [0]
+    else:
+        tested, others = [study.entry], model.error_free
+    regress = partial(_in_subset, subject, study, least=2)
+    mean = partial(measures.mean, model.identity)
+
+    terms = _only(subject, [*others, *tested])
+    outcome_on_terms = regress(subject.outcome, terms)
+    mean_on_terms = regress(mean, terms)
+    first = np.vstack([_only(subject, others), model.identity[measures.first]])
+    outcome_on_first = regress(subject.outcome, first)
+    later_on_first = regress(measures.later(model.identity), first)
+    slope = outcome_on_first.value[:, -1:] / later_on_first.value[:, -1:]
+    unexplained = regress(lambda pattern: subject.outcome - slope * mean(pattern), terms)
 
     def quantity(at: Values) -> Array:
-        return (at[outcome] * at[repeats][..., -1:] - at[true] * at[on_first][..., -1:])[..., tested]
+        """Give the difference of the two estimates, each a ratio, multiplied by both their denominators."""
+        by_terms = at[outcome_on_terms] * at[later_on_first][..., -1:]
+        by_replicates = at[mean_on_terms] * at[outcome_on_first][..., -1:]
+        return (by_terms - by_replicates)[..., tested]
 
-    variance = sound(repeats, variances(rest)[:, tested] * repeats.value[:, -1:] ** 2)
+    def shift() -> Array:
+        size = effect_size(outcome_on_terms.value, outcome_on_terms.inverse, outcome_on_terms.sse)
+        return (abs(unexplained.value) / size)[:, tested]
+
+    variance = sound(later_on_first, variances(unexplained)[:, tested] * later_on_first.value[:, -1:] ** 2)
     yield Check(
         kind="differential",
         study=study,
         value=quantity(Values()),
         quantity=quantity,
         variance=np.where(subject.large_strata(study)[:, None], variance, np.nan),
-        df=rest.df,
-        shift=lambda: (abs(rest.value) / effect_size(outcome.value, outcome.inverse, outcome.sse))[:, tested],
+        df=unexplained.df,
+        shift=shift,
         rough=True,
     )

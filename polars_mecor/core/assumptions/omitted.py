@@ -5,7 +5,7 @@ must be right at each value of the modifier.
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from polars_mecor.core.stages.quantities import evaluate
 
 
 def checks(subject: Subject) -> Iterator[Check]:
+    """Test each covariate's calibration against the time of entry, and against each variable it interacts with."""
     model = subject.inputs.model
     if subject.method.true_values or model.error_in_outcome:
         return
@@ -31,36 +32,45 @@ def checks(subject: Subject) -> Iterator[Check]:
             yield from (_modifier(subject, calibrations(), study, modifier) for modifier in study.interactions.values())
 
 
-def _entry(subject: Subject, study: ErrorProne, entry: int) -> Check:
-    """If the entry explains a share ρ² of the substitute's variance, λ is too large by ρ² (1 − λ) / (1 − ρ²)."""
+def _entry(subject: Subject, study: ErrorProne, entry_time: int) -> Check:
+    """Test whether the substitute depends on the time of entry, given the error-free terms and auxiliary variables."""
     inputs = subject.inputs
-    places = [*subject.inputs.model.error_free, *range(inputs.model.n_terms, len(inputs.predictors()))]
-    design = subject.centred(np.vstack([inputs.predictors()[places], inputs.model.identity[entry]]), study)
+    places = [*inputs.model.error_free, *range(inputs.model.n_terms, len(inputs.predictors()))]
+    design = subject.centred(np.vstack([inputs.predictors()[places], inputs.model.identity[entry_time]]), study)
     absent = join([inputs.absent_predictors()[:, places], np.zeros(1, bool)])
     fit = Regression(inputs.totals, subject.centred(inputs.terms[study.entry], study), design, absent=absent)
 
     def shift() -> Array:
-        odds, attenuation = dropping(fit, [len(places)])[2] / fit.sse - 1, subject.attenuation(study)
-        # On another scale than the truth's, a slope is no reliability. The calibration's R² is one.
-        tests = [each for each in subject.correction.strengths if each.study is study and study.kind != "Replicates"]
-        r_squared = 1 / (1 + tests[0].df / tests[0].f_statistic) if tests else np.nan
-        reliability = np.where(np.isnan(r_squared), attenuation, r_squared)
+        """Give ρ² (1 − λ) / (1 − ρ²), by which λ is too large if the entry explains ρ² of the substitute's variance.
+
+        It is given as a share of λ.
+        """
+        odds = dropping(fit, [len(places)])[2] / fit.sse - 1
+        reliability = _reliability(subject, study)
         return np.nan_to_num(odds * abs(1 - reliability) / abs(reliability)).max(axis=0)[:, None]
 
     return of_coefficients("entry", study, fit, [-1], shift)
 
 
+def _reliability(subject: Subject, study: ErrorProne) -> Array:
+    """Give a substitute's reliability: the R² of its calibration if one was fitted, and else its attenuation.
+
+    On another scale than the truth's, a slope is no reliability, but the R² still is.
+    """
+    strengths = [each for each in subject.correction.strengths if each.study is study and study.kind != "Replicates"]
+    r_squared = 1 / (1 + strengths[0].df / strengths[0].f_statistic) if strengths else np.nan
+    return np.where(np.isnan(r_squared), subject.attenuation(study), r_squared)
+
+
 def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, modifier: int) -> Check:
-    """Add to the calibration the modifier, and then instead its product with what the other predictors contribute."""
+    """Test whether a calibration differs with a variable that the covariate interacts with.
+
+    One fit adds the modifier to the calibration. Another adds instead its product with what the other predictors
+    contribute.
+    """
     inputs, layout = subject.inputs.without_problems(), subject.inputs.totals.layout
     predictors = inputs.predictors()
-    row = evaluate(calibrations.rows)[..., inputs.model.prone.index(study.entry), :].reshape(
-        -1, inputs.totals.batch, len(predictors)
-    )[0]
-    others = np.ones(len(predictors), bool)
-    others[[0, study.entry, *study.interactions]] = False
-    others &= np.array(layout.predictors) != modifier
-    rest = layout.centred(combine(np.nan_to_num(row) * others, predictors), study.subset)
+    contribution = _contribution_of_others(subject, calibrations, study, modifier)
     absent = join([inputs.absent_predictors(), np.zeros(1, bool)])
     fits = [
         inputs.regress(
@@ -70,36 +80,8 @@ def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, m
             subset=(study, study.least),
             absent=absent,
         )
-        for added in (layout.identity[modifier], layout.times(rest, modifier))
+        for added in (layout.identity[modifier], layout.times(contribution, modifier))
     ]
-
-    def shift() -> Array:
-        """The bias is the fit, on the corrected terms, of what the calibration misses of the linear predictor."""
-        model, fitted = inputs.model, evaluate(calibrations.loadings)
-        guesses = with_interactions(calibrations, fitted.reshape(-1, *fitted.shape[-3:])[0])
-        terms = [*model.prone, *model.interactions]
-        design = np.broadcast_to(inputs.terms, (inputs.totals.batch, *inputs.terms.shape)).copy()
-        design[:, terms] = guesses
-        slopes, own = np.nan_to_num(subject.coefficients[0]), [study.entry, *study.interactions]
-        patterns = inputs.subset(study, study.least)
-        true = by_pattern(measure(inputs, study), patterns)
-
-        def missed(pattern: Pattern) -> Array:
-            residual = true[pattern] - design[:, study.entry]
-            total = slopes[:, [study.entry]] * residual
-            for term, factor in study.interactions.items():
-                total = total + slopes[:, [term]] * (
-                    layout.times(residual, factor) + inputs.totals.origin[:, [factor]] * residual
-                )
-            return total
-
-        bias = Regression(inputs.totals, missed, design, patterns=patterns, absent=inputs.absent[0])
-        # Shares of the covariate's whole effect, in units that are alike for its terms.
-        scale = diagonal(bias.inverse)[:, own] ** -0.5
-        return (abs(bias.value[:, own]) * scale).max(axis=1, keepdims=True) / (abs(slopes[:, own]) * scale).max(
-            axis=1, keepdims=True
-        )
-
     return Check(
         kind="modifier",
         study=study,
@@ -107,5 +89,48 @@ def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, m
         quantity=lambda at: join([at[fit][..., -1:] for fit in fits]),
         variance=join([variances(fit)[:, -1:] for fit in fits]),
         df=fits[0].df,
-        shift=shift,
+        shift=partial(_shift_from_modifier, subject, calibrations, study),
     )
+
+
+def _contribution_of_others(subject: Subject, calibrations: Calibrations, study: ErrorProne, modifier: int) -> Array:
+    """Give the part of a calibrated value that is due neither to its own substitute nor to the modifier."""
+    inputs, layout = subject.inputs, subject.inputs.totals.layout
+    predictors = inputs.predictors()
+    by_scenario = evaluate(calibrations.rows)[..., inputs.model.prone.index(study.entry), :]
+    coefficients = by_scenario.reshape(-1, inputs.totals.batch, len(predictors))[0]
+    others = np.array(layout.predictors) != modifier
+    others[[0, study.entry, *study.interactions]] = False
+    return layout.centred(combine(np.nan_to_num(coefficients) * others, predictors), study.subset)
+
+
+def _shift_from_modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne) -> Array:
+    """Give the bias in a covariate's terms, as a share of its whole effect.
+
+    The bias is the fit, on the corrected terms, of what the calibration misses of the linear predictor.
+    """
+    inputs = subject.inputs.without_problems()
+    model, layout = inputs.model, inputs.totals.layout
+    loadings = evaluate(calibrations.loadings)
+    in_first_scenario = loadings.reshape(-1, *loadings.shape[-3:])[0]
+    design = np.broadcast_to(inputs.terms, (inputs.totals.batch, *inputs.terms.shape)).copy()
+    design[:, [*model.prone, *model.interactions]] = with_interactions(calibrations, in_first_scenario)
+    slopes = np.nan_to_num(subject.coefficients[0])
+    patterns = inputs.subset(study, study.least)
+    true = by_pattern(measure(inputs, study), patterns)
+
+    def missed(pattern: Pattern) -> Array:
+        residual = true[pattern] - design[:, study.entry]
+        total = slopes[:, [study.entry]] * residual
+        for term, modifier in study.interactions.items():
+            times_modifier = layout.times(residual, modifier) + inputs.totals.origin[:, [modifier]] * residual
+            total = total + slopes[:, [term]] * times_modifier
+        return total
+
+    bias = Regression(inputs.totals, missed, design, patterns=patterns, absent=inputs.absent[0])
+    # This scale puts the covariate's terms in like units.
+    terms = [study.entry, *study.interactions]
+    scale = diagonal(bias.inverse)[:, terms] ** -0.5
+    largest_bias = (abs(bias.value[:, terms]) * scale).max(axis=1, keepdims=True)
+    largest_effect = (abs(slopes[:, terms]) * scale).max(axis=1, keepdims=True)
+    return largest_bias / largest_effect

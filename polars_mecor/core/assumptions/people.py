@@ -9,7 +9,9 @@ from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.errors import AssumptionWarning
 
 MOST_ROWS = 20_000
+"""About how many rows are examined."""
 MANY = 0.1
+"""The share of rows that must continue another row for there to be a warning."""
 
 
 def warn_of_split_people(subject: Subject) -> None:
@@ -25,14 +27,15 @@ def warn_of_split_people(subject: Subject) -> None:
 
 
 def _split(model: Model, rows: HeldSample) -> Array:
-    """Marks the groups in which many rows start where another, with the same substitute, stops."""
+    """Mark the groups in which many rows start where another, with the same substitute, stops."""
     if model.start is None or model.time is None or not len(rows) or model.error_in_outcome:
         return np.zeros(rows.n_groups, bool)
     substitute = rows.z[model.studies[-1].entry]
-    some = np.flatnonzero(
-        substitute <= np.quantile(substitute[:: len(rows) // MOST_ROWS + 1], min(MOST_ROWS / len(rows), 1))
-    )
-    start, stop, value, group = rows.z[model.start, some], rows.z[model.time, some], substitute[some], rows.group[some]
+    # The rows with the lowest substitutes are examined, since that choice keeps each person's rows together.
+    cutoff = np.quantile(substitute[:: len(rows) // MOST_ROWS + 1], min(MOST_ROWS / len(rows), 1))
+    examined = np.flatnonzero(substitute <= cutoff)
+    start, stop = rows.z[model.start, examined], rows.z[model.time, examined]
+    value, group = substitute[examined], rows.group[examined]
     order = np.lexsort([start, value, group])
     later, earlier = order[1:], order[:-1]
     joined = (start[later] == stop[earlier]) & (value[later] == value[earlier]) & (group[later] == group[earlier])

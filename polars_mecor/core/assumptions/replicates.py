@@ -21,6 +21,7 @@ from polars_mecor.core.stages.quantities import Values
 
 
 def checks(subject: Subject) -> Iterator[Check]:
+    """Make, for each study of replicates, those tests of them that its data allow and the method needs."""
     totals = subject.inputs.totals
     for study in subject.inputs.model.studies:
         if study.kind != "Replicates" or study.subset is None or not totals.patterns(*study.subset):
@@ -42,32 +43,51 @@ class Gaps:
 
     def __init__(self, subject: Subject, study: ErrorProne) -> None:
         assert study.measures is not None and study.measures.gap is not None
-        self._subject, self._study, self._inputs, self._slot = subject, study, subject.inputs, study.measures.slot
-        self._reading = partial(study.measures.earliest, subject.inputs.model.identity)
-        self._later = subject.inputs.model.identity[study.measures.gap]
+        self._subject, self._inputs = subject, subject.inputs
+        self._study, self._slot = study, study.measures.slot
+        self._first_reading = partial(study.measures.earliest, subject.inputs.model.identity)
+        self._gap = subject.inputs.model.identity[study.measures.gap]
         self.repeated = self._inputs.totals.patterns(self._slot, 2)
-        self._gap, self._first = self._regress(self.repeated), self._regress(None)
+        """The patterns with two or more readings."""
+        self._gap_fit = self._fit_gap(self.repeated)
+        self._first_fit = self._fit_first()
 
-    def _regress(self, patterns: Sequence[Pattern] | None, *, on_outcome: bool = False) -> Regression:
-        """In some patterns, the gap on the error-free terms and the first reading. In all, that reading on them."""
-        free = self._inputs.model.error_free
+    def _fit_gap(self, patterns: Sequence[Pattern], also: Sequence[Array] = ()) -> Regression:
+        """Regress the gap, in some patterns, on the error-free terms, any others, and last the first reading."""
+        terms = self._inputs.terms[self._inputs.model.error_free]
+        return Regression(
+            self._inputs.totals,
+            self._gap,
+            lambda pattern: stack([*terms, *also, self._first_reading(pattern)]),
+            patterns=patterns,
+            absent=self._absent(len(also) + 1),
+        )
 
-        def design(pattern: Pattern) -> Array:
-            others = [*[self._subject.outcome] * on_outcome, *([] if patterns is None else [self._reading(pattern)])]
-            return stack([*self._inputs.terms[free], *others])
+    def _fit_first(self, also: Sequence[Array] = ()) -> Regression:
+        """Regress the first reading, in all rows, on the error-free terms and any others."""
+        terms = self._inputs.terms[self._inputs.model.error_free]
+        return Regression(
+            self._inputs.totals, self._first_reading, lambda _: stack([*terms, *also]), absent=self._absent(len(also))
+        )
 
-        absent = join([self._inputs.absent[0][:, free], np.zeros(on_outcome + (patterns is not None), bool)])
-        response = self._reading if patterns is None else self._later
-        return Regression(self._inputs.totals, response, design, patterns=patterns, absent=absent)
+    def _absent(self, n_others: int) -> Array:
+        """Mark what each group lacks of a design that has the error-free terms and then so many other variables."""
+        return join([self._inputs.absent[0][:, self._inputs.model.error_free], np.zeros(n_others, bool)])
 
     def _slopes(self, kind: Kind, gap: Regression, first: Regression, places: slice, size: Array) -> Check:
-        """The gap's slopes on some of the terms, in all rows, as shares of a `size` for each."""
+        """Test that the gap's slopes on some terms are 0 in all rows. A slope's shift is its share of a `size`.
+
+        Such a slope is a + b c. Here a and b are the gap's coefficients on the term and on the first reading, and c is
+        that reading's coefficient on the term.
+        """
 
         def quantity(at: Values) -> Array:
             return (at[gap][..., :-1] + at[gap][..., -1:] * at[first])[..., places]
 
-        own, crossed, last = diagonal(gap.covariance), gap.covariance[:, :-1, -1], gap.value[:, -1:]
-        variance = own[:, :-1] + 2 * first.value * crossed + first.value**2 * own[:, -1:] + last**2 * variances(first)
+        b, c = gap.value[:, -1:], first.value
+        variance_a, variance_b = diagonal(gap.covariance)[:, :-1], diagonal(gap.covariance)[:, -1:]
+        covariance_ab = gap.covariance[:, :-1, -1]
+        variance = variance_a + 2 * c * covariance_ab + c**2 * variance_b + b**2 * variances(first)
         value = quantity(Values())
         return Check(
             kind=kind,
@@ -80,46 +100,60 @@ class Gaps:
         )
 
     def differential(self) -> Check:
-        gap, first = (self._regress(patterns, on_outcome=True) for patterns in (self.repeated, None))
+        """Test that the gap has no slope on the outcome."""
+        outcome = [self._subject.outcome]
+        gap, first = self._fit_gap(self.repeated, outcome), self._fit_first(outcome)
         size = effect_size(first.value, first.inverse, first.sse)[:, -1:]
         return self._slopes("differential", gap, first, slice(-1, None), size)
 
     def trend(self) -> Check:
-        """A gap that depends on a term passes for a difference in the true values, and moves its coefficient."""
-        subject, free = self._subject, self._inputs.model.error_free[1:]
-        outcome = subject.naive.sse if subject.family.linear else self._first.weight
-        smallest = SMALLEST_EFFECT * np.sqrt(outcome[:, None] * diagonal(self._first.inverse)[:, 1:])
-        size = np.maximum(abs(subject.coefficients[..., free]), smallest) / abs(
-            subject.coefficients[..., [self._study.entry]]
-        )
-        return self._slopes(
-            "trend", self._gap, self._first, slice(1, None), np.nan_to_num(size, nan=np.inf).min(axis=0)
-        )
+        """Test that the gap has no slope on any error-free term.
 
-    def _mean(self, of_count: Array, patterns: Sequence[Pattern]) -> Array:
-        totals = self._inputs.totals
-        return of_count @ np.array([totals.sums[each].weight for each in patterns]) / totals.pooled(patterns).weight
+        A gap that depends on a term passes for a difference in the true values, and moves that term's coefficient.
+        """
+        subject, first = self._subject, self._first_fit
+        terms = self._inputs.model.error_free[1:]
+        # Outside the linear model, the linear predictor is taken to have a variance of 1.
+        sum_of_squares = subject.naive.sse if subject.family.linear else first.weight
+        smallest = SMALLEST_EFFECT * np.sqrt(sum_of_squares[:, None] * diagonal(first.inverse)[:, 1:])
+        effect = np.maximum(abs(subject.coefficients[..., terms]), smallest)
+        size = effect / abs(subject.coefficients[..., [self._study.entry]])
+        return self._slopes("trend", self._gap_fit, first, slice(1, None), np.nan_to_num(size, nan=np.inf).min(axis=0))
 
     @property
     def _counts(self) -> Array:
+        """The number of readings in each of the repeated patterns."""
         return np.array([pattern[self._slot] for pattern in self.repeated], dtype=float)
+
+    def _mean_in_repeated(self, by_pattern: Array) -> Array:
+        """Average, over each group's repeated rows, a number that is given for each of their patterns."""
+        totals = self._inputs.totals
+        weights = np.array([totals.sums[pattern].weight for pattern in self.repeated])
+        return by_pattern @ weights / totals.pooled(self.repeated).weight
 
     @property
     def _true_variance(self) -> Array:
-        return np.maximum((1 + self._gap.value[:, -1]) * self._first.sse / self._first.weight, 1e-300)
+        """The true values' variance given the error-free terms, which is λ times the first reading's, kept above 0."""
+        return np.maximum((1 + self._gap_fit.value[:, -1]) * self._first_fit.sse / self._first_fit.weight, 1e-300)
 
     def drift(self) -> Check:
-        """A drift δ adds δ² / k to the variance within people, which is taken from that of the true values."""
-        inputs, gap, first = self._inputs, self._gap, self._first
-        free = inputs.terms[self._inputs.model.error_free]
-        means = Average(inputs.totals, lambda pattern: np.vstack([free, self._reading(pattern)]), inputs.terms[:1])
+        """Test that the gap's mean is 0 in all rows.
+
+        A drift δ adds δ² / k to the variance within people, which is taken from that of the true values.
+        """
+        inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
+        terms = inputs.terms[inputs.model.error_free]
+        means = Average(
+            inputs.totals, lambda pattern: np.vstack([terms, self._first_reading(pattern)]), inputs.terms[:1]
+        )
 
         def quantity(at: Values) -> Array:
             return dot(at[gap], at[means])[..., None]
 
-        value, of_mean = quantity(Values()), first.sse / first.weight / first.rows
-        variance = dot(means.value, apply(gap.covariance, means.value)) + gap.value[:, -1] ** 2 * of_mean
-        share = mean_share(inputs.totals, self._slot) / self._mean(self._counts, self.repeated)
+        value = quantity(Values())
+        variance_of_mean = first.sse / first.weight / first.rows
+        variance = dot(means.value, apply(gap.covariance, means.value)) + gap.value[:, -1] ** 2 * variance_of_mean
+        share = mean_share(inputs.totals, self._slot) / self._mean_in_repeated(self._counts)
         return Check(
             kind="drift",
             study=self._study,
@@ -131,21 +165,28 @@ class Gaps:
         )
 
     def scatter(self) -> Check:
-        """With error variances σ₁² at first and σ₂² later, the gap's residual variance is σ₁² λ + σ₂² / (k − 1).
+        """Test that the first reading and the later ones have the same error variance, σ₁² = σ₂².
 
-        Their pooled value is then wrong for the rows that have only a first reading.
+        The gap's residual variance is σ₁² λ + σ₂² / (k − 1), and its slope on the first reading gives σ₁². If the two
+        differ, their pooled value is wrong for the rows that have only a first reading.
         """
-        inputs, gap, first = self._inputs, self._gap, self._first
-        left, whole = (inputs.residual_variance(fit, lost=(fit.rows - fit.df)[:, None]) for fit in (gap, first))
-        later = self._mean(1 / (self._counts - 1), self.repeated)[:, None]
+        inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
+        gap_variance, first_variance = (
+            inputs.residual_variance(fit, lost=(fit.rows - fit.df)[:, None]) for fit in (gap, first)
+        )
+        later_share = self._mean_in_repeated(1 / (self._counts - 1))[:, None]
 
         def quantity(at: Values) -> Array:
             slope = at[gap][..., -1:]
-            return (at[left] + slope * at[whole] * (1 + slope)) / later + slope * at[whole]
+            first_error = -slope * at[first_variance]
+            later_error = (at[gap_variance] - first_error * (1 + slope)) / later_share
+            return later_error - first_error
 
-        value, moved = quantity(Values()), whole.value * (1 + 2 * gap.value[:, -1:] + later)
-        variance = (2 * left.value**2 / gap.df[:, None] + moved**2 * variances(gap)[:, -1:]) / later**2
-        share = (1 - gap.weight / first.weight) * (1 - 1 / self._mean(self._counts, self.repeated))
+        value = quantity(Values())
+        # The variance is that of normal errors, from the gap's residual variance and from its slope.
+        by_slope = first_variance.value * (1 + 2 * gap.value[:, -1:] + later_share)
+        variance = (2 * gap_variance.value**2 / gap.df[:, None] + by_slope**2 * variances(gap)[:, -1:]) / later_share**2
+        share = (1 - gap.weight / first.weight) * (1 - 1 / self._mean_in_repeated(self._counts))
         return Check(
             kind="scatter",
             study=self._study,
@@ -158,14 +199,19 @@ class Gaps:
         )
 
     def third(self) -> Check:
-        """If a third reading is taken when two disagree, the mean of the later ones depends on the first's error."""
-        more = self._inputs.totals.patterns(self._slot, 3)
-        two, three = self._regress([each for each in self.repeated if each not in more]), self._regress(more)
+        """Test that the gap has the same slope on the first reading in rows with two readings as in those with more.
+
+        If a third reading is taken when two disagree, the mean of the later ones depends on the first's error.
+        """
+        with_third = self._inputs.totals.patterns(self._slot, 3)
+        two = self._fit_gap([pattern for pattern in self.repeated if pattern not in with_third])
+        three = self._fit_gap(with_third)
 
         def quantity(at: Values) -> Array:
             return (at[three] - at[two])[..., -1:]
 
-        value, share = quantity(Values()), np.minimum(two.weight, three.weight) / self._gap.weight / 2
+        value = quantity(Values())
+        share = np.minimum(two.weight, three.weight) / self._gap_fit.weight / 2
         return Check(
             kind="third",
             study=self._study,
@@ -173,5 +219,5 @@ class Gaps:
             quantity=quantity,
             variance=(variances(two) + variances(three))[:, -1:],
             df=np.minimum(two.df, three.df),
-            shift=lambda: abs(value) * (share / abs(1 + self._gap.value[:, -1]))[:, None],
+            shift=lambda: abs(value) * (share / abs(1 + self._gap_fit.value[:, -1]))[:, None],
         )

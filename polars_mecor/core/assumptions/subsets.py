@@ -3,7 +3,7 @@ that they have in the other rows."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,50 +15,56 @@ from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression, mapped
 
 MATERIAL_MEAN = 0.25
-"""In standard deviations. With `MATERIAL_RATIO`, what counts where the effect on the estimate can't be worked out."""
+"""The difference of means, in standard deviations, that counts where its effect on the estimate can't be worked out."""
 MATERIAL_RATIO = 1.25
+"""The ratio of variances that counts where its effect on the estimate can't be worked out."""
 MATERIAL_WEIGHTED = 0.05
-"""In standard deviations, for a subset whose chances were given."""
+"""The difference, in standard deviations, that counts in a subset whose chances were given."""
 
 
 def checks(subject: Subject) -> Iterator[Check]:
-    inputs, model, assumes = subject.inputs, subject.inputs.model, subject.method.assumes
+    """Compare each study's subset with the other rows, if it is a part of the main data and not all of them."""
+    inputs, model, method = subject.inputs, subject.inputs.model, subject.method
     compared = set()
     for study in model.studies:
         measures = study.measures
         if measures is None or measures.sample:
             continue
-        if not 0 < len(inputs.totals.patterns(measures.slot, study.least)) < len(inputs.totals.sums):
+        patterns = tuple(inputs.totals.patterns(measures.slot, study.least))
+        if not 0 < len(patterns) < len(inputs.totals.sums):
             continue
-        rows = tuple(inputs.totals.patterns(measures.slot, study.least))
-        repeated = subject.method.true_values and rows in compared
-        compared.add(rows)
+        # The studies of a method that fits the true values share a subset, whose outcome needs only one test.
+        already_compared = method.true_values and patterns in compared
+        compared.add(patterns)
         if measures.selection:
             # A method that fits the true values has no entries for a regression weighted by chances.
-            unweighted = subject.method.true_values and measures.selection.root is not None
-            if not (repeated or unweighted or inputs.totals.layout.views):
+            unweighted = method.true_values and measures.selection.root is not None
+            if not (already_compared or unweighted or inputs.totals.layout.views):
                 yield _weighted(subject, study)
             continue
-        if "representative" in assumes and not repeated:
+        if "representative" in method.assumes and not already_compared:
             check = _compare(subject, study, "outcome", subject.naive)
-            yield check if subject.method.true_values else replace(check, shift=partial(_shift, subject, study, check))
+            if not method.true_values:
+                check = replace(check, shift=partial(_shift_from_outcome, subject, study, check))
+            yield check
         if study.entry not in (model.outcome, model.time):
             first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
-            prone = [j for j in range(model.n_terms) if j not in subject.inputs.model.error_free]
+            prone = [j for j in range(model.n_terms) if j not in model.error_free]
             yield _compare(subject, study, "substitute", subject.on_terms(first, study, prone))
 
 
 def _weighted(subject: Subject, study: ErrorProne) -> Check:
-    """Weighted by its chances, a subset's naive residuals should have a mean of 0, and no slope on any substitute."""
-    inputs = subject.inputs.without_problems()
-    prone = [j for j in inputs.model.prone if j < inputs.model.outcome]
-    everyone = subject.naive
-    total, spread = inputs.totals.pooled(), np.sqrt(everyone.sse / everyone.weight)[:, None]
+    """Test that a subset's naive residuals, weighted by its chances, have mean 0 and no slope on any substitute."""
+    inputs, naive = subject.inputs.without_problems(), subject.naive
+    prone = [j for j in inputs.model.prone if j < inputs.model.n_terms]
+    total = inputs.totals.pooled()
     means = total.products[:, 0, prone] / total.weight[:, None]
     deviations = inputs.terms[prone] - means[..., None] * inputs.terms[0]
-    design, residual = join([inputs.terms[:1], deviations], axis=-2), everyone.residual(everyone.fitted[0]) / spread
-    absent = np.zeros((1, 1 + len(prone)), bool)
-    subset = inputs.regress(residual, design, [""] * len(absent.T), subset=(study, 1), absent=absent)
+    design = join([inputs.terms[:1], deviations], axis=-2)
+    sd = np.sqrt(naive.sse / naive.weight)[:, None]
+    residual = naive.residual(naive.fitted[0]) / sd
+    size = 1 + len(prone)
+    subset = inputs.regress(residual, design, [""] * size, subset=(study, 1), absent=np.zeros((1, size), bool))
     whole = Regression(inputs.totals, residual, design)
     # Raking matches the subset to all rows in just these respects, so only a gross difference tells of others.
     least = MATERIAL_MEAN if subject.method.true_values else MATERIAL_WEIGHTED
@@ -74,85 +80,113 @@ def _weighted(subject: Subject, study: ErrorProne) -> Check:
     )
 
 
-def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
-    """The mean of the residual and of its square, in the subset less in the other rows."""
-    totals, one = subject.inputs.totals, subject.inputs.model.identity[0]
-    assert study.subset is not None
-    inside = set(totals.patterns(*study.subset))
-    scale = np.sqrt(fit.weight / fit.sse)[:, None]
+class _ResidualMoments:
+    """The means of a regression's standardised residual and of its square, in some patterns."""
 
-    @cache
-    def moments(side: int) -> Average:
+    def __init__(self, subject: Subject, study: ErrorProne, fit: Regression, patterns: set[Pattern]) -> None:
+        self._inputs, self._fit, self._patterns = subject.inputs, fit, patterns
+        self._differs_by_pattern = bool(study.measures and study.measures.averaged)
+        self._scale = np.sqrt(fit.weight / fit.sse)[:, None]
+
+    def _residual(self, pattern: Pattern) -> Array:
+        return self._fit.residual(pattern) * self._scale
+
+    @cached_property
+    def component(self) -> Average:
+        """The two means as a component, which a robust variance needs."""
+        one, patterns = self._inputs.model.identity[0], self._patterns
         return Average(
-            totals,
-            lambda pattern: (fit.residual(pattern) * scale)[:, None],
-            lambda pattern: stack([one, fit.residual(pattern) * scale]),
-            count=lambda pattern: np.array([float(pattern in sides[side])]),
+            self._inputs.totals,
+            lambda pattern: self._residual(pattern)[:, None],
+            lambda pattern: stack([one, self._residual(pattern)]),
+            count=lambda pattern: np.array([float(pattern in patterns)]),
         )
 
-    def sums(patterns: set[Pattern]) -> Array:
-        """As `moments`, more quickly, and then the effective number of rows."""
-        total = totals.pooled(patterns)
-        if study.measures and study.measures.averaged:
-            return np.hstack([moments(sides.index(patterns)).value, total.effective_rows[:, None]])
-        residual = fit.residual(fit.fitted[0]) * scale
-        crossed = apply(total.products, residual) / total.weight[:, None]
-        return np.stack([crossed[:, 0], dot(crossed, residual), total.effective_rows], axis=1)
+    def means_and_rows(self) -> tuple[Array, Array]:
+        """Give the two means, with shape (batch, 2), and the effective number of rows, with shape (batch, 1).
 
-    sides = inside, set(totals.sums) - inside, set(totals.sums)
-    subset, others = sums(sides[0]), sums(sides[1])
-    sizes, value = (subset[:, 2:], others[:, 2:]), (subset - others)[:, :2]
-    spreads = [each[:, 1:2] - each[:, :1] ** 2 for each in (subset, others)]
-    share = 1 / sizes[0] + 1 / sizes[1]
-    variance = np.hstack([np.maximum(share, spreads[0] / sizes[0] + spreads[1] / sizes[1]), 2 * share])
+        If the residual has the same loadings in every pattern, the pooled totals give the means more quickly.
+        """
+        total = self._inputs.totals.pooled(self._patterns)
+        if self._differs_by_pattern:
+            return self.component.value, total.effective_rows[:, None]
+        residual = self._residual(self._fit.fitted[0])
+        crossed = apply(total.products, residual) / total.weight[:, None]
+        return np.stack([crossed[:, 0], dot(crossed, residual)], axis=1), total.effective_rows[:, None]
+
+
+def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
+    """Test that a regression's residual has the same mean and mean square in the subset as in the other rows."""
+    totals = subject.inputs.totals
+    assert study.subset is not None
+    in_subset, in_all = set(totals.patterns(*study.subset)), set(totals.sums)
+    subset, others, whole = (
+        _ResidualMoments(subject, study, fit, patterns) for patterns in (in_subset, in_all - in_subset, in_all)
+    )
+    subset_means, n_subset = subset.means_and_rows()
+    other_means, n_others = others.means_and_rows()
+    value = subset_means - other_means
+    subset_variance = subset_means[:, 1:] - subset_means[:, :1] ** 2
+    other_variance = other_means[:, 1:] - other_means[:, :1] ** 2
+
+    # The standardised residual has a variance of 1, and its square one of 2 if it is normal.
+    of_difference = 1 / n_subset + 1 / n_others
+    unpooled = subset_variance / n_subset + other_variance / n_others
+    variance = np.hstack([np.maximum(of_difference, unpooled), 2 * of_difference])
     if kind == "outcome" and subject.family.binary and not subject.family.survival:
         variance[:, 1] = np.nan  # Its mean decides its variance.
 
     def shift() -> Array:
-        ratio = abs(np.log(spreads[0] / spreads[1])) / np.log(MATERIAL_RATIO)
+        """Scale the larger of the two departures so that it is `MATERIAL` at its own threshold."""
+        ratio = abs(np.log(subset_variance / other_variance)) / np.log(MATERIAL_RATIO)
         return MATERIAL * np.maximum(abs(value[:, :1]) / MATERIAL_MEAN, ratio)
 
     return Check(
         kind=kind,
         study=study,
         value=value,
-        quantity=lambda at: at[moments(0)] - at[moments(1)],
+        quantity=lambda at: at[subset.component] - at[others.component],
         variance=sound(fit, np.where(np.isfinite(variance), variance, np.nan)),
         df=fit.df,
         shift=shift,
-        pooled=(lambda at: at[moments(2)], share * (sizes[0] + sizes[1])),
+        pooled=(lambda at: at[whole.component], of_difference * (n_subset + n_others)),
     )
 
 
-def _shift(subject: Subject, study: ErrorProne, check: Check) -> Array:
-    """How far choosing rows for their outcome moves the slope, or the intercept in standard deviations."""
+def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Array:
+    """Give how far choosing rows for their outcome moves the slope, or the intercept in standard deviations.
+
+    Where that can't be worked out, the shift of `check` stands.
+    """
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None and study.subset is not None
-    patterns, k = inputs.totals.patterns(*study.subset), model.outcome
-    design = subject.centred(stack([*inputs.terms, subject.outcome]), study)
+    patterns = inputs.totals.patterns(*study.subset)
 
     # Given the outcome, the subset is as good as random. So this regression holds in all rows.
     fit = Regression(
         inputs.totals,
         mapped(measure(inputs, study), partial(subject.centred, study=study)),
-        design,
+        subject.centred(stack([*inputs.terms, subject.outcome]), study),
         patterns=patterns,
         absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)]),
     )
-    naive = subject.naive
-    inside = inputs.totals.pooled(patterns)
+    calibration, _, sse = dropping(fit, [model.outcome])
+
+    # The naive residual's standard deviation in all rows, and its mean in the subset.
+    naive, inside = subject.naive, inputs.totals.pooled(patterns)
     residual = naive.residual(patterns[0])
-    spread = np.sqrt(naive.sse / naive.weight)
+    sd = np.sqrt(naive.sse / naive.weight)
     mean = (inside.products[:, 0] * residual).sum(axis=-1) / inside.weight
-    calibration, _, sse = dropping(fit, [k])
+
     if model.error_in_outcome:
         variance = np.einsum("bi,bij,bj->b", residual, inside.products, residual) / inside.weight - mean**2
-        shift = fit.sse / sse * np.maximum(abs(variance / spread**2 - 1), abs(mean) / spread)
+        shift = fit.sse / sse * np.maximum(abs(variance / sd**2 - 1), abs(mean) / sd)
     else:
-        everywhere = fit.value[:, study.entry] + fit.value[:, k] * naive.value[:, study.entry]
-        shift = abs(calibration[:, study.entry] / everywhere - 1)
+        on_outcome, naive_slope = fit.value[:, model.outcome], naive.value[:, study.entry]
+        attenuation_in_all = fit.value[:, study.entry] + on_outcome * naive_slope
+        shift = abs(calibration[:, study.entry] / attenuation_in_all - 1)
         if subject.family.linear:
-            shift = np.maximum(shift, abs(naive.value[:, study.entry] / everywhere * fit.value[:, k] * mean / spread))
+            shift = np.maximum(shift, abs(naive_slope / attenuation_in_all * on_outcome * mean / sd))
     # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
     apart = measures.slot in subject.correction.slots
     return np.where(fit.usable[:, None], np.maximum(shift[:, None], apart * check.shift()), check.shift())

@@ -26,8 +26,9 @@ from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.quantities import Component, Linearised, Values
 
 LEVEL = 0.01
+"""The chance of any false warning, shared between all the tests and groups."""
 DIFFERENTIAL_SHARE = 0.75
-"""Of the level. Differential error does the most harm for the least evidence that it leaves."""
+"""The share of the level for the tests of differential error, which does the most harm for the least evidence."""
 ROUGH = 4
 """The factor within which a rough variance is taken to lie."""
 
@@ -39,85 +40,106 @@ class Finding:
     kind: Kind
     study: ErrorProne
     p_value: Array
+    """The smallest p-value of the test's figures, times their number (Bonferroni)."""
     shift: Array
+    """About how far the most significant material departure would move the estimate, as a share of it."""
     material_p: Array
-    """As `p_value`, from the figures whose departure is material."""
+    """The p-value from only those figures whose departure is material."""
     tested: Array
+    """Marks the groups in which the test was possible."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
+    """The results of all a fit's tests."""
+
     tests: Sequence[Finding]
     bias: Array
-    """From a large effect, as a share of the coefficients: shape (scenario, group)."""
+    """The bias from a large effect, as a share of the coefficients, with shape (scenario, group)."""
 
     def contradicted(self, finding: Finding) -> Array:
-        """Marks the groups to warn of."""
+        """Mark the groups in which a test found a departure that is both material and significant."""
         return finding.material_p < _level(finding.kind, [(each.kind, each.tested) for each in self.tests])
 
 
 class Tests:
-    """Start them before the intervals are found, and ask for the `findings` after."""
+    """A fit's tests. Start them before its intervals are found, to share their pass, and ask for `findings` after."""
 
     def __init__(self, subject: Subject, fitted: Fitted) -> None:
         self._subject, self._samples = subject, fitted.samples
-        rooms = differential, replicates, subsets, omitted, approximation
-        self._checks = [check for room in rooms for check in room.checks(subject) if check.variance.shape[1]]
+        modules = differential, replicates, subsets, omitted, approximation
+        self._checks = [check for module in modules for check in module.checks(subject) if check.variance.shape[1]]
         self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
         self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
-        self._sums: dict[int, dict[int, Array]] = {}
-        for number, sample in enumerate(fitted.samples):
-            wanted = {
-                j: partial(_influence, _jacobians(check, sample))
-                for j, check in enumerate(self._checks)
-                if check.sample == number and j in self._wanted
-            }
-            if not wanted:
-                continue
-            if sample.cluster_group is None:
-                note = partial(_add_powers, wanted, sample.totals.batch)
-            else:
-                note = partial(add_by_cluster, wanted, len(sample.cluster_group))
-            if sample.source.held or (not number and fitted.inputs.fitter.rows is not None):
-                self._sums[number] = fitted.scan(number, partial(note_all, note))
-            else:
-                self._sums[number] = sample.beside_next_scan(note)
+        """The numbers of the checks that will be shown, or may end in a warning."""
+        self._sums = {number: self._sum_influences(fitted, number) for number in range(len(fitted.samples))}
+        """By sample and then by check, the sums that give robust variances."""
 
     def _suspect(self, check: Check) -> bool:
+        """Say whether a check might end in a warning, judged by its model's variance alone."""
         p = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None])
-        small = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, self._tested)
-        return bool(small.any() and (small & (check.shift() > MATERIAL)).any())
+        significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, self._tested)
+        return bool(significant.any() and (significant & (check.shift() > MATERIAL)).any())
+
+    def _sum_influences(self, fitted: Fitted, number: int) -> dict[int, Array]:
+        """Sum the influences of one sample's rows on each wanted check.
+
+        If the rows are not in memory, the result is filled in by the next pass over them, should there be one.
+        """
+        sample = fitted.samples[number]
+        influences = {
+            j: partial(_influence, _jacobians(check, sample))
+            for j, check in enumerate(self._checks)
+            if check.sample == number and j in self._wanted
+        }
+        if not influences:
+            return {}
+        if sample.cluster_group is None:
+            note = partial(_add_powers, influences, sample.totals.batch)
+        else:
+            note = partial(add_by_cluster, influences, len(sample.cluster_group))
+        if sample.source.held or (number == 0 and fitted.inputs.fitter.rows is not None):
+            return fitted.scan(number, partial(note_all, note))
+        return sample.beside_next_scan(note)
+
+    def _p_values(self, check: Check, sums: Array | None) -> Array:
+        """Give the p-value of each of a check's figures, allowing for its robust variance if there are `sums`."""
+        model_df = check.df[:, None]
+        if sums is None:
+            # With no robust variance to confirm it, a doubtful variance is taken at its largest.
+            doubtful = check.rough or check.pooled
+            return _p_value(check.value, check.variance * (ROUGH if doubtful else 1), model_df)
+        p = _p_value(check.value, check.variance, model_df)
+        sample, size = self._samples[check.sample], check.value.shape[1]
+        variance, df = _robust(sums, sample)
+        if check.symmetric and sample.cluster_group is None:
+            df = model_df
+        robust = _p_value(check.value, variance[:, :size], df[:, :size])
+        if check.pooled:
+            robust = np.maximum(robust, _p_value(check.value, variance[:, size:] * check.pooled[1], df[:, size:]))
+        return np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
 
     def _finding(self, j: int) -> Finding:
-        check, value = self._checks[j], self._checks[j].value
+        """Finish check number `j`, and reduce its figures to one result for each group."""
+        check = self._checks[j]
         if j not in self._wanted:
             tested = np.isfinite(check.variance).sum(axis=1) > 0
-            blank = np.full(len(tested), np.nan)
+            blank = np.full(len(check.variance), np.nan)
             return Finding(
                 kind=check.kind, study=check.study, p_value=blank, shift=blank, material_p=blank, tested=tested
             )
-        sums = self._sums.get(check.sample, {}).get(j)
-        unconfirmed = ROUGH if check.rough or check.pooled else 1
-        p = _p_value(value, check.variance * (1 if sums is not None else unconfirmed), check.df[:, None])
-        if sums is not None:
-            variance, df = _robust(sums, self._samples[check.sample])
-            size = value.shape[1]
-            if check.symmetric and self._samples[check.sample].cluster_group is None:
-                df = check.df[:, None]
-            robust = _p_value(value, variance[:, :size], df[:, :size])
-            if check.pooled:
-                robust = np.maximum(robust, _p_value(value, variance[:, size:] * check.pooled[1], df[:, size:]))
-            p = np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
+        p = self._p_values(check, self._sums[check.sample].get(j))
+        n_tested = np.isfinite(p).sum(axis=1)
+        least_p = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
         shift = np.broadcast_arrays(check.shift(), p)[0]
-        material, tested = np.where((shift > MATERIAL) & np.isfinite(p), p, 1), np.isfinite(p).sum(axis=1)
-        least = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
+        material_p = np.where((shift > MATERIAL) & np.isfinite(p), p, 1)
         return Finding(
             kind=check.kind,
             study=check.study,
-            p_value=np.where(tested > 0, np.minimum(least * tested, 1), np.nan),
-            shift=np.take_along_axis(shift, material.argmin(axis=1)[:, None], axis=1)[:, 0],
-            material_p=material.min(axis=1) * np.maximum(tested, 1),
-            tested=tested > 0,
+            p_value=np.where(n_tested > 0, np.minimum(least_p * n_tested, 1), np.nan),
+            shift=np.take_along_axis(shift, material_p.argmin(axis=1)[:, None], axis=1)[:, 0],
+            material_p=material_p.min(axis=1) * np.maximum(n_tested, 1),
+            tested=n_tested > 0,
         )
 
     def findings(self, estimate: Estimate) -> Findings:
@@ -129,25 +151,27 @@ class Tests:
 
 
 def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
-    """One test's share of the level, given each test's kind and the groups in which it was possible."""
-    differential, others = (
-        sum(int(np.sum(groups)) for each, groups in tested if (each == "differential") == side)
-        for side in (True, False)
-    )
+    """Give one test's share of the level, given each test's kind and the groups in which it was possible."""
+    n_differential = sum(int(np.sum(groups)) for each, groups in tested if each == "differential")
+    n_others = sum(int(np.sum(groups)) for each, groups in tested if each != "differential")
     if kind == "differential":
-        return LEVEL * (DIFFERENTIAL_SHARE if others else 1) / max(differential, 1)
-    return LEVEL * (1 - DIFFERENTIAL_SHARE if differential else 1) / max(others, 1)
+        return LEVEL * (DIFFERENTIAL_SHARE if n_others else 1) / max(n_differential, 1)
+    return LEVEL * (1 - DIFFERENTIAL_SHARE if n_differential else 1) / max(n_others, 1)
 
 
 def _p_value(value: Array, variance: Array, df: Array) -> Array:
+    """Give the two-sided p-value of a t test that a value is 0, or NaN if its variance is not positive."""
     return np.where(variance > 0, 2 * stdtr(np.maximum(df, 1), -abs(value) / np.sqrt(variance)), np.nan)
 
 
 def _jacobians(check: Check, sample: Sample) -> dict[Component, Array]:
-    """How a check's figures, then any pooled ones, move with each component's scores."""
+    """Find how a check's figures, and then any pooled ones, move with each component's scores."""
 
     def quantity(at: Values) -> Array:
-        return join([check.quantity(at), *([check.pooled[0](at)] if check.pooled else [])])
+        figures = [check.quantity(at)]
+        if check.pooled:
+            figures.append(check.pooled[0](at))
+        return join(figures)
 
     linearised = Linearised(quantity, (1, sample.totals.batch))
     slopes = {each: linearised.jacobian([each])[0] for each in linearised.components}
@@ -172,7 +196,7 @@ def _add_powers(influences: Mapping[int, RowValues], n_groups: int, tile: Tile, 
 
 
 def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:
-    """The variances, and their degrees of freedom."""
+    """Give robust variances and Satterthwaite's degrees of freedom, from sums by cluster or else sums of powers."""
     if sample.cluster_group is not None:
         matrix, df = Clusters(sample).covariance(sums)
         return diagonal(matrix), df
