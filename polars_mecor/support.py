@@ -1,6 +1,7 @@
 """Match a call to a family and a method, by what each declares. A refusal names what would work."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from polars_mecor.core.estimators import METHODS
 from polars_mecor.core.estimators.method import Feature, Method, Request
@@ -19,24 +20,36 @@ FEATURES: dict[Feature, str] = {
     "interaction": "can't correct an interaction with an error-prone variable",
     "auxiliary": "takes no auxiliary=",
 }
-"""What is said of a method that lacks each."""
+"""For each feature, what a refusal says of a method that lacks it."""
+
+
+class _Objection(NamedTuple):
+    """Why a method can't serve a call."""
+
+    nearness: int
+    """How near it came to serving, from 0 for a study on the wrong side of the model to 5 for a last detail.
+
+    Where several methods share a name, the refusal gives the reason of the nearest.
+    """
+    reason: str
+    """Words that follow the method's name."""
 
 
 def check_verb(verb: str, name: str) -> None:
     """Refuse a `method=` that belongs to another verb."""
-    own = tuple(dict.fromkeys(each.name for each in METHODS if each.verb == verb))
-    if name not in own and any(each.name == each.verb == name for each in METHODS):
+    offered = tuple(dict.fromkeys(each.name for each in METHODS if each.verb == verb))
+    if name not in offered and any(each.name == each.verb == name for each in METHODS):
         raise MecorError(f"{verb} has no method {name!r}. Use the verb {name}, or fit(method={name!r}).")
-    choose_from("method", name, own)
+    choose_from("method", name, offered)
 
 
 def exchanges_replicates(name: str) -> bool:
-    """Whether a method treats all replicates alike."""
+    """Say whether the method of this name treats all replicates alike, and gives the first no special part."""
     return any(each.replicates != "first" for each in METHODS if each.name == name)
 
 
 def choose(specification: Specification, options: Options, verb: str | None) -> tuple[Method, Family]:
-    """Refuse a call that can't work, before any row is read. `fit` has no `verb`."""
+    """Find a call's method and family, or refuse the call before any row is read. `verb` is None for `fit`."""
     _check_studies(specification)
     family = _family(specification, options)
     request = _request(specification, options, family)
@@ -44,20 +57,21 @@ def choose(specification: Specification, options: Options, verb: str | None) -> 
     if options.internal != "mle" and not method.pools:
         raise MecorError("internal= applies only to method='efficient' with a Calibration study among the predictors.")
     for kind in options.inference:
-        if reason := _why_not(kind, method, request, specification):
+        if reason := _inference_objection(kind, method, request, specification):
             usual = ("sandwich", "delta", "bootstrap")
-            others = [each for each in usual if not _why_not(each, method, request, specification)]
+            others = [each for each in usual if not _inference_objection(each, method, request, specification)]
             raise MecorError(f"inference={kind!r} {reason}. Use {' or '.join(map(repr, others))}.")
     return method, family
 
 
 def verbs(specification: Specification, options: Options, family: Family) -> set[str]:
-    """Those that could fit a call's model."""
+    """Name the verbs that could fit a call's model, so that a message advises no other."""
     request = _request(specification, options, family)
     return {method.verb for method in METHODS if not _objection(method, request)}
 
 
 def _request(specification: Specification, options: Options, family: Family) -> Request:
+    """Reduce a call to what decides which methods can serve it."""
     return Request(
         family=family,
         outcomes=_kinds(specification.outcome_studies),
@@ -69,11 +83,15 @@ def _request(specification: Specification, options: Options, family: Family) -> 
 
 
 def _kinds(studies: Iterable[Study]) -> tuple[str, ...]:
+    """Name the classes of some studies, once each."""
     return tuple(dict.fromkeys(type(study).__name__ for study in studies))
 
 
 def _features(specification: Specification) -> frozenset[Feature]:
+    """Find what the model has that not every method can take."""
+
     def given(*names: str) -> bool:
+        """Say whether any study was given any of these options."""
         return any(getattr(study, name, None) is not None for study in specification.studies for name in names)
 
     products = [each.parts for each in specification.predictors if isinstance(each, Interaction)]
@@ -89,6 +107,7 @@ def _features(specification: Specification) -> frozenset[Feature]:
 
 
 def _check_studies(specification: Specification) -> None:
+    """Refuse a use of studies that no method could serve."""
     if not specification.studies and "interaction" not in _features(specification):
         raise MecorError(
             "Nothing is marked as error-prone. Wrap that variable in a study, as in Validation('w', reference='x')."
@@ -112,6 +131,11 @@ def _check_studies(specification: Specification) -> None:
 
 
 def _family(specification: Specification, options: Options) -> Family:
+    """Find the family that was asked for, and check that it suits the outcome and the options.
+
+    With `strata=`, a family that can't take them gives way to its stratified form, if it has one.
+    """
+
     def names(families: Iterable[Family]) -> str:
         return " or ".join(f"family={each.name!r}" for each in families)
 
@@ -136,53 +160,63 @@ def _family(specification: Specification, options: Options) -> Family:
     return family.stratified
 
 
-def _objection(method: Method, request: Request) -> tuple[int, str] | None:
-    """Why a method can't serve, and how near it came."""
-    if "both sides" in request.features - method.features:
-        return 2, FEATURES["both sides"]
+def _objection(method: Method, request: Request) -> _Objection | None:
+    """Say why a method can't serve a call, or give None if it can."""
+    unsupported = request.features - method.features
+    if "both sides" in unsupported:
+        return _Objection(2, FEATURES["both sides"])
     if request.outcomes and not method.outcomes:
-        return 0, "corrects error in covariates, and this study is the outcome"
+        return _Objection(0, "corrects error in covariates, and this study is the outcome")
     if request.covariates and not method.covariates:
-        return 0, "corrects error in the outcome, and this study is among the predictors"
+        return _Objection(0, "corrects error in the outcome, and this study is among the predictors")
     if not (set(request.outcomes) <= set(method.outcomes) and set(request.covariates) <= set(method.covariates)):
-        kin = [each for each in METHODS if (each.name, each.verb) == (method.name, method.verb)]
-        owners = dict.fromkeys(
-            kind for each in kin for kind in (each.outcomes if request.outcomes else each.covariates)
+        namesakes = [each for each in METHODS if (each.name, each.verb) == (method.name, method.verb)]
+        accepted = dict.fromkeys(
+            kind for each in namesakes for kind in (each.outcomes if request.outcomes else each.covariates)
         )
         given = " with ".join(dict.fromkeys([*request.outcomes, *request.covariates]))
-        return 1, f"is for {' or '.join(owners)}, and doesn't suit {given} here"
+        return _Objection(1, f"is for {' or '.join(accepted)}, and doesn't suit {given} here")
     if not method.families(request.family):
         suited = " or ".join(each.title for each in FAMILIES.values() if method.families(each))
-        return 3, f"corrects this error only in a {suited} model, and not in a {request.family.title} one"
+        return _Objection(3, f"corrects this error only in a {suited} model, and not in a {request.family.title} one")
     for feature, words in FEATURES.items():
-        if feature in request.features - method.features:
-            return 4, words
+        if feature in unsupported:
+            return _Objection(4, words)
     reason = method.objection(request)
-    return (5, reason) if reason else None
+    return _Objection(5, reason) if reason else None
 
 
 def _method(request: Request, verb: str | None) -> Method:
-    name, objections = request.options.method, []
+    """Find the first method of the name asked for that can serve a call, or refuse with the nearest one's reason."""
+    name = request.options.method
+    objections = []
     for method in METHODS:
         if method.name == name and verb in (None, method.verb):
             if not (objection := _objection(method, request)):
                 return method
             objections.append(objection)
-    suited = [each for each in METHODS if not _objection(each, request)]
+    nearest = max(objections, key=lambda objection: objection.nearness)
+    subject = verb if verb and nearest.nearness == 0 else f"The method {name!r}"
+    raise MecorError(f"{subject} {nearest.reason}. {_remedy(request)}")
+
+
+def _remedy(request: Request) -> str:
+    """Tell the caller which verbs and methods would serve a call that was refused."""
+    suited = [method for method in METHODS if not _objection(method, request)]
+    if not suited:
+        return "No method takes this model as it is: use one error-prone variable, or fewer options on its study."
     calls = dict.fromkeys(
-        each.verb if each.name == each.verb else f"{each.verb}(method={each.name!r})" for each in suited
+        method.verb if method.name == method.verb else f"{method.verb}(method={method.name!r})" for method in suited
     )
-    nearness, reason = max(objections, key=lambda each: each[0])
-    subject = verb if verb and nearness == 0 else f"The method {name!r}"
-    remedy = (
-        f"Use {' or '.join(calls)}."
-        if calls
-        else "No method takes this model as it is: use one error-prone variable, or fewer options on its study."
-    )
-    raise MecorError(f"{subject} {reason}. {remedy}")
+    return f"Use {' or '.join(calls)}."
 
 
-def _why_not(kind: str, method: Method, request: Request, specification: Specification) -> str | None:
+def _inference_objection(kind: str, method: Method, request: Request, specification: Specification) -> str | None:
+    """Say why a kind of interval can't serve a call, or give None if it can.
+
+    The sandwich and the bootstrap allow for any design. The delta method needs a simple random sample, and the other
+    kinds also need a linear model with one error-prone variable.
+    """
     if kind not in method.inference:
         return f"is not defined for the method {method.name!r} in a {request.family.title} model"
     if kind in ("sandwich", "bootstrap"):

@@ -10,16 +10,22 @@ from polars_mecor.frames.recipe import Recipe
 
 @dataclass(frozen=True, kw_only=True)
 class Naming:
+    """The link from the core's numbered groups, scenarios and entries back to the caller's keys and columns."""
+
     groups: pl.DataFrame | None
+    """The keys of `by=`, with a row for each group."""
     grid: pl.DataFrame | None
-    """A row for each scenario."""
+    """The assumed values of a sensitivity analysis, with a row for each scenario."""
     strata: pl.DataFrame | None
     """The fields of the outcome model's strata, with a row for each."""
     recipe: Recipe
+    """How to make the columns that are named below from any frame like the main data."""
     entries: Sequence[str]
     """The column of each entry but the first, up to those that the core adds."""
     counts: Sequence[str]
+    """The column of each slot of a pattern."""
     by: Sequence[str]
+    """The field of each key of `by=`."""
     codes: Sequence[str]
     """The columns of the factors' codes."""
     unbiased: Mapping[int, tuple[Recipe, pl.Expr]]

@@ -13,15 +13,19 @@ from polars_mecor.studies import Column
 
 @dataclass(frozen=True)
 class Recipe:
+    """The steps from the caller's columns to the fields, and from those to the derived columns."""
+
     fields: Mapping[str, tuple[Column, Read]]
+    """For each field's name, the caller's column and the function that reads it."""
     derived: Mapping[str, pl.Expr]
     """Expressions of the fields, and of the columns derived before them."""
 
     def add_to(self, table: Table, wanted: Iterable[pl.Expr]) -> pl.LazyFrame:
-        """The table's first part, with just the columns that some expressions need."""
+        """Add to a table's first partition just the fields and derived columns that the `wanted` expressions need."""
         needed = {name for expr in wanted for name in expr.meta.root_names()}
         for name in reversed(list(self.derived)):
-            needed.update(self.derived[name].meta.root_names() if name in needed else ())
+            if name in needed:
+                needed.update(self.derived[name].meta.root_names())
         fields = {}
         for name in filter(needed.__contains__, self.fields):
             column, read = self.fields[name]

@@ -1,6 +1,6 @@
 """Assumed variances and models, checked and turned into arrays with a row for each scenario."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -22,55 +22,84 @@ from polars_mecor.frames.source.foreign import to_polars
 from polars_mecor.studies import AssumedAccuracy, AssumedModel, AssumedVariance, InOrder, Study
 
 LONG_LIST = 20
+"""An unordered list of assumed values that is longer than this may be a column that was passed by mistake."""
 OTHER_ARM = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, -1, 0], [0, 0, 0, -1]])
-"""Restates an error model that names the first arm as one that names the second."""
+"""The matrix that restates an error model that names the first arm as one that names the second."""
 
 
 def place(
     prone: ErrorProne, resolved: ResolvedStudy, design: Design, names: Sequence[str]
 ) -> tuple[ErrorProne, pl.DataFrame | None]:
-    """With the study's assumptions, and the leading columns that a grid of them adds. An assumed model has `names`."""
-    study, vector, substitute = resolved.study, design.vector, prone.substitute
+    """Add whatever a study assumes to its description, and give the grid of scenarios if it has several.
+
+    The grid has the columns that lead the results. `names` are the coefficients that an assumed model must have.
+    """
+    study = resolved.study
     if isinstance(study, AssumedModel):
-        names, first_arm = _arm_as_named(study, names, design) if study.differential is not None else (names, False)
-        coef, vcov, labels = coefficients(study, names, substitute)
-        if first_arm:
-            coef, vcov = coef @ OTHER_ARM.T, None if vcov is None else OTHER_ARM @ vcov @ OTHER_ARM.T
-        return replace(prone, coef=coef, vcov=vcov), None if labels is None else labels.to_frame()
+        return _model(prone, study, design, names)
     if isinstance(study, AssumedAccuracy):
         return _accuracy(prone, resolved, design)
-    if not isinstance(study, AssumedVariance):
-        return prone, None
+    if isinstance(study, AssumedVariance):
+        return _variance(prone, study, resolved, design)
+    return prone, None
+
+
+def _model(
+    prone: ErrorProne, study: AssumedModel, design: Design, names: Sequence[str]
+) -> tuple[ErrorProne, pl.DataFrame | None]:
+    """Add an assumed model's coefficients and their covariance. A frame of coefficients gives a grid."""
+    names_first_arm = False
+    if study.differential is not None:
+        names, names_first_arm = _arm_as_named(study, names, design)
+    coef, vcov, labels = coefficients(study, names, prone.substitute)
+    if names_first_arm:
+        coef = coef @ OTHER_ARM.T
+        vcov = None if vcov is None else OTHER_ARM @ vcov @ OTHER_ARM.T
+    return replace(prone, coef=coef, vcov=vcov), None if labels is None else labels.to_frame()
+
+
+def _variance(
+    prone: ErrorProne, study: AssumedVariance, resolved: ResolvedStudy, design: Design
+) -> tuple[ErrorProne, pl.DataFrame | None]:
+    """Add an assumed error variance, which may be each row's own, or an assumed reliability. A list gives a grid."""
     assert isinstance(resolved.substitute, Number)
-    keyword = "variance" if study.reliability is None else "reliability"
+    vector = design.vector
     if resolved.by_row:
-        root = vector.derive(pl.col(resolved.by_row[keyword].field).sqrt())
-        prone, grid = replace(prone, row_sd=vector.entry(root, centred=False)), None
+        sd = vector.derive(pl.col(resolved.by_row["variance"].field).sqrt())
+        prone = replace(prone, row_sd=vector.entry(sd, centred=False))
+        grid, has_error = None, True
+    elif study.reliability is None:
+        variance, grid = scenarios(study.variance, "variance", prone.substitute)
+        prone = replace(prone, variance=variance)
+        has_error = bool((variance != 0).any())
     else:
-        assumed, grid = scenarios(getattr(study, keyword), keyword, substitute)
-        prone = replace(prone, variance=assumed) if keyword == "variance" else replace(prone, reliability=assumed)
-    if resolved.by_row or (assumed != (keyword == "reliability")).any():
-        vector.watch(Watch(substitute, resolved.substitute.field, False, "measure"))
+        reliability, grid = scenarios(study.reliability, "reliability", prone.substitute)
+        prone = replace(prone, reliability=reliability)
+        has_error = bool((reliability != 1).any())
+    if has_error:
+        vector.watch(Watch(prone.substitute, resolved.substitute.field, required=False, role="measure"))
     return prone, grid
 
 
 def _accuracy(prone: ErrorProne, resolved: ResolvedStudy, design: Design) -> tuple[ErrorProne, pl.DataFrame | None]:
-    """Two lists give every pair."""
-    found: dict[str, Any] = {
+    """Add an assumed sensitivity and specificity, each a column, a number or a list. Two lists give every pair."""
+    assumed: dict[str, Any] = {
         keyword: design.vector.entry(number.field, centred=False) for keyword, number in resolved.by_row.items()
     }
     grid: pl.DataFrame | None = None
-    for keyword in [each for each in ("sensitivity", "specificity") if each not in found]:
-        found[keyword], own = scenarios(getattr(resolved.study, keyword), keyword, prone.substitute)
-        if not ((found[keyword] > 0) & (found[keyword] <= 1)).all():
+    for keyword in [each for each in ("sensitivity", "specificity") if each not in assumed]:
+        assumed[keyword], points = scenarios(getattr(resolved.study, keyword), keyword, prone.substitute)
+        if not ((assumed[keyword] > 0) & (assumed[keyword] <= 1)).all():
             raise MecorError(f"The {keyword} of {prone.substitute!r} must be above 0 and at most 1, as 0.9 for 90%.")
-        if own is not None:
-            grid = own if grid is None else grid.join(own, how="cross", maintain_order="left_right")
-    found |= {} if grid is None else {column.name: column.to_numpy() for column in grid}
-    return replace(prone, **found), grid
+        if points is not None:
+            grid = points if grid is None else grid.join(points, how="cross", maintain_order="left_right")
+    if grid is not None:
+        assumed |= {column.name: column.to_numpy() for column in grid}
+    return replace(prone, **assumed), grid
 
 
 def one_grid(grids: Sequence[pl.DataFrame | None], studies: Sequence[ErrorProne]) -> pl.DataFrame | None:
+    """Give the one grid of scenarios among the studies, if there is any. Refuse more than one."""
     names = [study.name for grid, study in zip(grids, studies, strict=True) if grid is not None]
     if len(names) > 1:
         raise MecorError(
@@ -80,33 +109,39 @@ def one_grid(grids: Sequence[pl.DataFrame | None], studies: Sequence[ErrorProne]
 
 
 def check_not_by_row(resolved: ResolvedStudy, rows: int | None) -> Iterator[Caution]:
-    """A column's values, passed for its name, would be a grid with a point for each row."""
+    """Refuse, or warn of, a list of assumed values that looks like a column of the data.
+
+    A column's values, passed in place of its name, would be a grid with a point for each of the `rows`.
+    """
     for keyword in ("variance", "reliability", "sensitivity", "specificity"):
         given = getattr(resolved.study, keyword, None)
         if given is None or isinstance(given, str | pl.Expr) or np.ndim(given) != 1:
             continue
-        steps, series = np.diff(np.array(given, dtype=float)), type(given).__name__ == "Series"
+        steps = np.diff(np.array(given, dtype=float))
+        is_series = type(given).__name__ == "Series"  # Of Polars or of pandas.
         message = (
             f"The {keyword} of {resolved.name!r} is {len(given):,} values, which makes a sensitivity analysis with a "
             "fit for each. If they are each row's own, pass the name of their column, and not the values."
         )
-        if series and len(given) == rows:
+        if is_series and len(given) == rows:
             raise MecorError(message)
         in_order = (steps > 0).all() or (steps < 0).all()
-        if len(given) > LONG_LIST and not in_order and (series or len(given) == rows):
+        if len(given) > LONG_LIST and not in_order and (is_series or len(given) == rows):
             yield Caution.of(SuspectDataWarning, message)
 
 
 def error_model_names(prone: ErrorProne, resolved: Resolved) -> list[str]:
-    """Those of an assumed model of the outcome's error."""
+    """Name the coefficients that an assumed model of the outcome's error must have."""
     arm = [resolved.samples[0].predictors[0][0].name] if resolved.differential else []
     return ["Intercept", prone.substitute, *arm, *(f"{prone.substitute}:{name}" for name in arm)]
 
 
 def _arm_as_named(study: AssumedModel, names: Sequence[str], design: Design) -> tuple[Sequence[str], bool]:
-    """A differential model may name either level of the arm. Give the names that it uses, and if that is the first."""
-    coef: Any = study.coef
-    given = coef.collect_schema() if hasattr(coef, "collect_schema") else coef.keys() if hasattr(coef, "keys") else ()
+    """Give the names that a differential model uses for its coefficients, and whether they name the first arm.
+
+    It may name either level of the arm, as in `arm[placebo]`, or neither.
+    """
+    given = _names_in(study.coef)
     arm = next(iter(design.coded))
     levels = design.learned.levels[arm].values if isinstance(arm, Label) else (0, 1, False, True)
     for place, level in enumerate(levels):
@@ -115,7 +150,15 @@ def _arm_as_named(study: AssumedModel, names: Sequence[str], design: Design) -> 
     return names, False
 
 
+def _names_in(coef: Any) -> Container[str]:
+    """Give the names in a frame or a mapping of coefficients. Anything else has none."""
+    if hasattr(coef, "collect_schema"):
+        return coef.collect_schema()
+    return coef.keys() if hasattr(coef, "keys") else ()
+
+
 def _finite(values: Any, what: str) -> Array:
+    """Convert some values to an array of finite numbers, or refuse them. `what` starts the message."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -126,16 +169,20 @@ def _finite(values: Any, what: str) -> Array:
 
 
 def scenarios(given: Any, keyword: str, substitute: str) -> tuple[Array, pl.DataFrame | None]:
-    """A number, and the leading column that a list of them adds."""
+    """Give an assumed value for each scenario. If they came as a list, also give them as a grid."""
     is_grid = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
     array = np.ravel(_finite(list(given) if is_grid else given, f"The {keyword} of {substitute!r}"))
     return array, pl.DataFrame({keyword: array}) if is_grid else None
 
 
 def _match(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
-    lacking, unknown = [name for name in wanted if name not in given], [name for name in given if name not in wanted]
-    if lacking or unknown or len(given) != len(wanted):
-        faults = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"has the unknown {listed(unknown)}"] * bool(unknown)
+    """Find the place of each `wanted` name among those `given`, which must be the same names in any order."""
+    faults = []
+    if lacking := [name for name in wanted if name not in given]:
+        faults.append(f"lacks {listed(lacking)}")
+    if unknown := [name for name in given if name not in wanted]:
+        faults.append(f"has the unknown {listed(unknown)}")
+    if faults or len(given) != len(wanted):
         raise MecorError(
             f"{what} {' and '.join(faults) or 'repeats a name'}. It needs exactly these names: {listed(wanted, 30)}."
         )
@@ -145,14 +192,20 @@ def _match(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
 def coefficients(
     study: AssumedModel, names: Sequence[str], substitute: str
 ) -> tuple[Array, Array | None, pl.Series | None]:
-    """The coefficients and their covariance in the order of `names`, and the leading column that a frame adds."""
+    """Read an assumed model's coefficients and their covariance, in the order of `names`.
+
+    The coefficients have a row for each scenario. If they came as a frame, the scenarios' labels are given too.
+    """
     coef: Any = study.coef
-    what, labels = f"The coef of {substitute!r}", None
+    what = f"The coef of {substitute!r}"
+    labels = None
     if hasattr(coef, "collect_schema") or hasattr(coef, "columns"):
         frame = to_polars(coef).lazy().collect()
-        own = "scenario" in frame.columns and "scenario" not in names
-        labels = frame["scenario"] if own else pl.Series("scenario", range(frame.height), pl.Int64)
-        frame = frame.drop("scenario") if own else frame
+        if "scenario" in frame.columns and "scenario" not in names:
+            labels = frame["scenario"]
+            frame = frame.drop("scenario")
+        else:
+            labels = pl.Series("scenario", range(frame.height), pl.Int64)
         given, rows = frame.columns, frame.rows()
     elif isinstance(coef, InOrder) and len(coef) == len(names):
         given, rows = list(dict.fromkeys(["Intercept", substitute, *names])), [tuple(coef)]
@@ -172,6 +225,10 @@ def coefficients(
 
 
 def _covariance(vcov: Any, given: list[str], names: Sequence[str], what: str) -> Array:
+    """Read a covariance matrix from nested dicts, a frame or an array, and put it in the order of `names`.
+
+    If it has no names of its own, it is in the order in which the coefficients were `given`.
+    """
     rows = columns = given
     if isinstance(vcov, Mapping) and all(isinstance(row, Mapping) for row in vcov.values()):
         rows = columns = list(vcov)
@@ -181,7 +238,8 @@ def _covariance(vcov: Any, given: list[str], names: Sequence[str], what: str) ->
     elif isinstance(vcov, pl.DataFrame):
         named = "term" in vcov.columns and vcov["term"].dtype == pl.String
         columns = [name for name in vcov.columns if not (named and name == "term")]
-        rows, vcov = vcov["term"].to_list() if named else columns, vcov.select(columns).rows()
+        rows = vcov["term"].to_list() if named else columns
+        vcov = vcov.select(columns).rows()
     elif hasattr(vcov, "columns"):
         columns = list(vcov.columns)
         rows = list(vcov.index) if all(isinstance(name, str) for name in vcov.index) else columns
@@ -197,33 +255,36 @@ def _covariance(vcov: Any, given: list[str], names: Sequence[str], what: str) ->
 
 
 def _check_covariance(matrix: Array, message: str) -> None:
-    """Allow for the rounding of a published table."""
-    root, size = matrix_root(matrix), np.sqrt(abs(np.diag(matrix)))
-    if (abs(root @ root.T - matrix) > 1e-3 * np.outer(size, size)).any():
+    """Refuse a matrix that is not symmetric and positive semidefinite.
+
+    It may miss by 0.001 on the scale of correlations, which allows for the rounding of a published table.
+    """
+    root, sd = matrix_root(matrix), np.sqrt(abs(np.diag(matrix)))
+    if (abs(root @ root.T - matrix) > 1e-3 * np.outer(sd, sd)).any():
         raise MecorError(message)
 
 
 def correlations(studies: Sequence[Study], resolved: Sequence[ErrorProne]) -> dict[tuple[int, int], float]:
-    """The stated correlations between errors, by the entries of the two substitutes."""
-    entries = {each.substitute: each.entry for each in resolved if each.kind == "AssumedVariance"}
+    """Check the stated correlations between errors, and give them by the entries of the two substitutes."""
+    entries = {prone.substitute: prone.entry for prone in resolved if prone.kind == "AssumedVariance"}
     stated: dict[tuple[int, int], float] = {}
-    for study, own in zip(studies, resolved, strict=True):
-        given = study.correlation if isinstance(study, AssumedVariance) else None
-        others = [name for name in entries if name != own.substitute]
-        if given is not None and not (isinstance(given, Mapping) and set(given) <= set(others)):
+    for study, prone in zip(studies, resolved, strict=True):
+        if not isinstance(study, AssumedVariance) or study.correlation is None:
+            continue
+        given = study.correlation
+        others = [name for name in entries if name != prone.substitute]
+        if not (isinstance(given, Mapping) and set(given) <= set(others)):
             raise MecorError(
-                f"The correlation of {own.substitute!r} must be a dict whose keys are the substitutes of other "
+                f"The correlation of {prone.substitute!r} must be a dict whose keys are the substitutes of other "
                 f"AssumedVariance predictors ({listed(others) or 'there are none'}), and is {given!r}."
             )
-        for name, value in (given or {}).items():
-            first, second = sorted((own.entry, entries[name]))
-            if (
-                not isinstance(value, Real)
-                or not abs(float(value)) <= 1
-                or stated.setdefault((first, second), float(value)) != value
-            ):
+        for name, value in given.items():
+            first, second = sorted((prone.entry, entries[name]))
+            in_range = isinstance(value, Real) and abs(float(value)) <= 1
+            # Both studies may state it, and must then agree.
+            if not in_range or stated.setdefault((first, second), float(value)) != value:
                 raise MecorError(
-                    f"The errors of {own.substitute!r} and {name!r} need one correlation, between −1 and 1."
+                    f"The errors of {prone.substitute!r} and {name!r} need one correlation, between −1 and 1."
                 )
     if stated:
         matrix = np.eye(max(entries.values()) + 1)

@@ -20,24 +20,31 @@ from polars_mecor.rules import PROBABILITY
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
+    """One sample's terms, with the vector that holds them and the columns that they were made from."""
+
     vector: Vector
     learned: LearnedSample
     coded: Mapping[Part, Coded]
     """The columns of each part, and of each reference that is a category."""
     summaries: Mapping[Repeats, Summaries]
     terms: Sequence[Term]
-    """Those after the intercept."""
+    """The terms after the intercept."""
     auxiliary: Sequence[Term]
+    """The terms of the auxiliary variables, which only a calibration has."""
 
     def place_of(self, part: Part) -> int:
-        """The entry of a part's own term."""
+        """Find the entry of the term that is this part alone, and not an interaction with it."""
         return 1 + next(j for j, term in enumerate(self.terms) if list(term.chosen) == [part])
 
 
 def design(
     sample: ResolvedSample, learned: LearnedSample, studies: Sequence[ResolvedStudy], method: Method, *, arms: bool
 ) -> Design:
-    """`studies` are those whose measures this sample holds. With `arms`, the one term is a trial's arm."""
+    """Start a sample's vector z, with an entry for each term.
+
+    `studies` are those whose measures this sample holds. With `arms`, the one term is a trial's arm, and it gets no
+    entry in the outcome's external data.
+    """
     vector = Vector(sample.fields, [label.otherwise for label in learned.levels])
     replicated = [each for each in (*sample.parts, *(study.repeats for study in studies)) if isinstance(each, Repeats)]
     summaries = {repeats: Summaries(vector, repeats) for repeats in dict.fromkeys(replicated)}
@@ -45,18 +52,11 @@ def design(
     for study in studies:
         if isinstance(study.reference, Label) and study.reference in learned.levels:
             coded |= _validated_category(vector, study.substitute, study.reference, learned)
-    for given in (part for part in sample.parts if part not in coded):
-        part = as_read(given, learned)
-        if isinstance(part, Label):
-            number = sum(each.factor is not None for each in coded.values())
-            coded[given] = code_label(vector, part, learned.levels[part], required=True, factor=number)
-        elif isinstance(part, Expanded):
-            coded[given] = code_basis(vector, part, learned)
-        elif isinstance(part, Repeats):
-            column = summaries[part].mean if method.replicates == "mean" else summaries[part].first
-            coded[given] = Coded([Choice(part.name, vector.watch(Watch(part.name, column, True, "summary")))])
-        else:
-            coded[given] = Coded([Choice(part.name, part.field)])
+    for part in sample.parts:
+        if part not in coded:
+            n_factors = sum(coding.factor is not None for coding in coded.values())
+            coded[part] = _code_part(vector, as_read(part, learned), learned, summaries, method, n_factors)
+
     terms = expand(vector, sample.predictors, coded)
     if not arms or sample.outcome is None:
         for term in terms:
@@ -65,8 +65,33 @@ def design(
     return Design(vector=vector, learned=learned, coded=coded, summaries=summaries, terms=terms, auxiliary=auxiliary)
 
 
+def _code_part(
+    vector: Vector,
+    part: Part,
+    learned: LearnedSample,
+    summaries: Mapping[Repeats, Summaries],
+    method: Method,
+    n_factors: int,
+) -> Coded:
+    """Derive the columns of one part. `n_factors` is how many error-free categories came before it."""
+    if isinstance(part, Label):
+        return code_label(vector, part, learned.levels[part], required=True, factor=n_factors)
+    if isinstance(part, Expanded):
+        return code_basis(vector, part, learned)
+    if isinstance(part, Repeats):
+        column = summaries[part].mean if method.replicates == "mean" else summaries[part].first
+        vector.watch(Watch(part.name, column, required=True, role="summary"))
+        return Coded([Choice(part.name, column)])
+    return Coded([Choice(part.name, part.field)])
+
+
 def _validated_category(vector: Vector, given: Part, reference: Label, learned: LearnedSample) -> dict[Part, Coded]:
-    levels, substitute = learned.levels[reference], as_read(given, learned)
+    """Derive the columns of a reference that is a category, and of its substitute, which is `given`.
+
+    The substitute is a category too, or else the probability of the second of two levels.
+    """
+    levels = learned.levels[reference]
+    substitute = as_read(given, learned)
     true = code_label(vector, reference, levels, required=False, factor=None)
     if isinstance(substitute, Label):
         return {
@@ -79,6 +104,6 @@ def _validated_category(vector: Vector, given: Part, reference: Label, learned: 
             f"{reference.name!r} is a category, with the levels {listed(levels.values)}, and its substitute "
             f"{substitute.name!r} is a number. Cast both to one pl.Enum, or both to numbers."
         )
-    vector.watch(Watch(substitute.name, substitute.field, True, rule=PROBABILITY))
-    other = Choice(f"(1 - {substitute.name})", vector.derive(1 - pl.col(substitute.field)))
-    return {reference: true, given: Coded([other, Choice(substitute.name, substitute.field)], substitute.field)}
+    vector.watch(Watch(substitute.name, substitute.field, required=True, rule=PROBABILITY))
+    first_level = Choice(f"(1 - {substitute.name})", vector.derive(1 - pl.col(substitute.field)))
+    return {reference: true, given: Coded([first_level, Choice(substitute.name, substitute.field)], substitute.field)}

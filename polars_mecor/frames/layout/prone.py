@@ -19,7 +19,7 @@ from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
 
 
 def number_of(part: Part, design: Design) -> str:
-    """The column of a substitute or a reference. For a category it holds the level's number."""
+    """Name the column of a substitute or a reference. For a category it holds the level's number."""
     read = as_read(part, design.learned)
     column = read.field if isinstance(read, Number) else design.coded[part].code
     assert column is not None
@@ -27,6 +27,7 @@ def number_of(part: Part, design: Design) -> str:
 
 
 def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> Measures:
+    """Give a study's reference an entry, and a slot that counts 1 in the rows that have it."""
     assert study.reference is not None
     vector, column = design.vector, number_of(study.reference, design)
     seen = pl.col(column).cast(pl.Float64).is_not_nan().fill_null(False)
@@ -35,21 +36,30 @@ def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> M
     return Measures(label=repr(study.name), slot=slot, first=first, sample=study.sample)
 
 
-def place_repeats(study: ResolvedStudy, design: Design, entry: int, method: Method, *, spread: bool) -> Measures:
-    """If they give the substitute, `entry` holds their first or their mean."""
+def place_repeats(
+    study: ResolvedStudy, design: Design, entry: int, method: Method, *, with_sum_of_squares: bool
+) -> Measures:
+    """Give a study's replicates a slot that counts them, and entries for the summaries that the method needs.
+
+    `entry` is the substitute's. If the replicates give the substitute, it already holds their first or their mean, and
+    a row needs two of them to be in the subset.
+    """
     assert study.repeats is not None
-    vector, summaries, own = design.vector, design.summaries[study.repeats], isinstance(study.substitute, Repeats)
-    vector.watch(Watch(study.repeats.name, summaries.first, False, "measure"))
-    slot, averaged = vector.slot(summaries.count, 2 if own else 1), method.replicates == "mean"
-    first = entry if own else vector.entry(summaries.first, slot=slot)
+    vector, summaries = design.vector, design.summaries[study.repeats]
+    give_substitute = isinstance(study.substitute, Repeats)
+    averaged = method.replicates == "mean"
+    vector.watch(Watch(study.repeats.name, summaries.first, required=False, role="measure"))
+    slot = vector.slot(summaries.count, 2 if give_substitute else 1)
+    first = entry if give_substitute else vector.entry(summaries.first, slot=slot)
     gap = None if averaged else vector.entry(summaries.gap, centred=False)
-    squares = vector.entry(summaries.spread, centred=False) if spread else None
+    squares = vector.entry(summaries.sum_of_squares, centred=False) if with_sum_of_squares else None
     return Measures(
         label=listed(study.repeats.names), slot=slot, first=first, gap=gap, averaged=averaged, sum_of_squares=squares
     )
 
 
 def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsample, Keys], method: Method) -> Selection:
+    """Lay out how a subset was drawn: a slot with each row's cell, or entries made from each row's chance."""
     if subsample.probability is None:
         keys = cells[subsample]
         label = f"within={listed(each.name for each in keys.labels)}"
@@ -58,31 +68,35 @@ def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsamp
     def entry(values: pl.Expr) -> int:
         return vector.entry(vector.derive(values.fill_nan(0).fill_null(0)), centred=False)
 
-    root, label = pl.col(subsample.probability.field).sqrt(), f"probability={subsample.probability.name!r}"
-    return Selection(label=label, root=entry(1 / root), inverse_root=entry(root) if method.true_values else None)
+    label = f"probability={subsample.probability.name!r}"
+    sqrt_chance = pl.col(subsample.probability.field).sqrt()
+    return Selection(
+        label=label, root=entry(1 / sqrt_chance), inverse_root=entry(sqrt_chance) if method.true_values else None
+    )
 
 
 def require_chances(vector: Vector, probability: Number, measures: Measures) -> None:
+    """Make it an error for a row of the subset to lack its chance of being drawn. Other rows need none."""
     lacking = (pl.col(vector.counts[measures.slot]) > 0) & pl.col(probability.field).is_nan().fill_null(True)
     message = f"probability= is missing: {probability.name!r} has no value in {{rows}} of the subset. Fill it in."
-    vector.watch(Watch(message, vector.derive(lacking), False, "fault"))
+    vector.watch(Watch(message, vector.derive(lacking), required=False, role="fault"))
 
 
 def place_interactions(study: ResolvedStudy, design: Design) -> dict[int, int]:
-    """For each term that multiplies a substitute by error-free parts, an entry with those parts alone."""
-    found = {}
+    """Find, for each term that multiplies a substitute by error-free parts, an entry with those parts alone."""
+    entries = {}
     for place, term in enumerate(design.terms, start=1):
         if study.substitute in term.chosen and len(term.chosen) > 1:
             others = [
                 design.coded[part].choices[pick] for part, pick in term.chosen.items() if part != study.substitute
             ]
             factor = multiplied(design.vector, others)
-            found[place] = design.vector.find(factor.column, centred=not factor.indicator)
-    return found
+            entries[place] = design.vector.find(factor.column, centred=not factor.indicator)
+    return entries
 
 
 def corrected_choices(studies: Sequence[ResolvedStudy], design: Design) -> list[list[Choice]]:
-    """For each term, its factors with any reference in place of the substitute."""
+    """List the columns that each term multiplies, with any reference in place of its substitute."""
     coded = dict(design.coded)
     for study in studies:
         if study.reference in design.coded:
@@ -96,7 +110,7 @@ def corrected_choices(studies: Sequence[ResolvedStudy], design: Design) -> list[
 def place_truth(
     studies: Sequence[ResolvedStudy], placed: Sequence[ErrorProne], design: Design, outcome_name: str
 ) -> Truth:
-    """Each term that has a substitute among its factors, again with the reference in its place."""
+    """Give an entry to the true value of each term that holds a substitute, with the reference in its place."""
     vector = design.vector
     measures = {each.substitute: prone.measures for each, prone in zip(studies, placed, strict=True) if prone.measures}
     entries = {prone.entry: prone.measures.first for prone in placed if prone.measures and not prone.levels}
@@ -113,7 +127,10 @@ def place_truth(
 
 
 def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorProne:
-    """A method that averages the replicates needs their gap only to test for drift."""
+    """Add an entry for the gap between the first replicate and the later ones, if a study has none yet.
+
+    A method that averages the replicates needs it only to test for drift.
+    """
     if study.repeats is None or prone.measures is None or prone.measures.gap is not None:
         return prone
     gap = design.vector.entry(design.summaries[study.repeats].gap, centred=False)
@@ -122,7 +139,10 @@ def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorPr
 
 
 def unbiased(study: ResolvedStudy, design: Design, method: Method) -> pl.Expr | None:
-    """A measure of the true value whose error is unrelated to the substitute's, if there is one."""
+    """Give a measure of the true value whose error is unrelated to the substitute's, if there is one.
+
+    It is the reference, or the mean of the replicates that the substitute doesn't use.
+    """
     if study.reference is not None:
         return pl.col(number_of(study.reference, design))
     if study.repeats is None or method.replicates == "mean":

@@ -41,10 +41,11 @@ class Watch:
 
 @dataclass(frozen=True)
 class Lookup:
-    """Finds a frame's last column by its others, which are fields."""
+    """A join that gives each row a code. The last column of `codes` has it, and the others are the fields to match."""
 
     codes: pl.DataFrame
     how: Literal["left", "inner"] = "left"
+    """A left join keeps a row that matches no code, and an inner join leaves it out."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,9 @@ class QueryColumns:
     """Which of a query's columns hold what."""
 
     entries: Sequence[str]
+    """The column of each entry of z but the first, which is always 1."""
     counts: Sequence[str]
+    """The column of each slot of a pattern."""
     group: str | None
     cluster: str | None
     weight: str | None
@@ -62,12 +65,15 @@ class QueryColumns:
 
     @property
     def numeric(self) -> list[str]:
+        """The distinct columns that are converted to NumPy, to be used or to be checked."""
         named = [*self.entries, *self.counts, self.group, self.cluster, self.weight]
         return [name for name in dict.fromkeys([*named, *(each.column for each in self.watches)]) if name]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Query:
+    """How one sample's fields become the columns that the core reads."""
+
     recipe: Recipe
     lookups: Sequence[Lookup]
     columns: QueryColumns
@@ -75,6 +81,7 @@ class Query:
     """How many rows it must give, if that is known."""
 
     def steps(self, fields: pl.LazyFrame) -> pl.LazyFrame:
+        """Join the codes to a frame of fields, derive the other columns, and keep those that are read or checked."""
         for lookup in self.lookups:
             on = lookup.codes.columns[:-1]
             fields = fields.join(lookup.codes.lazy(), on=on, how=lookup.how, nulls_equal=True, maintain_order="left")

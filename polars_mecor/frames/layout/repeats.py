@@ -10,7 +10,10 @@ from polars_mecor.frames.resolve.fields import Repeats
 
 
 class Summaries:
-    """Its properties name derived columns, each added to the query when it is first asked for."""
+    """The summaries of one variable's replicates in each row.
+
+    `first` and the properties name derived columns. A property's is added to the query when it is first asked for.
+    """
 
     def __init__(self, vector: Vector, repeats: Repeats) -> None:
         self._vector = vector
@@ -18,20 +21,23 @@ class Summaries:
         if self._list is None:
             self._wide = [pl.col(vector.derive(pl.col(name).fill_nan(None))) for name in repeats.fields]
         else:
-            vector.unreadable |= {repeats.unreadable: repeats.name} if repeats.unreadable else {}
+            if repeats.unreadable:
+                vector.unreadable[repeats.unreadable] = repeats.name
+            # A list can't be audited as it is, but its extremes show any infinity or code for a missing value.
             for extreme in self._list.list.min(), self._list.list.max():
                 vector.watch(Watch(repeats.name, vector.derive(extreme), required=False))
         self.first = vector.derive(repeats.first if repeats.in_list or not repeats.strict_first else self._wide[0])
 
     @cached_property
     def count(self) -> str:
+        """The number of replicates that are present."""
         if self._list is None:
             return self._vector.derive(pl.sum_horizontal(each.is_not_null().cast(pl.Int16) for each in self._wide))
         return self._vector.derive(self._list.list.drop_nulls().list.len().fill_null(0))
 
     @cached_property
     def _excess(self) -> pl.Expr:
-        """Σ (replicate − first). Differences keep their digits when the values are large."""
+        """The sum Σ (replicate − first). Differences keep their digits when the values are large."""
         first = pl.col(self.first)
         if self._list is None:
             total = pl.sum_horizontal(*(each - first for each in self._wide[1:]), pl.lit(0.0))
@@ -41,16 +47,17 @@ class Summaries:
 
     @cached_property
     def mean(self) -> str:
+        """The mean of the replicates that are present."""
         return self._vector.derive(pl.col(self.first) + self._excess / pl.col(self.count))
 
     @cached_property
     def gap(self) -> str:
-        """The mean of the later replicates less the first, or 0."""
+        """The mean of the later replicates less the first, or 0 if there is no later one."""
         return self._vector.derive(self._excess / (pl.col(self.count).clip(2) - 1))
 
     @cached_property
-    def spread(self) -> str:
-        """The sum of squares about the person's mean."""
+    def sum_of_squares(self) -> str:
+        """The replicates' sum of squares about their mean."""
         first, count = pl.col(self.first), pl.col(self.count)
         if self._list is not None:
             return self._vector.derive((self._list.list.var() * (count.clip(1) - 1)).fill_null(0))
@@ -58,11 +65,15 @@ class Summaries:
         return self._vector.derive(squares - self._excess**2 / count.clip(1))
 
     def paired_with(self, other: "Summaries") -> tuple[str, str]:
-        """The number of places that both fill, and the sum of products about their means in those places."""
+        """Derive two columns from the occasions on which both variables were measured.
+
+        They hold the number of those occasions, and the sum of products about the two means on them.
+        """
         derive = self._vector.derive
         lists = [pl.concat_list(each._wide) if each._list is None else each._list for each in (self, other)]
         shorter = pl.min_horizontal(each.list.len() for each in lists).fill_null(0)
         a, b = (pl.col(derive(each.list.head(shorter))) for each in lists)
+        # Adding 0 times the other makes each null wherever either is.
         a, b = pl.col(derive(a + b * 0)), pl.col(derive(b + a * 0))
         products = (a - a.list.mean()) * (b - b.list.mean())
         return derive(a.list.drop_nulls().list.len().fill_null(0)), derive(products.list.sum().fill_null(0))

@@ -16,7 +16,10 @@ class Vector:
     """Collects a sample's columns and entries while the model is laid out."""
 
     def __init__(self, fields: Fields, unused: Sequence[Number | None] = ()) -> None:
-        """`unused` are the numbers whose columns turned out to be categories."""
+        """Start with z = (1), and a watch on each number.
+
+        The `unused` numbers are left out, since their columns turned out to be categories.
+        """
         numbers = [each for each in fields.numbers if each not in unused]
         self._fields = fields
         self._derived: dict[str, pl.Expr] = {}
@@ -26,15 +29,18 @@ class Vector:
             for each in numbers
         ]
         self.unreadable = {each.unreadable: each.name for each in numbers if each.unreadable}
+        """For each field with any text that is not a number, the name of its variable."""
         self.columns: list[str] = []
         """The column of each entry but the first."""
         self.entries = [Entry(centred=False)]
         self.counts: list[str] = []
+        """The column of each slot of a pattern."""
         self.subsets: list[Subset] = []
         self.unread: set[int] = set()
+        """The entries that only tests of the assumptions use."""
 
     def derive(self, expr: pl.Expr) -> str:
-        """Name an expression of fields, and of columns derived before it."""
+        """Add a column made from fields and from columns derived before it, and give its name."""
         if expr.meta.is_column():
             return expr.meta.output_name()
         name = f"__mecor_{len(self._derived)}"
@@ -42,41 +48,61 @@ class Vector:
         return name
 
     def watch(self, watch: Watch) -> str:
+        """Have a column checked in every batch, and give its name."""
         self.watches.append(watch)
         return watch.column
 
     def entry(self, column: str, *, centred: bool = True, slot: int | None = None) -> int:
+        """Append a column to z, and give its place.
+
+        If `centred`, it is measured from an origin inside the data. With a `slot`, it is observed only in the rows
+        whose count there is positive.
+        """
         self.columns.append(column)
         self.entries.append(Entry(centred, slot))
         return len(self.columns)
 
     def find(self, column: str, *, centred: bool = True) -> int:
-        """The entry that holds a column, which is added if need be."""
+        """Give the place in z of a column, which is appended only if it isn't there yet."""
         return self.columns.index(column) + 1 if column in self.columns else self.entry(column, centred=centred)
 
     def slot(self, column: str, least: int | None = None) -> int:
-        """Divide the patterns by a count. With `least`, the rows with so many are a pool of their own."""
-        self.counts.append(column)
-        self.subsets += [(len(self.counts) - 1, least)] if least else []
-        return len(self.counts) - 1
+        """Add a column of counts to the pattern, and give its slot.
 
-    def look_up(self, codes: pl.DataFrame, *, others_too: bool = True) -> pl.Expr:
-        """Each row's `CODE`, by the frame's other columns. Without `others_too`, rows that have none are left out."""
+        With `least`, the rows that have at least that count are a subset, and so a pool of their own.
+        """
+        self.counts.append(column)
+        slot = len(self.counts) - 1
+        if least:
+            self.subsets.append((slot, least))
+        return slot
+
+    def look_up(self, codes: pl.DataFrame, *, keep_unmatched: bool = True) -> pl.Expr:
+        """Give an expression for each row's `CODE` in `codes`, matched on that frame's other columns.
+
+        A row with no match gets null, or is left out unless `keep_unmatched`.
+        """
         name = f"__mecor_code_{len(self._lookups)}"
-        self._lookups.append(Lookup(codes.rename({CODE: name}), "left" if others_too else "inner"))
+        self._lookups.append(Lookup(codes.rename({CODE: name}), "left" if keep_unmatched else "inner"))
         return pl.col(name)
 
     def code(self, keys: Keys) -> str:
-        """Each row's number among some keys."""
+        """Derive a column with each row's number among some keys, and give its name.
+
+        It is null if the row lacks a required label, and `UNKNOWN`, which the audit refuses, if its keys were not
+        learned.
+        """
         code = self.look_up(keys.codes).fill_null(UNKNOWN)
         column = self.derive(pl.when(code != MISSING).then(code) if keys.required else code)
         label = ", ".join(label.name for label in keys.required or keys.labels)
         return self.watch(Watch(label, column, bool(keys.required), "code"))
 
     def recipe(self) -> Recipe:
+        """Record how the columns are made, so that they can be made again from another frame."""
         return Recipe({name: (each.column, each.read) for name, each in self._fields.by_name.items()}, self._derived)
 
     def query(self, *, rows: int | None, group: str | None, cluster: str | None, weight: str | None) -> Query:
+        """Finish the sample's query. `rows` is how many it must give, if known, and the rest name columns."""
         columns = QueryColumns(
             entries=self.columns,
             counts=self.counts,

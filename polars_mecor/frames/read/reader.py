@@ -1,11 +1,12 @@
 """Read a query's complete rows to the core, as chunks of NumPy columns."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
+from math import ceil
 from threading import Event
 from typing import TypeVar
 
@@ -28,13 +29,19 @@ from polars_mecor.progress import bar
 T = TypeVar("T")
 MOST_THREADS = 4
 FEWEST_THREAD_ROWS = 100_000
+"""A thread is worth starting only for this many held rows."""
 MOST_THREAD_CELLS = 4_000_000
+"""The most numbers in the cross-products of all threads together. Each has its own for every group."""
 MOST_BATCH_KEYS = 20_000
 """A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
 
 def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: Audit) -> Generator[Chunk, None, None]:
-    """`start` is the position of the part's first row, which the first pass doesn't know."""
+    """Turn each of a part's batches into a chunk of its usable rows, and record in `audit` what was found.
+
+    `start` is the position of the part's first usable row among all of them. It is None in the first pass, which
+    doesn't know it.
+    """
     names = columns.numeric
     for batch in batches(part):
         check_readable(batch, columns)
@@ -43,77 +50,69 @@ def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: Audi
         position = (start or 0) + audit.kept
         arrays = {name: batch.get_column(name).to_numpy() for name in names}
         arrays = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
-        group, cluster = (
-            arrays[name].astype(np.intp, copy=False) if name else None for name in (columns.group, columns.cluster)
-        )
-        counts = [
-            arrays[name] if arrays[name].dtype.kind in "iu" else arrays[name].astype(np.intp) for name in columns.counts
-        ]
-        chunk = Chunk(
-            columns=[arrays[name] for name in columns.entries],
-            counts=counts,
-            group=group,
-            cluster=cluster,
-            weight=arrays.get(columns.weight or ""),
-            start=position,
-        )
+        chunk = _as_chunk(arrays, columns, position)
         if len(chunk):
             yield chunk
+
+
+def _as_chunk(arrays: dict[str, Array], columns: QueryColumns, start: int) -> Chunk:
+    """Sort a batch's arrays into their roles in a chunk. Counts and codes become integers if they aren't yet."""
+    group, cluster = (
+        arrays[name].astype(np.intp, copy=False) if name else None for name in (columns.group, columns.cluster)
+    )
+    counts = [
+        arrays[name] if arrays[name].dtype.kind in "iu" else arrays[name].astype(np.intp) for name in columns.counts
+    ]
+    return Chunk(
+        columns=[arrays[name] for name in columns.entries],
+        counts=counts,
+        group=group,
+        cluster=cluster,
+        weight=arrays[columns.weight] if columns.weight else None,
+        start=start,
+    )
 
 
 class Reader:
     """The core's source of rows. Its first pass also audits them."""
 
     def __init__(self, fetched: Fetched, query: Query, options: Options, n_groups: int) -> None:
-        self._fetched, self._query, self._options = fetched, query, options
-        self._table, self._columns = fetched.table, query.columns
+        self._fetched = fetched
+        self._query = query
+        self._options = options
+        self._table = fetched.table
+        self._columns = query.columns
         self._n_groups = n_groups if query.columns.group else 1
         self._width = len(query.columns.numeric)
         self.held = fetched.in_memory(self._width)
-        self._held: list[_Held] = []
-        if self.held:
-            (whole,) = fetched.run(query.steps, self._width)
-            assert isinstance(whole, pl.DataFrame)
-            # Each thread has its own cross-products for every group.
-            most_lanes = MOST_THREAD_CELLS // (n_groups * self._width**2)
-            lanes = min(pl.thread_pool_size(), MOST_THREADS, whole.height // FEWEST_THREAD_ROWS, most_lanes)
-            self._held = [*map(_Held, whole.iter_slices(-(-whole.height // lanes)) if lanes > 1 else [whole])]
+        """Whether the rows are held in memory, so that a pass runs no query."""
+        self._held = self._hold(n_groups) if self.held else []
         self._audits: list[Audit] = []
+        """What the first pass found in each part."""
         self._passes = 0
         self.cautions: list[Caution] = []
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        """Make one pass: run `work` on the chunks of each part of the rows, and `merge` its results in order."""
         self._passes += 1
-        remote = self._table.executor
-        small = all(lookup.codes.height <= MOST_BATCH_KEYS for lookup in self._query.lookups)
-        parts: Sequence[_Held | Batches] = self._held or self._fetched.run(
-            self._query.steps, self._width, by_batch=small
-        )
-        starts = [*accumulate((each.kept for each in self._audits), initial=0)] if self._audits else [None] * len(parts)
-        unit, total = ("partitions", len(parts)) if remote else ("rows", starts[-1])
-        stopped = Event()
-        with ExitStack() as stack:
-            advance = stack.enter_context(bar(self._options.progress, f"Pass {self._passes}", unit, total))
-            threaded = self.held and len(parts) > 1
-            executor = stack.enter_context(ThreadPoolExecutor(len(parts))) if threaded else remote
-            stack.callback(stopped.set)
-
-            def watch(chunk: Chunk) -> Chunk:
-                if stopped.is_set():
-                    raise CancelledError
-                advance(len(chunk))
-                return chunk
-
-            task = partial(_run, work, self._columns, None if remote else watch)
-            tasks = (partial(task, part, start) for part, start in zip(parts, starts, strict=False))
-            found = stack.enter_context(closing(results(tasks, executor)))
-            merged, audit = next(found)
-            audits = [audit]
-            for result, audit in found:
-                advance(1 if remote else 0)
-                merged = merge(merged, result)
-                audits.append(audit)
-        self._accept(audits)
+        parts = self._parts()
+        starts = self._starts(len(parts))
+        with self._progress_bar(len(parts)) as advance, self._workers(len(parts), advance) as (executor, on_chunk):
+            tasks = (
+                partial(_run, work, self._columns, on_chunk, part, start)
+                for part, start in zip(parts, starts, strict=False)
+            )
+            with closing(results(tasks, executor)) as finished:
+                merged, audit = next(finished)
+                audits = [audit]
+                for result, audit in finished:
+                    advance(1 if self._table.executor else 0)
+                    merged = merge(merged, result)
+                    audits.append(audit)
+        if self._audits:
+            self._check_unchanged(audits)
+        else:
+            self._end_first_pass(audits)
         return merged
 
     def dropped(self) -> Array:
@@ -121,12 +120,71 @@ class Reader:
         total = sum(self._audits[1:], self._audits[0]).dropped
         return np.array([total[group] for group in range(self._n_groups)])
 
-    def _accept(self, audits: list[Audit]) -> None:
-        if self._audits:
-            if [(each.rows, each.kept) for each in audits] != [(each.rows, each.kept) for each in self._audits]:
-                raise MecorError(CHANGED)
+    def _hold(self, n_groups: int) -> list["_Held"]:
+        """Run the query once, and cut its rows into a part for each thread that is worth starting."""
+        (frame,) = self._fetched.run(self._query.steps, self._width)
+        assert isinstance(frame, pl.DataFrame)
+        affordable = MOST_THREAD_CELLS // (n_groups * self._width**2)
+        n_threads = min(pl.thread_pool_size(), MOST_THREADS, frame.height // FEWEST_THREAD_ROWS, affordable)
+        if n_threads <= 1:
+            return [_Held(frame)]
+        return [_Held(rows) for rows in frame.iter_slices(ceil(frame.height / n_threads))]
+
+    def _parts(self) -> Sequence["_Held | Batches"]:
+        """Give the parts of one pass: the slices of the held rows, or else a query for each partition."""
+        if self._held:
+            return self._held
+        few_keys = all(lookup.codes.height <= MOST_BATCH_KEYS for lookup in self._query.lookups)
+        return self._fetched.run(self._query.steps, self._width, by_batch=few_keys)
+
+    def _starts(self, n_parts: int) -> Sequence[int | None]:
+        """Give the position of each part's first usable row, or None for each if no pass has counted them yet."""
+        if not self._audits:
+            return [None] * n_parts
+        return list(accumulate((audit.kept for audit in self._audits[:-1]), initial=0))
+
+    def _progress_bar(self, n_parts: int) -> AbstractContextManager[Callable[[int], object]]:
+        """Make a pass's bar. It counts rows, or partitions if the caller's executor reads them out of our sight."""
+        title = f"Pass {self._passes}"
+        if self._table.executor:
+            return bar(self._options.progress, title, "partitions", n_parts)
+        n_rows = sum(audit.kept for audit in self._audits) if self._audits else None
+        return bar(self._options.progress, title, "rows", n_rows)
+
+    @contextmanager
+    def _workers(
+        self, n_parts: int, advance: Callable[[int], object]
+    ) -> Iterator[tuple[Executor | None, Callable[[Chunk], Chunk] | None]]:
+        """Give the executor for one pass, if any, and a function to call on each chunk that is read in this process.
+
+        That function advances the bar. Once the pass has failed or been interrupted, it also stops every thread at
+        its next chunk.
+        """
+        if self._table.executor:
+            yield self._table.executor, None
             return
-        self._audits, total = audits, sum(audits[1:], audits[0])
+        stopped = Event()
+
+        def on_chunk(chunk: Chunk) -> Chunk:
+            if stopped.is_set():
+                raise CancelledError
+            advance(len(chunk))
+            return chunk
+
+        with ExitStack() as stack:
+            threads = stack.enter_context(ThreadPoolExecutor(n_parts)) if self.held and n_parts > 1 else None
+            stack.callback(stopped.set)  # This runs first, as the pool waits for its threads when it closes.
+            yield threads, on_chunk
+
+    def _check_unchanged(self, audits: list[Audit]) -> None:
+        """Raise an error unless a later pass read and kept as many rows of each part as the first did."""
+        if [(audit.rows, audit.kept) for audit in audits] != [(audit.rows, audit.kept) for audit in self._audits]:
+            raise MecorError(CHANGED)
+
+    def _end_first_pass(self, audits: list[Audit]) -> None:
+        """Report what the first pass found, and drop the checks that later passes don't need."""
+        self._audits = audits
+        total = sum(audits[1:], audits[0])
         if self._query.rows not in (None, total.rows):
             raise MecorError(CHANGED)
         matched = any(lookup.how == "inner" for lookup in self._query.lookups)
@@ -135,41 +193,48 @@ class Reader:
         # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
         with_gaps = {label for _, label in total.missing}
         watches = [
-            each
-            for each in self._columns.watches
-            if each.rule or each.role in ("code", "summary") or each.label in with_gaps
+            watch
+            for watch in self._columns.watches
+            if watch.rule or watch.role in ("code", "summary") or watch.label in with_gaps
         ]
         self._columns = replace(self._columns, watches=watches)
 
 
 class _Held:
-    """Part of an eager frame. Its chunks are made and checked once."""
+    """One thread's slice of the rows that are held in memory. Its chunks are made and checked once."""
 
     def __init__(self, frame: pl.DataFrame) -> None:
-        self._frame, self._chunks, self._audit = frame, list[Chunk](), Audit()
+        self._frame = frame
+        self._chunks: list[Chunk] = []
+        self._audit = Audit()
 
     def read(self, columns: QueryColumns, start: int | None) -> tuple[Generator[Chunk, None, None], Audit]:
-        def kept(chunk: Chunk) -> Chunk:
+        """Give the chunks and their audit. The first pass, which has no `start`, makes them, and keeps them."""
+
+        def keep(chunk: Chunk) -> Chunk:
             self._chunks.append(chunk)
             return chunk
 
         if start is None:
-            return (kept(chunk) for chunk in _chunks(columns, self._frame, None, self._audit)), self._audit
+            return (keep(chunk) for chunk in _chunks(columns, self._frame, None, self._audit)), self._audit
         for chunk in self._chunks:
-            chunk.start, start = start, start + len(chunk)
+            chunk.start = start
+            start += len(chunk)
         return (chunk for chunk in self._chunks), self._audit
 
 
 def _run(
     work: Callable[[Iterable[Chunk]], T],
     columns: QueryColumns,
-    watch: Callable[[Chunk], Chunk] | None,
+    on_chunk: Callable[[Chunk], Chunk] | None,
     part: _Held | Batches,
     start: int | None,
 ) -> tuple[T, Audit]:
-    audit = Audit()
-    chunks, audit = (
-        part.read(columns, start) if isinstance(part, _Held) else (_chunks(columns, part, start, audit), audit)
-    )
+    """Run `work` on one part's chunks, and give its result with the part's audit. It may run in another process."""
+    if isinstance(part, _Held):
+        chunks, audit = part.read(columns, start)
+    else:
+        audit = Audit()
+        chunks = _chunks(columns, part, start, audit)
     with closing(chunks):  # So that an error stops the query at once.
-        return work(map(watch, chunks) if watch else chunks), audit
+        return work(map(on_chunk, chunks) if on_chunk else chunks), audit

@@ -24,31 +24,40 @@ from polars_mecor.studies import (
 )
 
 MOST_TERMS = 500
+"""The most terms that a model may have, with the intercept."""
 
 
 def parts_of(predictor: Predictor) -> Sequence[Column | Categories | Basis | Study]:
+    """Give the parts that an interaction multiplies. Any other predictor is its own only part."""
     return predictor.parts if isinstance(predictor, Interaction) else (predictor,)
 
 
 def fewest_terms(predictor: Predictor) -> int:
-    """As far as can be told before the levels are known."""
+    """Count the terms that a predictor gives at least, taking one for each category since its levels are unknown."""
     return prod(part.arguments["width"] for part in parts_of(predictor) if isinstance(part, Basis))
 
 
 def _variable(table: Table, part: Column | Categories | Basis) -> Variable:
+    """Resolve the column that an error-free part is made from."""
     return table.resolve(part.column if isinstance(part, Categories | Basis) else part)
 
 
 def _measures(table: Table, study: Study) -> list[Variable]:
-    """Every measure of a study's variable in the main data."""
-    names = ["substitute", "columns", "replicates", *([] if isinstance(study, External) else ["reference"])]
+    """Resolve every measure of a study's variable that is in the main data."""
+    names = ["substitute", "columns", "replicates"]
+    if not isinstance(study, External):
+        names.append("reference")
     return [_variable(table, each) for name in names for each in table.expand(getattr(study, name, None))]
 
 
 def check_error_free(
     table: Table, specification: Specification, predictors: Sequence[Predictor], auxiliary: Sequence[Column]
 ) -> None:
-    """A plain predictor is fitted as free of error, so it can't come from an error-prone one, or be the outcome."""
+    """Refuse a variable that has two roles that can't both hold.
+
+    A plain predictor is fitted as free of error, so it can't come from an error-prone one. No predictor or measure can
+    be the outcome, and no auxiliary variable can come from it.
+    """
     plain = [_variable(table, part) for each in predictors for part in parts_of(each) if not isinstance(part, Study)]
     measures = [measure for study in specification.studies for measure in _measures(table, study)]
     for variable in plain:
@@ -79,6 +88,10 @@ def check_error_free(
 
 
 def check_interactions(predictors: Sequence[Predictor], *, true_values: bool) -> None:
+    """Refuse an interaction with an error-prone variable that is not a predictor itself.
+
+    Also refuse one of two error-prone variables, unless the method fits their `true_values`.
+    """
     studies = [each for each in predictors if isinstance(each, Study)]
     for predictor in predictors:
         prone = [part for part in parts_of(predictor) if isinstance(part, Study)]
@@ -94,6 +107,7 @@ def check_interactions(predictors: Sequence[Predictor], *, true_values: bool) ->
 
 
 def check_times(table: Table, outcome: Survival) -> None:
+    """Refuse survival times of which only some are Durations, since their units may differ."""
     time = outcome.time
     times = [time.substitute, time.reference] if isinstance(time, Validation) else [time]
     variables = [table.resolve(each) for each in (*times, outcome.entry) if each is not None]
@@ -105,6 +119,7 @@ def check_times(table: Table, outcome: Survival) -> None:
 
 
 def check_differential(table: Table, differential: Column, predictors: Sequence[Predictor]) -> None:
+    """Refuse differential error unless the arm on which it depends is the only predictor."""
     arm = table.resolve(differential)
     only = predictors[0] if len(predictors) == 1 else None
     if not isinstance(only, Column | Categories) or not _variable(table, only).expr.meta.eq(arm.expr):
@@ -115,6 +130,8 @@ def check_differential(table: Table, differential: Column, predictors: Sequence[
 
 
 def check_alike(main: Sequence[Sequence[Part]], external: Sequence[Sequence[Part]]) -> None:
+    """Refuse a part that is text in only one of the main and the external data, since its levels can't match."""
+
     def holds_text(part: Part) -> bool:
         return isinstance(part, Label) and values.is_text(part.dtype)
 
@@ -127,11 +144,13 @@ def check_alike(main: Sequence[Sequence[Part]], external: Sequence[Sequence[Part
 
 
 def check_size(n_terms: int, cause: str = "Use fewer.") -> None:
+    """Refuse a model with too many terms. `n_terms` leaves out the intercept, and `cause` ends the message."""
     if n_terms >= MOST_TERMS:
         raise MecorError(f"A model may have {MOST_TERMS} terms at most. {cause}")
 
 
 def check_distinct(names: Iterable[str], what: str) -> None:
+    """Refuse a name that is repeated. `what` says what the names are of."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise MecorError(
             f"{listed(repeated)} would name more than one {what}. If it is listed twice, the copies are collinear: "

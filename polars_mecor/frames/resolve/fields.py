@@ -19,7 +19,13 @@ from polars_mecor.rules import Rule
 from polars_mecor.studies import Basis, Categories, Column, Columns
 
 Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]
+"""A function from a column and its type in one partition to the field's values."""
 ROW_NUMBER = "__mecor_row"
+"""The name of a field that tells every row from every other."""
+
+
+ROW_BITS = 40
+"""A row's number has its place within its partition in this many low bits, and the partition's number above them."""
 
 
 class Place(int):
@@ -28,6 +34,8 @@ class Place(int):
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """One of the caller's columns or expressions: as given, as resolved in a table, and how it is read."""
+
     column: Column
     variable: Variable
     read: Read
@@ -35,13 +43,16 @@ class Field:
 
 @dataclass(frozen=True, kw_only=True)
 class Number:
+    """A variable that is read as floating-point numbers. `name` is the caller's, and `field` is ours."""
+
     name: str
     field: str
     required: bool
     """Whether a row without it is incomplete."""
     rule: Rule | None
+    """The values that it may have."""
     unreadable: str | None
-    """If the column holds text: the field with any that is no number."""
+    """If the column holds text, the name of a second field with any text that is not a number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,20 +63,24 @@ class Label:
     field: str
     dtype: pl.DataType
     ambiguous: bool = False
-    """Whether only its type makes it categorical."""
+    """Whether it is a category only because it is text, so that text which holds numbers must be refused."""
     reference: object = None
     """The level to put first."""
     otherwise: Number | None = None
-    """What it is if its text turns out to hold numbers."""
+    """The number to read instead, if its text turns out to hold numbers."""
     narrowest: pl.DataType | None = None
-    """If partitions hold it in different types, and some are floating: the least precise."""
+    """The least precise floating type among its partitions, if they hold it in different types."""
 
     @property
     def field_type(self) -> pl.DataType:
+        """The type of its field, in which every kind of text is a String."""
         return pl.String() if values.is_text(self.dtype) else self.dtype
 
     def is_missing(self, value: object) -> bool:
-        """An Enum declares its levels, so there only blank text is missing, and 'NA' may be Namibia."""
+        """Say whether one of its values stands for a missing one.
+
+        An Enum declares its levels, so there only blank text is missing, and 'NA' may be Namibia.
+        """
         if not isinstance(value, str):
             return value is None
         return not value.strip() if isinstance(self.dtype, pl.Enum) else values.is_missing(value)
@@ -85,12 +100,13 @@ class Expanded:
 
 @dataclass(frozen=True, kw_only=True)
 class Repeats:
-    """Replicates: a field for each, or one field of lists."""
+    """A variable's replicates, in a field for each or in one field of lists."""
 
     names: tuple[str, ...]
     fields: tuple[str, ...]
     in_list: bool
     unreadable: str | None
+    """For lists of text, the name of a field with any text that is not a number."""
     strict_first: bool
     """Whether the first replicate is the one in first place, or else the first that is present."""
 
@@ -100,6 +116,7 @@ class Repeats:
 
     @property
     def first(self) -> pl.Expr:
+        """An expression for each row's first replicate, which is null if it has none."""
         if self.in_list:
             items = pl.col(self.fields[0])
             return (items if self.strict_first else items.list.drop_nulls()).list.first()
@@ -123,29 +140,36 @@ class Fields:
 
     @property
     def n_columns(self) -> int:
-        """How many of the caller's columns and expressions they are."""
+        """The number of the caller's columns and expressions that are read. One may give several fields."""
         return len({id(each.variable) for each in self.by_name.values()})
 
     def projections(self) -> list[Projection]:
-        """For each partition, the caller's query and how its columns become these fields."""
-        given: dict[str, pl.Expr] = {}
-        columns: dict[str, pl.Expr] = {}
-        for name, each in self.by_name.items():
-            expr = each.variable.expr
+        """Give, for each partition, the caller's query and the expressions that turn its columns into these fields.
+
+        An expression that works row by row is left out of the query, and is run on each batch. Any other may need
+        all the rows, so the query computes it.
+        """
+        selected: dict[str, pl.Expr] = {}
+        sources: dict[str, pl.Expr] = {}
+        for name, field in self.by_name.items():
+            expr = field.variable.expr
             if expr.meta.is_column() or of_named_columns(expr):
-                columns[name] = expr
-                given |= {root: col(root) for root in expr.meta.root_names()}
+                selected |= {root: col(root) for root in expr.meta.root_names()}
+                sources[name] = expr
             else:
-                columns[name], given[name] = pl.col(name), expr.alias(name)
+                selected[name] = expr.alias(name)
+                sources[name] = pl.col(name)
+
         projections = []
-        for part, frame in enumerate(self.table.frames):
-            query = frame.select(given.values())
+        for partition, frame in enumerate(self.table.frames):
+            query = frame.select(selected.values())
             fields = [
-                each.read(columns[name], each.variable.dtypes[part]).alias(name) for name, each in self.by_name.items()
+                field.read(sources[name], field.variable.dtypes[partition]).alias(name)
+                for name, field in self.by_name.items()
             ]
             if self.numbered:
                 query = query.with_row_index(ROW_NUMBER)
-                fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (part << 40))
+                fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (partition << ROW_BITS))
             projections.append(Projection(query, fields))
         return projections
 
@@ -154,7 +178,7 @@ class FieldList:
     """Collects a table's fields while the specification is resolved."""
 
     def __init__(self, table: Table, *, shared: bool) -> None:
-        """`shared` says that the same expressions also run on another table."""
+        """Start with no fields. `shared` says that the same expressions also run on another table."""
         self.table = table
         self._in_pieces = shared or len(table.frames) > 1
         self._fields: dict[str, Field] = {}
@@ -162,9 +186,11 @@ class FieldList:
         self._numbered = False
 
     def frozen(self) -> Fields:
+        """Give the fields that have been collected."""
         return Fields(table=self.table, by_name=self._fields, numbers=tuple(self._numbers), numbered=self._numbered)
 
     def _field(self, column: Column, read: Read) -> str:
+        """Add a field, and give its name."""
         variable = self.table.resolve(column)
         if self._in_pieces:
             self.table.require_row_by_row(
@@ -175,11 +201,12 @@ class FieldList:
         return name
 
     def _unreadable(self, column: Column) -> str | None:
+        """If a column of numbers holds text, add a field with any text that is not a number, and give its name."""
         holds_text = any(values.is_text(values.inner_type(dtype)) for dtype in self.table.resolve(column).dtypes)
         return self._field(column, values.unreadable) if holds_text else None
 
     def number(self, column: Column, *, required: bool = True, rule: Rule | None = None, time: bool = False) -> Number:
-        """A `time` may be a Duration."""
+        """Add a column that is read as numbers. If it is a `time`, it may be a Duration."""
         variable = self.table.resolve(column)
         if not (time and values.is_duration(variable)):
             for dtype in set(variable.dtypes):
@@ -191,6 +218,7 @@ class FieldList:
         return number
 
     def label(self, given: Column | Categories, *, ambiguous: bool = False, otherwise: Number | None = None) -> Label:
+        """Add a column that is read as a category or a key. `Label` explains the options."""
         column, reference = (given.column, given.reference) if isinstance(given, Categories) else (given, None)
         variable = self.table.resolve(column)
         dtype = values.common_type(variable)
@@ -209,13 +237,16 @@ class FieldList:
         )
 
     def labels(self, columns: Columns | None) -> tuple[Label, ...]:
+        """Add a label for each of some columns, with any selector expanded."""
         return tuple(map(self.label, self.table.expand(columns)))
 
     def row_number(self) -> Label:
+        """Add a label that is different in every row."""
         self._numbered = True
         return Label(name="row", field=ROW_NUMBER, dtype=pl.Int64())
 
     def repeats(self, columns: Columns, *, strict_first: bool, least: int) -> Repeats:
+        """Add replicates, given as one column of lists or as `least` or more plain columns."""
         given = self.table.expand(columns)
         variables = [self.table.resolve(column) for column in given]
         names = tuple(variable.name for variable in variables)
@@ -223,7 +254,8 @@ class FieldList:
         if in_list:
             for dtype in set(variables[0].dtypes):
                 values.check_numeric(variables[0], values.inner_type(dtype))
-            unreadable, fields = self._unreadable(given[0]), [self._field(given[0], values.numbers)]
+            unreadable = self._unreadable(given[0])
+            fields = [self._field(given[0], values.numbers)]
         else:
             if len(given) < least:
                 raise MecorError(
@@ -234,7 +266,8 @@ class FieldList:
                 raise MecorError(
                     f"{listed(repeated)} is listed twice among the replicates. List each measurement once."
                 )
-            unreadable, fields = None, [self.number(column, required=False).field for column in given]
+            unreadable = None  # Each column's `Number` has its own.
+            fields = [self.number(column, required=False).field for column in given]
         return Repeats(
             names=names, fields=tuple(fields), in_list=in_list, unreadable=unreadable, strict_first=strict_first
         )

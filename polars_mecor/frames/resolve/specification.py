@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -39,6 +39,7 @@ from polars_mecor.studies import (
 )
 
 Products = tuple[tuple[Part, ...], ...]
+"""Predictors, each as the parts that it multiplies."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,29 +48,36 @@ class ResolvedSample:
 
     fields: Fields
     predictors: Products
-    """Each is a product of parts. A study's part is its substitute."""
+    """The predictors, each as a product of parts. A study's part is its substitute."""
     auxiliary: Products = ()
     by: Mapping[int, Label] = field(default_factory=dict)
-    """The keys of by= that it has, by their place."""
+    """The keys of by= that this sample has, by their place among all the keys."""
     strata: tuple[Label, ...] = ()
     outcome: Part | None = None
-    """In an outcome's external data, the substitute."""
+    """The outcome's substitute, if these are the external data of an error-prone outcome."""
 
     @property
     def parts(self) -> list[Part]:
+        """The distinct parts of the predictors and the auxiliary variables, in order."""
         return list(dict.fromkeys(part for parts in (*self.predictors, *self.auxiliary) for part in parts))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resolved:
+    """A whole specification, with each of its columns checked and given a field."""
+
     samples: tuple[ResolvedSample, ...]
+    """The main data, then each external frame."""
     studies: tuple[ResolvedStudy, ...]
-    """Those in the outcome come first."""
+    """Every study: first any of the time and of the outcome, then those of the covariates."""
     outcome: Number | ResolvedStudy
+    """The outcome, which in a model of survival is the event."""
     time: Number | ResolvedStudy | None
     start: Number | None
+    """The time at which a row comes under observation, if entry is delayed."""
     ties: str
     differential: bool
+    """Whether the outcome's error depends on a trial's arm, which is then the only predictor."""
     offset: Number | None
     weight: Number | None
     cluster: tuple[Label, ...]
@@ -78,58 +86,41 @@ class Resolved:
 
     @property
     def subsamples(self) -> list[Subsample]:
+        """The distinct ways in which subsets were drawn, other than as a simple random sample."""
         return list(dict.fromkeys(study.subsample for study in self.studies if study.subsample))
 
 
+class _ExternalData(NamedTuple):
+    """One external frame's fields, and the studies that are calibrated on it."""
+
+    fields: FieldList
+    studies: list[External]
+
+
 def resolve(table: Table, specification: Specification, method: Method, family: Family) -> Resolved:
-    predictors: list[Predictor] = _expanded(table, specification.predictors)
+    """Check every column that a call names against the schemas, and give each a field. No row is read."""
+    predictors = _expanded(table, specification.predictors)
     auxiliary = _auxiliary(table, specification.studies)
-    differential = getattr(specification.outcome, "differential", None)
-    checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary])))
-    checks.check_interactions(predictors, true_values=method.true_values)
-    checks.check_error_free(table, specification, predictors, auxiliary)
-    if differential is not None:
-        checks.check_differential(table, differential, predictors)
-    survival = specification.outcome if isinstance(specification.outcome, Survival) else None
-    if survival:
-        checks.check_times(table, survival)
+    _check_model(table, specification, predictors, auxiliary, method)
+    differential = getattr(specification.outcome, "differential", None) is not None
 
     fields = FieldList(table, shared=False)
     externals = _externals(specification.studies)
-    subsamples: list[tuple[Any, Subsample | None]] = []
-
-    def study(given: Study, **how: Any) -> ResolvedStudy:
-        found = resolve_study(fields, given, method, **how)
-        drawn = getattr(given, "probability", None), getattr(given, "within", None)
-        if not any(alike(drawn, known) for known, _ in subsamples):
-            subsamples.append((drawn, resolve_subsample(fields, *drawn)))
-        found = replace(found, subsample=next(each for known, each in subsamples if alike(drawn, known)))
-        for number, (other, sharing) in enumerate(externals, start=1):
-            if isinstance(given, External) and any(given is each for each in sharing):
-                reference = other.number(given.reference, required=len(sharing) == 1)
-                found = replace(found, sample=number, reference=reference)
-        return found
-
-    def response(given: Any, rule: Rule | None, *, time: bool = False) -> Number | ResolvedStudy:
-        if isinstance(given, Study):
-            return study(given, rule=rule, binary=family.binary and not time, predictor=False, time=time)
-        return fields.number(given, rule=rule, time=time)
-
-    covariates = [study(each, predictor=True) for each in specification.covariate_studies]
-    entry = survival.entry if survival else None
-    time = response(survival.time, TIME if entry is None else None, time=True) if survival else None
-    outcome = response(survival.event if survival else specification.outcome, family.outcome_rule)
-    start = None if entry is None else fields.number(entry, time=True)
+    resolver = _StudyResolver(fields, externals, method, family)
+    covariates = [resolver.study(study, predictor=True) for study in specification.covariate_studies]
+    time, outcome, start = resolver.responses(specification.outcome)
     offset = None if specification.offset is None else fields.number(specification.offset)
-    arm: Rule | None = None if differential is None else ARM
-    products = _products(fields, [*predictors, *auxiliary], [(each.study, each.substitute) for each in covariates], arm)
-    by, strata = fields.labels(specification.by), fields.labels(specification.strata)
+    substitutes = [(study.study, study.substitute) for study in covariates]
+    products = _products(fields, [*predictors, *auxiliary], substitutes, ARM if differential else None)
+
+    by = fields.labels(specification.by)
+    strata = fields.labels(specification.strata)
     checks.check_distinct((label.name for label in by), "key of by=")
-    survey_strata, cluster = fields.labels(specification.survey_strata), fields.labels(specification.cluster)
-    cluster = cluster or (strata if family.matched else ()) or ((fields.row_number(),) if survey_strata else ())
-    weight = (
-        None if specification.weights is None else fields.number(specification.weights, required=False, rule=WEIGHT)
-    )
+    survey_strata = fields.labels(specification.survey_strata)
+    cluster = fields.labels(specification.cluster) or _implied_cluster(fields, strata, survey_strata, family)
+    weights = specification.weights
+    weight = None if weights is None else fields.number(weights, required=False, rule=WEIGHT)
+
     main = ResolvedSample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
@@ -138,26 +129,101 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         strata=strata,
     )
     # An outcome's external data hold no predictor, but for the arm.
-    held = predictors if covariates or differential is not None else []
-    samples = [_external(other, main, specification, method, held, auxiliary) for other, _ in externals]
+    external_predictors = predictors if covariates or differential else []
+    external_samples = [
+        _external_sample(external.fields, main, specification, method, external_predictors, auxiliary)
+        for external in externals
+    ]
     return Resolved(
-        samples=(main, *samples),
+        samples=(main, *external_samples),
         studies=(*(each for each in (time, outcome) if isinstance(each, ResolvedStudy)), *covariates),
         outcome=outcome,
         time=time,
         start=start,
-        ties=survival.ties if survival else "efron",
-        differential=differential is not None,
+        ties=specification.outcome.ties if isinstance(specification.outcome, Survival) else "efron",
+        differential=differential,
         offset=offset,
         weight=weight,
         cluster=cluster,
         survey_strata=survey_strata,
-        cautions=tuple(caution for sample in samples for caution in _pooled(main, sample)),
+        cautions=tuple(caution for sample in external_samples for caution in _pooling_cautions(main, sample)),
     )
 
 
+def _check_model(
+    table: Table,
+    specification: Specification,
+    predictors: Sequence[Predictor],
+    auxiliary: Sequence[Column],
+    method: Method,
+) -> None:
+    """Refuse a model that is too large, or whose variables contradict one another."""
+    checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary])))
+    checks.check_interactions(predictors, true_values=method.true_values)
+    checks.check_error_free(table, specification, predictors, auxiliary)
+    if (differential := getattr(specification.outcome, "differential", None)) is not None:
+        checks.check_differential(table, differential, predictors)
+    if isinstance(specification.outcome, Survival):
+        checks.check_times(table, specification.outcome)
+
+
+class _StudyResolver:
+    """Resolves the variables that may be error-prone, and links each study to its subsample and its external data."""
+
+    def __init__(self, fields: FieldList, externals: Sequence[_ExternalData], method: Method, family: Family) -> None:
+        self._fields = fields
+        self._externals = externals
+        self._method = method
+        self._family = family
+        self._subsamples: list[tuple[Any, Subsample | None]] = []
+        """Each pair of `probability=` and `within=` that has been met, and what it was resolved to."""
+
+    def study(self, given: Study, **options: Any) -> ResolvedStudy:
+        """Resolve a study in the main data, and in any external frame. The `options` are those of `resolve_study`."""
+        study = resolve_study(self._fields, given, self._method, **options)
+        study = replace(study, subsample=self._subsample(given))
+        for number, external in enumerate(self._externals, start=1):
+            if isinstance(given, External) and any(given is each for each in external.studies):
+                # Where studies share a frame, a row that lacks one reference can still calibrate another.
+                reference = external.fields.number(given.reference, required=len(external.studies) == 1)
+                study = replace(study, sample=number, reference=reference)
+        return study
+
+    def responses(self, outcome: Any) -> tuple[Number | ResolvedStudy | None, Number | ResolvedStudy, Number | None]:
+        """Resolve the time, the outcome or event, and the time of entry. Only a model of survival has times."""
+        if not isinstance(outcome, Survival):
+            return None, self._response(outcome, self._family.outcome_rule), None
+        # With delayed entry, a time need only come after its entry, which is checked when the rows are read.
+        time = self._response(outcome.time, TIME if outcome.entry is None else None, time=True)
+        event = self._response(outcome.event, self._family.outcome_rule)
+        start = None if outcome.entry is None else self._fields.number(outcome.entry, time=True)
+        return time, event, start
+
+    def _response(self, given: Any, rule: Rule | None, *, time: bool = False) -> Number | ResolvedStudy:
+        """Resolve an outcome or a time, which is either a study or a plain number."""
+        if isinstance(given, Study):
+            return self.study(given, rule=rule, binary=self._family.binary and not time, predictor=False, time=time)
+        return self._fields.number(given, rule=rule, time=time)
+
+    def _subsample(self, study: Study) -> Subsample | None:
+        """Resolve how a study's subset was drawn. Studies that say the same share one `Subsample`."""
+        drawn = getattr(study, "probability", None), getattr(study, "within", None)
+        if not any(alike(drawn, known) for known, _ in self._subsamples):
+            self._subsamples.append((drawn, resolve_subsample(self._fields, *drawn)))
+        return next(subsample for known, subsample in self._subsamples if alike(drawn, known))
+
+
+def _implied_cluster(
+    fields: FieldList, strata: tuple[Label, ...], survey_strata: tuple[Label, ...], family: Family
+) -> tuple[Label, ...]:
+    """Choose the clusters when the caller gave none: the matched sets, or else each row of a stratified survey."""
+    if family.matched and strata:
+        return strata
+    return (fields.row_number(),) if survey_strata else ()
+
+
 def _expanded(table: Table, predictors: Sequence[Predictor]) -> list[Predictor]:
-    """With each selector replaced by its columns, in an interaction too."""
+    """Replace each selector among the predictors by its columns, in an interaction too."""
     expanded: list[Predictor] = []
     for predictor in predictors:
         if isinstance(predictor, Interaction):
@@ -170,46 +236,56 @@ def _expanded(table: Table, predictors: Sequence[Predictor]) -> list[Predictor]:
 
 
 def _auxiliary(table: Table, studies: Sequence[Study]) -> list[Column]:
-    """Every calibration gets them all: one that lacked another's would leave an error that the other predicts."""
-    found: list[Column] = []
+    """Gather the distinct auxiliary variables of all the studies.
+
+    Every calibration gets them all: one that lacked another's would leave an error that the other predicts.
+    """
+    auxiliary: list[Column] = []
     for column in (each for study in studies for each in table.expand(getattr(study, "auxiliary", None))):
-        if not any(alike(column, known) for known in found):
-            found.append(column)
-    return found
+        if not any(alike(column, known) for known in auxiliary):
+            auxiliary.append(column)
+    return auxiliary
 
 
-def _externals(studies: Sequence[Study]) -> list[tuple[FieldList, list[External]]]:
-    """Studies with the same external rows share a sample, since their calibrations are then correlated."""
-    found: list[tuple[FieldList, list[External]]] = []
+def _externals(studies: Sequence[Study]) -> list[_ExternalData]:
+    """Gather the distinct external frames.
+
+    Studies with the same external rows share a sample, since their calibrations are then correlated.
+    """
+    externals: list[_ExternalData] = []
     for study in (each for each in studies if isinstance(each, External)):
         table = Table(study.data, "the external data")
-        sharing = next((sharing for fields, sharing in found if fields.table.same_as(table)), None)
-        if sharing is None:
-            found.append((FieldList(table, shared=True), [study]))
+        same = next((external for external in externals if external.fields.table.same_as(table)), None)
+        if same is None:
+            externals.append(_ExternalData(FieldList(table, shared=True), [study]))
         else:
-            sharing.append(study)
-    return found
+            same.studies.append(study)
+    return externals
 
 
 def _products(
     fields: FieldList, predictors: Sequence[Predictor], substitutes: Sequence[tuple[Study, Part]], rule: Rule | None
 ) -> Products:
-    """A part is read once, however often it appears."""
+    """Resolve each predictor as a product of parts. A part is read once, however often it appears.
+
+    `substitutes` has the part that stands for each study, and `rule` limits the values of any plain number.
+    """
     known: list[tuple[Any, Part]] = list(substitutes)
 
     def part(given: Column | Categories | Basis | Study) -> Part:
-        found = next((part for each, part in known if each is given), None)
-        found = found or next((part for each, part in known if alike(each, given)), None)
-        if found is None:
+        resolved = next((part for each, part in known if each is given), None)
+        resolved = resolved or next((part for each, part in known if alike(each, given)), None)
+        if resolved is None:
             assert not isinstance(given, Study)
-            found = _part(fields, given, rule)
-            known.append((given, found))
-        return found
+            resolved = _part(fields, given, rule)
+            known.append((given, resolved))
+        return resolved
 
     return tuple(tuple(map(part, checks.parts_of(each))) for each in predictors)
 
 
 def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | None) -> Part:
+    """Resolve one error-free part: a basis, a category (as marked, or because it is text), or a number."""
     if isinstance(given, Basis):
         return Expanded(given, fields.number(given.column))
     if isinstance(given, Categories):
@@ -220,7 +296,7 @@ def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | No
     return fields.number(given, rule=rule)
 
 
-def _external(
+def _external_sample(
     fields: FieldList,
     main: ResolvedSample,
     specification: Specification,
@@ -228,22 +304,26 @@ def _external(
     predictors: Sequence[Predictor],
     auxiliary: Sequence[Column],
 ) -> ResolvedSample:
-    def keys(columns: Columns | None, ours: Sequence[Label]) -> dict[int, Label]:
-        """Those that it has, with a type that can hold the same values."""
-        table, found = fields.table, {}
-        for place, column in enumerate(main.fields.table.expand(columns)):
-            if table.can_give(column) and values.comparable(
-                values.common_type(table.resolve(column)), ours[place].dtype
-            ):
-                found[place] = fields.label(column)
-        return found
+    """Resolve, in an external frame, the variables of the calibration and whichever keys of by= and strata= it has."""
 
-    substitutes = [(each, resolve_substitute(fields, each, method)) for each in specification.studies]
+    def keys(columns: Columns | None, main_labels: Sequence[Label]) -> dict[int, Label]:
+        """Resolve, by their place, the keys that this frame has in a type that can match the main data's."""
+        table = fields.table
+        labels = {}
+        for place, column in enumerate(main.fields.table.expand(columns)):
+            if table.can_give(column):
+                dtype = values.common_type(table.resolve(column))
+                if values.comparable(dtype, main_labels[place].dtype):
+                    labels[place] = fields.label(column)
+        return labels
+
+    substitutes = [(study, resolve_substitute(fields, study, method)) for study in specification.studies]
     arm: Rule | None = ARM if specification.outcome_studies else None
     products = _products(fields, [*predictors, *auxiliary], substitutes, arm)
     if products:
         checks.check_alike([*main.predictors, *main.auxiliary], products)
-    by, strata = keys(specification.by, list(main.by.values())), keys(specification.strata, main.strata)
+    by = keys(specification.by, list(main.by.values()))
+    strata = keys(specification.strata, main.strata)
     return ResolvedSample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
@@ -254,10 +334,11 @@ def _external(
     )
 
 
-def _pooled(main: ResolvedSample, external: ResolvedSample) -> Iterator[Caution]:
-    held = {label.name for label in (*external.by.values(), *external.strata)}
+def _pooling_cautions(main: ResolvedSample, external: ResolvedSample) -> Iterator[Caution]:
+    """Warn of each key of by= or strata= that an external frame lacks, since one calibration then serves all values."""
+    present = {label.name for label in (*external.by.values(), *external.strata)}
     for option, labels in {"by": main.by.values(), "strata": main.strata}.items():
-        if lacking := [label.name for label in labels if label.name not in held]:
+        if lacking := [label.name for label in labels if label.name not in present]:
             yield Caution.of(
                 AssumptionWarning,
                 f"The external data lack {listed(lacking)} of {option}=, or hold it as another type, so they were "

@@ -1,4 +1,4 @@
-"""A study's columns, as fields."""
+"""Resolve a study's columns as fields."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ from polars_mecor.studies import (
 
 @dataclass(frozen=True, kw_only=True)
 class Subsample:
-    """How a subset was drawn: by one of these."""
+    """How a subset was drawn: with a known `probability` for each row, or else at random within `cells`."""
 
     probability: Number | None = None
     cells: tuple[Label, ...] = ()
@@ -32,18 +32,23 @@ class Subsample:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ResolvedStudy:
+    """A study, with the fields of whichever measures it has."""
+
     study: Study
     substitute: Number | Label | Repeats
     reference: Number | Label | None = None
     repeats: Repeats | None = None
+    """Its replicates. In a `Replicates` study they are the substitute too."""
     by_row: Mapping[str, Number] = field(default_factory=dict)
     """By keyword, the assumptions that each row has its own value of."""
     subsample: Subsample | None = None
+    """How its subset was drawn, or None for a simple random sample."""
     sample: int = 0
-    """The sample that holds its reference."""
+    """The number of the sample that holds its reference. The main data are 0."""
 
     @property
     def name(self) -> str:
+        """The name of the corrected variable, which is the reference's if there is one."""
         return (self.reference or self.substitute).name
 
 
@@ -71,13 +76,20 @@ def resolve_study(
         reference = fields.number(_continuous(study.reference), required=False, rule=rule, time=time)
         return replace(resolved, reference=reference)
     if isinstance(study, Calibration):
-        own = fields.table.resolve(study.substitute).expr
-        if any(own.meta.eq(fields.table.resolve(each).expr) for each in fields.table.expand(study.replicates)):
+        substitute_expr = fields.table.resolve(study.substitute).expr
+        if any(
+            substitute_expr.meta.eq(fields.table.resolve(each).expr) for each in fields.table.expand(study.replicates)
+        ):
             raise MecorError(
                 f"{substitute.name!r} is both the substitute and a replicate. For repeats of one instrument, use "
                 "Replicates."
             )
         return replace(resolved, repeats=fields.repeats(study.replicates, strict_first=False, least=1))
+    return replace(resolved, by_row=_assumed_by_row(fields, study))
+
+
+def _assumed_by_row(fields: FieldList, study: Study) -> dict[str, Number]:
+    """Resolve, by keyword, those of a study's assumptions that were given as columns and not as numbers."""
     assumed: dict[str, tuple[object, Rule]] = {}
     if isinstance(study, AssumedVariance):
         assumed = {"variance": (study.variance, VARIANCE)}
@@ -86,18 +98,17 @@ def resolve_study(
             "sensitivity": (study.sensitivity, ACCURACY),
             "specificity": (study.specificity, ACCURACY),
         }
-    by_row = {
+    return {
         keyword: fields.number(given, rule=allowed)
         for keyword, (given, allowed) in assumed.items()
         if isinstance(given, str | pl.Expr)
     }
-    return replace(resolved, by_row=by_row)
 
 
 def resolve_substitute(
     fields: FieldList, study: Study, method: Method, rule: Rule | None = None, *, time: bool = False
 ) -> Number | Repeats:
-    """The measure that the naive fit uses. Every sample that holds the terms has it."""
+    """Resolve the measure that the naive fit uses. Every sample that holds the terms has it."""
     if isinstance(study, Replicates):
         return fields.repeats(study.columns, strict_first=method.replicates == "first", least=2)
     rule = RECORDED if isinstance(study, AssumedAccuracy) else rule
@@ -105,17 +116,23 @@ def resolve_substitute(
 
 
 def substitute_of(study: Study) -> Column:
+    """Give the substitute of any study but `Replicates`, which has none apart from its columns."""
     return vars(study)["substitute"]
 
 
 def _continuous(column: Column | Categories) -> Column:
+    """Give a measure's column back, or refuse it if it was marked as a category."""
     if isinstance(column, Categories):
         raise MecorError(f"{column.column!s} is a category, and only a predictor in debias can be a validated one.")
     return column
 
 
 def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
-    """A number or a category. Plain text may be either, since a CSV column that starts empty is read as text."""
+    """Resolve a validated predictor for a method that fits true values, where it may be a number or a category.
+
+    Plain text may be either, since a CSV column that starts empty is read as text. It gets a field of each kind, and
+    its values decide between them later.
+    """
     given: list[Column | Categories] = [study.substitute, study.reference]
     forced = next((each for each in reversed(given) if isinstance(each, Categories)), None)
     substitute, reference = (each.column if isinstance(each, Categories) else each for each in given)
@@ -123,22 +140,23 @@ def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
         measured, true = (fields.label(Categories(each, forced.reference)) for each in (substitute, reference))
         return ResolvedStudy(study=study, substitute=measured, reference=true)
 
-    def either(column: Column, *, required: bool, may_be_label: bool) -> Number | Label:
+    def number_or_label(column: Column, *, required: bool, may_be_label: bool) -> Number | Label:
         dtype = values.common_type(fields.table.resolve(column))
         if not (may_be_label and values.is_text(dtype)):
             return fields.number(column, required=required)
         number = fields.number(column, required=required) if isinstance(dtype, pl.String) else None
         return fields.label(column, otherwise=number)
 
-    truth = either(reference, required=False, may_be_label=True)
+    truth = number_or_label(reference, required=False, may_be_label=True)
     return ResolvedStudy(
         study=study,
-        substitute=either(substitute, required=True, may_be_label=isinstance(truth, Label)),
+        substitute=number_or_label(substitute, required=True, may_be_label=isinstance(truth, Label)),
         reference=truth,
     )
 
 
 def resolve_subsample(fields: FieldList, probability: Column | None, within: Column | None) -> Subsample | None:
+    """Resolve how a subset was drawn, from a study's `probability=` and `within=`. Give None if it has neither."""
     if probability is None:
         return None if within is None else Subsample(cells=fields.labels(within))
     if isinstance(probability, int | float):
