@@ -11,13 +11,19 @@ from polars_mecor.frames.resolve.bases import PARAMETERS, basis
 from polars_mecor.frames.resolve.fields import Place
 from polars_mecor.studies import Categories, Column, Study, Validation
 
+CATEGORY_PARAMETERS = {"C": ["contrasts"], "relevel": ["ref"]}
+"""The parameters, after the variable, of the functions that make a category and have any."""
+
 
 def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any]) -> Any:
-    """A category or a basis. Anything else, such as what a category is made of, is left to `read`."""
+    """Read a call that gives a category or a basis.
+
+    Anything else, such as what a category is made of, is left to `read`.
+    """
     called = reader.called(node)
     if not isinstance(node, ast.Call) or called not in CODINGS:
         return read(node)
-    parameters = PARAMETERS.get(called) or {"C": ["contrasts"], "relevel": ["ref"]}.get(called, [])
+    parameters = PARAMETERS.get(called) or CATEGORY_PARAMETERS.get(called, [])
     nodes = reader.bind(node, ["x", *parameters])
     if "x" not in nodes:
         raise MecorError(f"{reader.source(node)} lacks its variable, which comes first.")
@@ -35,12 +41,13 @@ def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any
 
 
 def key(reader: VariableReader, node: ast.expr) -> Column:
-    """A column whose values only tell rows apart, so that `factor(a)` is `a`."""
-    found = coded(reader, node, reader.column)
-    return found.column if isinstance(found, Categories) else reader.column(node)
+    """Read a column whose values only tell rows apart, so that `factor(a)` is the same as `a`."""
+    part = coded(reader, node, reader.column)
+    return part.column if isinstance(part, Categories) else reader.column(node)
 
 
 def _treatment(reader: VariableReader, node: ast.expr) -> object:
+    """Read the reference level, if any, from the contrasts of `C()`. Refuse any but treatment contrasts."""
     if reader.name(node) in ("Treatment", "contr.treatment"):
         return None
     if not isinstance(node, ast.Call) or reader.called(node) != "Treatment":
@@ -52,6 +59,7 @@ def _treatment(reader: VariableReader, node: ast.expr) -> object:
 
 
 def _category(reader: VariableReader, part: Any, reference: object) -> Any:
+    """Mark a column as a category with any `reference` level. For a Validation, mark both of its measures."""
     if isinstance(part, Validation):
         substitute, true = (_category(reader, each, reference) for each in (part.substitute, part.reference))
         return replace(part, substitute=substitute, reference=true)

@@ -42,36 +42,49 @@ FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "abs": pl.Expr.abs,
 }
 CODINGS = ("C", "factor", "as.factor", "relevel", "ns", "bs", "poly", "scale")
+"""The functions that make a category or a basis."""
 STUDIES = (
     *("MeasError", "MeasErrorRandom", "MeasErrorExt", "Validation", "Replicates", "Calibration", "External"),
     *("AssumedModel", "AssumedVariance", "AssumedAccuracy", "Surv", "Survival"),
 )
+"""The functions that make a study or a survival outcome, under R's names and ours."""
 TRUTHS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+"""The pattern of a name in back-quotes, or of text in single or double quotes."""
 WORD = r"(?:\w+::)?(?:[\w.]|[^\x00-\x7f\s−×–—‘’“”])+"
-"""A name or a number. R allows dots in a name, and a package before a function."""
+"""The pattern of a name or a number. R allows dots in a name, and a package before a function."""
 _TOKEN = re.compile(rf"{QUOTED}|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|{WORD}|\^")
+"""The pieces of a variable's text that Python may read otherwise than R: quotes, numbers such as 2L, names and ^."""
 
 
 class VariableReader:
-    """One variable of a formula: its text, and its tree."""
+    """One variable of a formula, as text and as a syntax tree, with the means to translate the tree's nodes.
+
+    A name in it stands for a column of the table, or for an object of the caller's `context`.
+    """
 
     def __init__(self, text: str, tree: ast.expr, context: Mapping[str, Any], table: Table) -> None:
         self.text, self.tree, self._context, self._table = text, tree, context, table
 
     @classmethod
     def of(cls, text: str, context: Mapping[str, Any], table: Table) -> "VariableReader":
-        """Python's parser sees no name, since it would refuse `class`, and change the letter in `µg`."""
+        """Parse one variable's text.
+
+        Python's parser would refuse the name `class`, and change the letter in `µg`. So each name is replaced by a
+        placeholder while it parses, and is put back in the tree.
+        """
         if re.fullmatch(rf"`[^`]*`|{WORD}", text):
             return cls(text, ast.Name(text.strip("`")), context, table)
         names: dict[str, str] = {}
 
         def hide(match: re.Match[str]) -> str:
+            """Spell a token as Python does, with a placeholder if it is a name."""
             token = match["number"] or {"^": "**", "NULL": "None"}.get(match[0], match[0])
             if match["number"] or token[0] in "'\"*" or token in ("True", "False", "None"):
                 return token
-            names[f"_{len(names)}"] = token[1:-1] if token[0] == "`" else token.rpartition("::")[2]
-            return f"_{len(names) - 1}"
+            placeholder = f"_{len(names)}"
+            names[placeholder] = token[1:-1] if token[0] == "`" else token.rpartition("::")[2]
+            return placeholder
 
         try:
             tree = ast.parse(_TOKEN.sub(hide, text).strip(), mode="eval").body
@@ -86,42 +99,47 @@ class VariableReader:
         return cls(text, tree, context, table)
 
     def source(self, node: ast.expr) -> str:
+        """Write a node as text, for a term's name or a message."""
         return ast.unparse(node)
 
     def name(self, node: ast.expr) -> str | None:
+        """Give the name that a node is, or None if it is anything else."""
         return node.id if isinstance(node, ast.Name) else None
 
     def bind(self, call: ast.Call, parameters: Sequence[str]) -> dict[str, ast.expr]:
-        """A call's arguments by name, less any that are NULL. As in R, the unnamed fill the places that are left."""
+        """Match a call's arguments to `parameters`, and leave out any that are NULL.
+
+        As in R, the unnamed arguments fill the places that the named ones leave.
+        """
         named = {each.arg or "": each.value for each in call.keywords}
-        left = [name for name in parameters if name not in named]
-        if len(call.args) > len(left) or len(named) < len(call.keywords) or not set(named) <= set(parameters):
+        unfilled = [name for name in parameters if name not in named]
+        if len(call.args) > len(unfilled) or len(named) < len(call.keywords) or not set(named) <= set(parameters):
             raise MecorError(
                 f"{self.source(call)} has an argument too many, or an unknown one. It takes {listed(parameters, 12)}."
             )
-        nodes = dict(zip(left, call.args, strict=False)) | named
+        nodes = dict(zip(unfilled, call.args, strict=False)) | named
         return {key: node for key, node in nodes.items() if not (isinstance(node, ast.Constant) and node.value is None)}
 
     def called(self, node: ast.expr) -> str | None:
+        """Give the name of the function that a node calls, or None if it is no such call."""
         return self.name(node.func) if isinstance(node, ast.Call) else None
 
     def items(self, node: ast.expr) -> list[ast.expr] | None:
-        """The members of `cbind(...)`, `c(...)` or a list."""
+        """Give the members of `cbind(...)`, `c(...)` or a list, or None if the node is none of those."""
         if isinstance(node, ast.List | ast.Tuple):
             return node.elts
-        return (
-            node.args
-            if isinstance(node, ast.Call) and self.called(node) in ("cbind", "c") and not node.keywords
-            else None
-        )
+        if isinstance(node, ast.Call) and self.called(node) in ("cbind", "c") and not node.keywords:
+            return node.args
+        return None
 
     def column(self, node: ast.expr) -> Column:
-        """A name, or an expression named by its text."""
+        """Read a node as a column's name, or else as an expression that is named by its text."""
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             return node.value
         return self.name(node) or self._expression(node).alias(self.source(node))
 
     def _expression(self, node: ast.expr) -> pl.Expr:
+        """Translate a name, constant, operation, comparison or known function into Polars. Refuse anything else."""
         if name := self.name(node):
             return pl.lit(self.value(node)) if self._is_constant(name) else col(name)
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
@@ -141,6 +159,7 @@ class VariableReader:
         raise MecorError(f"A formula can't hold {self.source(node)!r}{self._why_not(node)}")
 
     def _why_not(self, node: ast.expr) -> str:
+        """Finish the message that refuses a node, with the reason and a remedy."""
         if self.called(node) in STUDIES:
             return (
                 " inside a function. A calibration predicts the mean of the true value, and not that of its square or "
@@ -155,20 +174,25 @@ class VariableReader:
         )
 
     def _compared(self, *sides: ast.expr) -> list[pl.Expr]:
-        """As in Polars, a constant takes the type of the other side, so that 5.7 equals a Float32's 5.7."""
+        """Translate the two sides of a comparison.
+
+        As in Polars, a constant takes the type of the other side, so that 5.7 equals a Float32's 5.7.
+        """
         if any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides):
             return [self._expression(side) for side in sides]
         # Polars orders NaN above every number, and here it means missing.
         return [self._own_type(side).fill_nan(None) if self._reads(side) else self._constant(side) for side in sides]
 
     def _reads(self, node: ast.expr) -> list[str]:
+        """Name the columns that a node reads. A constant reads none."""
         return self._expression(node).meta.root_names()
 
     def _constant(self, node: ast.expr) -> pl.Expr:
+        """Work out a node that reads no column, as a literal that takes the type of whatever it meets."""
         return pl.lit(pl.select(self._number(node)).item())
 
     def _own_type(self, node: ast.expr) -> pl.Expr:
-        """As `_number`, but a narrow float keeps its own precision, in whichever partition or frame it is narrow."""
+        """Translate a node as a number that keeps a narrow float's precision, in any partition where it is narrow."""
 
         def operand(each: ast.expr) -> pl.Expr:
             return self._own_type(each) if self._reads(each) else self._constant(each)
@@ -184,18 +208,18 @@ class VariableReader:
         return self._number(node)
 
     def _number(self, node: ast.expr) -> pl.Expr:
-        """In floating point, since the square of a small integer type overflows."""
+        """Translate a node as a Float64, since the square of a small integer type overflows."""
         name = self.name(node)
         if name is not None and self._table.has(name):
             return strict_number(self._table.resolve(name))
         return self._expression(node).cast(pl.Float64)
 
     def _is_constant(self, name: str) -> bool:
-        """As in R, a column hides an object of the same name."""
+        """Say whether a name is TRUE, FALSE or a number of the context. As in R, a column of that name hides it."""
         return (name in ("TRUE", "FALSE") or isinstance(self._context.get(name), Real)) and not self._table.has(name)
 
     def value(self, node: ast.expr) -> Any:
-        """A literal, or an object of the context."""
+        """Read a node as a Python value: a literal, a list or dict of values, or an object of the context."""
         if isinstance(node, ast.Constant):
             return node.value
         if (
@@ -222,5 +246,6 @@ class VariableReader:
         raise MecorError(f"A formula runs no code, so it can't work out {text!r}. Give the value a name in context=.")
 
     def in_context(self, node: ast.expr) -> bool:
+        """Say whether a node names an object of the context that no column hides."""
         name = self.name(node)
         return name is not None and name in self._context and not self._table.has(name)

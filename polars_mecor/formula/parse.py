@@ -12,7 +12,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.formula import codings
 from polars_mecor.formula.expressions import STUDIES, VariableReader
 from polars_mecor.formula.studies import study
-from polars_mecor.formula.terms import EXAMPLE, ONE, multiply_out, split, unreadable
+from polars_mecor.formula.terms import EXAMPLE, ONE, Product, multiply_out, split, unreadable
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import strict_number
 from polars_mecor.studies import Categories, Column, Interaction, Specification, Study, Survival
@@ -28,42 +28,64 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class _Option:
+    """A term such as `strata(a, b)`, which sets an option and is not a predictor."""
+
     name: str
     columns: list[Column]
 
 
+class _Variables:
+    """The distinct variables of a formula, numbered in the order met."""
+
+    def __init__(self) -> None:
+        self.readers: list[VariableReader] = []
+        self._numbers: dict[str, int] = {}
+
+    def number(self, reader: VariableReader) -> int:
+        """Give a variable's number, which is the same however it is spaced or quoted. Add it if it is new."""
+        tree = ast.dump(reader.tree)
+        if tree not in self._numbers:
+            self._numbers[tree] = len(self.readers)
+            self.readers.append(reader)
+        return self._numbers[tree]
+
+
 def parse(given: Specification, table: Table, exchangeable: bool, context: Mapping[str, Any]) -> Specification:
-    """With the formula that is its outcome read."""
+    """Replace the formula that is a specification's outcome by the outcome, predictors and options that it describes.
+
+    `exchangeable` says that the method treats all replicates alike, which decides what R's `MeasError` means by them.
+    """
     text = str(given.outcome)
     skeleton = split(text)
-    readers: list[VariableReader] = []
-    numbers: dict[str, int] = {}
-
-    def number(reader: VariableReader) -> int:
-        """A variable has one, however it is spaced or quoted."""
-        if numbers.setdefault(ast.dump(reader.tree), len(readers)) == len(readers):
-            readers.append(reader)
-        return numbers[ast.dump(reader.tree)]
-
+    variables = _Variables()
     try:
+        # For each place in the skeleton, the variables that it stands for. A dot's are known only after the others.
         meanings = {
-            place: [] if variable == "." else [number(VariableReader.of(variable, context, table))]
+            place: [] if variable == "." else [variables.number(VariableReader.of(variable, context, table))]
             for place, variable in enumerate(skeleton.variables)
         }
     except SyntaxError as error:
         raise unreadable(text, f"{error.text} is not written as a name or a call.") from error
+
     left = multiply_out(skeleton.left, meanings)
     if len(left) != 1 or len(left[0]) != 1 or left[0] == (ONE,) or skeleton.variables[0] == ".":
         raise MecorError(f"The formula {text!r} needs one outcome before ~, {EXAMPLE}.")
     (outcome,) = left[0]
-    parts = [_part(reader, exchangeable, in_outcome=j == outcome) for j, reader in enumerate(readers)]
+    parts = [_part(reader, exchangeable, in_outcome=j == outcome) for j, reader in enumerate(variables.readers)]
     if "." in skeleton.variables:
         others = _others(table, given, parts[outcome], parts)
-        dot = [number(VariableReader(name, ast.Name(name), context, table)) for name in others]
-        parts += [reader.text for reader in readers[len(parts) :]]
+        dot = [variables.number(VariableReader(name, ast.Name(name), context, table)) for name in others]
+        parts += [reader.text for reader in variables.readers[len(parts) :]]
         meanings = {place: meaning or dot for place, meaning in meanings.items()}
 
-    terms = multiply_out(skeleton.right, meanings)
+    predictors, options = _predictors_and_options(multiply_out(skeleton.right, meanings), parts, variables.readers)
+    return replace(given, outcome=parts[outcome], predictors=tuple(predictors), **_merged(table, given, options))
+
+
+def _predictors_and_options(
+    terms: Sequence[Product], parts: Sequence[Any], readers: Sequence[VariableReader]
+) -> tuple[list[Any], list[_Option]]:
+    """Sort the terms after ~ into predictors and options. `parts` and `readers` have each variable by its number."""
     if (ONE,) not in terms:
         raise MecorError("The corrections need an intercept. Remove the '- 1' or '+ 0' from the formula.")
     predictors, options = [], []
@@ -77,10 +99,12 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
             raise MecorError(f"{misplaced[0]} is not a predictor, nor part of one. Interact the column itself.")
         else:
             predictors.append(factors[0] if len(factors) == 1 else Interaction(tuple(factors)))
-    return replace(given, outcome=parts[outcome], predictors=tuple(predictors), **_merged(table, given, options))
+    return predictors, options
 
 
 def _part(reader: VariableReader, exchangeable: bool, *, in_outcome: bool) -> Any:
+    """Read one variable as whatever it is: a study, an option, a category, a basis or a plain column."""
+
     def read(node: ast.expr) -> Any:
         if isinstance(node, ast.Call) and reader.called(node) in STUDIES:
             return study(reader, node, exchangeable=exchangeable, in_outcome=in_outcome)
@@ -97,20 +121,20 @@ def _part(reader: VariableReader, exchangeable: bool, *, in_outcome: bool) -> An
 
 
 def _merged(table: Table, given: Specification, options: Sequence[_Option]) -> dict[str, Any]:
-    """As in R, offsets add, and strata are crossed."""
-    found: dict[str, Any] = {}
+    """Gather the formula's options as keywords of a specification. As in R, offsets add, and strata are crossed."""
+    keywords: dict[str, Any] = {}
     for option in options:
         if getattr(given, option.name) is not None:
             raise MecorError(f"{option.name} is given both in the formula and as {option.name}=. Give it once.")
-        found.setdefault(option.name, []).extend(option.columns)
-    if offsets := found.get("offset"):
+        keywords.setdefault(option.name, []).extend(option.columns)
+    if offsets := keywords.get("offset"):
         addends = (strict_number(table.resolve(each)) for each in offsets)
-        found["offset"] = offsets[0] if len(offsets) == 1 else reduce(pl.Expr.add, addends).alias("offset")
-    return found
+        keywords["offset"] = offsets[0] if len(offsets) == 1 else reduce(pl.Expr.add, addends).alias("offset")
+    return keywords
 
 
 def _others(table: Table, given: Specification, outcome: Any, parts: Sequence[Any]) -> list[str]:
-    """What a dot stands for: the columns that have no other job."""
+    """List the columns that a dot stands for, which are those that have no other job."""
     for name in (part for part in parts if isinstance(part, str)):
         table.resolve(name)  # A misspelt name after a minus would leave its column in.
     design = [given.by, given.weights, given.cluster, given.survey_strata, given.offset, given.strata]
@@ -119,7 +143,7 @@ def _others(table: Table, given: Specification, outcome: Any, parts: Sequence[An
 
 
 def _names(table: Table, items: Any) -> Iterator[str]:
-    """Those of the columns that some parts of a model read."""
+    """Name the columns that some parts of a model read."""
     for item in table.expand(items):
         if isinstance(item, str):
             yield item

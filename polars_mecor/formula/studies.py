@@ -31,21 +31,28 @@ OURS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Validation, Replicates, Calibration, External, AssumedModel, AssumedVariance, AssumedAccuracy)
 }
+"""Our own kinds of study, by name."""
 PARAMETERS = {name: [each.name for each in fields(kind)] for name, kind in OURS.items()} | {
     "MeasError": ["substitute", "reference", "replicate", "differential", "probability", "within", "auxiliary"],
     "MeasErrorRandom": ["substitute", "variance", "error"],
     "MeasErrorExt": ["substitute", "model", "reference", "differential", "auxiliary"],
 }
+"""The parameters of each function that makes a study, in order."""
 OBJECTS = ("data", "coef", "vcov", "reliability", "correlation", "model")
+"""The parameters that take a literal or an object of the context, and never a column."""
 NUMBERS_OR_COLUMNS = ("variance", "error", "sensitivity", "specificity", "probability")
 
 
 def study(reader: VariableReader, call: ast.Call, *, exchangeable: bool, in_outcome: bool) -> Study | Survival:
+    """Read a call as a study or a survival outcome.
+
+    `exchangeable` says that the method treats all replicates alike, and `in_outcome` that the call is before the ~.
+    """
     name = reader.called(call) or ""
     if name in ("Surv", "Survival"):
         return _survival(reader, call)
     if name == "Replicates" and len(call.args) > 1:
-        call = ast.Call(call.func, [ast.List(call.args)], call.keywords)
+        call = ast.Call(call.func, [ast.List(call.args)], call.keywords)  # Replicates(a, b) is Replicates([a, b]).
     nodes = reader.bind(call, PARAMETERS[name])
     given = {key: _argument(reader, key, node) for key, node in nodes.items()}
     validates = name == "Validation" or (name == "MeasError" and "reference" in given)
@@ -65,15 +72,16 @@ def study(reader: VariableReader, call: ast.Call, *, exchangeable: bool, in_outc
 
 
 def _survival(reader: VariableReader, call: ast.Call) -> Survival:
-    """R's Surv has its times first, so with three arguments the first is the entry."""
+    """Read Surv() or Survival(). R's Surv has its times first, so with three arguments the first is the entry."""
 
     def part(node: ast.expr) -> Any:
+        """Read the time or the event, which is a column or a Validation."""
         if not isinstance(node, ast.Call) or reader.called(node) not in PARAMETERS:
             return reader.column(node)
-        found = study(reader, node, exchangeable=False, in_outcome=True)
-        if not isinstance(found, Validation):
+        prone = study(reader, node, exchangeable=False, in_outcome=True)
+        if not isinstance(prone, Validation):
             raise MecorError(f"In {reader.text}, an error-prone time or event needs a Validation, with debias.")
-        return found
+        return prone
 
     nodes = reader.bind(call, ["time", "time2", "event", "entry", "ties", "type"])
     times = [nodes[key] for key in ("entry", "time", "time2", "event") if key in nodes]
@@ -101,6 +109,7 @@ def _survival(reader: VariableReader, call: ast.Call) -> Survival:
 
 
 def _argument(reader: VariableReader, parameter: str, node: ast.expr) -> Any:
+    """Read one argument of a study as its parameter requires: as a value, a column, several columns or a category."""
     items = reader.items(node)
     if parameter in NUMBERS_OR_COLUMNS:
         literal = items is not None or isinstance(node, ast.Constant | ast.UnaryOp)
@@ -120,10 +129,10 @@ def _argument(reader: VariableReader, parameter: str, node: ast.expr) -> Any:
         return [codings.coded(reader, item, reader.column) for item in ([node] if items is None else items)]
     if parameter in ("columns", "replicate", "replicates") and items is not None:
         return [reader.column(item) for item in items]
-    if parameter in ("substitute", "reference") and isinstance(
-        category := codings.coded(reader, node, reader.column), Categories
-    ):
-        return category
+    if parameter in ("substitute", "reference"):
+        measure = codings.coded(reader, node, reader.column)
+        if isinstance(measure, Categories):
+            return measure
     return reader.column(node)
 
 
@@ -135,7 +144,11 @@ def _internal(
     replicate: Column | list[Column] | None = None,
     **options: Any,
 ) -> Study:
-    """R doesn't say whether replicates are of the substitute's own instrument, so the method decides."""
+    """Turn R's MeasError into a Validation, Replicates or a Calibration.
+
+    R doesn't say whether replicates are of the substitute's own instrument, so the method decides, through
+    `replicated`.
+    """
     if reference is not None and replicate is None:
         return Validation(substitute, reference, **options)
     if reference is not None or replicate is None:
@@ -154,6 +167,11 @@ def _external(
     differential: Column | None = None,
     auxiliary: list[Column] | None = None,
 ) -> Study:
+    """Turn R's MeasErrorExt into an External or an AssumedModel.
+
+    Its `model` may be one of those already, a frame, a statsmodels fit, or coefficients. They are taken by position
+    only if they were `written_out` in the formula, as in R's `list(coef = c(0, 1))`.
+    """
     name = _name(substitute)
     if auxiliary is not None and (reference is None or isinstance(model, External | AssumedModel)):
         raise MecorError("MeasErrorExt takes auxiliary= only with a frame and reference=, as it must fit the model.")
@@ -167,10 +185,10 @@ def _external(
         return External(substitute, reference, model, differential=differential, auxiliary=auxiliary)
     vcov = None
     if hasattr(model, "cov_params") and hasattr(model.params, "keys"):
-        names = _renamed(
-            list(model.params.keys()), name, in_outcome, None if differential is None else _name(differential)
-        )
-        model, vcov = dict(zip(names, model.params, strict=True)), model.cov_params().to_numpy()
+        arm = None if differential is None else _name(differential)
+        names = _renamed(list(model.params.keys()), name, in_outcome, arm)
+        vcov = model.cov_params().to_numpy()
+        model = dict(zip(names, model.params, strict=True))
     elif isinstance(model, Mapping) and "coef" in model and set(model) <= {"coef", "vcov"}:
         model, vcov = model["coef"], model.get("vcov")
         model = InOrder(model) if written_out and isinstance(model, list) else model
@@ -186,7 +204,11 @@ def _name(column: Column) -> str:
 
 
 def _renamed(names: list[str], substitute: str, in_outcome: bool, arm: str | None) -> list[str]:
-    """A statsmodels fit's names, as ours. In an outcome's error model the slope is named after the reference."""
+    """Translate the names of a statsmodels fit's coefficients into ours, as `C(site)[T.north]` into `site[north]`.
+
+    In a model of the outcome's error, the fit names its slope after the reference. We name it after the substitute,
+    which also comes first in the interaction with the arm.
+    """
     names = ["Intercept" if name == "const" else re.sub(r"(?:C\((.*?)\))?\[T\.", r"\1[", name) for name in names]
     if not in_outcome:
         return names

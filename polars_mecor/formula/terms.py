@@ -21,11 +21,15 @@ ONE = -1
 """The intercept's number."""
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
 _START = re.compile(rf"{QUOTED}|%in%|{WORD}(?:\s*\()?|\{{")
+"""The start of a variable, which is a quote, a name, a call or a brace. It also matches numbers and %in%."""
 _BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
+"""A bracket, or a quote, so that any bracket inside that is skipped."""
 
 
 @dataclass(frozen=True)
 class Skeleton:
+    """A formula's variables, and the trees of operators on the two sides of its ~."""
+
     variables: Sequence[str]
     """The text of each name or call, and of each dot."""
     left: Any
@@ -34,26 +38,16 @@ class Skeleton:
 
 
 def unreadable(text: str, cause: str) -> MecorError:
+    """Make the error for a formula that can't be parsed."""
     return MecorError(
         f"The formula {text!r} can't be read: {cause} Name each term, {EXAMPLE}, and put odd names in back-quotes."
     )
 
 
 def split(text: str) -> Skeleton:
+    """Take a formula's variables out, and parse the operators that are left."""
     formulaic = require("formulaic", "formula", "A formula")
-    variables: list[str] = []
-    operators, end = "", 0
-    while found := _START.search(text, end):
-        operators += text[end : found.start()]
-        end = _closing(text, found.end()) if found[0][-1] in "({" else found.end()
-        if re.fullmatch(r"%in%|\d+\.?\d*|\.\d+", found[0]):
-            operators += found[0]
-        elif found[0][0] in "'\"":
-            raise unreadable(text, f"{found[0]} is text, and not a name.")
-        else:
-            operators += f" v{len(variables)} "
-            variables.append(text[found.start() + 1 : end - 1] if found[0] == "{" else text[found.start() : end])
-    operators += text[end:]
+    operators, variables = _without_variables(text)
     if operators.count("~") != 1 or "|" in operators or not operators.partition("~")[0].strip():
         raise unreadable(text, "It must have one ~ after the outcome, and no |.")
     if odd := re.search(r"[^\w\s.~+\-*/:^()%]", operators):
@@ -66,18 +60,40 @@ def split(text: str) -> Skeleton:
     return Skeleton(variables, left, right)
 
 
+def _without_variables(text: str) -> tuple[str, list[str]]:
+    """Give a formula with v0, v1 and so on in place of its variables, and the text of each of those."""
+    variables: list[str] = []
+    operators = ""
+    end = 0
+    while match := _START.search(text, end):
+        token, start = match[0], match.start()
+        operators += text[end:start]
+        end = _closing(text, match.end()) if token[-1] in "({" else match.end()
+        if re.fullmatch(r"%in%|\d+\.?\d*|\.\d+", token):
+            operators += token
+        elif token[0] in "'\"":
+            raise unreadable(text, f"{token} is text, and not a name.")
+        else:
+            operators += f" v{len(variables)} "
+            variables.append(text[start + 1 : end - 1] if token == "{" else text[start:end])
+    return operators + text[end:], variables
+
+
 def _closing(text: str, start: int) -> int:
-    """Just past the bracket that closes the one before `start`."""
+    """Find the position just past the bracket that closes the one before `start`."""
     depth = 1
-    for found in _BRACKET.finditer(text, start):
-        depth += (found[0] in "({") - (found[0] in ")}")
+    for match in _BRACKET.finditer(text, start):
+        depth += (match[0] in "({") - (match[0] in ")}")
         if not depth:
-            return found.end()
+            return match.end()
     raise unreadable(text, "A bracket is not closed.")
 
 
 def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Product]:
-    """The terms in the order written. `meanings` has the variables that each one in the tree stands for."""
+    """Expand a tree of operators into its terms, in the order written.
+
+    `meanings` has the variables that each placeholder in the tree stands for.
+    """
     steps = []
     while hasattr(tree, "args"):  # A long sum is deep on its left.
         steps.append(tree)
@@ -97,6 +113,7 @@ def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Produ
 
 
 def _combined(symbol: str, left: list[Product], right: list[Product]) -> list[Product]:
+    """Apply one of R's binary operators (+, -, /, %in%, : or *) to two lists of terms."""
     if symbol == "+":
         return _distinct([*left, *right])
     if symbol == "-":
@@ -110,6 +127,7 @@ def _combined(symbol: str, left: list[Product], right: list[Product]) -> list[Pr
 
 
 def _power(terms: list[Product], exponent: str) -> list[Product]:
+    """Expand a power of some terms into their interactions up to that order, as (a + b)^2 into a, b and a:b."""
     if not exponent.isdigit() or not int(exponent):
         raise MecorError("Between terms, ^ takes a whole number, as in (a + b + c)^2. For a power, write I(a^0.5).")
     result = terms
@@ -119,10 +137,13 @@ def _power(terms: list[Product], exponent: str) -> list[Product]:
 
 
 def _distinct(terms: Iterable[Product]) -> list[Product]:
-    """It gives up on far too many, with room for those that a later minus removes."""
-    found: dict[frozenset[int], Product] = {}
+    """Drop repeated terms, taking a:b and b:a as one.
+
+    Give up on far too many, with a margin for those that a later minus removes.
+    """
+    distinct: dict[frozenset[int], Product] = {}
     for term in terms:
-        found.setdefault(frozenset(term), term)
-        if len(found) > 4 * MOST_TERMS:
-            check_size(len(found), "Use fewer variables, or fewer interactions between them.")
-    return list(found.values())
+        distinct.setdefault(frozenset(term), term)
+        if len(distinct) > 4 * MOST_TERMS:
+            check_size(len(distinct), "Use fewer variables, or fewer interactions between them.")
+    return list(distinct.values())

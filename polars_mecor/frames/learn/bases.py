@@ -1,4 +1,7 @@
-"""Splines, polynomials and scaled variables, with R's values. Each is learned as polynomials, and is then fixed."""
+"""Splines, polynomials and scaled variables, with R's values.
+
+Each column is learned once, as a piecewise polynomial, which then serves for any rows.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -25,17 +28,21 @@ class BasisFunction:
     """A row for each piece, in rising powers of the distance from its origin."""
 
     def of(self, number: pl.Expr) -> pl.Expr:
-        """A missing number falls in the last piece, which keeps it missing."""
+        """Give an expression for this function of a number.
+
+        A missing number falls in the last piece, which keeps it missing.
+        """
         value = _horner(self.coefficients[-1], number - self.origins[-1])
         for j in reversed(range(len(self.breaks))):
             piece, following = self.coefficients[j], self.coefficients[j + 1]
             if piece.any() or following.any():  # A run of zeros needs one test.
-                own = _horner(piece, number - self.origins[j]) if piece.any() else pl.lit(0.0)
-                value = pl.when(number < self.breaks[j]).then(own).otherwise(value)
+                within = _horner(piece, number - self.origins[j]) if piece.any() else pl.lit(0.0)
+                value = pl.when(number < self.breaks[j]).then(within).otherwise(value)
         return value
 
 
 def _horner(coefficients: Array, distance: pl.Expr) -> pl.Expr:
+    """Evaluate a polynomial by Horner's rule. It keeps at least the linear term, so a missing value stays missing."""
     highest, *lower = coefficients[: max(np.flatnonzero(coefficients).max(initial=0), 1) + 1][::-1].tolist()
     value = pl.lit(highest, pl.Float64)
     for coefficient in lower:
@@ -44,7 +51,7 @@ def _horner(coefficients: Array, distance: pl.Expr) -> pl.Expr:
 
 
 def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> dict[str, BasisFunction]:
-    """By the name of its term, each column. `quantiles` are at the shares that a spline asks for."""
+    """Learn each column of a basis, by the name of its term. `quantiles` are at the shares that a spline asks for."""
     if sketch.low > sketch.high:
         return {basis.name: BasisFunction([], [0.0], np.array([[0.0, 1.0]]))}  # The audit says why no row has a value.
     if np.isinf([sketch.low, sketch.high]).any():
@@ -52,16 +59,18 @@ def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[floa
     if sketch.low == sketch.high:
         raise MecorError(f"{variable!r} is constant: it is {sketch.low:g} in every row. Remove {basis.name}.")
     if basis.function == "scale":
-        found = [_scaled(basis, sketch)]
+        functions = [_scaled(basis, sketch)]
     elif basis.function == "poly":
-        found = _polynomials(basis, variable, sketch)
+        functions = _polynomials(basis, variable, sketch)
     else:
-        found = _splines(basis, *_knots(basis, variable, sketch, quantiles))
-    return {basis.name if len(found) == 1 else f"{basis.name}[{j}]": each for j, each in enumerate(found, start=1)}
+        functions = _splines(basis, *_knots(basis, variable, sketch, quantiles))
+    return {
+        basis.name if len(functions) == 1 else f"{basis.name}[{j}]": each for j, each in enumerate(functions, start=1)
+    }
 
 
 def _scaled(basis: Basis, sketch: Sketch) -> BasisFunction:
-    """As in R, the scale is the root mean square about the centre, on n − 1."""
+    """Centre and scale a variable. As in R, the scale is the root mean square about the centre, on n − 1."""
     points, centre, scale = sketch.points, basis.arguments["center"], basis.arguments["scale"]
     centre = points.mean if centre is True else float(centre)
     if scale is True:
@@ -70,7 +79,10 @@ def _scaled(basis: Basis, sketch: Sketch) -> BasisFunction:
 
 
 def _polynomials(basis: Basis, variable: str, sketch: Sketch) -> list[BasisFunction]:
-    """Unless they are raw, each is orthogonal to those of lower degree, and its squares add up to 1."""
+    """Give a polynomial of each degree from 1, as R's `poly` does.
+
+    Unless they are raw, each is orthogonal to those of lower degree, and its squares add up to 1.
+    """
     degree, points = basis.arguments["degree"], sketch.points
     if len(points.at) <= degree:
         raise MecorError(
@@ -82,11 +94,14 @@ def _polynomials(basis: Basis, variable: str, sketch: Sketch) -> list[BasisFunct
     a, b = points.recurrence(degree + 1)
     rows = [np.eye(degree + 1)[0] / sqrt(points.weight.sum())]
     for k in range(degree):
-        rows.append((np.roll(rows[k], 1) - (a[k] - a[0]) * rows[k] - (b[k - 1] * rows[k - 1] if k else 0)) / b[k])
+        # The recurrence, on coefficients of powers of x − a[0]. Rolling them multiplies by that.
+        previous = b[k - 1] * rows[k - 1] if k else 0
+        rows.append((np.roll(rows[k], 1) - (a[k] - a[0]) * rows[k] - previous) / b[k])
     return [BasisFunction([], [float(a[0])], row[None]) for row in rows[1:]]
 
 
 def _knots(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> tuple[float, list[float], float]:
+    """Check a spline's knots against the data, and give its lower boundary, its inner knots and its upper boundary."""
     low, high = basis.arguments["boundary"] or (float(sketch.low), float(sketch.high))
     if sketch.high <= low or high <= sketch.low or len(quantiles) < len(basis.arguments["shares"]):
         raise MecorError(f"No value of {variable!r} lies between the Boundary.knots of {basis.name}. Check their unit.")
@@ -103,7 +118,10 @@ def _knots(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[floa
 
 
 def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[BasisFunction]:
-    """B-splines, less the first. Natural ones are the mixes of them that don't bend at the boundary, or beyond."""
+    """Give the B-splines, less the first, which the intercept makes redundant.
+
+    Natural splines are the combinations of them that have no curvature at the boundary, and are straight beyond it.
+    """
     from scipy.interpolate import BSpline
 
     degree, natural = basis.arguments["degree"], basis.function == "ns"
@@ -113,7 +131,7 @@ def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[
     origins = [low, *breaks]
     pieces = np.stack([splines(origins, power) / factorial(power) for power in range(degree + 1)], axis=-1)
     if natural:
-        bends = splines([low, high], 2).T + 0.0  # The sign of a zero would choose another, equivalent, basis.
-        pieces = np.einsum("jkp,kc->jcp", pieces, np.linalg.qr(bends, mode="complete").Q[:, 2:])
+        curvature = splines([low, high], 2).T + 0.0  # The sign of a zero would choose another, equivalent, basis.
+        pieces = np.einsum("jkp,kc->jcp", pieces, np.linalg.qr(curvature, mode="complete").Q[:, 2:])
         pieces[[0, -1], :, 2:] = 0
     return [BasisFunction(breaks, origins, pieces[:, column]) for column in range(pieces.shape[1])]

@@ -15,6 +15,7 @@ from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source import values
 
 CODE = "code"
+"""The name of the column that numbers the keys."""
 MISSING = -2
 """The code of keys that lack a required label. Their rows are incomplete."""
 
@@ -25,21 +26,21 @@ class Keys:
 
     labels: Sequence[Label]
     required: Sequence[Label]
+    """The labels that a row must have to get a number. For any other, a missing value is a key like the rest."""
     codes: pl.DataFrame
     """The labels' fields, and `CODE`."""
 
     @classmethod
-    def of(cls, labels: Sequence[Label], found: pl.DataFrame, required: Sequence[Label] = ()) -> "Keys":
+    def of(cls, labels: Sequence[Label], distinct: pl.DataFrame, required: Sequence[Label] = ()) -> "Keys":
+        """Sort the `distinct` rows of some labels' fields, and number those that have every `required` label."""
         for label in labels:
-            check_not_rounded(label, found[label.field])
-        found = found.sort([pl.col(label.field).cast(label.dtype) for label in labels], nulls_last=True)
-        usable = np.ones(found.height, bool)
+            check_not_rounded(label, distinct[label.field])
+        distinct = distinct.sort([pl.col(label.field).cast(label.dtype) for label in labels], nulls_last=True)
+        usable = np.ones(distinct.height, bool)
         for label in required:
-            column = found[label.field]
-            blanks = list(filter(label.is_missing, column.unique().drop_nulls())) if column.dtype == pl.String else []
-            usable &= (column.is_not_null() & (~column.is_in(blanks).fill_null(False) if blanks else True)).to_numpy()
+            usable &= _present(label, distinct[label.field])
         codes = pl.Series(CODE, np.where(usable, np.cumsum(usable) - 1, MISSING))
-        return cls(labels=labels, required=required, codes=found.hstack([codes]))
+        return cls(labels=labels, required=required, codes=distinct.hstack([codes]))
 
     @property
     def usable(self) -> pl.DataFrame:
@@ -47,28 +48,40 @@ class Keys:
         return (self.codes.filter(pl.col(CODE) >= 0) if self.required else self.codes).drop(CODE)
 
     def named(self) -> pl.DataFrame:
-        """The same, under the caller's names and types."""
+        """Give the usable keys under the caller's names and types."""
         return self.usable.select(pl.col(label.field).cast(label.dtype).alias(label.name) for label in self.labels)
 
     def lookup(self, keys: pl.DataFrame) -> Array:
-        """The numbers of some rows of these fields."""
+        """Find the number of each row of a frame that has these fields."""
         on = [label.field for label in self.labels]
         joined = keys.join(self.codes, on=on, how="left", nulls_equal=True, maintain_order="left")
         return joined[CODE].to_numpy().astype(np.intp)
 
     def describe(self) -> list[str]:
-        """Words for each number's keys."""
+        """Describe each usable key for a message, as in "site='north', year=2020"."""
         names = [label.name for label in self.labels]
         return [", ".join(f"{a}={b!r}" for a, b in zip(names, row, strict=True)) for row in self.usable.iter_rows()]
 
     def cautions(self) -> Iterator[Caution]:
+        """Warn of text keys that differ only in case, spaces or Unicode form."""
         for label in self.required or self.labels:
             if values.is_text(label.dtype):
                 yield from _look_alike_keys(label.name, self.codes[label.field])
 
 
+def _present(label: Label, column: pl.Series) -> Array:
+    """Mark the values of a label's field that are neither null nor text that stands for a missing value."""
+    present = column.is_not_null()
+    if column.dtype == pl.String and (blanks := list(filter(label.is_missing, column.unique().drop_nulls()))):
+        present &= ~column.is_in(blanks).fill_null(False)
+    return present.to_numpy()
+
+
 def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesign:
-    """From the keys of groups, survey strata and clusters together."""
+    """Nest the clusters in their survey strata, and refuse a survey stratum with only one.
+
+    `clusters` has the keys of groups, survey strata and clusters together. The design itself ignores the groups.
+    """
     usable = clusters.usable
     design = Keys.of(clusters.required, usable.select(label.field for label in clusters.required).unique())
     strata = Keys.of(survey_strata, usable.select(label.field for label in survey_strata).unique())
@@ -84,6 +97,7 @@ def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesig
 
 
 def _look_alike_keys(name: str, column: pl.Series) -> Iterator[Caution]:
+    """Warn of keys that look alike. There may be millions, so Polars picks out the candidates first."""
     distinct = column.drop_nulls().unique().sort()
     folded = distinct.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
     return look_alikes(name, distinct.filter(folded.is_duplicated() & (folded != "")).to_list())

@@ -17,13 +17,14 @@ from polars_mecor.progress import bar
 def learn_bases(
     fetched: Fetched, sketches: Mapping[Expanded, Sketch], progress: bool | None
 ) -> list[dict[str, BasisFunction]]:
+    """Learn the columns of each basis from its sketch, in order, with further passes until every quantile is exact."""
     searches = {
         part: Search.of(sketch.histogram, np.array(part.basis.arguments["shares"]))
         for part, sketch in sketches.items()
         if len(sketch.histogram.bins)
     }
     while sought := [(part, search.histogram) for part, search in searches.items() if not search.done]:
-        for (part, _), finer in zip(sought, _counted(fetched, sought, progress), strict=True):
+        for (part, _), finer in zip(sought, _finer_histograms(fetched, sought, progress), strict=True):
             searches[part] = searches[part].narrowed(finer)
     return [
         curves(part.basis, part.number.name, sketch, searches[part].quantiles if part in searches else [])
@@ -31,20 +32,24 @@ def learn_bases(
     ]
 
 
-def _counted(fetched: Fetched, sought: Sequence[tuple[Expanded, Histogram]], progress: bool | None) -> list[Histogram]:
+def _finer_histograms(
+    fetched: Fetched, sought: Sequence[tuple[Expanded, Histogram]], progress: bool | None
+) -> list[Histogram]:
+    """Make one pass that counts each number more finely, within the bins of its histogram in `sought`."""
     names = [part.number.field for part, _ in sought]
     parts = fetched.run(lambda frame: frame.select(names), len(names))
     total = [Histogram() for _ in sought]
     with bar(progress if len(parts) > 1 else False, "Finding knots", "partitions", len(parts)) as advance:
-        for found in results((partial(_count, rows, sought) for rows in parts), fetched.table.executor):
-            total = list(map(add, total, found))
+        for histograms in results((partial(_count, rows, sought) for rows in parts), fetched.table.executor):
+            total = list(map(add, total, histograms))
             advance(1)
     return total
 
 
 def _count(rows: Batches, sought: Sequence[tuple[Expanded, Histogram]]) -> list[Histogram]:
+    """Count one partition's numbers within the bins that are sought."""
     total = [Histogram() for _ in sought]
     for batch in batches(rows):
-        found = (Histogram.of(inside(part.basis, batch[part.number.field].to_numpy()), bins) for part, bins in sought)
-        total = list(map(add, total, found))
+        counts = (Histogram.of(inside(part.basis, batch[part.number.field].to_numpy()), bins) for part, bins in sought)
+        total = list(map(add, total, counts))
     return total

@@ -1,7 +1,8 @@
 """Learn all that a model needs to know before its columns can be laid out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,13 @@ from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.rules import WEIGHT
 
 MOST_CELLS = 2000
+"""The most cells that `within=` may have. Each makes patterns with their own cross-products."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Levels:
+    """A category's levels, in the order of its indicators."""
+
     values: Sequence[Any]
     blanks: Sequence[Any]
     """The values found that stand for a missing one."""
@@ -36,67 +40,60 @@ class Levels:
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedSample:
+    """What was learned of one sample's categories, bases and strata."""
+
     rows: int | None
-    """None if they were not counted."""
+    """How many rows it has, or None if they were not counted."""
     levels: Mapping[Label, Levels]
-    """A label that isn't here turned out to hold numbers."""
+    """The levels of each category. A label that isn't here turned out to hold numbers."""
     curves: Mapping[Expanded, Mapping[str, BasisFunction]]
-    """In every sample, those of the main data."""
+    """The columns of each basis, by the names of their terms. Every sample uses those of the main data."""
     strata: Keys | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Learned:
+    """All that had to be learned from the rows: each sample's levels and bases, and the keys of the main data."""
+
     samples: tuple[LearnedSample, ...]
     groups: Keys | None
     clusters: Keys | None
     cluster_group: Array | None
+    """For each cluster, the number of its group. A cluster that spans groups is a cluster in each."""
     survey: SurveyDesign | None
     cells: Mapping[Subsample, Keys]
+    """The cells of each subset that was drawn with `within=`."""
     cautions: tuple[Caution, ...]
 
 
 def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None) -> Learned:
-    """It reads rows only if there are levels, keys or knots to find."""
+    """Find the levels, keys and knots of every sample. Rows are read only if there are some to find."""
     main = resolved.samples[0]
-    by, design = tuple(main.by.values()), (*resolved.survey_strata, *resolved.cluster)
+    by = tuple(main.by.values())
+    design = (*resolved.survey_strata, *resolved.cluster)
     # A cluster that spans groups is a cluster in each.
     clustered = (*by, *design) if design else ()
-    key_sets = [by, clustered, main.strata, *(each.cells for each in resolved.subsamples)]
-    references = [study.reference for study in resolved.studies if isinstance(study.reference, Label)]
-    wanted = Wanted(factors=_factors(main), references=references, keys=key_sets, sketched=_expanded(main))
-    found = [_find(main, fetched[0], wanted, progress)]
-    for sample, rows in zip(resolved.samples[1:], fetched[1:], strict=True):
-        found.append(_find(sample, rows, Wanted(factors=_factors(sample), keys=[sample.strata]), progress))
-
-    def keys(labels: Sequence[Label], required: Sequence[Label], sample: int = 0) -> Keys | None:
-        names = [label.field for label in labels]
-        return next((Keys.of(labels, each, required) for each in found[sample].keys if each.columns == names), None)
+    key_sets = [by, clustered, main.strata, *(subsample.cells for subsample in resolved.subsamples)]
+    found = _find_in_samples(resolved, fetched, key_sets, progress)
 
     levels, cautions = _levels(resolved, found)
-    groups, clusters = keys(by, ()), keys(clustered, design)
-    strata = [keys(sample.strata, sample.strata, number) for number, sample in enumerate(resolved.samples)]
-    cells = {each: numbered for each in resolved.subsamples if (numbered := keys(each.cells, each.cells))}
-    for each in cells.values():
-        if each.codes.height > MOST_CELLS:
-            raise MecorError(
-                f"within= has {each.codes.height:,} cells of {listed(label.name for label in each.labels)}, and may "
-                f"have {MOST_CELLS:,}. Use the categories in which the subset was drawn, or give probability=."
-            )
-    cluster_group = None
-    if clusters:
-        cluster_group = groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
-    for numbered in filter(None, [groups, clusters, strata[0], *cells.values()]):
-        cautions += numbered.cautions()
-    curves = learn_bases(fetched[0], dict(zip(wanted.sketched, found[0].sketches, strict=True)), progress)
+    groups = _keys(found[0], by, required=())
+    clusters = _keys(found[0], clustered, required=design)
+    strata = [_keys(found[j], sample.strata, required=sample.strata) for j, sample in enumerate(resolved.samples)]
+    cells = _cells(resolved.subsamples, found[0])
+    cluster_group = _cluster_group(clusters, groups) if clusters else None
+    for keys in filter(None, [groups, clusters, strata[0], *cells.values()]):
+        cautions += keys.cautions()
+
+    curves = learn_bases(fetched[0], dict(zip(_expanded(main), found[0].sketches, strict=True)), progress)
     samples = [
         LearnedSample(
-            rows=found[number].rows,
-            levels=levels[number],
+            rows=found[j].rows,
+            levels=levels[j],
             curves=dict(zip(_expanded(sample), curves, strict=False)),
-            strata=strata[number],
+            strata=strata[j],
         )
-        for number, sample in enumerate(resolved.samples)
+        for j, sample in enumerate(resolved.samples)
     ]
     return Learned(
         samples=tuple(samples),
@@ -110,46 +107,80 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
 
 
 def _factors(sample: ResolvedSample) -> list[Label]:
+    """Pick the parts of a sample's predictors that are labels."""
     return [part for part in sample.parts if isinstance(part, Label)]
 
 
 def _expanded(sample: ResolvedSample) -> list[Expanded]:
+    """Pick the parts of a sample's predictors that have a basis."""
     return [part for part in sample.parts if isinstance(part, Expanded)]
 
 
+def _find_in_samples(
+    resolved: Resolved, fetched: Sequence[Fetched], key_sets: Sequence[Sequence[Label]], progress: bool | None
+) -> list[FoundValues]:
+    """Search the main data for levels, `key_sets` and sketches, and each external frame for its levels and strata."""
+    main = resolved.samples[0]
+    references = [study.reference for study in resolved.studies if isinstance(study.reference, Label)]
+    wanted = Wanted(factors=_factors(main), references=references, keys=key_sets, sketched=_expanded(main))
+    found = [_find(main, fetched[0], wanted, progress)]
+    for sample, rows in zip(resolved.samples[1:], fetched[1:], strict=True):
+        found.append(_find(sample, rows, Wanted(factors=_factors(sample), keys=[sample.strata]), progress))
+    return found
+
+
 def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> FoundValues:
-    factors, references = wanted.factors, wanted.references
-    undecided = [label.otherwise for label in factors]
-    numbers = [each for each in sample.fields.numbers if each not in undecided] if factors or references else []
-    needed = [pl.col(each.field).is_not_nan() for each in numbers if each.required]
-    needed += [pl.col(each.field).ne_missing(0) for each in numbers if each.rule is WEIGHT]
-    needed += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
-    wanted = replace(wanted, keys=[labels for labels in wanted.keys if labels])
-    return find(fetched, wanted, pl.all_horizontal(needed or [True]).fill_null(False), progress)
+    """Search one sample. A level counts only in a row that will be fitted, so say which rows those are."""
+    undecided = [label.otherwise for label in wanted.factors]
+    has_labels = bool(wanted.factors or wanted.references)
+    numbers = [number for number in sample.fields.numbers if number not in undecided] if has_labels else []
+    conditions = [pl.col(number.field).is_not_nan() for number in numbers if number.required]
+    conditions += [pl.col(number.field).ne_missing(0) for number in numbers if number.rule is WEIGHT]
+    conditions += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
+    complete = pl.all_horizontal(conditions or [True]).fill_null(False)
+    return find(fetched, replace(wanted, keys=[labels for labels in wanted.keys if labels]), complete, progress)
+
+
+def _keys(found: FoundValues, labels: Sequence[Label], *, required: Sequence[Label]) -> Keys | None:
+    """Number the distinct keys that were found of some labels. Give None if there are no labels."""
+    names = [label.field for label in labels]
+    return next((Keys.of(labels, distinct, required) for distinct in found.keys if distinct.columns == names), None)
+
+
+def _cells(subsamples: Sequence[Subsample], found: FoundValues) -> dict[Subsample, Keys]:
+    """Number the cells of each subset that was drawn with `within=`, and refuse too many."""
+    cells = {each: keys for each in subsamples if (keys := _keys(found, each.cells, required=each.cells))}
+    for keys in cells.values():
+        if keys.codes.height > MOST_CELLS:
+            raise MecorError(
+                f"within= has {keys.codes.height:,} cells of {listed(label.name for label in keys.labels)}, and may "
+                f"have {MOST_CELLS:,}. Use the categories in which the subset was drawn, or give probability=."
+            )
+    return cells
+
+
+def _cluster_group(clusters: Keys, groups: Keys | None) -> Array:
+    """Find the number of each cluster's group, which is 0 without `by=`."""
+    return groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
 
 
 def _levels(resolved: Resolved, found: Sequence[FoundValues]) -> tuple[list[dict[Label, Levels]], list[Caution]]:
-    """A factor has its levels in the main data, then those only in external data."""
+    """Settle the levels of every category in each sample, and say what looks wrong with them.
+
+    Labels that must match share one list of levels: first those of the leading label, then any that only others have.
+    """
     levels: list[dict[Label, Levels]] = [{} for _ in resolved.samples]
     cautions: list[Caution] = []
     validated = {study.substitute: study for study in resolved.studies if isinstance(study.reference, Label)}
     error_free = [label for label in _factors(resolved.samples[0]) if label not in validated]
-    together: list[list[tuple[int, Label]]] = [[(0, label)] for label in error_free]
-    for number, sample in enumerate(resolved.samples[1:], start=1):
-        for labels, label in zip(together, _factors(sample), strict=False):
-            labels.append((number, label))
-    for study in validated.values():
-        if categories := _categories(study, found[0]):
-            together.append([(0, label) for label in categories])
-
-    for labels in together:
-        lead = labels[0][1]
-        each = [level_rules.ordered(label, found[number].levels[label.field]) for number, label in labels]
-        merged = level_rules.with_reference(lead, list(dict.fromkeys(level for some in each for level in some)))
+    for labels in _matching_labels(resolved, error_free, validated.values(), found[0]):
+        _, lead = labels[0]
+        by_label = [level_rules.ordered(label, found[sample].levels[label.field]) for sample, label in labels]
+        merged = level_rules.with_reference(lead, list(dict.fromkeys(chain(*by_label))))
         check_size(len(merged) - 1, too_many_levels(lead.name, merged))
-        if len(each[0] if lead in error_free else merged) == 1:
+        if len(by_label[0] if lead in error_free else merged) == 1:
             raise MecorError(
-                f"{lead.name!r} is constant: it is {(each[0] or merged)[0]!r} in every complete row, so it has no "
+                f"{lead.name!r} is constant: it is {(by_label[0] or merged)[0]!r} in every complete row, so it has no "
                 "slope. Remove it."
             )
         if resolved.differential and len(merged) > 2:
@@ -159,15 +190,32 @@ def _levels(resolved: Resolved, found: Sequence[FoundValues]) -> tuple[list[dict
             )
         cautions += level_rules.look_alikes(lead.name, merged)
         cautions += level_rules.labelled_numbers(lead.name, merged)
-        for number, label in labels:
-            blanks = sorted(
-                level for level in found[number].levels[label.field] if level is not None and label.is_missing(level)
-            )
-            levels[number][label] = Levels(values=merged, blanks=blanks)
+        for sample, label in labels:
+            seen = found[sample].levels[label.field]
+            blanks = sorted(level for level in seen if level is not None and label.is_missing(level))
+            levels[sample][label] = Levels(values=merged, blanks=blanks)
     return levels, cautions
 
 
+def _matching_labels(
+    resolved: Resolved, error_free: Sequence[Label], validated: Iterable[ResolvedStudy], found: FoundValues
+) -> list[list[tuple[int, Label]]]:
+    """List the sets of labels that share their levels, each label with the number of its sample.
+
+    An error-free factor leads its copies in the external data, and a validated reference leads its substitute.
+    """
+    matching = [[(0, label)] for label in error_free]
+    for number, sample in enumerate(resolved.samples[1:], start=1):
+        for labels, label in zip(matching, _factors(sample), strict=False):
+            labels.append((number, label))
+    for study in validated:
+        if categories := _categories(study, found):
+            matching.append([(0, label) for label in categories])
+    return matching
+
+
 def too_many_levels(name: str, levels: Sequence[Any] = ()) -> str:
+    """Word the likely cause of a category's having too many levels, and its remedy."""
     if 2 * sum(isinstance(level, str) and values.looks_numeric(level) for level in levels) > len(levels):
         return (
             f"{name!r} is a category with too many levels, most of them numbers. If it is a number, replace any "
@@ -177,7 +225,7 @@ def too_many_levels(name: str, levels: Sequence[Any] = ()) -> str:
 
 
 def _categories(study: ResolvedStudy, found: FoundValues) -> list[Label]:
-    """Those of a study's reference and substitute that are categories."""
+    """Pick those of a study's reference and substitute that are categories, now that their values are known."""
 
     def is_category(part: Part | None) -> bool:
         return isinstance(part, Label) and not (
@@ -198,7 +246,7 @@ def _categories(study: ResolvedStudy, found: FoundValues) -> list[Label]:
 
 
 def as_read(part: Part, learned: LearnedSample) -> Part:
-    """A label that turned out to hold numbers is that number."""
+    """Give a part as it is to be read: a label that turned out to hold numbers becomes that number."""
     if isinstance(part, Label) and part not in learned.levels:
         assert isinstance(part.otherwise, Number)
         return part.otherwise

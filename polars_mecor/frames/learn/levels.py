@@ -15,10 +15,11 @@ from polars_mecor.frames.source import values
 MANY_NUMBERS = 12
 """A category with more numbers than this among its levels was probably meant as a number."""
 EXACT_BELOW: dict[pl.DataType, float] = {pl.Float16(): 2.0**11, pl.Float32(): 2.0**24, pl.Float64(): 2.0**53}
+"""For each floating type, the size below which it holds every whole number exactly."""
 
 
 def check_not_rounded(label: Label, found: pl.Series) -> None:
-    """Partitions of different types must agree on which labels are equal."""
+    """Refuse a label that some partitions hold in a type that rounds it, since all must agree on which are equal."""
     if label.narrowest is None:
         return
     distinct = found.drop_nulls().unique()
@@ -30,14 +31,14 @@ def check_not_rounded(label: Label, found: pl.Series) -> None:
 
 
 def holds_numbers(label: Label, found: set[Any]) -> bool:
-    """Whether most of a text column's values are numbers, or true and false."""
+    """Say whether most of a text column's distinct values are numbers, or true and false."""
     levels = [level for level in found if not label.is_missing(level)]
     numeric = sum(values.looks_numeric(level) or level.strip().upper() in ("TRUE", "FALSE") for level in levels)
     return 2 * numeric > len(levels) or not levels
 
 
 def ordered(label: Label, found: set[Any]) -> list[Any]:
-    """The levels in declared order, or else sorted."""
+    """Put a category's levels in their declared order, or else sort them. Refuse plain text that is mostly numbers."""
     levels = [level for level in found if not label.is_missing(level)]
     if label.narrowest:
         check_not_rounded(label, pl.Series(levels, dtype=label.dtype))
@@ -56,7 +57,7 @@ def ordered(label: Label, found: set[Any]) -> list[Any]:
 
 
 def with_reference(label: Label, levels: list[Any]) -> list[Any]:
-    """With any reference level that was asked for first."""
+    """Move the reference level to the front, if the caller asked for one by its value or by its place."""
     if label.reference is None or not levels:
         return levels
     first = [level for level in levels if _same_level(level, label.reference)][:1]
@@ -77,17 +78,25 @@ def with_reference(label: Label, levels: list[Any]) -> list[Any]:
 
 
 def _same_level(level: Any, given: object) -> bool:
-    """As in R, a level may be named by its text: '2' for 2.0, or 'TRUE'."""
-    spellings = [str(level), *([str(level).upper()] if isinstance(level, bool) else [])]
-    return level == given or str(given) in [*spellings, *([f"{level:.15g}"] if isinstance(level, float) else [])]
+    """Say whether the caller's value names a level. As in R, it may do so by its text: '2' for 2.0, or 'TRUE'."""
+    spellings = [str(level)]
+    if isinstance(level, bool):
+        spellings.append(str(level).upper())
+    elif isinstance(level, float):
+        spellings.append(f"{level:.15g}")
+    return level == given or str(given) in spellings
 
 
 def _words(levels: Sequence[Any]) -> list[str]:
+    """Pick the levels that are text and don't look like numbers."""
     return [level for level in levels if isinstance(level, str) and not values.looks_numeric(level)]
 
 
 def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
-    """Stata's and SPSS's value labels make a category of a number, even if only one value has a label."""
+    """Warn of a category whose levels are nearly all numbers.
+
+    Stata's and SPSS's value labels make a category of a number, even if only one value has a label.
+    """
     words = _words(levels)
     numbers = len(levels) - len(words)
     if words and numbers > max(MANY_NUMBERS, 3 * len(words)):
@@ -100,6 +109,7 @@ def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
 
 
 def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
+    """Warn of levels that differ only in case, surrounding spaces or Unicode form."""
     similar = defaultdict(list)
     for level in levels:
         similar[normalize("NFKC", level).strip().casefold() if isinstance(level, str) else level].append(level)

@@ -18,49 +18,62 @@ from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.progress import bar
 
 MOST_LEVELS = MOST_TERMS + 50
+"""The search gives up on a label with more values than this. The margin is for spellings of a missing value."""
+MOST_UNMERGED_KEYS = 100_000
+"""The keys of later batches are merged with those already known once they outnumber them by this many."""
 COMPLETE = "complete"
+"""The name of the column that marks the rows with all their required numbers."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wanted:
-    """What to look for."""
+    """What the pass is to look for."""
 
     factors: Sequence[Label]
     """Labels that a complete row must have."""
     references: Sequence[Label] = ()
-    """Labels that it need not."""
+    """Labels that a complete row may lack."""
     keys: Sequence[Sequence[Label]]
+    """Sets of labels whose distinct combinations are wanted."""
     sketched: Sequence[Expanded] = ()
+    """The numbers that have a basis."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FoundValues:
+    """What the pass found, in one partition or in all."""
+
     rows: int | None
-    """None if there was no pass."""
+    """How many rows were read, or None if there was no pass."""
     levels: dict[str, set[Any]]
     """By field: the values in complete rows, and any that stand for a missing value."""
     keys: list[pl.DataFrame]
     """For each set of keys, its distinct values in all rows."""
     sketches: list[Sketch]
-    """Of all rows, complete or not."""
+    """For each number that has a basis, a sketch of all its rows, complete or not."""
 
 
 def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> FoundValues:
-    """It stops early at a factor with far too many levels. `complete` says if a row has its required numbers."""
+    """Find what is wanted in one pass, or in none if nothing is.
+
+    `complete` says if a row has its required numbers. The pass stops early at a factor with far too many levels.
+    """
     labels = [*wanted.factors, *wanted.references]
     key_labels = [label for each in wanted.keys for label in each]
     numbers = [part.number.field for part in wanted.sketched]
     names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *numbers]))
     if not names:
         return FoundValues(rows=None, levels={}, keys=[], sketches=[])
-    columns = [*map(pl.col, names), *([complete.alias(COMPLETE)] if labels else [])]
+    columns = [pl.col(name) for name in names]
+    if labels:
+        columns.append(complete.alias(COMPLETE))
     parts = fetched.run(lambda frame: frame.select(columns), len(columns))
-    found: list[FoundValues] = []
+    by_partition: list[FoundValues] = []
     sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     with bar(progress if len(parts) > 1 else False, "Finding levels", "partitions", len(parts)) as advance:
-        for each in results((partial(_find, part, wanted) for part in parts), fetched.table.executor):
-            found.append(replace(each, sketches=[]))
+        for each in results((partial(_find_in_partition, part, wanted) for part in parts), fetched.table.executor):
+            by_partition.append(replace(each, sketches=[]))
             sketches = list(map(add, sketches, each.sketches))
             for name, seen in each.levels.items():
                 levels[name] |= seen
@@ -68,32 +81,34 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | N
                 break
             advance(1)
     return FoundValues(
-        rows=sum(each.rows or 0 for each in found),
+        rows=sum(each.rows or 0 for each in by_partition),
         levels=levels,
-        keys=[_distinct([each.keys[j] for each in found]) for j in range(len(wanted.keys))],
+        keys=[_distinct([each.keys[j] for each in by_partition]) for j in range(len(wanted.keys))],
         sketches=sketches,
     )
 
 
 def _overflowed(wanted: Wanted, levels: dict[str, set[Any]]) -> bool:
+    """Say whether a factor has too many levels to be fitted. Text that may yet be read as a number doesn't count."""
     return any(len(levels[label.field]) > MOST_LEVELS and not label.otherwise for label in wanted.factors)
 
 
 def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Merge frames that each have distinct rows into one that has."""
     return frames[0] if len(frames) == 1 else pl.concat(frames).unique()
 
 
-def _find(part: Batches, wanted: Wanted) -> FoundValues:
-    labels, rows = [*wanted.factors, *wanted.references], 0
+def _find_in_partition(part: Batches, wanted: Wanted) -> FoundValues:
+    """Find what is wanted in one partition, batch by batch."""
+    labels = [*wanted.factors, *wanted.references]
+    rows = 0
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     seen = [[pl.DataFrame(schema={label.field: label.field_type for label in each})] for each in wanted.keys]
     sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
     for batch in batches(part):
         rows += batch.height
         for frames in seen:
-            frames[:] = [*(each for each in frames if each.height), batch.select(frames[0].columns).unique()]
-            if sum(each.height for each in frames[1:]) > frames[0].height + 100_000:
-                frames[:] = [_distinct(frames)]
+            _add_keys(batch, frames)
         more = (Sketch.of(each.basis, batch[each.number.field].to_numpy()) for each in wanted.sketched)
         sketches = list(map(add, sketches, more))
         if labels:
@@ -103,8 +118,17 @@ def _find(part: Batches, wanted: Wanted) -> FoundValues:
     return FoundValues(rows=rows, levels=levels, keys=list(map(_distinct, seen)), sketches=sketches)
 
 
+def _add_keys(batch: pl.DataFrame, frames: list[pl.DataFrame]) -> None:
+    """Add a batch's distinct keys to the `frames` of those seen. Merging only now and then keeps the work linear."""
+    frames[:] = [*(frame for frame in frames if frame.height), batch.select(frames[0].columns).unique()]
+    if sum(frame.height for frame in frames[1:]) > frames[0].height + MOST_UNMERGED_KEYS:
+        frames[:] = [_distinct(frames)]
+
+
 def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]) -> None:
-    complete, labels = batch[COMPLETE], [*wanted.factors, *wanted.references]
+    """Add to `levels` each label's values in a batch's complete rows, and any text that stands for a missing one."""
+    labels = [*wanted.factors, *wanted.references]
+    complete = batch[COMPLETE]
     for label in labels:
         column = batch[label.field]
         present = column.is_not_null()
@@ -114,7 +138,8 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
             blanks = distinct.filter(distinct.str.strip_chars().str.to_uppercase().is_in(spellings)).to_list()
             levels[label.field].update(blanks)
             present &= ~column.is_in(blanks).fill_null(False)
-        complete = complete & present if label in wanted.factors else complete
+        if label in wanted.factors:
+            complete = complete & present
     for label in labels:
         if len(levels[label.field]) <= MOST_LEVELS:
             levels[label.field].update(batch[label.field].filter(complete).unique().head(2 * MOST_TERMS))

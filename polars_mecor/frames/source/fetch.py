@@ -16,6 +16,7 @@ MOST_EAGER_CELLS = 200_000_000
 """An eager frame's columns are prepared once and kept, unless they would be more than this."""
 
 Steps: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
+"""A function that adds to a query some steps that work row by row."""
 
 
 @dataclass(frozen=True)
@@ -30,25 +31,33 @@ class Projection:
     fields: Sequence[pl.Expr]
 
     def lazy(self) -> pl.LazyFrame:
+        """Give the fields as one query."""
         return self.query.select(self.fields)
 
     def stepped(self, steps: Steps = pl.LazyFrame.lazy) -> Iterator[pl.DataFrame]:
+        """Stream the caller's query as it is, and make the fields and run any `steps` on each batch as it arrives."""
         return _stepped(batches(self.query), lambda batch: steps(batch.select(self.fields)))
 
 
 class Fetched:
-    """The rows of a table's fields. Making one starts to read them."""
+    """The rows of a table's fields, which are held in memory if they fit the budget. Making one starts to read them."""
 
     def __init__(self, table: Table, projections: Sequence[Projection], n_columns: int) -> None:
-        self.table, self._projections, self._frames = table, projections, [each.lazy() for each in projections]
+        self.table = table
+        self._projections = projections
+        self._frames = [projection.lazy() for projection in projections]
         self.height = None if table.eager is None else table.eager.height
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
+        """The batches of the partitions that were begun before the budget ran out, for the first pass to finish."""
         if table.eager is None and table.executor is None:
             self._try_to_hold(BUDGET // n_columns)
 
     def _try_to_hold(self, most_rows: int) -> None:
-        """What was read before the budget ran out isn't wasted: the first pass goes on from there."""
+        """Read the rows, and hold them if there are `most_rows` or fewer.
+
+        What was read before the budget ran out isn't wasted: the first pass goes on from there.
+        """
         parts: list[deque[pl.DataFrame]] = []
         height = 0
         for projection in self._projections:
@@ -61,15 +70,17 @@ class Fetched:
                     self._begun = [*(_resumed(part, iter(())) for part in parts[:-1]), _resumed(parts[-1], running)]
                     return
         read = [batch for part in parts for batch in part] or [pl.DataFrame(schema=self._frames[0].collect_schema())]
-        self._frames, self.height = [pl.concat(read, rechunk=False).lazy()], height
+        self._frames = [pl.concat(read, rechunk=False).lazy()]
+        self.height = height
 
     def in_memory(self, n_columns: int) -> bool:
+        """Say whether the rows are in memory, and few enough that this many columns of them can be held too."""
         return self.height is not None and self.height * n_columns <= MOST_EAGER_CELLS
 
     def run(self, steps: Steps, n_columns: int, *, by_batch: bool = False) -> list[Batches]:
-        """For each partition, the result of some steps that work row by row and give so many columns.
+        """Give, for each partition, the result of some steps that work row by row and make `n_columns` columns.
 
-        They become part of the query, which may then read fewer columns, unless they are to be run `by_batch`.
+        The steps become part of the query, which may then read fewer columns, unless they are to be run `by_batch`.
         """
         if self.in_memory(n_columns):
             return [collected(steps(self._frames[0]))]
@@ -81,11 +92,13 @@ class Fetched:
 
 
 def _resumed(read: deque[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Give the batches that were already read, letting go of each in turn, and then the rest."""
     while read:
         yield read.popleft()
     yield from rest
 
 
 def _stepped(part: Iterator[pl.DataFrame], steps: Steps) -> Iterator[pl.DataFrame]:
+    """Run some steps on each batch in turn."""
     for batch in part:
         yield from batches(collected(steps(batch.lazy())))

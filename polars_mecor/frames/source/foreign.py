@@ -15,10 +15,12 @@ SAS_ZERO = (5.3e-79, 5.5e-79)
 
 
 def without_sas_zeros(number: pl.Expr) -> pl.Expr:
+    """Turn what pandas made of a SAS zero back into 0, and leave every other number as it is."""
     return number * ~number.is_between(*SAS_ZERO)
 
 
 def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
+    """Convert the caller's data to a Polars frame, which is lazy if they were. Refuse any other kind of object."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data
     pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
@@ -35,26 +37,31 @@ def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
 
 
 def repeated_names(data: Any) -> set[str]:
-    """Those that a pandas frame gives to more than one column. They matter only if the model uses one."""
+    """Find the names that a pandas frame gives to more than one column. They matter only if the model uses one."""
     pandas = sys.modules.get("pandas")
     names = Counter(map(str, data.columns) if pandas and isinstance(data, pandas.DataFrame) else ())
     return {name for name, count in names.items() if count > 1}
 
 
 def _distinct(data: Any) -> list[str]:
-    """The names of a pandas frame's columns, with any copies numbered as `pl.read_csv` does."""
+    """Name a pandas frame's columns, with any copies numbered as `pl.read_csv` does."""
     given = [str(name) for name in data.columns]
-    names: dict[str, None] = {}
+    names: dict[str, None] = {}  # An ordered set.
     for name in given:
-        copies = (f"{name}_duplicated_{j}" for j in range(len(given)))
-        names[next(each for each in copies if each not in given and each not in names) if name in names else name] = (
-            None
-        )
+        if name in names:
+            copies = (f"{name}_duplicated_{j}" for j in range(len(given)))
+            unused = next(copy for copy in copies if copy not in given and copy not in names)
+            names[unused] = None
+        else:
+            names[name] = None
     return list(names)
 
 
 def _from_pandas(series: Any) -> pl.Series:
-    """A column that Polars has no type for becomes objects, which are refused only if the model uses them."""
+    """Convert one pandas column.
+
+    One that Polars has no type for becomes objects, which are refused only if the model uses them.
+    """
     for convert in _as_typed, _as_text:
         with suppress(Exception, pl.exceptions.PanicException):  # pandas, Arrow and Polars each have their own.
             return convert(series)
@@ -62,6 +69,7 @@ def _from_pandas(series: Any) -> pl.Series:
 
 
 def _as_typed(series: Any) -> pl.Series:
+    """Convert a pandas column to the nearest Polars type. A categorical keeps the order of its levels, as an Enum."""
     pandas = sys.modules["pandas"]
     if isinstance(series.dtype, pandas.CategoricalDtype):
         levels = [str(level) for level in series.cat.categories]
@@ -85,5 +93,5 @@ def _as_typed(series: Any) -> pl.Series:
 
 
 def _as_text(series: Any) -> pl.Series:
-    """For numbers mixed with text, as a spreadsheet gives them."""
+    """Convert a pandas column to text. That suits numbers mixed with text, as a spreadsheet gives them."""
     return pl.Series(pl.from_pandas(series.astype("string")))

@@ -11,12 +11,34 @@ from polars_mecor.errors import listed
 
 SEPARATORS = ";\t|, "
 MOST_TITLE_ROWS = 30
+"""How many rows are searched for a header that was read as values."""
+NUMBER_AS_NAME = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?(_duplicated_\d+)?")
+"""The name that a column gets when its first number is taken for a header."""
+BLANK_AS_NAME = re.compile(r"|_duplicated_\d+|Unnamed: \d+|__UNNAMED__\d+")
+"""The names that Polars and pandas give to a column whose header is blank."""
 ENCODING = "Read the file with pl.read_csv(..., encoding=), such as 'utf-16' or 'windows-1252', or save it as UTF-8."
 TITLE = "If the file has a title above its header, read it with skip_rows=."
 
 
 def why_absent(name: str, names: Sequence[str], eager: pl.DataFrame | None) -> str:
+    """Guess why `name` is not among a table's `names`, and say what to do. `eager` has its rows, if in memory."""
+    if hint := _misread_file(name, names, eager):
+        return hint
+    folded = {each.strip(" \ufeff\"'").casefold(): each for each in names}
+    if nearest := difflib.get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if len(names) == 1:
+        return f"Its only column is {names[0][:60]!r}: read the file with the right separator=. {TITLE}"
     shown = f"The columns are {listed((each[:60] for each in names), 12)}."
+    if 2 * sum(bool(NUMBER_AS_NAME.fullmatch(each)) for each in names) > len(names):
+        return f"{shown} If the file has no header, read it with has_header=False and new_columns=."
+    if any(BLANK_AS_NAME.fullmatch(each) for each in names[1:]):
+        return f"{shown} {TITLE}"
+    return shown
+
+
+def _misread_file(name: str, names: Sequence[str], eager: pl.DataFrame | None) -> str | None:
+    """Look for a sure sign of the wrong encoding, line ending, header row or separator, and give its remedy."""
     if any("\0" in each for each in names):
         return "The names are garbled, as those of a UTF-16 file are. Read it with pl.read_csv(..., encoding='utf-16')."
     if any(re.search(r"\r[^\n]", each) for each in names):
@@ -30,24 +52,16 @@ def why_absent(name: str, names: Sequence[str], eager: pl.DataFrame | None) -> s
             f"That name is in row {row + 1} of the values, so the file may have a title above its header. Read it "
             f"with skip_rows={row + 1}, and with has_header=True."
         )
-    for separator in SEPARATORS:
-        for each in names:
-            if separator in each and len(names) == 1 and name in (part.strip("\"' ") for part in each.split(separator)):
-                return f"Its only column is {each[:60]!r}: read the file with separator={separator!r}."
-    folded = {each.strip(" \ufeff\"'").casefold(): each for each in names}
-    if nearest := difflib.get_close_matches(name.casefold(), folded, n=1):
-        return f"Did you mean {folded[nearest[0]]!r}?"
     if len(names) == 1:
-        return f"Its only column is {names[0][:60]!r}: read the file with the right separator=. {TITLE}"
-    if 2 * sum(bool(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?(_duplicated_\d+)?", each)) for each in names) > len(names):
-        return f"{shown} If the file has no header, read it with has_header=False and new_columns=."
-    if any(re.fullmatch(r"|_duplicated_\d+|Unnamed: \d+|__UNNAMED__\d+", each) for each in names[1:]):
-        return f"{shown} {TITLE}"
-    return shown
+        (only,) = names
+        for separator in SEPARATORS:
+            if separator in only and name in (part.strip("\"' ") for part in only.split(separator)):
+                return f"Its only column is {only[:60]!r}: read the file with separator={separator!r}."
+    return None
 
 
 def _garbles(found: str, name: str) -> bool:
-    """Whether a name would be read so in another encoding."""
+    """Say whether `name` would turn into `found` if its file were read in the wrong encoding."""
     spellings = {"ï»¿" + name}
     for written, read in (("utf-8", "latin-1"), ("utf-8", "windows-1252"), ("windows-1252", "utf-8")):
         with suppress(UnicodeError):
@@ -56,7 +70,7 @@ def _garbles(found: str, name: str) -> bool:
 
 
 def _header_row(name: str, eager: pl.DataFrame | None) -> int | None:
-    """Where a header was read as values, every column is text."""
+    """Find a row near the top that has `name` as a value. If a header was read as values, every column is text."""
     if eager is None or any(
         dtype != pl.String and column.count() for column, dtype in zip(eager, eager.dtypes, strict=True)
     ):
@@ -68,7 +82,7 @@ def _header_row(name: str, eager: pl.DataFrame | None) -> int | None:
 
 
 def why_unreadable(detail: str) -> str:
-    """From Polars' message."""
+    """Guess from Polars' message why a file can't be read, and say what to do."""
     if re.search("utf-?8", detail, re.IGNORECASE):
         return f"A text file may be in another encoding. {ENCODING}"
     if "more fields than" in detail:

@@ -13,7 +13,7 @@ from polars_mecor.frames.source.running import reading
 
 
 def scans(location: str) -> list[pl.LazyFrame]:
-    """Only the folders within the location are Hive keys."""
+    """Scan each Parquet file at a location. Only the folders within the location are Hive keys."""
     root, files = _listed(location)
     scan = partial(pl.scan_parquet, glob=False)
     if not (keys := _keys(files[0])):
@@ -29,7 +29,7 @@ def scans(location: str) -> list[pl.LazyFrame]:
 
 
 def _listed(location: str) -> tuple[str, list[str]]:
-    """The start of every file's path, and the rest of each."""
+    """List a location's data files, as the start that their paths share and the rest of each."""
     import pyarrow as pa
     from pyarrow import fs
 
@@ -39,10 +39,10 @@ def _listed(location: str) -> tuple[str, list[str]]:
         root = path if scheme in ("", "file://") else scheme + path
         if system.get_file_info(path).is_file:
             return root, [""]
-        found = system.get_file_info(fs.FileSelector(path, recursive=True))
+        entries = system.get_file_info(fs.FileSelector(path, recursive=True))
     except (OSError, pa.ArrowException) as error:
         raise MecorError(f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.") from error
-    files = sorted(each.path[len(path) :].lstrip("/") for each in found if each.is_file and each.size)
+    files = sorted(each.path[len(path) :].lstrip("/") for each in entries if each.is_file and each.size)
     # Spark and Dask leave checksums and summaries beside the data, under hidden names.
     visible = [file for file in files if not any(part.startswith(("_", ".")) for part in file.split("/"))]
     endings = {PurePosixPath(file).suffix for file in visible} or {".parquet"}
@@ -56,17 +56,20 @@ def _absolute(path: str) -> str:
 
 
 def _keys(file: str) -> dict[str, str]:
+    """Read the Hive keys from the folders of a path, as `site=north/` gives {"site": "north"}."""
     return dict(folder.split("=") for folder in file.split("/")[:-1] if folder.count("=") == 1)
 
 
 def _values(file: str, types: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
-    found = _keys(file)
-    if found.keys() != types.keys():
+    """Give a constant column for each of a file's Hive keys, in the types that all the files share."""
+    keys = _keys(file)
+    if keys.keys() != types.keys():
         raise MecorError(f"{file!r} is not in folders with the same keys as the other files. Move or remove it.")
-    return {name: _value(unquote(found[name]), dtype) for name, dtype in types.items()}
+    return {name: _value(unquote(keys[name]), dtype) for name, dtype in types.items()}
 
 
 def _value(text: str, dtype: pl.DataType) -> pl.Expr:
+    """Read one Hive key's text as a constant of its type."""
     if text in ("", "__HIVE_DEFAULT_PARTITION__"):
         return pl.lit(None, dtype)
     if isinstance(dtype, pl.Date | pl.Datetime | pl.Time):

@@ -4,10 +4,14 @@ import numpy as np
 import polars as pl
 
 PROBED_ROWS = 32
+"""How many distinct rows a Python function is tried on."""
 
 
 def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
-    """It reads rows only for a Python function that wasn't declared to be elementwise."""
+    """Say whether an expression's value in each row depends on that row alone.
+
+    Rows are read only to try a Python function that wasn't declared to be elementwise.
+    """
     try:
         return expr.meta.is_column_selection() or expr.meta.is_row_separable()
     except pl.exceptions.PolarsError:
@@ -25,7 +29,7 @@ def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
 
 
 def of_named_columns(expr: pl.Expr) -> bool:
-    """Whether it plainly works row by row, and on no columns but those that it names."""
+    """Say whether an expression plainly works row by row, and on no columns but those that it names."""
     try:
         return bool(expr.meta.root_names()) and not expr.meta.has_multiple_outputs() and expr.meta.is_row_separable()
     except pl.exceptions.PolarsError:
@@ -33,7 +37,7 @@ def of_named_columns(expr: pl.Expr) -> bool:
 
 
 def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
-    """Whether some unlike rows, and an empty one, each get the same value alone as together."""
+    """Try whether some unlike rows, and an empty one, each get the same value alone as together."""
     rows = frame.select(pl.selectors.by_name(set(expr.meta.root_names()))).head(100 * PROBED_ROWS).collect()
     rows = rows.unique(maintain_order=True).head(PROBED_ROWS)
     rows = pl.concat([rows, rows.clear(1)])

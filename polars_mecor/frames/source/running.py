@@ -15,13 +15,15 @@ from polars_mecor.frames.source.hints import why_unreadable
 
 T = TypeVar("T")
 Batches: TypeAlias = pl.DataFrame | pl.LazyFrame | Iterator[pl.DataFrame]
+"""One partition's rows: a frame, a query that is yet to run, or a stream of frames."""
 BATCH_CELLS = 2_500_000
+"""The most values in a batch, unless that would leave it fewer than `FEWEST_BATCH_ROWS` rows."""
 FEWEST_BATCH_ROWS = 8192
 
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """Report a failure to read as ours."""
+    """Turn any failure to read the data into a `MecorError`, with a guess at its cause."""
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
@@ -30,13 +32,13 @@ def reading() -> Iterator[None]:
 
 
 def collected(query: pl.LazyFrame) -> pl.DataFrame:
-    """The result of a query on a frame in memory. Columns that it leaves as they are aren't copied."""
+    """Run a query on a frame in memory. Columns that it leaves as they are aren't copied."""
     with reading():
         return query.collect(engine="in-memory")
 
 
 def batches(rows: Batches) -> Iterator[pl.DataFrame]:
-    """The rows, in order, in frames of a modest size."""
+    """Give the rows, in order, in frames of a modest size."""
     if not isinstance(rows, pl.DataFrame | pl.LazyFrame):
         yield from rows
         return
@@ -58,7 +60,7 @@ def batches(rows: Batches) -> Iterator[pl.DataFrame]:
 
 
 def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Generator[T, None, None]:
-    """Each task's result, in order. An error or an interrupt cancels the tasks that have not started."""
+    """Give each task's result, in order. An error or an interrupt cancels the tasks that have not started."""
     if executor is None:
         yield from (task() for task in tasks)
         return
@@ -75,4 +77,5 @@ def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Gene
 
 
 def _call(task: Callable[[], T], label: str = "") -> T:
+    """Run a task. `label` does nothing but make the call unlike any other."""
     return task()

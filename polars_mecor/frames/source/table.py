@@ -24,11 +24,11 @@ class Variable:
     expr: pl.Expr
     dtypes: tuple[pl.DataType, ...]
     roots: frozenset[str]
-    """The columns that it reads. Empty if one is a struct, whose fields may be unrelated."""
+    """The columns that it reads. It is empty if one is a struct, whose fields may be unrelated."""
 
 
 def col(name: str) -> pl.Expr:
-    """Exactly this column, though Polars would read its name as a pattern."""
+    """Select exactly the column of this name, even if Polars would read the name as a pattern."""
     pattern = name == "*" or (name.startswith("^") and name.endswith("$"))
     return pl.col(f"^{pl.escape_regex(name)}$" if pattern else name)
 
@@ -37,21 +37,25 @@ class Table:
     """Rows in one or more lazy parts. `label` names them in messages."""
 
     def __init__(self, data: Any, label: str = "the data") -> None:
-        self.label, self._given = label, data
+        self.label = label
+        self._given = data
         self.executor: Executor | None = None
         self.eager: pl.DataFrame | None = None
+        """The rows, if the caller gave them as one frame in memory."""
         self._named: dict[str, Variable] = {}
         self._repeated = repeated_names(data)
         if isinstance(data, Partitions):
             self.frames, self.executor = data.frames, data.executor
         else:
             frame = to_polars(data)
-            self.frames, self.eager = (frame.lazy(),), frame if isinstance(frame, pl.DataFrame) else None
+            self.frames = (frame.lazy(),)
+            if isinstance(frame, pl.DataFrame):
+                self.eager = frame
         with reading():
             self._schemas = [frame.collect_schema() for frame in self.frames]
 
     def same_as(self, other: "Table") -> bool:
-        """Whether two tables are known to hold the same rows."""
+        """Say whether two tables are known to hold the same rows: as one object, equal frames or the same query."""
         if self._given is other._given:
             return True
         if self.eager is not None or other.eager is not None:
@@ -69,7 +73,7 @@ class Table:
         return name in self._schemas[0]
 
     def can_give(self, column: Column) -> bool:
-        """Whether it has all that a column or expression reads, and gives it the meaning that it has elsewhere."""
+        """Say whether this table has all that a column or expression reads, and gives it its meaning elsewhere."""
         try:
             self.require_row_by_row(self.resolve(self.expand(column)[0]), "", "")
         except MecorError:
@@ -77,6 +81,7 @@ class Table:
         return True
 
     def require_row_by_row(self, variable: Variable, where: str, remedy: str) -> None:
+        """Refuse a variable that depends on other rows, since it would mean something else in `where`."""
         with reading():
             if works_row_by_row(variable.expr, self.frames[0]):
                 return
@@ -88,7 +93,7 @@ class Table:
         )
 
     def expand(self, columns: Any) -> list[Any]:
-        """As a list, with any selector replaced by the names that it selects."""
+        """Give some columns as a list, with any selector replaced by the names that it selects."""
         expanded = []
         for column in as_list(columns):
             if isinstance(column, pl.Expr) and column.meta.has_multiple_outputs() and column.meta.is_column_selection():
@@ -101,6 +106,7 @@ class Table:
         return expanded
 
     def resolve(self, column: Column) -> Variable:
+        """Check that a name or an expression gives one column in every partition, and find its types."""
         if isinstance(column, str):
             if column not in self._named:
                 self._require([column])
@@ -120,12 +126,14 @@ class Table:
         )
 
     def _types(self, column: pl.Expr, frame: pl.LazyFrame) -> pl.Schema:
+        """Find the names and types of the columns that an expression gives in one partition."""
         try:
             return frame.select(column).collect_schema()
         except pl.exceptions.PolarsError as error:
             raise MecorError(f"{column} can't be evaluated on {self.label}: {str(error).splitlines()[0]}") from error
 
     def _require(self, names: Sequence[str]) -> None:
+        """Refuse a name that any partition lacks, or that a pandas frame gave to several columns."""
         for name in self._repeated.intersection(names):
             raise MecorError(f"The pandas frame has more than one column named {name!r}. Rename them.")
         for number, schema in enumerate(self._schemas):

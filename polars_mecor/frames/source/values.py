@@ -11,7 +11,9 @@ from polars_mecor.frames.source.table import Variable
 MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL", ".")
 """How files spell a missing value, in any case and with any surrounding space."""
 INFINITE = "has infinite values, as log(0) or a division by zero gives. Correct them, or set them to null."
+"""The words that follow a column's name when it is refused for an infinity."""
 _NUMBER = re.compile(r"[-+−]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s?[%$€£]?", re.IGNORECASE)
+"""A number as people write it, with any sign, currency, marks of thousands or percent."""
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -23,7 +25,7 @@ def is_list(dtype: pl.DataType) -> bool:
 
 
 def is_duration(variable: Variable) -> bool:
-    """Whether it is a Duration. It must be so in every partition or none, since a plain number has no unit."""
+    """Say whether a variable is a Duration. It must be so in all partitions or none, as a plain number has no unit."""
     kinds = {isinstance(dtype, pl.Duration) for dtype in variable.dtypes if not isinstance(dtype, pl.Null)}
     if len(kinds) > 1:
         raise MecorError(
@@ -34,7 +36,7 @@ def is_duration(variable: Variable) -> bool:
 
 
 def comparable(a: pl.DataType, b: pl.DataType) -> bool:
-    """Whether keys of these types can be matched."""
+    """Say whether keys of these types can be matched."""
     return a == b or all(map(is_text, (a, b))) or all(each.is_numeric() or each == pl.Boolean for each in (a, b))
 
 
@@ -43,11 +45,12 @@ def is_missing(text: str) -> bool:
 
 
 def looks_numeric(text: str) -> bool:
+    """Say whether a person would read some text as a number, such as '$1,200', even if Polars would not."""
     return _NUMBER.fullmatch(text.strip()) is not None
 
 
 def inner_type(dtype: pl.DataType) -> pl.DataType:
-    """The type of a list's items. Any other type stands for itself."""
+    """Give the type of a list's items. Any other type stands for itself."""
     return dtype.inner if isinstance(dtype, pl.List | pl.Array) else dtype  # type: ignore[return-value]
 
 
@@ -72,11 +75,12 @@ def check_numeric(variable: Variable, dtype: pl.DataType) -> None:
 
 
 def _cleaned(expr: pl.Expr) -> pl.Expr:
+    """Trim text, put it in capitals, and replace a typographic minus sign, so that it can be parsed or matched."""
     return expr.cast(pl.String).str.strip_chars().str.to_uppercase().str.replace("−", "-", literal=True)
 
 
 def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """Text that is no number becomes null. `unreadable` tells that from a missing value."""
+    """Read a column as Float64. Text that is not a number becomes null, and `unreadable` tells that from a gap."""
     if is_text(dtype):
         return _cleaned(expr).replace({"TRUE": "1", "FALSE": "0"}).cast(pl.Float64, strict=False)
     if isinstance(dtype, pl.Duration):
@@ -85,23 +89,24 @@ def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def exact_number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """As `number`, where it matters whether a value is exactly 0."""
+    """Read a column as Float64 where it matters whether a value is exactly 0, so that SAS's zeros are restored."""
     return without_sas_zeros(number(expr, dtype)) if dtype == pl.Float64 or is_text(dtype) else number(expr, dtype)
 
 
 def _items(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """Give a List or an Array as a List."""
     return expr.arr.to_list() if isinstance(dtype, pl.Array) else expr
 
 
 def numbers(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """A list of numbers, with null for NaN."""
+    """Read a column as lists of Float64, with null for NaN."""
     if not is_list(dtype):
         return expr.cast(pl.List(pl.Float64))
     return _items(expr, dtype).list.eval(number(pl.element(), inner_type(dtype)).fill_nan(None))
 
 
 def unreadable(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """The text that is neither a number nor a missing value, and null elsewhere."""
+    """Give any text that is neither a number nor a missing value, and null elsewhere. A list gives its first."""
     if not is_text(inner_type(dtype)):
         return pl.lit(None, pl.String)
     if is_list(dtype):
@@ -110,7 +115,10 @@ def unreadable(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def strict_number(variable: Variable) -> pl.Expr:
-    """As `exact_number`, in one expression that fails on text that is no number, and shows it."""
+    """Read a variable as Float64, for a query that no audit follows.
+
+    Text that is not a number makes the query itself fail, with that text in Polars' message.
+    """
     dtype = common_type(variable)
     check_numeric(variable, dtype)
     if not is_text(dtype):
@@ -119,7 +127,7 @@ def strict_number(variable: Variable) -> pl.Expr:
 
 
 def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
-    """A label, in a type that all parts share. Category codes differ between parts, so text stands for them."""
+    """Read a label in the `common` type of all partitions. A category is read as text, since their codes differ."""
     if dtype.is_float() and common.is_integer():
         raise MecorError(
             f"{expr.meta.output_name()!r} held whole numbers when it was fitted, and is now {dtype}. Cast it."
@@ -130,7 +138,7 @@ def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
 
 
 def narrowest_float(variable: Variable) -> pl.DataType | None:
-    """None if the parts agree on the type, or if none is floating."""
+    """Find a variable's least precise floating type. Give None if its partitions agree, or none is floating."""
     dtypes = {dtype for dtype in variable.dtypes if not isinstance(dtype, pl.Null)}
     return next(
         (each for each in (pl.Float16(), pl.Float32(), pl.Float64()) if each in dtypes and len(dtypes) > 1), None
@@ -138,7 +146,7 @@ def narrowest_float(variable: Variable) -> pl.DataType | None:
 
 
 def common_type(variable: Variable) -> pl.DataType:
-    """The type that holds a column's values in all parts. Enums declare their levels in the order first met."""
+    """Find the type that holds a column's values in all partitions. Enums merge their levels in the order met."""
     dtypes = [dtype for dtype in dict.fromkeys(variable.dtypes) if not isinstance(dtype, pl.Null)] or [pl.Float64()]
     if len(dtypes) == 1:
         return dtypes[0]
