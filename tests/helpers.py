@@ -3,12 +3,22 @@
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import polars as pl
+import pytest
 
 import polars_mecor as pm
+from polars_mecor import support
+from polars_mecor.core.estimators import likelihood, simex_draws
+from polars_mecor.core.estimators.method import Method
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.fitting.held import HeldFitter
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = Path(__file__).parent / "reference"
@@ -54,14 +64,32 @@ def people(n=400, seed=0):
             "weight": rng.uniform(0.5, 3, n),
             "clinic": rng.integers(25, size=n),
             "half": rng.choice(["a", "b"], n),
+            "high": (x > 0) ^ (rng.random(n) < 0.05),
         }
     )
 
 
+def in_sets(frame):
+    """The same people in matched sets of three. A set has one weight, clinic and half, and a case and a control."""
+    place = pl.int_range(pl.len()) % 3
+    alike = pl.col("ill").n_unique().over("set") == 1
+    return (
+        frame[: frame.height // 3 * 3]
+        .with_columns(set=pl.int_range(pl.len()) // 3)
+        .with_columns(
+            pl.col("weight", "clinic", "half").first().over("set"), ill=pl.col("ill") ^ (alike & (place == 0))
+        )
+    )
+
+
 PEOPLE, OTHERS = people(), people(240, seed=1).drop_nulls("x")
+SETS = in_sets(PEOPLE)
 VALIDATION, REPLICATES = pm.Validation("s", "x"), pm.Replicates(["w", "w2", "w3"])
 CALIBRATION, SURVIVAL = pm.Calibration("s", ["w2", "w3"]), pm.Survival("time", "died")
 TWO_REPLICATED = [REPLICATES, "z", pm.Replicates(["v", "v2"])]
+ACCURATE = {"sensitivity": 0.95, "specificity": 0.95}
+ACCURACY = pm.AssumedAccuracy("high", **ACCURATE)
+MATCHED, SIMULATED = {"family": "binomial", "strata": "set"}, {"method": "simex", "n_sim": 2, "seed": 0}
 CHANCE = pl.when("ill").then(0.7).otherwise(0.4)
 BY_ARM = {"Intercept": 2, "q": 0.7, "arm": 0.1, "q:arm": 0.05}
 
@@ -115,9 +143,77 @@ NONLINEAR = {
     "logistic interaction": call("ill ~ Validation(s, x, within=ill) * arm + z", None, family="binomial"),
     "cox validation": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="validation", strata="site"),
 }
-CALLS = LINEAR | NONLINEAR
+COMMON = LINEAR | NONLINEAR
+"""The calls that are quick to resample, and that fit a calibration to `PEOPLE`."""
+CALLS = COMMON | {
+    "poisson": call("visits", [VALIDATION, "z"], family="poisson"),
+    "poisson blup": call("visits", [REPLICATES, "z"], family="poisson", method="blup"),
+    "logistic validation": call("ill", [VALIDATION, "z"], family="binomial", method="validation"),
+    "matched": call("ill", [VALIDATION, "z"], **MATCHED),
+    "matched validation": call("ill", [VALIDATION, "z"], **MATCHED, method="validation"),
+    "matched blup": call("ill", [REPLICATES, "z"], **MATCHED, method="blup"),
+    "debias": call("y", [VALIDATION, "z"], method="debias"),
+    "logistic debias": call("ill", [VALIDATION, "z"], family="binomial", method="debias"),
+    "poisson debias": call("visits", [VALIDATION, "z"], family="poisson", method="debias"),
+    "cox debias": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="debias"),
+    "validation mle": call("y", [VALIDATION, "z"], method="mle"),
+    "logistic mle": call("ill", [REPLICATES, "z"], family="binomial", method="mle"),
+    "poisson mle": call("visits", [VALIDATION, "z"], family="poisson", method="mle"),
+    "cox mle": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="mle"),
+    "accuracy": call("y", [ACCURACY, "z"], method="mle"),
+    "logistic accuracy": call("ill", [ACCURACY, "z"], family="binomial", method="mle"),
+    "poisson accuracy": call("visits", [ACCURACY, "z"], family="poisson", method="mle"),
+    "cox accuracy": call(SURVIVAL, [ACCURACY, "z"], family="cox", method="mle"),
+    "outcome accuracy": call(pm.AssumedAccuracy("ill", **ACCURATE), ["w", "z"], family="binomial", method="mle"),
+    "logistic simex": call("ill", [REPLICATES, "z"], family="binomial", **SIMULATED),
+    "poisson simex": call("visits", [REPLICATES, "z"], family="poisson", **SIMULATED),
+    "cox simex": call(SURVIVAL, [REPLICATES, "z"], family="cox", **SIMULATED),
+    "matched simex": call("ill", [REPLICATES, "z"], **MATCHED, **SIMULATED),
+}
+"""At least one for each method in each family that it supports."""
 SELECTED = ["chances", "cells", "outcome cells", "cox strata chances", "logistic interaction"]
 """The calls with probability= or within=, which refuse the delta method."""
+
+
+class Declared(NamedTuple):
+    method: Method
+    family: Family
+
+    @property
+    def deletes_clusters(self):
+        """The others are too slow to fit again, so they sum each cluster's scores."""
+        return not (self.method.simulates or self.method in likelihood.METHODS)
+
+
+class Chosen(Exception):
+    """Ends a call as soon as it is matched to a method and a family."""
+
+
+@cache
+def declared(name):
+    """The `Method` and the `Family` that serve a call."""
+    choose = support.choose
+
+    def stop(*arguments):
+        raise Chosen(*choose(*arguments))
+
+    with mock.patch.object(support, "choose", stop), pytest.raises(Chosen) as chosen:
+        pm.fit(SETS, **CALLS[name])
+    return Declared(*chosen.value.args)
+
+
+def one_call_each():
+    """The name of a call for each method in each of its families."""
+    return list({declared(name): name for name in reversed(CALLS)}.values())[::-1]
+
+
+def data_for(name):
+    return SETS if declared(name).family.matched else PEOPLE
+
+
+def unit_of(name):
+    """What numbers a call's independent units."""
+    return pl.col("set") if declared(name).family.matched else pl.int_range(pl.len())
 
 
 def tidy(data, name, **options):
@@ -170,3 +266,31 @@ def arrays(frame, names):
 def jackknife(estimates):
     estimates = np.asarray(estimates)
     return np.sqrt((len(estimates) - 1) * estimates.var(axis=0))
+
+
+@contextmanager
+def noise_kept_by_each_person():
+    """Make simulated SIMEX a function of the rows alone: a person of `PEOPLE` gets the same noise in any fit.
+
+    People are known by their `z`, and there is one pair of draws. Other methods are not affected.
+    """
+    known, noise = np.sort(PEOPLE["z"]), simex_draws._noise
+    draws = np.random.default_rng(0).standard_normal(len(known))
+    members, found = HeldFitter.members, {}
+
+    def noting_who(fitter, inputs):
+        for member in members(fitter, inputs):
+            found.update(inputs=inputs, member=member)
+            yield member
+
+    def standard_normal(shape):
+        inputs, (group, rows, _) = found["inputs"], found["member"]
+        entry = inputs.model.terms.index("z")
+        return draws[known.searchsorted(rows.z[entry] + inputs.totals.origin[group, entry] - 1e-9)].reshape(shape)
+
+    generator = SimpleNamespace(standard_normal=standard_normal)
+    with (
+        mock.patch.object(HeldFitter, "members", noting_who),
+        mock.patch.object(simex_draws, "_noise", lambda *arguments: noise(*arguments[:-1], generator)),
+    ):
+        yield

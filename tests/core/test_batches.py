@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
 from polars_mecor.core import portions
-from tests.helpers import CALLS, FIGURES, PEOPLE, VALIDATION, ignoring, people, same, tidy, tidy_half
+from tests.helpers import CALLS, COMMON, FIGURES, PEOPLE, VALIDATION, ignoring, people, same, tidy, tidy_half
 
 INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich", "delta", "zerovar", "bootstrap")]
 
@@ -54,7 +54,7 @@ def test_impossible_points_give_null_rows_and_one_warning():
     assert fit.naive()["estimate"].null_count() == 0 and "variance = 9" in fit.summary()
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_a_group_that_cannot_be_fitted_never_stops_the_rest(name, inference):
     tiny, empty = (
@@ -110,7 +110,7 @@ DESIGNS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "design"), [(name, DESIGNS[j % len(DESIGNS)]) for j, name in enumerate(CALLS)])
+@pytest.mark.parametrize(("name", "design"), [(name, DESIGNS[j % len(DESIGNS)]) for j, name in enumerate(COMMON)])
 def test_groups_may_be_fitted_in_portions(name, design, monkeypatch):
     frame = in_wards()
 

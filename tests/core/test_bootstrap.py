@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.core.inference import units
-from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import CALLS, COMMON, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 def test_near_the_sandwich(name):
     drawn, expected = tidy(PEOPLE, name, inference="bootstrap", seed=0), tidy(PEOPLE, name)
     same(drawn, expected, columns=["estimate", "naive_estimate", "naive_std_error"])

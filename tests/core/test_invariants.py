@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import weakref
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -10,17 +11,73 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
+from polars_mecor.core.estimators import METHODS
+from polars_mecor.core.estimators.method import Request
+from polars_mecor.core.families import FAMILIES
 from polars_mecor.core.scan import panes
 from polars_mecor.frames.source import running
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, SELECTED, VALIDATION, ignoring, same, tidy, tidy_half
+from polars_mecor.options import Options
+from tests.helpers import (
+    CALLS,
+    COMMON,
+    OTHERS,
+    PEOPLE,
+    SELECTED,
+    VALIDATION,
+    data_for,
+    declared,
+    ignoring,
+    noise_kept_by_each_person,
+    same,
+    tidy,
+    tidy_half,
+)
 
 every = pytest.mark.parametrize("name", CALLS)
 TRUE_X = ["x", "w", "w2", "w3"]
 
 
+@cache
+def plain_fit(name):
+    return tidy(data_for(name), name)
+
+
+def supports(method, family):
+    """Whether a method takes a family in the plainest of its models."""
+    options = Options(
+        method=method.name, inference=("sandwich",), alpha=0.05, n_boot=2, seed=0, missing="drop", progress=None
+    )
+    plain = Request(
+        family=family,
+        covariates=method.covariates[:1],
+        outcomes=() if method.covariates else method.outcomes[:1],
+        features=frozenset(),
+        delayed_entry=False,
+        options=options,
+    )
+    return method.families(family) and not method.objection(plain)
+
+
+def test_every_method_has_a_call_in_every_family_that_it_supports():
+    families = [*FAMILIES.values(), *(each.stratified for each in FAMILIES.values() if each.stratified)]
+    wanted = {(method, family) for method in METHODS for family in families if supports(method, family)}
+    called = set(map(declared, CALLS))
+    assert [(method.title, method.covariates, family.title) for method, family in wanted - called] == []
+    assert called == wanted
+
+
+@pytest.mark.parametrize(
+    ("name", "inference"),
+    [(name, kind) for name in CALLS for kind in ("delta", "bootstrap") if kind not in declared(name).method.inference],
+)
+def test_an_interval_that_is_not_declared_is_refused(name, inference):
+    with pytest.raises(pm.MecorError, match=f"inference='{inference}' is not defined.*Use 'sandwich'"):
+        tidy(data_for(name), name, inference=inference)
+
+
 @every
 def test_result_has_one_shape(name):
-    table = tidy(PEOPLE, name)
+    table = plain_fit(name)
     figures = [
         "estimate",
         "std_error",
@@ -33,9 +90,9 @@ def test_result_has_one_shape(name):
     ]
     assert table.schema == {"term": pl.String, **dict.fromkeys(figures, pl.Float64), "n_obs": pl.Int64}
     assert table.null_count().sum_horizontal().item() == 0
-    assert (table["term"][0] == "Intercept") == ("cox" not in name)
+    assert (table["term"][0] == "Intercept") == declared(name).family.intercept
     assert ((table["p_value"] < 0.05) == (table["conf_low"] * table["conf_high"] > 0)).all()
-    assert (table["n_obs"] == PEOPLE.height).all()
+    assert (table["n_obs"] == data_for(name).height).all()
 
 
 @pytest.mark.parametrize(
@@ -44,18 +101,18 @@ def test_result_has_one_shape(name):
         (name, kind)
         for name in CALLS
         for kind in ("sandwich", "delta", "bootstrap")
-        if kind != "delta" or name not in SELECTED
+        if kind in declared(name).method.inference and (kind != "delta" or name not in SELECTED)
     ],
 )
 def test_row_order_and_chunks_and_laziness(name, inference, monkeypatch):
-    options = {"inference": inference, "n_boot": 20, "seed": 1}
-    expected = tidy(PEOPLE, name, **options)
-    shuffled = PEOPLE.sample(fraction=1, shuffle=True, seed=2)
+    options = {"inference": inference, "n_boot": 20 if name in COMMON else 4, "seed": 1}
+    expected = tidy(data_for(name), name, **options)
+    shuffled = data_for(name).sample(fraction=1, shuffle=True, seed=2)
     monkeypatch.setattr(running, "BATCH_CELLS", 1)
     monkeypatch.setattr(running, "FEWEST_BATCH_ROWS", 97)
     monkeypatch.setattr(panes, "LONGEST_PANE", 16)
     same(tidy(pl.concat(shuffled.iter_slices(33), rechunk=False), name, **options), expected, 1e-8)
-    same(tidy(PEOPLE.sort("x").lazy(), name, **options), expected, 1e-8)
+    same(tidy(data_for(name).sort("x").lazy(), name, **options), expected, 1e-8)
 
 
 def moved(name, *changes):
@@ -67,7 +124,7 @@ def moved(name, *changes):
         study = dataclasses.replace(study, data=OTHERS.with_columns(changes))
         arguments[key] = [study, *rest] if key == "predictors" else study
     with ignoring(pm.AssumptionWarning):
-        return pm.fit(PEOPLE.with_columns(changes), **arguments).tidy()
+        return pm.fit(data_for(name).with_columns(changes), **arguments).tidy()
 
 
 DEPEND_ON_UNITS = ["assumed model", "differential assumed", *(name for name in CALLS if "interaction" in name)]
@@ -75,7 +132,7 @@ DEPEND_ON_UNITS = ["assumed model", "differential assumed", *(name for name in C
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in DEPEND_ON_UNITS])
 def test_units(name):
-    expected = tidy(PEOPLE, name)
+    expected = plain_fit(name)
     got = moved(
         name,
         pl.col(TRUE_X) * 1e-6,
@@ -84,7 +141,7 @@ def test_units(name):
         pl.col("y", "y_ref", "y1", "y2") * 1e3,
     )
     scale = np.array([{"x": 1e6, "w": 1e6, "s": 1e6, "z": 1e-7}.get(term, 1) for term in expected["term"]]) * (
-        1e3 if name in LINEAR else 1
+        1e3 if declared(name).family.linear else 1
     )
     columns = ["estimate", "std_error", "conf_low"]
     same(got.with_columns(pl.col(columns) / pl.Series(scale)), expected, 1e-7, columns)
@@ -94,7 +151,7 @@ def test_units(name):
 def test_adding_a_billion_leaves_six_digits(name):
     got = moved(name, pl.col(*TRUE_X, "z", "s", "q", "y", "y_ref", "y1", "y2") + 1e9)
     slopes = pl.col("term") != "Intercept"
-    got, expected = got.filter(slopes), tidy(PEOPLE, name).filter(slopes)
+    got, expected = got.filter(slopes), plain_fit(name).filter(slopes)
     np.testing.assert_allclose(got["estimate"], expected["estimate"], rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(got["std_error"], expected["std_error"], rtol=1e-6)
 
@@ -102,16 +159,24 @@ def test_adding_a_billion_leaves_six_digits(name):
 @every
 def test_each_group_is_fitted_as_if_alone(name):
     options = {"weights": "weight"} if len(name) % 2 else {}
-    grouped = tidy(PEOPLE, name, by="half", **options)
-    assert grouped.columns[0] == "half" and grouped["half"].is_sorted()
-    for half in "ab":
-        same(grouped.filter(half=half), tidy_half(PEOPLE, name, half, **options), 1e-7)
+    with noise_kept_by_each_person():  # Each group has random numbers of its own.
+        grouped = tidy(data_for(name), name, by="half", **options)
+        assert grouped.columns[0] == "half" and grouped["half"].is_sorted()
+        for half in "ab":
+            same(grouped.filter(half=half), tidy_half(data_for(name), name, half, **options), 1e-7)
 
 
 @every
 def test_the_scale_of_weights(name):
-    same(tidy(PEOPLE, name, weights=pl.col("weight") * 1000), tidy(PEOPLE, name, weights="weight"), 1e-7)
-    same(tidy(PEOPLE, name, weights=pl.lit(7)), tidy(PEOPLE, name), 1e-7, ["estimate", "std_error", "conf_low"])
+    same(
+        tidy(data_for(name), name, weights=pl.col("weight") * 1000), tidy(data_for(name), name, weights="weight"), 1e-7
+    )
+    same(
+        tidy(data_for(name), name, weights=pl.lit(7)),
+        plain_fit(name),
+        1e-7,
+        ["estimate", "std_error", "conf_low"],
+    )
 
 
 @pytest.mark.parametrize("method", ["mle", "blup", "simex"])

@@ -1,5 +1,7 @@
 """Standard errors against the jackknife, done the long way; and weights and clusters."""
 
+from unittest import mock
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,49 +9,76 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
+from polars_mecor.core.fitting import holds_rows
 from polars_mecor.core.inference.clusters import driver
 from tests.helpers import (
     CALLS,
+    COMMON,
     LINEAR,
     OTHERS,
     PEOPLE,
     VALIDATION,
     arrays,
+    data_for,
+    declared,
     ignoring,
     jackknife,
     least_squares,
+    noise_kept_by_each_person,
     same,
     tidy,
+    unit_of,
 )
 
 INTERNAL = [name for name in CALLS if "external" not in name]
 
 
 def without_each(unit, name, **options):
-    """The estimates without each unit in turn."""
-    left_out = PEOPLE.select(out=unit).unique()
-    frame = PEOPLE.with_columns(unit=unit).join(left_out, how="cross").filter(pl.col("unit") != pl.col("out"))
-    return tidy(frame, name, by="out", **options)["estimate"].to_numpy().reshape(left_out.height, -1)
+    """The estimates without each unit in turn. Their own standard errors are not wanted, so no cluster is deleted."""
+    left_out = data_for(name).select(out=unit).unique()
+    frame = data_for(name).with_columns(unit=unit).join(left_out, how="cross").filter(pl.col("unit") != pl.col("out"))
+    with mock.patch.object(driver, "MOST_DELETED", 0):
+        return tidy(frame, name, by="out", **options)["estimate"].to_numpy().reshape(left_out.height, -1)
 
 
-@pytest.mark.parametrize("name", INTERNAL)
-@pytest.mark.parametrize("weights", [None, "weight"])
+def fits_all_groups_at_once(name):
+    """The others take seconds to fit without each row. They meet the jackknife by way of clusters."""
+    method, family = declared(name)
+    return not (method.true_values or holds_rows(family, simulated=method.simulates))
+
+
+@pytest.mark.parametrize(
+    ("name", "weights"),
+    [(name, None) for name in INTERNAL if name in COMMON]
+    + [(name, "weight") for name in INTERNAL if name in COMMON or fits_all_groups_at_once(name)],
+)
 def test_sandwich_is_near_the_jackknife(name, weights):
-    expected = jackknife(without_each(pl.int_range(pl.len()), name, weights=weights))
+    expected = jackknife(without_each(unit_of(name), name, weights=weights))
     assert_allclose(tidy(PEOPLE, name, weights=weights)["std_error"], expected, rtol=0.05)
 
 
 @pytest.mark.parametrize("name", INTERNAL)
 def test_clusters_are_deleted_one_at_a_time(name):
-    expected = jackknife(without_each(pl.col("clinic"), name, weights="weight"))
+    with noise_kept_by_each_person():
+        expected = jackknife(without_each(pl.col("clinic"), name, weights="weight"))
+        table = tidy(data_for(name).lazy(), name, weights="weight", cluster="clinic")
     # A deleted event keeps its place among Efron's ties.
-    tolerance = 0.02 if "cox" in name else 1e-6
-    assert_allclose(
-        tidy(PEOPLE.lazy(), name, weights="weight", cluster="clinic")["std_error"], expected, rtol=tolerance
-    )
+    tolerance = 0.02 if declared(name).family.survival else 1e-6
+    if declared(name).method.true_values or not declared(name).deletes_clusters:
+        # Raking keeps the scores of the whole sample's naive fit, and sums are right only to the first order.
+        tolerance = 0.03
+    assert_allclose(table["std_error"], expected, rtol=tolerance)
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in COMMON])
+def test_units_are_clusters_of_one(name, monkeypatch):
+    monkeypatch.setattr(driver, "MOST_DELETED", 0)
+    with noise_kept_by_each_person():
+        alone, clustered = (tidy(data_for(name), name, cluster=each) for each in (None, unit_of(name)))
+    assert_allclose(clustered["std_error"], alone["std_error"], rtol=2e-3)  # n / (n - 1) is a factor of 1.00125.
+
+
+@pytest.mark.parametrize("name", COMMON)
 def test_many_clusters_use_summed_scores(name, monkeypatch):
     pairs = pl.int_range(pl.len()) // 2
     exact = tidy(PEOPLE, name, cluster=pairs, by="half")

@@ -10,7 +10,7 @@ import polars_mecor as pm
 from polars_mecor.core.inference import pools, units
 from polars_mecor.core.inference.clusters import driver
 from polars_mecor.frames.source import fetch
-from tests.helpers import CALLS, VALIDATION, arrays, people, same, tidy
+from tests.helpers import COMMON, VALIDATION, arrays, people, same, tidy
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_mecor.FewClustersWarning")
 DESIGN = {"weights": "weight", "survey_strata": "stratum", "cluster": "psu"}
@@ -63,7 +63,7 @@ def test_a_subpopulation_keeps_the_whole_design(name, most_rows, monkeypatch):
         same(tidy(frame.with_columns(z=pl.when("member").then("z")), name, **DESIGN), table, 1e-7)
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 def test_scores_and_the_bootstrap_are_near_the_jackknife(name, monkeypatch):
     frame = SURVEY.with_columns(psu=pl.int_range(pl.len()) % 8)
     expected = tidy(frame, name, **DESIGN)["std_error"]

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
-from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import COMMON, OTHERS, PEOPLE, VALIDATION, ignoring, people, same, tidy
 
 # The first part lacks levels, groups and the reference, and clusters span the parts.
 SORTED = PEOPLE.sort(pl.col("x").is_not_null(), "site", "half")
@@ -28,7 +28,7 @@ def client():
         yield connected
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 def test_equal_to_one_process(client, name):
     same(tidy(pm.Partitions(PARTS, client.get_executor()), name), tidy(SORTED, name))
 

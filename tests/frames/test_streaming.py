@@ -12,7 +12,7 @@ from polars.io.plugins import register_io_source
 import polars_mecor as pm
 from polars_mecor.frames.read import reader
 from polars_mecor.frames.source import fetch, running
-from tests.helpers import CALLS, PEOPLE, REPLICATES, SELECTED, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import CALLS, COMMON, PEOPLE, REPLICATES, SELECTED, VALIDATION, ignoring, people, same, tidy
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_number_of_passes(predictors, options, passes, beyond_the_budget):
     assert len(scans) == passes
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 @pytest.mark.parametrize(
     "options", [{"inference": ["sandwich", "delta", "bootstrap"]}, {"by": "half", "cluster": "clinic"}]
 )
@@ -76,7 +76,7 @@ def test_so_it_does_for_the_other_intervals_and_for_simulation(name, options):
     assert len(scans) == 1
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 @pytest.mark.parametrize("partitioned", [False, True])
 def test_beyond_the_budget_the_result_is_the_same(name, partitioned, beyond_the_budget):
     data = pm.Partitions(PEOPLE.iter_slices(90)) if partitioned else watched(PEOPLE)[0]

@@ -7,14 +7,26 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
-from tests.helpers import CALLS, LINEAR, OTHERS, PEOPLE, REPLICATES, VALIDATION, arrays, ignoring, least_squares, people
+from tests.helpers import (
+    CALLS,
+    COMMON,
+    LINEAR,
+    OTHERS,
+    PEOPLE,
+    REPLICATES,
+    VALIDATION,
+    arrays,
+    ignoring,
+    least_squares,
+    people,
+)
 
 KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
 FIT = pm.fit(PEOPLE, "y", [VALIDATION, "z"], inference=KINDS, seed=0)
 y, x, s, z = arrays(PEOPLE, "y x s z")
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", COMMON)
 @pytest.mark.parametrize("by", [None, "half"])
 def test_every_method_of_every_fit(name, by):
     with ignoring(pm.AssumptionWarning):
