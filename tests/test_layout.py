@@ -1,8 +1,9 @@
-"""Imports go one way, and extras are imported only on use."""
+"""Imports go one way, each type has a name of its own, and extras are imported only on use."""
 
 import ast
 import subprocess
 import sys
+from collections import defaultdict
 from graphlib import TopologicalSorter
 
 import pytest
@@ -76,6 +77,24 @@ def test_rooms_import_only_those_below_them(layer):
     assert len(modules) > 20
     for module, names in modules.items():
         assert not [name for name in names if name.startswith(prefix) and place(name) > place(module)], module
+
+
+def types_defined(source):
+    """The names of a module's classes and type aliases."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation).endswith("TypeAlias"):
+            yield ast.unparse(node.target)
+
+
+def test_no_two_types_share_a_name():
+    homes = defaultdict(list)
+    for path in (ROOT / "polars_mecor").rglob("*.py"):
+        for name in types_defined(path.read_text(encoding="utf-8")):
+            homes[name].append(path.relative_to(ROOT).as_posix())
+    assert {"Fit", "Array"} <= homes.keys()
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 
 def test_importing_loads_no_extra():

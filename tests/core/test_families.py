@@ -8,7 +8,10 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
+from polars_mecor.core.families import FAMILIES
+from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.optimise import newton
+from polars_mecor.rules import Rule
 from tests.helpers import NONLINEAR, PEOPLE, SELECTED, SURVIVAL, VALIDATION, arrays, least_squares, people, tidy
 
 x, s, z, years, weight = arrays(PEOPLE, "x s z years weight")
@@ -158,3 +161,39 @@ def test_strata_whose_risks_differ_by_many_orders():
     table = pm.regcal(frame, SURVIVAL, pm.AssumedVariance("w", 0), family="cox", strata="stratum", inference="delta")
     expected = sm.PHReg(frame["time"].to_numpy(), w[:, None], strata=strata, ties="efron").fit()
     assert_allclose(table.select("estimate", "std_error").row(0), [expected.params[0], expected.bse[0]], rtol=1e-6)
+
+
+class Gamma(Glm):
+    """A family that the package lacks. Its link is not canonical, and it has a dispersion."""
+
+    name = title = "gamma"
+    estimates_dispersion = True
+    outcome_rule = Rule("A cost must be above zero.", above_low=True)
+
+    def link(self, mean):
+        return np.log(mean)
+
+    def row_likelihood(self, outcome, predictor):
+        ratio = outcome * np.exp(-predictor)
+        return -ratio - predictor, ratio - 1, np.ones_like(predictor)
+
+
+@pytest.fixture
+def costs(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "gamma", Gamma())
+    return PEOPLE.with_columns(cost=np.random.default_rng(0).gamma(3, np.exp(1 + 0.3 * s - 0.4 * z)))
+
+
+def test_a_new_family_needs_only_its_class(costs):
+    table = pm.regcal(costs, "cost", [pm.AssumedVariance("w", 0), "z"], family="gamma", inference="delta")
+    cost, *terms = arrays(costs, "cost w z")
+    kind = sm.families.Gamma(sm.families.links.Log())
+    expected = sm.GLM(cost, sm.add_constant(np.column_stack(terms)), kind).fit(tol=1e-13)
+    assert_allclose(table["estimate"], expected.params, rtol=1e-6)
+    assert_allclose(table["std_error"], expected.bse, rtol=1e-6)
+
+
+def test_a_new_family_has_its_own_rule(costs):
+    frame = costs.with_columns(pl.col("cost") * pl.col("arm"))
+    with pytest.raises(pm.MecorError, match="'cost' has the value 0.*A cost must be above zero"):
+        pm.regcal(frame, "cost", [pm.AssumedVariance("w", 0), "z"], family="gamma")
