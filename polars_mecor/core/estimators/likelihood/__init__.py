@@ -17,10 +17,12 @@ def has_likelihood(family: Family) -> bool:
 
 
 def logistic(family: Family) -> bool:
+    """Accept only the logistic model, as a method's `families`."""
     return isinstance(family, Binomial)
 
 
 def objection(request: Request) -> str | None:
+    """Say why the likelihood can't serve a call that its declarations allow, or give None if it can."""
     if request.delayed_entry:
         return (
             "takes no entry=. A row that enters late has survived until then, which says something of its true value, "
@@ -36,9 +38,9 @@ def objection(request: Request) -> str | None:
         return None
     if "External" in request.covariates:
         return "needs the covariance of the true values, which External doesn't give with another error-prone covariate"
-    return (
-        "takes probability= or within= for one error-prone covariate only" if "selection" in request.features else None
-    )
+    if "selection" in request.features:
+        return "takes probability= or within= for one error-prone covariate only"
+    return None
 
 
 METHODS = [

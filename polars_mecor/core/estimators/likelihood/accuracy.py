@@ -6,6 +6,7 @@ If a share π of some rows are truly yes, the share recorded so is p = se π + (
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainc
@@ -21,44 +22,74 @@ from polars_mecor.core.stages.quantities import Quantity, Values
 from polars_mecor.errors import FragileEstimateWarning
 
 PLAIN_P = 0.0005
+"""A part of the data contradicts the accuracy if its count has less than this chance."""
 UNSURE_P = 0.01
+"""A level may have no true yes, or no true no, if mistakes alone would give its count with more than this chance."""
+ROUNDING = 1e-12
+"""Shares and chances that differ by less than this are taken as equal."""
+
+
+class _RowsWith(NamedTuple):
+    """A part of the data that the model tells apart, such as the rows with one level of a factor."""
+
+    words: str
+    indicator: Array
+    """The variable that is 1 in its rows."""
+    size: Array
+    """Its share of each batch member's weight."""
+    share: Array
+    """The share of it that is recorded as yes. This and the two means below have shape (scenario, batch)."""
+    sensitivity: Array
+    specificity: Array
+
+    def yes_and_no(self) -> list[tuple[Array, Array]]:
+        """Give, for yes and then for no, the share recorded so and the share that mistakes alone would give."""
+        return [(self.share, 1 - self.specificity), (1 - self.share, 1 - self.sensitivity)]
 
 
 class Accuracy:
-    """Arrays lead with the axes (scenario, batch)."""
+    """An assumed accuracy beside the shares that were recorded as yes. Arrays lead with (scenario, batch)."""
 
     def __init__(self, inputs: Inputs) -> None:
-        model, total = inputs.model, inputs.totals.pooled()
-        self._inputs, self.study, self._products = inputs, model.studies[0], total.products
+        model = inputs.model
+        self._inputs = inputs
+        self.study = model.studies[0]
+        self._products = inputs.totals.pooled().products
 
         def variable(given: Array | int | None) -> Array:
-            found = model.identity[given] if isinstance(given, int) else np.outer(np.asarray(given), model.identity[0])
-            return np.broadcast_to(found, (model.n_scenarios, len(model.identity)))
+            """Make a variable, for each scenario, of an entry of z or of constants."""
+            if isinstance(given, int):
+                return np.broadcast_to(model.identity[given], (model.n_scenarios, len(model.identity)))
+            constants = np.outer(np.asarray(given), model.identity[0])
+            return np.broadcast_to(constants, (model.n_scenarios, len(model.identity)))
 
         self._chances = np.stack([variable(self.study.sensitivity), variable(self.study.specificity)], axis=1)
+        """The sensitivity and the specificity as variables, with shape (scenario, 2, entries)."""
         self._by_row = any(isinstance(each, int) for each in (self.study.sensitivity, self.study.specificity))
         self._recorded = self._raw(self.study.entry)
         self.share, self.sensitivity, self.specificity = self._means(model.identity[0])
 
     def _raw(self, entry: int) -> Array:
+        """Give an entry as a variable in the user's units, with its origin added back."""
         identity = self._inputs.model.identity
         return identity[entry] + self._inputs.totals.origin[:, entry, None] * identity[0]
 
     def _means(self, part: Array) -> tuple[Array, Array, Array]:
-        """In the rows where a variable is 1: the share recorded as yes, and the mean sensitivity and specificity."""
+        """Give the share recorded as yes, and the mean sensitivity and specificity, in the rows where `part` is 1."""
         sums = apply(self._products, part)
         means = sums / sums[:, :1]
         chances = self._chances @ means.T
         return np.broadcast_to(dot(means, self._recorded), chances[:, 0].shape), chances[:, 0], chances[:, 1]
 
     def recordings(self) -> list[Recording]:
+        """Give each scenario's accuracy, in the form that the likelihood of a row takes."""
         return [
             Recording(entry=self.study.entry, sensitivity=se, specificity=sp, origin=self._inputs.totals.origin)
             for se, sp in self._chances
         ]
 
-    def _parts(self) -> Iterator[tuple[str, Array]]:
-        """All rows, each level of each factor, and each value of each other yes or no: in words, and as variables.
+    def _indicators(self) -> Iterator[tuple[str, Array]]:
+        """Give all rows, each level of each factor, and each value of each other yes or no: in words and as a variable.
 
         A variable is 0 in a batch member where it is not a yes or no.
         """
@@ -79,56 +110,64 @@ class Accuracy:
                 yield f"of the rows where {name!r} is 0", (identity[0] - part) * binary
 
     @cached_property
-    def _tabled(self) -> list[tuple[str, Array, tuple[Array, Array, Array]]]:
-        """Each part's words, its share of the weight, and its `_means`."""
-        whole = self._products[:, 0] / self._products[:, :1, 0]
-        return [(words, dot(whole, part), self._means(part)) for words, part in self._parts()]
+    def _parts(self) -> list[_RowsWith]:
+        """The parts of the data in which the accuracy is checked."""
+        means = self._products[:, 0] / self._products[:, :1, 0]
+        return [_RowsWith(words, part, dot(means, part), *self._means(part)) for words, part in self._indicators()]
 
     def allowed(self, scenario: int, member: int) -> str:
-        """The values that the data allow."""
-        found = []
-        for words, size, means in self._tabled:
-            if size[member] > 1e-12:
-                share, sensitivity, specificity = (float(each[scenario, member]) for each in means)
-                found.append((words, share, sensitivity - share, share + specificity - 1))
-        high, low = min(found, key=lambda each: each[2]), min(found, key=lambda each: each[3])
-        mean = "mean " if self._by_row else ""
-        shares = dict.fromkeys(f"{abs(share):.1%} {words}" for words, share, _, _ in (high, low))
-        limits = ["of 1" if least > 1 - 1e-9 else f"above {abs(least):.4g}" for least in (high[1], 1 - low[1])]
-        near = " Near those limits, or where another term leaves few rows, there may be no maximum either."
+        """Say what accuracy one fit's data allow, and which parts of them set those limits."""
+        fit = scenario, member
+
+        def sensitivity_margin(part: _RowsWith) -> float:
+            return part.sensitivity[fit] - part.share[fit]
+
+        def specificity_margin(part: _RowsWith) -> float:
+            return part.share[fit] + part.specificity[fit] - 1
+
+        def limit(least: float) -> str:
+            return "of 1" if least > 1 - 1e-9 else f"above {abs(least):.4g}"
+
+        parts = [part for part in self._parts if part.size[member] > ROUNDING]
+        high, low = min(parts, key=sensitivity_margin), min(parts, key=specificity_margin)
+        shares = dict.fromkeys(f"{abs(part.share[fit]):.1%} {part.words}" for part in (high, low))
+        mean, there = ("mean ", " there") if self._by_row else ("", "")
+        near = ""
+        if min(sensitivity_margin(high), specificity_margin(low)) > ROUNDING:
+            near = " Near those limits, or where another term leaves few rows, there may be no maximum either."
         return (
             f"{self.study.substitute!r} is yes in {' and in '.join(shares)}, so the data allow only a {mean}"
-            f"sensitivity {limits[0]} and a {mean}specificity {limits[1]}{' there' * self._by_row}."
-            f"{near * (min(high[2], low[3]) > 1e-12)} Assume a higher accuracy, or merge or leave out such levels."
+            f"sensitivity {limit(high.share[fit])} and a {mean}specificity {limit(1 - low.share[fit])}{there}."
+            f"{near} Assume a higher accuracy, or merge or leave out such levels."
         )
 
     def warn_of_empty_levels(self) -> None:
         """Warn if a level of a modifier may have no true yes, or no true no, and so no effect to estimate."""
         modifiers, total = list(self.study.interactions.values()), self._inputs.totals.pooled()
-        for (_, part), (words, size, (share, se, sp)) in zip(self._parts(), self._tabled, strict=True):
-            if part[..., modifiers].any() and not np.delete(part, [0, *modifiers], axis=-1).any():
-                rows = size * total.rows
-                # The binomial chance of so many, if all were mistakes.
-                chances = [
-                    betainc(rows * seen, rows * (1 - seen) + 1, p) for seen, p in [(share, 1 - sp), (1 - share, 1 - se)]
-                ]
-                unsure = (np.fmax(*chances) > UNSURE_P) & (size > 1e-12)
-                message = (
-                    f"With this accuracy, the true {self.study.substitute!r} may be the same in all {words}{{groups}}, "
-                    "so the interaction can't be trusted. Merge that level, or leave the interaction out."
-                )
-                self._inputs.problems.warn(FragileEstimateWarning, unsure, message)
+        for part in self._parts:
+            if not part.indicator[..., modifiers].any() or np.delete(part.indicator, [0, *modifiers], axis=-1).any():
+                continue  # It is not a level of a modifier.
+            rows = part.size * total.rows
+            # The binomial chance of so many, if all were mistakes.
+            chances = [
+                betainc(rows * seen, rows * (1 - seen) + 1, error_rate) for seen, error_rate in part.yes_and_no()
+            ]
+            unsure = (np.fmax(*chances) > UNSURE_P) & (part.size > ROUNDING)
+            message = (
+                f"With this accuracy, the true {self.study.substitute!r} may be the same in all {part.words}"
+                "{groups}, so the interaction can't be trusted. Merge that level, or leave the interaction out."
+            )
+            self._inputs.problems.warn(FragileEstimateWarning, unsure, message)
 
     def warn_if_contradicted(self) -> None:
         """Warn if some part of the data has too few of yes, or of no, for chance to explain."""
-        plain = np.zeros(self.share.shape, bool)
-        for _, size, (share, sensitivity, specificity) in self._tabled:
-            rows = size * self._inputs.totals.pooled().rows
-            for seen, least in [(share, 1 - specificity), (1 - share, 1 - sensitivity)]:
+        contradicted = np.zeros(self.share.shape, bool)
+        for part in self._parts:
+            rows = part.size * self._inputs.totals.pooled().rows
+            for seen, error_rate in part.yes_and_no():
                 # The binomial chance of so few, for counts that need not be whole.
-                plain |= (
-                    (size > 1e-12) & (betainc(rows * (1 - seen), rows * seen + 1, 1 - least) < PLAIN_P) & (seen < least)
-                )
+                chance = betainc(rows * (1 - seen), rows * seen + 1, 1 - error_rate)
+                contradicted |= (part.size > ROUNDING) & (chance < PLAIN_P) & (seen < error_rate)
 
         def words(scenario: int, member: int) -> str:
             se, sp = self.sensitivity[scenario, member], self.specificity[scenario, member]
@@ -137,23 +176,25 @@ class Accuracy:
                 f"which can bias the correction. {self.allowed(scenario, member)}"
             )
 
-        self._inputs.problems.warn(FragileEstimateWarning, plain, words, topic="contradicted accuracy")
+        self._inputs.problems.warn(FragileEstimateWarning, contradicted, words, topic="contradicted accuracy")
 
     def check(self, scan: Scan) -> None:
+        """Flag an accuracy that is no better than a guess, or that the share of yes in all rows rules out."""
         problems, name = self._inputs.problems, self.study.substitute
         total = self.sensitivity + self.specificity
-        useless = (
-            scan(partial(_useless, self._chances.sum(axis=1), total.shape[1])) if self._by_row else total <= 1 + 1e-12
-        )
+        if self._by_row:
+            useless = scan(partial(_count_useless, self._chances.sum(axis=1), total.shape[1]))
+        else:
+            useless = total <= 1 + ROUNDING
 
         def no_better(scenario: int, member: int) -> str:
-            found = (
+            to_what = (
                 f"to 1 or less in {useless[scenario, member]:,.0f} rows"
                 if self._by_row
                 else f"to {total[scenario, member]:g}"
             )
             return (
-                f"The sensitivity and specificity of {name!r} add up {found}, and must add up to more than 1: "
+                f"The sensitivity and specificity of {name!r} add up {to_what}, and must add up to more than 1: "
                 "otherwise the record is no better than a guess. Check that neither is an error rate."
             )
 
@@ -164,9 +205,10 @@ class Accuracy:
         )
 
     def attenuation(self) -> Quantity:
-        """The slope of the record on the truth for an outcome, and for a covariate the reverse, given the other terms.
+        """Give the attenuation factor: for an outcome, the slope of the record on the truth.
 
-        If e is the mean variance of W given X, the latter is (1 − e / Var(W | Z)) / (se + sp − 1).
+        For a covariate it is the slope of the truth on the record, given the other terms. If e is the mean variance of
+        W given X, that is (1 − e / Var(W | Z)) / (se + sp − 1).
         """
         inputs, study = self._inputs, self.study
         se, sp = self.sensitivity[..., None], self.specificity[..., None]
@@ -180,15 +222,15 @@ class Accuracy:
         share = Average(inputs.totals, self._recorded[:, None], inputs.model.identity[:1], stage="record")
 
         def slope(at: Values) -> Array:
-            true = (at[share] + sp - 1) / (se + sp - 1)
-            return (1 - (true * se * (1 - se) + (1 - true) * sp * (1 - sp)) / at[variance]) / (se + sp - 1)
+            prevalence = (at[share] + sp - 1) / (se + sp - 1)
+            return (1 - (prevalence * se * (1 - se) + (1 - prevalence) * sp * (1 - sp)) / at[variance]) / (se + sp - 1)
 
         return slope
 
 
-def _useless(totals: Array, batch: int, stream: Iterable[Tile]) -> Array:
-    """How many rows have a sensitivity and a specificity that add up to 1 or less."""
+def _count_useless(totals: Array, batch: int, stream: Iterable[Tile]) -> Array:
+    """Count the rows whose sensitivity and specificity add up to 1 or less. `totals` is that sum, as a variable."""
     counts = np.zeros((batch, len(totals)))
     for tile in stream:
-        tile.add_to(counts, ((totals @ tile.z <= 1 + 1e-12) * tile.z[:, :1]).sum(axis=-1))
+        tile.add_to(counts, ((totals @ tile.z <= 1 + ROUNDING) * tile.z[:, :1]).sum(axis=-1))
     return counts.T

@@ -18,52 +18,63 @@ from polars_mecor.core.stages.quantities import Linearised, Quantity
 from polars_mecor.errors import FragileEstimateWarning
 
 MATERIAL = 0.05
+"""A discrepancy of less than this share is not worth a warning, however sure it is."""
 PLAIN_Z = 3
+"""A discrepancy must be this many standard errors to be more than chance."""
 BIAS_PER_STRATUM = 17
 """In simulations, a coefficient lost this much, times the share of information that the error hides, over the events in
 a stratum."""
 WARNED_BIAS = 0.03
+"""A bias from small strata of less than this share of the coefficient gets no warning."""
 WARNED_ERRORS = 0.25
 """A bias of fewer standard errors than this costs an interval less than a point of coverage."""
 FEWEST_EVENTS = 5
-"""In a stratum, on average. A refusal that looked at the estimate would let only the small ones through."""
+"""Strata with fewer events than this, on average, are refused. A refusal that looked at the estimate would let only
+the small estimates through."""
 
 
-def overdispersed(found: LikelihoodFit) -> Array:
-    """Marks the fits whose scores vary more, or less, than their information says (White 1982)."""
-    squares, information, variance = np.moveaxis(found.dispersion, -1, 0)
-    plain = abs(squares - information) > PLAIN_Z * np.sqrt(variance)
-    return plain & (abs(np.log(squares / information)) > np.log(1 + MATERIAL))
+def overdispersed(maximum: LikelihoodFit) -> Array:
+    """Mark the fits whose scores vary more, or less, than their information says (White 1982)."""
+    squares, information, variance = np.moveaxis(maximum.dispersion, -1, 0)
+    beyond_chance = abs(squares - information) > PLAIN_Z * np.sqrt(variance)
+    return beyond_chance & (abs(np.log(squares / information)) > np.log(1 + MATERIAL))
 
 
 def disagreeing(
-    inputs: Inputs, sample: Sample, found: LikelihoodFit, coefficients: Quantity, from_means: Quantity
+    inputs: Inputs, sample: Sample, maximum: LikelihoodFit, coefficients: Quantity, from_means: Quantity
 ) -> Array:
-    """Marks the fits that are far from a method that needs only the means (Hausman 1978)."""
-    prone, shape = inputs.model.prone, found.status.shape
+    """Mark the fits that are far from a method that needs only the means (Hausman 1978)."""
+    prone, shape = inputs.model.prone, maximum.status.shape
     gap = Linearised(lambda at: coefficients(at)[..., prone] - from_means(at), shape)
-    size = np.maximum(MATERIAL * abs(found.value[..., prone]), np.sqrt(diagonal(found.inverse)[..., prone]))
-    large = (abs(gap.value) > size) & (found.status == CONVERGED)[..., None]
+    std_error = np.sqrt(diagonal(maximum.inverse)[..., prone])
+    least_gap = np.maximum(MATERIAL * abs(maximum.value[..., prone]), std_error)
+    large = (abs(gap.value) > least_gap) & (maximum.status == CONVERGED)[..., None]
     if not large.any():
         return np.zeros(shape, bool)
-    scores = Scores([each for each in gap.components if each.sample == 0])
+    beyond_chance = gap.value**2 > PLAIN_Z**2 * diagonal(_gap_covariance(inputs, sample, gap))
+    return np.asarray((large & beyond_chance).any(axis=-1))
+
+
+def _gap_covariance(inputs: Inputs, sample: Sample, gap: Linearised) -> Array:
+    """Give the gap's covariance: a sandwich for the main data, which takes a pass, and model-based for any other."""
+    scores = Scores([component for component in gap.components if component.sample == 0])
     jacobian = scores.jacobian(gap)
-    covariance = delta_covariance(inputs, gap, [each for each in gap.components if each.sample != 0])
+    covariance = delta_covariance(inputs, gap, [component for component in gap.components if component.sample != 0])
     if sample.cluster_group is not None:
         n_clusters = len(sample.cluster_group)
         sums = sample.scan(partial(sum_by_cluster, dict(enumerate(scores.influences())), n_clusters))
         covariance += Clusters(sample).covariance(scores.stacked(sums, n_clusters), jacobian)[0]
     else:
-        for pattern, products in sample.scan(partial(scores.products, shape[1])).items():
+        for pattern, products in sample.scan(partial(scores.products, inputs.totals.batch)).items():
             slope = jacobian[..., scores.places(pattern)]
             covariance += slope @ products @ slope.mT
-    return np.asarray((large & (gap.value**2 > PLAIN_Z**2 * diagonal(covariance))).any(axis=-1))
+    return covariance
 
 
 def warn_of_counts(
-    inputs: Inputs, sample: Sample, objective: Objective, found: LikelihoodFit, coefficients: Quantity
+    inputs: Inputs, sample: Sample, objective: Objective, maximum: LikelihoodFit, coefficients: Quantity
 ) -> None:
-    """The likelihood puts any variation that a Poisson model doesn't allow down to the true value.
+    """Warn of counts that vary otherwise than a Poisson model allows, which the likelihood puts down to the true value.
 
     Events of 0 or 1 with an offset are taken as person-time. An event then ends the follow-up, which so depends on the
     true value. The likelihood is still right, and a method that needs only the means is not.
@@ -71,25 +82,28 @@ def warn_of_counts(
     model, products = inputs.model, inputs.totals.pooled().products
     squares, total = products[:, model.outcome, model.outcome], products[:, 0, model.outcome]
     person_time = np.isclose(squares, total, rtol=1e-9, atol=0) & (model.offset is not None)
-    doubtful = overdispersed(found)
+    doubtful = overdispersed(maximum)
     if objective.from_means is not None and not person_time.all():
-        doubtful |= disagreeing(inputs, sample, found, coefficients, objective.from_means) & ~person_time
+        doubtful |= disagreeing(inputs, sample, maximum, coefficients, objective.from_means) & ~person_time
     name = model.outcome_name
     effect = "The likelihood puts that down to the true value, which biases its coefficient."
-    spread = (
+    about_counts = (
         f"The counts in {name!r} vary more, or less, than a Poisson model allows{{groups}}, even with the error. "
         f"{effect} Add terms that explain it, or use a method that needs only the mean: regcal, or debias."
     )
-    rate = (
+    about_events = (
         f"The events in {name!r} don't come at a constant rate over the offset's time{{groups}}. {effect} Use "
         "family='cox', whose baseline hazard may change."
     )
-    inputs.problems.warn(FragileEstimateWarning, doubtful & ~person_time, spread)
-    inputs.problems.warn(FragileEstimateWarning, doubtful & person_time, rate)
+    inputs.problems.warn(FragileEstimateWarning, doubtful & ~person_time, about_counts)
+    inputs.problems.warn(FragileEstimateWarning, doubtful & person_time, about_events)
 
 
 def warn_of_two_values(inputs: Inputs) -> None:
-    """A reference of 0 and 1 is far from normal. Its origin is one of its values, so it is then 0 and ±1."""
+    """Warn of a reference of 0 and 1, which is far from normal.
+
+    Its origin is one of its values, so it is then 0 and ±1, and its sum of squares is the size of its sum.
+    """
     for study in inputs.model.studies:
         if study.measures is not None and study.measures.sum_of_squares is None:
             products, entry = inputs.samples[study.measures.sample].pooled().products, study.measures.first
@@ -101,27 +115,29 @@ def warn_of_two_values(inputs: Inputs) -> None:
             inputs.problems.warn(FragileEstimateWarning, two_values, message)
 
 
-def check_strata(inputs: Inputs, found: LikelihoodFit) -> None:
-    """Each stratum's baseline hazard takes up some of the variation in risk that the true values cause.
+def check_strata(inputs: Inputs, maximum: LikelihoodFit) -> None:
+    """Refuse a Cox model whose strata have very few events, and warn of one in which they may bias the coefficient.
 
-    With no error the information in the linear predictor would be the number of events, and there would be no bias.
+    Each stratum's baseline hazard takes up some of the variation in risk that the true values cause. With no error the
+    information in the linear predictor would be the number of events, and there would be no bias.
     """
     model, batch, rows = inputs.model, inputs.totals.batch, inputs.fitter.rows
     assert rows is not None
     events = np.flatnonzero(rows.z[model.outcome])
     group = rows.group[events]
-    strata = np.bincount(np.unique([group, rows.z[model.stratum, events]], axis=1)[0].astype(np.intp), minlength=batch)
-    counts = np.bincount(group, minlength=batch)
-    hidden = 1 - found.dispersion[..., 1] / np.bincount(group, rows.weight[events], batch)
-    hidden = np.where(found.status == CONVERGED, hidden, 0)
-    bias = BIAS_PER_STRATUM * hidden * (strata - 1) / counts
-    z = np.sqrt((found.value[..., model.prone] ** 2 / diagonal(found.inverse)[..., model.prone]).sum(axis=-1))
+    group_of_stratum = np.unique([group, rows.z[model.stratum, events]], axis=1)[0].astype(np.intp)
+    n_strata = np.bincount(group_of_stratum, minlength=batch)
+    n_events = np.bincount(group, minlength=batch)
+    hidden_share = 1 - maximum.dispersion[..., 1] / np.bincount(group, rows.weight[events], batch)
+    hidden_share = np.where(maximum.status == CONVERGED, hidden_share, 0)
+    bias = BIAS_PER_STRATUM * hidden_share * (n_strata - 1) / n_events
+    z = np.sqrt((maximum.value[..., model.prone] ** 2 / diagonal(maximum.inverse)[..., model.prone]).sum(axis=-1))
     remedy = "Merge strata, or use regcal."
     inputs.problems.flag(
-        (counts < FEWEST_EVENTS * (strata - 1)) & (hidden > 1e-8),
+        (n_events < FEWEST_EVENTS * (n_strata - 1)) & (hidden_share > 1e-8),
         lambda _, member: (
             "The strata are too small for the likelihood: those with an event have "
-            f"{counts[member] / strata[member]:.3g} on average, and with fewer than {FEWEST_EVENTS} their baseline "
+            f"{n_events[member] / n_strata[member]:.3g} on average, and with fewer than {FEWEST_EVENTS} their baseline "
             f"hazards take up much of the effect. {remedy}"
         ),
     )

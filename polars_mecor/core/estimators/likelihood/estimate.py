@@ -39,52 +39,58 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     absent = objective.absent | ((np.arange(objective.start.shape[-1]) == 0) & (not family.intercept))
     objective = replace(objective, start=np.where(absent, 0, objective.start), absent=absent)
     with bar(False if inputs.resampled else job.options.progress, "Likelihood", "steps", None) as advance:
-        found, fit = (hazard if family.survival else streamed).maximise(inputs, objective, advance)
-    _flag_failures(inputs, objective, found)
-    coefficients = _coefficients(inputs, objective, found, fit)
+        maximum, component = (hazard if family.survival else streamed).maximise(inputs, objective, advance)
+    _flag_failures(inputs, objective, maximum)
+    coefficients = _coefficients(inputs, objective, maximum, component)
 
     if not family.linear:
         cautions.warn_of_two_values(inputs)
     if outcome.may_be_overdispersed and not (inputs.resampled or objective.corrected):
-        cautions.warn_of_counts(inputs, job.samples[0], objective, found, coefficients)
+        cautions.warn_of_counts(inputs, job.samples[0], objective, maximum, coefficients)
     if inputs.model.stratum is not None and not inputs.resampled:
-        cautions.check_strata(inputs, found)
-    return replace(objective.correction(coefficients, fit), refittable=False)
+        cautions.check_strata(inputs, maximum)
+    return replace(objective.correction(coefficients, component), refittable=False)
 
 
-def _flag_failures(inputs: Inputs, objective: Objective, found: LikelihoodFit) -> None:
+def _flag_failures(inputs: Inputs, objective: Objective, maximum: LikelihoodFit) -> None:
     """Flag the fits that have no maximum, or that did not reach it."""
-    inputs.problems.flag(found.status == NO_MAXIMUM, objective.unbounded)
+    inputs.problems.flag(maximum.status == NO_MAXIMUM, objective.unbounded)
     if objective.undetermined is not None:
-        inputs.problems.flag(objective.undetermined(found.value) & (found.status == CONVERGED), objective.unbounded)
+        inputs.problems.flag(objective.undetermined(maximum.value) & (maximum.status == CONVERGED), objective.unbounded)
     inputs.problems.flag(
-        found.status != CONVERGED,
+        maximum.status != CONVERGED,
         f"The likelihood of {inputs.model.outcome_name!r} did not converge in {MOST_STEPS} steps. Look for extreme "
         "values, and for an error so large that little is known of the true value.",
     )
 
 
-def _coefficients(inputs: Inputs, objective: Objective, found: LikelihoodFit, fit: Component) -> Quantity:
-    """Give the component its values, a scenario after another, and find each scenario's in it."""
-    (n_scenarios, batch), k = found.status.shape, inputs.model.n_terms
-    fit.value = found.value[..., :k].transpose(1, 0, 2).reshape(batch, -1)
-    fit.patterns = list(inputs.totals.sums)
-    fit.covariance = np.einsum("sbij,st->bsitj", found.covariance[..., :k, :k], np.eye(n_scenarios)).reshape(
-        batch, n_scenarios * k, -1
-    )
-    error_model, slopes = objective.error_model, found.inverse[..., :k, :] @ found.sensitivity
-    fitted = 0 if error_model is None else evaluate(error_model)
+def _coefficients(inputs: Inputs, objective: Objective, maximum: LikelihoodFit, component: Component) -> Quantity:
+    """Give the coefficients as a quantity that moves with the rows, through `component`, and with the error model.
+
+    This also fills in the component's value and covariance, which hold one scenario after another.
+    """
+    n_scenarios, batch = maximum.status.shape
+    n_terms = inputs.model.n_terms
+    component.value = maximum.value[..., :n_terms].transpose(1, 0, 2).reshape(batch, -1)
+    component.patterns = list(inputs.totals.sums)
+    block_diagonal = np.einsum("sbij,st->bsitj", maximum.covariance[..., :n_terms, :n_terms], np.eye(n_scenarios))
+    component.covariance = block_diagonal.reshape(batch, n_scenarios * n_terms, -1)
+
+    error_model = objective.error_model
+    slopes = maximum.inverse[..., :n_terms, :] @ maximum.sensitivity
+    estimated = 0 if error_model is None else evaluate(error_model)
 
     def coefficients(at: Values) -> Array:
-        stacked = at[fit].reshape(*at[fit].shape[:-1], n_scenarios, k)
+        stacked = at[component].reshape(*at[component].shape[:-1], n_scenarios, n_terms)
+        # A value that is being differentiated already has an axis for scenarios, of length 1, which is dropped.
         value = (stacked if stacked.ndim == 3 else stacked[:, 0]).swapaxes(-2, -3)
-        return value if error_model is None else value + apply(slopes, error_model(at) - fitted)
+        return value if error_model is None else value + apply(slopes, error_model(at) - estimated)
 
     return coefficients
 
 
 def held_bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
-    """Each resample is fitted from its rows, even in a linear model, so they are held."""
+    """Bootstrap with the rows in memory, since each resample is fitted from its rows, even in a linear model."""
     inputs = fitted.inputs
     if inputs.fitter.rows is None:
         rows = HeldSample.gather(fitted.samples[0], inputs.model, canonical=True)

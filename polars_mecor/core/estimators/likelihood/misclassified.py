@@ -19,11 +19,13 @@ from scipy.special import expit
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
+from polars_mecor.core.estimators.likelihood.averages import RowDerivatives
 from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
 from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.scan.tiles import Tile
 
 NEVER = 1e-300
+"""Stands for a chance of 0, so that its log is finite."""
 SUREST = 14.0
 RESTRAINT = 1e-6
 """A row pays this times the square of any log odds of x beyond `SUREST`, a chance of about one in a million. So where
@@ -40,65 +42,88 @@ class Recording:
     origin: Array
 
     def _read(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Give each row's record W, its sensitivity and its specificity."""
         yes = tile.z[:, self.entry] + tile.own(self.origin)[:, self.entry, None] > 0.5
         return yes, self.sensitivity @ tile.z, self.specificity @ tile.z
 
     def unbiased(self, tile: Tile) -> Array:
-        """X*."""
+        """Give each row's X* = (W + sp − 1) / (se + sp − 1), whose mean is the true X."""
         yes, sensitivity, specificity = self._read(tile)
         return (yes + specificity - 1) / (sensitivity + specificity - 1)
 
-    def __call__(self, tile: Tile) -> tuple[Array, Array]:
-        """log P(W | x), for x of 0 and of 1."""
+    def log_chances(self, tile: Tile) -> tuple[Array, Array]:
+        """Give each row's log P(W | x), for x of 0 and of 1."""
         yes, sensitivity, specificity = self._read(tile)
-        chances = np.where(yes, 1 - specificity, specificity), np.where(yes, sensitivity, 1 - sensitivity)
-        return np.log(np.maximum(chances[0], NEVER)), np.log(np.maximum(chances[1], NEVER))
+        if_no = np.where(yes, 1 - specificity, specificity)
+        if_yes = np.where(yes, sensitivity, 1 - sensitivity)
+        return np.log(np.maximum(if_no, NEVER)), np.log(np.maximum(if_yes, NEVER))
 
 
 def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Array]:
-    """From the log-likelihood at each x and the log odds of a yes: their mixture's, then the chances of yes and no."""
-    odds = if_yes - if_no + logit
+    """Mix the log-likelihoods at each x, given the prior log odds of a yes.
+
+    Give the mixture's log-likelihood, and then the posterior chances of yes and of no.
+    """
+    posterior_logit = if_yes - if_no + logit
     log_likelihood = np.logaddexp(if_no, if_yes + logit) - np.logaddexp(0, logit)
-    return log_likelihood, expit(odds), expit(-odds)
+    return log_likelihood, expit(posterior_logit), expit(-posterior_logit)
+
+
+def _louis(mean_second: list[list[Array]], gaps: list[Array | float], variance_of_x: Array) -> list[list[Array]]:
+    """Give a mixture's second derivatives by Louis's identity: their mean over x, plus the variance of the scores.
+
+    `mean_second` is the lower triangle of that mean. `gaps` holds each index's score at x = 1 less that at x = 0.
+    """
+    lower = [
+        [cell + variance_of_x * gaps[m] * gaps[n] for n, cell in enumerate(row)] for m, row in enumerate(mean_second)
+    ]
+    return [[lower[max(m, n)][min(m, n)] for n in range(len(gaps))] for m in range(len(gaps))]
 
 
 @dataclass(frozen=True, kw_only=True)
 class OutcomeRows:
+    """The likelihood of a logistic model's row whose outcome is misclassified. Its one index is the log odds."""
+
     recording: Recording
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         x = tile.z[:, : value.shape[-1]]
         logit = combine(value, x) + offset
-        log_likelihood, yes, no = _mixed(*self.recording(tile), logit)
-        chance, against = expit(logit), expit(-logit)
-        return RowFit((log_likelihood, [yes * against - no * chance], [[yes * no - chance * against]]), [x], [1.0])
+        log_likelihood, yes, no = _mixed(*self.recording.log_chances(tile), logit)
+        prior_yes, prior_no = expit(logit), expit(-logit)
+        first = yes * prior_no - no * prior_yes
+        second = yes * no - prior_yes * prior_no
+        return RowFit(RowDerivatives(log_likelihood, [first], [[second]]), [x], [1.0])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
     """The model's terms at each x. The parameters start with their coefficients."""
 
+    n_terms: int
     outcome: int
-    own: list[int]
+    prone: list[int]
     """The covariate's term, then its interactions."""
     modifiers: list[int]
-    """For each, the entry of its other factor."""
+    """For each of those, the entry of its other factor."""
     origin: Array
 
-    def __call__(self, tile: Tile, size: int) -> list[Array]:
-        """The gradients of two indices: the linear predictor at x = 0, and what x adds to it."""
-        base = placed(tile, size, slice(self.outcome), tile.z[:, : self.outcome])
-        base[:, self.own] = 0
+    def gradients(self, tile: Tile, n_parameters: int) -> list[Array]:
+        """Give the gradients of two indices: the linear predictor at x = 0, and what x adds to it."""
+        base = placed(tile, n_parameters, slice(self.n_terms), tile.z[:, : self.n_terms])
+        base[:, self.prone] = 0
         modifiers = tile.z[:, self.modifiers] + tile.own(self.origin)[:, self.modifiers, None]
-        return [base, placed(tile, size, self.own, modifiers)]
+        return [base, placed(tile, n_parameters, self.prone, modifiers)]
 
-    def known(self, family: Glm, tile: Tile, predictor: Array, effect: Array) -> list[tuple[Array, Array, Array]]:
-        """At each x: the log-likelihood, the residual and the variance."""
+    def given_x(self, family: Glm, tile: Tile, predictor: Array, effect: Array) -> list[tuple[Array, Array, Array]]:
+        """Give the outcome's log-likelihood l, residual r and variance v, for x of 0 and of 1."""
         return [family.row_likelihood(tile.z[:, self.outcome], predictor + x * effect) for x in (0, 1)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectedRows:
+    """The corrected log-likelihood of a linear or Poisson model's row with a misclassified covariate."""
+
     recording: Recording
     terms: Terms
     family: Glm
@@ -106,18 +131,25 @@ class CorrectedRows:
     """For each batch member, the scale of the outcome's squared residuals. It moves no maximum."""
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
-        gradients, variance = self.terms(tile, value.shape[-1]), tile.own(self.variance)[:, None]
-        predictor, effect = (combine(value, each) for each in gradients)
-        (h0, r0, v0), (h1, r1, v1) = self.terms.known(self.family, tile, predictor + offset, effect)
+        gradients = self.terms.gradients(tile, value.shape[-1])
+        predictor, effect = (combine(value, gradient) for gradient in gradients)
+        (l0, r0, v0), (l1, r1, v1) = self.terms.given_x(self.family, tile, predictor + offset, effect)
+        variance = tile.own(self.variance)[:, None]
+        # The weights of the two values of x are X* and 1 − X*, over the variance.
         yes = self.recording.unbiased(tile) / variance
-        no, curve = 1 / variance - yes, -yes * v1
-        slopes = no * h0 + yes * h1, [no * r0 + yes * r1, yes * r1], [[curve - no * v0, curve], [curve, curve]]
-        return RowFit(slopes, gradients, [variance, variance])
+        no = 1 / variance - yes
+        first = [no * r0 + yes * r1, yes * r1]
+        curvature = -yes * v1
+        second = [[curvature - no * v0, curvature], [curvature, curvature]]
+        return RowFit(RowDerivatives(no * l0 + yes * l1, first, second), gradients, [variance, variance])
 
 
 @dataclass(frozen=True, kw_only=True)
 class CovariateRows:
-    """The parameters are the coefficients, then those of P(x | Z). The third index is the log odds of x."""
+    """The likelihood of a logistic or Cox model's row with a misclassified covariate: a mixture over x.
+
+    The parameters are the coefficients, then those of P(x | Z). The third index is the log odds of x.
+    """
 
     recording: Recording
     terms: Terms
@@ -127,37 +159,42 @@ class CovariateRows:
     """P(x | Z) has the terms `given`, then a term for each of these values of the entry `stratum`."""
     stratum: int | None
 
-    def _gradients(self, tile: Tile, size: int) -> list[Array]:
+    def _gradients(self, tile: Tile, n_parameters: int) -> list[Array]:
+        """Give the gradients of the two indices of `Terms`, and then that of the log odds of x."""
         given = tile.z[:, self.given]
         if self.stratum is not None:
             given = join([given, tile.z[:, self.stratum, None] == self.strata[:, None]], axis=-2)
-        return [*self.terms(tile, size), placed(tile, size, slice(self.terms.outcome, size), given)]
+        of_logit = placed(tile, n_parameters, slice(self.terms.n_terms, n_parameters), given)
+        return [*self.terms.gradients(tile, n_parameters), of_logit]
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         gradients = self._gradients(tile, value.shape[-1])
-        predictor, effect, logit = (combine(value, each) for each in gradients)
-        (h0, r0, v0), (h1, r1, v1) = self.terms.known(self.family, tile, predictor + offset, effect)
-        if_no, if_yes = self.recording(tile)
-        log_likelihood, yes, no = _mixed(h0 + if_no, h1 + if_yes, logit)
-        chance, against, zero = expit(logit), expit(-logit), np.zeros_like(yes)
-        beyond = logit - np.clip(logit, -SUREST, SUREST)
-        first = [no * r0 + yes * r1, yes * r1, yes * against - no * chance - 2 * RESTRAINT * beyond]
-        gaps = [r1 - r0, r1, 1.0]
-        curve = [
+        predictor, effect, logit = (combine(value, gradient) for gradient in gradients)
+        (l0, r0, v0), (l1, r1, v1) = self.terms.given_x(self.family, tile, predictor + offset, effect)
+        if_no, if_yes = self.recording.log_chances(tile)
+        log_likelihood, yes, no = _mixed(l0 + if_no, l1 + if_yes, logit)
+        prior_yes, prior_no = expit(logit), expit(-logit)
+        excess = logit - np.clip(logit, -SUREST, SUREST)
+
+        first = [no * r0 + yes * r1, yes * r1, yes * prior_no - no * prior_yes - 2 * RESTRAINT * excess]
+        in_effect, zero = -yes * v1, np.zeros_like(yes)
+        mean_second = [
             [-no * v0 - yes * v1],
-            [-yes * v1] * 2,
-            [zero, zero, -chance * against - 2 * RESTRAINT * (beyond != 0)],
+            [in_effect, in_effect],
+            [zero, zero, -prior_yes * prior_no - 2 * RESTRAINT * (excess != 0)],
         ]
-        lower = [[cell + yes * no * gaps[m] * gaps[n] for n, cell in enumerate(row)] for m, row in enumerate(curve)]
-        second = [[lower[max(m, n)][min(m, n)] for n in range(3)] for m in range(3)]
-        return RowFit((log_likelihood - RESTRAINT * beyond**2, first, second), gradients, [1.0, 1.0, 1.0])
+        second = _louis(mean_second, [r1 - r0, r1, 1.0], yes * no)
+        return RowFit(RowDerivatives(log_likelihood - RESTRAINT * excess**2, first, second), gradients, [1.0, 1.0, 1.0])
 
     def products(self, tile: Tile, value: Array) -> Array:
-        """For each pane: the cross-products of the terms that P(x | Z) expects, then those of their two parts."""
-        *parts, given = self._gradients(tile, value.shape[-1])
-        base, added = (each[:, : self.terms.outcome] for each in parts)
-        weight, chance = tile.real_weight[:, None], expit(combine(value, given))[:, None]
-        expected = sum(
-            (each * weight * share) @ each.mT for each, share in [(base, 1 - chance), (base + added, chance)]
-        )
-        return np.stack([expected, sum((each * weight) @ each.mT for each in (base, added))], axis=1)
+        """Give two cross-products of the terms in each pane, whose ratio shows if P(x | Z) leaves a term no variation.
+
+        The first is what P(x | Z) expects. The second adds up those of the terms at x = 0 and of what x adds to them.
+        """
+        base, added, of_logit = self._gradients(tile, value.shape[-1])
+        base, added = base[:, : self.terms.n_terms], added[:, : self.terms.n_terms]
+        weight = tile.real_weight[:, None]
+        chance = expit(combine(value, of_logit))[:, None]
+        if_yes = base + added
+        expected = (base * weight * (1 - chance)) @ base.mT + (if_yes * weight * chance) @ if_yes.mT
+        return np.stack([expected, (base * weight) @ base.mT + (added * weight) @ added.mT], axis=1)

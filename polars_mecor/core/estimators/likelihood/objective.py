@@ -17,11 +17,13 @@ from polars_mecor.core.stages.quantities import Component, Quantity
 
 @dataclass(kw_only=True)
 class Objective:
+    """A likelihood that is ready to be maximised, with what is needed to report its maximum or its failure."""
+
     rows: Sequence[RowModel]
-    """One for each scenario."""
+    """The likelihood of a row, in each scenario."""
     start: Array
     absent: Array
-    """Shape (batch, parameters): those that stay at 0."""
+    """Marks the parameters that stay at 0, with shape (batch, parameters)."""
     restrained: int = 0
     """How many of the last parameters can't run to infinity."""
     corrected: bool = False
@@ -35,40 +37,47 @@ class Objective:
     unbounded: Words
     """What to say of a likelihood with no maximum."""
     correction: Callable[[Quantity, Component], Correction]
-    """From the centred coefficients, and the component that holds them."""
+    """Makes the answer from the centred coefficients, and the component that holds them."""
 
     def infinite(self, problems: Problems, n_terms: int) -> Array:
-        """Marks the coefficients that the naive fit sent to infinity, as for a level with no events."""
+        """Mark the coefficients that the naive fit sent to infinity, as for a level with no events."""
         terms = np.broadcast_to(problems.unbounded, (len(self.absent), n_terms))
         return np.pad(terms, [(0, 0), (0, self.absent.shape[1] - n_terms)])
 
 
 @dataclass(kw_only=True)
 class LikelihoodFit:
+    """The parameters at which each search ended, how it ended, and the sums there that inference needs."""
+
     value: Array
     status: Array
     inverse: Array
-    """Of the information."""
+    """The inverse of the information."""
     covariance: Array
-    """The same, unless the score is a corrected one."""
+    """The model-based covariance. It is `inverse`, unless the score is a corrected one."""
     sensitivity: Array
+    """How the gradient moves with the error model: the sum of `RowFit.sensitivity`."""
     dispersion: Array
-    """These two are sums of `RowFit`'s."""
+    """The three sums that test the outcome's variance, from `RowFit.dispersion`."""
 
     @classmethod
-    def at(cls, value: Array, status: Array, absent: Array, information: Array, *sums: Array) -> "LikelihoodFit":
-        """From the sums at the maximum. All is 0 for a member that has none, so that it spoils no other."""
-        inverse, singular = invert(information, np.broadcast_to(absent, value.shape))
+    def at(
+        cls, value: Array, status: Array, fixed: Array, information: Array, sensitivity: Array, dispersion: Array
+    ) -> "LikelihoodFit":
+        """Make the fit from the sums at the maximum. All is 0 for a member that has none, so it spoils no other."""
+        inverse, singular = invert(information, np.broadcast_to(fixed, value.shape))
         status = np.where((status == CONVERGED) & singular, NO_MAXIMUM, status)
-        value, inverse, sensitivity, dispersion = (
-            np.where((status == CONVERGED).reshape(status.shape + (1,) * (each.ndim - status.ndim)), each, 0)
-            for each in (value, inverse, *sums)
-        )
+
+        def if_converged(values: Array) -> Array:
+            converged = (status == CONVERGED).reshape(status.shape + (1,) * (values.ndim - status.ndim))
+            return np.where(converged, values, 0)
+
+        inverse = if_converged(inverse)
         return cls(
-            value=value,
+            value=if_converged(value),
             status=status,
             inverse=inverse,
             covariance=inverse,
-            sensitivity=sensitivity,
-            dispersion=dispersion,
+            sensitivity=if_converged(sensitivity),
+            dispersion=if_converged(dispersion),
         )

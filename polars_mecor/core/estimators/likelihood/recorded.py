@@ -13,6 +13,7 @@ from polars_mecor.core.estimators.likelihood.misclassified import CorrectedRows,
 from polars_mecor.core.estimators.likelihood.objective import Objective
 from polars_mecor.core.estimators.likelihood.outcomes import OutcomeModel
 from polars_mecor.core.families.glm import Glm
+from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
 from polars_mecor.core.stages.correction import Correction, Strength
@@ -21,34 +22,48 @@ from polars_mecor.core.stages.quantities import Component, Quantity
 from polars_mecor.errors import MecorError
 
 MOST_STRATA = 50
+"""Each stratum has a parameter of its own in P(x | Z), so more than this are refused."""
 LEAST_VARIATION = 3e-6
 """What is left of a term's variation where P(x | Z) has stopped at its limit is less than this."""
 
 
-def _strata(entry: int, batch: int, stream: Iterable[Tile]) -> dict[float, Array]:
-    """For each stratum's number, which batch members have it."""
-    found: dict[float, Array] = {}
+def _count_by_stratum(entry: int, batch: int, stream: Iterable[Tile]) -> dict[float, Array]:
+    """Count each batch member's rows in each stratum, by the stratum's number."""
+    counts: dict[float, Array] = {}
     for tile in stream:
         real = tile.real_weight > 0
         for code in np.unique(tile.z[:, entry][real]).tolist():
-            tile.add_to(found.setdefault(code, np.zeros(batch)), (real & (tile.z[:, entry] == code)).sum(axis=-1))
-    return found
+            tile.add_to(counts.setdefault(code, np.zeros(batch)), (real & (tile.z[:, entry] == code)).sum(axis=-1))
+    return counts
 
 
-def _products(rows: Sequence[CovariateRows], value: Array, stream: Iterable[Tile]) -> Array:
-    k = rows[0].terms.outcome
-    summed = np.zeros((*value.shape[:2], 2, k, k))
+def _sum_products(rows: Sequence[CovariateRows], value: Array, stream: Iterable[Tile]) -> Array:
+    """Add up `CovariateRows.products`, with shape (scenario, batch, 2, terms, terms)."""
+    n_terms = rows[0].terms.n_terms
+    summed = np.zeros((*value.shape[:2], 2, n_terms, n_terms))
     for tile in stream:
-        for scenario, own in enumerate(rows):
-            tile.add_to(summed[scenario], own.products(tile, tile.own(value[scenario])))
+        for scenario, row_model in enumerate(rows):
+            tile.add_to(summed[scenario], row_model.products(tile, tile.own(value[scenario])))
     return summed
 
 
+def _undetermined(scan: Scan, rows: Sequence[CovariateRows], absent: Array, value: Array) -> Array:
+    """Mark the maxima at which a term has no variation left, as when x is never yes in one level of its modifier."""
+    expected, whole = np.moveaxis(scan(partial(_sum_products, rows, value)), 2, 0)
+    absent = np.broadcast_to(absent, whole.shape[:-1])
+    root = whiten(whole, absent)[0]
+    relative = np.nan_to_num(root @ expected @ root.mT) + absent[..., None] * np.eye(absent.shape[-1])
+    return np.linalg.eigvalsh(relative)[..., 0] < LEAST_VARIATION
+
+
 def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
-    """P(x | Z) must hold each modifier, or an x that is commoner at one end of it would pass for an interaction."""
+    """Flag a modifier that is not a predictor too.
+
+    P(x | Z) must hold it, or an x that is commoner at one end of it would pass for an interaction.
+    """
     model = inputs.model
-    absent = inputs.absent[0] | np.isin(np.arange(model.n_terms), terms.own)
-    for term, modifier in zip(terms.own[1:], terms.modifiers[1:], strict=True):
+    absent = inputs.absent[0] | np.isin(np.arange(model.n_terms), terms.prone)
+    for term, modifier in zip(terms.prone[1:], terms.modifiers[1:], strict=True):
         fit = Regression(inputs.totals, model.identity[modifier], inputs.terms, absent=absent)
         inputs.problems.flag(
             fit.sse > 1e-8 * fit.products[:, -1, -1],
@@ -57,60 +72,91 @@ def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
         )
 
 
-def _mixture(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Objective:
-    """With the rows, and the further parameters, of a covariate that has a model of its own."""
-    model, batch, scan = inputs.model, len(objective.absent), inputs.fitter.scan
-    given = [j for j in range(model.n_terms) if j not in terms.own]
-    _check_modifiers(inputs, terms)
-    strata = {} if model.stratum is None else dict(sorted(scan(partial(_strata, model.stratum, batch)).items()))
-    if len(strata) > MOST_STRATA:
+def _strata(inputs: Inputs) -> tuple[Array, Array]:
+    """Give the strata's numbers in order, and mark by (batch, strata) those in which each member has rows."""
+    model, batch = inputs.model, inputs.totals.batch
+    counts = {} if model.stratum is None else inputs.fitter.scan(partial(_count_by_stratum, model.stratum, batch))
+    if len(counts) > MOST_STRATA:
         raise MecorError(
-            f"strata= has {len(strata):,} strata, and AssumedAccuracy estimates how common "
-            f"{accuracy.study.substitute!r} is in each, so it takes at most {MOST_STRATA}. Merge them."
+            f"strata= has {len(counts):,} strata, and AssumedAccuracy estimates how common "
+            f"{model.studies[0].substitute!r} is in each, so it takes at most {MOST_STRATA}. Merge them."
         )
-    held = np.array(list(strata.values())).reshape(len(strata), batch).T > 0
+    strata = sorted(counts)
+    return np.array(strata), np.array([counts[code] for code in strata]).reshape(len(strata), batch).T > 0
+
+
+def _mixture(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Objective:
+    """Give an objective the rows of a mixture over a misclassified covariate, and the parameters of P(x | Z)."""
+    model = inputs.model
+    given = [j for j in range(model.n_terms) if j not in terms.prone]
+    _check_modifiers(inputs, terms)
+    strata, present = _strata(inputs)
     rows = [
         CovariateRows(
-            recording=each,
-            terms=terms,
-            family=family,
-            given=given,
-            strata=np.array(list(strata)),
-            stratum=model.stratum,
+            recording=recording, terms=terms, family=family, given=given, strata=strata, stratum=model.stratum
         )
-        for each in accuracy.recordings()
+        for recording in accuracy.recordings()
     ]
-
-    def undetermined(value: Array) -> Array:
-        """As when x is never yes in one level of its modifier."""
-        expected, parts = np.moveaxis(scan(partial(_products, rows, value)), 2, 0)
-        absent = np.broadcast_to(objective.absent, parts.shape[:-1])
-        root = whiten(parts, absent)[0]
-        relative = np.nan_to_num(root @ expected @ root.mT) + absent[..., None] * np.eye(model.n_terms)
-        return np.linalg.eigvalsh(relative)[..., 0] < LEAST_VARIATION
-
-    true = (accuracy.share + accuracy.specificity - 1) / (accuracy.sensitivity + accuracy.specificity - 1)
-    true, size = np.clip(true, 0.01, 0.99), len(given) + len(strata)
+    # P(x | Z) starts as the share of true yes in all rows. A member's first stratum is its reference, with no term.
+    prevalence = (accuracy.share + accuracy.specificity - 1) / (accuracy.sensitivity + accuracy.specificity - 1)
+    prevalence = np.clip(prevalence, 0.01, 0.99)
+    absent_strata = ~present | (present.cumsum(axis=1) == 1)
+    n_added = len(given) + len(strata)
     return replace(
         objective,
         rows=rows,
-        start=join([objective.start, np.log(true / (1 - true))[..., None], np.zeros(size - 1)]),
-        absent=join([objective.absent, objective.absent[:, given], ~held | (held.cumsum(axis=1) == 1)]),
-        restrained=size,
-        undetermined=undetermined,
+        start=join([objective.start, np.log(prevalence / (1 - prevalence))[..., None], np.zeros(n_added - 1)]),
+        absent=join([objective.absent, objective.absent[:, given], absent_strata]),
+        restrained=n_added,
+        undetermined=partial(_undetermined, inputs.fitter.scan, rows, objective.absent),
     )
 
 
+def _corrected(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Objective:
+    """Give an objective the rows of a corrected score for a misclassified covariate."""
+    variance = np.ones(1)
+    if inputs.family.linear:
+        # The outcome's variance is the determinant of the second moments of 1 and the outcome.
+        entries = [0, inputs.model.outcome]
+        products = inputs.totals.pooled().products[:, entries][..., entries]
+        variance = np.linalg.det(products / products[:, :1, :1])
+    rows = [
+        CorrectedRows(recording=recording, terms=terms, family=family, variance=variance)
+        for recording in accuracy.recordings()
+    ]
+    return replace(objective, rows=rows, corrected=True)
+
+
 def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
-    model, shape, accuracy = inputs.model, inputs.problems.failed.shape, Accuracy(inputs)
-    family = inputs.family
+    """Check the assumed accuracy, and set up the likelihood of a misclassified outcome or covariate."""
+    model, accuracy = inputs.model, Accuracy(inputs)
     accuracy.check(inputs.fitter.scan)
-    study, origin, attenuation = accuracy.study, inputs.totals.origin, accuracy.attenuation()
-    own = [] if model.error_in_outcome else [study.entry, *study.interactions]
-    naive = np.nan_to_num(inputs.least_squares.value if family.linear else inputs.naive.value)
-    naive[:, 0] -= dot(naive[:, own], origin[:, own])
+    if model.error_in_outcome:
+        rows = [OutcomeRows(recording=recording) for recording in accuracy.recordings()]
+        return replace(_without_rows(inputs, accuracy, prone=[]), rows=rows)
+    study = accuracy.study
+    terms = Terms(
+        n_terms=model.n_terms,
+        outcome=model.outcome,
+        prone=[study.entry, *study.interactions],
+        modifiers=[0, *study.interactions.values()],
+        origin=inputs.totals.origin,
+    )
+    add_rows = _mixture if outcome.mixes else _corrected
+    return add_rows(
+        _without_rows(inputs, accuracy, terms.prone), inputs, outcome.given_truth, accuracy=accuracy, terms=terms
+    )
+
+
+def _without_rows(inputs: Inputs, accuracy: Accuracy, prone: list[int]) -> Objective:
+    """Make what the three likelihoods share: the start at the naive fit, the answer, and the words for a failure."""
+    model, study, origin = inputs.model, accuracy.study, inputs.totals.origin
+    attenuation = accuracy.attenuation()
+    # The likelihood measures the `prone` terms from 0, and not from their origins, which moves the intercept.
+    naive = np.nan_to_num(inputs.least_squares.value if inputs.family.linear else inputs.naive.value)
+    naive[:, 0] -= dot(naive[:, prone], origin[:, prone])
     centres = origin[:, : model.n_terms].copy()
-    centres[:, own] = 0
+    centres[:, prone] = 0
 
     def correction(coefficients: Quantity, fit: Component) -> Correction:
         accuracy.warn_if_contradicted()
@@ -129,22 +175,10 @@ def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
             f"{accuracy.allowed(scenario, member)}"
         )
 
-    found = Objective(
-        rows=[OutcomeRows(recording=each) for each in accuracy.recordings()],
-        start=np.broadcast_to(naive, (*shape, model.n_terms)),
-        absent=np.broadcast_to(inputs.absent[0], (shape[1], model.n_terms)),
+    return Objective(
+        rows=[],
+        start=np.broadcast_to(naive, (*inputs.problems.failed.shape, model.n_terms)),
+        absent=np.broadcast_to(inputs.absent[0], (inputs.totals.batch, model.n_terms)),
         unbounded=unbounded,
         correction=correction,
     )
-    if model.error_in_outcome:
-        return found
-    terms = Terms(outcome=model.outcome, own=own, modifiers=[0, *study.interactions.values()], origin=origin)
-    if outcome.mixes:
-        return _mixture(found, inputs, outcome.given_truth, accuracy=accuracy, terms=terms)
-    products = inputs.totals.pooled().products[:, [0, model.outcome]][..., [0, model.outcome]]
-    variance = np.linalg.det(products / products[:, :1, :1]) if family.linear else np.ones(1)
-    rows = [
-        CorrectedRows(recording=each, terms=terms, family=outcome.given_truth, variance=variance)
-        for each in accuracy.recordings()
-    ]
-    return replace(found, rows=rows, corrected=True)

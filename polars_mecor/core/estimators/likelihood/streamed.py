@@ -36,7 +36,8 @@ def maximise(inputs: Inputs, objective: Objective, advance: Callable[[int], obje
     information, sensitivity, dispersion, *squares = map(
         passes.by_scenario, passes.sum(summands, value, converged if converged.any() else passes.wanted)
     )
-    found = LikelihoodFit.at(*map(passes.by_scenario, (value, status, fixed)), information, sensitivity, dispersion)
+    value, status, fixed = map(passes.by_scenario, (value, status, fixed))
+    found = LikelihoodFit.at(value, status, fixed, information, sensitivity, dispersion)
     if objective.corrected:
         # The variance of a corrected score is not its information, so its own covariance is a sandwich.
         found.covariance = found.inverse @ np.nan_to_num(squares[0]) @ found.inverse
