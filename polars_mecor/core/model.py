@@ -16,6 +16,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import listed
 
 Pattern: TypeAlias = tuple[int, ...]
+"""A row's small counts, such as its number of replicates. Each place in it is a *slot*."""
 Subset: TypeAlias = tuple[int, int]
 """A slot and a count: the rows whose pattern has at least that count there."""
 
@@ -25,12 +26,17 @@ class Entry:
     """One entry of z."""
 
     centred: bool = True
+    """Whether it is measured from an origin inside the data, and not from 0."""
     slot: int | None = None
     """If set, the entry is observed only in patterns whose count in this slot is positive, and is 0 in the others."""
     product: tuple[int, int] | None = None
-    """If set, it is not read, but is the product of one that is and an earlier one, each measured from its origin."""
+    """If set, the entry is not read, but is the product of these two, each measured from its origin.
+
+    The first of them is read. The second is any earlier entry.
+    """
 
     def observed(self, pattern: Pattern) -> bool:
+        """Say whether the rows of a pattern have a value for this entry."""
         return self.slot is None or pattern[self.slot] > 0
 
 
@@ -54,16 +60,16 @@ class Level:
 
 @dataclass(frozen=True, kw_only=True)
 class View:
-    """Entries that stand for others in a calibration, so that ordinary least squares absorbs the strata."""
+    """Copies of a calibration's entries, centred within strata, so that least squares on them absorbs the strata."""
 
     centred: Mapping[int, int]
-    """For an entry, the one holding it less its stratum's mean. Every row has it, observed or not."""
+    """Maps an entry to its copy less the stratum's mean. Every row has the copy, even if it lacks the entry."""
     share: int
     """The entry that, times a row's weight, is its leverage on its stratum's mean."""
     places: Array
     """Shape (2, strata): each stratum's group and number."""
     shifts: Array
-    """Shape (centred entries, strata): what was subtracted."""
+    """What was subtracted from each entry in each stratum, with shape (centred entries, strata)."""
     borrowed: Array
     """Marks the groups in which the means of all rows stood in for a subset's."""
     counts_leverage: bool = False
@@ -72,81 +78,83 @@ class View:
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """What the rows of one sample hold."""
+    """The meaning of each entry of z in one sample's rows."""
 
     entries: tuple[Entry, ...]
     subsets: tuple[Subset, ...]
-    """They divide the rows into pools."""
+    """The subsets of rows with a reference or further replicates. They divide the rows into pools."""
     fixed_pools: bool = True
     """False if the subset was not a simple random sample, so that its size is part of the data."""
     factors: tuple[Factor, ...] = ()
     term_levels: tuple[tuple[Level, ...], ...] = ()
+    """For each term, the levels of factors whose indicators it multiplies."""
     auxiliary: Mapping[int, tuple[Level, ...]] = field(default_factory=dict)
     """The entries that a calibration has beyond the terms, with their levels."""
     stratum: int | None = None
     """The entry numbering the outcome model's strata."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
-    """For calibrations on a subset or (None) on all rows."""
+    """The entries centred within strata, by the subset on which a calibration is fitted. None means all rows."""
     unread: frozenset[int] = frozenset()
     """Entries that only tests of the assumptions use. They don't affect how a seed deals the rows."""
 
     @cached_property
     def identity(self) -> Array:
-        """Row j is the variable that picks entry j."""
+        """Give the identity matrix, whose row j is the variable that picks entry j."""
         return np.eye(len(self.entries))
 
     @cached_property
     def stored(self) -> list[int]:
-        """The entries that a chunk has a column for, in the order of its columns."""
+        """List the entries that a chunk has a column for, in the order of its columns."""
         return [j for j, entry in enumerate(self.entries) if j and entry.product is None]
 
     @cached_property
     def products(self) -> dict[tuple[int, int], int]:
-        """By its factors, the entry holding a product."""
+        """Map each pair of entries that z multiplies to the entry holding their product."""
         return {entry.product: j for j, entry in enumerate(self.entries) if entry.product is not None}
 
     @property
     def predictors(self) -> list[int]:
-        """The entries on which a covariate is calibrated: the terms, then the auxiliary variables."""
+        """List the entries on which a covariate is calibrated: the terms, then the auxiliary variables."""
         return [*range(len(self.term_levels)), *self.auxiliary]
 
     def times(self, variables: Array, factor: int) -> Array:
-        """The product of variables and one entry."""
+        """Multiply variables by the entry `factor`. Every product that this needs must already be an entry of z."""
         products = {0: factor} | {b: j for (a, b), j in self.products.items() if a == factor}
         assert not np.nan_to_num(np.delete(variables, list(products), axis=-1)).any()
         return variables[..., list(products)] @ self.identity[list(products.values())]
 
     def square(self, entry: int, subset: Subset | None) -> Array:
-        """An entry's square, after any centring within strata."""
+        """Give the variable that is an entry's square, after any centring within strata."""
         entry = self.views[subset].centred[entry] if subset in self.views else entry
         return self.identity[self.products[entry, entry]]
 
     def centred(self, variables: Array, subset: Subset | None = None) -> Array:
-        """Variables less their strata's means, in a subset or in all rows. Without strata they stay as they are."""
+        """Subtract from variables their strata's means, in a subset or in all rows. Without strata, do nothing."""
         if subset not in self.views:
             return variables
         centred = self.views[subset].centred
         return variables @ self.identity[[centred.get(j, j) for j in range(len(self.entries))]]
 
     def with_intercepts(self, fitted: Array, response: Array, subset: Subset | None) -> Array:
-        """A regression's fitted values, with each stratum's own intercept added."""
+        """Add each stratum's own intercept, which is its mean residual, to a regression's fitted values."""
         residual = response - fitted
         return fitted + residual - self.centred(residual, subset)
 
     def pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
+        """Sort patterns into pools, each of which holds the patterns that are in just the same subsets."""
         pools: dict[tuple[bool, ...], list[Pattern]] = {}
         for pattern in sorted(patterns):
             pools.setdefault(tuple(pattern[slot] >= least for slot, least in self.subsets), []).append(pattern)
         return list(pools.values())
 
     def resampled_pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
-        """The pools that a bootstrap draws apart."""
+        """Give the pools that a bootstrap draws apart. All rows are one pool if the subsets' sizes are random."""
         return self.pools(patterns) if self.fixed_pools else [sorted(patterns)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyDesign:
-    """Clusters nested in survey strata."""
+    """A survey's clusters, and the survey strata in which they are nested."""
 
     stratum: Array
     """For each of a sample's clusters, its survey stratum. Within a group they are sorted."""
@@ -168,6 +176,7 @@ class Selection:
     slot: int | None = None
     """Where a pattern holds the number of the row's cell."""
     cells: tuple[str, ...] = ()
+    """Each cell's description, for messages."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,8 +185,9 @@ class Measures:
 
     label: str
     slot: int
-    """Where a pattern counts them."""
+    """The slot in which a pattern counts a row's measures."""
     first: int
+    """The entry holding the reference, or the first replicate."""
     gap: int | None = None
     """The entry holding the mean of the later replicates less the first, or 0 where there is only one."""
     averaged: bool = False
@@ -189,15 +199,17 @@ class Measures:
     selection: Selection | None = None
 
     def earliest(self, identity: Array, pattern: Pattern) -> Array:
-        """The first replicate itself, even if `first` holds their mean."""
+        """Give the first replicate as a variable, even if the entry `first` holds the mean of them all."""
         if self.gap is None or not self.averaged:
             return identity[self.first]
         return identity[self.first] - identity[self.gap] * (1 - 1 / max(pattern[self.slot], 1))
 
     def later(self, identity: Array) -> Array:
+        """Give the mean of the replicates after the first, as a variable: the entry `first` plus the `gap`."""
         return identity[self.first] + identity[self.gap]
 
     def mean(self, identity: Array, pattern: Pattern) -> Array:
+        """Give the mean of all of a row's measures, as a variable."""
         count = pattern[self.slot]
         if self.gap is None or self.averaged or count < 2:
             return identity[self.first]
@@ -223,8 +235,10 @@ class ErrorProne:
     interactions: Mapping[int, int] = field(default_factory=dict)
     """For each term that is its product with something free of error, the entry holding that other factor."""
     coef: Array | None = None
+    """An assumed model's coefficients, whose covariance is `vcov` if that was given."""
     vcov: Array | None = None
     variance: Array | None = None
+    """The assumed variance of the error, unless `reliability` or `row_sd` states it instead."""
     reliability: Array | None = None
     row_sd: int | None = None
     """The entry holding each row's own error standard deviation."""
@@ -236,17 +250,17 @@ class ErrorProne:
 
     @property
     def least(self) -> int:
-        """How many measures put a row in the subset. A first replicate is the substitute, so it doesn't count."""
+        """Give the fewest measures that put a row in the subset. The first replicate is only the substitute."""
         return 2 if self.kind == "Replicates" else 1
 
     @property
     def random(self) -> bool:
-        """Whether its substitute is right on average."""
+        """Say whether the error is purely random, so that the substitute is right on average."""
         return self.kind in ("Replicates", "AssumedVariance")
 
     @property
     def subset(self) -> Subset | None:
-        """The rows on which it is calibrated. None if it has no measures."""
+        """Give the subset on which the variable is calibrated, or None if it has no measures."""
         return None if self.measures is None else (self.measures.slot, self.least)
 
 
@@ -266,20 +280,23 @@ class Model:
     """The regression to correct. Term j is entry j of z, and the outcome follows the last term."""
 
     layouts: tuple[Layout, ...]
-    """The main sample's, then each external sample's."""
+    """The layout of the main sample, and then that of each external sample."""
     terms: tuple[str, ...]
-    """Names as measured, from `Intercept`."""
+    """The terms' names as measured, starting with `Intercept`."""
     corrected_terms: tuple[str, ...]
+    """The terms' names once corrected."""
     outcome_name: str
     studies: tuple[ErrorProne, ...]
     error_in_outcome: bool = False
     auxiliary: tuple[str, ...] = ()
     """The names of each layout's `auxiliary` entries."""
     truth: Truth | None = None
-    """For a method that fits the true values."""
+    """Where the true values are, if the method fits those themselves."""
     n_scenarios: int = 1
     offset: int | None = None
+    """The entry holding the offset."""
     time: int | None = None
+    """The entry holding the time of the event or of censoring."""
     start: int | None = None
     """The entry holding the time at which a row comes under observation."""
     ties: str = "efron"
@@ -290,30 +307,32 @@ class Model:
 
     @property
     def n_terms(self) -> int:
-        """The number of terms, with the intercept."""
+        """Count the terms, with the intercept."""
         return len(self.terms)
 
     @property
     def outcome(self) -> int:
-        """The outcome's entry in z."""
+        """Give the outcome's entry in z."""
         return len(self.terms)
 
     @property
     def identity(self) -> Array:
+        """Give the main sample's identity matrix, whose row j is the variable that picks entry j."""
         return self.layouts[0].identity
 
     @property
     def stratum(self) -> int | None:
+        """Give the entry that numbers the main sample's strata, if it has any."""
         return self.layouts[0].stratum
 
     @property
     def prone(self) -> list[int]:
-        """The positions of the error-prone variables."""
+        """List the entries of the error-prone variables."""
         return [study.entry for study in self.studies]
 
     @cached_property
     def error_free(self) -> list[int]:
-        """The intercept, and the terms that hold no error."""
+        """List the intercept, and the terms that hold no error."""
         with_error = {*self.prone, *self.interactions, *(self.truth.entries if self.truth else ())}
         return [term for term in range(self.n_terms) if term not in with_error]
 
@@ -323,5 +342,5 @@ class Model:
 
     @property
     def interactions(self) -> list[int]:
-        """The terms that are an error-prone variable's product with something free of error."""
+        """List the terms that are an error-prone variable's product with something free of error."""
         return [term for study in self.studies for term in study.interactions]

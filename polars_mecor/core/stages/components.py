@@ -20,11 +20,18 @@ Loadings: TypeAlias = Array | Callable[[Pattern], Array]
 
 
 def by_pattern(loadings: Loadings, patterns: Iterable[Pattern]) -> dict[Pattern, Array]:
+    """Give the loadings that apply in each of some patterns."""
     return {pattern: loadings(pattern) if callable(loadings) else loadings for pattern in patterns}
 
 
 def mapped(loadings: Loadings, change: Callable[[Array], Array]) -> Loadings:
+    """Apply a `change` to loadings, whether or not they differ between patterns."""
     return (lambda pattern: change(loadings(pattern))) if callable(loadings) else change(loadings)
+
+
+def _of_member(values: Array, member: int) -> Array:
+    """Pick a batch member's value. An external sample may have one value that serves every member."""
+    return values[member % len(values)]
 
 
 class Regression(Component):
@@ -46,36 +53,50 @@ class Regression(Component):
         sample: int = 0,
         stage: str | None = None,
     ) -> None:
-        """Terms marked `absent` get a zero coefficient. `precision` weights whole patterns.
+        """Fit the `response` on the `design`, in the rows of some `patterns` or in all.
 
-        A `view` says that the variables are centred within strata.
+        Terms marked `absent` get a zero coefficient. `precision` weights whole patterns. A `view` says that the
+        variables are centred within strata.
         """
         self.fitted: list[Pattern] = list(totals.sums if patterns is None else patterns)
+        """The patterns whose rows are fitted."""
         self.patterns: list[Pattern] = self.fitted
+        self.sample, self.stage = sample, stage
+        self._absent, self._precision = absent, precision
         self._share = view.share if view and view.counts_leverage else None
-        self.sample, self.stage, self._absent, self._precision = sample, stage, absent, precision
-        self._response, self._design = by_pattern(response, self.patterns), by_pattern(design, self.patterns)
+        self._response = by_pattern(response, self.patterns)
+        self._design = by_pattern(design, self.patterns)
+        self._projections: dict[Pattern, Array] = {}
+
         total = totals.pooled(self.patterns)
         if callable(response) or callable(design) or precision:
-            parts = []
-            for pattern in self.patterns:
-                both = join([self._design[pattern], self._response[pattern][..., None, :]], axis=-2)
-                part = both @ totals.sums[pattern].products @ both.mT
-                parts.append(part * precision[pattern][:, None, None] if precision else part)
-            self.products = sum(parts[1:], parts[0])
+            self.products = self._products_over_patterns(totals)
+            """The cross-products of the terms and, in the last row and column, the response."""
         else:
             both = join([design, response[..., None, :]], axis=-2)
             self.products = both @ total.products @ both.mT
+
         self.root, self._singular = whiten(self.products[:, :-1, :-1], absent)
-        fitted = apply(self.root, self.products[:, :-1, -1])
-        self.value = combine(fitted, self.root)
-        self.sse = np.maximum(self.products[:, -1, -1] - dot(fitted, fitted), 0)
+        effects = apply(self.root, self.products[:, :-1, -1])  # The coefficients of the whitened terms.
+        self.value = combine(effects, self.root)
+        self.sse = np.maximum(self.products[:, -1, -1] - dot(effects, effects), 0)
+        """The residual sum of squares."""
+
         self.rows, self.weight = total.rows, total.weight
         self.absorbed = np.zeros(1) if view is None else np.maximum(total.products[:, 0, view.share] - 1, 0)
         """The degrees of freedom that the strata take, beyond the intercept's."""
-        self.df = self.rows - self.absorbed - self.value.shape[1] + (0 if absent is None else absent.sum(axis=-1))
+        n_absent = 0 if absent is None else absent.sum(axis=-1)
+        self.df = self.rows - self.absorbed - self.value.shape[1] + n_absent
         self.dispersion = self.sse / self.df
-        self._projections: dict[Pattern, Array] = {}
+
+    def _products_over_patterns(self, totals: Totals) -> Array:
+        """Add up the cross-products of the terms and the response, whose loadings or weights differ by pattern."""
+        parts = []
+        for pattern in self.patterns:
+            both = join([self._design[pattern], self._response[pattern][..., None, :]], axis=-2)
+            part = both @ totals.sums[pattern].products @ both.mT
+            parts.append(part * self._precision[pattern][:, None, None] if self._precision else part)
+        return sum(parts[1:], parts[0])
 
     def checked(
         self,
@@ -89,37 +110,34 @@ class Regression(Component):
 
         `where` names the rows. `known_cause` may explain a singular member better than its terms do.
         """
-
         self.names = names
 
-        def own(values: Array, member: int) -> Array:
-            return values[member % len(values)]
-
         def too_few(_: int, member: int) -> str:
-            rows, df = own(self.rows, member), own(self.df, member)
+            rows, df = _of_member(self.rows, member), _of_member(self.df, member)
             return f"Too few rows {where}: {rows:,.0f}, and at least {rows - df + 1:,.0f} are needed. {remedy}"
 
         def singular(_: int, member: int) -> str:
-            if cause := known_cause(member):
-                return cause
-            matrix = own(self.products, member)[:-1, :-1]
-            absent = None if self._absent is None else own(self._absent, member)
-            involved = [j for j in dependent(matrix, absent) if j]
-            constant = [
-                j for j in involved if matrix[j, j] - matrix[0, j] ** 2 / matrix[0, 0] <= SINGULAR * matrix[j, j]
-            ]
-            if constant:
-                which = listed(names[j] for j in constant)
-                return f"{which} is constant {where}, so it has no slope. Remove the term, or merge a rare level."
-            which = listed(names[j] for j in involved)
-            return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
+            return known_cause(member) or self._why_singular(member, names, where)
 
-        problems.flag(self.df < 1 - 1e-6, too_few)
+        problems.flag(self.df < 1 - 1e-6, too_few)  # With strata, df is a whole number only up to rounding.
         problems.flag(self._singular, singular)
         return self
 
+    def _why_singular(self, member: int, names: Sequence[str], where: str) -> str:
+        """Say which of a batch member's terms are constant or, if none is, which are collinear."""
+        matrix = _of_member(self.products, member)[:-1, :-1]
+        absent = None if self._absent is None else _of_member(self._absent, member)
+        involved = [j for j in dependent(matrix, absent) if j]
+        constant = [j for j in involved if matrix[j, j] - matrix[0, j] ** 2 / matrix[0, 0] <= SINGULAR * matrix[j, j]]
+        if constant:
+            which = listed(names[j] for j in constant)
+            return f"{which} is constant {where}, so it has no slope. Remove the term, or merge a rare level."
+        which = listed(names[j] for j in involved)
+        return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
+
     @cached_property
     def inverse(self) -> Array:
+        """Give the inverse of the terms' cross-products."""
         assert self.root is not None
         return self.root.mT @ self.root
 
@@ -128,40 +146,42 @@ class Regression(Component):
         return self.inverse * self.dispersion[:, None, None]
 
     def f_statistic(self, contrast: Array) -> Array:
-        """For one combination of the coefficients."""
+        """Give the F statistic for the hypothesis that one combination of the coefficients is zero."""
         return dot(self.value, contrast) ** 2 / (dot(contrast, apply(self.inverse, contrast)) * self.dispersion)
 
     @property
     def usable(self) -> Array:
-        """Marks the batch members with enough rows, and no collinear terms."""
+        """Mark the batch members with enough rows, and no collinear terms."""
         return ~self._singular & (self.df >= 1)
 
     @property
     def reweighted(self) -> bool:
-        """Whether it weights rows by more than their own weights."""
+        """Say whether the fit weights rows by more than their own weights: by pattern, or by chance of selection."""
         return bool(self._precision) or not self._design[self.fitted[0]][..., 0, 0].all()
 
     def root_weight(self, pattern: Pattern) -> Array:
-        """As a variable, the root of the weight that it gives a row, beyond the row's own."""
+        """Give, as a variable, the root of the weight that the fit gives a row beyond the row's own.
+
+        A design that is weighted by chances of selection has that root in place of its intercept's 1.
+        """
         root_weight = self._design[pattern][..., 0, :]
         return root_weight * np.sqrt(self._precision[pattern])[:, None] if self._precision else root_weight
 
     def scaled_residual(self, pattern: Pattern) -> Array:
-        """The residual times that root."""
+        """Give, as a variable, the residual times the root of its pattern's precision."""
         residual = self.residual(pattern)
         return residual * np.sqrt(self._precision[pattern])[:, None] if self._precision else residual
 
     def residual(self, pattern: Pattern) -> Array:
-        """The residual, as a variable."""
+        """Give the residual, as a variable."""
         return self._response[pattern] - combine(self.value, self._design[pattern])
 
     def factors(self, pattern: Pattern) -> tuple[Array, Array]:
-        return self.inverse @ self._design[pattern] * np.sqrt(self.rows / self.df)[:, None, None], self.residual(
-            pattern
-        )[:, None]
+        small_sample_factor = np.sqrt(self.rows / self.df)[:, None, None]
+        return self.inverse @ self._design[pattern] * small_sample_factor, self.residual(pattern)[:, None]
 
     def slopes(self, totals: Totals, pattern: Pattern) -> tuple[Array, Array]:
-        """Σ z × residual, and Σ x z': how the normal equations move when the design does."""
+        """Give Σ z × residual and Σ x z', which say how the normal equations move when the design does."""
         products = totals.sums[pattern].products
         return apply(products, self.residual(pattern)), self._design[pattern] @ products
 
@@ -183,25 +203,26 @@ class Regression(Component):
         return design * np.sqrt(tile.weight)[:, None], root * np.sqrt(tile.weight)
 
     def project(self, tile: Tile) -> tuple[Array, Array, Array]:
-        """Each row's whitened design, its residual, and one less its leverage."""
+        """Give each row's whitened design, its residual, and one less its leverage."""
         projected = self._whitened(tile)
         design, residual = projected[:, :-1], projected[:, -1]
         leverage = np.einsum("tkl,tkl->tl", design, design)
-        room = 1 - (leverage if tile.weight is None else leverage * tile.weight)
-        if not room.min() > 1e-8:
+        one_less_leverage = 1 - (leverage if tile.weight is None else leverage * tile.weight)
+        if not one_less_leverage.min() > 1e-8:
             # A row that alone fixes a coefficient has no residual. Give it a typical one, not a variance of zero.
-            alone = room <= 1e-8
+            alone = one_less_leverage <= 1e-8
             typical = np.sqrt(tile.own(self.sse / self.weight * self.rows / self.df))[:, None]
-            residual, room = np.where(alone, typical, residual), np.where(alone, 1, room)
-        return design, residual, room
+            residual = np.where(alone, typical, residual)
+            one_less_leverage = np.where(alone, 1, one_less_leverage)
+        return design, residual, one_less_leverage
 
     def scores(self, tile: Tile) -> Array:
-        """Exactly what deleting the row would change, as in the HC3 covariance."""
-        design, residual, room = self.project(tile)
-        residual /= room
+        """Give exactly what deleting each row would change, as in the HC3 covariance."""
+        design, residual, one_less_leverage = self.project(tile)
+        residual /= one_less_leverage
         if self._share is not None:
-            share = tile.z[:, self._share] * (1 if tile.weight is None else tile.weight)
-            residual /= np.sqrt(np.maximum(1 - share, 1e-8))
+            leverage_on_stratum = tile.z[:, self._share] * (1 if tile.weight is None else tile.weight)
+            residual /= np.sqrt(np.maximum(1 - leverage_on_stratum, 1e-8))
         design *= (residual if tile.weight is None else residual * tile.weight)[:, None]
         return design
 
@@ -224,35 +245,47 @@ class Average(Component):
         sample: int = 0,
         stage: str | None = None,
     ) -> None:
-        """If both variables were multiplied by the root of a weight, `root_weight` is that root, as a variable."""
+        """Average the product of each variable a in `left` with its partner b in `right`.
+
+        If both variables were multiplied by the root of a weight, `root_weight` is that root, as a variable.
+        """
         counts = by_pattern(np.ones(1) if count is None else count, totals.sums)
         self._count = {pattern: count for pattern, count in counts.items() if count.any()} or counts
-        self.patterns, self.sample, self.stage = list(self._count), sample, stage
+        self.patterns = list(self._count)
+        self.sample, self.stage = sample, stage
         self._root_weight = None if root_weight is None else by_pattern(root_weight, self.patterns)
         self._left, self._right = by_pattern(left, self.patterns), by_pattern(right, self.patterns)
-        total: Array = np.zeros((totals.batch, 1))
-        counted = weights = total
-        for pattern, c in self._count.items():
-            sums = totals.sums[pattern]
-            total = total + c * dot(self._left[pattern] @ sums.products, self._right[pattern])
-            root = None if self._root_weight is None else self._root_weight[pattern]
-            weight = sums.weight if root is None else dot(root, apply(sums.products, root))
-            counted, weights = counted + c * weight[:, None], weights + weight[:, None]
-        divisor = counted - lost * weights / totals.pooled(self.patterns).rows[:, None]
-        self._mean = np.where(counted > 0, total / counted, 0)
+
+        total, total_count, total_weight = self._sums(totals)
+        divisor = total_count - lost * total_weight / totals.pooled(self.patterns).rows[:, None]
+        self._mean = np.where(total_count > 0, total / total_count, 0)
         self._share = np.where(divisor > 0, 1 / divisor, 0)
         self.value = total * self._share
+
+    def _sums(self, totals: Totals) -> tuple[Array, Array, Array]:
+        """Give the weighted sums over the rows of c (a·z)(b·z), of c, and of 1."""
+        total: Array = np.zeros((totals.batch, 1))
+        total_count = total_weight = total
+        for pattern, count in self._count.items():
+            sums = totals.sums[pattern]
+            root = None if self._root_weight is None else self._root_weight[pattern]
+            weight = sums.weight if root is None else dot(root, apply(sums.products, root))
+            total = total + count * dot(self._left[pattern] @ sums.products, self._right[pattern])
+            total_count = total_count + count * weight[:, None]
+            total_weight = total_weight + weight[:, None]
+        return total, total_count, total_weight
 
     def factors(self, pattern: Pattern) -> tuple[Array, Array]:
         return self._left[pattern] * (self._count[pattern] * self._share)[..., None], self._right[pattern]
 
     def scores(self, tile: Tile) -> Array:
+        """Give what deleting each row would change. Allowing for its leverage at most doubles that."""
         left, right = self._left[tile.pattern], self._right[tile.pattern]
         a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
-        mass = tile.z[:, :1]
+        extra_weight = tile.z[:, :1]
         if self._root_weight is not None:
-            mass = (tile.own(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] @ tile.z) ** 2
-        scores = a * b - tile.own(self._mean)[..., None] * mass
+            extra_weight = (tile.own(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] @ tile.z) ** 2
+        scores = a * b - tile.own(self._mean)[..., None] * extra_weight
         leverage = (self._count[tile.pattern] * tile.own(self._share))[..., None]
         leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]
-        return scores * (leverage / np.maximum(1 - leverage * mass, 0.5))
+        return scores * (leverage / np.maximum(1 - leverage * extra_weight, 0.5))

@@ -39,7 +39,7 @@ class Correction:
     curve: Callable[[], SimexCurve] | None = None
     """SIMEX's estimates at each level of added error."""
     withheld: Array | bool = False
-    """Broadcasts to (batch, terms): the coefficients that a subset can't give, though the naive fit may."""
+    """Marks the coefficients that a subset can't give, though the naive fit may. It broadcasts to (batch, terms)."""
     sandwich: Callable[[], tuple[Array, Array]] | None = None
     """Gives the coefficients' covariance and degrees of freedom in each group, if they rest on no components."""
     refittable: bool = True
@@ -47,4 +47,4 @@ class Correction:
     jackknifed: Sequence[Pattern] = ()
     """The patterns of a subset whose rows, if few, the sandwich should delete in turn."""
     report: Callable[[], object] | None = None
-    """What else the method has for a `Fit` to show. It holds no rows, and can be pickled."""
+    """Gives what else the method has for a `Fit` to show, which holds no rows and can be pickled."""

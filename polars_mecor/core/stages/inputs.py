@@ -12,7 +12,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dot, join
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.families.family import Family
-from polars_mecor.core.model import ErrorProne, Model, Pattern
+from polars_mecor.core.model import ErrorProne, Model, Pattern, Selection, Subset
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.levels import absent_terms, lacking_levels
 from polars_mecor.core.scan.tiles import Tile
@@ -31,9 +31,9 @@ class OutcomeFit:
 
     coefficients: Component
     inverse: Callable[[], Array] | None = None
-    """The inverse of the information."""
+    """Gives the inverse of the information."""
     slopes: Callable[[Pattern], tuple[Array, Array]] | None = None
-    """In a pattern: Σ z × residual, and minus Σ (∂ equations / ∂ linear predictor) z'."""
+    """Gives, for a pattern, Σ z × residual and minus Σ (∂ equations / ∂ linear predictor) z'."""
 
 
 class RowScores(ABC):
@@ -95,14 +95,28 @@ class Fitter(ABC):
         """Give the fitter for some resamples of a large group, which are known only by their totals."""
         raise NotImplementedError
 
-    def for_reweighted_rows(
-        self, inputs: "Inputs", rows: HeldSample, root_weight: Array
-    ) -> Callable[[Array], "Fitter"]:
-        """Prepare to fit resamples of one group's rows, each of which belongs to a `root_weight`.
+    def for_reweighted_rows(self, inputs: "Inputs", rows: HeldSample, unit: Array) -> Callable[[Array], "Fitter"]:
+        """Prepare to fit resamples of one group's rows, each of which belongs to a `unit`.
 
-        The result takes how often each resample draws each root_weight, and gives their fitter.
+        The result takes how often each resample draws each unit, and gives their fitter.
         """
         raise NotImplementedError
+
+
+class _RegressionRows(NamedTuple):
+    """The rows to which a regression is fitted, and how its messages speak of them."""
+
+    where: str
+    remedy: str
+    """What to do if they are too few."""
+    sample: int = 0
+    patterns: list[Pattern] | None = None
+    """None means all of the sample's patterns."""
+    subset: Subset | None = None
+    selection: Selection | None = None
+
+
+_ALL_ROWS = _RegressionRows("in the data", "Use fewer terms. Is an identifier among the predictors?")
 
 
 @dataclass(kw_only=True)
@@ -113,7 +127,7 @@ class Inputs:
     family: Family
     samples: Sequence[Totals]
     absent: Sequence[Array]
-    """For each sample, the terms that it lacks."""
+    """For each sample, marks the terms that it lacks, because a level of theirs has no rows."""
     problems: Problems
     fitter: Fitter
     resampled: bool = False
@@ -123,36 +137,37 @@ class Inputs:
 
     @property
     def totals(self) -> Totals:
+        """Give the main sample's totals."""
         return self.samples[0]
 
     @property
     def terms(self) -> Array:
-        """The terms as measured."""
+        """Give the terms as measured, as variables."""
         return self.model.identity[: self.model.n_terms]
 
     @cached_property
     def not_covariates(self) -> Array:
-        """Marks all but the intercept and the error-free terms."""
+        """Mark the absent and the error-prone terms, which a regression on the other covariates leaves out."""
         return self.absent[0] | np.isin(np.arange(self.model.n_terms), self.model.prone)
 
     @cached_property
     def unfitted(self) -> Array:
-        """Mark, by (batch, terms), those with no coefficient: of absent levels, or an intercept the family lacks."""
+        """Mark, by (batch, terms), the terms with no coefficient: absent ones, or an intercept the family lacks."""
         no_intercept = (np.arange(self.model.n_terms) == 0) & (not self.family.intercept)
         return np.broadcast_to(self.absent[0] | no_intercept, (self.totals.batch, self.model.n_terms))
 
     def predictors(self, sample: int = 0) -> Array:
-        """The variables on which a covariate is calibrated: the terms, then the auxiliary ones."""
+        """Give the variables on which a covariate is calibrated: the terms, then the auxiliary ones."""
         layout = self.model.layouts[sample]
         return layout.identity[layout.predictors]
 
     def absent_predictors(self, sample: int = 0) -> Array:
-        """Those of them that a sample lacks."""
+        """Mark the predictors of a calibration that a sample lacks."""
         totals = self.samples[sample]
         return join([self.absent[sample], absent_terms(totals, list(totals.layout.auxiliary.values()))])
 
     def without_problems(self) -> "Inputs":
-        """A copy for side calculations, whose problems stop nothing."""
+        """Make a copy for side calculations, whose problems stop nothing."""
         return replace(self, problems=Problems(self.model.n_scenarios, self.totals.batch, warns=False))
 
     def regress(
@@ -168,70 +183,91 @@ class Inputs:
         within_strata: bool = False,
         also: Sequence[int] = (),
     ) -> Regression:
-        """A checked regression on all rows, or on those with at least so many of a study's measures.
+        """Fit a regression, and flag the batch members in which it has too few rows or collinear terms.
 
-        Unless `absent` is given, the design has the shape of the model's terms, and lacks what the sample lacks. On a
-        subset it absorbs any strata and undoes any selection. On all rows it absorbs them if `within_strata`.
-        The subset's rows may `also` have to have a measure in other slots.
+        Args:
+            response: The variable to explain.
+            design: The terms, starting with the intercept.
+            names: The terms' names, for messages.
+            subset: A study and a count, to fit only the rows with at least so many of its measures. The fit then
+                absorbs any strata and undoes any selection.
+            absent: Marks the terms to leave out. By default the design has the shape of the model's terms, or of a
+                calibration's predictors, and lacks what the sample lacks.
+            stage: The fit's stage in the delta method.
+            arm: Keeps only this arm of the subset, for differential error.
+            within_strata: Whether a fit to all rows absorbs the strata.
+            also: Other slots in which the subset's rows must have a measure.
         """
-        sample, patterns, study = 0, None, subset[0] if subset else None
-        where, remedy = "in the data", "Use fewer terms. Is an identifier among the predictors?"
-        if subset is not None:
-            study, least = subset
-            assert study.measures is not None
-            sample, patterns = study.measures.sample, self.subset(study, least)
-            which = study.measures.label if least == 1 else f"two or more of {study.measures.label}"
-            where = f"in the {'external data' if sample else 'validation subset'} (rows with {which})"
-            remedy = "Measure more rows, or use fewer terms."
-            patterns = [pattern for pattern in patterns if all(pattern[slot] for slot in also)]
-            if arm is not None and study.arm_slot is not None:
-                patterns = [pattern for pattern in patterns if pattern[study.arm_slot] == arm]
-                where += f" where {self.model.terms[1]!r} is {arm}"
-                if not patterns:
-                    raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
-        every_term = absent is None
+        rows = _ALL_ROWS if subset is None else self._subset_rows(*subset, arm, also)
+        has_every_term = absent is None
         if absent is None:
             with_auxiliary = len(names) > self.model.n_terms
-            absent = self.absent_predictors(sample) if with_auxiliary else self.absent[sample]
-        absent = absent if absent.any() else None
-        totals, key = self.samples[sample], study.subset if study else None
-        view = totals.layout.views.get(key) if study or within_strata else None
-        selection = study.measures.selection if study and study.measures else None
+            absent = self.absent_predictors(rows.sample) if with_auxiliary else self.absent[rows.sample]
+        fit = self._fit_rows(response, design, rows, absent if absent.any() else None, stage, within_strata)
+
+        def missing_level(member: int) -> str | None:
+            lacking = lacking_levels(self.samples[rows.sample], fit.fitted, member) if has_every_term else None
+            if lacking is None:
+                return None
+            factor, levels = lacking
+            return (
+                f"{factor!r} is never {listed(levels)} {rows.where}, so the model can't be fitted there. Correct a "
+                "misspelt level, merge a rare one, or measure some of its rows."
+            )
+
+        return fit.checked(self.problems, names, rows.where, rows.remedy, missing_level)
+
+    def _subset_rows(self, study: ErrorProne, least: int, arm: int | None, also: Sequence[int]) -> _RegressionRows:
+        """Choose the rows with at least so many of a study's measures. `regress` explains `arm` and `also`."""
+        assert study.measures is not None
+        sample = study.measures.sample
+        patterns = [pattern for pattern in self.subset(study, least) if all(pattern[slot] for slot in also)]
+        which = study.measures.label if least == 1 else f"two or more of {study.measures.label}"
+        where = f"in the {'external data' if sample else 'validation subset'} (rows with {which})"
+        if arm is not None and study.arm_slot is not None:
+            patterns = [pattern for pattern in patterns if pattern[study.arm_slot] == arm]
+            where += f" where {self.model.terms[1]!r} is {arm}"
+            if not patterns:
+                raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
+        remedy = "Measure more rows, or use fewer terms."
+        return _RegressionRows(where, remedy, sample, patterns, study.subset, study.measures.selection)
+
+    def _fit_rows(
+        self,
+        response: Loadings,
+        design: Loadings,
+        rows: _RegressionRows,
+        absent: Array | None,
+        stage: str | None,
+        within_strata: bool,
+    ) -> Regression:
+        """Fit least squares to some rows, centred within any strata and weighted to undo any selection."""
+        totals, selection = self.samples[rows.sample], rows.selection
+        view = totals.layout.views.get(rows.subset) if rows.subset or within_strata else None
         if view:
-            response, design = (mapped(each, partial(totals.layout.centred, subset=key)) for each in (response, design))
+            centred = partial(totals.layout.centred, subset=rows.subset)
+            response, design = mapped(response, centred), mapped(design, centred)
         if selection and selection.root is not None:
-            rooted = partial(totals.layout.times, factor=selection.root)
-            response, design = mapped(response, rooted), mapped(design, rooted)
-        fit: Regression
-        if selection and selection.slot is not None and key and patterns:
-            fit = WithinCells(
+            weighted = partial(totals.layout.times, factor=selection.root)
+            response, design = mapped(response, weighted), mapped(design, weighted)
+        if selection and selection.slot is not None and rows.subset and rows.patterns:
+            return WithinCells(
                 totals,
                 response,
                 design,
                 slot=selection.slot,
-                subset=key,
-                patterns=patterns,
+                subset=rows.subset,
+                patterns=rows.patterns,
                 absent=absent,
                 view=view,
                 stage=stage,
             )
-        else:
-            fit = Regression(
-                totals, response, design, patterns=patterns, absent=absent, view=view, sample=sample, stage=stage
-            )
-
-        def lacking(member: int) -> str | None:
-            if found := every_term and lacking_levels(totals, fit.fitted, member):
-                return (
-                    f"{found[0]!r} is never {listed(found[1])} {where}, so the model can't be fitted there. Correct a "
-                    "misspelt level, merge a rare one, or measure some of its rows."
-                )
-            return None
-
-        return fit.checked(self.problems, names, where, remedy, lacking)
+        return Regression(
+            totals, response, design, patterns=rows.patterns, absent=absent, view=view, sample=rows.sample, stage=stage
+        )
 
     def subset(self, study: ErrorProne, least: int) -> list[Pattern]:
-        """The patterns with at least so many of a study's measures. It is a problem if there are none."""
+        """List the patterns with at least so many of a study's measures, and flag the members with no such row."""
         assert study.measures is not None
         totals = self.samples[study.measures.sample]
         patterns = totals.patterns(study.measures.slot, least)
@@ -247,7 +283,7 @@ class Inputs:
         return patterns
 
     def given(self, study: ErrorProne) -> Given:
-        """An assumed model's coefficients."""
+        """Give an assumed model's coefficients as a component. In a bootstrap they may be random draws."""
         assert study.coef is not None
         value = self.drawn.get(study.entry, study.coef[:, None])
         return Given(value, None if study.vcov is None else study.vcov[None])
@@ -263,7 +299,7 @@ class Inputs:
 
     @cached_property
     def least_squares(self) -> Regression:
-        """The outcome on the terms as measured, whatever the family."""
+        """Regress the outcome on the terms as measured by least squares, whatever the family."""
         return self.regress(self.model.identity[self.model.outcome], self.terms, self.model.terms)
 
     def check_model(self) -> Regression:
@@ -276,24 +312,26 @@ class Inputs:
 
     @cached_property
     def naive_fit(self) -> OutcomeFit:
-        """The uncorrected fit: of the outcome on the terms as measured."""
+        """Fit the family's model of the outcome on the terms as measured, with no correction."""
         return self.fitter.fit(self, self.terms, self.least_squares)
 
     @property
     def naive(self) -> Component:
-        """The coefficients of the uncorrected fit."""
+        """Give the coefficients of the uncorrected fit."""
         return self.naive_fit.coefficients
 
     def residual_variance(self, fit: Regression, lost: Array | float, stage: str | None = None) -> Average:
-        """A regression's residual sum of squares, over its rows less `lost`."""
+        """Give a regression's residual sum of squares, divided by its rows less `lost` degrees of freedom."""
+        fitted = set(fit.fitted)
+        sample = fit.sample or 0
 
         def residual(pattern: Pattern) -> Array:
+            # A pattern that wasn't fitted has a count of 0, so any residual will do for it.
             return fit.scaled_residual(pattern if pattern in fitted else fit.fitted[0])[:, None]
 
         def count(pattern: Pattern) -> Array:
             return np.array([float(pattern in fitted)])
 
-        fitted, sample = set(fit.fitted), fit.sample or 0
         root_weight = fit.root_weight if fit.reweighted else None
         return Average(
             self.samples[sample],
@@ -307,13 +345,16 @@ class Inputs:
         )
 
     def uncentred(self, coefficients: Quantity, centres: Array | None = None, outcome: Array | None = None) -> Quantity:
-        """Move an intercept from the origins of the terms and the outcome (by default, as measured) to zero."""
-        k = self.model.n_terms
-        terms = self.totals.origin[:, :k] if centres is None else centres
-        response = self.totals.origin[:, k] if outcome is None else outcome
+        """Convert the intercept of variables measured from their origins to that of variables measured from zero.
+
+        `centres` and `outcome` are the origins of the terms and of the outcome, if not those of the measured ones.
+        """
+        n_terms = self.model.n_terms
+        term_origins = self.totals.origin[:, :n_terms] if centres is None else centres
+        outcome_origin = self.totals.origin[:, self.model.outcome] if outcome is None else outcome
 
         def quantity(at: Values) -> Array:
             value = coefficients(at)
-            return value + (response - dot(value, terms))[..., None] * self.model.identity[0, :k]
+            return value + (outcome_origin - dot(value, term_origins))[..., None] * self.model.identity[0, :n_terms]
 
         return quantity

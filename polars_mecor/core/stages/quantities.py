@@ -18,17 +18,20 @@ from polars_mecor.core.model import Pattern
 from polars_mecor.core.scan.tiles import Tile
 
 STEP = 1e-100
+"""The imaginary step h."""
 MOST_CELLS = 1_000_000
+"""The most derivatives that one call of a quantity works out, which bounds the memory used."""
 
 
 class Component:
     """A fitted vector, and what inference needs to know of its sampling error."""
 
     value: Array
-    """Shape (batch, size)."""
+    """The fitted vector, with shape (batch, size)."""
     sample: int | None = 0
     """The sample it was fitted on. None if it was given."""
     patterns: Collection[Pattern] = ()
+    """The patterns whose rows move it."""
     stage: str | None = None
     """Under the delta method, components of one stage are correlated, and all others independent."""
     covariance: Array
@@ -41,7 +44,7 @@ class Component:
     """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
 
     def scores(self, tile: Tile) -> Array:
-        """How much each row moves the value: shape (panes, size, rows)."""
+        """Give how much each row moves the value, with shape (panes, size, rows)."""
         raise NotImplementedError
 
     def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
@@ -52,7 +55,10 @@ class Component:
         return None
 
     def factors(self, pattern: Pattern) -> tuple[Array, Array]:
-        """Variables a and b such that a row's influence is (a·z)(b·z) less a constant. Needed with a `stage`."""
+        """Give variables a and b such that a row's influence is (a·z)(b·z) less a constant.
+
+        Only a component with a `stage` needs them, for the delta method.
+        """
         raise NotImplementedError
 
 
@@ -67,9 +73,13 @@ class Given(Component):
 
 
 class Values(dict[Component, Array]):
-    """Each component's value. It remembers which were asked for."""
+    """The values at which a quantity is evaluated, by component.
+
+    A component that is missing gets its fitted value and is recorded, which shows what the quantity depends on.
+    """
 
     perturbed = False
+    """Whether some value has been given an imaginary step, to find a derivative."""
 
     def __missing__(self, component: Component) -> Array:
         return self.setdefault(component, component.value)
@@ -79,6 +89,7 @@ Quantity: TypeAlias = Callable[[Values], Array]
 
 
 def evaluate(quantity: Quantity) -> Array:
+    """Give a quantity's value at the fitted components."""
     return quantity(Values())
 
 
@@ -86,7 +97,7 @@ class Linearised:
     """A quantity's value, shape (scenario, batch, size), and its derivative with respect to each component."""
 
     def __init__(self, quantity: Quantity, shape: tuple[int, ...]) -> None:
-        """`shape` is (scenarios, batch)."""
+        """Evaluate the quantity, and broadcast its leading axes to `shape`, which is (scenarios, batch)."""
         at = Values()
         value = quantity(at)
         self.value = np.broadcast_to(value, (*shape, value.shape[-1]))
@@ -95,17 +106,23 @@ class Linearised:
         self._slopes: dict[Component, Array] = {}
 
     def jacobian(self, components: Collection[Component]) -> Array:
-        """Shape (scenario, batch, size, the components' total size)."""
+        """Give the derivatives in some components, with shape (scenario, batch, size, the components' total size)."""
         return np.concatenate([self._slope(component) for component in components], axis=-1)
 
     def _slope(self, component: Component) -> Array:
         if component not in self._slopes:
-            size = component.value.shape[-1]
-            slope = np.zeros((size, *self.value.shape))
-            step = max(MOST_CELLS // self.value.size, 1)
-            for start in range(0, size if component in self.components else 0, step):
-                at = Values({component: component.value + 1j * STEP * np.eye(size)[start : start + step, None, None]})
-                at.perturbed = True
-                slope[start : start + step] = self._quantity(at).imag / STEP
-            self._slopes[component] = np.ascontiguousarray(np.moveaxis(slope, 0, -1))
+            self._slopes[component] = self._differentiate(component)
         return self._slopes[component]
+
+    def _differentiate(self, component: Component) -> Array:
+        """Take an imaginary step in each of a component's elements. Many share a call, along a new leading axis."""
+        size = component.value.shape[-1]
+        slope = np.zeros((size, *self.value.shape))
+        if component in self.components:
+            per_call = max(MOST_CELLS // self.value.size, 1)
+            for start in range(0, size, per_call):
+                elements = slice(start, start + per_call)
+                at = Values({component: component.value + 1j * STEP * np.eye(size)[elements, None, None]})
+                at.perturbed = True
+                slope[elements] = self._quantity(at).imag / STEP
+        return np.ascontiguousarray(np.moveaxis(slope, 0, -1))
