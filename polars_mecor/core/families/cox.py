@@ -25,84 +25,107 @@ UNEVEN = 1e-6
 
 
 class _Hazard(NamedTuple):
+    """The parts of the partial likelihood at some coefficients. The last axis is the events, except in `risk`."""
+
     risk: Array
-    """By row. The others are by event."""
-    share: Array
+    """Each row's exp(linear predictor), relative to the largest in its stratum."""
+    event_weight: Array
+    """Each event's weight, averaged over those tied with it."""
     steps: Array
+    """The steps in the cumulative baseline hazard."""
     means: Array
+    """The terms' means over each risk set, weighted by risk."""
     log_likelihood: Array
     over_follow_up: Callable[[Array], Array]
+    """Sums a value of each event over those at which each row is at risk."""
 
 
 class PartialLikelihood(Likelihood):
-    """Rows must run by stratum, from the latest time back. An event may be a probability, and counts as so much."""
+    """The partial likelihood of rows that run by stratum, from the latest time back.
+
+    An event may be a probability, and counts as so much.
+    """
 
     def __init__(
         self, time: Array, event: Array, baseline: Array | None, *, entry: Array | None = None, ties: str = "efron"
     ) -> None:
-        self._event, self.sets = event, RiskSets(time, event > 0, baseline, entry=entry, ties=ties)
+        """Find the risk sets. `baseline` is each row's stratum, and `entry` the time at which its follow-up starts."""
+        self._event = event
+        self.sets = RiskSets(time, event > 0, baseline, entry=entry, ties=ties)
         self._whole_strata = False
 
     @classmethod
     def of(cls, model: Model, rows: HeldSample) -> "PartialLikelihood":
+        """Set up the likelihood of one group's rows, and note whether its clusters hold whole strata."""
         baseline, entry = (None if j is None else rows.z[j] for j in (model.stratum, model.start))
         cox = cls(rows.z[model.time], rows.z[model.outcome], baseline, entry=entry, ties=model.ties)
-        if baseline is not None and (changes := rows.cluster[1:] != rows.cluster[:-1]).any():
-            cox._whole_strata = not (changes & (baseline[1:] == baseline[:-1])).any()
+        if baseline is not None and (new_cluster := rows.cluster[1:] != rows.cluster[:-1]).any():
+            same_stratum = baseline[1:] == baseline[:-1]
+            cox._whole_strata = not (new_cluster & same_stratum).any()
         return cox
 
     def _hazard(self, x: Array, weight: Array, value: Array) -> _Hazard:
-        """Each row's risk; and each event's weight, step in the hazard, mean of the terms and log-likelihood."""
-        sets, predictor = self.sets, combine(value, x)
+        """Sum over the risk sets, at the coefficients `value`."""
+        sets = self.sets
+        predictor = combine(value, x)
+        # A constant within a stratum cancels, so take off the largest value, and exp can't overflow.
         predictor -= np.maximum.reduceat(predictor, sets.strata, axis=-1).take(sets.stratum, axis=-1)
         risk = np.exp(predictor)
+        weighted_risk = weight * risk
         uneven = bool((risk < UNEVEN).any())
-        own, weighted = weight.take(sets.events, axis=-1) * self._event[sets.events], weight * risk
-        share = sets.averaged(own)
-        total = np.where(share > 0, sets.over_risk_set(weighted, uneven=uneven), 1)
+        event_weight = weight.take(sets.events, axis=-1) * self._event[sets.events]
+        shared_weight = sets.averaged(event_weight)
+        total_risk = np.where(shared_weight > 0, sets.over_risk_set(weighted_risk, uneven=uneven), 1)
         return _Hazard(
             risk=risk,
-            share=share,
-            steps=share / total,
-            means=sets.over_risk_set(x * weighted[:, None], uneven=uneven) / total[:, None],
-            log_likelihood=own * predictor.take(sets.events, axis=-1) - share * np.log(total),
+            event_weight=shared_weight,
+            steps=shared_weight / total_risk,
+            means=sets.over_risk_set(x * weighted_risk[:, None], uneven=uneven) / total_risk[:, None],
+            log_likelihood=event_weight * predictor.take(sets.events, axis=-1) - shared_weight * np.log(total_risk),
             over_follow_up=partial(sets.over_follow_up, uneven=uneven),
         )
 
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
-        risk, share, steps, means, log_likelihood, over_follow_up = self._hazard(x, weight, value)
-        expected = weight * risk * over_follow_up(steps)
-        raw = (x * expected[:, None]) @ x.mT
-        information = informative(raw - (means * share[:, None]) @ means.mT, np.einsum("bii->bi", raw))
-        return Quadratic(
-            log_likelihood.sum(axis=-1), apply(x, weight * self._event - expected), information, expected.sum(axis=-1)
-        )
+        risk, event_weight, steps, means, log_likelihood, over_follow_up = self._hazard(x, weight, value)
+        expected = weight * risk * over_follow_up(steps)  # Each row's expected number of events.
+        gradient = apply(x, weight * self._event - expected)
+        uncentred = (x * expected[:, None]) @ x.mT
+        information = uncentred - (means * event_weight[:, None]) @ means.mT
+        information = informative(information, np.einsum("bii->bi", uncentred))
+        return Quadratic(log_likelihood.sum(axis=-1), gradient, information, expected.sum(axis=-1))
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
-        sets = self.sets
-        risk, share, steps, means, _, over_follow_up = self._hazard(x, weight, value)
+        """Give the martingale residuals, and each row's effect through its own event and through its risk sets."""
+        sets, events = self.sets, self.sets.events
+        risk, event_weight, steps, means, _, over_follow_up = self._hazard(x, weight, value)
         expected = risk * over_follow_up(steps)
         sensitivity = x * expected[:, None] - risk[:, None] * over_follow_up(means * steps[:, None])
+        schoenfeld = (x.take(events, axis=-1) - sets.averaged(means)) * self._event[events]
+
         # A row with share p of a risk set moves its mean by p / (1 − p) when deleted, not by p. Late sets are small, so
-        # keep the term in p². Its own event goes with it, and so has neither term.
-        shares = steps * np.where(share > 0, steps / share, 0)
-        squared = x * over_follow_up(shares)[:, None] - over_follow_up(means * shares[:, None])
-        score = -sensitivity - (weight * risk**2)[:, None] * squared
-        risk, weight = risk.take(sets.events, axis=-1), weight.take(sets.events, axis=-1)
-        first, second = (sets.averaged(each, while_at_risk=True) for each in (steps, shares))
-        own = risk * (first + weight * risk * second)
-        surprise = (x.take(sets.events, axis=-1) - sets.averaged(means)) * self._event[sets.events]
-        score[..., sets.events] += (1 + own[:, None]) * surprise
+        # keep the term in p², whose steps are divided by the set's total risk once more.
+        second_steps = steps * np.where(event_weight > 0, steps / event_weight, 0)
+        second_order = x * over_follow_up(second_steps)[:, None] - over_follow_up(means * second_steps[:, None])
+        score = -sensitivity - (weight * risk**2)[:, None] * second_order
+
+        # A row's own event is deleted with it, and so has neither term. Put back what was taken off for that event.
+        event_risk = risk.take(events, axis=-1)
+        first = sets.averaged(steps, while_at_risk=True)
+        second = sets.averaged(second_steps, while_at_risk=True)
+        at_own_event = event_risk * (first + weight.take(events, axis=-1) * event_risk * second)
+        score[..., events] += (1 + at_own_event[:, None]) * schoenfeld
 
         def score_residual() -> Array:
-            plain = -sensitivity
-            plain[..., sets.events] += surprise
-            return plain
+            residual = -sensitivity
+            residual[..., events] += schoenfeld
+            return residual
 
         return RowTerms(self._event - expected, score, sensitivity, expected, score_residual, self._whole_strata)
 
 
 class Cox(Family):
+    """The proportional hazards model, whose baseline hazard takes the place of an intercept."""
+
     name = "cox"
     title = "Cox"
     ratio = "hazard"

@@ -21,12 +21,13 @@ class RowTerms:
 
     residual: Array
     score: Array
-    """How the equations move when it is deleted, for each unit of its weight."""
+    """How the equations move when the row is deleted, for each unit of its weight."""
     sensitivity: Array
-    """Minus how they move with its linear predictor, for a weight of 1."""
+    """Minus the derivative of the equations in the row's linear predictor, for a weight of 1."""
     curvature: Array
+    """The information in the row's linear predictor, for a weight of 1."""
     score_residual: Callable[[], Array] | None = None
-    """The derivative of the equations in its weight, where that is not `score`."""
+    """Gives the derivative of the equations in the row's weight, where that is not `score`."""
     whole_strata: bool = False
     """Whether clusters hold whole strata. A row is then never deleted from a risk set that stays."""
 
@@ -44,22 +45,27 @@ class RowTerms:
         return np.where(self.curvature > 0, leverage / self.curvature, 0)
 
     def influence(self, weight: Array, inverse: Array) -> Array:
-        """Nearly what deleting each row would change in the coefficients."""
+        """Approximate what deleting each row would change in the coefficients."""
         if self.whole_strata and self.score_residual:
             return inverse @ self.score_residual() * weight[:, None]
-        return (
-            inverse @ self.score * (weight / (1 - np.minimum(self.leverage(weight, inverse), MOST_LEVERAGE)))[:, None]
-        )
+        leverage = np.minimum(self.leverage(weight, inverse), MOST_LEVERAGE)
+        return inverse @ self.score * (weight / (1 - leverage))[:, None]
 
 
 def informative(information: Array, squares: Array) -> Array:
-    """A term that is constant in every set of rows leaves only rounding error, which must not pass for information."""
+    """Zero the information of terms that have almost none beside their uncentred weighted `squares`.
+
+    A term that is constant in every set of rows leaves only rounding error, which must not pass for information.
+    """
     real = np.einsum("bii->bi", information) > 1e-11 * squares
     return information * (real[:, :, None] & real[:, None])
 
 
 class Likelihood(ABC):
-    """A design `x` has shape (batch, terms, rows), and a `weight` (batch, rows). Either batch may be 1."""
+    """The log-likelihood of one group's rows, as a function of the coefficients.
+
+    A design `x` has shape (batch, terms, rows), and a `weight` (batch, rows). Either batch may be 1.
+    """
 
     @abstractmethod
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:

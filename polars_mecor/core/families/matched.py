@@ -23,66 +23,87 @@ from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.errors import DroppedRowsWarning
 
 BLOCK_ROWS = 10_000
+"""About how many rows are worked on at once, which is few enough to stay in the cache."""
 CELLS = 2_000_000
 """The most partial sums that are kept at once, and the most rows × cases in one set."""
 
 
 class _Sets:
-    """Some whole sets."""
+    """A block of whole matched sets, with its part of the likelihood."""
 
     def __init__(self, outcome: Array, sets: Array) -> None:
         self._outcome, self._starts = outcome, run_starts(sets)
         self._sizes = np.diff(self._starts, append=len(sets))
         self._cases = np.add.reduceat(outcome, self._starts).astype(np.intp)
-        self._useful = (self._cases > 0) & (self._cases < self._sizes)
+        self._informative = (self._cases > 0) & (self._cases < self._sizes)
+        """Marks the sets with both a case and a control."""
         self._set = np.repeat(np.arange(len(self._starts)), self._sizes)
         # Pairs, triples and the like are summed several times faster by strides.
-        self._size = int(self._sizes[0]) if self._sizes.min() == self._sizes.max() <= 6 else 0
+        self._stride = int(self._sizes[0]) if self._sizes.min() == self._sizes.max() <= 6 else 0
+        """The size of every set, if they share a small one, and otherwise 0."""
 
     def _over_set(self, by_row: Array, how: np.ufunc = np.add) -> Array:
-        if self._size:
-            return reduce(how, (by_row[..., place :: self._size] for place in range(self._size)))
+        """Reduce the rows of each set to one value, by default their sum."""
+        if self._stride:
+            return reduce(how, (by_row[..., place :: self._stride] for place in range(self._stride)))
         return how.reduceat(by_row, self._starts, axis=-1)
 
     def _by_row(self, by_set: Array) -> Array:
+        """Give each row its set's value."""
         return by_set.take(self._set, axis=-1)
 
     def _with_several_cases(self, width: int) -> Iterator[Array]:
-        """Batches of such sets, of like size."""
-        several = np.flatnonzero(self._useful & (self._cases > 1))
-        size_class = np.ceil(np.log2(self._sizes[several]))
-        for each in np.unique(size_class):
-            own = several[size_class == each]
-            step = max(CELLS // (width * self._sizes[own].max() * (self._cases[own].max() + 1)), 1)
-            yield from (own[start : start + step] for start in range(0, len(own), step))
+        """Give the informative sets with more than one case, in batches of like size.
+
+        A batch needs `width` partial sums for each of its rows and counts of cases, and those must fit in `CELLS`.
+        """
+        several = np.flatnonzero(self._informative & (self._cases > 1))
+        size_classes = np.ceil(np.log2(self._sizes[several]))
+        for size_class in np.unique(size_classes):
+            alike = several[size_classes == size_class]
+            step = max(CELLS // (width * self._sizes[alike].max() * (self._cases[alike].max() + 1)), 1)
+            yield from (alike[start : start + step] for start in range(0, len(alike), step))
 
     def _moments(self, x: Array, value: Array) -> tuple[Array, Array, Array, Array]:
-        """Each set's log-likelihood; and each row's chance of being a case, centred terms and Cov(outcome, T)."""
+        """Give each set's log-likelihood, and each row's chance of being a case, centred terms and Cov(outcome, T)."""
         predictor = combine(value, x)
         predictor -= self._by_row(self._over_set(predictor, np.maximum))
+
+        # Work out every set as if it had one case, and then put right those with more, and those that say nothing.
         risk = np.exp(predictor)
         total = self._over_set(risk)
-        chance, log_total = risk / self._by_row(total), np.log(total)
+        log_total = np.log(total)
+        chance = risk / self._by_row(total)
         centred = x - self._by_row(self._over_set(x * chance[:, None]))
         covariance = centred * chance[:, None]
         for sets in self._with_several_cases(x.shape[1] + 1):
-            steps = np.arange(self._sizes[sets].max())[:, None]
-            real = steps < self._sizes[sets]
-            index = np.minimum(self._starts[sets] + steps, len(self._set) - 1)
-            rows, step = index[real], max(CELLS // (index.size * (self._cases[sets].max() + 1) * x.shape[1]), 1)
-            for some in (slice(start, start + step) for start in range(0, len(predictor), step)):
-                padded = np.where(real, predictor[some].take(index, axis=-1), -np.inf)
-                found = over_choices(padded, centred[some].take(index, axis=-1), self._cases[sets])
-                log_total[some, sets], chance[some, rows] = found[0], found[1][:, real]
-                covariance[some, :, rows] = found[2][..., real]
-        if not self._useful.all():
-            idle = np.flatnonzero(~self._by_row(self._useful))
-            chance[:, idle], covariance[..., idle] = self._outcome[idle], 0
-        log_likelihood = (self._over_set(predictor * self._outcome) - log_total) * self._useful
+            self._sum_over_choices(sets, predictor, centred, out=(log_total, chance, covariance))
+        if not self._informative.all():
+            idle = np.flatnonzero(~self._by_row(self._informative))
+            chance[:, idle] = self._outcome[idle]
+            covariance[..., idle] = 0
+        log_likelihood = (self._over_set(predictor * self._outcome) - log_total) * self._informative
         return log_likelihood, chance, centred, covariance
 
+    def _sum_over_choices(self, sets: Array, predictor: Array, x: Array, out: tuple[Array, Array, Array]) -> None:
+        """Write what `over_choices` gives for some sets into `out`, after padding them to one size."""
+        log_total, chance, covariance = out
+        places = np.arange(self._sizes[sets].max())[:, None]
+        real = places < self._sizes[sets]
+        index = np.minimum(self._starts[sets] + places, len(self._set) - 1)
+        rows = index[real]
+        step = max(CELLS // (index.size * (self._cases[sets].max() + 1) * x.shape[1]), 1)
+        for start in range(0, len(predictor), step):
+            members = slice(start, start + step)
+            padded = np.where(real, predictor[members].take(index, axis=-1), -np.inf)
+            log_total[members, sets], padded_chance, padded_covariance = over_choices(
+                padded, x[members].take(index, axis=-1), self._cases[sets]
+            )
+            chance[members, rows] = padded_chance[:, real]
+            covariance[members, :, rows] = padded_covariance[..., real]
+
     def quadratic(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
-        """The fields of a `Quadratic`, then the squares of the terms."""
+        """Give the block's log-likelihood, gradient, information, curvature and weighted squares of the terms."""
         log_likelihood, chance, centred, covariance = self._moments(x, value)
         variance = weight * chance * (1 - chance)
         return (
@@ -94,13 +115,14 @@ class _Sets:
         )
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
+        """Give each row's residual, score, sensitivity and curvature, as `RowTerms` defines them."""
         _, chance, centred, covariance = self._moments(x, value)
         residual = self._outcome - chance
         return residual, centred * residual[:, None], covariance, chance * (1 - chance)
 
 
 class Matched(Likelihood):
-    """Rows must run by set. They are taken in blocks that stay in the cache."""
+    """The conditional likelihood of rows that run by set. They are taken in blocks that stay in the cache."""
 
     def __init__(self, outcome: Array, sets: Array) -> None:
         starts = run_starts(sets)
@@ -110,64 +132,84 @@ class Matched(Likelihood):
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
         parts = (sets.quadratic(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
         log_likelihood, gradient, information, curvature, squares = (
-            np.sum(each, axis=0) for each in zip(*parts, strict=True)
+            np.sum(by_block, axis=0) for by_block in zip(*parts, strict=True)
         )
         return Quadratic(log_likelihood, gradient, informative(information, squares), curvature)
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
         parts = (sets.row_terms(x[..., rows], weight[:, rows], value) for rows, sets in self._blocks)
-        residual, score, sensitivity, curvature = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        residual, score, sensitivity, curvature = (
+            np.concatenate(by_block, axis=-1) for by_block in zip(*parts, strict=True)
+        )
         return RowTerms(residual, score, sensitivity, curvature)
 
 
-def _check_sets(model: Model, rows: HeldSample, problems: Problems) -> None:
-    """Flag sets that can't be fitted, and count those that say nothing."""
-    starts = run_starts(rows.z[model.stratum] * rows.n_groups + rows.group)
-    sizes, cases = np.diff(starts, append=len(rows)), np.add.reduceat(rows.z[model.outcome], starts)
+class _SetChecks:
+    """The checks on the matched sets of all groups."""
 
-    def count(by_set: Array) -> Array:
-        return np.bincount(rows.group[starts], by_set, rows.n_groups).astype(int)
+    def __init__(self, model: Model, rows: HeldSample) -> None:
+        self._model, self._rows = model, rows
+        self._starts = run_starts(rows.z[model.stratum] * rows.n_groups + rows.group)
+        self._sizes = np.diff(self._starts, append=len(rows))
+        self._cases = np.add.reduceat(rows.z[model.outcome], self._starts)
+        self._uninformative = (self._cases == 0) | (self._cases == self._sizes)
 
-    def varies(by_row: Array) -> Array:
-        return count(np.maximum.reduceat(by_row, starts) > np.minimum.reduceat(by_row, starts) * (1 + 1e-9))
+    def _count(self, marked: Array) -> Array:
+        """Count the `marked` sets in each group."""
+        return np.bincount(self._rows.group[self._starts], marked, self._rows.n_groups).astype(int)
 
-    split, uneven, idle = varies(rows.cluster), varies(rows.weight), (cases == 0) | (cases == sizes)
-    problems.flag(
-        split > 0,
-        lambda _, group: (
-            f"{split[group]:,} of the matched sets of strata= lie in more than one cluster or survey stratum, and a "
-            "set must be whole. If sets are numbered afresh in each cluster, put both columns in strata=. Otherwise "
-            "cluster on something that holds whole sets, or leave cluster= out: each set is then one."
-        ),
-    )
-    problems.flag(
-        uneven > 0,
-        lambda _, group: (
-            f"The weights differ within {uneven[group]:,} of the matched sets of strata=, and conditional logistic "
-            "regression can weight only whole sets. Give each set one weight, such as its case's."
-        ),
-    )
-    problems.flag(
-        count(~idle) == 0,
-        f"No matched set of strata= has both a case and a control, with {model.outcome_name!r} as 1 and as 0. Check "
-        "the outcome's coding, and that strata= names the set and not the person.",
-    )
-    problems.flag(
-        count(~idle & (cases > 1) & (sizes * cases > CELLS)) > 0,
-        f"A matched set of strata= is too large for the exact likelihood: its rows times its cases exceed {CELLS:,}. "
-        "Strata so large need no conditioning, so make that column a categorical predictor instead.",
-    )
+    def _count_varying(self, by_row: Array) -> Array:
+        """Count the sets in each group whose rows differ in some value, by more than rounding."""
+        largest, smallest = np.maximum.reduceat(by_row, self._starts), np.minimum.reduceat(by_row, self._starts)
+        return self._count(largest > smallest * (1 + 1e-9))
 
-    def uninformative(_: int, group: int) -> str:
-        own = slice(*starts.searchsorted([rows.span(group).start, rows.span(group).stop]))
-        size, n_cases = sizes[own], cases[own]
-        return (
-            f"{idle[own].sum():,} of {len(size):,} matched sets{{groups}} have no case ({(n_cases == 0).sum():,}) or "
-            f"no control ({(n_cases == size).sum():,}) among their complete rows. Their {size[idle[own]].sum():,} rows "
-            "say nothing about the odds ratios, but count in n_obs and in any calibration."
+    def flag_divided(self, problems: Problems) -> None:
+        """Flag the groups with a set whose rows don't share one cluster and one weight."""
+        split, uneven = self._count_varying(self._rows.cluster), self._count_varying(self._rows.weight)
+        problems.flag(
+            split > 0,
+            lambda _, group: (
+                f"{split[group]:,} of the matched sets of strata= lie in more than one cluster or survey stratum, and "
+                "a set must be whole. If sets are numbered afresh in each cluster, put both columns in strata=. "
+                "Otherwise cluster on something that holds whole sets, or leave cluster= out: each set is then one."
+            ),
+        )
+        problems.flag(
+            uneven > 0,
+            lambda _, group: (
+                f"The weights differ within {uneven[group]:,} of the matched sets of strata=, and conditional logistic "
+                "regression can weight only whole sets. Give each set one weight, such as its case's."
+            ),
         )
 
-    problems.warn(DroppedRowsWarning, count(idle) > 0, uninformative, topic="uninformative sets")
+    def flag_unfittable(self, problems: Problems) -> None:
+        """Flag the groups with no informative set, or with one that is too large."""
+        problems.flag(
+            self._count(~self._uninformative) == 0,
+            f"No matched set of strata= has both a case and a control, with {self._model.outcome_name!r} as 1 and as "
+            "0. Check the outcome's coding, and that strata= names the set and not the person.",
+        )
+        too_large = ~self._uninformative & (self._cases > 1) & (self._sizes * self._cases > CELLS)
+        problems.flag(
+            self._count(too_large) > 0,
+            "A matched set of strata= is too large for the exact likelihood: its rows times its cases exceed "
+            f"{CELLS:,}. Strata so large need no conditioning, so make that column a categorical predictor instead.",
+        )
+
+    def warn_of_uninformative(self, problems: Problems) -> None:
+        """Warn of the sets that have no case or no control."""
+
+        def words(_: int, group: int) -> str:
+            span = self._rows.span(group)
+            sets = slice(*self._starts.searchsorted([span.start, span.stop]))
+            sizes, cases, idle = self._sizes[sets], self._cases[sets], self._uninformative[sets]
+            return (
+                f"{idle.sum():,} of {len(sizes):,} matched sets{{groups}} have no case ({(cases == 0).sum():,}) or "
+                f"no control ({(cases == sizes).sum():,}) among their complete rows. Their {sizes[idle].sum():,} rows "
+                "say nothing about the odds ratios, but count in n_obs and in any calibration."
+            )
+
+        problems.warn(DroppedRowsWarning, self._count(self._uninformative) > 0, words, topic="uninformative sets")
 
 
 class ConditionalLogistic(YesOrNo):
@@ -182,4 +224,7 @@ class ConditionalLogistic(YesOrNo):
         return Matched(rows.z[model.outcome], rows.z[model.stratum])
 
     def check_rows(self, model: Model, rows: HeldSample, problems: Problems) -> None:
-        _check_sets(model, rows, problems)
+        checks = _SetChecks(model, rows)
+        checks.flag_divided(problems)
+        checks.flag_unfittable(problems)
+        checks.warn_of_uninformative(problems)

@@ -26,66 +26,98 @@ def ranks(times: Array) -> Array:
 
 
 class RiskSets:
-    """A row is at risk after its entry, up to and including its time. The last axis of an array is rows or events."""
+    """The rows at risk at each event: a row is at risk after its entry, up to and including its time.
+
+    The last axis of an array is rows or events.
+    """
 
     def __init__(
         self, time: Array, event: Array, baseline: Array | None, *, entry: Array | None = None, ties: str = "efron"
     ) -> None:
+        """Index the risk sets. `event` marks the rows that end in one, and `baseline` is each row's stratum."""
         n = len(time)
         self.strata = np.zeros(1, np.intp) if baseline is None else run_starts(baseline)
-        """Where each stratum starts."""
+        """The row at which each stratum starts."""
         self.stratum = np.repeat(np.arange(len(self.strata)), np.diff(self.strata, append=n))
+        """Each row's stratum, numbered from 0."""
         self.events = np.flatnonzero(event)
+        """The rows that end in an event."""
+        self._backward = Segments(self.stratum)
+        """Adds up rows within strata, from the latest time back."""
+        self._forward = Segments(self.stratum[self.events][::-1])
+        """Adds up events within strata, from the earliest on."""
+
+        # A *moment* is one number, which rises along the rows, that stands for the stratum and the time.
         rank = ranks(time if entry is None else np.concatenate([time, entry]))
-        # One number, which rises along the rows, stands for the stratum and the time.
         base = self.stratum * (int(rank.max()) + 1)
         moment = base - rank[:n]
-        starts = run_starts(moment)
-        sizes = np.diff(starts, append=n)
-        self._backward, self._forward = Segments(self.stratum), Segments(self.stratum[self.events][::-1])
-        self._last_at_risk = np.repeat(starts + sizes - 1, sizes)[self.events]
-        onward = np.append(np.cumsum(event[::-1].astype(np.intp))[::-1], 0)
-        none = onward[np.append(self.strata, n)[self.stratum + 1]]
-        # Each row's latest event, counted from the earliest. 0 stands for none in its stratum.
-        latest = np.repeat(onward[starts], sizes)
-        self._latest_event = np.where(latest > none, latest, 0)
+        event_moment = moment[self.events]
+
+        # Events are numbered from 1, from the last row up, so a row's latest event is the count of those from it on.
+        events_onward = np.append(np.cumsum(event[::-1].astype(np.intp))[::-1], 0)
+        events_past_stratum = events_onward[np.append(self.strata, n)[self.stratum + 1]]
+        self._place_exits(moment, events_onward, events_past_stratum)
         self._by_entry: Array | None = None
+        """With delayed entry, the order of the rows by stratum, from the latest entry back."""
         if entry is not None:
             # However short its follow-up, a row is at risk at its own time.
-            self._place_entries(np.maximum(base - rank[n:], moment + 1), moment[self.events], none)
-        self._place_ties(moment[self.events], ties)
+            entry_moment = np.maximum(base - rank[n:], moment + 1)
+            self._place_entries(entry_moment, event_moment, events_past_stratum)
+        self._place_ties(event_moment, ties)
 
-    def _place_entries(self, entered: Array, happened: Array, none: Array) -> None:
-        self._by_entry = np.argsort(entered)
-        ordered = entered[self._by_entry]
-        waiting = np.searchsorted(ordered, happened, side="right")
-        self._last_waiting, self._any_waiting = waiting - 1, waiting > self.strata[self.stratum[self.events]]
-        missed = np.empty(len(entered), np.intp)
-        missed[self._by_entry] = len(happened) - np.searchsorted(happened, ordered)
-        self._latest_missed = np.where(missed > none, missed, 0)
+    def _place_exits(self, moment: Array, events_onward: Array, events_past_stratum: Array) -> None:
+        """Find the last row of each event's risk set, and the latest event at which each row is at risk.
 
-    def _place_ties(self, happened: Array, ties: str) -> None:
-        """Under Breslow's rule no event needs to know of another."""
-        same = (happened[1:] == happened[:-1]) & (ties == "efron")
+        An event's number of 0 stands for none in the row's stratum.
+        """
+        starts = run_starts(moment)
+        sizes = np.diff(starts, append=len(moment))
+        self._last_at_risk = np.repeat(starts + sizes - 1, sizes)[self.events]
+        latest = np.repeat(events_onward[starts], sizes)
+        self._latest_event = np.where(latest > events_past_stratum, latest, 0)
+
+    def _place_entries(self, entry_moment: Array, event_moment: Array, events_past_stratum: Array) -> None:
+        """Find the rows still waiting to enter at each event, and the latest event that each row missed by waiting."""
+        self._by_entry = np.argsort(entry_moment)
+        ordered = entry_moment[self._by_entry]
+        waiting = np.searchsorted(ordered, event_moment, side="right")
+        self._last_waiting = waiting - 1
+        self._any_waiting = waiting > self.strata[self.stratum[self.events]]
+        missed = np.empty(len(entry_moment), np.intp)
+        missed[self._by_entry] = len(event_moment) - np.searchsorted(event_moment, ordered)
+        self._latest_missed = np.where(missed > events_past_stratum, missed, 0)
+
+    def _place_ties(self, event_moment: Array, ties: str) -> None:
+        """Find the runs of tied events. Under Breslow's rule no event needs to know of another, so none is tied."""
+        same = (event_moment[1:] == event_moment[:-1]) & (ties == "efron")
         self.tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
         """The events that Efron's rule applies to."""
-        self._ties = run_starts(happened[self.tied]) if len(self.tied) else self.tied
+        self._ties = run_starts(event_moment[self.tied]) if len(self.tied) else self.tied
         self._counts = np.diff(self._ties, append=len(self.tied))
         self._size = np.repeat(self._counts, self._counts)
         self._fraction = (np.arange(len(self.tied)) - np.repeat(self._ties, self._counts)) / self._size
+        """For the r-th of d tied events, Efron's r / d."""
 
     def _over_ties(self, by_tied: Array) -> Array:
+        """Give each tied event the sum over its run of tied events."""
         return np.repeat(np.add.reduceat(by_tied, self._ties, axis=-1), self._counts, axis=-1)
 
     def averaged(self, by_event: Array, *, while_at_risk: bool = False) -> Array:
-        """The mean over the events tied with each. `while_at_risk` weights them by the share of it that they see."""
+        """Replace each event's value by the mean over the events tied with it.
+
+        `while_at_risk` weights the r-th of d by 1 − r / d, the share of each tied row that is in its risk set.
+        """
         if not len(self.tied):
             return by_event
-        out, own = by_event.copy(), by_event.take(self.tied, axis=-1)
-        out[..., self.tied] = self._over_ties(own * (1 - self._fraction) if while_at_risk else own) / self._size
+        by_tied = by_event.take(self.tied, axis=-1)
+        if while_at_risk:
+            by_tied = by_tied * (1 - self._fraction)
+        out = by_event.copy()
+        out[..., self.tied] = self._over_ties(by_tied) / self._size
         return out
 
     def _at_risk(self, by_row: Array) -> Array:
+        """Sum over each event's risk set, before any allowance for ties."""
         total = self._backward.running(by_row).take(self._last_at_risk, axis=-1)
         if self._by_entry is not None:
             waiting = self._backward.running(by_row.take(self._by_entry, axis=-1))
@@ -93,6 +125,7 @@ class RiskSets:
         return total
 
     def _followed(self, by_event: Array) -> Array:
+        """Sum over the events in each row's follow-up, before any allowance for ties."""
         running = np.zeros((*by_event.shape[:-1], by_event.shape[-1] + 1))
         running[..., 1:] = self._forward.running(by_event[..., ::-1])
         total = running.take(self._latest_event, axis=-1)
@@ -101,7 +134,10 @@ class RiskSets:
         return total
 
     def over_risk_set(self, by_row: Array, *, uneven: bool = False) -> Array:
-        """For each event, the sum over the rows at risk. Say if the values are `uneven`, over many orders of size."""
+        """Sum, for each event, over the rows at risk.
+
+        Values that are `uneven`, over many orders of size, are summed with extra digits if there is delayed entry.
+        """
         careful = uneven and self._by_entry is not None
         total = in_two_parts(self._at_risk, by_row) if careful else self._at_risk(by_row)
         if len(self.tied):
@@ -109,7 +145,7 @@ class RiskSets:
         return total
 
     def over_follow_up(self, by_event: Array, *, uneven: bool = False) -> Array:
-        """For each row, the sum over the events at which it is at risk: the transpose of `over_risk_set`."""
+        """Sum, for each row, over the events at which it is at risk. This is the transpose of `over_risk_set`."""
         careful = uneven and self._by_entry is not None
         total = in_two_parts(self._followed, by_event) if careful else self._followed(by_event)
         if len(self.tied):
