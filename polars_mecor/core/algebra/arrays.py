@@ -9,5 +9,5 @@ Array: TypeAlias = NDArray[Any]
 
 
 def run_starts(values: Array) -> Array:
-    """Where each run of equal values starts."""
+    """Find the place at which each run of equal values starts."""
     return np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))

@@ -11,7 +11,7 @@ SINGULAR = 1e-10
 
 
 def gram(a: Array, weight: Array | None = None) -> Array:
-    """The weighted cross-products of the rows of each (variables, observations) matrix in a stack."""
+    """Give the weighted cross-products of each matrix in a stack of shape (batch, variables, observations)."""
     if weight is not None:
         return (a * weight[:, None]) @ a.mT
     if a.shape[1] > 32 or a.size < 4096:
@@ -19,34 +19,39 @@ def gram(a: Array, weight: Array | None = None) -> Array:
     # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices can be four times slower than a general
     # product. So leave out the first row, and the last column too if that makes the sizes even, and then fill them in.
     size = a.shape[1]
+    even_size = size - size % 2
     out = np.empty((len(a), size, size))
-    out[:, 1:, : size - size % 2] = a[:, 1:] @ a[:, : size - size % 2].mT
-    out[:, 0, 1:], out[:, 0, 0] = out[:, 1:, 0], np.vecdot(a[:, 0], a[:, 0])
-    if size % 2:
-        out[:, :-1, -1], out[:, -1, -1] = out[:, -1, :-1], np.vecdot(a[:, -1], a[:, -1])
+    out[:, 1:, :even_size] = a[:, 1:] @ a[:, :even_size].mT
+    out[:, 0, 1:] = out[:, 1:, 0]
+    out[:, 0, 0] = np.vecdot(a[:, 0], a[:, 0])
+    if even_size < size:
+        out[:, :-1, -1] = out[:, -1, :-1]
+        out[:, -1, -1] = np.vecdot(a[:, -1], a[:, -1])
     return out
 
 
 def diagonal(a: Array) -> Array:
+    """Give the diagonal of each matrix."""
     return np.diagonal(a, axis1=-2, axis2=-1)
 
 
 def outer(a: Array, b: Array) -> Array:
+    """Give the outer product of each pair of vectors."""
     return a[..., :, None] * b[..., None, :]
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """Matrix times vector."""
+    """Multiply each matrix by a column vector on its right."""
     return (matrix @ vector[..., None])[..., 0]
 
 
 def combine(vector: Array, matrix: Array) -> Array:
-    """Vector times matrix."""
+    """Multiply each matrix by a row vector on its left, which gives a combination of its rows."""
     return (vector[..., None, :] @ matrix)[..., 0, :]
 
 
 def dot(a: Array, b: Array) -> Array:
-    """The inner product over the last axis, without conjugation."""
+    """Give the inner product over the last axis. It doesn't conjugate, so complex steps can differentiate it."""
     return (a * b).sum(axis=-1)
 
 
@@ -69,19 +74,24 @@ def solve(a: Array, b: Array) -> Array:
     """Solve a x = b for a matrix b, giving NaN where a is singular."""
     if a.shape[-1] == 1:
         return b / a
-    bad = (~np.isfinite(a).all(axis=(-2, -1)) | (np.linalg.slogdet(np.nan_to_num(a.real))[0] == 0))[..., None, None]
+    finite = np.isfinite(a).all(axis=(-2, -1))
+    singular = np.linalg.slogdet(np.nan_to_num(a.real))[0] == 0
+    bad = (~finite | singular)[..., None, None]
     return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(a.shape[-1]), a), b))
 
 
 def _scaled(matrix: Array, absent: Array | None) -> tuple[Array, Array]:
-    """The matrix with a unit diagonal, and the scaling that gives it. Absent terms become identity rows."""
-    size = diagonal(matrix)
-    usable = np.isfinite(size) & (size > 0)
-    scale = np.where(usable if absent is None else usable & ~absent, np.where(usable, size, 1) ** -0.5, 0)
+    """Scale each matrix to a unit diagonal, and give the scaling too. Absent terms become rows of the identity."""
+    squares = diagonal(matrix)
+    usable = np.isfinite(squares) & (squares > 0)
+    wanted = usable if absent is None else usable & ~absent
+    scale = np.where(wanted, np.where(usable, squares, 1) ** -0.5, 0)
     scaled = matrix * outer(scale, scale)
     if absent is not None:
         scaled = scaled + absent[..., None] * np.eye(matrix.shape[-1])
-    return (scaled if np.isfinite(scaled).all() else np.nan_to_num(scaled, posinf=0, neginf=0)), scale
+    if not np.isfinite(scaled).all():
+        scaled = np.nan_to_num(scaled, posinf=0, neginf=0)
+    return scaled, scale
 
 
 def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
@@ -90,13 +100,15 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     Terms marked `absent` are left out: their rows and columns of the inverse are zero.
     """
     scaled, scale = _scaled(matrix, absent)
-    if scaled.ndim == 3 and len(scaled) >= 64 * scaled.shape[-1] and scaled.shape[-1] <= 12:
+    many_and_small = scaled.ndim == 3 and len(scaled) >= 64 * scaled.shape[-1] and scaled.shape[-1] <= 12
+    if many_and_small:
         root, singular = _eliminated(scaled)
         return root * scale[..., None, :], singular
     try:
         lower = np.linalg.cholesky(scaled)
         singular = diagonal(lower).min(axis=-1) ** 2 < SINGULAR
     except np.linalg.LinAlgError:
+        # One bad matrix fails the whole call, so put the identity in place of each and try again.
         broken = np.linalg.eigvalsh(scaled)[..., 0] < SINGULAR / 100
         lower = np.linalg.cholesky(np.where(broken[..., None, None], np.eye(matrix.shape[-1]), scaled))
         singular = broken | (diagonal(lower).min(axis=-1) ** 2 < SINGULAR)
@@ -104,35 +116,41 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
 
 
 def _eliminated(scaled: Array) -> tuple[Array, Array]:
-    """The inverses of the Cholesky factors of many small matrices, all at once. LAPACK would take them one by one."""
-    left = scaled.transpose(1, 2, 0).copy()
-    root, singular = np.zeros_like(left), np.zeros(len(scaled), bool)
-    for j in range(len(left)):
-        singular |= left[j, j] < SINGULAR
+    """Invert the Cholesky factors of many small matrices all at once, and mark the singular ones.
+
+    LAPACK would take them one by one, which is slower.
+    """
+    remainder = scaled.transpose(1, 2, 0).copy()
+    root, singular = np.zeros_like(remainder), np.zeros(len(scaled), bool)
+    for j in range(len(remainder)):
+        singular |= remainder[j, j] < SINGULAR
         root[j, j] = 1
-        shrink = 1 / np.sqrt(np.where(singular, 1, left[j, j]))
-        column = left[j + 1 :, j] * (shrink * ~singular)
-        root[j, : j + 1] *= shrink
+        inverse_pivot = 1 / np.sqrt(np.where(singular, 1, remainder[j, j]))
+        column = remainder[j + 1 :, j] * (inverse_pivot * ~singular)
+        root[j, : j + 1] *= inverse_pivot
         root[j + 1 :, : j + 1] -= column[:, None] * root[j, : j + 1]
-        left[j + 1 :, j + 1 :] -= column[:, None] * column
+        remainder[j + 1 :, j + 1 :] -= column[:, None] * column
     return np.ascontiguousarray(root.transpose(2, 0, 1)), singular
 
 
 def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
-    """As `whiten`, giving the inverse itself."""
+    """Invert each symmetric matrix, without the terms marked `absent`, and flag those that aren't positive definite."""
     root, singular = whiten(matrix, absent)
     return root.mT @ root, singular
 
 
 def matrix_root(covariance: Array) -> Array:
-    """R with R R' equal to one covariance matrix, which may be singular. A change of units only scales its rows."""
+    """Find R with R R' equal to one covariance matrix, which may be singular.
+
+    A change of units only scales the rows of R.
+    """
     correlation, scale = _scaled(covariance, None)
     values, vectors = np.linalg.eigh(correlation)
     return (scale * diagonal(covariance))[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def dependent(matrix: Array, absent: Array | None) -> list[int]:
-    """The terms that take part in one singular matrix's linear dependence."""
+    """List the terms that take part in one singular matrix's linear dependence."""
     values, vectors = np.linalg.eigh(_scaled(matrix, absent)[0])
     null = vectors[:, values <= max(values[0], SINGULAR)]
     return np.flatnonzero(np.abs(null).max(axis=1) > 1e-4).tolist()

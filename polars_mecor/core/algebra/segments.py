@@ -8,21 +8,28 @@ from polars_mecor.core.algebra.arrays import Array, run_starts
 
 
 class Segments:
-    """Runs of equal labels. Subtracting from one long total would lose a segment far smaller than another."""
+    """The runs of equal labels in an array, each of which gets a running total of its own.
+
+    Subtracting from one long total would lose a segment far smaller than another.
+    """
 
     def __init__(self, labels: Array) -> None:
         starts = run_starts(labels)
         sizes = np.diff(starts, append=len(labels))
         self._classes: list[tuple[Array, Array]] = []
+        """For each class of segments, their padded places, and which of those are real. A lone segment has none."""
+        if len(starts) == 1:
+            return
         # Segments of like size are padded to one length, so that each such class is one call.
-        size_class = np.ceil(np.log2(np.maximum(sizes, 1)))
-        for each in np.unique(size_class) if len(starts) > 1 else ():
-            own = size_class == each
-            steps = np.arange(sizes[own].max())
-            self._classes.append((np.minimum(starts[own, None] + steps, len(labels) - 1), steps < sizes[own, None]))
+        size_classes = np.ceil(np.log2(np.maximum(sizes, 1)))
+        for size_class in np.unique(size_classes):
+            alike = size_classes == size_class
+            steps = np.arange(sizes[alike].max())
+            index = np.minimum(starts[alike, None] + steps, len(labels) - 1)
+            self._classes.append((index, steps < sizes[alike, None]))
 
     def running(self, values: Array) -> Array:
-        """Along the last axis, each value plus those before it in its segment."""
+        """Add to each value those before it in its segment, along the last axis."""
         if not self._classes:
             return np.cumsum(values, axis=-1)
         out = np.empty_like(values)
@@ -37,5 +44,5 @@ def in_two_parts(total: Callable[[Array], Array], values: Array) -> Array:
     The values are split into multiples of one coarse unit, whose totals are exact, and the small remainders.
     """
     large = 4 * abs(values).sum(axis=-1, keepdims=True)
-    coarse = (values + large) - large
+    coarse = (values + large) - large  # Rounding drops the digits that a total so large can't keep.
     return total(coarse) + total(values - coarse)

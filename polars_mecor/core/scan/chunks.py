@@ -15,7 +15,7 @@ class Chunk:
 
     columns: list[Array]
     counts: list[Array]
-    """One array for each slot of the pattern."""
+    """The rows' patterns, as one array for each slot."""
     group: Array | None = None
     cluster: Array | None = None
     weight: Array | None = None
@@ -26,6 +26,7 @@ class Chunk:
         return len(self.columns[0])
 
     def take(self, rows: Array) -> "Chunk":
+        """Give a chunk of just these rows."""
         labels = {name: getattr(self, name) for name in ("group", "cluster", "weight")}
         return replace(
             self,
@@ -35,19 +36,20 @@ class Chunk:
         )
 
     def patterns(self) -> list[tuple[Pattern, Array]]:
-        """Each pattern that it holds, in order, with its rows."""
+        """List the chunk's patterns in order, each with its rows."""
+        # The rows are split by one slot after another. None stands for all of them, which saves an index.
         parts: list[tuple[Pattern, Array | None]] = [((), None)] if len(self) else []
         for counts in self.counts:
             parts = [
-                ((*pattern, value), some if rows is None else rows[some])
+                ((*pattern, count), matching if rows is None else rows[matching])
                 for pattern, rows in parts
-                for value, some in places(counts if rows is None else counts[rows])
+                for count, matching in places(counts if rows is None else counts[rows])
             ]
         return [(pattern, np.arange(len(self)) if rows is None else rows) for pattern, rows in parts]
 
     @cached_property
     def bulk(self) -> tuple[Pattern, Array] | None:
-        """A pattern that holds most of the rows, if a quick look finds one, and the rows outside it."""
+        """Give the pattern that most of the rows have, if a quick look finds one, and the rows outside it."""
         if not len(self):
             return None
         pattern = tuple(int(typical(counts)) for counts in self.counts)
@@ -58,21 +60,21 @@ class Chunk:
 
 
 def places(codes: Array) -> list[tuple[int, Array]]:
-    """Each value among some small whole numbers, with the places that hold it."""
+    """List the distinct values among some small whole numbers, each with the places that hold it."""
     low, high = int(codes.min()), int(codes.max())
-    if high - low < 8:
-        found = ((value, np.flatnonzero(codes == value)) for value in range(low, high + 1))
-        return [(value, some) for value, some in found if len(some)]
+    if high - low < 8:  # A few comparisons are faster than a sort.
+        by_value = ((value, np.flatnonzero(codes == value)) for value in range(low, high + 1))
+        return [(value, index) for value, index in by_value if len(index)]
     order = stable_order(codes - low)
-    return [(int(codes[some[0]]), some) for some in np.split(order, run_starts(codes[order])[1:])]
+    return [(int(codes[index[0]]), index) for index in np.split(order, run_starts(codes[order])[1:])]
 
 
 def stable_order(codes: Array) -> Array:
-    """NumPy sorts 16-bit keys in linear time."""
+    """Give the indices that sort non-negative codes stably. NumPy takes linear time if they are cast to 16 bits."""
     return np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
 
 
 def typical(values: Array) -> Array:
-    """One of the values, near their median."""
-    some = np.sort(values[:: max(len(values) // 64, 1)])
-    return some[len(some) // 2]
+    """Pick one of the values near their median, from a look at about 64 evenly spaced ones."""
+    spaced = np.sort(values[:: max(len(values) // 64, 1)])
+    return spaced[len(spaced) // 2]

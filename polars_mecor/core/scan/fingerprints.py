@@ -14,32 +14,34 @@ from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.model import Layout
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.tiles import Tile
-from polars_mecor.core.scan.totals import Totals
+from polars_mecor.core.scan.totals import Sums, Totals
 
 KEPT = 5000
+"""How many of the lowest hashes are kept."""
 MOST_EXCESS = 0.01
 """The most by which equal rows may inflate a variance."""
 BIN_BITS = 16
+"""The bits of a hash that choose its bin in `Copies`."""
 BINS = 2**BIN_BITS
 MOST_INFLATION = 0.05
-"""The same, as `Copies` measures it. Its own standard error is √(2 / BINS), or a ninth of this."""
+"""The most inflation allowed as `Copies` measures it. That has a standard error of √(2 / BINS), a ninth of this."""
 
 
 def scrambled(values: Array, key: Array | int = 0) -> Array:
-    """SplitMix64's mixer, which is the same on every machine."""
+    """Hash whole numbers with SplitMix64's mixer, which is the same on every machine. Each `key` gives another hash."""
     x = values.astype(np.uint64)
     for part in _pieces(len(x)):
-        some = x[part]
-        some *= np.uint64(0x9E3779B97F4A7C15)
-        some += key
+        piece = x[part]
+        piece *= np.uint64(0x9E3779B97F4A7C15)
+        piece += key
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            some ^= some >> np.uint64(shift)
-            some *= np.uint64(factor)
+            piece ^= piece >> np.uint64(shift)
+            piece *= np.uint64(factor)
     return x
 
 
 def fingerprints(chunk: Chunk, layout: Layout) -> Array:
-    """The bits of a mix of each row's values, less the last few, which an aggregation upstream may round either way."""
+    """Give the bits of a mix of each row's values, less the last 16, which a sum upstream may round either way."""
     mix = np.zeros(len(chunk))
     used = [
         (column, np.log(j + 1.5))
@@ -47,16 +49,16 @@ def fingerprints(chunk: Chunk, layout: Layout) -> Array:
         if layout.entries[j].slot is None and j not in layout.unread
     ]
     for part in _pieces(len(mix)):
-        some = mix[part]
+        piece = mix[part]
         for column, factor in used:
-            some += column[part] * factor
+            piece += column[part] * factor
     bits = mix.view(np.uint64)
     bits >>= np.uint64(16)
     return bits
 
 
 def _pieces(n: int) -> list[slice]:
-    """Runs short enough to stay in the cache."""
+    """Cut n places into runs that are short enough to stay in the cache."""
     return [slice(start, start + 16_000) for start in range(0, n, 16_000)]
 
 
@@ -73,7 +75,7 @@ class Lowest:
 
     @property
     def distinct(self) -> bool:
-        """Whether equal rows are too few to matter."""
+        """Say whether equal rows are too few to matter."""
         copies = np.unique(self.hashes, return_counts=True)[1]
         return bool(0 < (copies**2).sum() <= (1 + MOST_EXCESS) * copies.sum())
 
@@ -92,30 +94,42 @@ class Copies:
         self._place = np.full(totals.batch, len(groups))
         self._place[groups] = np.arange(len(groups))
         self.shape = (len(pools), len(groups) + 1, BINS + 1)
-        """The last group stands for those not wanted, and the last bin holds Σ s²."""
+        """The shape of the binned sums. The last group stands for those not wanted, and the last bin holds Σ s²."""
         self._entries = [j for j in totals.layout.stored if j not in totals.layout.unread]
-        self._moments = []
-        for total in map(totals.pooled, pools):
-            mean, square = (each / total.weight[:, None] for each in (total.products[:, 0], diagonal(total.products)))
-            varies = square - mean**2 > 1e-10 * square
-            self._moments.append((mean, np.where(varies, (square - mean**2) ** -0.5, 0)))
+        self._moments = [_mean_and_scale(totals.pooled(pool)) for pool in pools]
 
     def add(self, binned: Array, tile: Tile) -> None:
-        """The tile's clusters are its rows' bins. An influence is a product of two entries, so s is the most z²."""
+        """Add each row's s to its bin, and its s² to the last. The tile's clusters must be its rows' bins."""
         assert tile.cluster is not None
         pool = self._pool[tile.pattern]
-        mean, scale = map(tile.own, self._moments[pool])
-        size, score = tile.z[:, 0].copy(), np.empty_like(tile.z[:, 0])
-        for j in self._entries:
-            np.subtract(tile.z[:, j], mean[:, j, None], out=score)
-            score *= scale[:, j, None]
-            np.maximum(size, np.square(score, out=score), out=size)
-        size *= tile.real_weight
+        bound = self._influence_bound(tile, pool)
         place = self._place[tile.group]
-        np.add.at(binned[pool].ravel(), (tile.pick(tile.cluster) + (BINS + 1) * place[:, None]).ravel(), size.ravel())
-        np.add.at(binned[pool, :, -1], place, np.vecdot(size, size))
+        bins = tile.pick(tile.cluster) + (BINS + 1) * place[:, None]
+        np.add.at(binned[pool].ravel(), bins.ravel(), bound.ravel())
+        np.add.at(binned[pool, :, -1], place, np.vecdot(bound, bound))
+
+    def _influence_bound(self, tile: Tile, pool: int) -> Array:
+        """Give each row's s: its weight times its largest squared z-score, as an influence multiplies two entries."""
+        mean, scale = map(tile.own, self._moments[pool])
+        bound = tile.z[:, 0].copy()
+        z_score = np.empty_like(tile.z[:, 0])
+        for j in self._entries:
+            np.subtract(tile.z[:, j], mean[:, j, None], out=z_score)
+            z_score *= scale[:, j, None]
+            np.maximum(bound, np.square(z_score, out=z_score), out=bound)
+        bound *= tile.real_weight
+        return bound
 
     def inflated(self, binned: Array) -> Array:
-        """Marks the groups that should be dealt by position."""
-        together, apart = BINS * binned[:, :-1, :-1].var(axis=-1), binned[:, :-1, -1]
-        return np.asarray((together > (1 + MOST_INFLATION) * apart).any(axis=0))
+        """Mark the groups that should be dealt by position, since equal rows inflate a variance in some pool."""
+        dealt_by_value = BINS * binned[:, :-1, :-1].var(axis=-1)
+        independent = binned[:, :-1, -1]
+        return np.asarray((dealt_by_value > (1 + MOST_INFLATION) * independent).any(axis=0))
+
+
+def _mean_and_scale(total: Sums) -> tuple[Array, Array]:
+    """Give each entry's mean, and 1 / its standard deviation, or 0 if it is constant."""
+    mean = total.products[:, 0] / total.weight[:, None]
+    mean_square = diagonal(total.products) / total.weight[:, None]
+    variance = mean_square - mean**2
+    return mean, np.where(variance > 1e-10 * mean_square, variance**-0.5, 0)

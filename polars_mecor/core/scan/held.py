@@ -28,7 +28,7 @@ class HeldSample:
     patterns: list[Pattern]
     n_groups: int
     z: Array
-    """Shape (entries, rows), less the group's origin."""
+    """The rows less their group's origin, with shape (entries, rows)."""
     pattern: Array
     """Each row's place in `patterns`."""
     group: Array
@@ -62,38 +62,41 @@ class HeldSample:
         return cls(totals.layout, patterns, totals.batch, z, pattern, group, weight, cluster)
 
     def order(self, model: Model | None, canonical: bool) -> Array:
-        """Give the indices that put the rows in order, as `gather` does."""
+        """Give the indices that sort the rows by group, stratum and falling time, and then by value if `canonical`."""
         keys = [self.group]
-        if model is not None:
-            keys += [] if model.stratum is None else [self.z[model.stratum]]
-            keys += [] if model.time is None else [-self.z[model.time]]
+        if model is not None and model.stratum is not None:
+            keys.append(self.z[model.stratum])
+        if model is not None and model.time is not None:
+            keys.append(-self.z[model.time])
         if canonical:
             lead = self.z[1 if model is None else model.outcome]
-            tied = len(np.unique(lead)) < len(lead)
-            keys += [lead, *self.z[1:], self.pattern, self.weight, self.cluster] if tied else [lead]
+            keys.append(lead)
+            if len(np.unique(lead)) < len(lead):  # Only ties need the other keys, which are slow to sort by.
+                keys += [*self.z[1:], self.pattern, self.weight, self.cluster]
         return np.lexsort(keys[::-1])
 
     def __len__(self) -> int:
         return len(self.group)
 
     def take(self, index: Array | slice) -> "HeldSample":
+        """Give just these rows. A slice shares their memory."""
         z = self.z[:, index] if isinstance(index, slice) else self.z.take(index, axis=1)
         labels = {name: getattr(self, name)[index] for name in ("pattern", "group", "weight", "cluster")}
         return replace(self, z=z, **labels)
 
     def span(self, group: int) -> slice:
-        """Where a group's rows are."""
+        """Find where a group's rows are."""
         return slice(*np.searchsorted(self.group, [group, group + 1]))
 
     @cached_property
     def by_pattern(self) -> dict[Pattern, Array]:
-        """The rows of each pattern."""
+        """Give the indices of each pattern's rows."""
         return {pattern: np.flatnonzero(self.pattern == code) for code, pattern in enumerate(self.patterns)}
 
     def values(self, variables: Callable[[Pattern], Array]) -> Array:
         """Evaluate variables, whose loadings (batch, variables, entries) may differ between patterns."""
         loadings = {pattern: variables(pattern) for pattern in self.patterns}
-        out = np.empty((*np.broadcast_shapes(*(each.shape[:-1] for each in loadings.values())), len(self)))
+        out = np.empty((*np.broadcast_shapes(*(matrix.shape[:-1] for matrix in loadings.values())), len(self)))
         for pattern, index in self.by_pattern.items():
             out[..., index] = loadings[pattern] @ self.z.take(index, axis=1)
         return out
@@ -111,12 +114,13 @@ class HeldSample:
         return work(tiles(chunk, self.layout, np.zeros((self.n_groups, len(self.z)))))
 
     def reweighted_tiles(self, members: Array, weight: Array) -> Iterator[Tile]:
-        """Tile one group's rows with a pane for each of some batch members, whose weights are the rows of `weight`."""
+        """Tile one group's rows with a pane for each of rows batch members, whose weights are the rows of `weight`."""
         step = max(TILE_ROWS // len(members), 256)
         for pattern, index in self.by_pattern.items():
-            for some in (index[start : start + step] for start in range(0, len(index), step)):
-                z = np.broadcast_to(self.z.take(some, axis=1), (len(members), len(self.z), len(some)))
-                yield Tile(pattern, z, members, members, np.full(len(members), len(some)), some, weight[:, some], None)
+            for start in range(0, len(index), step):
+                rows = index[start : start + step]
+                z = np.broadcast_to(self.z.take(rows, axis=1), (len(members), len(self.z), len(rows)))
+                yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
 
 
 def copy_rows(tile: Tile, chosen: Array, pattern: int) -> tuple[Array, ...]:

@@ -10,7 +10,7 @@ from polars_mecor.core.scan.totals import Totals
 
 
 def present_levels(totals: Totals, patterns: Sequence[Pattern] | None = None) -> list[Array]:
-    """For each factor, shape (batch, levels): those in some patterns, or in any."""
+    """Mark the levels that have rows in some patterns, or in any. Each factor gets an array (batch, levels)."""
     total = totals.pooled(patterns)
     present = []
     for factor in totals.layout.factors:
@@ -21,10 +21,10 @@ def present_levels(totals: Totals, patterns: Sequence[Pattern] | None = None) ->
 
 
 def lacking_levels(totals: Totals, patterns: Sequence[Pattern], member: int) -> tuple[str, list[str]] | None:
-    """The first factor with levels that a batch member holds only outside some patterns, and those levels."""
-    own = totals.take(np.array([member % totals.batch]))
-    found = zip(own.layout.factors, present_levels(own), present_levels(own, patterns), strict=True)
-    for factor, anywhere, inside in found:
+    """Name the first factor with levels that a batch member has only outside some patterns, and those levels."""
+    alone = totals.take(np.array([member % totals.batch]))
+    by_factor = zip(alone.layout.factors, present_levels(alone), present_levels(alone, patterns), strict=True)
+    for factor, anywhere, inside in by_factor:
         if len(lacking := np.flatnonzero((anywhere & ~inside)[0])):
             return factor.name, [factor.levels[level] for level in lacking]
     return None
@@ -33,7 +33,10 @@ def lacking_levels(totals: Totals, patterns: Sequence[Pattern], member: int) -> 
 def absent_terms(
     totals: Totals, terms: Sequence[Sequence[Level]] | None = None, patterns: Sequence[Pattern] | None = None
 ) -> Array:
-    """Shape (batch, terms): those of a level that isn't there, or of the first that is, which is the reference."""
+    """Mark, by (batch, terms), the terms that can have no coefficient in some patterns, or in all rows.
+
+    They are those of a level with no rows, and a contrast's for the first level with rows, which is the reference.
+    """
     terms = totals.layout.term_levels if terms is None else terms
     absent = np.zeros((totals.batch, len(terms)), bool)
     if not totals.layout.factors or not terms:
@@ -41,6 +44,7 @@ def absent_terms(
     present = present_levels(totals, patterns)
     for term, levels in enumerate(terms):
         for level in levels:
-            held = present[level.factor]
-            absent[:, term] |= ~held[:, level.level] | (level.contrast & (held.argmax(axis=1) == level.level))
+            has_rows = present[level.factor]
+            is_reference = level.contrast & (has_rows.argmax(axis=1) == level.level)
+            absent[:, term] |= ~has_rows[:, level.level] | is_reference
     return absent

@@ -37,7 +37,7 @@ class Source(Protocol):
 
     @property
     def held(self) -> bool:
-        """Whether the rows are held, and so can't change between passes."""
+        """Say whether the rows are held in memory, and so can't change between passes."""
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         """Run `work`, which must be picklable, on each part's chunks, and merge the results in order."""
@@ -53,8 +53,8 @@ def add(first: Any, second: Any) -> Any:
 
 
 @dataclass
-class _Run:
-    """The rows of a run of groups."""
+class _GroupRange:
+    """A source with only the rows of some consecutive groups. Its groups and clusters are numbered from 0."""
 
     source: Source
     groups: range
@@ -65,21 +65,23 @@ class _Run:
         return self.source.held
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
-        return self.source.reduce(partial(_on_run, work, self.groups, self.first_cluster), merge)
+        return self.source.reduce(partial(_on_groups, work, self.groups, self.first_cluster), merge)
 
 
-def _on_run(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluster: int, chunks: Iterable[Chunk]) -> T:
-    def own(chunk: Chunk) -> Chunk:
+def _on_groups(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluster: int, chunks: Iterable[Chunk]) -> T:
+    """Run `work` on the rows of some groups, with their groups and clusters numbered from 0."""
+
+    def restricted(chunk: Chunk) -> Chunk:
         assert chunk.group is not None
         rows = np.flatnonzero((chunk.group >= groups.start) & (chunk.group < groups.stop))
         cluster = None if chunk.cluster is None else chunk.cluster[rows] - first_cluster
         return replace(chunk.take(rows), group=chunk.group[rows] - groups.start, cluster=cluster)
 
-    return work(filter(len, map(own, chunks)))
+    return work(filter(len, map(restricted, chunks)))
 
 
 def note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
-    """A note as the whole work of a pass."""
+    """Take a note of every tile, as the whole work of a pass, and give its sums."""
     sums: dict[int, Array] = {}
     for tile in stream:
         note(tile, sums)
@@ -100,50 +102,62 @@ class Sample:
         resampled: bool = False,
         origin: Array | None = None,
     ) -> None:
-        """`cluster_group` gives the group of each cluster, and is sorted. The `origin` is by default found."""
+        """Make the first pass.
+
+        `cluster_group` gives the group of each cluster, and is sorted. `resampled` says that a bootstrap will follow,
+        which needs to know how many rows are equal. The `origin` is by default chosen from the rows.
+        """
         self.source, self.cluster_group, self.survey = source, cluster_group, survey
         self._beside: tuple[Note | None, dict[int, Array]] = None, {}
+        """The note that the next pass is to take, and the sums to put it in."""
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
-        found, self._occupied, self.lowest = source.reduce(first_pass, add)
-        self.totals = Totals(layout, np.nan_to_num(found.origin), dict(sorted(found.sums.items())))
+        totals, self._occupied, self.lowest = source.reduce(first_pass, add)
+        self.totals = Totals(layout, np.nan_to_num(totals.origin), dict(sorted(totals.sums.items())))
         self.first_group = 0
         """The number of its first group in the sample that it was taken from."""
 
     def take(self, start: int, stop: int) -> "Sample":
-        """A run of its groups, numbered from 0. They keep all the patterns, even those in which they have no row."""
-        part, own = copy(self), slice(0, 0)
+        """Give a run of its groups, numbered from 0. They keep every pattern, even those in which they have no row."""
+        part = copy(self)
         for cached in ("n_clusters", "_probe"):
             vars(part).pop(cached, None)
+        clusters = slice(0, 0)
         if self.cluster_group is not None:
-            own = slice(*np.searchsorted(self.cluster_group, [start, stop]))
-            part.cluster_group, part._occupied = self.cluster_group[own] - start, self._occupied[:, own]
-        if self.survey is not None:
-            part.survey = replace(self.survey, stratum=self.survey.stratum[own], cluster=self.survey.cluster[own])
-        part.source = _Run(self.source, range(start, stop), own.start)
-        part.totals, part.first_group = self.totals.take(slice(start, stop)), self.first_group + start
+            clusters = slice(*np.searchsorted(self.cluster_group, [start, stop]))
+            part.cluster_group = self.cluster_group[clusters] - start
+            part._occupied = self._occupied[:, clusters]
+        if (survey := self.survey) is not None:
+            part.survey = replace(survey, stratum=survey.stratum[clusters], cluster=survey.cluster[clusters])
+        part.source = _GroupRange(self.source, range(start, stop), clusters.start)
+        part.totals = self.totals.take(slice(start, stop))
+        part.first_group = self.first_group + start
         return part
 
     @property
     def occupied(self) -> Array:
-        """Marks the clusters that hold a complete row."""
+        """Mark the clusters that hold a complete row."""
         return self._occupied[0]
 
     @cached_property
     def n_clusters(self) -> Array:
-        """Each group's number of clusters: with any row, then with a row of each of the layout's subsets."""
+        """Count each group's clusters: those with any row, then those with a row of each of the layout's subsets."""
         assert self.cluster_group is not None
-        return np.array([np.bincount(self.cluster_group[held], minlength=self.totals.batch) for held in self._occupied])
+        return np.array(
+            [np.bincount(self.cluster_group[marked], minlength=self.totals.batch) for marked in self._occupied]
+        )
 
     @cached_property
     def _probe(self) -> Array:
-        """A mix of all entries, whose sum of squares moves if any value changes or columns are paired anew."""
+        """Give a mix of all entries, whose sum of squares moves if any value changes or columns are paired anew."""
         total = self.totals.pooled()
-        size = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
-        return np.sqrt(np.arange(2, size.shape[1] + 2)) / np.where(size > 0, size, 1)
+        root_mean_square = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
+        return np.sqrt(np.arange(2, root_mean_square.shape[1] + 2)) / np.where(
+            root_mean_square > 0, root_mean_square, 1
+        )
 
     def _rounding(self, rows: int) -> float:
-        """By what share the probe's squares may move when a parallel sum upstream, in Float32, rounds anew.
+        """Give the share by which the probe's squares may move when a parallel sum upstream, in Float32, rounds anew.
 
         Each value moves by a share of its distance from zero, and such moves average out. Other rows would move the
         squares by about 1 / √rows, which is always a hundred times more than is allowed for those.
@@ -152,36 +166,44 @@ class Sample:
         return 1e-6 + min(1e-5 * (1 + distance), 0.01) / max(rows, 1) ** 0.5
 
     def beside_next_scan(self, note: Note) -> dict[int, Array]:
-        """Sums that the next pass will fill in, whatever it is made for. They stay empty if there is none."""
+        """Have the next pass take a note, whatever it is made for. The sums given back stay empty until then."""
         self._beside = note, {}
         return self._beside[1]
 
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
-        """Run `work` on the tiles of each part, and add the results."""
+        """Run `work` on the tiles of each part, and add the results. `assign` gives the units to tile by."""
         probe = None if self.source.held else self._probe
         empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
-        (note, wanted), self._beside = self._beside, (None, {})
+        note, note_sums = self._beside
+        self._beside = None, {}
         task = partial(
             _scan, work, self.totals.layout, self.totals.origin, assign=assign, probe=probe, empty=empty, note=note
         )
         result, seen, noted = self.source.reduce(task, add)
-        wanted.update(noted)
+        note_sums.update(noted)
         if probe is not None:
-            for pattern in seen.keys() | self.totals.sums.keys():
-                sums = self.totals.pooled([pattern] if pattern in self.totals.sums else [])
-                rows, squares = seen.get(pattern, (0, 0.0))
-                expected = dot(probe, apply(sums.products, probe)).sum()
-                slack = self._rounding(rows) * (expected + sums.weight.sum())
-                if rows != sums.rows.sum() or not abs(squares - expected) <= slack:
-                    raise MecorError(CHANGED)
+            self._check_unchanged(seen)
         return result
+
+    def _check_unchanged(self, seen: dict[Pattern, tuple[int, float]]) -> None:
+        """Raise an error unless a pass has `seen` the first one's rows, and squares of the probe, in each pattern."""
+        for pattern in seen.keys() | self.totals.sums.keys():
+            sums = self.totals.pooled([pattern] if pattern in self.totals.sums else [])
+            rows, squares = seen.get(pattern, (0, 0.0))
+            expected = dot(self._probe, apply(sums.products, self._probe)).sum()
+            tolerance = self._rounding(rows) * (expected + sums.weight.sum())
+            if rows != sums.rows.sum() or not abs(squares - expected) <= tolerance:
+                raise MecorError(CHANGED)
 
 
 def _first_pass(
     layout: Layout, n_groups: int, n_clusters: int, resampled: bool, origin: Array | None, chunks: Iterable[Chunk]
 ) -> tuple[Totals, Array, Lowest]:
-    occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
+    """Total one part's rows, and mark the clusters that they occupy, in all and in each subset.
 
+    For a bootstrap of rows, also keep their lowest hashes.
+    """
+    occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
     lowest = Lowest()
 
     def noted(chunk: Chunk) -> Chunk:
@@ -190,8 +212,8 @@ def _first_pass(
             lowest += Lowest(scrambled(fingerprints(chunk, layout)))
         if chunk.cluster is not None:
             occupied[0, chunk.cluster] = True
-            for held, (slot, least) in zip(occupied[1:], layout.subsets, strict=True):
-                held[chunk.cluster[chunk.counts[slot] >= least]] = True
+            for in_subset, (slot, least) in zip(occupied[1:], layout.subsets, strict=True):
+                in_subset[chunk.cluster[chunk.counts[slot] >= least]] = True
         return chunk
 
     with tiling():
@@ -209,6 +231,10 @@ def _scan(
     empty: list[Pattern],
     note: Note | None,
 ) -> tuple[T, dict[Pattern, tuple[int, float]], dict[int, Array]]:
+    """Run `work` on one part's tiles. The `empty` patterns get a blank one, so that it meets every pattern.
+
+    Beside its result, give each pattern's number of rows and squares of the `probe`, and the sums of the `note`.
+    """
     noted: dict[int, Array] = {}
     seen: dict[Pattern, tuple[int, float]] = {}
 

@@ -13,7 +13,10 @@ from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.panes import Packing, packed, picked, runs, spans
 
 TILE_CELLS = 260_000
-"""A tile and what is made from it stay in the cache, and are small enough for the allocator to use again."""
+"""About how many numbers a tile holds.
+
+A tile and what is made from it then stay in the cache, and are small enough for the allocator to use again.
+"""
 
 
 @dataclass
@@ -22,9 +25,11 @@ class Tile:
 
     pattern: Pattern
     z: Array
-    """Shape (panes, entries, rows), less the group's origin."""
+    """The rows less their group's origin, with shape (panes, entries, rows)."""
     group: Array
+    """Each pane's group."""
     unit: Array
+    """Each pane's unit. They are sorted."""
     size: Array
     """The number of real rows in each pane."""
     places: Array | slice
@@ -35,11 +40,11 @@ class Tile:
 
     @property
     def real_weight(self) -> Array:
-        """Each row's weight, or 1, and 0 in the blank places."""
+        """Give each row's weight, or 1 if there are none, and 0 in the blank places."""
         return self.z[:, 0] if self.weight is None else self.z[:, 0] * self.weight
 
     def pick(self, by_row: Array) -> Array:
-        """From an array whose last axis is the chunk's rows, these rows: that axis becomes (panes, rows)."""
+        """Take these rows from an array whose last axis is the chunk's rows. That axis becomes (panes, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
     def from_table(self, by_row: Array) -> Array:
@@ -47,7 +52,7 @@ class Tile:
         return self.pick(by_row).transpose(1, 0, 2) * self.z[:, :1]
 
     def own(self, by_group: Array) -> Array:
-        """Each pane's part of an array that has a leading axis of groups."""
+        """Give each pane its group's part of an array whose leading axis is the groups, or is 1 for them all."""
         return by_group if len(by_group) == 1 else by_group[self.group]
 
     def add_to(self, summed: Array, by_pane: Array) -> None:
@@ -57,16 +62,17 @@ class Tile:
             return
         starts = run_starts(self.unit)
         if len(starts) < len(by_pane):
-            # As np.add.reduceat, which on a stack of matrices is ten times slower.
+            # This does the work of np.add.reduceat, which on a stack of matrices is ten times slower.
             adder = csr_array((np.ones(len(by_pane)), np.arange(len(by_pane)), np.append(starts, len(by_pane))))
             by_pane = (adder @ by_pane.reshape(len(by_pane), -1)).reshape(-1, *by_pane.shape[1:])
         first, last = self.unit[0], self.unit[-1]
-        summed[slice(first, last + 1) if last - first < len(starts) else self.unit[starts]] += by_pane
+        consecutive = last - first < len(starts)
+        summed[slice(first, last + 1) if consecutive else self.unit[starts]] += by_pane
 
 
 @contextmanager
 def tiling() -> Iterator[None]:
-    """The settings for a pass over tiles. A group that fails runs on in NaN, so NumPy is told not to warn."""
+    """Set NumPy up for a pass over tiles. A group that fails runs on in NaN, so NumPy is told not to warn."""
     with np.errstate(all="ignore"):
         np.setbufsize(512)  # NumPy copies rows that are shorter than its buffer. `errstate` puts the size back.
         yield
@@ -80,15 +86,18 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
         yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
         return
     for pattern, rows in chunk.patterns():
-        # A unit's rows are scattered through the chunk, and a larger tile picks several from each line of the cache.
-        # Each pane's cross-products take room too.
-        most_panes = 2 * capacity // len(layout.entries)
-        for panes in runs(rows, capacity) if unit is None else packed(rows, unit.take(rows), 2 * capacity, most_panes):
+        if unit is None:
+            packings = runs(rows, capacity)
+        else:
+            # A unit's rows are scattered through the chunk, and a larger tile picks several from each line of the
+            # cache. Each pane's cross-products take memory too.
+            packings = packed(rows, unit.take(rows), 2 * capacity, most_panes=2 * capacity // len(layout.entries))
+        for panes in packings:
             yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
 
 
 def blank(pattern: Pattern, entries: int) -> Tile:
-    """A tile with no rows."""
+    """Make a tile with no rows."""
     zero = np.zeros(1, np.intp)
     return Tile(pattern, np.zeros((1, entries, 1)), zero, zero, zero, zero, None, zero)
 
@@ -96,18 +105,24 @@ def blank(pattern: Pattern, entries: int) -> Tile:
 def _bulk_first(
     chunk: Chunk, layout: Layout, origin: Array, capacity: int, pattern: Pattern, others: Array
 ) -> Iterator[Tile]:
-    """Move the other rows out of the bulk's tiles while those are in the cache, then tile them as their own chunk."""
-    columns, done = np.empty((len(layout.stored), len(others))), 0
+    """Tile a chunk whose rows mostly have one `pattern`, and then the `others`.
+
+    The others are copied out of the bulk's tiles while those are in the cache.
+    """
+    columns = np.empty((len(layout.stored), len(others)))
+    n_copied = 0
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
-        moved = panes.blank[: len(others) - done]  # The last blanks are past the last row.
+        to_copy = panes.blank[: len(others) - n_copied]  # The last blanks are past the last row.
         for column, j in zip(columns, layout.stored, strict=True):
             if layout.entries[j].observed(pattern):
-                z[j].take(moved, mode="clip", out=column[done : done + len(moved)])
-        done += len(moved)
+                z[j].take(to_copy, mode="clip", out=column[n_copied : n_copied + len(to_copy)])
+        n_copied += len(to_copy)
         yield _tile(chunk, pattern, panes, z)
     if not len(others):
         return
+
+    # The entries that the bulk lacks were not in its tiles, so they come from the chunk itself.
     for place, j in enumerate(layout.stored):
         if not layout.entries[j].observed(pattern):
             np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[place])
@@ -119,15 +134,17 @@ def _bulk_first(
 
 
 def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, panes: Packing) -> Array:
-    """Shape (entries, places): the rows, less their groups' origins. Blank places hold anything."""
+    """Copy the rows less their groups' origins, with shape (entries, places). Blank places may hold anything."""
     shift = origin[0] if chunk.group is None else origin[panes.groups(chunk.group)].T[:, :, None]
-    z, places = np.empty((len(layout.entries), len(panes.size) * panes.length)), panes.places
+    places = panes.places
+    z = np.empty((len(layout.entries), len(panes.size) * panes.length))
     z[0] = 1
     for j, column in zip(layout.stored, chunk.columns, strict=True):
         if not layout.entries[j].observed(pattern):
             z[j] = 0
         elif isinstance(places, slice):
-            np.subtract(values := column[places], shift[j], out=z[j, : len(values)])
+            values = column[places]
+            np.subtract(values, shift[j], out=z[j, : len(values)])
         else:
             by_pane = np.asarray(column, float).take(places, mode="clip", out=z[j]).reshape(-1, panes.length)
             by_pane -= shift[j]
@@ -137,6 +154,7 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
 
 
 def _tile(chunk: Chunk, pattern: Pattern, panes: Packing, z: Array) -> Tile:
+    """Zero the blank places of `z`, and fold it into a stack of panes."""
     for entry in z:
         entry[panes.blank] = 0
     weight = None if chunk.weight is None else picked(chunk.weight, panes.places).reshape(-1, panes.length)
