@@ -16,47 +16,60 @@ from polars_mecor.core.stages.quantities import evaluate
 from polars_mecor.errors import WeakCalibrationWarning
 
 WEAK_F = 10
+"""A calibration whose F statistic is below this is weak, by the rule of thumb for instruments."""
 
 
 @dataclass(kw_only=True)
 class Diagnosis:
-    """Of one error-prone variable. Arrays have a value for each group, and NaN where there is no such figure."""
+    """The figures on one error-prone variable. Arrays have a value for each group, and NaN where there is none."""
 
     study: ErrorProne
     label: str
     validated: Array
+    """The number of rows in its subset."""
     f_statistic: Array
+    """The F statistic of the substitute's relation to the true value."""
     partial_r2: Array
     between: Array
+    """The replicates' variance between people."""
     within: Array
+    """The replicates' variance within a person."""
 
 
 def diagnoses(
     inputs: Inputs, strengths: Sequence[Strength], robust: Estimate | None, detailed: bool
 ) -> list[Diagnosis]:
-    """`robust` holds the attenuation factors with their sandwich variances, if the F statistics must use those."""
-    found = []
+    """Diagnose each error-prone variable, and warn of those whose calibration is weak.
+
+    `robust` holds the attenuation factors with their sandwich variances, if the F statistics must use those.
+    """
+    results = []
     for place, strength in enumerate(strengths):
-        study, measures, f = strength.study, strength.study.measures, strength.f_statistic
-        validated = between = within = np.full(1, np.nan)
-        if measures is not None:
-            totals = inputs.samples[measures.sample]
-            validated = totals.pooled(totals.patterns(measures.slot, study.least)).rows
-            if detailed and measures.sum_of_squares is not None and totals.patterns(measures.slot, 2):
-                between, within = _variances(inputs, study)
-        found.append(
-            Diagnosis(
-                study=study,
-                label=strength.label,
-                validated=validated,
-                f_statistic=f if robust is None else np.where(np.isnan(f), f, robust.statistic[0, :, place] ** 2),
-                partial_r2=1 / (1 + strength.df / f),
-                between=between,
-                within=within,
-            )
-        )
-        _warn_if_weak(inputs, found[-1])
-    return found
+        robust_f = None if robust is None else robust.statistic[0, :, place] ** 2
+        diagnosis = _diagnose(inputs, strength, robust_f, detailed)
+        _warn_if_weak(inputs, diagnosis)
+        results.append(diagnosis)
+    return results
+
+
+def _diagnose(inputs: Inputs, strength: Strength, robust_f: Array | None, detailed: bool) -> Diagnosis:
+    """Work out one variable's figures. The variances of replicates are left out unless the fit is `detailed`."""
+    study, f = strength.study, strength.f_statistic
+    validated = between = within = np.full(1, np.nan)
+    if (measures := study.measures) is not None:
+        totals = inputs.samples[measures.sample]
+        validated = totals.pooled(totals.patterns(measures.slot, study.least)).rows
+        if detailed and measures.sum_of_squares is not None and totals.patterns(measures.slot, 2):
+            between, within = _variances(inputs, study)
+    return Diagnosis(
+        study=study,
+        label=strength.label,
+        validated=validated,
+        f_statistic=f if robust_f is None else np.where(np.isnan(f), f, robust_f),
+        partial_r2=1 / (1 + strength.df / f),
+        between=between,
+        within=within,
+    )
 
 
 def _warn_if_weak(inputs: Inputs, diagnosis: Diagnosis) -> None:
@@ -75,11 +88,14 @@ def _warn_if_weak(inputs: Inputs, diagnosis: Diagnosis) -> None:
 
 
 def _variances(inputs: Inputs, study: ErrorProne) -> tuple[Array, Array]:
-    """Of replicates, between and within people. A lone replicate is enough for some fits, so nothing is flagged."""
+    """Estimate the variances of replicates, between and within people.
+
+    A lone replicate is enough for some fits, so a failure here gives NaN and is not flagged.
+    """
     quiet = inputs.without_problems()
     true = Replicated(quiet, RandomError(quiet, [study]))
     unknown = quiet.problems.lost | bool(study.measures and study.measures.selection)
     between, within = (
-        np.where(unknown, np.nan, evaluate(each)[:, 0, 0]) for each in (true.covariance, true.error.covariance)
+        np.where(unknown, np.nan, evaluate(variance)[:, 0, 0]) for variance in (true.covariance, true.error.covariance)
     )
     return between, within

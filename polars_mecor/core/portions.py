@@ -7,6 +7,7 @@ numbers are the same. Each portion makes its own passes over the rows, after the
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from itertools import pairwise
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -20,37 +21,54 @@ from polars_mecor.core.solution import Solution
 MOST_CELLS = 1_000_000
 """Groups are fitted at once unless one matrix for each would be more numbers than this."""
 PORTION_CELLS = 300_000
+"""About how many numbers one matrix for each group of a portion comes to."""
+FEWEST_GROUPS = 4
+"""The fewest groups that portions have on average."""
 
 
 def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) -> Solution:
+    """Analyse a job: a portion of its groups at a time if they are many and its rows need not be held, else at once."""
     totals = job.samples[0].totals
     cells = totals.batch * len(totals.layout.entries) ** 2
     in_memory = method.true_values or holds_rows(job.family, simulated=method.simulates)
-    if cells <= MOST_CELLS or totals.batch < 8 or in_memory:
+    if cells <= MOST_CELLS or totals.batch < 2 * FEWEST_GROUPS or in_memory:
         return analyse(job)
-
-    def slim(portion: Job) -> Solution:
-        """The parts of a covariance are large, and differ in number. Contrasts can do without them."""
-        found = analyse(portion)
-        return replace(found, coefficients={kind: replace(each, parts=()) for kind, each in found.coefficients.items()})
-
+    n_portions = min(ceil(cells / PORTION_CELLS), totals.batch // FEWEST_GROUPS)
     # The first portion is the largest, since it is by their lengths that `_joined` knows the axes of groups.
-    count = min(-(-cells // PORTION_CELLS), totals.batch // 4)
-    edges = [0, *(2 + (totals.batch - 2) * part // count for part in range(1, count + 1))]
-    parts = [
-        slim(replace(job, samples=[each.take(*span) if each.totals.batch > 1 else each for each in job.samples]))
-        for span in pairwise(edges)
-    ]
-    sizes = np.diff(edges).tolist()
+    edges = [0, *(2 + (totals.batch - 2) * part // n_portions for part in range(1, n_portions + 1))]
+    parts = [_without_covariance_parts(analyse(_portion(job, start, stop))) for start, stop in pairwise(edges)]
+    return _joined_solutions(parts, edges)
+
+
+def _portion(job: Job, start: int, stop: int) -> Job:
+    """Give the job for a run of groups. An external sample that serves every group stays whole."""
+    samples = [sample.take(start, stop) if sample.totals.batch > 1 else sample for sample in job.samples]
+    return replace(job, samples=samples)
+
+
+def _without_covariance_parts(solution: Solution) -> Solution:
+    """Drop the parts of each covariance, which are large and differ in number. Contrasts can do without them."""
+    coefficients = {kind: replace(estimate, parts=()) for kind, estimate in solution.coefficients.items()}
+    return replace(solution, coefficients=coefficients)
+
+
+def _joined_solutions(parts: Sequence[Solution], edges: Sequence[int]) -> Solution:
+    """Join the portions' solutions. `edges` says where each portion's groups start and stop."""
     reasons = {
         (scenario, start + group): reason
         for start, part in zip(edges, parts, strict=False)
         for (scenario, group), reason in part.reasons.items()
     }
-    own: dict[str, Any] = {"model": parts[0].model, "reasons": dict(sorted(reasons.items()))}
-    own["cautions"] = _merged([part.cautions for part in parts], edges)
-    names = [each.name for each in fields(Solution) if each.name not in own]
-    return Solution(**own, **{name: _joined([getattr(part, name) for part in parts], sizes) for name in names})
+    values: dict[str, Any] = {
+        "model": parts[0].model,
+        "reasons": dict(sorted(reasons.items())),
+        "cautions": _merged([part.cautions for part in parts], edges),
+    }
+    sizes = np.diff(edges).tolist()
+    for field in fields(Solution):
+        if field.name not in values:
+            values[field.name] = _joined([getattr(part, field.name) for part in parts], sizes)
+    return Solution(**values)
 
 
 def _merged(parts: Sequence[Sequence[Caution]], edges: Sequence[int]) -> list[Caution]:
@@ -72,22 +90,25 @@ def _joined(parts: Sequence[Any], sizes: Sequence[int]) -> Any:
     if isinstance(first, np.ndarray):
         return _concatenated(parts, sizes)
     if is_dataclass(first) and not isinstance(first, type):
-        names = [each.name for each in fields(first)]
+        names = [field.name for field in fields(first)]
         return replace(first, **{name: _joined([getattr(part, name) for part in parts], sizes) for name in names})
     if isinstance(first, Mapping):
         return {key: _joined([part[key] for part in parts], sizes) for key in first}
     if isinstance(first, list | tuple):
-        return type(first)(_joined(each, sizes) for each in zip(*parts, strict=True))
+        return type(first)(_joined(items, sizes) for items in zip(*parts, strict=True))
     return first
 
 
 def _concatenated(parts: Sequence[Array], sizes: Sequence[int]) -> Array:
-    """Along the first axis whose lengths differ. In some portions one value may stand for all its groups."""
+    """Join arrays along their axis of groups, which is the first whose lengths differ.
+
+    In some portions one value may stand for all of the `sizes` groups. Arrays with no such axis must be equal.
+    """
     lengths = list(zip(*(part.shape for part in parts), strict=True))
-    axis = next((axis for axis, each in enumerate(lengths) if len(set(each)) > 1), None)
+    axis = next((axis for axis, by_part in enumerate(lengths) if len(set(by_part)) > 1), None)
     if axis is None:
         assert all(np.array_equal(part, parts[0], equal_nan=True) for part in parts)
         return parts[0]
-    shape = [max(each) for each in lengths]
+    shape = [max(by_part) for by_part in lengths]
     shapes = [[*shape[:axis], size, *shape[axis + 1 :]] for size in sizes]
     return np.concatenate(list(map(np.broadcast_to, parts, shapes)), axis=axis)

@@ -19,7 +19,9 @@ from polars_mecor.core.stages.correction import Correction
 from polars_mecor.core.stages.inputs import Inputs
 
 MOST_CALIBRATIONS = 1024
+"""The most patterns for which calibrations are worked out in advance of rows that may have them."""
 USUAL_REPLICATES = 20
+"""A lone study with replicates gets calibrations for at least this many."""
 
 
 @dataclass(kw_only=True)
@@ -28,19 +30,22 @@ class Details:
 
     error_model: Estimate | None
     attenuation: Estimate | None
-    """One for each diagnosis."""
+    """The attenuation factors, one for each diagnosis."""
     calibrated: Mapping[Pattern, Array]
-    """By the counts in `slots`: the calibrated values as loadings on z, uncentred. Empty under a sensitivity grid.
+    """The calibrated values as loadings on z measured from 0, by the counts in `slots`. A sensitivity grid has none.
 
     A loading on an entry that is centred within strata is one on minus its shift alone.
     """
     slots: tuple[int, ...]
+    """The slots of a pattern on which the calibrated values depend."""
     typical_error: Mapping[int, Array]
-    """By its entry, for a covariate whose rows differ in precision and share one calibration: the error that this
-    calibration is for, as a variance or as a share of one reading's."""
+    """The error that a covariate's one calibration is for, by its entry, if its rows differ in precision.
+
+    It is a variance, or a share of one reading's variance.
+    """
     residual_sd: Array
     report: object
-    """As `Correction.report`."""
+    """Whatever else the method has for a `Fit` to show."""
 
 
 @dataclass(kw_only=True)
@@ -49,35 +54,38 @@ class Solution:
 
     model: Model
     coefficients: Mapping[str, Estimate]
-    """By kind of inference."""
+    """The corrected coefficients, by kind of inference."""
     naive: Estimate
     rows: Array
+    """Each group's number of complete rows."""
     absent: Array
+    """Marks the terms that have no coefficient in a group."""
     unbounded: Array
-    """As `Problems.unbounded`."""
+    """Marks the coefficients that are infinite or undefined in fits whose others stand."""
     withheld: Array | bool
-    """As `Correction.withheld`."""
+    """Marks the coefficients that a subset can't give, though the naive fit may."""
     levels: list[Array]
     """For each factor, which levels each group holds."""
     failed: Array
     reasons: Mapping[tuple[int, int], str]
-    """Why some of the failed fits failed."""
+    """Why some of the failed fits failed, by (scenario, group)."""
     diagnoses: list[Diagnosis]
     findings: Findings
     clusters: Array | None
-    """As `Sample.n_clusters`."""
+    """Each group's number of clusters: those with any row, then those with a row of each subset."""
     curve: SimexCurve | None
     details: Details | None
     cautions: Sequence[Caution]
 
 
-def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate], gridded: bool) -> Details:
+def details(inputs: Inputs, correction: Correction, estimates: Mapping[str, Estimate], gridded: bool) -> Details:
+    """Gather what a `Fit` reports beyond the coefficients. `estimates` holds the targets, by name."""
     fit = inputs.without_problems().least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.family.linear else np.full(1, np.nan)
     calibrated = {} if gridded or correction.calibrated is None else _calibrations(inputs, correction)
     return Details(
-        error_model=found.get("error_model"),
-        attenuation=found.get("attenuation"),
+        error_model=estimates.get("error_model"),
+        attenuation=estimates.get("attenuation"),
         calibrated=calibrated,
         slots=correction.slots,
         typical_error=dict(_typical_errors(inputs, correction)),
@@ -87,6 +95,7 @@ def details(inputs: Inputs, correction: Correction, found: Mapping[str, Estimate
 
 
 def _typical_errors(inputs: Inputs, correction: Correction) -> Iterator[tuple[int, Array]]:
+    """Give the entry and mean error of each covariate whose rows differ in precision but share one calibration."""
     total = inputs.totals.pooled()
     for study in inputs.model.studies:
         measures = study.measures
@@ -98,21 +107,31 @@ def _typical_errors(inputs: Inputs, correction: Correction) -> Iterator[tuple[in
 
 
 def _calibrations(inputs: Inputs, correction: Correction) -> dict[Pattern, Array]:
-    patterns, slots = list(inputs.totals.sums), correction.slots
+    """Give the calibrated values as loadings that apply to new rows, for each likely set of counts."""
     assert correction.calibrated is not None
+    patterns = list(inputs.totals.sums)
     calibrated = {}
-    for counts in _likely_counts(patterns, slots):
-        by_slot = dict(zip(slots, counts, strict=True))
-        loadings = correction.calibrated(tuple(by_slot.get(slot, 0) for slot in range(len(patterns[0]))))
-        for view in inputs.totals.layout.views.values():
-            loadings = loadings + loadings[..., list(view.centred.values())] @ inputs.model.identity[list(view.centred)]
-        loadings = loadings - loadings @ inputs.totals.origin[:, :, None] * inputs.model.identity[0]
+    for counts in _likely_counts(patterns, correction.slots):
+        by_slot = dict(zip(correction.slots, counts, strict=True))
+        pattern = tuple(by_slot.get(slot, 0) for slot in range(len(patterns[0])))
+        loadings = _on_raw_entries(inputs, correction.calibrated(pattern))
         calibrated[counts] = loadings.reshape(loadings.shape[-3:])
     return calibrated
 
 
+def _on_raw_entries(inputs: Inputs, loadings: Array) -> Array:
+    """Give each entry the loading of its copy centred within strata too, and move the origins into the intercept."""
+    identity = inputs.model.identity
+    for view in inputs.totals.layout.views.values():
+        loadings = loadings + loadings[..., list(view.centred.values())] @ identity[list(view.centred)]
+    return loadings - loadings @ inputs.totals.origin[:, :, None] * identity[0]
+
+
 def _likely_counts(patterns: Sequence[Pattern], slots: Sequence[int]) -> Iterable[Pattern]:
-    """Other rows may have counts that these didn't, so cover all up to the largest and more, if that is practical."""
+    """List the counts in some slots for which a calibration may be wanted.
+
+    New rows may have counts that these didn't, so cover all up to the largest and more, if that is practical.
+    """
     largest = [max(1, *(pattern[slot] for pattern in patterns)) for slot in slots]
     if len(largest) == 1 and largest[0] > 1:
         largest = [max(largest[0], USUAL_REPLICATES)]

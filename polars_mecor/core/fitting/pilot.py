@@ -1,7 +1,7 @@
 """Fit rows that are costly to read in two or three passes, starting from a pilot fit to a random preview of them.
 
 With m rows in the preview, the pilot is within e ~ 1 / √m of the maximum, and Newton's step from it within e². The
-preview also shows how the gradient bends along that step, and allowing for that brings it within e³. The next pass
+preview also shows how the gradient curves along that step, and allowing for that brings it within e³. The next pass
 then only has to confirm it. The likelihood is concave, so wherever it is level is the maximum, whatever the preview.
 """
 
@@ -23,67 +23,88 @@ from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile, tiles, tiling
 
 MOST_PASSES = 6
+"""The passes over all the rows after which the pilot is given up."""
 SETTLED = 1e-3
-"""The most by which the last step may move a previewed row's linear predictor. Half its square is left."""
+"""The most by which the last step may move a previewed row's linear predictor. Half its square remains as error."""
 
 
 class _Pilot:
-    """One design's way to its maximum."""
+    """The search for one design's maximum, which starts at the maximum of the preview."""
 
     def __init__(self, design: WorkingDesign, preview: Sequence[Tile]) -> None:
-        inputs, self._design, self._preview = design.inputs, design, preview
+        self._design, self._preview = design, preview
         # Passes over the preview must not replace the design's own totals.
-        self._quadratic = partial(copy(design).quadratic, self._scan)
-        self._lost, origin = inputs.problems.lost, inputs.totals.origin[:, : inputs.model.n_terms]
-        self.found = maximise(self._quadratic, design.start(), inputs.absent[0], self._lost, origin)
-        self._absent, self.value = inputs.absent[0] | self.found.fixed, self.found.value
-        self.hopeful = bool((self.found.stands | self._lost).all())
+        self._preview_quadratic = partial(copy(design).quadratic, self._scan)
+        inputs = design.inputs
+        self._lost = inputs.problems.lost
+        origin = inputs.totals.origin[:, : inputs.model.n_terms]
+        self.optimum = maximise(self._preview_quadratic, design.start(), inputs.absent[0], self._lost, origin)
+        """The preview's maximum, until the last step makes it that of all the rows."""
+        self._absent = inputs.absent[0] | self.optimum.fixed
+        self.value = self.optimum.value
+        """The coefficients at which to make the next pass."""
+        self.on_track = bool((self.optimum.stands | self._lost).all())
+        """Whether the preview is still a guide to the maximum."""
 
     def _scan(self, work: Callable[[Iterable[Tile]], Any]) -> Any:
         with tiling():
             return work(self._preview)
 
-    def _reach(self, step: Array) -> Array:
-        predictor, reach = self._design.predictor(step), np.zeros(len(step))
+    def _largest_change(self, step: Array) -> Array:
+        """Give, for each group, the most by which a step moves a previewed row's linear predictor."""
+        loadings = self._design.predictor(step)
+        largest = np.zeros(len(step))
         for tile in self._preview:
-            np.maximum.at(reach, tile.group, abs(tile.own(predictor[tile.pattern])[:, None] @ tile.z).max(axis=(1, 2)))
-        return reach
+            change = tile.own(loadings[tile.pattern])[:, None] @ tile.z
+            np.maximum.at(largest, tile.group, abs(change).max(axis=(1, 2)))
+        return largest
 
     def advance(self, whole: Quadratic) -> bool:
         """Take a step, given the likelihood of all the rows at `value`. Say whether it was the last."""
         inverse, singular = invert(whole.information, self._absent)
-        step = np.where(self._lost[:, None], 0, apply(inverse, whole.gradient))
-        self.hopeful = bool(np.isfinite(step).all() and (~singular | self._lost).all())
-        if (self._reach(step) <= SETTLED).all():
-            self.found = replace(self.found, value=self.value + step, inverse=inverse)
-            self.hopeful &= self._separated_too(whole.gradient - apply(whole.information, step))
+        step = self._newton_step(inverse, whole.gradient)
+        self.on_track = bool(np.isfinite(step).all() and (~singular | self._lost).all())
+        if (self._largest_change(step) <= SETTLED).all():
+            self.optimum = replace(self.optimum, value=self.value + step, inverse=inverse)
+            self.on_track &= self._separated_too(whole.gradient - apply(whole.information, step))
             return True
-        here = self._quadratic(self.value)
+        here = self._preview_quadratic(self.value)
         for _ in range(2):
-            bend = self._quadratic(self.value + step).gradient - here.gradient + apply(here.information, step)
-            step = np.where(self._lost[:, None], 0, apply(inverse, whole.gradient + bend))
+            # Allow for the part of the gradient's change along the step that the information doesn't predict.
+            there = self._preview_quadratic(self.value + step)
+            nonlinear = there.gradient - here.gradient + apply(here.information, step)
+            step = self._newton_step(inverse, whole.gradient + nonlinear)
         self.value = self.value + step
         return False
 
+    def _newton_step(self, inverse: Array, gradient: Array) -> Array:
+        """Give Newton's step, or none for a group that has failed."""
+        return np.where(self._lost[:, None], 0, apply(inverse, gradient))
+
     def _separated_too(self, gradient: Array) -> bool:
-        """Whether a level with no events in the preview has none in the other rows either."""
-        if not self.found.fixed.any():
+        """Say whether each level with no events in the preview has none in the other rows either.
+
+        If it had some, the `gradient` of all the rows would not vanish in its fixed coefficient.
+        """
+        if not self.optimum.fixed.any():
             return True
-        first = self._quadratic(self._design.start())
-        pulled = gradient**2 > 1e-16 * diagonal(first.information) * np.reshape(first.curvature, (-1, 1))
-        return not (pulled & self.found.fixed).any()
+        first = self._preview_quadratic(self._design.start())
+        nonzero = gradient**2 > 1e-16 * diagonal(first.information) * np.reshape(first.curvature, (-1, 1))
+        return not (nonzero & self.optimum.fixed).any()
 
 
 def piloted(sample: Sample, preview: Chunk, designs: Sequence[WorkingDesign]) -> list[Optimum] | None:
-    """Each design's maximum, or None if the preview is no guide to it."""
+    """Find each design's maximum, or give None if the preview is no guide to it."""
     with tiling():
-        held = list(tiles(preview, sample.totals.layout, sample.totals.origin))
-    pilots = [_Pilot(design, held) for design in designs]
-    settled = False
+        preview_tiles = list(tiles(preview, sample.totals.layout, sample.totals.origin))
+    pilots = [_Pilot(design, preview_tiles) for design in designs]
+    if not all(pilot.on_track for pilot in pilots):
+        return None
     for _ in range(MOST_PASSES):
-        if settled or not all(pilot.hopeful for pilot in pilots):
-            break
         wholes = in_one_pass(sample.scan, designs, [pilot.value for pilot in pilots])
-        last = [pilot.advance(whole) for pilot, whole in zip(pilots, wholes, strict=True)]
-        settled = all(last)
-    return [pilot.found for pilot in pilots] if settled and all(pilot.hopeful for pilot in pilots) else None
+        settled = [pilot.advance(whole) for pilot, whole in zip(pilots, wholes, strict=True)]
+        if not all(pilot.on_track for pilot in pilots):
+            return None
+        if all(settled):
+            return [pilot.optimum for pilot in pilots]
+    return None

@@ -28,14 +28,15 @@ class Working:
 
     family: Glm
     outcome: int
+    """The outcome's entry in z, where a working row has its residual (y − μ) / v."""
     offset: int | None
     predictor: Mapping[Pattern, Array]
     """The linear predictor as a variable, without the offset."""
     fixed: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
-    """As `Optimum.fixed`."""
+    """Marks the coefficients that stay where they are, on their way to infinity."""
 
     def __call__(self, tile: Tile, size: int | None = None) -> tuple[Tile, Array]:
-        """The working tile, of all entries or so many of the first, and each pane's log-likelihood."""
+        """Give the working tile, of all entries or the first `size`, and each pane's log-likelihood."""
         # A pattern that the first pass didn't see is reported when this pass ends.
         loadings = self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1])))
         predictor = (tile.own(loadings)[:, None] @ tile.z)[:, 0]
@@ -52,7 +53,7 @@ class Working:
         return self(tile)[0]
 
     def step(self, totals: Totals, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
-        """The next coefficients, from the totals of working rows."""
+        """Fit the next coefficients, from the totals of working rows. They may be of resamples of one `group`."""
         response = totals.layout.identity[self.outcome]
         absent = absent | self.fixed[group]
         return Regression(totals, lambda pattern: response + self.predictor[pattern][group], design, absent=absent)
@@ -71,49 +72,58 @@ class WorkingDesign:
         """The entries that its steps need. A design that is the same in all patterns is of the terms alone."""
 
     def predictor(self, value: Array) -> dict[Pattern, Array]:
+        """Give the linear predictor in each pattern, as a variable, for the coefficients `value`."""
         return {pattern: combine(value, loadings) for pattern, loadings in self._by_pattern.items()}
 
     def start(self) -> Array:
-        """No slopes, and about the right mean."""
+        """Give coefficients with no slopes, and an intercept that gives about the right mean."""
         model, total = self.inputs.model, self.inputs.totals.pooled()
         means = total.products[:, 0] / total.weight[:, None]
-        level = self._family.link(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
-        return np.where(np.isfinite(level), level, 0)[:, None] * np.eye(model.n_terms)[0]
+        intercept = self._family.link(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
+        return np.where(np.isfinite(intercept), intercept, 0)[:, None] * np.eye(model.n_terms)[0]
 
     def move(self, value: Array) -> Working:
+        """Set the coefficients at which the next pass makes its working rows."""
         self.working = Working(self._family, self.inputs.model.outcome, self.inputs.model.offset, self.predictor(value))
         return self.working
 
     def record(self, sums: dict[Pattern, Sums], log_likelihood: Array) -> Quadratic:
-        rest = (0, len(self.inputs.model.identity) - self.size)
-        sums = {
-            pattern: replace(each, products=np.pad(each.products, [(0, 0), rest, rest]))
-            for pattern, each in sums.items()
+        """Keep the totals of a pass's working rows, and find the gradient and information from them."""
+        padding = (0, len(self.inputs.model.identity) - self.size)
+        padded = {
+            pattern: replace(total, products=np.pad(total.products, [(0, 0), padding, padding]))
+            for pattern, total in sums.items()
         }
-        self.totals = replace(self.inputs.totals, sums=sums)
-        crossed = {pattern: self._by_pattern[pattern] @ each.products for pattern, each in sums.items()}
-        gradient = np.sum([each[..., self.inputs.model.outcome] for each in crossed.values()], axis=0)
-        information = np.sum([each @ self._by_pattern[pattern].mT for pattern, each in crossed.items()], axis=0)
-        return Quadratic(log_likelihood, gradient, information, information[:, 0, 0])
+        self.totals = replace(self.inputs.totals, sums=padded)
+        gradients, informations = [], []
+        for pattern, total in padded.items():
+            design = self._by_pattern[pattern]
+            with_entries = design @ total.products
+            gradients.append(with_entries[..., self.inputs.model.outcome])
+            informations.append(with_entries @ design.mT)
+        information = np.sum(informations, axis=0)
+        return Quadratic(log_likelihood, np.sum(gradients, axis=0), information, information[:, 0, 0])
 
     def quadratic(self, scan: Scan, value: Array) -> Quadratic:
+        """Approximate the log-likelihood at the coefficients `value`, with one pass over the rows."""
         return in_one_pass(scan, [self], [value])[0]
 
 
 def in_one_pass(scan: Scan, designs: Sequence[WorkingDesign], values: Sequence[Array]) -> list[Quadratic]:
-    """The log-likelihood of each design near its value."""
+    """Approximate the log-likelihood of each design at its value, with one pass over the rows for them all."""
     working = [(design.move(value), design.size) for design, value in zip(designs, values, strict=True)]
-    found = scan(partial(_working_sums, working, designs[0].inputs.totals.batch))
-    return [design.record(*each) for design, each in zip(designs, found, strict=True)]
+    results = scan(partial(_working_sums, working, designs[0].inputs.totals.batch))
+    return [design.record(*result) for design, result in zip(designs, results, strict=True)]
 
 
 def _working_sums(
     working: Sequence[tuple[Working, int]], batch: int, stream: Iterable[Tile]
 ) -> tuple[tuple[dict[Pattern, Sums], Array], ...]:
-    found: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
+    """Add up each design's working rows, of so many entries, and its log-likelihood."""
+    results: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
     for tile in stream:
-        for (each, size), (sums, log_likelihood) in zip(working, found, strict=True):
-            changed, by_pane = each(tile, size)
-            accumulate(sums, changed, batch)
+        for (to_working, size), (sums, log_likelihood) in zip(working, results, strict=True):
+            working_tile, by_pane = to_working(tile, size)
+            accumulate(sums, working_tile, batch)
             tile.add_to(log_likelihood, by_pane)
-    return found
+    return results
