@@ -9,7 +9,6 @@ from polars_mecor.cautions import GROUPS, Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.assumptions.testing import Finding
-from polars_mecor.core.estimators.method import Assumption
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import AssumptionWarning, NonRandomSubsetWarning, roughly
 from polars_mecor.results.contradictions import NO_DEBIAS, USE_DEBIAS, WORDS
@@ -22,6 +21,7 @@ COLUMNS = {
     "curve_p_value": ("curve",),
     "omitted_p_value": ("entry", "modifier"),
 }
+"""The kinds of test that each column of the diagnostics sums up."""
 LABELS = {
     "differential_p_value": "Test of differential error, p",
     "drift_p_value": "Test of drift between replicates, p",
@@ -30,58 +30,73 @@ LABELS = {
     "omitted_p_value": "Test that the calibration lacks nothing, p",
     "approximation_bias": "Approximate bias from a large effect",
 }
+"""The summary's words for those columns."""
 
 
 def figures(tables: Tables) -> dict[str, Array]:
-    """The columns that the tests add to the diagnostics, with a last axis of error-prone variables."""
+    """Give the columns that the tests add to the diagnostics, with a last axis of error-prone variables."""
     findings, diagnoses = tables.solution.findings, tables.solution.diagnoses
 
     def p_value(study: ErrorProne, kinds: tuple[str, ...]) -> Array:
-        own = [
-            each.p_value[:, None] for each in findings.tests if each.study.entry == study.entry and each.kind in kinds
-        ]
-        found = join([np.full((1, 1), np.nan), *own])
-        tested = np.isfinite(found).sum(axis=1)
-        return np.where(tested > 0, np.minimum(np.nan_to_num(found, nan=1).min(axis=1) * tested, 1), np.nan)[:, None]
+        """Combine a study's tests of some kinds, as the smallest p-value times their number (Bonferroni)."""
+        tests = [test for test in findings.tests if test.study.entry == study.entry and test.kind in kinds]
+        # The column of NaN gives the result a shape even if there is no such test.
+        p = join([np.full((1, 1), np.nan), *(test.p_value[:, None] for test in tests)])
+        n_tested = np.isfinite(p).sum(axis=1)
+        least = np.nan_to_num(p, nan=1).min(axis=1)
+        return np.where(n_tested > 0, np.minimum(least * n_tested, 1), np.nan)[:, None]
 
     columns = {name: join([p_value(each.study, kinds) for each in diagnoses]) for name, kinds in COLUMNS.items()}
     return columns | {"approximation_bias": -findings.bias[..., None]}
 
 
 def chosen_for_a_reading(tables: Tables) -> Array:
-    """Shape (groups, error-prone variables): where the repeated rows are no guide to the variances of all rows."""
+    """Mark, by (group, error-prone variable), where rows seem to have been repeated for their first reading.
+
+    Their variances are then no guide to those of all rows.
+    """
     findings = tables.solution.findings
-    bad = {each.study.entry: findings.contradicted(each) for each in findings.tests if each.kind == "substitute"}
+    bad = {test.study.entry: findings.contradicted(test) for test in findings.tests if test.kind == "substitute"}
     return join([bad.get(each.study.entry, np.zeros(1, bool))[:, None] for each in tables.solution.diagnoses])
 
 
 def statement(tables: Tables) -> Iterator[str]:
-    """What the estimate assumes, for the summary."""
-    model, studies = tables.model, tables.model.studies
-    inside = [study.measures for study in studies if study.measures and not study.measures.sample]
-    kinds = {study.kind for study in studies}
-    differential = "depends only on the true outcome" if model.error_in_outcome else "says nothing more of the outcome"
-    words: dict[Assumption, str | None] = {
-        "nondifferential": None if studies[0].arm_slot is not None else f"the error {differential}",
-        "exchangeable": "the replicates are alike, with independent errors" if "Replicates" in kinds else None,
-        "representative": None
-        if not inside
-        else "the subset's chances are as given"
-        if any(each.selection for each in inside)
-        else "the subset is a random sample",
-        "small effect": None if tables.family.linear else "the calibration is straight and the effect moderate",
-        "normal": None if kinds == {"AssumedAccuracy"} else "the true values are normal, given the other terms",
-    }
-    assumed = [text for name, text in words.items() if text and name in tables.method.assumes]
-    assumed += ["the external data have the same error"] * ("External" in kinds)
-    assumed += ["the assumed values are right"] * any(kind.startswith("Assumed") for kind in kinds)
-    assumed += ["the auxiliary variables say nothing more of the outcome"] * bool(model.auxiliary and not model.truth)
-    if assumed:
-        tested = any(each.tested.any() for each in tables.solution.findings.tests)
+    """Give the summary's paragraph on what the estimate assumes, if it assumes anything."""
+    if assumed := list(_assumed(tables)):
+        tested = any(test.tested.any() for test in tables.solution.findings.tests)
         caveat = (
             " A test that passes is no proof, and one not shown was not possible." if tested else " None was tested."
         )
         yield f"Assumes that {'; '.join(assumed)}.{caveat}"
+
+
+def _assumed(tables: Tables) -> Iterator[str]:
+    """Give a clause for each assumption that the method makes of these studies."""
+    model, assumes = tables.model, tables.method.assumes
+    kinds = {study.kind for study in model.studies}
+    internal = [study.measures for study in model.studies if study.measures and not study.measures.sample]
+    if "nondifferential" in assumes and model.studies[0].arm_slot is None:
+        if model.error_in_outcome:
+            yield "the error depends only on the true outcome"
+        else:
+            yield "the error says nothing more of the outcome"
+    if "exchangeable" in assumes and "Replicates" in kinds:
+        yield "the replicates are alike, with independent errors"
+    if "representative" in assumes and internal:
+        if any(measures.selection for measures in internal):
+            yield "the subset's chances are as given"
+        else:
+            yield "the subset is a random sample"
+    if "small effect" in assumes and not tables.family.linear:
+        yield "the calibration is straight and the effect moderate"
+    if "normal" in assumes and kinds != {"AssumedAccuracy"}:
+        yield "the true values are normal, given the other terms"
+    if "External" in kinds:
+        yield "the external data have the same error"
+    if any(kind.startswith("Assumed") for kind in kinds):
+        yield "the assumed values are right"
+    if model.auxiliary and not model.truth:
+        yield "the auxiliary variables say nothing more of the outcome"
 
 
 def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterator[Caution]:
@@ -89,24 +104,22 @@ def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterat
     verbs = cache(verbs)
     findings = tables.solution.findings
     warned: dict[tuple[int, str], Array] = {}
-    for each in findings.tests:
-        before = warned.get((each.study.entry, each.kind), np.False_)
-        bad = findings.contradicted(each) & ~before
-        warned[each.study.entry, each.kind] = bad | before
-        if (
-            each.kind == "substitute"
-            and each.study.kind == "Replicates"
-            and "exchangeable" not in tables.method.assumes
-        ):
-            continue  # Regression on the first reading is right however rows were chosen for it.
-        if each.kind == "substitute":
-            bad = bad & ~warned.get((each.study.entry, "outcome"), np.False_)  # One warning of a subset is enough.
+    for test in findings.tests:
+        study, kind = test.study, test.kind
+        before = warned.get((study.entry, kind), np.False_)
+        bad = findings.contradicted(test) & ~before
+        warned[study.entry, kind] = bad | before
+        if kind == "substitute":
+            if study.kind == "Replicates" and "exchangeable" not in tables.method.assumes:
+                continue  # Regression on the first reading is right however rows were chosen for it.
+            bad = bad & ~warned.get((study.entry, "outcome"), np.False_)  # One warning of a subset is enough.
         if bad.any():
-            category = NonRandomSubsetWarning if each.kind in COLUMNS["subset_p_value"] else AssumptionWarning
-            yield Caution.of(category, partial(_words, tables, verbs, each), bad, topic=each.kind)
+            category = NonRandomSubsetWarning if kind in COLUMNS["subset_p_value"] else AssumptionWarning
+            yield Caution.of(category, partial(_words, tables, verbs, test), bad, topic=kind)
 
 
 def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, _: int, group: int) -> str:
+    """Word the warning of one group's failed test, from the most specific entry in `WORDS` that suits its study."""
     study, p = finding.study, finding.p_value[group % len(finding.p_value)]
     in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
     words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)

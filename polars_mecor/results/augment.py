@@ -1,6 +1,7 @@
 """Apply a fit's calibration to rows, lazily."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -16,93 +17,141 @@ from polars_mecor.frames.source.table import Table
 from polars_mecor.results.error_models import details
 from polars_mecor.results.tables import Tables
 
+MEASURE_LABELS = {"Replicates": "Mean of later replicates", "Calibration": "Mean of replicates"}
+"""By the kind of study, what a calibration is checked against. Any other kind has a reference, with its own name."""
+
 
 def augment(tables: Tables, table: Table) -> pl.LazyFrame:
-    own = table.frames[0].collect_schema().names()
+    """Add to a table's columns the calibrated value of each error-prone variable."""
+    columns = table.frames[0].collect_schema().names()
     names = [f"{study.name}_calibrated" for study in tables.model.studies]
-    if taken := [name for name in names if name in own]:
+    if taken := [name for name in names if name in columns]:
         raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
     frame, guesses = _calibrated(tables, table, None)
-    return frame.select(
-        pl.selectors.by_index(range(len(own))), *(guess.alias(name) for guess, name in zip(guesses, names, strict=True))
-    )
+    added = [guess.alias(name) for guess, name in zip(guesses, names, strict=True)]
+    return frame.select(pl.selectors.by_index(range(len(columns))), *added)
 
 
-def _calibrated(tables: Tables, table: Table, fixed: Mapping[int, int] | None) -> tuple[pl.LazyFrame, list[pl.Expr]]:
-    """Join each row to the loadings of its group and pattern. Give that frame, and expressions that apply them.
+def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) -> tuple[pl.LazyFrame, list[pl.Expr]]:
+    """Join each row to the loadings of its group and pattern. Give that frame, and an expression for each study.
 
-    `fixed` overrides the counts in some slots, and gives every row the typical error.
+    If `forced` is given, it overrides the rows' counts in some slots, and every row is given the typical error.
     """
-    naming, found = tables.naming, details(tables)
-    own_error, fixed = fixed is None, fixed or {}
-    if naming.grid is not None:
-        raise MecorError(
-            "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
-        )
-    if not found.calibrated:
-        raise MecorError("This fit has no calibration, so it gives no calibrated values. Use tidy() for its estimates.")
-    counts, n_groups = np.array(list(found.calibrated), dtype=np.int64), len(tables.solution.rows)
-    loadings = np.array([np.broadcast_to(each, (n_groups, *each.shape[1:])) for each in found.calibrated.values()])
-    loadings[:, tables.solution.failed[0]] = np.nan
-    for j, slot in enumerate(found.slots):
-        if slot in fixed:
-            counts, loadings = counts[counts[:, j] == fixed[slot]], loadings[counts[:, j] == fixed[slot]]
-    pattern, group = np.indices((len(counts), n_groups)).reshape(2, -1)
-    loadings = loadings[pattern, group]
-    used = (np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist()
-    for study in (study for study in tables.model.studies if study.entry in found.typical_error):
-        used = sorted({*used, study.entry, *study.interactions, *study.interactions.values()})
-
-    lookup = [
-        pl.Series(naming.counts[slot], counts[pattern, j]) for j, slot in enumerate(found.slots) if slot not in fixed
-    ]
-    keys = [pl.col(column.name).cast(pl.Int64) for column in lookup]
-    lookup += _group_keys(tables, group)
-    keys += map(pl.col, naming.by)
+    naming, typical_error = tables.naming, details(tables).typical_error
+    lookup = _CalibrationTable(tables, forced or {})
+    used = _used_entries(tables, lookup.loadings)
     shifts = _shifts(tables, table, used)
-    values_of = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | dict(shifts.values)
-    cells = {
-        (a, j): pl.Series(f"__mecor_loading_{a}_{j}", loadings[:, a, j])
-        for a in range(loadings.shape[1])
-        for j in [0, *used]
-    }
-    typical = {
-        entry: pl.Series(f"__mecor_typical_{entry}", variance[group]) for entry, variance in found.typical_error.items()
-    }
-
-    def looked_up(column: pl.Series) -> pl.Expr:
-        return pl.col(column.name) if keys else pl.lit(column[0])
-
-    loading = {place: looked_up(cell) for place, cell in cells.items()}
-    # A level that a group never had has no calibration. An outcome's depends on no predictor but the arm.
-    known, lists = [], []
-    for code, present in zip(naming.codes, tables.solution.levels, strict=True):
-        held = pl.Series(f"{code}_held", [np.flatnonzero(each) for each in present], pl.List(pl.Int16))
-        if found.slots or not tables.model.error_in_outcome:
-            known.append(pl.col(code).is_in(pl.col(held.name) if keys else held[0].to_list()))
-            lists.append(held.gather(group))
+    entry_values = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | dict(shifts.values)
+    known_levels = _known_levels(tables, lookup)
     guesses: list[pl.Expr] = []
-    for a, study in enumerate(tables.model.studies):
-        parts = [pl.when(loading[a, j] == 0).then(0.0).otherwise(loading[a, j] * values_of[j]) for j in used]
-        guess = sum(parts, loading[a, 0])
-        if own_error and study.entry in typical:
-            slopes = [loading[a, term] * values_of[modifier] for term, modifier in study.interactions.items()]
-            slope = sum(slopes, loading[a, study.entry])
-            guess = _by_own_error(tables, study, guess, slope, looked_up(typical[study.entry]))
-        guesses.append(pl.when(pl.all_horizontal(True, *known)).then(guess.fill_nan(None)))
-    frame = naming.recipe.add_to(table, [*guesses, *keys, *map(pl.col, shifts.on)])
-    if keys:
-        right = pl.LazyFrame([*lookup, *cells.values(), *typical.values(), *lists])
-        frame = frame.with_columns(keys).join(
-            right, on=[each.name for each in lookup], how="left", nulls_equal=True, maintain_order="left"
-        )
+    for place, study in enumerate(tables.model.studies):
+        loading = {j: lookup.add(f"__mecor_loading_{place}_{j}", lookup.loadings[:, place, j]) for j in [0, *used]}
+        # An entry that a row's calibration doesn't use may be null there, and must not make the sum null.
+        parts = [pl.when(loading[j] == 0).then(0.0).otherwise(loading[j] * entry_values[j]) for j in used]
+        guess = sum(parts, loading[0])
+        if forced is None and study.entry in typical_error:
+            by_modifiers = [loading[term] * entry_values[modifier] for term, modifier in study.interactions.items()]
+            slope = sum(by_modifiers, loading[study.entry])
+            typical = lookup.add(f"__mecor_typical_{study.entry}", typical_error[study.entry][lookup.group])
+            guess = _by_own_error(tables, study, guess, slope, typical)
+        guesses.append(pl.when(pl.all_horizontal(True, *known_levels)).then(guess.fill_nan(None)))
+    frame = lookup.join_to(naming.recipe.add_to(table, [*guesses, *lookup.keys, *map(pl.col, shifts.on)]))
     if shifts.on:
         frame = frame.join(shifts.table, on=shifts.on, how="left", nulls_equal=True, maintain_order="left")
     return frame, guesses
 
 
+class _CalibrationTable:
+    """A small frame with a row for each pattern and group, in which the caller's rows look up their calibration.
+
+    With one pattern and one group it has no keys. Nothing is then joined, and its values become literals.
+    """
+
+    def __init__(self, tables: Tables, forced: Mapping[int, int]) -> None:
+        """Lay out the rows, keeping only the patterns that have the `forced` counts in those slots."""
+        naming = tables.naming
+        counts, loadings = _calibrations_by_pattern(tables, forced)
+        pattern, group = np.indices(loadings.shape[:2]).reshape(2, -1)
+        self.group = group
+        """The group of each row."""
+        self.loadings = loadings[pattern, group]
+        """Each row's calibrations, with shape (rows, studies, entries)."""
+        count_columns = [
+            pl.Series(naming.counts[slot], counts[pattern, j])
+            for j, slot in enumerate(details(tables).slots)
+            if slot not in forced
+        ]
+        self.keys = [*(pl.col(column.name).cast(pl.Int64) for column in count_columns), *map(pl.col, naming.by)]
+        """The expressions that give the caller's rows their keys."""
+        self._key_columns = [*count_columns, *_group_keys(tables, group)]
+        self._columns: list[pl.Series] = []
+
+    def add(self, name: str, by_row: Array) -> pl.Expr:
+        """Add a column of numbers, and give the expression that reads it after the join."""
+        column = pl.Series(name, by_row)
+        self._columns.append(column)
+        return pl.col(name) if self.keys else pl.lit(column[0])
+
+    def add_lists(self, by_group: pl.Series) -> pl.Expr | list[int]:
+        """Add a column with a list for each group, and give what `is_in` needs to read it after the join."""
+        self._columns.append(by_group.gather(self.group))
+        return pl.col(by_group.name) if self.keys else list(by_group[0])
+
+    def join_to(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+        """Give each of a frame's rows the columns that were added. They are null if its pattern or group is new."""
+        if not self.keys:
+            return frame
+        right = pl.LazyFrame([*self._key_columns, *self._columns])
+        on = [column.name for column in self._key_columns]
+        return frame.with_columns(self.keys).join(right, on=on, how="left", nulls_equal=True, maintain_order="left")
+
+
+def _calibrations_by_pattern(tables: Tables, forced: Mapping[int, int]) -> tuple[Array, Array]:
+    """Give the patterns that have the `forced` counts, and their calibrations, which are NaN in a failed group.
+
+    The shapes are (patterns, slots) and (patterns, groups, studies, entries).
+    """
+    calibrated, slots = details(tables).calibrated, details(tables).slots
+    if tables.naming.grid is not None:
+        raise MecorError(
+            "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
+        )
+    if not calibrated:
+        raise MecorError("This fit has no calibration, so it gives no calibrated values. Use tidy() for its estimates.")
+    n_groups = len(tables.solution.rows)
+    counts = np.array(list(calibrated), dtype=np.int64)
+    loadings = np.array([np.broadcast_to(each, (n_groups, *each.shape[1:])) for each in calibrated.values()])
+    loadings[:, tables.solution.failed[0]] = np.nan
+    for j, slot in enumerate(slots):
+        if slot in forced:
+            kept = counts[:, j] == forced[slot]
+            counts, loadings = counts[kept], loadings[kept]
+    return counts, loadings
+
+
+def _used_entries(tables: Tables, loadings: Array) -> list[int]:
+    """List the entries of z, other than the constant, that some calibration needs."""
+    used = set((np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist())
+    for study in tables.model.studies:
+        if study.entry in details(tables).typical_error:
+            # Allowing for a row's own error takes the calibration's slope, even where that is 0.
+            used |= {study.entry, *study.interactions, *study.interactions.values()}
+    return sorted(used)
+
+
+def _known_levels(tables: Tables, lookup: _CalibrationTable) -> list[pl.Expr]:
+    """Give, for each factor, whether a row's level is one that its group had. Other levels have no calibration."""
+    if tables.model.error_in_outcome and not details(tables).slots:
+        return []  # An outcome's calibration depends on no predictor but the arm.
+    known = []
+    for code, present in zip(tables.naming.codes, tables.solution.levels, strict=True):
+        levels = pl.Series(f"{code}_present", [np.flatnonzero(in_group) for in_group in present], pl.List(pl.Int16))
+        known.append(pl.col(code).is_in(lookup.add_lists(levels)))
+    return known
+
+
 def _group_keys(tables: Tables, group: Array) -> list[pl.Series]:
-    """Some groups' keys, as their fields hold them."""
+    """Give the keys of the numbered groups, with the names and types of the fields that they are joined on."""
     naming = tables.naming
     columns = zip(naming.by, [] if naming.groups is None else naming.groups[group], strict=True)
     return [
@@ -119,6 +168,10 @@ class Shifts(NamedTuple):
 
 
 def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
+    """Look up the shifts of the used entries that are centred within strata.
+
+    If the table lacks the strata, warn, and take every shift as 0.
+    """
     views, strata = tables.model.layouts[0].views.values(), tables.naming.strata
     columns = {
         j: pl.Series(f"__mecor_shift_{j}", -shift)
@@ -141,8 +194,11 @@ def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
 
 
 def _by_own_error(tables: Tables, study: ErrorProne, guess: pl.Expr, slope: pl.Expr, typical: pl.Expr) -> pl.Expr:
-    """A calibration of slope λ moves a value by 1 − λ of its way to the mean. With ρ times the error that it is for, a
-    value should move by ρ (1 − λ) / (λ + ρ (1 − λ))."""
+    """Turn a guess that is right for the typical error into one for each row's own error, or number of replicates.
+
+    A calibration of slope λ moves a value by 1 − λ of its way to the mean. With ρ times the typical error variance, a
+    value should move by ρ (1 − λ) / (λ + ρ (1 − λ)).
+    """
     entries, measures = tables.naming.entries, study.measures
     measured = pl.col(entries[study.entry - 1])
     if measures is None:
@@ -159,40 +215,38 @@ def _by_own_error(tables: Tables, study: ErrorProne, guess: pl.Expr, slope: pl.E
 
 
 def calibration_points(tables: Tables, table: Table, most: int) -> Iterator[tuple[list[str], pl.DataFrame]]:
-    """For each study with measures: labels for what was `fitted` and `measured`, and up to `most` such pairs."""
+    """Give, for each study with measures, two labels and up to `most` pairs of `fitted` and `measured` values."""
     model, unbiased = tables.model, tables.naming.unbiased
     if not unbiased:
         raise MecorError(
             "This fit has no calibration on measured values to show. Use plot() for the chart that suits it."
         )
     # Calibrate every row as one outside the subset, or its own measures would be compared with themselves.
-    fixed = {each.measures.slot: each.least - 1 for each in model.studies if each.measures and not each.measures.sample}
-    fixed |= {slot: 1 for slot, _ in model.shared_occasions.values()}
-    for a, study in enumerate(model.studies):
+    forced = {
+        study.measures.slot: study.least - 1 for study in model.studies if study.measures and not study.measures.sample
+    }
+    forced |= {slot: 1 for slot, _ in model.shared_occasions.values()}
+    for place, study in enumerate(model.studies):
         if study.entry not in unbiased:
             continue
         recipe, measure = unbiased[study.entry]
-        frame, guesses = _calibrated(tables, table, fixed)
-        labels = [
-            f"Calibrated {study.substitute}",
-            {"Replicates": "Mean of later replicates", "Calibration": "Mean of replicates"}.get(study.kind, study.name),
-        ]
+        frame, guesses = _calibrated(tables, table, forced)
+        labels = [f"Calibrated {study.substitute}", MEASURE_LABELS.get(study.kind, study.name)]
         sides = [
-            frame.select(guesses[a].alias("guess")),
+            frame.select(guesses[place].alias("guess")),
             recipe.add_to(table, [measure]).select(measure.alias("measure")),
         ]
-        # An outcome's error model predicts the substitute from the truth, and a calibration the reverse.
-        order = slice(None, None, -1 if model.error_in_outcome else 1)
+        if model.error_in_outcome:
+            # An outcome's error model predicts the substitute from the truth, and a calibration the reverse.
+            labels.reverse()
+            sides.reverse()
         pairs = (
-            pl.concat(sides[order], how="horizontal")
-            .fill_nan(None)
-            .drop_nulls()
-            .select(fitted=pl.nth(0), measured=pl.nth(1))
+            pl.concat(sides, how="horizontal").fill_nan(None).drop_nulls().select(fitted=pl.nth(0), measured=pl.nth(1))
         )
         with reading():
-            step = -(-pairs.select(pl.len()).collect().item() // most)
-            if not step:
+            n_pairs = pairs.select(pl.len()).collect().item()
+            if not n_pairs:
                 raise MecorError(
                     f"No row of this frame has both {study.substitute!r} and a measure to check it against."
                 )
-            yield labels[order], pairs.gather_every(step).collect()
+            yield labels, pairs.gather_every(ceil(n_pairs / most)).collect()

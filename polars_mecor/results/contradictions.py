@@ -17,6 +17,7 @@ _CHANCES = "Say how the subset was drawn, with probability= or within= on the st
 
 
 def _unlike(what: str, remedy: str) -> str:
+    """Make the template for a subset that differs from the other rows in `what`."""
     return (
         "The validation subset of {name} is not a random sample{groups}: given the predictors, its "
         f"{what} differs in mean or spread from that of the other rows {{p}}, which can bias the correction. {remedy}"
@@ -85,3 +86,5 @@ WORDS = {
     ("curve", "Replicates"): "{name} is skewed" + _STRAIGHT + _TRANSFORM,
     ("curve", "AssumedVariance"): "{name} is skewed" + _STRAIGHT + _TRANSFORM,
 }
+"""Templates, which `assumptions.py` fills in: `name` is the substitute, `p` the p-value, `size` a sentence on how far
+the estimate moves, and `debias` advice on that verb. A study's kind may end in " outcome", for error in the outcome."""

@@ -10,55 +10,59 @@ import polars as pl
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.inference.combinations import combined
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.tables import EXPONENTIATED, Tables
 
 USAGE = "Give a weight for each term, as in {'x': 1, 'x:sex[M]': 1}, or a mapping from labels to several such."
 
 
 def contrast(tables: Tables, weights: Any, inference: str, exponentiate: bool | None) -> pl.DataFrame:
+    """Tabulate linear combinations of the coefficients. One is null if it uses a term that has no estimate."""
     solution = tables.solution
     if exponentiate not in (None, True, False):
         raise MecorError(f"exponentiate= must be True, False or None, and is {exponentiate!r}.")
     if exponentiate and not tables.family.ratio:
         raise MecorError(f"exponentiate=True gives ratios, and a {tables.family.title} model has none. Leave it out.")
     labelled = _labelled(weights)
-    matrix = np.array([_row(tables, each) for _, each in labelled])
+    matrix = np.array([_row(tables, by_term) for _, by_term in labelled])
     estimate = solution.coefficients[inference]
     if estimate.covariance is None and (np.count_nonzero(matrix, axis=1) > 1).any():
         raise MecorError(
             "Fieller's interval is for one coefficient, or a multiple of one. To combine several, fit with "
             "inference=['fieller', 'delta'] or 'bootstrap', and ask for that kind."
         )
-    found, naive = (combined(each, matrix, tables.options.alpha) for each in (estimate, solution.naive))
-    figures = tables.figures(found) | {"naive_estimate": naive.value, "naive_std_error": naive.std_error}
-    if tables.options.exponentiate if exponentiate is None else exponentiate:
+    corrected, naive = (combined(each, matrix, tables.options.alpha) for each in (estimate, solution.naive))
+    figures = tables.figures(corrected) | {"naive_estimate": naive.value, "naive_std_error": naive.std_error}
+    if exponentiate is None:
+        exponentiate = tables.options.exponentiate
+    if exponentiate:
         with np.errstate(over="ignore"):
-            figures |= {name: np.exp(figures[name]) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
+            figures |= {name: np.exp(figures[name]) for name in (*EXPONENTIATED, "naive_estimate")}
     for name, values in figures.items():
         blank = tables.naive_blank if name.startswith("naive_") else tables.blank
         figures[name] = np.where(blank @ (matrix != 0).T, np.nan, values)
-    labels = [_written(each) if label is None else str(label) for label, each in labelled]
+    labels = [_written(by_term) if label is None else str(label) for label, by_term in labelled]
     return tables.frame({"term": labels}, figures | {"n_obs": solution.rows[:, None]})
 
 
 def _labelled(weights: Any) -> list[tuple[object, Mapping[str, Any]]]:
-    """Each contrast's label, if it has one, and its weights."""
-    found: list[tuple[object, Mapping[str, Any]]] = []
+    """List the contrasts in any form that `contrast` takes, each as its label (or None) and its weights by term."""
+    contrasts: list[tuple[object, Mapping[str, Any]]] = []
     if isinstance(weights, pl.DataFrame):
         for row in weights.iter_rows(named=True):
             label = row.pop("term", None)
-            found.append((label, {name: weight for name, weight in row.items() if weight is not None}))
+            contrasts.append((label, {name: weight for name, weight in row.items() if weight is not None}))
     elif isinstance(weights, Mapping):
         several = all(isinstance(each, Mapping) for each in weights.values())
-        found = list(weights.items()) if several else [(None, weights)]
+        contrasts = list(weights.items()) if several else [(None, weights)]
     else:
         raise MecorError(f"A contrast can't be a {type(weights).__name__}. {USAGE}")
-    if not found:
+    if not contrasts:
         raise MecorError(f"There is no contrast. {USAGE}")
-    return found
+    return contrasts
 
 
 def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
+    """Check one contrast's weights, and lay them out with a place for each of the model's terms."""
     places = dict(zip(tables.names(), tables.shown.tolist(), strict=True))
     if unknown := [name for name in weights if name not in places]:
         raise MecorError(
@@ -76,10 +80,14 @@ def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
 
 
 def _written(weights: Mapping[str, Any]) -> str:
-    """As in `10 * x - z`."""
-    text = "".join(
-        f" {'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(float(weight)):g} * '}{name}"
-        for name, weight in weights.items()
-        if weight
-    )
-    return text[3:] if text.startswith(" +") else "-" + text[3:]
+    """Write a contrast out as its label, as in `10 * x - z`."""
+    text = ""
+    for name, weight in weights.items():
+        if not weight:
+            continue
+        if text:
+            text += " - " if weight < 0 else " + "
+        elif weight < 0:
+            text = "-"
+        text += name if abs(weight) == 1 else f"{abs(float(weight)):g} * {name}"
+    return text

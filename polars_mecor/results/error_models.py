@@ -1,5 +1,7 @@
 """Frames that describe the measurement error: its model, its matrix, diagnostics and the SIMEX curve."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 
@@ -7,18 +9,24 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import Extrapolant
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.inference.intervals import Estimate
+from polars_mecor.core.model import Model
 from polars_mecor.core.solution import Details
 from polars_mecor.errors import MecorError
 from polars_mecor.results import assumptions, subset
 from polars_mecor.results.tables import Tables
 
+ABOVE_ANY_F = 1e12
+"""Ranks a variable that has no F statistic as stronger than any that has one."""
+
 
 def details(tables: Tables) -> Details:
+    """Give what the solution holds beyond its coefficients, which it always does for a `Fit`."""
     assert tables.solution.details is not None
     return tables.solution.details
 
 
 def require_calibration(tables: Tables) -> None:
+    """Refuse a fit whose method has no way to predict a true value."""
     if tables.method.true_values:
         raise MecorError(
             f"The method {tables.method.name!r} reweights the validated rows, and has no model of the error from which "
@@ -26,7 +34,9 @@ def require_calibration(tables: Tables) -> None:
         )
 
 
-def _modelled(estimate: Estimate | None, tables: Tables) -> Estimate:
+def _fitted_error_model(tables: Tables) -> Estimate:
+    """Give the estimate of the error model's coefficients, or refuse a fit that has none."""
+    estimate = details(tables).error_model
     if estimate is None:
         require_calibration(tables)
         raise MecorError(f"The method {tables.method.name!r} has no model of the error to show. Fit one that has.")
@@ -34,75 +44,105 @@ def _modelled(estimate: Estimate | None, tables: Tables) -> Estimate:
 
 
 def error_model(tables: Tables) -> pl.DataFrame:
-    model, figures = tables.model, tables.figures(_modelled(details(tables).error_model, tables))
+    """Tabulate the coefficients of each covariate's calibration, or of the outcome's error model."""
+    model = tables.model
+    figures = tables.figures(_fitted_error_model(tables))
     if model.error_in_outcome:
         study = model.studies[0]
         terms = ["Intercept", study.name]
-        terms += [] if study.arm_slot is None else [model.terms[1], f"{study.name}:{model.terms[1]}"]
+        if study.arm_slot is not None:
+            arm = model.terms[1]
+            terms += [arm, f"{study.name}:{arm}"]
         responses = [study.substitute] * len(terms)
     else:
-        # A calibration has the terms, and then any auxiliary variables.
-        names, present = (
-            (*model.terms, *model.auxiliary),
-            [*tables.present, *model.outcome + np.arange(len(model.auxiliary))],
-        )
+        # The studies' calibrations lie end to end. Each has the terms, and then any auxiliary variables.
+        names, n_auxiliary = (*model.terms, *model.auxiliary), len(model.auxiliary)
+        present = [*tables.present, *range(model.n_terms, len(names))]
         kept = (np.arange(len(model.studies))[:, None] * len(names) + present).ravel()
-        absent = np.tile(np.pad(tables.solution.absent, [(0, 0), (0, len(model.auxiliary))]), len(model.studies))
+        absent = np.tile(np.pad(tables.solution.absent, [(0, 0), (0, n_auxiliary)]), len(model.studies))
         figures = {name: np.where(absent, np.nan, values)[..., kept] for name, values in figures.items()}
         terms = [names[j % len(names)] for j in kept]
         responses = [model.studies[j // len(names)].name for j in kept]
+    # A coefficient that was assumed, and so has no standard error, shows only its value.
     known = figures["std_error"] == 0
-    figures |= {name: np.where(known, np.nan, figures[name]) for name in list(figures)[1:]}
+    figures |= {name: np.where(known, np.nan, values) for name, values in figures.items() if name != "estimate"}
     return tables.frame({"response": responses, "term": terms}, figures)
 
 
 def matrix(tables: Tables) -> pl.DataFrame:
-    """Rows are corrected terms and columns naive ones. The exposures come first, then the intercept and the rest."""
-    model, fitted = tables.model, _modelled(details(tables).error_model, tables).value
+    """Tabulate the matrix that turns true coefficients into naive ones.
+
+    Rows are corrected terms and columns naive ones. The exposures come first, then the intercept and the rest.
+    """
+    model, fitted = tables.model, _fitted_error_model(tables).value
     if model.auxiliary or any(study.interactions for study in model.studies):
         raise MecorError(
             "With auxiliary= or an interaction, the correction is no matrix times the naive coefficients. Use "
             "error_model()."
         )
-    k, shape = model.outcome, fitted.shape[:2]
-    lead = tables.present[1:2].tolist() if model.error_in_outcome else model.prone
-    order = [*lead, *(j for j in tables.present.tolist() if j not in lead)]
-    rows, columns = ([names[j] for j in order] for names in (model.corrected_terms, model.terms))
-    if not model.error_in_outcome:
-        whole = np.tile(np.eye(k), (*shape, 1, 1))
-        whole[:, :, model.prone] = fitted.reshape(*shape, -1, k)
+    exposures = tables.present[1:2].tolist() if model.error_in_outcome else model.prone
+    order = [*exposures, *(j for j in tables.present.tolist() if j not in exposures)]
+    rows = [model.corrected_terms[j] for j in order]
+    columns = [model.terms[j] for j in order]
+    if model.error_in_outcome:
+        values = _outcome_matrix(model, fitted)
+        order.append(model.n_terms)
+        rows.append("1")
+        columns.append("1")
     else:
-        whole = np.eye(k + 1) * fitted[..., 1, None, None]
-        whole[..., k, k], whole[..., k, 0] = 1, fitted[..., 0]
-        if model.studies[0].arm_slot is not None:
-            whole[..., 1, 1] += fitted[..., 3]
-            whole[..., 0, 1], whole[..., k, 1] = fitted[..., 3], fitted[..., 2]
-        order, rows, columns = [*order, k], [*rows, "1"], [*columns, "1"]
-    return tables.wide("term", rows, columns, whole[..., np.array(order)[:, None], order])
+        values = _calibration_matrix(model, fitted)
+    return tables.wide("term", rows, columns, values[..., np.array(order)[:, None], order])
+
+
+def _calibration_matrix(model: Model, calibrations: Array) -> Array:
+    """Make Λ, with β* = β Λ: the identity, with each error-prone term's row replaced by its calibration."""
+    leading = calibrations.shape[:2]
+    values = np.tile(np.eye(model.n_terms), (*leading, 1, 1))
+    values[:, :, model.prone] = calibrations.reshape(*leading, -1, model.n_terms)
+    return values
+
+
+def _outcome_matrix(model: Model, coefficients: Array) -> Array:
+    """Make Θ, with (β*, 1) = (β, 1) Θ, from the coefficients of the outcome's error model.
+
+    Those are an intercept and a slope and then, under differential error, how the second arm changes each.
+    """
+    last = model.n_terms
+    intercept, slope = coefficients[..., 0], coefficients[..., 1]
+    values = np.eye(last + 1) * slope[..., None, None]
+    values[..., last, last] = 1
+    values[..., last, 0] = intercept
+    if model.studies[0].arm_slot is not None:
+        intercept_change, slope_change = coefficients[..., 2], coefficients[..., 3]
+        values[..., 1, 1] += slope_change
+        values[..., 0, 1] = slope_change
+        values[..., last, 1] = intercept_change
+    return values
 
 
 def _diagnostics(tables: Tables) -> dict[str, Array]:
-    """With a last axis of error-prone variables."""
-    found = tables.solution.diagnoses
-    blank = np.full((*tables.solution.failed.shape, len(found)), np.nan)
+    """Give the figures that `diagnostics` and `glance` share, with a last axis of error-prone variables."""
+    diagnoses = tables.solution.diagnoses
+    blank = np.full((*tables.solution.failed.shape, len(diagnoses)), np.nan)
     attenuation = details(tables).attenuation or Estimate(blank, blank, blank)
 
-    def each(name: str) -> Array:
-        return join([getattr(diagnosis, name)[..., None] for diagnosis in found])
+    def figure(name: str) -> Array:
+        return join([getattr(diagnosis, name)[..., None] for diagnosis in diagnoses])
 
-    between, within = (
-        np.where(assumptions.chosen_for_a_reading(tables), np.nan, each(name)) for name in ("between", "within")
-    )
-    own = np.array([each.study.random for each in found])  # A Calibration's replicates are of another instrument.
+    unrepresentative = assumptions.chosen_for_a_reading(tables)
+    between = np.where(unrepresentative, np.nan, figure("between"))
+    within = np.where(unrepresentative, np.nan, figure("within"))
+    # A Calibration's replicates are of another instrument, so they don't give the substitute's reliability.
+    of_substitute = np.array([diagnosis.study.random for diagnosis in diagnoses])
     with np.errstate(all="ignore"):
-        reliability = np.where(own, between / (between + within), np.nan)
+        reliability = np.where(of_substitute, between / (between + within), np.nan)
     return {
-        "n_validated": each("validated"),
+        "n_validated": figure("validated"),
         "attenuation": attenuation.value,
         "attenuation_conf_low": attenuation.low,
         "attenuation_conf_high": attenuation.high,
-        "partial_r2": each("partial_r2"),
-        "f_statistic": each("f_statistic"),
+        "partial_r2": figure("partial_r2"),
+        "f_statistic": figure("f_statistic"),
         "reliability": reliability,
         "variance_between": between,
         "variance_within": within,
@@ -110,32 +150,38 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
 
 
 def diagnostics(tables: Tables) -> pl.DataFrame:
+    """Tabulate each error-prone variable's strength and accuracy, and the tests of the assumptions."""
     labels = [each.label for each in tables.solution.diagnoses]
     return tables.frame(
         {"substitute": labels}, _diagnostics(tables) | subset.accuracy(tables) | assumptions.figures(tables)
     )
 
 
+def _weakest(figures: Mapping[str, Array]) -> Array:
+    """Find the error-prone variable or arm with the lowest F, or else the most error. The last axis has length 1."""
+    f_statistic = figures["f_statistic"]
+    strength = np.where(np.isnan(f_statistic), ABOVE_ANY_F * (1 + abs(figures["attenuation"])), f_statistic)
+    return np.nan_to_num(strength, nan=np.inf).argmin(axis=-1)[..., None]
+
+
 def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
-    """Of several error-prone variables or arms, it describes the one with the lowest F, or else the most error."""
-    solution, options, figures = tables.solution, tables.options, _diagnostics(tables)
-    shape = figures["attenuation"].shape
-    strength = np.where(
-        np.isnan(figures["f_statistic"]), 1e12 * (1 + abs(figures["attenuation"])), figures["f_statistic"]
-    )
-    weakest = np.nan_to_num(strength, nan=np.inf).argmin(axis=-1)[..., None]
+    """Tabulate each fit's counts, and the diagnostics of its weakest error-prone variable or arm."""
+    solution, options = tables.solution, tables.options
+    figures = _diagnostics(tables)
+    shape, weakest = figures["attenuation"].shape, _weakest(figures)
     chosen = {
         name: np.take_along_axis(np.broadcast_to(values, shape), weakest, axis=-1) for name, values in figures.items()
     }
     drawn = solution.coefficients.get("bootstrap")
     blank = np.full(1, np.nan)
+    n_coefficients = (~solution.absent).sum(axis=-1) - (0 if tables.family.intercept else 1)
     counts = {
         "n_obs": solution.rows[:, None],
         "n_dropped": dropped[:, None],
         "n_clusters": blank if solution.clusters is None else solution.clusters[0][:, None],
         **chosen,
         "residual_std_error": details(tables).residual_sd[:, None],
-        "df_residual": (solution.rows - (~solution.absent).sum(axis=-1) + (not tables.family.intercept))[:, None],
+        "df_residual": (solution.rows - n_coefficients)[:, None],
         "n_boot_failed": blank if drawn is None or drawn.draws is None else np.isnan(drawn.draws[..., :1]).sum(axis=2),
     }
     frame = tables.frame(
@@ -147,7 +193,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
 
 
 def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
-    """The curve that was fitted, and the estimates that it was fitted to."""
+    """Give SIMEX's extrapolant and the estimates that it was fitted to, or refuse a fit by another method."""
     options, curve = tables.options, tables.solution.curve
     if curve is None:
         raise MecorError(
@@ -158,18 +204,20 @@ def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
 
 
 def extrapolation(tables: Tables, between: Array | None = None) -> pl.DataFrame:
-    """At λ = −1 and at each simulated λ, or else at other points."""
-    fitted, curve = extrapolant(tables)
-    to = np.array([-1, *fitted.lambdas]) if between is None else between
+    """Tabulate SIMEX's estimates and its curve, at λ = −1 and each simulated λ; or only the curve, at `between`."""
+    curve, estimates = extrapolant(tables)
+    lambdas = np.array([-1, *curve.lambdas]) if between is None else between
     with np.errstate(all="ignore"):
-        line = fitted(curve, to)
-    points = (
-        join([np.full((1, curve.shape[-1]), np.nan), curve], axis=-2) if between is None else np.full_like(line, np.nan)
-    )
+        fitted = curve(estimates, lambdas)
+    if between is None:
+        # Nothing was simulated at λ = −1.
+        points = join([np.full((1, estimates.shape[-1]), np.nan), estimates], axis=-2)
+    else:
+        points = np.full_like(fitted, np.nan)
 
-    def flat(values: Array) -> Array:
+    def by_term_and_lambda(values: Array) -> Array:
         values = np.where(tables.blank[:, None], np.nan, tables.scaled(values))[..., tables.shown].mT
         return values.reshape(*values.shape[:-2], -1)
 
-    labels = {"term": np.repeat(tables.names(), len(to)), "lambda": np.tile(to, len(tables.shown))}
-    return tables.frame(labels, {"estimate": flat(points), "fitted": flat(line)})
+    labels = {"term": np.repeat(tables.names(), len(lambdas)), "lambda": np.tile(lambdas, len(tables.shown))}
+    return tables.frame(labels, {"estimate": by_term_and_lambda(points), "fitted": by_term_and_lambda(fitted)})

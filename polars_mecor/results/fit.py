@@ -34,6 +34,7 @@ class Fit:
         self._tables, self._dropped, self._cautions = tables, dropped, tuple(cautions)
 
     def _chosen(self, inference: Inference | None) -> str:
+        """Check that the fit has a kind of inference, and give its first kind if none is named."""
         kinds = self._tables.options.inference
         if inference is not None and inference not in kinds:
             raise MecorError(

@@ -15,16 +15,19 @@ from polars_mecor.results.tables import Tables
 
 FACTORS = 2.0 ** np.arange(-1, 4.5, 0.5)
 """The usual sizes for `precision`, as multiples of the subset's."""
+MOST_EQUIVALENT = 1e18
+"""A cap on the equivalent number of rows, which must fit in a 64-bit integer."""
 
 
-def found(tables: Tables) -> Report | None:
-    """None unless the fit was raked."""
+def raking_report(tables: Tables) -> Report | None:
+    """Give the fit's report on its subset, or None if it was not raked."""
     report = tables.solution.details.report if tables.solution.details else None
     return report if isinstance(report, Report) else None
 
 
 def _required(tables: Tables, what: str) -> Report:
-    if (report := found(tables)) is None:
+    """Give the fit's report on its subset, or refuse the call named `what` if it was not raked."""
+    if (report := raking_report(tables)) is None:
         raise MecorError(
             f"{what} is for a fit with method='debias', and this one's is {tables.options.method!r}. Fit again with "
             "that, which needs a Validation study."
@@ -33,37 +36,38 @@ def _required(tables: Tables, what: str) -> Report:
 
 
 def alone(tables: Tables) -> pl.DataFrame:
+    """Tabulate the fit to the validated rows by themselves."""
     report = _required(tables, "subset()")
     counts = {
         "n_validated": tables.solution.diagnoses[0].validated[:, None],
-        "n_equivalent": np.minimum(tables.by_term(report.equivalent), 1e18),
+        "n_equivalent": np.minimum(tables.by_term(report.equivalent), MOST_EQUIVALENT),
     }
-    figures = {
-        name: tables.by_term(tables.scaled(values) if name in ("estimate", "conf_low", "conf_high") else values)
-        for name, values in tables.figures(report.alone).items()
-    }
-    return tables.frame({"term": tables.names()}, figures | counts)
+    return tables.frame({"term": tables.names()}, tables.coefficient_figures(report.alone) | counts)
 
 
-def table_of(tables: Tables, each: Agreement) -> pl.DataFrame:
-    size = len(each.levels)
+def _agreement_table(tables: Tables, agreement: Agreement) -> pl.DataFrame:
+    """Tabulate one substitute against its true value, with a row for each pair of levels."""
+    levels = agreement.levels
+    n_pairs = len(levels) ** 2
     labels: dict[str, Any] = {
-        "substitute": [each.study.substitute] * size**2,
-        "true_level": np.repeat(each.levels, size),
-        "substitute_level": np.tile(each.levels, size),
+        "substitute": [agreement.study.substitute] * n_pairs,
+        "true_level": np.repeat(levels, len(levels)),
+        "substitute_level": np.tile(levels, len(levels)),
     }
-    return tables.frame(labels, {"n_rows": each.counts.reshape(-1, size**2), "share": each.shares.reshape(-1, size**2)})
+    figures = {"n_rows": agreement.counts.reshape(-1, n_pairs), "share": agreement.shares.reshape(-1, n_pairs)}
+    return tables.frame(labels, figures)
 
 
 def agreement(tables: Tables) -> pl.DataFrame:
+    """Tabulate each validated category against its substitute."""
     if not (agreements := _required(tables, "agreement()").agreements):
         raise MecorError("agreement() is for a validated category or a yes or no, and this fit has only numbers.")
-    return pl.concat(table_of(tables, each) for each in agreements)
+    return pl.concat(_agreement_table(tables, each) for each in agreements)
 
 
 def accuracy(tables: Tables) -> dict[str, Array]:
-    """Columns for a raked fit's diagnostics, with a last axis of studies. The second of two levels is the yes."""
-    if (report := found(tables)) is None:
+    """Give a raked fit's sensitivity and specificity, with a last axis of studies. The second level is the yes."""
+    if (report := raking_report(tables)) is None:
         return {}
     shares = {each.study.entry: each.shares for each in report.agreements if len(each.levels) == 2}
     blank = np.full((1, 2, 2), np.nan)
@@ -74,6 +78,7 @@ def accuracy(tables: Tables) -> dict[str, Array]:
 
 
 def _sizes(report: Report, given: Any) -> list[int]:
+    """Check the sizes of subset that were given, or choose some about the present size."""
     forecasts = report.forecasts.values()
     most = int(max((each.n_rows for each in forecasts), default=np.iinfo(np.int64).max))
     if given is None:
@@ -92,6 +97,7 @@ def _sizes(report: Report, given: Any) -> list[int]:
 
 
 def precision(tables: Tables, n_validated: Any) -> pl.DataFrame:
+    """Tabulate each term's standard error to expect at some sizes of the subset."""
     report = _required(tables, "precision()")
     sizes = _sizes(report, n_validated)
     variance = np.full((len(sizes), *report.equivalent.shape), np.nan)

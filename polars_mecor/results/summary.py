@@ -1,6 +1,6 @@
 """A report to read, in a terminal or a notebook."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from math import isfinite
@@ -14,6 +14,13 @@ from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.tables import Tables
 
 MOST_FITS = 12
+"""Of more groups and scenarios than this, only the first are shown."""
+COUNTS = {
+    "n_obs": "Rows used",
+    "n_dropped": "dropped",
+    "n_clusters": "clusters",
+    "n_boot_failed": "failed bootstrap draws",
+}
 DIAGNOSTICS = {
     "n_validated": "Rows validated",
     "sensitivity": "Sensitivity",
@@ -30,11 +37,14 @@ DIAGNOSTICS = {
 
 
 @dataclass
-class Grid:
+class TextTable:
+    """A titled table of strings, which can be set as plain text or as HTML."""
+
     title: str
     rows: list[list[str]]
     """The first is the header."""
     n_labels: int = 1
+    """How many leading columns hold labels, which are aligned left. The others are aligned right."""
 
     def text(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
@@ -73,6 +83,7 @@ class Summary(str):
 
 
 def _number(value: Any) -> str:
+    """Write a count with commas, and any other number to six decimals, or with an exponent if it is tiny or huge."""
     if value is None:
         return ""
     if isinstance(value, int):
@@ -81,10 +92,21 @@ def _number(value: Any) -> str:
 
 
 def _p_value(value: float | None) -> str:
-    return "" if value is None else "<1e-16" if value < 1e-16 else f"{value:.2g}" if value < 1e-3 else f"{value:.3f}"
+    if value is None:
+        return ""
+    if value < 1e-16:
+        return "<1e-16"
+    return f"{value:.2g}" if value < 1e-3 else f"{value:.3f}"
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _inference_header(tables: Tables) -> list[str]:
+    """Give the headings of the columns that `_inference_cells` writes."""
+    level = f"{100 * (1 - tables.options.alpha):g}%"
+    return ["std. error", f"{level} low", f"{level} high", "statistic", "p"]
+
+
+def _inference_cells(row: dict[str, Any]) -> list[str]:
+    """Write a coefficient's standard error, limits, statistic and p-value."""
     statistic = "" if row["statistic"] is None else f"{row['statistic']:.2f}"
     return [
         *(_number(row[name]) for name in ("std_error", "conf_low", "conf_high")),
@@ -94,6 +116,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
 
 def summary(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
+    """Write a fit's report, as text that also carries its HTML."""
     parts = list(_parts(tables, glance, cautions))
     text = Summary("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
     paragraphs = (
@@ -104,84 +127,99 @@ def summary(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -
     return text
 
 
-def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Iterator[str | Grid]:
-    model, options = tables.model, tables.options
-    studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
-    outcome = model.truth.outcome_name if model.truth else model.outcome_name
-    yield f"{tables.method.title}: {tables.family.title} model of {outcome}\nMeasured with error: {studies}"
-    yield from assumptions.statement(tables)
-    if options.exponentiate:
-        yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
-
-    level = f"{100 * (1 - options.alpha):g}%"
-    header = ["std. error", f"{level} low", f"{level} high", "statistic", "p"]
+def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Iterator[str | TextTable]:
+    """Give the report's paragraphs and tables in order: a preamble, a section for each fit, and the warnings."""
+    yield from _preamble(tables)
     tidy = {kind: tables.tidy(kind) for kind in tables.solution.coefficients}
     naive, diagnostics = tables.naive(), error_models.diagnostics(tables)
-    size, n_studies = len(tables.shown), len(tables.solution.diagnoses)
+    n_terms, n_diagnoses = len(tables.shown), len(tables.solution.diagnoses)
     for number, fit in enumerate(glance.head(MOST_FITS).iter_rows(named=True)):
-        counts = {
-            "Rows used": "n_obs",
-            "dropped": "n_dropped",
-            "clusters": "n_clusters",
-            "failed bootstrap draws": "n_boot_failed",
-        }
-        keys = [f"[{', '.join(f'{key} = {fit[key]}' for key in tables.keys)}]"] if tables.keys else []
-        yield "\n".join(
-            [*keys, "; ".join(f"{label}: {fit[name]:,}" for label, name in counts.items() if fit[name] is not None)]
-        )
-
-        rows = [["term", "inference", "estimate", *header]]
-        for j in range(number * size, (number + 1) * size):
-            figures = [(kind, frame.row(j, named=True)) for kind, frame in tidy.items()]
-            for place, (kind, row) in enumerate(
-                [each for each in figures if each[1]["conf_low"] is not None] or figures[:1]
-            ):
-                rows.append(
-                    ["" if place else row["term"], kind, "" if place else _number(row["estimate"]), *_cells(row)]
-                )
-        yield Grid("Corrected", rows, n_labels=2)
-
-        if subset.found(tables):
-            yield from _subset(tables, number, header)
-
-        uncorrected = naive.slice(number // model.n_scenarios * size, size).iter_rows(named=True)
-        yield Grid(
-            "Uncorrected",
-            [
-                ["term", "estimate", *header],
-                *([row["term"], _number(row["estimate"]), *_cells(row)] for row in uncorrected),
-            ],
-        )
+        group = number // tables.model.n_scenarios
+        yield _heading(tables, fit)
+        yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))
+        if subset.raking_report(tables):
+            yield from _subset(tables, number)
+        yield _uncorrected(tables, naive.slice(group * n_terms, n_terms))
         if fit["residual_std_error"] is not None:
-            spread = _number(fit["residual_std_error"])
-            yield f"Residual standard error (uncorrected): {spread} on {fit['df_residual']} degrees of freedom"
-
-        own = diagnostics.slice(number * n_studies, n_studies)
-        lines = [
-            [label, *map(_p_value if name.endswith("_p_value") else _number, own[name])]
-            for name, label in (DIAGNOSTICS | assumptions.LABELS).items()
-            if name in own.columns and own[name].null_count() < n_studies
-        ]
-        yield Grid("Measurement error", [["", *own["substitute"]], *lines])
+            sd = _number(fit["residual_std_error"])
+            yield f"Residual standard error (uncorrected): {sd} on {fit['df_residual']} degrees of freedom"
+        yield _measurement_error(diagnostics.slice(number * n_diagnoses, n_diagnoses))
         yield from _agreements(tables, number)
     if glance.height > MOST_FITS:
         yield f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance()."
     yield from (f"Warning: {as_warning(caution, tables.naming)}" for caution in cautions)
 
 
-def _subset(tables: Tables, group: int, header: list[str]) -> Iterator[str | Grid]:
+def _preamble(tables: Tables) -> Iterator[str]:
+    """Say what was fitted, what it assumes, and whether the estimates are ratios."""
+    model = tables.model
+    studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
+    outcome = model.truth.outcome_name if model.truth else model.outcome_name
+    yield f"{tables.method.title}: {tables.family.title} model of {outcome}\nMeasured with error: {studies}"
+    yield from assumptions.statement(tables)
+    if tables.options.exponentiate:
+        yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
+
+
+def _heading(tables: Tables, fit: dict[str, Any]) -> str:
+    """Write one fit's keys and counts, from its row of `glance`."""
+    counts = "; ".join(f"{label}: {fit[name]:,}" for name, label in COUNTS.items() if fit[name] is not None)
+    if not tables.keys:
+        return counts
+    keys = ", ".join(f"{key} = {fit[key]}" for key in tables.keys)
+    return f"[{keys}]\n{counts}"
+
+
+def _corrected(tables: Tables, tidy: Mapping[str, pl.DataFrame], places: range) -> TextTable:
+    """Set out the coefficients in some rows of `tidy`, with a line for each kind of inference that has an interval."""
+    lines = [["term", "inference", "estimate", *_inference_header(tables)]]
+    for place in places:
+        by_kind = [(kind, frame.row(place, named=True)) for kind, frame in tidy.items()]
+        with_interval = [(kind, row) for kind, row in by_kind if row["conf_low"] is not None]
+        (kind, row), *others = with_interval or by_kind[:1]
+        lines.append([row["term"], kind, _number(row["estimate"]), *_inference_cells(row)])
+        lines += [["", kind, "", *_inference_cells(row)] for kind, row in others]
+    return TextTable("Corrected", lines, n_labels=2)
+
+
+def _uncorrected(tables: Tables, naive: pl.DataFrame) -> TextTable:
+    """Set out one group's naive coefficients."""
+    lines = [[row["term"], _number(row["estimate"]), *_inference_cells(row)] for row in naive.iter_rows(named=True)]
+    return TextTable("Uncorrected", [["term", "estimate", *_inference_header(tables)], *lines])
+
+
+def _measurement_error(diagnostics: pl.DataFrame) -> TextTable:
+    """Set out one fit's diagnostics, with a column for each substitute. A figure that none of them has is left out."""
+    lines = [["", *diagnostics["substitute"]]]
+    for name, label in (DIAGNOSTICS | assumptions.LABELS).items():
+        if name in diagnostics.columns and diagnostics[name].null_count() < diagnostics.height:
+            write = _p_value if name.endswith("_p_value") else _number
+            lines.append([label, *map(write, diagnostics[name])])
+    return TextTable("Measurement error", lines)
+
+
+def _subset(tables: Tables, group: int) -> Iterator[str | TextTable]:
+    """Set out the fit to one group's validated rows by themselves, with a note on its last column."""
     rows = subset.alone(tables).slice(group * len(tables.shown), len(tables.shown)).iter_rows(named=True)
-    lines = [[row["term"], _number(row["estimate"]), *_cells(row), _number(row["n_equivalent"])] for row in rows]
-    yield Grid("Validated rows alone", [["term", "estimate", *header, "equivalent rows"], *lines])
+    header = ["term", "estimate", *_inference_header(tables), "equivalent rows"]
+    lines = [
+        [row["term"], _number(row["estimate"]), *_inference_cells(row), _number(row["n_equivalent"])] for row in rows
+    ]
+    yield TextTable("Validated rows alone", [header, *lines])
     yield "Equivalent rows: how many validated rows would by themselves be as precise as the corrected fit."
 
 
-def _agreements(tables: Tables, group: int) -> Iterator[Grid]:
-    report = subset.found(tables)
-    for each in report.agreements if report and not tables.solution.failed[0, group] else ():
+def _agreements(tables: Tables, group: int) -> Iterator[TextTable]:
+    """Set out, for a group that was raked, the counts of each validated category against its substitute."""
+    report = subset.raking_report(tables)
+    if report is None or tables.solution.failed[0, group]:
+        return
+    for agreement in report.agreements:
+        study, levels = agreement.study, agreement.levels
         lines = [
-            [level, *map(_number, map(int, row))] for level, row in zip(each.levels, each.counts[group], strict=True)
+            [level, *(_number(int(count)) for count in counts)]
+            for level, counts in zip(levels, agreement.counts[group], strict=True)
         ]
-        cut = ", cut at one half" if each.rounded else ""
-        title = f"Validated rows by {each.study.name} (down) and {each.study.substitute} (across{cut})"
-        yield Grid(title, [["", *each.levels], *lines])
+        cut = ", cut at one half" if agreement.rounded else ""
+        title = f"Validated rows by {study.name} (down) and {study.substitute} (across{cut})"
+        yield TextTable(title, [["", *levels], *lines])

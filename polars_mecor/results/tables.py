@@ -18,9 +18,12 @@ from polars_mecor.options import Options
 
 FIGURES = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 COLUMNS = ("term", *FIGURES, "naive_estimate", "naive_std_error", "n_obs")
+EXPONENTIATED = ("estimate", "conf_low", "conf_high")
+"""The figures that `exponentiate=True` turns into ratios."""
 
 
 def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:
+    """Refuse keys that repeat each other, or that have the name of one of the result's other columns."""
     if clash := [name for j, name in enumerate(keys) if name in others or name in keys[:j]]:
         raise MecorError(
             f"{listed(clash)} would name two columns of the result. Rename it, as in "
@@ -29,12 +32,15 @@ def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:
 
 
 def _counts(name: str, values: Array) -> pl.Series:
+    """Make a column of whole numbers, with null for NaN."""
     if np.isnan(values).any():
         return pl.Series(name, np.rint(values), nan_to_null=True).cast(pl.Int64)
     return pl.Series(name, np.rint(values).astype(np.int64))  # Polars' cast would run a query.
 
 
 class Tables:
+    """A solution with the names of its groups, scenarios and terms, from which every frame of results is made."""
+
     def __init__(self, solution: Solution, naming: Naming, options: Options, method: Method, family: Family) -> None:
         self.solution, self.naming, self.options = solution, naming, options
         self.method, self.family = method, family
@@ -42,36 +48,45 @@ class Tables:
 
     @property
     def keys(self) -> list[str]:
+        """The names of the columns that lead every frame: those of `by=`, then those of a sensitivity grid."""
         groups, grid = self.naming.groups, self.naming.grid
         return ([] if groups is None else groups.columns) + ([] if grid is None else grid.columns)
 
     @cached_property
     def present(self) -> Array:
-        """The terms that some fitted group has."""
+        """The places of the terms that some fitted group has or, if none was fitted, that any group has."""
         fitted = ~self.solution.failed.all(axis=0)
-        return np.flatnonzero(~(self.solution.absent[fitted] if fitted.any() else self.solution.absent).all(axis=0))
+        absent = self.solution.absent[fitted] if fitted.any() else self.solution.absent
+        return np.flatnonzero(~absent.all(axis=0))
 
     @property
     def shown(self) -> Array:
-        """Those with a coefficient: a Cox model has no intercept."""
+        """The places of the present terms that have a coefficient, which a Cox model's intercept doesn't."""
         return self.present if self.family.intercept else self.present[self.present > 0]
 
     def names(self, *, corrected: bool = True) -> list[str]:
+        """Name the terms that are shown, by their true values if `corrected`, and else by their substitutes."""
         names = self.model.corrected_terms if corrected else self.model.terms
         return [names[j] for j in self.shown]
 
     def frame(
         self, labels: Mapping[str, Sequence[object] | Array], figures: Mapping[str, Array], *, scenarios: bool = True
     ) -> pl.DataFrame:
-        """One row for each group, scenario and label. Figures broadcast to (scenario, group, label). NaN is null."""
+        """Make a frame with a row for each group, scenario and label, or without `scenarios` for each group and label.
+
+        Figures broadcast to (scenario, group, label), and NaN becomes null. A figure whose name starts with `n_` is a
+        count. The others are null where the fit failed.
+        """
         failed: Any = self.solution.failed if scenarios else self.solution.failed.all(axis=0, keepdims=True)
         n_scenarios, n_groups = failed.shape
         size = len(next(iter(labels.values()))) if labels else 1
         group, scenario, label = np.indices((n_groups, n_scenarios, size)).reshape(3, -1)
-        groups, grid = self.naming.groups, self.naming.grid if scenarios else None
-        columns = ([] if groups is None else groups[group].get_columns()) + (
-            [] if grid is None else grid[scenario].get_columns()
-        )
+        grid = self.naming.grid if scenarios else None
+        columns: list[pl.Series] = []
+        if self.naming.groups is not None:
+            columns += self.naming.groups[group].get_columns()
+        if grid is not None:
+            columns += grid[scenario].get_columns()
         # An assumed reliability or accuracy stands in for the figure of that name, which it leaves null.
         figures = {name: values for name, values in figures.items() if grid is None or name not in grid.columns}
         check_keys([column.name for column in columns], [*labels, *figures])
@@ -89,12 +104,12 @@ class Tables:
 
     @cached_property
     def naive_blank(self) -> Array:
-        """Shape (group, terms): those that a group lacks, or whose coefficients are infinite."""
+        """Marks, by (group, term), the naive coefficients that a group lacks, or that are infinite."""
         return np.asarray(self.solution.absent | self.solution.unbounded)
 
     @cached_property
     def blank(self) -> Array:
-        """Those, and the ones that only the correction can't give."""
+        """Marks, by (group, term), what `naive_blank` does, and the coefficients that the correction withheld."""
         return np.asarray(self.naive_blank | self.solution.withheld)
 
     def by_term(self, values: Array, *, corrected: bool = True) -> Array:
@@ -102,33 +117,33 @@ class Tables:
         return np.where(self.blank if corrected else self.naive_blank, np.nan, values)[..., self.shown]
 
     def scaled(self, values: Array) -> Array:
+        """Turn coefficients into ratios, if the fit was asked to exponentiate."""
         with np.errstate(over="ignore"):
             return np.exp(values) if self.options.exponentiate else values
 
     def figures(self, estimate: Estimate) -> dict[str, Array]:
-        return dict(
-            zip(
-                FIGURES,
-                (estimate.value, estimate.std_error, estimate.statistic, estimate.p_value, estimate.low, estimate.high),
-                strict=True,
-            )
-        )
+        """Give an estimate's arrays by the names of their columns."""
+        arrays = estimate.value, estimate.std_error, estimate.statistic, estimate.p_value, estimate.low, estimate.high
+        return dict(zip(FIGURES, arrays, strict=True))
 
-    def _coefficients(self, estimate: Estimate, *, corrected: bool = True) -> dict[str, Array]:
-        ratios = ("estimate", "conf_low", "conf_high")
+    def coefficient_figures(self, estimate: Estimate, *, corrected: bool = True) -> dict[str, Array]:
+        """Give the figures of some coefficients as they are shown: for the shown terms, and as ratios if asked."""
         return {
-            name: self.by_term(self.scaled(each) if name in ratios else each, corrected=corrected)
-            for name, each in self.figures(estimate).items()
+            name: self.by_term(self.scaled(values) if name in EXPONENTIATED else values, corrected=corrected)
+            for name, values in self.figures(estimate).items()
         }
 
     def tidy(self, inference: str) -> pl.DataFrame:
-        solution, figures = self.solution, self._coefficients(self.solution.coefficients[inference])
+        """Tabulate the corrected coefficients under one kind of inference, beside the naive ones."""
+        solution = self.solution
+        figures = self.coefficient_figures(solution.coefficients[inference])
         figures["naive_estimate"] = self.by_term(self.scaled(solution.naive.value), corrected=False)
         figures["naive_std_error"] = self.by_term(solution.naive.std_error, corrected=False)
         return self.frame({"term": self.names()}, figures | {"n_obs": solution.rows[:, None]})
 
     def naive(self) -> pl.DataFrame:
-        figures = self._coefficients(self.solution.naive, corrected=False)
+        """Tabulate the naive coefficients, once for each group."""
+        figures = self.coefficient_figures(self.solution.naive, corrected=False)
         # The naive fit is the same in every scenario, so take it from any that could be fitted.
         first = self.solution.failed.argmin(axis=0)[None, :, None]
         figures = {name: np.take_along_axis(values, first, axis=0) for name, values in figures.items()}
@@ -137,12 +152,14 @@ class Tables:
         )
 
     def wide(self, label: str, labels: Sequence[object] | Array, names: Sequence[str], values: Array) -> pl.DataFrame:
-        """A column for each name, from values with trailing axes (labels, names)."""
+        """Make a frame with a column for each name, from values with trailing axes (labels, names)."""
         check_keys(names, [label, *self.keys])
+        # The columns are renamed afterwards, or a term whose name starts with `n_` would be taken for a count.
         frame = self.frame({label: labels}, {f"__column_{j}": values[..., j] for j in range(len(names))})
         return frame.rename({f"__column_{j}": name for j, name in enumerate(names)})
 
     def vcov(self, inference: str) -> pl.DataFrame:
+        """Tabulate the covariance of the corrected coefficients."""
         covariance = self.solution.coefficients[inference].covariance
         if covariance is None:
             raise MecorError(
@@ -153,6 +170,7 @@ class Tables:
         return self.wide("term", self.names(), self.names(), covariance[..., self.shown[:, None], self.shown])
 
     def draws(self) -> pl.DataFrame:
+        """Tabulate the bootstrap's estimates, with a row for each draw."""
         estimate = self.solution.coefficients.get("bootstrap")
         if estimate is None or estimate.draws is None:
             raise MecorError("This fit has no bootstrap draws. Fit it with 'bootstrap' in inference=.")

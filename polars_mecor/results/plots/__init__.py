@@ -15,14 +15,9 @@ KINDS = ("estimates", "sensitivity", "simex", "bootstrap", "calibration", "preci
 
 
 def plot(tables: Tables, kind: str | None, *, data: Any, terms: str | Sequence[str] | None, n_validated: Any) -> Any:
+    """Draw one kind of chart, by default the one that suits the fit and the other arguments."""
     if kind is None:
-        usual = {
-            "calibration": data is not None,
-            "precision": n_validated is not None,
-            "sensitivity": tables.naming.grid is not None,
-            "simex": tables.solution.curve is not None,
-        }
-        kind = next((name for name, suits in usual.items() if suits), "estimates")
+        kind = _default_kind(tables, data, n_validated)
     choose("kind", kind, KINDS)
     if tables.solution.failed.all():
         raise MecorError("Nothing could be fitted, so there is nothing to plot. The fit's summary() says why.")
@@ -39,13 +34,26 @@ def plot(tables: Tables, kind: str | None, *, data: Any, terms: str | Sequence[s
     return charts.calibration(Table(data))
 
 
+def _default_kind(tables: Tables, data: Any, n_validated: Any) -> str:
+    """Choose the chart that the arguments are meant for, or else the one that shows most about this fit."""
+    if data is not None:
+        return "calibration"
+    if n_validated is not None:
+        return "precision"
+    if tables.naming.grid is not None:
+        return "sensitivity"
+    return "estimates" if tables.solution.curve is None else "simex"
+
+
 def _terms(tables: Tables, kind: str, given: str | Sequence[str] | None) -> list[str]:
+    """Check the terms that were given. By default choose all slopes for `estimates`, and else the error-prone ones."""
     names, model = tables.names(), tables.model
     if unknown := [term for term in as_list(given) if term not in names]:
         raise MecorError(f"The fit has no term {listed(unknown)}. Its terms are {listed(names)}.")
+    if chosen := as_list(given):
+        return chosen
     slopes = [name for name in names if name != "Intercept"] or names
-    places = (
-        model.truth.entries if model.truth else [j for each in model.studies for j in (each.entry, *each.interactions)]
-    )
-    prone = [model.corrected_terms[j] for j in tables.shown if j in places]
-    return as_list(given) or (slopes if kind == "estimates" else prone or slopes[:1])
+    if kind == "estimates":
+        return slopes
+    with_error = model.truth.entries if model.truth else [*model.prone, *model.interactions]
+    return [model.corrected_terms[j] for j in tables.shown if j in with_error] or slopes[:1]

@@ -12,10 +12,16 @@ from polars_mecor.results.augment import calibration_points
 from polars_mecor.results.plots.panels import ALONE, CORRECTED, HEIGHT, MOST_ROWS, NAIVE, WIDTH, Panels, title
 
 BINS = 30
+"""The number of bars in a histogram of bootstrap draws."""
+MOST_MARKED = 25
+"""A sensitivity curve through more assumed values than this has no mark at each."""
 
 
 class Charts(Panels):
+    """The charts of one fit. Each kind is drawn by the method of its name."""
+
     def estimates(self) -> Any:
+        """Draw the corrected and naive estimates with their intervals, and a raked fit's subset alone."""
         alt, tables = self._alt, self._tables
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high")}
         corrected = self._labelled(
@@ -23,15 +29,17 @@ class Charts(Panels):
         )
         renamed = tables.naive().with_columns(pl.col("term").replace(tables.names(corrected=False), tables.names()))
         by = tables.keys[: len(tables.naming.by)]
-        fits, colour = [self._labelled(renamed, by, **figures, fit=pl.lit("naive")), corrected], self._colour
-        if subset.found(tables):
+        fits = [self._labelled(renamed, by, **figures, fit=pl.lit("naive")), corrected]
+        colour = self._colour
+        if subset.raking_report(tables):
             fits.append(self._labelled(subset.alone(tables), by, **figures, fit=pl.lit("subset alone")))
             colour = colour.scale(domain=["corrected", "naive", "subset alone"], range=[CORRECTED, NAIVE, ALONE])
         frame = pl.concat(fits)
         if tables.keys:
             place = {"y": alt.Y("group:N", title=None, sort=None), "yOffset": alt.YOffset("fit:N", sort=None)}
         else:
-            place, colour = {"y": alt.Y("fit:N", title=None, sort=None)}, colour.legend(None)
+            place = {"y": alt.Y("fit:N", title=None, sort=None)}
+            colour = colour.legend(None)
         base = alt.Chart().encode(
             color=colour, tooltip=["term:N", "fit:N", *(f"{name}:Q" for name in figures)], **place
         )
@@ -43,7 +51,8 @@ class Charts(Panels):
         return self._panels(frame, layers, by_group=False, height=alt.Step(14 if tables.keys else 30), free="x")
 
     def sensitivity(self) -> Any:
-        alt, tables = self._alt, self._tables
+        """Draw the estimate and its interval against the assumed value, beside the naive estimate."""
+        tables = self._tables
         if tables.naming.grid is None:
             raise MecorError(
                 "A sensitivity curve needs a grid of assumptions, such as AssumedVariance('w', [0.1, 0.2, 0.3])."
@@ -52,35 +61,38 @@ class Charts(Panels):
         grid = max(tables.naming.grid, key=pl.Series.n_unique)
         others = [key for key in tables.keys if key != grid.name]
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
-        tidy, assumed = tables.tidy(tables.options.inference[0]), pl.nth(tables.keys.index(grid.name))
-        assumed = assumed if grid.dtype.is_float() or grid.dtype.is_integer() else pl.lit(_text(tidy[grid.name]))
+        tidy = tables.tidy(tables.options.inference[0])
+        if grid.dtype.is_float() or grid.dtype.is_integer():
+            assumed = pl.nth(tables.keys.index(grid.name))
+        else:
+            assumed = pl.lit(_text(tidy[grid.name]))
         frame = self._labelled(tidy, others, assumed=assumed, **figures)
-        named = f"Assumed {grid.name}" if grid.name != "scenario" else "Scenario"
-        x = (
-            alt.X("assumed:Q", title=title(named), scale=alt.Scale(zero=False, nice=False))
-            if grid.dtype.is_float()
-            else alt.X("assumed:O", title=title(named), sort=None)
-        )
-        base, y = alt.Chart().encode(x=x), alt.Y("estimate:Q", title=self._with_interval, scale=self._scale)
-        band = (
-            base.mark_area(opacity=0.2, color=CORRECTED) if grid.dtype.is_float() else base.mark_rule(color=CORRECTED)
-        )
-        line = (
-            base.mark_line(point=grid.n_unique() <= 25)
-            if grid.dtype.is_float()
-            else base.mark_point(filled=True, size=70, opacity=1)
-        )
-        layers = [
-            line.transform_calculate(fit="'corrected'").encode(y=y, color=self._colour),
-            band.encode(y="conf_low:Q", y2="conf_high:Q"),
-            base.mark_line(strokeDash=[5, 4])
-            .transform_calculate(fit="'naive'")
-            .encode(y="naive_estimate:Q", color=self._colour),
-        ]
+        layers = self._sensitivity_layers(grid)
         comparable = tables.naming.grid.width > 1 and len(self._terms) == 1
         return self._panels(frame, layers, by_group=True, free="" if comparable else "y")
 
+    def _sensitivity_layers(self, grid: pl.Series) -> list[Any]:
+        """Make a line in a band if the assumed values are continuous, and else points on rules. Add the naive line."""
+        alt = self._alt
+        x_title = title("Scenario" if grid.name == "scenario" else f"Assumed {grid.name}")
+        if grid.dtype.is_float():
+            base = alt.Chart().encode(x=alt.X("assumed:Q", title=x_title, scale=alt.Scale(zero=False, nice=False)))
+            estimate = base.mark_line(point=grid.n_unique() <= MOST_MARKED)
+            interval = base.mark_area(opacity=0.2, color=CORRECTED)
+        else:
+            base = alt.Chart().encode(x=alt.X("assumed:O", title=x_title, sort=None))
+            estimate = base.mark_point(filled=True, size=70, opacity=1)
+            interval = base.mark_rule(color=CORRECTED)
+        naive = base.mark_line(strokeDash=[5, 4])
+        y = alt.Y("estimate:Q", title=self._with_interval, scale=self._scale)
+        return [
+            estimate.transform_calculate(fit="'corrected'").encode(y=y, color=self._colour),
+            interval.encode(y="conf_low:Q", y2="conf_high:Q"),
+            naive.transform_calculate(fit="'naive'").encode(y="naive_estimate:Q", color=self._colour),
+        ]
+
     def precision(self, n_validated: Any) -> Any:
+        """Draw the standard error to expect against the number of validated rows, and mark this fit's."""
         alt, tables = self._alt, self._tables
         expected, now = subset.precision(tables, n_validated), subset.alone(tables)
         now = now.with_columns(tables.tidy(tables.options.inference[0])["std_error"])
@@ -101,6 +113,7 @@ class Charts(Panels):
         return self._panels(pl.concat(parts), layers, by_group=True, free="y")
 
     def simex(self) -> Any:
+        """Draw the estimates at each amount of extra error, and the curve that extrapolates them to none at all."""
         alt, tables = self._alt, self._tables
         lambdas = np.array(error_models.extrapolant(tables)[0].lambdas)
         columns = {"extra": pl.col("lambda"), "value": pl.coalesce("estimate", "fitted")}
@@ -130,6 +143,7 @@ class Charts(Panels):
         return self._panels(pl.concat([points, curve]), layers, by_group=True, free="y")
 
     def bootstrap(self) -> Any:
+        """Draw a histogram of each term's bootstrap draws, with rules at its estimate and limits."""
         alt, tables = self._alt, self._tables
         draws = tables.draws()
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high")}
@@ -139,9 +153,11 @@ class Charts(Panels):
             **figures,
             row=pl.col("__row"),
         )
-        n_boot, bars = tables.options.n_boot, []
+        n_boot = tables.options.n_boot
+        bars = []
         for fit in fits.drop_nulls("estimate").iter_rows(named=True):
-            values = draws[fit["term"]].slice(fit["row"] // len(tables.shown) * n_boot, n_boot).drop_nulls().to_numpy()
+            first_draw = fit["row"] // len(tables.shown) * n_boot
+            values = draws[fit["term"]].slice(first_draw, n_boot).drop_nulls().to_numpy()
             counts, edges = np.histogram(values[np.isfinite(values)], BINS)
             bars += [
                 fit | {"left": left, "right": right, "draws": int(count)}
@@ -159,32 +175,28 @@ class Charts(Panels):
         return self._panels(pl.DataFrame(bars), layers, by_group=True)
 
     def calibration(self, table: Table) -> Any:
-        alt, rows = self._alt, []
+        """Draw, for each study, its measures against its calibration in a table's rows, and the residuals."""
         whole = table if len(table.frames) == 1 else Table(pl.concat(table.frames, how="diagonal_relaxed"))
-        for labels, points in calibration_points(self._tables, whole, MOST_ROWS):
-            fitted, measured = map(title, labels)
-            x = alt.X("fitted:Q", title=fitted, scale=alt.Scale(zero=False))
-            base = (
-                alt.Chart(points.with_columns(residual=pl.col("measured") - pl.col("fitted")))
-                .encode(x=x)
-                .properties(width=WIDTH * 3 // 4, height=HEIGHT)
-            )
-            dots = base.mark_circle(size=18, opacity=0.5, color=CORRECTED)
-            fit = dots.encode(y=alt.Y("measured:Q", title=measured, scale=alt.Scale(zero=False))) + base.mark_line(
-                color="black", strokeWidth=1
-            ).encode(y="fitted:Q")
-            smooth = (
-                base.transform_loess("fitted", "residual", bandwidth=0.6).mark_line(color=NAIVE).encode(y="residual:Q")
-            )
-            residuals = (
-                dots.encode(y=alt.Y("residual:Q", title="Residual"))
-                + base.mark_line(color="black", strokeWidth=1).encode(y=alt.datum(0))
-                + smooth
-            )
-            rows.append(fit | residuals)
-        return alt.vconcat(*rows)
+        by_study = calibration_points(self._tables, whole, MOST_ROWS)
+        return self._alt.vconcat(*(self._calibration_pair(labels, points) for labels, points in by_study))
+
+    def _calibration_pair(self, labels: list[str], points: pl.DataFrame) -> Any:
+        """Draw one study's points about the line of equality, beside their residuals with a smooth curve."""
+        alt = self._alt
+        fitted, measured = map(title, labels)
+        base = (
+            alt.Chart(points.with_columns(residual=pl.col("measured") - pl.col("fitted")))
+            .encode(x=alt.X("fitted:Q", title=fitted, scale=alt.Scale(zero=False)))
+            .properties(width=WIDTH * 3 // 4, height=HEIGHT)
+        )
+        dots = base.mark_circle(size=18, opacity=0.5, color=CORRECTED)
+        line = base.mark_line(color="black", strokeWidth=1)
+        smooth = base.transform_loess("fitted", "residual", bandwidth=0.6).mark_line(color=NAIVE).encode(y="residual:Q")
+        measures = dots.encode(y=alt.Y("measured:Q", title=measured, scale=alt.Scale(zero=False)))
+        residuals = dots.encode(y=alt.Y("residual:Q", title="Residual"))
+        return (measures + line.encode(y="fitted:Q")) | (residuals + line.encode(y=alt.datum(0)) + smooth)
 
 
 def _text(labels: pl.Series) -> pl.Series:
-    """Labels of any type, such as Decimal or Date, as JSON can hold them."""
+    """Turn labels of any type, such as Decimal or Date, into text, which JSON can hold."""
     return pl.Series([str(each) for each in labels], dtype=pl.String)

@@ -16,16 +16,19 @@ from polars_mecor.results.tables import Tables
 CORRECTED, NAIVE, ALONE = "#1f63a8", "#d1762b", "#6b6b6b"
 WIDTH, HEIGHT = 380, 220
 MOST_ROWS = 5000
-"""Altair refuses more."""
+"""The most rows of data in a chart, since Altair refuses more."""
 
 
 def title(text: str) -> str:
-    """Vega-Lite quotes an axis title in the expression for screen readers, and escapes nothing but the quotes."""
+    """Make text safe as an axis title, by replacing its line breaks and backslashes.
+
+    Vega-Lite quotes a title in the expression for screen readers, and escapes nothing but the quotes.
+    """
     return " ".join(text.split()).replace("\\", "\N{REVERSE SOLIDUS OPERATOR}")
 
 
 class Panels:
-    """A panel for each of some terms."""
+    """The scales, colours and layout of charts that have a panel for each of some terms."""
 
     def __init__(self, tables: Tables, terms: list[str]) -> None:
         self._alt = require("altair", "plot", "Fit.plot()")
@@ -41,7 +44,10 @@ class Panels:
         )
 
     def _labelled(self, frame: pl.DataFrame, keys: Sequence[str], **columns: pl.Expr) -> pl.DataFrame:
-        """The chosen terms' rows, with their keys as one `group`. An unbounded limit is left out."""
+        """Select some columns in the chosen terms' rows, and join their keys into one label, `group`.
+
+        An infinite value, such as an unbounded limit, becomes null.
+        """
         rows = pl.DataFrame([frame[key] for key in keys]).rows() if keys else [()] * frame.height
         group = pl.Series(
             [", ".join(f"{key} = {value}" for key, value in zip(keys, row, strict=True)) for row in rows],
@@ -53,6 +59,10 @@ class Panels:
     def _panels(
         self, frame: pl.DataFrame, layers: list[Any], *, by_group: bool, height: Any = HEIGHT, free: str = "xy"
     ) -> Any:
+        """Draw the layers in a panel for each term or, if `by_group`, for each term in each group.
+
+        `free` names the axes whose scales may differ between panels.
+        """
         if frame.height > MOST_ROWS:
             raise MecorError(
                 f"This chart would have {frame.height:,} marks. Choose fewer with terms=, or plot part of tidy()."
