@@ -1,6 +1,7 @@
 """One call, from end to end: choose the method, take the five steps of `frames`, fit, and warn."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -72,6 +73,7 @@ def run(
     # A preview is made of rows, which the workers of an executor never send back for a fit that streams.
     previewed = not (family.linear or holds_rows(family, simulated=method.simulates) or table.executor)
     samples = _first_pass(model, plan, learned, readers, options, previewed=previewed)
+    model = _with_steps(model, readers)
     cautions = [*(caution for reader in readers for caution in reader.cautions), *cautions]
 
     job = Job(
@@ -128,6 +130,15 @@ def _prepare(
         Reader(rows, query, options, plan.naming.n_groups) for rows, query in zip(fetched, plan.queries, strict=True)
     ]
     return _Prepared(plan, learned, readers, [*resolved.cautions, *learned.cautions, *plan.cautions])
+
+
+def _with_steps(model: Model, readers: Sequence[Reader]) -> Model:
+    """Tell each study whose true values the first pass found on a short scale what the step of that scale is."""
+    studies = (
+        replace(study, step=readers[study.measures.sample].step(study.measures.label)) if study.measures else study
+        for study in model.studies
+    )
+    return replace(model, studies=tuple(studies))
 
 
 def _first_pass(

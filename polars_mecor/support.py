@@ -1,6 +1,7 @@
 """Match a call to a family and a method, by what each declares. A refusal names what would work."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from polars_mecor.core.estimators import METHODS
@@ -203,6 +204,10 @@ def _method(request: Request, verb: str | None) -> Method:
 def _remedy(request: Request) -> str:
     """Tell the caller which verbs and methods would serve a call that was refused."""
     suited = [method for method in METHODS if not _objection(method, request)]
+    if not suited and set(request.outcomes) == {"AssumedAccuracy"}:
+        as_logistic = replace(request, family=FAMILIES["binomial"])
+        if any(not _objection(method, as_logistic) for method in METHODS):
+            return "The outcome is a yes or no, so use mle with family='binomial'."
     if not suited:
         return "No method takes this model as it is: use one error-prone variable, or fewer options on its study."
     calls = dict.fromkeys(

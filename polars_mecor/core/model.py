@@ -232,6 +232,8 @@ class ErrorProne:
     measures: Measures | None = None
     levels: tuple[str, ...] = ()
     """A validated category's levels. If there are two, its substitute may be the probability of the second."""
+    step: float | None = None
+    """If the true values are a yes or no, or a rating, the step of their scale."""
     interactions: Mapping[int, int] = field(default_factory=dict)
     """For each term that is its product with something free of error, the entry holding that other factor."""
     coef: Array | None = None
@@ -254,9 +256,19 @@ class ErrorProne:
         return 2 if self.kind == "Replicates" else 1
 
     @property
+    def discrete(self) -> bool:
+        """Say whether the true value is a category or on a short scale, so that an error has a known size."""
+        return bool(self.levels) or self.step is not None
+
+    @property
     def random(self) -> bool:
         """Say whether the error is purely random, so that the substitute is right on average."""
         return self.kind in ("Replicates", "AssumedVariance")
+
+    @property
+    def sample(self) -> int:
+        """Give the number of the sample in which it is calibrated: 0, the main data, if it has no measures."""
+        return self.measures.sample if self.measures else 0
 
     @property
     def subset(self) -> Subset | None:

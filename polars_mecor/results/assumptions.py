@@ -11,23 +11,30 @@ from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.assumptions.testing import Finding
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import AssumptionWarning, NonRandomSubsetWarning, roughly
-from polars_mecor.results.contradictions import NO_DEBIAS, USE_DEBIAS, WORDS
+from polars_mecor.results.contradictions import LESS_BIASED, NO_DEBIAS, USE_DEBIAS, WORDS
 from polars_mecor.results.tables import Tables
 
 COLUMNS = {
     "differential_p_value": ("differential",),
     "drift_p_value": ("drift", "trend", "scatter"),
-    "subset_p_value": ("outcome", "substitute", "chances", "third"),
+    "subset_p_value": ("outcome", "substitute", "chances", "third", "true value", "counts"),
     "curve_p_value": ("curve",),
-    "omitted_p_value": ("entry", "modifier"),
+    "omitted_p_value": ("entry", "modifier", "auxiliary", "variances"),
+    "external_p_value": ("spread", "prevalence"),
 }
 """The kinds of test that each column of the diagnostics sums up."""
+EXPLAINED_BY = {
+    "substitute": ("outcome", "true value"),
+    **dict.fromkeys(["outcome", "drift", "trend", "scatter", "third", "differential"], ("true value",)),
+}
+"""For a kind of test, the others whose failure would explain its own. Only their warning is then given."""
 LABELS = {
     "differential_p_value": "Test of differential error, p",
     "drift_p_value": "Test of drift between replicates, p",
     "subset_p_value": "Test that the subset is random, p",
     "curve_p_value": "Test of a curved calibration, p",
     "omitted_p_value": "Test that the calibration lacks nothing, p",
+    "external_p_value": "Test that the external data are alike, p",
     "approximation_bias": "Approximate bias from a large effect",
 }
 """The summary's words for those columns."""
@@ -104,18 +111,30 @@ def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterat
     verbs = cache(verbs)
     findings = tables.solution.findings
     warned: dict[tuple[int, str], Array] = {}
-    for test in findings.tests:
+    for test in sorted(findings.tests, key=lambda test: test.kind != "true value"):
         study, kind = test.study, test.kind
-        before = warned.get((study.entry, kind), np.False_)
-        bad = findings.contradicted(test) & ~before
-        warned[study.entry, kind] = bad | before
-        if kind == "substitute":
-            if study.kind == "Replicates" and "exchangeable" not in tables.method.assumes:
-                continue  # Regression on the first reading is right however rows were chosen for it.
-            bad = bad & ~warned.get((study.entry, "outcome"), np.False_)  # One warning of a subset is enough.
+        if kind == "substitute" and study.kind == "Replicates" and "exchangeable" not in tables.method.assumes:
+            continue  # Regression on the first reading is right however rows were chosen for it.
+        bad = findings.contradicted(test)
+        for other in (kind, *EXPLAINED_BY.get(kind, ())):
+            bad = bad & ~warned.get((study.entry, other), np.False_)
+        warned[study.entry, kind] = bad | warned.get((study.entry, kind), np.False_)
         if bad.any():
             category = NonRandomSubsetWarning if kind in COLUMNS["subset_p_value"] else AssumptionWarning
             yield Caution.of(category, partial(_words, tables, verbs, test), bad, topic=kind)
+
+
+def _entry_remedy(tables: Tables, study: ErrorProne) -> str:
+    """Say how to allow for delayed entry, where a covariate was not calibrated within risk sets."""
+    if study.kind in ("External", "AssumedModel"):
+        return "Add the time of entry as a predictor, in the calibration too."
+    if tables.model.interactions:
+        return (
+            "Drop the interaction and fit each level with by=: regcal(method='standard') then calibrates in risk sets."
+        )
+    if tables.method.name != "standard":
+        return "Use regcal(method='standard'), which calibrates within risk sets."
+    return "Too few measured rows share a risk set to calibrate within them. Measure more rows, or use fewer strata."
 
 
 def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, _: int, group: int) -> str:
@@ -123,7 +142,11 @@ def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Findin
     study, p = finding.study, finding.p_value[group % len(finding.p_value)]
     in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
     words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)
+    standard = tables.method.name == "standard"
     return words.format(
+        *(() if finding.quoted is None else finding.quoted[group % len(finding.quoted)]),
+        entry=_entry_remedy(tables, study),
+        true_value=LESS_BIASED if standard else "It biases regcal(method='standard') more.",
         name=repr(study.substitute),
         groups=GROUPS,
         p=f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)",

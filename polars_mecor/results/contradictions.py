@@ -5,6 +5,7 @@ NO_DEBIAS = (
     "debias needs no model of the error. It takes only Validation studies, with no auxiliary=, and in place of matched "
     "sets the variables on which they were matched."
 )
+LESS_BIASED = "Use regcal(method='blup'), which is much less biased by it."
 _DEBIAS = "{debias}"
 _CHECK = "Check how it was measured. With true values for a subset, debias is right under any error."
 _STANDARD = "Use regcal(method='standard'), which"
@@ -68,13 +69,43 @@ WORDS = {
         "first reading", f"{_STANDARD} is right when rows were repeated for their first reading."
     ),
     ("chances", ""): (
-        "Weighted by its chances, the validation subset of {name} is still unlike the other rows in its "
-        "outcome{groups} {p}, which can bias the correction. Check that probability= or within= holds all that "
-        "decided which rows were validated."
+        "Weighted by its chances, the validation subset of {name} is still unlike all the rows in its outcome or its "
+        "substitute{groups} {p}, which can bias the correction. Check that probability= or within= holds all that "
+        "decided which rows were validated. Every kind of row needs some chance, and if whole people were drawn, the "
+        "chances or cells must be those of the people."
+    ),
+    ("true value", ""): (
+        "Rows seem to have been repeated for their true value of {name}{groups} {p}, as when sicker people are "
+        "measured more often: their first readings stand out, and the later ones don't regress to the mean. That "
+        "biases this method. {true_value} For no bias, repeat a random sample."
+    ),
+    ("counts", ""): (
+        "The number of replicates of {name} depends on another predictor{groups} {p}, as when one site repeats more. "
+        f"This method takes the numbers as random, so it is biased. {_STANDARD} doesn't."
+    ),
+    ("spread", ""): (
+        "The external calibration of {name} may not carry over{groups}: given the other terms, its variance is {0:.3g} "
+        "here and {1:.3g} there {p}, and a calibration depends on that spread. {size} If the error is random and the "
+        "same in both, use AssumedVariance with its variance there, {2:.3g}, and regcal. Otherwise validate some of "
+        "these rows."
+    ),
+    ("prevalence", ""): (
+        "The external calibration of {name} may not carry over{groups}: it is yes in {0:.1%} of rows here and {1:.1%} "
+        "there {p}, and a calibration depends on the prevalence. {size} Use mle with AssumedAccuracy: there, the "
+        "sensitivity is {2:.3f} and the specificity {3:.3f}."
+    ),
+    ("variances", ""): (
+        "The error variances of {name} depend on its readings{groups} {p}, as with a constant coefficient of "
+        "variation. The likelihood takes them to say nothing of the error itself, so it is biased. Use regcal, which "
+        "needs only their mean."
+    ),
+    ("auxiliary", ""): (
+        "An auxiliary variable of {name} predicts the outcome beyond what it says of the true value{groups} {p}, or "
+        "else the error is differential. {size} Move it from auxiliary= to the predictors, or leave it out."
     ),
     ("entry", ""): (
         "{name} differs with the time of entry{groups} {p}. Rows are compared with others at risk at the same time, "
-        "and the calibration doesn't hold that time. {size} Add the entry as a predictor, or to auxiliary=."
+        "and the calibration doesn't hold that time. {size} {entry}"
     ),
     ("modifier", ""): (
         "The calibration of {name} differs with the variable that it interacts with{groups}, in ways that the model's "
@@ -87,4 +118,5 @@ WORDS = {
     ("curve", "AssumedVariance"): "{name} is skewed" + _STRAIGHT + _TRANSFORM,
 }
 """Templates, which `assumptions.py` fills in: `name` is the substitute, `p` the p-value, `size` a sentence on how far
-the estimate moves, and `debias` advice on that verb. A study's kind may end in " outcome", for error in the outcome."""
+the estimate moves, a number is one that the test quotes, and the others are advice that depends on the call.
+ A study's kind may end in " outcome", for error in the outcome."""

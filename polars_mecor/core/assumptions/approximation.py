@@ -14,6 +14,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, dot, stack
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Subject, dropping, of_coefficients, variances
+from polars_mecor.core.assumptions.external import sampled_on_outcome
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.calibration import measure, regression
 from polars_mecor.core.measurement.interactions import mean_slope
@@ -136,6 +137,8 @@ def large_effect(subject: Subject, estimate: Estimate) -> Array:
             f"allow for that. {remedy}"
         )
 
+    if subject.family.binary and not subject.family.survival:
+        bias, least_bias = (np.where(sampled_on_outcome(subject), np.nan, each) for each in (bias, least_bias))
     inputs.problems.warn(AssumptionWarning, least_bias > MATERIAL, words, topic="large effect")
     return bias
 

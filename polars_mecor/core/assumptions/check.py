@@ -29,10 +29,18 @@ Kind: TypeAlias = Literal[
     "entry",
     "modifier",
     "curve",
+    "true value",
+    "counts",
+    "spread",
+    "prevalence",
+    "variances",
+    "auxiliary",
 ]
 """What a test looks for. `results/contradictions.py` has the words for each kind."""
 MATERIAL = 0.05
 """The share of a coefficient by which a departure must move it to be worth a warning."""
+MATERIAL_RATIO = 1.25
+"""The ratio of variances that counts where its effect on the estimate can't be worked out."""
 SMALLEST_EFFECT = 0.05
 """A shift is a share of the coefficient, or of this if that is smaller. It is in standard deviations of the outcome
 for each standard deviation of the predictor."""
@@ -64,8 +72,8 @@ class Check:
     pooled: tuple[Quantity, Array] | None = None
     """For a comparison of two sets of rows: the figures in all rows, and the factor that turns their variance into that
     of the difference."""
-    sample: int = 0
-    """The sample whose rows the figures come from: 0 for the main data."""
+    quoted: Array | None = None
+    """Any numbers that its warning quotes, with a row for each batch member."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +138,15 @@ class Subject:
         factors = [evaluate(each.attenuation)[..., 0] for each in self.correction.strengths if each.study is study]
         return np.broadcast_to(factors[0] if factors else np.nan, self.coefficients.shape[:2])
 
+    def reliability(self, study: ErrorProne) -> Array:
+        """Give a substitute's reliability: the R² of its calibration if one was fitted, and else its attenuation.
+
+        On another scale than the truth's, a slope is no reliability, but the R² still is.
+        """
+        strengths = [each for each in self.correction.strengths if each.study is study and study.kind != "Replicates"]
+        r_squared = 1 / (1 + strengths[0].df / strengths[0].f_statistic) if strengths else np.nan
+        return np.where(np.isnan(r_squared), self.attenuation(study), r_squared)
+
 
 def sound(fit: Regression, values: Array) -> Array:
     """Replace values by NaN in the batch members in which a regression failed or left no residual."""
@@ -154,7 +171,6 @@ def of_coefficients(
         variance=variances(fit)[:, places],
         df=fit.df,
         shift=shift,
-        sample=fit.sample or 0,
     )
 
 

@@ -5,6 +5,7 @@ must be right at each value of the modifier.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -22,14 +23,16 @@ from polars_mecor.core.stages.quantities import evaluate
 def checks(subject: Subject) -> Iterator[Check]:
     """Test each covariate's calibration against the time of entry, and against each variable it interacts with."""
     model = subject.inputs.model
-    if subject.method.true_values or model.error_in_outcome:
+    if "small effect" not in subject.method.assumes or model.error_in_outcome:
         return
     calibrations = cache(lambda: calibrate(subject.inputs.without_problems()))
     for study in model.studies:
         if model.start is not None:
             yield _entry(subject, study, model.start)
-        if study.measures and not study.measures.sample and "small effect" in subject.method.assumes:
-            yield from (_modifier(subject, calibrations(), study, modifier) for modifier in study.interactions.values())
+        if study.measures:
+            # External data have a modifier only if it is a term.
+            known = [each for each in study.interactions.values() if not study.measures.sample or each < model.n_terms]
+            yield from (_modifier(subject, calibrations(), study, modifier) for modifier in known)
 
 
 def _entry(subject: Subject, study: ErrorProne, entry_time: int) -> Check:
@@ -46,20 +49,12 @@ def _entry(subject: Subject, study: ErrorProne, entry_time: int) -> Check:
         It is given as a share of λ.
         """
         odds = dropping(fit, [len(places)])[2] / fit.sse - 1
-        reliability = _reliability(subject, study)
+        reliability = subject.reliability(study)
         return np.nan_to_num(odds * abs(1 - reliability) / abs(reliability)).max(axis=0)[:, None]
 
-    return of_coefficients("entry", study, fit, [-1], shift)
-
-
-def _reliability(subject: Subject, study: ErrorProne) -> Array:
-    """Give a substitute's reliability: the R² of its calibration if one was fitted, and else its attenuation.
-
-    On another scale than the truth's, a slope is no reliability, but the R² still is.
-    """
-    strengths = [each for each in subject.correction.strengths if each.study is study and study.kind != "Replicates"]
-    r_squared = 1 / (1 + strengths[0].df / strengths[0].f_statistic) if strengths else np.nan
-    return np.where(np.isnan(r_squared), subject.attenuation(study), r_squared)
+    check = of_coefficients("entry", study, fit, [-1], shift)
+    allowed_for = subject.correction.in_risk_sets.get(study.entry, np.zeros(1, bool))
+    return replace(check, variance=np.where(allowed_for[:, None], np.nan, check.variance))
 
 
 def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, modifier: int) -> Check:
@@ -68,10 +63,10 @@ def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, m
     One fit adds the modifier to the calibration. Another adds instead its product with what the other predictors
     contribute.
     """
-    inputs, layout = subject.inputs.without_problems(), subject.inputs.totals.layout
-    predictors = inputs.predictors()
+    inputs, sample = subject.inputs.without_problems(), study.sample
+    layout, predictors = inputs.model.layouts[sample], inputs.predictors(sample)
     contribution = _contribution_of_others(subject, calibrations, study, modifier)
-    absent = join([inputs.absent_predictors(), np.zeros(1, bool)])
+    absent = join([inputs.absent_predictors(sample), np.zeros(1, bool)])
     fits = [
         inputs.regress(
             measure(inputs, study),
@@ -89,19 +84,33 @@ def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, m
         quantity=lambda at: join([at[fit][..., -1:] for fit in fits]),
         variance=join([variances(fit)[:, -1:] for fit in fits]),
         df=fits[0].df,
-        shift=partial(_shift_from_modifier, subject, calibrations, study),
+        shift=partial(_rough_shift, study, fits)
+        if sample
+        else partial(_shift_from_modifier, subject, calibrations, study),
     )
 
 
 def _contribution_of_others(subject: Subject, calibrations: Calibrations, study: ErrorProne, modifier: int) -> Array:
     """Give the part of a calibrated value that is due neither to its own substitute nor to the modifier."""
-    inputs, layout = subject.inputs, subject.inputs.totals.layout
-    predictors = inputs.predictors()
+    inputs, sample = subject.inputs, study.sample
+    layout, predictors = inputs.model.layouts[sample], inputs.predictors(sample)
     by_scenario = evaluate(calibrations.rows)[..., inputs.model.prone.index(study.entry), :]
-    coefficients = by_scenario.reshape(-1, inputs.totals.batch, len(predictors))[0]
+    coefficients = by_scenario.reshape(-1, inputs.totals.batch, len(predictors))[0, : inputs.samples[sample].batch]
     others = np.array(layout.predictors) != modifier
     others[[0, study.entry, *study.interactions]] = False
     return layout.centred(combine(np.nan_to_num(coefficients) * others, predictors), study.subset)
+
+
+def _rough_shift(study: ErrorProne, fits: list[Regression]) -> Array:
+    """Give the variance that each added term explains, over what the substitute does. The bias is about that share."""
+    shares = []
+    for fit in fits:
+        added = fit.value.shape[1] - 1
+        without_added, without_both = (
+            dropping(fit, [added, *also])[2] for also in ([], [study.entry, *study.interactions])
+        )
+        shares.append((without_added - fit.sse) / (without_both - without_added))
+    return np.column_stack(shares)
 
 
 def _shift_from_modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne) -> Array:

@@ -7,17 +7,33 @@ that reading is λ − 1, or minus the reading's error variance over its whole v
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, join, stack
-from polars_mecor.core.assumptions.check import SMALLEST_EFFECT, Check, Kind, Subject, effect_size, sound, variances
+from polars_mecor.core.assumptions.check import (
+    MATERIAL,
+    SMALLEST_EFFECT,
+    Check,
+    Kind,
+    Subject,
+    effect_size,
+    of_coefficients,
+    sound,
+    variances,
+)
 from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression
 from polars_mecor.core.stages.quantities import Values
+
+PLAIN_Z = 3
+"""The repeated rows' first readings stand out if their mean is this many standard errors from that of all rows."""
+MATERIAL_EXCESS = 0.15
+"""By how many standard deviations they must stand out to be worth a warning."""
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -30,6 +46,10 @@ def checks(subject: Subject) -> Iterator[Check]:
         yield gaps.differential()
         if len(subject.inputs.model.error_free) > 1:
             yield gaps.trend()
+        if len(gaps.repeated) < len(totals.sums):
+            yield gaps.true_value()
+        if "equal counts" in subject.method.assumes and len(totals.sums) > 1:
+            yield gaps.counts()
         if "exchangeable" in subject.method.assumes:
             yield gaps.drift()
             if len(gaps.repeated) < len(totals.sums):
@@ -163,6 +183,41 @@ class Gaps:
             df=gap.df,
             shift=lambda: value**2 * (share / self._true_variance)[:, None],
         )
+
+    def true_value(self) -> Check:
+        """Test that rows were not repeated for their true value, as when sicker people are measured more often.
+
+        Their first readings then stand out, and the later ones don't regress to the mean as they would if the rows had
+        been chosen for that reading. That looks like a drift, and is tested as one, but the gap's own mean is near 0.
+        """
+        drift, first, inside = self.drift(), self._first_fit, self._inputs.totals.pooled(self.repeated)
+        sums = self._inputs.totals.sums
+        excess = sum(dot(sums[pattern].products[:, 0], first.residual(pattern)) for pattern in self.repeated)
+        excess = abs(excess) / inside.weight / np.sqrt(first.sse / first.weight)  # In standard deviations.
+        stands_out = excess > PLAIN_Z / np.sqrt(inside.effective_rows)
+        mean_gap = inside.products[:, 0] @ self._gap / inside.weight
+        suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
+        return replace(
+            drift,
+            kind="true value",
+            variance=np.where(suspect[:, None], drift.variance, np.nan),
+            shift=lambda: excess[:, None] * MATERIAL / MATERIAL_EXCESS,
+        )
+
+    def counts(self) -> Check:
+        """Test that the number of readings has no slope on any error-free term, such as the site."""
+        inputs, first, one = self._inputs, self._first_fit, self._inputs.terms[0]
+        terms = inputs.terms[inputs.model.error_free]
+        fit = Regression(inputs.totals, lambda pattern: pattern[self._slot] * one, terms, absent=self._absent(0))
+
+        def shift() -> Array:
+            """Give the counts' relative variation along each term, times that term's correlation with the readings."""
+            along_term = 1 / diagonal(fit.inverse)[:, 1:]
+            variation = abs(fit.value[:, 1:]) * np.sqrt(along_term * fit.weight[:, None]) / fit.products[:, :1, -1]
+            explained = first.value[:, 1:] ** 2 * along_term
+            return variation * np.sqrt(explained / (explained + first.sse[:, None]))
+
+        return of_coefficients("counts", self._study, fit, list(range(1, len(terms))), shift)
 
     def scatter(self) -> Check:
         """Test that the first reading and the later ones have the same error variance, σ₁² = σ₂².

@@ -8,18 +8,23 @@ from functools import cached_property, partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, diagonal, dot, join, stack
-from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject, dropping, sound, variances
+from polars_mecor.core.algebra.linalg import apply, dot, stack
+from polars_mecor.core.assumptions import weighted
+from polars_mecor.core.assumptions.check import (
+    MATERIAL,
+    MATERIAL_RATIO,
+    Check,
+    Kind,
+    Subject,
+    dropping,
+    sound,
+)
 from polars_mecor.core.measurement.calibration import measure
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.stages.components import Average, Regression, mapped
 
 MATERIAL_MEAN = 0.25
 """The difference of means, in standard deviations, that counts where its effect on the estimate can't be worked out."""
-MATERIAL_RATIO = 1.25
-"""The ratio of variances that counts where its effect on the estimate can't be worked out."""
-MATERIAL_WEIGHTED = 0.05
-"""The difference, in standard deviations, that counts in a subset whose chances were given."""
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -37,10 +42,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         already_compared = method.true_values and patterns in compared
         compared.add(patterns)
         if measures.selection:
-            # A method that fits the true values has no entries for a regression weighted by chances.
-            unweighted = method.true_values and measures.selection.root is not None
-            if not (already_compared or unweighted or inputs.totals.layout.views):
-                yield _weighted(subject, study)
+            yield weighted.check(subject, study)
             continue
         if "representative" in method.assumes and not already_compared:
             check = _compare(subject, study, "outcome", subject.naive)
@@ -48,36 +50,21 @@ def checks(subject: Subject) -> Iterator[Check]:
                 check = replace(check, shift=partial(_shift_from_outcome, subject, study, check))
             yield check
         if study.entry not in (model.outcome, model.time):
-            first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
-            prone = [j for j in range(model.n_terms) if j not in model.error_free]
-            yield _compare(subject, study, "substitute", subject.on_terms(first, study, prone))
+            yield _compare(subject, study, "substitute", _substitute_on_others(subject, study))
 
 
-def _weighted(subject: Subject, study: ErrorProne) -> Check:
-    """Test that a subset's naive residuals, weighted by its chances, have mean 0 and no slope on any substitute."""
-    inputs, naive = subject.inputs.without_problems(), subject.naive
-    prone = [j for j in inputs.model.prone if j < inputs.model.n_terms]
-    total = inputs.totals.pooled()
-    means = total.products[:, 0, prone] / total.weight[:, None]
-    deviations = inputs.terms[prone] - means[..., None] * inputs.terms[0]
-    design = join([inputs.terms[:1], deviations], axis=-2)
-    sd = np.sqrt(naive.sse / naive.weight)[:, None]
-    residual = naive.residual(naive.fitted[0]) / sd
-    size = 1 + len(prone)
-    subset = inputs.regress(residual, design, [""] * size, subset=(study, 1), absent=np.zeros((1, size), bool))
-    whole = Regression(inputs.totals, residual, design)
-    # Raking matches the subset to all rows in just these respects, so only a gross difference tells of others.
-    least = MATERIAL_MEAN if subject.method.true_values else MATERIAL_WEIGHTED
-    return Check(
-        kind="chances",
-        study=study,
-        value=subset.value,
-        quantity=lambda at: at[subset] - at[whole],
-        variance=variances(subset),
-        df=subset.df,
-        shift=lambda: MATERIAL / least * abs(subset.value) / np.sqrt(diagonal(whole.inverse) * whole.weight[:, None]),
-        rough=True,
-    )
+def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
+    """Regress the substitute, or the first replicate, on the error-free terms.
+
+    Small strata are ignored. Their means are partly the subset's own, which would set it apart from the other rows.
+    """
+    inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
+    assert measures is not None
+    first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
+    prone = ~np.isin(np.arange(model.n_terms), model.error_free)
+    if subject.large_strata(study).all():
+        return subject.on_terms(first, study, np.flatnonzero(prone).tolist())
+    return Regression(inputs.totals, first, inputs.terms, absent=inputs.absent[0] | prone)
 
 
 class _ResidualMoments:

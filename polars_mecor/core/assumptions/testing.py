@@ -14,7 +14,19 @@ from scipy.special import stdtr
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, join
-from polars_mecor.core.assumptions import approximation, covariance, differential, omitted, people, replicates, subsets
+from polars_mecor.core.assumptions import (
+    approximation,
+    assumed,
+    auxiliary,
+    covariance,
+    differential,
+    errors_seen,
+    external,
+    follow_up,
+    omitted,
+    replicates,
+    subsets,
+)
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Kind, Subject
 from polars_mecor.core.inference.clusters.design import Clusters
 from polars_mecor.core.inference.clusters.sums import RowValues, add_by_cluster
@@ -47,6 +59,8 @@ class Finding:
     """The p-value from only those figures whose departure is material."""
     tested: Array
     """Marks the groups in which the test was possible."""
+    quoted: Array | None = None
+    """Any numbers that its warning quotes, with a row for each group."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,13 +81,15 @@ class Tests:
 
     def __init__(self, subject: Subject, fitted: Fitted) -> None:
         self._subject, self._samples = subject, fitted.samples
-        modules = differential, replicates, subsets, omitted, approximation
+        modules = differential, replicates, subsets, omitted, approximation, external, auxiliary, assumed
         self._checks = [check for module in modules for check in module.checks(subject) if check.variance.shape[1]]
         self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
         self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
         """The numbers of the checks that will be shown, or may end in a warning."""
-        self._sums = {number: self._sum_influences(fitted, number) for number in range(len(fitted.samples))}
+        self._jacobians = {j: _jacobians(self._checks[j]) for j in self._wanted}
+        self._sums = [self._sum_influences(fitted, number) for number in range(len(fitted.samples))]
         """By sample and then by check, the sums that give robust variances."""
+        self._errors_seen = errors_seen.start(subject, fitted)
 
     def _suspect(self, check: Check) -> bool:
         """Say whether a check might end in a warning, judged by its model's variance alone."""
@@ -87,11 +103,7 @@ class Tests:
         If the rows are not in memory, the result is filled in by the next pass over them, should there be one.
         """
         sample = fitted.samples[number]
-        influences = {
-            j: partial(_influence, _jacobians(check, sample))
-            for j, check in enumerate(self._checks)
-            if check.sample == number and j in self._wanted
-        }
+        influences = {j: partial(_influence, each[number]) for j, each in self._jacobians.items() if number in each}
         if not influences:
             return {}
         if sample.cluster_group is None:
@@ -102,17 +114,27 @@ class Tests:
             return fitted.scan(number, partial(note_all, note))
         return sample.beside_next_scan(note)
 
-    def _p_values(self, check: Check, sums: Array | None) -> Array:
-        """Give the p-value of each of a check's figures, allowing for its robust variance if there are `sums`."""
+    def _robust_variance(self, j: int) -> tuple[Array, Array] | None:
+        """Give check `j`'s robust variances and their degrees of freedom, or None if some rows were not read again."""
+        if not all(j in self._sums[number] for number in self._jacobians[j]):
+            return None
+        parts = [_robust(self._sums[number][j], self._samples[number]) for number in self._jacobians[j]]
+        if len(parts) == 1:
+            return parts[0]
+        total = np.sum([variance for variance, _ in parts], axis=0)
+        return total, total**2 / np.nansum([variance**2 / df for variance, df in parts], axis=0)
+
+    def _p_values(self, j: int) -> Array:
+        """Give the p-value of each of check `j`'s figures, allowing for its robust variance if that was found."""
+        check, found = self._checks[j], self._robust_variance(j)
         model_df = check.df[:, None]
-        if sums is None:
+        if found is None:
             # With no robust variance to confirm it, a doubtful variance is taken at its largest.
             doubtful = check.rough or check.pooled
             return _p_value(check.value, check.variance * (ROUGH if doubtful else 1), model_df)
         p = _p_value(check.value, check.variance, model_df)
-        sample, size = self._samples[check.sample], check.value.shape[1]
-        variance, df = _robust(sums, sample)
-        if check.symmetric and sample.cluster_group is None:
+        (variance, df), size = found, check.value.shape[1]
+        if check.symmetric and self._samples[0].cluster_group is None:
             df = model_df
         robust = _p_value(check.value, variance[:, :size], df[:, :size])
         if check.pooled:
@@ -128,7 +150,7 @@ class Tests:
             return Finding(
                 kind=check.kind, study=check.study, p_value=blank, shift=blank, material_p=blank, tested=tested
             )
-        p = self._p_values(check, self._sums[check.sample].get(j))
+        p = self._p_values(j)
         n_tested = np.isfinite(p).sum(axis=1)
         least_p = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
         shift = np.broadcast_arrays(check.shift(), p)[0]
@@ -140,11 +162,15 @@ class Tests:
             shift=np.take_along_axis(shift, material_p.argmin(axis=1)[:, None], axis=1)[:, 0],
             material_p=material_p.min(axis=1) * np.maximum(n_tested, 1),
             tested=n_tested > 0,
+            quoted=check.quoted,
         )
 
     def findings(self, estimate: Estimate) -> Findings:
         """Finish the tests, and make the checks that need no test. `estimate` holds the coefficients."""
-        people.warn_of_split_people(self._subject)
+        for study in self._errors_seen:
+            study.warn()
+        follow_up.warn_of_follow_up(self._subject)
+        assumed.warn_if_impossible(self._subject)
         covariance.warn_of_unpaired(self._subject)
         tests = [self._finding(j) for j in range(len(self._checks))]
         return Findings(tests=tests, bias=approximation.large_effect(self._subject, estimate))
@@ -164,8 +190,8 @@ def _p_value(value: Array, variance: Array, df: Array) -> Array:
     return np.where(variance > 0, 2 * stdtr(np.maximum(df, 1), -abs(value) / np.sqrt(variance)), np.nan)
 
 
-def _jacobians(check: Check, sample: Sample) -> dict[Component, Array]:
-    """Find how a check's figures, and then any pooled ones, move with each component's scores."""
+def _jacobians(check: Check) -> dict[int, dict[Component, Array]]:
+    """Find how a check's figures, and then any pooled ones, move with the scores of each sample's components."""
 
     def quantity(at: Values) -> Array:
         figures = [check.quantity(at)]
@@ -173,9 +199,12 @@ def _jacobians(check: Check, sample: Sample) -> dict[Component, Array]:
             figures.append(check.pooled[0](at))
         return join(figures)
 
-    linearised = Linearised(quantity, (1, sample.totals.batch))
-    slopes = {each: linearised.jacobian([each])[0] for each in linearised.components}
-    return {each: slope if each.root is None else slope @ each.root.mT for each, slope in slopes.items()}
+    linearised = Linearised(quantity, (1, len(check.value)))
+    by_sample: dict[int, dict[Component, Array]] = {}
+    for each in linearised.components:
+        slope = linearised.jacobian([each])[0]
+        by_sample.setdefault(each.sample or 0, {})[each] = slope if each.root is None else slope @ each.root.mT
+    return by_sample
 
 
 def _influence(jacobians: Mapping[Component, Array], tile: Tile) -> Array | None:

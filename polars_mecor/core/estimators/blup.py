@@ -110,7 +110,7 @@ METHODS = [
         estimate=estimate,
         covariates=("Replicates",),
         features=frozenset({"several"}),
-        assumes=frozenset({"nondifferential", "exchangeable", "representative", "small effect"}),
+        assumes=frozenset({"nondifferential", "exchangeable", "equal counts", "representative", "small effect"}),
         replicates="any",
     )
 ]

@@ -14,7 +14,9 @@ from polars_mecor.options import Inference, Options
 
 Feature: TypeAlias = Literal["several", "both sides", "differential", "selection", "interaction", "auxiliary"]
 """What a model may have that not every method can take. `support.py` has the words for each."""
-Assumption: TypeAlias = Literal["nondifferential", "exchangeable", "representative", "small effect", "normal"]
+Assumption: TypeAlias = Literal[
+    "nondifferential", "exchangeable", "equal counts", "representative", "small effect", "normal"
+]
 """What a method may rest on that data can contradict. `core/assumptions/` has the tests."""
 
 

@@ -125,6 +125,8 @@ def _fitted(inputs: Inputs, study: ErrorProne, arm: int | None) -> Line:
         return inputs.regress(response, design, names, subset=(study, least), absent=np.zeros((1, 2), bool), arm=arm)
 
     fit = regress(identity[substitute], 1)
+    if study.step is not None:
+        fit.unseen = study.step * abs(fit.value[:, 1])
     if measures.gap is not None:
         # A replicate has random error of its own, which attenuates θ₁. Regression calibration undoes that.
         calibration = regress(measures.later(identity), 2)

@@ -32,7 +32,9 @@ def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Arra
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
     """Correct the naive fit by the calibrations or, where that can't be done, refit on the calibrated values."""
-    model, calibrations = inputs.model, calibrate(inputs)
+    model = inputs.model
+    # A risk set's own intercept cancels from the partial likelihood, but its product with a modifier would not.
+    calibrations = calibrate(inputs, in_risk_sets=model.start is not None and not model.interactions)
 
     def guesses(at: Values) -> Callable[[Pattern], Array]:
         loadings = calibrations.loadings(at)

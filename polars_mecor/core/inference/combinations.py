@@ -5,6 +5,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.inference.intervals import Estimate, percentile, pooled, widened
+from polars_mecor.core.inference.unseen import at_least
 
 
 def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
@@ -13,12 +14,20 @@ def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
     If the estimate has only limits, and no covariance or draws, each must be a multiple of one term.
     """
     with np.errstate(all="ignore"):
-        estimates = [_combination(estimate, np.flatnonzero(row), row[row != 0], alpha) for row in weights]
+        estimates = [
+            at_least(_combination(estimate, np.flatnonzero(row), row[row != 0], alpha), _least(estimate, row), alpha)
+            for row in weights
+        ]
     value, low, high, std_error, df = (
         np.concatenate([np.broadcast_to(getattr(one, name), one.value.shape) for one in estimates], axis=-1)
         for name in ("value", "low", "high", "std_error", "df")
     )
     return Estimate(value, low, high, std_error[..., None] ** 2 * np.eye(len(weights)), df)
+
+
+def _least(estimate: Estimate, weights: Array) -> Array | None:
+    """Give the floor for one combination's variance, as a 1 × 1 matrix, if the estimate has a floor."""
+    return None if estimate.least is None else weights[None] @ estimate.least @ weights[:, None]
 
 
 def _combination(estimate: Estimate, terms: Array, weights: Array, alpha: float) -> Estimate:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.optimise.optimum import infinite
-from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.sample import Note, Sample, note_all
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.correction import Correction
@@ -42,6 +43,24 @@ class Fitted:
     def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
         """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
         return self.samples[sample].scan(work) if sample else self.inputs.fitter.scan(work)
+
+    def beside_next_pass(self, number: int, note: Note) -> Callable[[bool], Mapping[int, Array]]:
+        """Have the next pass over a sample take a note, and give the function that gives its sums afterwards.
+
+        They are empty if there was no pass. Calling it with True then makes one, but only over rows in memory.
+        """
+        if number == 0 and self.inputs.fitter.rows is not None:
+            taken = self.scan(0, partial(note_all, note))
+            return lambda _: taken
+        sample = self.samples[number]
+        sums = sample.beside_next_scan(note)
+
+        def finish(needed: bool) -> Mapping[int, Array]:
+            if needed:
+                sample.take_waiting_notes()
+            return sums
+
+        return finish
 
     @property
     def cells(self) -> int:

@@ -26,6 +26,8 @@ class Estimate:
     """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
     parts: Sequence[tuple[Array, Array | float]] = ()
     """Independent parts of the covariance, with their variances' degrees of freedom."""
+    least: Array | None = None
+    """The covariance whose intervals are a floor for these, because errors of a known size may have gone unseen."""
 
     @property
     def std_error(self) -> Array:

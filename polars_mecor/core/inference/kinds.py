@@ -13,6 +13,7 @@ from polars_mecor.core.inference.delta import delta_covariance, fieller
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate, percentile, wald, widened
 from polars_mecor.core.inference.sandwich import sandwich
+from polars_mecor.core.inference.unseen import at_least, start_least_covariance
 from polars_mecor.core.stages.quantities import Linearised
 
 Bootstrap: TypeAlias = Callable[[Fitted, Sequence[str]], dict[str, Array]]
@@ -21,7 +22,12 @@ Bootstrap: TypeAlias = Callable[[Fitted, Sequence[str]], dict[str, Array]]
 
 def infer(fitted: Fitted, wanted: Mapping[str, list[str]], draw: Bootstrap) -> dict[str, dict[str, Estimate]]:
     """Give, for each kind of inference, the estimates of the targets that are wanted of it."""
-    return {kind: _estimates(fitted, kind, names, draw) for kind, names in wanted.items()}
+    least_covariance = start_least_covariance(fitted)
+    found = {kind: _estimates(fitted, kind, names, draw) for kind, names in wanted.items()}
+    least = least_covariance()
+    for kind in set(fitted.options.inference) - {"zerovar"}:
+        found[kind]["coefficients"] = at_least(found[kind]["coefficients"], least, fitted.options.alpha)
+    return found
 
 
 def textbook_naive(fitted: Fitted) -> Estimate:
@@ -43,16 +49,18 @@ def _sandwich(fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
 
 
 def _bootstrap(fitted: Fitted, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:
-    """Give percentile intervals, widened for the degrees of freedom of any survey's design."""
+    """Give percentile intervals, widened for the degrees of freedom of any survey's design or rare level."""
     alpha = fitted.options.alpha
     fitted.failures.clear()
     draws = draw(fitted, names)
     warn_of_failed_draws(fitted, draws["coefficients"])
     estimates = {name: percentile(fitted.linearised[name].value, draws[name], alpha) for name in names}
-    if fitted.samples[0].survey is None:
-        return estimates
-    df = design_df(fitted.samples[0])[:, None]
-    return {name: widened(estimate, alpha, df) for name, estimate in estimates.items()}
+    df = np.inf if fitted.samples[0].survey is None else design_df(fitted.samples[0])[:, None]
+    dfs = dict.fromkeys(names, np.asarray(df)) | {"coefficients": np.minimum(df, fitted.correction.most_df)}
+    return {
+        name: estimate if np.isinf(dfs[name]).all() else widened(estimate, alpha, dfs[name])
+        for name, estimate in estimates.items()
+    }
 
 
 def _estimates(fitted: Fitted, kind: str, names: list[str], draw: Bootstrap) -> dict[str, Estimate]:

@@ -1,7 +1,7 @@
 """Calibration models: each true covariate's mean, given all the terms as measured."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert, join, stack
 from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
+from polars_mecor.core.measurement.risk_sets import WithinRiskSets
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.stages.components import Loadings, Regression
@@ -37,6 +38,8 @@ class Calibrations:
     """Whether those with measures were fitted on their subsets, and not implied by a model of all rows."""
     error: RandomError | None = None
     """The random error of the studies that assume a variance, if there are any."""
+    in_risk_sets: Mapping[int, Array] = field(default_factory=dict)
+    """By a covariate's entry, marks the groups in which it was calibrated within risk sets."""
 
     def loadings(self, at: Values) -> Array:
         """Give the calibrated values, as variables. With strata they include each stratum's own intercept."""
@@ -95,16 +98,21 @@ class Calibrations:
             strengths=strengths,
             calibrated=guesses,
             slots=slots,
+            in_risk_sets=self.in_risk_sets,
         )
 
 
-def calibrate(inputs: Inputs) -> Calibrations:
-    """Fit, look up or derive each study's calibration, according to its kind."""
+def calibrate(inputs: Inputs, *, in_risk_sets: bool = False) -> Calibrations:
+    """Fit, look up or derive each study's calibration, according to its kind.
+
+    With `in_risk_sets`, those that rest on the main data are fitted within a Cox model's risk sets.
+    """
     model = inputs.model
     inputs.check_model()
     centres = inputs.totals.origin[:, : model.n_terms].copy()
     rows: dict[int, Quantity] = {}
     tests: dict[int, tuple[Array, Array]] = {}
+    used_risk_sets: dict[int, Array] = {}
     for study in model.studies:
         if study.coef is not None:
             rows[study.entry] = _assumed(inputs, study)
@@ -113,21 +121,34 @@ def calibrate(inputs: Inputs) -> Calibrations:
             fit = regression(inputs, study)
             rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
             centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
-            tests[study.entry] = fit.f_statistic(mean_slope(inputs, study, fit.value.shape[-1])), fit.df
+            slope = mean_slope(inputs, study, fit.value.shape[-1])
+            f_statistic = fit.f_statistic(slope)
+            if in_risk_sets and not fit.sample:
+                within = WithinRiskSets(inputs, fit, measure(inputs, study), inputs.predictors(), study)
+                rows[study.entry], used_risk_sets[study.entry] = within.coefficients, within.used
+                f_statistic = np.where(within.used, within.f_statistic(slope), f_statistic)
+            tests[study.entry] = f_statistic, fit.df
     for study in model.studies:
         for term, modifier in study.interactions.items():
             centres[:, term] = centres[:, study.entry] * inputs.totals.origin[:, modifier]
     with_assumed_variance = [study for study in model.studies if study.entry not in rows]
-    error = RandomError(inputs, with_assumed_variance) if with_assumed_variance else None
+    error = RandomError(inputs, with_assumed_variance, in_risk_sets) if with_assumed_variance else None
     if error:
         error.check()
+        used_risk_sets |= error.used_risk_sets
 
     def matrix(at: Values) -> Array:
         implied = iter(np.moveaxis(error.calibration(at), -2, 0) if error else ())
         return stack([rows[entry](at) if entry in rows else next(implied) for entry in model.prone])
 
     return Calibrations(
-        inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True, error=error
+        inputs,
+        matrix,
+        centres,
+        [tests.get(entry) for entry in model.prone],
+        on_subsets=True,
+        error=error,
+        in_risk_sets=used_risk_sets,
     )
 
 
@@ -147,6 +168,8 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     subset = (study, study.least)
     absent = None if measures.sample or inputs.family.linear else _terms_to_leave_out(inputs, study)
     fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, absent=absent, stage=STAGE)
+    if study.step is not None:
+        fit.unseen = np.full(len(fit.value), study.step)
     slope = mean_slope(inputs, study, len(names))
     # The sum of squares that the substitute explains. At 1e-24 of the whole, it is only rounding.
     explained = dot(fit.value, slope) ** 2 / dot(slope, apply(fit.inverse, slope))

@@ -10,7 +10,7 @@ is E[S] times U's variance, so E[S] times its row is added.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,11 +18,12 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, diagonal, join, stack
 from polars_mecor.core.measurement.interactions import mean_slope, modifiers
+from polars_mecor.core.measurement.risk_sets import WithinRiskSets
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.totals import Totals
-from polars_mecor.core.stages.components import Average, Regression
+from polars_mecor.core.stages.components import Average
 from polars_mecor.core.stages.inputs import Inputs
-from polars_mecor.core.stages.quantities import Values
+from polars_mecor.core.stages.quantities import Quantity, Values
 from polars_mecor.errors import MecorError, listed
 
 STAGE = "calibration"
@@ -48,8 +49,11 @@ def mean_share(totals: Totals, slot: int) -> Array:
 class RandomError:
     """The random errors of some covariates. Matrices have a row and a column for each, indexed by a and b."""
 
-    def __init__(self, inputs: Inputs, studies: Sequence[ErrorProne]) -> None:
-        self._inputs, self.studies = inputs, studies
+    def __init__(self, inputs: Inputs, studies: Sequence[ErrorProne], in_risk_sets: bool = False) -> None:
+        """With `in_risk_sets`, the substitutes' variances are those within a Cox model's risk sets."""
+        self._inputs, self.studies, self._in_risk_sets = inputs, studies, in_risk_sets
+        self.used_risk_sets: dict[int, Array] = {}
+        """By a substitute's entry, marks the groups in which that could be done. `check` fills it in."""
         for study in studies:
             if study.interactions and study.row_sd is not None:
                 raise MecorError(
@@ -156,16 +160,22 @@ class RandomError:
         return self.matrix(lambda a, b: at[self._shares[a, b]] if (a, b) in self._shares else np.ones(1))
 
     @cached_property
-    def _residuals(self) -> dict[int, tuple[Regression, Average]]:
+    def _residuals(self) -> dict[int, tuple[Quantity, Quantity]]:
         """For each term that holds an error: its fit on the others within any strata, and the residual variance."""
-        inputs, fits = self._inputs, {}
-        for term in (term for study in self.studies for term in (study.entry, *study.interactions)):
-            itself = inputs.absent[0] | (np.arange(inputs.model.n_terms) == term)
-            fit = inputs.regress(
-                inputs.terms[term], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE, within_strata=True
-            )
-            fits[term] = fit, inputs.residual_variance(fit, lost=1 + fit.absorbed[:, None], stage=STAGE)
-        return fits
+        return {term: self._fit_term(term) for study in self.studies for term in (study.entry, *study.interactions)}
+
+    def _fit_term(self, term: int) -> tuple[Quantity, Quantity]:
+        inputs = self._inputs
+        itself = inputs.absent[0] | (np.arange(inputs.model.n_terms) == term)
+        fit = inputs.regress(
+            inputs.terms[term], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE, within_strata=True
+        )
+        variance = inputs.residual_variance(fit, lost=1 + fit.absorbed[:, None], stage=STAGE)
+        if not self._in_risk_sets:
+            return lambda at: at[fit], lambda at: at[variance]
+        within = WithinRiskSets(inputs, fit, inputs.terms[term], inputs.terms)
+        self.used_risk_sets[term] = within.used
+        return within.coefficients, partial(within.residual_variance, variance)
 
     @cached_property
     def _modifier_means(self) -> dict[int, Average]:
@@ -182,14 +192,14 @@ class RandomError:
         inputs, rows = self._inputs, []
         for term in (study.entry, *study.interactions):
             fit, variance = self._residuals[term]
-            row = (np.eye(inputs.model.n_terms)[term] - at[fit]) / at[variance]
+            row = (np.eye(inputs.model.n_terms)[term] - fit(at)) / variance(at)
             rows.append(np.where(inputs.absent[0][:, term, None], 0, row))
         return stack(rows)
 
     def largest(self, study: ErrorProne) -> Array:
         """Give the largest error variance that a substitute can have: its variance given the other terms."""
         if not study.interactions:
-            return self._residuals[study.entry][1].value[:, 0]
+            return self._residuals[study.entry][1](Values())[:, 0]
         factors, total = modifiers(self._inputs, study), self._inputs.totals.pooled()
         moments = factors @ total.products @ factors.mT / total.weight[:, None, None]
         precision = self._precision(Values(), study)[..., [study.entry, *study.interactions]]

@@ -108,8 +108,8 @@ class Sample:
         which needs to know how many rows are equal. The `origin` is by default chosen from the rows.
         """
         self.source, self.cluster_group, self.survey = source, cluster_group, survey
-        self._beside: tuple[Note | None, dict[int, Array]] = None, {}
-        """The note that the next pass is to take, and the sums to put it in."""
+        self._waiting: list[tuple[Note, dict[int, Array]]] = []
+        """The notes that the next pass is to take, each with the sums to put it in."""
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
         totals, self._occupied, self.lowest = source.reduce(first_pass, add)
@@ -120,6 +120,7 @@ class Sample:
     def take(self, start: int, stop: int) -> "Sample":
         """Give a run of its groups, numbered from 0. They keep every pattern, even those in which they have no row."""
         part = copy(self)
+        part._waiting = []
         for cached in ("n_clusters", "_probe"):
             vars(part).pop(cached, None)
         clusters = slice(0, 0)
@@ -167,20 +168,26 @@ class Sample:
 
     def beside_next_scan(self, note: Note) -> dict[int, Array]:
         """Have the next pass take a note, whatever it is made for. The sums given back stay empty until then."""
-        self._beside = note, {}
-        return self._beside[1]
+        self._waiting.append((note, {}))
+        return self._waiting[-1][1]
+
+    def take_waiting_notes(self) -> None:
+        """Make a pass for any notes that are still waiting for one, if the rows are in memory."""
+        if self._waiting and self.source.held:
+            self.scan(partial(note_all, lambda tile, sums: None))
 
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
         """Run `work` on the tiles of each part, and add the results. `assign` gives the units to tile by."""
         probe = None if self.source.held else self._probe
         empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
-        note, note_sums = self._beside
-        self._beside = None, {}
+        waiting, self._waiting = self._waiting, []
+        notes = [note for note, _ in waiting]
         task = partial(
-            _scan, work, self.totals.layout, self.totals.origin, assign=assign, probe=probe, empty=empty, note=note
+            _scan, work, self.totals.layout, self.totals.origin, assign=assign, probe=probe, empty=empty, notes=notes
         )
         result, seen, noted = self.source.reduce(task, add)
-        note_sums.update(noted)
+        for (_, sums), found in zip(waiting, noted, strict=True):
+            sums.update(found)
         if probe is not None:
             self._check_unchanged(seen)
         return result
@@ -229,13 +236,13 @@ def _scan(
     assign: Assign | None,
     probe: Array | None,
     empty: list[Pattern],
-    note: Note | None,
-) -> tuple[T, dict[Pattern, tuple[int, float]], dict[int, Array]]:
+    notes: list[Note],
+) -> tuple[T, dict[Pattern, tuple[int, float]], tuple[dict[int, Array], ...]]:
     """Run `work` on one part's tiles. The `empty` patterns get a blank one, so that it meets every pattern.
 
-    Beside its result, give each pattern's number of rows and squares of the `probe`, and the sums of the `note`.
+    Beside its result, give each pattern's number of rows and squares of the `probe`, and the sums of the `notes`.
     """
-    noted: dict[int, Array] = {}
+    noted: tuple[dict[int, Array], ...] = tuple({} for _ in notes)
     seen: dict[Pattern, tuple[int, float]] = {}
 
     def stream() -> Iterator[Tile]:
@@ -246,8 +253,8 @@ def _scan(
                     mix = (tile.own(probe)[:, None] @ tile.z)[:, 0]
                     total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
                     seen[tile.pattern] = add(seen.get(tile.pattern, (0, 0.0)), (tile.size.sum(), total))
-                if note:
-                    note(tile, noted)
+                for note, sums in zip(notes, noted, strict=True):
+                    note(tile, sums)
                 yield tile
 
     with tiling():

@@ -155,6 +155,10 @@ class Totals:
             self.layout, self.origin[members], {pattern: sums.take(members) for pattern, sums in self.sums.items()}
         )
 
+    def uncentred(self, entry: int) -> Array:
+        """Give an entry in the user's units, as a variable with shape (batch, entries)."""
+        return self.layout.identity[entry] + self.origin[:, [entry]] * self.layout.identity[0]
+
     def patterns(self, slot: int, least: int = 1) -> list[Pattern]:
         """List the patterns with at least this count in a slot."""
         return [pattern for pattern in self.sums if pattern[slot] >= least]

@@ -39,6 +39,8 @@ class Regression(Component):
 
     names: Sequence[str] = ()
     """The names of its terms, once it has been `checked`."""
+    unseen: Array | None = None
+    """If errors have a known size, each batch member's residual for a row with one. See `inference/unseen.py`."""
 
     def __init__(
         self,

@@ -1,11 +1,14 @@
 """What an estimator gives back."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import SimexCurve
 from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.quantities import Component, Quantity
 
 
@@ -42,6 +45,14 @@ class Correction:
     """Marks the coefficients that a subset can't give, though the naive fit may. It broadcasts to (batch, terms)."""
     sandwich: Callable[[], tuple[Array, Array]] | None = None
     """Gives the coefficients' covariance and degrees of freedom in each group, if they rest on no components."""
+    least_covariance: Callable[[], Array | None] | None = None
+    """Gives the floor of `inference/unseen.py`, if the method finds that itself."""
+    most_df: Array | float = np.inf
+    """The degrees of freedom to which rare levels limit the coefficients. It broadcasts to (batch, terms)."""
+    validated_rows: HeldSample | None = None
+    """The validation subset, if the method has read it into memory."""
+    in_risk_sets: Mapping[int, Array] = field(default_factory=dict)
+    """By a covariate's entry, marks the groups in which it was calibrated within risk sets."""
     refittable: bool = True
     """False if the estimator is too slow, or needs too much, to be run again without each cluster."""
     jackknifed: Sequence[Pattern] = ()

@@ -11,20 +11,13 @@ def with_products(model: Model, *, squares: bool) -> Model:
 
     `squares` adds each error-prone covariate's square.
     """
-    if model.truth is not None:
-        return model  # A fit of the true values has no calibration.
     layouts = [_extended(model, sample, squares) for sample in range(len(model.layouts))]
     return replace(model, layouts=tuple(layouts))
 
 
-def sample_of(study: ErrorProne) -> int:
-    """Give the number of the sample in which a study is calibrated: 0, the main data, if it has no measures."""
-    return study.measures.sample if study.measures else 0
-
-
 def calibration_entries(model: Model, study: ErrorProne) -> list[int]:
     """List the stored entries that a study's calibration, and the tests of its assumptions, may use."""
-    sample = sample_of(study)
+    sample = study.sample
     entries = [1] if sample and model.error_in_outcome else model.layouts[sample].predictors[1:]
     if sample == 0:
         entries += [j for j in (model.outcome, model.time, model.start) if j is not None]
@@ -37,8 +30,12 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
     """Give one sample's layout, with the products that each study needs there."""
     products = _ProductEntries(model, sample)
     for study in model.studies:
-        interacting = products.add_interactions(study) if sample == 0 else []
-        if sample_of(study) != sample:
+        if model.truth is not None:
+            # A fit of the true values has no calibration, but its subset is still compared with all rows.
+            products.add_weighted(study, [*calibration_entries(model, study)[:-1], study.entry])
+            continue
+        interacting = products.add_interactions(study) if sample in (0, study.sample) else []
+        if study.sample != sample:
             continue
         centred = products.centred_copies(study)
         used = [centred.get(j, j) for j in (*calibration_entries(model, study), *_gap(study), *interacting)]
@@ -70,12 +67,14 @@ class _ProductEntries:
     def add_interactions(self, study: ErrorProne) -> list[int]:
         """Multiply each of a study's modifiers by all that a calibrated value can hold. List modifiers and products."""
         factors = self._layout.predictors[1:]
-        if sample_of(study) == self._sample:
-            if study.measures:
+        if study.sample == self._sample:
+            if study.measures and self._sample == 0:
                 factors += [study.measures.first, *_gap(study)]
             factors += self.centred_copies(study).values()
         interacting = []
         for modifier in study.interactions.values():
+            if self._sample and modifier >= self._model.n_terms:
+                continue  # External data have a modifier only if it is a term.
             interacting.append(modifier)
             interacting += [self._multiply(modifier, j) for j in factors]
         return interacting
@@ -102,8 +101,8 @@ class _ProductEntries:
         selection = study.measures.selection if study.measures else None
         if selection is None or selection.root is None:
             return
-        weighted = list(used)
-        for other in self._model.studies:
+        weighted = [*used, selection.root]
+        for other in self._model.studies if self._model.truth is None else ():
             if other.measures is None or other.measures.sample:
                 continue
             if other is not study:

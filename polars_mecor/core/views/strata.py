@@ -17,7 +17,7 @@ from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.views.centring import Centring, means, on_all_rows, on_subset, varying
-from polars_mecor.core.views.products import calibration_entries, sample_of, with_products
+from polars_mecor.core.views.products import calibration_entries, with_products
 from polars_mecor.errors import MecorError
 
 T = TypeVar("T")
@@ -62,7 +62,7 @@ def _calibrations_by_subset(model: Model, sample: int, replicates: str) -> dict[
 
     `replicates` is the method's way of using them. Unless it is "first", they are used in all rows too.
     """
-    studies = [study for study in model.studies if sample_of(study) == sample and study.coef is None]
+    studies = [study for study in model.studies if study.sample == sample and study.coef is None]
     by_subset: dict[Subset | None, list[ErrorProne]] = {study.subset: [study] for study in studies if study.subset}
     for study in studies:
         if not study.measures or (study.kind == "Replicates" and replicates != "first"):

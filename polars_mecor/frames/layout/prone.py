@@ -33,6 +33,7 @@ def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> M
     seen = pl.col(column).cast(pl.Float64).is_not_nan().fill_null(False)
     slot = vector.slot(vector.derive(seen.cast(pl.Int8)), 1)
     first = vector.entry(column, centred=centred and study.reference not in design.coded, slot=slot)
+    vector.watch(Watch(repr(study.name), column, required=False, role="truth"))
     return Measures(label=repr(study.name), slot=slot, first=first, sample=study.sample)
 
 
@@ -49,6 +50,7 @@ def place_repeats(
     give_substitute = isinstance(study.substitute, Repeats)
     averaged = method.replicates == "mean"
     vector.watch(Watch(study.repeats.name, summaries.first, required=False, role="measure"))
+    vector.watch(Watch(listed(study.repeats.names), summaries.first, required=False, role="truth"))
     slot = vector.slot(summaries.count, 2 if give_substitute else 1)
     first = entry if give_substitute else vector.entry(summaries.first, slot=slot)
     gap = None if averaged else vector.entry(summaries.gap, centred=False)

@@ -28,6 +28,7 @@ class Watch:
             - "code": the number of a label, which must be one that was learned.
             - "summary": a summary of columns that are checked themselves.
             - "measure": a measure with random error, which should have more than two values.
+            - "truth": a reference or a replicate, whose values may lie on a short scale.
             - "fault": true in the rows that are an error.
         rule: The values that a number may have.
     """
@@ -35,7 +36,7 @@ class Watch:
     label: str
     column: str
     required: bool
-    role: Literal["number", "weight", "code", "summary", "measure", "fault"] = "number"
+    role: Literal["number", "weight", "code", "summary", "measure", "truth", "fault"] = "number"
     rule: Rule | None = None
 
 

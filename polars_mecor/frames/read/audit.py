@@ -16,6 +16,10 @@ from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.read.codes import Extremes
+from polars_mecor.frames.read.steps import MOST_STEPS, step_of
+
+MOST_DISTINCT = {"measure": 2, "truth": MOST_STEPS + 1}
+"""By a column's role, the most distinct values that are of interest."""
 
 
 @dataclass
@@ -36,8 +40,8 @@ class Audit:
     """For each fault's message, how many rows have that fault."""
     extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
     """For each number, by its label and its column, its range and any values that may be codes for a missing one."""
-    distinct: dict[str, frozenset[float]] = field(default_factory=dict)
-    """For each measure with random error, the values seen so far. The search stops at three."""
+    distinct: dict[tuple[str, str], frozenset[float]] = field(default_factory=dict)
+    """For each measure or true value, by its role and its label, the first few values that it has shown."""
 
     def __add__(self, other: "Audit") -> "Audit":
         extremes = {key: self.extremes.get(key, Extremes()) + theirs for key, theirs in other.extremes.items()}
@@ -102,8 +106,8 @@ class Audit:
         """Check one column's usable values, as its role requires. Their `minimum` is given if it is known."""
         if watch.role == "fault":
             self.faults[watch.label] += int(values.sum())
-        elif watch.role == "measure":
-            self._look_for_a_third_value(watch.label, values)
+        elif watch.role in MOST_DISTINCT:
+            self._note_distinct_values(watch, values)
         elif watch.role == "code" and (values < 0).any():
             raise MecorError(CHANGED)  # This label was not there when the levels were learned.
         elif watch.role in ("number", "weight"):
@@ -112,12 +116,17 @@ class Audit:
                 key = watch.label, watch.column
                 self.extremes[key] = self.extremes.get(key, Extremes()) + Extremes.of(watch.label, values, minimum)
 
-    def _look_for_a_third_value(self, label: str, values: Array) -> None:
-        """Record a measure's values until it has shown three. The first few rows nearly always settle that."""
-        for some in (values[:64], values):
-            seen = self.distinct.get(label, frozenset())
-            if len(seen) <= 2:
-                self.distinct[label] = seen | frozenset(np.unique(some[~np.isnan(some)])[:3].tolist())
+    def _note_distinct_values(self, watch: Watch, values: Array) -> None:
+        """Record a column's values until it has shown too many. The first rows nearly always settle that."""
+        key, most = (watch.role, watch.label), MOST_DISTINCT[watch.role]
+        for some in (values[:4096], values[4096:]):
+            seen = self.distinct.get(key, frozenset())
+            if len(seen) <= most:
+                self.distinct[key] = seen | frozenset(np.unique(some[~np.isnan(some)])[: most + 1].tolist())
+
+    def step(self, label: str) -> float | None:
+        """Give the step of the scale on which a study's true values lie, or None if they are continuous."""
+        return step_of([float(value) for value in self.distinct.get(("truth", label), ())])
 
     def raise_errors(self, where: str, *, raise_on_missing: bool, matched: bool) -> None:
         """Raise an error if the whole pass leaves nothing that may be fitted.
@@ -146,8 +155,8 @@ class Audit:
 
     def cautions(self, where: str, n_groups: int) -> Iterator[Caution]:
         """Give what the caller should know of the rows. `where` is the name of the data in messages."""
-        for label, seen in self.distinct.items():
-            if len(seen) == 2:
+        for (role, label), seen in self.distinct.items():
+            if role == "measure" and len(seen) == 2:
                 yield Caution.of(
                     AssumptionWarning,
                     f"{label!r} has only two values, so its error is misclassification. That is never random error, "

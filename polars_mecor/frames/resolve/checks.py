@@ -1,11 +1,12 @@
-"""Refuse a model whose variables contradict one another."""
+"""Refuse a model whose variables contradict one another, or warn of it."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from math import prod
 
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.cautions import Caution
+from polars_mecor.errors import AssumptionWarning, MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.resolve.fields import Label, Part
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table, Variable
@@ -16,6 +17,7 @@ from polars_mecor.studies import (
     External,
     Interaction,
     Predictor,
+    Replicates,
     Specification,
     Study,
     Survival,
@@ -84,6 +86,37 @@ def check_error_free(
             raise MecorError(
                 f"auxiliary= holds {variable.name!r}, which comes from the outcome. The outcome would then be fitted "
                 "on itself. Leave it out."
+            )
+
+
+def derived_cautions(table: Table, specification: Specification, *, true_values: bool) -> Iterator[Caution]:
+    """Warn of a substitute that is computed from its reference, and of an outcome computed from a substitute.
+
+    The second is no fault in a method that fits the `true_values`, which allows any error.
+    """
+    for study in specification.studies:
+        substitute, *others = _measures(table, study)
+        used = [other.name for other in others if other.roots and other.roots <= substitute.roots]
+        if used and not isinstance(study, Replicates):
+            yield Caution.of(
+                SuspectDataWarning,
+                f"The substitute {substitute.name!r} is computed from {listed(used)}, against which it is checked. It "
+                "is then better in the subset than in the other rows, and too little is corrected. Give the substitute "
+                "as it was first recorded, in every row.",
+            )
+    if true_values or isinstance(specification.outcome, Study | Survival):
+        return
+    outcome = table.resolve(specification.outcome)
+    for study in specification.covariate_studies:
+        substitute = _measures(table, study)[0]
+        if substitute.roots and substitute.roots < outcome.roots:
+            after = listed(sorted(outcome.roots - substitute.roots))
+            yield Caution.of(
+                AssumptionWarning,
+                f"The outcome {outcome.name!r} is computed from the error-prone {substitute.name!r}, so they share its "
+                f"error, and the correction is wrong. For a change from baseline, make {after} itself the outcome, "
+                f"with the same predictors. Then subtract 1 from the coefficient of {substitute.name!r} and from its "
+                "limits. The other coefficients are those for the change.",
             )
 
 

@@ -146,7 +146,10 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         weight=weight,
         cluster=cluster,
         survey_strata=survey_strata,
-        cautions=tuple(caution for sample in external_samples for caution in _pooling_cautions(main, sample)),
+        cautions=(
+            *checks.derived_cautions(table, specification, true_values=method.true_values),
+            *(caution for sample in external_samples for caution in _pooling_cautions(main, sample)),
+        ),
     )
 
 

@@ -68,7 +68,9 @@ def resolve_study(
     """
     if isinstance(study, Validation) and method.true_values and predictor:
         return _validated_predictor(fields, study)
-    substitute = resolve_substitute(fields, study, method, PROBABILITY if binary else rule, time=time)
+    # Raking needs only the naive fit's scores, which a prediction of a count has even where it is negative.
+    of_substitute = PROBABILITY if binary else None if method.true_values and not time else rule
+    substitute = resolve_substitute(fields, study, method, of_substitute, time=time)
     resolved = ResolvedStudy(study=study, substitute=substitute)
     if isinstance(substitute, Repeats):
         return replace(resolved, repeats=substitute)

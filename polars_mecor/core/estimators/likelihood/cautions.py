@@ -7,6 +7,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
+from polars_mecor.core.families.risk_sets import RiskSets
 from polars_mecor.core.inference.clusters.design import Clusters
 from polars_mecor.core.inference.clusters.sums import sum_by_cluster
 from polars_mecor.core.inference.delta import delta_covariance
@@ -28,6 +29,8 @@ WARNED_BIAS = 0.03
 """A bias from small strata of less than this share of the coefficient gets no warning."""
 WARNED_ERRORS = 0.25
 """A bias of fewer standard errors than this costs an interval less than a point of coverage."""
+MOST_TIED = 0.03
+"""The share of a risk set that may fail at once under Breslow's rule. In simulations the bias was 1.6 times it."""
 FEWEST_EVENTS = 5
 """Strata with fewer events than this, on average, are refused. A refusal that looked at the estimate would let only
 the small estimates through."""
@@ -113,6 +116,35 @@ def warn_of_two_values(inputs: Inputs) -> None:
             )
             two_values = np.isclose(products[:, entry, entry], abs(products[:, 0, entry]), rtol=1e-9, atol=0)
             inputs.problems.warn(FragileEstimateWarning, two_values, message)
+
+
+def warn_of_ties(inputs: Inputs, maximum: LikelihoodFit) -> None:
+    """Warn of Breslow's rule on heavily tied times.
+
+    That rule takes tied events as Poisson counts, which vary more than events that can happen only once. The likelihood
+    puts the lack of variation down to a small effect of the true value. With no error it is the usual Breslow fit.
+    """
+    model, batch, rows = inputs.model, inputs.totals.batch, inputs.fitter.rows
+    assert rows is not None
+    tied_share = np.zeros(batch)
+    for group, own, _ in inputs.fitter.members(inputs):
+        event, stratum = own.z[model.outcome] > 0, None if model.stratum is None else own.z[model.stratum]
+        sets = RiskSets(own.z[model.time], event, stratum, ties="breslow")
+        times = own.z[model.time, event] + 1j * (0 if stratum is None else stratum[event])
+        _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+        tied_share[group] = np.mean((counts[which] - 1) / sets.over_risk_set(np.ones(len(own))))
+    n_events = inputs.totals.pooled().products[:, 0, model.outcome]
+    has_error = maximum.dispersion[..., 1] < (1 - 1e-6) * n_events
+    inputs.problems.warn(
+        FragileEstimateWarning,
+        has_error & (tied_share > MOST_TIED),
+        lambda _, group: (
+            f"The times are heavily tied{{groups}}: about {tied_share[group]:.0%} of those at risk have their events "
+            "together. With ties='breslow' the likelihood then shrinks the coefficient, by more than an ordinary "
+            "Breslow fit does. Use ties='efron'."
+        ),
+        topic="ties",
+    )
 
 
 def check_strata(inputs: Inputs, maximum: LikelihoodFit) -> None:

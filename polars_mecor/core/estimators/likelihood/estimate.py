@@ -30,6 +30,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     """Set up the likelihood that suits the studies, and maximise it."""
     family, outcome = inputs.family, OUTCOME_MODELS[type(inputs.family)]
     inputs.check_model()
+    inputs.check_events()
     misclassified = inputs.model.studies[0].sensitivity is not None
     objective = (recorded if misclassified else continuous).objective(inputs, outcome)
     if inputs.problems.failed.all():
@@ -47,6 +48,8 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         cautions.warn_of_two_values(inputs)
     if outcome.may_be_overdispersed and not (inputs.resampled or objective.corrected):
         cautions.warn_of_counts(inputs, job.samples[0], objective, maximum, coefficients)
+    if family.survival and inputs.model.ties == "breslow" and not inputs.resampled:
+        cautions.warn_of_ties(inputs, maximum)
     if inputs.model.stratum is not None and not inputs.resampled:
         cautions.check_strata(inputs, maximum)
     return replace(objective.correction(coefficients, component), refittable=False)

@@ -8,7 +8,6 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dependent, whiten
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
-from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.fitting.failures import indicator_terms
 from polars_mecor.core.model import Model, Pattern
@@ -40,10 +39,9 @@ SEPARATED = (
     "so {terms} can't be estimated, and the result is null there. The other terms stand. Validate more of those rows, "
     "or merge the level with another or, if it is the reference level, choose another reference."
 )
-SPARSE = (
-    f"A rare level has too few rows {WHERE}{{groups}}: they all lie on one side of the naive fit, so the interval of "
-    "{terms} would be too narrow, and the result is null there. The other terms stand. Merge the level with another, "
-    "or validate more of its rows."
+UNESTIMABLE = (
+    f"A rare level has too few rows {WHERE}, or none{{groups}}, so {{terms}} can't be estimated, and the result is "
+    "null there. The other terms stand. Correct a misspelt level, merge a rare one, or validate more of its rows."
 )
 
 
@@ -104,7 +102,7 @@ def why_no_estimate(phases: TwoPhase, number: int, group: Group) -> str | None:
     if not alone.fitted:
         return _why_not_fitted(model, alone)
     if np.isnan(group.weight).any():
-        return _why_not_raked(model, group)
+        return _why_not_raked(phases)
     return _why_not_fitted(model, group)
 
 
@@ -121,9 +119,14 @@ def _too_small(phases: TwoPhase, group: Group) -> str | None:
     outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)
     for kind, count in _events(phases, group).items():
         if count <= n_slopes:
+            remedy = "Validate more rows, choosing likely cases and saying so with within="
+            if not (~group.model.absent[1:]).any():
+                remedy = "For a share or a mean leave family= out, and the interval allows for so few"
+            elif n_slopes > 1:
+                remedy += ", or use fewer terms"
             return (
-                f"Too few {kind} {WHERE}: {outcome!r} has {count:,}, and needs more than its {n_slopes} "
-                "slopes. Validate more rows, choosing likely cases and saying so with within=, or use fewer terms."
+                f"Too few {kind} {WHERE}: {outcome!r} has {count:,}, and this model needs at least {n_slopes + 1}. "
+                f"{remedy}."
             )
     return None
 
@@ -131,7 +134,7 @@ def _too_small(phases: TwoPhase, group: Group) -> str | None:
 def _missing_true_level(model: Model, group: Group) -> str | None:
     """Say so if a validated category has a level that is the true one in none of a group's validated rows."""
     for study in model.studies:
-        if study.levels and study.measures:
+        if study.levels and study.measures and not group.unestimable.any():
             seen = np.bincount(group.rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
             if not seen.all():
                 return _level_never_validated(study.name, np.compress(seen == 0, study.levels).tolist()) + (
@@ -148,17 +151,16 @@ def _level_never_validated(name: str, levels: list[str]) -> str:
     )
 
 
-def _why_not_raked(model: Model, group: Group) -> str:
-    """Explain why no weights give the subset the totals of all rows."""
-    unbalanced = one_sided(group.margins.scores)
-    cause = (
-        f"for {listed(np.compress(unbalanced, model.terms).tolist())}, every validated row lies on one side of the "
-        "naive fit. Merge a rare level, or validate more of its rows"
-        if unbalanced.any()
-        else "the subset is too small for the terms, or unlike the other rows. Validate more rows, use fewer terms, or "
-        "check that it spans the outcome and the substitutes. If a reference level is rare, choose another"
+def _why_not_raked(phases: TwoPhase) -> str:
+    """Explain why no weights give the subset the totals of all rows, when that can't be put down to chance."""
+    said = (
+        f"Check {phases.selection.label}" if phases.selection else "Say how it was drawn, with probability= or within="
     )
-    return f"Raking did not converge: no weights give the validated rows the totals of all rows, since {cause}."
+    return (
+        "Raking did not converge: no weights give the validated rows the totals of all rows, since the subset is "
+        f"unlike the others in its outcome or its substitutes. {said}. If some kind of row had no chance of being "
+        "validated, as when only flagged rows are reviewed, validate a sample of those too."
+    )
 
 
 def _why_not_fitted(model: Model, group: Group) -> str:
@@ -190,9 +192,9 @@ def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array
     A coefficient that is infinite in the naive fit too is no fault of the subset. It is marked, and left to the usual
     warning of unbounded terms.
     """
-    runaway, sparse = np.zeros((2, inputs.totals.batch, inputs.model.n_terms), bool)
+    runaway, unestimable = np.zeros((2, inputs.totals.batch, inputs.model.n_terms), bool)
     for number, group in groups.items():
-        runaway[number], sparse[number] = group.fit.runaway[0], group.sparse
+        runaway[number], unestimable[number] = group.fit.runaway[0], group.unestimable
     inputs.problems.unbounded = runaway & naive_unbounded
 
     def warn(marked: Array, words: str) -> None:
@@ -204,8 +206,25 @@ def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array
         )
 
     warn(runaway & ~naive_unbounded, SEPARATED)
-    warn(sparse & ~runaway, SPARSE)
-    return np.asarray(runaway | sparse)
+    warn(unestimable & ~runaway, UNESTIMABLE)
+    return np.asarray(runaway | unestimable)
+
+
+def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
+    """Say where raking went on without some scores."""
+    unraked = np.zeros((inputs.totals.batch, inputs.model.n_terms), bool)
+    for number, group in groups.items():
+        unraked[number] = False if group.unraked is None else group.unraked
+    inputs.problems.warn(
+        FragileEstimateWarning,
+        unraked.any(axis=1),
+        lambda _, group: (
+            f"Raking went on without the scores of {listed(np.compress(unraked[group], inputs.model.terms).tolist())}"
+            "{groups}, since too few validated rows bear on them for any weights to give the totals of all rows. The "
+            "estimate is valid but less precise. Validate more rows, above all in any rare level or class."
+        ),
+        topic="unraked",
+    )
 
 
 def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 
 from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.method import Job
-from polars_mecor.core.estimators.raking import checks
+from polars_mecor.core.estimators.raking import checks, rare
 from polars_mecor.core.estimators.raking.chances import check_chances
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.report import report
-from polars_mecor.core.estimators.raking.unseen import warn_of_unseen_errors
+from polars_mecor.core.estimators.raking.unseen import least_covariances
 from polars_mecor.core.estimators.raking.variance import sandwich
 from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.optimise.optimum import CONVERGED, PARTLY_INFINITE
@@ -22,8 +22,8 @@ from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Quantity
 from polars_mecor.errors import FragileEstimateWarning
 
-MOST_SPARSE = 50
-"""A level with this many validated rows is not sparse: so many don't lie on one side of the naive fit by chance."""
+PLAIN_Z = 4
+"""A subset is plainly unlike all the rows if a mean score is off by this many standard errors."""
 
 
 @dataclass(kw_only=True)
@@ -54,14 +54,15 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     patterns = checks.validated_patterns(inputs)
     phases = TwoPhase(inputs, naive, job, patterns)
     groups = _fit_groups(phases, naive)
-    value = blank.copy()
+    value, most_df = blank.copy(), np.full(blank.shape, np.inf)
     for number, group in groups.items():
-        value[number] = group.value
+        value[number], most_df[number] = group.value, group.most_df
     withheld = checks.withhold(inputs, groups, naive.problems.unbounded)
     check_chances(phases, groups)
     covariance = cache(partial(sandwich, inputs, phases, groups))
+    least = cache(partial(least_covariances, phases, groups))
     checks.warn_of_small_subsets(phases, groups)
-    warn_of_unseen_errors(phases, groups, withheld, covariance)
+    checks.warn_of_unraked(inputs, groups)
     inputs.problems.warn(
         FragileEstimateWarning,
         naive_failed,
@@ -78,7 +79,10 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         strengths=strengths,
         withheld=withheld,
         sandwich=covariance,
-        report=lambda: report(phases, groups, covariance()[0]),
+        least_covariance=least,
+        most_df=most_df,
+        validated_rows=phases.rows,
+        report=lambda: report(phases, groups, covariance(), least()),
         phases=phases,
         groups=groups,
     )
@@ -115,7 +119,7 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
     for number in np.flatnonzero(~problems.lost).tolist():
         group = _without_separated(phases.group(number), number, naive)
         if np.isnan(group.weight).any():
-            group = _without_sparse(group)
+            group = _without_sparse(phases, number, group)
         if (reason := checks.why_no_estimate(phases, number, group)) is None:
             groups[number] = group
         else:
@@ -139,16 +143,26 @@ def _without_separated(group: Group, number: int, naive: Inputs) -> Group:
     return group.without(unraked.runaway[0] & only_in_subset)
 
 
-def _without_sparse(group: Group) -> Group:
-    """Stop raking on rare levels whose few validated scores happen to have one sign, if that is all that is wrong."""
-    scores = group.margins.scores
-    terms = group.rows.z[: len(scores)]
-    usual = np.median(terms, axis=1, keepdims=True)
-    rare = terms != usual
-    # These are the scores that the terms would have if each were measured from its usual value.
-    rare_scores = (scores - usual * scores[0]) * rare
-    sparse = one_sided(rare_scores) & (rare.sum(axis=1) < min(MOST_SPARSE, len(group.rows) / 2))
-    if not sparse.any():
+def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
+    """Go on without the scores that a few rows happen not to balance: those of rare levels or, if need be, all.
+
+    Leaving out a score costs only precision, if the subset is as random as it is said to be.
+    """
+    if _plainly_unlike(phases, number, group):
         return group
-    retried = replace(group.without(sparse), sparse=sparse)
-    return retried if retried.fitted else group
+    inputs, scores = phases.inputs, group.margins.scores
+    measured = rare.uncentred(group.rows.z[: len(scores)], inputs.totals.origin[number])
+    levels = rare.rare_levels(inputs, group.rows, measured, phases.naive.unfitted[number])
+    of_rare_levels = np.sum([one_sided(scores), *(level.own for level in levels)], axis=0) > 0
+    for left_out in (of_rare_levels, np.asarray(scores.any(axis=1))):
+        if (retried := replace(group.without(left_out), unraked=left_out)).fitted:
+            return retried
+    return group
+
+
+def _plainly_unlike(phases: TwoPhase, number: int, group: Group) -> bool:
+    """Say whether the subset's total of some score is farther from that of all rows than chance allows."""
+    start, n_terms = group.margins.start, phases.inputs.model.n_terms
+    squares = np.sum([diagonal(products) for _, _, products in phases.margin_products(number, group)], axis=0)
+    variance = np.maximum(squares[1:] / squares[0] * (start @ start), group.margins.scores**2 @ start**2)
+    return bool(((group.margins.scores @ start - group.totals[-n_terms:]) ** 2 > PLAIN_Z**2 * variance).any())

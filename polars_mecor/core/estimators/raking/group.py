@@ -73,8 +73,12 @@ class Group:
     totals: Array
     """The totals of the margins in all rows, validated or not."""
     model: TrueModel
-    sparse: Array | bool = False
-    """Marks the terms of levels with too few validated rows to be raked on, or to have an interval."""
+    most_df: Array
+    """The degrees of freedom to which rare levels limit each term."""
+    unestimable: Array
+    """Marks the terms that have no estimate, because a rare level has too few validated rows or none."""
+    unraked: Array | None = None
+    """If raking on all the scores failed, marks those that were left out."""
 
     @cached_property
     def weight(self) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.method import Job
+from polars_mecor.core.estimators.raking import rare
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.scores import NaiveScores
-from polars_mecor.core.estimators.raking.truth import TrueModel, true_order
+from polars_mecor.core.estimators.raking.truth import TrueModel, true_entries, true_order
 from polars_mecor.core.estimators.raking.weights import Cells, Margins
 from polars_mecor.core.model import ErrorProne, Model, Pattern, Selection
 from polars_mecor.core.scan.held import HeldSample
@@ -84,13 +85,14 @@ class TwoPhase:
 
     def group(self, number: int) -> Group:
         """Set up one group's validated rows for raking, with their starting weights and the totals to reach."""
-        inputs, span = self.inputs, self.rows.span(number)
+        span = self.rows.span(number)
         rows = self.rows.take(span)
         cell_of_pattern = np.array([self.cell(pattern) for pattern in rows.patterns])
         present, cell_of_row = np.unique(cell_of_pattern[rows.pattern], return_inverse=True)
         cells = Cells(cell_of_row)
         cell_totals, score_totals = self._margin_totals(number)
         start = self._starting_weights(rows, cells, cell_totals[present])
+        model, unestimable, most_df = self._true_model(number, rows)
         return Group(
             rows=rows,
             cells=present,
@@ -98,8 +100,23 @@ class TwoPhase:
             information_roots=self._information_roots[:, span],
             naive_inverse=self.scores.inverse[number],
             totals=np.concatenate([cell_totals[present], score_totals]),
-            model=TrueModel(inputs.model, inputs.family, rows, inputs.totals.origin[number], inputs.unfitted[number]),
+            model=model,
+            most_df=most_df,
+            unestimable=unestimable,
         )
+
+    def _true_model(self, number: int, rows: HeldSample) -> tuple[TrueModel, Array, Array]:
+        """Set up a group's model of the true values, less any terms that a rare level leaves without an estimate.
+
+        Also mark those terms, and give the degrees of freedom to which rare levels limit the others.
+        """
+        inputs, n_terms = self.inputs, self.inputs.model.n_terms
+        origin, absent = inputs.totals.origin[number], inputs.unfitted[number]
+        entries = true_entries(inputs.model)[:n_terms]
+        design = rare.uncentred(rows.z[entries], origin[entries])
+        left_out, unestimable = rare.unestimable(inputs, number, design, absent) or np.zeros((2, n_terms), bool)
+        most_df = rare.most_df(rare.rare_levels(inputs, rows, design, absent | left_out), n_terms)
+        return TrueModel(inputs.model, inputs.family, rows, origin, absent | left_out), unestimable, most_df
 
     def _margin_totals(self, number: int) -> tuple[Array, Array]:
         """Total, over all a group's rows, the sampling weights in each cell and the weighted scores."""

@@ -9,7 +9,7 @@ leverage shrinks as one over the size.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -41,6 +41,8 @@ class Forecast:
     """The variance if every row were validated."""
     excess: Array
     """The factor, less 1, by which leverage raises the rest of the variance at the present size."""
+    unseen: Array | float = 0.0
+    """The variance that is added at the present size for errors that the subset may have missed."""
 
     def variance(self, size: float) -> Array:
         """Predict each term's variance with so many validated rows. It is NaN for more rows than there are."""
@@ -51,14 +53,23 @@ class Forecast:
         validated_from_here = np.cumsum((self.rows * self.chance)[::-1])[::-1]
         factor = ((size - rows_before) / validated_from_here).max()
         sampling = self.squares @ (1 / np.minimum(factor * self.chance, 1) - 1)
-        return self.irreducible + sampling * (1 + self.excess * self.n_validated / size)
+        # If such errors are as common as the interval allows, their variance shrinks as that of any sample mean does.
+        present, planned = (self.n_rows / n - 1 for n in (self.n_validated, size))
+        unseen = self.unseen * (planned / present if present else self.n_rows / size)
+        return self.irreducible + sampling * (1 + self.excess * self.n_validated / size) + unseen
 
 
-def forecasts(phases: TwoPhase, groups: Mapping[int, Group], variance: Array) -> dict[int, Forecast]:
-    """Make each group's forecast, which agrees with its fit's `variance` at the present size."""
+def forecasts(phases: TwoPhase, groups: Mapping[int, Group], seen: Array, variance: Array) -> dict[int, Forecast]:
+    """Make each group's forecast, which agrees with its fit's `variance` at the present size.
+
+    `seen` is the part of that which the subset shows, before any allowance for errors that it missed.
+    """
     whole = _whole_clusters(phases)
     return {
-        number: _forecast(group, phases.n_rows[number], variance[number], None if whole is None else whole[number])
+        number: replace(
+            _forecast(group, phases.n_rows[number], seen[number], None if whole is None else whole[number]),
+            unseen=variance[number] - seen[number],
+        )
         for number, group in groups.items()
     }
 

@@ -10,8 +10,10 @@ from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.precision import Forecast, forecasts
+from polars_mecor.core.estimators.raking.unseen import least_covariances
 from polars_mecor.core.estimators.raking.variance import sandwich
 from polars_mecor.core.inference.intervals import Estimate, wald
+from polars_mecor.core.inference.unseen import at_least
 from polars_mecor.core.model import ErrorProne
 
 
@@ -41,21 +43,31 @@ class Report:
     forecasts: Mapping[int, Forecast]
 
 
-def report(phases: TwoPhase, groups: Mapping[int, Group], covariance: Array) -> Report:
-    """Fit each group's subset by itself, and compare it with the raked fit, whose `covariance` is given."""
+def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Array | None) -> Report:
+    """Fit each group's subset by itself, and compare it with the raked fit.
+
+    `raked` is that fit's sandwich, and `least` the floor for its intervals.
+    """
     alone = {number: unraked for number, group in groups.items() if (unraked := group.alone()).fitted}
-    value = np.full(covariance.shape[:2], np.nan)
-    n_validated = np.full((len(covariance), 1), np.nan)
+    value = np.full(raked[1].shape, np.nan)
+    n_validated = np.full((len(value), 1), np.nan)
     for number, group in alone.items():
         value[number], n_validated[number] = group.value, len(group.rows)
-    covariance_alone, df = sandwich(phases.inputs.without_problems(), phases, alone)
-    variance = diagonal(covariance)
+
+    def estimate(covariance: Array, df: Array, least: Array | None) -> Estimate:
+        alpha = phases.job.options.alpha
+        return at_least(wald(value[None], covariance[None], alpha, df[None]), least, alpha)
+
+    by_itself = estimate(*sandwich(phases.inputs.without_problems(), phases, alone), least_covariances(phases, alone))
+    with_floor = estimate(*raked, least).covariance
+    assert with_floor is not None
+    variance = diagonal(with_floor[0])
     agreements = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
     return Report(
-        alone=wald(value[None], covariance_alone[None], phases.job.options.alpha, df[None]),
-        equivalent=np.where(variance > 0, n_validated * diagonal(covariance_alone) / variance, np.nan),
+        alone=by_itself,
+        equivalent=np.where(variance > 0, n_validated * by_itself.std_error[0] ** 2 / variance, np.nan),
         agreements=[agreement for agreement in agreements if agreement],
-        forecasts=forecasts(phases, groups, variance),
+        forecasts=forecasts(phases, groups, diagonal(raked[0]), variance),
     )
 
 

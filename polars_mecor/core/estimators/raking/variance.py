@@ -25,13 +25,16 @@ TARGET = "coefficients"
 
 def sandwich(inputs: Inputs, phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
     """Give each group's covariance, and its variances' degrees of freedom. Any cautions go to `inputs`."""
+    shape = (inputs.totals.batch, inputs.model.n_terms)
     if phases.sample.cluster_group is not None:
         covariance, df = driver.cluster_covariances(inputs, phases.sample, _Clustered(phases, groups))[TARGET]
-        return covariance[0], df[0]
-    shape = (inputs.totals.batch, inputs.model.n_terms)
-    covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
+        covariance, df = covariance[0], np.broadcast_to(df[0], shape).astype(float)
+    else:
+        covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
+        for number, group in groups.items():
+            covariance[number], df[number] = by_row(phases, number, group)
     for number, group in groups.items():
-        covariance[number], df[number] = by_row(phases, number, group)
+        df[number] = np.minimum(df[number], group.most_df)
     return covariance, df
 
 
@@ -59,8 +62,10 @@ class _Clustered(ClusteredEstimator):
         self._phases, self._groups = phases, groups
         value = np.full((1, inputs.totals.batch, inputs.model.n_terms), np.nan)
         n_validated = np.ones(inputs.totals.batch)
+        absent = np.broadcast_to(inputs.absent[0], value.shape[1:]).copy()
         for number, group in groups.items():
             value[0, number], n_validated[number] = group.value, len(group.rows)
+            absent[number, 1:] = group.model.absent[1:]
         self.values = {TARGET: value}
         self.wanted = np.isin(np.arange(inputs.totals.batch), list(groups))[None]
         self.most_deleted = np.maximum(driver.MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE)
@@ -71,7 +76,7 @@ class _Clustered(ClusteredEstimator):
             true[inputs.model.outcome],
             true[: inputs.model.n_terms],
             patterns=sorted(phases.patterns),
-            absent=inputs.absent[0],
+            absent=absent,
         )
         in_subset.names = inputs.model.corrected_terms
         self.regressions = [in_subset, phases.naive.least_squares, phases.naive.naive]

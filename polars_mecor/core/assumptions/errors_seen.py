@@ -1,0 +1,151 @@
+"""Does a subset show enough error to say how large the error is?
+
+It may show none, because the substitute was overwritten with the truth, or because errors are rare. Or a few gross
+errors may be all that it shows. The size of the errors that it missed is then unknown, so no interval can allow for
+them. Both show in the residuals of the unbiased measure on the substitute and the error-free terms.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.assumptions.check import NO_RESIDUAL, Subject
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.scan.sample import note_all
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.components import Regression
+from polars_mecor.errors import FragileEstimateWarning, SuspectDataWarning
+
+HEAVY_KURTOSIS = 7
+"""Errors with a kurtosis above this are heavy-tailed. The rows over the kurtosis then count the large ones."""
+VERY_FEW = 5
+"""With fewer large errors than this there is a warning, whatever their size."""
+FEW = 30
+"""With fewer than this there is a warning if a typical one is `WEIGHTY`."""
+WEIGHTY = 0.02
+"""An error's square as a share of the measure's whole variation. It moves the correction by about that share."""
+MOST_FOR_A_PASS = 5000
+"""If no pass is made anyway, rows in memory get one only for a subset this small."""
+FEWEST_AGREEING = 10
+"""How many rows must differ from a yes or no's usual value for perfect agreement to be suspect."""
+
+
+class ErrorsSeen:
+    """Looks at a study's residuals. Start it before the intervals are found, to share their pass. `warn` after."""
+
+    def __init__(self, subject: Subject, fitted: Fitted, study: ErrorProne) -> None:
+        assert study.measures is not None
+        self._subject, self._study, self._measures = subject, study, study.measures
+        inputs, sample = subject.inputs.without_problems(), study.measures.sample
+        self._totals = inputs.samples[sample]
+        # An outcome's external data hold its substitute after the intercept, and no terms.
+        of_outcome = sample and inputs.model.error_in_outcome
+        free = [0] if of_outcome else inputs.model.error_free
+        identity = self._totals.layout.identity
+
+        def design(pattern: Pattern) -> Array:
+            substitute = identity[1 if of_outcome else study.entry]
+            first = self._measures.earliest(identity, pattern) if study.kind == "Replicates" else substitute
+            return np.vstack([identity[free], first])
+
+        def response(pattern: Pattern) -> Array:
+            if study.kind == "Replicates":
+                return design(pattern)[-1] + identity[self._measures.gap]
+            return self._measures.mean(identity, pattern)
+
+        absent = np.pad(inputs.absent[sample][:, free], [(0, 0), (0, 1)])
+        patterns = self._totals.patterns(self._measures.slot, study.least)
+        self._fit = Regression(self._totals, response, design, patterns=patterns, absent=absent)
+        self._powers = None if study.discrete else self._start_powers(fitted)
+
+    def _start_powers(self, fitted: Fitted) -> Callable[[bool], Mapping[int, Array]]:
+        """Start to sum the residuals' squares and fourth powers, from the subset's rows in memory if they are there."""
+        residuals = {pattern: self._fit.residual(pattern) for pattern in self._fit.fitted}
+        note, rows = partial(_add_powers, residuals), self._subject.correction.validated_rows
+        if rows is not None:
+            return lambda _: rows.scan(partial(note_all, note))
+        return fitted.beside_next_pass(self._measures.sample, note)
+
+    def warn(self) -> None:
+        """Warn of a subset with no error, or with only a few gross ones."""
+        fit = self._fit
+        mean = fit.products[:, 0, -1] / fit.weight
+        variation = fit.products[:, -1, -1] - fit.weight * mean**2
+        constant = variation <= NO_RESIDUAL * fit.products[:, -1, -1]
+        exact = fit.usable & (fit.df >= 3) & ~constant & (fit.sse <= NO_RESIDUAL * variation)
+        # If every row is validated, no error has gone unseen.
+        partial_subset = self._study.kind != "Validation" or fit.rows < self._totals.pooled().rows
+        self._warn_of_one_value(constant & partial_subset, mean)
+        step = self._study.step or 1
+        plain = not self._study.discrete or variation / fit.weight * fit.rows >= FEWEST_AGREEING * step**2
+        self._warn_of_no_error(exact & plain & partial_subset)
+        if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_FOR_A_PASS))):
+            squares, fourth_powers = sums[0].T
+            n_large = squares**2 / fourth_powers
+            weighty = squares / n_large > WEIGHTY * variation / fit.weight * fit.rows
+            heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (n_large < np.where(weighty, FEW, VERY_FEW))
+            self._warn_of_gross_errors(heavy & fit.usable & ~exact & partial_subset, n_large)
+
+    def _warn_of_one_value(self, constant: Array, mean: Array) -> None:
+        """Warn of true values that are all alike, unless they are a yes or no, for which the interval allows."""
+        value = mean + self._totals.origin[:, self._measures.first]
+        yes_or_no = bool(self._study.levels) or np.isin(value, [0, 1]) & (self._study.step == 1)
+        self._subject.inputs.problems.warn(
+            FragileEstimateWarning,
+            constant & ~np.asarray(yes_or_no),
+            f"{self._measures.label} has the same value in every validated row{{groups}}, so the subset can't show how "
+            "far other rows differ, and the interval may be too narrow. Validate more rows.",
+        )
+
+    def _warn_of_no_error(self, exact: Array) -> None:
+        study = self._study
+        if study.kind == "Replicates":
+            found = f"The replicates {self._measures.label} agree exactly in every row that has them"
+            cause = "If a reading was copied or carried forward, set the copies to null."
+        else:
+            found = f"{study.substitute!r} predicts {self._measures.label} exactly in every row that has both"
+            cause = "If the substitute was overwritten with the truth in those rows, give its original values."
+        rare = "" if study.discrete else " If instead errors are rare, the interval is too narrow: measure more rows."
+        self._subject.inputs.problems.warn(
+            SuspectDataWarning, exact, f"{found}{{groups}}, so no error is seen, and none is corrected. {cause}{rare}"
+        )
+
+    def _warn_of_gross_errors(self, heavy: Array, n_large: Array) -> None:
+        study, fit = self._study, self._fit
+        remedy = "Measure more rows"
+        if study.kind in ("Validation", "Calibration"):
+            remedy += ", above all those with an extreme substitute, and say how they were drawn with within="
+
+        def words(_: int, group: int) -> str:
+            own = group % len(n_large)
+            return (
+                f"A few gross errors decide the correction of {study.substitute!r}{{groups}}: about "
+                f"{max(n_large[own], 1):.0f} of {fit.rows[own]:,.0f} rows hold most of the error that is seen. So few "
+                f"can't show how large or how common such errors are, and the interval may be too narrow. {remedy}."
+            )
+
+        self._subject.inputs.problems.warn(FragileEstimateWarning, heavy, words, topic=f"gross {study.substitute}")
+
+
+def start(subject: Subject, fitted: Fitted) -> list[ErrorsSeen]:
+    """Start to look at each study that has measures. A Cox model uses only the order of times, so they are left out."""
+    model = subject.inputs.model
+    return [
+        ErrorsSeen(subject, fitted, study)
+        for study in model.studies
+        if study.measures
+        and study.entry != model.time
+        and subject.inputs.samples[study.measures.sample].patterns(study.measures.slot, study.least)
+    ]
+
+
+def _add_powers(residuals: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up, by group, the squares and the fourth powers of the residuals. Every row counts alike."""
+    if tile.pattern in residuals:
+        loadings = residuals[tile.pattern]
+        squares = (tile.own(loadings)[:, None] @ tile.z)[:, 0] ** 2
+        by_pane = np.column_stack([squares.sum(axis=1), np.vecdot(squares, squares)])
+        np.add.at(sums.setdefault(0, np.zeros((len(loadings), 2))), tile.group, by_pane)

@@ -1,0 +1,109 @@
+"""Allow for errors of a known size that a validation subset happened not to show.
+
+A sandwich or a bootstrap adds up what the validated rows show. If they hold no yes, no misclassified row or no rating
+below the ceiling, it finds almost no variance. But a count that is seen to be 0 may have a mean of up to −log(0.025),
+or 3.7. So a 95% interval must reach at least as far as 3.7 such rows would move the estimate. That is a floor: an
+interval that reaches farther already is left as it is.
+
+One such row would move an estimate by some amount d, which differs between rows. The typical amount is taken to be
+√(Σ d⁴ / Σ d²), so that the rows which matter to a coefficient decide it, such as those of its own level.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal, gram, outer
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.inference.intervals import NORMAL_DF, Estimate
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.components import Regression
+
+UNSEEN_ROWS = -np.log(0.025)
+NORMAL_QUANTILE = ndtri(0.975)
+
+
+def least_covariance(products: Array, fourth_powers: Array) -> Array:
+    """Give the covariance whose 95% interval is the floor, from the rows' Σ d d′ and each coefficient's Σ d⁴."""
+    squares = diagonal(products)
+    scale = np.sqrt(fourth_powers) / squares * (UNSEEN_ROWS / NORMAL_QUANTILE)
+    scale = np.where(squares > 0, scale, 0)
+    return np.nan_to_num(products) * outer(scale, scale)
+
+
+def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
+    """Widen the intervals that are narrower than those of the covariance `least`, and raise their variances to it."""
+    if least is None or estimate.covariance is None:
+        return estimate
+    least_variance, variance = diagonal(least), diagonal(estimate.covariance)
+    half_width = ndtri(1 - alpha / 2) * np.sqrt(least_variance)
+    if estimate.draws is None:
+        # The choice is made at 95%, so that the standard error doesn't depend on alpha.
+        quantile = stdtrit(np.minimum(estimate.df, NORMAL_DF), 0.975)
+        raised = quantile**2 * variance < NORMAL_QUANTILE**2 * least_variance
+        low = np.where(raised, estimate.value - half_width, estimate.low)
+        high = np.where(raised, estimate.value + half_width, estimate.high)
+        df = np.where(raised, np.inf, estimate.df)
+    else:
+        raised, df = variance < least_variance, np.asarray(estimate.df)
+        low = np.minimum(estimate.low, estimate.value - half_width)
+        high = np.maximum(estimate.high, estimate.value + half_width)
+    # Adding a multiple of `least`, and not just of its diagonal, keeps the correlations that contrasts need.
+    share = np.sqrt(np.where(raised, 1 - variance / least_variance, 0))
+    covariance = estimate.covariance + least * outer(share, share)
+    parts = () if raised.any() else estimate.parts
+    return replace(estimate, low=low, high=high, covariance=covariance, df=df, parts=parts, least=least)
+
+
+def start_least_covariance(fitted: Fitted) -> Callable[[], Array | None]:
+    """Start to find the coefficients' floor, beside the next pass over the rows. Call the result after that pass.
+
+    It gives None if no error has a known size.
+    """
+    if fitted.correction.least_covariance is not None:
+        return fitted.correction.least_covariance
+    coefficients = fitted.linearised["coefficients"]
+    fits = [each for each in coefficients.components if isinstance(each, Regression) and each.unseen is not None]
+    if not fits:
+        return lambda: None
+    jacobians = [coefficients.jacobian([fit]) @ fit.root.mT for fit in fits if fit.root is not None]
+    sums = [
+        fitted.beside_next_pass(fit.sample or 0, partial(_add_moves, fit, jacobian))
+        for fit, jacobian in zip(fits, jacobians, strict=True)
+    ]
+
+    def finish() -> Array | None:
+        found: list[Mapping[int, Array]] = [each(True) for each in sums]
+        if not all(found):
+            return None
+        products = np.sum([jacobian @ own[0] @ jacobian.mT for jacobian, own in zip(jacobians, found, strict=True)], 0)
+        return least_covariance(products, np.sum([own[1] for own in found], axis=0))
+
+    return finish
+
+
+def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up how each row would move the coefficients if its residual in a regression were of the unseen size.
+
+    The first sum is Σ d d′ in the regression's whitened coordinates, and the second is each coefficient's Σ d⁴.
+    """
+    if (whitened := fit.whitened_design(tile)) is None:
+        return
+    assert fit.unseen is not None
+    design, root_weight = whitened
+    moves = design * (root_weight * tile.own(fit.unseen)[:, None])[:, None]
+    if not sums:
+        sums[0], sums[1] = np.zeros(fit.inverse.shape), np.zeros(jacobian.shape[:-1])
+    np.add.at(sums[0], tile.group, gram(moves))
+    # An external sample that is pooled over the groups moves the coefficients of them all.
+    pooled = len(fit.value) < jacobian.shape[1]
+    for total, slopes in zip(sums[1], jacobian, strict=True):
+        squares = ((slopes[:, None] if pooled else tile.own(slopes)) @ moves) ** 2
+        if pooled:
+            total += np.vecdot(squares, squares).sum(axis=1)
+        else:
+            np.add.at(total, tile.group, np.vecdot(squares, squares))

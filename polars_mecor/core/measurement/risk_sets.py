@@ -1,0 +1,208 @@
+"""Calibration within risk sets, for a Cox model with delayed entry.
+
+A Cox model compares the rows at risk together, such as people of one age. If the true value changes with that age, a
+calibration on all rows counts the change as signal, and corrects too little. So it is solved instead from covariances
+within the risk sets, summed over the events:
+
+    Σₑ dₑ Covₑ(x, y − b′x) = 0,
+
+where dₑ is an event's weight and Covₑ is over the calibration's rows that are then at risk. Each risk set has an
+intercept of its own, which cancels from the partial likelihood. The one reported gives the residuals a mean of 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert, join
+from polars_mecor.core.families.likelihood import MOST_LEVERAGE
+from polars_mecor.core.families.risk_sets import RiskSets
+from polars_mecor.core.fitting.held import Tabulated
+from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.stages.cells import cell_sizes
+from polars_mecor.core.stages.components import Loadings, Regression
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.core.stages.quantities import Component, Values
+
+LEAST_INFORMATIVE = 0.25
+"""The share of the events whose risk sets must compare rows of the calibration, for this method to be used."""
+
+
+class WithinRiskSets(Tabulated):
+    """A regression within risk sets. Its value holds the coefficients, and then the residual variance.
+
+    Where no row enters late, or the risk sets hold too few of its rows, the ordinary regression stands in.
+    """
+
+    def __init__(
+        self, inputs: Inputs, ordinary: Regression, response: Loadings, design: Array, study: ErrorProne | None = None
+    ) -> None:
+        """Fit again what `ordinary` fitted: on the subset of a `study`, or else on all rows."""
+        assert inputs.fitter.rows is not None
+        inputs.check_naive_fit()  # This finds the terms that the strata absorb.
+        batch, size = ordinary.value.shape
+        super().__init__(
+            np.zeros((batch, size + 1)), np.zeros((size + 1, len(inputs.fitter.rows))), inputs.fitter.rows.patterns
+        )
+        self.covariance = np.zeros((batch, size + 1, size + 1))
+        self.used = np.zeros(batch, bool)
+        """Marks the batch members that were calibrated within risk sets."""
+        self._ordinary = ordinary
+
+        def variables(pattern: Pattern) -> Array:
+            return np.vstack([design[1:], response(pattern) if callable(response) else response])
+
+        absent = diagonal(ordinary.inverse)[:, 1:] == 0
+        needless = np.zeros((batch, size), bool)
+        needless[:, : inputs.model.n_terms] = inputs.problems.unbounded
+        for member, rows, span in inputs.fitter.members(inputs):
+            selection = _selection(inputs, study, member, rows)
+            sums = _RiskSetSums.of(inputs, rows, selection.factor, variables)
+            if sums is None or (fit := sums.fit(absent[member], needless[member, 1:])) is None:
+                continue
+            self.used[member], self.value[member] = True, fit.value
+            if span is not None:
+                self.influence[:, span] = influence = sums.influence(fit, selection)
+                self.covariance[member] = influence @ influence.T
+
+    def coefficients(self, at: Values) -> Array:
+        """Give the coefficients, as a quantity."""
+        return np.where(self.used[:, None], at[self][..., :-1], at[self._ordinary])
+
+    def residual_variance(self, ordinary: Component, at: Values) -> Array:
+        """Give the residual variance as a quantity, given that of the ordinary regression."""
+        return np.where(self.used[:, None], at[self][..., -1:], at[ordinary])
+
+    def f_statistic(self, contrast: Array) -> Array:
+        """Give the robust F statistic for the hypothesis that one combination of the coefficients is zero."""
+        return dot(self.value[:, :-1], contrast) ** 2 / dot(contrast, apply(self.covariance[:, :-1, :-1], contrast))
+
+
+class _Selection(NamedTuple):
+    """How one batch member's rows enter a calibration."""
+
+    factor: Array
+    """Each row's inverse chance of being in it, or 0 if it is not."""
+    cell: Array | None
+    """Each row's cell, if those chances were estimated within cells."""
+
+
+def _selection(inputs: Inputs, study: ErrorProne | None, member: int, rows: HeldSample) -> _Selection:
+    """Find which rows a study's subset holds, and their chances. With no study, all rows count."""
+    if study is None or study.measures is None or study.subset is None:
+        return _Selection(np.ones(len(rows)), None)
+    counts, selection = np.array(rows.patterns)[rows.pattern].T, study.measures.selection
+    inside = (counts[study.measures.slot] >= study.least).astype(float)
+    if selection is None:
+        return _Selection(inside, None)
+    if selection.slot is None:
+        return _Selection(inside * rows.z[selection.root] ** 2, None)
+    factors = np.zeros(len(selection.cells))
+    for cell, (n_rows, n_validated) in cell_sizes(inputs.totals, selection.slot, study.subset).items():
+        factors[cell] = n_rows[member] / max(n_validated[member], 1)
+    return _Selection(inside * factors[counts[selection.slot]], counts[selection.slot])
+
+
+class _Fit(NamedTuple):
+    value: Array
+    """The intercept, the slopes and the residual variance."""
+    inverse: Array
+    """The inverse of the slopes' summed covariances."""
+
+
+class _RiskSetSums:
+    """One batch member's risk sets, with the sums over them of a calibration's variables.
+
+    The variables are the terms after the intercept, and then the response. Only the calibration's rows and the events
+    are kept, and the events that are not among its rows have no weight in any risk set.
+    """
+
+    def __init__(self, sets: RiskSets, kept: Array, event_weight: Array, weight: Array, variables: Array) -> None:
+        self._sets, self._kept, self._weight, self._variables = sets, kept, weight, variables
+        comparing = sets.over_risk_set((weight > 0).astype(float)) > 1.5
+        self._size = np.where(comparing, sets.over_risk_set(weight), 1)
+        self._event_weight = event_weight * comparing
+        self._hazard = self._event_weight / self._size
+        self._means = sets.over_risk_set(variables * weight) / self._size
+        self._exposure = sets.over_follow_up(self._hazard)
+        # A covariance about a risk set's own mean falls short by the sum of its rows' squared shares.
+        self._unbiased = self._event_weight * (1 - sets.over_risk_set(weight**2) / self._size**2)
+        self._informative = self._unbiased.sum() >= LEAST_INFORMATIVE * event_weight.sum()
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, rows: HeldSample, factor: Array, variables: Callable[[Pattern], Array]
+    ) -> "_RiskSetSums | None":
+        """Set up the sums, or give None if every row has entered by the first event."""
+        model = inputs.model
+        event = rows.z[model.outcome] > 0
+        if not event.any() or rows.z[model.start].max() < rows.z[model.time][event].min():
+            return None
+        kept = (factor > 0) | event
+        rows, event = rows.take(np.flatnonzero(kept)), event[kept]
+        stratum = None if model.stratum is None else rows.z[model.stratum]
+        sets = RiskSets(rows.z[model.time], event, stratum, entry=rows.z[model.start], ties="breslow")
+        return cls(sets, kept, rows.weight[event], rows.weight * factor[kept], rows.values(variables))
+
+    def fit(self, absent: Array, needless: Array) -> _Fit | None:
+        """Solve for the coefficients, or give None if the risk sets don't decide them.
+
+        The `absent` slopes are 0. So are those that are `needless` to the outcome's model, if they never vary here.
+        """
+        variables = self._variables
+        products = (variables * (self._weight * self._exposure)) @ variables.T
+        within = products - (self._means * self._event_weight) @ self._means.T
+        constant = (diagonal(within) <= 1e-10 * diagonal(products))[:-1]
+        inverse, singular = invert(within[:-1, :-1], absent | constant)
+        if singular or (constant & ~absent & ~needless).any() or not self._informative:
+            return None
+        slopes = inverse @ within[:-1, -1]
+        means = variables @ self._weight / self._weight.sum()
+        variance = (within[-1, -1] - slopes @ within[:-1, -1]) / self._unbiased.sum()
+        return _Fit(np.array([means[-1] - slopes @ means[:-1], *slopes, variance]), inverse)
+
+    def influence(self, fit: _Fit, selection: _Selection) -> Array:
+        """Give about what deleting each of the batch member's rows would change in the value."""
+        sets, weight = self._sets, self._weight
+        to_residual = np.append(-fit.value[1:-1], 1)
+        # Each equation is the covariance of the residual with a term or, for the last, with itself.
+        residual, mean_residual = to_residual @ self._variables, to_residual @ self._means
+        left = np.vstack([self._variables[:-1], residual])
+        means = np.vstack([self._means[:-1], mean_residual])
+        covariance = sets.over_risk_set(left * (residual * weight)) / self._size - means * mean_residual
+
+        # A row moves the covariance of each risk set that it is in, and an event brings in its risk set's whole.
+        followed = sets.over_follow_up(self._hazard * means)
+        scores = residual * (left * self._exposure - followed) - left * followed[-1]
+        scores += sets.over_follow_up(self._hazard * (means * mean_residual - covariance))
+        scores *= weight / (1 - self._leverage(fit, followed[:-1]))
+        scores = self._for_all_rows(np.vstack([weight * (residual - fit.value[0]), scores]), selection)
+        of_events = covariance * self._event_weight
+        of_events[-1] -= fit.value[-1] * self._unbiased
+        scores[1:, np.flatnonzero(self._kept)[sets.events]] += of_events
+
+        slopes = fit.inverse @ scores[1:-1]
+        intercept = (scores[0] - (self._variables[:-1] @ weight) @ slopes) / weight.sum()
+        return join([intercept[None], slopes, scores[-1:] / self._unbiased.sum()], axis=-2)
+
+    def _leverage(self, fit: _Fit, followed: Array) -> Array:
+        """Give each row's leverage on the slopes and on the means of its risk sets."""
+        exposure = np.where(self._exposure > 0, self._exposure, 1)
+        centred = self._variables[:-1] - followed / exposure
+        on_slopes = self._exposure * (centred * (fit.inverse @ centred)).sum(axis=0)
+        on_means = self._sets.over_follow_up(self._hazard / self._size) / exposure
+        return np.clip(self._weight * (on_slopes + on_means), 0, MOST_LEVERAGE)
+
+    def _for_all_rows(self, scores: Array, selection: _Selection) -> Array:
+        """Place the kept rows' scores among all rows, and allow for chances estimated in cells as in `WithinCells`."""
+        placed = np.zeros((len(scores), len(self._kept)))
+        placed[:, self._kept] = scores
+        if selection.cell is None:
+            return placed
+        totals = np.array([np.bincount(selection.cell, each) for each in placed])
+        return placed + (totals / np.maximum(np.bincount(selection.cell), 1))[:, selection.cell] * (
+            1 - selection.factor
+        )
