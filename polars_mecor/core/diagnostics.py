@@ -94,7 +94,7 @@ def _variances(inputs: Inputs, study: ErrorProne) -> tuple[Array, Array]:
     """
     quiet = inputs.without_problems()
     true = Replicated(quiet, RandomError(quiet, [study]))
-    unknown = quiet.problems.lost | bool(study.measures and study.measures.selection)
+    unknown = quiet.problems.all_failed | bool(study.measures and study.measures.selection)
     between, within = (
         np.where(unknown, np.nan, evaluate(variance)[:, 0, 0]) for variance in (true.covariance, true.error.covariance)
     )

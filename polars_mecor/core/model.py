@@ -83,7 +83,7 @@ class Layout:
     entries: tuple[Entry, ...]
     subsets: tuple[Subset, ...]
     """The subsets of rows with a reference or further replicates. They divide the rows into pools."""
-    fixed_pools: bool = True
+    simple_random: bool = True
     """False if the subset was not a simple random sample, so that its size is part of the data."""
     factors: tuple[Factor, ...] = ()
     term_levels: tuple[tuple[Level, ...], ...] = ()
@@ -94,7 +94,7 @@ class Layout:
     """The entry numbering the outcome model's strata."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
     """The entries centred within strata, by the subset on which a calibration is fitted. None means all rows."""
-    unread: frozenset[int] = frozenset()
+    only_for_tests: frozenset[int] = frozenset()
     """Entries that only tests of the assumptions use. They don't affect how a seed deals the rows."""
 
     @cached_property
@@ -149,7 +149,7 @@ class Layout:
 
     def resampled_pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
         """Give the pools that a bootstrap draws apart. All rows are one pool if the subsets' sizes are random."""
-        return self.pools(patterns) if self.fixed_pools else [sorted(patterns)]
+        return self.pools(patterns) if self.simple_random else [sorted(patterns)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,9 +169,9 @@ class Selection:
     """How a subset was drawn: with known chances, or at random within cells."""
 
     label: str
-    root: int | None = None
+    sqrt_weight: int | None = None
     """The entry holding 1 / √chance, in the subset's rows."""
-    inverse_root: int | None = None
+    sqrt_chance: int | None = None
     """For a method that fits the true values, the entry holding √chance. Both are 0 in a row with no chance given."""
     slot: int | None = None
     """Where a pattern holds the number of the row's cell."""

@@ -77,11 +77,6 @@ def test_a_level_that_is_validated_in_one_cluster_is_named(name, count):
     assert "is validated in a single cluster. The standard error of 'rare' is far too small" in message
 
 
-@pytest.mark.xfail(
-    reason="Centred on its strata's means, the term is not 0 in the other clusters, and no warning is given.",
-    raises=AssertionError,
-    strict=True,
-)
 @pytest.mark.parametrize("count", [30, 1500])
 def test_so_it_is_with_strata_that_cross_the_clusters(count):
     messages = said_of_clusters(validated_in_one_cluster("cox validation", count), "cox validation", strata="site")

@@ -29,7 +29,7 @@ class Problems:
         self._cautions: dict[str, Caution] = {}
 
     @property
-    def lost(self) -> Array:
+    def all_failed(self) -> Array:
         """Mark the batch members that have failed in every scenario."""
         return np.asarray(self.failed.all(axis=0))
 
@@ -73,7 +73,7 @@ class Problems:
         if not (self._warns and concerned.any()):
             return
         # An external sample that serves every group gives one mark for them all.
-        failed = self.failed if concerned.ndim == 2 else self.lost
+        failed = self.failed if concerned.ndim == 2 else self.all_failed
         new = Caution.of(category, words, concerned & ~failed, topic=topic)
         if known := self._cautions.get(new.topic):
             new = Caution(category, np.where(known.concerned, known.messages, new.messages), new.topic)

@@ -146,6 +146,6 @@ def _add_powers(residuals: Mapping[Pattern, Array], tile: Tile, sums: dict[int, 
     """Add up, by group, the squares and the fourth powers of the residuals. Every row counts alike."""
     if tile.pattern in residuals:
         loadings = residuals[tile.pattern]
-        squares = (tile.own(loadings)[:, None] @ tile.z)[:, 0] ** 2
+        squares = (tile.for_panes(loadings)[:, None] @ tile.z)[:, 0] ** 2
         by_pane = np.column_stack([squares.sum(axis=1), np.vecdot(squares, squares)])
         np.add.at(sums.setdefault(0, np.zeros((len(loadings), 2))), tile.group, by_pane)

@@ -209,7 +209,9 @@ def _jacobians(check: Check) -> dict[int, dict[Component, Array]]:
 
 def _influence(jacobians: Mapping[Component, Array], tile: Tile) -> Array | None:
     """Give each row's influence on a check's figures, or None if no component is fitted on these rows."""
-    parts = [tile.own(slope) @ each.scores(tile) for each, slope in jacobians.items() if tile.pattern in each.patterns]
+    parts = [
+        tile.for_panes(slope) @ each.scores(tile) for each, slope in jacobians.items() if tile.pattern in each.patterns
+    ]
     return sum(parts[1:], parts[0]) if parts else None
 
 

@@ -89,7 +89,7 @@ def _weighting(subject: Subject, study: ErrorProne) -> tuple[Callable[[Array, Pa
     """
     totals, selection = subject.inputs.totals, study.measures.selection if study.measures else None
     assert selection is not None and study.subset is not None
-    root, slot, whole = selection.root, selection.slot, totals.pooled()
+    root, slot, whole = selection.sqrt_weight, selection.slot, totals.pooled()
     if slot is not None:
         sizes = cell_sizes(totals, slot, study.subset)
         weight = {cell: rows / np.maximum(validated, 1) for cell, (rows, validated) in sizes.items()}

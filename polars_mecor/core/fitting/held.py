@@ -44,7 +44,7 @@ class HeldFitter(Fitter):
         return self.rows.scan(work)
 
     def members(self, inputs: Inputs) -> Iterator[Member]:
-        for group in np.flatnonzero(~inputs.problems.lost).tolist():
+        for group in np.flatnonzero(~inputs.problems.all_failed).tolist():
             span = self.rows.span(group)
             yield Member(group, self.rows.take(span), span)
 
@@ -114,7 +114,7 @@ class Reweighted(Fitter):
         return work(self.rows.reweighted_tiles(np.arange(len(self.weight)), self.weight))
 
     def members(self, inputs: Inputs) -> Iterator[Member]:
-        for resample in np.flatnonzero(~inputs.problems.lost).tolist():
+        for resample in np.flatnonzero(~inputs.problems.all_failed).tolist():
             weight = self.weight[resample]
             yield Member(resample, replace(self.rows, weight=weight).take(np.flatnonzero(weight)), None)
 
@@ -133,7 +133,7 @@ def _fit_group(
     """Fit one group's rows for some batch members, and give the design's values in those rows with the optimum."""
     n_terms = inputs.model.n_terms
     x = rows.values(lambda pattern: design(pattern)[members]) if callable(design) else rows.z[None, :n_terms]
-    skip, origin = inputs.problems.lost[members], inputs.totals.origin[members, :n_terms]
+    skip, origin = inputs.problems.all_failed[members], inputs.totals.origin[members, :n_terms]
 
     absorbed = _constant_in_strata(inputs.model, rows) & ~inputs.unfitted[members]
     absent = inputs.unfitted[members] | absorbed

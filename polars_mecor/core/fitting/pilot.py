@@ -36,7 +36,7 @@ class _Pilot:
         # Passes over the preview must not replace the design's own totals.
         self._preview_quadratic = partial(copy(design).quadratic, self._scan)
         inputs = design.inputs
-        self._lost = inputs.problems.lost
+        self._lost = inputs.problems.all_failed
         origin = inputs.totals.origin[:, : inputs.model.n_terms]
         self.optimum = maximise(self._preview_quadratic, design.start(), inputs.absent[0], self._lost, origin)
         """The preview's maximum, until the last step makes it that of all the rows."""
@@ -55,7 +55,7 @@ class _Pilot:
         loadings = self._design.predictor(step)
         largest = np.zeros(len(step))
         for tile in self._preview:
-            change = tile.own(loadings[tile.pattern])[:, None] @ tile.z
+            change = tile.for_panes(loadings[tile.pattern])[:, None] @ tile.z
             np.maximum.at(largest, tile.group, abs(change).max(axis=(1, 2)))
         return largest
 

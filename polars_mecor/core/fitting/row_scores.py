@@ -12,7 +12,7 @@ from polars_mecor.core.stages.inputs import Inputs, RowScores
 
 def estimated_terms(inputs: Inputs) -> Array:
     """Mark, in each group, the terms for which the naive fit found a finite coefficient."""
-    return np.asarray(~(inputs.unfitted | inputs.naive.fixed | inputs.problems.lost[:, None]))
+    return np.asarray(~(inputs.unfitted | inputs.naive.fixed | inputs.problems.all_failed[:, None]))
 
 
 @dataclass(kw_only=True)
@@ -31,7 +31,7 @@ class GlmScores(RowScores):
     @classmethod
     def of(cls, family: Glm, inputs: Inputs) -> "GlmScores":
         """Take the scores of the naive fit to these inputs."""
-        fit, lost = inputs.naive_fit, inputs.problems.lost[:, None]
+        fit, lost = inputs.naive_fit, inputs.problems.all_failed[:, None]
         assert fit.inverse is not None
         return cls(
             family=family,
@@ -44,7 +44,7 @@ class GlmScores(RowScores):
 
     def _in_predictor(self, tile: Tile) -> tuple[Array, Array]:
         """Give each row's score and information in its linear predictor."""
-        predictor = (tile.own(self.coefficients)[:, None] @ tile.z[:, : self.outcome])[:, 0]
+        predictor = (tile.for_panes(self.coefficients)[:, None] @ tile.z[:, : self.outcome])[:, 0]
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
         return self.family.row_scores(tile.z[:, self.outcome], predictor)
@@ -53,7 +53,7 @@ class GlmScores(RowScores):
         found = np.empty((len(tile.z), 1 + self.outcome, tile.z.shape[-1]))
         found[:, 0] = tile.z[:, 0]
         np.multiply(tile.z[:, : self.outcome], self._in_predictor(tile)[0][:, None], out=found[:, 1:])
-        if not (estimated := tile.own(self.estimated)).all():
+        if not (estimated := tile.for_panes(self.estimated)).all():
             found[:, 1:] *= estimated[..., None]
         return found
 

@@ -84,7 +84,7 @@ class StreamedFitter(Fitter):
                 return design, optima[0]
         quadratic = partial(design.quadratic, self._sample.scan)
         origin = inputs.totals.origin[:, : inputs.model.n_terms]
-        return design, maximise(quadratic, design.start(), inputs.absent[0], inputs.problems.lost, origin)
+        return design, maximise(quadratic, design.start(), inputs.absent[0], inputs.problems.all_failed, origin)
 
     def row_scores(self, inputs: Inputs) -> RowScores:
         return GlmScores.of(self._family, inputs)

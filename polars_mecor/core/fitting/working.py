@@ -39,7 +39,7 @@ class Working:
         """Give the working tile, of all entries or the first `size`, and each pane's log-likelihood."""
         # A pattern that the first pass didn't see is reported when this pass ends.
         loadings = self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1])))
-        predictor = (tile.own(loadings)[:, None] @ tile.z)[:, 0]
+        predictor = (tile.for_panes(loadings)[:, None] @ tile.z)[:, 0]
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
         log_likelihood, residual, variance = self.family.row_likelihood(tile.z[:, self.outcome], predictor)

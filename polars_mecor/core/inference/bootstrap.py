@@ -20,7 +20,7 @@ def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
     """
     n_boot, seed = fitted.options.n_boot, fitted.options.entropy
     grouped = fitted.samples[number].totals.batch > 1
-    groups = np.flatnonzero(~fitted.inputs.problems.lost) if grouped else np.zeros(1, np.intp)
+    groups = np.flatnonzero(~fitted.inputs.problems.all_failed) if grouped else np.zeros(1, np.intp)
     by_group = dict(units_of(fitted, number, groups, seed + number))
 
     def draws(group: int) -> Totals:
@@ -53,7 +53,7 @@ def bootstrap(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
     inputs, n_boot, seed = fitted.inputs, fitted.options.n_boot, fitted.options.entropy
     sizes = {name: fitted.linearised[name].value.shape[-1] for name in names}
     draws = {name: np.full((*inputs.problems.failed.shape, n_boot, size), np.nan) for name, size in sizes.items()}
-    groups = np.flatnonzero(~inputs.problems.lost)
+    groups = np.flatnonzero(~inputs.problems.all_failed)
     external_resamplers = [external_draws(fitted, number) for number in range(1, len(fitted.samples))]
     assumed = _assumed_draws(fitted)
     with bar(fitted.options.progress, "Bootstrap", "draws", n_boot * len(groups)) as advance:

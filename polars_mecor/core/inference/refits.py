@@ -51,7 +51,7 @@ class Refitted(ClusteredEstimator):
             for equal, places in alike(clusters.counts, some):
                 count = places.shape[1]
                 for batch in slices(len(equal), count * max(count, fitted.cells)):
-                    groups, kept = equal[batch], clusters.kept(places[batch])
+                    groups, kept = equal[batch], clusters.deletion_weights(places[batch])
                     own = starts[groups, None] + np.arange(count)
                     by_cluster = {pattern: each.take(own) for pattern, each in sums.items()}
                     parts = []
@@ -68,7 +68,7 @@ class Refitted(ClusteredEstimator):
         fitted, with_rows = self._fitted, self._fitted.samples[0].n_clusters[0]
         for group, units in units_of(fitted, 0, wanted, seed=None):
             groups, places = np.array([group]), clusters.places(group)
-            kept = clusters.kept(places)[0, :, : with_rows[group]]
+            kept = clusters.deletion_weights(places)[0, :, : with_rows[group]]
             parts = []
             for deleted in batches(fitted, units, len(kept)):
                 totals, fitter = units.resample(kept[deleted])

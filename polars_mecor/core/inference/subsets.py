@@ -28,7 +28,7 @@ def jackknifed(
 
     Mark the groups that were done, and give each target's covariance (zero for others) and degrees of freedom.
     """
-    done = (fitted.inputs.totals.pooled(patterns).rows <= MOST_ROWS) & ~fitted.inputs.problems.lost
+    done = (fitted.inputs.totals.pooled(patterns).rows <= MOST_ROWS) & ~fitted.inputs.problems.all_failed
     shapes = {name: fitted.linearised[name].value.shape for name in names}
     parts = {name: (np.zeros(shape + shape[-1:]), np.ones(shape)) for name, shape in shapes.items()}
     if not done.any():

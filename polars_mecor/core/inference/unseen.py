@@ -95,14 +95,14 @@ def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Arr
         return
     assert fit.unseen is not None
     design, root_weight = whitened
-    moves = design * (root_weight * tile.own(fit.unseen)[:, None])[:, None]
+    moves = design * (root_weight * tile.for_panes(fit.unseen)[:, None])[:, None]
     if not sums:
         sums[0], sums[1] = np.zeros(fit.inverse.shape), np.zeros(jacobian.shape[:-1])
     np.add.at(sums[0], tile.group, gram(moves))
     # An external sample that is pooled over the groups moves the coefficients of them all.
     pooled = len(fit.value) < jacobian.shape[1]
     for total, slopes in zip(sums[1], jacobian, strict=True):
-        squares = ((slopes[:, None] if pooled else tile.own(slopes)) @ moves) ** 2
+        squares = ((slopes[:, None] if pooled else tile.for_panes(slopes)) @ moves) ** 2
         if pooled:
             total += np.vecdot(squares, squares).sum(axis=1)
         else:

@@ -124,7 +124,7 @@ class RandomIntercepts(Component):
         self.patterns = patterns = least_squares.patterns
 
         reml = _Reml(inputs, measures, design, least_squares)
-        between, within, self._step, unconverged = reml.solve(wanted=~inputs.problems.lost)
+        between, within, self._step, unconverged = reml.solve(wanted=~inputs.problems.all_failed)
         inputs.problems.flag(unconverged, f"The variances of {measures.label} did not converge. Use regcal instead.")
         self.value = np.column_stack([between, within])
         self.covariance = _covariance_of_variances(self._step, within)
@@ -137,10 +137,10 @@ class RandomIntercepts(Component):
         self.fixed_effects.dispersion = self._mean_weight = reml.mean_weight
 
     def scores(self, tile: Tile) -> Array:
-        between, within = tile.own(self.value).T[:, :, None]
-        total_weight = tile.own(self._step.total_weight)[:, None]
-        mean_share = tile.own(self._step.mean_share)[:, None]
-        within_df = tile.own(self._step.within_df)[:, None]
+        between, within = tile.for_panes(self.value).T[:, :, None]
+        total_weight = tile.for_panes(self._step.total_weight)[:, None]
+        mean_share = tile.for_panes(self._step.mean_share)[:, None]
+        within_df = tile.for_panes(self._step.within_df)[:, None]
         count, real = tile.pattern[self._slot], tile.z[:, 0]
         _, standardised, one_less_leverage = self.fixed_effects.project(tile)
 
@@ -152,7 +152,7 @@ class RandomIntercepts(Component):
         scores = np.stack([on_between, on_within], axis=1)
         if tile.weight is None:
             return scores
-        return scores * (tile.weight / tile.own(self._mean_weight)[:, None])[:, None]
+        return scores * (tile.weight / tile.for_panes(self._mean_weight)[:, None])[:, None]
 
 
 def _covariance_of_variances(step: _ScoringStep, within: Array) -> Array:

@@ -55,7 +55,7 @@ class _CalibratedFit:
         self._selector = np.eye(model.n_terms)[self._prone]
         error_free = inputs.terms * (1 - self._selector.sum(axis=0))[:, None]
         # An impossible assumption mustn't fail the group's other scenarios, so the terms as measured stand in.
-        failed = (inputs.problems.failed[scenario] & ~inputs.problems.lost)[:, None, None]
+        failed = (inputs.problems.failed[scenario] & ~inputs.problems.all_failed)[:, None, None]
         self._calibrated: dict[Pattern, Array] = {}
         for pattern, variables in calibrated.items():
             in_scenario = _of_scenario(variables, scenario).reshape(variables.shape[-3:])

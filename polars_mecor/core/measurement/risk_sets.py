@@ -99,7 +99,7 @@ def _selection(inputs: Inputs, study: ErrorProne | None, member: int, rows: Held
     if selection is None:
         return _Selection(inside, None)
     if selection.slot is None:
-        return _Selection(inside * rows.z[selection.root] ** 2, None)
+        return _Selection(inside * rows.z[selection.sqrt_weight] ** 2, None)
     factors = np.zeros(len(selection.cells))
     for cell, (n_rows, n_validated) in cell_sizes(inputs.totals, selection.slot, study.subset).items():
         factors[cell] = n_rows[member] / max(n_validated[member], 1)

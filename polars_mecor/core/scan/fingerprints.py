@@ -46,7 +46,7 @@ def fingerprints(chunk: Chunk, layout: Layout) -> Array:
     used = [
         (column, np.log(j + 1.5))
         for j, column in zip(layout.stored, chunk.columns, strict=True)
-        if layout.entries[j].slot is None and j not in layout.unread
+        if layout.entries[j].slot is None and j not in layout.only_for_tests
     ]
     for part in _pieces(len(mix)):
         piece = mix[part]
@@ -95,7 +95,7 @@ class Copies:
         self._place[groups] = np.arange(len(groups))
         self.shape = (len(pools), len(groups) + 1, BINS + 1)
         """The shape of the binned sums. The last group stands for those not wanted, and the last bin holds Σ s²."""
-        self._entries = [j for j in totals.layout.stored if j not in totals.layout.unread]
+        self._entries = [j for j in totals.layout.stored if j not in totals.layout.only_for_tests]
         self._moments = [_mean_and_scale(totals.pooled(pool)) for pool in pools]
 
     def add(self, binned: Array, tile: Tile) -> None:
@@ -110,7 +110,7 @@ class Copies:
 
     def _influence_bound(self, tile: Tile, pool: int) -> Array:
         """Give each row's s: its weight times its largest squared z-score, as an influence multiplies two entries."""
-        mean, scale = map(tile.own, self._moments[pool])
+        mean, scale = map(tile.for_panes, self._moments[pool])
         bound = tile.z[:, 0].copy()
         z_score = np.empty_like(tile.z[:, 0])
         for j in self._entries:

@@ -51,7 +51,7 @@ class Tile:
         """Look these rows up in a table of shape (values, the chunk's rows). Blank places get 0."""
         return self.pick(by_row).transpose(1, 0, 2) * self.z[:, :1]
 
-    def own(self, by_group: Array) -> Array:
+    def for_panes(self, by_group: Array) -> Array:
         """Give each pane its group's part of an array whose leading axis is the groups, or is 1 for them all."""
         return by_group if len(by_group) == 1 else by_group[self.group]
 

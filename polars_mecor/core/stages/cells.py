@@ -101,10 +101,10 @@ class WithinCells(Regression):
     def scores(self, tile: Tile) -> Array:
         """Give f u + (1 − f) ū for a row in the subset, and ū for any other."""
         cell = tile.pattern[self._slot]
-        mean = tile.own(self._means[cell])[..., None] * tile.z[:, :1]
+        mean = tile.for_panes(self._means[cell])[..., None] * tile.z[:, :1]
         if not _is_in(tile.pattern, self._subset):
             return np.broadcast_to(mean, (len(tile.z), *mean.shape[1:])).copy()
-        rows, n = (tile.own(size)[:, None, None] for size in self._sizes[cell])
+        rows, n = (tile.for_panes(size)[:, None, None] for size in self._sizes[cell])
         # One row shows no variance within its cell, so it is treated as if its chance were known.
         f = np.where(n > 1, (rows - 1) / (n - 1), rows)
         # The regression's scores already hold the weight N / n, which f replaces.

@@ -193,13 +193,13 @@ class Regression(Component):
             both = join([self.root @ self._design[tile.pattern], self.residual(tile.pattern)[:, None]], axis=-2)
             scale = np.sqrt(self._precision[tile.pattern])[:, None, None] if self._precision else 1
             self._projections[tile.pattern] = both * scale
-        return tile.own(self._projections[tile.pattern]) @ tile.z
+        return tile.for_panes(self._projections[tile.pattern]) @ tile.z
 
     def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
         if tile.pattern not in self._design:
             return None
         design = self._whitened(tile)[:, :-1]
-        root = (tile.own(np.atleast_2d(self.root_weight(tile.pattern)))[:, None] @ tile.z)[:, 0]
+        root = (tile.for_panes(np.atleast_2d(self.root_weight(tile.pattern)))[:, None] @ tile.z)[:, 0]
         if tile.weight is None:
             return design, root
         return design * np.sqrt(tile.weight)[:, None], root * np.sqrt(tile.weight)
@@ -213,7 +213,7 @@ class Regression(Component):
         if not one_less_leverage.min() > 1e-8:
             # A row that alone fixes a coefficient has no residual. Give it a typical one, not a variance of zero.
             alone = one_less_leverage <= 1e-8
-            typical = np.sqrt(tile.own(self.sse / self.weight * self.rows / self.df))[:, None]
+            typical = np.sqrt(tile.for_panes(self.sse / self.weight * self.rows / self.df))[:, None]
             residual = np.where(alone, typical, residual)
             one_less_leverage = np.where(alone, 1, one_less_leverage)
         return design, residual, one_less_leverage
@@ -283,11 +283,11 @@ class Average(Component):
     def scores(self, tile: Tile) -> Array:
         """Give what deleting each row would change. Allowing for its leverage at most doubles that."""
         left, right = self._left[tile.pattern], self._right[tile.pattern]
-        a, b = ((tile.own(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
+        a, b = ((tile.for_panes(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
         extra_weight = tile.z[:, :1]
         if self._root_weight is not None:
-            extra_weight = (tile.own(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] @ tile.z) ** 2
-        scores = a * b - tile.own(self._mean)[..., None] * extra_weight
-        leverage = (self._count[tile.pattern] * tile.own(self._share))[..., None]
+            extra_weight = (tile.for_panes(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] @ tile.z) ** 2
+        scores = a * b - tile.for_panes(self._mean)[..., None] * extra_weight
+        leverage = (self._count[tile.pattern] * tile.for_panes(self._share))[..., None]
         leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]
         return scores * (leverage / np.maximum(1 - leverage * extra_weight, 0.5))

@@ -247,8 +247,8 @@ class Inputs:
         if view:
             centred = partial(totals.layout.centred, subset=rows.subset)
             response, design = mapped(response, centred), mapped(design, centred)
-        if selection and selection.root is not None:
-            weighted = partial(totals.layout.times, factor=selection.root)
+        if selection and selection.sqrt_weight is not None:
+            weighted = partial(totals.layout.times, factor=selection.sqrt_weight)
             response, design = mapped(response, weighted), mapped(design, weighted)
         if selection and selection.slot is not None and rows.subset and rows.patterns:
             return WithinCells(

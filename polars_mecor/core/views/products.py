@@ -99,9 +99,9 @@ class _ProductEntries:
         The other studies' measures in the main data, and every study's measure times its modifiers, are weighted too.
         """
         selection = study.measures.selection if study.measures else None
-        if selection is None or selection.root is None:
+        if selection is None or selection.sqrt_weight is None:
             return
-        weighted = [*used, selection.root]
+        weighted = [*used, selection.sqrt_weight]
         for other in self._model.studies if self._model.truth is None else ():
             if other.measures is None or other.measures.sample:
                 continue
@@ -109,7 +109,7 @@ class _ProductEntries:
                 weighted.append(other.measures.first)
             weighted += [self._multiply(modifier, other.measures.first) for modifier in other.interactions.values()]
         for j in weighted:
-            self._multiply(selection.root, j)
+            self._multiply(selection.sqrt_weight, j)
 
     def _multiply(self, a: int, b: int) -> int:
         """Give the entry holding the product of two others, adding it if it is new."""

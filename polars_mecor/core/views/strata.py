@@ -96,8 +96,8 @@ class Stratified:
             views[subset], added = self._view(subset, studies, len(layout.entries) + len(columns), by_count)
             columns += added
         entries = layout.entries + (Entry(centred=False),) * len(columns)
-        unread = layout.unread | set(range(len(layout.entries), len(entries)))
-        return replace(layout, entries=entries, views=views, unread=unread), columns
+        unread = layout.only_for_tests | set(range(len(layout.entries), len(entries)))
+        return replace(layout, entries=entries, views=views, only_for_tests=unread), columns
 
     def as_sample(self, layout: Layout, added: Sequence[Array], *, resampled: bool) -> Sample:
         """Make a sample of these rows with the `added` columns, whose origins are 0."""
@@ -224,8 +224,8 @@ class Stratified:
         selection = study.measures.selection
         if selection is None:
             return inside.astype(float)
-        if selection.root is not None:
-            return np.where(inside, self._rows.z[selection.root, span] ** 2, 0)
+        if selection.sqrt_weight is not None:
+            return np.where(inside, self._rows.z[selection.sqrt_weight, span] ** 2, 0)
         cell = self._counts[selection.slot, span]
         return np.where(inside, (np.bincount(cell) / np.maximum(np.bincount(cell, inside), 1))[cell], 0)
 

@@ -271,12 +271,12 @@ def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layo
     return Layout(
         entries=tuple(vector.entries),
         subsets=tuple(vector.subsets),
-        fixed_pools=simple_random,
+        simple_random=simple_random,
         factors=factors,
         term_levels=((), *(term.levels for term in design.terms)),
         auxiliary=auxiliary,
         stratum=stratum,
-        unread=frozenset(vector.unread),
+        only_for_tests=frozenset(vector.only_for_tests),
     )
 
 

@@ -73,7 +73,7 @@ def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsamp
     label = f"probability={subsample.probability.name!r}"
     sqrt_chance = pl.col(subsample.probability.field).sqrt()
     return Selection(
-        label=label, root=entry(1 / sqrt_chance), inverse_root=entry(sqrt_chance) if method.true_values else None
+        label=label, sqrt_weight=entry(1 / sqrt_chance), sqrt_chance=entry(sqrt_chance) if method.true_values else None
     )
 
 
@@ -136,7 +136,7 @@ def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorPr
     if study.repeats is None or prone.measures is None or prone.measures.gap is not None:
         return prone
     gap = design.vector.entry(design.summaries[study.repeats].gap, centred=False)
-    design.vector.unread.add(gap)
+    design.vector.only_for_tests.add(gap)
     return replace(prone, measures=replace(prone.measures, gap=gap))
 
 

@@ -36,7 +36,7 @@ class Vector:
         self.counts: list[str] = []
         """The column of each slot of a pattern."""
         self.subsets: list[Subset] = []
-        self.unread: set[int] = set()
+        self.only_for_tests: set[int] = set()
         """The entries that only tests of the assumptions use."""
 
     def derive(self, expr: pl.Expr) -> str:

@@ -158,7 +158,7 @@ class NormalRows:
         mean = combine(value, x) + offset
 
         slopes = value[:, self.terms, None]
-        g = tile.own(self.start)[:, self.terms, None] if self.average is None else slopes
+        g = tile.for_panes(self.start)[:, self.terms, None] if self.average is None else slopes
         covariance_with_predictor = _times(true.variance, g)
         variance = np.maximum((g * covariance_with_predictor).sum(axis=1), 0)
 
@@ -195,12 +195,12 @@ class NormalRows:
         if any(self.scales):
             scales = z[:, self.scales].mT
             share = share * scales[..., None] * scales[..., None, :]
-        prior = tile.own(self.prior)[:, None]
-        gains, inverse = gain(prior, tile.own(self.noise)[:, None] * share, seen)
+        prior = tile.for_panes(self.prior)[:, None]
+        gains, inverse = gain(prior, tile.for_panes(self.noise)[:, None] * share, seen)
         variance = prior - gains @ prior
         # So far the rows were the second axis, as matrix products need. From here they are the last.
         variance, gains, inverse, share = (np.moveaxis(each, 1, -1) for each in (variance, gains, inverse, share))
-        means = tile.own(self.means)
+        means = tile.for_panes(self.means)
         scaled_residual = _times(inverse, (measures - means) @ z)
         return _Posterior(means @ z + prior[:, 0] @ scaled_residual, variance, gains, scaled_residual, share)
 

@@ -43,7 +43,7 @@ class Recording:
 
     def _read(self, tile: Tile) -> tuple[Array, Array, Array]:
         """Give each row's record W, its sensitivity and its specificity."""
-        yes = tile.z[:, self.entry] + tile.own(self.origin)[:, self.entry, None] > 0.5
+        yes = tile.z[:, self.entry] + tile.for_panes(self.origin)[:, self.entry, None] > 0.5
         return yes, self.sensitivity @ tile.z, self.specificity @ tile.z
 
     def unbiased(self, tile: Tile) -> Array:
@@ -112,7 +112,7 @@ class Terms:
         """Give the gradients of two indices: the linear predictor at x = 0, and what x adds to it."""
         base = placed(tile, n_parameters, slice(self.n_terms), tile.z[:, : self.n_terms])
         base[:, self.prone] = 0
-        modifiers = tile.z[:, self.modifiers] + tile.own(self.origin)[:, self.modifiers, None]
+        modifiers = tile.z[:, self.modifiers] + tile.for_panes(self.origin)[:, self.modifiers, None]
         return [base, placed(tile, n_parameters, self.prone, modifiers)]
 
     def given_x(self, family: Glm, tile: Tile, predictor: Array, effect: Array) -> list[tuple[Array, Array, Array]]:
@@ -134,7 +134,7 @@ class CorrectedRows:
         gradients = self.terms.gradients(tile, value.shape[-1])
         predictor, effect = (combine(value, gradient) for gradient in gradients)
         (l0, r0, v0), (l1, r1, v1) = self.terms.given_x(self.family, tile, predictor + offset, effect)
-        variance = tile.own(self.variance)[:, None]
+        variance = tile.for_panes(self.variance)[:, None]
         # The weights of the two values of x are X* and 1 − X*, over the variance.
         yes = self.recording.unbiased(tile) / variance
         no = 1 / variance - yes

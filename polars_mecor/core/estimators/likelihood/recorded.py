@@ -43,7 +43,7 @@ def _sum_products(rows: Sequence[CovariateRows], value: Array, stream: Iterable[
     summed = np.zeros((*value.shape[:2], 2, n_terms, n_terms))
     for tile in stream:
         for scenario, row_model in enumerate(rows):
-            tile.add_to(summed[scenario], row_model.products(tile, tile.own(value[scenario])))
+            tile.add_to(summed[scenario], row_model.products(tile, tile.for_panes(value[scenario])))
     return summed
 
 

@@ -143,7 +143,7 @@ class _Point:
                 panes = active[start : start + step]
                 part = _some_panes(tile, panes)
                 offset = 0.0 if self.offset is None else part.z[:, self.offset]
-                yield _Piece(scenario, panes, part, row_model(part, part.own(self.value[scenario]), offset))
+                yield _Piece(scenario, panes, part, row_model(part, part.for_panes(self.value[scenario]), offset))
 
     def sum(self, summands: Summands, stream: Iterable[Tile]) -> dict[int, Array]:
         """Add up each of the summands, by its place among them. The sums lead with the axes (scenario, batch)."""
@@ -177,7 +177,7 @@ class ScenarioCoefficients(Component):
         n_terms = self._n_terms
         scores = np.zeros((len(tile.z), len(self._maximum.rows) * n_terms, tile.z.shape[-1]))
         for scenario, panes, part, fit in self._maximum.pieces(tile):
-            inverse = part.own(self._inverse[scenario])
+            inverse = part.for_panes(self._inverse[scenario])
             moved = inverse[:, :n_terms] @ fit.score() * fit.deletion_weight(part.real_weight, inverse)[:, None]
             scores[panes, scenario * n_terms : (scenario + 1) * n_terms] = moved
         return scores

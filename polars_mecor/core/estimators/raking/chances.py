@@ -21,15 +21,15 @@ LEVEL = 0.001
 
 def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
     selection, total = phases.selection, phases.inputs.totals.pooled()
-    if selection is None or selection.root is None or selection.inverse_root is None:
+    if selection is None or selection.sqrt_weight is None or selection.sqrt_chance is None:
         return
-    entries, bad = (selection.root, selection.inverse_root), np.zeros(len(total.weight), bool)
+    entries, bad = (selection.sqrt_weight, selection.sqrt_chance), np.zeros(len(total.weight), bool)
     for number, group in groups.items():
         (mean_inverse, given), (_, mean) = total.products[number][np.ix_(entries, entries)] / total.weight[number]
         if given < 1 - 1e-9:
             continue
         rows = group.rows
-        ratio = mean * rows.z[selection.root] ** 2
+        ratio = mean * rows.z[selection.sqrt_weight] ** 2
         if 1 / GROSS < np.average(ratio, weights=rows.weight) < GROSS:
             continue
         gaps = rows.weight * (1 - ratio)

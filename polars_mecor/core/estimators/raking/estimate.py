@@ -40,7 +40,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     blank = np.full((inputs.totals.batch, inputs.model.n_terms), np.nan)
     naive = _naive_inputs(inputs)
     naive_fit = naive.naive
-    naive_failed = naive.problems.lost
+    naive_failed = naive.problems.all_failed
     uncorrected = _naive_coefficients(inputs, naive)
     # Raking fits no calibration, so it has no attenuation or F statistic to report.
     strengths = [
@@ -103,7 +103,7 @@ def _naive_inputs(inputs: Inputs) -> Inputs:
 def _naive_coefficients(inputs: Inputs, naive: Inputs) -> Quantity:
     """Give the naive coefficients in the user's units, with NaN for those that the naive fit could not estimate."""
     fit = naive.naive
-    undefined = naive.problems.lost[:, None]
+    undefined = naive.problems.all_failed[:, None]
     uncentred = naive.uncentred(lambda at: at[fit])
     if not inputs.resampled:
         constant = naive.absent[0] & ~inputs.absent[0]
@@ -116,7 +116,7 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
     problems = phases.inputs.problems
     groups: dict[int, Group] = {}
     reasons: dict[int, str] = {}
-    for number in np.flatnonzero(~problems.lost).tolist():
+    for number in np.flatnonzero(~problems.all_failed).tolist():
         group = _without_separated(phases.group(number), number, naive)
         if np.isnan(group.weight).any():
             group = _without_sparse(phases, number, group)
@@ -124,8 +124,8 @@ def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
             groups[number] = group
         else:
             # A fault that all rows share is not the subset's.
-            reasons[number] = naive.problems.reason(0, number) if naive.problems.lost[number] else reason
-    problems.flag(np.isin(np.arange(len(problems.lost)), list(reasons)), lambda _, member: reasons[member])
+            reasons[number] = naive.problems.reason(0, number) if naive.problems.all_failed[number] else reason
+    problems.flag(np.isin(np.arange(len(problems.all_failed)), list(reasons)), lambda _, member: reasons[member])
     return groups
 
 

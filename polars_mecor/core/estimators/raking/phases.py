@@ -128,7 +128,7 @@ class TwoPhase:
 
     def _starting_weights(self, rows: HeldSample, cells: Cells, cell_totals: Array) -> Array:
         """Divide the sampling weights by any given chances, and scale them to add up to each cell's total."""
-        root = self.selection.root if self.selection else None
+        root = self.selection.sqrt_weight if self.selection else None
         weight = rows.weight if root is None else rows.weight * rows.z[root] ** 2
         return weight * cells.to_rows(cell_totals / cells.sums(weight))
 

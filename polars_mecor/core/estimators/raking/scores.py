@@ -110,7 +110,7 @@ def _predict(scores: RowScores, slopes: Array, levels: Mapping[Pattern, Array], 
     """Give each row's weight × (level + slopes × scores), or None if the tile's pattern has no level."""
     if tile.pattern not in levels:
         return None
-    loadings = np.concatenate([tile.own(levels[tile.pattern])[..., None], tile.own(slopes)], axis=-1)
+    loadings = np.concatenate([tile.for_panes(levels[tile.pattern])[..., None], tile.for_panes(slopes)], axis=-1)
     return loadings @ _weighted(scores, tile)
 
 

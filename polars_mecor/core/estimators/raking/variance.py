@@ -118,9 +118,13 @@ class _Clustered(ClusteredEstimator):
             group, places = self._groups[number], clusters.places(number)
             units = unit[slice(*sample.cluster_group.searchsorted([number, number + 1]))]
             units = units[units > 0]
-            kept = clusters.kept(places)[0, :, : len(units)]
+            kept = clusters.deletion_weights(places)[0, :, : len(units)]
             totals = kept @ margins[units][:, phases.columns(group)]
             unit_of_row = unit[group.rows.cluster] - units[0]
-            batches = slices(len(kept), group.model.x.size)
-            deleted = np.concatenate([group.refit(kept[batch][:, unit_of_row], totals[batch]) for batch in batches])
+            # Among many clusters, one with no validated row only nudges the totals, and the estimate moves in step.
+            deleted = group.value + (totals - group.totals) @ group.influence.coefficients.T
+            changes_subset = (kept[:, np.unique(unit_of_row)] != 1).any(axis=1)
+            refitted = np.flatnonzero(changes_subset | (len(units) <= driver.ALWAYS_DELETED))
+            for batch in slices(len(refitted), group.model.x.size):
+                deleted[refitted[batch]] = group.refit(kept[refitted[batch]][:, unit_of_row], totals[refitted[batch]])
             yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})

@@ -93,7 +93,7 @@ class Clusters:
             covariance[..., groups, :, :], df[..., groups, :] = self._from_changes(groups, by_group)
         return covariance, df
 
-    def kept(self, index: Array) -> Array:
+    def deletion_weights(self, index: Array) -> Array:
         """Give the weight of each place when each is deleted in turn: shape (groups or 1, deleted, places)."""
         others = 1 - np.eye(index.shape[1])[None]
         if self._df is None:

@@ -123,7 +123,7 @@ def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEsti
     work.delete(few)
     if work.pending.any():
         work.delete(work.sum(undecided=affordable & ~few))
-        work.warn_of_single_clusters()
+    work.warn_of_single_clusters()
     return work.found
 
 
@@ -203,23 +203,40 @@ class _Work:
 
     def warn_of_single_clusters(self) -> None:
         """Warn of the terms that rest on one cluster, and of any other fit that can't do without one."""
-        inputs, wanted = self._inputs, np.array(self.pending.any(axis=0))
+        inputs = self._inputs
         messages: dict[int, str] = {}
-        # The designs on all rows come first: a term that lies in one cluster is also validated in one.
-        for design in sorted(self._designs.values(), key=lambda each: -len(each.fitted)):
+        for design, leverages, wanted in self._designs_to_search():
             terms: dict[int, Array] = {}
-            if design in self._leverages:
-                for group, marked in terms_on_one_cluster(inputs.fitter.scan, design, self._leverages[design], wanted):
-                    terms[group] = marked | terms.get(group, False)
+            for group, marked in terms_on_one_cluster(inputs.fitter.scan, design, leverages, wanted):
+                terms[group] = marked | terms.get(group, False)
             for group, marked in terms.items():
-                if names := _reported(inputs, design, group, marked):
+                if group not in messages and (names := _reported(inputs, design, group, marked)):
                     on_all_rows = len(design.fitted) == len(inputs.totals.sums)
                     messages[group] = (ONE_CLUSTER if on_all_rows else VALIDATED_IN_ONE).replace("{terms}", names)
-                    wanted[group] = False
-        concerned = self._undeletable | np.isin(np.arange(len(wanted)), list(messages))
+        concerned = self._undeletable | np.isin(np.arange(len(self._counts)), list(messages))
         inputs.problems.warn(
             FewClustersWarning, concerned, lambda _, group: messages.get(group, UNDELETABLE), topic="one cluster"
         )
+
+    def _designs_to_search(self) -> Iterator[tuple[Regression, Leverages, Array]]:
+        """Give each design in which a term may rest on one cluster, with its leverages and the groups to search.
+
+        Those on all rows come first, since a term that lies in one cluster is also validated in one.
+        """
+        inputs = self._inputs
+        for design in sorted(self._designs.values(), key=lambda each: -len(each.fitted)):
+            if design in self._leverages:
+                yield design, self._leverages[design], np.asarray(self.pending.any(axis=0))
+            if inputs.totals.layout.views and len(design.fitted) < len(inputs.totals.sums):
+                # Centred within strata, such a term is not 0 in the other clusters, and deleting them all succeeds.
+                plain = Regression(
+                    inputs.totals, inputs.terms[0], inputs.terms, patterns=design.fitted, absent=inputs.absent[0]
+                )
+                plain.names = inputs.model.terms
+                sums = inputs.fitter.scan(
+                    partial(sum_by_cluster, {0: partial(row_leverages, plain, False)}, len(self._group))
+                )
+                yield plain, Leverages(sums[0], self._group), np.asarray(self._estimator.wanted.any(axis=0))
 
 
 def _reported(inputs: Inputs, design: Regression, group: int, marked: Array) -> str:
