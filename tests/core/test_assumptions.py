@@ -146,7 +146,7 @@ def large():
         ),
         (
             "Surv(entry, exit, died) ~ Validation(w, x)",
-            {"family": "cox"},
+            {"family": "cox", "method": "validation"},
             "time of entry",
             "Surv(entry, exit, died) ~ Validation(w, x, auxiliary=entry)",
         ),

@@ -137,9 +137,9 @@ def test_a_bootstrap_whose_every_draw_fails_says_why():
 def test_external_data_are_resampled_within_each_group(most_rows, monkeypatch):
     monkeypatch.setattr(units, "MOST_ROWS", most_rows)
     others = people(1200, seed=9).drop_nulls("x")
-    noisier = others.with_columns(s=pl.col("s") + (pl.col("half") == "b") * pl.col("v"))
+    fewer = others.filter((pl.col("half") == "a") | (pl.col("clinic") < 10))
     fit = pm.fit(
-        people(6000), "y", pm.External("s", "x", noisier), by="half", inference=["bootstrap", "sandwich"], seed=0
+        people(6000), "y", pm.External("s", "x", fewer), by="half", inference=["bootstrap", "sandwich"], seed=0
     )
     errors = fit.tidy("sandwich").filter(term="x")["std_error"]
     assert errors[1] > 1.3 * errors[0]

@@ -1,6 +1,7 @@
 """The likelihood against dense versions that SciPy maximises, closed forms, and the jackknife."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import polars as pl
@@ -69,7 +70,9 @@ def dense(family, frame, n_terms, points, n_more=0):
 
 def fitted(frame, family, predictors, **options):
     outcome = pm.Survival("time", "died", ties="breslow") if family == "cox" else OUTCOMES[family]
-    return pm.mle(frame, outcome, predictors, family=family, weights="weight", **options)["estimate"].to_numpy()
+    # The dense Cox likelihood is Breslow's, on times that are coarse so that it has few parameters.
+    with pytest.warns(pm.FragileEstimateWarning, match="heavily tied") if family == "cox" else nullcontext():
+        return pm.mle(frame, outcome, predictors, family=family, weights="weight", **options)["estimate"].to_numpy()
 
 
 def coarse(frame):
@@ -259,7 +262,8 @@ PERFECT = {
 def test_no_error_gives_the_ordinary_fit(family, study):
     """The Cox model has ties, under Efron's rule, and strata."""
     options = {"strata": "half"} if family == "cox" else {}
-    got = pm.mle(DATA, OUTCOMES[family], [PERFECT[study], "z", "site"], family=family, inference="delta", **options)
+    with pytest.warns(pm.SuspectDataWarning, match="no error is seen") if study == "reference" else nullcontext():
+        got = pm.mle(DATA, OUTCOMES[family], [PERFECT[study], "z", "site"], family=family, inference="delta", **options)
     np.testing.assert_allclose(got["estimate"], got["naive_estimate"], atol=1e-7)
     if study == "accuracy" and family in ("gaussian", "poisson"):
         y, told, z = arrays(DATA, f"{OUTCOMES[family]} told z")

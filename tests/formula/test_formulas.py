@@ -41,7 +41,7 @@ PAIRS = {
         "y", pm.Validation("s", "x", probability=1 / (1 + pl.col("years")))
     ),
     "y ~ MeasError(s, replicate=w2, within=c(ill, half))": call("y", pm.Calibration("s", "w2", within=["ill", "half"])),
-    "y ~ Replicates(w, w2, auxiliary=c(z, site))": call("y", pm.Replicates(["w", "w2"], auxiliary=["z", "site"])),
+    "y ~ Replicates(w, w2, auxiliary=c(s, site))": call("y", pm.Replicates(["w", "w2"], auxiliary=["s", "site"])),
     "Surv(time - 1, time, died, ties='breslow') ~ Validation(s, x) + strata(site, half)": call(
         pm.Survival("time", "died", entry=pl.col("time") - 1, ties="breslow"),
         VALIDATION,
@@ -174,7 +174,8 @@ def test_names_of_terms():
 
 
 def test_functions_read_text_and_small_integers_as_numbers():
-    frame = PEOPLE.with_columns(age=(pl.col("clinic") + 90).cast(pl.Int8))
+    # On a log scale, so that exp() gives back values whose errors are normal.
+    frame = PEOPLE.with_columns((pl.col("s", "x") + 10).log(), age=(pl.col("clinic") + 90).cast(pl.Int8))
     formula = "y ~ MeasError(exp(s), reference=exp(x)) + I(age^2)"
     expected = pm.regcal(frame.cast({"age": pl.Float64}), formula)
     same(pm.regcal(frame.with_columns(pl.col("x").cast(pl.String).fill_null("NA")), formula), expected)

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -164,6 +165,7 @@ def test_a_likely_missing_value_code(column, code):
     frame = FRAME.with_columns(pl.when(row < 3).then(code).otherwise(column).alias(column))
     with (
         ignoring(pm.WeakCalibrationWarning, pm.AssumptionWarning),
+        pytest.warns(pm.FragileEstimateWarning, match="gross errors.*about 3 of") if column == "x" else nullcontext(),
         pytest.warns(pm.SuspectDataWarning, match=f"'{column}' is {code} in 3 rows"),
     ):
         fitted(frame)
