@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass
 from itertools import combinations
+from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
@@ -175,12 +176,33 @@ class AssumedAccuracy(Study):
         substitute: The yes or no as recorded: 0 and 1, or Boolean.
         sensitivity: The chance that a true yes is recorded as yes.
         specificity: The chance that a true no is recorded as no.
+        n_yes: The number of true yeses, in other data, from which the sensitivity was estimated. Standard errors then
+            allow for that estimate. Without it the sensitivity is taken as exact.
+        n_no: Likewise, the number of true noes from which the specificity was estimated.
     """
 
     substitute: Column
     _: KW_ONLY
     sensitivity: float | Sequence[float] | Column
     specificity: float | Sequence[float] | Column
+    n_yes: int | None = None
+    n_no: int | None = None
+
+    def __post_init__(self) -> None:
+        by_row = isinstance(self.sensitivity, Column) or isinstance(self.specificity, Column)
+        for keyword, count in (("n_yes", self.n_yes), ("n_no", self.n_no)):
+            if count is None:
+                continue
+            if isinstance(count, bool) or not (isinstance(count, Real) and float(count).is_integer() and count >= 1):
+                raise MecorError(
+                    f"{keyword}= of {self.substitute!s} counts the rows from which the accuracy was estimated, so it "
+                    f"must be a whole number above 0, and is {count!r}."
+                )
+            if by_row:
+                raise MecorError(
+                    f"{keyword}= of {self.substitute!s} needs one accuracy for all rows, and this one is each row's "
+                    "own. Give numbers, or leave the count out and try other values."
+                )
 
 
 @dataclass(frozen=True)

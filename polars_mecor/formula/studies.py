@@ -38,7 +38,7 @@ PARAMETERS = {name: [each.name for each in fields(kind)] for name, kind in OURS.
     "MeasErrorExt": ["substitute", "model", "reference", "differential", "auxiliary"],
 }
 """The parameters of each function that makes a study, in order."""
-OBJECTS = ("data", "coef", "vcov", "reliability", "correlation", "model")
+OBJECTS = ("data", "coef", "vcov", "reliability", "correlation", "model", "n_yes", "n_no")
 """The parameters that take a literal or an object of the context, and never a column."""
 NUMBERS_OR_COLUMNS = ("variance", "error", "sensitivity", "specificity", "probability")
 
