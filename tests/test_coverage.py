@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers import ROOT
 from tests.simulation import estimators, report, selection
-from tests.simulation.measure import measure
+from tests.simulation.measure import SCENARIOS, measure
 
 RUNS = 600
 SLICE = [
@@ -49,5 +49,9 @@ def test_the_study_can_tell_an_interval_that_does_not_cover():
 
 def test_the_manual_shows_the_recorded_figures():
     manual = (ROOT / "docs" / "inference.md").read_text(encoding="utf-8")
-    for table in report.tables(pl.read_csv(ROOT / "docs" / "coverage.csv")).values():
+    for table in report.tables(report.recorded()).values():
         assert table in manual
+
+
+def test_every_scenario_is_recorded():
+    assert set(report.recorded().select("estimator", "condition").rows()) == set(SCENARIOS)

@@ -7,7 +7,7 @@ import numpy as np
 
 import polars_mecor as pm
 
-from .worlds import CORRELATION
+from .worlds import CONDITIONS, CORRELATION
 
 SIMEX_DRAWS = 10
 
@@ -115,3 +115,15 @@ NONLINEAR = [
         ("Replicates, simex (quadratic)", REPLICATES, {"method": "simex", "n_sim": SIMEX_DRAWS}),
     ]
 ]
+SELECTED = [
+    (Estimator(f"{label}, {method}", side, fixed(study), {"family": family, "method": method}), CONDITIONS[condition])
+    for label, side, study, family, conditions, names in [
+        ("Validation", "covariate", VALIDATION, "gaussian", ["base", "uneven", "skewed"], ["debias", "mle"]),
+        ("Outcome Validation", "outcome", pm.Validation("q", "y"), "gaussian", ["base", "small"], ["debias"]),
+        ("binomial: Validation", "covariate", VALIDATION, "binomial", ["moderate", "large"], ["debias", "mle"]),
+        ("cox: Validation", "covariate", VALIDATION, "cox", ["large"], ["debias", "mle"]),
+    ]
+    for condition in conditions
+    for method in names
+]
+"""`debias` and the general `mle` are slow, so each is paired with only some conditions."""

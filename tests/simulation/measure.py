@@ -2,8 +2,9 @@
 
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import polars as pl
@@ -11,11 +12,12 @@ import polars as pl
 import polars_mecor as pm
 
 from . import estimators
-from .worlds import LINEAR, generator, simulate
+from .cases import CASES
+from .worlds import LINEAR, NONLINEAR, generator, simulate
 
 BATCH = 1000
 BOOTSTRAP_DRAWS = 399
-FAST_RUNS, SLOW_RUNS = 4000, 2000
+FAST_RUNS, SLOW_RUNS, SLOWEST_RUNS = 4000, 2000, 1000
 
 
 @lru_cache(maxsize=4)
@@ -69,39 +71,80 @@ def measure(estimator, condition, runs, bootstrap_runs=0):
             wanted = [*kinds, "bootstrap"] if start < bootstrap_runs else kinds
             for kind, rows in exposure_rows(estimator, condition, wanted, start, min(BATCH, runs - start)):
                 found.setdefault(kind, []).append(rows)
-    rows = []
-    for kind, parts in found.items():
-        figures = np.concatenate(parts)
-        estimate, low, high = figures[~np.isnan(figures).any(axis=1)].T
-        coverage = np.mean((low <= condition.effect) & (condition.effect <= high))
-        rows.append(
-            {
-                "estimator": estimator.name,
-                "condition": condition.name,
-                "inference": kind,
-                "runs": len(figures),
-                "failed": len(figures) - len(estimate),
-                "bias": estimate.mean() - condition.effect,
-                "bias_mc_error": estimate.std(ddof=1) / np.sqrt(len(estimate)),
-                "median_bias": np.median(estimate) - condition.effect,
-                "coverage": 100 * coverage,
-                "coverage_mc_error": 100 * np.sqrt(coverage * (1 - coverage) / len(estimate)),
-                "above": 100 * np.mean(low > condition.effect),
-                "below": 100 * np.mean(high < condition.effect),
-                "median_width": np.median(high - low),
-            }
-        )
-    return pl.DataFrame(rows)
+    return pl.concat(
+        summary(estimator.name, condition.name, kind, np.concatenate(parts), condition.effect)
+        for kind, parts in found.items()
+    )
 
 
-def scenario(folder, number, condition):
-    """Measure an estimator, given by its place in the list, unless the folder already has its figures."""
-    estimator = (estimators.LINEAR if condition in LINEAR else estimators.NONLINEAR)[number]
-    path = folder / f"{condition.name} - {estimator.name.replace(':', '')}.parquet"
+def measure_case(case, method, runs):
+    """One row, for the default inference, with the share of runs warned. Every method sees the same data."""
+    rng, figures, warned = generator(case.label, case.condition), np.full((runs, 3), np.nan), 0
+    for run in range(runs):
+        data = case.draw(rng)
+        with warnings.catch_warnings(record=True) as caught, suppress(pm.MecorError):
+            warnings.simplefilter("always")
+            table = pm.fit(data, *case.model, method=method, family=case.family).tidy()
+            figures[run] = table.filter(term=case.term).select("estimate", "conf_low", "conf_high").to_numpy()[0]
+        warned += any(issubclass(each.category, pm.MecorWarning) for each in caught)
+    return summary(f"{case.label}, {method}", case.condition, "sandwich", figures, case.truth, 100 * warned / runs)
+
+
+def summary(estimator, condition, kind, figures, truth, warned=None):
+    """A row of the results, from each run's estimate and limits."""
+    estimate, low, high = figures[~np.isnan(figures).any(axis=1)].T
+    coverage = np.mean((low <= truth) & (truth <= high))
+    row = {
+        "estimator": estimator,
+        "condition": condition,
+        "inference": kind,
+        "runs": len(figures),
+        "failed": len(figures) - len(estimate),
+        "bias": estimate.mean() - truth,
+        "bias_mc_error": estimate.std(ddof=1) / np.sqrt(len(estimate)),
+        "median_bias": np.median(estimate) - truth,
+        "coverage": 100 * coverage,
+        "coverage_mc_error": 100 * np.sqrt(coverage * (1 - coverage) / len(estimate)),
+        "above": 100 * np.mean(low > truth),
+        "below": 100 * np.mean(high < truth),
+        "median_width": np.median(high - low),
+    }
+    return pl.DataFrame([row]).with_columns(warned=pl.lit(warned, pl.Float64))
+
+
+def measure_in_full(estimator, condition):
+    """Measure with as many runs, and as many of them resampled, as the estimator's speed allows."""
+    slow = estimator.external or "n_sim" in estimator.options or condition.twist == "clusters"
+    resampled = condition.bootstrap or estimator.name == "Validation, standard"
+    resampled |= (estimator.name, condition.name) == ("binomial: Validation, standard", "moderate")
+    return measure(estimator, condition, SLOW_RUNS if slow else FAST_RUNS, SLOW_RUNS * resampled)
+
+
+SCENARIOS = {
+    **{
+        (estimator.name, condition.name): partial(measure_in_full, estimator, condition)
+        for calls, conditions in [(estimators.LINEAR, LINEAR), (estimators.NONLINEAR, NONLINEAR)]
+        for condition in conditions
+        for estimator in calls
+    },
+    **{
+        (estimator.name, condition.name): partial(measure, estimator, condition, SLOWEST_RUNS)
+        for estimator, condition in estimators.SELECTED
+    },
+    **{
+        (f"{case.label}, {method}", case.condition): partial(measure_case, case, method, SLOWEST_RUNS)
+        for case in CASES
+        for method in case.methods
+    },
+}
+"""How to measure each scenario, by the names of its estimator and its condition."""
+
+
+def scenario(folder, key):
+    """Measure a scenario, unless the folder already has its figures."""
+    estimator, condition = key
+    path = folder / f"{condition} - {estimator.replace(':', '')}.parquet"
     if not path.exists():
         print(path.stem, file=sys.stderr, flush=True)
-        slow = estimator.external or "n_sim" in estimator.options or condition.twist == "clusters"
-        resampled = condition.bootstrap or estimator.name == "Validation, standard"
-        resampled |= (estimator.name, condition.name) == ("binomial: Validation, standard", "moderate")
-        measure(estimator, condition, SLOW_RUNS if slow else FAST_RUNS, SLOW_RUNS * resampled).write_parquet(path)
+        SCENARIOS[key]().write_parquet(path)
     return pl.read_parquet(path)

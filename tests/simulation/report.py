@@ -2,23 +2,32 @@
 
 import polars as pl
 
-from . import estimators, worlds
+from tests.helpers import ROOT
 
-CONDITIONS = {condition.name: condition for condition in worlds.LINEAR + worlds.NONLINEAR}
+from . import estimators, worlds
+from .cases import CASES
+from .worlds import CONDITIONS
+
+RESULTS = ROOT / "docs" / "coverage.csv"
 CONSISTENT = {estimator.name for estimator in estimators.LINEAR + estimators.NONLINEAR if estimator.consistent}
 KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
+METHODS = ["standard", "debias", "mle"]
+
+
+def recorded():
+    return pl.read_csv(RESULTS, schema_overrides={"warned": pl.Float64})
 
 
 def markdown(header, rows):
     return "\n".join("| " + " | ".join(cells) + " |" for cells in [header, ["---"] * len(header), *rows])
 
 
-def by_condition(results, conditions, cell):
+def by_condition(results, calls, conditions, cell):
     names = [condition.name for condition in conditions]
     default = results.filter(pl.col("condition").is_in(names), inference="sandwich")
     found = {(row["estimator"], row["condition"]): row for row in default.iter_rows(named=True)}
-    calls = default["estimator"].unique(maintain_order=True)
-    return markdown(["Estimator", *names], [[call, *(cell(found[call, name]) for name in names)] for call in calls])
+    rows = [[call.name, *(cell(found[call.name, name]) for name in names)] for call in calls]
+    return markdown(["Estimator", *names], rows)
 
 
 def with_bias(row):
@@ -40,8 +49,28 @@ def by_kind(results):
     return markdown(["Condition", *KINDS], rows)
 
 
+def with_warnings(row):
+    if row is None:
+        return ""
+    return f"{row['coverage']:.1f}" + ("" if row["warned"] is None else f" ({row['warned']:.1f})")
+
+
+def by_method(results):
+    """`debias` and the general `mle` beside the standard method, and the hard cases."""
+    default = results.filter(inference="sandwich")
+    found = {(row["estimator"], row["condition"]): row for row in default.iter_rows(named=True)}
+    settings = [(estimator.name.rpartition(", ")[0], condition.name) for estimator, condition in estimators.SELECTED]
+    settings += [(case.label, case.condition) for case in CASES]
+    rows = [
+        [label, condition, *(with_warnings(found.get((f"{label}, {method}", condition))) for method in METHODS)]
+        for label, condition in dict.fromkeys(settings)
+    ]
+    return markdown(["Study", "Condition", *METHODS], rows)
+
+
 def tables(results):
     return {
         "kinds": by_kind(results),
-        "nonlinear": by_condition(results, worlds.NONLINEAR, with_bias),
+        "methods": by_method(results),
+        "nonlinear": by_condition(results, estimators.NONLINEAR, worlds.NONLINEAR, with_bias),
     }

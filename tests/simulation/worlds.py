@@ -49,6 +49,7 @@ NONLINEAR = [
     Condition("moderate, noisy", 0.4, 0.5, 100),
     Condition("large", 1.5, 0.5, 250),
 ]
+CONDITIONS = {condition.name: condition for condition in LINEAR + NONLINEAR}
 
 
 def generator(*labels):
