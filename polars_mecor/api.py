@@ -1,15 +1,28 @@
 """The verbs. Each takes the data first, and is also a method of `df.mecor` and `lf.mecor`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
-from polars_mecor import pipeline
+from polars_mecor import pipeline, shares_pipeline
 from polars_mecor.errors import MecorError
 from polars_mecor.options import LAMBDAS, ExtrapolantName, FamilyName, Inference, Internal, MethodName, Missing, Options
 from polars_mecor.results.fit import Fit
-from polars_mecor.studies import Column, Crossed, Outcome, Specification, Study, as_list, predictors_of
+from polars_mecor.results.shares.fit import SharesFit
+from polars_mecor.studies import (
+    AssumedAccuracy,
+    Column,
+    Crossed,
+    External,
+    Outcome,
+    Specification,
+    Study,
+    Validation,
+    as_list,
+    predictors_of,
+)
 from polars_mecor.support import check_verb
 
 Predictors: TypeAlias = Column | Study | Crossed | Sequence[Column | Study | Crossed] | None
@@ -265,6 +278,45 @@ def simex(
     return pipeline.tidy("simex", data, model, options, context)
 
 
+def shares(
+    data: Any,
+    outcome: Validation | External | AssumedAccuracy,
+    *,
+    alpha: float = 0.05,
+    by: KeyColumns = None,
+    weights: Column | None = None,
+    cluster: KeyColumns = None,
+    missing: Missing = "drop",
+    progress: bool | None = None,
+) -> pl.DataFrame:
+    """Estimate the share of rows in each class, from labels that are sometimes wrong.
+
+    For example, `lf.mecor.shares(Validation("llm", "human"), by="month")`. For a chart or a summary, give the same
+    arguments to `fit` with `method="shares"`.
+
+    Args:
+        data: A Polars DataFrame or LazyFrame, `Partitions`, a pandas frame, or an Arrow table or data set.
+        outcome: A `Validation` of the labels, whose columns may have any type. For a yes or no, it may also be an
+            `External` or an `AssumedAccuracy`.
+        alpha: One less the intervals' level.
+        by: Estimate each group of these columns by itself. Their keys lead the result, sorted.
+        weights: Sampling weights.
+        cluster: The unit of independence: one column, or several that identify it together.
+        missing: `"drop"` leaves incomplete rows out with one warning, and `"raise"` makes them an error.
+        progress: Show a bar that counts partitions.
+
+    Returns:
+        The columns of every verb, with a row for each class, named as in `human[sport]`. Of a yes or no, the last row
+        is the yes. No share is tested, so `statistic` and `p_value` are null.
+
+    Raises:
+        MecorError: If the data or the study can't be used.
+    """
+    model = Specification(outcome=outcome, predictors=(), by=by, weights=weights, cluster=cluster)
+    options = replace(shares_pipeline.USUAL, alpha=alpha, missing=missing, progress=progress)
+    return shares_pipeline.run(data, model, options).tidy()
+
+
 def fit(
     data: Any,
     outcome: Outcome,
@@ -297,7 +349,8 @@ def fit(
         data: A Polars DataFrame or LazyFrame, `Partitions`, a pandas frame, or an Arrow table or data set.
         outcome: A column's name, an expression, a study or `Survival`. Or a whole formula, with no `predictors`.
         predictors: Names, expressions and studies: a list, or one item. `study * "sex"` adds an interaction.
-        method: `"standard"`, `"validation"`, `"efficient"`, `"blup"`, `"mle"`, `"simex"` or `"debias"`.
+        method: `"standard"`, `"validation"`, `"efficient"`, `"blup"`, `"mle"`, `"simex"`, `"debias"` or `"shares"`.
+            The last takes a study as its `outcome`, and of the other arguments only those of `shares`.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
         extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
         lambdas: SIMEX's amounts of extra error, as multiples of the error variance.
@@ -347,6 +400,8 @@ def fit(
         missing=missing,
         progress=progress,
     )
+    if method == "shares":
+        return SharesFit(shares_pipeline.run(data, model, options, context))
     return Fit(*pipeline.run(None, data, model, options, context))
 
 

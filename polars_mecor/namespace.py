@@ -21,7 +21,7 @@ def _method(verb: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate["Nam
 
 
 class Namespace:
-    """Corrections for measurement error: `debias`, `regcal`, `moments`, `mle`, `simex` and `fit`."""
+    """Corrections for measurement error: `debias`, `regcal`, `moments`, `mle`, `simex`, `shares` and `fit`."""
 
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
@@ -31,6 +31,7 @@ class Namespace:
     moments = _method(api.moments)
     mle = _method(api.mle)
     simex = _method(api.simex)
+    shares = _method(api.shares)
     fit = _method(api.fit)
 
 

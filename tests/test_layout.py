@@ -58,8 +58,9 @@ ROOMS = {
         "views",
         "analysis",
         "portions",
+        "shares",
     ],
-    "frames": ["source", "resolve", "recipe", "naming", "learn", "layout", "read"],
+    "frames": ["source", "resolve", "recipe", "naming", "learn", "layout", "read", "counts"],
 }
 
 

@@ -45,5 +45,6 @@ def _remedy(label: str, texts: Sequence[str], *, has_numbers: bool) -> str:
     return (
         f"For a yes or no, say which is the yes, as in {column} == {texts[-1]!r}, or in a formula "
         f"I({written} == {texts[-1]!r}). For a scale, give each its number with {column}.replace_strict. "
-        "A category can be error-prone only as a predictor in debias; as an outcome, fit each level as a yes or no."
+        "For the share of each category, use shares. In a regression, a category can be error-prone only as a "
+        "predictor in debias; as an outcome, fit each level as a yes or no."
     )

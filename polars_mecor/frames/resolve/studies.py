@@ -16,6 +16,7 @@ from polars_mecor.studies import (
     Calibration,
     Categories,
     Column,
+    Columns,
     Replicates,
     Study,
     Validation,
@@ -125,7 +126,10 @@ def substitute_of(study: Study) -> Column:
 def _continuous(column: Column | Categories) -> Column:
     """Give a measure's column back, or refuse it if it was marked as a category."""
     if isinstance(column, Categories):
-        raise MecorError(f"{column.column!s} is a category, and only a predictor in debias can be a validated one.")
+        raise MecorError(
+            f"{column.column!s} is a category, and in a regression only a predictor in debias can be a validated one. "
+            "For the share of each category, use shares."
+        )
     return column
 
 
@@ -157,7 +161,7 @@ def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
     )
 
 
-def resolve_subsample(fields: FieldList, probability: Column | None, within: Column | None) -> Subsample | None:
+def resolve_subsample(fields: FieldList, probability: Column | None, within: Columns | None) -> Subsample | None:
     """Resolve how a subset was drawn, from a study's `probability=` and `within=`. Give None if it has neither."""
     if probability is None:
         return None if within is None else Subsample(cells=fields.labels(within))

@@ -1,0 +1,1 @@
+"""The frames, the summary and the `Fit` of shares."""
