@@ -8,6 +8,7 @@ nav:
   - Which study, which method: choosing.md
   - Tutorial: tutorial.md
   - "debias: no model of the error": debias.md
+  - Shares of classes: shares.md
   - Methods: methods.md
   - Assumptions, and their tests: assumptions.md
   - The likelihood: likelihood.md

@@ -318,6 +318,21 @@ def groups(folder):
     )
 
 
+def shares(folder):
+    path = folder / "labels.parquet"
+    if not path.exists():
+        rng, n = np.random.default_rng(0), 20 * MILLION
+        topics = pl.Series(["arts", "business", "politics", "science", "sport"])
+        truth = rng.integers(0, 5, n)
+        label = np.where(rng.random(n) < 0.2, rng.integers(0, 5, n), truth)
+        rows = pl.DataFrame({"group": rng.integers(0, 100, n), "llm": topics[label], "human": topics[truth]})
+        rows.with_columns(pl.when(pl.int_range(pl.len()) % 1000 == 0).then("human")).write_parquet(path)
+    lazy = pl.scan_parquet(path)
+    counting = seconds(lambda: lazy.group_by("group", "llm", "human").len().collect(), 3)
+    ours = seconds(lambda: pm.shares(lazy, pm.Validation("llm", "human"), by="group"), 3)
+    within("Shares, 20 million rows of Parquet in 100 groups", ours, "group_by().len()", counting)
+
+
 def main():
     work = (
         memory,
@@ -334,6 +349,7 @@ def main():
         parquet,
         peak,
         groups,
+        shares,
     )
     parts = {part.__name__: part for part in work}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

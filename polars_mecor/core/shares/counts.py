@@ -15,8 +15,9 @@ NO_CLASS = -1
 class Counts:
     """The data as a table with a *line* for each set of rows that are alike. Each array has a value for each line.
 
-    A row has a sampling weight w. A validated row also has a design weight d, which is w over its chance of being
-    validated. In the other rows d is 0.
+    A row has a sampling weight w, a chance π of being validated, and a design weight d = w / π. If no chances were
+    given, π is 1, since only its ratios matter. A row that was not validated may lack π, and then adds nothing to the
+    sums that use it.
     """
 
     group: Array
@@ -41,6 +42,8 @@ class Counts:
     """Σ d²."""
     products: Array
     """Σ w d."""
+    chances: Array
+    """Σ π."""
     n_groups: int
     names_class: Array
     """Marks, by (level, class), the class that each level of the substitute names, if it names any."""

@@ -40,13 +40,14 @@ class PostStrata:
         self.group, self.level = counts.group[first], counts.level[first]
         self.part = self._by_stratum(self._rows.part)
         """Wₕ."""
-        design = self._by_stratum(counts.design)
+        design = self._by_stratum(counts.design * counts.validated)
         self.seen = design > 0
         """Marks the post-strata that have a validated row."""
-        self._scale = ratio(self.part, design)[self._of_line]
+        self._scale = ratio(self.part, design)[self._of_line] * counts.validated
         self._final, self._final_squares = counts.design * self._scale, counts.design_squares * self._scale**2
-        self.squares = self._by_stratum(self._final_squares)
-        """Σ a², so that Kish's effective size is Wₕ² / Σ a²."""
+        self._seen_squares = self._by_stratum(self._final_squares)
+        self.squares = np.maximum(self._seen_squares, self._expected_squares())
+        """Σ a² as it is, or as it was expected to be if that is more. Kish's effective size is Wₕ² / Σ a²."""
         self._is_class = counts.truth[:, None] == np.arange(counts.names_class.shape[1])
         self.found = self._by_stratum(self._final[:, None] * self._is_class)
         """Wₕ pₕₖ, or 0 where no row was validated."""
@@ -62,6 +63,15 @@ class PostStrata:
     def by_group(self, values: Array) -> Array:
         """Add up the post-strata's values in each group."""
         return add_up(values, self.group, self.counts.n_groups)
+
+    def _expected_squares(self) -> Array:
+        """Find Σ a² to expect of n validated rows, from all the rows: (Σ w² / π)(Σ π) / n, over the group's (Σ w)².
+
+        A small subset often misses the few rows with large weights, and then looks more precise than it is.
+        """
+        counts = self.counts
+        spread = self._by_stratum(counts.products * self._rows.scale**2) * self._by_stratum(counts.chances)
+        return ratio(spread, self._by_stratum(counts.rows * counts.validated))
 
     def _guesses(self) -> Array:
         """Guess the shares in post-strata that have no validated row. No limit depends on the guess being right.
@@ -85,7 +95,7 @@ class PostStrata:
 
     def _leverage(self) -> Array:
         """Give each post-stratum's average leverage, which is 1 over its effective number of validated units."""
-        squares = self.squares
+        squares = self._seen_squares
         if self.counts.cluster is not None:
             piece, first = numbered(self._of_line, self.counts.cluster)
             squares = add_up(add_up(self._final, piece, len(first)) ** 2, self._of_line[first], len(self.group))
@@ -123,7 +133,7 @@ class PostStrata:
         A few errors can't show whether errors come in clusters. So one more is imagined, of the kind that a whole
         cluster shares. If no error was seen, a cluster then counts as one row.
         """
-        squares = self.by_group(self.squares)
+        squares = self.by_group(self._seen_squares)
         if_all_alike = ratio(limits.cluster_squares(self.counts, self._final), squares)[:, None]
         one_error = ratio(squares, self.counts.by_group(self.counts.rows * self.counts.validated))[:, None]
         return np.maximum(ratio(of_clusters + if_all_alike * one_error, of_rows + one_error), 1)

@@ -12,7 +12,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.shares.counts import NO_CLASS, Counts, numbered
 from polars_mecor.frames.counts.classes import Observed, places
 from polars_mecor.frames.counts.complete import GROUP, check_chances, check_weights, complete, with_nulls
-from polars_mecor.frames.counts.tally import ROWS, tally
+from polars_mecor.frames.counts.tally import ROWS, SUMS, tally
 from polars_mecor.frames.learn.keys import Keys
 from polars_mecor.frames.resolve.checks import check_distinct
 from polars_mecor.frames.resolve.fields import FieldList, Label
@@ -50,20 +50,13 @@ class Counted:
             reference.codes(lines, places(reference.values, classes)) if reference else np.full(len(lines), NO_CLASS)
         )
         group = lines[GROUP].to_numpy()
-        of_validated = {
-            name: np.where(truth == NO_CLASS, 0, lines[name].to_numpy())
-            for name in ("design", "design_squares", "products")
-        }
         return Counts(
             group=group,
             cell=self.cell,
             cluster=None if self.cluster is None else numbered(group, self.cluster)[0],
             level=substitute.codes(lines, range(len(substitute.values))),
             truth=truth,
-            rows=lines[ROWS].to_numpy().astype(float),
-            weight=lines["weight"].to_numpy(),
-            weight_squares=lines["weight_squares"].to_numpy(),
-            **of_validated,
+            **{name: lines[name].to_numpy().astype(float) for name in (ROWS, *SUMS)},
             n_groups=self.n_groups,
             names_class=np.array(places(substitute.values, classes))[:, None] == np.arange(len(classes)),
         )

@@ -18,7 +18,7 @@ WEIGHTLESS = "weightless"
 """A key that is true for a weight of zero, and null for a missing weight."""
 CHANCELESS = "chanceless"
 """A key that is true where the chance of being validated is missing."""
-SUMS = ("weight", "weight_squares", "design", "design_squares", "products")
+SUMS = ("weight", "weight_squares", "design", "design_squares", "products", "chances")
 """The sums of weights, as `Counts` names and explains them."""
 
 
@@ -42,11 +42,13 @@ def tally(
             with reading():
                 parts.append(part.with_columns(_read(fields, label.field, partition) for label in labels))
             advance(1)
-    lines = pl.concat(parts)
+    lines = pl.concat(parts).cast({ROWS: pl.Int64})
     if weight is None:
         lines = lines.with_columns(weight=pl.col(ROWS).cast(pl.Float64), weight_squares=pl.col(ROWS).cast(pl.Float64))
     if chance is None:
-        lines = lines.with_columns(design="weight", design_squares="weight_squares", products="weight_squares")
+        lines = lines.with_columns(
+            design="weight", design_squares="weight_squares", products="weight_squares", chances=ROWS
+        )
     return lines
 
 
@@ -69,7 +71,7 @@ def _query(
     query = fields.table.frames[partition].select(
         each.variable.expr.alias(name) for name, each in fields.by_name.items()
     )
-    keys, sums = [pl.col(label.field) for label in labels], [pl.len().cast(pl.Int64).alias(ROWS)]
+    keys, sums = [pl.col(label.field) for label in labels], [pl.len().alias(ROWS)]
     for number in filter(None, (weight, chance)):
         query = query.with_columns(_read(fields, number.field, partition).fill_nan(None))
         sums += [pl.col(number.field).min().name.suffix("_min"), pl.col(number.field).max().name.suffix("_max")]
@@ -84,4 +86,5 @@ def _query(
         d = w / pl.col(chance.field)
         keys.append(pl.col(chance.field).is_null().alias(CHANCELESS))
         sums += [d.sum().alias("design"), (d * d).sum().alias("design_squares"), (w * d).sum().alias("products")]
+        sums.append(pl.col(chance.field).sum().alias("chances"))
     return query.group_by(keys).agg(sums)
