@@ -156,7 +156,7 @@ def precision(runs):
 
 
 def one_by_one(runs, draw, term, truth, *model, **options):
-    """Each run's coverage, which is null if it has no interval, and whether it warned of too narrow an interval."""
+    """Each run's coverage, which is null if it has no interval, and whether it warned."""
     rng, found = np.random.default_rng(0), []
     for _ in range(runs):
         with warnings.catch_warnings(record=True) as caught:
@@ -166,7 +166,7 @@ def one_by_one(runs, draw, term, truth, *model, **options):
                 held = row.select(pl.lit(truth).is_between("conf_low", "conf_high")).item()
             except pm.MecorError:
                 held = None
-        found.append((held, any("intervals may be too narrow" in str(each.message) for each in caught)))
+        found.append((held, any(issubclass(each.category, pm.MecorWarning) for each in caught)))
     return pl.DataFrame(found, {"held": pl.Boolean, "warned": pl.Boolean}, orient="row")
 
 
