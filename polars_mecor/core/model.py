@@ -247,6 +247,8 @@ class ErrorProne:
     sensitivity: Array | int | None = None
     """An array with a value for each scenario, or the entry holding each row's own."""
     specificity: Array | int | None = None
+    accuracy_counts: tuple[int | None, int | None] = (None, None)
+    """The numbers of true yeses and of true noes from which those two were estimated. None means that one is exact."""
     arm_slot: int | None = None
     """For differential error, where a pattern holds the arm."""
 

@@ -75,6 +75,18 @@ def statement(tables: Tables) -> Iterator[str]:
             " A test that passes is no proof, and one not shown was not possible." if tested else " None was tested."
         )
         yield f"Assumes that {'; '.join(assumed)}.{caveat}"
+    yield from (_accuracy_source(study) for study in tables.model.studies if study.kind == "AssumedAccuracy")
+
+
+def _accuracy_source(study: ErrorProne) -> str:
+    """Say from how many rows an accuracy was estimated, or that it is taken as exact."""
+    if not any(study.accuracy_counts):
+        return "The accuracy is taken as exact. If it was estimated, give n_yes= and n_no=."
+    sensitivity, specificity = (
+        "is taken as exact" if count is None else f"was estimated from {count:,} true {rows}"
+        for count, rows in zip(study.accuracy_counts, ("yeses", "noes"), strict=True)
+    )
+    return f"The sensitivity {sensitivity}, and the specificity {specificity}. Standard errors allow for that."
 
 
 def _assumed(tables: Tables) -> Iterator[str]:
@@ -100,7 +112,9 @@ def _assumed(tables: Tables) -> Iterator[str]:
         yield "the true values are normal, given the other terms"
     if "External" in kinds:
         yield "the external data have the same error"
-    if any(kind.startswith("Assumed") for kind in kinds):
+    if any(any(study.accuracy_counts) for study in model.studies):
+        yield "the accuracy was estimated in other rows, which have the same error"
+    elif any(kind.startswith("Assumed") for kind in kinds):
         yield "the assumed values are right"
     if model.auxiliary and not model.truth:
         yield "the auxiliary variables say nothing more of the outcome"

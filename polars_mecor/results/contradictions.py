@@ -91,8 +91,8 @@ WORDS = {
     ),
     ("prevalence", ""): (
         "The external calibration of {name} may not carry over{groups}: it is yes in {0:.1%} of rows here and {1:.1%} "
-        "there {p}, and a calibration depends on the prevalence. {size} Use mle with AssumedAccuracy: there, the "
-        "sensitivity is {2:.3f} and the specificity {3:.3f}."
+        "there {p}, and a calibration depends on the prevalence. {size} Use mle with the accuracy found there: "
+        "AssumedAccuracy({name}, sensitivity={2:.4f}, specificity={3:.4f}, n_yes={4:.0f}, n_no={5:.0f})."
     ),
     ("variances", ""): (
         "The error variances of {name} depend on its readings{groups} {p}, as with a constant coefficient of "

@@ -77,6 +77,8 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
     pooled = (here.value * n_here + there.value * n_there) / (n_here + n_there)
     w, x, _, _, w_x = _moments(subject, study)
     sensitivity, specificity = w_x / x, 1 - (w - w_x) / (1 - x)
+    external = _external(subject, study)
+    n_measured = external.pooled(external.patterns(study.measures.slot)).effective_rows
 
     def slope(recorded: Array) -> Array:
         """Give the calibration's slope where so many are recorded as yes, up to a constant factor."""
@@ -91,7 +93,9 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
         variance=pooled * (1 - pooled) * (1 / n_here + 1 / n_there),
         df=np.minimum(n_here, n_there)[:, 0] - 1,
         shift=lambda: abs(slope(here.value[:, 0]) / slope(there.value[:, 0]) - 1)[:, None],
-        quoted=np.column_stack([here.value, there.value, sensitivity, specificity]),
+        quoted=np.column_stack(
+            [here.value, there.value, sensitivity, specificity, n_measured * x, n_measured * (1 - x)]
+        ),
     )
 
 

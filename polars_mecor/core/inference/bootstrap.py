@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import matrix_root
+from polars_mecor.core.inference.accuracy import accuracy_draws
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.units import batches, units_of
 from polars_mecor.core.scan.totals import Sums, Totals
@@ -37,12 +38,14 @@ def external_draws(fitted: Fitted, number: int) -> Callable[[int], Totals]:
 
 
 def _assumed_draws(fitted: Fitted) -> dict[int, Array]:
-    """Draw each assumed model's coefficients from a normal distribution, if they came with a covariance."""
+    """Draw any estimated accuracy, and from a normal distribution any coefficients that came with a covariance."""
     draws = {}
     for study in fitted.inputs.model.studies:
-        if study.coef is not None and study.vcov is not None:
-            # The 4 keeps these numbers apart from the seed's other uses.
-            generator = np.random.default_rng([fitted.options.entropy, 4, study.entry])
+        # The 4 keeps these numbers apart from the seed's other uses.
+        generator = np.random.default_rng([fitted.options.entropy, 4, study.entry])
+        if any(study.accuracy_counts):
+            draws[study.entry] = accuracy_draws(study, generator.random((fitted.options.n_boot, 2)))
+        elif study.coef is not None and study.vcov is not None:
             normal = generator.standard_normal((fitted.options.n_boot, len(study.vcov)))
             draws[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
     return draws

@@ -133,7 +133,7 @@ class Inputs:
     resampled: bool = False
     """Whether the batch is of resamples, for which only the estimates are wanted."""
     drawn: Mapping[int, Array] = field(default_factory=dict)
-    """In a bootstrap: draws of assumed coefficients, by the entry of their substitute."""
+    """In a bootstrap: draws of assumed coefficients or of an estimated accuracy, by the entry of their substitute."""
 
     @property
     def totals(self) -> Totals:

@@ -38,7 +38,8 @@ def place(
     if isinstance(study, AssumedModel):
         return _model(prone, study, design, names)
     if isinstance(study, AssumedAccuracy):
-        return _accuracy(prone, resolved, design)
+        n_yes, n_no = (None if count is None else int(count) for count in (study.n_yes, study.n_no))
+        return _accuracy(replace(prone, accuracy_counts=(n_yes, n_no)), resolved, design)
     if isinstance(study, AssumedVariance):
         return _variance(prone, study, resolved, design)
     return prone, None

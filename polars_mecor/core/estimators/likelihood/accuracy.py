@@ -14,6 +14,7 @@ from scipy.special import betainc
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, dot
 from polars_mecor.core.estimators.likelihood.misclassified import Recording
+from polars_mecor.core.inference.accuracy import estimated_accuracy
 from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Average, Regression
@@ -56,15 +57,21 @@ class Accuracy:
         self.study = model.studies[0]
         self._products = inputs.totals.pooled().products
 
+        self._estimated = None
+        if any(self.study.accuracy_counts):
+            self._estimated = estimated_accuracy(self.study, inputs.drawn.get(self.study.entry))
+
         def variable(given: Array | int | None) -> Array:
             """Make a variable, for each scenario, of an entry of z or of constants."""
-            if isinstance(given, int):
-                return np.broadcast_to(model.identity[given], (model.n_scenarios, len(model.identity)))
-            constants = np.outer(np.asarray(given), model.identity[0])
-            return np.broadcast_to(constants, (model.n_scenarios, len(model.identity)))
+            loadings = (
+                model.identity[given] if isinstance(given, int) else np.outer(np.asarray(given), model.identity[0])
+            )
+            return np.broadcast_to(loadings, (model.n_scenarios, len(model.identity)))
 
-        self._chances = np.stack([variable(self.study.sensitivity), variable(self.study.specificity)], axis=1)
-        """The sensitivity and the specificity as variables, with shape (scenario, 2, entries)."""
+        self._chances = np.stack([variable(self.study.sensitivity), variable(self.study.specificity)], axis=1)[:, None]
+        """The sensitivity and the specificity as variables, with shape (scenario, batch or 1, 2, entries)."""
+        if self._estimated is not None:
+            self._chances = self._estimated.value[..., None] * model.identity[0]  # Each resample has its own.
         self._by_row = any(isinstance(each, int) for each in (self.study.sensitivity, self.study.specificity))
         self._recorded = self._raw(self.study.entry)
         self.share, self.sensitivity, self.specificity = self._means(model.identity[0])
@@ -78,14 +85,20 @@ class Accuracy:
         """Give the share recorded as yes, and the mean sensitivity and specificity, in the rows where `part` is 1."""
         sums = apply(self._products, part)
         means = sums / sums[:, :1]
-        chances = self._chances @ means.T
-        return np.broadcast_to(dot(means, self._recorded), chances[:, 0].shape), chances[:, 0], chances[:, 1]
+        sensitivity, specificity = np.moveaxis(apply(self._chances, means), -1, 0)
+        return np.broadcast_to(dot(means, self._recorded), sensitivity.shape), sensitivity, specificity
+
+    def chances(self, at: Values) -> Array:
+        """Give the mean sensitivity and specificity as a quantity, which is uncertain if they were estimated."""
+        if self._estimated is None:
+            return np.stack([self.sensitivity, self.specificity], axis=-1)
+        return at[self._estimated]
 
     def recordings(self) -> list[Recording]:
         """Give each scenario's accuracy, in the form that the likelihood of a row takes."""
         return [
             Recording(entry=self.study.entry, sensitivity=se, specificity=sp, origin=self._inputs.totals.origin)
-            for se, sp in self._chances
+            for se, sp in self._chances.swapaxes(1, 2)
         ]
 
     def _indicators(self) -> Iterator[tuple[str, Array]]:
@@ -183,7 +196,7 @@ class Accuracy:
         problems, name = self._inputs.problems, self.study.substitute
         total = self.sensitivity + self.specificity
         if self._by_row:
-            useless = scan(partial(_count_useless, self._chances.sum(axis=1), total.shape[1]))
+            useless = scan(partial(_count_useless, self._chances[:, 0].sum(axis=1), total.shape[1]))
         else:
             useless = total <= 1 + ROUNDING
 
@@ -211,9 +224,8 @@ class Accuracy:
         W given X, that is (1 − e / Var(W | Z)) / (se + sp − 1).
         """
         inputs, study = self._inputs, self.study
-        se, sp = self.sensitivity[..., None], self.specificity[..., None]
         if inputs.model.error_in_outcome:
-            return lambda at: se + sp - 1
+            return lambda at: self.chances(at).sum(axis=-1, keepdims=True) - 1
         if self._by_row:
             return lambda at: np.full(1, np.nan)
         absent = inputs.not_covariates | np.isin(np.arange(inputs.model.n_terms), list(study.interactions))
@@ -222,6 +234,7 @@ class Accuracy:
         share = Average(inputs.totals, self._recorded[:, None], inputs.model.identity[:1], stage="record")
 
         def slope(at: Values) -> Array:
+            se, sp = np.split(self.chances(at), 2, axis=-1)
             prevalence = (at[share] + sp - 1) / (se + sp - 1)
             return (1 - (prevalence * se * (1 - se) + (1 - prevalence) * sp * (1 - sp)) / at[variance]) / (se + sp - 1)
 

@@ -12,7 +12,9 @@ whatever the outcome, so (1 − X*) log f(y | 0, Z) + X* log f(y | 1, Z) has the
 maximum needs only the outcome's mean to be right, and no P(x | Z).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -34,7 +36,7 @@ x is never or always yes, P(x | Z) stops there, and the coefficients have the li
 
 @dataclass(frozen=True, kw_only=True)
 class Recording:
-    """One scenario's accuracy. Each chance is a variable, as it may be a constant or an entry of z."""
+    """One scenario's accuracy. Each chance is a variable for each batch member: a constant, or an entry of z."""
 
     entry: int
     sensitivity: Array
@@ -44,19 +46,53 @@ class Recording:
     def _read(self, tile: Tile) -> tuple[Array, Array, Array]:
         """Give each row's record W, its sensitivity and its specificity."""
         yes = tile.z[:, self.entry] + tile.for_panes(self.origin)[:, self.entry, None] > 0.5
-        return yes, self.sensitivity @ tile.z, self.specificity @ tile.z
+        return yes, combine(tile.for_panes(self.sensitivity), tile.z), combine(tile.for_panes(self.specificity), tile.z)
 
     def unbiased(self, tile: Tile) -> Array:
         """Give each row's X* = (W + sp − 1) / (se + sp − 1), whose mean is the true X."""
         yes, sensitivity, specificity = self._read(tile)
         return (yes + specificity - 1) / (sensitivity + specificity - 1)
 
-    def log_chances(self, tile: Tile) -> tuple[Array, Array]:
-        """Give each row's log P(W | x), for x of 0 and of 1."""
+    def unbiased_slopes(self, tile: Tile) -> list[Array]:
+        """Give the derivatives of each row's X* in the sensitivity and in the specificity."""
+        _, sensitivity, specificity = self._read(tile)
+        unbiased = self.unbiased(tile)
+        return [-unbiased / (sensitivity + specificity - 1), (1 - unbiased) / (sensitivity + specificity - 1)]
+
+    def _chances(self, tile: Tile) -> tuple[Array, Array]:
+        """Give each row's P(W | x), for x of 0 and of 1."""
         yes, sensitivity, specificity = self._read(tile)
         if_no = np.where(yes, 1 - specificity, specificity)
         if_yes = np.where(yes, sensitivity, 1 - sensitivity)
-        return np.log(np.maximum(if_no, NEVER)), np.log(np.maximum(if_yes, NEVER))
+        return np.maximum(if_no, NEVER), np.maximum(if_yes, NEVER)
+
+    def log_chances(self, tile: Tile) -> tuple[Array, Array]:
+        """Give each row's log P(W | x), for x of 0 and of 1."""
+        if_no, if_yes = self._chances(tile)
+        return np.log(if_no), np.log(if_yes)
+
+    def posterior_slopes(self, tile: Tile, yes: Array, no: Array) -> list[Array]:
+        """Give the derivatives of each row's posterior chance `yes` in the sensitivity and in the specificity.
+
+        At an accuracy of 1 they are still right, as `NEVER` is then a factor of both the top and the bottom.
+        """
+        if_no, if_yes = self._chances(tile)
+        signed_variance = np.where(self._read(tile)[0], 1, -1) * yes * no
+        return [signed_variance / if_yes, signed_variance / if_no]
+
+
+@dataclass
+class _RecordedFit(RowFit):
+    """Rows whose score is a weighted mean of the scores at x = 0 and x = 1. The accuracy moves only the weight."""
+
+    gaps: list[Array]
+    """Each index's score at x = 1 less that at x = 0."""
+    weight_slopes: Callable[[], list[Array]]
+    """Gives the derivatives of the weight of x = 1, in the sensitivity and in the specificity."""
+
+    def sensitivity(self, weight: Array) -> Array:
+        """Give how each pane's gradient moves with the sensitivity, and with the specificity."""
+        return self._combined(self.gaps) @ np.stack([slope * weight for slope in self.weight_slopes()], axis=-1)
 
 
 def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Array]:
@@ -69,7 +105,7 @@ def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Arr
     return log_likelihood, expit(posterior_logit), expit(-posterior_logit)
 
 
-def _louis(mean_second: list[list[Array]], gaps: list[Array | float], variance_of_x: Array) -> list[list[Array]]:
+def _louis(mean_second: list[list[Array]], gaps: list[Array], variance_of_x: Array) -> list[list[Array]]:
     """Give a mixture's second derivatives by Louis's identity: their mean over x, plus the variance of the scores.
 
     `mean_second` is the lower triangle of that mean. `gaps` holds each index's score at x = 1 less that at x = 0.
@@ -93,7 +129,10 @@ class OutcomeRows:
         prior_yes, prior_no = expit(logit), expit(-logit)
         first = yes * prior_no - no * prior_yes
         second = yes * no - prior_yes * prior_no
-        return RowFit(RowDerivatives(log_likelihood, [first], [[second]]), [x], [1.0])
+        slopes = partial(self.recording.posterior_slopes, tile, yes, no)
+        return _RecordedFit(
+            RowDerivatives(log_likelihood, [first], [[second]]), [x], [1.0], [np.ones_like(yes)], slopes
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +180,9 @@ class CorrectedRows:
         first = [no * r0 + yes * r1, yes * r1]
         curvature = -yes * v1
         second = [[curvature - no * v0, curvature], [curvature, curvature]]
-        return RowFit(RowDerivatives(no * l0 + yes * l1, first, second), gradients, [variance, variance])
+        derivatives = RowDerivatives(no * l0 + yes * l1, first, second)
+        gaps, slopes = [(r1 - r0) / variance, r1 / variance], partial(self.recording.unbiased_slopes, tile)
+        return _RecordedFit(derivatives, gradients, [variance, variance], gaps, slopes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,8 +224,10 @@ class CovariateRows:
             [in_effect, in_effect],
             [zero, zero, -prior_yes * prior_no - 2 * RESTRAINT * (excess != 0)],
         ]
-        second = _louis(mean_second, [r1 - r0, r1, 1.0], yes * no)
-        return RowFit(RowDerivatives(log_likelihood - RESTRAINT * excess**2, first, second), gradients, [1.0, 1.0, 1.0])
+        gaps = [r1 - r0, r1, np.ones_like(yes)]
+        derivatives = RowDerivatives(log_likelihood - RESTRAINT * excess**2, first, _louis(mean_second, gaps, yes * no))
+        slopes = partial(self.recording.posterior_slopes, tile, yes, no)
+        return _RecordedFit(derivatives, gradients, [1.0, 1.0, 1.0], gaps, slopes)
 
     def products(self, tile: Tile, value: Array) -> Array:
         """Give two cross-products of the terms in each pane, whose ratio shows if P(x | Z) leaves a term no variation.

@@ -179,6 +179,7 @@ def _without_rows(inputs: Inputs, accuracy: Accuracy, prone: list[int]) -> Objec
         rows=[],
         start=np.broadcast_to(naive, (*inputs.problems.failed.shape, model.n_terms)),
         absent=np.broadcast_to(inputs.absent[0], (inputs.totals.batch, model.n_terms)),
+        error_model=accuracy.chances if any(study.accuracy_counts) else None,
         unbounded=unbounded,
         correction=correction,
     )
