@@ -13,6 +13,7 @@ nav:
   - Assumptions, and their tests: assumptions.md
   - The likelihood: likelihood.md
   - Survival, matched sets and contrasts: models.md
+  - Fixed effects: fixed-effects.md
   - Inference and coverage: inference.md
   - Reading your data: data.md
   - Formulas: formulas.md

@@ -54,6 +54,11 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def or_fewer_terms(n_terms: int) -> str:
+    """Give the advice to use fewer terms, as the end of a sentence, if a model has more than one slope."""
+    return ", or use fewer terms" if n_terms > 2 else ""
+
+
 def roughly(share: float) -> str:
     """Put an approximate share into words, for a message."""
     return f"about {share:.0%}" if share < 0.5 else "half or more"

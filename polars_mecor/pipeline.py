@@ -66,6 +66,7 @@ def run(
     """Fit one call's model, and give its warnings. `verb` is None for `fit`, which keeps more details."""
     table = Table(data)
     specification = _with_formula_read(table, specification, options, context or {})
+    specification = support.with_default_clusters(specification, options)
     method, family = support.choose(specification, options, verb)
     plan, learned, readers, cautions = _prepare(table, specification, options, method, family, detailed=verb is None)
 
@@ -135,7 +136,9 @@ def _prepare(
 def _with_steps(model: Model, readers: Sequence[Reader]) -> Model:
     """Tell each study whose true values the first pass found on a short scale what the step of that scale is."""
     studies = (
-        replace(study, step=readers[study.measures.sample].step(study.measures.label)) if study.measures else study
+        replace(study, step=readers[study.measures.sample].scale_step(study.measures.label))
+        if study.measures
+        else study
         for study in model.studies
     )
     return replace(model, studies=tuple(studies))

@@ -20,6 +20,7 @@ FEATURES: dict[Feature, str] = {
     "selection": "is not right for a subset drawn with probability= or within=",
     "interaction": "can't correct an interaction with an error-prone variable",
     "auxiliary": "takes no auxiliary=",
+    "absorbed": "can't absorb fixed effects, though a factor with few levels may be a predictor",
 }
 """For each feature, what a refusal says of a method that lacks it."""
 
@@ -49,6 +50,14 @@ def exchanges_replicates(name: str) -> bool:
     return any(each.replicates != "first" for each in METHODS if each.name == name)
 
 
+def with_default_clusters(specification: Specification, options: Options) -> Specification:
+    """Cluster on any absorbed fixed effects, unless the caller gave other clusters."""
+    stratified = FAMILIES[options.family].stratified if options.family in FAMILIES else None
+    if stratified and stratified.absorbs and specification.cluster is None:
+        return replace(specification, cluster=specification.strata)
+    return specification
+
+
 def choose(specification: Specification, options: Options, verb: str | None) -> tuple[Method, Family]:
     """Find a call's method and family, or refuse the call before any row is read. `verb` is None for `fit`."""
     _check_studies(specification)
@@ -73,11 +82,12 @@ def verbs(specification: Specification, options: Options, family: Family) -> set
 
 def _request(specification: Specification, options: Options, family: Family) -> Request:
     """Reduce a call to what decides which methods can serve it."""
+    absorbed: set[Feature] = {"absorbed"} if family.absorbs else set()
     return Request(
         family=family,
         outcomes=_kinds(specification.outcome_studies),
         covariates=_kinds(specification.covariate_studies),
-        features=_features(specification),
+        features=_features(specification) | absorbed,
         delayed_entry=isinstance(specification.outcome, Survival) and specification.outcome.entry is not None,
         options=options,
     )
@@ -121,7 +131,7 @@ def _check_studies(specification: Specification) -> None:
     if any(getattr(study, "differential", None) is not None for study in specification.covariate_studies):
         raise MecorError(
             "differential= is for an error-prone outcome, with moments. For a covariate whose error is differential, "
-            "use debias, without it."
+            "give debias a Validation, without it."
         )
     if isinstance(specification.outcome, Replicates | AssumedVariance):
         raise MecorError(
@@ -177,6 +187,8 @@ def _objection(method: Method, request: Request) -> _Objection | None:
         )
         given = " with ".join(dict.fromkeys([*request.outcomes, *request.covariates]))
         return _Objection(1, f"is for {' or '.join(accepted)}, and doesn't suit {given} here")
+    if "absorbed" in unsupported:
+        return _Objection(3, FEATURES["absorbed"])
     if not method.families(request.family):
         suited = " or ".join(each.title for each in FAMILIES.values() if method.families(each))
         return _Objection(3, f"corrects this error only in a {suited} model, and not in a {request.family.title} one")
@@ -204,12 +216,20 @@ def _method(request: Request, verb: str | None) -> Method:
 def _remedy(request: Request) -> str:
     """Tell the caller which verbs and methods would serve a call that was refused."""
     suited = [method for method in METHODS if not _objection(method, request)]
-    if not suited and set(request.outcomes) == {"AssumedAccuracy"}:
+    if not suited and set(request.outcomes) == {"AssumedAccuracy"} and not request.family.matched:
         as_logistic = replace(request, family=FAMILIES["binomial"])
         if any(not _objection(method, as_logistic) for method in METHODS):
             return "The outcome is a yes or no, so use mle with family='binomial'."
     if not suited:
-        return "No method takes this model as it is: use one error-prone variable, or fewer options on its study."
+        kinds = {*request.outcomes, *request.covariates}
+        changes = {
+            "true values for a subset, given as Validation": kinds != {"Validation"},
+            "no auxiliary=": "auxiliary" in request.features,
+            "no differential=": "differential" in request.features,
+            "the matching variables as predictors in place of strata=": request.family.matched,
+        }
+        needed = " and ".join(words for words, applies in changes.items() if applies)
+        return f"No method takes this model as it is. It needs {needed}, and then debias takes it."
     calls = dict.fromkeys(
         method.verb if method.name == method.verb else f"{method.verb}(method={method.name!r})" for method in suited
     )

@@ -174,6 +174,17 @@ def clusters(_):
         compare(f"`debias`, 1 million rows in 100 groups of 200 clusters, {share:.0%} validated", call, frame)
 
 
+def absorbed(_):
+    import pyfixest
+
+    frame = cohort(MILLION).with_columns(unit=np.random.default_rng(1).integers(0, 100_000, MILLION))
+    ready, formula = frame.drop("w2", "w3").to_pandas(), f"y ~ w + {' + '.join(VALIDATED[1:])} | unit"
+    theirs = seconds(lambda: pyfixest.feols(formula, ready, vcov={"CRV1": "unit"}), 3)
+    for verb in pm.regcal, pm.debias:
+        ours = seconds(partial(verb, frame, "y", VALIDATED, strata="unit"), 3)
+        within(f"`{verb.__name__}`, 1 million rows, 100,000 fixed effects", ours, "pyfixest's naive fit", theirs)
+
+
 def wide(_):
     frame, names = cohort(MILLION, 100), [f"z{j}" for j in range(100)]
     ready = frame.drop("w2", "w3").to_pandas()
@@ -340,6 +351,7 @@ def main():
         blocks,
         batched,
         clusters,
+        absorbed,
         wide,
         families,
         designs,

@@ -131,7 +131,7 @@ IN_CALL = [
     ({"family": "cox"}, "Survival"),
     ({"outcome": SURVIVAL}, "family='cox'"),
     ({"offset": "years"}, "family='poisson'"),
-    ({"strata": "site"}, "family='cox'"),
+    ({"strata": "site", "family": "poisson"}, "family='cox'"),
     ({"exponentiate": True}, "needs family="),
     ({"alpha": 95}, "alpha=95"),
     ({"n_boot": 1.5}, "n_boot=1.5"),

@@ -215,6 +215,18 @@ WARNINGS = {
         regcal(Survival("age", "died", entry="entry"), AGED, data=CASE_COHORT, **COX),
         0.5,
     ),
+    "entry with an interaction": Remedy(
+        regcal(Survival("age", "died", entry="entry"), AGED * "z", data=CASE_COHORT, **COX),
+        "joined the cohort as a predictor.*that is not entry=",
+        regcal(Survival("age", "died", entry="entry"), [AGED * "z", "joined"], data=CASE_COHORT, **COX),
+        0.5,
+    ),
+    "change from a later reading": Remedy(
+        regcal("I(y - w2) ~ Replicates(w, w2)"),
+        "error-prone 'w2'.*later value itself the outcome, on the same scale",
+        lambda: pm.regcal(DATA, "y", REPEATS).with_columns(pl.col("estimate") - 1),
+        -0.5,
+    ),
     "tied times": Remedy(
         mle(Survival("year", "left", ties="breslow"), FLAG, **COX),
         "Use ties='efron'",
@@ -281,6 +293,18 @@ REFUSALS = {
         debias("y ~ Validation(w, x) * Validation(v, u)"),
         0.5,
     ),
+    "no method for an external outcome": Remedy(
+        call(pm.fit, External("ill_guess", "ill", DATA), "true", **LOGISTIC),
+        r"It needs true values for a subset, given as Validation, and then debias",
+        debias(Validation("ill_guess", "ill_true"), "true", **LOGISTIC),
+        0.5,
+    ),
+    "no method for matched sets": Remedy(
+        mle(pm.AssumedAccuracy("ill_guess", sensitivity=0.9, specificity=0.9), "true", strata="set", **LOGISTIC),
+        "It needs .*Validation and the matching variables as predictors",
+        debias(Validation("ill_guess", "ill_true"), ["true", "arm"], **LOGISTIC),
+        0.5,
+    ),
     "inference": Remedy(
         regcal("y", X, cluster="set", inference="delta"), "Use 'sandwich' or", regcal("y", X, cluster="set"), 0.5
     ),
@@ -300,6 +324,19 @@ WRONG_VERB = {
     "entry": mle(BY_AGE, AGED, **COX),
     "matched sets": debias("ill", X, strata="set", **LOGISTIC),
 }
+
+NEEDLESS = {
+    "levels": (mle(pm.AssumedAccuracy("flag", sensitivity=0.3, specificity=0.9), **LOGISTIC), "contradict", "level"),
+    "terms": (
+        debias(Validation("y_guess", "y_true"), data=DATA.with_columns(y_true=pl.when(pl.col("row") < 2).then("y"))),
+        "Too few rows",
+        "fewer terms",
+    ),
+    "regcal": (debias(Validation("y_guess", "y_true"), Validation("w", "x_by_y")), "different rows", "regcal"),
+    "mle": (regcal("y_of_yes", [External("flag", "yes", DEPLETED), X]), "prevalence", "mle"),
+    "one cluster": (regcal("y", X, cluster=(pl.col("row") * 0).alias("site")), "Too few clusters", "predictor"),
+}
+"""A call, its complaint, and advice that it could not follow."""
 
 
 def attempt(run):
@@ -339,3 +376,10 @@ def test_every_verb_that_a_refusal_offers_takes_the_model(name):
         options |= {"method": method} if method else {}
         result, then = attempt(partial(getattr(pm, verb), *refused.args, **options))
         assert result is not None, then
+
+
+@pytest.mark.parametrize("name", NEEDLESS)
+def test_no_advice_is_given_that_does_not_apply(name):
+    run, complaint, advice = NEEDLESS[name]
+    (said,) = [each for each in attempt(run)[1] if complaint in each]
+    assert advice not in said

@@ -85,5 +85,7 @@ def test_every_cell(side, study, method):
             row = pm.fit(PEOPLE, *model, **options).tidy().row(int(family != "cox"), named=True)
             assert row["conf_low"] < row["conf_high"] < row["conf_low"] + 1.5
         else:
-            with pytest.raises(pm.MecorError, match=r"Use |use |needs both|only in a linear model"):
+            with pytest.raises(
+                pm.MecorError, match=r"Use |use |then debias takes it|needs both|only in a linear model"
+            ):
                 pm.fit(PEOPLE, *model, **options)

@@ -24,6 +24,7 @@ from polars_mecor.core.stages.cells import check_cells
 from polars_mecor.core.stages.correction import Correction
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Linearised, Quantity
+from polars_mecor.core.views.absorbed import check_variation
 from polars_mecor.core.views.strata import with_strata
 
 MOST_REASONS = 200
@@ -65,6 +66,8 @@ def _check(inputs: Inputs, job: Job) -> None:
     check_counts(inputs, job.samples[0])
     if inputs.fitter.rows is not None:
         inputs.family.check_rows(inputs.model, inputs.fitter.rows, inputs.problems)
+    if inputs.family.absorbs:
+        check_variation(inputs)
     if inputs.model.layouts[0].views:
         inputs.check_naive_fit()
 

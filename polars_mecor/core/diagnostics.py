@@ -79,9 +79,9 @@ def _warn_if_weak(inputs: Inputs, diagnosis: Diagnosis) -> None:
     def words(_: int, group: int) -> str:
         return (
             f"The calibration of {diagnosis.label!r} is weak{{groups}}: F = {f[group]:.1f}, below {WEAK_F}. The "
-            "correction divides by an uncertain slope, so a symmetric interval can mislead. Report the Fieller "
-            "interval (inference='fieller', for the standard method in a linear model) or the bootstrap, or measure "
-            "more rows."
+            "correction divides by an uncertain slope, so a symmetric interval can mislead. Measure more rows, or "
+            "report the bootstrap or the Fieller interval (inference='fieller', for the standard method in a linear "
+            "model with one error-prone variable and a simple random sample)."
         )
 
     inputs.problems.warn(WeakCalibrationWarning, f < WEAK_F, words, topic=f"weak {diagnosis.label}")

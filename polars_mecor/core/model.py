@@ -74,6 +74,10 @@ class View:
     """Marks the groups in which the means of all rows stood in for a subset's."""
     counts_leverage: bool = False
     """Whether the sandwich must allow for that leverage, as it need not if clusters hold whole strata."""
+    unvarying: Array | None = None
+    """With absorbed fixed effects, marks by (group, entry) the terms and outcome that never vary within a stratum."""
+    sizes: Array | None = None
+    """With absorbed fixed effects, each stratum's number of rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +96,8 @@ class Layout:
     """The entries that a calibration has beyond the terms, with their levels."""
     stratum: int | None = None
     """The entry numbering the outcome model's strata."""
+    n_strata: int = 0
+    """How many there are. Absorbed ones are numbered through all groups."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
     """The entries centred within strata, by the subset on which a calibration is fitted. None means all rows."""
     only_for_tests: frozenset[int] = frozenset()

@@ -30,8 +30,8 @@ def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) ->
     """Analyse a job: a portion of its groups at a time if they are many and its rows need not be held, else at once."""
     totals = job.samples[0].totals
     cells = totals.batch * len(totals.layout.entries) ** 2
-    in_memory = method.true_values or holds_rows(job.family, simulated=method.simulates)
-    if cells <= MOST_CELLS or totals.batch < 2 * FEWEST_GROUPS or in_memory:
+    at_once = method.true_values or job.family.absorbs or holds_rows(job.family, simulated=method.simulates)
+    if cells <= MOST_CELLS or totals.batch < 2 * FEWEST_GROUPS or at_once:
         return analyse(job)
     n_portions = min(ceil(cells / PORTION_CELLS), totals.batch // FEWEST_GROUPS)
     # The first portion is the largest, since it is by their lengths that `_joined` knows the axes of groups.

@@ -57,7 +57,10 @@ def study(reader: VariableReader, call: ast.Call, *, exchangeable: bool, in_outc
     given = {key: _argument(reader, key, node) for key, node in nodes.items()}
     validates = name == "Validation" or (name == "MeasError" and "reference" in given)
     if any(isinstance(each, Categories) for each in given.values()) and (in_outcome or not validates):
-        raise MecorError(f"{reader.text} holds a category, which only a predictor's Validation can, in debias.")
+        raise MecorError(
+            f"{reader.text} holds a category, which only a predictor's Validation can, in debias. For the "
+            "share of each category, use shares."
+        )
     try:
         if name == "MeasError":
             return _internal(reader.text, replicated=not in_outcome and exchangeable, **given)

@@ -48,8 +48,10 @@ def split(text: str) -> Skeleton:
     """Take a formula's variables out, and parse the operators that are left."""
     formulaic = require("formulaic", "formula", "A formula")
     operators, variables = _without_variables(text)
-    if operators.count("~") != 1 or "|" in operators or not operators.partition("~")[0].strip():
-        raise unreadable(text, "It must have one ~ after the outcome, and no |.")
+    if operators.count("~") != 1 or not operators.partition("~")[0].strip():
+        raise unreadable(text, "It must have one ~ after the outcome.")
+    if "|" in operators:
+        operators = _without_bar(text, operators, variables)
     if odd := re.search(r"[^\w\s.~+\-*/:^()%]", operators):
         raise unreadable(text, f"{odd[0]!r} has no meaning between terms.")
     try:
@@ -77,6 +79,22 @@ def _without_variables(text: str) -> tuple[str, list[str]]:
             operators += f" v{len(variables)} "
             variables.append(text[start + 1 : end - 1] if token == "{" else text[start:end])
     return operators + text[end:], variables
+
+
+def _without_bar(text: str, operators: str, variables: list[str]) -> str:
+    """Read `y ~ x | a^b + c`, which has fixed effects after the bar, as `y ~ x + strata(a, b) + factor(c)`.
+
+    Give the new operators, and put those calls in place of the `variables` after the bar.
+    """
+    model, _, effects = operators.partition("|")
+    if not re.fullmatch(r"v\d+([:^]v\d+)*(\+v\d+)*", "".join(effects.split())):
+        raise unreadable(text, "After a | come the fixed effects, as in 'y ~ x | outlet + year'.")
+    absorbed, *others = ([variables[int(place)] for place in re.findall(r"\d+", each)] for each in effects.split("+"))
+    calls = [f"strata({', '.join(absorbed)})"]
+    calls += [name if name.startswith(("factor(", "C(")) else f"factor({name})" for (name,) in others]
+    first = model.count("v")
+    variables[first:] = calls
+    return model + "".join(f" + v{place} " for place in range(first, len(variables)))
 
 
 def _closing(text: str, start: int) -> int:

@@ -11,7 +11,15 @@ from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.assumptions.testing import Finding
 from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import AssumptionWarning, NonRandomSubsetWarning, roughly
-from polars_mecor.results.contradictions import LESS_BIASED, NO_DEBIAS, USE_DEBIAS, WORDS
+from polars_mecor.results.contradictions import (
+    ADD_ENTRY,
+    LESS_BIASED,
+    NO_ACCURACY,
+    NO_DEBIAS,
+    USE_ACCURACY,
+    USE_DEBIAS,
+    WORDS,
+)
 from polars_mecor.results.tables import Tables
 
 COLUMNS = {
@@ -140,15 +148,11 @@ def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterat
 
 def _entry_remedy(tables: Tables, study: ErrorProne) -> str:
     """Say how to allow for delayed entry, where a covariate was not calibrated within risk sets."""
-    if study.kind in ("External", "AssumedModel"):
-        return "Add the time of entry as a predictor, in the calibration too."
-    if tables.model.interactions:
-        return (
-            "Drop the interaction and fit each level with by=: regcal(method='standard') then calibrates in risk sets."
-        )
+    if study.kind in ("External", "AssumedModel") or tables.model.interactions:
+        return ADD_ENTRY
     if tables.method.name != "standard":
         return "Use regcal(method='standard'), which calibrates within risk sets."
-    return "Too few measured rows share a risk set to calibrate within them. Measure more rows, or use fewer strata."
+    return f"Too few measured rows share a risk set to calibrate within them. {ADD_ENTRY}"
 
 
 def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, _: int, group: int) -> str:
@@ -156,6 +160,7 @@ def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Findin
     study, p = finding.study, finding.p_value[group % len(finding.p_value)]
     in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
     words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)
+    words = words.replace("{accuracy}", USE_ACCURACY if "mle" in verbs() else NO_ACCURACY)
     standard = tables.method.name == "standard"
     return words.format(
         *(() if finding.quoted is None else finding.quoted[group % len(finding.quoted)]),

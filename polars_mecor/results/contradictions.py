@@ -5,7 +5,16 @@ NO_DEBIAS = (
     "debias needs no model of the error. It takes only Validation studies, with no auxiliary=, and in place of matched "
     "sets the variables on which they were matched."
 )
-LESS_BIASED = "Use regcal(method='blup'), which is much less biased by it."
+LESS_BIASED = "With only Replicates, and no interaction or auxiliary=, regcal(method='blup') is much less biased by it."
+USE_ACCURACY = (
+    "Use mle with the accuracy found there: AssumedAccuracy({name}, sensitivity={2:.4f}, specificity={3:.4f}, "
+    "n_yes={4:.0f}, n_no={5:.0f})."
+)
+NO_ACCURACY = "Validate some of these rows, and calibrate on them."
+ADD_ENTRY = (
+    "Add the time at which each person joined the cohort as a predictor, and to any external data or assumed model. "
+    "In a case-cohort study that is not entry=, which gives a case's outcome away."
+)
 _DEBIAS = "{debias}"
 _CHECK = "Check how it was measured. With true values for a subset, debias is right under any error."
 _STANDARD = "Use regcal(method='standard'), which"
@@ -58,7 +67,7 @@ WORDS = {
     ),
     ("third", ""): (
         "The rows with a third replicate of {name} are not a random sample{groups} {p}, as when it is taken because "
-        "the first two disagree. That biases this method. Give only the first two, or use method='blup'."
+        "the first two disagree. That biases this method. Give only the first two. " + LESS_BIASED
     ),
     ("outcome", ""): _unlike("outcome", _CHANCES),
     ("outcome", "Replicates"): _unlike(
@@ -75,9 +84,9 @@ WORDS = {
         "chances or cells must be those of the people."
     ),
     ("true value", ""): (
-        "Rows seem to have been repeated for their true value of {name}{groups} {p}, as when sicker people are "
-        "measured more often: their first readings stand out, and the later ones don't regress to the mean. That "
-        "biases this method. {true_value} For no bias, repeat a random sample."
+        "Rows seem to have been repeated for their true value of {name}, or for their outcome{groups} {p}, as when "
+        "sicker people are measured more often: their first readings stand out, and the later ones don't regress to "
+        "the mean. That biases this method. {true_value} For no bias, repeat a random sample."
     ),
     ("counts", ""): (
         "The number of replicates of {name} depends on another predictor{groups} {p}, as when one site repeats more. "
@@ -91,8 +100,7 @@ WORDS = {
     ),
     ("prevalence", ""): (
         "The external calibration of {name} may not carry over{groups}: it is yes in {0:.1%} of rows here and {1:.1%} "
-        "there {p}, and a calibration depends on the prevalence. {size} Use mle with the accuracy found there: "
-        "AssumedAccuracy({name}, sensitivity={2:.4f}, specificity={3:.4f}, n_yes={4:.0f}, n_no={5:.0f})."
+        "there {p}, and a calibration depends on the prevalence. {size} {accuracy}"
     ),
     ("variances", ""): (
         "The error variances of {name} depend on its readings{groups} {p}, as with a constant coefficient of "

@@ -175,6 +175,8 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
     drawn = solution.coefficients.get("bootstrap")
     blank = np.full(1, np.nan)
     n_coefficients = (~solution.absent).sum(axis=-1) - (0 if tables.family.intercept else 1)
+    if tables.family.absorbs:
+        n_coefficients = tables.n_absorbed() + (~tables.naive_blank[:, 1:]).sum(axis=-1)
     counts = {
         "n_obs": solution.rows[:, None],
         "n_dropped": dropped[:, None],

@@ -28,6 +28,8 @@ def raking_report(tables: Tables) -> Report | None:
 def _required(tables: Tables, what: str) -> Report:
     """Give the fit's report on its subset, or refuse the call named `what` if it was not raked."""
     if (report := raking_report(tables)) is None:
+        if tables.family.absorbs:
+            raise MecorError(f"{what} is not available with absorbed fixed effects. Fit without strata= to get it.")
         raise MecorError(
             f"{what} is for a fit with method='debias', and this one's is {tables.options.method!r}. Fit again with "
             "that, which needs a Validation study."

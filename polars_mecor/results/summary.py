@@ -157,6 +157,12 @@ def _preamble(tables: Tables) -> Iterator[str]:
     outcome = model.truth.outcome_name if model.truth else model.outcome_name
     yield f"{tables.method.title}: {tables.family.title} model of {outcome}\nMeasured with error: {studies}"
     yield from assumptions.statement(tables)
+    if tables.family.absorbs:
+        n_strata, n_informative = tables.n_absorbed().sum(), tables.n_absorbed(least_rows=2).sum()
+        yield (
+            f"Fixed effects absorbed: {n_strata:,.0f}. Strata of one row, which count among the rows used but say "
+            f"nothing of the slopes: {n_strata - n_informative:,.0f}."
+        )
     if tables.options.exponentiate:
         yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
 

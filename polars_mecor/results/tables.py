@@ -64,6 +64,13 @@ class Tables:
         """The places of the present terms that have a coefficient, which a Cox model's intercept doesn't."""
         return self.present if self.family.intercept else self.present[self.present > 0]
 
+    def n_absorbed(self, least_rows: int = 1) -> Array:
+        """Count each group's absorbed fixed effects, of the strata with at least so many rows."""
+        view = self.model.layouts[0].views.get(None)
+        if view is None or view.sizes is None:
+            return np.zeros(len(self.solution.rows))
+        return np.bincount(view.places[0], view.sizes >= least_rows, len(self.solution.rows))
+
     def names(self, *, corrected: bool = True) -> list[str]:
         """Name the terms that are shown, by their true values if `corrected`, and else by their substitutes."""
         names = self.model.corrected_terms if corrected else self.model.terms

@@ -60,6 +60,7 @@ def supports(method, family):
 
 def test_every_method_has_a_call_in_every_family_that_it_supports():
     families = [*FAMILIES.values(), *(each.stratified for each in FAMILIES.values() if each.stratified)]
+    families = [each for each in families if not each.absorbs]  # test_absorbed.py has their invariants.
     wanted = {(method, family) for method in METHODS for family in families if supports(method, family)}
     called = set(map(declared, CALLS))
     assert [(method.title, method.covariates, family.title) for method, family in wanted - called] == []

@@ -384,7 +384,7 @@ def exposure(**accuracy):
     ("arguments", "message"),
     [
         (exposure(sensitivity=0.4, specificity=0.6), "add up to 1, and must add up to more"),
-        (exposure(sensitivity=0.1 + pl.col("case") * 0.8, specificity=0.9), "1 or less in 2,000 rows"),
+        (exposure(sensitivity=0.1 + pl.col("case") * 0.8, specificity=0.9), "1 or less in 2,000 of the rows"),
         (exposure(sensitivity=90, specificity=0.9), "at most 1"),
         (exposure(sensitivity=0.9, specificity=0.6), "contradict.*sensitivity above 0.45 and a specificity above 0.75"),
         (exposure(sensitivity=0.9, specificity=0.74), "boundary.*25.0% of the rows where 'case' is 0.*above 0.75"),

@@ -381,10 +381,7 @@ def test_a_level_with_no_validated_event_leaves_the_other_terms(outcome, family,
     )
 
 
-BY_ORDER = pytest.mark.xfail(reason="The intercept's score is left out too, so the rows' order moves the estimate.")
-
-
-@pytest.mark.parametrize("term", ["site[rare]", "rare", pytest.param("common", marks=BY_ORDER)])
+@pytest.mark.parametrize("term", ["site[rare]", "rare", "common"])
 def test_a_rare_level_that_cant_be_raked_on_is_fitted_without_its_score(term):
     rare = (pl.col("clinic") < 6) & (~pl.col("inside") | (pl.col("y") > 2 + 0.75 * pl.col("w")))
     site = pl.when(rare).then(pl.lit("rare")).otherwise(pl.lit("main"))

@@ -117,7 +117,8 @@ class ErrorsSeen:
         study, fit = self._study, self._fit
         remedy = "Measure more rows"
         if study.kind in ("Validation", "Calibration"):
-            remedy += ", above all those with an extreme substitute, and say how they were drawn with within="
+            remedy += ", above all those with an extreme substitute, and say so with probability= or within="
+        remedy += ". If the errors grow with the value, take logarithms"
 
         def words(_: int, group: int) -> str:
             own = group % len(n_large)

@@ -161,5 +161,7 @@ class _Spreads:
             df=np.minimum(self._here_df, self._there_df)[:, 0],
             shift=shift,
             rough=True,
+            # A small sample understates a heavy tail, so the main one's kurtosis is tried for both.
+            pooled=(lambda at: np.log(at[here]), 1 + self._here_df / self._there_df),
             quoted=np.column_stack([here.value, there.value, error_variance]),
         )

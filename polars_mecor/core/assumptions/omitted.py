@@ -84,9 +84,7 @@ def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, m
         quantity=lambda at: join([at[fit][..., -1:] for fit in fits]),
         variance=join([variances(fit)[:, -1:] for fit in fits]),
         df=fits[0].df,
-        shift=partial(_rough_shift, study, fits)
-        if sample
-        else partial(_shift_from_modifier, subject, calibrations, study),
+        shift=partial(_rough_shift, fits) if sample else partial(_shift_from_modifier, subject, calibrations, study),
     )
 
 
@@ -101,16 +99,9 @@ def _contribution_of_others(subject: Subject, calibrations: Calibrations, study:
     return layout.centred(combine(np.nan_to_num(coefficients) * others, predictors), study.subset)
 
 
-def _rough_shift(study: ErrorProne, fits: list[Regression]) -> Array:
-    """Give the variance that each added term explains, over what the substitute does. The bias is about that share."""
-    shares = []
-    for fit in fits:
-        added = fit.value.shape[1] - 1
-        without_added, without_both = (
-            dropping(fit, [added, *also])[2] for also in ([], [study.entry, *study.interactions])
-        )
-        shares.append((without_added - fit.sse) / (without_both - without_added))
-    return np.column_stack(shares)
+def _rough_shift(fits: list[Regression]) -> Array:
+    """Give the share of a calibration's residual variance that each added term explains. The bias is about as large."""
+    return np.column_stack([1 - fit.sse / dropping(fit, [fit.value.shape[1] - 1])[2] for fit in fits])
 
 
 def _shift_from_modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne) -> Array:

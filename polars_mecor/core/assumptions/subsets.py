@@ -126,7 +126,7 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     def shift() -> Array:
         """Scale the larger of the two departures so that it is `MATERIAL` at its own threshold."""
         ratio = abs(np.log(subset_variance / other_variance)) / np.log(MATERIAL_RATIO)
-        return MATERIAL * np.maximum(abs(value[:, :1]) / MATERIAL_MEAN, ratio)
+        return MATERIAL * np.fmax(abs(value[:, :1]) / MATERIAL_MEAN, ratio)
 
     return Check(
         kind=kind,

@@ -138,7 +138,7 @@ class Tests:
             df = model_df
         robust = _p_value(check.value, variance[:, :size], df[:, :size])
         if check.pooled:
-            robust = np.maximum(robust, _p_value(check.value, variance[:, size:] * check.pooled[1], df[:, size:]))
+            robust = np.fmax(robust, _p_value(check.value, variance[:, size:] * check.pooled[1], df[:, size:]))
         return np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
 
     def _finding(self, j: int) -> Finding:

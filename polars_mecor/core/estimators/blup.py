@@ -4,7 +4,8 @@ For a person with k replicates, whose mean is W̄, the best linear prediction of
 
     m(Z) + V (V + Σuu / k)⁻¹ (W̄ − m(Z)),    m(Z) = μ + Σxz Σzz⁻¹ (Z − Z̄),    V = Σxx − Σxz Σzz⁻¹ Σzx,
 
-with Σxz = Σ k (W̄ − μ)(Z − Z̄)' / ν. So m(Z) − μ is (n − 1) / ν times the fit of k (W̄ − μ) on Z.
+with Σxz = Σ k (W̄ − μ)(Z − Z̄)' / ν and ν = Σ k − Σ k² / Σ k. So m(Z) − μ is (n − 1) / ν times the fit of k (W̄ − μ)
+on Z.
 """
 
 from collections.abc import Callable
@@ -96,6 +97,7 @@ def _covariance(inputs: Inputs, variables: Quantity, lost: Array | int) -> Quant
 
     def covariance(at: Values) -> Array:
         loadings = variables(at)
+        # This is 0 at the estimate. It carries the derivative that tells the sandwich how the rows move the result.
         from_rows = at[average] - average.value
         return loadings @ products @ loadings.mT + from_rows.reshape(*from_rows.shape[:-1], size, size)
 

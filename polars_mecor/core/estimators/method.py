@@ -12,7 +12,9 @@ from polars_mecor.core.stages.correction import Correction
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.options import Inference, Options
 
-Feature: TypeAlias = Literal["several", "both sides", "differential", "selection", "interaction", "auxiliary"]
+Feature: TypeAlias = Literal[
+    "several", "both sides", "differential", "selection", "interaction", "auxiliary", "absorbed"
+]
 """What a model may have that not every method can take. `support.py` has the words for each."""
 Assumption: TypeAlias = Literal[
     "nondifferential", "exchangeable", "equal counts", "representative", "small effect", "normal"

@@ -58,7 +58,15 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
 
 def _objection(request: Request) -> str | None:
-    """Refuse auxiliary variables beside an assumed calibration, which has no coefficients for them."""
+    """Refuse what can't be calibrated within fixed effects, and auxiliary variables beside an assumed calibration."""
+    if "absorbed" in request.features:
+        if {"External", "AssumedModel"} & set(request.covariates):
+            return (
+                "needs a calibration within the strata, where the error is a larger share of the variation, so one "
+                "from elsewhere would correct too little. AssumedVariance takes the error's own variance instead"
+            )
+        if request.features & {"interaction", "auxiliary"}:
+            return "takes no error-prone interaction or auxiliary= beside fixed effects, but by= fits each level apart"
     assumed = [kind for kind in request.covariates if kind in ("AssumedModel", "AssumedVariance")]
     if assumed and "auxiliary" in request.features:
         return f"needs every calibration to hold the auxiliary variables, and that of {assumed[0]} can't"
@@ -72,7 +80,7 @@ METHODS = [
         title="Standard regression calibration",
         estimate=estimate,
         covariates=("Validation", "Replicates", "Calibration", "External", "AssumedModel", "AssumedVariance"),
-        features=frozenset({"several", "selection", "interaction", "auxiliary"}),
+        features=frozenset({"several", "selection", "interaction", "auxiliary", "absorbed"}),
         inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
         objection=_objection,
         assumes=frozenset({"nondifferential", "representative", "small effect"}),

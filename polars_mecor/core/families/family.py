@@ -40,6 +40,8 @@ class Family(ABC):
     takes_strata = False
     stratified: "Family | None" = None
     """The family that takes its place when there are `strata=`."""
+    absorbs = False
+    """Whether its strata are fixed effects, which centring within them removes."""
     matched = False
     """Whether its strata, and not its rows, are the independent units."""
 

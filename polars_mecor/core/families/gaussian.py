@@ -43,4 +43,14 @@ class _SumOfSquares(GlmLikelihood):
         return Optimum.finite(value, inverse, np.where(skip | singular, SINGULAR, CONVERGED))
 
 
+class FixedEffects(Gaussian):
+    """The linear model with an intercept for each stratum, none of which is estimated."""
+
+    title = "fixed-effects"
+    intercept = False
+    takes_strata = True
+    absorbs = True
+
+
 FAMILY = Gaussian()
+FAMILY.stratified = FixedEffects()

@@ -32,7 +32,7 @@ def flag_failures(inputs: Inputs, status: Array, runaway: Array) -> None:
         which = listed(np.compress(runaway[member, 1:], inputs.model.terms[1:]).tolist())
         return (
             f"Separation: {which} predicts {outcome!r} perfectly in some rows, so a coefficient is infinite. "
-            "Merge rare levels, or remove the term."
+            "Check that the outcome is not derived from it. Remove the term or, if it is a rare level, merge it."
         )
 
     problems.flag((status == NO_MAXIMUM) | (partly_infinite & fatal), separated)

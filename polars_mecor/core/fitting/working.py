@@ -1,7 +1,7 @@
-"""A step of a logistic or Poisson fit, as least squares.
+"""A step of Fisher scoring in a generalised linear model, as least squares.
 
-It is the fit of η + (y − μ) / v on the terms, with weight v = Var(y). So a pass gathers the cross-products of *working*
-rows, and leverages and resamples of the last step come from the code for linear models.
+It is the fit of η + score / information on the terms, weighted by the information. So a pass gathers the cross-products
+of *working* rows, and leverages and resamples of the last step come from the code for linear models.
 """
 
 from collections.abc import Iterable, Mapping, Sequence

@@ -35,7 +35,7 @@ class Refitted(ClusteredEstimator):
     def row_influences(self) -> Sequence[RowValues]:
         return self._scores.influences()
 
-    def summed(self, sums: Mapping[int, Array], for_jackknife: Array) -> Summed:
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
         jacobians = {name: self._scores.jacobian(self._fitted.linearised[name]) for name in self._names}
         return Summed(self._scores.stacked(sums, len(self._fitted.samples[0].occupied)), jacobians)
 

@@ -5,8 +5,8 @@ below the ceiling, it finds almost no variance. But a count that is seen to be 0
 or 3.7. So a 95% interval must reach at least as far as 3.7 such rows would move the estimate. That is a floor: an
 interval that reaches farther already is left as it is.
 
-One such row would move an estimate by some amount d, which differs between rows. The typical amount is taken to be
-√(Σ d⁴ / Σ d²), so that the rows which matter to a coefficient decide it, such as those of its own level.
+One such row would move an estimate by some amount d, which differs between rows. The rows that matter to a coefficient,
+such as those of its own level, should decide the typical amount. For a calibration it is taken to be √(Σ d⁴ / Σ d²).
 """
 
 from collections.abc import Callable, Mapping
@@ -22,25 +22,30 @@ from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import NORMAL_DF, Estimate
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.components import Regression
+from polars_mecor.core.stages.quantities import Linearised
 
 UNSEEN_ROWS = -np.log(0.025)
 NORMAL_QUANTILE = ndtri(0.975)
 
 
-def least_covariance(products: Array, fourth_powers: Array) -> Array:
-    """Give the covariance whose 95% interval is the floor, from the rows' Σ d d′ and each coefficient's Σ d⁴."""
+def least_covariance(products: Array, typical: Array) -> Array:
+    """Give the covariance whose 95% interval is the floor, from the rows' Σ d d′ and each coefficient's `typical` d."""
     squares = diagonal(products)
-    scale = np.sqrt(fourth_powers) / squares * (UNSEEN_ROWS / NORMAL_QUANTILE)
-    scale = np.where(squares > 0, scale, 0)
+    scale = np.where(squares > 0, typical / np.sqrt(squares) * (UNSEEN_ROWS / NORMAL_QUANTILE), 0)
     return np.nan_to_num(products) * outer(scale, scale)
 
 
 def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
     """Widen the intervals that are narrower than those of the covariance `least`, and raise their variances to it."""
-    if least is None or estimate.covariance is None:
+    if least is None:
         return estimate
-    least_variance, variance = diagonal(least), diagonal(estimate.covariance)
+    least_variance = diagonal(least)
     half_width = ndtri(1 - alpha / 2) * np.sqrt(least_variance)
+    low = np.minimum(estimate.low, estimate.value - half_width)
+    high = np.maximum(estimate.high, estimate.value + half_width)
+    if estimate.covariance is None:
+        return replace(estimate, low=low, high=high)
+    variance = diagonal(estimate.covariance)
     if estimate.draws is None:
         # The choice is made at 95%, so that the standard error doesn't depend on alpha.
         quantile = stdtrit(np.minimum(estimate.df, NORMAL_DF), 0.975)
@@ -50,8 +55,6 @@ def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
         df = np.where(raised, np.inf, estimate.df)
     else:
         raised, df = variance < least_variance, np.asarray(estimate.df)
-        low = np.minimum(estimate.low, estimate.value - half_width)
-        high = np.maximum(estimate.high, estimate.value + half_width)
     # Adding a multiple of `least`, and not just of its diagonal, keeps the correlations that contrasts need.
     share = np.sqrt(np.where(raised, 1 - variance / least_variance, 0))
     covariance = estimate.covariance + least * outer(share, share)
@@ -70,7 +73,7 @@ def start_least_covariance(fitted: Fitted) -> Callable[[], Array | None]:
     fits = [each for each in coefficients.components if isinstance(each, Regression) and each.unseen is not None]
     if not fits:
         return lambda: None
-    jacobians = [coefficients.jacobian([fit]) @ fit.root.mT for fit in fits if fit.root is not None]
+    jacobians = [_jacobian(coefficients, fit) for fit in fits]
     sums = [
         fitted.beside_next_pass(fit.sample or 0, partial(_add_moves, fit, jacobian))
         for fit, jacobian in zip(fits, jacobians, strict=True)
@@ -81,9 +84,18 @@ def start_least_covariance(fitted: Fitted) -> Callable[[], Array | None]:
         if not all(found):
             return None
         products = np.sum([jacobian @ own[0] @ jacobian.mT for jacobian, own in zip(jacobians, found, strict=True)], 0)
-        return least_covariance(products, np.sum([own[1] for own in found], axis=0))
+        return least_covariance(products, np.sqrt(np.sum([own[1] for own in found], axis=0) / diagonal(products)))
 
     return finish
+
+
+def _jacobian(coefficients: Linearised, fit: Regression) -> Array:
+    """Find how the coefficients move with a regression's whitened coefficients, or with those that replace them."""
+    assert fit.root is not None
+    slopes = coefficients.jacobian([fit])
+    if fit.replacement is not None:
+        slopes = slopes + coefficients.jacobian([fit.replacement])[..., : slopes.shape[-1]]
+    return slopes @ fit.root.mT
 
 
 def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Array]) -> None:

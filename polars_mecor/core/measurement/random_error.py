@@ -162,9 +162,11 @@ class RandomError:
     @cached_property
     def _residuals(self) -> dict[int, tuple[Quantity, Quantity]]:
         """For each term that holds an error: its fit on the others within any strata, and the residual variance."""
-        return {term: self._fit_term(term) for study in self.studies for term in (study.entry, *study.interactions)}
+        return {
+            term: self._fit_term(study, term) for study in self.studies for term in (study.entry, *study.interactions)
+        }
 
-    def _fit_term(self, term: int) -> tuple[Quantity, Quantity]:
+    def _fit_term(self, study: ErrorProne, term: int) -> tuple[Quantity, Quantity]:
         inputs = self._inputs
         itself = inputs.absent[0] | (np.arange(inputs.model.n_terms) == term)
         fit = inputs.regress(
@@ -173,7 +175,7 @@ class RandomError:
         variance = inputs.residual_variance(fit, lost=1 + fit.absorbed[:, None], stage=STAGE)
         if not self._in_risk_sets:
             return lambda at: at[fit], lambda at: at[variance]
-        within = WithinRiskSets(inputs, fit, inputs.terms[term], inputs.terms)
+        within = WithinRiskSets(inputs, fit, inputs.terms[term], inputs.terms, study)
         self.used_risk_sets[term] = within.used
         return within.coefficients, partial(within.residual_variance, variance)
 

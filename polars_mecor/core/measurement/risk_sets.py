@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert, join
+from polars_mecor.core.algebra.linalg import SINGULAR, apply, diagonal, dot, invert, join
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.families.risk_sets import RiskSets
 from polars_mecor.core.fitting.held import Tabulated
@@ -27,6 +27,8 @@ from polars_mecor.core.stages.components import Loadings, Regression
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component, Values
 
+LEAST_TREND = 0.01
+"""The share of a substitute's variance that the entry must explain. Ignoring it biases a fit by about as much."""
 LEAST_INFORMATIVE = 0.25
 """The share of the events whose risk sets must compare rows of the calibration, for this method to be used."""
 
@@ -34,13 +36,14 @@ LEAST_INFORMATIVE = 0.25
 class WithinRiskSets(Tabulated):
     """A regression within risk sets. Its value holds the coefficients, and then the residual variance.
 
-    Where no row enters late, or the risk sets hold too few of its rows, the ordinary regression stands in.
+    The ordinary regression is more precise. It stands in where no row enters late, where the substitute doesn't change
+    with the time of entry, and where the risk sets hold too few of its rows.
     """
 
     def __init__(
-        self, inputs: Inputs, ordinary: Regression, response: Loadings, design: Array, study: ErrorProne | None = None
+        self, inputs: Inputs, ordinary: Regression, response: Loadings, design: Array, study: ErrorProne
     ) -> None:
-        """Fit again what `ordinary` fitted: on the subset of a `study`, or else on all rows."""
+        """Fit again what `ordinary` fitted: on the subset of a `study`, or on all rows if it has none."""
         assert inputs.fitter.rows is not None
         inputs.check_naive_fit()  # This finds the terms that the strata absorb.
         batch, size = ordinary.value.shape
@@ -50,7 +53,7 @@ class WithinRiskSets(Tabulated):
         self.covariance = np.zeros((batch, size + 1, size + 1))
         self.used = np.zeros(batch, bool)
         """Marks the batch members that were calibrated within risk sets."""
-        self._ordinary = ordinary
+        self._ordinary, ordinary.replacement = ordinary, self
 
         def variables(pattern: Pattern) -> Array:
             return np.vstack([design[1:], response(pattern) if callable(response) else response])
@@ -59,6 +62,8 @@ class WithinRiskSets(Tabulated):
         needless = np.zeros((batch, size), bool)
         needless[:, : inputs.model.n_terms] = inputs.problems.unbounded
         for member, rows, span in inputs.fitter.members(inputs):
+            if not _changes_with_entry(inputs, study, rows):
+                continue
             selection = _selection(inputs, study, member, rows)
             sums = _RiskSetSums.of(inputs, rows, selection.factor, variables)
             if sums is None or (fit := sums.fit(absent[member], needless[member, 1:])) is None:
@@ -81,6 +86,21 @@ class WithinRiskSets(Tabulated):
         return dot(self.value[:, :-1], contrast) ** 2 / dot(contrast, apply(self.covariance[:, :-1, :-1], contrast))
 
 
+def _changes_with_entry(inputs: Inputs, study: ErrorProne, rows: HeldSample) -> bool:
+    """Say whether a cubic in the time of entry explains a material share of the substitute, given the other terms."""
+    entry = rows.z[inputs.model.start] - rows.z[inputs.model.start].mean()
+    others = rows.z[inputs.model.error_free]
+    variables = np.vstack([others, entry, entry**2, entry * entry * entry, rows.z[study.entry]])
+    products = (variables * rows.weight) @ variables.T
+    scale = np.where(diagonal(products) > 0, diagonal(products), 1) ** -0.5
+    products = products * np.outer(scale, scale)
+    without, with_entry = (
+        1 - products[-1, :size] @ np.linalg.pinv(products[:size, :size], SINGULAR, True) @ products[-1, :size]
+        for size in (len(others), len(others) + 3)
+    )
+    return bool(without - with_entry > LEAST_TREND * without)
+
+
 class _Selection(NamedTuple):
     """How one batch member's rows enter a calibration."""
 
@@ -90,9 +110,9 @@ class _Selection(NamedTuple):
     """Each row's cell, if those chances were estimated within cells."""
 
 
-def _selection(inputs: Inputs, study: ErrorProne | None, member: int, rows: HeldSample) -> _Selection:
-    """Find which rows a study's subset holds, and their chances. With no study, all rows count."""
-    if study is None or study.measures is None or study.subset is None:
+def _selection(inputs: Inputs, study: ErrorProne, member: int, rows: HeldSample) -> _Selection:
+    """Find which rows a study's subset holds, and their chances. If it has none, all rows count."""
+    if study.measures is None or study.subset is None:
         return _Selection(np.ones(len(rows)), None)
     counts, selection = np.array(rows.patterns)[rows.pattern].T, study.measures.selection
     inside = (counts[study.measures.slot] >= study.least).astype(float)

@@ -43,7 +43,7 @@ def climb(
     metric: Array,
     weight: Array,
     fixed: Array,
-    restrained: int,
+    n_finite_last: int,
 ) -> tuple[Array, Array]:
     """Find each batch member's maximum, and give its parameters and its status.
 
@@ -54,10 +54,10 @@ def climb(
         metric: Each member's metric.
         weight: The total weight of each member's rows.
         fixed: Marks the parameters that stay at their start.
-        restrained: How many of the last parameters the likelihood itself keeps finite. They may go any distance.
+        n_finite_last: How many of the last parameters the likelihood itself keeps finite. They may go any distance.
     """
     root = np.nan_to_num(whiten(metric / weight[:, None, None], fixed)[0])
-    unrestrained = np.arange(start.shape[-1]) < start.shape[-1] - restrained
+    unrestrained = np.arange(start.shape[-1]) < start.shape[-1] - n_finite_last
     status = np.where(np.isnan(first.log_likelihood), SINGULAR, UNFINISHED)
     value, log_likelihood = start, first.log_likelihood
     step, least_curvature = _uphill(first, root, weight, fixed)

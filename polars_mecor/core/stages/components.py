@@ -41,6 +41,8 @@ class Regression(Component):
     """The names of its terms, once it has been `checked`."""
     unseen: Array | None = None
     """If errors have a known size, each batch member's residual for a row with one. See `inference/unseen.py`."""
+    replacement: Component | None = None
+    """A fit of the same coefficients within risk sets, which may be used in its place."""
 
     def __init__(
         self,
@@ -133,7 +135,10 @@ class Regression(Component):
         constant = [j for j in involved if matrix[j, j] - matrix[0, j] ** 2 / matrix[0, 0] <= SINGULAR * matrix[j, j]]
         if constant:
             which = listed(names[j] for j in constant)
-            return f"{which} is constant {where}, so it has no slope. Remove the term, or merge a rare level."
+            return (
+                f"{which} {'are' if constant[1:] else 'is'} constant {where}, so there is no slope. Check the data, "
+                "and remove such a term or, if it is a rare level, merge it."
+            )
         which = listed(names[j] for j in involved)
         return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
 

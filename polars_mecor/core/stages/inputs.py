@@ -20,7 +20,7 @@ from polars_mecor.core.scan.totals import Totals
 from polars_mecor.core.stages.cells import WithinCells
 from polars_mecor.core.stages.components import Average, Loadings, Regression, mapped
 from polars_mecor.core.stages.quantities import Component, Given, Quantity, Values
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.errors import MecorError, listed, or_fewer_terms
 
 T = TypeVar("T")
 
@@ -229,7 +229,7 @@ class Inputs:
             where += f" where {self.model.terms[1]!r} is {arm}"
             if not patterns:
                 raise MecorError(f"There are no rows {where}. Differential error needs measures in both arms.")
-        remedy = "Measure more rows, or use fewer terms."
+        remedy = f"Measure more rows{'' if self.model.error_in_outcome else or_fewer_terms(self.model.n_terms)}."
         return _RegressionRows(where, remedy, sample, patterns, study.subset, study.measures.selection)
 
     def _fit_rows(
@@ -276,7 +276,10 @@ class Inputs:
             reason = f"{study.measures.label} is never observed in {row}, so the error can't be estimated."
         else:
             reason = f"No complete row has two or more of {study.measures.label}: a second replicate is never observed."
-        reason += " Check the column and any filter or join before it, or use AssumedVariance or AssumedModel."
+        reason += (
+            " Check the column and any filter or join before it. With no such measures the error can only be assumed: "
+            "see AssumedVariance, AssumedModel and AssumedAccuracy."
+        )
         if not patterns:
             raise MecorError(reason)
         self.problems.flag(totals.pooled(patterns).rows == 0, reason)
@@ -300,7 +303,8 @@ class Inputs:
     @cached_property
     def least_squares(self) -> Regression:
         """Regress the outcome on the terms as measured by least squares, whatever the family."""
-        return self.regress(self.model.identity[self.model.outcome], self.terms, self.model.terms)
+        outcome = self.model.identity[self.model.outcome]
+        return self.regress(outcome, self.terms, self.model.terms, within_strata=self.family.absorbs)
 
     def check_model(self) -> Regression:
         """Report a fault in the model itself. Estimators do this first, as it would otherwise be blamed on a subset."""

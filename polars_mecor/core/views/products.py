@@ -18,6 +18,7 @@ def with_products(model: Model, *, squares: bool) -> Model:
 def calibration_entries(model: Model, study: ErrorProne) -> list[int]:
     """List the stored entries that a study's calibration, and the tests of its assumptions, may use."""
     sample = study.sample
+    # An outcome's external data have no terms, so its substitute is entry 1 there.
     entries = [1] if sample and model.error_in_outcome else model.layouts[sample].predictors[1:]
     if sample == 0:
         entries += [j for j in (model.outcome, model.time, model.start) if j is not None]
@@ -32,7 +33,8 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
     for study in model.studies:
         if model.truth is not None:
             # A fit of the true values has no calibration, but its subset is still compared with all rows.
-            products.add_weighted(study, [*calibration_entries(model, study)[:-1], study.entry])
+            *as_measured, _reference = calibration_entries(model, study)
+            products.add_weighted(study, [*as_measured, study.entry])
             continue
         interacting = products.add_interactions(study) if sample in (0, study.sample) else []
         if study.sample != sample:
@@ -83,7 +85,7 @@ class _ProductEntries:
         """Square a study's substitute, and the references that its calibration can see. List the squares."""
         views, centred = self._layout.views, self.centred_copies(study)
         squared = []
-        if study.coef is None and study.kind != "AssumedAccuracy":
+        if study.kind not in ("AssumedModel", "AssumedAccuracy"):
             copies = views[None].centred if None in views and study.random else centred
             squared.append(copies.get(study.entry, study.entry))
         if self._sample == 0:

@@ -16,6 +16,7 @@ from polars_mecor.core.model import Entry, ErrorProne, Layout, Model, Subset, Vi
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.views.absorbed import with_absorbed
 from polars_mecor.core.views.centring import Centring, means, on_all_rows, on_subset, varying
 from polars_mecor.core.views.products import calibration_entries, with_products
 from polars_mecor.errors import MecorError
@@ -41,9 +42,11 @@ class OneChunk:
 
 
 def with_strata(model: Model, job: Job, method: Method) -> tuple[Model, list[Sample]]:
-    """Give the model and its samples with a view for each calibration. A fit of the true values has none."""
+    """Give the model and its samples with a view for each calibration. A raked fit has none."""
     samples = list(job.samples)
-    if model.truth is not None:
+    if job.family.absorbs:
+        model, samples[0] = with_absorbed(model, samples[0], resampled="bootstrap" in job.options.inference)
+    if job.family.absorbs or model.truth is not None:
         return model, samples
     for number, sample in enumerate(samples):
         calibrations = _calibrations_by_subset(model, number, method.replicates)

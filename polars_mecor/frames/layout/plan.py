@@ -276,6 +276,7 @@ def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layo
         term_levels=((), *(term.levels for term in design.terms)),
         auxiliary=auxiliary,
         stratum=stratum,
+        n_strata=design.learned.strata.usable.height if design.learned.strata else 0,
         only_for_tests=frozenset(vector.only_for_tests),
     )
 

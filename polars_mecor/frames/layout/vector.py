@@ -24,6 +24,7 @@ class Vector:
         self._fields = fields
         self._derived: dict[str, pl.Expr] = {}
         self._lookups: list[Lookup] = []
+        self._codes: dict[Keys, str] = {}
         self.watches = [
             Watch(each.name, each.field, each.required, "weight" if each.rule is WEIGHT else "number", each.rule)
             for each in numbers
@@ -92,10 +93,13 @@ class Vector:
         It is null if the row lacks a required label, and `UNKNOWN`, which the audit refuses, if its keys were not
         learned.
         """
+        if keys in self._codes:
+            return self._codes[keys]
         code = self.look_up(keys.codes).fill_null(UNKNOWN)
         column = self.derive(pl.when(code != MISSING).then(code) if keys.required else code)
         label = ", ".join(label.name for label in keys.required or keys.labels)
-        return self.watch(Watch(label, column, bool(keys.required), "code"))
+        self._codes[keys] = self.watch(Watch(label, column, bool(keys.required), "code"))
+        return column
 
     def recipe(self) -> Recipe:
         """Record how the columns are made, so that they can be made again from another frame."""

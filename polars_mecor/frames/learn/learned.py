@@ -73,16 +73,19 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
     design = (*resolved.survey_strata, *resolved.cluster)
     # A cluster that spans groups is a cluster in each.
     clustered = (*by, *design) if design else ()
-    key_sets = [by, clustered, main.strata, *(subsample.cells for subsample in resolved.subsamples)]
-    found = _find_in_samples(resolved, fetched, key_sets, progress)
+    stratified = (*by, *main.strata) if resolved.absorbed else main.strata
+    key_sets = [by, clustered, stratified, *(subsample.cells for subsample in resolved.subsamples)]
+    found = _find_in_samples(resolved, fetched, list(dict.fromkeys(key_sets)), progress)
 
     levels, cautions = _levels(resolved, found)
     groups = _keys(found[0], by, required=())
     clusters = _keys(found[0], clustered, required=design)
-    strata = [_keys(found[j], sample.strata, required=sample.strata) for j, sample in enumerate(resolved.samples)]
+    strata = [clusters if stratified == clustered else _keys(found[0], stratified, required=main.strata)]
+    for sample, in_sample in zip(resolved.samples[1:], found[1:], strict=True):
+        strata.append(_keys(in_sample, sample.strata, required=sample.strata))
     cells = _cells(resolved.subsamples, found[0])
     cluster_group = _cluster_group(clusters, groups) if clusters else None
-    for keys in filter(None, [groups, clusters, strata[0], *cells.values()]):
+    for keys in filter(None, dict.fromkeys([groups, clusters, strata[0], *cells.values()])):
         cautions += keys.cautions()
 
     curves = learn_bases(fetched[0], dict(zip(_expanded(main), found[0].sketches, strict=True)), progress)

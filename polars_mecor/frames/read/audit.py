@@ -124,8 +124,11 @@ class Audit:
             if len(seen) <= most:
                 self.distinct[key] = seen | frozenset(np.unique(some[~np.isnan(some)])[: most + 1].tolist())
 
-    def step(self, label: str) -> float | None:
-        """Give the step of the scale on which a study's true values lie, or None if they are continuous."""
+    def scale_step(self, label: str) -> float | None:
+        """Give the step of the scale on which a study's true values lie, or None if they are continuous.
+
+        That is the least size of an error, so intervals can allow for errors that a subset happened not to show.
+        """
         return step_of([float(value) for value in self.distinct.get(("truth", label), ())])
 
     def raise_errors(self, where: str, *, raise_on_missing: bool, matched: bool) -> None:

@@ -115,9 +115,9 @@ class Reader:
             self._end_first_pass(audits)
         return merged
 
-    def step(self, label: str) -> float | None:
+    def scale_step(self, label: str) -> float | None:
         """Give the step of the scale on which the first pass found a study's measures, or None if there is none."""
-        return sum(self._audits[1:], self._audits[0]).step(label)
+        return sum(self._audits[1:], self._audits[0]).scale_step(label)
 
     def dropped(self) -> Array:
         """Count the rows that each group lost."""

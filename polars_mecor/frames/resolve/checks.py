@@ -108,15 +108,14 @@ def derived_cautions(table: Table, specification: Specification, *, true_values:
         return
     outcome = table.resolve(specification.outcome)
     for study in specification.covariate_studies:
-        substitute = _measures(table, study)[0]
-        if substitute.roots and substitute.roots < outcome.roots:
-            after = listed(sorted(outcome.roots - substitute.roots))
+        readings = _measures(table, study)[: None if isinstance(study, Replicates) else 1]
+        if shared := [each.name for each in readings if each.roots and each.roots < outcome.roots]:
             yield Caution.of(
                 AssumptionWarning,
-                f"The outcome {outcome.name!r} is computed from the error-prone {substitute.name!r}, so they share its "
-                f"error, and the correction is wrong. For a change from baseline, make {after} itself the outcome, "
-                f"with the same predictors. Then subtract 1 from the coefficient of {substitute.name!r} and from its "
-                "limits. The other coefficients are those for the change.",
+                f"The outcome {outcome.name!r} is computed from the error-prone {listed(shared)}, so they share its "
+                "error, and the correction is wrong. For a change from baseline (a later value minus this one), make "
+                "the later value itself the outcome, on the same scale and with the same predictors. Then subtract 1 "
+                "from the baseline's coefficient and from its limits. The other coefficients are those for the change.",
             )
 
 
@@ -135,7 +134,7 @@ def check_interactions(predictors: Sequence[Predictor], *, true_values: bool) ->
         if len(prone) > 1 and not true_values:
             raise MecorError(
                 "An interaction has two error-prone variables. The mean of their product is not the product of "
-                "their calibrated values. Use debias, or leave it out."
+                "their calibrated values. Leave it out or, if both are Validation studies, use debias."
             )
 
 
@@ -158,7 +157,8 @@ def check_differential(table: Table, differential: Column, predictors: Sequence[
     if not isinstance(only, Column | Categories) or not _variable(table, only).expr.meta.eq(arm.expr):
         raise MecorError(
             f"With differential error by {arm.name!r}, that exposure must be the only predictor: the method corrects "
-            "each arm's mean. Remove the other predictors, use by= for a categorical one, or use debias."
+            "each arm's mean. Remove the other predictors, use by= for a categorical one, or give debias a Validation "
+            "without differential=."
         )
 
 

@@ -78,6 +78,8 @@ class Resolved:
     ties: str
     differential: bool
     """Whether the outcome's error depends on a trial's arm, which is then the only predictor."""
+    absorbed: bool
+    """Whether the strata are fixed effects."""
     offset: Number | None
     weight: Number | None
     cluster: tuple[Label, ...]
@@ -117,7 +119,8 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     strata = fields.labels(specification.strata)
     checks.check_distinct((label.name for label in by), "key of by=")
     survey_strata = fields.labels(specification.survey_strata)
-    cluster = fields.labels(specification.cluster) or _implied_cluster(fields, strata, survey_strata, family)
+    cluster = strata if specification.cluster is specification.strata else fields.labels(specification.cluster)
+    cluster = cluster or _implied_cluster(fields, strata, survey_strata, family)
     weights = specification.weights
     weight = None if weights is None else fields.number(weights, required=False, rule=WEIGHT)
 
@@ -142,6 +145,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         start=start,
         ties=specification.outcome.ties if isinstance(specification.outcome, Survival) else "efron",
         differential=differential,
+        absorbed=family.absorbs,
         offset=offset,
         weight=weight,
         cluster=cluster,

@@ -145,13 +145,14 @@ class Accuracy:
         high, low = min(parts, key=sensitivity_margin), min(parts, key=specificity_margin)
         shares = dict.fromkeys(f"{abs(part.share[fit]):.1%} {part.words}" for part in (high, low))
         mean, there = ("mean ", " there") if self._by_row else ("", "")
+        of_levels = any(part.indicator[..., 1 : self._inputs.model.n_terms].any() for part in (high, low))
         near = ""
         if min(sensitivity_margin(high), specificity_margin(low)) > ROUNDING:
             near = " Near those limits, or where another term leaves few rows, there may be no maximum either."
         return (
             f"{self.study.substitute!r} is yes in {' and in '.join(shares)}, so the data allow only a {mean}"
             f"sensitivity {limit(high.share[fit])} and a {mean}specificity {limit(1 - low.share[fit])}{there}."
-            f"{near} Assume a higher accuracy, or merge or leave out such levels."
+            f"{near} Assume a higher accuracy{', or merge or leave out such levels' * of_levels}."
         )
 
     def warn_of_empty_levels(self) -> None:
@@ -202,7 +203,7 @@ class Accuracy:
 
         def no_better(scenario: int, member: int) -> str:
             to_what = (
-                f"to 1 or less in {useless[scenario, member]:,.0f} rows"
+                f"to 1 or less in {useless[scenario, member]:,.0f} of the rows"
                 if self._by_row
                 else f"to {total[scenario, member]:g}"
             )

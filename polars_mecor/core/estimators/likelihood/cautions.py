@@ -92,11 +92,12 @@ def warn_of_counts(
     effect = "The likelihood puts that down to the true value, which biases its coefficient."
     about_counts = (
         f"The counts in {name!r} vary more, or less, than a Poisson model allows{{groups}}, even with the error. "
-        f"{effect} Add terms that explain it, or use a method that needs only the mean: regcal, or debias."
+        f"{effect} Add terms that explain it, or use a method that needs only the mean: regcal or, for a Validation, "
+        "debias."
     )
     about_events = (
         f"The events in {name!r} don't come at a constant rate over the offset's time{{groups}}. {effect} Use "
-        "family='cox', whose baseline hazard may change."
+        "family='cox', whose baseline hazard may change, with Survival(time, event) as the outcome and no offset=."
     )
     inputs.problems.warn(FragileEstimateWarning, doubtful & ~person_time, about_counts)
     inputs.problems.warn(FragileEstimateWarning, doubtful & person_time, about_events)
@@ -111,8 +112,8 @@ def warn_of_two_values(inputs: Inputs) -> None:
         if study.measures is not None and study.measures.sum_of_squares is None:
             products, entry = inputs.samples[study.measures.sample].pooled().products, study.measures.first
             message = (
-                f"{study.name!r} has only two values{{groups}}, and the likelihood takes it as normal. Use debias, or "
-                "AssumedAccuracy with its sensitivity and specificity."
+                f"{study.name!r} has only two values{{groups}}, and the likelihood takes it as normal. Use debias for "
+                "a Validation, or else AssumedAccuracy with its sensitivity and specificity."
             )
             two_values = np.isclose(products[:, entry, entry], abs(products[:, 0, entry]), rtol=1e-9, atol=0)
             inputs.problems.warn(FragileEstimateWarning, two_values, message)
@@ -134,7 +135,7 @@ def warn_of_ties(inputs: Inputs, maximum: LikelihoodFit) -> None:
         _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
         tied_share[group] = np.mean((counts[which] - 1) / sets.over_risk_set(np.ones(len(own))))
     n_events = inputs.totals.pooled().products[:, 0, model.outcome]
-    has_error = maximum.dispersion[..., 1] < (1 - 1e-6) * n_events
+    has_error = maximum.predictor_information < (1 - 1e-6) * n_events
     inputs.problems.warn(
         FragileEstimateWarning,
         has_error & (tied_share > MOST_TIED),
@@ -160,11 +161,11 @@ def check_strata(inputs: Inputs, maximum: LikelihoodFit) -> None:
     group_of_stratum = np.unique([group, rows.z[model.stratum, events]], axis=1)[0].astype(np.intp)
     n_strata = np.bincount(group_of_stratum, minlength=batch)
     n_events = np.bincount(group, minlength=batch)
-    hidden_share = 1 - maximum.dispersion[..., 1] / np.bincount(group, rows.weight[events], batch)
+    hidden_share = 1 - maximum.predictor_information / np.bincount(group, rows.weight[events], batch)
     hidden_share = np.where(maximum.status == CONVERGED, hidden_share, 0)
     bias = BIAS_PER_STRATUM * hidden_share * (n_strata - 1) / n_events
     z = np.sqrt((maximum.value[..., model.prone] ** 2 / diagonal(maximum.inverse)[..., model.prone]).sum(axis=-1))
-    remedy = "Merge strata, or use regcal."
+    remedy = "Merge strata, or use regcal." if model.studies[0].sensitivity is None else "Merge strata."
     inputs.problems.flag(
         (n_events < FEWEST_EVENTS * (n_strata - 1)) & (hidden_share > 1e-8),
         lambda _, member: (

@@ -46,7 +46,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     if not family.linear:
         cautions.warn_of_two_values(inputs)
-    if outcome.may_be_overdispersed and not (inputs.resampled or objective.corrected):
+    if outcome.may_be_overdispersed and not (inputs.resampled or objective.corrected_score):
         cautions.warn_of_counts(inputs, job.samples[0], objective, maximum, coefficients)
     if family.survival and inputs.model.ties == "breslow" and not inputs.resampled:
         cautions.warn_of_ties(inputs, maximum)

@@ -196,7 +196,13 @@ class Baseline:
         fixed = fixed_parameters(first, metric, objective.absent[self._member, None], infinite[None])
         weight = self._weight.sum(keepdims=True)
         value, status = climb(
-            profile, start[None], first, metric=metric, weight=weight, fixed=fixed, restrained=objective.restrained
+            profile,
+            start[None],
+            first,
+            metric=metric,
+            weight=weight,
+            fixed=fixed,
+            n_finite_last=objective.n_finite_last,
         )
         information = profile(value).information if status[0] == CONVERGED else np.zeros_like(metric)
         # The last two sums come from the pass that finds the influences, which needs the inverse of the information.

@@ -24,9 +24,9 @@ class Objective:
     start: Array
     absent: Array
     """Marks the parameters that stay at 0, with shape (batch, parameters)."""
-    restrained: int = 0
+    n_finite_last: int = 0
     """How many of the last parameters can't run to infinity."""
-    corrected: bool = False
+    corrected_score: bool = False
     """Whether it is a corrected score, which assumes nothing of the outcome but its mean."""
     undetermined: Callable[[Array], Array] | None = None
     """Marks the maxima that leave a coefficient with no rows to decide it."""
@@ -59,6 +59,11 @@ class LikelihoodFit:
     """How the gradient moves with the error model: the sum of `RowFit.sensitivity`."""
     dispersion: Array
     """The three sums that test the outcome's variance, from `RowFit.dispersion`."""
+
+    @property
+    def predictor_information(self) -> Array:
+        """The information in the linear predictor, which is the second of those sums."""
+        return self.dispersion[..., 1]
 
     @classmethod
     def at(

@@ -107,7 +107,7 @@ def _mixture(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Acc
         rows=rows,
         start=join([objective.start, np.log(prevalence / (1 - prevalence))[..., None], np.zeros(n_added - 1)]),
         absent=join([objective.absent, objective.absent[:, given], absent_strata]),
-        restrained=n_added,
+        n_finite_last=n_added,
         undetermined=partial(_undetermined, inputs.fitter.scan, rows, objective.absent),
     )
 
@@ -124,7 +124,7 @@ def _corrected(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: A
         CorrectedRows(recording=recording, terms=terms, family=family, variance=variance)
         for recording in accuracy.recordings()
     ]
-    return replace(objective, rows=rows, corrected=True)
+    return replace(objective, rows=rows, corrected_score=True)
 
 
 def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:

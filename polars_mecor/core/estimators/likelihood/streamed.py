@@ -32,13 +32,13 @@ def maximise(inputs: Inputs, objective: Objective, advance: Callable[[int], obje
 
     # If no fit has a maximum, one is summed all the same, so that the results have their shapes.
     converged = status == CONVERGED
-    summands = _at_maximum_with_squares if objective.corrected else _at_maximum
+    summands = _at_maximum_with_squares if objective.corrected_score else _at_maximum
     information, sensitivity, dispersion, *squares = map(
         passes.by_scenario, passes.sum(summands, value, converged if converged.any() else passes.wanted)
     )
     value, status, fixed = map(passes.by_scenario, (value, status, fixed))
     found = LikelihoodFit.at(value, status, fixed, information, sensitivity, dispersion)
-    if objective.corrected:
+    if objective.corrected_score:
         # The variance of a corrected score is not its information, so its own covariance is a sandwich.
         found.covariance = found.inverse @ np.nan_to_num(squares[0]) @ found.inverse
 
@@ -62,7 +62,7 @@ def _search(inputs: Inputs, objective: Objective, passes: "_Passes") -> tuple[Ar
         metric=metric,
         weight=passes.in_each_scenario(inputs.totals.pooled().weight),
         fixed=fixed,
-        restrained=objective.restrained,
+        n_finite_last=objective.n_finite_last,
     )
     return value, status, fixed
 

@@ -8,13 +8,14 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dependent, whiten
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
+from polars_mecor.core.estimators.raking.unseen import nearly_constant_outcome
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.fitting.failures import indicator_terms
 from polars_mecor.core.model import Model, Pattern
 from polars_mecor.core.optimise import optimum
 from polars_mecor.core.scan.levels import lacking_levels
 from polars_mecor.core.stages.inputs import Inputs
-from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorError, listed
+from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorError, listed, or_fewer_terms
 
 FEW = 5
 """With fewer validated rows for each term than this, or events for each slope, there is a warning."""
@@ -23,15 +24,20 @@ FEW_IN_STRATUM = 20
 WHERE = "in the validation subset"
 SMALL = (
     f"The validation subset has fewer than {FEW} rows for each term, or {FEW} events for each slope{{groups}}. The "
-    "estimate may be biased and its interval unreliable. Validate more rows, or use fewer terms."
+    "estimate may be biased and its interval unreliable. Validate more rows"
 )
 LONE = (
     "A single validated row all but fixes a coefficient{groups}, as when it is alone in a level or is an outlier. That "
-    "term's standard error may be far too small. Check the row, merge the level, or validate more rows."
+    "term's standard error may be far too small. Check the row, merge any such level, or validate more rows."
 )
 THIN = (
     f"A typical stratum has fewer than {FEW_IN_STRATUM} validated rows{{groups}}. A weighted Cox fit to such small "
-    "risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata, or regcal."
+    "risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata"
+)
+CONSTANT = (
+    "The true outcome has one value in nearly all the validated rows, or in those of one level{groups}. They can't "
+    "show how far the other rows differ, so the interval is only a rough allowance for that. Validate more rows, above "
+    "all those whose outcome looks unusual, and say so with within=."
 )
 
 SEPARATED = (
@@ -55,11 +61,12 @@ def validated_patterns(inputs: Inputs) -> list[Pattern]:
 
     def reason(_: int, member: int) -> str:
         counts = (f"{study.name!r} in {size[member]:,.0f}" for study, size in zip(studies, sizes, strict=True))
+        other = "" if inputs.model.error_in_outcome else "; or use regcal, which calibrates each covariate on its own"
+        have = "row has" if n_partial[member] == 1 else "rows have"
         return (
-            f"The variables are validated in different rows: {', '.join(counts)}, and {n_partial[member]:,.0f} rows "
-            "have only some of them. debias needs all the true values in the same rows. Set the references to null "
-            "where any is missing, if those gaps arose at random; or use regcal, which calibrates each covariate on "
-            "its own."
+            f"The variables are validated in different rows: {', '.join(counts)}, and {n_partial[member]:,.0f} {have} "
+            "only some of them. debias needs all the true values in the same rows. Set the references to null where "
+            f"any is missing, if those gaps arose at random{other}."
         )
 
     inputs.problems.flag(n_partial > 0, reason)
@@ -114,19 +121,20 @@ def _too_small(phases: TwoPhase, group: Group) -> str | None:
     if n_rows < least:
         return (
             f"Too few rows {WHERE}: {n_rows:,}, and debias needs at least {least:,} for this model (and many "
-            "more to be precise). Validate more rows, or use fewer terms."
+            f"more to be precise). Validate more rows{or_fewer_terms(n_terms)}."
         )
     outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)
     for kind, count in _events(phases, group).items():
         if count <= n_slopes:
-            remedy = "Validate more rows, choosing likely cases and saying so with within="
-            if not (~group.model.absent[1:]).any():
-                remedy = "For a share or a mean leave family= out, and the interval allows for so few"
-            elif n_slopes > 1:
-                remedy += ", or use fewer terms"
+            remedy = "Validate more rows, choosing likely cases and saying so with probability= or within="
+            if n_terms == 1:
+                remedy += (
+                    ". For a share or a mean leave family= out, with any option that needs it, and the interval allows "
+                    "for so few"
+                )
             return (
                 f"Too few {kind} {WHERE}: {outcome!r} has {count:,}, and this model needs at least {n_slopes + 1}. "
-                f"{remedy}."
+                f"{remedy}{or_fewer_terms(n_terms)}."
             )
     return None
 
@@ -170,16 +178,19 @@ def _why_not_fitted(model: Model, group: Group) -> str:
     if status in (optimum.NO_MAXIMUM, optimum.PARTLY_INFINITE):
         return (
             f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
-            f"{outcome!r} perfectly in some rows, so a coefficient is infinite. Merge rare levels, remove the "
-            "term, or validate more rows."
+            f"{outcome!r} perfectly in some rows, so a coefficient is infinite. Validate more rows, remove the term "
+            "or, if it is a rare level, merge it."
         )
     if status == optimum.UNFINISHED:
         return f"The fit of {outcome!r} {WHERE} did not converge. Look for extreme values and near separation."
     products = group.model.x[0] @ group.model.x[0].T
     absent = group.model.absent & (np.arange(len(names)) > 0)
     if whiten(products, absent)[1]:
-        terms = listed(names[j] for j in dependent(products, absent) if j)
-        return f"{terms} is constant or collinear {WHERE}. Remove a term, merge a rare level, or validate more rows."
+        terms = [names[j] for j in dependent(products, absent) if j]
+        return (
+            f"{listed(terms)} {'are' if terms[1:] else 'is'} constant or collinear {WHERE}. Validate more rows, remove "
+            "a term or, if it is a rare level, merge it."
+        )
     return (
         f"The terms are constant or collinear among the rows at risk of {outcome!r} {WHERE}. Remove any term that "
         "is constant within strata, use coarser strata, or validate more rows."
@@ -220,8 +231,8 @@ def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
         unraked.any(axis=1),
         lambda _, group: (
             f"Raking went on without the scores of {listed(np.compress(unraked[group], inputs.model.terms).tolist())}"
-            "{groups}, since too few validated rows bear on them for any weights to give the totals of all rows. The "
-            "estimate is valid but less precise. Validate more rows, above all in any rare level or class."
+            "{groups}, since too few validated rows bear on them for any weights to give the totals of all rows. That "
+            "costs precision. Validate more rows, above all in any rare level or class."
         ),
         topic="unraked",
     )
@@ -230,15 +241,18 @@ def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
 def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
     """Warn where the subset is small for its terms or its strata, or one of its rows all but fixes a coefficient."""
     model = phases.inputs.model
-    few, lone, thin = np.zeros((3, phases.inputs.totals.batch), bool)
+    few, lone, thin, constant = np.zeros((4, phases.inputs.totals.batch), bool)
     for number, group in groups.items():
         n_rows = len(group.rows)
         events = min(_events(phases, group).values(), default=np.inf)
         few[number] = n_rows < FEW * (~group.model.absent).sum() or events < FEW * _n_slopes(group)
         lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
+        constant[number] = n_rows < phases.n_rows[number] and nearly_constant_outcome(phases, group).any()
         if model.stratum is not None and phases.selection:
             sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
             # Σ size² / n is the mean over the rows of the size of their stratum.
             thin[number] = sizes @ sizes < FEW_IN_STRATUM * n_rows and n_rows < phases.n_rows[number]
-    for concerned, words in [(few, SMALL), (lone, LONE), (thin, THIN)]:
+    small = f"{SMALL}{or_fewer_terms(model.n_terms)}."
+    thin_strata = THIN + ("." if model.error_in_outcome else ", or regcal.")
+    for concerned, words in [(few, small), (lone, LONE), (thin, thin_strata), (constant, CONSTANT)]:
         phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)

@@ -15,7 +15,6 @@ from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.report import report
 from polars_mecor.core.estimators.raking.unseen import least_covariances
 from polars_mecor.core.estimators.raking.variance import sandwich
-from polars_mecor.core.estimators.raking.weights import one_sided
 from polars_mecor.core.optimise.optimum import CONVERGED, PARTLY_INFINITE
 from polars_mecor.core.stages.correction import Correction, Strength
 from polars_mecor.core.stages.inputs import Inputs
@@ -153,7 +152,7 @@ def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
     inputs, scores = phases.inputs, group.margins.scores
     measured = rare.uncentred(group.rows.z[: len(scores)], inputs.totals.origin[number])
     levels = rare.rare_levels(inputs, group.rows, measured, phases.naive.unfitted[number])
-    of_rare_levels = np.sum([one_sided(scores), *(level.own for level in levels)], axis=0) > 0
+    of_rare_levels = np.sum([np.zeros(len(scores)), *(level.own for level in levels)], axis=0) > 0
     for left_out in (of_rare_levels, np.asarray(scores.any(axis=1))):
         if (retried := replace(group.without(left_out), unraked=left_out)).fitted:
             return retried

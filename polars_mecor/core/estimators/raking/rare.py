@@ -43,9 +43,9 @@ def uncentred(terms: Array, origin: Array) -> Array:
     return terms + np.where(far, 0, origin)[:, None]
 
 
-def most_df(levels: Iterable[RareLevel], n_terms: int) -> Array:
+def most_df(rare: Iterable[RareLevel], n_terms: int) -> Array:
     """Give the degrees of freedom to which some rare levels limit each term."""
-    return np.min([np.full(n_terms, np.inf), *(np.where(each.resting, each.df, np.inf) for each in levels)], axis=0)
+    return np.min([np.full(n_terms, np.inf), *(np.where(each.resting, each.df, np.inf) for each in rare)], axis=0)
 
 
 def rare_levels(inputs: Inputs, rows: HeldSample, design: Array, absent: Array) -> list[RareLevel]:
@@ -55,18 +55,17 @@ def rare_levels(inputs: Inputs, rows: HeldSample, design: Array, absent: Array) 
     """
     terms = [term for term in range(len(design)) if term == 0 or not absent[term]]
     most = min(MOST_ROWS, len(rows) / 2)
-    sets = {inside.tobytes(): inside for inside in _levels(inputs, rows, design) if 0 < inside.sum() < most}
+    sets = {inside.tobytes(): inside for inside in levels(inputs, rows, design) if 0 < inside.sum() < most}
     found = []
     for inside in sets.values():
-        # Taking the terms from the last, a reference level's own are the intercept and any main effect.
-        own, resting, _ = dependence(design[:, ~inside], reversed(terms))
+        own, resting, _ = dependence(design[:, ~inside], terms)
         if inside.sum() < FEW * own.sum():
             found.append(RareLevel(int(inside.sum()), own, resting))
     return found
 
 
-def _levels(inputs: Inputs, rows: HeldSample, design: Array) -> Iterator[Array]:
-    """Mark the rows of each set that may be a rare level."""
+def levels(inputs: Inputs, rows: HeldSample, design: Array) -> Iterator[Array]:
+    """Mark the rows of each level: of a category, or of a term where it lacks its usual value."""
     # If fewer than MOST_ROWS rows lack a term's commonest value, that is the median of any so many.
     usual = np.median(design[:, : 2 * MOST_ROWS + 1], axis=1, keepdims=True)
     yield from (design != usual)[1:]
@@ -118,6 +117,6 @@ def unestimable(inputs: Inputs, number: int, design: Array, absent: Array) -> tu
     n_terms, total = inputs.model.n_terms, inputs.totals.pooled().products[number]
     uncentre = np.eye(n_terms)
     uncentre[:, 0] += inputs.totals.origin[number, :n_terms]
-    levels = combinations[indicator[dependent]] @ uncentre
-    shares = diagonal(levels @ total[:n_terms, :n_terms] @ levels.T) / total[0, 0]
+    marks = combinations[indicator[dependent]] @ uncentre
+    shares = diagonal(marks @ total[:n_terms, :n_terms] @ marks.T) / total[0, 0]
     return (dependent, involved) if ((shares > SINGULAR) & (shares * design.shape[1] < FEW)).all() else None

@@ -2,7 +2,8 @@
 
 That is known for a category, a yes or no, and a rating. `inference/unseen.py` turns it into a floor for the intervals.
 A row with raked weight g and sampling weight w stands for rows of weight g − w that were not validated. So if another
-value would change its influence by Δ, it would add g (g − w) Δ² to the variance.
+value would change its influence by Δ, it would add d² = g (g − w) Δ² to the variance. A typical d is the root mean
+square in the whole subset or, if that is larger, in a level or cell that matters to the coefficient.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.estimators.raking import rare
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.truth import TrueModel, true_entries
@@ -18,44 +20,116 @@ from polars_mecor.core.model import ErrorProne
 
 MOST_OTHER_LEVELS = 5
 """How many of a category's commonest levels a row is tried in."""
+MATTERS = 0.25
+"""A level or cell matters to a coefficient if it holds this share of the rows' Σ d²."""
+FEW_UNUSUAL = 5
+"""An outcome is nearly constant in some rows if fewer than this, and under a third of them, lack its usual value."""
 
 
-def least_covariances(phases: TwoPhase, groups: Mapping[int, Group]) -> Array | None:
-    """Give the floor, with shape (1, group, terms, terms), or None if no study's errors have a known size."""
+def least_covariances(phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
+    """Give the floor, with shape (1, group, terms, terms). It is 0 where no error has a known size."""
     model = phases.inputs.model
     studies = [study for study in model.studies if study.discrete and study.entry != model.time]
-    if not studies:
-        return None
     products = np.zeros((1, phases.inputs.totals.batch, model.n_terms, model.n_terms))
-    fourth_powers = np.zeros(products.shape[:-1])
+    typical = np.zeros(products.shape[:-1])
     for number, group in groups.items():
-        for study in studies:
-            squares = np.zeros((model.n_terms, len(group.rows)))
-            for values, chance in _other_values(phases, number, group, study):
-                moves = _moves(phases, number, group, study, values) * np.sqrt(chance)
-                products[0, number] += moves @ moves.T
-                squares += moves**2
-            fourth_powers[0, number] += (squares**2).sum(axis=1) / _heavy_tails(phases, group, study)
-    return least_covariance(products, fourth_powers)
+        changes = [
+            (_other_moves(phases, number, group, study), _clustering(phases, number, group, study)) for study in studies
+        ]
+        if (constant := nearly_constant_outcome(phases, group)).any():
+            changes.append(([_outcome_moves(phases, number, group) * constant], 1))
+        for moves, clustering in changes:
+            products[0, number] += np.sum([each @ each.T for each in moves], axis=0)
+            squares = np.sum([each**2 for each in moves], axis=0)
+            typical[0, number] = np.fmax(typical[0, number], _typical(phases, group, squares) * clustering)
+    return least_covariance(products, typical)
 
 
-def _heavy_tails(phases: TwoPhase, group: Group, study: ErrorProne) -> float:
-    """Give the factor by which a linear model's outliers inflate Σ d⁴, beyond what normal residuals would.
+def _parts(phases: TwoPhase, group: Group) -> Iterator[Array]:
+    """Mark the whole subset, and then the rows inside and outside each level."""
+    yield np.ones(len(group.rows), bool)
+    for inside in rare.levels(phases.inputs, group.rows, group.model.x[0]):
+        yield from (part for part in (inside, ~inside) if 1 < part.sum() < len(part) - 1)
 
-    A covariate's error moves the fit in proportion to its row's residual, and a typical one is in no outlier.
+
+def _typical(phases: TwoPhase, group: Group, squares: Array) -> Array:
+    """Give each coefficient's typical d, from the rows' d². The rows with the larger weights are a part too."""
+    start, cells = group.margins.start, group.margins.cells
+    parts = np.array([*_parts(phases, group), start > start @ start / start.sum() / 2])
+    sums = np.hstack([squares @ parts.T, cells.sums(squares)])
+    sizes = np.concatenate([parts.sum(axis=1), np.bincount(cells.number)])
+    return np.sqrt(np.where(sums >= MATTERS * sums[:, :1], sums / sizes, 0).max(axis=1))
+
+
+def _clustering(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> float:
+    """Give how many validated rows would have an unseen error together, because they share a cluster.
+
+    That is the design effect of the errors that are seen. If there are none, it is a whole cluster's rows.
     """
-    if not phases.inputs.family.linear or study.entry == phases.inputs.model.outcome:
+    if phases.sample.cluster_group is None:
         return 1
-    squares = (group.model.outcome - group.fit.value[0] @ group.model.x[0]) ** 2
-    return float(np.fmax(np.mean(squares**2) / np.mean(squares) ** 2 / 3, 1))
+    true = _true_values(phases, number, group, study)
+    wrong = abs(_residuals(group, study, true)) > (study.step or 1) / 2
+    cluster = np.unique(group.rows.cluster, return_inverse=True)[1]
+    sizes = np.bincount(cluster)
+    if not wrong.any():
+        return float(sizes @ sizes / len(cluster))
+    excess = np.bincount(cluster, wrong - wrong.mean())
+    return max(float(excess @ excess / (len(wrong) * wrong.var() or np.inf)), 1)
+
+
+def nearly_constant_outcome(phases: TwoPhase, group: Group) -> Array:
+    """Mark the rows of any level in which a linear model's true outcome nearly always has one value.
+
+    That is for an outcome that isn't a validated yes, no or rating. If it has no error, levels don't count.
+    """
+    model, outcome = phases.inputs.model, group.model.outcome
+    marked = np.zeros(len(outcome), bool)
+    of_outcome = [study for study in model.studies if study.entry == model.outcome]
+    if not phases.inputs.family.linear or any(study.discrete for study in of_outcome):
+        return marked
+    if np.count_nonzero(np.diff(np.sort(outcome))) == len(outcome) - 1:
+        return marked  # No two rows agree.
+    for part in _parts(phases, group) if of_outcome else [~marked]:
+        if np.count_nonzero(outcome[part] != np.median(outcome[part])) < min(FEW_UNUSUAL, part.sum() / 3):
+            marked |= part
+    return marked
+
+
+def _outcome_moves(phases: TwoPhase, number: int, group: Group) -> Array:
+    """Give how far each row would move a linear fit if its outcome were unusual, as it is in some of all the rows.
+
+    The size of that is taken from the outcome as measured. It is exact if the outcome has only two values.
+    """
+    inputs, outcome, raked = phases.inputs, group.model.outcome, group.weight
+    identity, total = inputs.model.identity, inputs.totals.pooled().products[number]
+    deviation = identity[inputs.model.outcome] - np.median(group.rows.z[inputs.model.outcome]) * identity[0]
+    mean_square, mean = deviation @ total @ deviation / total[0, 0], deviation @ total[0] / total[0, 0]
+    size = mean_square / max(abs(mean), np.sqrt(mean_square / len(outcome)) / 2, 1e-300)
+    size = max(size, abs(outcome - np.median(outcome)).mean())
+    per_unit = group.model.uncentred((group.fit.inverse[0] @ group.model.x[0]).T) - group.model.uncentred(
+        0 * group.value
+    )
+    return per_unit.T * size * np.sqrt(raked * np.maximum(raked - group.rows.weight, 0))
+
+
+def _true_values(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> Array:
+    """Give a study's true values in the validated rows, in the user's units."""
+    assert study.measures is not None
+    return group.rows.z[study.measures.first] + phases.inputs.totals.origin[number, study.measures.first]
+
+
+def _other_moves(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> list[Array]:
+    """Give the rows' d for each other value that they might have had, times the root of that value's chance."""
+    others = _other_values(phases, number, group, study)
+    return [_moves(phases, number, group, study, values) * np.sqrt(chance) for values, chance in others]
 
 
 def _other_values(
     phases: TwoPhase, number: int, group: Group, study: ErrorProne
 ) -> Iterator[tuple[Array, Array | float]]:
     """Give each value that the rows might have had in place of their own, with its chance among those values."""
-    assert study.measures is not None
-    true = group.rows.z[study.measures.first] + phases.inputs.totals.origin[number, study.measures.first]
+    true = _true_values(phases, number, group, study)
     if len(study.levels) > 2:
         level = true.astype(np.intp)
         shares = np.bincount(level, group.weight, len(study.levels))
@@ -70,15 +144,17 @@ def _other_values(
         yield from [(true + size, 0.5), (true - size, 0.5)]
 
 
-def _usual_error(group: Group, study: ErrorProne, true: Array) -> float:
-    """Give the size of a rating's errors when it has any, which is at least one step of its scale.
-
-    It is √(Σ e⁴ / Σ e²), where e is what the substitute and the terms as measured leave of the true value.
-    """
-    assert study.step is not None
+def _residuals(group: Group, study: ErrorProne, true: Array) -> Array:
+    """Give what the substitute and the terms as measured leave of the true values."""
     design = group.rows.z[sorted({*range(len(group.model.absent)), study.entry})].T
     design = design / np.maximum(abs(design).max(axis=0), 1e-300)
-    squares = (true - design @ np.linalg.lstsq(design, true)[0]) ** 2
+    return true - design @ np.linalg.lstsq(design, true)[0]
+
+
+def _usual_error(group: Group, study: ErrorProne, true: Array) -> float:
+    """Give the size of a rating's errors when it has any: √(Σ e⁴ / Σ e²) of the residuals, and at least one step."""
+    assert study.step is not None
+    squares = _residuals(group, study, true) ** 2
     return max(float(np.sqrt(squares @ squares / max(squares.sum(), 1e-300))), study.step)
 
 

@@ -94,12 +94,12 @@ class _Clustered(ClusteredEstimator):
         others = {pattern: levels[phases.cell(pattern)] for pattern in totals.sums if pattern not in phases.patterns}
         return [phases.scores.predictions(slopes, others)]
 
-    def summed(self, sums: Mapping[int, Array], for_jackknife: Array) -> Summed:
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
         """Add the validated rows' moves to the clusters' sums of the other rows' moves."""
         batch, n_terms = self.values[TARGET].shape[1:]
         moves = sums[0] if sums else np.zeros((n_terms, len(self._phases.sample.occupied)))
         for number, group in self._groups.items():
-            of_rows = group.influence.deletions if for_jackknife[number] else group.influence.moves
+            of_rows = group.influence.deletions if as_if_deleted[number] else group.influence.moves
             np.add.at(moves.T, group.rows.cluster, of_rows.T)
         return Summed(moves, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))})
 

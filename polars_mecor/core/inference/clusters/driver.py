@@ -107,10 +107,11 @@ class ClusteredEstimator(ABC):
         """Give the functions whose values are to be summed by cluster."""
 
     @abstractmethod
-    def summed(self, sums: Mapping[int, Array], for_jackknife: Array) -> Summed:
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
         """Make the clusters' influences from those sums.
 
-        `for_jackknife` marks the groups in which they only save the work of deleting, and so should agree with it.
+        `as_if_deleted` marks the groups whose sums stand in for the jackknife. An estimator that has two kinds of
+        influence should there use what deleting a row would change.
         """
 
 
@@ -252,25 +253,27 @@ def check_counts(inputs: Inputs, sample: Sample) -> None:
     if sample.cluster_group is None:
         return
     problems, counts = inputs.problems, sample.n_clusters
+    in_all_rows, in_subsets = counts[0], counts[1:]
     problems.flag(
-        counts[0] < FEWEST,
+        in_all_rows < FEWEST,
         lambda _, group: (
-            f"Too few clusters: cluster= has {counts[0, group]}, and a standard error needs at least {FEWEST} ({FEW} "
-            "or more to be trusted). Cluster on a smaller unit, or make this one a predictor."
+            f"Too few clusters: cluster= has {in_all_rows[group]}, and a standard error needs at least {FEWEST} ({FEW} "
+            "or more to be trusted). Cluster on a smaller unit"
+            + (", or make this one a predictor instead." if in_all_rows[group] > 1 else ".")
         ),
     )
     problems.flag(
-        (counts[1:] == 1).any(axis=0),
+        (in_subsets == 1).any(axis=0),
         "Too few clusters: a validation subset or a trial arm lies in a single cluster, so its sampling error can't be "
         "estimated. Cluster on a smaller unit.",
     )
 
     def few(_: int, group: int) -> str:
-        total, fewest = counts[0, group], counts[:, group].min()
+        total, fewest = in_all_rows[group], counts[:, group].min()
         which = "" if fewest == total else f" that hold a validation subset or a trial arm, of {total}"
         return (
             f"There are only {fewest} clusters{which}{{groups}}. With fewer than {FEW}, standard errors are imprecise "
-            "and bootstrap intervals too narrow. Prefer inference='sandwich', which allows for their number."
+            "and bootstrap intervals too narrow. The default, inference='sandwich', allows for their number."
         )
 
     problems.warn(FewClustersWarning, counts.min(axis=0) < FEW, few, topic="few clusters")

@@ -83,7 +83,7 @@ def terms_on_one_cluster(
     suspects = suspects[np.argsort(-leverages.trace[suspects])[: MOST_CELLS // n_terms**2]]
     numbers = np.full(len(leverages.group), -1)
     numbers[suspects] = np.arange(len(suspects))
-    matrices = scan(partial(_leverage_matrices, regression, numbers))
+    matrices = scan(partial(leverage_matrices, regression, numbers))
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices))
     for number, axis in np.argwhere(values > WHOLE).tolist():
         group = int(leverages.group[suspects[number]])
@@ -92,7 +92,7 @@ def terms_on_one_cluster(
         yield group, share > 1e-6
 
 
-def _leverage_matrices(regression: Regression, numbers: Array, stream: Iterable[Tile]) -> Array:
+def leverage_matrices(regression: Regression, numbers: Array, stream: Iterable[Tile]) -> Array:
     """Sum H for the clusters that have a number of 0 or more."""
     n_terms = regression.value.shape[-1]
     matrices = np.zeros((numbers.max() + 1, n_terms, n_terms))

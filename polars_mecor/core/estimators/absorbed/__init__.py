@@ -1,0 +1,107 @@
+"""`debias` in a linear model with absorbed fixed effects.
+
+Most strata have no validated row, so their indicators can't be raked on. But the fit within strata needs only the true
+values' cross-products within them. `products.py` estimates those, whatever the error, and `variance.py` the
+uncertainty.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+
+from polars_mecor.core.estimators.absorbed.products import WithinFit
+from polars_mecor.core.estimators.absorbed.variance import least_covariances, sandwich
+from polars_mecor.core.estimators.method import Job, Method
+from polars_mecor.core.estimators.raking import objection
+from polars_mecor.core.estimators.raking.checks import WHERE, validated_patterns
+from polars_mecor.core.families.family import Family
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.stages.correction import Correction, Strength
+from polars_mecor.core.stages.inputs import Inputs
+from polars_mecor.errors import FragileEstimateWarning
+
+FEWEST_ROWS = 10
+FEWEST_PAIRS = 3
+"""With fewer pairs of validated rows that share a stratum, an error-prone covariate gets a warning."""
+SMALL = "The validation subset is very small{groups}, so the interval may be unreliable. Validate more rows."
+UNPAIRED = (
+    "Hardly any validated rows share a stratum{groups}, so they can't show how much of a covariate's error is common "
+    "to a stratum. The interval is wide to allow for that. Validate rows in pairs from one stratum, or whole strata."
+)
+
+
+def estimate(inputs: Inputs, job: Job) -> Correction:
+    """Estimate each group's cross-products of the true values within strata, and solve them for the coefficients."""
+    value = np.full((inputs.totals.batch, inputs.model.n_terms), np.nan)
+    blank = np.full((len(value), 1), np.nan)
+    strengths = [
+        Strength(study, study.substitute, lambda at: blank, blank[:, 0], blank[:, 0]) for study in inputs.model.studies
+    ]
+    correction = Correction(coefficients=lambda at: value, outcome_fit=inputs.naive, strengths=strengths)
+    if inputs.resampled:
+        return correction  # A resample of the totals is for the naive fit alone.
+
+    rows = HeldSample.gather(job.samples[0], None, canonical=False, patterns=validated_patterns(inputs))
+    fits = _fit_groups(inputs, rows)
+    for number, fit in fits.items():
+        value[number] = fit.value
+    correction.sandwich = cache(partial(sandwich, inputs, job.samples[0], fits))
+    correction.least_covariance = partial(least_covariances, inputs, fits)
+    correction.validated_rows = rows
+    return correction
+
+
+def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
+    """Fit each group that can be fitted. Flag the others, and warn of those with a thin subset."""
+    problems, model = inputs.problems, inputs.model
+    n_validated = np.bincount(rows.group, minlength=inputs.totals.batch)
+    n_prone = model.n_terms - len(model.error_free) + model.error_in_outcome
+    least = FEWEST_ROWS + 2 * n_prone
+    problems.flag(
+        n_validated < least,
+        lambda _, group: (
+            f"Too few rows {WHERE}: {n_validated[group]}, and debias needs at least {least} for this model (and many "
+            "more to be precise). Validate more rows."
+        ),
+    )
+    fits = {
+        number: WithinFit(inputs, number, rows.take(rows.span(number)))
+        for number in np.flatnonzero(~problems.all_failed).tolist()
+    }
+    singular, unpaired = np.zeros((2, inputs.totals.batch), bool)
+    for number, fit in fits.items():
+        singular[number], unpaired[number] = fit.singular, fit.n_pairs < FEWEST_PAIRS
+    problems.flag(
+        singular,
+        "The validation subset leaves the true values no variation within strata: a reference is constant within "
+        "them or collinear with the other terms, or too few rows were validated to tell. Validate more rows, in pairs "
+        "from one stratum if you can, or absorb a coarser factor.",
+    )
+    problems.warn(FragileEstimateWarning, n_validated < 2 * least, SMALL)
+    problems.warn(FragileEstimateWarning, unpaired & (len(model.error_free) < model.n_terms), UNPAIRED)
+    return {number: fit for number, fit in fits.items() if not fit.singular}
+
+
+def absorbs(family: Family) -> bool:
+    """Accept only the linear model with fixed effects, as a method's `families`."""
+    return family.absorbs
+
+
+METHODS = [
+    Method(
+        name="debias",
+        verb="debias",
+        title="Design-based correction within strata",
+        estimate=estimate,
+        covariates=("Validation",),
+        outcomes=("Validation",),
+        families=absorbs,
+        features=frozenset(
+            {"several", "both sides", "differential", "selection", "interaction", "auxiliary", "absorbed"}
+        ),
+        inference=("sandwich",),
+        objection=objection,
+        assumes=frozenset({"representative"}),
+        true_values=True,
+    )
+]

@@ -1,0 +1,142 @@
+"""One group's cross-products of the true values within strata, from a validation subset.
+
+Write a row's true terms and outcome as t = m + e. The prediction m comes from a regression, in the subset, on the
+values as measured and on their strata's means. With a tilde for centring within strata, a row of weight w in a stratum
+of weight W, and its share s = w / W, the cross-products are
+
+    Σ w m̃ m̃′  +  Σ w (m̃ e′ + e m̃′ + (1 − s) e e′)  −  Σ_pairs wᵢ wⱼ eᵢ eⱼ′ / W.
+
+The first sum is known. The validated rows estimate the second, weighted by g = w / chance, and those of them that share
+a stratum estimate the third. So the result is consistent whatever the error, and a good prediction only adds precision.
+"""
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import SINGULAR, diagonal, invert
+from polars_mecor.core.estimators.raking.phases import selection_of
+from polars_mecor.core.estimators.raking.truth import true_entries
+from polars_mecor.core.families.likelihood import MOST_LEVERAGE
+from polars_mecor.core.model import Pattern
+from polars_mecor.core.scan.held import HeldSample
+from polars_mecor.core.stages.inputs import Inputs
+
+ROWS_PER_PREDICTOR = 10
+"""Error-free terms join the prediction only if the subset has this many rows for each predictor."""
+ENOUGH_PAIRS = 10
+"""With fewer pairs than this, their weights are scaled down if they are too large, but never up."""
+
+
+class WithinFit:
+    """The fit within strata of one group. Vectors run over the terms and then the outcome, and rows lie last."""
+
+    def __init__(self, inputs: Inputs, number: int, rows: HeldSample) -> None:
+        """Fit the group with this `number`, given its validated rows."""
+        self._inputs, self._number, self.rows = inputs, number, rows
+        model, total = inputs.model, inputs.totals.pooled()
+        self._view, self._products = inputs.totals.layout.views[None], total.products[number]
+        self.mean_weight = total.weight[number] / total.rows[number]
+        self._selection = selection_of(model)
+        self.cell = np.array([self.cell_of(pattern) for pattern in rows.patterns])[rows.pattern]
+        self.weight = self._weights()
+        """g: each validated row's weight over its chance."""
+
+        loadings, self.errors, self.leverage = self._predict()
+        self.loadings = loadings
+        """m̃, as variables."""
+        self.predicted = loadings @ rows.z
+        self.share = rows.z[self._view.share] * self.mean_weight
+        self._pair_up()
+        crossed = (self.predicted * self.weight) @ self.errors.T
+        self.known = loadings @ self._products @ loadings.T
+        """Σ w m̃ m̃′ over all rows."""
+        products = self.known + crossed + crossed.T + (self.errors * (self.weight * (1 - self.share))) @ self.errors.T
+        products -= self.errors @ self.paired_errors.T
+        self._solve(products)
+
+    def cell_of(self, pattern: Pattern) -> int:
+        """Give the cell of `within=` in which a pattern's rows lie, or 0 if there are no cells."""
+        return 0 if self._selection is None or self._selection.slot is None else pattern[self._selection.slot]
+
+    def _weights(self) -> Array:
+        """Divide the sampling weights by any given chances, and scale them to add up to each cell's total."""
+        weight, selection = self.rows.weight, self._selection
+        if selection and selection.sqrt_weight is not None:
+            weight = weight * self.rows.z[selection.sqrt_weight] ** 2
+        sums = self._inputs.totals.sums
+        of_cells = np.bincount(list(map(self.cell_of, sums)), [each.weight[self._number] for each in sums.values()])
+        return weight * of_cells[self.cell] / np.bincount(self.cell, weight)[self.cell]
+
+    def _centred(self) -> Array:
+        """Give the terms and the outcome as measured, centred within strata, as variables."""
+        assert self._view.unvarying is not None
+        identity = self._inputs.model.identity
+        copies = identity[[0, *self._view.centred.values()]]
+        means = copies @ self._products[0] / self._products[0, 0]
+        return (copies - means[:, None] * identity[0]) * ~self._view.unvarying[self._number][:, None]
+
+    def _predictors(self) -> list[int]:
+        """Choose the entries to predict from: the substitutes and the outcome, and the other terms if rows allow."""
+        model, levels = self._inputs.model, self._inputs.totals.layout.term_levels
+        needed = [entry for entry in range(1, model.outcome + 1) if entry not in model.error_free]
+        numbers = [term for term in model.error_free[1:] if not levels[term]]
+        for chosen in ([*needed, *model.error_free[1:]], [*needed, *numbers]):
+            if len(self.rows) >= ROWS_PER_PREDICTOR * 2 * len(chosen):
+                return chosen
+        return needed
+
+    def _predict(self) -> tuple[Array, Array, Array]:
+        """Regress the true values on the predictors. Give m̃ as variables, the residuals e and the rows' leverages."""
+        model, z = self._inputs.model, self.rows.z
+        centred, chosen = self._centred(), self._predictors()
+        true = np.array(true_entries(model)[: model.outcome + 1])
+        prone = true != np.arange(len(true))
+        deviations = centred[chosen] @ z
+        design = np.vstack([deviations, z[chosen] - deviations, z[:1]])
+        # A mean that is the same in every stratum, as in a balanced panel, is left out by the pseudo-inverse.
+        scale = np.sqrt(np.append(np.tile(diagonal(self._products)[chosen] / self._products[0, 0], 2), 1))
+        scale = np.where(scale > 0, scale, 1)[:, None]
+        design = design / scale
+        projection = np.linalg.pinv((design * self.weight) @ design.T, SINGULAR, hermitian=True) @ design * self.weight
+        coefficients = z[true[prone]] @ projection.T
+
+        errors = np.zeros((len(true), len(self.rows)))
+        errors[prone] = z[true[prone]] - coefficients @ design
+        centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
+        return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
+
+    def _pair_up(self) -> None:
+        """Weight the pairs of validated rows that share a stratum, so that they stand for all pairs.
+
+        The weights are scaled to their known total, which makes them right too if whole strata were validated.
+        """
+        stratum = np.unique(self.rows.z[self._inputs.model.stratum], return_inverse=True)[1]
+        sizes = np.bincount(stratum)
+        self.n_pairs = int(sizes @ (sizes - 1)) // 2
+
+        def with_others(values: Array) -> Array:
+            """Give gᵢ Σ gⱼ vⱼ / W for each row i, over the other validated rows j of its stratum."""
+            weighted = self.weight * values
+            return (np.bincount(stratum, weighted)[stratum] - weighted) * self.weight * self.share / self.rows.weight
+
+        seen = with_others(np.ones(len(stratum)))
+        self.all_pairs = self._products[0, 0] - self._products[0, self._view.share] * self.mean_weight
+        """The total of wᵢ wⱼ / W over all pairs, which is Σ w (1 − s)."""
+        factor = self.all_pairs / seen.sum() if self.n_pairs else 0
+        factor = factor if self.n_pairs >= ENOUGH_PAIRS else min(factor, 1)
+        self.pair_weight = seen * factor
+        """The weight of all the pairs that each row leads."""
+        self.paired_errors = np.array([with_others(each) for each in self.errors]) * factor
+        """The same pairs' weighted sum of the other row's e."""
+
+    def _solve(self, products: Array) -> None:
+        """Solve the normal equations of the terms that have a coefficient."""
+        assert self._view.unvarying is not None
+        absent = self._inputs.unfitted[self._number] | self._view.unvarying[self._number, :-1]
+        self.inverse, singular = invert(products[:-1, :-1], absent)
+        # A reference that is constant within strata leaves nothing but rounding.
+        true = self.rows.z[true_entries(self._inputs.model)[: len(absent)]]
+        self.singular = bool(singular or (diagonal(products)[:-1] <= SINGULAR * (true**2 @ self.weight))[~absent].any())
+        self.value = self.inverse @ products[:-1, -1]
+        self.to_residual = np.append(-self.value, 1)
+        """Turns a vector of terms and outcome into its residual."""

@@ -1,0 +1,198 @@
+"""The uncertainty of a fit within strata, from each cluster's share of its normal equations.
+
+In the symbols of `products.py`, every row adds w m̃ m̃′ and the validated ones add the other two sums. The weights of
+those were scaled to known totals, so a validated row counts only for how it differs from their mean, and every row
+carries that mean. To first order the fitted prediction adds nothing.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, outer
+from polars_mecor.core.estimators.absorbed.products import ENOUGH_PAIRS, WithinFit
+from polars_mecor.core.inference.clusters import driver
+from polars_mecor.core.inference.clusters.design import Clusters
+from polars_mecor.core.inference.clusters.driver import ClusteredEstimator, Deleted, Summed
+from polars_mecor.core.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
+from polars_mecor.core.inference.clusters.sums import RowValues, sum_by_cluster
+from polars_mecor.core.inference.unseen import least_covariance
+from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.scan.sample import Sample
+from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.inputs import Inputs
+
+TARGET = "coefficients"
+FEW_INFORMATIVE = 10
+"""With fewer validated rows than this that bear on a term, their own residuals can't be trusted for its variance."""
+
+
+def sandwich(inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> tuple[Array, Array]:
+    """Give each group's covariance, and its variances' degrees of freedom."""
+    covariance, df = driver.cluster_covariances(inputs, sample, _ClusteredWithinFits(inputs, sample, fits))[TARGET]
+    return covariance[0], df[0]
+
+
+@dataclass
+class _EveryRow:
+    """Gives the part of a row's influence that it has whether or not it was validated. Arrays lead with the groups."""
+
+    terms: Array
+    """The inverse of the cross-products times m̃, as variables."""
+    residual: Array
+    """The residual of m̃, as a variable."""
+    means: Mapping[Pattern, Array]
+    """The means that a row of each pattern carries, as variables."""
+
+    def __call__(self, tile: Tile) -> Array:
+        moves = (tile.for_panes(self.terms) @ tile.z) * (tile.for_panes(self.residual)[:, None] @ tile.z)
+        moves += tile.for_panes(self.means[tile.pattern]) @ tile.z
+        return moves if tile.weight is None else moves * tile.weight[:, None]
+
+
+def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
+    """Give how far each validated row's own error moves the coefficients, less its cell's mean, and those means."""
+    error, predicted = fit.to_residual @ fit.errors, fit.to_residual @ fit.predicted
+    per_weight = fit.inverse @ (fit.predicted * error + fit.errors * (predicted + (1 - fit.share) * error))[:-1]
+    sizes = np.bincount(fit.cell, fit.weight)
+    means = np.array([np.bincount(fit.cell, each * fit.weight) for each in per_weight]) / np.where(sizes, sizes, 1)
+    # The prediction was fitted to these rows, which shrinks their errors as a guide to the rows they stand for.
+    weight = fit.rows.weight + (fit.weight - fit.rows.weight) / (1 - fit.leverage)
+    return (per_weight - means[:, fit.cell]) * weight, means
+
+
+def _pair_terms(fit: WithinFit) -> tuple[Array, Array]:
+    """Give how far each validated row moves the coefficients by its pairs, less their mean, and that mean."""
+    moves = -fit.inverse @ fit.errors[:-1] * (fit.to_residual @ fit.paired_errors)
+    mean = moves.sum(axis=1) / fit.all_pairs
+    return moves - mean[:, None] * fit.pair_weight, mean * fit.pair_weight.sum() / fit.all_pairs
+
+
+class _ClusteredWithinFits(ClusteredEstimator):
+    """The fits of some groups, as the driver for clusters sees them."""
+
+    row_allowance = 0
+
+    def __init__(self, inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> None:
+        model, batch = inputs.model, inputs.totals.batch
+        self._inputs, self._sample, self._fits = inputs, sample, fits
+        self._naive = inputs.least_squares
+        self.regressions = [self._naive]
+        self.wanted = np.isin(np.arange(batch), list(fits))[None]
+        self.most_deleted = MOST_CELLS / model.n_terms**2 / batch
+        self.values = {TARGET: np.full((1, batch, model.n_terms), np.nan)}
+
+        shape = (batch, model.n_terms, len(model.identity))
+        self._every_row = _EveryRow(
+            np.zeros(shape), np.zeros(shape[::2]), {pattern: np.zeros(shape) for pattern in inputs.totals.sums}
+        )
+        self._validated = np.zeros((model.n_terms, len(sample.occupied)))
+        """The sums, by cluster, of what only the validated rows add."""
+        for number, fit in fits.items():
+            self._add(number, fit, model)
+
+    def _add(self, number: int, fit: WithinFit, model: Model) -> None:
+        """Enter one group's estimate, and its rows' influences."""
+        self.values[TARGET][0, number] = fit.value
+        (own, of_cells), (paired, of_pairs) = _own_terms(fit), _pair_terms(fit)
+        np.add.at(self._validated.T, fit.rows.cluster, (own + paired).T)
+        one, every_row = model.identity[0], self._every_row
+        one_less_share = one - model.identity[model.layouts[0].views[None].share] * fit.mean_weight
+        every_row.terms[number] = fit.inverse @ fit.loadings[:-1]
+        every_row.residual[number] = fit.to_residual @ fit.loadings
+        for pattern, means in every_row.means.items():
+            if (cell := fit.cell_of(pattern)) < of_cells.shape[1]:
+                means[number] = np.outer(of_cells[:, cell], one) + np.outer(of_pairs, one_less_share)
+
+    def row_influences(self) -> Sequence[RowValues]:
+        return [self._every_row]
+
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
+        batch, n_terms = self.values[TARGET].shape[1:]
+        return Summed(
+            sums[0] + self._validated, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))}
+        )
+
+    def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
+        """Divide each cluster's influence by one less its leverage on the naive fit.
+
+        That is what deleting it would do if only the outcome had error and the prediction were kept.
+        """
+        sample, scan, root = self._sample, self._inputs.fitter.scan, self._naive.root
+        assert sample.cluster_group is not None and root is not None
+        wanted = sample.occupied & np.isin(sample.cluster_group, groups)
+        sums = scan(partial(sum_by_cluster, {0: self._every_row}, len(wanted)))
+        influences, group = (sums[0] + self._validated).T[wanted], sample.cluster_group[wanted]
+        leverages = scan(partial(leverage_matrices, self._naive, np.where(wanted, np.cumsum(wanted) - 1, -1)))
+        values, vectors = np.linalg.eigh(np.nan_to_num(leverages))
+        to_whitened = (root @ self._naive.products[:, :-1, :-1])[group]
+        along_axes = apply(vectors.mT @ to_whitened, influences) / np.where(values < WHOLE, 1 - values, np.nan)
+        moves = apply(root[group].mT @ vectors, along_axes)
+        for number in groups.tolist():
+            places, own = clusters.places(number), moves[group == number]
+            deleted = self._fits[number].value + (clusters.deletion_weights(places)[0, :, : len(own)] - 1) @ own
+            yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})
+
+
+def least_covariances(inputs: Inputs, fits: Mapping[int, WithinFit]) -> Array:
+    """Give the floor for the intervals, with shape (1, group, terms, terms). See `inference/unseen.py`."""
+    least = np.zeros((1, inputs.totals.batch, inputs.model.n_terms, inputs.model.n_terms))
+    for number, fit in fits.items():
+        least[0, number] = _for_unseen_errors(inputs.model, fit) + _for_thin_terms(fit) + _for_few_pairs(fit)
+    return least
+
+
+def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
+    """Give the floor for errors of a known size, from how far one step in each true value would move the fit."""
+    assert model.truth is not None
+    steps = {
+        entry: study.step or 1
+        for study in model.studies
+        for entry in model.truth.entries
+        if study.discrete
+        and (entry == study.entry or (study.levels and model.terms[entry].startswith(study.substitute)))
+    }
+    true = fit.predicted + fit.errors * (1 - fit.share)
+    residual = fit.to_residual @ true
+    # A typical error is in no outlier, so each row is given a residual of the usual size.
+    residual = np.sign(residual) * np.sqrt(np.average(residual**2, weights=fit.weight))
+    stands_for = np.sqrt(fit.weight * np.maximum(fit.weight - fit.rows.weight, 0))
+    products, typical = np.zeros_like(fit.inverse), np.zeros(len(fit.inverse))
+    for entry, step in steps.items():
+        change = true * fit.to_residual[entry] + np.outer(np.eye(len(true))[entry], residual)
+        moves = fit.inverse @ change[:-1] * step * stands_for
+        products += moves @ moves.T
+        # Weighting by |d| lets the rows that matter decide, and leaves little to a few with extreme terms.
+        typical = np.fmax(typical, (moves**2).sum(axis=1) / abs(moves).sum(axis=1))
+    return least_covariance(products, typical)
+
+
+def _for_thin_terms(fit: WithinFit) -> Array:
+    """Give a floor for the terms on which few validated rows bear, such as a year with no labels.
+
+    It is their variance if the errors there vary as they do in the whole subset.
+    """
+    squares = (fit.inverse @ fit.predicted[:-1]) ** 2
+    in_all_rows = fit.inverse @ fit.known[:-1, :-1] @ fit.inverse
+    seen = squares @ fit.weight
+    thin = (seen**2 < FEW_INFORMATIVE * (squares**2 @ fit.weight**2)) | (seen < np.diag(in_all_rows) / 2)
+    error_variance = (fit.to_residual @ fit.errors) ** 2 @ (fit.weight * np.maximum(fit.weight - fit.rows.weight, 0))
+    return in_all_rows * outer(thin, thin) * error_variance / fit.weight.sum()
+
+
+def _for_few_pairs(fit: WithinFit) -> Array:
+    """Give a floor for the variance of the sum over pairs, if too few were validated to show it themselves.
+
+    It is that of a mean of so many products of independent errors. With no pair it is that of one, which spans all that
+    the sum could be.
+    """
+    if fit.n_pairs >= ENOUGH_PAIRS:
+        return np.zeros_like(fit.inverse)
+    stands_for = np.maximum(fit.weight - fit.rows.weight, 0) / fit.weight.sum()
+    moves, error = fit.inverse @ fit.errors[:-1], fit.to_residual @ fit.errors
+    crossed = moves @ (error * stands_for)
+    of_product = ((moves * stands_for) @ moves.T * (error**2 @ stands_for) + np.outer(crossed, crossed)) / 2
+    return of_product * fit.all_pairs**2 / max(fit.n_pairs, 1)
