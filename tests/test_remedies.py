@@ -156,7 +156,7 @@ WARNINGS = {
     ),
     "external prevalence": Remedy(
         regcal("y_of_yes", External("flag", "yes", DEPLETED)),
-        r"(?=.*mle with AssumedAccuracy).*sensitivity is 0\.(8[89]|9[012]).* specificity 0\.(89|90)",
+        r"Use mle.*AssumedAccuracy.*sensitivity=0\.(8[89]|9[012]).* specificity=0\.(89|90)",
         mle("y_of_yes", FLAG),
         0.5,
     ),

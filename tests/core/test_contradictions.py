@@ -97,7 +97,7 @@ FAULTS = {
         "Validation({}, y_ref) ~ z", "y_gross", "y_star", "A few gross", "regcal, debias"
     ),
     "computed outcome": Fault(
-        "{} ~ Replicates(w, w2) + z", "I(after - w)", "after", "make 'after' itself", "regcal, blup, mle, simex"
+        "{} ~ Replicates(w, w2) + z", "I(after - w)", "after", "the later value itself", "regcal, blup, mle, simex"
     ),
     "impossible variance": Fault(
         "I(3 * X + y) ~ AssumedVariance(w, {}) + z",

@@ -437,7 +437,7 @@ LABEL = pm.Validation("flag", "label", within="flag")
     [
         {"outcome": LABEL},
         {"outcome": LABEL, "inference": "bootstrap", "n_boot": 20, "seed": 0},
-        {"outcome": LABEL, "cluster": "clinic"},
+        {"outcome": LABEL, "cluster": pl.int_range(pl.len()).alias("row")},
         {"outcome": pm.Validation("score", "label", probability="p")},
     ],
 )

@@ -80,9 +80,8 @@ def test_each_level_of_a_predictor_has_its_own_floor_and_so_has_a_contrast():
     """No row of either arm is a yes. The difference is as uncertain as the arm with few labels."""
     data = pl.concat([balanced(50).with_columns(arm=0), balanced(1000).with_columns(arm=1)])
     fit = pm.fit(data, pm.Validation("said", "truth", within="arm"), "arm", method="debias")
-    # A row moves its own arm's share by d = 1 / (the arm's labels). The typical move is √(Σ d⁴ / Σ d²).
-    typical = np.sqrt((50**-3 + 1000**-3) / (1 / 50 + 1 / 1000))
-    assert_allclose(reach(fit.tidy())["high"], REACH * np.array([1 / 50, typical]), rtol=1e-6)
+    # A row moves its own arm's share by d = 1 / (the arm's labels), and the arm with the larger d decides.
+    assert_allclose(reach(fit.tidy())["high"], REACH / 50, rtol=1e-6)
     tenfold = fit.contrast({"Intercept": 10})
     assert_allclose(reach(tenfold).row(0), 10 * REACH / 50)
     assert REACH / 1000 * 0.9 < fit.contrast({"Intercept": 1, "arm": 1})["conf_high"][0] < REACH / 200
@@ -127,7 +126,35 @@ def test_a_category_that_was_never_seen_to_be_wrong(options):
             means = np.zeros(3)
             means[other], means[int(level[row])] = y[row] - other, level[row] - y[row]
             squares[row] += (np.r_[means[0], means[1:] - means[0]] / 20) ** 2 * 49 / 50 / 2
-    assert_allclose(reach(table)["high"], REACH * np.sqrt((squares**2).sum(axis=0) / squares.sum(axis=0)), rtol=1e-4)
+    # The typical move is the largest root mean square inside or outside a level that holds a quarter of the squares.
+    parts = [squares[(level == each) == inside] for each in range(3) for inside in (True, False)]
+    typical = np.max([part.mean(axis=0) * (part.sum(axis=0) >= squares.sum(axis=0) / 4) for part in parts], axis=0)
+    assert_allclose(reach(table)["high"], REACH * np.sqrt(typical), rtol=1e-4)
+
+
+def test_errors_may_come_a_cluster_at_a_time():
+    """No yes in 20 whole clusters of 10 says no more than no yes in 20 rows."""
+    data = balanced(200).with_columns(team=pl.int_range(pl.len()) // 10)
+    assert_allclose(pm.debias(data, LABEL, cluster="team")["conf_high"], REACH / 20)
+
+
+def test_an_error_free_outcome_that_is_constant_in_the_subset():
+    rng, row = np.random.default_rng(0), np.arange(4000)
+    x = rng.normal(size=4000)
+    columns = {"y": row % 100 == 99, "w": x + rng.normal(size=4000), "x": np.where(row < 99, x, np.nan)}
+    with pytest.warns(pm.FragileEstimateWarning) as caught:
+        table = pm.debias(pl.DataFrame(columns), "y", pm.Validation("w", "x"))
+    assert any("one value in nearly all" in str(each.message) for each in caught)
+    assert table["conf_high"][0] == pytest.approx(REACH / 99, rel=0.1)
+
+
+def test_only_flagged_rows_are_never_taken_for_a_random_subset():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        flag = rng.random(3000) < 0.2
+        truth = np.where(flag & (rng.random(3000) < 0.4), rng.random(3000) < 0.7, np.nan)
+        with pytest.warns(pm.NonRandomSubsetWarning):
+            pm.debias(pl.DataFrame({"said": flag, "truth": truth}), LABEL)
 
 
 @pytest.mark.parametrize("options", INFERENCES)

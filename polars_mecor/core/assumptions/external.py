@@ -80,10 +80,16 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
     external = _external(subject, study)
     n_measured = external.pooled(external.patterns(study.measures.slot)).effective_rows
 
-    def slope(recorded: Array) -> Array:
-        """Give the calibration's slope where so many are recorded as yes, up to a constant factor."""
+    def calibration(recorded: Array) -> tuple[Array, Array]:
+        """Give the calibration's intercept and slope where so many are recorded as yes."""
         true = (recorded + specificity - 1) / (sensitivity + specificity - 1)
-        return true * (1 - true) / (recorded * (1 - recorded))
+        intercept = true * (1 - sensitivity) / (1 - recorded)
+        return intercept, true * sensitivity / recorded - intercept
+
+    def shift() -> Array:
+        """Give the error in the slope as a share of it, or that in the intercept if it is larger."""
+        (intercept, slope), (their_intercept, their_slope) = (calibration(each.value[:, 0]) for each in (here, there))
+        return np.fmax(abs(slope / their_slope - 1), abs(intercept - their_intercept))[:, None]
 
     return Check(
         kind="prevalence",
@@ -92,7 +98,7 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
         quantity=lambda at: at[here] - at[there],
         variance=pooled * (1 - pooled) * (1 / n_here + 1 / n_there),
         df=np.minimum(n_here, n_there)[:, 0] - 1,
-        shift=lambda: abs(slope(here.value[:, 0]) / slope(there.value[:, 0]) - 1)[:, None],
+        shift=shift,
         quoted=np.column_stack(
             [here.value, there.value, sensitivity, specificity, n_measured * x, n_measured * (1 - x)]
         ),
