@@ -27,7 +27,7 @@ from polars_mecor.studies import (
     Validation,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AssumedAccuracy",

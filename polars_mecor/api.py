@@ -358,7 +358,8 @@ def fit(
         family: `"gaussian"`, `"binomial"`, `"poisson"` or `"cox"`.
         offset: For a Poisson model, a term with coefficient 1: the logarithm of the time at risk.
         strata: For a Cox model, the columns whose groups have their own baseline hazards. For `"binomial"`, the
-            matched sets of a conditional logistic model.
+            matched sets of a conditional logistic model. For a linear model, the units of absorbed fixed effects,
+            which are also the clusters unless `cluster` is given.
         exponentiate: Give estimates and limits as odds, rate or hazard ratios. Standard errors stay on the log scale.
         inference: `"sandwich"`, `"delta"`, `"zerovar"`, `"fieller"` or `"bootstrap"`. `fit` also takes a list.
         alpha: One less the intervals' level.
