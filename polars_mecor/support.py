@@ -54,6 +54,11 @@ def with_default_clusters(specification: Specification, options: Options) -> Spe
     """Cluster on any absorbed fixed effects, unless the caller gave other clusters."""
     stratified = FAMILIES[options.family].stratified if options.family in FAMILIES else None
     if stratified and stratified.absorbs and specification.cluster is None:
+        if specification.strata is not None and specification.survey_strata is not None:
+            raise MecorError(
+                "With fixed effects and survey_strata=, give cluster= too, since a unit may span survey strata. If "
+                "each lies in one, give the same columns as strata=."
+            )
         return replace(specification, cluster=specification.strata)
     return specification
 

@@ -263,3 +263,10 @@ def test_debias_points_here():
 def test_coverage(name):
     """With 250 runs, 90% is over three standard errors below 95%."""
     assert measure(name, 250)[0].min() >= 90
+
+
+def test_a_few_large_clusters_among_many_small_ones():
+    row = pl.int_range(2000)
+    data = pl.select(team=pl.when(row < 1000).then(row % 3).otherwise(row // 5), llm=row % 7 < 3, human=row % 7 < 2)
+    with pytest.warns(pm.FewClustersWarning, match="hold most"):
+        pm.shares(data, pm.Validation("llm", "human"), cluster="team")

@@ -10,13 +10,10 @@ from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.random_error import RandomError
 from polars_mecor.core.measurement.replicates import Replicated
 from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.stages.correction import Strength
+from polars_mecor.core.stages.correction import WEAK_F, Strength
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import evaluate
 from polars_mecor.errors import WeakCalibrationWarning
-
-WEAK_F = 10
-"""A calibration whose F statistic is below this is weak, by the rule of thumb for instruments."""
 
 
 @dataclass(kw_only=True)

@@ -116,6 +116,11 @@ def _calibrations_by_pattern(tables: Tables, forced: Mapping[int, int]) -> tuple
         raise MecorError(
             "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
         )
+    if tables.family.absorbs:
+        raise MecorError(
+            "With fixed effects the calibration is of differences within strata, so it gives no calibrated values. Fit "
+            "without strata= to get them."
+        )
     if not calibrated:
         raise MecorError("This fit has no calibration, so it gives no calibrated values. Use tidy() for its estimates.")
     n_groups = len(tables.solution.rows)

@@ -117,7 +117,11 @@ def _inference_cells(row: dict[str, Any]) -> list[str]:
 
 def summary(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
     """Write a fit's report, as text that also carries its HTML."""
-    parts = list(_parts(tables, glance, cautions))
+    return as_summary(list(_parts(tables, glance, cautions)))
+
+
+def as_summary(parts: Sequence[str | TextTable]) -> Summary:
+    """Join paragraphs and tables into text that also carries its HTML."""
     text = Summary("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
     paragraphs = (
         f'<p style="white-space:pre-line">{escape(part)}</p>' if isinstance(part, str) else part.html()

@@ -147,3 +147,38 @@ def test_labels_with_no_validated_yes_are_not_certain():
 def test_refusals(verb, formula, message):
     with pytest.raises(pm.MecorError, match=message):
         verb(panel(validated=600), formula)
+
+
+def test_units_may_be_validated_with_unequal_chances():
+    """The error that is common to a unit is large only in the units that are seldom validated."""
+    rng, data = np.random.default_rng(3), panels(np.random.default_rng(2), 1, 4, rows=200_000, validated=200_000)
+    unit = data["unit"].to_numpy()
+    chance = np.where(unit % 2, 0.3, 0.05)
+    x = data["x"].to_numpy() + (unit % 2 == 0) * 2 * rng.normal(size=len(unit))[unit]
+    data = data.with_columns(p=chance, x=np.where(rng.random(len(unit))[unit] < chance, x, np.nan))
+    result = pm.debias(data, "y ~ Validation(w, x, probability=p) + z | unit")
+    assert result["estimate"][0] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_year_with_no_labels_is_covered_in_any_order_of_rows():
+    late = pl.col("year") == 3
+    data = panel(4000, 600).with_columns(pl.when(~late).then("y_ref"), pl.col("y_star") + 0.8 * 2 * late)
+    formula = "Validation(y_star, y_ref) ~ x_all + z | unit + year"
+    result = pm.debias(data, formula)
+    assert result["conf_low"][-1] < 2 < result["conf_high"][-1]
+    assert_allclose(pm.debias(data.reverse(), formula).drop("term"), result.drop("term"), rtol=1e-6, atol=1e-12)
+
+
+def test_what_would_mislead_is_refused():
+    data = panel()
+    with pytest.raises(pm.MecorError, match="give cluster= too"):
+        pm.debias(data, "y ~ Validation(w, x) | unit", survey_strata="year")
+    with pytest.raises(pm.MecorError, match="no calibrated values"):
+        pm.fit(data, "y ~ Validation(w, x) | unit").augment(data)
+
+
+def test_a_true_value_that_barely_varies_within_units():
+    data = panel(3000, 300, size=5)
+    data = data.with_columns(x=pl.col("x") - 0.9 * (pl.col("x_all") - pl.col("x_all").mean().over("unit")))
+    with pytest.warns(pm.WeakCalibrationWarning, match="varies within strata"):
+        pm.debias(data, "y ~ Validation(w, x) | unit")

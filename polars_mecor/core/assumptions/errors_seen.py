@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import diagonal
 from polars_mecor.core.assumptions.check import NO_RESIDUAL, Subject
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.model import ErrorProne, Pattern
@@ -27,6 +28,8 @@ FEW = 30
 """With fewer than this there is a warning if a typical one is `WEIGHTY`."""
 WEIGHTY = 0.02
 """An error's square as a share of the measure's whole variation. It moves the correction by about that share."""
+FAR_OUT = 2
+"""If the large errors lie where the true value is this many standard deviations out, they grow with the value."""
 MOST_FOR_A_PASS = 5000
 """If no pass is made anyway, rows in memory get one only for a subset this small."""
 FEWEST_AGREEING = 10
@@ -59,12 +62,25 @@ class ErrorsSeen:
         absent = np.pad(inputs.absent[sample][:, free], [(0, 0), (0, 1)])
         patterns = self._totals.patterns(self._measures.slot, study.least)
         self._fit = Regression(self._totals, response, design, patterns=patterns, absent=absent)
-        self._powers = None if study.discrete else self._start_powers(fitted)
+        self._powers = None if study.discrete else self._start_powers(fitted, design, response)
 
-    def _start_powers(self, fitted: Fitted) -> Callable[[bool], Mapping[int, Array]]:
-        """Start to sum the residuals' squares and fourth powers, from the subset's rows in memory if they are there."""
-        residuals = {pattern: self._fit.residual(pattern) for pattern in self._fit.fitted}
-        note, rows = partial(_add_powers, residuals), self._subject.correction.validated_rows
+    def _start_powers(
+        self, fitted: Fitted, design: Callable[[Pattern], Array], response: Callable[[Pattern], Array]
+    ) -> Callable[[bool], Mapping[int, Array]]:
+        """Start the sums of `_add_powers`, from the subset's rows in memory if they are there."""
+        fit = self._fit
+        means = fit.products[:, 0, -2:] / fit.weight[:, None]
+        sds = np.sqrt(diagonal(fit.products)[:, -2:] / fit.weight[:, None] - means**2)
+
+        def variables(pattern: Pattern) -> Array:
+            one, *_, substitute = design(pattern)
+            standardised = (np.array([substitute, response(pattern)]) - means[..., None] * one) / sds[..., None]
+            if self._measures.sum_of_squares is None and self._measures.gap is None:
+                standardised[:, 0] = standardised[:, 1]  # A reference is the true value, and needs no second witness.
+            return np.concatenate([fit.residual(pattern)[:, None], standardised], axis=1)
+
+        note = partial(_add_powers, {pattern: variables(pattern) for pattern in fit.fitted})
+        rows = self._subject.correction.validated_rows
         if rows is not None:
             return lambda _: rows.scan(partial(note_all, note))
         return fitted.beside_next_pass(self._measures.sample, note)
@@ -83,9 +99,10 @@ class ErrorsSeen:
         plain = not self._study.discrete or variation / fit.weight * fit.rows >= FEWEST_AGREEING * step**2
         self._warn_of_no_error(exact & plain & partial_subset)
         if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_FOR_A_PASS))):
-            squares, fourth_powers = sums[0].T
+            squares, fourth_powers, outlying = sums[0].T
             n_large = squares**2 / fourth_powers
             weighty = squares / n_large > WEIGHTY * variation / fit.weight * fit.rows
+            weighty &= outlying < FAR_OUT**2 * fourth_powers
             heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (n_large < np.where(weighty, FEW, VERY_FEW))
             self._warn_of_gross_errors(heavy & fit.usable & ~exact & partial_subset, n_large)
 
@@ -143,10 +160,13 @@ def start(subject: Subject, fitted: Fitted) -> list[ErrorsSeen]:
     ]
 
 
-def _add_powers(residuals: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:
-    """Add up, by group, the squares and the fourth powers of the residuals. Every row counts alike."""
-    if tile.pattern in residuals:
-        loadings = residuals[tile.pattern]
-        squares = (tile.for_panes(loadings)[:, None] @ tile.z)[:, 0] ** 2
-        by_pane = np.column_stack([squares.sum(axis=1), np.vecdot(squares, squares)])
-        np.add.at(sums.setdefault(0, np.zeros((len(loadings), 2))), tile.group, by_pane)
+def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up, by group, e², e⁴, and e⁴ times the smaller of u² and v². Every row counts alike.
+
+    The `variables` are the residual e, and two standardised readings u and v. The true value is far out if both are.
+    """
+    if tile.pattern in variables:
+        loadings = variables[tile.pattern]
+        e, u, v = np.moveaxis((tile.for_panes(loadings) @ tile.z) ** 2, 1, 0)
+        by_pane = np.column_stack([e.sum(axis=1), np.vecdot(e, e), np.vecdot(e * e, np.minimum(u, v))])
+        np.add.at(sums.setdefault(0, np.zeros((len(loadings), 3))), tile.group, by_pane)

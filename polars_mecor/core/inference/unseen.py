@@ -35,6 +35,19 @@ def least_covariance(products: Array, typical: Array) -> Array:
     return np.nan_to_num(products) * outer(scale, scale)
 
 
+def clustering(wrong: Array, cluster: Array) -> float:
+    """Give how many validated rows would have an unseen error together, given those seen to be `wrong`.
+
+    That is the design effect of the errors that are seen. If there are none, it is a whole cluster's rows.
+    """
+    cluster = np.unique(cluster, return_inverse=True)[1]
+    sizes = np.bincount(cluster)
+    if not wrong.any():
+        return float(sizes @ sizes / len(cluster))
+    excess = np.bincount(cluster, wrong - wrong.mean())
+    return max(float(excess @ excess / (len(wrong) * wrong.var() or np.inf)), 1)
+
+
 def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
     """Widen the intervals that are narrower than those of the covariance `least`, and raise their variances to it."""
     if least is None:

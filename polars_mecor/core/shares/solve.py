@@ -65,6 +65,12 @@ def solve_validated(
     cautions = [
         Caution.of(FragileEstimateWarning, unseen_words, (unseen > 0) & (n_validated > 0), topic="unseen levels"),
         _few_clusters(clusters, "clusters have a validated row"),
+        Caution.of(
+            FewClustersWarning,
+            f"A few clusters hold most of the validated rows' weight{GROUPS}, so intervals may be too narrow. Validate "
+            "rows in more of the large clusters, or cluster on a smaller unit.",
+            (clusters >= FEW_CLUSTERS) & (strata.n_units < np.minimum(FEW_CLUSTERS, clusters / 3)),
+        ),
     ]
     figures = {"n_validated": n_validated, "share_unseen": unseen}
     return _solution(counts, alpha, validated_shares(strata, alpha), figures, failures, cautions)

@@ -11,6 +11,9 @@ from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.quantities import Component, Quantity
 
+WEAK_F = 10
+"""A calibration whose F statistic is below this is weak, by the rule of thumb for instruments."""
+
 
 @dataclass
 class Strength:
@@ -21,6 +24,12 @@ class Strength:
     attenuation: Quantity
     f_statistic: Array
     df: Array
+
+    @classmethod
+    def unknown(cls, study: ErrorProne, batch: int) -> "Strength":
+        """Give the strength of a substitute whose method fits no calibration, and so has no figures for it."""
+        blank = np.full(batch, np.nan)
+        return cls(study, study.substitute, lambda at: blank[:, None], blank, blank)
 
 
 @dataclass(kw_only=True)

@@ -1,13 +1,12 @@
 """A report of shares to read, in a terminal or a notebook."""
 
 from collections.abc import Iterator
-from html import escape
 from typing import Any
 
 import polars as pl
 
 from polars_mecor.results.shares.tables import ShareTables
-from polars_mecor.results.summary import MOST_FITS, Summary, TextTable
+from polars_mecor.results.summary import MOST_FITS, Summary, TextTable, as_summary
 
 FACTS = {
     "n_obs": "Rows used: {:,}",
@@ -21,14 +20,7 @@ FACTS = {
 
 def summary(tables: ShareTables) -> Summary:
     """Write the report, as text that also carries its HTML."""
-    parts = list(_parts(tables))
-    text = Summary("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
-    paragraphs = (
-        f'<p style="white-space:pre-line">{escape(part)}</p>' if isinstance(part, str) else part.html()
-        for part in parts
-    )
-    text._html = f"<div>{''.join(paragraphs)}</div>"
-    return text
+    return as_summary(list(_parts(tables)))
 
 
 def _parts(tables: ShareTables) -> Iterator[str | TextTable]:

@@ -16,14 +16,18 @@ from polars_mecor.core.estimators.raking import objection
 from polars_mecor.core.estimators.raking.checks import WHERE, validated_patterns
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.scan.held import HeldSample
-from polars_mecor.core.stages.correction import Correction, Strength
+from polars_mecor.core.stages.correction import WEAK_F, Correction, Strength
 from polars_mecor.core.stages.inputs import Inputs
-from polars_mecor.errors import FragileEstimateWarning
+from polars_mecor.errors import FragileEstimateWarning, WeakCalibrationWarning
 
 FEWEST_ROWS = 10
 FEWEST_PAIRS = 3
 """With fewer pairs of validated rows that share a stratum, an error-prone covariate gets a warning."""
 SMALL = "The validation subset is very small{groups}, so the interval may be unreliable. Validate more rows."
+WEAK = (
+    "The subset barely shows that a true covariate varies within strata{groups}. The correction divides by that "
+    "variation, so the interval can mislead. Validate more rows, in pairs from one stratum, or absorb a coarser factor."
+)
 UNPAIRED = (
     "Hardly any validated rows share a stratum{groups}, so they can't show how much of a covariate's error is common "
     "to a stratum. The interval is wide to allow for that. Validate rows in pairs from one stratum, or whole strata."
@@ -33,10 +37,7 @@ UNPAIRED = (
 def estimate(inputs: Inputs, job: Job) -> Correction:
     """Estimate each group's cross-products of the true values within strata, and solve them for the coefficients."""
     value = np.full((inputs.totals.batch, inputs.model.n_terms), np.nan)
-    blank = np.full((len(value), 1), np.nan)
-    strengths = [
-        Strength(study, study.substitute, lambda at: blank, blank[:, 0], blank[:, 0]) for study in inputs.model.studies
-    ]
+    strengths = [Strength.unknown(study, len(value)) for study in inputs.model.studies]
     correction = Correction(coefficients=lambda at: value, outcome_fit=inputs.naive, strengths=strengths)
     if inputs.resampled:
         return correction  # A resample of the totals is for the naive fit alone.
@@ -68,9 +69,10 @@ def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
         number: WithinFit(inputs, number, rows.take(rows.span(number)))
         for number in np.flatnonzero(~problems.all_failed).tolist()
     }
-    singular, unpaired = np.zeros((2, inputs.totals.batch), bool)
+    singular, unpaired, weak = np.zeros((3, inputs.totals.batch), bool)
     for number, fit in fits.items():
         singular[number], unpaired[number] = fit.singular, fit.n_pairs < FEWEST_PAIRS
+        weak[number] = fit.signal < WEAK_F
     problems.flag(
         singular,
         "The validation subset leaves the true values no variation within strata: a reference is constant within "
@@ -79,6 +81,7 @@ def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
     )
     problems.warn(FragileEstimateWarning, n_validated < 2 * least, SMALL)
     problems.warn(FragileEstimateWarning, unpaired & (len(model.error_free) < model.n_terms), UNPAIRED)
+    problems.warn(WeakCalibrationWarning, weak & ~unpaired, WEAK)
     return {number: fit for number, fit in fits.items() if not fit.singular}
 
 

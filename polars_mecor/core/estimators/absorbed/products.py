@@ -14,6 +14,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, diagonal, invert
+from polars_mecor.core.estimators.absorbed.levels import thin_levels
 from polars_mecor.core.estimators.raking.phases import selection_of
 from polars_mecor.core.estimators.raking.truth import true_entries
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
@@ -25,6 +26,8 @@ ROWS_PER_PREDICTOR = 10
 """Error-free terms join the prediction only if the subset has this many rows for each predictor."""
 ENOUGH_PAIRS = 10
 """With fewer pairs than this, their weights are scaled down if they are too large, but never up."""
+FAR_MORE = 2
+NEARLY_ALL = 0.9
 
 
 class WithinFit:
@@ -41,6 +44,8 @@ class WithinFit:
         self.weight = self._weights()
         """g: each validated row's weight over its chance."""
 
+        self.thin_levels = thin_levels(inputs, number, rows)
+
         loadings, self.errors, self.leverage = self._predict()
         self.loadings = loadings
         """m̃, as variables."""
@@ -48,10 +53,16 @@ class WithinFit:
         self.share = rows.z[self._view.share] * self.mean_weight
         self._pair_up()
         crossed = (self.predicted * self.weight) @ self.errors.T
-        self.known = loadings @ self._products @ loadings.T
-        """Σ w m̃ m̃′ over all rows."""
-        products = self.known + crossed + crossed.T + (self.errors * (self.weight * (1 - self.share))) @ self.errors.T
-        products -= self.errors @ self.paired_errors.T
+        self.with_entries = loadings @ self._products
+        """Σ w m̃ z′ over all rows."""
+        products = (
+            self.with_entries @ loadings.T
+            + crossed
+            + crossed.T
+            + (self.errors * (self.weight * (1 - self.share))) @ self.errors.T
+        )
+        of_pairs = self.errors @ self.paired_errors.T
+        products -= (of_pairs + of_pairs.T) / 2
         self._solve(products)
 
     def cell_of(self, pattern: Pattern) -> int:
@@ -79,8 +90,9 @@ class WithinFit:
         """Choose the entries to predict from: the substitutes and the outcome, and the other terms if rows allow."""
         model, levels = self._inputs.model, self._inputs.totals.layout.term_levels
         needed = [entry for entry in range(1, model.outcome + 1) if entry not in model.error_free]
-        numbers = [term for term in model.error_free[1:] if not levels[term]]
-        for chosen in ([*needed, *model.error_free[1:]], [*needed, *numbers]):
+        thin = {term for level in self.thin_levels for term in level.terms}
+        others = [term for term in model.error_free[1:] if term not in thin]
+        for chosen in ([*needed, *others], [*needed, *(term for term in others if not levels[term])]):
             if len(self.rows) >= ROWS_PER_PREDICTOR * 2 * len(chosen):
                 return chosen
         return needed
@@ -92,11 +104,14 @@ class WithinFit:
         true = np.array(true_entries(model)[: model.outcome + 1])
         prone = true != np.arange(len(true))
         deviations = centred[chosen] @ z
-        design = np.vstack([deviations, z[chosen] - deviations, z[:1]])
-        # A mean that is the same in every stratum, as in a balanced panel, is left out by the pseudo-inverse.
-        scale = np.sqrt(np.append(np.tile(diagonal(self._products)[chosen] / self._products[0, 0], 2), 1))
-        scale = np.where(scale > 0, scale, 1)[:, None]
-        design = design / scale
+        design = np.vstack([deviations, z[chosen] - deviations])
+        design -= (design @ self.weight / self.weight.sum())[:, None]
+        # The pseudo-inverse leaves out what the subset can't tell apart. With predictors that are centred and scaled
+        # by their standard deviations, the choice that it makes doesn't depend on their origins or units.
+        moments = self._products / self._products[0, 0]
+        variances = (diagonal(moments) - moments[0] ** 2)[chosen]
+        scale = np.sqrt(np.append(np.tile(np.where(variances > 0, variances, 1), 2), 1))[:, None]
+        design = np.vstack([design, z[:1]]) / scale
         projection = np.linalg.pinv((design * self.weight) @ design.T, SINGULAR, hermitian=True) @ design * self.weight
         coefficients = z[true[prone]] @ projection.T
 
@@ -108,26 +123,49 @@ class WithinFit:
     def _pair_up(self) -> None:
         """Weight the pairs of validated rows that share a stratum, so that they stand for all pairs.
 
-        The weights are scaled to their known total, which makes them right too if whole strata were validated.
+        If rows were drawn independently, a pair's weight is gᵢ gⱼ / W. If they were drawn a few to a stratum, or whole
+        strata were, each row's validated partners stand for all its partners. Either way the weights are then scaled
+        to their known total.
         """
         stratum = np.unique(self.rows.z[self._inputs.model.stratum], return_inverse=True)[1]
-        sizes = np.bincount(stratum)
-        self.n_pairs = int(sizes @ (sizes - 1)) // 2
 
-        def with_others(values: Array) -> Array:
-            """Give gᵢ Σ gⱼ vⱼ / W for each row i, over the other validated rows j of its stratum."""
-            weighted = self.weight * values
-            return (np.bincount(stratum, weighted)[stratum] - weighted) * self.weight * self.share / self.rows.weight
+        def over_partners(values: Array) -> Array:
+            """Give Σ gⱼ vⱼ for each row, over the other validated rows j of its stratum."""
+            return np.bincount(stratum, self.weight * values)[stratum] - self.weight * values
 
-        seen = with_others(np.ones(len(stratum)))
         self.all_pairs = self._products[0, 0] - self._products[0, self._view.share] * self.mean_weight
         """The total of wᵢ wⱼ / W over all pairs, which is Σ w (1 − s)."""
+        has_partner = np.bincount(stratum)[stratum] > 1
+        partners = over_partners(np.ones(len(stratum))) * has_partner
+        per_partner = self.weight * self.share / self.rows.weight * has_partner
+        if self._drawn_by_stratum(has_partner, per_partner @ partners):
+            per_partner = self.weight * (1 - self.share) / np.where(has_partner, partners, np.inf)
+
+        seen = per_partner * partners
+        self.n_pairs = seen.sum() ** 2 / (seen @ seen) / 2 if has_partner.any() else 0.0
+        """The effective number of pairs (Kish's), counting one for every two rows that have a partner."""
         factor = self.all_pairs / seen.sum() if self.n_pairs else 0
-        factor = factor if self.n_pairs >= ENOUGH_PAIRS else min(factor, 1)
+        factor = factor if has_partner.sum() >= 2 * ENOUGH_PAIRS else min(factor, 1)
         self.pair_weight = seen * factor
         """The weight of all the pairs that each row leads."""
-        self.paired_errors = np.array([with_others(each) for each in self.errors]) * factor
+        self.paired_errors = np.array([over_partners(each) for each in self.errors]) * per_partner * factor
         """The same pairs' weighted sum of the other row's e."""
+
+    def _drawn_by_stratum(self, has_partner: Array, if_independent: float) -> bool:
+        """Say whether nearly every validated row that could have a partner has one, or far more do than by chance.
+
+        `if_independent` is the pairs' total weight if rows were drawn independently. It should then be about right.
+        """
+        could = self.weight * (1 - self.share)
+        too_many = has_partner.sum() >= 2 * ENOUGH_PAIRS and if_independent > FAR_MORE * self.all_pairs
+        return bool(too_many or could @ has_partner >= NEARLY_ALL * could.sum())
+
+    @property
+    def signal(self) -> float:
+        """About the smallest F statistic for a true term's variation within strata, against the noise of the pairs."""
+        stands_for = np.maximum(self.weight - self.rows.weight, 0) / self.weight.sum()
+        noise = self.errors[:-1] ** 2 @ stands_for * self.all_pairs / np.sqrt(max(self.n_pairs, 1))
+        return float(1 / (noise * diagonal(self.inverse)).max() ** 2)
 
     def _solve(self, products: Array) -> None:
         """Solve the normal equations of the terms that have a coefficient."""

@@ -12,22 +12,20 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, outer
+from polars_mecor.core.algebra.linalg import apply
 from polars_mecor.core.estimators.absorbed.products import ENOUGH_PAIRS, WithinFit
 from polars_mecor.core.inference.clusters import driver
 from polars_mecor.core.inference.clusters.design import Clusters
 from polars_mecor.core.inference.clusters.driver import ClusteredEstimator, Deleted, Summed
 from polars_mecor.core.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
 from polars_mecor.core.inference.clusters.sums import RowValues, sum_by_cluster
-from polars_mecor.core.inference.unseen import least_covariance
-from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.inference.unseen import clustering, least_covariance
+from polars_mecor.core.model import ErrorProne, Model, Pattern
 from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
 
 TARGET = "coefficients"
-FEW_INFORMATIVE = 10
-"""With fewer validated rows than this that bear on a term, their own residuals can't be trusted for its variance."""
 
 
 def sandwich(inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> tuple[Array, Array]:
@@ -141,20 +139,21 @@ def least_covariances(inputs: Inputs, fits: Mapping[int, WithinFit]) -> Array:
     """Give the floor for the intervals, with shape (1, group, terms, terms). See `inference/unseen.py`."""
     least = np.zeros((1, inputs.totals.batch, inputs.model.n_terms, inputs.model.n_terms))
     for number, fit in fits.items():
-        least[0, number] = _for_unseen_errors(inputs.model, fit) + _for_thin_terms(fit) + _for_few_pairs(fit)
+        least[0, number] = _for_unseen_errors(inputs.model, fit) + _for_thin_levels(fit) + _for_few_pairs(fit)
     return least
+
+
+def _entries(model: Model, study: ErrorProne) -> list[int]:
+    """List the entries that hold a study's variable by itself: its own or, for a category, one for each level."""
+    if not study.levels:
+        return [study.entry]
+    names = {f"{study.name}[{level}]" for level in study.levels}
+    return [term for term, name in enumerate(model.corrected_terms) if name in names]
 
 
 def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
     """Give the floor for errors of a known size, from how far one step in each true value would move the fit."""
-    assert model.truth is not None
-    steps = {
-        entry: study.step or 1
-        for study in model.studies
-        for entry in model.truth.entries
-        if study.discrete
-        and (entry == study.entry or (study.levels and model.terms[entry].startswith(study.substitute)))
-    }
+    steps = {entry: study.step or 1 for study in model.studies if study.discrete for entry in _entries(model, study)}
     true = fit.predicted + fit.errors * (1 - fit.share)
     residual = fit.to_residual @ true
     # A typical error is in no outlier, so each row is given a residual of the usual size.
@@ -166,21 +165,24 @@ def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
         moves = fit.inverse @ change[:-1] * step * stands_for
         products += moves @ moves.T
         # Weighting by |d| lets the rows that matter decide, and leaves little to a few with extreme terms.
-        typical = np.fmax(typical, (moves**2).sum(axis=1) / abs(moves).sum(axis=1))
+        together = clustering(abs(fit.errors[entry]) > step / 2, fit.rows.cluster)
+        typical = np.fmax(typical, (moves**2).sum(axis=1) / abs(moves).sum(axis=1) * together)
     return least_covariance(products, typical)
 
 
-def _for_thin_terms(fit: WithinFit) -> Array:
-    """Give a floor for the terms on which few validated rows bear, such as a year with no labels.
+def _for_thin_levels(fit: WithinFit) -> Array:
+    """Give a floor for the levels with few validated rows, from how little those say of the level's mean error.
 
-    It is their variance if the errors there vary as they do in the whole subset.
+    A prediction shrinks a level's effect. With no validated row nothing undoes that, so the mean error may also be as
+    large as the effects that were found.
     """
-    squares = (fit.inverse @ fit.predicted[:-1]) ** 2
-    in_all_rows = fit.inverse @ fit.known[:-1, :-1] @ fit.inverse
-    seen = squares @ fit.weight
-    thin = (seen**2 < FEW_INFORMATIVE * (squares**2 @ fit.weight**2)) | (seen < np.diag(in_all_rows) / 2)
-    error_variance = (fit.to_residual @ fit.errors) ** 2 @ (fit.weight * np.maximum(fit.weight - fit.rows.weight, 0))
-    return in_all_rows * outer(thin, thin) * error_variance / fit.weight.sum()
+    error_variance = np.average((fit.to_residual @ fit.errors) ** 2, weights=fit.weight)
+    least = np.zeros_like(fit.inverse)
+    for level in fit.thin_levels:
+        move = fit.inverse @ fit.with_entries[:-1] @ level.indicator * level.unvalidated_share
+        unknown = error_variance + (fit.value[level.terms] ** 2).max(initial=0)
+        least += np.outer(move, move) * (error_variance / level.n_validated if level.n_validated else unknown)
+    return least
 
 
 def _for_few_pairs(fit: WithinFit) -> Array:

@@ -41,11 +41,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     naive_fit = naive.naive
     naive_failed = naive.problems.all_failed
     uncorrected = _naive_coefficients(inputs, naive)
-    # Raking fits no calibration, so it has no attenuation or F statistic to report.
-    strengths = [
-        Strength(study, study.substitute, lambda at: blank[:, :1], blank[:, 0], blank[:, 0])
-        for study in inputs.model.studies
-    ]
+    strengths = [Strength.unknown(study, len(blank)) for study in inputs.model.studies]
     if inputs.resampled:
         # Totals alone can't be raked. A resample of them is for the naive fit.
         return Correction(coefficients=lambda at: blank, outcome_fit=naive_fit, naive=uncorrected, strengths=strengths)

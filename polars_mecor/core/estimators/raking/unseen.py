@@ -15,7 +15,7 @@ from polars_mecor.core.estimators.raking import rare
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.truth import TrueModel, true_entries
-from polars_mecor.core.inference.unseen import least_covariance
+from polars_mecor.core.inference.unseen import clustering, least_covariance
 from polars_mecor.core.model import ErrorProne
 
 MOST_OTHER_LEVELS = 5
@@ -38,10 +38,10 @@ def least_covariances(phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
         ]
         if (constant := nearly_constant_outcome(phases, group)).any():
             changes.append(([_outcome_moves(phases, number, group) * constant], 1))
-        for moves, clustering in changes:
+        for moves, together in changes:
             products[0, number] += np.sum([each @ each.T for each in moves], axis=0)
             squares = np.sum([each**2 for each in moves], axis=0)
-            typical[0, number] = np.fmax(typical[0, number], _typical(phases, group, squares) * clustering)
+            typical[0, number] = np.fmax(typical[0, number], _typical(phases, group, squares) * together)
     return least_covariance(products, typical)
 
 
@@ -62,20 +62,11 @@ def _typical(phases: TwoPhase, group: Group, squares: Array) -> Array:
 
 
 def _clustering(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> float:
-    """Give how many validated rows would have an unseen error together, because they share a cluster.
-
-    That is the design effect of the errors that are seen. If there are none, it is a whole cluster's rows.
-    """
+    """Give how many validated rows would have an unseen error in a study together, because they share a cluster."""
     if phases.sample.cluster_group is None:
         return 1
     true = _true_values(phases, number, group, study)
-    wrong = abs(_residuals(group, study, true)) > (study.step or 1) / 2
-    cluster = np.unique(group.rows.cluster, return_inverse=True)[1]
-    sizes = np.bincount(cluster)
-    if not wrong.any():
-        return float(sizes @ sizes / len(cluster))
-    excess = np.bincount(cluster, wrong - wrong.mean())
-    return max(float(excess @ excess / (len(wrong) * wrong.var() or np.inf)), 1)
+    return clustering(abs(_residuals(group, study, true)) > (study.step or 1) / 2, group.rows.cluster)
 
 
 def nearly_constant_outcome(phases: TwoPhase, group: Group) -> Array:
