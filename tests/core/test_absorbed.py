@@ -178,7 +178,11 @@ def test_what_would_mislead_is_refused():
 
 
 def test_a_true_value_that_barely_varies_within_units():
-    data = panel(3000, 300, size=5)
-    data = data.with_columns(x=pl.col("x") - 0.9 * (pl.col("x_all") - pl.col("x_all").mean().over("unit")))
-    with pytest.warns(pm.WeakCalibrationWarning, match="varies within strata"):
-        pm.debias(data, "y ~ Validation(w, x) | unit")
+    data = panels(np.random.default_rng(0), 30, 5)
+    deviation = pl.col("x_all") - pl.col("x_all").mean().over("run", "unit")
+    with pytest.warns(pm.MecorWarning):
+        fit = pm.fit(
+            data.with_columns(pl.col("x") - 0.9 * deviation), "y ~ Validation(w, x) | unit", method="debias", by="run"
+        )
+    said = fit.warnings().filter(pl.col("message").str.contains("(varies|no variation) within strata"))
+    assert said["run"].n_unique() >= 24 and "WeakCalibrationWarning" in said["category"]

@@ -57,8 +57,8 @@ def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
     per_weight = fit.inverse @ (fit.predicted * error + fit.errors * (predicted + (1 - fit.share) * error))[:-1]
     sizes = np.bincount(fit.cell, fit.weight)
     means = np.array([np.bincount(fit.cell, each * fit.weight) for each in per_weight]) / np.where(sizes, sizes, 1)
-    # The prediction was fitted to these rows, which shrinks their errors as a guide to the rows they stand for.
-    weight = fit.rows.weight + (fit.weight - fit.rows.weight) / (1 - fit.leverage)
+    # The prediction was fitted to these rows, which shrinks their errors. This allows for that, as HC2 does.
+    weight = fit.rows.weight + (fit.weight - fit.rows.weight) / np.sqrt(1 - fit.leverage)
     return (per_weight - means[:, fit.cell]) * weight, means
 
 
