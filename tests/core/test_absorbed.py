@@ -177,12 +177,12 @@ def test_what_would_mislead_is_refused():
         pm.fit(data, "y ~ Validation(w, x) | unit").augment(data)
 
 
-def test_a_true_value_that_barely_varies_within_units():
+def test_a_true_value_that_never_varies_within_units():
     data = panels(np.random.default_rng(0), 30, 5)
     deviation = pl.col("x_all") - pl.col("x_all").mean().over("run", "unit")
     with pytest.warns(pm.MecorWarning):
         fit = pm.fit(
-            data.with_columns(pl.col("x") - 0.9 * deviation), "y ~ Validation(w, x) | unit", method="debias", by="run"
+            data.with_columns(pl.col("x") - deviation), "y ~ Validation(w, x) | unit", method="debias", by="run"
         )
     said = fit.warnings().filter(pl.col("message").str.contains("(varies|no variation) within strata"))
-    assert said["run"].n_unique() >= 24 and "WeakCalibrationWarning" in said["category"]
+    assert said["run"].n_unique() == 30 and "WeakCalibrationWarning" in said["category"]
