@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
+from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
 from polars_mecor.options import choose
 
@@ -235,16 +236,6 @@ class Categories:
     """The level to put first."""
 
 
-@dataclass(frozen=True)
-class Basis:
-    """A predictor that expands into columns with learned knots or centres, as a formula's `ns(a, 3)` gives it."""
-
-    name: str
-    column: Column
-    function: str
-    arguments: Mapping[str, Any]
-
-
 GivenPart: TypeAlias = Column | Categories | Basis | Study
 
 
@@ -288,6 +279,8 @@ class Specification:
     survey_strata: Columns | None = None
     offset: Column | None = None
     strata: Columns | None = None
+    curve: Basis | None = None
+    """The spline or polynomial of one of the studies among the predictors, if a formula gave one."""
 
     @property
     def outcome_studies(self) -> list[Study]:

@@ -10,7 +10,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-PLAIN = {"errors", "extras", "progress", "options", "cautions", "rules"}
+PLAIN = {"errors", "extras", "progress", "options", "cautions", "rules", "basis"}
 MAY_USE = {
     "core": PLAIN,
     "frames": PLAIN | {"studies", "core", "polars"},
@@ -44,6 +44,7 @@ ROOMS = {
     "core": [
         "algebra",
         "optimise",
+        "bases",
         "model",
         "scan",
         "families",

@@ -11,7 +11,7 @@ import pytest
 from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
-from polars_mecor.frames.learn import sketches
+from polars_mecor.core.bases import histogram
 from polars_mecor.frames.source import fetch
 from polars_mecor.frames.source.table import Table
 from tests.helpers import OTHERS, PEOPLE, REFERENCE, VALIDATION, ignoring, people, same
@@ -38,7 +38,7 @@ def test_the_values_of_r(term, in_parts, monkeypatch):
     data = COHORT
     if in_parts:
         monkeypatch.setattr(fetch, "BUDGET", 500)
-        monkeypatch.setattr(sketches, "MOST_BINS", 32)
+        monkeypatch.setattr(histogram, "MOST_BINS", 32)
         data = pm.Partitions([COHORT.clear(), *COHORT.sort("age").iter_slices(299)])
     got = columns(data, term, pl.concat([SOME, BEYOND], how="vertical_relaxed"))
     np.testing.assert_allclose(got, np.array(EXPECTED[term], dtype=float), rtol=1e-8, atol=1e-10)
@@ -46,17 +46,17 @@ def test_the_values_of_r(term, in_parts, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["normal", "heaped", "narrow", "wide"])
 def test_quantiles_are_exact(kind, monkeypatch):
-    monkeypatch.setattr(sketches, "MOST_BINS", 64)
+    monkeypatch.setattr(histogram, "MOST_BINS", 64)
     normal = np.random.default_rng(0).normal(size=20_000)
     numbers = {"normal": normal, "heaped": normal.round(), "narrow": 1e9 + normal, "wide": np.sinh(90 * normal)}[kind]
     shares, parts = np.array([0.1, 0.5, 2 / 3]), np.array_split(numbers, 7)
 
     def counted(within=None):
-        total = sum((sketches.Histogram.of(part, within) for part in parts), sketches.Histogram())
+        total = sum((histogram.Histogram.of(part, within) for part in parts), histogram.Histogram())
         assert len(total.bins) <= 64
         return total
 
-    search = sketches.Search.of(counted(), shares)
+    search = histogram.Search.of(counted(), shares)
     while not search.done:
         search = search.narrowed(counted(search.histogram))
     np.testing.assert_allclose(search.quantiles, np.quantile(numbers, shares), rtol=1e-15)
@@ -127,7 +127,7 @@ def test_names():
 
 
 def test_within_the_budget_the_query_runs_once(monkeypatch):
-    monkeypatch.setattr(sketches, "MOST_BINS", 32)
+    monkeypatch.setattr(histogram, "MOST_BINS", 32)
     scans = []
 
     def scan(names, predicate, n_rows, batch_size):
@@ -151,7 +151,7 @@ def test_what_workers_return_does_not_grow_with_the_rows():
     frame, formula = people(200_000), MODEL + "ns(z, 3) + poly(years, 2)"
     with Measured(1) as executor:
         same(pm.regcal(pm.Partitions(frame.iter_slices(100_000), executor), formula), pm.regcal(frame, formula), 1e-7)
-    assert executor.most < 17 * sketches.MOST_BINS
+    assert executor.most < 17 * histogram.MOST_BINS
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from operator import mul
 import polars as pl
 
 from polars_mecor.core.model import Factor, Level
+from polars_mecor.frames.layout.piecewise import expression
 from polars_mecor.frames.layout.query import UNKNOWN, Watch
 from polars_mecor.frames.layout.vector import Vector
 from polars_mecor.frames.learn.learned import LearnedSample, Levels, too_many_levels
@@ -69,7 +70,7 @@ def code_label(vector: Vector, label: Label, levels: Levels, *, required: bool, 
 def code_basis(vector: Vector, part: Expanded, learned: LearnedSample) -> Coded:
     """Derive a column for each function of a part's basis."""
     number = pl.col(part.number.field)
-    return Coded([Choice(name, vector.derive(curve.of(number))) for name, curve in learned.curves[part].items()])
+    return Coded([Choice(name, vector.derive(expression(each, number))) for name, each in learned.curves[part].items()])
 
 
 def multiplied(vector: Vector, chosen: Sequence[Choice]) -> Choice:

@@ -6,11 +6,14 @@ from operator import add
 
 import numpy as np
 
-from polars_mecor.frames.learn.bases import BasisFunction, curves
-from polars_mecor.frames.learn.sketches import Histogram, Search, Sketch, inside
+from polars_mecor.core.bases.functions import BasisFunction, curves
+from polars_mecor.core.bases.histogram import Histogram, Search
+from polars_mecor.core.bases.sketches import Sketch, inside
+from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.fields import Expanded
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.frames.source.values import INFINITE
 from polars_mecor.progress import bar
 
 
@@ -26,6 +29,9 @@ def learn_bases(
     while sought := [(part, search.histogram) for part, search in searches.items() if not search.done]:
         for (part, _), finer in zip(sought, _finer_histograms(fetched, sought, progress), strict=True):
             searches[part] = searches[part].narrowed(finer)
+    for part, sketch in sketches.items():
+        if sketch.low == -np.inf or sketch.high == np.inf:
+            raise MecorError(f"{part.number.name!r} {INFINITE}")
     return [
         curves(part.basis, part.number.name, sketch, searches[part].quantiles if part in searches else [])
         for part, sketch in sketches.items()

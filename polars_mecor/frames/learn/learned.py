@@ -10,10 +10,10 @@ import polars as pl
 
 from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.functions import BasisFunction
 from polars_mecor.core.model import SurveyDesign
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn import levels as level_rules
-from polars_mecor.frames.learn.bases import BasisFunction
 from polars_mecor.frames.learn.keys import Keys, survey_design
 from polars_mecor.frames.learn.knots import learn_bases
 from polars_mecor.frames.learn.values import FoundValues, Wanted, find

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.frames.learn.sketches import Sketch
+from polars_mecor.core.bases.sketches import Sketch
 from polars_mecor.frames.resolve.checks import MOST_TERMS
 from polars_mecor.frames.resolve.fields import Expanded, Label
 from polars_mecor.frames.source import values

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.checks import check_size
-from polars_mecor.studies import Basis, Column
+from polars_mecor.studies import Column
 
 PARAMETERS = {
     "ns": ["df", "knots", "intercept", "Boundary.knots"],

@@ -10,13 +10,14 @@ from typing import TypeAlias
 
 import polars as pl
 
+from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
 from polars_mecor.frames.source.rowwise import of_named_columns
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.rules import Rule
-from polars_mecor.studies import Basis, Categories, Column, Columns
+from polars_mecor.studies import Categories, Column, Columns
 
 Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]
 """A function from a column and its type in one partition to the field's values."""

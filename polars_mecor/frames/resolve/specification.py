@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from polars_mecor.basis import Basis
 from polars_mecor.cautions import Caution
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.families.family import Family
@@ -25,7 +26,6 @@ from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table
 from polars_mecor.rules import ARM, TIME, WEIGHT, Rule
 from polars_mecor.studies import (
-    Basis,
     Categories,
     Column,
     Columns,

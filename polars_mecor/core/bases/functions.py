@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from math import factorial, sqrt
 
 import numpy as np
-import polars as pl
 
+from polars_mecor.basis import Basis
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.sketches import Sketch
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.learn.sketches import Sketch
-from polars_mecor.frames.source.values import INFINITE
-from polars_mecor.studies import Basis
 
 
 @dataclass(frozen=True)
@@ -27,35 +25,31 @@ class BasisFunction:
     coefficients: Array
     """A row for each piece, in rising powers of the distance from its origin."""
 
-    def of(self, number: pl.Expr) -> pl.Expr:
-        """Give an expression for this function of a number.
 
-        A missing number falls in the last piece, which keeps it missing.
-        """
-        value = _horner(self.coefficients[-1], number - self.origins[-1])
-        for j in reversed(range(len(self.breaks))):
-            piece, following = self.coefficients[j], self.coefficients[j + 1]
-            if piece.any() or following.any():  # A run of zeros needs one test.
-                within = _horner(piece, number - self.origins[j]) if piece.any() else pl.lit(0.0)
-                value = pl.when(number < self.breaks[j]).then(within).otherwise(value)
-        return value
-
-
-def _horner(coefficients: Array, distance: pl.Expr) -> pl.Expr:
-    """Evaluate a polynomial by Horner's rule. It keeps at least the linear term, so a missing value stays missing."""
-    highest, *lower = coefficients[: max(np.flatnonzero(coefficients).max(initial=0), 1) + 1][::-1].tolist()
-    value = pl.lit(highest, pl.Float64)
-    for coefficient in lower:
-        value = value * distance + coefficient
-    return value
+def evaluate(functions: Sequence[BasisFunction], numbers: Array, *, slope: bool = False) -> list[Array]:
+    """Give the values, or else the slopes, of some columns of one basis at any numbers."""
+    if not functions:
+        return []
+    piece = np.zeros(numbers.shape, np.int16)
+    for each in functions[0].breaks:
+        piece += numbers >= each
+    places = piece.astype(np.intp)
+    distance = numbers - np.take(functions[0].origins, places, mode="clip")
+    results = []
+    for function in functions:
+        highest, *lower = np.polynomial.polynomial.polyder(function.coefficients.T, int(slope))[::-1]
+        value = highest.take(places, mode="clip")
+        for coefficients in lower:
+            value *= distance
+            value += coefficients.take(places, mode="clip")
+        results.append(value)
+    return results
 
 
 def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[float]) -> dict[str, BasisFunction]:
     """Learn each column of a basis, by the name of its term. `quantiles` are at the shares that a spline asks for."""
     if sketch.low > sketch.high:
         return {basis.name: BasisFunction([], [0.0], np.array([[0.0, 1.0]]))}  # The audit says why no row has a value.
-    if np.isinf([sketch.low, sketch.high]).any():
-        raise MecorError(f"{variable!r} {INFINITE}")
     if sketch.low == sketch.high:
         raise MecorError(f"{variable!r} is constant: it is {sketch.low:g} in every row. Remove {basis.name}.")
     if basis.function == "scale":

@@ -1,0 +1,1 @@
+"""Splines and polynomials, and what they must know of a number's distribution."""
