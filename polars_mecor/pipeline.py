@@ -11,6 +11,7 @@ from polars_mecor import support
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.analysis import analyse
+from polars_mecor.core.curves.measured import with_bends
 from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.fitting import holds_rows
@@ -21,6 +22,7 @@ from polars_mecor.core.scan.sample import Sample, Source
 from polars_mecor.core.views.products import with_products
 from polars_mecor.errors import MecorError
 from polars_mecor.formula.parse import parse
+from polars_mecor.frames.layout.curves import with_measured_bends
 from polars_mecor.frames.layout.plan import Plan, lay_out
 from polars_mecor.frames.learn.learned import Learned, learn
 from polars_mecor.frames.read.reader import Reader
@@ -70,10 +72,10 @@ def run(
     method, family = support.choose(specification, options, verb)
     plan, learned, readers, cautions = _prepare(table, specification, options, method, family, detailed=verb is None)
 
-    model = with_products(plan.model, squares=not family.linear)
+    model, sources = with_bends(with_products(plan.model, squares=not family.linear), readers)
     # A preview is made of rows, which the workers of an executor never send back for a fit that streams.
     previewed = not (family.linear or holds_rows(family, simulated=method.simulates) or table.executor)
-    samples = _first_pass(model, plan, learned, readers, options, previewed=previewed)
+    samples = _first_pass(model, plan, learned, sources, options, previewed=previewed)
     model = _with_steps(model, readers)
     cautions = [*(caution for reader in readers for caution in reader.cautions), *cautions]
 
@@ -88,13 +90,13 @@ def run(
         verbs=partial(support.verbs, specification, options, family),
     )
     try:
-        solution = in_portions(partial(analyse, model, method), method, job)
+        solution = in_portions(partial(analyse, model, method), model, method, job)
     except MecorError as error:
         for caution in cautions:
             error.add_note(str(as_warning(caution, plan.naming)))  # What was dropped or looked odd is often the cause.
         raise
 
-    tables = Tables(solution, plan.naming, options, method, family)
+    tables = Tables(solution, with_measured_bends(plan.naming, model), options, method, family)
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
     for caution in cautions:
         warn(as_warning(caution, plan.naming))
@@ -145,12 +147,11 @@ def _with_steps(model: Model, readers: Sequence[Reader]) -> Model:
 
 
 def _first_pass(
-    model: Model, plan: Plan, learned: Learned, readers: Sequence[Reader], options: Options, *, previewed: bool
+    model: Model, plan: Plan, learned: Learned, sources: list[Source], options: Options, *, previewed: bool
 ) -> list[Sample]:
     """Read each sample once, for its totals. If the main one is `previewed`, keep some of its rows for a pilot fit."""
-    sources: list[Source] = [*readers]
     if previewed:
-        sources[0] = Previewed(readers[0], model.layouts[0])
+        sources = [Previewed(sources[0], model.layouts[0]), *sources[1:]]
     return [
         Sample(
             source,

@@ -20,6 +20,7 @@ FEATURES: dict[Feature, str] = {
     "selection": "is not right for a subset drawn with probability= or within=",
     "interaction": "can't correct an interaction with an error-prone variable",
     "auxiliary": "takes no auxiliary=",
+    "curve": "can't fit a curve in an error-prone variable",
     "absorbed": "can't absorb fixed effects, though a factor with few levels may be a predictor",
 }
 """For each feature, what a refusal says of a method that lacks it."""
@@ -118,6 +119,7 @@ def _features(specification: Specification) -> frozenset[Feature]:
         "selection": given("probability", "within"),
         "interaction": any(isinstance(part, Study) for parts in products for part in parts),
         "auxiliary": given("auxiliary"),
+        "curve": specification.curve is not None,
     }
     return frozenset(feature for feature, present in has.items() if present)
 
@@ -257,8 +259,10 @@ def _inference_objection(kind: str, method: Method, request: Request, specificat
         return "assumes a subset drawn at random, so it would ignore probability= or within="
     if kind == "delta":
         return None
-    if not request.family.linear or request.features & {"several", "interaction", "auxiliary"}:
-        return "is defined only for one error-prone variable in a linear model, with no interaction or auxiliary="
+    if not request.family.linear or request.features & {"several", "interaction", "auxiliary", "curve"}:
+        return (
+            "is defined only for one error-prone variable in a linear model, with no curve, interaction or auxiliary="
+        )
     if kind == "fieller" and "differential" in request.features:
         return "is for a ratio of two estimates, and with differential error the effect is a difference of two ratios"
     study = specification.studies[0]

@@ -10,6 +10,7 @@ from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.algebra.problems import Problems
 from polars_mecor.core.assumptions.check import Subject
 from polars_mecor.core.assumptions.testing import Tests
+from polars_mecor.core.curves.calibrated import with_calibrated
 from polars_mecor.core.diagnostics import diagnoses
 from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.fitting import choose_fitter
@@ -20,6 +21,7 @@ from polars_mecor.core.inference.kinds import infer, textbook_naive
 from polars_mecor.core.model import Model
 from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.solution import Solution, details
+from polars_mecor.core.spread import start_spreads
 from polars_mecor.core.stages.cells import check_cells
 from polars_mecor.core.stages.correction import Correction
 from polars_mecor.core.stages.inputs import Inputs
@@ -39,6 +41,10 @@ def analyse(model: Model, method: Method, job: Job) -> Solution:
         job = replace(job, samples=samples)
         inputs = _inputs(model, method, job)
         _check(inputs, job)
+        if model.curve and not method.true_values:
+            model, samples[0] = with_calibrated(inputs, samples[0], resampled="bootstrap" in job.options.inference)
+            inputs = _inputs(model, method, job)
+            _check(inputs, job)
         correction = method.estimate(inputs, job)
         wanted = _wanted(inputs, correction, job)
         fitted = _linearise(inputs, correction, method, job, wanted)
@@ -85,9 +91,9 @@ def _targets(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:
     return targets
 
 
-def _targets_of_resamples(method: Method, job: Job, resamples: Inputs) -> Mapping[str, Quantity]:
+def _targets_of_resamples(method: Method, job: Job, whole: Correction, resamples: Inputs) -> Mapping[str, Quantity]:
     """Run the estimator again, on a batch of resamples."""
-    return _targets(resamples, method.estimate(resamples, job))
+    return _targets(resamples, whole.of_resamples(resamples) if whole.of_resamples else method.estimate(resamples, job))
 
 
 def _rows_are_unequal(model: Model, job: Job) -> bool:
@@ -128,7 +134,7 @@ def _linearise(
         samples=job.samples,
         options=job.options,
         correction=correction,
-        targets=partial(_targets_of_resamples, method, job),
+        targets=partial(_targets_of_resamples, method, job, correction),
         linearised=linearised,
         clustered_by_caller=job.by_design,
     )
@@ -144,6 +150,7 @@ def _solve(fitted: Fitted, method: Method, job: Job, wanted: Mapping[str, list[s
     coefficients = np.where(problems.failed[..., None], np.nan, fitted.linearised["coefficients"].value)
     subject = Subject(inputs=inputs, method=method, job=job, correction=correction, coefficients=coefficients)
     tests = Tests(subject, fitted)
+    spreads = start_spreads(fitted) if job.detailed else dict
     found = infer(fitted, wanted, method.bootstrap)
     findings = tests.findings(found["sandwich" if "sandwich" in kinds else kinds[0]]["coefficients"])
 
@@ -165,6 +172,6 @@ def _solve(fitted: Fitted, method: Method, job: Job, wanted: Mapping[str, list[s
         findings=findings,
         clusters=None if main.cluster_group is None else main.n_clusters,
         curve=correction.curve() if correction.curve else None,
-        details=details(inputs, correction, found[kinds[0]], job.gridded) if job.detailed else None,
+        details=details(inputs, correction, found[kinds[0]], spreads(), job.gridded) if job.detailed else None,
         cautions=problems.cautions(),
     )

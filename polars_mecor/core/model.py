@@ -5,14 +5,16 @@ is a linear combination of z, held as a vector of loadings. Rows that share a *p
 as the number of replicates) have the same entries observed and are treated alike by every estimator.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from polars_mecor.basis import Basis
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.functions import BasisFunction
 from polars_mecor.errors import listed
 
 Pattern: TypeAlias = tuple[int, ...]
@@ -98,6 +100,8 @@ class Layout:
     """The entry numbering the outcome model's strata."""
     n_strata: int = 0
     """How many there are. Absorbed ones are numbered through all groups."""
+    from_main_strata: Array | None = None
+    """In external data, the number here of each of the main data's strata, or `n_strata` for one that is lacking."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
     """The entries centred within strata, by the subset on which a calibration is fitted. None means all rows."""
     only_for_tests: frozenset[int] = frozenset()
@@ -242,6 +246,8 @@ class ErrorProne:
     """If the true values are a yes or no, or a rating, the step of their scale."""
     interactions: Mapping[int, int] = field(default_factory=dict)
     """For each term that is its product with something free of error, the entry holding that other factor."""
+    bends: tuple[int, ...] = ()
+    """If its effect is a curve, the terms after its own that are nonlinear functions of it."""
     coef: Array | None = None
     """An assumed model's coefficients, whose covariance is `vcov` if that was given."""
     vcov: Array | None = None
@@ -257,6 +263,11 @@ class ErrorProne:
     """The numbers of true yeses and of true noes from which those two were estimated. None means that one is exact."""
     arm_slot: int | None = None
     """For differential error, where a pattern holds the arm."""
+
+    @property
+    def terms(self) -> list[int]:
+        """List a numeric covariate's terms: its own, its bends and its interactions."""
+        return [self.entry, *self.bends, *self.interactions]
 
     @property
     def least(self) -> int:
@@ -296,6 +307,22 @@ class Truth:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Curve:
+    """A spline or polynomial in an error-prone covariate. `core/curves/` learns all but its `basis` from the rows."""
+
+    basis: Basis
+    measured: Sequence[BasisFunction] = ()
+    """The bends of the substitute, which the naive fit and a calibration use."""
+    measured_range: tuple[float, float] = (-np.inf, np.inf)
+    true: Sequence[BasisFunction] = ()
+    """The bends of the true value, to which the corrected coefficients belong."""
+    calibrated: int | None = None
+    """The entry holding the calibrated value, if the method has one."""
+    columns: tuple[int, ...] = ()
+    """The entries holding that value and its bends, centred within any absorbed strata."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Model:
     """The regression to correct. Term j is entry j of z, and the outcome follows the last term."""
 
@@ -312,6 +339,7 @@ class Model:
     """The names of each layout's `auxiliary` entries."""
     truth: Truth | None = None
     """Where the true values are, if the method fits those themselves."""
+    curve: Curve | None = None
     n_scenarios: int = 1
     offset: int | None = None
     """The entry holding the offset."""
@@ -350,10 +378,21 @@ class Model:
         """List the entries of the error-prone variables."""
         return [study.entry for study in self.studies]
 
+    @property
+    def curved(self) -> ErrorProne | None:
+        """Give the covariate whose effect is a curve, if there is one."""
+        return next((study for study in self.studies if study.bends), None)
+
+    @property
+    def numeric_covariates(self) -> list[ErrorProne]:
+        """List the error-prone covariates that are numbers, and not categories."""
+        return [each for each in self.studies if each.entry < self.n_terms and each.kind != "AssumedAccuracy"]
+
     @cached_property
     def error_free(self) -> list[int]:
         """List the intercept, and the terms that hold no error."""
         with_error = {*self.prone, *self.interactions, *(self.truth.entries if self.truth else ())}
+        with_error.update(self.curved.bends if self.curved else ())
         return [term for term in range(self.n_terms) if term not in with_error]
 
     def listed(self, marked: Array) -> str:

@@ -14,8 +14,10 @@ import numpy as np
 
 from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.histogram import Histogram
 from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.fitting import holds_rows
+from polars_mecor.core.model import Model
 from polars_mecor.core.solution import Solution
 
 MOST_CELLS = 1_000_000
@@ -26,11 +28,12 @@ FEWEST_GROUPS = 4
 """The fewest groups that portions have on average."""
 
 
-def in_portions(analyse: Callable[[Job], Solution], method: Method, job: Job) -> Solution:
+def in_portions(analyse: Callable[[Job], Solution], model: Model, method: Method, job: Job) -> Solution:
     """Analyse a job: a portion of its groups at a time if they are many and its rows need not be held, else at once."""
     totals = job.samples[0].totals
     cells = totals.batch * len(totals.layout.entries) ** 2
     at_once = method.true_values or job.family.absorbs or holds_rows(job.family, simulated=method.simulates)
+    at_once |= model.curve is not None  # All groups share its knots.
     if cells <= MOST_CELLS or totals.batch < 2 * FEWEST_GROUPS or at_once:
         return analyse(job)
     n_portions = min(ceil(cells / PORTION_CELLS), totals.batch // FEWEST_GROUPS)
@@ -87,13 +90,17 @@ def _joined(parts: Sequence[Any], sizes: Sequence[int]) -> Any:
     first = next((part for part in parts if part is not None), None)
     if all(part is first for part in parts):
         return first
+    if isinstance(first, Histogram):
+        return sum(filter(None, parts), Histogram(most=first.most))
     if isinstance(first, np.ndarray):
         return _concatenated(parts, sizes)
     if is_dataclass(first) and not isinstance(first, type):
         names = [field.name for field in fields(first)]
         return replace(first, **{name: _joined([getattr(part, name) for part in parts], sizes) for name in names})
     if isinstance(first, Mapping):
-        return {key: _joined([part[key] for part in parts], sizes) for key in first}
+        return {
+            key: _joined([part[key] for part in parts], sizes) for key in first if all(key in part for part in parts)
+        }
     if isinstance(first, list | tuple):
         return type(first)(_joined(items, sizes) for items in zip(*parts, strict=True))
     return first

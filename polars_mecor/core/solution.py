@@ -15,6 +15,7 @@ from polars_mecor.core.diagnostics import Diagnosis
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.measurement.random_error import mean_share
 from polars_mecor.core.model import Model, Pattern
+from polars_mecor.core.spread import Spread
 from polars_mecor.core.stages.correction import Correction
 from polars_mecor.core.stages.inputs import Inputs
 
@@ -43,6 +44,8 @@ class Details:
 
     It is a variance, or a share of one reading's variance.
     """
+    spreads: Mapping[int, Spread]
+    """Where each numeric covariate's values lie, by its entry. It is empty if that would have cost a pass."""
     residual_sd: Array
     report: object
     """Whatever else the method has for a `Fit` to show."""
@@ -78,7 +81,13 @@ class Solution:
     cautions: Sequence[Caution]
 
 
-def details(inputs: Inputs, correction: Correction, estimates: Mapping[str, Estimate], gridded: bool) -> Details:
+def details(
+    inputs: Inputs,
+    correction: Correction,
+    estimates: Mapping[str, Estimate],
+    spreads: Mapping[int, Spread],
+    gridded: bool,
+) -> Details:
     """Gather what a `Fit` reports beyond the coefficients. `estimates` holds the targets, by name."""
     fit = inputs.without_problems().least_squares
     residual_sd = np.sqrt(fit.dispersion * fit.rows / fit.weight) if inputs.family.linear else np.full(1, np.nan)
@@ -89,6 +98,7 @@ def details(inputs: Inputs, correction: Correction, estimates: Mapping[str, Esti
         calibrated=calibrated,
         slots=correction.slots,
         typical_error=dict(_typical_errors(inputs, correction)),
+        spreads=spreads,
         residual_sd=residual_sd,
         report=correction.report() if correction.report else None,
     )

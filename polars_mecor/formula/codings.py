@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from polars_mecor.errors import MecorError
-from polars_mecor.formula.expressions import CODINGS, VariableReader
+from polars_mecor.formula.expressions import CODINGS, STUDIES, VariableReader
 from polars_mecor.frames.resolve.bases import PARAMETERS, basis
 from polars_mecor.frames.resolve.fields import Place
 from polars_mecor.studies import Categories, Column, Study, Validation
@@ -30,7 +30,8 @@ def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any
     variable = nodes.pop("x")
     if called in PARAMETERS:
         arguments = {name: reader.value(each) for name, each in nodes.items()}
-        return basis(reader.source(node), reader.column(variable), called, arguments)
+        curved = called != "scale" and reader.called(variable) in STUDIES
+        return basis(reader.source(node), read(variable) if curved else reader.column(variable), called, arguments)
     reference = _treatment(reader, nodes["contrasts"]) if "contrasts" in nodes else None
     if called == "relevel":
         if "ref" not in nodes:

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
 from polars_mecor.formula import codings
 from polars_mecor.formula.expressions import STUDIES, VariableReader
@@ -72,14 +73,39 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
         raise MecorError(f"The formula {text!r} needs one outcome before ~, {EXAMPLE}.")
     (outcome,) = left[0]
     parts = [_part(reader, exchangeable, in_outcome=j == outcome) for j, reader in enumerate(variables.readers)]
+    curves = {
+        j: part for j, part in enumerate(parts) if isinstance(part, Basis) and not isinstance(part.column, Column)
+    }
+    parts = [curves[j].column if j in curves else part for j, part in enumerate(parts)]
     if "." in skeleton.variables:
         others = _others(table, given, parts[outcome], parts)
         dot = [variables.number(VariableReader(name, ast.Name(name), context, table)) for name in others]
         parts += [reader.text for reader in variables.readers[len(parts) :]]
         meanings = {place: meaning or dot for place, meaning in meanings.items()}
 
-    predictors, options = _predictors_and_options(multiply_out(skeleton.right, meanings), parts, variables.readers)
-    return replace(given, outcome=parts[outcome], predictors=tuple(predictors), **_merged(table, given, options))
+    terms = multiply_out(skeleton.right, meanings)
+    predictors, options = _predictors_and_options(terms, parts, variables.readers)
+    curve = _one_curve(terms, curves)
+    return replace(
+        given, outcome=parts[outcome], predictors=tuple(predictors), curve=curve, **_merged(table, given, options)
+    )
+
+
+def _one_curve(terms: Sequence[Product], curves: Mapping[int, Basis]) -> Basis | None:
+    """Find the model's curve in an error-prone variable. A basis of one column is straight, and so is no curve."""
+    curves = {j: each for j, each in curves.items() if each.arguments["width"] > 1}
+    used = [(curves[j], term) for term in terms for j in term if j in curves]
+    for curve, term in used:
+        if len(term) > 1:
+            raise MecorError(
+                f"{curve.name} can't be in an interaction. For a curve in each level of a factor, use by=."
+            )
+    if len(used) > 1:
+        raise MecorError(
+            "A model may have a curve in only one error-prone variable. Leave the others straight, and fit a model "
+            "for each curve."
+        )
+    return used[0][0] if used else None
 
 
 def _predictors_and_options(

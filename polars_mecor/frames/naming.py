@@ -6,6 +6,20 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_mecor.frames.recipe import Recipe
+from polars_mecor.frames.source.values import is_text
+from polars_mecor.studies import Column
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueTerms:
+    """How to make the corrected terms from a frame that holds true values, with the help of a `Naming`'s recipe."""
+
+    terms: Sequence[Sequence[str]]
+    """For each term but the intercept, the columns that it multiplies."""
+    true_values: Mapping[str, tuple[str, Column]]
+    """For each of those that is an error-prone number: its name in the results, and what the caller gave for it."""
+    codes: Sequence[str]
+    """The columns of the codes of validated categories."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,11 +44,18 @@ class Naming:
     """The columns of the factors' codes."""
     unbiased: Mapping[int, tuple[Recipe, pl.Expr]]
     """By the substitute's entry, how to read a measure to check its calibration against."""
+    true_terms: TrueTerms | None = None
+    """What a `Fit` needs for its predictions."""
 
     @property
     def n_groups(self) -> int:
         """The number of groups, which is 1 without `by=`."""
         return 1 if self.groups is None else max(self.groups.height, 1)
+
+    def group_keys(self) -> list[pl.Series]:
+        """Give each group's keys, with the names and types of the fields that they are joined on."""
+        columns = zip(self.by, [] if self.groups is None else self.groups, strict=True)
+        return [(column.cast(pl.String) if is_text(column.dtype) else column).alias(name) for name, column in columns]
 
     def describe(self, scenario: int | None, group: int | None) -> str:
         """Name a group, a scenario or both by their keys, for a message. With no keys the name is empty."""

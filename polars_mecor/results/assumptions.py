@@ -115,7 +115,9 @@ def _assumed(tables: Tables) -> Iterator[str]:
         else:
             yield "the subset is a random sample"
     if "small effect" in assumes and not tables.family.linear:
-        yield "the calibration is straight and the effect moderate"
+        yield "the effect is moderate" if model.curve else "the calibration is straight and the effect moderate"
+    if model.curve and not model.truth:
+        yield "the curve has no sharp bend"
     if "normal" in assumes and kinds != {"AssumedAccuracy"}:
         yield "the true values are normal, given the other terms"
     if "External" in kinds:
@@ -148,7 +150,7 @@ def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterat
 
 def _entry_remedy(tables: Tables, study: ErrorProne) -> str:
     """Say how to allow for delayed entry, where a covariate was not calibrated within risk sets."""
-    if study.kind in ("External", "AssumedModel") or tables.model.interactions:
+    if study.kind in ("External", "AssumedModel") or tables.model.interactions or tables.model.curve:
         return ADD_ENTRY
     if tables.method.name != "standard":
         return "Use regcal(method='standard'), which calibrates within risk sets."

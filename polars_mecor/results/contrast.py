@@ -24,24 +24,32 @@ def contrast(tables: Tables, weights: Any, inference: str, exponentiate: bool | 
         raise MecorError(f"exponentiate=True gives ratios, and a {tables.family.title} model has none. Leave it out.")
     labelled = _labelled(weights)
     matrix = np.array([_row(tables, by_term) for _, by_term in labelled])
-    estimate = solution.coefficients[inference]
-    if estimate.covariance is None and (np.count_nonzero(matrix, axis=1) > 1).any():
+    if solution.coefficients[inference].covariance is None and (np.count_nonzero(matrix, axis=1) > 1).any():
         raise MecorError(
             "Fieller's interval is for one coefficient, or a multiple of one. To combine several, fit with "
             "inference=['fieller', 'delta'] or 'bootstrap', and ask for that kind."
         )
-    corrected, naive = (combined(each, matrix, tables.options.alpha) for each in (estimate, solution.naive))
-    figures = tables.figures(corrected) | {"naive_estimate": naive.value, "naive_std_error": naive.std_error}
-    if exponentiate is None:
-        exponentiate = tables.options.exponentiate
-    if exponentiate:
+    ratios = tables.options.exponentiate if exponentiate is None else exponentiate
+    labels = [_written(by_term) if label is None else str(label) for label, by_term in labelled]
+    return tables.frame({"term": labels}, combinations(tables, matrix, matrix, inference, ratios))
+
+
+def combinations(
+    tables: Tables, weights: Array, naive_weights: Array, inference: str, ratios: bool
+) -> dict[str, Array]:
+    """Give the figures of `tidy()` for combinations of the corrected and the naive coefficients."""
+    solution, alpha = tables.solution, tables.options.alpha
+    naive = combined(solution.naive, naive_weights, alpha)
+    figures = tables.figures(combined(solution.coefficients[inference], weights, alpha))
+    figures |= {"naive_estimate": naive.value, "naive_std_error": naive.std_error}
+    if ratios:
         with np.errstate(over="ignore"):
             figures |= {name: np.exp(figures[name]) for name in (*EXPONENTIATED, "naive_estimate")}
-    for name, values in figures.items():
-        blank = tables.naive_blank if name.startswith("naive_") else tables.blank
-        figures[name] = np.where(blank @ (matrix != 0).T, np.nan, values)
-    labels = [_written(by_term) if label is None else str(label) for label, by_term in labelled]
-    return tables.frame({"term": labels}, figures | {"n_obs": solution.rows[:, None]})
+    blank, naive_blank = tables.blank @ (weights != 0).T, tables.naive_blank @ (naive_weights != 0).T
+    return {
+        name: np.where(naive_blank if name.startswith("naive_") else blank, np.nan, values[..., 0])
+        for name, values in figures.items()
+    } | {"n_obs": solution.rows[:, None]}
 
 
 def _labelled(weights: Any) -> list[tuple[object, Mapping[str, Any]]]:

@@ -75,9 +75,9 @@ def matrix(tables: Tables) -> pl.DataFrame:
     Rows are corrected terms and columns naive ones. The exposures come first, then the intercept and the rest.
     """
     model, fitted = tables.model, _fitted_error_model(tables).value
-    if model.auxiliary or any(study.interactions for study in model.studies):
+    if model.auxiliary or model.curve or any(study.interactions for study in model.studies):
         raise MecorError(
-            "With auxiliary= or an interaction, the correction is no matrix times the naive coefficients. Use "
+            "With auxiliary=, an interaction or a curve, the correction is no matrix times the naive coefficients. Use "
             "error_model()."
         )
     exposures = tables.present[1:2].tolist() if model.error_in_outcome else model.prone

@@ -1,6 +1,6 @@
 """The object that `fit` returns."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
@@ -16,11 +16,23 @@ from polars_mecor.results import error_models, plots, subset
 from polars_mecor.results.augment import augment
 from polars_mecor.results.cautions import as_frame
 from polars_mecor.results.contrast import contrast
+from polars_mecor.results.curve import curve
+from polars_mecor.results.predict import predict
 from polars_mecor.results.summary import summary
 from polars_mecor.results.tables import Tables
 
 if TYPE_CHECKING:
     import altair
+
+
+def _added(add: Callable[[Tables, Table], pl.LazyFrame], tables: Tables, frame: Any) -> Any:
+    """Add columns to a frame, or to each partition. The result is lazy unless the frame was in memory."""
+    if isinstance(frame, Partitions):
+        return Partitions((_added(add, tables, each) for each in frame.frames), frame.executor)
+    table = Table(frame)
+    result = add(tables, table)
+    with reading():
+        return result if table.eager is None else result.collect()
 
 
 class Fit:
@@ -70,6 +82,38 @@ class Fit:
             exponentiate: Give ratios. By default, as the fit does.
         """
         return contrast(self._tables, weights, self._chosen(inference), exponentiate)
+
+    def curve(self, values: float | Iterable[float] | None = None, *, reference: float | None = None) -> pl.DataFrame:
+        """The effect of the error-prone covariate at each true `value`, against the `reference`.
+
+        It has the columns of `tidy()`, as ratios if the fit gives ratios. `naive_estimate` is the uncorrected curve at
+        the same readings of the substitute. The term may be straight, or a formula's `ns`, `bs` or `poly` of a study.
+        Values beyond those in the data bring a warning.
+
+        Args:
+            values: On the scale of the true value. By default they span the middle 95% of the calibrated values or,
+                for `debias`, of the validated ones.
+            reference: The value at which the effect is none. By default it is the median of those.
+        """
+        return curve(self._tables, values, reference)
+
+    @overload
+    def predict(self, frame: pl.LazyFrame) -> pl.LazyFrame: ...
+    @overload
+    def predict(self, frame: pl.DataFrame) -> pl.DataFrame: ...
+    @overload
+    def predict(self, frame: Any) -> Any: ...
+    def predict(self, frame: Any) -> Any:
+        """Add `estimate`, `std_error`, `conf_low` and `conf_high`, for the outcome's mean at each row's true values.
+
+        The frame needs the model's other predictors, any offset and keys of `by=`, and each error-prone covariate's
+        true value, under its name in `tidy()`. That is `x` for the terms `ns(x)[1]` and so on. The interval is for the
+        mean, and not for one outcome. It is made on the scale of the link, so a chance stays between 0 and 1.
+
+        A lazy frame stays lazy, and `Partitions` stay so. The figures are null where a value is missing, or where a
+        level or group is new. In a logistic or Poisson model, `regcal` and `simex` have only an approximate intercept.
+        """
+        return _added(predict, self._tables, frame)
 
     def subset(self) -> pl.DataFrame:
         """For `debias`: the fit to the validated rows by themselves, with the sandwich's standard errors.
@@ -146,12 +190,7 @@ class Fit:
         had. A later regression on these values does not allow for their uncertainty.
         """
         error_models.require_calibration(self._tables)
-        if isinstance(frame, Partitions):
-            return Partitions(map(self.augment, frame.frames), frame.executor)
-        table = Table(frame)
-        result = augment(self._tables, table)
-        with reading():
-            return result if table.eager is None else result.collect()
+        return _added(augment, self._tables, frame)
 
     def summary(self) -> str:
         """The corrected and uncorrected tables, every kind of interval, and diagnostics. In a notebook it is HTML."""
@@ -159,22 +198,29 @@ class Fit:
 
     def plot(
         self,
-        kind: Literal["estimates", "sensitivity", "simex", "bootstrap", "calibration", "precision"] | None = None,
+        kind: Literal["estimates", "curve", "sensitivity", "simex", "bootstrap", "calibration", "precision"]
+        | None = None,
         *,
         data: Any = None,
         terms: str | Sequence[str] | None = None,
         n_validated: int | Iterable[int] | None = None,
+        values: Iterable[float] | None = None,
+        reference: float | None = None,
     ) -> "altair.TopLevelMixin":
         """An Altair chart. It needs the `plot` extra.
 
         Args:
-            kind: By default `"calibration"` if `data` is given, `"precision"` if `n_validated` is,
-                `"sensitivity"` for a grid, `"simex"` for SIMEX, and else `"estimates"`.
+            kind: By default `"calibration"` if `data` is given, `"precision"` if `n_validated` is, `"curve"` for a
+                model that has one, `"sensitivity"` for a grid, `"simex"` for SIMEX, and else `"estimates"`.
             data: For `"calibration"`, the frame that holds the reference or replicates.
             terms: The terms to show. By default all slopes for `"estimates"`, and else the error-prone ones.
             n_validated: For `"precision"`, as in `precision`.
+            values: For `"curve"`, as in `curve`.
+            reference: For `"curve"`, as in `curve`.
         """
-        return plots.plot(self._tables, kind, data=data, terms=terms, n_validated=n_validated)
+        return plots.plot(
+            self._tables, kind, data=data, terms=terms, n_validated=n_validated, values=values, reference=reference
+        )
 
     def __repr__(self) -> str:
         options = self._tables.options

@@ -11,6 +11,7 @@ import polars as pl
 from polars_mecor.cautions import Caution
 from polars_mecor.results import assumptions, error_models, subset
 from polars_mecor.results.cautions import as_warning
+from polars_mecor.results.curve import straightness
 from polars_mecor.results.tables import Tables
 
 MOST_FITS = 12
@@ -141,6 +142,8 @@ def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) ->
         group = number // tables.model.n_scenarios
         yield _heading(tables, fit)
         yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))
+        if tables.model.curved:
+            yield _straightness(tables.model.curved.name, straightness(tables).T.ravel()[number])
         if subset.raking_report(tables):
             yield from _subset(tables, number)
         yield _uncorrected(tables, naive.slice(group * n_terms, n_terms))
@@ -190,6 +193,15 @@ def _corrected(tables: Tables, tidy: Mapping[str, pl.DataFrame], places: range) 
         lines.append([row["term"], kind, _number(row["estimate"]), *_inference_cells(row)])
         lines += [["", kind, "", *_inference_cells(row)] for kind, row in others]
     return TextTable("Corrected", lines, n_labels=2)
+
+
+def _straightness(name: str, p_value: float) -> str:
+    """Report the test that a curve is straight, and say where to see the curve."""
+    written = _p_value(p_value) if isfinite(p_value) else "unknown"
+    return (
+        f"Test of straightness for {name}: p {written.replace('<', '< ') if '<' in written else f'= {written}'}\n"
+        "A curve's coefficients mean little one by one. See curve() and plot()."
+    )
 
 
 def _uncorrected(tables: Tables, naive: pl.DataFrame) -> TextTable:

@@ -36,7 +36,7 @@ def checks(subject: Subject) -> Iterator[Check]:
     model = subject.inputs.model
     if subject.family.linear or model.error_in_outcome or not subject.method.assumes & {"small effect", "normal"}:
         return
-    for study in model.studies:
+    for study in (each for each in model.studies if not each.bends):
         if study.random:
             yield _skew(subject, study)
         elif study.measures is not None:
@@ -121,7 +121,7 @@ def large_effect(subject: Subject, estimate: Estimate) -> Array:
     inputs, model = subject.inputs, subject.inputs.model
     if subject.family.linear or model.error_in_outcome or "small effect" not in subject.method.assumes:
         return np.full(subject.coefficients.shape[:2], np.nan)
-    slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
+    slopes = stack([mean_slope(inputs, study, model.n_terms, corrected=True) for study in model.studies])
     size = abs(dot(np.nan_to_num(subject.coefficients)[..., None, :], slopes))
     variance = 0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
     least_size = np.maximum(size - 2 * np.sqrt(variance), 0)
@@ -166,7 +166,7 @@ def _unexplained_from_attenuation(subject: Subject, study: ErrorProne) -> Array:
     inputs, measures = subject.inputs.without_problems(), study.measures
     layout = inputs.totals.layout
     terms = layout.centred(inputs.terms, None if None in layout.views else study.subset)
-    itself = np.isin(np.arange(inputs.model.n_terms), [study.entry, *study.interactions])
+    itself = np.isin(np.arange(inputs.model.n_terms), study.terms)
     fit = Regression(inputs.totals, terms[study.entry], terms, absent=inputs.absent[0] | itself)
     attenuation = subject.attenuation(study)
     error = 1 - attenuation

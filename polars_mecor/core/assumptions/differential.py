@@ -34,7 +34,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         for study in model.studies:
             if study.kind == "Validation":
                 yield from _of_covariates(subject, [study])
-            elif study.kind == "Calibration":
+            elif study.kind == "Calibration" and not study.bends:  # Its two slopes agree only for a straight effect.
                 yield from _against_replicates(subject, study)
 
 
@@ -113,12 +113,12 @@ def _substitutes(subject: Subject, studies: Sequence[ErrorProne]) -> list[Array]
 def _choices_of_controls(subject: Subject, studies: Sequence[ErrorProne]) -> list[list[Array]]:
     """List the sets of further variables to adjust for, from the best to none, to be tried until one can be fitted.
 
-    Outside the linear model the true values' squares take up the outcome's curve, which a substitute would otherwise
-    predict. But a square may be collinear with a yes or no, and the time of entry may be a term already.
+    Unless the model is linear and straight, the true values' squares take up the outcome's curve, which a substitute
+    would otherwise predict. But a square may be collinear with a yes or no, and the entry may be a term already.
     """
     model, layout = subject.inputs.model, subject.inputs.totals.layout
     squares = []
-    if not subject.family.linear:
+    if not subject.family.linear or model.curve:
         squares = [layout.square(study.measures.first, study.subset) for study in studies if study.measures]
     if model.start is None:
         return [squares, []]

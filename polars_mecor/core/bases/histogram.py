@@ -51,6 +51,11 @@ class Histogram:
         ranks = np.column_stack([ends - self.counts, ends - 1]).ravel()
         return np.interp((ends[-1] - 1) * shares, ranks, np.column_stack([least, greatest]).ravel())
 
+    def between(self, low: float, high: float) -> "Histogram":
+        """Keep the bins that start from `low` to `high`."""
+        kept = (_numbers(self.starts) >= low) & (_numbers(self.starts) <= high)
+        return replace(self, bins=self.bins[kept], counts=self.counts[kept])
+
     def shares_below(self, numbers: Array) -> Array:
         """Give about what share of the counted numbers lie below each of some others."""
         below = np.concatenate([[0], np.cumsum(self.counts)])

@@ -13,7 +13,7 @@ from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.options import Inference, Options
 
 Feature: TypeAlias = Literal[
-    "several", "both sides", "differential", "selection", "interaction", "auxiliary", "absorbed"
+    "several", "both sides", "differential", "selection", "interaction", "auxiliary", "absorbed", "curve"
 ]
 """What a model may have that not every method can take. `support.py` has the words for each."""
 Assumption: TypeAlias = Literal[

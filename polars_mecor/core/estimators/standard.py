@@ -13,6 +13,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join, solve
+from polars_mecor.core.estimators import curved
 from polars_mecor.core.estimators.method import Job, Method, Request
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
@@ -33,6 +34,8 @@ def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Arra
 def estimate(inputs: Inputs, job: Job) -> Correction:
     """Correct the naive fit by the calibrations or, where that can't be done, refit on the calibrated values."""
     model = inputs.model
+    if model.curve:
+        return curved.estimate(inputs, job)
     # A risk set's own intercept cancels from the partial likelihood, but its product with a modifier would not.
     calibrations = calibrate(inputs, in_risk_sets=model.start is not None and not model.interactions)
 
@@ -58,7 +61,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
 
 def _objection(request: Request) -> str | None:
-    """Refuse what can't be calibrated within fixed effects, and auxiliary variables beside an assumed calibration."""
+    """Refuse what can't be calibrated within fixed effects, and what an assumed calibration can't be extended to."""
     if "absorbed" in request.features:
         if {"External", "AssumedModel"} & set(request.covariates):
             return (
@@ -68,6 +71,13 @@ def _objection(request: Request) -> str | None:
         if request.features & {"interaction", "auxiliary"}:
             return "takes no error-prone interaction or auxiliary= beside fixed effects, but by= fits each level apart"
     assumed = [kind for kind in request.covariates if kind in ("AssumedModel", "AssumedVariance")]
+    if assumed and "curve" in request.features:
+        return (
+            f"fits a curve by a curved calibration on repeated or true values, and {assumed[0]} has none. Without "
+            "them, leave the term straight"
+        )
+    if {"curve", "interaction"} <= request.features:
+        return "takes no error-prone interaction beside a curve, but by= fits each level apart"
     if assumed and "auxiliary" in request.features:
         return f"needs every calibration to hold the auxiliary variables, and that of {assumed[0]} can't"
     return None
@@ -80,7 +90,7 @@ METHODS = [
         title="Standard regression calibration",
         estimate=estimate,
         covariates=("Validation", "Replicates", "Calibration", "External", "AssumedModel", "AssumedVariance"),
-        features=frozenset({"several", "selection", "interaction", "auxiliary", "absorbed"}),
+        features=frozenset({"several", "selection", "interaction", "auxiliary", "absorbed", "curve"}),
         inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
         objection=_objection,
         assumes=frozenset({"nondifferential", "representative", "small effect"}),

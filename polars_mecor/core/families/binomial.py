@@ -1,6 +1,7 @@
 """Logistic regression."""
 
 import numpy as np
+from scipy.special import expit
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.families.glm import TINY, Glm
@@ -14,6 +15,9 @@ class Binomial(YesOrNo, Glm):
 
     def link(self, mean: Array) -> Array:
         return np.log(mean / (1 - mean))
+
+    def inverse_link(self, predictor: Array) -> tuple[Array, Array]:
+        return expit(predictor), expit(predictor) * expit(-predictor)
 
     def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         # Work with the odds against what was observed, so that a residual near 0 keeps its digits.

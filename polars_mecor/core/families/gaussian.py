@@ -20,6 +20,9 @@ class Gaussian(Glm):
     def link(self, mean: Array) -> Array:
         return mean
 
+    def inverse_link(self, predictor: Array) -> tuple[Array, Array]:
+        return predictor, np.ones_like(predictor)
+
     def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         residual, information = self.row_scores(outcome, predictor)
         return -(residual**2) / 2, residual, information

@@ -29,6 +29,10 @@ class Glm(Family):
         """Give the linear predictor at which the outcome has this mean."""
 
     @abstractmethod
+    def inverse_link(self, predictor: Array) -> tuple[Array, Array]:
+        """Give the outcome's mean at this linear predictor, and the mean's derivative in it."""
+
+    @abstractmethod
     def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         """Give each row's log-likelihood ℓ, its score ∂ℓ/∂η and its information −E ∂²ℓ/∂η², at a dispersion of 1.
 

@@ -17,6 +17,9 @@ class Poisson(Glm):
     def link(self, mean: Array) -> Array:
         return np.log(mean)
 
+    def inverse_link(self, predictor: Array) -> tuple[Array, Array]:
+        return np.exp(predictor), np.exp(predictor)
+
     def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(predictor)
         return outcome * predictor - mean, outcome - mean, np.maximum(mean, TINY)

@@ -1,5 +1,7 @@
 """Linear combinations of an estimate, each with the same kind of interval."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
@@ -11,42 +13,75 @@ from polars_mecor.core.inference.unseen import at_least
 def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
     """Estimate the combinations whose `weights` have shape (combinations, terms).
 
-    If the estimate has only limits, and no covariance or draws, each must be a multiple of one term.
+    Each is an estimate of its own, so the result's arrays have shape (scenario, group, combination, 1). If the estimate
+    has only limits, and no covariance or draws, each must be a multiple of one term.
     """
     with np.errstate(all="ignore"):
-        estimates = [
-            at_least(_combination(estimate, np.flatnonzero(row), row[row != 0], alpha), _least(estimate, row), alpha)
-            for row in weights
-        ]
-    value, low, high, std_error, df = (
-        np.concatenate([np.broadcast_to(getattr(one, name), one.value.shape) for one in estimates], axis=-1)
-        for name in ("value", "low", "high", "std_error", "df")
+        value = _mixed(estimate.value, weights)[..., None]
+        if estimate.draws is not None:
+            result = _from_draws(estimate, value, weights, alpha)
+        elif estimate.covariance is not None:
+            parts = [_part(*part, weights) for part in estimate.parts or [(estimate.covariance, estimate.df)]]
+            result = pooled(value, parts, alpha)
+        else:
+            ends = _mixed(estimate.low, weights)[..., None], _mixed(estimate.high, weights)[..., None]
+            result = Estimate(value, np.minimum(*ends), np.maximum(*ends))
+        return at_least(result, None if estimate.least is None else _variances(estimate.least, weights), alpha)
+
+
+def of_group(estimate: Estimate, group: int) -> Estimate:
+    """Keep one group of an estimate, as an axis of length 1."""
+    shape = estimate.value.shape
+
+    def own(values: Array | float, *trailing: int) -> Array:
+        return np.broadcast_to(values, (*shape, *trailing))[:, group, None]
+
+    return Estimate(
+        value=own(estimate.value),
+        low=own(estimate.low),
+        high=own(estimate.high),
+        covariance=None if estimate.covariance is None else own(estimate.covariance, shape[-1]),
+        df=own(estimate.df),
+        draws=None if estimate.draws is None else estimate.draws[:, group, None],
+        parts=[(own(covariance, shape[-1]), own(df)) for covariance, df in estimate.parts],
+        least=None if estimate.least is None else own(estimate.least, shape[-1]),
     )
-    return Estimate(value, low, high, std_error[..., None] ** 2 * np.eye(len(weights)), df)
 
 
-def _least(estimate: Estimate, weights: Array) -> Array | None:
-    """Give the floor for one combination's variance, as a 1 × 1 matrix, if the estimate has a floor."""
-    return None if estimate.least is None else weights[None] @ estimate.least @ weights[:, None]
+def _mixed(values: Array, weights: Array) -> Array:
+    """Combine the last axis by each row of weights. A term with no weight is left out, as it may be NaN or infinite."""
+    finite = np.isfinite(values)
+    total = np.where(finite, values, 0) @ weights.T
+    for term in np.flatnonzero(~finite.reshape(-1, finite.shape[-1]).all(axis=0)):
+        counted = ~finite[..., term, None] & (weights[:, term] != 0)
+        total = total + np.where(counted, values[..., term, None] * weights[:, term], 0)
+    return total
 
 
-def _combination(estimate: Estimate, terms: Array, weights: Array, alpha: float) -> Estimate:
-    """Estimate one combination of some terms. Those with no weight are left out, as they may be NaN or infinite."""
-    column = weights[:, None]
-    value = estimate.value[..., terms] @ column
-    if estimate.draws is not None:
-        interval = percentile(value, estimate.draws[..., terms] @ column, alpha)
-        df = np.broadcast_to(estimate.df, estimate.value.shape)[..., terms].min(axis=-1, keepdims=True)
-        return interval if np.isinf(df).all() else widened(interval, alpha, df)
-    if estimate.covariance is None:
-        ends = estimate.low[..., terms] * weights, estimate.high[..., terms] * weights
-        return Estimate(value, np.minimum(*ends), np.maximum(*ends))
-    parts = []
-    for whole, df in estimate.parts or [(estimate.covariance, estimate.df)]:
-        covariance = whole[..., terms[:, None], terms]
-        # Where a part's degrees of freedom differ by term, take their harmonic mean, by each term's own variance.
-        variances = weights**2 * diagonal(covariance)
-        over_df = (variances / np.broadcast_to(df, estimate.value.shape)[..., terms]).sum(axis=-1, keepdims=True)
-        mean_df = np.where(over_df > 0, variances.sum(axis=-1, keepdims=True) / over_df, np.inf)
-        parts.append((column.T @ covariance @ column, mean_df))
-    return pooled(value, parts, alpha)
+def _variances(covariance: Array, weights: Array) -> Array:
+    """Give each combination's variance, as a 1 × 1 matrix."""
+    by_term = np.where(weights.T != 0, _mixed(covariance, weights) * weights.T, 0)
+    return by_term.sum(axis=-2)[..., None, None]
+
+
+def _part(covariance: Array, df: Array | float, weights: Array) -> tuple[Array, Array]:
+    """Give the combinations' variances from one part of a covariance, and their degrees of freedom.
+
+    Where those differ by term, take their harmonic mean, weighted by each term's own variance.
+    """
+    over_df = _mixed(diagonal(covariance) / df, weights**2)
+    mean_df = np.where(over_df > 0, _mixed(diagonal(covariance), weights**2) / over_df, np.inf)
+    return _variances(covariance, weights), mean_df[..., None]
+
+
+def _from_draws(estimate: Estimate, value: Array, weights: Array, alpha: float) -> Estimate:
+    """Give percentile intervals, widened for the fewest degrees of freedom among each combination's terms."""
+    assert estimate.draws is not None
+    draws = _mixed(estimate.draws, weights).mT[..., None]
+    flat = percentile(value.reshape(-1, *value.shape[2:]), draws.reshape(-1, *draws.shape[2:]), alpha)
+    assert flat.covariance is not None
+    low, high, variance = (each.reshape(value.shape) for each in (flat.low, flat.high, flat.covariance))
+    interval = replace(flat, value=value, low=low, high=high, covariance=variance[..., None], draws=draws)
+    by_term = np.broadcast_to(estimate.df, estimate.value.shape)[..., None, :]
+    df = np.where(weights != 0, by_term, np.inf).min(axis=-1, keepdims=True)
+    return interval if np.isinf(df).all() else widened(interval, alpha, df)

@@ -13,9 +13,20 @@ def modifiers(inputs: Inputs, study: ErrorProne) -> Array:
     return identity[entries] + inputs.totals.origin[:, entries, None] * identity[0]
 
 
-def mean_slope(inputs: Inputs, study: ErrorProne, size: int) -> Array:
-    """Give the combination of `size` coefficients that is the substitute's slope at the means of its modifiers."""
-    terms = np.eye(size)[[study.entry, *study.interactions]]
+def mean_slope(inputs: Inputs, study: ErrorProne, size: int, *, corrected: bool = False) -> Array:
+    """Give the combination of `size` coefficients that is a covariate's slope at the means of its modifiers.
+
+    For a curve it is the slope of the nearest line. The coefficients are of the terms as measured, unless `corrected`.
+    """
+    terms = np.eye(size)[study.terms]
+    if study.bends:
+        assert inputs.model.curve is not None
+        entries = list(inputs.model.curve.columns) if corrected else study.terms
+        products = inputs.totals.pooled().products
+        covariances = products[:, entries[0], entries] - products[:, 0, entries] * (
+            products[:, 0, entries[:1]] / products[:, 0, :1]
+        )
+        return covariances / covariances[:, :1] @ terms
     if not study.interactions:
         return terms[0]
     total = inputs.totals.pooled()

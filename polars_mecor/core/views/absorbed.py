@@ -8,10 +8,9 @@ are uncorrelated with anything that is constant within strata, so its regression
 within strata. To make that precise, it loses what its substitute's mean predicts of it (Mundlak 1978).
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,12 +18,11 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, apply, diagonal
 from polars_mecor.core.model import Entry, ErrorProne, Layout, Model, Subset, View
 from polars_mecor.core.scan.chunks import Chunk
-from polars_mecor.core.scan.sample import Sample, Source
+from polars_mecor.core.scan.derived import Derived
+from polars_mecor.core.scan.sample import Sample
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.views.products import with_products
-
-T = TypeVar("T")
 
 
 def with_absorbed(model: Model, sample: Sample, *, resampled: bool) -> tuple[Model, Sample]:
@@ -67,7 +65,7 @@ def with_absorbed(model: Model, sample: Sample, *, resampled: bool) -> tuple[Mod
     origin = sample.totals.origin
     centres = {entry: shift + origin[strata.group, entry] for entry, shift in shifts_by_entry.items()}
     return model, Sample(
-        _Centred(sample.source, _Centring(layout, centres, strata.leverage_per_weight(), bool(calibrated))),
+        Derived(sample.source, _Centring(layout, centres, strata.leverage_per_weight(), bool(calibrated)), keep=False),
         model.layouts[0],
         n_groups=len(origin),
         cluster_group=sample.cluster_group,
@@ -189,21 +187,3 @@ class _Centring:
         if self.with_zeros:
             added.append(np.zeros(len(chunk)))
         return replace(chunk, columns=[*chunk.columns, *added])
-
-    def run(self, work: Callable[[Iterable[Chunk]], T], chunks: Iterable[Chunk]) -> T:
-        return work(map(self, chunks))
-
-
-@dataclass
-class _Centred:
-    """A source whose rows have the centred copies too."""
-
-    source: Source
-    centring: _Centring
-
-    @property
-    def held(self) -> bool:
-        return self.source.held
-
-    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
-        return self.source.reduce(partial(self.centring.run, work), merge)

@@ -9,7 +9,7 @@ from polars_mecor.core.model import Entry, ErrorProne, Layout, Model
 def with_products(model: Model, *, squares: bool) -> Model:
     """Give the model with the products that its calibrations need, keeping any that it has already.
 
-    `squares` adds each error-prone covariate's square.
+    `squares` adds each error-prone covariate's square, as a curve does too.
     """
     layouts = [_extended(model, sample, squares) for sample in range(len(model.layouts))]
     return replace(model, layouts=tuple(layouts))
@@ -41,7 +41,7 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
             continue
         centred = products.centred_copies(study)
         used = [centred.get(j, j) for j in (*calibration_entries(model, study), *_gap(study), *interacting)]
-        if squares and not model.error_in_outcome:
+        if (squares or model.curve) and not model.error_in_outcome:
             used += products.add_squares(study)
         products.add_weighted(study, used)
     return replace(model.layouts[sample], entries=tuple(products.entries))

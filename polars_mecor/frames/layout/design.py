@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.layout.curves import code_curve
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.layout.repeats import Summaries
 from polars_mecor.frames.layout.terms import Choice, Coded, Term, code_basis, code_label, expand
@@ -56,6 +57,8 @@ def design(
         if part not in coded:
             n_factors = sum(coding.factor is not None for coding in coded.values())
             coded[part] = _code_part(vector, as_read(part, learned), learned, summaries, method, n_factors)
+            if part in sample.curves:
+                coded[part] = code_curve(vector, sample.curves[part], coded[part].choices[0])
 
     terms = expand(vector, sample.predictors, coded)
     if not arms or sample.outcome is None:

@@ -8,12 +8,14 @@ import polars as pl
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.model import ErrorProne, Measures, Selection, Truth
 from polars_mecor.errors import listed
+from polars_mecor.frames.layout.curves import name_curve
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.layout.terms import Choice, Coded, multiplied
 from polars_mecor.frames.layout.vector import Vector
 from polars_mecor.frames.learn.keys import Keys
 from polars_mecor.frames.learn.learned import as_read
+from polars_mecor.frames.naming import TrueTerms
 from polars_mecor.frames.resolve.fields import Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
 
@@ -105,8 +107,30 @@ def corrected_choices(studies: Sequence[ResolvedStudy], design: Design) -> list[
             assert isinstance(study.reference, Label)
             coded[study.substitute] = design.coded[study.reference]
         elif study.reference is not None:
-            coded[study.substitute] = Coded([Choice(study.name, number_of(study.reference, design))])
+            true = Choice(study.name, number_of(study.reference, design))
+            coded[study.substitute] = name_curve(study.curve, true) if study.curve else Coded([true])
     return [[coded[part].choices[pick] for part, pick in term.chosen.items()] for term in design.terms]
+
+
+def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) -> TrueTerms:
+    """Record how to make the corrected terms from a frame that holds true values. A curve's bends are left to fill."""
+    main = designs[0]
+    coded, codes, given = dict(main.coded), {}, {}
+    for number, study in enumerate(each for each in studies if each.substitute in main.coded):
+        if isinstance(study.reference, Label) and study.reference in main.coded:
+            coded[study.substitute] = main.coded[study.reference]
+            codes[study.name] = number_of(study.reference, main)
+            continue
+        part, field = study.reference or study.substitute, f"__mecor_true_{number}"
+        coded[study.substitute] = Coded([Choice(study.name, field)] * len(main.coded[study.substitute].choices))
+        if isinstance(part, Repeats):
+            column = study.name if part.in_list else main.vector.recipe().fields[part.fields[0]][0]
+        else:
+            assert isinstance(part, Number | Label)
+            column = designs[study.sample].vector.recipe().fields[part.field][0]
+        given[field] = study.name, column
+    terms = [[coded[part].choices[pick].column for part, pick in term.chosen.items()] for term in main.terms]
+    return TrueTerms(terms=terms, true_values=given, codes=list(codes.values()))
 
 
 def place_truth(

@@ -9,7 +9,7 @@ import numpy as np
 from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.checks import check_size
-from polars_mecor.studies import Column
+from polars_mecor.studies import Column, Study
 
 PARAMETERS = {
     "ns": ["df", "knots", "intercept", "Boundary.knots"],
@@ -21,7 +21,7 @@ PARAMETERS = {
 HIGHEST_DEGREE = 20
 
 
-def basis(name: str, column: Column, function: str, given: Mapping[str, Any]) -> Basis:
+def basis(name: str, column: Column | Study, function: str, given: Mapping[str, Any]) -> Basis:
     """Check the arguments `given` to ns, bs, poly or scale, and describe the basis.
 
     The result's arguments include its `width`, the number of its columns. `name` is the call as it was written.

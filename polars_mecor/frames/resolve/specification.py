@@ -36,6 +36,7 @@ from polars_mecor.studies import (
     Study,
     Survival,
     alike,
+    as_list,
 )
 
 Products = tuple[tuple[Part, ...], ...]
@@ -53,6 +54,8 @@ class ResolvedSample:
     by: Mapping[int, Label] = field(default_factory=dict)
     """The keys of by= that this sample has, by their place among all the keys."""
     strata: tuple[Label, ...] = ()
+    curves: Mapping[Part, Basis] = field(default_factory=dict)
+    """The spline or polynomial of a study whose effect is a curve, by its substitute."""
     outcome: Part | None = None
     """The outcome's substitute, if these are the external data of an error-prone outcome."""
 
@@ -109,7 +112,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     fields = FieldList(table, shared=False)
     externals = _externals(specification.studies)
     resolver = _StudyResolver(fields, externals, method, family)
-    covariates = [resolver.study(study, predictor=True) for study in specification.covariate_studies]
+    covariates = [resolver.covariate(study, specification.curve) for study in specification.covariate_studies]
     time, outcome, start = resolver.responses(specification.outcome)
     offset = None if specification.offset is None else fields.number(specification.offset)
     substitutes = [(study.study, study.substitute) for study in covariates]
@@ -128,6 +131,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
         auxiliary=products[len(predictors) :],
+        curves=_curves(substitutes, specification.curve),
         by=dict(enumerate(by)),
         strata=strata,
     )
@@ -165,7 +169,7 @@ def _check_model(
     method: Method,
 ) -> None:
     """Refuse a model that is too large, or whose variables contradict one another."""
-    checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary])))
+    checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary, *as_list(specification.curve)])))
     checks.check_interactions(predictors, true_values=method.true_values)
     checks.check_error_free(table, specification, predictors, auxiliary)
     if (differential := getattr(specification.outcome, "differential", None)) is not None:
@@ -195,6 +199,11 @@ class _StudyResolver:
                 reference = external.fields.number(given.reference, required=len(external.studies) == 1)
                 study = replace(study, sample=number, reference=reference)
         return study
+
+    def covariate(self, given: Study, curve: Basis | None) -> ResolvedStudy:
+        """Resolve a study among the predictors. The model's `curve` may be of this study or of another."""
+        curve = curve if curve and curve.column is given else None
+        return replace(self.study(given, predictor=True, curved=curve is not None), curve=curve)
 
     def responses(self, outcome: Any) -> tuple[Number | ResolvedStudy | None, Number | ResolvedStudy, Number | None]:
         """Resolve the time, the outcome or event, and the time of entry. Only a model of survival has times."""
@@ -291,6 +300,11 @@ def _products(
     return tuple(tuple(map(part, checks.parts_of(each))) for each in predictors)
 
 
+def _curves(substitutes: Sequence[tuple[Study, Part]], curve: Basis | None) -> dict[Part, Basis]:
+    """Map the substitute of a curve's study to that curve."""
+    return {part: curve for study, part in substitutes if curve and curve.column is study}
+
+
 def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | None) -> Part:
     """Resolve one error-free part: a basis, a category (as marked, or because it is text), or a number."""
     if isinstance(given, Basis):
@@ -335,6 +349,7 @@ def _external_sample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
         auxiliary=products[len(predictors) :],
+        curves=_curves(substitutes, specification.curve),
         by=by,
         strata=tuple(strata.values()),
         outcome=substitutes[0][1] if specification.outcome_studies else None,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
+from polars_mecor.basis import Basis
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats
@@ -44,6 +45,8 @@ class ResolvedStudy:
     """By keyword, the assumptions that each row has its own value of."""
     subsample: Subsample | None = None
     """How its subset was drawn, or None for a simple random sample."""
+    curve: Basis | None = None
+    """Its spline or polynomial, if its effect is a curve."""
     sample: int = 0
     """The number of the sample that holds its reference. The main data are 0."""
 
@@ -61,13 +64,15 @@ def resolve_study(
     rule: Rule | None = None,
     binary: bool = False,
     predictor: bool,
+    curved: bool = False,
     time: bool = False,
 ) -> ResolvedStudy:
     """Resolve a study's columns in the main data.
 
-    `rule` is for the true value. If that is `binary`, the substitute may be a probability.
+    `rule` is for the true value. If that is `binary`, the substitute may be a probability. A predictor that is
+    `curved` must be a number.
     """
-    if isinstance(study, Validation) and method.true_values and predictor:
+    if isinstance(study, Validation) and method.true_values and predictor and not curved:
         return _validated_predictor(fields, study)
     # Raking needs only the naive fit's scores, which a prediction of a count has even where it is negative.
     of_substitute = PROBABILITY if binary else None if method.true_values and not time else rule

@@ -8,19 +8,31 @@ from polars_mecor.frames.source.table import Table
 from polars_mecor.options import choose
 from polars_mecor.results.error_models import require_calibration
 from polars_mecor.results.plots.charts import Charts
+from polars_mecor.results.plots.curve import curve_chart
 from polars_mecor.results.tables import Tables
 from polars_mecor.studies import as_list
 
-KINDS = ("estimates", "sensitivity", "simex", "bootstrap", "calibration", "precision")
+KINDS = ("estimates", "curve", "sensitivity", "simex", "bootstrap", "calibration", "precision")
 
 
-def plot(tables: Tables, kind: str | None, *, data: Any, terms: str | Sequence[str] | None, n_validated: Any) -> Any:
+def plot(
+    tables: Tables,
+    kind: str | None,
+    *,
+    data: Any,
+    terms: str | Sequence[str] | None,
+    n_validated: Any,
+    values: Any,
+    reference: Any,
+) -> Any:
     """Draw one kind of chart, by default the one that suits the fit and the other arguments."""
     if kind is None:
-        kind = _default_kind(tables, data, n_validated)
+        kind = _default_kind(tables, data, n_validated) if values is None and reference is None else "curve"
     choose("kind", kind, KINDS)
     if tables.solution.failed.all():
         raise MecorError("Nothing could be fitted, so there is nothing to plot. The fit's summary() says why.")
+    if kind == "curve":
+        return curve_chart(tables, values, reference)
     charts = Charts(tables, _terms(tables, kind, terms))
     if kind == "precision":
         return charts.precision(n_validated)
@@ -40,6 +52,8 @@ def _default_kind(tables: Tables, data: Any, n_validated: Any) -> str:
         return "calibration"
     if n_validated is not None:
         return "precision"
+    if tables.model.curve:
+        return "curve"
     if tables.naming.grid is not None:
         return "sensitivity"
     return "estimates" if tables.solution.curve is None else "simex"
@@ -55,5 +69,5 @@ def _terms(tables: Tables, kind: str, given: str | Sequence[str] | None) -> list
     slopes = [name for name in names if name != "Intercept"] or names
     if kind == "estimates":
         return slopes
-    with_error = model.truth.entries if model.truth else [*model.prone, *model.interactions]
+    with_error = model.truth.entries if model.truth else [term for each in model.studies for term in each.terms]
     return [model.corrected_terms[j] for j in tables.shown if j in with_error] or slopes[:1]

@@ -60,9 +60,11 @@ class SharesFit(Fit):
         data: Any = None,
         terms: str | Sequence[str] | None = None,
         n_validated: int | Iterable[int] | None = None,
+        values: Iterable[float] | None = None,
+        reference: float | None = None,
     ) -> "altair.TopLevelMixin":
         """An Altair chart of the naive and corrected shares of all classes, or of `terms`. A date is a time axis."""
-        if kind not in (None, "estimates") or data is not None or n_validated is not None:
+        if kind not in (None, "estimates") or any(each is not None for each in (data, n_validated, values, reference)):
             raise MecorError("A fit of shares has one chart, 'estimates', which takes only terms=.")
         return plot_shares(self._shares, terms)
 

@@ -100,7 +100,7 @@ METHODS = [
         outcomes=("Validation",),
         families=absorbs,
         features=frozenset(
-            {"several", "both sides", "differential", "selection", "interaction", "auxiliary", "absorbed"}
+            {"several", "both sides", "differential", "selection", "interaction", "auxiliary", "absorbed", "curve"}
         ),
         inference=("sandwich",),
         objection=objection,

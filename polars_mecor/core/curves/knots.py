@@ -1,0 +1,73 @@
+"""Choose a curve's knots on each scale: the substitute's, the reference's and the calibrated value's."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from operator import add
+
+import numpy as np
+
+from polars_mecor.basis import Basis
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.functions import BasisFunction, curves, evaluate
+from polars_mecor.core.bases.sketches import Sketch
+from polars_mecor.core.scan.chunks import Chunk
+from polars_mecor.core.scan.sample import Source
+
+LEAST_BEYOND = 0.005
+"""Given knots serve the substitute too if at least this share of its values lie beyond each."""
+QUARTILES = np.array([0.25, 0.5, 0.75])
+NEAR = 0.15
+"""Two measures are on one scale if the quartiles of one are within this share of the rows from those of the other."""
+
+
+def sketches(source: Source, basis: Basis, numbers: Callable[[Chunk], list[Array]], count: int) -> list[Sketch]:
+    """Make one pass, to sketch `count` variables. `numbers` gives their values in a chunk."""
+    with_quantiles = replace(basis, arguments={**basis.arguments, "shares": [0.5], "boundary": None})
+    return source.reduce(partial(_sketch_part, with_quantiles, numbers, count), _merged)
+
+
+def _sketch_part(
+    basis: Basis, numbers: Callable[[Chunk], list[Array]], count: int, chunks: Iterable[Chunk]
+) -> list[Sketch]:
+    total = [Sketch.of(basis, np.zeros(0))] * count
+    for chunk in chunks:
+        total = _merged(total, [Sketch.of(basis, np.asarray(each, float)) for each in numbers(chunk)])
+    return total
+
+
+def _merged(first: list[Sketch], second: list[Sketch]) -> list[Sketch]:
+    return list(map(add, first, second))
+
+
+def bends(basis: Basis, variable: str, sketch: Sketch) -> list[BasisFunction]:
+    """Learn R's basis for a variable, and leave out the one column whose place the variable itself takes."""
+    counted = sketch.histogram.between(*(basis.arguments.get("boundary") or (-np.inf, np.inf)))
+    shares = np.array(basis.arguments.get("shares", []))
+    quantiles = counted.quantiles(shares).tolist() if len(counted.bins) else []
+    functions = list(curves(basis, variable, sketch, quantiles).values())
+    if basis.function == "poly":
+        return functions[1:]
+    # The variable is a combination of the columns. The one with the largest part in it is the best to replace.
+    edges = np.unique([sketch.low, *functions[0].breaks, sketch.high])
+    points = np.linspace(edges[:-1], edges[1:], basis.arguments["degree"] + 2).ravel()
+    columns = np.column_stack([np.ones(len(points)), *evaluate(functions, points)])
+    replaced = abs(np.linalg.lstsq(columns, points - points[0])[0][1:]).argmax()
+    return [function for j, function in enumerate(functions) if j != replaced]
+
+
+def for_substitute(basis: Basis, sketch: Sketch) -> Basis:
+    """Keep given knots, which are on the true scale, if they lie among the substitute's values. Else use quantiles."""
+    knots, boundary = basis.arguments.get("knots"), basis.arguments.get("boundary")
+    below = sketch.histogram.shares_below(np.array(knots or []))
+    low, high = sketch.histogram.shares_below(np.array(boundary or (-np.inf, np.inf)))
+    if (np.minimum(below, 1 - below) >= LEAST_BEYOND).all() and high - low > 0.5:
+        return basis
+    shares = basis.arguments["shares"] or np.linspace(0, 1, len(knots or []) + 2)[1:-1].tolist()
+    return replace(basis, arguments={**basis.arguments, "knots": [], "shares": shares, "boundary": None})
+
+
+def on_one_scale(substitute: Sketch, reference: Sketch) -> bool:
+    """Say whether the substitute's knots would serve the reference. They come from all rows, and so vary less."""
+    shares = reference.histogram.shares_below(substitute.histogram.quantiles(QUARTILES))
+    return bool((abs(shares - QUARTILES) < NEAR).all())

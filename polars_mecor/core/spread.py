@@ -1,0 +1,87 @@
+"""Where each error-prone covariate's values lie: the default span of its curve, and the limits of what data support."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.histogram import MOST_BINS, Histogram
+from polars_mecor.core.inference.fitted import Fitted
+from polars_mecor.core.model import ErrorProne, Pattern
+from polars_mecor.core.scan.sample import note_all
+from polars_mecor.core.scan.tiles import Tile
+
+FEWER_BINS = 2048
+"""The bins that are kept of more rows than a histogram can count exactly. They are enough for a chart, and quick."""
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A covariate's calibrated values or, if the method has none, its references or else its substitutes."""
+
+    histogram: Histogram
+    """The values of all groups together."""
+    low: Array
+    """Each group's least value."""
+    high: Array
+
+    def __add__(self, other: "Spread") -> "Spread":
+        return Spread(self.histogram + other.histogram, np.fmin(self.low, other.low), np.fmax(self.high, other.high))
+
+
+def start_spreads(fitted: Fitted) -> Callable[[], Mapping[int, Any]]:
+    """Start to find each numeric covariate's `Spread`, by its entry, beside the next pass. Call the result after it.
+
+    If there is no such pass and the rows are not in memory, only a model with a curve makes one.
+    """
+    inputs, model = fitted.inputs, fitted.inputs.model
+    variables = {study.entry: _variable(fitted, study) for study in model.numeric_covariates}
+    if not variables:
+        return dict
+    most = FEWER_BINS if inputs.totals.pooled().rows.sum() > MOST_BINS else None
+    note = partial(_add, variables, most, inputs.problems.all_failed)
+    finish = fitted.beside_next_pass(0, note)
+    return lambda: finish(True) or (fitted.scan(0, partial(note_all, note)) if model.curve else {})
+
+
+def _variable(fitted: Fitted, study: ErrorProne) -> dict[Pattern, Array]:
+    """Give a covariate's values as a variable of shape (groups, entries), in the patterns that have one."""
+    inputs, model, calibrated = fitted.inputs, fitted.inputs.model, fitted.correction.calibrated
+    totals, measures = inputs.totals, study.measures
+    if study.bends and model.curve and model.curve.calibrated:
+        return dict.fromkeys(totals.sums, totals.uncentred(model.curve.calibrated))
+    if calibrated and not inputs.family.absorbs:
+        place, shape = model.studies.index(study), (-1, *totals.origin.shape)
+        by_scenario = {pattern: calibrated(pattern)[..., place, :] + 0 * totals.origin for pattern in totals.sums}
+        # Of a grid's scenarios, take the first that could be fitted.
+        first = inputs.problems.failed.argmin(axis=0), np.arange(totals.batch)
+        return {
+            pattern: np.broadcast_to(each.reshape(shape), (model.n_scenarios, *shape[1:]))[first]
+            for pattern, each in by_scenario.items()
+        }
+    if measures and not measures.sample and study.kind != "Replicates":
+        return dict.fromkeys(totals.patterns(measures.slot), totals.uncentred(measures.first))
+    return dict.fromkeys(totals.sums, totals.uncentred(study.entry))
+
+
+def _add(
+    variables: Mapping[int, Mapping[Pattern, Array]],
+    most: int | None,
+    failed: Array,
+    tile: Tile,
+    spreads: dict[int, Any],
+) -> None:
+    """Add a tile's values of each variable to its spread, leaving out the groups that `failed`."""
+    real = (tile.z[:, 0] > 0) & ~failed[tile.group, None]
+    for entry, by_pattern in variables.items():
+        if tile.pattern not in by_pattern:
+            continue
+        values = np.where(real, (tile.for_panes(by_pattern[tile.pattern])[:, None] @ tile.z)[:, 0], np.nan)
+        low, high = np.full((2, len(failed)), np.nan)
+        np.fmin.at(low, tile.group, np.fmin.reduce(values, axis=1))
+        np.fmax.at(high, tile.group, np.fmax.reduce(values, axis=1))
+        spread = Spread(Histogram.of(values[np.isfinite(values)], most=most), low, high)
+        spreads[entry] = spreads[entry] + spread if entry in spreads else spread

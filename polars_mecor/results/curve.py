@@ -1,0 +1,144 @@
+"""The effect of an error-prone covariate along its true values, and the test that it is straight."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import fdtrc
+
+from polars_mecor.cautions import Caution, warn
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import apply, dot, invert
+from polars_mecor.core.bases.functions import BasisFunction, evaluate
+from polars_mecor.core.inference.intervals import NORMAL_DF
+from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.spread import Spread
+from polars_mecor.errors import FragileEstimateWarning, MecorError, listed
+from polars_mecor.results.cautions import as_warning
+from polars_mecor.results.contrast import combinations
+from polars_mecor.results.tables import Tables
+
+SPAN = np.array([0.025, 0.5, 0.975])
+"""The shares of the values below the default curve's start, its reference and its end."""
+N_POINTS = 51
+
+
+def curve(tables: Tables, values: Any, reference: Any) -> pl.DataFrame:
+    """Tabulate the corrected and the naive effect at each value, against the reference."""
+    study, shape = _covariate(tables), tables.model.curve
+    assert tables.solution.details is not None
+    spread = tables.solution.details.spreads.get(study.entry)
+    values, reference = _values(spread, values, reference)
+    if spread is not None:
+        _warn_beyond(tables, study, spread, np.append(values, reference))
+
+    corrected = _differences(tables, study, shape.true if shape else (), values, reference)
+    naive = _differences(tables, study, shape.measured if shape else (), values, reference)
+    figures = combinations(tables, corrected, naive, tables.options.inference[0], tables.options.exponentiate)
+    # The substitute may be on another scale, and its curve then says nothing of these values.
+    low, high = shape.measured_range if shape else (-np.inf, np.inf)
+    unmeasured = (np.minimum(values, reference) < low) | (np.maximum(values, reference) > high)
+    for name in ("naive_estimate", "naive_std_error"):
+        figures[name] = np.where(unmeasured, np.nan, figures[name])
+    labels = {"term": [study.name] * len(values), "value": values, "reference": np.full(len(values), reference)}
+    return tables.frame(labels, figures)
+
+
+def _covariate(tables: Tables) -> ErrorProne:
+    """Find the covariate to draw: the one with a curve, or else the only error-prone number."""
+    model = tables.model
+    if model.curved:
+        return model.curved
+    studies = model.numeric_covariates
+    if len(studies) != 1:
+        which = f"several: {listed(each.name for each in studies)}" if studies else "none"
+        raise MecorError(
+            f"A curve is of one error-prone covariate that is a number, and this model has {which}. Use contrast(), "
+            "as in contrast({'x': 10}) for the effect of ten units."
+        )
+    (study,) = studies
+    in_products = model.truth and any(study.name in each for each in model.truth.factors if len(each) > 1)
+    if study.interactions or in_products:
+        raise MecorError(
+            f"{study.name!r} is in an interaction, so it has no one curve. Use contrast() for its slope in each level, "
+            "or fit each level with by=."
+        )
+    return study
+
+
+def _values(spread: Spread | None, values: Any, reference: Any) -> tuple[Array, float]:
+    """Check the values and the reference that were given, and fill in those that were not."""
+    if reference is not None and not (isinstance(reference, Real) and np.isfinite(float(reference))):
+        raise MecorError(f"reference= must be one finite number, and is {reference!r}.")
+    if values is not None and reference is not None:
+        return _numbers(values), float(reference)
+    if spread is None or not len(spread.histogram.bins):
+        raise MecorError(
+            "This fit doesn't know where the values lie, as it failed or read the rows only once. Give both values "
+            "and reference=, or fit with inference='sandwich'."
+        )
+    low, median, high = spread.histogram.quantiles(SPAN)
+    reference = float(median if reference is None else reference)
+    if values is not None:
+        return _numbers(values), reference
+    # The band narrows to a point at the reference, so that takes the place of the nearest value between the ends.
+    values = np.linspace(low, high, N_POINTS)
+    if low < reference < high:
+        values[1 + abs(values[1:-1] - reference).argmin()] = reference
+    return values, reference
+
+
+def _numbers(given: Any) -> Array:
+    """Read one number, or any collection of them."""
+    try:
+        values = np.array([given] if isinstance(given, Real | str) else list(given), float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise MecorError("A curve's values must be one or more finite numbers, on the scale of the true value.")
+    return values
+
+
+def _warn_beyond(tables: Tables, study: ErrorProne, spread: Spread, values: Array) -> None:
+    """Warn of the groups whose data don't reach as far as some values."""
+    rounding = 1e-9 * (abs(spread.low) + abs(spread.high))
+    beyond = (values.min() < spread.low - rounding) | (values.max() > spread.high + rounding)
+
+    def words(_: int, group: int) -> str:
+        return (
+            f"The data support the curve in {study.name!r} only from {spread.low[group]:.4g} to "
+            f"{spread.high[group]:.4g}{{groups}}. Beyond that it is an extrapolation, whose error the interval doesn't "
+            "hold. Choose values and a reference within that range."
+        )
+
+    if beyond.any():
+        warn(as_warning(Caution.of(FragileEstimateWarning, words, beyond, topic="beyond"), tables.naming))
+
+
+def _differences(
+    tables: Tables, study: ErrorProne, bends: Sequence[BasisFunction], values: Array, reference: float
+) -> Array:
+    """Give the weights on the terms that compare each value with the reference."""
+    points = np.append(values, reference)
+    columns = np.column_stack([points, *evaluate(bends, points)])
+    weights = np.zeros((len(values), tables.model.n_terms))
+    weights[:, study.entry : study.entry + columns.shape[1]] = columns[:-1] - columns[-1]
+    return weights
+
+
+def straightness(tables: Tables) -> Array:
+    """Give the p-value of Wald's F test that a curve's bends are all 0, by (scenario, group). It is NaN with none."""
+    study, estimate = tables.model.curved, tables.solution.coefficients[tables.options.inference[0]]
+    if study is None or estimate.covariance is None:
+        return np.full(tables.solution.failed.shape, np.nan)
+    bends = list(study.bends)
+    with np.errstate(all="ignore"):
+        inverse, singular = invert(estimate.covariance[..., bends, :][..., bends], None)
+        statistic = dot(estimate.value[..., bends], apply(inverse, estimate.value[..., bends]))
+        df = np.minimum(np.broadcast_to(estimate.df, estimate.value.shape)[..., bends].min(axis=-1), NORMAL_DF)
+        # Hotelling's scaling allows for the covariance being estimated with so few degrees of freedom.
+        left = np.maximum(df - len(bends) + 1, 1)
+        p_value = fdtrc(len(bends), left, statistic * left / (df * len(bends)))
+    return np.where(singular | tables.blank[:, bends].any(axis=-1), np.nan, p_value)

@@ -1,0 +1,118 @@
+"""The outcome's mean at given true values, with its interval, lazily."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
+
+import numpy as np
+import polars as pl
+
+from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.bases.functions import evaluate
+from polars_mecor.core.families.glm import Glm
+from polars_mecor.core.inference.combinations import combined, of_group
+from polars_mecor.core.inference.intervals import Estimate
+from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.source import values
+from polars_mecor.frames.source.table import Table
+from polars_mecor.results.tables import Tables
+
+ADDED = ("estimate", "std_error", "conf_low", "conf_high")
+GROUP, RESULT = "__mecor_group", "__mecor_prediction"
+MOST_CELLS = 1_000_000
+"""About how many numbers are worked on at once: rows times terms, or times bootstrap draws."""
+
+
+def predict(tables: Tables, table: Table) -> pl.LazyFrame:
+    """Add to a table's columns the outcome's mean, its standard error and its limits."""
+    predictor, naming = _Predictor.of(tables), tables.naming
+    columns = table.frames[0].collect_schema().names()
+    if taken := [name for name in ADDED if name in columns]:
+        raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
+    assert naming.true_terms is not None
+    terms = [reduce(mul, (pl.col(column).cast(pl.Float64) for column in each)) for each in naming.true_terms.terms]
+    offset = pl.lit(0.0) if tables.model.offset is None else pl.col(naming.entries[tables.model.offset - 1])
+    codes = [pl.col(code) for code in (*naming.codes, *naming.true_terms.codes)]
+    frame = _with_true_values(tables, table, [*terms, offset, *codes, *map(pl.col, naming.by)])
+    if naming.groups is None:
+        frame = frame.with_columns(pl.lit(0).alias(GROUP))
+    else:
+        numbered = pl.LazyFrame(naming.group_keys()).with_row_index(GROUP)
+        frame = frame.join(numbered, on=naming.by, how="left", nulls_equal=True, maintain_order="left")
+    parts = [pl.col(GROUP), offset, *terms, *codes]
+    rows = pl.struct(each.cast(pl.Float64).alias(str(j)) for j, each in enumerate(parts))
+    result = rows.map_batches(predictor, pl.Struct(dict.fromkeys(ADDED, pl.Float64)), is_elementwise=True)
+    return frame.select(pl.selectors.by_index(range(len(columns))), result.alias(RESULT)).unnest(RESULT)
+
+
+def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl.LazyFrame:
+    """Add what the `wanted` expressions need. A true value is made as it was in the fit, or else read by its name."""
+    naming = tables.naming
+    assert naming.true_terms is not None
+    fields = dict(naming.recipe.fields)
+    for field, (name, given) in naming.true_terms.true_values.items():
+        column = given if table.can_give(given) else name
+        if not table.can_give(column):
+            raise MecorError(
+                f"A prediction is at true values, and the frame has no column {name!r} to hold them. Add it. For rows "
+                "that have only a substitute, the uncorrected model is the one that predicts their outcome."
+            )
+        fields[field] = column, values.number
+    return replace(naming.recipe, fields=fields).add_to(table, wanted)
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    """Predicts batches of rows, whose numbers are the group, the offset, the terms and then the categories' codes."""
+
+    tables: Tables
+    family: Glm
+    coefficients: Estimate
+
+    @classmethod
+    def of(cls, tables: Tables) -> "_Predictor":
+        """Refuse a fit that has no one mean to predict."""
+        if not (isinstance(tables.family, Glm) and tables.family.intercept):
+            raise MecorError(
+                f"A {tables.family.title} model has no intercept, so it predicts no mean. To compare values of a "
+                "covariate, use curve() or contrast()."
+            )
+        if tables.naming.grid is not None:
+            raise MecorError("A sensitivity analysis has no one prediction. Fit the assumption that you want.")
+        usable = [each for each in tables.solution.coefficients.values() if each.covariance is not None]
+        if not usable:
+            raise MecorError("Fieller's interval is for one coefficient. To predict, add 'sandwich' to inference=.")
+        return cls(tables, tables.family, usable[0])
+
+    def __call__(self, rows: pl.Series) -> pl.Series:
+        numbers = rows.struct.unnest().to_numpy()
+        result = np.full((len(ADDED), len(numbers)), np.nan)
+        complete = np.flatnonzero(np.isfinite(numbers).all(axis=1))
+        complete = complete[np.argsort(numbers[complete, 0], kind="stable")]
+        draws = self.coefficients.draws
+        step = max(MOST_CELLS // max(numbers.shape[1], 0 if draws is None else draws.shape[2]), 1)
+        for in_group in np.split(complete, np.flatnonzero(np.diff(numbers[complete, 0])) + 1):
+            for start in range(0, len(in_group), step):
+                places = in_group[start : start + step]
+                result[:, places] = self._in_group(int(numbers[places[0], 0]), numbers[places, 1:])
+        return pl.DataFrame(dict(zip(ADDED, result, strict=True)), nan_to_null=True).to_struct()
+
+    def _in_group(self, group: int, numbers: Array) -> Array:
+        """Predict complete rows of one group. Limits are found on the scale of the link, and then transformed."""
+        tables, model = self.tables, self.tables.model
+        offset, x, codes = numbers[:, 0], numbers[:, : model.n_terms].copy(), numbers[:, model.n_terms :]
+        x[:, 0] = 1
+        if model.curve and model.curved and model.curve.true:
+            x[:, model.curved.bends] = np.column_stack(evaluate(model.curve.true, x[:, model.curved.entry]))
+        # A term that the group lacks is that of its reference level, or of a level that has no prediction.
+        x[:, tables.solution.absent[group]] = 0
+        known = (codes >= 0).all(axis=1) & ~x[:, tables.blank[group]].any(axis=1) & ~tables.solution.failed[0, group]
+        for code, present in zip(codes.T, tables.solution.levels, strict=False):
+            known &= present[group, code.astype(np.intp).clip(0)]
+        linear = combined(of_group(self.coefficients, group), x, tables.options.alpha)
+        with np.errstate(all="ignore"):
+            (mean, slope), (low, _), (high, _) = (
+                self.family.inverse_link(each.ravel() + offset) for each in (linear.value, linear.low, linear.high)
+            )
+            figures = [mean, abs(slope) * linear.std_error.ravel(), np.minimum(low, high), np.maximum(low, high)]
+        return np.where(known, figures, np.nan)
