@@ -13,6 +13,7 @@ from polars_mecor.core.model import Model
 from polars_mecor.core.solution import Details
 from polars_mecor.errors import MecorError
 from polars_mecor.results import assumptions, subset
+from polars_mecor.results.curve import straightness
 from polars_mecor.results.tables import Tables
 
 ABOVE_ANY_F = 1e12
@@ -152,8 +153,10 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
 def diagnostics(tables: Tables) -> pl.DataFrame:
     """Tabulate each error-prone variable's strength and accuracy, and the tests of the assumptions."""
     labels = [each.label for each in tables.solution.diagnoses]
+    curved = np.array([bool(each.study.bends) for each in tables.solution.diagnoses])
+    shape = {"straightness_p_value": np.where(curved, straightness(tables)[..., None], np.nan)}
     return tables.frame(
-        {"substitute": labels}, _diagnostics(tables) | subset.accuracy(tables) | assumptions.figures(tables)
+        {"substitute": labels}, _diagnostics(tables) | subset.accuracy(tables) | assumptions.figures(tables) | shape
     )
 
 
