@@ -100,8 +100,6 @@ class Layout:
     """The entry numbering the outcome model's strata."""
     n_strata: int = 0
     """How many there are. Absorbed ones are numbered through all groups."""
-    from_main_strata: Array | None = None
-    """In external data, the number here of each of the main data's strata, or `n_strata` for one that is lacking."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
     """The entries centred within strata, by the subset on which a calibration is fitted. None means all rows."""
     only_for_tests: frozenset[int] = frozenset()
@@ -316,10 +314,8 @@ class Curve:
     measured_range: tuple[float, float] = (-np.inf, np.inf)
     true: Sequence[BasisFunction] = ()
     """The bends of the true value, to which the corrected coefficients belong."""
-    calibrated: int | None = None
-    """The entry holding the calibrated value, if the method has one."""
-    columns: tuple[int, ...] = ()
-    """The entries holding that value and its bends, centred within any absorbed strata."""
+    mean_slopes: Array | None = None
+    """For a calibration: by group, the slope of the line that is nearest to each of the curve's corrected terms."""
 
 
 @dataclass(frozen=True, kw_only=True)

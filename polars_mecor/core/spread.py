@@ -32,27 +32,25 @@ class Spread:
         return Spread(self.histogram + other.histogram, np.fmin(self.low, other.low), np.fmax(self.high, other.high))
 
 
-def start_spreads(fitted: Fitted) -> Callable[[], Mapping[int, Any]]:
-    """Start to find each numeric covariate's `Spread`, by its entry, beside the next pass. Call the result after it.
+def start_spreads(
+    fitted: Fitted, variables: Mapping[int, Mapping[Pattern, Array]], *, needed: bool
+) -> Callable[[], Mapping[int, Any]]:
+    """Start to find the spreads of some variables, by their keys, beside the next pass. Call the result after it.
 
-    If there is no such pass and the rows are not in memory, only a model with a curve makes one.
+    If there is no such pass and the rows are not in memory, one is made only if they are `needed`.
     """
-    inputs, model = fitted.inputs, fitted.inputs.model
-    variables = {study.entry: _variable(fitted, study) for study in model.numeric_covariates}
     if not variables:
         return dict
-    most = FEWER_BINS if inputs.totals.pooled().rows.sum() > MOST_BINS else None
-    note = partial(_add, variables, most, inputs.problems.all_failed)
+    most = FEWER_BINS if fitted.inputs.totals.pooled().rows.sum() > MOST_BINS else None
+    note = partial(_add, variables, most, fitted.inputs.problems.all_failed)
     finish = fitted.beside_next_pass(0, note)
-    return lambda: finish(True) or (fitted.scan(0, partial(note_all, note)) if model.curve else {})
+    return lambda: finish(True) or (fitted.scan(0, partial(note_all, note)) if needed else {})
 
 
-def _variable(fitted: Fitted, study: ErrorProne) -> dict[Pattern, Array]:
+def true_values(fitted: Fitted, study: ErrorProne) -> dict[Pattern, Array]:
     """Give a covariate's values as a variable of shape (groups, entries), in the patterns that have one."""
     inputs, model, calibrated = fitted.inputs, fitted.inputs.model, fitted.correction.calibrated
     totals, measures = inputs.totals, study.measures
-    if study.bends and model.curve and model.curve.calibrated:
-        return dict.fromkeys(totals.sums, totals.uncentred(model.curve.calibrated))
     if calibrated and not inputs.family.absorbs:
         place, shape = model.studies.index(study), (-1, *totals.origin.shape)
         by_scenario = {pattern: calibrated(pattern)[..., place, :] + 0 * totals.origin for pattern in totals.sums}

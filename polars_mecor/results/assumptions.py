@@ -150,7 +150,7 @@ def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterat
 
 def _entry_remedy(tables: Tables, study: ErrorProne) -> str:
     """Say how to allow for delayed entry, where a covariate was not calibrated within risk sets."""
-    if study.kind in ("External", "AssumedModel") or tables.model.interactions or tables.model.curve:
+    if study.kind in ("External", "AssumedModel") or tables.model.interactions:
         return ADD_ENTRY
     if tables.method.name != "standard":
         return "Use regcal(method='standard'), which calibrates within risk sets."

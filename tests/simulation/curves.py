@@ -14,7 +14,11 @@ import polars as pl
 import polars_mecor as pm
 
 WORLDS = [(exposure, error) for exposure in ("normal", "skewed") for error in ("even", "growing")]
-SHAPES = {"line": lambda x: 0.4 * x, "J": lambda x: 0.15 * (x + 0.8) ** 2}
+SHAPES = {
+    "line": lambda x: 0.4 * x,
+    "J": lambda x: 0.15 * (x + 0.8) ** 2,
+    "threshold": lambda x: 0.4 * np.maximum(x, 0),
+}
 STUDIES = {"Validation": "Validation(w, x)", "Replicates": "Replicates(c(w, w2))"}
 OUTCOMES = {"gaussian": "y", "binomial": "y", "poisson": "y", "cox": "Surv(time, y)"}
 VALUES, REFERENCE = np.array([-0.9, 0.5, 1.5]), -0.2
@@ -76,17 +80,19 @@ def covers(curve, truth):
 def coverage(rng, runs):
     """Give the bands' coverage at three values, how often a line is called bent, and how often `regcal` warns.
 
-    `regcal` fits a true line, with each study in turn. `debias` fits a true J, and its target is the fit to the true
+    `regcal` fits a true line, with each study in turn. `debias` fits a threshold, and its target is the fit to the true
     values of a very large sample.
     """
     for family in OUTCOMES:
         for world in WORLDS:
-            everyone = cohort(rng, LARGE, world, "J", family).with_columns(x="x_all", w="x_all")
+            everyone = cohort(rng, LARGE, world, "threshold", family).with_columns(x="x_all", w="x_all")
             target = at_values(fitted(everyone, family, STUDIES["Validation"], knots=KNOTS))["estimate"].to_numpy()
             found = []
             for run in range(runs):
                 line = fitted(cohort(rng, ROWS, world, "line", family), family, [*STUDIES.values()][run % 2])
-                raked = fitted(cohort(rng, ROWS, world, "J", family), family, STUDIES["Validation"], "debias", KNOTS)
+                raked = fitted(
+                    cohort(rng, ROWS, world, "threshold", family), family, STUDIES["Validation"], "debias", KNOTS
+                )
                 found.append(
                     {
                         "regcal": covers(at_values(line), SHAPES["line"](VALUES - REFERENCE)),
@@ -103,7 +109,7 @@ def main(runs=1000):
     for rows in bias(np.random.default_rng(0)), coverage(np.random.default_rng(1), runs):
         for row in rows:
             print(
-                {name: round(value, 1) if isinstance(value, float) else value for name, value in row.items()},
+                {name: round(float(value), 1) if isinstance(value, float) else value for name, value in row.items()},
                 flush=True,
             )
 

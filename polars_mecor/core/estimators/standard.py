@@ -3,7 +3,7 @@
 The naive coefficients are β* = β Λ. The matrix Λ is the identity, but for the row of each error-prone covariate, which
 holds its calibration. So β = β* Λ⁻¹, which is also the fit of the outcome on the calibrated values. With an
 interaction or auxiliary variables those are no combination of the terms, so the outcome is fitted on them. But an
-assumed variance gives an interaction a calibration of its own, and so a row of Λ.
+assumed variance gives an interaction a calibration of its own, and so a row of Λ. A curve has a row of Λ for each term.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,6 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join, solve
-from polars_mecor.core.estimators import curved
 from polars_mecor.core.estimators.method import Job, Method, Request
 from polars_mecor.core.measurement.calibration import calibrate
 from polars_mecor.core.measurement.refit import refit
@@ -35,7 +34,8 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     """Correct the naive fit by the calibrations or, where that can't be done, refit on the calibrated values."""
     model = inputs.model
     if model.curve:
-        return curved.estimate(inputs, job)
+        # A curve's coefficients come from this method too, but on the model of `core/curves/calibrated.py`.
+        return calibrate(inputs).correction(lambda at: at[inputs.naive] * 0, inputs.naive)
     # A risk set's own intercept cancels from the partial likelihood, but its product with a modifier would not.
     calibrations = calibrate(inputs, in_risk_sets=model.start is not None and not model.interactions)
 

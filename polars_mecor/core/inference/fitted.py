@@ -88,8 +88,9 @@ class Fitted:
         model = self.inputs.model
         problems = Problems(model.n_scenarios, samples[0].batch, warns=False)
         absent = [each if len(each) == 1 else each[np.atleast_1d(group)] for each in self.inputs.absent]
-        resamples = replace(self.inputs, samples=samples, absent=absent, problems=problems, fitter=fitter)
-        resamples = replace(resamples, resampled=True, groups=np.atleast_1d(group), drawn=drawn)
+        resamples = replace(
+            self.inputs, samples=samples, absent=absent, problems=problems, fitter=fitter, resampled=True, drawn=drawn
+        )
         quantities = self.targets(resamples)
         if isinstance(group, int):
             reasons = self.failures.setdefault(group, [])

@@ -25,7 +25,7 @@ def infer(fitted: Fitted, wanted: Mapping[str, list[str]], draw: Bootstrap) -> d
     least_covariance = start_least_covariance(fitted)
     found = {kind: _estimates(fitted, kind, names, draw) for kind, names in wanted.items()}
     least = least_covariance()
-    for kind in set(fitted.options.inference) - {"zerovar"}:
+    for kind in {kind for kind in found if "coefficients" in found[kind]} - {"zerovar"}:
         found[kind]["coefficients"] = at_least(found[kind]["coefficients"], least, fitted.options.alpha)
     return found
 
@@ -53,7 +53,8 @@ def _bootstrap(fitted: Fitted, names: list[str], draw: Bootstrap) -> dict[str, E
     alpha = fitted.options.alpha
     fitted.failures.clear()
     draws = draw(fitted, names)
-    warn_of_failed_draws(fitted, draws["coefficients"])
+    if "coefficients" in names:
+        warn_of_failed_draws(fitted, draws["coefficients"])
     estimates = {name: percentile(fitted.linearised[name].value, draws[name], alpha) for name in names}
     df = np.inf if fitted.samples[0].survey is None else design_df(fitted.samples[0])[:, None]
     dfs = dict.fromkeys(names, np.asarray(df)) | {"coefficients": np.minimum(df, fitted.correction.most_df)}

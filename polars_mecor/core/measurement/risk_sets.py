@@ -87,7 +87,11 @@ class WithinRiskSets(Tabulated):
 
 
 def _changes_with_entry(inputs: Inputs, study: ErrorProne, rows: HeldSample) -> bool:
-    """Say whether a cubic in the time of entry explains a material share of the substitute, given the other terms."""
+    """Say whether a cubic in the time of entry explains a material share of the substitute, given the other terms.
+
+    The terms of a curve are studies of one substitute, and the first of them decides for all.
+    """
+    study = next(each for each in inputs.model.studies if each.substitute == study.substitute)
     entry = rows.z[inputs.model.start] - rows.z[inputs.model.start].mean()
     others = rows.z[inputs.model.error_free]
     variables = np.vstack([others, entry, entry**2, entry * entry * entry, rows.z[study.entry]])

@@ -9,7 +9,6 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.extrapolation import SimexCurve
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.held import HeldSample
-from polars_mecor.core.stages.inputs import Inputs
 from polars_mecor.core.stages.quantities import Component, Quantity
 
 WEAK_F = 10
@@ -65,8 +64,6 @@ class Correction:
     """By a covariate's entry, marks the groups in which it was calibrated within risk sets."""
     refittable: bool = True
     """False if the estimator is too slow, or needs too much, to be run again without each cluster."""
-    of_resamples: Callable[[Inputs], "Correction"] | None = None
-    """Estimates a batch of resamples, if that needs something of this fit. Otherwise the method is just run again."""
     jackknifed: Sequence[Pattern] = ()
     """The patterns of a subset whose rows, if few, the sandwich should delete in turn."""
     report: Callable[[], object] | None = None

@@ -132,8 +132,6 @@ class Inputs:
     fitter: Fitter
     resampled: bool = False
     """Whether the batch is of resamples, for which only the estimates are wanted."""
-    groups: Array | slice = field(default_factory=lambda: slice(None))
-    """For a batch of resamples: the group of each, or one group for them all."""
     drawn: Mapping[int, Array] = field(default_factory=dict)
     """In a bootstrap: draws of assumed coefficients or of an estimated accuracy, by the entry of their substitute."""
 
@@ -295,8 +293,7 @@ class Inputs:
 
     def fit_outcome(self, design: Loadings) -> OutcomeFit:
         """Fit the outcome on a design that holds calibrated values."""
-        outcome = self.model.identity[self.model.outcome]
-        least_squares = self.regress(outcome, design, self.model.corrected_terms, within_strata=self.family.absorbs)
+        least_squares = self.regress(self.model.identity[self.model.outcome], design, self.model.corrected_terms)
         return self.fitter.fit(self, design, least_squares)
 
     def check_events(self) -> None:

@@ -4,11 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import Curve, ErrorProne, Layout, Model, Selection
@@ -67,8 +65,7 @@ def lay_out(
 
     model = Model(
         layouts=tuple(
-            _layout(each, main, stratum, simple_random=not selections)
-            for each, stratum in zip(designs, strata, strict=True)
+            _layout(each, stratum, simple_random=not selections) for each, stratum in zip(designs, strata, strict=True)
         ),
         terms=_term_names(main),
         corrected_terms=_corrected_term_names(resolved.studies, main),
@@ -265,7 +262,7 @@ def _place_start(resolved: Resolved, main: Design) -> int | None:
     return vector.entry(start.field, centred=False)
 
 
-def _layout(design: Design, main: Design, stratum: int | None, *, simple_random: bool) -> Layout:
+def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layout:
     """Add the last entries, for auxiliary variables and factors, and describe a sample's z to the core.
 
     `simple_random` says that no subset was drawn with `probability=` or `within=`.
@@ -282,21 +279,8 @@ def _layout(design: Design, main: Design, stratum: int | None, *, simple_random:
         auxiliary=auxiliary,
         stratum=stratum,
         n_strata=design.learned.strata.usable.height if design.learned.strata else 0,
-        from_main_strata=None if design is main else _matched(main.learned.strata, design.learned.strata),
         only_for_tests=frozenset(vector.only_for_tests),
     )
-
-
-def _matched(main: Keys | None, external: Keys | None) -> Array | None:
-    """Find each main stratum's number among the external ones, which may have fewer keys. One past the last is none."""
-    if main is None or external is None:
-        return None
-    by_name = {label.name: label.field for label in main.labels}
-    keys = main.usable.select(
-        pl.col(by_name[label.name]).cast(label.field_type, strict=False).alias(label.field) for label in external.labels
-    )
-    codes = keys.join(external.codes.filter(pl.col(CODE) >= 0), on=keys.columns, how="left", maintain_order="left")
-    return codes[CODE].fill_null(external.usable.height).to_numpy().astype(np.intp)
 
 
 def _queries(resolved: Resolved, learned: Learned, designs: Sequence[Design]) -> tuple[Query, ...]:
