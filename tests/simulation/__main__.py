@@ -1,36 +1,34 @@
-"""Run every scenario, write each figure to docs/coverage.csv, and print the tables of docs/inference.md."""
+"""Run simulation studies, record them in docs/results/, and rewrite the tables of docs/evidence.md."""
 
 import argparse
-import multiprocessing
 import os
-import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+import sys
 from pathlib import Path
 
-import polars as pl
-
 from . import report
-from .measure import SCENARIOS, scenario
+from .studies import STUDIES, record, recorded
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--folder", type=Path, help="keep each scenario's figures here, so that a run can be resumed")
-    parser.add_argument("--missing", action="store_true", help="keep the recorded figures, and run only the others")
+    parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=f"all by default, or some of: {', '.join(STUDIES)}")
+    parser.add_argument("--tables", action="store_true", help="run nothing, and only rewrite the tables")
+    group = parser.add_argument_group("the study named coverage")
+    group.add_argument("--jobs", type=int, default=os.cpu_count(), help="the number of processes")
+    group.add_argument("--folder", type=Path, help="keep each scenario's figures here, so that a run can be resumed")
+    group.add_argument("--missing", action="store_true", help="keep the recorded figures, and run only the others")
     arguments = parser.parse_args()
-    kept = [report.recorded()] if arguments.missing else []
-    done = {key for results in kept for key in results.select("estimator", "condition").rows()}
-    work = [key for key in SCENARIOS if key not in done]
-    os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
-    spawn = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as temporary, ProcessPoolExecutor(arguments.jobs, spawn) as pool:
-        folder = arguments.folder or Path(temporary)
-        folder.mkdir(parents=True, exist_ok=True)
-        results = pl.concat([*kept, *pool.map(partial(scenario, folder), work)])
-    results.write_csv(report.RESULTS, float_precision=4)
-    print(*report.tables(report.recorded()).values(), sep="\n\n")
+    if unknown := [name for name in arguments.names if name not in STUDIES]:
+        parser.error(f"there is no study named {unknown[0]}. Choose from: {', '.join(STUDIES)}")
+
+    for name in [] if arguments.tables else arguments.names or STUDIES:
+        print(name, file=sys.stderr, flush=True)
+        if name == "coverage":
+            kept = recorded(name).to_dicts() if arguments.missing else []
+            record(name, jobs=arguments.jobs, folder=arguments.folder, kept=kept)
+        else:
+            record(name)
+    report.PAGE.write_text(report.with_tables(report.PAGE.read_text(encoding="utf-8")), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
-"""Coverage with absorbed fixed effects: `python -m tests.simulation.absorbed [runs]`."""
+"""Coverage with absorbed fixed effects."""
 
-import sys
 import warnings
 
 import numpy as np
@@ -46,13 +45,11 @@ def coverage(data, name):
     return held.fill_null(False).mean(), slopes["estimate"].mean()
 
 
-def main(runs=1000):
+def results(runs=500):
     rng = np.random.default_rng(0)
     for size in 2, 5, 50, None:
         data = panels(rng, runs, size)
         for name in CALLS:
-            print("units of {}: {}: covers {:.1%}, mean {:.3f}".format(size, name, *coverage(data, name)), flush=True)
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+            share, mean = coverage(data, name)
+            row = {"call": name, "unit_size": str(size or "uneven"), "runs": runs}
+            yield row | {"coverage": 100 * share, "bias": 100 * (mean / SLOPE - 1)}

@@ -1,12 +1,9 @@
 """How often each test of an assumption warns, when it holds and when it doesn't.
 
-    python -m tests.simulation.assumptions [runs]
-
 A study has 2,000 rows, of which 500 have a reference or further readings. The reliability is 0.5, and the coefficient
 0.5 in a linear model and 0.3 in the others. Broken assumptions get a quarter of the runs.
 """
 
-import sys
 import warnings
 from dataclasses import dataclass, field
 
@@ -72,6 +69,13 @@ class Setting:
             result = verb(cohort(rng, **self.world | world), *model, **self.options)
         return result, [each.message for each in caught]
 
+    @property
+    def truth(self):
+        """The true coefficient of the exposure or, where the error is in the outcome, of z."""
+        if self.outcome:
+            return 0.5 + 0.5 * 0.3
+        return self.world.get("effect", 0.3) if "family" in self.options else 0.5
+
 
 BLUP, DESIGN = {"method": "blup"}, {"weights": "weight", "cluster": "cluster"}
 OUTCOME_CALIBRATION = pm.Calibration("y_star", ["y1", "y2"])
@@ -108,14 +112,15 @@ BROKEN = {
 }
 
 
-def main(runs):
-    print("setting: warned, median estimate")
+def results(runs=600):
     for number, (name, setting) in enumerate((CLEAN | BROKEN).items()):
         rng, verb = np.random.default_rng(number), pm.moments if setting.outcome else pm.regcal
         found = [setting.run(rng, verb) for _ in range(runs if name in CLEAN else runs // 4)]
         estimates = [table["estimate"][-1 if setting.outcome else -2] for table, _ in found]
-        print(f"{name}: {np.mean([bool(said) for _, said in found]):.1%}, {np.median(estimates):.3f}", flush=True)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
+        yield {
+            "setting": name,
+            "assumptions_hold": name in CLEAN,
+            "runs": len(found),
+            "median_bias": 100 * (np.median(estimates) / setting.truth - 1),
+            "warned": 100 * np.mean([bool(said) for _, said in found]),
+        }

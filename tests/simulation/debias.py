@@ -1,12 +1,9 @@
 """Coverage, cost and forecasts of `debias`.
 
-    python -m tests.simulation.debias [runs] [coverage] [cost] [precision] [limits]
-
 A run has 1,000 rows (4,000 for the forecasts) and the terms x and z. The figures are for x. Runs are fitted as groups.
 The limits have designs of their own.
 """
 
-import sys
 import warnings
 from functools import partial
 from itertools import product
@@ -103,22 +100,14 @@ def covered(table):
     return ((table["conf_low"] <= EFFECT) & (table["conf_high"] >= EFFECT)).mean(), table["estimate"].null_count()
 
 
-def coverage(runs):
-    print("| Family | Validated |", " | ".join(ERRORS), "| Refused |\n|---|---|" + "---|" * (len(ERRORS) + 1))
-    for family in FAMILIES:
-        for size in (50, 100, 300):
-            shares, refused = zip(
-                *(covered(repeated(debiased, runs, family, each, size)) for each in ERRORS), strict=True
-            )
-            print(
-                f"| {family} | {size} |",
-                " | ".join(f"{each:.1%}" for each in shares),
-                f"| {sum(refused)} |",
-                flush=True,
-            )
+def coverage(runs=500):
+    for family, size, error in product(FAMILIES, (50, 100, 300), ERRORS):
+        share, refused = covered(repeated(debiased, runs, family, error, size))
+        row = {"family": family, "validated": size, "condition": error, "runs": runs}
+        yield row | {"failed": refused, "coverage": 100 * share}
 
 
-def cost(runs):
+def cost(runs=500):
     """Where the textbook holds: root mean square errors, as multiples of standard regression calibration's."""
 
     def compared(frame, model):
@@ -126,15 +115,12 @@ def cost(runs):
         others = {name: pm.regcal(frame, **model, method=name)["estimate"] for name in ("standard", "validation")}
         return fit.tidy().with_columns(alone=fit.subset()["estimate"], **others)
 
-    print("| Family | Reliability | `debias` | Subset alone | `regcal`, validation method |\n|---|---|---|---|---|")
-    for family in FAMILIES:
-        for reliability in (0.5, 0.8):
-            table = repeated(compared, runs, family, "textbook", 100, sd=np.sqrt(1 / reliability - 1))
-            base, *others = (
-                np.sqrt(((table[name] - EFFECT) ** 2).mean())
-                for name in ("standard", "estimate", "alone", "validation")
-            )
-            print(f"| {family} | {reliability} |", " | ".join(f"{each / base:.2f}" for each in others), "|", flush=True)
+    for family, reliability in product(FAMILIES, (0.5, 0.8)):
+        table = repeated(compared, runs, family, "textbook", 100, sd=np.sqrt(1 / reliability - 1))
+        errors = table.select("standard", "validation", debias="estimate", subset_alone="alone") - EFFECT
+        sizes = errors.select(pl.all().pow(2).mean().sqrt())
+        ratios = sizes.select(pl.exclude("standard") / pl.col("standard")).row(0, named=True)
+        yield {"family": family, "reliability": reliability, "runs": runs} | ratios
 
 
 def forecast_ratio(runs, family, error, pilot=100):
@@ -147,12 +133,9 @@ def forecast_ratio(runs, family, error, pilot=100):
     return expected.mean() / repeated(debiased, runs, family, error, 4 * pilot, n=4000)["std_error"].mean()
 
 
-def precision(runs):
-    print("| Family |", " | ".join(ERRORS), "|\n|---|" + "---|" * len(ERRORS))
-    for family in FAMILIES:
-        print(
-            f"| {family} |", " | ".join(f"{forecast_ratio(runs, family, each):.2f}" for each in ERRORS), "|", flush=True
-        )
+def precision(runs=100):
+    for family, error in product(FAMILIES, ERRORS):
+        yield {"family": family, "condition": error, "runs": runs, "ratio": forecast_ratio(runs, family, error)}
 
 
 def one_by_one(runs, draw, term, truth, *model, **options):
@@ -191,7 +174,7 @@ def rare_levels(rng):
     return {"y": EFFECT * x + residual, "w": x + 0.7 * error, "x": seen, "site": site}
 
 
-def limits(runs):
+def limits(runs=500):
     x, label = pm.Validation("w", "x"), pm.Validation("said", "y", within="said")
     found = {"prevalence": one_by_one(runs, screened, "Intercept", np.log(0.05 / 0.95), label, family="binomial")}
     for slope, size in product((0.5, 1), (300, 2000)):
@@ -199,20 +182,12 @@ def limits(runs):
         found[f"exp({slope} x + e), {size} validated"] = one_by_one(runs, draw, "x", truth, "y", [x, "z"])
     for term, truth in {"x": EFFECT, "site[d]": 0}.items():
         found[f"rare levels, {term}"] = one_by_one(runs, rare_levels, term, truth, "y", [x, "site"])
-    print("| Case | Covers | No interval | Warned | Covers if not warned |\n|---|---|---|---|---|")
     for name, table in found.items():
-        held, warned = table["held"], table["warned"]
-        shares = held.mean(), held.is_null().mean(), warned.mean(), held.filter(~warned).mean()
-        print(f"| {name} |", " | ".join(f"{each:.1%}" for each in shares), "|")
-
-
-def main():
-    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
-    for table in (coverage, cost, precision, limits):
-        if table.__name__ in sys.argv[2:] or len(sys.argv) < 3:
-            table(runs)
-            print()
-
-
-if __name__ == "__main__":
-    main()
+        held, warned = pl.col("held"), pl.col("warned")
+        shares = table.select(
+            coverage=held.mean(),
+            no_interval=held.is_null().mean(),
+            warned=warned.mean(),
+            coverage_if_not_warned=held.filter(~warned).mean(),
+        )
+        yield {"case": name, "runs": runs} | (100 * shares).row(0, named=True)

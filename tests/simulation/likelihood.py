@@ -1,9 +1,8 @@
-"""Bias, coverage and warnings of `mle` beside `regcal`: `python -m tests.simulation.likelihood [runs] [word]`.
+"""Bias, coverage and warnings of `mle` beside `regcal`.
 
-With a word, only the scenarios whose names hold it are run. `regcal` is fitted to the first 100 runs.
+`regcal` is fitted to the first 100 runs.
 """
 
-import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -133,7 +132,7 @@ SCENARIOS = {
 
 
 def measure(scenario, runs, seed=0):
-    """Median biases, coverage and the share of runs with a warning, in percent. A failed run doesn't cover."""
+    """Median biases, coverage and the share of runs warned, in percent, and the failed runs, which don't cover."""
     rng, ours, theirs, warned = np.random.default_rng(seed), [], [], 0
     for run in range(runs):
         frame = scenario.draw(rng)
@@ -145,25 +144,19 @@ def measure(scenario, runs, seed=0):
             theirs.append(scenario.fit(pm.regcal, frame, external)[0])
 
     def bias(rows, column="estimate"):
-        return 100 * (np.median([row[column] for row in rows if row]) / scenario.effect - 1) if rows else np.nan
+        return 100 * (np.median([row[column] for row in rows if row]) / scenario.effect - 1) if rows else None
 
     covered = sum(row["conf_low"] < scenario.effect < row["conf_high"] for row in ours if row)
     return {
-        "naive": bias(ours, "naive_estimate"),
-        "regcal": bias(theirs),
-        "mle": bias(ours),
+        "naive_bias": bias(ours, "naive_estimate"),
+        "regcal_bias": bias(theirs),
+        "mle_bias": bias(ours),
         "coverage": 100 * covered / runs,
         "warned": 100 * warned / runs,
-        "failed": 100 * ours.count(None) / runs,
+        "failed": ours.count(None),
     }
 
 
-def main(runs="500", word=""):
-    print(f"{'':42}" + "".join(f"{name:>10}" for name in ("naive", "regcal", "mle", "coverage", "warned", "failed")))
+def results(runs=250):
     for name, scenario in SCENARIOS.items():
-        if word in name:
-            print(f"{name:42}" + "".join(f"{each:10.1f}" for each in measure(scenario, int(runs)).values()), flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+        yield {"scenario": name, "runs": runs} | measure(scenario, runs)

@@ -1,10 +1,15 @@
-"""Run one scenario, and summarise the exposure's coefficient."""
+"""The main study: run each scenario, and summarise the exposure's coefficient."""
 
+import multiprocessing
+import os
 import sys
+import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -148,3 +153,16 @@ def scenario(folder, key):
         print(path.stem, file=sys.stderr, flush=True)
         SCENARIOS[key]().write_parquet(path)
     return pl.read_parquet(path)
+
+
+def results(jobs, folder=None, kept=()):
+    """Yield the rows that are kept, and then those of every other scenario, measured in so many processes."""
+    yield from kept
+    done = {(row["estimator"], row["condition"]) for row in kept}
+    os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as temporary, ProcessPoolExecutor(jobs, spawn) as pool:
+        folder = folder or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        for figures in pool.map(partial(scenario, folder), [key for key in SCENARIOS if key not in done]):
+            yield from figures.to_dicts()

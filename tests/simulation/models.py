@@ -1,12 +1,9 @@
 """Coverage of regcal's default interval with delayed entry, matched sets, interactions and contrasts.
 
-    python -m tests.simulation.models [runs] [word...]
-
 Given the other predictors, the substitute has a reliability of 2 / 3. A random 30% of rows have the true value, and a
-second replicate. With words, only the models whose names hold one are run.
+second replicate.
 """
 
-import sys
 import warnings
 import zlib
 from functools import partial
@@ -121,13 +118,8 @@ def measure(name, runs):
         yield label, table.height, table["estimate"].median() - truth, 100 * covered.mean()
 
 
-def main():
-    runs, words = int(sys.argv[1]) if sys.argv[1:] else 2000, sys.argv[2:] or [""]
-    print("| Model | Quantity | Runs | Median bias | Coverage |\n|---|---|---|---|---|")
-    for name in (name for name in MODELS if any(word in name for word in words)):
+def results(runs=1000):
+    for name in MODELS:
         for label, count, bias, coverage in measure(name, runs):
-            print(f"| {name} | `{label}` | {count:,} | {bias:+.3f} | {coverage:.1f}% |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+            row = {"model": name, "quantity": label, "runs": runs, "failed": runs - count}
+            yield row | {"median_bias": bias, "coverage": coverage}

@@ -8,7 +8,7 @@ from . import estimators, worlds
 from .cases import CASES
 from .worlds import CONDITIONS
 
-RESULTS = ROOT / "docs" / "coverage.csv"
+RESULTS = ROOT / "docs" / "results" / "coverage.csv"
 CONSISTENT = {estimator.name for estimator in estimators.LINEAR + estimators.NONLINEAR if estimator.consistent}
 KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
 METHODS = ["standard", "debias", "mle"]

@@ -1,12 +1,9 @@
 """Coverage of the default interval when a subset is drawn on the outcome, and when a Cox model has strata.
 
-    python -m tests.simulation.selection [runs]
-
 A study has 2,000 rows and a reliability of 0.5. A row with an outcome beyond ±2, or an event, has a chance of 0.5 of
 being in the subset, and any other row 0.1. In the studies with strata the chance is 0.25 for all.
 """
 
-import sys
 import warnings
 import zlib
 from functools import partial
@@ -73,17 +70,13 @@ def measure(name, setting, runs):
     return 100 * covered.mean(), 100 * (table["estimate"].median() / truth - 1)
 
 
-def main(runs):
-    def cell(name, setting):
-        return "{:.1f} ({:+.1f}%)".format(*measure(name, setting, runs))
+def results(runs=1000):
+    def row(model, design, name, setting):
+        coverage, bias = measure(name, setting, runs)
+        return {"model": model, "design": design, "runs": runs, "coverage": coverage, "median_bias": bias}
 
-    ways = [selected(how) for how in ({"probability": "chance"}, {"within": "high"}, {})]
-    print("| Model | `probability=` | `within=` | Neither |\n|---|---|---|---|")
-    for name in ways[0]:
-        print(f"| {name} | {' | '.join(cell(name, way[name]) for way in ways)} |", flush=True)
+    for design, how in {"probability": {"probability": "chance"}, "within": {"within": "high"}, "neither": {}}.items():
+        for name, setting in selected(how).items():
+            yield row(name, design, name, setting)
     for size in (400, 20, 4):
-        print(f"Strata of {size}: {cell(str(size), stratified(size))}", flush=True)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
+        yield row(f"Cox, strata of {size} rows", "random", str(size), stratified(size))

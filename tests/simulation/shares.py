@@ -1,11 +1,8 @@
 """Coverage of `shares`, with weights, clusters, subsets drawn by label, and an accuracy from other rows.
 
-    python -m tests.simulation.shares [runs]
-
 Each run is a group of `by=`, so that one call fits many. Each class should be covered in at least 92% of runs.
 """
 
-import sys
 import warnings
 from functools import partial
 
@@ -138,8 +135,7 @@ def measure(name, runs):
     return 100 * np.concatenate(covered).mean(axis=0), np.nanmean(np.concatenate(widths))
 
 
-if __name__ == "__main__":
-    print("| Design | Coverage of the worst class | Of the best | Mean width |\n|---|---|---|---|")
-    for scenario in SCENARIOS:
-        coverage, width = measure(scenario, int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
-        print(f"| {scenario} | {coverage.min():.1f} | {coverage.max():.1f} | {width:.3f} |", flush=True)
+def results(runs=2000):
+    for name in SCENARIOS:
+        coverage, width = measure(name, runs)
+        yield {"design": name, "runs": runs, "worst": coverage.min(), "best": coverage.max(), "mean_width": width}

@@ -1,12 +1,9 @@
 """Coverage in a stratified survey of clusters.
 
-    python -m tests.simulation.survey [runs]
-
 Strata differ in the exposure's mean and in the outcome's, so a variance that ignores them is too large. Their shifts of
 the outcome are unrelated to the exposure in the population, where the slope is therefore `SLOPE`.
 """
 
-import sys
 import warnings
 
 import numpy as np
@@ -57,8 +54,7 @@ def measure(name, runs):
     return 100 * covered.mean(), (found["std_error"] ** 2).mean() ** 0.5 / found["estimate"].std()
 
 
-if __name__ == "__main__":
-    print("| Design | Coverage | Standard error / true one |\n|---|---|---|")
-    for scenario in SCENARIOS:
-        coverage, ratio = measure(scenario, int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
-        print(f"| {scenario} | {coverage:.1f} | {ratio:.2f} |", flush=True)
+def results(runs=1000):
+    for name in SCENARIOS:
+        coverage, ratio = measure(name, runs)
+        yield {"design": name, "runs": runs, "coverage": coverage, "std_error_ratio": ratio}
