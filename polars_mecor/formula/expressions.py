@@ -4,15 +4,17 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
+from copy import copy
+from numbers import Integral, Real
 from typing import Any
 
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.formula import comparisons
 from polars_mecor.frames.source.foreign import without_sas_zeros
-from polars_mecor.frames.source.table import Table, col
-from polars_mecor.frames.source.values import strict_number
+from polars_mecor.frames.source.table import Table, Variable, col
+from polars_mecor.frames.source.values import is_text, strict_number
 from polars_mecor.studies import Column
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -53,8 +55,14 @@ QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 """The pattern of a name in back-quotes, or of text in single or double quotes."""
 WORD = r"(?:\w+::)?(?:[\w.]|[^\x00-\x7f\s−×–—‘’“”])+"
 """The pattern of a name or a number. R allows dots in a name, and a package before a function."""
-_TOKEN = re.compile(rf"{QUOTED}|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|{WORD}|\^")
-"""The pieces of a variable's text that Python may read otherwise than R: quotes, numbers such as 2L, names and ^."""
+_TOKEN = re.compile(rf"{QUOTED}|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|{WORD}|\^|%in%")
+"""The pieces of a variable's text that Python may read otherwise than R: quotes, numbers such as 2L, names, ^, %in%."""
+MOST_LEVELS = 200
+"""The most operations that may lie one inside another in a variable. Each + of a sum is inside the next."""
+MOST_MEMBERS = 1000
+"""The most values after %in%."""
+MOST_DIGITS = 30
+"""A whole number with more digits than this is read as a floating-point one, so that no exact sum can overflow."""
 
 
 class VariableReader:
@@ -79,8 +87,10 @@ class VariableReader:
 
         def hide(match: re.Match[str]) -> str:
             """Spell a token as Python does, with a placeholder if it is a name."""
-            token = match["number"] or {"^": "**", "NULL": "None"}.get(match[0], match[0])
-            if match["number"] or token[0] in "'\"*" or token in ("True", "False", "None"):
+            if number := match["number"]:
+                return number + ".0" * (number.isdigit() and len(number) > MOST_DIGITS)
+            token = {"^": "**", "NULL": "None", "%in%": " in "}.get(match[0], match[0])
+            if token[0] in "'\"* " or token in ("True", "False", "None"):
                 return token
             placeholder = f"_{len(names)}"
             names[placeholder] = token[1:-1] if token[0] == "`" else token.rpartition("::")[2]
@@ -91,6 +101,13 @@ class VariableReader:
         except SyntaxError as error:
             error.text = text
             raise
+        except (RecursionError, MemoryError):  # Python's parser has limits of its own, far above ours.
+            tree = None
+        if tree is None or _levels(tree) > MOST_LEVELS:
+            raise MecorError(
+                f"The term {text[:40]!r}... has over {MOST_LEVELS} operations, one inside another. Add it as a column "
+                "with Polars first, as with pl.sum_horizontal."
+            )
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 node.id = names[node.id]
@@ -100,7 +117,7 @@ class VariableReader:
 
     def source(self, node: ast.expr) -> str:
         """Write a node as text, for a term's name or a message."""
-        return ast.unparse(node)
+        return ast.unparse(_as_r_writes(node) if "%in%" in self.text else node)
 
     def name(self, node: ast.expr) -> str | None:
         """Give the name that a node is, or None if it is anything else."""
@@ -145,11 +162,15 @@ class VariableReader:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return pl.lit(node.value)
         if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
+            if (whole := self._whole(node)) is not None:
+                return whole.cast(pl.Float64)
             return OPERATORS[type(node.op)](self._number(node.left), self._number(node.right))
         if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._number(node.operand))
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in COMPARISONS:
-            return COMPARISONS[type(node.ops[0])](*self._compared(node.left, node.comparators[0]))
+            return self._compared(COMPARISONS[type(node.ops[0])], node.left, node.comparators[0])
+        if isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
+            return self._member(node)
         if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
             function = (self.called(node) or "").removeprefix("np.")
             if function == "I":
@@ -169,23 +190,88 @@ class VariableReader:
         if self.called(node) in CODINGS:
             return " there: it can only be an error-free predictor of its own. Add a column with Polars first."
         return (
-            f". It takes names, numbers, arithmetic, one comparison, 'I', {listed([*FUNCTIONS, *CODINGS], 20)}. For "
+            f". It takes names, numbers, arithmetic, one comparison, %in%, 'I', {listed([*FUNCTIONS, *CODINGS], 20)}. For "
             "anything else, add a column with Polars first."
         )
 
-    def _compared(self, *sides: ast.expr) -> list[pl.Expr]:
-        """Translate the two sides of a comparison.
+    def _compared(self, compare: comparisons.Comparison, left: ast.expr, right: ast.expr) -> pl.Expr:
+        """Translate a comparison: of text with text, or else of numbers.
 
         As in Polars, a constant takes the type of the other side, so that 5.7 equals a Float32's 5.7.
         """
-        if any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides):
-            return [self._expression(side) for side in sides]
-        # Polars orders NaN above every number, and here it means missing.
-        return [self._own_type(side).fill_nan(None) if self._reads(side) else self._constant(side) for side in sides]
+        left, right = self._bare(left), self._bare(right)
+        columns = [self._text_column(each) for each in (left, right)]
+        if columns[0] and columns[1]:
+            return comparisons.of_text_columns(compare, columns[0], columns[1])
+        quoted = [
+            each.value for each in (left, right) if isinstance(each, ast.Constant) and isinstance(each.value, str)
+        ]
+        if quoted:
+            texts = [
+                comparisons.known_text(column, quoted[0]) if column else self._expression(each)
+                for column, each in zip(columns, (left, right), strict=True)
+            ]
+            return compare(*texts)
+        sides = [comparisons.Side(self._operand(each), self._whole(each, text=True)) for each in (left, right)]
+        return comparisons.of_numbers(compare, *sides)
 
-    def _reads(self, node: ast.expr) -> list[str]:
-        """Name the columns that a node reads. A constant reads none."""
-        return self._expression(node).meta.root_names()
+    def _member(self, node: ast.Compare) -> pl.Expr:
+        """Translate `a %in% c(...)`, which is true if `a` equals any of the values, and missing if `a` is."""
+        if not self.name(node.left):
+            raise MecorError(
+                f"In {self.text}, a column's name must come just before %in%. Put the test in brackets of its own, as "
+                "in I(2 * (a %in% c(1, 2)))."
+            )
+        given = self.value(node.comparators[0])
+        members = list(given) if isinstance(given, list | tuple | set | frozenset) else [given]
+        if not 0 < len(members) <= MOST_MEMBERS or not all(isinstance(each, str | Real) for each in members):
+            raise MecorError(
+                f"In {self.text[:200]}, %in% needs from 1 to {MOST_MEMBERS:,} numbers or texts, as in a %in% c('x', "
+                "'y'). For more, add a column with Polars' is_in first."
+            )
+        return pl.any_horizontal(self._compared(operator.eq, node.left, ast.Constant(each)) for each in members)
+
+    def _bare(self, node: ast.expr) -> ast.expr:
+        """Take off any I() around a node."""
+        while isinstance(node, ast.Call) and self.called(node) == "I" and len(node.args) == 1 and not node.keywords:
+            node = node.args[0]
+        return node
+
+    def _text_column(self, node: ast.expr) -> Variable | None:
+        """Give the column that a node names, if it holds text."""
+        name = self.name(node)
+        if name is None or self._is_constant(name):
+            return None
+        variable = self._table.resolve(name)
+        return variable if any(map(is_text, variable.dtypes)) else None
+
+    def _whole(self, node: ast.expr, *, text: bool = False) -> pl.Expr | None:
+        """Translate exactly a whole number, a column of them, or a sum or difference of such. Else give None.
+
+        With `text`, the node may be a text column, and is then null in the rows that spell no whole number.
+        """
+        node = self._bare(node)
+        name = self.name(node)
+        if name and not self._is_constant(name):
+            return None if self._text_column(node) and not text else comparisons.whole_number(self._table.resolve(name))
+        if name or isinstance(node, ast.Constant):
+            value = self.value(node)
+            whole = isinstance(value, Integral) and abs(int(value)) < 10**MOST_DIGITS
+            return pl.lit(int(value), pl.Int128) if whole else None
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            negated = self._whole(node.operand)
+            return None if negated is None else 0 - negated
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            right = self._whole(node.right)
+            left = None if right is None else self._whole(node.left)
+            return None if left is None else OPERATORS[type(node.op)](left, right)
+        return None
+
+    def _operand(self, node: ast.expr) -> pl.Expr:
+        """Translate a node as a number in its columns' own floating type, or as a literal if it reads no column."""
+        functions = {id(each.func) for each in ast.walk(node) if isinstance(each, ast.Call)}
+        names = (each.id for each in ast.walk(node) if isinstance(each, ast.Name) and id(each) not in functions)
+        return self._constant(node) if all(map(self._is_constant, names)) else self._own_type(node)
 
     def _constant(self, node: ast.expr) -> pl.Expr:
         """Work out a node that reads no column, as a literal that takes the type of whatever it meets."""
@@ -193,18 +279,16 @@ class VariableReader:
 
     def _own_type(self, node: ast.expr) -> pl.Expr:
         """Translate a node as a number that keeps a narrow float's precision, in any partition where it is narrow."""
-
-        def operand(each: ast.expr) -> pl.Expr:
-            return self._own_type(each) if self._reads(each) else self._constant(each)
-
         if (name := self.name(node)) and all(each.is_numeric() for each in self._table.resolve(name).dtypes):
             return without_sas_zeros(col(name) * 1.0)
-        if isinstance(node, ast.BinOp):
-            return OPERATORS[type(node.op)](operand(node.left), operand(node.right))
-        if isinstance(node, ast.UnaryOp):
-            return OPERATORS[type(node.op)](operand(node.operand))
-        if isinstance(node, ast.Call):
-            return FUNCTIONS.get((self.called(node) or "").removeprefix("np."), operator.pos)(operand(node.args[0]))
+        if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS and self._whole(node) is None:
+            return OPERATORS[type(node.op)](self._operand(node.left), self._operand(node.right))
+        if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
+            return OPERATORS[type(node.op)](self._operand(node.operand))
+        if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+            function = (self.called(node) or "").removeprefix("np.")
+            if function == "I" or function in FUNCTIONS:
+                return FUNCTIONS.get(function, operator.pos)(self._operand(node.args[0]))
         return self._number(node)
 
     def _number(self, node: ast.expr) -> pl.Expr:
@@ -222,12 +306,9 @@ class VariableReader:
         """Read a node as a Python value: a literal, a list or dict of values, or an object of the context."""
         if isinstance(node, ast.Constant):
             return node.value
-        if (
-            isinstance(node, ast.UnaryOp)
-            and isinstance(node.op, ast.USub)
-            and isinstance(self.value(node.operand), Real)
-        ):
-            return -self.value(node.operand)
+        negated = self.value(node.operand) if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub) else None
+        if isinstance(negated, Real):
+            return -negated
         if (items := self.items(node)) is not None:
             return [self.value(item) for item in items]
         if isinstance(node, ast.Dict) and all(isinstance(key, ast.Constant) for key in node.keys):
@@ -249,3 +330,24 @@ class VariableReader:
         """Say whether a node names an object of the context that no column hides."""
         name = self.name(node)
         return name is not None and name in self._context and not self._table.has(name)
+
+
+def _levels(tree: ast.expr) -> int:
+    """Count how many operations lie one inside another in a tree, at its deepest."""
+    levels, nodes = 0, list[ast.AST]([tree])
+    while nodes := [child for node in nodes for child in ast.iter_child_nodes(node) if child._fields]:
+        levels += 1
+    return levels
+
+
+def _as_r_writes(node: Any) -> Any:
+    """Copy a tree, with each of Python's `a in b` replaced by the text `a %in% b`."""
+    if isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
+        return ast.Name(f"{ast.unparse(node.left)} %in% {ast.unparse(node.comparators[0])}")
+    node = copy(node)
+    for name, child in ast.iter_fields(node):
+        if isinstance(child, list):
+            setattr(node, name, list(map(_as_r_writes, child)))
+        elif isinstance(child, ast.AST):
+            setattr(node, name, _as_r_writes(child))
+    return node

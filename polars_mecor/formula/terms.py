@@ -7,7 +7,8 @@ confuse it.
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from functools import cache
+from itertools import accumulate, chain
 from typing import Any, TypeAlias
 
 from polars_mecor.errors import MecorError
@@ -20,6 +21,10 @@ Product: TypeAlias = tuple[int, ...]
 ONE = -1
 """The intercept's number."""
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
+MOST_CHARACTERS = 100_000
+"""The length of the longest formula."""
+MOST_BRACKETS = 100
+"""The most brackets that may be open at once."""
 _START = re.compile(rf"{QUOTED}|%in%|{WORD}(?:\s*\()?|\{{")
 """The start of a variable, which is a quote, a name, a call or a brace. It also matches numbers and %in%."""
 _BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
@@ -47,6 +52,7 @@ def unreadable(text: str, cause: str) -> MecorError:
 def split(text: str) -> Skeleton:
     """Take a formula's variables out, and parse the operators that are left."""
     formulaic = require("formulaic", "formula", "A formula")
+    _check_size(text)
     operators, variables = _without_variables(text)
     if operators.count("~") != 1 or not operators.partition("~")[0].strip():
         raise unreadable(text, "It must have one ~ after the outcome.")
@@ -55,11 +61,35 @@ def split(text: str) -> Skeleton:
     if odd := re.search(r"[^\w\s.~+\-*/:^()%]", operators):
         raise unreadable(text, f"{odd[0]!r} has no meaning between terms.")
     try:
-        left, right = formulaic.parser.DefaultFormulaParser().get_ast(operators).args
+        left, right = _parser(formulaic).get_ast(operators).args
     except formulaic.errors.FormulaicError as error:
         detail = re.sub(r"\bv(\d+)\b", lambda match: variables[int(match[1])], str(error).splitlines()[0])
         raise unreadable(text, detail) from error
     return Skeleton(variables, left, right)
+
+
+def _check_size(text: str) -> None:
+    """Refuse a formula that is too long, or whose brackets lie too deep."""
+    if len(text) > MOST_CHARACTERS:
+        raise MecorError(
+            f"A formula may have {MOST_CHARACTERS:,} characters, and this one has {len(text):,}. Pass the predictors "
+            "as a list, and long lists of values in context=."
+        )
+    steps = ((each in ("(", "{")) - (each in (")", "}")) for each in _BRACKET.findall(text))
+    if max(accumulate(steps, initial=0)) > MOST_BRACKETS:
+        raise MecorError(
+            f"The formula {text[:40]!r}... has over {MOST_BRACKETS} brackets, one inside another. Remove those that it "
+            "doesn't need, or add columns with Polars first."
+        )
+
+
+@cache
+def _parser(formulaic: Any) -> Any:
+    """Make formulaic's parser, with R's rule that %in% binds more tightly than * and /, and less than a colon."""
+    parser = formulaic.parser.DefaultFormulaParser()
+    table = parser.operator_resolver.operator_table
+    table["in"][0].precedence = (table["*"][0].precedence + table[":"][0].precedence) // 2
+    return parser
 
 
 def _without_variables(text: str) -> tuple[str, list[str]]:
@@ -137,9 +167,10 @@ def _combined(symbol: str, left: list[Product], right: list[Product]) -> list[Pr
     if symbol == "-":
         removed = set(map(frozenset, right))
         return [term for term in left if frozenset(term) not in removed]
-    if symbol in ("/", "in"):
-        outer, inner = (left, right) if symbol == "/" else (right, left)
-        return _distinct([*outer, *_combined(":", [tuple(chain(*outer))], inner)])
+    if symbol == "in":
+        return _combined(":", left, [tuple(chain(*right))])
+    if symbol == "/":
+        return _distinct([*left, *_combined(":", [tuple(chain(*left))], right)])
     products = _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
     return products if symbol == ":" else _distinct([*left, *right, *products])
 

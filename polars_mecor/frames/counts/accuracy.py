@@ -1,6 +1,6 @@
 """Find the accuracy of a yes or no: by counting an external frame, or from what was assumed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -90,12 +90,17 @@ def _by_group(outcomes: Array, lines: pl.DataFrame, main: Counted, shared: dict[
     if main.groups is None or not shared:
         return np.tile(outcomes.sum(axis=0, dtype=float), (main.n_groups, 1))
     matching: dict[tuple[Any, ...], list[int]] = {}
-    for line, key in enumerate(lines.select(label.field for label in shared.values()).iter_rows()):
+    for line, key in enumerate(_keys(lines, shared.values())):
         matching.setdefault(key, []).append(line)
-    keys = main.groups.usable.select(label.field for label in shared).iter_rows()
+    keys = _keys(main.groups.usable, shared)
     pairs = [(group, line) for group, key in enumerate(keys) for line in matching.get(key, [])]
     groups, matched = np.array(pairs, np.intp).reshape(-1, 2).T
     return add_up(outcomes[matched], groups, main.n_groups)
+
+
+def _keys(frame: pl.DataFrame, labels: Iterable[Label]) -> Iterator[tuple[Any, ...]]:
+    """Give each row's values of some labels."""
+    return zip(*(values.as_python(frame[label.field], label.name) for label in labels), strict=True)
 
 
 def _pooled_over(lacking: Sequence[str]) -> Iterator[Caution]:

@@ -14,7 +14,7 @@ from polars_mecor.core.shares.counts import NO_CLASS
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.learn.levels import look_alikes, ordered
 from polars_mecor.frames.resolve.fields import Label
-from polars_mecor.frames.source.values import is_text
+from polars_mecor.frames.source.values import as_python, is_text
 
 MOST_LEVELS = 1000
 """The most values that a column of labels may have."""
@@ -33,7 +33,7 @@ class Observed:
     def of(cls, label: Label, lines: pl.DataFrame) -> "Observed":
         """Find a label's values among the lines of a tally. Of very many, keep only enough to refuse them."""
         found = lines[label.field].drop_nulls().unique().head(MOST_LEVELS + 1)
-        return cls(label, ordered(label, set(found.to_list())))
+        return cls(label, ordered(label, set(as_python(found, label.name))))
 
     @property
     def declared(self) -> list[Any] | None:

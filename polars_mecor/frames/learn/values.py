@@ -134,7 +134,7 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
         present = column.is_not_null()
         if column.dtype == pl.String:
             distinct = column.unique().drop_nulls()
-            spellings = [""] if isinstance(label.dtype, pl.Enum) else values.MISSING
+            spellings = values.spellings(label.dtype)
             blanks = distinct.filter(distinct.str.strip_chars().str.to_uppercase().is_in(spellings)).to_list()
             levels[label.field].update(blanks)
             present &= ~column.is_in(blanks).fill_null(False)
@@ -142,4 +142,5 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
             complete = complete & present
     for label in labels:
         if len(levels[label.field]) <= MOST_LEVELS:
-            levels[label.field].update(batch[label.field].filter(complete).unique().head(2 * MOST_TERMS))
+            distinct = batch[label.field].filter(complete).unique().head(2 * MOST_TERMS)
+            levels[label.field].update(values.as_python(distinct, label.name))

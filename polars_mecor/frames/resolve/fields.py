@@ -77,13 +77,8 @@ class Label:
         return pl.String() if values.is_text(self.dtype) else self.dtype
 
     def is_missing(self, value: object) -> bool:
-        """Say whether one of its values stands for a missing one.
-
-        An Enum declares its levels, so there only blank text is missing, and 'NA' may be Namibia.
-        """
-        if not isinstance(value, str):
-            return value is None
-        return not value.strip() if isinstance(self.dtype, pl.Enum) else values.is_missing(value)
+        """Say whether one of its values stands for a missing one."""
+        return value.strip().upper() in values.spellings(self.dtype) if isinstance(value, str) else value is None
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,14 @@ def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
 
     Rows are read only to try a Python function that wasn't declared to be elementwise.
     """
-    try:
-        return expr.meta.is_column_selection() or expr.meta.is_row_separable()
-    except pl.exceptions.PolarsError:
-        pass  # It can't tell without the columns' types, as for any NumPy function.
-    # The optimiser moves a slice below an expression only if that is safe.
-    plan = pl.LazyFrame(schema=frame.collect_schema()).with_columns(expr.alias("__mecor_probe")).head(1).explain()
+    if expr.meta.is_column_selection():
+        return True
+    schema = frame.collect_schema()
+    if expr.meta.is_row_separable(schema=schema):
+        return True
+    # That answer is cautious, as of is_in with an imploded Series. The optimiser moves a slice below an expression
+    # whenever that is safe.
+    plan = pl.LazyFrame(schema=schema).with_columns(expr.alias("__mecor_probe")).head(1).explain()
     if not plan.lstrip().startswith("SLICE"):
         return True
     whole = expr.meta.undo_aliases()

@@ -1,7 +1,10 @@
 """Read a column of any type as numbers or as text. Each reader takes an expression and its type."""
 
 import re
+from datetime import timezone
+from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
@@ -79,6 +82,16 @@ def _cleaned(expr: pl.Expr) -> pl.Expr:
     return expr.cast(pl.String).str.strip_chars().str.to_uppercase().str.replace("−", "-", literal=True)
 
 
+def spellings(dtype: pl.DataType) -> tuple[str, ...]:
+    """List the texts that stand for a missing label. An Enum declares its levels, so there 'NA' may be Namibia."""
+    return ("",) if isinstance(dtype, pl.Enum) else MISSING
+
+
+def spells_missing(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """Mark the text that stands for a missing label."""
+    return expr.cast(pl.String).str.strip_chars().str.to_uppercase().is_in(spellings(dtype))
+
+
 def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """Read a column as Float64. Text that is not a number becomes null, and `unreadable` tells that from a gap."""
     if is_text(dtype):
@@ -135,6 +148,25 @@ def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
     if dtype.is_float():
         expr = (without_sas_zeros(expr) if dtype == pl.Float64 else expr).fill_nan(None)
     return expr.cast(pl.String if is_text(common) else common)
+
+
+def as_python(labels: pl.Series, name: str) -> list[Any]:
+    """Give labels as Python values that are equal only where the labels are, and that print as they were written.
+
+    Python takes the two passes through a clock's repeated hour as equal, unless each time has a fixed offset. It would
+    also print a Float32's 0.1 as 0.10000000149. `name` is the column's, for a message.
+    """
+    found, dtype = labels.to_list(), labels.dtype
+    if dtype in (pl.Float16, pl.Float32):
+        narrow = np.float16 if dtype == pl.Float16 else np.float32
+        return [each if each is None or each.is_integer() else float(str(narrow(each))) for each in found]
+    if (dtype == pl.Time or getattr(dtype, "time_unit", None) == "ns") and (labels.to_physical() % 1000 != 0).any():
+        raise MecorError(
+            f"{name!r} has times finer than a microsecond, which can't name levels. Round them, or cast to pl.Int64."
+        )
+    if isinstance(dtype, pl.Datetime) and dtype.time_zone:
+        return [each and each.replace(tzinfo=timezone(each.utcoffset()), fold=0) for each in found]
+    return found
 
 
 def narrowest_float(variable: Variable) -> pl.DataType | None:
