@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.arrow import from_column, from_dataset, from_table
 
 SAS_ZERO = (5.3e-79, 5.5e-79)
 """pandas reads each zero of a SAS transport file as 5.397605e-79, the least number of IBM's format."""
@@ -27,25 +28,32 @@ def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
     if pandas and isinstance(data, pandas.DataFrame):
         return pl.DataFrame([_from_pandas(data.iloc[:, j]).alias(name) for j, name in enumerate(_distinct(data))])
     if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
-        return pl.DataFrame(data)
+        return from_table(data, _distinct(data))
     if dataset and isinstance(data, dataset.Dataset):
-        return pl.scan_pyarrow_dataset(data)
+        return from_dataset(data)
     raise MecorError(
         f"The data are a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, Partitions, a pandas frame, or "
         "an Arrow table or data set. For a file, use pl.scan_parquet or pl.scan_csv."
     )
 
 
+def _names(data: Any) -> list[str]:
+    """Name the columns of a pandas frame or an Arrow table, which may repeat a name. Anything else gives none."""
+    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    if pandas and isinstance(data, pandas.DataFrame):
+        return [str(name) for name in data.columns]
+    return data.schema.names if arrow and isinstance(data, arrow.Table | arrow.RecordBatch) else []
+
+
 def repeated_names(data: Any) -> set[str]:
-    """Find the names that a pandas frame gives to more than one column. They matter only if the model uses one."""
-    pandas = sys.modules.get("pandas")
-    names = Counter(map(str, data.columns) if pandas and isinstance(data, pandas.DataFrame) else ())
+    """Find the names that are given to more than one column. They matter only if the model uses one."""
+    names = Counter(_names(data))
     return {name for name, count in names.items() if count > 1}
 
 
 def _distinct(data: Any) -> list[str]:
-    """Name a pandas frame's columns, with any copies numbered as `pl.read_csv` does."""
-    given = [str(name) for name in data.columns]
+    """Name the columns, with any copies numbered as `pl.read_csv` does."""
+    given = _names(data)
     names: dict[str, None] = {}  # An ordered set.
     for name in given:
         if name in names:
@@ -75,6 +83,8 @@ def _as_typed(series: Any) -> pl.Series:
         levels = [str(level) for level in series.cat.categories]
         declared = pl.Series([*levels, None], dtype=pl.Enum(list(dict.fromkeys(levels))))
         return declared.gather(series.cat.codes.to_numpy().astype(np.int64))
+    if isinstance(series.dtype, pandas.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
+        return from_column(series.array.__arrow_array__())
     if isinstance(series.dtype, pandas.PeriodDtype):
         series = series.dt.to_timestamp()
     elif isinstance(series.dtype, pandas.IntervalDtype):

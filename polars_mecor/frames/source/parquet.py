@@ -1,21 +1,23 @@
 """Scan each file of a Parquet data set alone, with the columns that `pl.scan_parquet` gives it among the others."""
 
-import os
 from collections.abc import Mapping
 from functools import partial
-from pathlib import PurePosixPath
+from typing import Any
 from urllib.parse import unquote
 
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.listing import data_files
 from polars_mecor.frames.source.running import reading
 
 
-def scans(location: str) -> list[pl.LazyFrame]:
+def scans(location: str, storage_options: Mapping[str, Any] | None) -> list[pl.LazyFrame]:
     """Scan each Parquet file at a location. Only the folders within the location are Hive keys."""
-    root, files = _listed(location)
-    scan = partial(pl.scan_parquet, glob=False)
+    root, files = data_files(location, storage_options)
+    scan = partial(
+        pl.scan_parquet, glob=False, storage_options=None if storage_options is None else dict(storage_options)
+    )
     if not (keys := _keys(files[0])):
         return [scan(root + file, hive_partitioning=False) for file in files]
     # Take the keys' types from all the paths, since one alone can't tell that "7" is among "7a" and "7b".
@@ -26,33 +28,6 @@ def scans(location: str) -> list[pl.LazyFrame]:
         return [scan(root + file, hive_partitioning=True, hive_schema=types) for file in files]
     # Given one file, Polars would take keys from the folders above the location too.
     return [scan(root + file, hive_partitioning=False).with_columns(**_values(file, types)) for file in files]
-
-
-def _listed(location: str) -> tuple[str, list[str]]:
-    """List a location's data files, as the start that their paths share and the rest of each."""
-    import pyarrow as pa
-    from pyarrow import fs
-
-    scheme = location[: location.index("://") + 3] if "://" in location else ""
-    try:
-        system, path = fs.FileSystem.from_uri(location) if scheme else (fs.LocalFileSystem(), _absolute(location))
-        root = path if scheme in ("", "file://") else scheme + path
-        if system.get_file_info(path).is_file:
-            return root, [""]
-        entries = system.get_file_info(fs.FileSelector(path, recursive=True))
-    except (OSError, pa.ArrowException) as error:
-        raise MecorError(f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.") from error
-    files = sorted(each.path[len(path) :].lstrip("/") for each in entries if each.is_file and each.size)
-    # Spark and Dask leave checksums and summaries beside the data, under hidden names.
-    visible = [file for file in files if not any(part.startswith(("_", ".")) for part in file.split("/"))]
-    endings = {PurePosixPath(file).suffix for file in visible} or {".parquet"}
-    if not (files := [file for file in files if PurePosixPath(file).suffix in endings]):
-        raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
-    return root.rstrip("/") + "/", files
-
-
-def _absolute(path: str) -> str:
-    return os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
 
 
 def _keys(file: str) -> dict[str, str]:

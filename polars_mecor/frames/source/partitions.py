@@ -1,8 +1,9 @@
 """Data in parts, which an executor reads in parallel."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
 
 import polars as pl
 
@@ -47,16 +48,24 @@ class Partitions:
         source: str | os.PathLike[str],
         transform: Callable[[pl.LazyFrame], pl.LazyFrame] | None = None,
         executor: Executor | None = None,
+        *,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> "Partitions":
         """One part for each file that `pl.scan_parquet` reads. Hive folders within it, like `site=north/`, are columns.
+
+        A folder of a Delta, Iceberg or Hudi table is refused, since it keeps files whose rows were deleted. Pass
+        `pl.scan_delta(...)` or `pl.scan_iceberg(...)` as the data instead.
 
         Args:
             source: A folder or a file, as a path or URI that every worker can read.
             transform: Applied to each file's LazyFrame alone, so it may filter, join and work row by row. An aggregate
                 would see one file only.
             executor: As for `Partitions`.
+            storage_options: For a cloud store, as in `pl.scan_parquet`. They are sent to the workers with each part.
         """
-        frames = parquet.scans(os.fspath(source))
+        if storage_options is not None and not isinstance(storage_options, Mapping):
+            raise MecorError("storage_options= must be a dict, as pl.scan_parquet takes, such as {'aws_region': ...}.")
+        frames = parquet.scans(os.fspath(source), storage_options)
         return cls(map(transform, frames) if transform else frames, executor)
 
     def __repr__(self) -> str:

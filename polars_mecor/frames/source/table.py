@@ -133,9 +133,9 @@ class Table:
             raise MecorError(f"{column} can't be evaluated on {self.label}: {str(error).splitlines()[0]}") from error
 
     def _require(self, names: Sequence[str]) -> None:
-        """Refuse a name that any partition lacks, or that a pandas frame gave to several columns."""
+        """Refuse a name that any partition lacks, or that several columns share."""
         for name in self._repeated.intersection(names):
-            raise MecorError(f"The pandas frame has more than one column named {name!r}. Rename them.")
+            raise MecorError(f"There is more than one column named {name!r} in {self.label}. Rename them.")
         for number, schema in enumerate(self._schemas):
             for name in names:
                 if name not in schema:
