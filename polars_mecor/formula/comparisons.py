@@ -37,7 +37,9 @@ def whole_number(variable: Variable) -> pl.Expr | None:
     """Read a column exactly where it holds a whole number. Give None if its type is not one for such numbers."""
     dtypes = [dtype for dtype in variable.dtypes if dtype != pl.Null]
     if all(dtype.is_integer() or (isinstance(dtype, pl.Decimal) and not dtype.scale) for dtype in dtypes):
-        return variable.expr.cast(pl.Int128)
+        # The same expression may run on an external frame, or in `augment`, where the column has fractions.
+        whole = variable.expr.cast(pl.Int128, strict=False)
+        return pl.when(whole.cast(pl.Float64) == variable.expr.cast(pl.Float64)).then(whole)
     if all(map(values.is_text, dtypes)):
         return variable.expr.cast(pl.String).str.strip_chars().cast(pl.Int128, strict=False)
     return None

@@ -13,6 +13,7 @@ import polars as pl
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.formula import comparisons
 from polars_mecor.frames.source.foreign import without_sas_zeros
+from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.frames.source.values import is_text, strict_number
 from polars_mecor.studies import Column
@@ -162,8 +163,6 @@ class VariableReader:
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return pl.lit(node.value)
         if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
-            if (whole := self._whole(node)) is not None:
-                return whole.cast(pl.Float64)
             return OPERATORS[type(node.op)](self._number(node.left), self._number(node.right))
         if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._number(node.operand))
@@ -190,8 +189,8 @@ class VariableReader:
         if self.called(node) in CODINGS:
             return " there: it can only be an error-free predictor of its own. Add a column with Polars first."
         return (
-            f". It takes names, numbers, arithmetic, one comparison, %in%, 'I', {listed([*FUNCTIONS, *CODINGS], 20)}. For "
-            "anything else, add a column with Polars first."
+            f". It takes names, numbers, arithmetic, one comparison, %in%, 'I', {listed([*FUNCTIONS, *CODINGS], 20)}. "
+            "For anything else, add a column with Polars first."
         )
 
     def _compared(self, compare: comparisons.Comparison, left: ast.expr, right: ast.expr) -> pl.Expr:
@@ -212,7 +211,7 @@ class VariableReader:
                 for column, each in zip(columns, (left, right), strict=True)
             ]
             return compare(*texts)
-        sides = [comparisons.Side(self._operand(each), self._whole(each, text=True)) for each in (left, right)]
+        sides = [comparisons.Side(self._operand(each), self._whole(each)) for each in (left, right)]
         return comparisons.of_numbers(compare, *sides)
 
     def _member(self, node: ast.Compare) -> pl.Expr:
@@ -245,15 +244,15 @@ class VariableReader:
         variable = self._table.resolve(name)
         return variable if any(map(is_text, variable.dtypes)) else None
 
-    def _whole(self, node: ast.expr, *, text: bool = False) -> pl.Expr | None:
+    def _whole(self, node: ast.expr) -> pl.Expr | None:
         """Translate exactly a whole number, a column of them, or a sum or difference of such. Else give None.
 
-        With `text`, the node may be a text column, and is then null in the rows that spell no whole number.
+        The result is null in any row that holds something else.
         """
         node = self._bare(node)
         name = self.name(node)
         if name and not self._is_constant(name):
-            return None if self._text_column(node) and not text else comparisons.whole_number(self._table.resolve(name))
+            return comparisons.whole_number(self._table.resolve(name))
         if name or isinstance(node, ast.Constant):
             value = self.value(node)
             whole = isinstance(value, Integral) and abs(int(value)) < 10**MOST_DIGITS
@@ -275,13 +274,14 @@ class VariableReader:
 
     def _constant(self, node: ast.expr) -> pl.Expr:
         """Work out a node that reads no column, as a literal that takes the type of whatever it meets."""
-        return pl.lit(pl.select(self._number(node)).item())
+        with reading():
+            return pl.lit(pl.select(self._number(node)).item())
 
     def _own_type(self, node: ast.expr) -> pl.Expr:
         """Translate a node as a number that keeps a narrow float's precision, in any partition where it is narrow."""
         if (name := self.name(node)) and all(each.is_numeric() for each in self._table.resolve(name).dtypes):
             return without_sas_zeros(col(name) * 1.0)
-        if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS and self._whole(node) is None:
+        if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._operand(node.left), self._operand(node.right))
         if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._operand(node.operand))
