@@ -1,7 +1,9 @@
 """The choices that shape a fit, checked once."""
 
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -16,6 +18,16 @@ ExtrapolantName: TypeAlias = Literal["linear", "quadratic", "rational"]
 Missing: TypeAlias = Literal["drop", "raise"]
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
+MOST_DRAWS = 1_000_000
+"""The largest `n_boot`."""
+MOST_SIMULATIONS = 100_000
+"""The largest `n_sim`."""
+MOST_LAMBDAS = 1000
+"""The most amounts of extra error in SIMEX."""
+MOST_POINTS = 100_000
+"""The most points in a grid of assumptions, or of sizes for a subset."""
+MOST_NUMBERS = 500_000_000
+"""The most numbers that the draws of a bootstrap, or the covariances of a grid, may come to in all groups."""
 
 
 def choose(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -23,9 +35,20 @@ def choose(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise MecorError(f"{name}={value!r} is not known here. Choose from {listed(choices)}.")
 
 
-def _whole(name: str, value: Any, least: int) -> None:
+def _whole(name: str, value: Any, least: int, most: int | None = None) -> None:
+    """Refuse an option that is not a whole number within these limits."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise MecorError(f"{name}={value!r} must be a whole number, {least} or more.")
+    if most is not None and int(value) > most:
+        raise MecorError(f"{name}= may be {most:,} at most. Use fewer: a few thousand are nearly always enough.")
+
+
+def at_most(items: Iterable[Any], most: int, what: str, remedy: str = "Use fewer.") -> list[Any]:
+    """List some values, or refuse more than `most` without reading them all. `what` starts the message."""
+    listing = list(islice(items, most + 1))
+    if len(listing) > most:
+        raise MecorError(f"{what} may have {most:,} values at most. {remedy}")
+    return listing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +82,8 @@ class Options:
             choose("inference", each, get_args(Inference))
         if not isinstance(self.alpha, Real) or not 0 < float(self.alpha) < 1:
             raise MecorError(f"alpha={self.alpha!r} must lie between 0 and 1. For a 95% interval use 0.05.")
-        _whole("n_boot", self.n_boot, 2)
-        _whole("n_sim", self.n_sim, 2)
+        _whole("n_boot", self.n_boot, 2, MOST_DRAWS)
+        _whole("n_sim", self.n_sim, 2, MOST_SIMULATIONS)
         if self.seed is not None:
             _whole("seed", self.seed, 0)
         object.__setattr__(self, "entropy", secrets.randbits(63) if self.seed is None else int(self.seed))
@@ -69,4 +92,16 @@ class Options:
         if not positive or len(set(self.lambdas)) < max(least, len(self.lambdas)):
             raise MecorError(
                 f"lambdas={self.lambdas!r} must be {least} or more different positive numbers. 0 is always added."
+            )
+
+    def check_size(self, n_groups: int, n_points: int, n_terms: int) -> None:
+        """Refuse a grid or a bootstrap whose results would not fit in memory. With no grid there is one point."""
+        n_draws = self.n_boot if "bootstrap" in self.inference else 0
+        n_numbers = n_groups * n_points * n_terms * max(n_draws, n_terms if n_points > 1 else 0)
+        if n_numbers > MOST_NUMBERS:
+            sizes = {"groups": n_groups, "points of the grid": n_points, "draws": n_draws, "terms": n_terms}
+            asked = ", ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
+            raise MecorError(
+                f"With {asked}, the results would hold {n_numbers:,} numbers, and may hold {MOST_NUMBERS:,} at most. "
+                "Use fewer, or fit a part of the groups or the grid at a time."
             )

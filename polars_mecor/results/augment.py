@@ -9,56 +9,139 @@ import polars as pl
 
 from polars_mecor.cautions import warn
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.model import ErrorProne
+from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.arrow import unread
 from polars_mecor.frames.source.running import reading
-from polars_mecor.frames.source.table import Table
+from polars_mecor.frames.source.table import Table, col
 from polars_mecor.results.error_models import details
+from polars_mecor.results.shrinkage import Shrinkage
 from polars_mecor.results.tables import Tables
 
 MEASURE_LABELS = {"Replicates": "Mean of later replicates", "Calibration": "Mean of replicates"}
 """By the kind of study, what a calibration is checked against. Any other kind has a reference, with its own name."""
 
 
+class _Calibrated(NamedTuple):
+    """A table's rows, joined to their calibrations."""
+
+    frame: pl.LazyFrame
+    guesses: list[pl.Expr]
+    """The calibrated value of each study."""
+    unknown: dict[str, pl.Expr]
+    """Marks the rows that have a level, group or stratum which the fit did not, by the words for it."""
+
+
 def augment(tables: Tables, table: Table) -> pl.LazyFrame:
-    """Add to a table's columns the calibrated value of each error-prone variable."""
-    columns = table.frames[0].collect_schema().names()
+    """Add to a table's columns the calibrated value of each error-prone variable.
+
+    If its rows are in memory, warn of those that are left null by something that the fit did not see.
+    """
+    schema = table.frames[0].collect_schema()
     names = [f"{study.name}_calibrated" for study in tables.model.studies]
-    if taken := [name for name in names if name in columns]:
+    if taken := [name for name in names if name in schema]:
         raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
-    frame, guesses = _calibrated(tables, table, None)
+    if lost := unread(schema):
+        warn(SuspectDataWarning(f"Polars can't hold the Arrow type of {listed(lost)}, which is null in the result."))
+    frame, guesses, unknown = _calibrated(tables, table, None)
     added = [guess.alias(name) for guess, name in zip(guesses, names, strict=True)]
-    return frame.select(pl.selectors.by_index(range(len(columns))), *added)
+    own_columns = pl.selectors.by_index(range(len(schema)))
+    if table.eager is None or not unknown:
+        return frame.select(own_columns, *added)
+    marks = pl.struct(marked.alias(words) for words, marked in unknown.items()).alias("__mecor_unknown")
+    with reading():
+        result = frame.select(own_columns, *added, marks).collect()
+    left_null = result.filter(pl.any_horizontal(col(name).is_null() for name in names))
+    _warn_of_unknown(left_null["__mecor_unknown"].struct.unnest())
+    return result.drop("__mecor_unknown").lazy()
 
 
-def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) -> tuple[pl.LazyFrame, list[pl.Expr]]:
-    """Join each row to the loadings of its group and pattern. Give that frame, and an expression for each study.
+def _warn_of_unknown(marks: pl.DataFrame) -> None:
+    """Warn of the rows that are left null by something new, given a column for each such thing that marks them."""
+    if causes := [f"{column.name} in {column.sum():,}" for column in marks if column.any()]:
+        warn(
+            SuspectDataWarning(
+                f"Some rows have no calibrated value, since they have what the fit did not: {'; '.join(causes)}. Spell "
+                "the labels as in the data that were fitted, or fit again with such rows."
+            )
+        )
+
+
+def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) -> _Calibrated:
+    """Join each row to the loadings of its group and pattern, and write each study's calibrated value.
 
     If `forced` is given, it overrides the rows' counts in some slots, and every row is given the typical error.
     """
     naming, typical_error = tables.naming, details(tables).typical_error
-    lookup = _CalibrationTable(tables, forced or {})
-    used = _used_entries(tables, lookup.loadings)
+    shrinkage = Shrinkage(tables)
+    counts = shrinkage.once if forced is None else forced
+    lookup = _CalibrationTable(tables, counts)
+    loadings = lookup.loadings(counts)
+    used = _used_entries(tables, loadings)
     shifts = _shifts(tables, table, used)
     entry_values = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | dict(shifts.values)
-    known_levels = _known_levels(tables, lookup)
-    guesses: list[pl.Expr] = []
-    for place, study in enumerate(tables.model.studies):
-        loading = {j: lookup.add(f"__mecor_loading_{place}_{j}", lookup.loadings[:, place, j]) for j in [0, *used]}
+
+    def variable(on_entries: Array) -> pl.Expr:
+        """Give each row's sum of its entries times their loadings."""
+        loading = {j: lookup.add(on_entries[:, j]) for j in used if on_entries[:, j].any()}
         # An entry that a row's calibration doesn't use may be null there, and must not make the sum null.
-        parts = [pl.when(loading[j] == 0).then(0.0).otherwise(loading[j] * entry_values[j]) for j in used]
-        guess = sum(parts, loading[0])
+        parts = [pl.when(each == 0).then(0.0).otherwise(each * entry_values[j]) for j, each in loading.items()]
+        return sum(parts, lookup.add(on_entries[:, 0]))
+
+    def slope(place: int, study: ErrorProne) -> pl.Expr:
+        """Give the slope of a study's calibration on its own substitute."""
+        if shrinkage.once:
+            on_substitute = shrinkage.guesses(
+                lookup.loadings, lookup.add, lambda each: lookup.add(each[:, study.entry]), with_replicates=False
+            )
+            return on_substitute[place]
+        own = loadings[:, place]
+        by_modifiers = [lookup.add(own[:, j]) * entry_values[modifier] for j, modifier in study.interactions.items()]
+        return sum(by_modifiers, lookup.add(own[:, study.entry]))
+
+    if forced is None and shrinkage.once:
+        guesses = shrinkage.guesses(lookup.loadings, lookup.add, variable)
+    else:
+        guesses = [variable(each) for each in loadings.swapaxes(0, 1)]
+    known = _known_levels(tables, lookup)
+    for place, study in enumerate(tables.model.studies):
+        guess = guesses[place]
         if forced is None and study.entry in typical_error:
-            by_modifiers = [loading[term] * entry_values[modifier] for term, modifier in study.interactions.items()]
-            slope = sum(by_modifiers, loading[study.entry])
-            typical = lookup.add(f"__mecor_typical_{study.entry}", typical_error[study.entry][lookup.group])
-            guess = _by_own_error(tables, study, guess, slope, typical)
-        guesses.append(pl.when(pl.all_horizontal(True, *known_levels)).then(guess.fill_nan(None)))
-    frame = lookup.join_to(naming.recipe.add_to(table, [*guesses, *lookup.keys, *map(pl.col, shifts.on)]))
+            typical = lookup.add(typical_error[study.entry][lookup.group])
+            guess = _by_own_error(tables, study, guess, slope(place, study), typical)
+        guesses[place] = pl.when(pl.all_horizontal(True, *known)).then(guess.fill_nan(None))
+
+    in_a_group = lookup.add(np.zeros(len(lookup.group))).is_not_null()
+    wanted = [*guesses, *shrinkage.steps.values(), *lookup.keys, *map(pl.col, shifts.on)]
+    frame = lookup.join_to(naming.recipe.add_to(table, wanted))
     if shifts.on:
         frame = frame.join(shifts.table, on=shifts.on, how="left", nulls_equal=True, maintain_order="left")
-    return frame, guesses
+    for name, step in shrinkage.steps.items():
+        frame = frame.with_columns(step.alias(name))
+    return _Calibrated(frame, guesses, _unknown(tables, frame.collect_schema(), known, in_a_group, shifts))
+
+
+def _unknown(
+    tables: Tables, schema: pl.Schema, known: Sequence[pl.Expr], in_a_group: pl.Expr, shifts: "Shifts"
+) -> dict[str, pl.Expr]:
+    """Mark the rows with a new level of each factor, a new group or a new stratum. A missing label is not a new one."""
+    naming = tables.naming
+
+    def present(field: str) -> pl.Expr:
+        label = pl.col(field)
+        return ~values.spells_missing(label, pl.String()) if schema[field] == pl.String else label.is_not_null()
+
+    unknown = {}
+    for factor, code, is_known in zip(tables.model.layouts[0].factors, naming.codes, known, strict=False):
+        (field,) = naming.recipe.derived[code].meta.root_names()
+        unknown[f"a new level of {factor.name!r}"] = ~is_known & present(field)
+    if naming.groups is not None:
+        unknown[f"a new group of {listed(naming.groups.columns)}"] = ~in_a_group
+    if shifts.on:
+        labelled = pl.all_horizontal(present(field) for field in shifts.on if field not in naming.by)
+        unknown["a new stratum"] = next(iter(shifts.values.values())).is_null() & labelled & in_a_group
+    return unknown
 
 
 class _CalibrationTable:
@@ -70,15 +153,16 @@ class _CalibrationTable:
     def __init__(self, tables: Tables, forced: Mapping[int, int]) -> None:
         """Lay out the rows, keeping only the patterns that have the `forced` counts in those slots."""
         naming = tables.naming
-        counts, loadings = _calibrations_by_pattern(tables, forced)
-        pattern, group = np.indices(loadings.shape[:2]).reshape(2, -1)
+        self._slots = details(tables).slots
+        self._by_pattern = _calibrations_by_pattern(tables)
+        self._patterns = [each for each in self._by_pattern if each == self._with(each, forced)]
+        counts = np.array(self._patterns, np.int64).reshape(len(self._patterns), len(self._slots))
+        pattern, group = np.indices((len(counts), len(tables.solution.rows))).reshape(2, -1)
         self.group = group
         """The group of each row."""
-        self.loadings = loadings[pattern, group]
-        """Each row's calibrations, with shape (rows, studies, entries)."""
         count_columns = [
             pl.Series(naming.counts[slot], counts[pattern, j])
-            for j, slot in enumerate(details(tables).slots)
+            for j, slot in enumerate(self._slots)
             if slot not in forced
         ]
         self.keys = [*(pl.col(column.name).cast(pl.Int64) for column in count_columns), *map(pl.col, naming.by)]
@@ -86,8 +170,18 @@ class _CalibrationTable:
         self._key_columns = [*count_columns, *_group_keys(tables, group)]
         self._columns: list[pl.Series] = []
 
-    def add(self, name: str, by_row: Array) -> pl.Expr:
+    def _with(self, pattern: Pattern, counts: Mapping[int, int]) -> Pattern:
+        """Replace a pattern's counts in some slots."""
+        return tuple(counts.get(slot, own) for slot, own in zip(self._slots, pattern, strict=True))
+
+    def loadings(self, counts: Mapping[int, int]) -> Array:
+        """Give each row's calibrations if it had these counts in some slots, with shape (rows, studies, entries)."""
+        blank = np.full_like(next(iter(self._by_pattern.values())), np.nan)
+        return np.concatenate([self._by_pattern.get(self._with(each, counts), blank) for each in self._patterns])
+
+    def add(self, by_row: Array) -> pl.Expr:
         """Add a column of numbers, and give the expression that reads it after the join."""
+        name = f"__mecor_loading_{len(self._columns)}"
         column = pl.Series(name, by_row)
         self._columns.append(column)
         return pl.col(name) if self.keys else pl.lit(column[0])
@@ -106,12 +200,9 @@ class _CalibrationTable:
         return frame.with_columns(self.keys).join(right, on=on, how="left", nulls_equal=True, maintain_order="left")
 
 
-def _calibrations_by_pattern(tables: Tables, forced: Mapping[int, int]) -> tuple[Array, Array]:
-    """Give the patterns that have the `forced` counts, and their calibrations, which are NaN in a failed group.
-
-    The shapes are (patterns, slots) and (patterns, groups, studies, entries).
-    """
-    calibrated, slots = details(tables).calibrated, details(tables).slots
+def _calibrations_by_pattern(tables: Tables) -> dict[Pattern, Array]:
+    """Give each pattern's calibrations, with shape (groups, studies, entries). They are NaN in a failed group."""
+    calibrated = details(tables).calibrated
     if tables.naming.grid is not None:
         raise MecorError(
             "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
@@ -123,15 +214,8 @@ def _calibrations_by_pattern(tables: Tables, forced: Mapping[int, int]) -> tuple
         )
     if not calibrated:
         raise MecorError("This fit has no calibration, so it gives no calibrated values. Use tidy() for its estimates.")
-    n_groups = len(tables.solution.rows)
-    counts = np.array(list(calibrated), dtype=np.int64)
-    loadings = np.array([np.broadcast_to(each, (n_groups, *each.shape[1:])) for each in calibrated.values()])
-    loadings[:, tables.solution.failed[0]] = np.nan
-    for j, slot in enumerate(slots):
-        if slot in forced:
-            kept = counts[:, j] == forced[slot]
-            counts, loadings = counts[kept], loadings[kept]
-    return counts, loadings
+    failed = tables.solution.failed[0][:, None, None]
+    return {pattern: np.where(failed, np.nan, loadings) for pattern, loadings in calibrated.items()}
 
 
 def _used_entries(tables: Tables, loadings: Array) -> list[int]:
@@ -235,19 +319,17 @@ def calibration_points(tables: Tables, table: Table, most: int) -> Iterator[tupl
         if study.entry not in unbiased:
             continue
         recipe, measure = unbiased[study.entry]
-        frame, guesses = _calibrated(tables, table, forced)
+        # Both come from one run of the query, since a second may give the rows in another order.
+        own_columns = pl.selectors.by_index(range(len(table.names)))
+        measured = recipe.add_to(table, [measure]).select(own_columns, measure.alias("__mecor_measure"))
+        frame, guesses, _ = _calibrated(tables, Table(measured), forced)
         labels = [f"Calibrated {study.substitute}", MEASURE_LABELS.get(study.kind, study.name)]
-        sides = [
-            frame.select(guesses[place].alias("guess")),
-            recipe.add_to(table, [measure]).select(measure.alias("measure")),
-        ]
+        sides = [guesses[place], pl.col("__mecor_measure")]
         if model.error_in_outcome:
             # An outcome's error model predicts the substitute from the truth, and a calibration the reverse.
             labels.reverse()
             sides.reverse()
-        pairs = (
-            pl.concat(sides, how="horizontal").fill_nan(None).drop_nulls().select(fitted=pl.nth(0), measured=pl.nth(1))
-        )
+        pairs = frame.select(fitted=sides[0], measured=sides[1]).fill_nan(None).drop_nulls()
         with reading():
             n_pairs = pairs.select(pl.len()).collect().item()
             if not n_pairs:

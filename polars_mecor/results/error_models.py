@@ -13,7 +13,7 @@ from polars_mecor.core.model import Model
 from polars_mecor.core.solution import Details
 from polars_mecor.errors import MecorError
 from polars_mecor.results import assumptions, subset
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.tables import Tables, as_glance, check_keys
 
 ABOVE_ANY_F = 1e12
 """Ranks a variable that has no F statistic as stronger than any that has one."""
@@ -167,7 +167,8 @@ def _weakest(figures: Mapping[str, Array]) -> Array:
 def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
     """Tabulate each fit's counts, and the diagnostics of its weakest error-prone variable or arm."""
     solution, options = tables.solution, tables.options
-    figures = _diagnostics(tables)
+    accuracy = {name: values for name, values in subset.accuracy(tables).items() if name not in tables.keys}
+    figures = _diagnostics(tables) | accuracy
     shape, weakest = figures["attenuation"].shape, _weakest(figures)
     chosen = {
         name: np.take_along_axis(np.broadcast_to(values, shape), weakest, axis=-1) for name, values in figures.items()
@@ -190,8 +191,8 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
         {"method": [options.method], "family": [options.family], "inference": [options.inference[0]]}, counts
     )
     labels = pl.Series("substitute", [each.label for each in solution.diagnoses]).gather(weakest[..., 0].T.ravel())
-    frame = frame.with_columns(pl.col("df_residual").cast(pl.Int64))
-    return frame.insert_column(frame.get_column_index("n_validated"), labels)
+    check_keys(tables.keys, [labels.name])
+    return as_glance(frame.hstack([labels]), tables.keys)
 
 
 def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:

@@ -11,6 +11,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import join
 from polars_mecor.core.estimators.raking.report import Agreement, Report
 from polars_mecor.errors import MecorError
+from polars_mecor.options import MOST_POINTS, at_most
 from polars_mecor.results.tables import Tables
 
 FACTORS = 2.0 ** np.arange(-1, 4.5, 0.5)
@@ -68,9 +69,12 @@ def agreement(tables: Tables) -> pl.DataFrame:
 
 
 def accuracy(tables: Tables) -> dict[str, Array]:
-    """Give a raked fit's sensitivity and specificity, with a last axis of studies. The second level is the yes."""
+    """Give the sensitivity and specificity, with a last axis of studies. The second level is the yes.
+
+    Only a raked fit has them. Any other leaves them blank, or leaves one out if a key has its name.
+    """
     if (report := raking_report(tables)) is None:
-        return {}
+        return {name: np.full(1, np.nan) for name in ("sensitivity", "specificity") if name not in tables.keys}
     shares = {each.study.entry: each.shares for each in report.agreements if len(each.levels) == 2}
     blank = np.full((1, 2, 2), np.nan)
     return {
@@ -86,7 +90,8 @@ def _sizes(report: Report, given: Any) -> list[int]:
     if given is None:
         present = np.median([each.n_validated for each in forecasts] or [1])
         return np.unique(np.clip(np.rint(present * FACTORS), 1, most)).astype(int).tolist()
-    sizes: list[Any] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    sizes = at_most(given, MOST_POINTS, "n_validated=") if several else [given]
     numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in sizes)
     if not (sizes and numbers and all(1 <= each < np.inf and each % 1 == 0 for each in sizes)):
         raise MecorError(f"n_validated={given!r} must be whole numbers of rows, such as [200, 400, 800].")

@@ -20,6 +20,35 @@ FIGURES = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_hi
 COLUMNS = ("term", *FIGURES, "naive_estimate", "naive_std_error", "n_obs")
 EXPONENTIATED = ("estimate", "conf_low", "conf_high")
 """The figures that `exponentiate=True` turns into ratios."""
+GLANCE: dict[str, type[pl.DataType]] = {
+    **dict.fromkeys(["method", "family", "inference"], pl.String),
+    **dict.fromkeys(["n_obs", "n_dropped", "n_clusters"], pl.Int64),
+    "substitute": pl.String,
+    "n_validated": pl.Int64,
+    **dict.fromkeys(["attenuation", "attenuation_conf_low", "attenuation_conf_high", "partial_r2"], pl.Float64),
+    **dict.fromkeys(["f_statistic", "reliability", "variance_between", "variance_within"], pl.Float64),
+    "residual_std_error": pl.Float64,
+    **dict.fromkeys(["df_residual", "n_boot_failed"], pl.Int64),
+    **dict.fromkeys(["share_unseen", "sensitivity", "specificity"], pl.Float64),
+}
+"""The columns of `glance` after any keys, for every method."""
+PLAIN_LINES = str.maketrans("─═│┆┌┐└┘┬┴╞╡╪├┤┼╌", "-=||" + "+" * 12 + "-")
+"""Replaces the lines that Polars draws around a frame."""
+
+
+def as_glance(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """Give a frame all the columns of `glance` in their order, with nulls in any that its method lacks."""
+    columns = [
+        frame[name].cast(dtype) if name in frame.columns else pl.Series(name, dtype=dtype).clear(frame.height)
+        for name, dtype in GLANCE.items()
+        if name not in keys
+    ]
+    return pl.DataFrame([*(frame[key] for key in keys), *columns])
+
+
+def plain(frame: pl.DataFrame) -> str:
+    """Print a frame with no line or unit that a Windows console lacks."""
+    return str(frame).translate(PLAIN_LINES).replace("[μs", "[us")
 
 
 def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:

@@ -169,7 +169,9 @@ def test_augment_on_other_rows():
     )
     new = pl.DataFrame({"s": [1, 1, 1, None, 1], "site": ["east", "west", "south", "east", "east"], "half": [*"aaaac"]})
     model = fit.error_model().filter(half="a")["estimate"]
-    assert fit.augment(new)["x_calibrated"].to_list() == [pytest.approx(model[0] + model[1]), None, None, None, None]
+    with pytest.warns(pm.SuspectDataWarning, match="a new level"):
+        got = fit.augment(new)
+    assert got["x_calibrated"].to_list() == [pytest.approx(model[0] + model[1]), None, None, None, None]
     parts = fit.augment(pm.Partitions([OTHERS[:50], OTHERS[50:]]))
     assert pl.concat(parts.frames).collect().equals(fit.augment(OTHERS))
 

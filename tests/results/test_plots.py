@@ -1,5 +1,6 @@
 import io
 import json
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -108,3 +109,68 @@ def test_the_calibration_chart_draws_every_partition():
 def test_refusals(arguments, message):
     with pytest.raises(pm.MecorError, match=message):
         pm.fit(PEOPLE, "y", VALIDATION).plot(**arguments)
+
+
+def texts(chart):
+    return re.findall(r">([^<>]+)</text>", svg(chart))
+
+
+def test_the_calibration_chart_pairs_rows_in_any_order():
+    fit = pm.fit(PEOPLE, "y", [VALIDATION, "z"])
+    shuffled = PEOPLE.lazy().map_batches(lambda frame: frame.sample(fraction=1, shuffle=True), streamable=False)
+    assert rows(fit.plot(data=shuffled)).sort("measured").equals(rows(fit.plot(data=PEOPLE)).sort("measured"))
+
+
+@pytest.mark.parametrize("name", ["</ScRiPt><img src=x>", "<!--<script>"])
+def test_a_label_stays_text_in_html(name):
+    frame = PEOPLE.with_columns(half=pl.col("half") + name, day=pl.col("arm").cast(pl.Date))
+    frame = frame.rename({"s": name, "x": f"true {name}", "half": f"{name}2", "day": f"{name}3"})
+    study, true = pm.Validation(name, f"true {name}"), pl.col(f"true {name}") > 0
+    fit = pm.fit(frame, "y", study, by=f"{name}2", **DRAWN)
+    grid = pl.DataFrame({"scenario": [name, "b"], "Intercept": 0.0, name: [0.6, 0.7]})
+    charts = [fit.plot(), fit.plot("bootstrap"), fit.plot(data=frame)]
+    charts.append(pm.fit(frame, "y", pm.AssumedModel(name, grid)).plot())
+    charts.append(pm.fit(frame, "y", pm.AssumedVariance(name, 0.01), method="simex").plot())
+    charts.append(pm.fit(frame, "y", study, method="debias").plot("precision"))
+    with ignoring(pm.MecorWarning):
+        charts += [pm.fit(frame, pm.Validation("high", true), method="shares", by=name + j).plot() for j in "23"]
+    saved = io.StringIO()
+    (charts[0] | charts[1]).save(saved, format="html")
+    for page in [saved.getvalue(), *(chart.to_html() for chart in charts)]:
+        assert name not in page and name in page.replace("\\u2060", "")
+
+
+def test_terms_and_groups_keep_their_order():
+    by = pl.col("arm").replace_strict({0: 9, 1: 10})
+    drawn = texts(pm.fit(PEOPLE, "y", [VALIDATION, "z", "site"], by=by).plot())
+    assert [each for each in drawn if each[0] in "xzs"] == ["x", "z", "site[north]", "site[south]"]
+    assert [each for each in drawn if each.startswith("arm")][:2] == ["arm = 9", "arm = 10"]
+    site = pl.col("site").cast(pl.Enum(["south", "east", "north"]))
+    shares = pm.fit(PEOPLE.with_columns(site, true=site), pm.Validation("site", "true"), method="shares", by="half")
+    assert [each for each in texts(shares.plot()) if "[" in each] == ["true[south]", "true[east]", "true[north]"]
+
+
+@pytest.mark.parametrize("exponentiate", [False, True])
+def test_the_line_of_no_effect(exponentiate):
+    options = {"family": "binomial", "exponentiate": exponentiate}
+    with ignoring(pm.MecorWarning):
+        grid = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", [0.1, 0.2]), **options)
+        fit = pm.fit(PEOPLE, "ill", [pm.AssumedVariance("w", 0.2), "years"], **options, **DRAWN)
+        simex = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", 0.2), **options, method="simex", n_sim=2, seed=0)
+    for chart in (fit.plot(), grid.plot(), simex.plot(), fit.plot("bootstrap", terms="years")):
+        (encoding,) = chart.to_dict()["spec"]["layer"][-1]["encoding"].values()
+        assert encoding == {"datum": int(exponentiate)} and 'stroke-dasharray="2,3"' in svg(chart)
+    assert 'stroke-dasharray="2,3"' not in svg(pm.fit(PEOPLE, "y", VALIDATION, **DRAWN).plot("bootstrap"))
+
+
+def test_a_group_that_failed_is_shown_as_such():
+    frame = PEOPLE.with_columns(x=pl.when(pl.col("site") != "north").then("x"))
+    with ignoring(pm.MecorWarning):
+        fit = pm.fit(frame, "y", VALIDATION, by="site", method="debias", **DRAWN)
+        grid = pm.fit(PEOPLE, "y", GRID)
+        shares = pm.fit(frame, pm.Validation("high", pl.col("x") > 0), method="shares", by="site")
+    for chart in (fit.plot(), fit.plot("bootstrap"), fit.plot("precision"), shares.plot(terms="x[True]")):
+        drawn = texts(chart)
+        assert drawn.count("failed") == 1
+        assert [each.rpartition(" ")[2] for each in drawn if "site" in each] == ["east", "north", "south"]
+    assert "1 of 4 fits failed" in texts(grid.plot())

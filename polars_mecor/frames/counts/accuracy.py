@@ -63,7 +63,7 @@ def external_accuracy(study: External, main: Counted, by: Sequence[Column], opti
     shared = {label: fields.label(key) for key, label in zip(by, ours, strict=True) if _has(table, key, label)}
 
     lines = with_nulls(tally(fields.frozen(), [*measures, *shared.values()]), measures)
-    lines, audit = complete(lines.with_columns(pl.lit(0).alias(GROUP)), measures)
+    lines, audit = complete(lines.with_columns(pl.lit(0).alias(GROUP)), fields.frozen(), measures)
     audit.raise_errors(table.label, raise_on_missing=options.missing == "raise", matched=False)
     reference, substitute = (Observed.of(label, lines) for label in measures)
     classes = no_and_yes([reference, substitute, main.substitute], any_two=True)

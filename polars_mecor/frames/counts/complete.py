@@ -10,7 +10,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.counts.tally import CHANCELESS, ROWS, WEIGHTLESS
 from polars_mecor.frames.read.audit import Audit
-from polars_mecor.frames.resolve.fields import Label, Number
+from polars_mecor.frames.resolve.fields import Fields, Label, Number
 from polars_mecor.frames.source.values import INFINITE
 
 GROUP = "group"
@@ -28,7 +28,7 @@ def with_nulls(lines: pl.DataFrame, labels: Sequence[Label]) -> pl.DataFrame:
     return lines
 
 
-def complete(lines: pl.DataFrame, required: Sequence[Label]) -> tuple[pl.DataFrame, Audit]:
+def complete(lines: pl.DataFrame, fields: Fields, required: Sequence[Label]) -> tuple[pl.DataFrame, Audit]:
     """Keep the lines that have every required label and no weight of zero, and count the rows of the others."""
     rows, group = lines[ROWS].to_numpy(), lines[GROUP].to_numpy()
 
@@ -47,7 +47,9 @@ def complete(lines: pl.DataFrame, required: Sequence[Label]) -> tuple[pl.DataFra
         audit.weightless = count(weightless)
         unusable |= weightless
     audit.dropped, audit.kept = count(unusable), int(rows[~unusable].sum())
-    return lines.filter(~unusable), audit
+    kept = lines.filter(~unusable)
+    audit.doubts = Counter({gap.message: int(kept[name].sum()) for name, (_, gap) in fields.gaps.items()})
+    return kept, audit
 
 
 def check_weights(lines: pl.DataFrame, weight: Number) -> None:

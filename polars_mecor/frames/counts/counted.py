@@ -80,7 +80,7 @@ def count(table: Table, study: Study, specification: Specification, options: Opt
     lines = with_nulls(lines, labels).sort([label.field for label in (*by, *labels)])
     groups, group = _number(lines, by)
     n_groups = groups.codes.height if groups else 1
-    lines, audit = complete(lines.with_columns(pl.Series(GROUP, group)), required)
+    lines, audit = complete(lines.with_columns(pl.Series(GROUP, group)), fields.frozen(), required)
     audit.raise_errors(table.label, raise_on_missing=options.missing == "raise", matched=False)
     if weight:
         check_weights(lines, weight)

@@ -33,6 +33,7 @@ def tally(
     """Give a line for each combination of the labels in each partition, with its number of rows and their `SUMS`.
 
     For each number there are also its extremes, as `<field>_min` and `<field>_max`, and any text that is not a number.
+    Each of the fields' `gaps` has its number of rows.
     """
     table = fields.table
     queries = [_query(fields, partition, labels, weight, chance) for partition in range(len(table.frames))]
@@ -69,9 +70,11 @@ def _query(
 ) -> pl.LazyFrame:
     """Write the `group_by` for one partition."""
     query = fields.table.frames[partition].select(
-        each.variable.expr.alias(name) for name, each in fields.by_name.items()
+        *(each.variable.expr.alias(name) for name, each in fields.by_name.items()),
+        *(gap.misread(gap.variable.expr, partition).alias(name) for name, (_, gap) in fields.gaps.items()),
     )
-    keys, sums = [pl.col(label.field) for label in labels], [pl.len().alias(ROWS)]
+    keys = [pl.col(label.field) for label in labels]
+    sums = [pl.len().alias(ROWS), *(pl.col(name).sum() for name in fields.gaps)]
     for number in filter(None, (weight, chance)):
         query = query.with_columns(_read(fields, number.field, partition).fill_nan(None))
         sums += [pl.col(number.field).min().name.suffix("_min"), pl.col(number.field).max().name.suffix("_max")]

@@ -19,6 +19,7 @@ from polars_mecor.frames.resolve.fields import Label, Number
 from polars_mecor.frames.resolve.specification import Resolved
 from polars_mecor.frames.resolve.studies import ResolvedStudy
 from polars_mecor.frames.source.foreign import to_polars
+from polars_mecor.options import MOST_POINTS, at_most
 from polars_mecor.studies import AssumedAccuracy, AssumedModel, AssumedVariance, InOrder, Study
 
 LONG_LIST = 20
@@ -93,10 +94,20 @@ def _accuracy(prone: ErrorProne, resolved: ResolvedStudy, design: Design) -> tup
         if not ((assumed[keyword] > 0) & (assumed[keyword] <= 1)).all():
             raise MecorError(f"The {keyword} of {prone.substitute!r} must be above 0 and at most 1, as 0.9 for 90%.")
         if points is not None:
+            _check_points(points.height * (1 if grid is None else grid.height), prone.substitute)
             grid = points if grid is None else grid.join(points, how="cross", maintain_order="left_right")
     if grid is not None:
         assumed |= {column.name: column.to_numpy() for column in grid}
     return replace(prone, **assumed), grid
+
+
+def _check_points(n_points: int, substitute: str) -> None:
+    """Refuse a grid with too many points."""
+    if n_points > MOST_POINTS:
+        raise MecorError(
+            f"The grid of assumptions about {substitute!r} may have {MOST_POINTS:,} points at most. Use fewer values. "
+            "Two lists give a point for every pair."
+        )
 
 
 def one_grid(grids: Sequence[pl.DataFrame | None], studies: Sequence[ErrorProne]) -> pl.DataFrame | None:
@@ -172,7 +183,10 @@ def _finite(values: Any, what: str) -> Array:
 def scenarios(given: Any, keyword: str, substitute: str) -> tuple[Array, pl.DataFrame | None]:
     """Give an assumed value for each scenario. If they came as a list, also give them as a grid."""
     is_grid = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
-    array = np.ravel(_finite(list(given) if is_grid else given, f"The {keyword} of {substitute!r}"))
+    what = f"The {keyword} of {substitute!r}"
+    remedy = "Use fewer or, if they are each row's own, pass the name of their column, and not the values."
+    array = np.ravel(_finite(at_most(given, MOST_POINTS, what, remedy) if is_grid else given, what))
+    _check_points(len(array), substitute)
     return array, pl.DataFrame({keyword: array}) if is_grid else None
 
 
@@ -201,7 +215,8 @@ def coefficients(
     what = f"The coef of {substitute!r}"
     labels = None
     if hasattr(coef, "collect_schema") or hasattr(coef, "columns"):
-        frame = to_polars(coef).lazy().collect()
+        frame = to_polars(coef).lazy().head(MOST_POINTS + 1).collect()
+        _check_points(frame.height, substitute)
         if "scenario" in frame.columns and "scenario" not in names:
             labels = frame["scenario"]
             frame = frame.drop("scenario")
@@ -285,7 +300,7 @@ def correlations(studies: Sequence[Study], resolved: Sequence[ErrorProne]) -> di
             # Both studies may state it, and must then agree.
             if not in_range or stated.setdefault((first, second), float(value)) != value:
                 raise MecorError(
-                    f"The errors of {prone.substitute!r} and {name!r} need one correlation, between −1 and 1."
+                    f"The errors of {prone.substitute!r} and {name!r} need one correlation, between -1 and 1."
                 )
     if stated:
         matrix = np.eye(max(entries.values()) + 1)

@@ -13,12 +13,12 @@ import numpy as np
 from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.sample import CHANGED
-from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError
+from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.read.codes import Extremes
 from polars_mecor.frames.read.steps import MOST_STEPS, step_of
 
-MOST_DISTINCT = {"measure": 2, "truth": MOST_STEPS + 1}
+MOST_DISTINCT = {"measure": 2, "truth": MOST_STEPS + 1, "digits": 12}
 """By a column's role, the most distinct values that are of interest."""
 
 
@@ -38,10 +38,12 @@ class Audit:
     """For each group, how many complete rows have a weight of zero."""
     faults: Counter[str] = field(default_factory=Counter)
     """For each fault's message, how many rows have that fault."""
+    doubts: Counter[str] = field(default_factory=Counter)
+    """For each warning's message, how many of the rows that are used give cause for it."""
     extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
     """For each number, by its label and its column, its range and any values that may be codes for a missing one."""
     distinct: dict[tuple[str, str], frozenset[float]] = field(default_factory=dict)
-    """For each measure or true value, by its role and its label, the first few values that it has shown."""
+    """By the role and the label of each column that may have few values, the first few that it has shown."""
 
     def __add__(self, other: "Audit") -> "Audit":
         extremes = {key: self.extremes.get(key, Extremes()) + theirs for key, theirs in other.extremes.items()}
@@ -53,6 +55,7 @@ class Audit:
             missing=self.missing + other.missing,
             weightless=self.weightless + other.weightless,
             faults=self.faults + other.faults,
+            doubts=self.doubts + other.doubts,
             extremes=self.extremes | extremes,
             distinct=self.distinct | distinct,
         )
@@ -106,6 +109,8 @@ class Audit:
         """Check one column's usable values, as its role requires. Their `minimum` is given if it is known."""
         if watch.role == "fault":
             self.faults[watch.label] += int(values.sum())
+        elif watch.role == "doubt":
+            self.doubts[watch.label] += int(values.sum())
         elif watch.role in MOST_DISTINCT:
             self._note_distinct_values(watch, values)
         elif watch.role == "code" and (values < 0).any():
@@ -154,7 +159,7 @@ class Audit:
             )
         for message, count in self.faults.items():
             if count:
-                raise MecorError(message.replace("{rows}", f"{count:,} row{'s' * (count > 1)}"))
+                raise MecorError(_with_rows(message, count))
 
     def cautions(self, where: str, n_groups: int) -> Iterator[Caution]:
         """Give what the caller should know of the rows. `where` is the name of the data in messages."""
@@ -166,6 +171,17 @@ class Audit:
                     "since each value can be wrong in only one direction, and this correction overshoots. Use debias "
                     "if a subset has true values, or mle with AssumedAccuracy.",
                 )
+            if role == "digits" and 2 < len(seen) <= MOST_DISTINCT[role] and not any(each % 1 for each in seen):
+                yield Caution.of(
+                    SuspectDataWarning,
+                    f"{label!r} and its substitute are text that holds numbers, so they were fitted as one slope. Its "
+                    f"only values are {listed(map(int, sorted(seen)), 12)}, which may be grades. For a term for each, "
+                    "use debias, with both cast to pl.Categorical or with factor() in a formula. For one slope, cast "
+                    "both to numbers.",
+                )
+        for message, count in self.doubts.items():
+            if count:
+                yield Caution.of(SuspectDataWarning, _with_rows(message, count))
         if self.kept < self.rows:
             yield self._dropped_rows(where, n_groups)
         for (label, _), extremes in self.extremes.items():
@@ -193,6 +209,11 @@ class Audit:
 
         concerned = np.isin(np.arange(n_groups), list(self.dropped))
         return Caution.of(DroppedRowsWarning, words, concerned, topic=overall, overall=overall)
+
+
+def _with_rows(message: str, count: int) -> str:
+    """Put a number of rows in place of a message's `{rows}`."""
+    return message.replace("{rows}", f"{count:,} row{'s' * (count > 1)}")
 
 
 def _gaps(columns: Mapping[str, Array], watches: Sequence[Watch]) -> dict[str, Array]:

@@ -13,7 +13,9 @@ import polars as pl
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
-from polars_mecor.frames.source.rowwise import of_named_columns
+from polars_mecor.frames.source.gaps import TextGap, text_gaps
+from polars_mecor.frames.source.rowwise import may_reorder, of_named_columns
+from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.rules import Rule
 from polars_mecor.studies import Basis, Categories, Column, Columns
@@ -132,6 +134,8 @@ class Fields:
     numbers: tuple[Number, ...]
     numbered: bool
     """Whether `ROW_NUMBER` is a field too."""
+    gaps: Mapping[str, tuple[str, TextGap]]
+    """The fields that mark where an expression took text such as NA for a value, each with the expression's field."""
 
     @property
     def n_columns(self) -> int:
@@ -154,6 +158,7 @@ class Fields:
             else:
                 selected[name] = expr.alias(name)
                 sources[name] = pl.col(name)
+        selected |= {gap.column.name: gap.column.expr for _, gap in self.gaps.values()}
 
         projections = []
         for partition, frame in enumerate(self.table.frames):
@@ -162,11 +167,26 @@ class Fields:
                 field.read(sources[name], field.variable.dtypes[partition]).alias(name)
                 for name, field in self.by_name.items()
             ]
+            fields += [gap.misread(sources[of], partition).alias(name) for name, (of, gap) in self.gaps.items()]
             if self.numbered:
-                query = query.with_row_index(ROW_NUMBER)
+                query = self._in_fixed_order(query).with_row_index(ROW_NUMBER)
                 fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (partition << ROW_BITS))
             projections.append(Projection(query, fields))
         return projections
+
+    def _in_fixed_order(self, query: pl.LazyFrame) -> pl.LazyFrame:
+        """Make a query give its rows in one order in every pass, so that their places can tell them apart.
+
+        One that may not is run once and kept. If it is to run on a worker, which keeps nothing, it is sorted instead.
+        """
+        with reading():
+            if self.table.eager is not None or not may_reorder(query):
+                return query
+            if self.table.executor is None:
+                return query.collect().lazy()
+            # Floating-point numbers come last, since a sum upstream may round them differently in each pass.
+            schema = query.collect_schema()
+            return query.sort(map(col, sorted(schema, key=lambda name: schema[name].is_float())))
 
 
 class FieldList:
@@ -179,10 +199,17 @@ class FieldList:
         self._fields: dict[str, Field] = {}
         self._numbers: list[Number] = []
         self._numbered = False
+        self._gaps: dict[str, tuple[str, TextGap]] = {}
 
     def frozen(self) -> Fields:
         """Give the fields that have been collected."""
-        return Fields(table=self.table, by_name=self._fields, numbers=tuple(self._numbers), numbered=self._numbered)
+        return Fields(
+            table=self.table,
+            by_name=self._fields,
+            numbers=tuple(self._numbers),
+            numbered=self._numbered,
+            gaps=self._gaps,
+        )
 
     def _field(self, column: Column, read: Read) -> str:
         """Add a field, and give its name."""
@@ -193,6 +220,8 @@ class FieldList:
             )
         name = f"__mecor_field_{len(self._fields)}"
         self._fields[name] = Field(column, variable, read)
+        if isinstance(column, pl.Expr) and not any(column.meta.eq(gap.variable.expr) for _, gap in self._gaps.values()):
+            self._gaps |= {f"{name}_gap_{j}": (name, gap) for j, gap in enumerate(text_gaps(self.table, variable))}
         return name
 
     def _unreadable(self, column: Column) -> str | None:

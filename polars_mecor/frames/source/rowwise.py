@@ -1,4 +1,6 @@
-"""Tell whether an expression gives each row a value that depends on that row alone."""
+"""Tell whether an expression's value in a row depends on that row alone, and whether a query keeps its rows' order."""
+
+import re
 
 import numpy as np
 import polars as pl
@@ -36,6 +38,11 @@ def of_named_columns(expr: pl.Expr) -> bool:
         return bool(expr.meta.root_names()) and not expr.meta.has_multiple_outputs() and expr.meta.is_row_separable()
     except pl.exceptions.PolarsError:
         return False
+
+
+def may_reorder(query: pl.LazyFrame) -> bool:
+    """Say whether a query has a step that may give its rows in another order each time that it runs."""
+    return re.search("join|aggregate|unique|union|sort|shuffle|sample|python", query.explain(), re.I) is not None
 
 
 def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:

@@ -9,7 +9,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.table import Table
 from polars_mecor.results import error_models, subset
 from polars_mecor.results.augment import calibration_points
-from polars_mecor.results.plots.panels import ALONE, CORRECTED, HEIGHT, MOST_ROWS, NAIVE, WIDTH, Panels, title
+from polars_mecor.results.plots.panels import ALONE, CORRECTED, HEIGHT, MOST_ROWS, NAIVE, WIDTH, Panels, in_order, title
 
 BINS = 30
 """The number of bars in a histogram of bootstrap draws."""
@@ -36,7 +36,10 @@ class Charts(Panels):
             colour = colour.scale(domain=["corrected", "naive", "subset alone"], range=[CORRECTED, NAIVE, ALONE])
         frame = pl.concat(fits)
         if tables.keys:
-            place = {"y": alt.Y("group:N", title=None, sort=None), "yOffset": alt.YOffset("fit:N", sort=None)}
+            place = {
+                "y": alt.Y("group:N", title=None, sort=in_order(alt, "group")),
+                "yOffset": alt.YOffset("fit:N", sort=None),
+            }
         else:
             place = {"y": alt.Y("fit:N", title=None, sort=None)}
             colour = colour.legend(None)
@@ -47,8 +50,10 @@ class Charts(Panels):
         layers = [
             base.mark_point(filled=True, size=70, opacity=1).encode(x=x),
             base.mark_rule(strokeWidth=2).encode(x="conf_low:Q", x2="conf_high:Q"),
+            self._no_effect("x"),
         ]
-        return self._panels(frame, layers, by_group=False, height=alt.Step(14 if tables.keys else 30), free="x")
+        rows, height = place["y"] if tables.keys else None, alt.Step(14 if tables.keys else 30)
+        return self._panels(frame, layers, tables.keys, rows=rows, height=height, free="x")
 
     def sensitivity(self) -> Any:
         """Draw the estimate and its interval against the assumed value, beside the naive estimate."""
@@ -69,7 +74,7 @@ class Charts(Panels):
         frame = self._labelled(tidy, others, assumed=assumed, **figures)
         layers = self._sensitivity_layers(grid)
         comparable = tables.naming.grid.width > 1 and len(self._terms) == 1
-        return self._panels(frame, layers, by_group=True, free="" if comparable else "y")
+        return self._panels(frame, layers, others, free="" if comparable else "y")
 
     def _sensitivity_layers(self, grid: pl.Series) -> list[Any]:
         """Make a line in a band if the assumed values are continuous, and else points on rules. Add the naive line."""
@@ -89,6 +94,7 @@ class Charts(Panels):
             estimate.transform_calculate(fit="'corrected'").encode(y=y, color=self._colour),
             interval.encode(y="conf_low:Q", y2="conf_high:Q"),
             naive.transform_calculate(fit="'naive'").encode(y="naive_estimate:Q", color=self._colour),
+            self._no_effect("y"),
         ]
 
     def precision(self, n_validated: Any) -> Any:
@@ -110,7 +116,7 @@ class Charts(Panels):
             base.transform_filter(alt.datum.fit == "expected").mark_line(point=True),
             base.transform_filter(alt.datum.fit == "this fit").mark_point(filled=True, size=110, opacity=1),
         ]
-        return self._panels(pl.concat(parts), layers, by_group=True, free="y")
+        return self._panels(pl.concat(parts), layers, tables.keys, free="y")
 
     def simex(self) -> Any:
         """Draw the estimates at each amount of extra error, and the curve that extrapolates them to none at all."""
@@ -139,8 +145,9 @@ class Charts(Panels):
             base.transform_filter(alt.datum.fit != "curve")
             .mark_point(filled=True, size=80, opacity=1)
             .encode(color=colour),
+            self._no_effect("y"),
         ]
-        return self._panels(pl.concat([points, curve]), layers, by_group=True, free="y")
+        return self._panels(pl.concat([points, curve]), layers, tables.keys, free="y")
 
     def bootstrap(self) -> Any:
         """Draw a histogram of each term's bootstrap draws, with rules at its estimate and limits."""
@@ -172,7 +179,12 @@ class Charts(Panels):
             rule(strokeWidth=2).encode(x="estimate:Q"),
             *(rule(strokeDash=[5, 4]).encode(x=f"{limit}:Q") for limit in ("conf_low", "conf_high")),
         ]
-        return self._panels(pl.DataFrame(bars), layers, by_group=True)
+        # A line of no effect that is far from the draws would squeeze their bars together, so it is left out.
+        low, high = pl.col("left").min().over("row"), pl.col("right").max().over("row")
+        near = pl.lit(int(tables.options.exponentiate)).is_between(2 * low - high, 2 * high - low)
+        line = self._no_effect("x")
+        line.transform = [alt.FilterTransform("datum.near"), *line.transform]
+        return self._panels(pl.DataFrame(bars).with_columns(near=near), [*layers, line], tables.keys)
 
     def calibration(self, table: Table) -> Any:
         """Draw, for each study, its measures against its calibration in a table's rows, and the residuals."""

@@ -11,6 +11,7 @@ from polars_mecor.results.fit import Fit
 from polars_mecor.results.plots.shares import plot_shares
 from polars_mecor.results.shares.summary import summary
 from polars_mecor.results.shares.tables import ShareTables
+from polars_mecor.results.tables import plain
 
 if TYPE_CHECKING:
     import altair
@@ -67,7 +68,7 @@ class SharesFit(Fit):
         return plot_shares(self._shares, terms)
 
     def __repr__(self) -> str:
-        return f"Fit(method='shares')\n{self.tidy()}"
+        return f"Fit(method='shares')\n{plain(self.tidy())}"
 
     def _repr_html_(self) -> str:
         return summary(self._shares)._repr_html_()

@@ -14,7 +14,7 @@ from polars_mecor.errors import MecorWarning
 from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.recipe import Recipe
 from polars_mecor.results.cautions import as_warning
-from polars_mecor.results.tables import COLUMNS, FIGURES, check_keys
+from polars_mecor.results.tables import COLUMNS, FIGURES, as_glance, check_keys
 
 GLANCED = ("n_validated", "share_unseen", "sensitivity", "specificity")
 """The diagnostics in `glance`. Those that a study lacks are null."""
@@ -79,7 +79,7 @@ class ShareTables:
             pl.Series("substitute", [self.substitute] * n_groups),
             *(_column(name, figures.get(name, np.full(n_groups, np.nan))) for name in GLANCED),
         ]
-        return self._keyed(np.arange(n_groups), columns)
+        return as_glance(self._keyed(np.arange(n_groups), columns), self.keys)
 
     def warnings(self) -> pl.DataFrame:
         """Make a frame with a row for each caution and each group that it concerns, in the order of the groups."""
