@@ -8,7 +8,18 @@ import polars as pl
 
 from polars_mecor import pipeline, shares_pipeline
 from polars_mecor.errors import MecorError
-from polars_mecor.options import LAMBDAS, ExtrapolantName, FamilyName, Inference, Internal, MethodName, Missing, Options
+from polars_mecor.options import (
+    LAMBDAS,
+    MOST_LAMBDAS,
+    ExtrapolantName,
+    FamilyName,
+    Inference,
+    Internal,
+    MethodName,
+    Missing,
+    Options,
+    at_most,
+)
 from polars_mecor.results.fit import Fit
 from polars_mecor.results.shares.fit import SharesFit
 from polars_mecor.studies import (
@@ -353,8 +364,8 @@ def fit(
             The last takes a study as its `outcome`, and of the other arguments only those of `shares`.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
         extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
-        lambdas: SIMEX's amounts of extra error, as multiples of the error variance.
-        n_sim: SIMEX's simulated data sets for each amount. A linear model needs none.
+        lambdas: SIMEX's amounts of extra error, as multiples of the error variance. There may be 1,000.
+        n_sim: SIMEX's simulated data sets for each amount, up to 100,000. A linear model needs none.
         family: `"gaussian"`, `"binomial"`, `"poisson"` or `"cox"`.
         offset: For a Poisson model, a term with coefficient 1: the logarithm of the time at risk.
         strata: For a Cox model, the columns whose groups have their own baseline hazards. For `"binomial"`, the
@@ -363,7 +374,7 @@ def fit(
         exponentiate: Give estimates and limits as odds, rate or hazard ratios. Standard errors stay on the log scale.
         inference: `"sandwich"`, `"delta"`, `"zerovar"`, `"fieller"` or `"bootstrap"`. `fit` also takes a list.
         alpha: One less the intervals' level.
-        n_boot: The number of bootstrap draws.
+        n_boot: The number of bootstrap draws, up to a million.
         seed: Makes the bootstrap and SIMEX repeatable.
         by: Fit each group of these columns. Their keys lead the result, sorted.
         weights: Sampling weights, used at every stage that is fitted on `data`.
@@ -413,4 +424,4 @@ def _one(verb: str, inference: Inference) -> tuple[Inference]:
 
 
 def _levels(lambdas: Any) -> tuple[float, ...]:
-    return tuple(lambdas) if hasattr(lambdas, "__iter__") else (lambdas,)
+    return tuple(at_most(lambdas, MOST_LAMBDAS, "lambdas=")) if hasattr(lambdas, "__iter__") else (lambdas,)

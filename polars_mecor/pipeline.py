@@ -127,6 +127,7 @@ def _prepare(
 
     groups, grid = plan.naming.groups, plan.naming.grid
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
+    options.check_size(plan.naming.n_groups, plan.model.n_scenarios, plan.model.n_terms)
     readers = [
         Reader(rows, query, options, plan.naming.n_groups) for rows, query in zip(fetched, plan.queries, strict=True)
     ]

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import prod
 
 import numpy as np
 
@@ -20,8 +19,6 @@ from polars_mecor.core.stages.inputs import Inputs
 
 MOST_CALIBRATIONS = 1024
 """The most patterns for which calibrations are worked out in advance of rows that may have them."""
-USUAL_REPLICATES = 20
-"""A lone study with replicates gets calibrations for at least this many."""
 
 
 @dataclass(kw_only=True)
@@ -128,13 +125,11 @@ def _on_raw_entries(inputs: Inputs, loadings: Array) -> Array:
 
 
 def _likely_counts(patterns: Sequence[Pattern], slots: Sequence[int]) -> Iterable[Pattern]:
-    """List the counts in some slots for which a calibration may be wanted.
+    """List the counts of 0 or 1 in some slots, from whose calibrations those for any counts follow.
 
-    New rows may have counts that these didn't, so cover all up to the largest and more, if that is practical.
+    If there are too many, list those like these patterns, and those with at most one 0.
     """
-    largest = [max(1, *(pattern[slot] for pattern in patterns)) for slot in slots]
-    if len(largest) == 1 and largest[0] > 1:
-        largest = [max(largest[0], USUAL_REPLICATES)]
-    if prod(most + 1 for most in largest) <= MOST_CALIBRATIONS:
-        return product(*(range(most + 1) for most in largest))
-    return {tuple(pattern[slot] for slot in slots) for pattern in patterns}
+    if 2 ** len(slots) <= MOST_CALIBRATIONS:
+        return product((0, 1), repeat=len(slots))
+    nearly_full = {tuple(int(slot != empty) for slot in slots) for empty in (None, *slots)}
+    return nearly_full | {tuple(min(pattern[slot], 1) for slot in slots) for pattern in patterns}

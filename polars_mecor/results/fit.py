@@ -17,7 +17,7 @@ from polars_mecor.results.augment import augment
 from polars_mecor.results.cautions import as_frame
 from polars_mecor.results.contrast import contrast
 from polars_mecor.results.summary import summary
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.tables import Tables, plain
 
 if TYPE_CHECKING:
     import altair
@@ -142,8 +142,8 @@ class Fit:
         all its noise.
 
         A lazy frame stays lazy, and `Partitions` stay so. The value is null where a predictor is missing, or where a
-        level, stratum or group is new, or (for `"blup"`) there are more replicates than both 20 and any fitted row
-        had. A later regression on these values does not allow for their uncertainty.
+        level, stratum or group is new, of which an eager frame gets a warning. A later regression on these values
+        does not allow for their uncertainty.
         """
         error_models.require_calibration(self._tables)
         if isinstance(frame, Partitions):
@@ -179,7 +179,7 @@ class Fit:
     def __repr__(self) -> str:
         options = self._tables.options
         call = f"method={options.method!r}, family={options.family!r}, inference={list(options.inference)}"
-        return f"Fit({call})\n{self.tidy()}"
+        return f"Fit({call})\n{plain(self.tidy())}"
 
     def _repr_html_(self) -> str:
         return summary(self._tables, self.glance(), self._cautions)._repr_html_()

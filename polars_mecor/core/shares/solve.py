@@ -91,7 +91,7 @@ def solve_from_accuracy(counts: Counts, accuracy: JudgeAccuracy, alpha: float, *
     cautions = [
         Caution.of(
             AssumptionWarning,
-            f"No share of true yeses explains how often {substitute!r} is yes{GROUPS}: that should lie between 1 − "
+            f"No share of true yeses explains how often {substitute!r} is yes{GROUPS}: that should lie between 1 - "
             "specificity and the sensitivity. The accuracy probably differs in these rows, so don't trust the "
             "estimate or its interval. Validate some of the rows themselves.",
             impossible,

@@ -52,6 +52,10 @@ def design(
     for study in studies:
         if isinstance(study.reference, Label) and study.reference in learned.levels:
             coded |= _validated_category(vector, study.substitute, study.reference, learned)
+        elif study.reference and not study.sample and study.substitute in sample.parts:
+            measured, true = (as_read(each, learned) for each in (study.substitute, study.reference))
+            if isinstance(measured, Number) and isinstance(true, Number) and measured.unreadable and true.unreadable:
+                vector.watch(Watch(true.name, true.field, required=False, role="digits"))
     for part in sample.parts:
         if part not in coded:
             n_factors = sum(coding.factor is not None for coding in coded.values())

@@ -19,7 +19,7 @@ class Watch:
     """A column to check in every batch.
 
     Attributes:
-        label: Its name in messages. For a fault it is the whole message, with `{rows}` for the number of rows.
+        label: Its name in messages. For a fault or a doubt it is the whole message, with `{rows}` for how many rows.
         column: Its name in the query.
         required: Whether a row without it is incomplete.
         role: What it is, which decides how it is checked.
@@ -30,13 +30,15 @@ class Watch:
             - "measure": a measure with random error, which should have more than two values.
             - "truth": a reference or a replicate, whose values may lie on a short scale.
             - "fault": true in the rows that are an error.
+            - "doubt": true in the rows that are worth a warning.
+            - "digits": a reference that is text, as is its substitute, and is read as numbers. They may be grades.
         rule: The values that a number may have.
     """
 
     label: str
     column: str
     required: bool
-    role: Literal["number", "weight", "code", "summary", "measure", "truth", "fault"] = "number"
+    role: Literal["number", "weight", "code", "summary", "measure", "truth", "fault", "doubt", "digits"] = "number"
     rule: Rule | None = None
 
 

@@ -29,6 +29,7 @@ class Vector:
             Watch(each.name, each.field, each.required, "weight" if each.rule is WEIGHT else "number", each.rule)
             for each in numbers
         ]
+        self.watches += [Watch(gap.message, name, False, "doubt") for name, (_, gap) in fields.gaps.items()]
         self.unreadable = {each.unreadable: each.name for each in numbers if each.unreadable}
         """For each field with any text that is not a number, the name of its variable."""
         self.columns: list[str] = []
