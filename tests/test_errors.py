@@ -102,7 +102,7 @@ IN_CALL = [
     ({"predictors": pm.AssumedVariance("w", 0.1, correlation={"v": 0.5})}, "other AssumedVariance"),
     (
         {"predictors": [pm.AssumedVariance("w", 0.1, correlation={"v": 2}), pm.AssumedVariance("v", 0.1)]},
-        "between −1 and 1",
+        "between -1 and 1",
     ),
     ({"predictors": [pm.AssumedModel("w", MODEL | {"Z": 0}), "z"]}, "lacks 'z' and has the unknown 'Z'"),
     ({"predictors": pm.AssumedModel("w", [0, 0.7])}, "never by position"),

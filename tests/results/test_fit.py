@@ -173,7 +173,7 @@ def test_augment_on_other_rows():
         got = fit.augment(new)
     assert got["x_calibrated"].to_list() == [pytest.approx(model[0] + model[1]), None, None, None, None]
     parts = fit.augment(pm.Partitions([OTHERS[:50], OTHERS[50:]]))
-    assert pl.concat(parts.frames).collect().equals(fit.augment(OTHERS))
+    assert pl.concat(parts.frames).collect().equals(fit.augment(OTHERS.lazy()).collect())
 
 
 @pytest.mark.parametrize(
