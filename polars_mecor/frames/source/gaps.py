@@ -35,7 +35,9 @@ class TextGap:
             present &= result.is_not_nan()
         elif values.is_list(result_type):  # Its items are read as numbers, and any such text as missing.
             present &= False
-        return (values.spells_missing(text, dtype) & ~text.is_in(self.named) & present).fill_null(False)
+        if self.named:
+            present &= ~text.is_in(self.named)
+        return (values.spells_missing(text, dtype) & present).fill_null(False)
 
     @property
     def message(self) -> str:
@@ -63,7 +65,7 @@ def text_gaps(table: Table, variable: Variable) -> Iterator[TextGap]:
 
 
 def _spellings_named(expr: pl.Expr) -> set[str]:
-    """Find the spellings of a missing value among an expression's constants."""
+    """Find the spellings of a missing value among an expression's constants. A formula's pattern names them all."""
     named: set[str] = set()
     parts = [expr]
     while parts and not named >= set(values.MISSING):
@@ -73,5 +75,6 @@ def _spellings_named(expr: pl.Expr) -> set[str]:
             constants = pl.select(part).to_series()
             if values.is_text(values.inner_type(constants.dtype)):
                 flat = constants.explode() if values.is_list(constants.dtype) else constants
-                named.update(filter(values.is_missing, flat.drop_nulls()))
+                texts = flat.drop_nulls().to_list()
+                named.update(values.MISSING if values.MISSING_PATTERN in texts else filter(values.is_missing, texts))
     return named
