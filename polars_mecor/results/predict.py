@@ -7,18 +7,20 @@ from operator import mul
 import numpy as np
 import polars as pl
 
+from polars_mecor.cautions import warn
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.bases.functions import evaluate
 from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.inference.combinations import combined, of_group
 from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
 from polars_mecor.results.tables import Tables
 
 ADDED = ("estimate", "std_error", "conf_low", "conf_high")
-GROUP, RESULT = "__mecor_group", "__mecor_prediction"
+GROUP, RESULT, COMPLETE = "__mecor_group", "__mecor_prediction", "__mecor_complete"
 MOST_CELLS = 1_000_000
 """About how many numbers are worked on at once: rows times terms, or times bootstrap draws."""
 
@@ -42,7 +44,25 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     parts = [pl.col(GROUP), offset, *terms, *codes]
     rows = pl.struct(each.cast(pl.Float64).alias(str(j)) for j, each in enumerate(parts))
     result = rows.map_batches(predictor, pl.Struct(dict.fromkeys(ADDED, pl.Float64)), is_elementwise=True)
-    return frame.select(pl.selectors.by_index(range(len(columns))), result.alias(RESULT)).unnest(RESULT)
+    complete = pl.all_horizontal(each.cast(pl.Float64).is_not_nan().fill_null(False) for each in parts[1:]).alias(
+        COMPLETE
+    )
+    frame = frame.select(pl.selectors.by_index(range(len(columns))), result.alias(RESULT), complete).unnest(RESULT)
+    return (frame if table.eager is None else _checked(frame)).drop(COMPLETE)
+
+
+def _checked(frame: pl.LazyFrame) -> pl.LazyFrame:
+    """Run the query on rows that are in memory, and warn of those that lack no value and yet have no prediction."""
+    with reading():
+        rows = frame.collect()
+    if n_rows := (rows[COMPLETE] & rows["estimate"].is_null()).sum():
+        warn(
+            SuspectDataWarning(
+                f"There is no prediction for {n_rows:,} of the rows, which have a value that is not finite, or a level "
+                "or group that the fit did not estimate. Spell the labels as in the data that were fitted."
+            )
+        )
+    return rows.lazy()
 
 
 def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl.LazyFrame:

@@ -14,7 +14,9 @@ from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
-from polars_mecor.frames.source.rowwise import of_named_columns
+from polars_mecor.frames.source.gaps import TextGap, text_gaps
+from polars_mecor.frames.source.rowwise import may_reorder, of_named_columns
+from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.rules import Rule
 from polars_mecor.studies import Categories, Column, Columns
@@ -78,13 +80,8 @@ class Label:
         return pl.String() if values.is_text(self.dtype) else self.dtype
 
     def is_missing(self, value: object) -> bool:
-        """Say whether one of its values stands for a missing one.
-
-        An Enum declares its levels, so there only blank text is missing, and 'NA' may be Namibia.
-        """
-        if not isinstance(value, str):
-            return value is None
-        return not value.strip() if isinstance(self.dtype, pl.Enum) else values.is_missing(value)
+        """Say whether one of its values stands for a missing one."""
+        return value.strip().upper() in values.spellings(self.dtype) if isinstance(value, str) else value is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +135,8 @@ class Fields:
     numbers: tuple[Number, ...]
     numbered: bool
     """Whether `ROW_NUMBER` is a field too."""
+    gaps: Mapping[str, tuple[str, TextGap]]
+    """The fields that mark where an expression took text such as NA for a value, each with the expression's field."""
 
     @property
     def n_columns(self) -> int:
@@ -160,6 +159,7 @@ class Fields:
             else:
                 selected[name] = expr.alias(name)
                 sources[name] = pl.col(name)
+        selected |= {gap.column.name: gap.column.expr for _, gap in self.gaps.values()}
 
         projections = []
         for partition, frame in enumerate(self.table.frames):
@@ -168,11 +168,26 @@ class Fields:
                 field.read(sources[name], field.variable.dtypes[partition]).alias(name)
                 for name, field in self.by_name.items()
             ]
+            fields += [gap.misread(sources[of], partition).alias(name) for name, (of, gap) in self.gaps.items()]
             if self.numbered:
-                query = query.with_row_index(ROW_NUMBER)
+                query = self._in_fixed_order(query).with_row_index(ROW_NUMBER)
                 fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (partition << ROW_BITS))
             projections.append(Projection(query, fields))
         return projections
+
+    def _in_fixed_order(self, query: pl.LazyFrame) -> pl.LazyFrame:
+        """Make a query give its rows in one order in every pass, so that their places can tell them apart.
+
+        One that may not is run once and kept. If it is to run on a worker, which keeps nothing, it is sorted instead.
+        """
+        with reading():
+            if self.table.eager is not None or not may_reorder(query):
+                return query
+            if self.table.executor is None:
+                return query.collect().lazy()
+            # Floating-point numbers come last, since a sum upstream may round them differently in each pass.
+            schema = query.collect_schema()
+            return query.sort(map(col, sorted(schema, key=lambda name: schema[name].is_float())))
 
 
 class FieldList:
@@ -185,10 +200,17 @@ class FieldList:
         self._fields: dict[str, Field] = {}
         self._numbers: list[Number] = []
         self._numbered = False
+        self._gaps: dict[str, tuple[str, TextGap]] = {}
 
     def frozen(self) -> Fields:
         """Give the fields that have been collected."""
-        return Fields(table=self.table, by_name=self._fields, numbers=tuple(self._numbers), numbered=self._numbered)
+        return Fields(
+            table=self.table,
+            by_name=self._fields,
+            numbers=tuple(self._numbers),
+            numbered=self._numbered,
+            gaps=self._gaps,
+        )
 
     def _field(self, column: Column, read: Read) -> str:
         """Add a field, and give its name."""
@@ -199,6 +221,8 @@ class FieldList:
             )
         name = f"__mecor_field_{len(self._fields)}"
         self._fields[name] = Field(column, variable, read)
+        if isinstance(column, pl.Expr) and not any(column.meta.eq(gap.variable.expr) for _, gap in self._gaps.values()):
+            self._gaps |= {f"{name}_gap_{j}": (name, gap) for j, gap in enumerate(text_gaps(self.table, variable))}
         return name
 
     def _unreadable(self, column: Column) -> str | None:

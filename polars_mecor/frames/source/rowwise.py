@@ -1,4 +1,6 @@
-"""Tell whether an expression gives each row a value that depends on that row alone."""
+"""Tell whether an expression's value in a row depends on that row alone, and whether a query keeps its rows' order."""
+
+import re
 
 import numpy as np
 import polars as pl
@@ -12,12 +14,14 @@ def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
 
     Rows are read only to try a Python function that wasn't declared to be elementwise.
     """
-    try:
-        return expr.meta.is_column_selection() or expr.meta.is_row_separable()
-    except pl.exceptions.PolarsError:
-        pass  # It can't tell without the columns' types, as for any NumPy function.
-    # The optimiser moves a slice below an expression only if that is safe.
-    plan = pl.LazyFrame(schema=frame.collect_schema()).with_columns(expr.alias("__mecor_probe")).head(1).explain()
+    if expr.meta.is_column_selection():
+        return True
+    schema = frame.collect_schema()
+    if expr.meta.is_row_separable(schema=schema):
+        return True
+    # That answer is cautious, as of is_in with an imploded Series. The optimiser moves a slice below an expression
+    # whenever that is safe.
+    plan = pl.LazyFrame(schema=schema).with_columns(expr.alias("__mecor_probe")).head(1).explain()
     if not plan.lstrip().startswith("SLICE"):
         return True
     whole = expr.meta.undo_aliases()
@@ -34,6 +38,11 @@ def of_named_columns(expr: pl.Expr) -> bool:
         return bool(expr.meta.root_names()) and not expr.meta.has_multiple_outputs() and expr.meta.is_row_separable()
     except pl.exceptions.PolarsError:
         return False
+
+
+def may_reorder(query: pl.LazyFrame) -> bool:
+    """Say whether a query has a step that may give its rows in another order each time that it runs."""
+    return re.search("join|aggregate|unique|union|sort|shuffle|sample|python", query.explain(), re.I) is not None
 
 
 def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:

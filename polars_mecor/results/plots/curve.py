@@ -7,7 +7,17 @@ import polars as pl
 from polars_mecor.errors import MecorError
 from polars_mecor.extras import require
 from polars_mecor.results.curve import curve
-from polars_mecor.results.plots.panels import CORRECTED, MOST_ROWS, NAIVE, title
+from polars_mecor.results.plots.panels import (
+    CORRECTED,
+    MOST_ROWS,
+    NAIVE,
+    chart_data,
+    facet,
+    group_labels,
+    no_effect,
+    notes,
+    title,
+)
 from polars_mecor.results.tables import Tables
 
 WIDTH, HEIGHT = 420, 300
@@ -23,9 +33,9 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
             f"This chart would have {points.height:,} points. Give fewer values=, or plot part of curve()."
         )
     name, reference = points["term"][0], points["reference"][0]
-    labels = [", ".join(f"{key} = {row[key]}" for key in tables.keys) for row in points.iter_rows(named=True)]
     figures = pl.col("value", "estimate", "conf_low", "conf_high", "naive_estimate")
-    frame = points.select(pl.when(figures.is_finite()).then(figures), group=pl.Series(labels))
+    frame = points.select(pl.when(figures.is_finite()).then(figures), group=group_labels(points, tables.keys))
+    frame = frame.with_columns(note=pl.when(pl.col("estimate").is_null().all().over("group")).then(pl.lit("failed")))
 
     level = f"{100 * (1 - tables.options.alpha):g}% interval"
     x = alt.X("value:Q", title=title(f"{name} (true value)"), scale=alt.Scale(zero=False, nice=False))
@@ -45,11 +55,10 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
         )
     )
     band = base.mark_area(opacity=0.18, color=CORRECTED).encode(y=alt.Y("conf_low:Q", title=y_title), y2="conf_high:Q")
-    no_effect = alt.Chart().transform_sample(1).mark_rule(color="gray").encode(y=alt.datum(1 if ratios else 0))
-    chart = alt.layer(band, no_effect, lines, data=frame).properties(width=WIDTH, height=HEIGHT)
+    layers = [band, no_effect(alt, "y", ratios), lines, notes(alt)]
+    chart = alt.layer(*layers, data=chart_data(frame, "group")).properties(width=WIDTH, height=HEIGHT)
     if tables.keys:
-        header = alt.Header(labelFontSize=13, labelFontWeight="bold")
-        chart = chart.facet(alt.Facet("group:N", title=None, sort=None, header=header), columns=2)
+        chart = chart.facet(facet(alt, "group"), columns=2)
     return chart.configure_axis(grid=False, labelFontSize=11, titleFontSize=12).configure_view(stroke=None)
 
 
