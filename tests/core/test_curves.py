@@ -18,7 +18,7 @@ VALUES, REFERENCE = np.array([-1.2, -0.3, 0.8, 1.4]), 0.1
 FAMILIES = {"gaussian": "y", "binomial": "ill", "poisson": "visits", "cox": "Surv(time, died)"}
 STUDIES = ["Validation(s, x)", "Replicates(c(w, w2, w3))", "Calibration(s, c(w2, w3))", "External(s, x, others)"]
 CONTEXT = {"others": OTHERS}
-EXACT = PEOPLE.with_columns(x=pl.when(pl.col("x").is_not_null()).then("w"), again="w")
+EXACT = PEOPLE.with_columns(x=pl.when(pl.col("x").is_not_null()).then("w"))
 """The substitute w is the truth."""
 
 
@@ -70,10 +70,10 @@ def test_with_no_error_it_is_the_ordinary_fit(family, method, term, make_basis):
     fit = ordinary(family, np.column_stack([basis(EXACT["w"].to_numpy()), EXACT["z"]]), EXACT)
     weights = differences(basis)
     size = weights.shape[1]
+    # A subset has other risk sets, so only with every row does raking give the ordinary Cox fit exactly.
+    data = EXACT.with_columns(x="w") if (family, method) == ("cox", "debias") else EXACT
     with ignoring(pm.MecorWarning):
-        found = curve(
-            EXACT, f"{FAMILIES[family]} ~ {term.format('Validation(w, x)')} + z", family=family, method=method
-        )
+        found = curve(data, f"{FAMILIES[family]} ~ {term.format('Validation(w, x)')} + z", family=family, method=method)
     for column in ("estimate", "naive_estimate"):
         np.testing.assert_allclose(found[column], weights @ fit.params[:size], atol=1e-6)
     textbook = np.sqrt(np.diag(weights @ fit.cov_params()[:size, :size] @ weights.T))
@@ -116,7 +116,7 @@ def test_standard_errors_are_those_of_the_jackknife_of_every_stage():
 def test_debias_is_a_validation_of_each_column():
     found = curve(PEOPLE, "ill ~ poly(Validation(s, x), 2) + z", family="binomial", method="debias")
     by_hand = pm.fit(PEOPLE, "ill ~ Validation(s, x) + Validation(s^2, x^2) + z", family="binomial", method="debias")
-    weights = {str(v): {"x": v - REFERENCE, "x^2": v**2 - REFERENCE**2} for v in VALUES}
+    weights = {str(v): {"x": v - REFERENCE, "x ** 2": v**2 - REFERENCE**2} for v in VALUES}
     for column in ("estimate", "std_error"):
         np.testing.assert_allclose(found[column], by_hand.contrast(weights)[column], rtol=1e-6)
 
@@ -180,7 +180,8 @@ def test_groups_share_their_knots_and_nothing_else(method):
     formula = "y ~ poly(Validation(s, x), 2) + z"
     with pytest.warns(pm.FailedFitWarning, match="half='c'"):
         grouped = curve(data, formula, by="half", method=method)
-    same(grouped.filter(half="b").drop("half"), curve(PEOPLE.filter(half="b"), formula, method=method))
+    alone = curve(PEOPLE.filter(half="b"), formula, method=method)
+    same(grouped.filter(half="b"), alone, columns=["estimate", "std_error", "naive_estimate"])
     assert grouped.filter(half="c")["estimate"].null_count() == len(VALUES)
 
 

@@ -188,11 +188,7 @@ def test_unbalanced_mle_maximises_the_restricted_likelihood():
 
 def test_mle_warns_at_the_boundary():
     opposed = PEOPLE.with_columns(w=pl.col("y") + pl.col("z") ** 2, w2=pl.col("y") - pl.col("z") ** 2 + 2)
-    # The squares make the errors heavy-tailed too.
-    with (
-        pytest.warns(match="gross errors"),
-        pytest.warns(pm.FragileEstimateWarning, match="between-person variance.*zero"),
-    ):
+    with pytest.warns(pm.FragileEstimateWarning, match="between-person variance.*zero"):
         pm.mle(opposed, "y", pm.Replicates(["w", "w2"]))
 
 

@@ -33,7 +33,8 @@ def test_many_rows_give_nearly_the_same_span():
 def test_a_straight_term_is_a_contrast(name, inference):
     fit = pm.fit(PEOPLE, **CALLS[name], inference=inference, n_boot=20, seed=0)
     found = fit.curve([1.5], reference=-0.5)
-    same(found.drop("term", "value", "reference"), fit.contrast({found["term"][0]: 2}).drop("term"))
+    name = found["term"][0]
+    same(found, fit.contrast({name: {name: 2}}))
     assert -3 < fit.curve()["value"][0] < -1 < 1 < fit.curve()["value"][-1] < 3
 
 

@@ -10,7 +10,7 @@ import polars_mecor as pm
 from tests.helpers import CALLS, PEOPLE, VALIDATION, ignoring
 
 ADDED = ["estimate", "std_error", "conf_low", "conf_high"]
-NEW = pl.DataFrame({"x": [-1, 0.5, 2], "z": [0.3, 0, -1], "site": ["east", "south", "north"], "years": [1, 2, 0.5]})
+NEW = pl.DataFrame({"x": [-1.0, 0.5, 2], "z": [0.3, 0, -1], "site": ["east", "south", "north"], "years": [1.0, 2, 0.5]})
 
 
 @pytest.mark.parametrize(
@@ -78,9 +78,9 @@ def test_a_validated_category_and_an_error_prone_outcome():
 
 
 def test_a_true_value_is_made_as_in_the_fit_or_read_by_its_name():
-    fit = pm.fit(PEOPLE, "y ~ Validation(exp(w), exp(x))", method="debias")
-    expected = fit.contrast({"Intercept": 1, "exp(x)": np.e})["estimate"][0]
-    for new in ({"x": [1.0]}, {"exp(x)": [np.e]}):
+    fit = pm.fit(PEOPLE, "y ~ Validation(w / 2, x / 2)", method="debias")
+    expected = fit.contrast({"Intercept": 1, "x / 2": 0.5})["estimate"][0]
+    for new in ({"x": [1.0]}, {"x / 2": [0.5]}):
         assert fit.predict(pl.DataFrame(new))["estimate"][0] == pytest.approx(expected)
 
 
