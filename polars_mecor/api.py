@@ -1,5 +1,7 @@
 """The verbs. Each takes the data first, and is also a method of `df.mecor` and `lf.mecor`."""
 
+from __future__ import annotations  # So that help() shows the types by their short names.
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
@@ -7,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 import polars as pl
 
 from polars_mecor import pipeline, shares_pipeline
+from polars_mecor.docstrings import share_arguments
 from polars_mecor.errors import MecorError
 from polars_mecor.options import (
     LAMBDAS,
@@ -36,7 +39,8 @@ from polars_mecor.studies import (
 )
 from polars_mecor.support import check_verb
 
-Predictors: TypeAlias = Column | Study | Crossed | Sequence[Column | Study | Crossed] | None
+Predictors: TypeAlias = Column | Study | Crossed | Sequence[object] | None
+"""A list may hold any objects, since that is the type which a checker gives to a list of a study and a name."""
 KeyColumns: TypeAlias = Column | Sequence[Column] | None
 
 
@@ -61,9 +65,28 @@ def debias(
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pl.DataFrame:
-    """Correct for error of any kind, in the outcome or the predictors, from a subset with true values, by raking.
+    """Correct for error of any kind, in the outcome or the predictors, from a subset of the rows with true values.
 
-    The arguments are those of `fit`, and the result is its `tidy()` frame.
+    It takes `Validation(substitute, reference)`, where the reference is null outside the subset. It assumes nothing of
+    the error. If the subset was not a simple random sample, give the study `within=` or `probability=`.
+
+    For a summary, a curve or a chart, call `fit` with `method="debias"`. The other arguments are those of `fit`.
+
+    Args:
+        outcome: A column, a `Validation`, or for a Cox model `Survival(time, event)`. Or a whole formula.
+        predictors: Columns and `Validation` studies. With none, the result is the outcome's mean.
+        inference: The kind of interval: `"sandwich"` or `"bootstrap"`.
+
+    Returns:
+        A row for each term, with its corrected `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`, and its
+        uncorrected `naive_estimate`.
+
+    Examples:
+        >>> import polars_mecor as pm
+        >>> texts = pm.datasets.predicted_labels()
+        >>> result = texts.mecor.debias(pm.Validation("y_star", reference="y"), ["x", "z"], family="binomial")
+        >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
+        ([1.08, 0.5, 2.04], [0.72, 1.12, 1.36])
     """
     model = Specification(
         outcome=outcome,
@@ -114,7 +137,34 @@ def regcal(
 ) -> pl.DataFrame:
     """Correct for error in one or more covariates, by regression calibration.
 
-    The arguments are those of `fit`, and the result is its `tidy()` frame.
+    Put a study among the predictors, in place of each error-prone covariate:
+
+    - `Validation("w", "x")`, if some rows have the true value;
+    - `Replicates(["w", "w2"])`, if some rows were measured again;
+    - `Calibration("w", ["u1", "u2"])`, if some have repeats of another, unbiased instrument;
+    - `External("w", "x", other)`, if another frame has both measures;
+    - `AssumedModel("w", coef)` or `AssumedVariance("w", 0.25)`, if the error is published or guessed.
+
+    It assumes that the error is unrelated to the outcome and, outside the linear model, that the effect is moderate.
+
+    For a summary, a curve or a chart, call `fit` in the same way. The other arguments are those of `fit`.
+
+    Args:
+        outcome: A column, or for a Cox model `Survival(time, event)`. Or a whole formula, with no `predictors`.
+        method: `"standard"` takes any of those studies. `"blup"` is more precise for `Replicates` that are all alike.
+            `"validation"` uses the true value in the rows that have it. `"efficient"` pools a linear fit with that of
+            the subset alone.
+
+    Returns:
+        A row for each term, with its corrected `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`, and its
+        uncorrected `naive_estimate`.
+
+    Examples:
+        >>> import polars_mecor as pm
+        >>> cohort = pm.datasets.replicates()
+        >>> result = cohort.mecor.regcal("y", [pm.Replicates(["x_1", "x_2", "x_3"]), "z"])
+        >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
+        ([0.95, 0.52, 1.93], [0.94, 0.29, 2.05])
     """
     check_verb("regcal", method)
     model = Specification(
@@ -162,7 +212,26 @@ def moments(
 ) -> pl.DataFrame:
     """Correct a linear model for systematic error in its outcome, by the method of moments.
 
-    The arguments are those of `fit`, and the result is its `tidy()` frame.
+    It assumes that the measured outcome is a straight function of the true one, plus noise. If that function differs
+    between the two arms of a trial, give the study `differential="arm"`, with the arm as the only predictor.
+
+    For a summary or a chart, call `fit` in the same way. The other arguments are those of `fit`.
+
+    Args:
+        outcome: A `Validation`, `Calibration`, `External` or `AssumedModel` of the outcome. Or a whole formula.
+        predictors: Columns that are free of error.
+        method: `"standard"`, or `"efficient"` to pool it with the fit to the subset alone.
+
+    Returns:
+        A row for each term, with its corrected `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`, and its
+        uncorrected `naive_estimate`.
+
+    Examples:
+        >>> import polars_mecor as pm
+        >>> trial = pm.datasets.differential_outcome()
+        >>> result = trial.mecor.moments(pm.Validation("y_star", reference="y", differential="x"), "x")
+        >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
+        ([0.99, 0.44], [1.02, 1.14])
     """
     check_verb("moments", method)
     model = Specification(
@@ -208,7 +277,27 @@ def mle(
 ) -> pl.DataFrame:
     """Correct for error in covariates, or for a misclassified yes or no, by maximum likelihood.
 
-    The arguments are those of `fit`, and the result is its `tidy()` frame.
+    Among the predictors it takes `Replicates`, `AssumedVariance`, `Validation`, `Calibration` and `External`. It stays
+    right at effects that are too large for `regcal`, if the true values are normal. It also takes `AssumedAccuracy`,
+    for a yes or no of known sensitivity and specificity.
+
+    For a summary or a chart, call `fit` with `method="mle"`. The other arguments are those of `fit`.
+
+    Args:
+        outcome: A column, `Survival(time, event)`, or in a logistic model an `AssumedAccuracy`. Or a whole formula.
+        strata: For a Cox model, the columns whose groups have their own baseline hazards.
+        inference: The kind of interval: `"sandwich"`, `"delta"` or `"bootstrap"`.
+
+    Returns:
+        A row for each term, with its corrected `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`, and its
+        uncorrected `naive_estimate`.
+
+    Examples:
+        >>> import polars_mecor as pm
+        >>> cohort = pm.datasets.replicates()
+        >>> result = cohort.mecor.mle("y", [pm.Replicates(["x_1", "x_2", "x_3"]), "z"])
+        >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
+        ([0.94, 0.5, 1.95], [0.94, 0.29, 2.05])
     """
     model = Specification(
         outcome=outcome,
@@ -260,7 +349,27 @@ def simex(
 ) -> pl.DataFrame:
     """Correct for random error in one or more covariates, by simulation extrapolation.
 
-    The arguments are those of `fit`, and the result is its `tidy()` frame.
+    Among the predictors it takes `Replicates` and `AssumedVariance`. It adds more error, sees how the estimates change,
+    and extrapolates back to no error. The usual quadratic extrapolant leaves some bias, and the rational one far less.
+
+    For a summary or a chart, call `fit` with `method="simex"`. The other arguments are those of `fit`.
+
+    Args:
+        outcome: A column, or for a Cox model `Survival(time, event)`. Or a whole formula, with no `predictors`.
+        strata: For a Cox model, the columns whose groups have their own baseline hazards. For `"binomial"`, the
+            matched sets.
+        inference: The kind of interval: `"sandwich"` or, in a linear model, `"delta"` or `"bootstrap"`.
+
+    Returns:
+        A row for each term, with its corrected `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`, and its
+        uncorrected `naive_estimate`.
+
+    Examples:
+        >>> import polars_mecor as pm
+        >>> cohort = pm.datasets.covariate_validation()
+        >>> result = cohort.mecor.simex("y", [pm.AssumedVariance("x_star", 0.67), "z"], extrapolant="rational")
+        >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
+        ([0.93, 0.5, 1.97], [0.94, 0.29, 2.05])
     """
     model = Specification(
         outcome=outcome,
@@ -302,26 +411,23 @@ def shares(
 ) -> pl.DataFrame:
     """Estimate the share of rows in each class, from labels that are sometimes wrong.
 
-    For example, `lf.mecor.shares(Validation("llm", "human"), by="month")`. For a chart or a summary, give the same
-    arguments to `fit` with `method="shares"`.
+    For a summary or a chart, call `fit` with `method="shares"`. The other arguments are those of `fit`.
 
     Args:
-        data: A Polars DataFrame or LazyFrame, `Partitions`, a pandas frame, or an Arrow table or data set.
-        outcome: A `Validation` of the labels, whose columns may have any type. For a yes or no, it may also be an
-            `External` or an `AssumedAccuracy`.
-        alpha: One less the intervals' level.
-        by: Estimate each group of these columns by itself. Their keys lead the result, sorted.
-        weights: Sampling weights.
-        cluster: The unit of independence: one column, or several that identify it together.
-        missing: `"drop"` leaves incomplete rows out with one warning, and `"raise"` makes them an error.
-        progress: Show a bar that counts partitions.
+        outcome: `Validation(labels, truth)`, where the truth is null in the rows that were not checked. The columns may
+            have any type. For a yes or no, it may also be an `External` or an `AssumedAccuracy`.
 
     Returns:
         The columns of every verb, with a row for each class, named as in `human[sport]`. Of a yes or no, the last row
         is the yes. No share is tested, so `statistic` and `p_value` are null.
 
-    Raises:
-        MecorError: If the data or the study can't be used.
+    Examples:
+        >>> import polars as pl
+        >>> import polars_mecor as pm
+        >>> texts = pm.datasets.predicted_labels()
+        >>> result = texts.mecor.shares(pm.Validation((pl.col("y_star") > 0.5).cast(pl.Int8), reference="y"))
+        >>> result["term"].to_list(), result["estimate"].round(2).to_list()
+        (['y[0]', 'y[1]'], [0.37, 0.63])
     """
     model = Specification(outcome=outcome, predictors=(), by=by, weights=weights, cluster=cluster)
     options = replace(shares_pipeline.USUAL, alpha=alpha, missing=missing, progress=progress)
@@ -354,30 +460,35 @@ def fit(
     progress: bool | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Fit any correction, and keep its error model, diagnostics and plots.
+    """Fit any correction, and keep it as a `Fit`, with a summary, diagnostics, contrasts, curves and charts.
+
+    The other verbs give only its `tidy()` frame. Their help says which studies each method takes.
 
     Args:
         data: A Polars DataFrame or LazyFrame, `Partitions`, a pandas frame, or an Arrow table or data set.
-        outcome: A column's name, an expression, a study or `Survival`. Or a whole formula, with no `predictors`.
-        predictors: Names, expressions and studies: a list, or one item. `study * "sex"` adds an interaction.
-        method: `"standard"`, `"validation"`, `"efficient"`, `"blup"`, `"mle"`, `"simex"`, `"debias"` or `"shares"`.
-            The last takes a study as its `outcome`, and of the other arguments only those of `shares`.
+        outcome: A column, a study, or for a Cox model `Survival(time, event)`. Or a whole formula, with no
+            `predictors`, as in `"y ~ ns(Validation(w, x), df=3) + z"`.
+        predictors: Columns' names, Polars expressions and studies: a list, or one item. Text columns are categories,
+            and `study * "sex"` adds an interaction.
+        method: `"debias"`, `"mle"`, `"simex"` or `"shares"`, for the verb of that name. Or a method of `regcal` or
+            `moments`: `"standard"`, `"validation"`, `"efficient"` or `"blup"`.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
         extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
         lambdas: SIMEX's amounts of extra error, as multiples of the error variance. There may be 1,000.
         n_sim: SIMEX's simulated data sets for each amount, up to 100,000. A linear model needs none.
-        family: `"gaussian"`, `"binomial"`, `"poisson"` or `"cox"`.
+        family: The model: `"gaussian"` (linear), `"binomial"` (logistic), `"poisson"` or `"cox"`.
         offset: For a Poisson model, a term with coefficient 1: the logarithm of the time at risk.
         strata: For a Cox model, the columns whose groups have their own baseline hazards. For `"binomial"`, the
             matched sets of a conditional logistic model. For a linear model, the units of absorbed fixed effects,
             which are also the clusters unless `cluster` is given.
         exponentiate: Give estimates and limits as odds, rate or hazard ratios. Standard errors stay on the log scale.
-        inference: `"sandwich"`, `"delta"`, `"zerovar"`, `"fieller"` or `"bootstrap"`. `fit` also takes a list.
-        alpha: One less the intervals' level.
+        inference: The kind of interval: `"sandwich"`, `"bootstrap"`, `"delta"`, `"fieller"` or `"zerovar"`. Only `fit`
+            takes a list of several.
+        alpha: Sets the intervals' level: 0.05 gives 95%.
         n_boot: The number of bootstrap draws, up to a million.
         seed: Makes the bootstrap and SIMEX repeatable.
-        by: Fit each group of these columns. Their keys lead the result, sorted.
-        weights: Sampling weights, used at every stage that is fitted on `data`.
+        by: Fit each group of these columns by itself. Their keys lead the result, sorted.
+        weights: Sampling weights, used at every stage that is fitted on these rows. They are not counts of rows.
         cluster: The unit of independence: one column, or several that identify it together.
         survey_strata: A survey's strata, in which the clusters are nested. `by=` then keeps the whole design.
         missing: `"drop"` leaves incomplete rows out with one warning, and `"raise"` makes them an error.
@@ -386,6 +497,13 @@ def fit(
 
     Raises:
         MecorError: If the data or the model can't be used.
+
+    Examples:
+        >>> import polars_mecor as pm
+        >>> cohort = pm.datasets.covariate_validation()
+        >>> fit = cohort.mecor.fit("y", [pm.Validation("x_star", reference="x"), "z"], method="debias")
+        >>> fit.contrast({"x": 10})["estimate"].round(1).to_list()
+        [5.5]
     """
     model = Specification(
         outcome=outcome,
@@ -415,6 +533,9 @@ def fit(
     if method == "shares":
         return SharesFit(shares_pipeline.run(data, model, options, context))
     return Fit(*pipeline.run(None, data, model, options, context))
+
+
+share_arguments(fit, debias, regcal, moments, mle, simex, shares)
 
 
 def _one(verb: str, inference: Inference) -> tuple[Inference]:

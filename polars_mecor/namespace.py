@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import polars as pl
 
 from polars_mecor import api
+from polars_mecor.docstrings import without_data
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,6 +18,7 @@ def _method(verb: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate["Nam
     def method(self: "Namespace", /, *args: P.args, **kwargs: P.kwargs) -> R:
         return verb(self._frame, *args, **kwargs)
 
+    method.__doc__ = without_data(verb)
     return method
 
 

@@ -43,7 +43,8 @@ class Validation(Study):
     Attributes:
         substitute: The error-prone measure, in every row.
         reference: The true value, missing outside the subset.
-        differential: For an outcome, the two-level exposure on which its error depends.
+        differential: For an outcome in `moments`, the two-level exposure, such as a trial's arm, on which its error
+            depends. `debias` needs no such option.
         probability: Each row's chance of being in the subset, if it was not drawn at random.
         within: In place of `probability`: the columns in whose cells the subset was drawn at random.
         auxiliary: Variables that help to predict a covariate's true value, and don't belong in the outcome model.

@@ -1,11 +1,15 @@
-"""Run every Python block of the README and the manual, and every example."""
+"""Run every Python block of the README and the manual, and every example, and those in the verbs' help."""
 
+import doctest
+import inspect
 import re
 import subprocess
 import sys
 
+import polars as pl
 import pytest
 
+import polars_mecor as pm
 from tests.helpers import ROOT
 
 
@@ -34,3 +38,20 @@ def test_page(page, tmp_path):
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_example(script, tmp_path):
     assert "naive" in run(script, tmp_path)
+
+
+VERBS = ["regcal", "debias", "shares", "moments", "mle", "simex", "fit"]
+
+
+@pytest.mark.parametrize("name", VERBS)
+def test_the_example_in_a_verbs_help(name):
+    (example,) = doctest.DocTestFinder().find(getattr(pm, name), globs={})
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted >= 4 and not result.failed
+
+
+@pytest.mark.parametrize("name", VERBS)
+def test_help_explains_just_the_arguments_that_a_verb_takes(name):
+    for verb in getattr(pm, name), getattr(pl.DataFrame().mecor, name):
+        explained = re.findall(r"^    (\w+): ", inspect.getdoc(verb).split("Args:")[1].split("\n\n")[0], re.MULTILINE)
+        assert explained == list(inspect.signature(verb).parameters)
