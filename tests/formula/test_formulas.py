@@ -195,8 +195,7 @@ def test_groups_that_lack_a_level_of_an_interaction():
     ("formula", "message"),
     [
         ("y ~ MeasError(s, reference=x):z", "not a predictor itself"),
-        ("y ~ ns(MeasError(s, reference=x), 3)", "not that of its square"),
-        ("y ~ I(MeasError(s, reference=x)^2)", "not that of its square"),
+        ("y ~ I(MeasError(s, reference=x)^2)", "make ns, bs or poly of the study"),
         ("y ~ MeasError(s, reference=x) + ns(s, 3)", "made from the error-prone 's'"),
         ("y ~ Validation(s, x, auxiliary=z + years)", "would be one number"),
         ("y ~ Validation(s, x, probability=0.5)", "is one number"),

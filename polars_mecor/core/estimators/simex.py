@@ -54,7 +54,7 @@ def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
     if extrapolant.kind == "rational":
         inputs.problems.flag(
             np.atleast_2d(extrapolant.has_pole(evaluate(curve))),
-            "The rational extrapolant has a pole between λ = −1 and the largest λ, so it gives no estimate. "
+            "The rational extrapolant has a pole between lambda = -1 and the largest lambda, so it gives no estimate. "
             "Use extrapolant='quadratic', or a larger n_sim.",
         )
     origin = inputs.totals.origin[:, : model.n_terms]
