@@ -1,12 +1,13 @@
-"""A seeded slice of the coverage study, and the manual's copy of its results."""
+"""A seeded slice of the coverage study, and the page of evidence against the recorded results."""
 
 import numpy as np
 import polars as pl
 import pytest
 
-from tests.helpers import ROOT
 from tests.simulation import estimators, report, selection
 from tests.simulation.measure import SCENARIOS, measure
+from tests.simulation.studies import RESULTS, STUDIES, recorded
+from tests.simulation.worlds import CONDITIONS
 
 RUNS = 600
 SLICE = [
@@ -25,7 +26,7 @@ BY_NAME = {each.name: each for each in estimators.LINEAR + estimators.NONLINEAR}
 
 
 def figures(name, condition, inference):
-    return measure(BY_NAME[name], report.CONDITIONS[condition], RUNS).row(
+    return measure(BY_NAME[name], CONDITIONS[condition], RUNS).row(
         by_predicate=pl.col("inference") == inference, named=True
     )
 
@@ -34,7 +35,7 @@ def figures(name, condition, inference):
 def test_default_interval_covers(name, condition):
     row = figures(name, condition, "sandwich")
     assert abs(row["coverage"] - 95) < 3.3 * 100 * np.sqrt(0.95 * 0.05 / RUNS)
-    assert abs(row["bias"]) < 0.05 * report.CONDITIONS[condition].effect and row["failed"] == 0
+    assert abs(row["bias"]) < 0.05 * CONDITIONS[condition].effect and row["failed"] == 0
 
 
 @pytest.mark.parametrize("how", [{"probability": "chance"}, {"within": "high"}])
@@ -47,11 +48,15 @@ def test_the_study_can_tell_an_interval_that_does_not_cover():
     assert figures("Validation, validation", "strong", "zerovar")["coverage"] < 80
 
 
-def test_the_manual_shows_the_recorded_figures():
-    manual = (ROOT / "docs" / "inference.md").read_text(encoding="utf-8")
-    for table in report.tables(report.recorded()).values():
-        assert table in manual
+def test_the_page_shows_the_recorded_figures():
+    page = report.PAGE.read_text(encoding="utf-8")
+    assert sorted(report.MARKED.findall(page)) == sorted(report.TABLES)
+    assert page == report.with_tables(page), "Run `python -m tests.simulation --tables`."
+
+
+def test_every_study_is_recorded():
+    assert {path.stem for path in RESULTS.glob("*.csv")} == set(STUDIES)
 
 
 def test_every_scenario_is_recorded():
-    assert set(report.recorded().select("estimator", "condition").rows()) == set(SCENARIOS)
+    assert set(recorded("coverage").select("estimator", "condition").rows()) == set(SCENARIOS)

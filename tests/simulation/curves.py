@@ -1,12 +1,12 @@
-"""Curves in an error-prone exposure: `python -m tests.simulation.curves [runs]`.
+"""Curves in an error-prone exposure.
 
 The exposure has variance 1, and is normal or gamma with shape 2. Its reliability is 0.6. The error is even, or its
 standard deviation grows with the exposure. A fifth of the rows have the true value and a second reading. The model is
 `ns(study, df=3)` and a covariate that is correlated with the exposure.
 """
 
-import sys
 import warnings
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -55,21 +55,17 @@ def at_values(fit):
         return fit.curve(VALUES, reference=REFERENCE)
 
 
-def bias(rng):
+def bias():
     """Give the default curve's root mean square error in a large sample, as a percentage of the true curve's."""
-    for world in WORLDS:
-        for shape, effect in SHAPES.items():
-            row = {"exposure": world[0], "error": world[1], "shape": shape}
-            for family in ("gaussian", "binomial"):
-                data = cohort(rng, LARGE, world, shape, family)
-                for name, study in STUDIES.items():
-                    curve = fitted(data, family, study).curve()
-                    true = effect(curve["value"].to_numpy()) - effect(curve["reference"][0])
-                    for label, column in {
-                        f"{family}, {name}": "estimate",
-                        f"{family}, naive": "naive_estimate",
-                    }.items():
-                        row[label] = 100 * np.linalg.norm(curve[column].to_numpy() - true) / np.linalg.norm(true)
+    rng = np.random.default_rng(0)
+    for world, shape, family in product(WORLDS, SHAPES, ("gaussian", "binomial")):
+        data = cohort(rng, LARGE, world, shape, family)
+        for name, study in STUDIES.items():
+            curve = fitted(data, family, study).curve()
+            true = SHAPES[shape](curve["value"].to_numpy()) - SHAPES[shape](curve["reference"][0])
+            row = {"family": family, "exposure": world[0], "error": world[1], "shape": shape, "study": name}
+            for label, column in {"distance": "estimate", "naive_distance": "naive_estimate"}.items():
+                row[label] = 100 * np.linalg.norm(curve[column].to_numpy() - true) / np.linalg.norm(true)
             yield row
 
 
@@ -77,12 +73,13 @@ def covers(curve, truth):
     return np.mean((curve["conf_low"].to_numpy() <= truth) & (truth <= curve["conf_high"].to_numpy()))
 
 
-def coverage(rng, runs):
+def coverage(runs=500):
     """Give the bands' coverage at three values, how often a line is called bent, and how often `regcal` warns.
 
     `regcal` fits a true line, with each study in turn. `debias` fits a threshold, and its target is the fit to the true
     values of a very large sample.
     """
+    rng = np.random.default_rng(1)
     for family in OUTCOMES:
         for world in WORLDS:
             everyone = cohort(rng, LARGE, world, "threshold", family).with_columns(x="x_all", w="x_all")
@@ -102,17 +99,4 @@ def coverage(rng, runs):
                     }
                 )
             means = (100 * pl.DataFrame(found).mean()).row(0, named=True)
-            yield {"family": family, "exposure": world[0], "error": world[1]} | means
-
-
-def main(runs=1000):
-    for rows in bias(np.random.default_rng(0)), coverage(np.random.default_rng(1), runs):
-        for row in rows:
-            print(
-                {name: round(float(value), 1) if isinstance(value, float) else value for name, value in row.items()},
-                flush=True,
-            )
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+            yield {"family": family, "exposure": world[0], "error": world[1], "runs": runs} | means
