@@ -2,27 +2,41 @@ site_name: polars-mecor
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, navigation.sections, navigation.footer]
 nav:
   - Home: index.md
-  - Which study, which method: choosing.md
-  - Tutorial: tutorial.md
-  - "debias: no model of the error": debias.md
-  - Shares of classes: shares.md
-  - Methods: methods.md
-  - Assumptions, and their tests: assumptions.md
-  - The likelihood: likelihood.md
-  - Survival, matched sets and contrasts: models.md
-  - Fixed effects: fixed-effects.md
-  - Inference and coverage: inference.md
-  - Reading your data: data.md
-  - Formulas: formulas.md
-  - Coming from R: from-r.md
-  - Large data: large-data.md
-  - Performance: performance.md
-  - Limits: limits.md
-  - API: api.md
-  - Architecture: architecture.md
+  - Guide:
+      - What error does: measurement-error.md
+      - Which study, which verb: choosing.md
+      - A validation subset: validation.md
+      - Replicates: replicates.md
+      - A model's labels: labels.md
+      - An external study or a guess: external.md
+      - Curves and predictions: curves.md
+      - Large data and pipelines: large-data.md
+      - Groups, clusters and strata: groups.md
+      - Tutorial: tutorial.md
+      - Recipes: recipes.md
+  - Reference:
+      - What goes together: methods.md
+      - regcal: regcal.md
+      - debias: debias.md
+      - shares: shares.md
+      - mle: likelihood.md
+      - moments and simex: moments-simex.md
+      - Survival, matched sets, fixed effects: models.md
+      - Assumptions and warnings: assumptions.md
+      - Intervals: inference.md
+      - Formulas: formulas.md
+      - Reading your data: data.md
+      - Passes and memory: passes.md
+      - Limits: limits.md
+      - Coming from R: from-r.md
+      - API: api.md
+      - Architecture: architecture.md
+  - Evidence:
+      - Simulations: evidence.md
+      - Performance: performance.md
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -1,6 +1,7 @@
 """`df.mecor` and `lf.mecor`, which only pass the frame on to the verbs."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -19,6 +20,9 @@ def _method(verb: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate["Nam
         return verb(self._frame, *args, **kwargs)
 
     method.__doc__ = without_data(verb)
+    # Type checkers can't see a namespace, so its types would only lengthen help().
+    parameters = [each.replace(annotation=each.empty) for each in inspect.signature(verb).parameters.values()]
+    vars(method)["__signature__"] = inspect.Signature(parameters)
     return method
 
 

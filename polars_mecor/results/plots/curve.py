@@ -43,15 +43,16 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
     scale = alt.Scale(type="log", nice=False, padding=8) if ratios else alt.Scale()
     y = alt.Y("effect:Q", title=y_title, scale=scale, axis=_ratio_axis(alt, frame) if ratios else alt.Axis())
     legend = alt.Legend(title=None, orient="top", symbolType="stroke", symbolSize=400, symbolStrokeWidth=2)
+    fits = FITS if frame["naive_estimate"].count() else FITS[:1]
     base = alt.Chart().encode(x=x)
     lines = (
         base.transform_calculate(Corrected="datum.estimate", Uncorrected="datum.naive_estimate")
-        .transform_fold(FITS, ["fit", "effect"])
+        .transform_fold(fits, ["fit", "effect"])
         .mark_line(strokeWidth=2)
         .encode(
             y=y,
-            color=alt.Color("fit:N", legend=legend, scale=alt.Scale(domain=FITS, range=[CORRECTED, NAIVE])),
-            strokeDash=alt.StrokeDash("fit:N", legend=legend, scale=alt.Scale(domain=FITS, range=[[1, 0], [6, 4]])),
+            color=alt.Color("fit:N", legend=legend, scale=alt.Scale(domain=fits, range=[CORRECTED, NAIVE])),
+            strokeDash=alt.StrokeDash("fit:N", legend=legend, scale=alt.Scale(domain=fits, range=[[1, 0], [6, 4]])),
         )
     )
     band = base.mark_area(opacity=0.18, color=CORRECTED).encode(y=alt.Y("conf_low:Q", title=y_title), y2="conf_high:Q")

@@ -37,7 +37,7 @@ def plot_shares(tables: ShareTables, terms: str | Sequence[str] | None) -> Any:
     frame = _marks(tidy, tables.keys, time)
     colour = alt.Color("fit:N", title=None, scale=alt.Scale(domain=["corrected", "naive"], range=[CORRECTED, NAIVE]))
     base = alt.Chart().encode(color=colour, tooltip=["term:N", "fit:N", *(f"{name}:Q" for name in DRAWN)])
-    share = {"title": f"Share, with {100 * (1 - tables.alpha):g}% interval", "axis": alt.Axis(format="~%")}
+    share = {"title": f"Share, with {100 * (1 - tables.alpha):g}% interval", "axis": alt.Axis(format="~%", tickCount=5)}
     if time is not None:
         layers, height = _over_time(alt, base, time, share), HEIGHT
     else:
