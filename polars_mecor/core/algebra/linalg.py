@@ -1,33 +1,64 @@
 """Small matrix operations over leading batch axes. A bad matrix is reported, and never stops its neighbours."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import MOST_MULTIPLICATIONS, SHORTEST_PIECE, VERY_WIDE, eigh, matmul
+from polars_mecor.core.algebra.workspace import scratch
 
 SINGULAR = 1e-10
 """A term is collinear when the others leave less than this share of its sum of squares. Six digits survive that."""
+THIN = 16
+"""Up to this many variables, BLAS's general product is faster than its symmetric one."""
+WEIGHTED_CELLS = 400_000
+"""About how many numbers are weighted at once, which is few enough to stay in the cache."""
 
 
 def gram(a: Array, weight: Array | None = None) -> Array:
     """Give the weighted cross-products of each matrix in a stack of shape (batch, variables, observations)."""
+    size, length = a.shape[1:]
     if weight is not None:
-        return (a * weight[:, None]) @ a.mT
-    if a.shape[1] > 32 or a.size < 4096:
+        step = max(WEIGHTED_CELLS // (max(len(a), len(weight)) * size), 2048)
+        parts = (
+            _weighted_gram(a[..., at : at + step], weight[:, at : at + step]) for at in range(0, length or 1, step)
+        )
+        return reduce(np.add, parts)
+    if a.size < 4096 or size > VERY_WIDE:
         return a @ a.mT
+    out = np.empty((len(a), size, size))
+    if size * size * SHORTEST_PIECE > MOST_MULTIPLICATIONS:
+        # `matmul` would halve so wide a matrix too, but would work out both of the corners that mirror each other.
+        half = size // 2
+        out[:, :half, :half], out[:, half:, half:] = gram(a[:, :half]), gram(a[:, half:])
+        out[:, half:, :half] = matmul(a[:, :half], a[:, half:].mT, out[:, :half, half:]).mT
+        return out
+    if size > THIN:
+        return matmul(a, a.mT, out)
     # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices can be four times slower than a general
     # product. So leave out the first row, and the last column too if that makes the sizes even, and then fill them in.
-    size = a.shape[1]
     even_size = size - size % 2
-    out = np.empty((len(a), size, size))
-    out[:, 1:, :even_size] = a[:, 1:] @ a[:, :even_size].mT
+    out[:, 1:, :even_size] = matmul(a[:, 1:], a[:, :even_size].mT)
     out[:, 0, 1:] = out[:, 1:, 0]
-    out[:, 0, 0] = np.vecdot(a[:, 0], a[:, 0])
+    out[:, :1, :1] = matmul(a[:, :1], a[:, :1].mT)
     if even_size < size:
         out[:, :-1, -1] = out[:, -1, :-1]
-        out[:, -1, -1] = np.vecdot(a[:, -1], a[:, -1])
+        out[:, -1:, -1:] = matmul(a[:, -1:], a[:, -1:].mT)
     return out
+
+
+def _weighted_gram(a: Array, weight: Array) -> Array:
+    """Give the weighted cross-products of a few observations. Either batch may be 1."""
+    if len(a) == 1 and len(weight) > 2 * a.shape[1]:
+        # With many weights for one matrix, it is quicker to multiply each pair of variables just once.
+        first, second = np.triu_indices(a.shape[1])
+        out = np.empty((len(weight), a.shape[1], a.shape[1]))
+        out[:, first, second] = out[:, second, first] = matmul(weight, (a[0, first] * a[0, second]).T)
+        return out
+    weighted = scratch(a.shape[1], max(len(a), len(weight)), a.shape[2]).swapaxes(0, 1)
+    return matmul(np.multiply(a, weight[:, None], out=weighted), a.mT)
 
 
 def diagonal(a: Array) -> Array:
@@ -42,12 +73,12 @@ def outer(a: Array, b: Array) -> Array:
 
 def apply(matrix: Array, vector: Array) -> Array:
     """Multiply each matrix by a column vector on its right."""
-    return (matrix @ vector[..., None])[..., 0]
+    return matmul(matrix, vector[..., None])[..., 0]
 
 
 def combine(vector: Array, matrix: Array) -> Array:
     """Multiply each matrix by a row vector on its left, which gives a combination of its rows."""
-    return (vector[..., None, :] @ matrix)[..., 0, :]
+    return matmul(vector[..., None, :], matrix)[..., 0, :]
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -100,7 +131,7 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     Terms marked `absent` are left out: their rows and columns of the inverse are zero.
     """
     scaled, scale = _scaled(matrix, absent)
-    many_and_small = scaled.ndim == 3 and len(scaled) >= 64 * scaled.shape[-1] and scaled.shape[-1] <= 12
+    many_and_small = scaled.ndim == 3 and len(scaled) >= 8 * scaled.shape[-1] and scaled.shape[-1] <= 12
     if many_and_small:
         root, singular = _eliminated(scaled)
         return root * scale[..., None, :], singular
@@ -136,7 +167,7 @@ def _eliminated(scaled: Array) -> tuple[Array, Array]:
 def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     """Invert each symmetric matrix, without the terms marked `absent`, and flag those that aren't positive definite."""
     root, singular = whiten(matrix, absent)
-    return root.mT @ root, singular
+    return matmul(root.mT, root), singular
 
 
 def matrix_root(covariance: Array) -> Array:
@@ -145,12 +176,12 @@ def matrix_root(covariance: Array) -> Array:
     A change of units only scales the rows of R.
     """
     correlation, scale = _scaled(covariance, None)
-    values, vectors = np.linalg.eigh(correlation)
+    values, vectors = eigh(correlation)
     return (scale * diagonal(covariance))[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def dependent(matrix: Array, absent: Array | None) -> list[int]:
     """List the terms that take part in one singular matrix's linear dependence."""
-    values, vectors = np.linalg.eigh(_scaled(matrix, absent)[0])
+    values, vectors = eigh(_scaled(matrix, absent)[0])
     null = vectors[:, values <= max(values[0], SINGULAR)]
     return np.flatnonzero(np.abs(null).max(axis=1) > 1e-4).tolist()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.algebra.workspace import scratch
 
 
 class Segments:
@@ -31,7 +32,7 @@ class Segments:
     def running(self, values: Array) -> Array:
         """Add to each value those before it in its segment, along the last axis."""
         if not self._classes:
-            return np.cumsum(values, axis=-1)
+            return np.cumsum(values, axis=-1, out=scratch(*values.shape))
         out = np.empty_like(values)
         for index, real in self._classes:
             out[..., index[real]] = np.cumsum(values.take(index, axis=-1), axis=-1)[..., real]

@@ -13,6 +13,7 @@ from scipy.special import chdtr
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, outer, stack
+from polars_mecor.core.algebra.unthreaded import pseudo_inverse
 from polars_mecor.core.assumptions.check import Check, Subject, dropping, of_coefficients
 from polars_mecor.core.measurement.interactions import modifiers
 from polars_mecor.core.measurement.random_error import RandomError
@@ -100,7 +101,7 @@ def _residual_variance(subject: Subject, variables: Array, indicator: Array) -> 
     products = variables @ total.products @ variables.mT
     scale = np.where(diagonal(products) > 0, diagonal(products), 1) ** -0.5
     scaled = np.nan_to_num(products * outer(scale, scale))
-    explained = dot(scaled[:, -1, :-1], apply(np.linalg.pinv(scaled[:, :-1, :-1], 1e-10, True), scaled[:, -1, :-1]))
+    explained = dot(scaled[:, -1, :-1], apply(pseudo_inverse(scaled[:, :-1, :-1], 1e-10), scaled[:, -1, :-1]))
     rows = total.effective_rows * weight / total.weight
     df = rows - (scaled.shape[-1] - 1)
     variance = (scaled[:, -1, -1] - explained) / scale[:, -1] ** 2 / weight * rows / df

@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import ErrorProne
@@ -99,7 +100,7 @@ class Subject:
         if model.time is None:
             return outcome
         at_risk = model.identity[model.time] - (0 if model.start is None else model.identity[model.start])
-        rate = np.where(sums @ at_risk > 0, sums @ outcome / (sums @ at_risk), 0)
+        rate = np.where(matmul(sums, at_risk) > 0, matmul(sums, outcome) / matmul(sums, at_risk), 0)
         return outcome - rate[:, None] * at_risk
 
     def large_strata(self, study: ErrorProne) -> Array:

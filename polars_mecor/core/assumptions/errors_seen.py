@@ -167,6 +167,6 @@ def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, 
     """
     if tile.pattern in variables:
         loadings = variables[tile.pattern]
-        e, u, v = np.moveaxis((tile.for_panes(loadings) @ tile.z) ** 2, 1, 0)
+        e, u, v = np.moveaxis(tile.values(loadings) ** 2, 1, 0)
         by_pane = np.column_stack([e.sum(axis=1), np.vecdot(e, e), np.vecdot(e * e, np.minimum(u, v))])
         np.add.at(sums.setdefault(0, np.zeros((len(loadings), 3))), tile.group, by_pane)

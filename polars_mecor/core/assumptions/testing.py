@@ -14,6 +14,7 @@ from scipy.special import stdtr
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, join
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.assumptions import (
     approximation,
     assumed,
@@ -210,7 +211,9 @@ def _jacobians(check: Check) -> dict[int, dict[Component, Array]]:
 def _influence(jacobians: Mapping[Component, Array], tile: Tile) -> Array | None:
     """Give each row's influence on a check's figures, or None if no component is fitted on these rows."""
     parts = [
-        tile.for_panes(slope) @ each.scores(tile) for each, slope in jacobians.items() if tile.pattern in each.patterns
+        matmul(tile.for_panes(slope), each.scores(tile))
+        for each, slope in jacobians.items()
+        if tile.pattern in each.patterns
     ]
     return sum(parts[1:], parts[0]) if parts else None
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, invert, join, matrix_root
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.likelihood import Likelihood
 from polars_mecor.core.fitting.failures import flag_failures
 from polars_mecor.core.fitting.held import Tabulated
@@ -123,8 +124,8 @@ def _noise(
     for start in range(0, pairs, step):
         noise = generator.standard_normal((min(step, pairs - start), len(covariance), len(rows)))
         for pattern, index in rows.by_pattern.items():
-            noise[..., index] = roots[pattern] @ noise[..., index]
-        noise *= error.scales @ rows.z
+            noise[..., index] = matmul(roots[pattern], noise[..., index])
+        noise *= matmul(error.scales, rows.z)
         yield np.concatenate([noise, -noise])
 
 
@@ -138,8 +139,8 @@ def _refit(inputs: Inputs, likelihood: Likelihood, rows: HeldSample, group: int,
     terms = likelihood.row_terms(x, weight, optimum.value)
     # The noise enters the equations Σ x × residual twice: directly in x, and through the residual.
     weighted_noise = (noise * weight).mT
-    direct = np.eye(x.shape[1])[:, prone, None] * (terms.residual[:, None] @ weighted_noise)[:, None]
-    equations = direct - (terms.sensitivity @ weighted_noise)[:, :, None] * optimum.value[:, None, prone, None]
+    direct = np.eye(x.shape[1])[:, prone, None] * matmul(terms.residual[:, None], weighted_noise)[:, None]
+    equations = direct - matmul(terms.sensitivity, weighted_noise)[:, :, None] * optimum.value[:, None, prone, None]
     noise_slopes = np.einsum("dij,djab->iab", optimum.inverse, equations)
     # Only chance can separate a noisy design in a new direction, and a mean of such fits is no estimate.
     optimum.status[optimum.status == PARTLY_INFINITE] = NO_MAXIMUM

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, combine
+from polars_mecor.core.algebra.linalg import apply, combine, gram
+from polars_mecor.core.algebra.workspace import scratch
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.likelihood import Likelihood, RowTerms, informative
 from polars_mecor.core.families.risk_sets import RiskSets
@@ -22,6 +23,8 @@ from polars_mecor.rules import zero_or_one
 
 UNEVEN = 1e-6
 """Risks that differ by more than this factor would lose digits when the rows yet to enter are subtracted."""
+CELLS = 400_000
+"""About how many numbers are summed over risk sets at once, unless a single term has more."""
 
 
 class _Hazard(NamedTuple):
@@ -69,19 +72,27 @@ class PartialLikelihood(Likelihood):
         sets = self.sets
         predictor = combine(value, x)
         # A constant within a stratum cancels, so take off the largest value, and exp can't overflow.
-        predictor -= np.maximum.reduceat(predictor, sets.strata, axis=-1).take(sets.stratum, axis=-1)
-        risk = np.exp(predictor)
+        largest = np.maximum.reduceat(predictor, sets.strata, axis=-1)
+        predictor -= largest if len(sets.strata) == 1 else largest.take(sets.stratum, axis=-1)
+        event_predictor = predictor.take(sets.events, axis=-1)
+        risk = np.exp(predictor, out=predictor)
         weighted_risk = weight * risk
         uneven = bool((risk < UNEVEN).any())
         event_weight = weight.take(sets.events, axis=-1) * self._event[sets.events]
         shared_weight = sets.averaged(event_weight)
         total_risk = np.where(shared_weight > 0, sets.over_risk_set(weighted_risk, uneven=uneven), 1)
+        means = scratch(len(weighted_risk), x.shape[1], len(sets.events))
+        for terms in _few_terms(x, weighted_risk):
+            weighted = np.multiply(
+                x[:, terms], weighted_risk[:, None], out=scratch(*means[:, terms].shape[:2], x.shape[2])
+            )
+            np.divide(sets.over_risk_set(weighted, uneven=uneven), total_risk[:, None], out=means[:, terms])
         return _Hazard(
             risk=risk,
             event_weight=shared_weight,
             steps=shared_weight / total_risk,
-            means=sets.over_risk_set(x * weighted_risk[:, None], uneven=uneven) / total_risk[:, None],
-            log_likelihood=event_weight * predictor.take(sets.events, axis=-1) - shared_weight * np.log(total_risk),
+            means=means,
+            log_likelihood=event_weight * event_predictor - shared_weight * np.log(total_risk),
             over_follow_up=partial(sets.over_follow_up, uneven=uneven),
         )
 
@@ -89,8 +100,8 @@ class PartialLikelihood(Likelihood):
         risk, event_weight, steps, means, log_likelihood, over_follow_up = self._hazard(x, weight, value)
         expected = weight * risk * over_follow_up(steps)  # Each row's expected number of events.
         gradient = apply(x, weight * self._event - expected)
-        uncentred = (x * expected[:, None]) @ x.mT
-        information = uncentred - (means * event_weight[:, None]) @ means.mT
+        uncentred = gram(x, expected)
+        information = uncentred - gram(means, event_weight)
         information = informative(information, np.einsum("bii->bi", uncentred))
         return Quadratic(log_likelihood.sum(axis=-1), gradient, information, expected.sum(axis=-1))
 
@@ -99,21 +110,25 @@ class PartialLikelihood(Likelihood):
         sets, events = self.sets, self.sets.events
         risk, event_weight, steps, means, _, over_follow_up = self._hazard(x, weight, value)
         expected = risk * over_follow_up(steps)
-        sensitivity = x * expected[:, None] - risk[:, None] * over_follow_up(means * steps[:, None])
-        schoenfeld = (x.take(events, axis=-1) - sets.averaged(means)) * self._event[events]
 
         # A row with share p of a risk set moves its mean by p / (1 − p) when deleted, not by p. Late sets are small, so
         # keep the term in p², whose steps are divided by the set's total risk once more.
         second_steps = steps * np.where(event_weight > 0, steps / event_weight, 0)
-        second_order = x * over_follow_up(second_steps)[:, None] - over_follow_up(means * second_steps[:, None])
-        score = -sensitivity - (weight * risk**2)[:, None] * second_order
+        second_hazard, squared_risk = over_follow_up(second_steps), weight * risk**2
 
-        # A row's own event is deleted with it, and so has neither term. Put back what was taken off for that event.
+        # A row's own event is deleted with it, and so has neither term. What is taken off for that event is put back.
         event_risk = risk.take(events, axis=-1)
         first = sets.averaged(steps, while_at_risk=True)
         second = sets.averaged(second_steps, while_at_risk=True)
         at_own_event = event_risk * (first + weight.take(events, axis=-1) * event_risk * second)
-        score[..., events] += (1 + at_own_event[:, None]) * schoenfeld
+
+        schoenfeld = (x.take(events, axis=-1) - sets.averaged(means)) * self._event[events]
+        sensitivity, score = x * expected[:, None], x * (-squared_risk * second_hazard)[:, None]
+        for terms in _few_terms(x, expected):
+            sensitivity[:, terms] -= risk[:, None] * over_follow_up(means[:, terms] * steps[:, None])
+            score[:, terms] += squared_risk[:, None] * over_follow_up(means[:, terms] * second_steps[:, None])
+            score[:, terms, events] += (1 + at_own_event[:, None]) * schoenfeld[:, terms]
+        score -= sensitivity
 
         def score_residual() -> Array:
             residual = -sensitivity
@@ -121,6 +136,12 @@ class PartialLikelihood(Likelihood):
             return residual
 
         return RowTerms(self._event - expected, score, sensitivity, expected, score_residual, self._whole_strata)
+
+
+def _few_terms(x: Array, by_row: Array) -> list[slice]:
+    """Cut a design's terms into runs whose products with `by_row` are small enough to reuse their memory."""
+    step = max(CELLS // by_row.size, 1)
+    return [slice(start, start + step) for start in range(0, x.shape[1], step)]
 
 
 class Cox(Family):

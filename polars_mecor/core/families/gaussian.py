@@ -3,7 +3,7 @@
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, invert
+from polars_mecor.core.algebra.linalg import apply, gram, invert
 from polars_mecor.core.families.glm import Glm, GlmLikelihood
 from polars_mecor.core.families.likelihood import Likelihood
 from polars_mecor.core.model import Model
@@ -37,9 +37,8 @@ class _SumOfSquares(GlmLikelihood):
     def maximise(
         self, x: Array, weight: Array, absent: Array, skip: Array, origin: Array | float, start: Array | None = None
     ) -> Optimum:
-        weighted = x * weight[:, None]
-        inverse, singular = invert(weighted @ x.mT, absent)
-        value = apply(inverse, weighted @ self.outcome)
+        inverse, singular = invert(gram(x, weight), absent)
+        value = apply(inverse, apply(x, weight * self.outcome))
         return Optimum.finite(value, inverse, np.where(skip | singular, SINGULAR, CONVERGED))
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, combine
+from polars_mecor.core.algebra.linalg import apply, combine, gram
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.families.likelihood import Likelihood, RowTerms
 from polars_mecor.core.model import Model
@@ -55,11 +56,11 @@ class GlmLikelihood(Likelihood):
 
     def first_intercept(self, weight: Array) -> Array:
         total = weight.sum(axis=-1)
-        return self.family.link(weight @ self.outcome / total) - (weight * self.offset).sum(axis=-1) / total
+        return self.family.link(matmul(weight, self.outcome) / total) - (weight * self.offset).sum(axis=-1) / total
 
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
         log_likelihood, score, curvature = self.family.row_likelihood(self.outcome, combine(value, x) + self.offset)
-        information = (x * (weight * curvature)[:, None]) @ x.mT
+        information = gram(x, weight * curvature)
         return Quadratic(
             log_likelihood=np.sum(weight * log_likelihood, axis=-1),
             gradient=apply(x, weight * score),

@@ -8,11 +8,15 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
+from polars_mecor.core.algebra.workspace import Workspace, reusing_memory
 from polars_mecor.core.optimise.newton import maximise
 from polars_mecor.core.optimise.optimum import Optimum, Quadratic
 
 MOST_LEVERAGE = 0.9
 """A row that all but fixes a coefficient is taken to have this much."""
+SPARE_COLUMNS = 8
+"""A search has memory to use again for as many numbers as its design holds, and so many more for each row."""
 
 
 @dataclass
@@ -41,15 +45,17 @@ class RowTerms:
 
     def leverage(self, weight: Array, inverse: Array) -> Array:
         """Give each row's leverage, from the `inverse` of the information."""
-        leverage = weight * (self.sensitivity * (inverse @ self.sensitivity)).sum(axis=1)
+        leverage = weight * np.einsum("...kl,...kl->...l", self.sensitivity, matmul(inverse, self.sensitivity))
         return np.where(self.curvature > 0, leverage / self.curvature, 0)
 
     def influence(self, weight: Array, inverse: Array) -> Array:
         """Approximate what deleting each row would change in the coefficients."""
         if self.whole_strata and self.score_residual:
-            return inverse @ self.score_residual() * weight[:, None]
+            return matmul(inverse, self.score_residual()) * weight[:, None]
         leverage = np.minimum(self.leverage(weight, inverse), MOST_LEVERAGE)
-        return inverse @ self.score * (weight / (1 - leverage))[:, None]
+        influence = matmul(inverse, self.score)
+        influence *= (weight / (1 - leverage))[:, None]
+        return influence
 
 
 def informative(information: Array, squares: Array) -> Array:
@@ -88,4 +94,5 @@ class Likelihood(ABC):
     ) -> Optimum:
         """Fit the model. The last four arguments are those of `newton.maximise`."""
         start = self.start(weight, x.shape[1]) if start is None else start
-        return maximise(partial(self.quadratic, x, weight), start, absent, skip, origin)
+        with reusing_memory(Workspace(x.size + SPARE_COLUMNS * weight.size)):
+            return maximise(partial(self.quadratic, x, weight), start, absent, skip, origin)

@@ -14,6 +14,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array, run_starts
 from polars_mecor.core.algebra.linalg import apply, combine
 from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.choices import over_choices
 from polars_mecor.core.families.likelihood import Likelihood, RowTerms, informative
 from polars_mecor.core.families.yes_or_no import YesOrNo
@@ -109,7 +110,7 @@ class _Sets:
         return (
             (weight.take(self._starts, axis=-1) * log_likelihood).sum(axis=-1),
             apply(centred, weight * (self._outcome - chance)),
-            (covariance * weight[:, None]) @ centred.mT,
+            matmul(covariance * weight[:, None], centred.mT),
             variance.sum(axis=-1),
             apply(x**2, variance),
         )

@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal, invert
+from polars_mecor.core.algebra.linalg import apply, diagonal, gram, invert
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.likelihood import Likelihood
 from polars_mecor.core.fitting.failures import flag_failures
 from polars_mecor.core.fitting.row_scores import TabulatedScores, estimated_terms
@@ -69,9 +70,10 @@ class HeldFitter(Fitter):
             pearson[group] = terms.pearson(weight)[0]
             # Only a design that holds calibrated values needs to know how the fit moves with them.
             for pattern, index in rows.by_pattern.items() if callable(design) else ():
-                weighted = (rows.z[:, index] * rows.weight[index]).T
-                slopes[pattern][0][group] = terms.residual[0, index] @ weighted
-                slopes[pattern][1][group] = terms.sensitivity[0][:, index] @ weighted
+                weighted = rows.z.take(index, axis=1)
+                weighted *= rows.weight[index]
+                slopes[pattern][0][group] = apply(weighted, terms.residual[0, index])
+                slopes[pattern][1][group] = matmul(terms.sensitivity[0].take(index, axis=1), weighted.T)
         flag_failures(inputs, optima.status, optima.runaway)
 
         coefficients = Tabulated(optima.value, influence, self.rows.patterns)
@@ -89,7 +91,7 @@ class HeldFitter(Fitter):
             scores[:, span] = np.where(estimated[group][:, None], terms.plain_score()[0], 0)
             # A Cox score also moves with the risk sets. That part is small, and is left out of both of these alike.
             roots[:, span] = own = np.where(terms.curvature > 0, terms.sensitivity[0] / np.sqrt(terms.curvature), 0)
-            inverse[group] = invert((own * rows.weight) @ own.T, ~estimated[group])[0]
+            inverse[group] = invert(gram(own[None], rows.weight[None])[0], ~estimated[group])[0]
         return TabulatedScores(scores=scores, roots=roots, inverse=inverse)
 
     def for_reweighted_rows(self, inputs: Inputs, rows: HeldSample, unit: Array) -> Callable[[Array], Fitter]:

@@ -55,8 +55,8 @@ class _Pilot:
         loadings = self._design.predictor(step)
         largest = np.zeros(len(step))
         for tile in self._preview:
-            change = tile.for_panes(loadings[tile.pattern])[:, None] @ tile.z
-            np.maximum.at(largest, tile.group, abs(change).max(axis=(1, 2)))
+            change = tile.value(loadings[tile.pattern])
+            np.maximum.at(largest, tile.group, abs(change).max(axis=1))
         return largest
 
     def advance(self, whole: Quadratic) -> bool:
@@ -101,7 +101,7 @@ def piloted(sample: Sample, preview: Chunk, designs: Sequence[WorkingDesign]) ->
     if not all(pilot.on_track for pilot in pilots):
         return None
     for _ in range(MOST_PASSES):
-        wholes = in_one_pass(sample.scan, designs, [pilot.value for pilot in pilots])
+        wholes = in_one_pass(sample.scan, designs, [pilot.value for pilot in pilots], likelihood=False)
         settled = [pilot.advance(whole) for pilot, whole in zip(pilots, wholes, strict=True)]
         if not all(pilot.on_track for pilot in pilots):
             return None

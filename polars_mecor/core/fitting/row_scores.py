@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs, RowScores
@@ -44,13 +45,13 @@ class GlmScores(RowScores):
 
     def _in_predictor(self, tile: Tile) -> tuple[Array, Array]:
         """Give each row's score and information in its linear predictor."""
-        predictor = (tile.for_panes(self.coefficients)[:, None] @ tile.z[:, : self.outcome])[:, 0]
+        predictor = matmul(tile.for_panes(self.coefficients)[:, None], tile.z[:, : self.outcome])[:, 0]
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
         return self.family.row_scores(tile.z[:, self.outcome], predictor)
 
     def with_one(self, tile: Tile) -> Array:
-        found = np.empty((len(tile.z), 1 + self.outcome, tile.z.shape[-1]))
+        found = tile.scratch(1 + self.outcome)
         found[:, 0] = tile.z[:, 0]
         np.multiply(tile.z[:, : self.outcome], self._in_predictor(tile)[0][:, None], out=found[:, 1:])
         if not (estimated := tile.for_panes(self.estimated)).all():
@@ -58,7 +59,8 @@ class GlmScores(RowScores):
         return found
 
     def information_roots(self, tile: Tile) -> Array:
-        return tile.z[:, : self.outcome] * np.sqrt(self._in_predictor(tile)[1])[:, None]
+        root = np.sqrt(self._in_predictor(tile)[1])
+        return np.multiply(tile.z[:, : self.outcome], root[:, None], out=tile.scratch(self.outcome))
 
 
 @dataclass(kw_only=True)

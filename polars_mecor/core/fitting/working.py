@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import combine
+from polars_mecor.core.algebra.linalg import combine, gram
 from polars_mecor.core.families.glm import Glm
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.optimise.optimum import Quadratic
@@ -35,22 +35,39 @@ class Working:
     fixed: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
     """Marks the coefficients that stay where they are, on their way to infinity."""
 
-    def __call__(self, tile: Tile, size: int | None = None) -> tuple[Tile, Array]:
-        """Give the working tile, of all entries or the first `size`, and each pane's log-likelihood."""
+    def _predictor(self, tile: Tile) -> Array:
+        """Give each row's linear predictor, with any offset."""
         # A pattern that the first pass didn't see is reported when this pass ends.
-        loadings = self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1])))
-        predictor = (tile.for_panes(loadings)[:, None] @ tile.z)[:, 0]
+        predictor = tile.value(self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1]))))
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
-        log_likelihood, residual, variance = self.family.row_likelihood(tile.z[:, self.outcome], predictor)
-        weight = tile.real_weight
-        z = tile.z[:, :size].copy()
-        z[:, self.outcome] = residual / variance * z[:, 0]
-        return replace(tile, z=z, weight=weight * variance), np.einsum("tl,tl->t", log_likelihood, weight)
+        return predictor
 
     def rows(self, tile: Tile) -> Tile:
-        """Give the working tile of all entries."""
-        return self(tile)[0]
+        """Give a tile's working rows."""
+        residual, variance = self.family.row_scores(tile.z[:, self.outcome], self._predictor(tile))
+        z = tile.scratch(tile.z.shape[1])
+        z[:] = tile.z
+        np.multiply(residual / variance, z[:, 0], out=z[:, self.outcome])
+        return replace(tile, z=z, weight=tile.real_weight * variance)
+
+    def sums(self, tile: Tile, size: int, *, likelihood: bool) -> tuple[Sums, Array]:
+        """Give each pane's sums of the first `size` entries of its working rows, and its log-likelihood.
+
+        That is left at 0 unless the `likelihood` is wanted, as its logarithms are slow.
+        """
+        outcome, predictor, weight = tile.z[:, self.outcome], self._predictor(tile), tile.real_weight
+        if likelihood:
+            by_row, residual, variance = self.family.row_likelihood(outcome, predictor)
+            log_likelihood = np.einsum("tl,tl->t", by_row, weight)
+        else:
+            residual, variance = self.family.row_scores(outcome, predictor)
+            log_likelihood = np.zeros(len(tile.z))
+        weight = weight * variance
+        root = np.sqrt(weight)
+        scaled = np.multiply(tile.z[:, :size], root[:, None], out=tile.scratch(size))
+        np.multiply(residual / variance, root, out=scaled[:, self.outcome])
+        return Sums(gram(scaled), tile.size, np.einsum("tl,tl->t", weight, weight)), log_likelihood
 
     def step(self, totals: Totals, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
         """Fit the next coefficients, from the totals of working rows. They may be of resamples of one `group`."""
@@ -109,21 +126,26 @@ class WorkingDesign:
         return in_one_pass(scan, [self], [value])[0]
 
 
-def in_one_pass(scan: Scan, designs: Sequence[WorkingDesign], values: Sequence[Array]) -> list[Quadratic]:
-    """Approximate the log-likelihood of each design at its value, with one pass over the rows for them all."""
+def in_one_pass(
+    scan: Scan, designs: Sequence[WorkingDesign], values: Sequence[Array], *, likelihood: bool = True
+) -> list[Quadratic]:
+    """Approximate the log-likelihood of each design at its value, with one pass over the rows for them all.
+
+    Without the `likelihood` itself, only its gradient and information are found.
+    """
     working = [(design.move(value), design.size) for design, value in zip(designs, values, strict=True)]
-    results = scan(partial(_working_sums, working, designs[0].inputs.totals.batch))
+    results = scan(partial(_working_sums, working, designs[0].inputs.totals.batch, likelihood))
     return [design.record(*result) for design, result in zip(designs, results, strict=True)]
 
 
 def _working_sums(
-    working: Sequence[tuple[Working, int]], batch: int, stream: Iterable[Tile]
+    working: Sequence[tuple[Working, int]], batch: int, likelihood: bool, stream: Iterable[Tile]
 ) -> tuple[tuple[dict[Pattern, Sums], Array], ...]:
     """Add up each design's working rows, of so many entries, and its log-likelihood."""
     results: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
     for tile in stream:
-        for (to_working, size), (sums, log_likelihood) in zip(working, results, strict=True):
-            working_tile, by_pane = to_working(tile, size)
-            accumulate(sums, working_tile, batch)
+        for (each, size), (sums, log_likelihood) in zip(working, results, strict=True):
+            of_panes, by_pane = each.sums(tile, size, likelihood=likelihood)
+            accumulate(sums, tile, batch, of_panes)
             tile.add_to(log_likelihood, by_pane)
     return results

@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import matrix_root
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.accuracy import accuracy_draws
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.units import batches, units_of
@@ -47,7 +48,7 @@ def _assumed_draws(fitted: Fitted) -> dict[int, Array]:
             draws[study.entry] = accuracy_draws(study, generator.random((fitted.options.n_boot, 2)))
         elif study.coef is not None and study.vcov is not None:
             normal = generator.standard_normal((fitted.options.n_boot, len(study.vcov)))
-            draws[study.entry] = study.coef[:, None] + normal @ matrix_root(study.vcov).T
+            draws[study.entry] = study.coef[:, None] + matmul(normal, matrix_root(study.vcov).T)
     return draws
 
 

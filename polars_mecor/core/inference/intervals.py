@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.unthreaded import matmul
 
 NORMAL_DF = 1e7
 """Beyond this many degrees of freedom, t is normal to six digits."""
@@ -71,7 +72,7 @@ def from_changes(changes: Array) -> tuple[Array, Array]:
     squares, n = changes**2, changes.shape[-2]
     variance_of_variance = n * squares.var(axis=-2)
     df = np.where(variance_of_variance > 0, 2 * squares.sum(axis=-2) ** 2 / variance_of_variance, np.inf)
-    return changes.mT @ changes, np.clip(df, 1, n - 1)
+    return matmul(changes.mT, changes), np.clip(df, 1, n - 1)
 
 
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
@@ -93,7 +94,7 @@ def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
         return np.where(n_succeeded > 1, between, np.nan)[:, :, 0]
 
     df = np.where(n_finite > 1, n_finite - 1, np.nan)
-    covariance = deviations.mT @ deviations / np.sqrt(df.mT * df)
+    covariance = matmul(deviations.mT, deviations) / np.sqrt(df.mT * df)
     return Estimate(value, quantile(alpha / 2), quantile(1 - alpha / 2), covariance, draws=draws)
 
 

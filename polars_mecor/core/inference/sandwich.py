@@ -17,6 +17,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.clusters.driver import cluster_covariances
 from polars_mecor.core.inference.delta import delta_covariance
 from polars_mecor.core.inference.fitted import Fitted
@@ -77,7 +78,7 @@ def _by_pool(
         covariance, score_squares = np.zeros(1), np.zeros(kurtosis.shape)
         for pattern in pool:
             slope = jacobian[..., scores.places(pattern)]
-            covariance = covariance + slope @ products[pattern] @ slope.mT
+            covariance = covariance + matmul(matmul(slope, products[pattern]), slope.mT)
             score_squares[:, scores.places(pattern)] += diagonal(products[pattern])
         total = totals.pooled(pool)
         df = (total.effective_rows * (1 - n_terms / total.rows))[:, None]

@@ -35,7 +35,9 @@ class Scores:
         parts = [component.scores(tile) for component in self.components if tile.pattern in component.patterns]
         if not parts:
             return None
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts, axis=1, out=tile.scratch(sum(part.shape[1] for part in parts)))
 
     def jacobian(self, quantity: Linearised) -> Array:
         """Give the derivatives of a quantity with respect to the stacked scores."""

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families import gaussian
 from polars_mecor.core.fitting.least_squares import LeastSquaresFitter
 from polars_mecor.core.inference.blocks import Blocks, UnitSums, cluster_blocks, cluster_ranks
@@ -68,7 +69,7 @@ class HeldUnits:
             index = members[start : start + step]
             z, weight = rows.z[:, index], rows.weight[index]
             summands = np.vstack([z[first] * z[second] * weight, np.ones(len(index)), weight**2])
-            summed += counts.take(self._unit[index], axis=1) @ summands.T
+            summed += matmul(counts.take(self._unit[index], axis=1), summands.T)
         place = np.zeros((len(rows.z), len(rows.z)), np.intp)
         place[first, second] = place[second, first] = np.arange(len(first))
         return Sums(products=summed[:, place], rows=summed[:, -2], squared_weights=summed[:, -1])

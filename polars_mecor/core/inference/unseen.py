@@ -18,6 +18,7 @@ from scipy.special import ndtri, stdtrit
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal, gram, outer
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import NORMAL_DF, Estimate
 from polars_mecor.core.scan.tiles import Tile
@@ -43,9 +44,9 @@ def clustering(wrong: Array, cluster: Array) -> float:
     cluster = np.unique(cluster, return_inverse=True)[1]
     sizes = np.bincount(cluster)
     if not wrong.any():
-        return float(sizes @ sizes / len(cluster))
+        return float(matmul(sizes, sizes) / len(cluster))
     excess = np.bincount(cluster, wrong - wrong.mean())
-    return max(float(excess @ excess / (len(wrong) * wrong.var() or np.inf)), 1)
+    return max(float(matmul(excess, excess) / (len(wrong) * wrong.var() or np.inf)), 1)
 
 
 def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
@@ -127,7 +128,7 @@ def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Arr
     # An external sample that is pooled over the groups moves the coefficients of them all.
     pooled = len(fit.value) < jacobian.shape[1]
     for total, slopes in zip(sums[1], jacobian, strict=True):
-        squares = ((slopes[:, None] if pooled else tile.for_panes(slopes)) @ moves) ** 2
+        squares = matmul(slopes[:, None] if pooled else tile.for_panes(slopes), moves) ** 2
         if pooled:
             total += np.vecdot(squares, squares).sum(axis=1)
         else:

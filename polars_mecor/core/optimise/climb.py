@@ -11,6 +11,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine, dot, whiten
+from polars_mecor.core.algebra.unthreaded import eigh, matmul
 from polars_mecor.core.optimise.optimum import CONVERGED, MOST_STEPS, NO_MAXIMUM, SINGULAR, UNFINISHED, Quadratic
 from polars_mecor.core.optimise.separation import Directions
 
@@ -87,8 +88,10 @@ def climb(
 
 def _uphill(here: Quadratic, root: Array, weight: Array, fixed: Array) -> tuple[Array, Array]:
     """Give the next step and the least curvature, both in the coordinates in which `root` makes the metric 1."""
-    curvature = root @ here.information @ root.mT / weight[:, None, None] + fixed[..., None] * np.eye(root.shape[-1])
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(curvature, posinf=0, neginf=0))
+    curvature = matmul(matmul(root, here.information), root.mT) / weight[:, None, None] + fixed[..., None] * np.eye(
+        root.shape[-1]
+    )
+    curvatures, axes = eigh(np.nan_to_num(curvature, posinf=0, neginf=0))
     slopes = combine(apply(root, here.gradient) / weight[:, None], axes)
     step = apply(axes, slopes / np.maximum(abs(curvatures), FLAT / 10))
     excess = np.linalg.norm(step, axis=-1, keepdims=True) / LONGEST_STEP

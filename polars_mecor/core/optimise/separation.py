@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine, diagonal, outer, whiten
+from polars_mecor.core.algebra.unthreaded import eigh
 
 FLAT = 1e-9
 """The share of its first curvature at which a likelihood that is still rising has no maximum."""
@@ -27,7 +28,7 @@ class Directions:
     def __init__(self, first: Array, information: Array, absent: Array) -> None:
         root, _ = whiten(first, absent)
         relative = np.nan_to_num(root @ information @ root.mT, posinf=0, neginf=0)
-        self._curvature, vectors = np.linalg.eigh(relative + absent[..., None] * np.eye(absent.shape[-1]))
+        self._curvature, vectors = eigh(relative + absent[..., None] * np.eye(absent.shape[-1]))
         self._axes = vectors.mT @ root
         """Each row is a direction in which to move the coefficients."""
         self._scale = np.sqrt(abs(diagonal(first)))

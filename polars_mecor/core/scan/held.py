@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.model import Layout, Model, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import Sample
@@ -98,7 +99,7 @@ class HeldSample:
         loadings = {pattern: variables(pattern) for pattern in self.patterns}
         out = np.empty((*np.broadcast_shapes(*(matrix.shape[:-1] for matrix in loadings.values())), len(self)))
         for pattern, index in self.by_pattern.items():
-            out[..., index] = loadings[pattern] @ self.z.take(index, axis=1)
+            out[..., index] = matmul(loadings[pattern], self.z.take(index, axis=1))
         return out
 
     def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
@@ -123,12 +124,17 @@ class HeldSample:
                 yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
 
 
+def chosen_rows(by_pane: Array, chosen: Array) -> Array:
+    """Copy the `chosen` places of an array with shape (panes, values, rows). The result's is (values, chosen rows)."""
+    return by_pane.swapaxes(0, 1).reshape(by_pane.shape[1], -1).take(np.flatnonzero(chosen), axis=1)
+
+
 def copy_rows(tile: Tile, chosen: Array, pattern: int) -> tuple[Array, ...]:
     """Copy the arrays of a `HeldSample` from the places of a tile that are `chosen`. `pattern` numbers its pattern."""
     group = np.repeat(tile.group, chosen.sum(axis=1))
     weight = np.ones(len(group)) if tile.weight is None else tile.weight[chosen]
     cluster = np.zeros_like(group) if tile.cluster is None else tile.pick(tile.cluster)[chosen]
-    return tile.z.transpose(1, 0, 2)[:, chosen], np.full(len(group), pattern), group, weight, cluster
+    return chosen_rows(tile.z, chosen), np.full(len(group), pattern), group, weight, cluster
 
 
 def _copy(patterns: list[Pattern], wanted: Array, stream: Iterable[Tile]) -> list[tuple[Array, ...]]:

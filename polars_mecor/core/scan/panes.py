@@ -10,7 +10,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.scan.chunks import stable_order
 
 LONGEST_PANE = 2000
-"""About the most rows in a pane. Short panes stay in the cache, and on one BLAS thread."""
+"""About the most rows in a pane. Short panes stay in the cache."""
 
 
 class Packing(NamedTuple):

@@ -250,7 +250,7 @@ def _scan(
         for chunk, unit in map(assign, chunks) if assign else zip(chunks, repeat(None)):
             for tile in tiles(chunk, layout, origin, unit):
                 if probe is not None:
-                    mix = (tile.for_panes(probe)[:, None] @ tile.z)[:, 0]
+                    mix = tile.value(probe)
                     total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
                     seen[tile.pattern] = add(seen.get(tile.pattern, (0, 0.0)), (tile.size.sum(), total))
                 for note, sums in zip(notes, noted, strict=True):

@@ -8,14 +8,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.algebra.unthreaded import matmul
+from polars_mecor.core.algebra.workspace import reusing_memory, scratch
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.panes import Packing, packed, picked, runs, spans
 
-TILE_CELLS = 260_000
+TILE_CELLS = 400_000
 """About how many numbers a tile holds.
 
-A tile and what is made from it then stay in the cache, and are small enough for the allocator to use again.
+A tile and what is made from it then stay in the cache.
 """
 
 
@@ -47,6 +49,18 @@ class Tile:
         """Take these rows from an array whose last axis is the chunk's rows. That axis becomes (panes, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
+    def scratch(self, size: int) -> Array:
+        """Give an array with no set values and the shape (panes, `size`, rows), for work on this tile."""
+        return scratch(size, len(self.z), self.z.shape[-1]).swapaxes(0, 1)
+
+    def values(self, loadings: Array) -> Array:
+        """Evaluate variables, whose loadings have shape (groups or 1, variables, entries), in each of these rows."""
+        return matmul(self.for_panes(loadings), self.z, self.scratch(loadings.shape[-2]))
+
+    def value(self, loadings: Array) -> Array:
+        """Evaluate one variable, with loadings of shape (groups or 1, entries). The result's is (panes, rows)."""
+        return self.values(loadings[:, None])[:, 0]
+
     def from_table(self, by_row: Array) -> Array:
         """Look these rows up in a table of shape (values, the chunk's rows). Blank places get 0."""
         return self.pick(by_row).transpose(1, 0, 2) * self.z[:, :1]
@@ -73,7 +87,7 @@ class Tile:
 @contextmanager
 def tiling() -> Iterator[None]:
     """Set NumPy up for a pass over tiles. A group that fails runs on in NaN, so NumPy is told not to warn."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), reusing_memory():
         np.setbufsize(512)  # NumPy copies rows that are shorter than its buffer. `errstate` puts the size back.
         yield
 
@@ -109,7 +123,7 @@ def _bulk_first(
 
     The others are copied out of the bulk's tiles while those are in the cache.
     """
-    columns = np.empty((len(layout.stored), len(others)))
+    columns = scratch(len(layout.stored), len(others))
     n_copied = 0
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
@@ -137,7 +151,7 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
     """Copy the rows less their groups' origins, with shape (entries, places). Blank places may hold anything."""
     shift = origin[0] if chunk.group is None else origin[panes.groups(chunk.group)].T[:, :, None]
     places = panes.places
-    z = np.empty((len(layout.entries), len(panes.size) * panes.length))
+    z = scratch(len(layout.entries), len(panes.size) * panes.length)
     z[0] = 1
     for j, column in zip(layout.stored, chunk.columns, strict=True):
         if not layout.entries[j].observed(pattern):

@@ -7,6 +7,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, gram
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk, typical
 from polars_mecor.core.scan.tiles import Tile, tiles
@@ -57,20 +58,23 @@ class Sums:
         Both may have a leading axis of groups, whose resamples then follow one another.
         """
         entries = self.products.shape[-1]
-        products = counts @ self.products.reshape(*self.rows.shape, entries**2)
+        products = matmul(counts, self.products.reshape(*self.rows.shape, entries**2))
         rows, squares = (apply(counts, by_member).ravel() for by_member in (self.rows, self.squared_weights))
         return Sums(products.reshape(-1, entries, entries), rows, squares)
 
 
-def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int) -> None:
-    """Add a tile's rows to the sums of their units."""
+def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int, by_pane: Sums | None = None) -> None:
+    """Add a tile's rows to the sums of their units. `by_pane` holds any sums to add in place of the rows' own."""
+    if by_pane is None:
+        weight = tile.weight
+        squares = tile.size if weight is None else np.einsum("tl,tl,tl->t", weight, weight, tile.z[:, 0])
+        by_pane = Sums(gram(tile.z, weight), tile.size, squares)
     if tile.pattern not in sums:
-        sums[tile.pattern] = Sums.zeros(batch, tile.z.shape[1])
+        sums[tile.pattern] = Sums.zeros(batch, by_pane.products.shape[1])
     total = sums[tile.pattern]
-    tile.add_to(total.products, gram(tile.z, tile.weight))
-    tile.add_to(total.rows, tile.size)
-    squares = tile.size if tile.weight is None else np.einsum("tl,tl,tl->t", tile.weight, tile.weight, tile.z[:, 0])
-    tile.add_to(total.squared_weights, squares)
+    tile.add_to(total.products, by_pane.products)
+    tile.add_to(total.rows, by_pane.rows)
+    tile.add_to(total.squared_weights, by_pane.squared_weights)
 
 
 @dataclass

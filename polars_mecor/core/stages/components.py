@@ -9,6 +9,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, apply, combine, dependent, dot, join, whiten
 from polars_mecor.core.algebra.problems import Problems
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.model import Pattern, View
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.scan.totals import Totals
@@ -78,7 +79,7 @@ class Regression(Component):
             """The cross-products of the terms and, in the last row and column, the response."""
         else:
             both = join([design, response[..., None, :]], axis=-2)
-            self.products = both @ total.products @ both.mT
+            self.products = matmul(matmul(both, total.products), both.mT)
 
         self.root, self._singular = whiten(self.products[:, :-1, :-1], absent)
         effects = apply(self.root, self.products[:, :-1, -1])  # The coefficients of the whitened terms.
@@ -98,7 +99,7 @@ class Regression(Component):
         parts = []
         for pattern in self.patterns:
             both = join([self._design[pattern], self._response[pattern][..., None, :]], axis=-2)
-            part = both @ totals.sums[pattern].products @ both.mT
+            part = matmul(matmul(both, totals.sums[pattern].products), both.mT)
             parts.append(part * self._precision[pattern][:, None, None] if self._precision else part)
         return sum(parts[1:], parts[0])
 
@@ -190,7 +191,7 @@ class Regression(Component):
     def slopes(self, totals: Totals, pattern: Pattern) -> tuple[Array, Array]:
         """Give Σ z × residual and Σ x z', which say how the normal equations move when the design does."""
         products = totals.sums[pattern].products
-        return apply(products, self.residual(pattern)), self._design[pattern] @ products
+        return apply(products, self.residual(pattern)), matmul(self._design[pattern], products)
 
     def _whitened(self, tile: Tile) -> Array:
         """Give each row's terms, transformed so that their cross-products are the identity, and then its residual."""
@@ -198,13 +199,13 @@ class Regression(Component):
             both = join([self.root @ self._design[tile.pattern], self.residual(tile.pattern)[:, None]], axis=-2)
             scale = np.sqrt(self._precision[tile.pattern])[:, None, None] if self._precision else 1
             self._projections[tile.pattern] = both * scale
-        return tile.for_panes(self._projections[tile.pattern]) @ tile.z
+        return tile.values(self._projections[tile.pattern])
 
     def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
         if tile.pattern not in self._design:
             return None
         design = self._whitened(tile)[:, :-1]
-        root = (tile.for_panes(np.atleast_2d(self.root_weight(tile.pattern)))[:, None] @ tile.z)[:, 0]
+        root = tile.value(np.atleast_2d(self.root_weight(tile.pattern)))
         if tile.weight is None:
             return design, root
         return design * np.sqrt(tile.weight)[:, None], root * np.sqrt(tile.weight)
@@ -288,10 +289,10 @@ class Average(Component):
     def scores(self, tile: Tile) -> Array:
         """Give what deleting each row would change. Allowing for its leverage at most doubles that."""
         left, right = self._left[tile.pattern], self._right[tile.pattern]
-        a, b = ((tile.for_panes(side) if side.ndim == 3 else side) @ tile.z for side in (left, right))
+        a, b = (tile.values(side if side.ndim == 3 else side[None]) for side in (left, right))
         extra_weight = tile.z[:, :1]
         if self._root_weight is not None:
-            extra_weight = (tile.for_panes(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] @ tile.z) ** 2
+            extra_weight = tile.value(np.atleast_2d(self._root_weight[tile.pattern]))[:, None] ** 2
         scores = a * b - tile.for_panes(self._mean)[..., None] * extra_weight
         leverage = (self._count[tile.pattern] * tile.for_panes(self._share))[..., None]
         leverage = leverage if tile.weight is None else leverage * tile.weight[:, None]

@@ -15,6 +15,7 @@ import polars as pl
 
 from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.workspace import Workspace, reusing_memory
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import MecorError
@@ -211,6 +212,8 @@ class _Held:
         self._frame = frame
         self._chunks: list[Chunk] = []
         self._audit = Audit()
+        self.workspace = Workspace()
+        """The memory that its thread works in, which lasts from one pass to the next."""
 
     def read(self, columns: QueryColumns, start: int | None) -> tuple[Generator[Chunk, None, None], Audit]:
         """Give the chunks and their audit. The first pass, which has no `start`, makes them, and keeps them."""
@@ -237,8 +240,9 @@ def _run(
     """Run `work` on one part's chunks, and give its result with the part's audit. It may run in another process."""
     if isinstance(part, _Held):
         chunks, audit = part.read(columns, start)
+        workspace = part.workspace
     else:
-        audit = Audit()
+        audit, workspace = Audit(), None
         chunks = _chunks(columns, part, start, audit)
-    with closing(chunks):  # So that an error stops the query at once.
+    with closing(chunks), reusing_memory(workspace):  # Closing lets an error stop the query at once.
         return work(map(on_chunk, chunks) if on_chunk else chunks), audit

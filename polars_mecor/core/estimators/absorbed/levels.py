@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.fitting.failures import indicator_terms
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.inputs import Inputs
@@ -30,10 +31,10 @@ def thin_levels(inputs: Inputs, number: int, rows: HeldSample) -> list[ThinLevel
     weights = inputs.totals.pooled().products[number, 0]
     found = []
     for indicator, terms in _levels(inputs, number):
-        inside = indicator @ rows.z > 0.5
+        inside = matmul(indicator, rows.z) > 0.5
         weight = indicator @ weights
-        if inside.sum() < FEW and weight - rows.weight @ inside > 1e-9 * weights[0]:
-            found.append(ThinLevel(indicator, terms, int(inside.sum()), 1 - rows.weight @ inside / weight))
+        if inside.sum() < FEW and weight - matmul(rows.weight, inside) > 1e-9 * weights[0]:
+            found.append(ThinLevel(indicator, terms, int(inside.sum()), 1 - matmul(rows.weight, inside) / weight))
     return found
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, diagonal, invert
+from polars_mecor.core.algebra.unthreaded import matmul, pseudo_inverse
 from polars_mecor.core.estimators.absorbed.levels import thin_levels
 from polars_mecor.core.estimators.raking.phases import selection_of
 from polars_mecor.core.estimators.raking.truth import true_entries
@@ -49,19 +50,19 @@ class WithinFit:
         loadings, self.errors, self.leverage = self._predict()
         self.loadings = loadings
         """m̃, as variables."""
-        self.predicted = loadings @ rows.z
+        self.predicted = matmul(loadings, rows.z)
         self.share = rows.z[self._view.share] * self.mean_weight
         self._pair_up()
-        crossed = (self.predicted * self.weight) @ self.errors.T
-        self.with_entries = loadings @ self._products
+        crossed = matmul(self.predicted * self.weight, self.errors.T)
+        self.with_entries = matmul(loadings, self._products)
         """Σ w m̃ z′ over all rows."""
         products = (
-            self.with_entries @ loadings.T
+            matmul(self.with_entries, loadings.T)
             + crossed
             + crossed.T
-            + (self.errors * (self.weight * (1 - self.share))) @ self.errors.T
+            + matmul(self.errors * (self.weight * (1 - self.share)), self.errors.T)
         )
-        of_pairs = self.errors @ self.paired_errors.T
+        of_pairs = matmul(self.errors, self.paired_errors.T)
         products -= (of_pairs + of_pairs.T) / 2
         self._solve(products)
 
@@ -103,20 +104,20 @@ class WithinFit:
         centred, chosen = self._centred(), self._predictors()
         true = np.array(true_entries(model)[: model.outcome + 1])
         prone = true != np.arange(len(true))
-        deviations = centred[chosen] @ z
+        deviations = matmul(centred[chosen], z)
         design = np.vstack([deviations, z[chosen] - deviations])
-        design -= (design @ self.weight / self.weight.sum())[:, None]
+        design -= (matmul(design, self.weight) / self.weight.sum())[:, None]
         # The pseudo-inverse leaves out what the subset can't tell apart. With predictors that are centred and scaled
         # by their standard deviations, the choice that it makes doesn't depend on their origins or units.
         moments = self._products / self._products[0, 0]
         variances = (diagonal(moments) - moments[0] ** 2)[chosen]
         scale = np.sqrt(np.append(np.tile(np.where(variances > 0, variances, 1), 2), 1))[:, None]
         design = np.vstack([design, z[:1]]) / scale
-        projection = np.linalg.pinv((design * self.weight) @ design.T, SINGULAR, hermitian=True) @ design * self.weight
-        coefficients = z[true[prone]] @ projection.T
+        projection = matmul(pseudo_inverse(matmul(design * self.weight, design.T), SINGULAR), design) * self.weight
+        coefficients = matmul(z[true[prone]], projection.T)
 
         errors = np.zeros((len(true), len(self.rows)))
-        errors[prone] = z[true[prone]] - coefficients @ design
+        errors[prone] = z[true[prone]] - matmul(coefficients, design)
         centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
         return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
 
@@ -138,11 +139,11 @@ class WithinFit:
         has_partner = np.bincount(stratum)[stratum] > 1
         partners = over_partners(np.ones(len(stratum))) * has_partner
         per_partner = self.weight * self.share / self.rows.weight * has_partner
-        if self._drawn_by_stratum(has_partner, per_partner @ partners):
+        if self._drawn_by_stratum(has_partner, float(matmul(per_partner, partners))):
             per_partner = self.weight * (1 - self.share) / np.where(has_partner, partners, np.inf)
 
         seen = per_partner * partners
-        self.n_pairs = seen.sum() ** 2 / (seen @ seen) / 2 if has_partner.any() else 0.0
+        self.n_pairs = seen.sum() ** 2 / matmul(seen, seen) / 2 if has_partner.any() else 0.0
         """The effective number of pairs (Kish's), counting one for every two rows that have a partner."""
         factor = self.all_pairs / seen.sum() if self.n_pairs else 0
         factor = factor if has_partner.sum() >= 2 * ENOUGH_PAIRS else min(factor, 1)
@@ -158,13 +159,13 @@ class WithinFit:
         """
         could = self.weight * (1 - self.share)
         too_many = has_partner.sum() >= 2 * ENOUGH_PAIRS and if_independent > FAR_MORE * self.all_pairs
-        return bool(too_many or could @ has_partner >= NEARLY_ALL * could.sum())
+        return bool(too_many or matmul(could, has_partner) >= NEARLY_ALL * could.sum())
 
     @property
     def signal(self) -> float:
         """About the smallest F statistic for a true term's variation within strata, against the noise of the pairs."""
         stands_for = np.maximum(self.weight - self.rows.weight, 0) / self.weight.sum()
-        noise = self.errors[:-1] ** 2 @ stands_for * self.all_pairs / np.sqrt(max(self.n_pairs, 1))
+        noise = matmul(self.errors[:-1] ** 2, stands_for) * self.all_pairs / np.sqrt(max(self.n_pairs, 1))
         return float(1 / (noise * diagonal(self.inverse)).max() ** 2)
 
     def _solve(self, products: Array) -> None:
@@ -174,7 +175,9 @@ class WithinFit:
         self.inverse, singular = invert(products[:-1, :-1], absent)
         # A reference that is constant within strata leaves nothing but rounding.
         true = self.rows.z[true_entries(self._inputs.model)[: len(absent)]]
-        self.singular = bool(singular or (diagonal(products)[:-1] <= SINGULAR * (true**2 @ self.weight))[~absent].any())
+        self.singular = bool(
+            singular or (diagonal(products)[:-1] <= SINGULAR * matmul(true**2, self.weight))[~absent].any()
+        )
         self.value = self.inverse @ products[:-1, -1]
         self.to_residual = np.append(-self.value, 1)
         """Turns a vector of terms and outcome into its residual."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply
+from polars_mecor.core.algebra.unthreaded import eigh, matmul
 from polars_mecor.core.estimators.absorbed.products import ENOUGH_PAIRS, WithinFit
 from polars_mecor.core.inference.clusters import driver
 from polars_mecor.core.inference.clusters.design import Clusters
@@ -46,15 +47,15 @@ class _EveryRow:
     """The means that a row of each pattern carries, as variables."""
 
     def __call__(self, tile: Tile) -> Array:
-        moves = (tile.for_panes(self.terms) @ tile.z) * (tile.for_panes(self.residual)[:, None] @ tile.z)
-        moves += tile.for_panes(self.means[tile.pattern]) @ tile.z
+        moves = tile.values(self.terms) * tile.value(self.residual)[:, None]
+        moves += tile.values(self.means[tile.pattern])
         return moves if tile.weight is None else moves * tile.weight[:, None]
 
 
 def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
     """Give how far each validated row's own error moves the coefficients, less its cell's mean, and those means."""
-    error, predicted = fit.to_residual @ fit.errors, fit.to_residual @ fit.predicted
-    per_weight = fit.inverse @ (fit.predicted * error + fit.errors * (predicted + (1 - fit.share) * error))[:-1]
+    error, predicted = matmul(fit.to_residual, fit.errors), matmul(fit.to_residual, fit.predicted)
+    per_weight = matmul(fit.inverse, (fit.predicted * error + fit.errors * (predicted + (1 - fit.share) * error))[:-1])
     sizes = np.bincount(fit.cell, fit.weight)
     means = np.array([np.bincount(fit.cell, each * fit.weight) for each in per_weight]) / np.where(sizes, sizes, 1)
     # The prediction was fitted to these rows, which shrinks their errors. This allows for that, as HC2 does.
@@ -64,7 +65,7 @@ def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
 
 def _pair_terms(fit: WithinFit) -> tuple[Array, Array]:
     """Give how far each validated row moves the coefficients by its pairs, less their mean, and that mean."""
-    moves = -fit.inverse @ fit.errors[:-1] * (fit.to_residual @ fit.paired_errors)
+    moves = matmul(-fit.inverse, fit.errors[:-1]) * matmul(fit.to_residual, fit.paired_errors)
     mean = moves.sum(axis=1) / fit.all_pairs
     return moves - mean[:, None] * fit.pair_weight, mean * fit.pair_weight.sum() / fit.all_pairs
 
@@ -125,13 +126,13 @@ class _ClusteredWithinFits(ClusteredEstimator):
         sums = scan(partial(sum_by_cluster, {0: self._every_row}, len(wanted)))
         influences, group = (sums[0] + self._validated).T[wanted], sample.cluster_group[wanted]
         leverages = scan(partial(leverage_matrices, self._naive, np.where(wanted, np.cumsum(wanted) - 1, -1)))
-        values, vectors = np.linalg.eigh(np.nan_to_num(leverages))
+        values, vectors = eigh(np.nan_to_num(leverages))
         to_whitened = (root @ self._naive.products[:, :-1, :-1])[group]
         along_axes = apply(vectors.mT @ to_whitened, influences) / np.where(values < WHOLE, 1 - values, np.nan)
         moves = apply(root[group].mT @ vectors, along_axes)
         for number in groups.tolist():
             places, own = clusters.places(number), moves[group == number]
-            deleted = self._fits[number].value + (clusters.deletion_weights(places)[0, :, : len(own)] - 1) @ own
+            deleted = self._fits[number].value + matmul(clusters.deletion_weights(places)[0, :, : len(own)] - 1, own)
             yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})
 
 
@@ -155,15 +156,15 @@ def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
     """Give the floor for errors of a known size, from how far one step in each true value would move the fit."""
     steps = {entry: study.step or 1 for study in model.studies if study.discrete for entry in _entries(model, study)}
     true = fit.predicted + fit.errors * (1 - fit.share)
-    residual = fit.to_residual @ true
+    residual = matmul(fit.to_residual, true)
     # A typical error is in no outlier, so each row is given a residual of the usual size.
     residual = np.sign(residual) * np.sqrt(np.average(residual**2, weights=fit.weight))
     stands_for = np.sqrt(fit.weight * np.maximum(fit.weight - fit.rows.weight, 0))
     products, typical = np.zeros_like(fit.inverse), np.zeros(len(fit.inverse))
     for entry, step in steps.items():
         change = true * fit.to_residual[entry] + np.outer(np.eye(len(true))[entry], residual)
-        moves = fit.inverse @ change[:-1] * step * stands_for
-        products += moves @ moves.T
+        moves = matmul(fit.inverse, change[:-1]) * step * stands_for
+        products += matmul(moves, moves.T)
         # Weighting by |d| lets the rows that matter decide, and leaves little to a few with extreme terms.
         together = clustering(abs(fit.errors[entry]) > step / 2, fit.rows.cluster)
         typical = np.fmax(typical, (moves**2).sum(axis=1) / abs(moves).sum(axis=1) * together)
@@ -176,7 +177,7 @@ def _for_thin_levels(fit: WithinFit) -> Array:
     A prediction shrinks a level's effect. With no validated row nothing undoes that, so the mean error may also be as
     large as the effects that were found.
     """
-    error_variance = np.average((fit.to_residual @ fit.errors) ** 2, weights=fit.weight)
+    error_variance = np.average(matmul(fit.to_residual, fit.errors) ** 2, weights=fit.weight)
     least = np.zeros_like(fit.inverse)
     for level in fit.thin_levels:
         move = fit.inverse @ fit.with_entries[:-1] @ level.indicator * level.unvalidated_share
@@ -194,7 +195,7 @@ def _for_few_pairs(fit: WithinFit) -> Array:
     if fit.n_pairs >= ENOUGH_PAIRS:
         return np.zeros_like(fit.inverse)
     stands_for = np.maximum(fit.weight - fit.rows.weight, 0) / fit.weight.sum()
-    moves, error = fit.inverse @ fit.errors[:-1], fit.to_residual @ fit.errors
-    crossed = moves @ (error * stands_for)
-    of_product = ((moves * stands_for) @ moves.T * (error**2 @ stands_for) + np.outer(crossed, crossed)) / 2
+    moves, error = matmul(fit.inverse, fit.errors[:-1]), matmul(fit.to_residual, fit.errors)
+    crossed = matmul(moves, error * stands_for)
+    of_product = (matmul(moves * stands_for, moves.T) * matmul(error**2, stands_for) + np.outer(crossed, crossed)) / 2
     return of_product * fit.all_pairs**2 / max(fit.n_pairs, 1)

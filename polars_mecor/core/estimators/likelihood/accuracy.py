@@ -13,6 +13,7 @@ from scipy.special import betainc
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, dot
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.likelihood.misclassified import Recording
 from polars_mecor.core.inference.accuracy import estimated_accuracy
 from polars_mecor.core.scan.sample import Scan
@@ -246,5 +247,5 @@ def _count_useless(totals: Array, batch: int, stream: Iterable[Tile]) -> Array:
     """Count the rows whose sensitivity and specificity add up to 1 or less. `totals` is that sum, as a variable."""
     counts = np.zeros((batch, len(totals)))
     for tile in stream:
-        tile.add_to(counts, ((totals @ tile.z <= 1 + ROUNDING) * tile.z[:, :1]).sum(axis=-1))
+        tile.add_to(counts, ((matmul(totals, tile.z) <= 1 + ROUNDING) * tile.z[:, :1]).sum(axis=-1))
     return counts.T

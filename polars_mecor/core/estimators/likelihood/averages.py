@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm, wrightomega
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 
 
 class RowDerivatives(NamedTuple):
@@ -92,14 +93,14 @@ def logistic(outcome: Array, mean: Array, variance: Array) -> RowDerivatives:
     against = np.stack([-sign * mu, -s])
     sums = np.empty((3, 3, len(y)))  # Of (p, p², p³) × (1, t, t²).
     for rows, nodes, weights in _blocks(s):
-        chance = np.hstack([np.ones_like(nodes), nodes]) @ against[:, rows]
+        chance = matmul(np.hstack([np.ones_like(nodes), nodes]), against[:, rows])
         np.exp(chance, out=chance)
         chance += 1
         np.reciprocal(chance, out=chance)
         power = chance * chance
-        sums[0][:, rows], sums[1][:, rows] = weights @ chance, weights @ power
+        sums[0][:, rows], sums[1][:, rows] = matmul(weights, chance), matmul(weights, power)
         power *= chance
-        sums[2][:, rows] = weights @ power
+        sums[2][:, rows] = matmul(weights, power)
     total = sums[0, 0]
     r = (sums[0, :2] - sums[1, :2]) / total
     c = (sums[0] - 3 * sums[1] + 2 * sums[2]) / total
@@ -140,18 +141,18 @@ def _poisson_means(y: Array, rate: Array, width: Array, polynomial: Array) -> tu
     for rows, nodes, weights in _blocks(2 * width):
         expected = np.exp(nodes * width[rows])
         expected *= rate[rows]
-        density = nodes ** np.arange(3) @ polynomial[:, rows]
+        density = matmul(nodes ** np.arange(3), polynomial[:, rows])
         density -= expected
         np.exp(density, out=density)
-        total[rows] = weights[0] @ density
+        total[rows] = matmul(weights[0], density)
         # In place, the density becomes density × r, and then density × c, where c = r² − expected.
         residual = y[rows] - expected
         expected *= density
         density *= residual
-        r[:, rows] = weights[:2] @ density
+        r[:, rows] = matmul(weights[:2], density)
         density *= residual
         density -= expected
-        c[:, rows] = weights @ density
+        c[:, rows] = matmul(weights, density)
     r /= total
     c /= total
     return total, r, c

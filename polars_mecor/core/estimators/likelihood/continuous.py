@@ -17,6 +17,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.likelihood import averages
 from polars_mecor.core.estimators.likelihood.objective import Objective
 from polars_mecor.core.estimators.likelihood.outcomes import OutcomeModel
@@ -33,7 +34,7 @@ from polars_mecor.errors import listed
 
 def _times(matrix: Array, vectors: Array) -> Array:
     """Multiply each row's vector by its matrix. The last axis is the rows, and in the matrix may have length 1."""
-    return matrix[..., 0] @ vectors if matrix.shape[-1] == 1 else (matrix * vectors[:, None]).sum(axis=2)
+    return matmul(matrix[..., 0], vectors) if matrix.shape[-1] == 1 else (matrix * vectors[:, None]).sum(axis=2)
 
 
 @dataclass
@@ -62,7 +63,7 @@ class _NormalFit(RowFit):
         n_panes, n_parameters, _ = self.gradients[0].shape
         weight = weight.sum(axis=-1, keepdims=True) if self.variance.shape[-1] == 1 else weight
         summed = np.zeros((n_panes, n_parameters, n_parameters))
-        summed[:, terms[:, None], terms] = np.vecdot(self.variance, weight[:, None, None])
+        summed[:, terms[:, None], terms] = np.einsum("...l,...l", self.variance, weight[:, None, None])
         return summed
 
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
@@ -88,15 +89,17 @@ class _NormalFit(RowFit):
         slopes = _times(remainder.swapaxes(1, 2), self.slopes)
         for study in range(len(self.rows.terms)):
             by_mean, by_variance = self._moved(remainder[:, :, study], slopes[:, study], score_derivatives, weight)
-            to_coefficients.append(by_mean @ predictors.mT)
-            to_prior.append(by_variance @ np.broadcast_to(slopes, residual.shape).mT + by_mean @ residual.mT)
+            to_coefficients.append(matmul(by_mean, predictors.mT))
+            to_prior.append(
+                matmul(by_variance, np.broadcast_to(slopes, residual.shape).mT) + matmul(by_mean, residual.mT)
+            )
 
         slopes = _times(self.gain.swapaxes(1, 2), self.slopes)
         for study in range(len(self.rows.terms)):
             by_mean, by_variance = self._moved(self.gain[:, :, study], slopes[:, study], score_derivatives, weight)
             share = self.share[:, study]
-            through_variance = by_variance @ np.broadcast_to(slopes * share, residual.shape).mT
-            to_noise.append(through_variance - by_mean @ (residual * share).mT)
+            through_variance = matmul(by_variance, np.broadcast_to(slopes * share, residual.shape).mT)
+            to_noise.append(through_variance - matmul(by_mean, (residual * share).mT))
         return np.concatenate([*to_coefficients, *to_prior, *to_noise], axis=-1)
 
     def _moved(
@@ -201,8 +204,10 @@ class NormalRows:
         # So far the rows were the second axis, as matrix products need. From here they are the last.
         variance, gains, inverse, share = (np.moveaxis(each, 1, -1) for each in (variance, gains, inverse, share))
         means = tile.for_panes(self.means)
-        scaled_residual = _times(inverse, (measures - means) @ z)
-        return _Posterior(means @ z + prior[:, 0] @ scaled_residual, variance, gains, scaled_residual, share)
+        scaled_residual = _times(inverse, matmul(measures - means, z))
+        return _Posterior(
+            matmul(means, z) + matmul(prior[:, 0], scaled_residual), variance, gains, scaled_residual, share
+        )
 
 
 def _start(inputs: Inputs, true: TrueValues) -> Array:

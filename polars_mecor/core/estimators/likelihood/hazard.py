@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import dot
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
 from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel
 from polars_mecor.core.families.risk_sets import RiskSets
@@ -91,20 +93,20 @@ class Baseline:
         """
         solution, residual = np.zeros_like(right), right.copy()
         direction = residual / diagonal
-        norm = first_norm = np.vecdot(residual, direction)
+        norm = first_norm = dot(residual, direction)
         for _ in range(MOST_PRODUCTS):
             if not (unfinished := norm > PRECISION**2 * first_norm).any():
                 break
             from_variance = self._sets.over_risk_set(variance * self._sets.over_follow_up(steps * direction))
             product = diagonal * direction - steps * from_variance
-            curvature = np.vecdot(direction, product)
+            curvature = dot(direction, product)
             if (curvature[unfinished] <= 0).any():
                 return right / diagonal  # Far from a maximum, a step of EM is still uphill.
             length = np.where(unfinished, norm / curvature, 0)[:, None]
             solution += length * direction
             residual -= length * product
             scaled, previous_norm = residual / diagonal, norm
-            norm = np.vecdot(residual, scaled)
+            norm = dot(residual, scaled)
             direction = scaled + np.where(unfinished, norm / previous_norm, 0)[:, None] * direction
         return solution
 
@@ -114,7 +116,7 @@ class Baseline:
         cumulative, weight = self._cumulative(log_steps)
         poisson = self._as_poisson(rows, value, cumulative, weight)
         # An event's likelihood has the further factor λ / Λ.
-        log_factors = self._event_weight @ log_steps - (weight * self._event) @ np.log(cumulative)
+        log_factors = matmul(self._event_weight, log_steps) - matmul(weight * self._event, np.log(cumulative))
 
         # The information in θ has the parts `expected` and `variance`. That between β and θ is `crossed`.
         expected = steps * self._sets.over_risk_set(weight * (self._event - poisson.slope) / cumulative)
@@ -127,9 +129,9 @@ class Baseline:
         change, slopes = solved[0], solved[1:]
 
         profile = Quadratic(
-            np.array([poisson.log_likelihood + log_factors + gradient_in_theta @ change / 2]),
-            (poisson.gradient - crossed @ change)[None],
-            (poisson.information - crossed @ slopes.T)[None],
+            np.array([poisson.log_likelihood + log_factors + matmul(gradient_in_theta, change) / 2]),
+            (poisson.gradient - matmul(crossed, change))[None],
+            (poisson.information - matmul(crossed, slopes.T))[None],
             pending=np.sqrt(np.average(change**2, weights=self._event_weight)),
         )
         return profile, _Profile(value, log_steps + np.clip(change, -LONGEST, LONGEST), slopes)
@@ -154,7 +156,7 @@ class Baseline:
 
         If it never is, the log-likelihood is given as −∞, and `nearby` is given back.
         """
-        log_steps = nearby.log_steps - np.clip((value - nearby.value) @ nearby.slopes, -2 * LONGEST, 2 * LONGEST)
+        log_steps = nearby.log_steps - np.clip(matmul(value - nearby.value, nearby.slopes), -2 * LONGEST, 2 * LONGEST)
         for _ in range(MOST_STEPS):
             quadratic, best = self._step(rows, value, log_steps)
             advance(1)
@@ -227,7 +229,7 @@ class Baseline:
             sensitivity.append(fit.sensitivity(tile_weight))
             dispersion.append(fit.dispersion(tile_weight))
             score = fit.score()[0] + event_score[:, tile.places]
-            influence[:, tile.places] = inverse[0] @ score * fit.deletion_weight(tile_weight, inverse)
+            influence[:, tile.places] = matmul(inverse[0], score) * fit.deletion_weight(tile_weight, inverse)
         return [np.nan_to_num(each) for each in (np.sum(sensitivity, axis=0), np.sum(dispersion, axis=0), influence)]
 
 

@@ -21,6 +21,7 @@ from scipy.special import expit
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import combine, join
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.likelihood.averages import RowDerivatives
 from polars_mecor.core.estimators.likelihood.rows import RowFit, placed
 from polars_mecor.core.families.glm import Glm
@@ -92,7 +93,7 @@ class _RecordedFit(RowFit):
 
     def sensitivity(self, weight: Array) -> Array:
         """Give how each pane's gradient moves with the sensitivity, and with the specificity."""
-        return self._combined(self.gaps) @ np.stack([slope * weight for slope in self.weight_slopes()], axis=-1)
+        return matmul(self._combined(self.gaps), np.stack([slope * weight for slope in self.weight_slopes()], axis=-1))
 
 
 def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Array]:
@@ -239,5 +240,5 @@ class CovariateRows:
         weight = tile.real_weight[:, None]
         chance = expit(combine(value, of_logit))[:, None]
         if_yes = base + added
-        expected = (base * weight * (1 - chance)) @ base.mT + (if_yes * weight * chance) @ if_yes.mT
-        return np.stack([expected, (base * weight) @ base.mT + (added * weight) @ added.mT], axis=1)
+        expected = matmul(base * weight * (1 - chance), base.mT) + matmul(if_yes * weight * chance, if_yes.mT)
+        return np.stack([expected, matmul(base * weight, base.mT) + matmul(added * weight, added.mT)], axis=1)

@@ -11,6 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.linalg import dot, gram
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.likelihood.averages import RowDerivatives
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.scan.tiles import Tile
@@ -44,17 +46,17 @@ class RowFit:
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
         """Give each pane's log-likelihood, gradient and information."""
         log_likelihood, first, second = self.derivatives
-        gradient = sum(g @ (slope * weight)[..., None] for g, slope in zip(self.gradients, first, strict=True))
+        gradient = sum(matmul(g, (slope * weight)[..., None]) for g, slope in zip(self.gradients, first, strict=True))
         hessian = sum(
-            self._combined([curvature * weight for curvature in row]) @ g.mT
+            matmul(self._combined([curvature * weight for curvature in row]), g.mT)
             for g, row in zip(self.gradients, second, strict=True)
         )
-        return np.vecdot(log_likelihood, weight), np.asarray(gradient)[..., 0], -np.asarray(hessian)
+        return dot(log_likelihood, weight), np.asarray(gradient)[..., 0], -np.asarray(hessian)
 
     def metric(self, weight: Array) -> Array:
         """Give the M for which d'M d is the sum of squares of what a step d does to the indices."""
         pairs = zip(self.gradients, self.units, strict=True)
-        return np.sum([(g * (weight / unit)[:, None]) @ g.mT for g, unit in pairs], axis=0)
+        return np.sum([gram(g, weight / unit) for g, unit in pairs], axis=0)
 
     def sensitivity(self, weight: Array) -> Array:
         """Give how each pane's gradient moves with the error model: shape (panes, parameters, that model's size)."""
@@ -72,7 +74,9 @@ class RowFit:
 
     def deletion_weight(self, weight: Array, inverse: Array) -> Array:
         """Give each row's weight over one less its leverage, which turns its score into the effect of deleting it."""
-        parts = (np.einsum("tpl,tpl->tl", inverse @ g, self.score_derivative(m)) for m, g in enumerate(self.gradients))
+        parts = (
+            np.einsum("tpl,tpl->tl", matmul(inverse, g), self.score_derivative(m)) for m, g in enumerate(self.gradients)
+        )
         leverage = -weight * sum(parts)
         return weight / (1 - np.clip(leverage, 0, MOST_LEVERAGE))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.likelihood.objective import LikelihoodFit, Objective
 from polars_mecor.core.estimators.likelihood.rows import RowFit, RowModel
 from polars_mecor.core.optimise.climb import climb, fixed_parameters
@@ -178,6 +179,6 @@ class ScenarioCoefficients(Component):
         scores = np.zeros((len(tile.z), len(self._maximum.rows) * n_terms, tile.z.shape[-1]))
         for scenario, panes, part, fit in self._maximum.pieces(tile):
             inverse = part.for_panes(self._inverse[scenario])
-            moved = inverse[:, :n_terms] @ fit.score() * fit.deletion_weight(part.real_weight, inverse)[:, None]
+            moved = matmul(inverse[:, :n_terms], fit.score()) * fit.deletion_weight(part.real_weight, inverse)[:, None]
             scores[panes, scenario * n_terms : (scenario + 1) * n_terms] = moved
         return scores

@@ -12,6 +12,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, diagonal
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.raking.estimate import Raked
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
@@ -72,8 +73,8 @@ def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
     def draw(n: int) -> tuple[Array, Array]:
         counts = draw_counts(n)[:, place]
         extra = counts - 1
-        change_in_subset = np.hstack([cells.sums(extra * sampling_weight), extra @ weighted_scores.T])
-        totals = group.totals + change_in_subset + generator.standard_normal((n, len(noise_root))) @ noise_root
+        change_in_subset = np.hstack([cells.sums(extra * sampling_weight), matmul(extra, weighted_scores.T)])
+        totals = group.totals + change_in_subset + matmul(generator.standard_normal((n, len(noise_root))), noise_root)
         # The noise must not give a cell a negative size.
         totals[:, : len(cells)] = np.maximum(totals[:, : len(cells)], 0)
         return counts, totals
@@ -88,7 +89,7 @@ def _noise_root(phases: TwoPhase, number: int, group: Group, weighted_scores: Ar
     """
     cells = group.margins.cells
     by_cell = np.hstack([np.diag(cells.sums(group.rows.weight)), cells.sums(weighted_scores).T])
-    uncentred = (by_cell.T / cell_sizes) @ by_cell
+    uncentred = matmul(by_cell.T / cell_sizes, by_cell)
     for places, validated, products in phases.margin_products(number, group):
         if not validated:
             uncentred[np.ix_(places, places)] += products
@@ -151,6 +152,6 @@ def _cluster_draws(draw_counts: Callable[[int], Array], unit_of_row: Array, unit
 
     def draw(n: int) -> tuple[Array, Array]:
         counts = draw_counts(n)
-        return counts[:, unit_of_row], counts @ unit_totals
+        return counts[:, unit_of_row], matmul(counts, unit_totals)
 
     return draw

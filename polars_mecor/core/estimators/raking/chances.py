@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import stdtr
 
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.errors import NonRandomSubsetWarning
@@ -38,7 +39,7 @@ def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
             cluster = np.unique(rows.cluster, return_inverse=True)[1]
             gaps, weight = np.bincount(cluster, gaps), np.bincount(cluster, weight)
         # Rows with a tiny chance may all be missing from the subset, so also take the variance that the chances imply.
-        variance = max(gaps.var() * len(gaps), weight @ weight * (mean * mean_inverse - 1))
+        variance = max(gaps.var() * len(gaps), matmul(weight, weight) * (mean * mean_inverse - 1))
         bad[number] = 2 * stdtr(len(gaps) - 1, -abs(gaps.sum()) / np.sqrt(variance)) < LEVEL / len(groups)
     phases.inputs.problems.warn(
         NonRandomSubsetWarning,

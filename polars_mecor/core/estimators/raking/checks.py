@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import dependent, whiten
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.unseen import nearly_constant_outcome
@@ -183,7 +184,7 @@ def _why_not_fitted(model: Model, group: Group) -> str:
         )
     if status == optimum.UNFINISHED:
         return f"The fit of {outcome!r} {WHERE} did not converge. Look for extreme values and near separation."
-    products = group.model.x[0] @ group.model.x[0].T
+    products = matmul(group.model.x[0], group.model.x[0].T)
     absent = group.model.absent & (np.arange(len(names)) > 0)
     if whiten(products, absent)[1]:
         terms = [names[j] for j in dependent(products, absent) if j]
@@ -251,7 +252,7 @@ def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None
         if model.stratum is not None and phases.selection:
             sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
             # Σ size² / n is the mean over the rows of the size of their stratum.
-            thin[number] = sizes @ sizes < FEW_IN_STRATUM * n_rows and n_rows < phases.n_rows[number]
+            thin[number] = matmul(sizes, sizes) < FEW_IN_STRATUM * n_rows and n_rows < phases.n_rows[number]
     small = f"{SMALL}{or_fewer_terms(model.n_terms)}."
     thin_strata = THIN + ("." if model.error_in_outcome else ", or regcal.")
     for concerned, words in [(few, small), (lone, LONE), (thin, thin_strata), (constant, CONSTANT)]:

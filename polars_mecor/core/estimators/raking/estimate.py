@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.estimators.raking import checks, rare
 from polars_mecor.core.estimators.raking.chances import check_chances
@@ -159,5 +160,5 @@ def _plainly_unlike(phases: TwoPhase, number: int, group: Group) -> bool:
     """Say whether the subset's total of some score is farther from that of all rows than chance allows."""
     start, n_terms = group.margins.start, phases.inputs.model.n_terms
     squares = np.sum([diagonal(products) for _, _, products in phases.margin_products(number, group)], axis=0)
-    variance = np.maximum(squares[1:] / squares[0] * (start @ start), group.margins.scores**2 @ start**2)
-    return bool(((group.margins.scores @ start - group.totals[-n_terms:]) ** 2 > PLAIN_Z**2 * variance).any())
+    variance = np.maximum(squares[1:] / squares[0] * matmul(start, start), matmul(group.margins.scores**2, start**2))
+    return bool(((matmul(group.margins.scores, start) - group.totals[-n_terms:]) ** 2 > PLAIN_Z**2 * variance).any())

@@ -24,6 +24,7 @@ from functools import cached_property
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.raking.truth import TrueModel
 from polars_mecor.core.estimators.raking.weights import Margins
 from polars_mecor.core.families.glm import TINY
@@ -118,7 +119,7 @@ class Group:
         """
         # The raked weights are a tilt of the starting ones, so tilting them further reaches the same weights sooner.
         refitted = self.model.fit(self.margins.rake(counts * self.weight, totals), self.fit)
-        by_naive_fit = (totals - self.totals)[:, len(self.cells) :] @ self.influence.through_naive.T
+        by_naive_fit = matmul((totals - self.totals)[:, len(self.cells) :], self.influence.through_naive.T)
         value = infinite(self.model.uncentred(refitted.value) + by_naive_fit, refitted.runaway & ~self.fit.runaway)
         return np.where(refitted.stands[:, None], value, np.nan)
 
@@ -136,7 +137,7 @@ class Group:
         coefficients, residual = coefficients[:-1], residual[:-1]
         through_naive = self._through_naive(coefficients[:, of_scores], residual, tilt)
         coefficients[:, of_scores] += through_naive
-        by_naive_fit = through_naive @ self.margins.scores * sampling
+        by_naive_fit = matmul(through_naive, self.margins.scores) * sampling
 
         # A row alone in its cell has no residual. Take its influence as one, which errs on the wide side.
         lone = raking_leverage > FULL_LEVERAGE
@@ -157,8 +158,8 @@ class Group:
     def _through_naive(self, on_scores: Array, residual: Array, tilt: Array) -> Array:
         """Find C, from the scores' part of B, the residuals e and the tilt γ. It is 0 for a score not raked on."""
         roots = self.information_roots
-        by_row = (on_scores @ roots - residual * (tilt @ roots)) * self.weight
-        through_naive = by_row @ roots.T @ self.naive_inverse - on_scores
+        by_row = (matmul(on_scores, roots) - residual * matmul(tilt, roots)) * self.weight
+        through_naive = matmul(matmul(by_row, roots.T), self.naive_inverse) - on_scores
         through_naive *= self.margins.scores.any(axis=1)
         return through_naive
 

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.inference.clusters.sums import sum_by_cluster
@@ -52,7 +53,7 @@ class Forecast:
         rows_before = np.cumsum(self.rows) - self.rows
         validated_from_here = np.cumsum((self.rows * self.chance)[::-1])[::-1]
         factor = ((size - rows_before) / validated_from_here).max()
-        sampling = self.squares @ (1 / np.minimum(factor * self.chance, 1) - 1)
+        sampling = matmul(self.squares, 1 / np.minimum(factor * self.chance, 1) - 1)
         # If such errors are as common as the interval allows, their variance shrinks as that of any sample mean does.
         present, planned = (self.n_rows / n - 1 for n in (self.n_validated, size))
         unseen = self.unseen * (planned / present if present else self.n_rows / size)
@@ -104,7 +105,7 @@ def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool
     inflated = ((sampling_moves * influence.inflation) ** 2).sum(axis=1)
     inflation = np.where(plain > 0, inflated / plain, 1)
 
-    irreducible = influence.unit**2 @ (raked * sampling_weight)
+    irreducible = matmul(influence.unit**2, raked * sampling_weight)
     if whole_clusters:
         cluster = np.unique(group.rows.cluster, return_inverse=True)[1]
         irreducible = _squared_cluster_sums(cluster, influence.unit * np.sqrt(raked * sampling_weight))
@@ -115,7 +116,7 @@ def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool
         irreducible = np.maximum(irreducible, variance - inflated)
 
     # The two parts add up only roughly to the fit's variance. The larger one takes up the difference.
-    sampling = squares @ (1 / bin_chance - 1) * inflation
+    sampling = matmul(squares, 1 / bin_chance - 1) * inflation
     mostly_sampling = sampling > variance / 2
     irreducible = np.where(mostly_sampling, np.minimum(irreducible, variance), variance - sampling)
     squares *= np.where(mostly_sampling, (variance - irreducible) / sampling, 1)[:, None]

@@ -12,6 +12,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, diagonal, invert
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.fitting.failures import indicator_terms
 from polars_mecor.core.scan.held import HeldSample
 from polars_mecor.core.stages.inputs import Inputs
@@ -85,7 +86,7 @@ def dependence(design: Array, order: Iterable[int]) -> tuple[Array, Array, Array
     a matrix that turns the design into zeros.
     """
     order, size = list(order), len(design)
-    products = design @ design.T
+    products = matmul(design, design.T)
     scale = np.sqrt(np.where(diagonal(products) > 0, diagonal(products), 1))
     left = products / np.outer(scale, scale)
     dependent = np.zeros(size, bool)

@@ -12,9 +12,10 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import gram
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.clusters.sums import RowValues, add_by_cluster
 from polars_mecor.core.model import Pattern
-from polars_mecor.core.scan.held import HeldSample, copy_rows
+from polars_mecor.core.scan.held import HeldSample, chosen_rows, copy_rows
 from polars_mecor.core.scan.tiles import Tile
 from polars_mecor.core.stages.inputs import Inputs, RowScores
 
@@ -92,7 +93,8 @@ def _gather(
     moments: dict[Pattern, Array] = {}
     parts: list[tuple[Array, ...]] = []
     for tile in stream:
-        weighted = _weighted(scores, tile)
+        unweighted = scores.with_one(tile)
+        weighted = unweighted if tile.weight is None else unweighted * tile.weight[:, None]
         products = gram(weighted)
         if tile.pattern not in moments:
             moments[tile.pattern] = np.zeros((n_groups, 1 + weighted.shape[1], weighted.shape[1]))
@@ -100,9 +102,9 @@ def _gather(
         tile.add_to(moments[tile.pattern][:, 1:], products)
         if tile.pattern in validated:
             real = tile.z[:, 0] > 0  # The rest of a pane is padding.
-            by_pane = scores.with_one(tile)[:, 1:], scores.information_roots(tile)
+            by_pane = unweighted[:, 1:], scores.information_roots(tile)
             copied = copy_rows(tile, real, validated.index(tile.pattern))
-            parts.append((*(values.transpose(1, 0, 2)[:, real] for values in by_pane), *copied))
+            parts.append((*(chosen_rows(values, real) for values in by_pane), *copied))
     return moments, parts
 
 
@@ -111,7 +113,7 @@ def _predict(scores: RowScores, slopes: Array, levels: Mapping[Pattern, Array], 
     if tile.pattern not in levels:
         return None
     loadings = np.concatenate([tile.for_panes(levels[tile.pattern])[..., None], tile.for_panes(slopes)], axis=-1)
-    return loadings @ _weighted(scores, tile)
+    return matmul(loadings, _weighted(scores, tile), tile.scratch(slopes.shape[1]))
 
 
 def _margins_by_unit(scores: RowScores, unit: Array, slot: int | None, stream: Iterable[Tile]) -> dict[int, Array]:

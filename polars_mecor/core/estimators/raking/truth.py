@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import Model
 from polars_mecor.core.optimise.optimum import Optimum
@@ -50,7 +51,7 @@ class TrueModel:
 
     def uncentred(self, value: Array) -> Array:
         """Turn coefficients of values measured from their origins into those of the user's values."""
-        return value @ self._uncentre.T + self._shift
+        return matmul(value, self._uncentre.T) + self._shift
 
     def fit(self, weight: Array, near: Optimum | None = None) -> Optimum:
         """Fit the model with each of a batch of weights, skipping those that are NaN.
@@ -69,4 +70,4 @@ class TrueModel:
         terms = self._likelihood.row_terms(self.x, weight[None], fit.value)
         # A Cox score's allowance for small risk sets is halved, as that for leverage will be.
         score = (terms.score + terms.plain_score()) / 2
-        return self._uncentre @ fit.inverse[0] @ score[0], terms.leverage(weight[None], fit.inverse)[0]
+        return matmul(matmul(self._uncentre, fit.inverse[0]), score[0]), terms.leverage(weight[None], fit.inverse)[0]

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import lstsq, matmul
 from polars_mecor.core.estimators.raking import rare
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
@@ -39,7 +40,7 @@ def least_covariances(phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
         if (constant := nearly_constant_outcome(phases, group)).any():
             changes.append(([_outcome_moves(phases, number, group) * constant], 1))
         for moves, together in changes:
-            products[0, number] += np.sum([each @ each.T for each in moves], axis=0)
+            products[0, number] += np.sum([matmul(each, each.T) for each in moves], axis=0)
             squares = np.sum([each**2 for each in moves], axis=0)
             typical[0, number] = np.fmax(typical[0, number], _typical(phases, group, squares) * together)
     return least_covariance(products, typical)
@@ -55,8 +56,8 @@ def _parts(phases: TwoPhase, group: Group) -> Iterator[Array]:
 def _typical(phases: TwoPhase, group: Group, squares: Array) -> Array:
     """Give each coefficient's typical d, from the rows' d². The rows with the larger weights are a part too."""
     start, cells = group.margins.start, group.margins.cells
-    parts = np.array([*_parts(phases, group), start > start @ start / start.sum() / 2])
-    sums = np.hstack([squares @ parts.T, cells.sums(squares)])
+    parts = np.array([*_parts(phases, group), start > matmul(start, start) / start.sum() / 2])
+    sums = np.hstack([matmul(squares, parts.T), cells.sums(squares)])
     sizes = np.concatenate([parts.sum(axis=1), np.bincount(cells.number)])
     return np.sqrt(np.where(sums >= MATTERS * sums[:, :1], sums / sizes, 0).max(axis=1))
 
@@ -139,14 +140,14 @@ def _residuals(group: Group, study: ErrorProne, true: Array) -> Array:
     """Give what the substitute and the terms as measured leave of the true values."""
     design = group.rows.z[sorted({*range(len(group.model.absent)), study.entry})].T
     design = design / np.maximum(abs(design).max(axis=0), 1e-300)
-    return true - design @ np.linalg.lstsq(design, true)[0]
+    return true - matmul(design, lstsq(design, true))
 
 
 def _usual_error(group: Group, study: ErrorProne, true: Array) -> float:
     """Give the size of a rating's errors when it has any: √(Σ e⁴ / Σ e²) of the residuals, and at least one step."""
     assert study.step is not None
     squares = _residuals(group, study, true) ** 2
-    return max(float(np.sqrt(squares @ squares / max(squares.sum(), 1e-300))), study.step)
+    return max(float(np.sqrt(matmul(squares, squares) / max(squares.sum(), 1e-300))), study.step)
 
 
 def _moves(phases: TwoPhase, number: int, group: Group, study: ErrorProne, values: Array) -> Array:

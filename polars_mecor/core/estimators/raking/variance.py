@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.estimators.raking.group import Group
 from polars_mecor.core.estimators.raking.phases import TwoPhase
 from polars_mecor.core.estimators.raking.truth import true_entries
@@ -119,10 +120,10 @@ class _Clustered(ClusteredEstimator):
             units = unit[slice(*sample.cluster_group.searchsorted([number, number + 1]))]
             units = units[units > 0]
             kept = clusters.deletion_weights(places)[0, :, : len(units)]
-            totals = kept @ margins[units][:, phases.columns(group)]
+            totals = matmul(kept, margins[units][:, phases.columns(group)])
             unit_of_row = unit[group.rows.cluster] - units[0]
             # Among many clusters, one with no validated row only nudges the totals, and the estimate moves in step.
-            deleted = group.value + (totals - group.totals) @ group.influence.coefficients.T
+            deleted = group.value + matmul(totals - group.totals, group.influence.coefficients.T)
             changes_subset = (kept[:, np.unique(unit_of_row)] != 1).any(axis=1)
             refitted = np.flatnonzero(changes_subset | (len(units) <= driver.ALWAYS_DELETED))
             for batch in slices(len(refitted), group.model.x.size):

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
-from polars_mecor.core.algebra.linalg import SINGULAR, dot, invert
+from polars_mecor.core.algebra.linalg import SINGULAR, dot, gram, invert
+from polars_mecor.core.algebra.unthreaded import eigh, matmul
 from polars_mecor.core.optimise.newton import maximise
 from polars_mecor.core.optimise.optimum import CONVERGED, Quadratic
 
@@ -43,6 +44,10 @@ class Cells:
             return values.sum(axis=-1, keepdims=True)
         return np.add.reduceat(values.take(self._order, axis=-1), self._starts, axis=-1)
 
+    def weighted_sums(self, values: Array, weight: Array) -> Array:
+        """Sum variables within cells, under each of a batch of weights. The shape is (batch, variables, cells)."""
+        return matmul(weight, values.T)[..., None] if len(self) == 1 else self.sums(values * weight[:, None])
+
     def to_rows(self, values: Array) -> Array:
         """Give each row its cell's value, along the last axis. A lone cell's value is left to broadcast."""
         return values if len(self) == 1 else values.take(self.number, axis=-1)
@@ -64,16 +69,16 @@ class Margins:
         means = self.cells.sums(self.scores * self.start) / self.cells.sums(self.start)
         centred = self.scores - self.cells.to_rows(means)
         share = self.start / self.start.sum()
-        root_mean_square = np.sqrt(self.scores**2 @ share)
+        root_mean_square = np.sqrt(matmul(self.scores**2, share))
         scale = np.where(root_mean_square > 0, 1 / root_mean_square, 0)
-        values, vectors = np.linalg.eigh((centred * share) @ centred.T * np.outer(scale, scale))
+        values, vectors = eigh(matmul(centred * share, centred.T) * np.outer(scale, scale))
         kept = values > SINGULAR
         return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
 
     @cached_property
     def _whitened(self) -> Array:
         """The scores in that basis: uncorrelated, and with unit variance within cells."""
-        return self._basis @ self.scores
+        return matmul(self._basis, self.scores)
 
     def rake(self, start: Array, totals: Array) -> Array:
         """Tilt a batch of starting weights until they give a batch of totals.
@@ -82,11 +87,11 @@ class Margins:
         """
         cells, scores = self.cells, self._whitened
         sizes = totals[:, : len(cells)]
-        wanted = totals[:, len(cells) :] @ self._basis.T
+        wanted = matmul(totals[:, len(cells) :], self._basis.T)
 
         def tilted(tilt: Array) -> tuple[Array, Array]:
             """Give the weights at a tilt γ, scaled to the cells' sizes, and the value of the function to maximise."""
-            exponent = tilt @ scores
+            exponent = matmul(tilt, scores)
             largest = exponent.max(axis=-1, keepdims=True)  # It is taken out, so that nothing overflows.
             weight = start * np.exp(exponent - largest)
             cell_sums = np.where(sizes > 0, cells.sums(weight), 1)
@@ -96,9 +101,10 @@ class Margins:
         def quadratic(tilt: Array) -> Quadratic:
             """Expand that function about a tilt. Its gradient is what the subset's totals of the scores still lack."""
             weight, objective = tilted(tilt)
-            weighted = scores * weight[:, None]
-            by_cell = cells.sums(weighted)
-            information = weighted @ scores.T - (by_cell / np.where(sizes > 0, sizes, 1)[:, None]) @ by_cell.mT
+            by_cell = cells.weighted_sums(scores, weight)
+            information = gram(scores[None], weight) - matmul(
+                by_cell / np.where(sizes > 0, sizes, 1)[:, None], by_cell.mT
+            )
             return Quadratic(objective, wanted - by_cell.sum(axis=-1), information, sizes.sum(axis=-1))
 
         tilt = np.zeros(wanted.shape)
@@ -106,7 +112,7 @@ class Margins:
             optimum = maximise(quadratic, tilt, np.zeros(len(scores), bool), np.zeros(len(tilt), bool))
             tilt = np.where((optimum.status == CONVERGED)[:, None], optimum.value, np.nan)
         weight = tilted(tilt)[0]
-        imbalance = abs(weight @ scores.T - wanted).sum(axis=-1) / weight.sum(axis=-1)
+        imbalance = abs(matmul(weight, scores.T) - wanted).sum(axis=-1) / weight.sum(axis=-1)
         return np.where((imbalance < MOST_IMBALANCE)[:, None], weight, np.nan)
 
     def regress(self, values: Array, weight: Array) -> tuple[Array, Array, Array]:
@@ -119,9 +125,9 @@ class Margins:
         mean_scores = cells.sums(self._whitened * weight) / sizes
         mean_values = cells.sums(values * weight) / sizes
         centred = self._whitened - cells.to_rows(mean_scores)
-        inverse = invert((centred * weight) @ centred.T)[0] if len(centred) else np.zeros((0, 0))
-        projection = inverse @ centred
-        slopes = (values * weight) @ projection.T
-        residuals = values - cells.to_rows(mean_values) - slopes @ centred
+        inverse = invert(matmul(centred * weight, centred.T))[0] if len(centred) else np.zeros((0, 0))
+        projection = matmul(inverse, centred)
+        slopes = matmul(values * weight, projection.T)
+        residuals = values - cells.to_rows(mean_values) - matmul(slopes, centred)
         leverage = weight * (cells.to_rows(1 / sizes) + (projection * centred).sum(axis=0))
         return np.hstack([mean_values - slopes @ mean_scores, slopes @ self._basis]), residuals, leverage

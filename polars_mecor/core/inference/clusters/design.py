@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.intervals import from_changes
 from polars_mecor.core.scan.sample import Sample
 
@@ -89,7 +90,9 @@ class Clusters:
         shape = (len(self.counts), len(summed)) if jacobian is None else jacobian.shape[:-1]
         covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
         for groups, index in alike(self.counts):
-            by_group = changes.T[index] if jacobian is None else changes.T[index] @ jacobian[..., groups, :, :].mT
+            by_group = (
+                changes.T[index] if jacobian is None else matmul(changes.T[index], jacobian[..., groups, :, :].mT)
+            )
             covariance[..., groups, :, :], df[..., groups, :] = self._from_changes(groups, by_group)
         return covariance, df
 

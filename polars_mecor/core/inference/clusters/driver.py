@@ -19,6 +19,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.clusters.design import Clusters
 from polars_mecor.core.inference.clusters.leverage import (
     Leverages,
@@ -197,8 +198,8 @@ class _Work:
         for group in np.flatnonzero(undecided).tolist():
             own = slice(*self._group.searchsorted([group, group + 1]))
             jacobian = np.concatenate([each[self.pending[:, group], group] for each in summed.jacobians.values()], 1)
-            squares = (jacobian @ summed.influences[:, own]) ** 2
-            ratio = np.sqrt(squares @ inflation[own] / squares.sum(axis=-1)) * (1 - 1 / self._counts[group])
+            squares = matmul(jacobian, summed.influences[:, own]) ** 2
+            ratio = np.sqrt(matmul(squares, inflation[own]) / squares.sum(axis=-1)) * (1 - 1 / self._counts[group])
             matters[group] = (ratio > 1 + MATERIAL).any()
         return matters
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.unthreaded import eigh, matmul
 from polars_mecor.core.scan.chunks import places
 from polars_mecor.core.scan.sample import Scan
 from polars_mecor.core.scan.tiles import Tile
@@ -84,7 +85,7 @@ def terms_on_one_cluster(
     numbers = np.full(len(leverages.group), -1)
     numbers[suspects] = np.arange(len(suspects))
     matrices = scan(partial(leverage_matrices, regression, numbers))
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrices))
+    values, vectors = eigh(np.nan_to_num(matrices))
     for number, axis in np.argwhere(values > WHOLE).tolist():
         group = int(leverages.group[suspects[number]])
         # The share of each coefficient's variance that lies along the direction that rests on the cluster.
@@ -102,7 +103,7 @@ def leverage_matrices(regression: Regression, numbers: Array, stream: Iterable[T
         if (chosen := own >= 0).any() and (whitened := regression.whitened_design(tile)) is not None:
             rows = whitened[0].transpose(0, 2, 1)[chosen]
             for number, some in places(own[chosen]):
-                matrices[number] += rows[some].T @ rows[some]
+                matrices[number] += matmul(rows[some].T, rows[some])
     return matrices
 
 
