@@ -13,6 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.errors import listed
 
 Pattern: TypeAlias = tuple[int, ...]
@@ -127,7 +128,7 @@ class Layout:
         """Multiply variables by the entry `factor`. Every product that this needs must already be an entry of z."""
         products = {0: factor} | {b: j for (a, b), j in self.products.items() if a == factor}
         assert not np.nan_to_num(np.delete(variables, list(products), axis=-1)).any()
-        return variables[..., list(products)] @ self.identity[list(products.values())]
+        return matmul(variables[..., list(products)], self.identity[list(products.values())])
 
     def square(self, entry: int, subset: Subset | None) -> Array:
         """Give the variable that is an entry's square, after any centring within strata."""
@@ -139,7 +140,7 @@ class Layout:
         if subset not in self.views:
             return variables
         centred = self.views[subset].centred
-        return variables @ self.identity[[centred.get(j, j) for j in range(len(self.entries))]]
+        return matmul(variables, self.identity[[centred.get(j, j) for j in range(len(self.entries))]])
 
     def with_intercepts(self, fitted: Array, response: Array, subset: Subset | None) -> Array:
         """Add each stratum's own intercept, which is its mean residual, to a regression's fitted values."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, dot, invert, join, stack
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.measurement.interactions import mean_slope
 from polars_mecor.core.measurement.random_error import STAGE, RandomError
 from polars_mecor.core.measurement.risk_sets import WithinRiskSets
@@ -44,7 +45,7 @@ class Calibrations:
     def loadings(self, at: Values) -> Array:
         """Give the calibrated values, as variables. With strata they include each stratum's own intercept."""
         model = self.inputs.model
-        fitted, layout = self.rows(at) @ self.inputs.predictors(), model.layouts[0]
+        fitted, layout = matmul(self.rows(at), self.inputs.predictors()), model.layouts[0]
         if not layout.views:
             return fitted
         rows = []

@@ -7,6 +7,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, combine, join
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.measurement.calibration import Calibrations
 from polars_mecor.core.model import Pattern
 from polars_mecor.core.stages.correction import Correction
@@ -69,7 +70,7 @@ class _CalibratedFit:
         shift = _of_scenario(moved, self._scenario) - self._calibrated[pattern]
         slopes = outcome.coefficients.value[:, self._prone]
         residuals, sensitivity = outcome.slopes(pattern)
-        equations = apply(shift, residuals) @ self._selector - apply(sensitivity, combine(slopes, shift))
+        equations = matmul(apply(shift, residuals), self._selector) - apply(sensitivity, combine(slopes, shift))
         return apply(outcome.inverse(), equations)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, apply, diagonal, dot, invert, join
+from polars_mecor.core.algebra.unthreaded import matmul, pseudo_inverse
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.families.risk_sets import RiskSets
 from polars_mecor.core.fitting.held import Tabulated
@@ -71,7 +72,7 @@ class WithinRiskSets(Tabulated):
             self.used[member], self.value[member] = True, fit.value
             if span is not None:
                 self.influence[:, span] = influence = sums.influence(fit, selection)
-                self.covariance[member] = influence @ influence.T
+                self.covariance[member] = matmul(influence, influence.T)
 
     def coefficients(self, at: Values) -> Array:
         """Give the coefficients, as a quantity."""
@@ -91,11 +92,11 @@ def _changes_with_entry(inputs: Inputs, study: ErrorProne, rows: HeldSample) -> 
     entry = rows.z[inputs.model.start] - rows.z[inputs.model.start].mean()
     others = rows.z[inputs.model.error_free]
     variables = np.vstack([others, entry, entry**2, entry * entry * entry, rows.z[study.entry]])
-    products = (variables * rows.weight) @ variables.T
+    products = matmul(variables * rows.weight, variables.T)
     scale = np.where(diagonal(products) > 0, diagonal(products), 1) ** -0.5
     products = products * np.outer(scale, scale)
     without, with_entry = (
-        1 - products[-1, :size] @ np.linalg.pinv(products[:size, :size], SINGULAR, True) @ products[-1, :size]
+        1 - products[-1, :size] @ pseudo_inverse(products[:size, :size], SINGULAR) @ products[-1, :size]
         for size in (len(others), len(others) + 3)
     )
     return bool(without - with_entry > LEAST_TREND * without)
@@ -173,14 +174,14 @@ class _RiskSetSums:
         The `absent` slopes are 0. So are those that are `needless` to the outcome's model, if they never vary here.
         """
         variables = self._variables
-        products = (variables * (self._weight * self._exposure)) @ variables.T
-        within = products - (self._means * self._event_weight) @ self._means.T
+        products = matmul(variables * (self._weight * self._exposure), variables.T)
+        within = products - matmul(self._means * self._event_weight, self._means.T)
         constant = (diagonal(within) <= 1e-10 * diagonal(products))[:-1]
         inverse, singular = invert(within[:-1, :-1], absent | constant)
         if singular or (constant & ~absent & ~needless).any() or not self._informative:
             return None
         slopes = inverse @ within[:-1, -1]
-        means = variables @ self._weight / self._weight.sum()
+        means = matmul(variables, self._weight) / self._weight.sum()
         variance = (within[-1, -1] - slopes @ within[:-1, -1]) / self._unbiased.sum()
         return _Fit(np.array([means[-1] - slopes @ means[:-1], *slopes, variance]), inverse)
 
@@ -189,7 +190,7 @@ class _RiskSetSums:
         sets, weight = self._sets, self._weight
         to_residual = np.append(-fit.value[1:-1], 1)
         # Each equation is the covariance of the residual with a term or, for the last, with itself.
-        residual, mean_residual = to_residual @ self._variables, to_residual @ self._means
+        residual, mean_residual = matmul(to_residual, self._variables), matmul(to_residual, self._means)
         left = np.vstack([self._variables[:-1], residual])
         means = np.vstack([self._means[:-1], mean_residual])
         covariance = sets.over_risk_set(left * (residual * weight)) / self._size - means * mean_residual
@@ -204,15 +205,15 @@ class _RiskSetSums:
         of_events[-1] -= fit.value[-1] * self._unbiased
         scores[1:, np.flatnonzero(self._kept)[sets.events]] += of_events
 
-        slopes = fit.inverse @ scores[1:-1]
-        intercept = (scores[0] - (self._variables[:-1] @ weight) @ slopes) / weight.sum()
+        slopes = matmul(fit.inverse, scores[1:-1])
+        intercept = (scores[0] - matmul(matmul(self._variables[:-1], weight), slopes)) / weight.sum()
         return join([intercept[None], slopes, scores[-1:] / self._unbiased.sum()], axis=-2)
 
     def _leverage(self, fit: _Fit, followed: Array) -> Array:
         """Give each row's leverage on the slopes and on the means of its risk sets."""
         exposure = np.where(self._exposure > 0, self._exposure, 1)
         centred = self._variables[:-1] - followed / exposure
-        on_slopes = self._exposure * (centred * (fit.inverse @ centred)).sum(axis=0)
+        on_slopes = self._exposure * (centred * matmul(fit.inverse, centred)).sum(axis=0)
         on_means = self._sets.over_follow_up(self._hazard / self._size) / exposure
         return np.clip(self._weight * (on_slopes + on_means), 0, MOST_LEVERAGE)
 

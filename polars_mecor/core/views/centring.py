@@ -12,6 +12,7 @@ import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import whiten
+from polars_mecor.core.algebra.unthreaded import lstsq, matmul
 
 FEWEST_DF = 30
 """The residual degrees of freedom within strata that are enough for a subset to use its own means."""
@@ -117,8 +118,8 @@ def _predicted_means(subset: _SubsetRows, unseen: int, overall: Array, varies: A
     root_weight = np.sqrt(subset.weight)
     design = np.vstack([between[:, subset.stratum], deviations]) * root_weight
     scale = np.maximum(np.linalg.norm(design, axis=1), 1e-300)
-    coefficients = np.linalg.lstsq(design.T / scale, subset.values[unseen] * root_weight, rcond=1e-9)[0] / scale
-    return coefficients[: len(between)] @ between
+    coefficients = lstsq(design.T / scale, subset.values[unseen] * root_weight, 1e-9) / scale
+    return matmul(coefficients[: len(between)], between)
 
 
 def _has_slopes_within(subset: _SubsetRows, within: Array, varies: Array, n_occupied: int) -> bool:
@@ -133,7 +134,7 @@ def _has_slopes_within(subset: _SubsetRows, within: Array, varies: Array, n_occu
     if (varies & ~varying(predictors, subset.stratum, within)).any():
         return False
     deviations = predictors - within[:, subset.stratum]
-    _, collinear = whiten((deviations * subset.weight) @ deviations.T, ~varies)
+    _, collinear = whiten(matmul(deviations * subset.weight, deviations.T), ~varies)
     return not collinear
 
 
@@ -142,4 +143,4 @@ def _levelled(centres: Array, varies: Array, weight: Array) -> Array:
 
     A variable that is constant within strata is left alone, as it would otherwise become a constant.
     """
-    return (centres - (centres @ weight / weight.sum())[:, None]) * varies[:, None]
+    return (centres - (matmul(centres, weight) / weight.sum())[:, None]) * varies[:, None]

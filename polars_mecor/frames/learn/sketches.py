@@ -10,6 +10,7 @@ from operator import add
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.studies import Basis
 
 MOST_BINS = 1 << 15
@@ -51,10 +52,10 @@ class Points:
         polynomials = np.sqrt(self.weight / self.weight.sum())[None]
         while True:
             following = x * polynomials[-1]
-            a.append(mean + following @ polynomials[-1])
+            a.append(mean + float(matmul(following, polynomials[-1])))
             for _ in range(2):  # The second round removes what rounding left of the earlier polynomials.
-                following -= (polynomials @ following) @ polynomials
-            if len(a) == size or not (norm := np.linalg.norm(following)):
+                following -= matmul(matmul(polynomials, following), polynomials)
+            if len(a) == size or not (norm := np.sqrt(matmul(following, following))):
                 return np.array(a), np.array(b)
             b.append(float(norm))
             polynomials = np.vstack([polynomials, following / norm])
