@@ -1,13 +1,16 @@
-"""Run the caller's query once if its columns fit the budget, and else once for each pass. Nothing goes to disk."""
+"""Run the caller's query once if its rows can be held, and else once for each pass. Nothing goes to disk."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
+from math import inf
 from typing import TypeAlias
 
 import polars as pl
 
-from polars_mecor.frames.source.running import Batches, batches, collected
+from polars_mecor.frames.source.running import Batches, batches, collected, reading, results
 from polars_mecor.frames.source.table import Table
 
 BUDGET = 12_000_000
@@ -42,7 +45,8 @@ class Projection:
 class Fetched:
     """The rows of a table's fields, which are held in memory if they fit the budget. Making one starts to read them."""
 
-    def __init__(self, table: Table, projections: Sequence[Projection], n_columns: int) -> None:
+    def __init__(self, table: Table, projections: Sequence[Projection], n_columns: int, *, whole: bool = False) -> None:
+        """Start to read. If the fit needs the `whole` of its rows in memory anyway, they are held at any size."""
         self.table = table
         self._projections = projections
         self._frames = [projection.lazy() for projection in projections]
@@ -50,10 +54,18 @@ class Fetched:
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
         """The batches of the partitions that were begun before the budget ran out, for the first pass to finish."""
-        if table.eager is None and table.executor is None:
-            self._try_to_hold(BUDGET // n_columns)
+        if table.executor is not None and whole:
+            self._bring_back()
+        elif table.eager is None and table.executor is None:
+            self._try_to_hold(inf if whole else BUDGET // n_columns)
 
-    def _try_to_hold(self, most_rows: int) -> None:
+    def _bring_back(self) -> None:
+        """Have the table's executor read each partition, and hold the rows here, where all later work is then done."""
+        self._hold(list(results((partial(_all_rows, frame) for frame in self._frames), self.table.executor)))
+        self.table = copy(self.table)
+        self.table.executor = None
+
+    def _try_to_hold(self, most_rows: float) -> None:
         """Read the rows, and hold them if there are `most_rows` or fewer.
 
         What was read before the budget ran out isn't wasted: the first pass goes on from there.
@@ -69,9 +81,12 @@ class Fetched:
                 if height > most_rows:
                     self._begun = [*(_resumed(part, iter(())) for part in parts[:-1]), _resumed(parts[-1], running)]
                     return
-        read = [batch for part in parts for batch in part] or [pl.DataFrame(schema=self._frames[0].collect_schema())]
-        self._frames = [pl.concat(read, rechunk=False).lazy()]
-        self.height = height
+        self._hold([batch for part in parts for batch in part])
+
+    def _hold(self, read: list[pl.DataFrame]) -> None:
+        """Put all the rows, which have been `read`, in the place of the queries."""
+        rows = pl.concat(read or [pl.DataFrame(schema=self._frames[0].collect_schema())], rechunk=False)
+        self._frames, self.height = [rows.lazy()], rows.height
 
     def in_memory(self, n_columns: int) -> bool:
         """Say whether the rows are in memory, and few enough that this many columns of them can be held too."""
@@ -89,6 +104,12 @@ class Fetched:
         if by_batch and self.height is None and self.table.executor is None:
             return [*parts, *(each.stepped(steps) for each in self._projections[len(begun) :])]
         return [*parts, *map(steps, self._frames[len(begun) :])]
+
+
+def _all_rows(query: pl.LazyFrame) -> pl.DataFrame:
+    """Run one partition's query. This may be in another process."""
+    with reading():
+        return query.collect()
 
 
 def _resumed(read: deque[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
