@@ -11,6 +11,7 @@ from polars_mecor import support
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.analysis import analyse
+from polars_mecor.core.estimators import needs_every_row
 from polars_mecor.core.estimators.method import Job, Method
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.fitting import holds_rows
@@ -121,7 +122,10 @@ def _prepare(
     """Resolve the columns, learn their levels and keys, lay the model out, and make a reader for each sample."""
     resolved = resolve(table, specification, method, family)
     fields = [sample.fields for sample in resolved.samples]
-    fetched = [Fetched(each.table, each.projections(), each.n_columns) for each in fields]
+    whole = needs_every_row(method, family, options)
+    fetched = [
+        Fetched(each.table, each.projections(), each.n_columns, whole=whole and each is fields[0]) for each in fields
+    ]
     learned = learn(resolved, fetched, options.progress)
     plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
 
