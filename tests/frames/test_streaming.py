@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,19 @@ from polars.io.plugins import register_io_source
 import polars_mecor as pm
 from polars_mecor.frames.read import reader
 from polars_mecor.frames.source import fetch, running
-from tests.helpers import CALLS, COMMON, PEOPLE, REPLICATES, SELECTED, VALIDATION, ignoring, people, same, tidy
+from tests.helpers import (
+    CALLS,
+    COMMON,
+    PEOPLE,
+    REPLICATES,
+    SELECTED,
+    VALIDATION,
+    data_for,
+    ignoring,
+    people,
+    same,
+    tidy,
+)
 
 
 @pytest.fixture
@@ -47,6 +60,23 @@ def test_number_of_passes(predictors, options, passes, beyond_the_budget):
     lazy, scans = watched(PEOPLE)
     pm.fit(lazy, "y", predictors, **options)
     assert len(scans) == passes
+
+
+HOLDING = ["cox", "cox debias", "cox mle", "cox simex", "logistic simex", "matched", "matched blup"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [*((name, {}) for name in HOLDING), ("logistic mle", {"inference": "bootstrap", "n_boot": 20, "seed": 0})],
+)
+@pytest.mark.parametrize("source", ["query", "partitions", "executor"])
+def test_a_fit_that_holds_its_rows_runs_the_query_once_at_any_size(name, options, source, beyond_the_budget):
+    rows = data_for(name)
+    parts, scans = zip(*map(watched, [rows] if source == "query" else [rows[:130], rows[130:]]), strict=True)
+    with ThreadPoolExecutor(2) as executor, ignoring(pm.MecorWarning):
+        data = parts[0] if source == "query" else pm.Partitions(parts, executor if source == "executor" else None)
+        same(tidy(data, name, **options), tidy(rows, name, **options), 1e-7)
+    assert [len(each) for each in scans] == [1] * len(parts)
 
 
 @pytest.mark.parametrize("name", COMMON)

@@ -26,7 +26,7 @@ def gram(a: Array, weight: Array | None = None) -> Array:
             _weighted_gram(a[..., at : at + step], weight[:, at : at + step]) for at in range(0, length or 1, step)
         )
         return reduce(np.add, parts)
-    if a.size < 4096 or size > VERY_WIDE:
+    if a.size < 10_000 or size > VERY_WIDE:
         return a @ a.mT
     out = np.empty((len(a), size, size))
     if size * size * SHORTEST_PIECE > MOST_MULTIPLICATIONS:
@@ -63,7 +63,7 @@ def _weighted_gram(a: Array, weight: Array) -> Array:
 
 def diagonal(a: Array) -> Array:
     """Give the diagonal of each matrix."""
-    return np.diagonal(a, axis1=-2, axis2=-1)
+    return a.diagonal(0, -2, -1)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -83,7 +83,7 @@ def combine(vector: Array, matrix: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Give the inner product over the last axis. It doesn't conjugate, so complex steps can differentiate it."""
-    return (a * b).sum(axis=-1)
+    return np.add.reduce(a * b, -1)
 
 
 def join(parts: Sequence[Array], axis: int = -1) -> Array:
@@ -114,12 +114,13 @@ def solve(a: Array, b: Array) -> Array:
 def _scaled(matrix: Array, absent: Array | None) -> tuple[Array, Array]:
     """Scale each matrix to a unit diagonal, and give the scaling too. Absent terms become rows of the identity."""
     squares = diagonal(matrix)
-    usable = np.isfinite(squares) & (squares > 0)
-    wanted = usable if absent is None else usable & ~absent
-    scale = np.where(wanted, np.where(usable, squares, 1) ** -0.5, 0)
-    scaled = matrix * outer(scale, scale)
+    wanted = np.isfinite(squares) & (squares > 0)
     if absent is not None:
-        scaled = scaled + absent[..., None] * np.eye(matrix.shape[-1])
+        wanted = wanted & ~absent
+    scale = np.power(squares, -0.5, where=wanted, out=np.zeros(wanted.shape))
+    scaled = matrix * outer(scale, scale)
+    if absent is not None and absent.any():
+        scaled += absent[..., None] * np.eye(matrix.shape[-1])
     if not np.isfinite(scaled).all():
         scaled = np.nan_to_num(scaled, posinf=0, neginf=0)
     return scaled, scale

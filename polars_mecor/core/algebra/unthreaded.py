@@ -19,7 +19,7 @@ MOST_COMPLEX_BY_VECTOR = 4000
 """The most multiplications in one piece of a product of a complex matrix and a vector."""
 SHORTEST_PIECE = 64
 """A product runs slowly if its longest axis is cut into pieces shorter than this."""
-VERY_WIDE = 300
+VERY_WIDE = 500
 """A product whose three axes are all longer than this is left whole, since threads then pay for themselves."""
 MOST_DIVIDED = 25
 """LAPACK finds the eigenvectors of a larger matrix than this by dividing it among threads."""
@@ -131,8 +131,8 @@ def lstsq(design: Array, response: Array, cutoff: float | None = None) -> Array:
     cutoff = np.finfo(float).eps * max(design.shape) if cutoff is None else cutoff
     rows = np.column_stack([design, response])
     width = rows.shape[1]
-    step = max(MOST_FACTORED_CELLS // width, 2 * width)
-    while len(rows) > step:
+    step = MOST_FACTORED_CELLS // width
+    while len(rows) > step >= 2 * width:  # Blocks that are nearly square would hardly shrink.
         end = len(rows) - len(rows) % step
         triangles = np.asarray(np.linalg.qr(rows[:end].reshape(-1, step, width), mode="r"))
         rows = np.vstack([triangles.reshape(-1, width), rows[end:]])

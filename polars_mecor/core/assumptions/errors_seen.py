@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal
+from polars_mecor.core.algebra.linalg import diagonal, join
 from polars_mecor.core.assumptions.check import NO_RESIDUAL, Subject
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.model import ErrorProne, Pattern
@@ -59,7 +59,7 @@ class ErrorsSeen:
                 return design(pattern)[-1] + identity[self._measures.gap]
             return self._measures.mean(identity, pattern)
 
-        absent = np.pad(inputs.absent[sample][:, free], [(0, 0), (0, 1)])
+        absent = join([inputs.absent[sample][:, free], np.zeros(1, bool)])
         patterns = self._totals.patterns(self._measures.slot, study.least)
         self._fit = Regression(self._totals, response, design, patterns=patterns, absent=absent)
         self._powers = None if study.discrete else self._start_powers(fitted, design, response)
@@ -108,6 +108,8 @@ class ErrorsSeen:
 
     def _warn_of_one_value(self, constant: Array, mean: Array) -> None:
         """Warn of true values that are all alike, unless they are a yes or no, for which the interval allows."""
+        if not constant.any():
+            return
         value = mean + self._totals.origin[:, self._measures.first]
         yes_or_no = bool(self._study.levels) or np.isin(value, [0, 1]) & (self._study.step == 1)
         self._subject.inputs.problems.warn(
@@ -167,6 +169,6 @@ def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, 
     """
     if tile.pattern in variables:
         loadings = variables[tile.pattern]
-        e, u, v = np.moveaxis(tile.values(loadings) ** 2, 1, 0)
+        e, u, v = (tile.values(loadings) ** 2).swapaxes(0, 1)
         by_pane = np.column_stack([e.sum(axis=1), np.vecdot(e, e), np.vecdot(e * e, np.minimum(u, v))])
         np.add.at(sums.setdefault(0, np.zeros((len(loadings), 3))), tile.group, by_pane)

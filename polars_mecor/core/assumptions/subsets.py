@@ -61,7 +61,8 @@ def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None
     first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
-    prone = ~np.isin(np.arange(model.n_terms), model.error_free)
+    prone = np.ones(model.n_terms, bool)
+    prone[model.error_free] = False
     if subject.large_strata(study).all():
         return subject.on_terms(first, study, np.flatnonzero(prone).tolist())
     return Regression(inputs.totals, first, inputs.terms, absent=inputs.absent[0] | prone)

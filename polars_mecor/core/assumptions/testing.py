@@ -179,8 +179,8 @@ class Tests:
 
 def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
     """Give one test's share of the level, given each test's kind and the groups in which it was possible."""
-    n_differential = sum(int(np.sum(groups)) for each, groups in tested if each == "differential")
-    n_others = sum(int(np.sum(groups)) for each, groups in tested if each != "differential")
+    n_differential = sum(int(np.count_nonzero(groups)) for each, groups in tested if each == "differential")
+    n_others = sum(int(np.count_nonzero(groups)) for each, groups in tested if each != "differential")
     if kind == "differential":
         return LEVEL * (DIFFERENTIAL_SHARE if n_others else 1) / max(n_differential, 1)
     return LEVEL * (1 - DIFFERENTIAL_SHARE if n_differential else 1) / max(n_others, 1)

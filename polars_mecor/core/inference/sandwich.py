@@ -77,9 +77,10 @@ def _by_pool(
     for pool in totals.layout.pools(products):
         covariance, score_squares = np.zeros(1), np.zeros(kurtosis.shape)
         for pattern in pool:
-            slope = jacobian[..., scores.places(pattern)]
+            places = scores.places(pattern)
+            slope = jacobian[..., places]
             covariance = covariance + matmul(matmul(slope, products[pattern]), slope.mT)
-            score_squares[:, scores.places(pattern)] += diagonal(products[pattern])
+            score_squares[:, places] += diagonal(products[pattern])
         total = totals.pooled(pool)
         df = (total.effective_rows * (1 - n_terms / total.rows))[:, None]
         if kurtosis.any():

@@ -18,17 +18,19 @@ class Scores:
 
     def __init__(self, components: Sequence[Component]) -> None:
         self.components = components
-        self._ends = np.cumsum([0, *(component.value.shape[-1] for component in components)])
+        self._sizes = np.array([component.value.shape[-1] for component in components], int)
 
     def places(self, pattern: Pattern) -> Array:
         """Give the places in the stack of the components that are fitted on a pattern."""
-        fitted = [pattern in component.patterns for component in self.components]
-        return np.flatnonzero(np.repeat(fitted, np.diff(self._ends)))
+        fitted = np.array([pattern in component.patterns for component in self.components])
+        return fitted.repeat(self._sizes).nonzero()[0]
 
     def kurtosis(self, n_groups: int) -> Array:
         """Give the excess kurtosis of the scores, with shape (groups, places)."""
-        by_component = np.column_stack([np.broadcast_to(component.kurtosis, n_groups) for component in self.components])
-        return np.repeat(by_component, np.diff(self._ends), axis=1)
+        by_component = np.empty((n_groups, len(self.components)))
+        for place, component in enumerate(self.components):
+            by_component[:, place] = component.kurtosis
+        return by_component.repeat(self._sizes, axis=1)
 
     def _in_tile(self, tile: Tile) -> Array | None:
         """Stack the scores of the components that are fitted on a tile's pattern. Give None if there are none."""
@@ -63,8 +65,7 @@ class Scores:
 
     def stacked(self, sums: Mapping[int, Array], n_clusters: int) -> Array:
         """Stack the components' sums by cluster. One that is fitted on no row has zeros."""
-        sizes = np.diff(self._ends)
-        return np.vstack([sums[j] if j in sums else np.zeros((size, n_clusters)) for j, size in enumerate(sizes)])
+        return np.vstack([sums[j] if j in sums else np.zeros((size, n_clusters)) for j, size in enumerate(self._sizes)])
 
 
 def _scores_if_fitted(component: Component, tile: Tile) -> Array | None:

@@ -123,14 +123,12 @@ def _bulk_first(
 
     The others are copied out of the bulk's tiles while those are in the cache.
     """
-    columns = scratch(len(layout.stored), len(others))
+    columns = scratch(len(layout.entries), len(others))
     n_copied = 0
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
         to_copy = panes.blank[: len(others) - n_copied]  # The last blanks are past the last row.
-        for column, j in zip(columns, layout.stored, strict=True):
-            if layout.entries[j].observed(pattern):
-                z[j].take(to_copy, mode="clip", out=column[n_copied : n_copied + len(to_copy)])
+        columns[:, n_copied : n_copied + len(to_copy)] = z.take(to_copy, axis=1, mode="clip")
         n_copied += len(to_copy)
         yield _tile(chunk, pattern, panes, z)
     if not len(others):
@@ -139,9 +137,15 @@ def _bulk_first(
     # The entries that the bulk lacks were not in its tiles, so they come from the chunk itself.
     for place, j in enumerate(layout.stored):
         if not layout.entries[j].observed(pattern):
-            np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[place])
+            np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[j])
     weight = None if chunk.weight is None else chunk.weight[others]
-    rest = Chunk(list(columns), [picked(counts, others) for counts in chunk.counts], None, chunk.cluster, weight)
+    rest = Chunk(
+        [columns[j] for j in layout.stored],
+        [picked(counts, others) for counts in chunk.counts],
+        None,
+        chunk.cluster,
+        weight,
+    )
     for tile in tiles(rest, layout, np.zeros_like(origin)):
         tile.places = picked(others, tile.places)
         yield tile
@@ -169,8 +173,8 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
 
 def _tile(chunk: Chunk, pattern: Pattern, panes: Packing, z: Array) -> Tile:
     """Zero the blank places of `z`, and fold it into a stack of panes."""
-    for entry in z:
-        entry[panes.blank] = 0
+    if len(panes.blank):
+        z[:, panes.blank] = 0
     weight = None if chunk.weight is None else picked(chunk.weight, panes.places).reshape(-1, panes.length)
     stacked = z.reshape(len(z), -1, panes.length).transpose(1, 0, 2)
     return Tile(

@@ -12,6 +12,8 @@ from polars_mecor.rules import Rule
 
 UNKNOWN = -1
 """The code of a label that was not there when the levels were learned."""
+FEWEST_FILLED_ROWS = 10_000
+"""With fewer rows than this, a step that fills nulls costs more than it saves."""
 
 
 @dataclass(frozen=True)
@@ -89,5 +91,7 @@ class Query:
         for name, expr in self.recipe.derived.items():
             fields = fields.with_columns(expr.alias(name))
         chosen = fields.select(*self.columns.numeric, *self.columns.unreadable)
+        if self.rows is not None and self.rows < FEWEST_FILLED_ROWS:
+            return chosen
         # Polars fills nulls six times faster than its conversion to NumPy does.
         return chosen.with_columns(pl.col(pl.Float64).fill_null(np.nan))
