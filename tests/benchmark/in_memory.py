@@ -1,18 +1,6 @@
-"""Measure speed and memory, each beside a yardstick. It needs the `benchmark` extra.
+"""Time fits to frames in memory, each beside another fit or another package."""
 
-    python -m tests.benchmark [--folder FOLDER] [--only WORD...]
-
-The large rows write 100 million rows of Parquet (7 GB) to a temporary folder, or keep them in --folder for next time.
-"""
-
-import argparse
-import subprocess
-import sys
-import tempfile
-import time
-import warnings
 from functools import partial
-from pathlib import Path
 
 import lifelines
 import numpy as np
@@ -20,40 +8,8 @@ import polars as pl
 import statsmodels.api as sm
 
 import polars_mecor as pm
-
-MILLION = 1_000_000
-COVARIATES = [f"z{j}" for j in range(5)]
-VALIDATED = [pm.Validation("w", "x"), *COVARIATES]
-REPLICATED = [pm.Replicates(["w", "w2", "w3"]), *COVARIATES]
-SURVIVAL = pm.Survival("time", "died")
-STREAMED = {
-    "standard": "'y', [pm.Validation('w', 'x'), *Z]",
-    "validation": "'y', [pm.Validation('w', 'x'), *Z], method='validation'",
-    "efficient": "'y', [pm.Validation('w', 'x'), *Z], method='efficient'",
-    "moments": "pm.Validation('w', 'x'), Z",
-    "mle": "'y', [pm.Replicates(['w', 'w2', 'w3']), *Z], method='mle'",
-    "blup": "'y', [pm.Replicates(['w', 'w2', 'w3']), *Z], method='blup'",
-    "simex": "'y', [pm.AssumedVariance('w', 0.5), *Z], method='simex'",
-    "bootstrap": "'y', [pm.Validation('w', 'x'), *Z], inference='bootstrap'",
-    "debias with 100,000 validated": "'y', [pm.Validation('w', 'few'), *Z], method='debias'",
-    "logistic mle": "pl.col('y') > 1, [pm.Replicates(['w', 'w2', 'w3']), *Z], method='mle', family='binomial'",
-}
-
-
-def cohort(n, n_covariates=5, seed=0, validated=0.1):
-    """A reference in 10% of rows; a second replicate in 30% and a third in 10%."""
-    rng = np.random.default_rng(seed)
-    z = rng.standard_normal((n_covariates, n))
-    x = 0.3 * z[0] + rng.standard_normal(n)
-    chance = rng.random(n)
-
-    def where(share, values):
-        return pl.Series(np.where(chance < share, values, np.nan), nan_to_null=True)
-
-    w, w2, w3 = x + np.sqrt(0.5) * rng.standard_normal((3, n))
-    y = 0.5 * x + 0.2 * z[0] + rng.standard_normal(n)
-    columns = {"y": y, "w": w, "x": where(validated, x), "w2": where(0.3, w2), "w3": where(0.1, w3)}
-    return pl.DataFrame(columns | {f"z{j}": values for j, values in enumerate(z)})
+from tests.benchmark.data import COVARIATES, MILLION, REPLICATED, SURVIVAL, VALIDATED, cohort, outcomes
+from tests.benchmark.timing import faster, seconds, within
 
 
 def two_fits(frame, covariates):
@@ -62,32 +18,6 @@ def two_fits(frame, covariates):
     subset = frame.dropna(subset="x")
     calibration = sm.OLS(subset["x"], sm.add_constant(subset[["w", *covariates]])).fit()
     return naive.cov_params(), calibration.cov_params()
-
-
-def seconds(work, repeats=7):
-    """The median of so many runs, or of 3 s of them if that is more, after one to warm up. Work over 10 s runs once."""
-    times = []
-    while (len(times) <= repeats or sum(times[1:]) < 3) and sum(times[:1]) < 10:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:] or times))
-
-
-def shown(value):
-    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.3g} ms"
-
-
-def line(work, ours, yardstick, ratio):
-    print(f"| {work} | {ours} | {yardstick} | {ratio} |", flush=True)
-
-
-def faster(work, ours, name, theirs):
-    line(work, shown(ours), f"{name}, {shown(theirs)}", f"{theirs / ours:.3g}× faster")
-
-
-def within(work, ours, name, base):
-    line(work, shown(ours), f"{name}, {shown(base)}", f"{ours / base:.2f}× as long")
 
 
 def memory(_):
@@ -192,14 +122,6 @@ def wide(_):
     faster("100 covariates, 1 million rows", ours, "statsmodels", seconds(lambda: two_fits(ready, names), 1))
 
 
-def outcomes(n):
-    rng, frame = np.random.default_rng(1), cohort(n)
-    time_to_event, censored = rng.exponential(np.exp(-0.5 * frame["y"].to_numpy())), rng.uniform(0, 1.5, n)
-    return frame.with_columns(
-        ill=(pl.col("y") > 1).cast(pl.Int8), time=np.minimum(time_to_event, censored), died=time_to_event <= censored
-    )
-
-
 def families(_):
     frame = outcomes(MILLION)
     ready = frame.select("ill", "time", "died", "w", *COVARIATES).to_pandas()
@@ -278,104 +200,3 @@ def query(_):
     lazy = seconds(lambda: pm.regcal(costly, *model, family="binomial"), 3)
     eager = seconds(lambda: pm.regcal(costly.collect(), *model, family="binomial"), 3)
     within("Logistic, after a lazy group-by and join", lazy, "`collect()`, then the fit", eager)
-
-
-def files(folder):
-    paths = [folder / f"{j}.parquet" for j in range(10)]
-    for seed, path in enumerate(paths):
-        if not path.exists():
-            cohort(10 * MILLION, seed=seed).with_columns(
-                few=pl.when(pl.int_range(pl.len()) % 100 == 0).then("x")
-            ).write_parquet(path)
-    return [str(path) for path in paths]
-
-
-def parquet(folder):
-    lazy = pl.scan_parquet(files(folder))
-    scan = seconds(lambda: lazy.select("y", "w", "x", *COVARIATES).select(pl.all().sum()).collect(), 3)
-    for label, kind in [("delta", "delta"), ("default", "sandwich")]:
-        ours = seconds(lambda kind=kind: pm.regcal(lazy, "y", VALIDATED, inference=kind), 3)
-        within(f"100 million rows of Parquet, {label}", ours, "scan", scan)
-    one = pl.scan_parquet(files(folder)[0])
-    scan = seconds(lambda: one.select("y", "w", "x", *COVARIATES).select(pl.all().sum()).collect(), 3)
-    ours = seconds(lambda: pm.regcal(one, pl.col("y") > 1, VALIDATED, family="binomial"), 3)
-    within("Logistic, 10 million rows of Parquet", ours, "scan", scan)
-
-
-def megabytes(source, call, verb="fit"):
-    """The peak resident memory of a fresh process, as Linux reports it."""
-    script = f"import polars as pl, polars_mecor as pm; Z = {COVARIATES}; pm.{verb}({source}, {call})\n"
-    script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return int(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout) * 1024 / MILLION
-
-
-def peak(folder):
-    paths = files(folder)
-    for name, call in STREAMED.items():
-        tenth, whole = (megabytes(f"pl.scan_parquet({some})", call) for some in (paths[:1], paths))
-        work = f"Peak memory, 100 million rows, {name}"
-        line(work, f"{whole:.0f} MB", f"10 million rows, {tenth:.0f} MB", f"{whole / tenth:.2f}× as much")
-
-
-def groups(folder):
-    path = folder / "groups.parquet"
-    cohort(200_000, 49, validated=0.5).with_columns(group=pl.int_range(pl.len()) % 1000).write_parquet(path)
-    call = "'y', [pm.Validation('w', 'x'), *(f'z{j}' for j in range(49))], by='group'"
-    line(
-        "Peak memory, 1,000 groups of 51 terms",
-        f"{megabytes(f'pl.read_parquet({str(path)!r})', call, 'regcal'):.0f} MB",
-        "",
-        "",
-    )
-
-
-def shares(folder):
-    path = folder / "labels.parquet"
-    if not path.exists():
-        rng, n = np.random.default_rng(0), 20 * MILLION
-        topics = pl.Series(["arts", "business", "politics", "science", "sport"])
-        truth = rng.integers(0, 5, n)
-        label = np.where(rng.random(n) < 0.2, rng.integers(0, 5, n), truth)
-        rows = pl.DataFrame({"group": rng.integers(0, 100, n), "llm": topics[label], "human": topics[truth]})
-        rows.with_columns(pl.when(pl.int_range(pl.len()) % 1000 == 0).then("human")).write_parquet(path)
-    lazy = pl.scan_parquet(path)
-    counting = seconds(lambda: lazy.group_by("group", "llm", "human").len().collect(), 3)
-    ours = seconds(lambda: pm.shares(lazy, pm.Validation("llm", "human"), by="group"), 3)
-    within("Shares, 20 million rows of Parquet in 100 groups", ours, "group_by().len()", counting)
-
-
-def main():
-    work = (
-        memory,
-        small,
-        blocks,
-        batched,
-        clusters,
-        absorbed,
-        wide,
-        families,
-        designs,
-        likelihood,
-        raking,
-        query,
-        parquet,
-        peak,
-        groups,
-        shares,
-    )
-    parts = {part.__name__: part for part in work}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", pm.MecorWarning)
-    print("| Work | Measured | Yardstick | Ratio |\n|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = arguments.folder or Path(temporary)
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in arguments.only:
-            parts[name](folder)
-
-
-if __name__ == "__main__":
-    main()
