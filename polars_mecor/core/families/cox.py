@@ -122,7 +122,8 @@ class PartialLikelihood(Likelihood):
         second = sets.averaged(second_steps, while_at_risk=True)
         at_own_event = event_risk * (first + weight.take(events, axis=-1) * event_risk * second)
 
-        schoenfeld = (x.take(events, axis=-1) - sets.averaged(means)) * self._event[events]
+        schoenfeld = x.take(events, axis=-1) - sets.averaged(means)
+        schoenfeld *= self._event[events]
         sensitivity, score = x * expected[:, None], x * (-squared_risk * second_hazard)[:, None]
         for terms in _few_terms(x, expected):
             sensitivity[:, terms] -= risk[:, None] * over_follow_up(means[:, terms] * steps[:, None])

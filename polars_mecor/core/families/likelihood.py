@@ -43,18 +43,19 @@ class RowTerms:
         """Give Pearson's statistic: the weighted sum of the squared standardised residuals."""
         return np.sum(weight * self.residual**2 / self.curvature, axis=-1, where=self.curvature > 0)
 
-    def leverage(self, weight: Array, inverse: Array) -> Array:
-        """Give each row's leverage, from the `inverse` of the information."""
-        leverage = weight * np.einsum("...kl,...kl->...l", self.sensitivity, matmul(inverse, self.sensitivity))
+    def leverage(self, weight: Array, inverse: Array, spare: Array | None = None) -> Array:
+        """Give each row's leverage, from the `inverse` of the information. It may overwrite a `spare` like `score`."""
+        leverage = weight * np.einsum("...kl,...kl->...l", self.sensitivity, matmul(inverse, self.sensitivity, spare))
         return np.where(self.curvature > 0, leverage / self.curvature, 0)
 
-    def influence(self, weight: Array, inverse: Array) -> Array:
-        """Approximate what deleting each row would change in the coefficients."""
+    def influence(self, weight: Array, inverse: Array, out: Array | None = None) -> Array:
+        """Approximate what deleting each row would change in the coefficients, in `out` if that is given."""
         if self.whole_strata and self.score_residual:
-            return matmul(inverse, self.score_residual()) * weight[:, None]
-        leverage = np.minimum(self.leverage(weight, inverse), MOST_LEVERAGE)
-        influence = matmul(inverse, self.score)
-        influence *= (weight / (1 - leverage))[:, None]
+            score = self.score_residual()
+        else:
+            score, weight = self.score, weight / (1 - np.minimum(self.leverage(weight, inverse, out), MOST_LEVERAGE))
+        influence = matmul(inverse, score, out)
+        influence *= weight[:, None]
         return influence
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import apply, diagonal, gram, invert
 from polars_mecor.core.algebra.unthreaded import matmul
-from polars_mecor.core.families.likelihood import Likelihood
+from polars_mecor.core.families.likelihood import Likelihood, RowTerms
 from polars_mecor.core.fitting.failures import flag_failures
 from polars_mecor.core.fitting.row_scores import TabulatedScores, estimated_terms
 from polars_mecor.core.model import Model, Pattern
@@ -33,6 +34,25 @@ class Tabulated(Component):
         return tile.from_table(self.influence)
 
 
+class _Coefficients(Tabulated):
+    """Coefficients whose table is filled in only if it is used, as that of a naive fit seldom is."""
+
+    def __init__(self, value: Array, influence: Array, patterns: Collection[Pattern]) -> None:
+        super().__init__(value, influence, patterns)
+        self.waiting: list[tuple[slice, Callable[[], RowTerms], Array, Array]] = []
+        """For each group yet to be filled in: its rows, what gives their terms, their weights and its inverse."""
+
+    def fill(self, span: slice, terms: RowTerms, weight: Array, inverse: Array) -> None:
+        """Fill in one group's rows, given the `inverse` of its information."""
+        terms.influence(weight, inverse, out=self.influence[None, :, span])
+
+    def scores(self, tile: Tile) -> Array:
+        while self.waiting:
+            span, terms, weight, inverse = self.waiting.pop()
+            self.fill(span, terms(), weight, inverse)
+        return super().scores(tile)
+
+
 class HeldFitter(Fitter):
     """Fits each group of a sample in turn."""
 
@@ -53,30 +73,33 @@ class HeldFitter(Fitter):
         inputs.check_events()
         batch, n_terms, n_entries = inputs.totals.batch, inputs.model.n_terms, len(self.rows.z)
         optima = Optimum.finite(np.zeros((batch, n_terms)), np.zeros((batch, n_terms, n_terms)), np.zeros(batch, int))
-        influence = np.zeros((n_terms, len(self.rows)))
+        coefficients = _Coefficients(optima.value, np.zeros((n_terms, len(self.rows))), self.rows.patterns)
         pearson = np.zeros(batch)
         slopes = {
             pattern: (np.zeros((batch, n_entries)), np.zeros((batch, n_terms, n_entries)))
             for pattern in self.rows.patterns
         }
         for group, rows, span in self.members(inputs):
+            assert span is not None
             likelihood, weight = inputs.family.likelihood(inputs.model, rows), rows.weight[None]
             x, optimum = _fit_group(inputs, likelihood, rows, design, weight, slice(group, group + 1))
             for name, values in vars(optimum).items():
                 getattr(optima, name)[group] = values[0]
 
-            terms = likelihood.row_terms(x, weight, optimum.value)
-            influence[:, span] = terms.influence(weight, optimum.inverse)[0]
+            row_terms = partial(likelihood.row_terms, x, weight, optimum.value)
+            if not (callable(design) or inputs.family.estimates_dispersion):
+                coefficients.waiting.append((span, row_terms, weight, optimum.inverse))
+                continue
+            terms = row_terms()
+            coefficients.fill(span, terms, weight, optimum.inverse)
             pearson[group] = terms.pearson(weight)[0]
             # Only a design that holds calibrated values needs to know how the fit moves with them.
-            for pattern, index in rows.by_pattern.items() if callable(design) else ():
-                weighted = rows.z.take(index, axis=1)
-                weighted *= rows.weight[index]
-                slopes[pattern][0][group] = apply(weighted, terms.residual[0, index])
-                slopes[pattern][1][group] = matmul(terms.sensitivity[0].take(index, axis=1), weighted.T)
+            for pattern, index in rows.blocks() if callable(design) else ():
+                weighted = rows.z.take(index, axis=1) * rows.weight[index]
+                slopes[pattern][0][group] += apply(weighted, terms.residual[0, index])
+                slopes[pattern][1][group] += matmul(terms.sensitivity[0].take(index, axis=1), weighted.T)
         flag_failures(inputs, optima.status, optima.runaway)
 
-        coefficients = Tabulated(optima.value, influence, self.rows.patterns)
         coefficients.covariance = optima.inverse * inputs.family.dispersion(pearson, least_squares.df)[:, None, None]
         coefficients.fixed = optima.fixed
         return OutcomeFit(coefficients, lambda: optima.inverse, slopes.__getitem__)

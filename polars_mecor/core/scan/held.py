@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.arrays import Array, sorting, taken
 from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.model import Layout, Model, Pattern
 from polars_mecor.core.scan.chunks import Chunk
@@ -62,7 +62,7 @@ class HeldSample:
         z, pattern, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
         return cls(totals.layout, patterns, totals.batch, z, pattern, group, weight, cluster)
 
-    def order(self, model: Model | None, canonical: bool) -> Array:
+    def order(self, model: Model | None, canonical: bool) -> Array | slice:
         """Give the indices that sort the rows by group, stratum and falling time, and then by value if `canonical`."""
         keys = [self.group]
         if model is not None and model.stratum is not None:
@@ -74,16 +74,15 @@ class HeldSample:
             keys.append(lead)
             if len(np.unique(lead)) < len(lead):  # Only ties need the other keys, which are slow to sort by.
                 keys += [*self.z[1:], self.pattern, self.weight, self.cluster]
-        return np.lexsort(keys[::-1])
+        return sorting(keys)
 
     def __len__(self) -> int:
         return len(self.group)
 
     def take(self, index: Array | slice) -> "HeldSample":
         """Give just these rows. A slice shares their memory."""
-        z = self.z[:, index] if isinstance(index, slice) else self.z.take(index, axis=1)
         labels = {name: getattr(self, name)[index] for name in ("pattern", "group", "weight", "cluster")}
-        return replace(self, z=z, **labels)
+        return replace(self, z=taken(self.z, index), **labels)
 
     def span(self, group: int) -> slice:
         """Find where a group's rows are."""
@@ -94,11 +93,16 @@ class HeldSample:
         """Give the indices of each pattern's rows."""
         return {pattern: np.flatnonzero(self.pattern == code) for code, pattern in enumerate(self.patterns)}
 
+    def blocks(self, most_rows: int = TILE_ROWS) -> Iterator[tuple[Pattern, Array]]:
+        """Give the indices of each pattern's rows, in blocks that by default are small enough to stay in the cache."""
+        for pattern, index in self.by_pattern.items():
+            yield from ((pattern, index[start : start + most_rows]) for start in range(0, len(index), most_rows))
+
     def values(self, variables: Callable[[Pattern], Array]) -> Array:
         """Evaluate variables, whose loadings (batch, variables, entries) may differ between patterns."""
         loadings = {pattern: variables(pattern) for pattern in self.patterns}
         out = np.empty((*np.broadcast_shapes(*(matrix.shape[:-1] for matrix in loadings.values())), len(self)))
-        for pattern, index in self.by_pattern.items():
+        for pattern, index in self.blocks():
             out[..., index] = matmul(loadings[pattern], self.z.take(index, axis=1))
         return out
 
@@ -116,12 +120,9 @@ class HeldSample:
 
     def reweighted_tiles(self, members: Array, weight: Array) -> Iterator[Tile]:
         """Tile one group's rows with a pane for each of rows batch members, whose weights are the rows of `weight`."""
-        step = max(TILE_ROWS // len(members), 256)
-        for pattern, index in self.by_pattern.items():
-            for start in range(0, len(index), step):
-                rows = index[start : start + step]
-                z = np.broadcast_to(self.z.take(rows, axis=1), (len(members), len(self.z), len(rows)))
-                yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
+        for pattern, rows in self.blocks(max(TILE_ROWS // len(members), 256)):
+            z = np.broadcast_to(self.z.take(rows, axis=1), (len(members), len(self.z), len(rows)))
+            yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
 
 
 def chosen_rows(by_pane: Array, chosen: Array) -> Array:

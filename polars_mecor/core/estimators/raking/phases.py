@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.arrays import Array, taken
 from polars_mecor.core.estimators.method import Job
 from polars_mecor.core.estimators.raking import rare
 from polars_mecor.core.estimators.raking.group import Group
@@ -63,8 +63,8 @@ class TwoPhase:
         self.rows = gathered.rows.take(order)
         """The validated rows of all groups."""
         self._moments = gathered.moments
-        self._scores = gathered.scores.take(order, axis=1)
-        self._information_roots = gathered.information_roots.take(order, axis=1)
+        self._scores = taken(gathered.scores, order)
+        self._information_roots = taken(gathered.information_roots, order)
         self.n_rows = inputs.totals.pooled().rows
         """Each group's number of rows, validated or not."""
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.arrays import Array, taken
 from polars_mecor.core.algebra.linalg import gram
 from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.inference.clusters.sums import RowValues, add_by_cluster
@@ -51,7 +51,7 @@ class NaiveScores:
         moments, parts = inputs.fitter.scan(partial(_gather, self._scores, validated, inputs.totals.batch))
         rows = HeldSample.joined(inputs.totals, validated, (part[2:] for part in parts))
         order = rows.order(inputs.model, canonical)
-        scores, roots = (np.hstack([part[j] for part in parts]).take(order, axis=1) for j in (0, 1))
+        scores, roots = (taken(np.hstack([part[j] for part in parts]), order) for j in (0, 1))
         return Gathered(
             rows=rows.take(order), scores=scores, information_roots=roots, moments=dict(sorted(moments.items()))
         )

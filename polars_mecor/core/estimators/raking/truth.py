@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.core.algebra.arrays import Array, sorting
 from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.families.family import Family
 from polars_mecor.core.model import Model
@@ -18,7 +18,7 @@ def true_entries(model: Model) -> list[int]:
     return [model.truth.entries.get(j, j) for j in range(len(model.identity))]
 
 
-def true_order(model: Model, rows: HeldSample) -> Array:
+def true_order(model: Model, rows: HeldSample) -> Array | slice:
     """Give the indices that sort rows as a likelihood needs: by group, by stratum, and from the latest true time back.
 
     That may not be the order of the substitute's times.
@@ -28,7 +28,7 @@ def true_order(model: Model, rows: HeldSample) -> Array:
         keys.append(rows.z[model.stratum])
     if model.time is not None:
         keys.append(-rows.z[true_entries(model)[model.time]])
-    return np.lexsort(keys[::-1])
+    return sorting(keys)
 
 
 class TrueModel:

@@ -66,12 +66,12 @@ class Margins:
     @cached_property
     def _basis(self) -> Array:
         """The matrix that whitens the scores within cells, and leaves out any that the subset can't tell apart."""
-        means = self.cells.sums(self.scores * self.start) / self.cells.sums(self.start)
+        means = self.cells.weighted_sums(self.scores, self.start[None])[0] / self.cells.sums(self.start)
         centred = self.scores - self.cells.to_rows(means)
         share = self.start / self.start.sum()
         root_mean_square = np.sqrt(matmul(self.scores**2, share))
         scale = np.where(root_mean_square > 0, 1 / root_mean_square, 0)
-        values, vectors = eigh(matmul(centred * share, centred.T) * np.outer(scale, scale))
+        values, vectors = eigh(gram(centred[None], share[None])[0] * np.outer(scale, scale))
         kept = values > SINGULAR
         return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
 
@@ -122,12 +122,13 @@ class Margins:
         """
         cells = self.cells
         sizes = cells.sums(weight)
-        mean_scores = cells.sums(self._whitened * weight) / sizes
-        mean_values = cells.sums(values * weight) / sizes
+        mean_scores = cells.weighted_sums(self._whitened, weight[None])[0] / sizes
+        mean_values = cells.weighted_sums(values, weight[None])[0] / sizes
         centred = self._whitened - cells.to_rows(mean_scores)
-        inverse = invert(matmul(centred * weight, centred.T))[0] if len(centred) else np.zeros((0, 0))
+        inverse = invert(gram(centred[None], weight[None])[0])[0] if len(centred) else np.zeros((0, 0))
         projection = matmul(inverse, centred)
         slopes = matmul(values * weight, projection.T)
-        residuals = values - cells.to_rows(mean_values) - matmul(slopes, centred)
-        leverage = weight * (cells.to_rows(1 / sizes) + (projection * centred).sum(axis=0))
+        residuals = values - cells.to_rows(mean_values)
+        residuals -= matmul(slopes, centred)
+        leverage = weight * (cells.to_rows(1 / sizes) + np.einsum("kl,kl->l", projection, centred))
         return np.hstack([mean_values - slopes @ mean_scores, slopes @ self._basis]), residuals, leverage
