@@ -51,8 +51,8 @@ def gram(a: Array, weight: Array | None = None) -> Array:
 
 def _weighted_gram(a: Array, weight: Array) -> Array:
     """Give the weighted cross-products of a few observations. Either batch may be 1."""
-    if len(a) == 1 and len(weight) > 2 * a.shape[1]:
-        # With many weights for one matrix, it is quicker to multiply each pair of variables just once.
+    if len(a) == 1 and a.shape[1] <= THIN and len(weight) > 2 * a.shape[1]:
+        # With many weights for one thin matrix, it is quicker to multiply each pair of variables just once.
         first, second = np.triu_indices(a.shape[1])
         out = np.empty((len(weight), a.shape[1], a.shape[1]))
         out[:, first, second] = out[:, second, first] = matmul(weight, (a[0, first] * a[0, second]).T)
