@@ -8,14 +8,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from polars_mecor.core.algebra.arrays import Array, run_starts
+from polars_mecor.core.algebra.unthreaded import matmul
+from polars_mecor.core.algebra.workspace import reusing_memory, scratch
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk
 from polars_mecor.core.scan.panes import Packing, packed, picked, runs, spans
 
-TILE_CELLS = 260_000
+TILE_CELLS = 400_000
 """About how many numbers a tile holds.
 
-A tile and what is made from it then stay in the cache, and are small enough for the allocator to use again.
+A tile and what is made from it then stay in the cache.
 """
 
 
@@ -47,6 +49,18 @@ class Tile:
         """Take these rows from an array whose last axis is the chunk's rows. That axis becomes (panes, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
+    def scratch(self, size: int) -> Array:
+        """Give an array with no set values and the shape (panes, `size`, rows), for work on this tile."""
+        return scratch(size, len(self.z), self.z.shape[-1]).swapaxes(0, 1)
+
+    def values(self, loadings: Array) -> Array:
+        """Evaluate variables, whose loadings have shape (groups or 1, variables, entries), in each of these rows."""
+        return matmul(self.for_panes(loadings), self.z, self.scratch(loadings.shape[-2]))
+
+    def value(self, loadings: Array) -> Array:
+        """Evaluate one variable, with loadings of shape (groups or 1, entries). The result's is (panes, rows)."""
+        return self.values(loadings[:, None])[:, 0]
+
     def from_table(self, by_row: Array) -> Array:
         """Look these rows up in a table of shape (values, the chunk's rows). Blank places get 0."""
         return self.pick(by_row).transpose(1, 0, 2) * self.z[:, :1]
@@ -73,7 +87,7 @@ class Tile:
 @contextmanager
 def tiling() -> Iterator[None]:
     """Set NumPy up for a pass over tiles. A group that fails runs on in NaN, so NumPy is told not to warn."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), reusing_memory():
         np.setbufsize(512)  # NumPy copies rows that are shorter than its buffer. `errstate` puts the size back.
         yield
 
@@ -109,14 +123,12 @@ def _bulk_first(
 
     The others are copied out of the bulk's tiles while those are in the cache.
     """
-    columns = np.empty((len(layout.stored), len(others)))
+    columns = scratch(len(layout.entries), len(others))
     n_copied = 0
     for panes in spans(len(chunk), others, capacity):
         z = _shifted(chunk, layout, origin, pattern, panes)
         to_copy = panes.blank[: len(others) - n_copied]  # The last blanks are past the last row.
-        for column, j in zip(columns, layout.stored, strict=True):
-            if layout.entries[j].observed(pattern):
-                z[j].take(to_copy, mode="clip", out=column[n_copied : n_copied + len(to_copy)])
+        columns[:, n_copied : n_copied + len(to_copy)] = z.take(to_copy, axis=1, mode="clip")
         n_copied += len(to_copy)
         yield _tile(chunk, pattern, panes, z)
     if not len(others):
@@ -125,9 +137,15 @@ def _bulk_first(
     # The entries that the bulk lacks were not in its tiles, so they come from the chunk itself.
     for place, j in enumerate(layout.stored):
         if not layout.entries[j].observed(pattern):
-            np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[place])
+            np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[j])
     weight = None if chunk.weight is None else chunk.weight[others]
-    rest = Chunk(list(columns), [picked(counts, others) for counts in chunk.counts], None, chunk.cluster, weight)
+    rest = Chunk(
+        [columns[j] for j in layout.stored],
+        [picked(counts, others) for counts in chunk.counts],
+        None,
+        chunk.cluster,
+        weight,
+    )
     for tile in tiles(rest, layout, np.zeros_like(origin)):
         tile.places = picked(others, tile.places)
         yield tile
@@ -137,7 +155,7 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
     """Copy the rows less their groups' origins, with shape (entries, places). Blank places may hold anything."""
     shift = origin[0] if chunk.group is None else origin[panes.groups(chunk.group)].T[:, :, None]
     places = panes.places
-    z = np.empty((len(layout.entries), len(panes.size) * panes.length))
+    z = scratch(len(layout.entries), len(panes.size) * panes.length)
     z[0] = 1
     for j, column in zip(layout.stored, chunk.columns, strict=True):
         if not layout.entries[j].observed(pattern):
@@ -155,8 +173,8 @@ def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, pane
 
 def _tile(chunk: Chunk, pattern: Pattern, panes: Packing, z: Array) -> Tile:
     """Zero the blank places of `z`, and fold it into a stack of panes."""
-    for entry in z:
-        entry[panes.blank] = 0
+    if len(panes.blank):
+        z[:, panes.blank] = 0
     weight = None if chunk.weight is None else picked(chunk.weight, panes.places).reshape(-1, panes.length)
     stacked = z.reshape(len(z), -1, panes.length).transpose(1, 0, 2)
     return Tile(
