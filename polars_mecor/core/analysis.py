@@ -21,7 +21,6 @@ from polars_mecor.core.inference.clusters.driver import check_counts
 from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.core.inference.kinds import infer, textbook_naive
-from polars_mecor.core.measurement.interactions import nearest_slopes
 from polars_mecor.core.model import Model
 from polars_mecor.core.scan.levels import absent_terms, present_levels
 from polars_mecor.core.solution import Solution, details
@@ -89,7 +88,7 @@ def _calibrate_curve(measured: Inputs, model: Model, method: Method, job: Job) -
     pooled = replace(measured, model=model, samples=[sample.totals for sample in job.samples])
     restated, samples, bends = on_calibrated_values(pooled, job.samples, resampled="bootstrap" in kinds)
     inputs, job = _prepare(restated, method, replace(job, samples=samples), measured.problems)
-    curve = replace(model.curve, true=bends, mean_slopes=nearest_slopes(inputs.totals, model.curved.terms))
+    curve = replace(model.curve, true=bends, covariance=inputs.totals.pooled().covariance(model.curved.terms))
     measured.model = replace(measured.model, curve=curve)
 
     wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}

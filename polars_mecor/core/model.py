@@ -315,8 +315,8 @@ class Curve:
     measured_range: tuple[float, float] = (-np.inf, np.inf)
     true: Sequence[BasisFunction] = ()
     """The bends of the true value, to which the corrected coefficients belong."""
-    mean_slopes: Array | None = None
-    """For a calibration: by group, the slope of the line that is nearest to each of the curve's corrected terms."""
+    covariance: Array | None = None
+    """For a calibration: each group's covariance of the calibrated value and its bends."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,7 @@ from polars_mecor.core.inference.fitted import Fitted
 from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.core.scan.sample import note_all
 from polars_mecor.core.scan.tiles import Tile
+from polars_mecor.core.stages.cells import cell_sizes
 
 FEWER_BINS = 2048
 """The bins that are kept of more rows than a histogram can count exactly. They are enough for a chart, and quick."""
@@ -42,7 +43,7 @@ def start_spreads(
     if not variables:
         return dict
     most = FEWER_BINS if fitted.inputs.totals.pooled().rows.sum() > MOST_BINS else None
-    note = partial(_add, variables, most, fitted.inputs.problems.all_failed)
+    note = partial(_add, variables, _root_weights(fitted), most, fitted.inputs.problems.all_failed)
     finish = fitted.beside_next_pass(0, note)
     return lambda: finish(True) or (fitted.scan(0, partial(note_all, note)) if needed else {})
 
@@ -65,8 +66,23 @@ def true_values(fitted: Fitted, study: ErrorProne) -> dict[Pattern, Array]:
     return dict.fromkeys(totals.sums, totals.uncentred(study.entry))
 
 
+def _root_weights(fitted: Fitted) -> dict[Pattern, Array] | None:
+    """Give 1 / √chance as a variable in each pattern, if the values are true ones in a subset with unequal chances."""
+    model, totals = fitted.inputs.model, fitted.inputs.totals
+    study = model.studies[0]
+    if model.truth is None or study.subset is None or study.measures is None or study.measures.selection is None:
+        return None
+    selection = study.measures.selection
+    if selection.slot is None:
+        return dict.fromkeys(totals.sums, model.identity[selection.sqrt_weight][None])
+    sizes = cell_sizes(totals, selection.slot, study.subset)
+    roots = {cell: np.sqrt(n_rows / np.maximum(n_validated, 1)) for cell, (n_rows, n_validated) in sizes.items()}
+    return {pattern: roots[pattern[selection.slot]][:, None] * model.identity[0] for pattern in totals.sums}
+
+
 def _add(
     variables: Mapping[int, Mapping[Pattern, Array]],
+    root_weights: Mapping[Pattern, Array] | None,
     most: int | None,
     failed: Array,
     tile: Tile,
@@ -77,9 +93,14 @@ def _add(
     for entry, by_pattern in variables.items():
         if tile.pattern not in by_pattern:
             continue
-        values = np.where(real, (tile.for_panes(by_pattern[tile.pattern])[:, None] @ tile.z)[:, 0], np.nan)
+        values = np.where(real, tile.value(by_pattern[tile.pattern]), np.nan)
         low, high = np.full((2, len(failed)), np.nan)
         np.fmin.at(low, tile.group, np.fmin.reduce(values, axis=1))
         np.fmax.at(high, tile.group, np.fmax.reduce(values, axis=1))
-        spread = Spread(Histogram.of(values[np.isfinite(values)], most=most), low, high)
+        seen = np.isfinite(values)
+        if root_weights is None:
+            histogram = Histogram.of(values[seen], most=most)
+        else:
+            histogram = Histogram.weighted(values[seen], tile.value(root_weights[tile.pattern])[seen] ** 2, most)
+        spread = Spread(histogram, low, high)
         spreads[entry] = spreads[entry] + spread if entry in spreads else spread

@@ -18,6 +18,8 @@ class TrueTerms:
     """For each term but the intercept, the columns that it multiplies."""
     true_values: Mapping[str, tuple[str, Column]]
     """For each of those that is an error-prone number: its name in the results, and what the caller gave for it."""
+    replicates: Mapping[str, Sequence[str]]
+    """By the name of a term that is also a reading's, the names of that study's other readings."""
     codes: Sequence[str]
     """The columns of the codes of validated categories."""
 

@@ -27,12 +27,11 @@ N_POINTS = 51
 
 def curve(tables: Tables, values: Any, reference: Any) -> pl.DataFrame:
     """Tabulate the corrected and the naive effect at each value, against the reference."""
-    study, shape = _covariate(tables), tables.model.curve
+    study, shape = covariate(tables), tables.model.curve
     assert tables.solution.details is not None
     spread = tables.solution.details.spreads.get(study.entry)
     values, reference = _values(spread, values, reference)
-    if spread is not None:
-        _warn_beyond(tables, study, spread, np.append(values, reference))
+    warn_beyond(tables, study, np.append(values, reference))
 
     corrected = _differences(tables, study, shape.true if shape else (), values, reference)
     naive = _differences(tables, study, shape.measured if shape else (), values, reference)
@@ -46,7 +45,7 @@ def curve(tables: Tables, values: Any, reference: Any) -> pl.DataFrame:
     return tables.frame(labels, figures)
 
 
-def _covariate(tables: Tables) -> ErrorProne:
+def covariate(tables: Tables) -> ErrorProne:
     """Find the covariate to draw: the one with a curve, or else the only error-prone number."""
     model = tables.model
     if model.curved:
@@ -101,16 +100,27 @@ def _numbers(given: Any) -> Array:
     return values
 
 
-def _warn_beyond(tables: Tables, study: ErrorProne, spread: Spread, values: Array) -> None:
-    """Warn of the groups whose data don't reach as far as some values."""
+def support(tables: Tables, study: ErrorProne) -> tuple[Array, Array]:
+    """Give each group's least and greatest value that the data support, or NaN if those are not known."""
+    assert tables.solution.details is not None
+    if (spread := tables.solution.details.spreads.get(study.entry)) is None:
+        return np.full(len(tables.solution.rows), np.nan), np.full(len(tables.solution.rows), np.nan)
     rounding = 1e-9 * (abs(spread.low) + abs(spread.high))
-    beyond = (values.min() < spread.low - rounding) | (values.max() > spread.high + rounding)
+    return spread.low - rounding, spread.high + rounding
+
+
+def warn_beyond(tables: Tables, study: ErrorProne, values: Array, *, together: bool = False) -> None:
+    """Warn of the groups whose data don't reach as far as some values or, if `together`, only if no group's do."""
+    low, high = support(tables, study)
+    if together:
+        low, high = np.fmin.reduce(low, keepdims=True), np.fmax.reduce(high, keepdims=True)
+    beyond = (values.min() < low) | (values.max() > high)
 
     def words(_: int, group: int) -> str:
         return (
-            f"The data support the curve in {study.name!r} only from {spread.low[group]:.4g} to "
-            f"{spread.high[group]:.4g}{{groups}}. Beyond that it is an extrapolation, whose error the interval doesn't "
-            "hold. Choose values and a reference within that range."
+            f"The data support the curve in {study.name!r} only from {low[group]:.4g} to "
+            f"{high[group]:.4g}{{groups}}. Beyond that it is an extrapolation, whose error the interval doesn't "
+            "hold. Keep to values within that range."
         )
 
     if beyond.any():

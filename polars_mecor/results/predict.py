@@ -17,10 +17,11 @@ from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
+from polars_mecor.results.curve import warn_beyond
 from polars_mecor.results.tables import Tables
 
 ADDED = ("estimate", "std_error", "conf_low", "conf_high")
-GROUP, RESULT, COMPLETE = "__mecor_group", "__mecor_prediction", "__mecor_complete"
+GROUP, RESULT, COMPLETE, CURVED = "__mecor_group", "__mecor_prediction", "__mecor_complete", "__mecor_curved"
 MOST_CELLS = 1_000_000
 """About how many numbers are worked on at once: rows times terms, or times bootstrap draws."""
 
@@ -36,6 +37,7 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     offset = pl.lit(0.0) if tables.model.offset is None else pl.col(naming.entries[tables.model.offset - 1])
     codes = [pl.col(code) for code in (*naming.codes, *naming.true_terms.codes)]
     frame = _with_true_values(tables, table, [*terms, offset, *codes, *map(pl.col, naming.by)])
+    _warn_of_readings(tables, table)
     if naming.groups is None:
         frame = frame.with_columns(pl.lit(0).alias(GROUP))
     else:
@@ -44,17 +46,24 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     parts = [pl.col(GROUP), offset, *terms, *codes]
     rows = pl.struct(each.cast(pl.Float64).alias(str(j)) for j, each in enumerate(parts))
     result = rows.map_batches(predictor, pl.Struct(dict.fromkeys(ADDED, pl.Float64)), is_elementwise=True)
+    curved = terms[tables.model.curved.entry - 1] if tables.model.curved else pl.lit(None, pl.Float64)
     complete = pl.all_horizontal(each.cast(pl.Float64).is_not_nan().fill_null(False) for each in parts[1:]).alias(
         COMPLETE
     )
-    frame = frame.select(pl.selectors.by_index(range(len(columns))), result.alias(RESULT), complete).unnest(RESULT)
-    return (frame if table.eager is None else _checked(frame)).drop(COMPLETE)
+    frame = frame.select(
+        pl.selectors.by_index(range(len(columns))), result.alias(RESULT), complete, curved.alias(CURVED)
+    ).unnest(RESULT)
+    return (frame if table.eager is None else _checked(tables, frame)).drop(COMPLETE, CURVED)
 
 
-def _checked(frame: pl.LazyFrame) -> pl.LazyFrame:
-    """Run the query on rows that are in memory, and warn of those that lack no value and yet have no prediction."""
+def _checked(tables: Tables, frame: pl.LazyFrame) -> pl.LazyFrame:
+    """Run the query on rows that are in memory, and warn of those beyond a curve's range or with no prediction."""
     with reading():
         rows = frame.collect()
+    if tables.model.curved and rows[CURVED].is_finite().any():
+        warn_beyond(
+            tables, tables.model.curved, rows[CURVED].filter(rows[CURVED].is_finite()).to_numpy(), together=True
+        )
     if n_rows := (rows[COMPLETE] & rows["estimate"].is_null()).sum():
         warn(
             SuspectDataWarning(
@@ -66,12 +75,17 @@ def _checked(frame: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl.LazyFrame:
-    """Add what the `wanted` expressions need. A true value is made as it was in the fit, or else read by its name."""
+    """Add what the `wanted` expressions need. A true value is read by its name, or else made as it was in the fit."""
     naming = tables.naming
     assert naming.true_terms is not None
     fields = dict(naming.recipe.fields)
     for field, (name, given) in naming.true_terms.true_values.items():
-        column = given if table.can_give(given) else name
+        column = name if table.has(name) else given
+        if isinstance(given, pl.Expr) and name in given.meta.root_names() and not _plain(given):
+            raise MecorError(
+                f"The term {name!r} is an expression of the column {name!r}, so that column could hold either. Fit "
+                "again, with an alias for the expression."
+            )
         if not table.can_give(column):
             raise MecorError(
                 f"A prediction is at true values, and the frame has no column {name!r} to hold them. Add it. For rows "
@@ -79,6 +93,24 @@ def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl
             )
         fields[field] = column, values.number
     return replace(naming.recipe, fields=fields).add_to(table, wanted)
+
+
+def _plain(expr: pl.Expr) -> bool:
+    return expr.meta.undo_aliases().meta.is_column()
+
+
+def _warn_of_readings(tables: Tables, table: Table) -> None:
+    """Warn if a frame seems to hold readings where true values belong, since it has the fit's replicates too."""
+    assert tables.naming.true_terms is not None
+    for name, replicates in tables.naming.true_terms.replicates.items():
+        if all(map(table.has, replicates)):
+            warn(
+                SuspectDataWarning(
+                    f"{name!r} was taken for the true value, but the frame has {listed(replicates)} too, so it seems "
+                    "to be a reading with error. Give a frame of true values. To predict from a reading, use the "
+                    "uncorrected model."
+                )
+            )
 
 
 @dataclass(frozen=True)

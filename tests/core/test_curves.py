@@ -80,15 +80,22 @@ def test_with_no_error_it_is_the_ordinary_fit(family, method, term, make_basis):
     np.testing.assert_allclose(found["naive_std_error"], textbook, rtol=1e-4)
 
 
-def dense(data, family, true, basis_w, basis_x=None):
-    """Calibrate on a spline of the substitute, and then undo the regression of the tangents on the terms."""
+def dense(data, family, true, basis_w, basis_x=None, share=lambda variance: 1):
+    """Calibrate on a spline of the substitute, and then undo the regression of the references on the terms.
+
+    `share` gives, from the residuals' variance, the part of it that is not noise.
+    """
     s, z, seen = data["s"].to_numpy(), data["z"].to_numpy(), ~np.isnan(true)
     predictors = np.column_stack([basis_w(s), z, np.ones(len(s))])
     m = predictors @ np.linalg.lstsq(predictors[seen], true[seen])[0]
     basis = basis_x or at_quantiles(m)
     terms = np.column_stack([basis(m), z, np.ones(len(s))])
-    tangents = np.column_stack([basis(m) + basis(m, 1) * (true - m)[:, None], terms[:, 3:]])
-    calibrated = terms @ np.linalg.lstsq(terms[seen], tangents[seen])[0]
+    points, residual = np.quantile(m, np.linspace(0.005, 0.995, 100)), (true - m)[:, None]
+    square = np.polyfit(points, basis(points), 2)[0]
+    references = np.column_stack(
+        [basis(m) + basis(m, 1) * residual + square * share(np.mean(residual[seen] ** 2)) * residual**2, terms[:, 3:]]
+    )
+    calibrated = terms @ np.linalg.lstsq(terms[seen], references[seen])[0]
     return differences(basis) @ ordinary(family, calibrated[:, :-1], data).params[:3], basis
 
 
@@ -98,7 +105,18 @@ def test_against_a_dense_version(family, study):
     true = PEOPLE.select("x" if "x" in study else pl.mean_horizontal("w2", "w3")).to_series().to_numpy()
     with ignoring(pm.MecorWarning):
         found = curve(PEOPLE, f"{FAMILIES[family]} ~ ns({study}, df=3) + z", family=family)
-    expected, _ = dense(PEOPLE, family, true, at_quantiles(PEOPLE["s"].to_numpy()))
+    readings = PEOPLE.select(*["s"] * ("Replicates" in study), "w2", "w3").to_numpy()
+    n_measures = PEOPLE.select(pl.sum_horizontal(pl.col("w2", "w3").is_not_null())).to_numpy()
+    repeated = readings[n_measures[:, 0] > 0]
+    within = np.nansum((repeated - np.nanmean(repeated, 1, keepdims=True)) ** 2) / np.sum(
+        np.isfinite(repeated).sum(1) - 1
+    )
+
+    def share(variance):
+        of_truth = variance - within * np.mean(1 / n_measures[n_measures > 0])
+        return 1 if "x" in study else of_truth / (of_truth + within / np.maximum(n_measures, 1))
+
+    expected, _ = dense(PEOPLE, family, true, at_quantiles(PEOPLE["s"].to_numpy()), share=share)
     np.testing.assert_allclose(found["estimate"], expected, atol=1e-6)
 
 
@@ -203,10 +221,49 @@ def test_the_bootstrap_agrees_with_the_sandwich(method):
     np.testing.assert_allclose(drawn["std_error"], curve(data, formula, method=method)["std_error"], rtol=0.15)
 
 
-def test_differential_error_is_still_found():
+@pytest.mark.parametrize("study", ["Validation(s, x)", "Calibration(s, c(w2, w3))"])
+def test_differential_error_is_still_found(study):
     data = people(2000).with_columns(s=pl.col("s") + 0.4 * pl.col("y"))
-    with pytest.warns(pm.AssumptionWarning, match="debias"):
-        pm.regcal(data, "y ~ ns(Validation(s, x), df=3) + z")
+    with pytest.warns(pm.AssumptionWarning, match="differential"):
+        pm.regcal(data, f"y ~ ns({study}, df=3) + z")
+
+
+@pytest.mark.parametrize("study", ["Validation(w, x)", "Replicates(c(w, w2))", "Calibration(w, c(r1, r2))"])
+def test_the_spread_about_a_calibrated_value_biases_no_other_term(study):
+    rng, n = np.random.default_rng(0), 50_000
+    x, noisy = rng.normal(size=n), (np.arange(n) % 2 == 0) & ("Validation" in study)
+    readings = dict(zip(["w", "w2", "r1", "r2"], x + rng.normal(size=(4, n)) * np.where(noisy, 1, 0.6), strict=True))
+    data = pl.DataFrame({"x": x, "noisy": np.arange(n) % 2 == 0, "y": 0.4 * x**2 + rng.normal(size=n), **readings})
+    found = pm.regcal(data, f"y ~ poly({study}, 2, raw=TRUE) + noisy")
+    np.testing.assert_allclose(found["estimate"], [0, 0, 0.4, 0], atol=0.035)
+    assert (abs(found["estimate"].to_numpy() - [0, 0, 0.4, 0]) < 3.5 * found["std_error"].to_numpy()).all()
+
+
+def test_an_error_whose_variance_depends_on_the_outcome_is_found():
+    rng, n = np.random.default_rng(0), 10_000
+    data = simulated.cohort(rng, n, simulated.WORLDS[0], "line", "binomial")
+    data = data.with_columns(w=pl.col("x_all") + rng.normal(size=n) * np.where(data["y"], 1.1, 0.75))
+    pm.regcal(data, "y ~ Validation(w, x) + z", family="binomial")
+    with pytest.warns(pm.AssumptionWarning, match="still predicts the outcome"):
+        pm.regcal(data, "y ~ ns(Validation(w, x), df=3) + z", family="binomial")
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_deep_u_is_too_large_an_effect(family):
+    rng, n = np.random.default_rng(0), 20_000
+    x = rng.normal(size=n)
+    y = rng.logistic(size=n) < 0.6 * x**2 - 3 if family == "binomial" else rng.poisson(np.exp(-0.4 * x**2))
+    data = pl.DataFrame({"y": y, "w": x + rng.normal(0, 0.8, n), "w2": x + rng.normal(0, 0.8, n)})
+    with pytest.warns(pm.AssumptionWarning, match="distorts the curve"):
+        pm.regcal(data, "y ~ poly(Replicates(w, w2), 2)", family=family)
+
+
+@pytest.mark.parametrize("method", ["standard", "debias"])
+def test_given_knots_serve_an_exposure_with_many_zeros(method):
+    data = people(2000).with_columns(x=20 * pl.col("x").clip(0), s=(pl.col("s") - 1).clip(0))
+    with ignoring(pm.MecorWarning):
+        found = pm.fit(data, "y ~ ns(Validation(s, x), knots=c(8, 20)) + z", method=method).curve(20, reference=5)
+    assert found["conf_low"][0] > 0
 
 
 def test_augment_gives_the_curved_calibration():

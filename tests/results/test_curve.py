@@ -100,3 +100,20 @@ def test_the_chart_has_both_curves_a_band_and_the_line_of_no_effect(tmp_path):
     pm.fit(PEOPLE, "y", VALIDATION, by="half").plot("curve").save(tmp_path / "curve.svg")
     drawn = (tmp_path / "curve.svg").read_text(encoding="utf-8")
     assert all(words in drawn for words in ("half = b", "Uncorrected", "Difference in y"))
+
+
+@pytest.mark.parametrize("how", ["probability=chance", "within=high"])
+def test_the_default_span_of_debias_undoes_the_chances_of_the_subset(how):
+    data = people(20_000).drop_nulls("x").with_columns(high=pl.col("s") > 1.5)
+    data = data.with_columns(chance=pl.when("high").then(0.8).otherwise(0.1), x_all="x")
+    data = data.with_columns(x=pl.when(pl.col("chance") > np.random.default_rng(1).random(data.height)).then("x"))
+    found = pm.fit(data, f"y ~ Validation(s, x, {how})", method="debias").curve()
+    assert data["x"].median() > 0.5 and found["reference"][0] == pytest.approx(data["x_all"].median(), abs=0.1)
+
+
+def test_each_group_is_drawn_only_where_it_has_data():
+    data = PEOPLE.with_columns(pl.col("s", "x") + 20 * (pl.col("half") == "b"))
+    with pytest.warns(pm.FragileEstimateWarning):
+        chart = pm.fit(data, "y", VALIDATION, by="half").plot("curve").to_dict()
+    points = pl.DataFrame(next(iter(chart["datasets"].values())))
+    assert points.filter(group="half = a")["value"].max() < 10 < points.filter(group="half = b")["value"].min()

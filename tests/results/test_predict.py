@@ -10,7 +10,9 @@ import polars_mecor as pm
 from tests.helpers import CALLS, PEOPLE, VALIDATION, ignoring
 
 ADDED = ["estimate", "std_error", "conf_low", "conf_high"]
-NEW = pl.DataFrame({"x": [-1.0, 0.5, 2], "z": [0.3, 0, -1], "site": ["east", "south", "north"], "years": [1.0, 2, 0.5]})
+NEW = pl.DataFrame(
+    {"x": [-1.0, 0.5, 1.5], "z": [0.3, 0, -1], "site": ["east", "south", "north"], "years": [1.0, 2, 0.5]}
+)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +79,7 @@ def test_a_validated_category_and_an_error_prone_outcome():
     assert found[:2].to_list() == pytest.approx(fit.tidy()["estimate"].cum_sum().to_list()) and found[2] is None
 
 
-def test_a_true_value_is_made_as_in_the_fit_or_read_by_its_name():
+def test_a_true_value_is_read_by_its_name_or_made_as_in_the_fit():
     fit = pm.fit(PEOPLE, "y ~ Validation(w / 2, x / 2)", method="debias")
     expected = fit.contrast({"Intercept": 1, "x / 2": 0.5})["estimate"][0]
     for new in ({"x": [1.0]}, {"x / 2": [0.5]}):
@@ -106,3 +108,12 @@ def test_a_lazy_frame_stays_lazy():
 def test_refusals(fit, frame, words):
     with pytest.raises(pm.MecorError, match=words):
         pm.fit(PEOPLE, **fit).predict(frame)
+
+
+def test_what_may_not_be_true_values():
+    with pytest.warns(pm.SuspectDataWarning, match="'w' was taken for the true value.*'w2', 'w3'"):
+        pm.fit(PEOPLE, **CALLS["replicates"]).predict(PEOPLE)
+    with pytest.warns(pm.FragileEstimateWarning, match="extrapolation"):
+        pm.fit(PEOPLE, "y ~ ns(Validation(s, x), 3)").predict(pl.DataFrame({"x": [0, 40]}))
+    with pytest.raises(pm.MecorError, match="alias"):
+        pm.fit(PEOPLE, "y", pm.Validation("s", pl.col("x") / 2)).predict(NEW)

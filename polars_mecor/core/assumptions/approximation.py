@@ -3,7 +3,8 @@
 That needs a straight calibration, and a small effect. The sizes of the biases here come from expanding the model's
 equations in the coefficient β. With v the variance of the true value given the terms, and p the share with the event,
 the coefficient is too small by about β² v p (1 − p) of itself in a logistic model, and 0.7 p β² v (1 + β² v) in a Cox
-model. A Poisson model's slopes have no such bias.
+model. A Poisson model's slopes have no such bias. A curve f is also off by about f″ v (1 − 2p) of itself, where p is 0
+in a Poisson model.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from functools import cache
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import diagonal, dot, stack
+from polars_mecor.core.algebra.linalg import apply, diagonal, dot, outer, stack
 from polars_mecor.core.assumptions.check import MATERIAL, Check, Subject, dropping, of_coefficients, variances
 from polars_mecor.core.assumptions.external import sampled_on_outcome
 from polars_mecor.core.inference.intervals import Estimate
@@ -26,6 +27,8 @@ from polars_mecor.errors import AssumptionWarning, roughly
 
 FOR_LARGE_EFFECTS = {"debias": "debias", "mle": "mle", "simex": "simex(extrapolant='rational')"}
 """The verbs that allow for a large effect, with the call to advise for each."""
+MATERIAL_IN_CURVE = 0.15
+"""The share of a curve by which its bend must distort it to be worth a warning. A spline's own error is near this."""
 LEAST_SENSITIVITY = 0.15
 """A floor on how much a curve biases the slope. Where the first term of that bias vanishes, as with an even split of a
 binary outcome, the next ones don't."""
@@ -126,6 +129,11 @@ def large_effect(subject: Subject, estimate: Estimate) -> Array:
     variance = 0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
     least_size = np.maximum(size - 2 * np.sqrt(variance), 0)
     bias, least_bias = _shrinkage(subject, np.stack([size, least_size]))
+    material = least_bias > MATERIAL
+    if model.curved:
+        bias, least_bias = _distortion(subject, model.curved, estimate, np.stack([size, least_size]))
+        material |= least_bias > MATERIAL_IN_CURVE
+    effect = "distorts the curve" if model.curved else "shrinks the coefficients"
     verbs = cache(subject.job.verbs)
 
     def words(*place: int) -> str:
@@ -133,14 +141,35 @@ def large_effect(subject: Subject, estimate: Estimate) -> Array:
         remedy = f"Use {' or '.join(remedies)}." if remedies else "No other method takes this model, so report that."
         return (
             f"The effect is too large for regression calibration in a {subject.family.title} model{{groups}}, which is "
-            f"an approximation: it shrinks the coefficients, here by {roughly(bias[place])}, and the interval doesn't "
+            f"an approximation: it {effect}, here by {roughly(bias[place])}, and the interval doesn't "
             f"allow for that. {remedy}"
         )
 
     if subject.family.binary and not subject.family.survival:
-        bias, least_bias = (np.where(sampled_on_outcome(subject), np.nan, each) for each in (bias, least_bias))
-    inputs.problems.warn(AssumptionWarning, least_bias > MATERIAL, words, topic="large effect")
+        exact = sampled_on_outcome(subject)
+        bias, material = np.where(exact, np.nan, bias), material & ~exact
+    inputs.problems.warn(AssumptionWarning, material, words, topic="large effect")
     return bias
+
+
+def _distortion(subject: Subject, study: ErrorProne, estimate: Estimate, slopes: Array) -> Array:
+    """Give the share by which a curve is off: as estimated, and if its bend is two standard errors smaller.
+
+    `slopes` has the nearest lines' slopes in those two cases. The bend is taken for a parabola in a normal variable of
+    variance s², whose departure from its nearest line has the standard deviation f″ s² / √2.
+    """
+    model, bends = subject.inputs.model, list(study.bends)
+    assert model.curve is not None and model.curve.covariance is not None and estimate.covariance is not None
+    covariance, spread = model.curve.covariance, model.curve.covariance[:, 0, 0]
+    off_line = covariance[:, 1:, 1:] - outer(covariance[:, 0, 1:], covariance[:, 0, 1:]) / spread[:, None, None]
+    departure = np.sqrt(dot(subject.coefficients[..., bends], apply(off_line, subject.coefficients[..., bends])))
+    noise = np.sqrt((off_line * estimate.covariance[..., bends, :][..., bends]).sum(axis=(-2, -1)))
+    second = np.sqrt(2) * np.stack([departure, np.maximum(departure - 2 * noise, 0)]) / spread
+
+    squares = slopes**2
+    squares[..., model.studies.index(study)] += second**2 * spread
+    skew = abs(1 - 2 * _event_share(subject)) if subject.family.binary else 1
+    return np.nan_to_num(_shrinkage(subject, np.sqrt(squares))) + second * _unexplained(subject, study) * skew
 
 
 def _shrinkage(subject: Subject, slopes: Array) -> Array:

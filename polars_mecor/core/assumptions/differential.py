@@ -34,7 +34,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         for study in model.studies:
             if study.kind == "Validation":
                 yield from _of_covariates(subject, [study])
-            elif study.kind == "Calibration" and not study.bends:  # Its two slopes agree only for a straight effect.
+            elif study.kind == "Calibration":
                 yield from _against_replicates(subject, study)
 
 
@@ -66,6 +66,11 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
         return
     variables = [*_true_terms(subject, studies), *_substitutes(subject, studies)]
+    places = {study.entry: [place] for place, study in enumerate(studies, start=model.n_terms)}
+    if (curved := model.curved) and curved.entry in places:
+        # An error whose variance depends on the outcome leaves a line alone, but bends a curve.
+        places[curved.entry].append(len(variables))
+        variables.append(inputs.totals.layout.square(curved.entry, curved.subset))
     for controls in _choices_of_controls(subject, studies):
         fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *controls]), also=slots)
         if fit.usable.all() or not controls:
@@ -73,7 +78,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
     view = inputs.totals.layout.views.get(studies[0].subset)
     borrowed = view.borrowed[:, None] if view else False
 
-    def shift(place: int) -> Array:
+    def shift(tested: list[int]) -> Array:
         """Give the share by which the corrected slope is off, which is γ (1 − R²) / β*.
 
         γ is the substitute's coefficient here, β* is its naive one, and R² is that of the substitute and the truth.
@@ -81,10 +86,10 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
         true = [j for j in range(model.n_terms) if j not in model.error_free]
         naive, inverse, sse = dropping(fit, [*true, *range(len(variables), fit.value.shape[1])])
         shifts = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
-        return shifts[:, [place]]
+        return shifts[:, tested]
 
-    for place, study in enumerate(studies, start=model.n_terms):
-        check = of_coefficients("differential", study, fit, [place], partial(shift, place))
+    for study in studies:
+        check = of_coefficients("differential", study, fit, places[study.entry], partial(shift, places[study.entry]))
         # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
         yield replace(check, variance=np.where(borrowed, np.nan, check.variance))
 

@@ -66,10 +66,8 @@ def _split(model: Model, rows: HeldSample) -> Array:
 def _calibrated_on_entry(subject: Subject) -> Array:
     """Mark the groups in which some auxiliary variable is the time of entry, or nearly."""
     inputs = subject.inputs
-    entries = np.array([inputs.model.start, *inputs.totals.layout.auxiliary])
-    moments = inputs.totals.pooled().products / inputs.totals.pooled().weight[:, None, None]
-    means = moments[:, 0, entries]
-    covariance = moments[:, entries][..., entries] - means[:, :, None] * means[:, None]
+    assert inputs.model.start is not None
+    covariance = inputs.totals.pooled().covariance([inputs.model.start, *inputs.totals.layout.auxiliary])
     variances = np.einsum("bii->bi", covariance)
     return np.asarray((covariance[:, 0, 1:] ** 2 > NEARLY_ENTRY * variances[:, :1] * variances[:, 1:]).any(axis=1))
 

@@ -27,11 +27,16 @@ class Histogram:
     @classmethod
     def of(cls, numbers: Array, within: "Histogram | None" = None, most: int | None = None) -> "Histogram":
         """Count some numbers, or only those that fall `within` the bins of a coarser histogram."""
-        bits = (numbers + 0.0).view(np.uint64)
-        keys = np.where(bits >= SIGN, ~bits, bits | SIGN)  # These sort as the numbers do.
+        keys = _keys(numbers)
         if within is not None:
             keys = keys[np.isin(keys >> np.uint64(within.dropped), within.bins)]
         return _coarsened(np.sort(keys), np.ones(len(keys), np.int64), 0, most)
+
+    @classmethod
+    def weighted(cls, numbers: Array, weights: Array, most: int | None = None) -> "Histogram":
+        """Count each number as many times as its weight, which is 1 or more and need not be whole."""
+        order = np.argsort(numbers)
+        return _coarsened(_keys(numbers[order]), weights[order], 0, most)
 
     def __add__(self, other: "Histogram") -> "Histogram":
         dropped = max(self.dropped, other.dropped)
@@ -60,6 +65,12 @@ class Histogram:
         """Give about what share of the counted numbers lie below each of some others."""
         below = np.concatenate([[0], np.cumsum(self.counts)])
         return below[np.searchsorted(_numbers(self.starts), numbers)] / below[-1]
+
+
+def _keys(numbers: Array) -> Array:
+    """Recode the bits of some numbers, so that they sort as the numbers do."""
+    bits = (numbers + 0.0).view(np.int64)
+    return (bits ^ (bits >> 63 | np.int64(-(1 << 63)))).view(np.uint64)
 
 
 def _numbers(keys: Array) -> Array:

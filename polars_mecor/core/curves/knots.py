@@ -63,8 +63,11 @@ def for_substitute(basis: Basis, sketch: Sketch) -> Basis:
     low, high = sketch.histogram.shares_below(np.array(boundary or (-np.inf, np.inf)))
     if (np.minimum(below, 1 - below) >= LEAST_BEYOND).all() and high - low > 0.5:
         return basis
-    shares = basis.arguments["shares"] or np.linspace(0, 1, len(knots or []) + 2)[1:-1].tolist()
-    return replace(basis, arguments={**basis.arguments, "knots": [], "shares": shares, "boundary": None})
+    # Many values may be tied at an end of the range, as zeros are, and no knot can lie there.
+    inner = sketch.histogram.between(np.nextafter(sketch.low, np.inf), np.nextafter(sketch.high, -np.inf))
+    shares = basis.arguments["shares"] or np.linspace(0, 1, len(knots or []) + 2)[1:-1]
+    knots = (inner if len(inner.bins) else sketch.histogram).quantiles(np.array(shares)).tolist()
+    return replace(basis, arguments={**basis.arguments, "knots": knots, "shares": [], "boundary": None})
 
 
 def on_one_scale(substitute: Sketch, reference: Sketch) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, gram
+from polars_mecor.core.algebra.linalg import apply, gram, outer
 from polars_mecor.core.algebra.unthreaded import matmul
 from polars_mecor.core.model import Layout, Pattern
 from polars_mecor.core.scan.chunks import Chunk, typical
@@ -47,6 +47,11 @@ class Sums:
     def effective_rows(self) -> Array:
         """Give Kish's effective sample size."""
         return np.where(self.rows > 0, self.weight**2 / self.squared_weights, 0)
+
+    def covariance(self, entries: list[int]) -> Array:
+        """Give the weighted covariance of some entries."""
+        moments = self.products / self.weight[:, None, None]
+        return moments[:, entries][..., entries] - outer(moments[:, 0, entries], moments[:, 0, entries])
 
     def take(self, index: Array | slice) -> "Sums":
         """Give the sums of some batch members."""

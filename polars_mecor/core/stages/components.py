@@ -1,5 +1,6 @@
 """The two components from which estimators are built: a least-squares regression and an average of products."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias
@@ -141,6 +142,8 @@ class Regression(Component):
                 "and remove such a term or, if it is a rare level, merge it."
             )
         which = listed(names[j] for j in involved)
+        if involved and all(re.search(r"\b(ns|bs|poly)\(", names[j]) for j in involved):
+            return f"{which} are collinear {where}. Give the curve a lower df= or degree, or knots among more values."
         return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
 
     @cached_property

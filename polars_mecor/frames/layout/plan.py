@@ -151,7 +151,12 @@ def _place_studies(
     for study in resolved.studies:
         centred = family.linear or study not in responses
         placed = _place_measures(
-            study, responses.get(study), designs, method, centred=centred, with_sum_of_squares=with_sum_of_squares
+            study,
+            responses.get(study),
+            designs,
+            method,
+            centred=centred,
+            with_sum_of_squares=with_sum_of_squares or bool(study.curve),
         )
         names = assumptions.error_model_names(placed, resolved) if study in responses else _term_names(main)
         placed, grid = assumptions.place(placed, study, main, names)

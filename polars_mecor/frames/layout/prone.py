@@ -130,7 +130,11 @@ def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) 
             column = designs[study.sample].vector.recipe().fields[part.field][0]
         given[field] = study.name, column
     terms = [[coded[part].choices[pick].column for part, pick in term.chosen.items()] for term in main.terms]
-    return TrueTerms(terms=terms, true_values=given, codes=list(codes.values()))
+    readings = {
+        study.name: study.repeats.names for study in studies if study.repeats and study.substitute in main.coded
+    }
+    others = {name: rest for name, names in readings.items() if (rest := [each for each in names if each != name])}
+    return TrueTerms(terms=terms, true_values=given, replicates=others, codes=list(codes.values()))
 
 
 def place_truth(

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.extras import require
-from polars_mecor.results.curve import curve
+from polars_mecor.results.curve import covariate, curve, support
 from polars_mecor.results.plots.panels import (
     CORRECTED,
     MOST_ROWS,
@@ -32,6 +33,11 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
         raise MecorError(
             f"This chart would have {points.height:,} points. Give fewer values=, or plot part of curve()."
         )
+    low, high = (np.repeat(each, points.height // len(each)) for each in support(tables, covariate(tables)))
+    beyond = (points["value"].to_numpy() < low) | (points["value"].to_numpy() > high)
+    # Groups may lie apart, and one's extrapolation to another's values would swamp the axis.
+    apart = len(tables.solution.rows) > 1 and values is None and beyond.any()
+    points = points.filter(~beyond) if apart else points
     name, reference = points["term"][0], points["reference"][0]
     figures = pl.col("value", "estimate", "conf_low", "conf_high", "naive_estimate")
     frame = points.select(pl.when(figures.is_finite()).then(figures), group=group_labels(points, tables.keys))
@@ -41,7 +47,9 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
     x = alt.X("value:Q", title=title(f"{name} (true value)"), scale=alt.Scale(zero=False, nice=False))
     y_title = [title(f"{_effect(tables)} against {reference:.4g}"), f"with {level}"]
     scale = alt.Scale(type="log", nice=False, padding=8) if ratios else alt.Scale()
-    y = alt.Y("effect:Q", title=y_title, scale=scale, axis=_ratio_axis(alt, frame) if ratios else alt.Axis())
+    y = alt.Y(
+        "effect:Q", title=y_title, scale=scale, axis=_ratio_axis(alt, frame) if ratios and not apart else alt.Axis()
+    )
     legend = alt.Legend(title=None, orient="top", symbolType="stroke", symbolSize=400, symbolStrokeWidth=2)
     fits = FITS if frame["naive_estimate"].count() else FITS[:1]
     base = alt.Chart().encode(x=x)
@@ -59,7 +67,7 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
     layers = [band, no_effect(alt, "y", ratios), lines, notes(alt)]
     chart = alt.layer(*layers, data=chart_data(frame, "group")).properties(width=WIDTH, height=HEIGHT)
     if tables.keys:
-        chart = chart.facet(facet(alt, "group"), columns=2)
+        chart = chart.facet(facet(alt, "group"), columns=2).resolve_scale(y="independent" if apart else "shared")
     return chart.configure_axis(grid=False, labelFontSize=11, titleFontSize=12).configure_view(stroke=None)
 
 
