@@ -213,7 +213,7 @@ def _solve(
         diagnoses=diagnoses(inputs, correction.strengths, robust, job.detailed),
         findings=findings,
         clusters=None if main.cluster_group is None else main.n_clusters,
-        curve=correction.curve() if correction.curve else None,
+        extrapolation=correction.extrapolation() if correction.extrapolation else None,
         details=details(inputs, correction, found[kinds[0]], curve.spreads if curve else spreads(), job.gridded)
         if job.detailed
         else None,

@@ -73,7 +73,7 @@ class Solution:
     findings: Findings
     clusters: Array | None
     """Each group's number of clusters: those with any row, then those with a row of each subset."""
-    curve: SimexCurve | None
+    extrapolation: SimexCurve | None
     details: Details | None
     cautions: Sequence[Caution]
 

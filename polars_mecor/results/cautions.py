@@ -104,12 +104,12 @@ def _other_reference(factor: Factor, present: Array, fitted: Array) -> Iterator[
 def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:
     """For one covariate the rational curve is exact or nearly so, which shows the bias that a polynomial leaves."""
     solution = tables.solution
-    if solution.curve is None or len(solution.model.studies) > 1:
+    if solution.extrapolation is None or len(solution.model.studies) > 1:
         return
-    extrapolant, found = solution.curve.extrapolant, next(iter(solution.coefficients.values()))
+    extrapolant, found = solution.extrapolation.extrapolant, next(iter(solution.coefficients.values()))
     value, error = found.value[..., extrapolant.term], found.std_error[..., extrapolant.term]
     with np.errstate(all="ignore"):
-        rational = np.broadcast_to(solution.curve.rational_estimate(), value.shape)
+        rational = np.broadcast_to(solution.extrapolation.rational_estimate(), value.shape)
 
     def words(*place: int) -> str:
         return (

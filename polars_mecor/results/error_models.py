@@ -200,7 +200,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
 
 def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
     """Give SIMEX's extrapolant and the estimates that it was fitted to, or refuse a fit by another method."""
-    options, curve = tables.options, tables.solution.curve
+    options, curve = tables.options, tables.solution.extrapolation
     if curve is None:
         raise MecorError(
             f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with "

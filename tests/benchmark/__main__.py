@@ -20,6 +20,7 @@ PARTS = (
     in_memory.batched,
     in_memory.clusters,
     in_memory.absorbed,
+    in_memory.curves,
     in_memory.wide,
     in_memory.families,
     in_memory.designs,

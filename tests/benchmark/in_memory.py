@@ -115,6 +115,18 @@ def absorbed(_):
         within(f"`{verb.__name__}`, 1 million rows, 100,000 fixed effects", ours, "pyfixest's naive fit", theirs)
 
 
+def curves(_):
+    frame = outcomes(MILLION)
+    models = {"Linear": ("y", "gaussian"), "Logistic": ("ill", "binomial"), "Cox": ("Surv(time, died)", "cox")}
+    for name, (outcome, family) in models.items():
+        for verb in pm.regcal, pm.debias:
+            straight, curved = (
+                seconds(partial(verb, frame, f"{outcome} ~ {term} + {' + '.join(COVARIATES)}", family=family), 3)
+                for term in ("Validation(w, x)", "ns(Validation(w, x), df=3)")
+            )
+            within(f"{name} `{verb.__name__}` with a curve, 1 million rows", curved, "straight", straight)
+
+
 def wide(_):
     frame, names = cohort(MILLION, 100), [f"z{j}" for j in range(100)]
     ready = frame.drop("w2", "w3").to_pandas()

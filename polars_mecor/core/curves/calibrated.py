@@ -85,10 +85,11 @@ def _restated(model: Model, study: ErrorProne, samples: Sequence[Sample]) -> Mod
     slots = range(n_slots, n_slots + len(study.terms))
     layouts = []
     for number, layout in enumerate(model.layouts):
-        entries = (*layout.entries, Entry(), *(Entry(slot=slot) for slot in slots if number == study.sample))
-        derived = {*study.terms, *range(len(layout.entries) + 1, len(entries))}
+        stored = layout.entries[: len(layout.stored) + 1]  # The products follow these, and are asked for anew.
+        entries = (*stored, Entry(), *(Entry(slot=slot) for slot in slots if number == study.sample))
+        derived = {*study.terms, *range(len(stored) + 1, len(entries))}
         layouts.append(replace(layout, entries=entries, auxiliary={}, only_for_tests=layout.only_for_tests | derived))
-    first = len(model.layouts[study.sample].entries) + 1
+    first = len(model.layouts[study.sample].stored) + 2
     of_terms = [
         ErrorProne(
             kind="External" if study.sample else "Validation",

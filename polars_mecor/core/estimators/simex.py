@@ -64,7 +64,7 @@ def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
     return replace(
         correction,
         refittable=inputs.fitter.needs_only_totals,
-        curve=lambda: SimexCurve(extrapolant, stack([evaluate(point) for point in points])),
+        extrapolation=lambda: SimexCurve(extrapolant, stack([evaluate(point) for point in points])),
     )
 
 

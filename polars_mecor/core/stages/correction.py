@@ -48,7 +48,7 @@ class Correction:
     """The best guesses at the true values in a pattern: loadings on z, with trailing axes (studies, entries)."""
     slots: tuple[int, ...] = ()
     """The slots of a pattern on which `calibrated` depends."""
-    curve: Callable[[], SimexCurve] | None = None
+    extrapolation: Callable[[], SimexCurve] | None = None
     """SIMEX's estimates at each level of added error."""
     withheld: Array | bool = False
     """Marks the coefficients that a subset can't give, though the naive fit may. It broadcasts to (batch, terms)."""

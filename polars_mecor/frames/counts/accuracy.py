@@ -11,11 +11,12 @@ from polars_mecor.cautions import Caution
 from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.shares.accuracy import JudgeAccuracy
 from polars_mecor.core.shares.counts import add_up, ratio
-from polars_mecor.errors import AssumptionWarning, MecorError, listed
+from polars_mecor.errors import MecorError
 from polars_mecor.frames.counts.classes import Observed, no_and_yes, places
 from polars_mecor.frames.counts.complete import GROUP, complete, with_nulls
 from polars_mecor.frames.counts.counted import Counted
 from polars_mecor.frames.counts.tally import ROWS, tally
+from polars_mecor.frames.resolve.checks import pooled_over
 from polars_mecor.frames.resolve.fields import FieldList, Label
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table
@@ -60,7 +61,7 @@ def external_accuracy(study: External, main: Counted, by: Sequence[Column], opti
     fields = FieldList(table, shared=True)
     measures = [fields.label(study.reference), fields.label(study.substitute)]
     ours = main.groups.labels if main.groups else ()
-    shared = {label: fields.label(key) for key, label in zip(by, ours, strict=True) if _has(table, key, label)}
+    shared = {ours[place]: label for place, label in fields.matching(by, ours).items()}
 
     lines = with_nulls(tally(fields.frozen(), [*measures, *shared.values()]), measures)
     lines, audit = complete(lines.with_columns(pl.lit(0).alias(GROUP)), fields.frozen(), measures)
@@ -74,12 +75,9 @@ def external_accuracy(study: External, main: Counted, by: Sequence[Column], opti
     n_yes, n_no = true_yes + false_no, true_no + false_yes
     accuracy = JudgeAccuracy(ratio(true_yes, n_yes, np.nan), ratio(true_no, n_no, np.nan), n_yes, n_no)
     lacking = [label.name for label in ours if label not in shared]
-    return Judged(reference.label.name, classes, accuracy, [*audit.cautions(table.label, 1), *_pooled_over(lacking)])
-
-
-def _has(table: Table, key: Column, ours: Label) -> bool:
-    """Say whether the external frame has a key of `by=`, in a type that can match the main data's."""
-    return table.can_give(key) and values.comparable(values.common_type(table.resolve(key)), ours.dtype)
+    return Judged(
+        reference.label.name, classes, accuracy, [*audit.cautions(table.label, 1), *pooled_over(lacking, "by")]
+    )
 
 
 def _by_group(outcomes: Array, lines: pl.DataFrame, main: Counted, shared: dict[Label, Label]) -> Array:
@@ -101,14 +99,3 @@ def _by_group(outcomes: Array, lines: pl.DataFrame, main: Counted, shared: dict[
 def _keys(frame: pl.DataFrame, labels: Iterable[Label]) -> Iterator[tuple[Any, ...]]:
     """Give each row's values of some labels."""
     return zip(*(values.as_python(frame[label.field], label.name) for label in labels), strict=True)
-
-
-def _pooled_over(lacking: Sequence[str]) -> Iterator[Caution]:
-    """Warn of the keys of `by=` that the external frame lacks, since one accuracy then serves all their values."""
-    if lacking:
-        yield Caution.of(
-            AssumptionWarning,
-            f"The external data lack {listed(lacking)} of by=, or hold it as another type, so one sensitivity and "
-            "specificity serve all those groups. That biases the shares if the accuracy differs between them. Add the "
-            "column to the external frame.",
-        )

@@ -175,6 +175,17 @@ def check_alike(main: Sequence[Sequence[Part]], external: Sequence[Sequence[Part
             )
 
 
+def pooled_over(lacking: Sequence[str], option: str) -> Iterator[Caution]:
+    """Warn of any keys of an `option`, such as by=, that an external frame lacks."""
+    if lacking:
+        yield Caution.of(
+            AssumptionWarning,
+            f"The external data lack {listed(lacking)} of {option}=, or hold it as another type, so they were pooled "
+            "over it. That biases the estimate if the true value or its error differs between those groups. Add the "
+            "column to the external frame.",
+        )
+
+
 def check_size(n_terms: int, cause: str = "Use fewer.") -> None:
     """Refuse a model with too many terms. `n_terms` leaves out the intercept, and `cause` ends the message."""
     if n_terms >= MOST_TERMS:

@@ -3,7 +3,7 @@
 Later steps see only fields, so none of our names can meet one of the caller's.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -264,6 +264,14 @@ class FieldList:
     def labels(self, columns: Columns | None) -> tuple[Label, ...]:
         """Add a label for each of some columns, with any selector expanded."""
         return tuple(map(self.label, self.table.expand(columns)))
+
+    def matching(self, keys: Sequence[Column], main: Sequence[Label]) -> dict[int, Label]:
+        """Add, by their places, the keys that this external frame has in types that can match the `main` data's."""
+        return {
+            place: self.label(key)
+            for place, (key, label) in enumerate(zip(keys, main, strict=True))
+            if self.table.can_give(key) and values.comparable(values.common_type(self.table.resolve(key)), label.dtype)
+        }
 
     def row_number(self) -> Label:
         """Add a label that is different in every row."""

@@ -12,7 +12,6 @@ from polars_mecor.basis import Basis
 from polars_mecor.cautions import Caution
 from polars_mecor.core.estimators.method import Method
 from polars_mecor.core.families.family import Family
-from polars_mecor.errors import AssumptionWarning, listed
 from polars_mecor.frames.resolve import checks
 from polars_mecor.frames.resolve.fields import Expanded, FieldList, Fields, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
@@ -28,7 +27,6 @@ from polars_mecor.rules import ARM, TIME, WEIGHT, Rule
 from polars_mecor.studies import (
     Categories,
     Column,
-    Columns,
     External,
     Interaction,
     Predictor,
@@ -326,25 +324,13 @@ def _external_sample(
     auxiliary: Sequence[Column],
 ) -> ResolvedSample:
     """Resolve, in an external frame, the variables of the calibration and whichever keys of by= and strata= it has."""
-
-    def keys(columns: Columns | None, main_labels: Sequence[Label]) -> dict[int, Label]:
-        """Resolve, by their place, the keys that this frame has in a type that can match the main data's."""
-        table = fields.table
-        labels = {}
-        for place, column in enumerate(main.fields.table.expand(columns)):
-            if table.can_give(column):
-                dtype = values.common_type(table.resolve(column))
-                if values.comparable(dtype, main_labels[place].dtype):
-                    labels[place] = fields.label(column)
-        return labels
-
     substitutes = [(study, resolve_substitute(fields, study, method)) for study in specification.studies]
     arm: Rule | None = ARM if specification.outcome_studies else None
     products = _products(fields, [*predictors, *auxiliary], substitutes, arm)
     if products:
         checks.check_alike([*main.predictors, *main.auxiliary], products)
-    by = keys(specification.by, list(main.by.values()))
-    strata = keys(specification.strata, main.strata)
+    by = fields.matching(main.fields.table.expand(specification.by), list(main.by.values()))
+    strata = fields.matching(main.fields.table.expand(specification.strata), main.strata)
     return ResolvedSample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
@@ -360,10 +346,4 @@ def _pooling_cautions(main: ResolvedSample, external: ResolvedSample) -> Iterato
     """Warn of each key of by= or strata= that an external frame lacks, since one calibration then serves all values."""
     present = {label.name for label in (*external.by.values(), *external.strata)}
     for option, labels in {"by": main.by.values(), "strata": main.strata}.items():
-        if lacking := [label.name for label in labels if label.name not in present]:
-            yield Caution.of(
-                AssumptionWarning,
-                f"The external data lack {listed(lacking)} of {option}=, or hold it as another type, so they were "
-                "pooled over it. That biases the estimate if the true value or its error differs between those "
-                "groups. Add the column to the external frame.",
-            )
+        yield from checks.pooled_over([label.name for label in labels if label.name not in present], option)

@@ -16,7 +16,7 @@ from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.core.algebra.linalg import SINGULAR, diagonal, invert
 from polars_mecor.core.algebra.unthreaded import matmul, pseudo_inverse
 from polars_mecor.core.estimators.absorbed.levels import thin_levels
-from polars_mecor.core.estimators.raking.phases import selection_of
+from polars_mecor.core.estimators.raking.phases import cell_of, selection_of, starting_weights
 from polars_mecor.core.estimators.raking.truth import true_entries
 from polars_mecor.core.families.likelihood import MOST_LEVERAGE
 from polars_mecor.core.model import Pattern
@@ -42,7 +42,9 @@ class WithinFit:
         self.mean_weight = total.weight[number] / total.rows[number]
         self._selection = selection_of(model)
         self.cell = np.array([self.cell_of(pattern) for pattern in rows.patterns])[rows.pattern]
-        self.weight = self._weights()
+        sums = inputs.totals.sums
+        of_cells = np.bincount(list(map(self.cell_of, sums)), [each.weight[number] for each in sums.values()])
+        self.weight = starting_weights(self._selection, rows, self.cell, of_cells)
         """g: each validated row's weight over its chance."""
 
         self.thin_levels = thin_levels(inputs, number, rows)
@@ -68,16 +70,7 @@ class WithinFit:
 
     def cell_of(self, pattern: Pattern) -> int:
         """Give the cell of `within=` in which a pattern's rows lie, or 0 if there are no cells."""
-        return 0 if self._selection is None or self._selection.slot is None else pattern[self._selection.slot]
-
-    def _weights(self) -> Array:
-        """Divide the sampling weights by any given chances, and scale them to add up to each cell's total."""
-        weight, selection = self.rows.weight, self._selection
-        if selection and selection.sqrt_weight is not None:
-            weight = weight * self.rows.z[selection.sqrt_weight] ** 2
-        sums = self._inputs.totals.sums
-        of_cells = np.bincount(list(map(self.cell_of, sums)), [each.weight[self._number] for each in sums.values()])
-        return weight * of_cells[self.cell] / np.bincount(self.cell, weight)[self.cell]
+        return cell_of(self._selection, pattern)
 
     def _centred(self) -> Array:
         """Give the terms and the outcome as measured, centred within strata, as variables."""

@@ -32,6 +32,18 @@ def selection_of(model: Model) -> Selection | None:
     return given[0]
 
 
+def cell_of(selection: Selection | None, pattern: Pattern) -> int:
+    """Give the cell of `within=` in which a pattern's rows lie, or 0 if there are no cells."""
+    return 0 if selection is None or selection.slot is None else pattern[selection.slot]
+
+
+def starting_weights(selection: Selection | None, rows: HeldSample, cell: Array, cell_totals: Array) -> Array:
+    """Divide validated rows' sampling weights by any given chances, and scale them to add up to each cell's total."""
+    root = selection.sqrt_weight if selection else None
+    weight = rows.weight if root is None else rows.weight * rows.z[root] ** 2
+    return weight * (cell_totals[cell] / np.bincount(cell, weight)[cell])
+
+
 class Labels(NamedTuple):
     """A category's level in each validated row, by number."""
 
@@ -70,7 +82,7 @@ class TwoPhase:
 
     def cell(self, pattern: Pattern) -> int:
         """Give the number of the cell in which a pattern's rows lie."""
-        return 0 if self.slot is None else pattern[self.slot]
+        return cell_of(self.selection, pattern)
 
     def labels(self, study: ErrorProne) -> Labels | None:
         """Give a study's true and measured levels, if it is of a category or of a number that is truly 0 or 1."""
@@ -91,7 +103,7 @@ class TwoPhase:
         present, cell_of_row = np.unique(cell_of_pattern[rows.pattern], return_inverse=True)
         cells = Cells(cell_of_row)
         cell_totals, score_totals = self._margin_totals(number)
-        start = self._starting_weights(rows, cells, cell_totals[present])
+        start = starting_weights(self.selection, rows, cell_of_row, cell_totals[present])
         model, unestimable, most_df = self._true_model(number, rows)
         return Group(
             rows=rows,
@@ -125,12 +137,6 @@ class TwoPhase:
             cell_totals[self.cell(pattern)] += moments[number, 0, 0]
             score_totals += moments[number, 0, 1:]
         return cell_totals, score_totals
-
-    def _starting_weights(self, rows: HeldSample, cells: Cells, cell_totals: Array) -> Array:
-        """Divide the sampling weights by any given chances, and scale them to add up to each cell's total."""
-        root = self.selection.sqrt_weight if self.selection else None
-        weight = rows.weight if root is None else rows.weight * rows.z[root] ** 2
-        return weight * cells.to_rows(cell_totals / cells.sums(weight))
 
     def margin_products(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
         """Give, for each of a group's patterns, its places among the margins, whether it is validated, and Σ w² a a′.
