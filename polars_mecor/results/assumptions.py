@@ -40,10 +40,10 @@ LABELS = {
     "differential_p_value": "Test of differential error, p",
     "drift_p_value": "Test of drift between replicates, p",
     "subset_p_value": "Test that the subset is random, p",
-    "curve_p_value": "Test of a curved calibration, p",
+    "curve_p_value": "Test of the calibration's shape, p",
     "omitted_p_value": "Test that the calibration lacks nothing, p",
     "external_p_value": "Test that the external data are alike, p",
-    "approximation_bias": "Approximate bias from a large effect",
+    "approximation_bias": "Bias from a large effect, as a share",
 }
 """The summary's words for those columns."""
 
@@ -79,10 +79,8 @@ def statement(tables: Tables) -> Iterator[str]:
     """Give the summary's paragraph on what the estimate assumes, if it assumes anything."""
     if assumed := list(_assumed(tables)):
         tested = any(test.tested.any() for test in tables.solution.findings.tests)
-        caveat = (
-            " A test that passes is no proof, and one not shown was not possible." if tested else " None was tested."
-        )
-        yield f"Assumes that {'; '.join(assumed)}.{caveat}"
+        caveat = "A test that passes is no proof. Each p-value below allows for several comparisons, and so may be 1."
+        yield f"Assumes that {'; '.join(assumed)}.\n{caveat if tested else 'None was tested.'}"
     yield from (_accuracy_source(study) for study in tables.model.studies if study.kind == "AssumedAccuracy")
 
 

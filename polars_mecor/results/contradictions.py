@@ -40,7 +40,7 @@ WORDS = {
     ),
     ("differential", "Validation outcome"): (
         _DIFFERENTIAL
-        + "given the true outcome, it depends on the predictors, as a model's prediction does {p}. {size} "
+        + "given the true outcome, it still differs with the predictors, such as a trial's arm {p}. {size} "
         + _DEBIAS
     ),
     ("differential", "Calibration"): (

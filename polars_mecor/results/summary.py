@@ -150,7 +150,8 @@ def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) ->
         if fit["residual_std_error"] is not None:
             sd = _number(fit["residual_std_error"])
             yield f"Residual standard error (uncorrected): {sd} on {fit['df_residual']} degrees of freedom"
-        yield _measurement_error(diagnostics.slice(number * n_diagnoses, n_diagnoses))
+        repeated = all(study.kind == "Replicates" for study in tables.model.studies)
+        yield _measurement_error(diagnostics.slice(number * n_diagnoses, n_diagnoses), repeated=repeated)
         yield from _agreements(tables, number)
     if glance.height > MOST_FITS:
         yield f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance()."
@@ -170,6 +171,8 @@ def _preamble(tables: Tables) -> Iterator[str]:
             f"Fixed effects absorbed: {n_strata:,.0f}. Strata of one row, which count among the rows used but say "
             f"nothing of the slopes: {n_strata - n_informative:,.0f}."
         )
+    elif tables.naming.strata is not None:
+        yield f"Strata, within which rows are compared: {tables.naming.strata.height:,}"
     if tables.options.exponentiate:
         yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
 
@@ -210,11 +213,15 @@ def _uncorrected(tables: Tables, naive: pl.DataFrame) -> TextTable:
     return TextTable("Uncorrected", [["term", "estimate", *_inference_header(tables)], *lines])
 
 
-def _measurement_error(diagnostics: pl.DataFrame) -> TextTable:
-    """Set out one fit's diagnostics, with a column for each substitute. A figure that none of them has is left out."""
+def _measurement_error(diagnostics: pl.DataFrame, *, repeated: bool) -> TextTable:
+    """Set out one fit's diagnostics, with a column for each substitute. A figure that none of them has is left out.
+
+    If every study is of `repeated` readings, no row is called validated.
+    """
     lines = [["", *diagnostics["substitute"]]]
     for name, label in (DIAGNOSTICS | assumptions.LABELS).items():
         if name in diagnostics.columns and diagnostics[name].null_count() < diagnostics.height:
+            label = "Rows with a repeat" if name == "n_validated" and repeated else label
             write = _p_value if name.endswith("_p_value") else _number
             lines.append([label, *map(write, diagnostics[name])])
     return TextTable("Measurement error", lines)

@@ -43,8 +43,9 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
     frame = points.select(pl.when(figures.is_finite()).then(figures), group=group_labels(points, tables.keys))
     frame = frame.with_columns(note=pl.when(pl.col("estimate").is_null().all().over("group")).then(pl.lit("failed")))
 
+    scale_name = "usual level" if covariate(tables).kind == "Replicates" else "true value"
     level = f"{100 * (1 - tables.options.alpha):g}% interval"
-    x = alt.X("value:Q", title=title(f"{name} (true value)"), scale=alt.Scale(zero=False, nice=False))
+    x = alt.X("value:Q", title=title(f"{name} ({scale_name})"), scale=alt.Scale(zero=False, nice=False))
     y_title = [title(f"{_effect(tables)} against {reference:.4g}"), f"with {level}"]
     scale = alt.Scale(type="log", nice=False, padding=8) if ratios else alt.Scale()
     y = alt.Y(
@@ -85,4 +86,4 @@ def _ratio_axis(alt: Any, frame: pl.DataFrame) -> Any:
     if high > 30 * low:
         return alt.Axis(format="~g")
     ticks = [0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20]
-    return alt.Axis(format="~g", values=ticks) if high > 2.5 * low else alt.Axis(format="~g", tickCount=6)
+    return alt.Axis(format="~g", values=ticks) if high > 4 * low else alt.Axis(format="~g", tickCount=8)
