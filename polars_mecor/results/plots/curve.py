@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.extras import require
-from polars_mecor.results.curve import curve
+from polars_mecor.results.curve import covariate, curve, support
 from polars_mecor.results.plots.panels import (
     CORRECTED,
     MOST_ROWS,
@@ -32,33 +33,42 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
         raise MecorError(
             f"This chart would have {points.height:,} points. Give fewer values=, or plot part of curve()."
         )
+    low, high = (np.repeat(each, points.height // len(each)) for each in support(tables, covariate(tables)))
+    beyond = (points["value"].to_numpy() < low) | (points["value"].to_numpy() > high)
+    # Groups may lie apart, and one's extrapolation to another's values would swamp the axis.
+    apart = len(tables.solution.rows) > 1 and values is None and beyond.any()
+    points = points.filter(~beyond) if apart else points
     name, reference = points["term"][0], points["reference"][0]
     figures = pl.col("value", "estimate", "conf_low", "conf_high", "naive_estimate")
     frame = points.select(pl.when(figures.is_finite()).then(figures), group=group_labels(points, tables.keys))
     frame = frame.with_columns(note=pl.when(pl.col("estimate").is_null().all().over("group")).then(pl.lit("failed")))
 
+    scale_name = "usual level" if covariate(tables).kind == "Replicates" else "true value"
     level = f"{100 * (1 - tables.options.alpha):g}% interval"
-    x = alt.X("value:Q", title=title(f"{name} (true value)"), scale=alt.Scale(zero=False, nice=False))
+    x = alt.X("value:Q", title=title(f"{name} ({scale_name})"), scale=alt.Scale(zero=False, nice=False))
     y_title = [title(f"{_effect(tables)} against {reference:.4g}"), f"with {level}"]
     scale = alt.Scale(type="log", nice=False, padding=8) if ratios else alt.Scale()
-    y = alt.Y("effect:Q", title=y_title, scale=scale, axis=_ratio_axis(alt, frame) if ratios else alt.Axis())
+    y = alt.Y(
+        "effect:Q", title=y_title, scale=scale, axis=_ratio_axis(alt, frame) if ratios and not apart else alt.Axis()
+    )
     legend = alt.Legend(title=None, orient="top", symbolType="stroke", symbolSize=400, symbolStrokeWidth=2)
+    fits = FITS if frame["naive_estimate"].count() else FITS[:1]
     base = alt.Chart().encode(x=x)
     lines = (
         base.transform_calculate(Corrected="datum.estimate", Uncorrected="datum.naive_estimate")
-        .transform_fold(FITS, ["fit", "effect"])
+        .transform_fold(fits, ["fit", "effect"])
         .mark_line(strokeWidth=2)
         .encode(
             y=y,
-            color=alt.Color("fit:N", legend=legend, scale=alt.Scale(domain=FITS, range=[CORRECTED, NAIVE])),
-            strokeDash=alt.StrokeDash("fit:N", legend=legend, scale=alt.Scale(domain=FITS, range=[[1, 0], [6, 4]])),
+            color=alt.Color("fit:N", legend=legend, scale=alt.Scale(domain=fits, range=[CORRECTED, NAIVE])),
+            strokeDash=alt.StrokeDash("fit:N", legend=legend, scale=alt.Scale(domain=fits, range=[[1, 0], [6, 4]])),
         )
     )
     band = base.mark_area(opacity=0.18, color=CORRECTED).encode(y=alt.Y("conf_low:Q", title=y_title), y2="conf_high:Q")
     layers = [band, no_effect(alt, "y", ratios), lines, notes(alt)]
     chart = alt.layer(*layers, data=chart_data(frame, "group")).properties(width=WIDTH, height=HEIGHT)
     if tables.keys:
-        chart = chart.facet(facet(alt, "group"), columns=2)
+        chart = chart.facet(facet(alt, "group"), columns=2).resolve_scale(y="independent" if apart else "shared")
     return chart.configure_axis(grid=False, labelFontSize=11, titleFontSize=12).configure_view(stroke=None)
 
 
@@ -76,4 +86,4 @@ def _ratio_axis(alt: Any, frame: pl.DataFrame) -> Any:
     if high > 30 * low:
         return alt.Axis(format="~g")
     ticks = [0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20]
-    return alt.Axis(format="~g", values=ticks) if high > 2.5 * low else alt.Axis(format="~g", tickCount=6)
+    return alt.Axis(format="~g", values=ticks) if high > 4 * low else alt.Axis(format="~g", tickCount=8)
