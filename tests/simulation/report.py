@@ -83,7 +83,7 @@ def main_study():
         .with_columns(parts.struct.unnest())
         .with_columns(
             pl.col("family").fill_null("gaussian"),
-            100 * pl.col("bias", "median_bias") / pl.col("condition").replace_strict(truths),
+            pl.col("bias", "median_bias") * 100 / pl.col("condition").replace_strict(truths),
             failed=100 * pl.col("failed") / pl.col("runs"),
         )
     )
