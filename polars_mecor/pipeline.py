@@ -91,7 +91,7 @@ def run(
         verbs=partial(support.verbs, specification, options, family),
     )
     try:
-        solution = in_portions(partial(analyse, model, method), model, method, job)
+        solution = in_portions(partial(analyse, model, method), model, method, job).thinned()
     except MecorError as error:
         for caution in cautions:
             error.add_note(str(as_warning(caution, plan.naming)))  # What was dropped or looked odd is often the cause.

@@ -213,7 +213,7 @@ def test_the_fit():
     own = {"tidy", "naive", "glance", "warnings", "summary", "plot"}
     for name in {name for name in vars(pm.Fit) if not name.startswith("_")} - own:
         with pytest.raises(pm.MecorError, match="not a regression"):
-            getattr(fit, name)(*[DATA] * (name in ("contrast", "augment")))
+            getattr(fit, name)(*[DATA] * (name in ("contrast", "augment", "predict")))
 
 
 @pytest.mark.parametrize(

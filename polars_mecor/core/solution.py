@@ -1,7 +1,7 @@
 """What a fit leaves behind."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -76,6 +76,13 @@ class Solution:
     extrapolation: SimexCurve | None
     details: Details | None
     cautions: Sequence[Caution]
+
+    def thinned(self) -> "Solution":
+        """Cut the spreads down to a size that doesn't grow with the rows. Solutions can't be joined after that."""
+        if self.details is None:
+            return self
+        spreads = {entry: spread.thinned() for entry, spread in self.details.spreads.items()}
+        return replace(self, details=replace(self.details, spreads=spreads))
 
 
 def details(

@@ -1,7 +1,7 @@
 """Where each error-prone covariate's values lie: the default span of its curve, and the limits of what data support."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,8 @@ from polars_mecor.core.stages.cells import cell_sizes
 
 FEWER_BINS = 2048
 """The bins that are kept of more rows than a histogram can count exactly. They are enough for a chart, and quick."""
+KEPT_SHARES = np.linspace(0, 1, 41)
+"""The quantiles that a `Fit` keeps in place of the values: one at every 2.5%."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,12 @@ class Spread:
 
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(self.histogram + other.histogram, np.fmin(self.low, other.low), np.fmax(self.high, other.high))
+
+    def thinned(self) -> "Spread":
+        """Keep a few quantiles alone, which have those same quantiles in their turn."""
+        if not len(self.histogram.bins):
+            return self
+        return replace(self, histogram=Histogram.of(self.histogram.quantiles(KEPT_SHARES)))
 
 
 def start_spreads(

@@ -173,6 +173,9 @@ class Gamma(Glm):
     def link(self, mean):
         return np.log(mean)
 
+    def inverse_link(self, predictor):
+        return np.exp(predictor), np.exp(predictor)
+
     def row_likelihood(self, outcome, predictor):
         ratio = outcome * np.exp(-predictor)
         return -ratio - predictor, ratio - 1, np.ones_like(predictor)
