@@ -45,7 +45,7 @@ def coverage(data, name):
     return held.fill_null(False).mean(), slopes["estimate"].mean()
 
 
-def results(runs=500):
+def results(runs=2000):
     rng = np.random.default_rng(0)
     for size in 2, 5, 50, None:
         data = panels(rng, runs, size)

@@ -76,8 +76,8 @@ def covers(curve, truth):
 def coverage(runs=500):
     """Give the bands' coverage at three values, how often a line is called bent, and how often `regcal` warns.
 
-    `regcal` fits a true line, with each study in turn. `debias` fits a threshold, and its target is the fit to the true
-    values of a very large sample.
+    `regcal` fits a true line and a true J, with each study in turn. `debias` fits a threshold, and its target is the
+    fit to the true values of a very large sample.
     """
     rng = np.random.default_rng(1)
     for family in OUTCOMES:
@@ -86,13 +86,15 @@ def coverage(runs=500):
             target = at_values(fitted(everyone, family, STUDIES["Validation"], knots=KNOTS))["estimate"].to_numpy()
             found = []
             for run in range(runs):
-                line = fitted(cohort(rng, ROWS, world, "line", family), family, [*STUDIES.values()][run % 2])
+                study = [*STUDIES.values()][run % 2]
+                line, j = (fitted(cohort(rng, ROWS, world, shape, family), family, study) for shape in ("line", "J"))
                 raked = fitted(
                     cohort(rng, ROWS, world, "threshold", family), family, STUDIES["Validation"], "debias", KNOTS
                 )
                 found.append(
                     {
                         "regcal": covers(at_values(line), SHAPES["line"](VALUES - REFERENCE)),
+                        "regcal_j": covers(at_values(j), SHAPES["J"](VALUES) - SHAPES["J"](REFERENCE)),
                         "bent": line.diagnostics()["straightness_p_value"][0] < 0.05,
                         "warned": line.warnings().height > 0,
                         "debias": covers(at_values(raked), target),

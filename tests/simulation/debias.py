@@ -100,7 +100,7 @@ def covered(table):
     return ((table["conf_low"] <= EFFECT) & (table["conf_high"] >= EFFECT)).mean(), table["estimate"].null_count()
 
 
-def coverage(runs=500):
+def coverage(runs=2000):
     for family, size, error in product(FAMILIES, (50, 100, 300), ERRORS):
         share, refused = covered(repeated(debiased, runs, family, error, size))
         row = {"family": family, "validated": size, "condition": error, "runs": runs}

@@ -249,9 +249,10 @@ def curves_bias():
 @shown
 def curves_coverage():
     cells = {
-        "`regcal`: coverage": span("regcal"),
+        "`regcal` covers a line": span("regcal"),
+        "`regcal` covers a J": span("regcal_j"),
         "Line called bent": percent("bent"),
         "Warned": percent("warned"),
-        "`debias`: coverage": span("debias"),
+        "`debias` covers": span("debias"),
     }
     return table(recorded("curves-coverage"), {"Model": FAMILY, "Exposure": "exposure", "Error": "error"}, cells)
