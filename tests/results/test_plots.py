@@ -157,10 +157,19 @@ def test_the_line_of_no_effect(exponentiate):
         grid = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", [0.1, 0.2]), **options)
         fit = pm.fit(PEOPLE, "ill", [pm.AssumedVariance("w", 0.2), "years"], **options, **DRAWN)
         simex = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", 0.2), **options, method="simex", n_sim=2, seed=0)
-    for chart in (fit.plot(), grid.plot(), simex.plot(), fit.plot("bootstrap", terms="years")):
+    for chart in (fit.plot(), grid.plot(), simex.plot()):
         (encoding,) = chart.to_dict()["spec"]["layer"][-1]["encoding"].values()
         assert encoding == {"datum": int(exponentiate)} and 'stroke-dasharray="2,3"' in svg(chart)
-    assert 'stroke-dasharray="2,3"' not in svg(pm.fit(PEOPLE, "y", VALIDATION, **DRAWN).plot("bootstrap"))
+    assert 'stroke-dasharray="2,3"' in svg(fit.plot("bootstrap", terms="years"))
+
+
+def test_a_line_of_no_effect_far_from_the_draws_takes_no_room():
+    chart = pm.fit(PEOPLE.with_columns(pl.col("y") + 100), "y", VALIDATION, **DRAWN).plot(
+        "bootstrap", terms="Intercept"
+    )
+    drawn = svg(chart)
+    assert 'stroke-dasharray="2,3"' not in drawn
+    assert float(re.search(r"X-axis.*? values from ([\d.]+)", drawn)[1]) > 90
 
 
 def test_a_group_that_failed_is_shown_as_such():

@@ -181,10 +181,12 @@ class Charts(Panels):
         ]
         # A line of no effect that is far from the draws would squeeze their bars together, so it is left out.
         low, high = pl.col("left").min().over("row"), pl.col("right").max().over("row")
-        near = pl.lit(int(tables.options.exponentiate)).is_between(2 * low - high, 2 * high - low)
-        line = self._no_effect("x")
-        line.transform = [alt.FilterTransform("datum.near"), *line.transform]
-        return self._panels(pl.DataFrame(bars).with_columns(near=near), [*layers, line], tables.keys)
+        none = pl.lit(int(tables.options.exponentiate))
+        near = pl.when(none.is_between(2 * low - high, 2 * high - low)).then(none)
+        # It is placed by a field, since a constant would stretch the axis even where no line is drawn.
+        line = self._no_effect("x").encode(x="no_effect:Q")
+        line.transform = [alt.AggregateTransform(aggregate=[], groupby=["no_effect"])]
+        return self._panels(pl.DataFrame(bars).with_columns(no_effect=near), [*layers, line], tables.keys)
 
     def calibration(self, table: Table) -> Any:
         """Draw, for each study, its measures against its calibration in a table's rows, and the residuals."""
