@@ -22,11 +22,6 @@ MOST_IMBALANCE = 1e-6
 """Raking has failed if the subset's mean scores miss those of all rows by this many standard deviations in all."""
 
 
-def one_sided(scores: Array) -> Array:
-    """Mark the scores that have one sign in the subset, which no weights can balance."""
-    return np.asarray((scores > 0).any(axis=1) != (scores < 0).any(axis=1))
-
-
 class Cells:
     """The cell of each validated row, numbered from 0. Every cell has a row."""
 
