@@ -35,6 +35,7 @@ nav:
       - Coming from R: from-r.md
       - API: api.md
       - Architecture: architecture.md
+      - Changelog: changelog.md
   - Evidence:
       - Simulations: evidence.md
       - Performance: performance.md

@@ -16,8 +16,8 @@ import numpy as np
 import polars as pl
 from scipy.special import expit, logit, ndtr
 
-from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError
+from polars_mecor.numerics.arrays import Array
 
 __all__ = [
     "covariate_calibration",

@@ -8,20 +8,13 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from polars_mecor import support
+from polars_mecor.analysis.analyse import analyse
+from polars_mecor.analysis.portions import in_portions
 from polars_mecor.cautions import Caution, warn
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.analysis import analyse
-from polars_mecor.core.curves.measured import with_bends
-from polars_mecor.core.estimators import needs_every_row
-from polars_mecor.core.estimators.method import Job, Method
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.fitting import holds_rows
-from polars_mecor.core.model import Model
-from polars_mecor.core.portions import in_portions
-from polars_mecor.core.scan.preview import Previewed
-from polars_mecor.core.scan.sample import Sample, Source
-from polars_mecor.core.views.products import with_products
+from polars_mecor.contract import Job, Method
 from polars_mecor.errors import MecorError
+from polars_mecor.families.family import Family
+from polars_mecor.fitting import holds_rows
 from polars_mecor.formula.parse import parse
 from polars_mecor.frames.layout.curves import with_measured_bends
 from polars_mecor.frames.layout.plan import Plan, lay_out
@@ -30,9 +23,16 @@ from polars_mecor.frames.read.reader import Reader
 from polars_mecor.frames.resolve.specification import resolve
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.results.cautions import about_solution, as_warning
 from polars_mecor.results.tables import COLUMNS, Tables, check_keys
+from polars_mecor.rows.curves import with_bends
+from polars_mecor.rows.kinds import Scale
+from polars_mecor.rows.model import ErrorProne, Model
+from polars_mecor.rows.preview import Previewed
+from polars_mecor.rows.products import with_products
+from polars_mecor.rows.sample import Sample, Source
 from polars_mecor.studies import Specification, Study
 
 
@@ -77,7 +77,7 @@ def run(
     # A preview is made of rows, which the workers of an executor never send back for a fit that streams.
     previewed = not (family.linear or holds_rows(family, simulated=method.simulates) or table.executor)
     samples = _first_pass(model, plan, learned, sources, options, previewed=previewed)
-    model = _with_steps(model, readers)
+    model = _with_scales(model, readers)
     cautions = [*(caution for reader in readers for caution in reader.cautions), *cautions]
 
     job = Job(
@@ -124,7 +124,7 @@ def _prepare(
     """Resolve the columns, learn their levels and keys, lay the model out, and make a reader for each sample."""
     resolved = resolve(table, specification, method, family)
     fields = [sample.fields for sample in resolved.samples]
-    whole = needs_every_row(method, family, options)
+    whole = holds_rows(family, simulated=method.simulates) or (method.costly and "bootstrap" in options.inference)
     fetched = [
         Fetched(each.table, each.projections(), each.n_columns, whole=whole and each is fields[0]) for each in fields
     ]
@@ -140,15 +140,15 @@ def _prepare(
     return _Prepared(plan, learned, readers, [*resolved.cautions, *learned.cautions, *plan.cautions])
 
 
-def _with_steps(model: Model, readers: Sequence[Reader]) -> Model:
-    """Tell each study whose true values the first pass found on a short scale what the step of that scale is."""
-    studies = (
-        replace(study, step=readers[study.measures.sample].scale_step(study.measures.label))
-        if study.measures
-        else study
-        for study in model.studies
-    )
-    return replace(model, studies=tuple(studies))
+def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:
+    """Tell each study what kind of true values the first pass found."""
+
+    def scale(study: ErrorProne) -> Scale:
+        if study.levels:
+            return Scale("category")
+        return readers[study.sample].scale(study.measures.label) if study.measures else Scale()
+
+    return replace(model, studies=tuple(replace(study, scale=scale(study)) for study in model.studies))
 
 
 def _first_pass(

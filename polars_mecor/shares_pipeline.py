@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from polars_mecor.cautions import warn
-from polars_mecor.core.shares.solve import solve_from_accuracy, solve_validated
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.counts.accuracy import assumed_accuracy, check_assumed, external_accuracy
-from polars_mecor.frames.counts.classes import check_few, classes_of, spelling_cautions
-from polars_mecor.frames.counts.counted import count
 from polars_mecor.frames.resolve.checks import derived_cautions
 from polars_mecor.frames.source.table import Table
+from polars_mecor.methods.shares.classes import check_few, classes_of, spelling_cautions
+from polars_mecor.methods.shares.counted import count
+from polars_mecor.methods.shares.external import assumed_accuracy, check_assumed, external_accuracy
+from polars_mecor.methods.shares.solve import solve_from_accuracy, solve_validated
 from polars_mecor.options import Options
 from polars_mecor.results.shares.tables import ShareTables
 from polars_mecor.studies import AssumedAccuracy, External, Specification, Validation

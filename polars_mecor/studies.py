@@ -8,8 +8,8 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
-from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
+from polars_mecor.numerics.bases import Basis
 from polars_mecor.options import choose
 
 Column: TypeAlias = str | pl.Expr

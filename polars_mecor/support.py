@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from polars_mecor.core.estimators import METHODS
-from polars_mecor.core.estimators.method import Feature, Method, Request
-from polars_mecor.core.families import FAMILIES
-from polars_mecor.core.families.family import Family
+from polars_mecor.contract import Feature, Method, Request
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.families import FAMILIES
+from polars_mecor.families.family import Family
+from polars_mecor.methods import METHODS
 from polars_mecor.options import Options
 from polars_mecor.options import choose as choose_from
 from polars_mecor.studies import AssumedModel, AssumedVariance, Interaction, Replicates, Specification, Study, Survival

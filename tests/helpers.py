@@ -15,10 +15,10 @@ import pytest
 
 import polars_mecor as pm
 from polars_mecor import support
-from polars_mecor.core.estimators import likelihood, simex_draws
-from polars_mecor.core.estimators.method import Method
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.fitting.held import HeldFitter
+from polars_mecor.contract import Method
+from polars_mecor.families.family import Family
+from polars_mecor.fitting.held import HeldFitter
+from polars_mecor.methods.simex import simulation as simex_draws
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = Path(__file__).parent / "reference"
@@ -182,7 +182,7 @@ class Declared(NamedTuple):
     @property
     def deletes_clusters(self):
         """The others are too slow to fit again, so they sum each cluster's scores."""
-        return not (self.method.simulates or self.method in likelihood.METHODS)
+        return not self.method.costly
 
 
 class Chosen(Exception):

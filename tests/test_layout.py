@@ -6,17 +6,16 @@ import sys
 from collections import defaultdict
 from graphlib import TopologicalSorter
 
-import pytest
-
 from tests.helpers import ROOT
 
-PLAIN = {"errors", "extras", "progress", "options", "cautions", "rules", "basis"}
-MAY_USE = {
-    "core": PLAIN,
-    "frames": PLAIN | {"studies", "core", "polars"},
-    "formula": PLAIN | {"studies", "frames", "polars"},
-    "results": PLAIN | {"studies", "core", "frames", "polars"},
-}
+LAYERS = [
+    *("errors", "extras", "progress", "options", "docstrings", "numerics", "cautions", "studies"),
+    *("rows", "families", "fitting", "inference", "contract", "calibration", "checks"),
+    *("frames", "formula", "methods", "analysis", "support", "results"),
+    *("pipeline", "shares_pipeline", "api", "namespace", "datasets", "__init__"),
+]
+"""From the bottom. Each imports only itself and those before it."""
+WITHOUT_POLARS = {"numerics", "rows", "families", "fitting", "inference", "calibration", "checks", "analysis"}
 
 
 def imports():
@@ -31,56 +30,14 @@ def imports():
     return found
 
 
-def test_layers():
+def test_layers_import_only_those_below_them():
     graph = imports()
     for module, names in graph.items():
         layer = module.split(".")[1]
-        used = {name.removeprefix("polars_mecor.").split(".")[0] for name in names if name.startswith("polars")}
-        assert layer not in MAY_USE or used <= MAY_USE[layer] | {layer}, module
+        used = {name.split(".")[1] for name in names if name.startswith("polars_mecor.")}
+        assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), module
+        assert layer not in WITHOUT_POLARS or "polars" not in names, module
     assert set(graph) <= set(TopologicalSorter(graph).static_order())
-
-
-ROOMS = {
-    "core": [
-        "algebra",
-        "optimise",
-        "bases",
-        "model",
-        "scan",
-        "families",
-        "stages",
-        "fitting",
-        "measurement",
-        "inference",
-        "estimators",
-        "assumptions",
-        "diagnostics",
-        "spread",
-        "solution",
-        "views",
-        "curves",
-        "analysis",
-        "portions",
-        "shares",
-    ],
-    "frames": ["source", "resolve", "recipe", "naming", "learn", "layout", "read", "counts"],
-}
-
-
-@pytest.mark.parametrize("layer", ROOMS)
-def test_rooms_import_only_those_below_them(layer):
-    def place(name):
-        return ROOMS[layer].index(name.split(".")[2])
-
-    prefix = f"polars_mecor.{layer}."
-    modules = {
-        module: names
-        for module, names in imports().items()
-        if module.startswith(prefix) and module != prefix + "__init__"
-    }
-    assert len(modules) > 20
-    for module, names in modules.items():
-        assert not [name for name in names if name.startswith(prefix) and place(name) > place(module)], module
 
 
 def types_defined(source):

@@ -8,7 +8,6 @@ from typing import Any
 
 import polars as pl
 
-from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
 from polars_mecor.formula import codings
 from polars_mecor.formula.expressions import STUDIES, VariableReader
@@ -16,6 +15,7 @@ from polars_mecor.formula.studies import study
 from polars_mecor.formula.terms import EXAMPLE, ONE, Product, multiply_out, split, unreadable
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import strict_number
+from polars_mecor.numerics.bases import Basis
 from polars_mecor.studies import Categories, Column, Interaction, Specification, Study, Survival
 
 OPTIONS = ("offset", "strata", "cluster")

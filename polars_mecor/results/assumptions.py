@@ -6,11 +6,10 @@ from functools import cache, partial
 import numpy as np
 
 from polars_mecor.cautions import GROUPS, Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import join
-from polars_mecor.core.assumptions.testing import Finding
-from polars_mecor.core.model import ErrorProne
+from polars_mecor.checks.testing import Finding
 from polars_mecor.errors import AssumptionWarning, NonRandomSubsetWarning, roughly
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import join
 from polars_mecor.results.contradictions import (
     ADD_ENTRY,
     LESS_BIASED,
@@ -21,6 +20,7 @@ from polars_mecor.results.contradictions import (
     WORDS,
 )
 from polars_mecor.results.tables import Tables
+from polars_mecor.rows.model import ErrorProne
 
 COLUMNS = {
     "differential_p_value": ("differential",),

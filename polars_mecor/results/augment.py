@@ -8,16 +8,16 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import warn
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.model import ErrorProne, Pattern
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.arrow import unread
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, col
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.results.error_models import details
 from polars_mecor.results.shrinkage import Shrinkage
 from polars_mecor.results.tables import Tables
+from polars_mecor.rows.model import ErrorProne, Pattern
 
 MEASURE_LABELS = {"Replicates": "Mean of later replicates", "Calibration": "Mean of replicates"}
 """By the kind of study, what a calibration is checked against. Any other kind has a reference, with its own name."""

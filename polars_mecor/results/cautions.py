@@ -6,12 +6,13 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import GROUPS, Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.model import Factor
 from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorWarning, SuspectDataWarning
 from polars_mecor.frames.naming import Naming
+from polars_mecor.methods.simex.extrapolants import SimexCurve
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.results import assumptions
 from polars_mecor.results.tables import Tables, check_keys
+from polars_mecor.rows.model import Factor
 
 MOST_NAMED = 10
 MATERIAL_BIAS = 0.1
@@ -104,12 +105,12 @@ def _other_reference(factor: Factor, present: Array, fitted: Array) -> Iterator[
 def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:
     """For one covariate the rational curve is exact or nearly so, which shows the bias that a polynomial leaves."""
     solution = tables.solution
-    if solution.extrapolation is None or len(solution.model.studies) > 1:
+    if not isinstance(solution.report, SimexCurve) or len(solution.model.studies) > 1:
         return
-    extrapolant, found = solution.extrapolation.extrapolant, next(iter(solution.coefficients.values()))
+    extrapolant, found = solution.report.extrapolant, next(iter(solution.coefficients.values()))
     value, error = found.value[..., extrapolant.term], found.std_error[..., extrapolant.term]
     with np.errstate(all="ignore"):
-        rational = np.broadcast_to(solution.extrapolation.rational_estimate(), value.shape)
+        rational = np.broadcast_to(solution.report.rational_estimate(), value.shape)
 
     def words(*place: int) -> str:
         return (

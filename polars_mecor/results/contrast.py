@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.inference.combinations import combined
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.inference.combinations import combined
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.results.tables import EXPONENTIATED, Tables
 
 USAGE = "Give a weight for each term, as in {'x': 1, 'x:sex[M]': 1}, or a mapping from labels to several such."

@@ -8,17 +8,17 @@ import numpy as np
 import polars as pl
 from scipy.special import fdtrc
 
+from polars_mecor.analysis.spread import Spread
 from polars_mecor.cautions import Caution, warn
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import apply, dot, invert
-from polars_mecor.core.bases.functions import BasisFunction, evaluate
-from polars_mecor.core.inference.intervals import NORMAL_DF
-from polars_mecor.core.model import ErrorProne
-from polars_mecor.core.spread import Spread
 from polars_mecor.errors import FragileEstimateWarning, MecorError, listed
+from polars_mecor.inference.intervals import NORMAL_DF
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.bases import BasisFunction, evaluate
+from polars_mecor.numerics.linalg import apply, dot, invert
 from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.contrast import combinations
 from polars_mecor.results.tables import Tables
+from polars_mecor.rows.model import ErrorProne
 
 SPAN = np.array([0.025, 0.5, 0.975])
 """The shares of the values below the default curve's start, its reference and its end."""

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.extrapolation import Extrapolant
-from polars_mecor.core.algebra.linalg import join
-from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.core.model import Model
-from polars_mecor.core.solution import Details
+from polars_mecor.analysis.solution import Details
 from polars_mecor.errors import MecorError
+from polars_mecor.inference.intervals import Estimate
+from polars_mecor.methods.simex.extrapolants import Extrapolant, SimexCurve
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import join
 from polars_mecor.results import assumptions, subset
 from polars_mecor.results.curve import straightness
 from polars_mecor.results.tables import Tables, as_glance, check_keys
+from polars_mecor.rows.model import Model
 
 ABOVE_ANY_F = 1e12
 """Ranks a variable that has no F statistic as stronger than any that has one."""
@@ -200,8 +200,8 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
 
 def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
     """Give SIMEX's extrapolant and the estimates that it was fitted to, or refuse a fit by another method."""
-    options, curve = tables.options, tables.solution.extrapolation
-    if curve is None:
+    options, curve = tables.options, tables.solution.report
+    if not isinstance(curve, SimexCurve):
         raise MecorError(
             f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with "
             "method='simex'."

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Inference
 from polars_mecor.results import error_models, plots, subset
 from polars_mecor.results.augment import augment

@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import warn
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.bases.functions import evaluate
-from polars_mecor.core.families.glm import Glm
-from polars_mecor.core.inference.combinations import combined, of_group
-from polars_mecor.core.inference.intervals import Estimate
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
+from polars_mecor.families.glm import Glm
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table
+from polars_mecor.inference.combinations import combined, of_group
+from polars_mecor.inference.intervals import Estimate
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.bases import evaluate
 from polars_mecor.results.curve import warn_beyond
 from polars_mecor.results.tables import Tables
 

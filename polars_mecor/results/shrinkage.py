@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.algebra.arrays import Array
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.results.error_models import details
 from polars_mecor.results.tables import Tables
 

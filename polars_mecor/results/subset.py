@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import join
-from polars_mecor.core.estimators.raking.report import Agreement, Report
 from polars_mecor.errors import MecorError
+from polars_mecor.methods.debias.report import Agreement, Report
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import join
 from polars_mecor.options import MOST_POINTS, at_most
 from polars_mecor.results.tables import Tables
 
@@ -22,7 +22,7 @@ MOST_EQUIVALENT = 1e18
 
 def raking_report(tables: Tables) -> Report | None:
     """Give the fit's report on its subset, or None if it was not raked."""
-    report = tables.solution.details.report if tables.solution.details else None
+    report = tables.solution.report
     return report if isinstance(report, Report) else None
 
 

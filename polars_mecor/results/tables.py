@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.estimators.method import Method
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.inference.intervals import Estimate
-from polars_mecor.core.solution import Solution
+from polars_mecor.analysis.solution import Solution
+from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.families.family import Family
 from polars_mecor.frames.naming import Naming
+from polars_mecor.inference.intervals import Estimate
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 
 FIGURES = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")

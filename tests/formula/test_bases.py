@@ -11,9 +11,9 @@ import pytest
 from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
-from polars_mecor.core.bases import histogram
 from polars_mecor.frames.source import fetch
 from polars_mecor.frames.source.table import Table
+from polars_mecor.numerics import quantiles as histogram
 from tests.helpers import OTHERS, PEOPLE, REFERENCE, VALIDATION, ignoring, people, same
 
 COHORT = pl.read_csv(REFERENCE / "cohort.csv", infer_schema_length=None)

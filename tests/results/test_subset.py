@@ -6,8 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 import polars_mecor as pm
-from tests.core.test_raking import CASES, DATA, X, registry
 from tests.helpers import arrays
+from tests.methods.debias.test_raking import CASES, DATA, X, registry
 from tests.results.test_plots import rows, svg
 from tests.simulation import debias as simulation
 

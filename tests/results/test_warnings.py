@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
-from polars_mecor.core import portions
+from polars_mecor.analysis import portions
 from tests.helpers import PEOPLE, VALIDATION, arrays, ignoring, least_squares, people
 
 row = pl.int_range(pl.len())

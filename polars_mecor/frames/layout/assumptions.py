@@ -9,9 +9,6 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.linalg import matrix_root
-from polars_mecor.core.model import ErrorProne
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import Watch
@@ -19,7 +16,10 @@ from polars_mecor.frames.resolve.fields import Label, Number
 from polars_mecor.frames.resolve.specification import Resolved
 from polars_mecor.frames.resolve.studies import ResolvedStudy
 from polars_mecor.frames.source.foreign import to_polars
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import matrix_root
 from polars_mecor.options import MOST_POINTS, at_most
+from polars_mecor.rows.model import ErrorProne
 from polars_mecor.studies import AssumedAccuracy, AssumedModel, AssumedVariance, InOrder, Study
 
 LONG_LIST = 20

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_mecor.basis import Basis
-from polars_mecor.core.model import Model
 from polars_mecor.frames.layout.piecewise import expression
 from polars_mecor.frames.layout.terms import Choice, Coded
 from polars_mecor.frames.layout.vector import Vector
 from polars_mecor.frames.naming import Naming
+from polars_mecor.numerics.bases import Basis
+from polars_mecor.rows.model import Model
 
 
 def name_curve(basis: Basis, variable: Choice) -> Coded:

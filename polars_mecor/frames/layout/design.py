@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_mecor.core.estimators.method import Method
+from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.layout.curves import code_curve
 from polars_mecor.frames.layout.query import Watch
@@ -16,7 +16,7 @@ from polars_mecor.frames.learn.learned import LearnedSample, as_read
 from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.specification import ResolvedSample
 from polars_mecor.frames.resolve.studies import ResolvedStudy
-from polars_mecor.rules import PROBABILITY
+from polars_mecor.rows.rules import PROBABILITY
 
 
 @dataclass(frozen=True, kw_only=True)

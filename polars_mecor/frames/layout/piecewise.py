@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.bases.functions import BasisFunction
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.bases import BasisFunction
 
 
 def expression(function: BasisFunction, number: pl.Expr) -> pl.Expr:

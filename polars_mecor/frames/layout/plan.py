@@ -7,9 +7,8 @@ from itertools import combinations
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.estimators.method import Method
-from polars_mecor.core.families.family import Family
-from polars_mecor.core.model import Curve, ErrorProne, Layout, Model, Selection
+from polars_mecor.contract import Method
+from polars_mecor.families.family import Family
 from polars_mecor.frames.layout import assumptions, prone, terms
 from polars_mecor.frames.layout.design import Design, design
 from polars_mecor.frames.layout.query import Query, Watch
@@ -21,6 +20,7 @@ from polars_mecor.frames.resolve.checks import check_distinct
 from polars_mecor.frames.resolve.fields import Label, Number
 from polars_mecor.frames.resolve.specification import Resolved, ResolvedSample
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
+from polars_mecor.rows.model import Curve, ErrorProne, Layout, Model, Selection
 
 
 @dataclass(frozen=True, kw_only=True)

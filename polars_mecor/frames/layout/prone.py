@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_mecor.core.estimators.method import Method
-from polars_mecor.core.model import ErrorProne, Measures, Selection, Truth
+from polars_mecor.contract import Method
 from polars_mecor.errors import listed
 from polars_mecor.frames.layout.curves import name_curve
 from polars_mecor.frames.layout.design import Design
@@ -18,6 +17,7 @@ from polars_mecor.frames.learn.learned import as_read
 from polars_mecor.frames.naming import TrueTerms
 from polars_mecor.frames.resolve.fields import Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
+from polars_mecor.rows.model import ErrorProne, Measures, Selection, Truth
 
 
 def number_of(part: Part, design: Design) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.frames.recipe import Recipe
-from polars_mecor.rules import Rule
+from polars_mecor.rows.rules import Rule
 
 UNKNOWN = -1
 """The code of a label that was not there when the levels were learned."""

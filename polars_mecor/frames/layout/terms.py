@@ -9,13 +9,13 @@ from operator import mul
 
 import polars as pl
 
-from polars_mecor.core.model import Factor, Level
 from polars_mecor.frames.layout.piecewise import expression
 from polars_mecor.frames.layout.query import UNKNOWN, Watch
 from polars_mecor.frames.layout.vector import Vector
 from polars_mecor.frames.learn.learned import LearnedSample, Levels, too_many_levels
 from polars_mecor.frames.resolve.checks import check_size
 from polars_mecor.frames.resolve.fields import Expanded, Label, Part
+from polars_mecor.rows.model import Factor, Level
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from polars_mecor.core.model import Entry, Subset
 from polars_mecor.frames.layout.query import UNKNOWN, Lookup, Query, QueryColumns, Watch
 from polars_mecor.frames.learn.keys import CODE, MISSING, Keys
 from polars_mecor.frames.recipe import Recipe
 from polars_mecor.frames.resolve.fields import Fields, Number
-from polars_mecor.rules import WEIGHT
+from polars_mecor.rows.model import Entry, Subset
+from polars_mecor.rows.rules import WEIGHT
 
 
 class Vector:

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.model import SurveyDesign
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn.levels import check_not_rounded, look_alikes
 from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source import values
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.rows.model import SurveyDesign
 
 CODE = "code"
 """The name of the column that numbers the keys."""

@@ -6,14 +6,13 @@ from operator import add
 
 import numpy as np
 
-from polars_mecor.core.bases.functions import BasisFunction, curves
-from polars_mecor.core.bases.histogram import Histogram, Search
-from polars_mecor.core.bases.sketches import Sketch, inside
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.fields import Expanded
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.frames.source.values import INFINITE
+from polars_mecor.numerics.bases import BasisFunction, Sketch, curves, inside
+from polars_mecor.numerics.quantiles import Histogram, Search
 from polars_mecor.progress import bar
 
 

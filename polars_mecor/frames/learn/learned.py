@@ -9,9 +9,6 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.bases.functions import BasisFunction
-from polars_mecor.core.model import SurveyDesign
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn import levels as level_rules
 from polars_mecor.frames.learn.keys import Keys, survey_design
@@ -23,7 +20,10 @@ from polars_mecor.frames.resolve.specification import Resolved, ResolvedSample
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
-from polars_mecor.rules import WEIGHT
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.bases import BasisFunction
+from polars_mecor.rows.model import SurveyDesign
+from polars_mecor.rows.rules import WEIGHT
 
 MOST_CELLS = 2000
 """The most cells that `within=` may have. Each makes patterns with their own cross-products."""

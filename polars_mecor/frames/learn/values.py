@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.core.bases.sketches import Sketch
 from polars_mecor.frames.resolve.checks import MOST_TERMS
 from polars_mecor.frames.resolve.fields import Expanded, Label
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.numerics.bases import Sketch
 from polars_mecor.progress import bar
 
 MOST_LEVELS = MOST_TERMS + 50

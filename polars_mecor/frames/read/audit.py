@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.read.codes import Extremes
-from polars_mecor.frames.read.steps import MOST_STEPS, step_of
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.rows.kinds import MOST_RATING_STEPS, Scale
+from polars_mecor.rows.sample import CHANGED
 
-MOST_DISTINCT = {"measure": 2, "truth": MOST_STEPS + 1, "digits": 12}
+MOST_DISTINCT = {"measure": 2, "truth": MOST_RATING_STEPS + 1, "digits": 12}
 """By a column's role, the most distinct values that are of interest."""
 
 
@@ -129,12 +129,9 @@ class Audit:
             if len(seen) <= most:
                 self.distinct[key] = seen | frozenset(np.unique(some[~np.isnan(some)])[: most + 1].tolist())
 
-    def scale_step(self, label: str) -> float | None:
-        """Give the step of the scale on which a study's true values lie, or None if they are continuous.
-
-        That is the least size of an error, so intervals can allow for errors that a subset happened not to show.
-        """
-        return step_of([float(value) for value in self.distinct.get(("truth", label), ())])
+    def scale(self, label: str) -> Scale:
+        """Give the scale on which a study's true values lie."""
+        return Scale.of([float(value) for value in self.distinct.get(("truth", label), ())])
 
     def raise_errors(self, where: str, *, raise_on_missing: bool, matched: bool) -> None:
         """Raise an error if the whole pass leaves nothing that may be fitted.

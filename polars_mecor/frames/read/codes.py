@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
 from polars_mecor.errors import MecorError, SuspectDataWarning
 from polars_mecor.frames.source.values import INFINITE
+from polars_mecor.numerics.arrays import Array
 
 DIGITS = re.compile(r"[789]|77+|88+|9+[5-9]|999+\d|555+|666+|1111+|10{8,}")
 """What surveys write for refused, unknown or not asked. Float32 rounds a long run of nines to a power of ten."""

@@ -14,18 +14,19 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.algebra.workspace import Workspace, reusing_memory
-from polars_mecor.core.scan.chunks import Chunk
-from polars_mecor.core.scan.sample import CHANGED
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.layout.query import Query, QueryColumns
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import check_readable
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.workspace import Workspace, reusing_memory
 from polars_mecor.options import Options
 from polars_mecor.progress import bar
+from polars_mecor.rows.chunks import Chunk
+from polars_mecor.rows.kinds import Scale
+from polars_mecor.rows.sample import CHANGED
 
 T = TypeVar("T")
 MOST_THREADS = 4
@@ -116,9 +117,9 @@ class Reader:
             self._end_first_pass(audits)
         return merged
 
-    def scale_step(self, label: str) -> float | None:
-        """Give the step of the scale on which the first pass found a study's measures, or None if there is none."""
-        return sum(self._audits[1:], self._audits[0]).scale_step(label)
+    def scale(self, label: str) -> Scale:
+        """Give the scale on which the first pass found a study's true values."""
+        return sum(self._audits[1:], self._audits[0]).scale(label)
 
     def dropped(self) -> Array:
         """Count the rows that each group lost."""

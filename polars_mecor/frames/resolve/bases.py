@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.checks import check_size
+from polars_mecor.numerics.bases import Basis
 from polars_mecor.studies import Column, Study
 
 PARAMETERS = {

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from math import prod
 
-from polars_mecor.basis import Basis
 from polars_mecor.cautions import Caution
 from polars_mecor.errors import AssumptionWarning, MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.resolve.fields import Label, Part
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table, Variable
+from polars_mecor.numerics.bases import Basis
 from polars_mecor.studies import (
     Categories,
     Column,

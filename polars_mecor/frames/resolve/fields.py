@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import polars as pl
 
-from polars_mecor.basis import Basis
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
@@ -18,7 +17,8 @@ from polars_mecor.frames.source.gaps import TextGap, text_gaps
 from polars_mecor.frames.source.rowwise import may_reorder, of_named_columns
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
-from polars_mecor.rules import Rule
+from polars_mecor.numerics.bases import Basis
+from polars_mecor.rows.rules import Rule
 from polars_mecor.studies import Categories, Column, Columns
 
 Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]

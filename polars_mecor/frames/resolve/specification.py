@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from polars_mecor.basis import Basis
 from polars_mecor.cautions import Caution
-from polars_mecor.core.estimators.method import Method
-from polars_mecor.core.families.family import Family
+from polars_mecor.contract import Method
+from polars_mecor.families.family import Family
 from polars_mecor.frames.resolve import checks
 from polars_mecor.frames.resolve.fields import Expanded, FieldList, Fields, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
@@ -23,7 +22,8 @@ from polars_mecor.frames.resolve.studies import (
 )
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table
-from polars_mecor.rules import ARM, TIME, WEIGHT, Rule
+from polars_mecor.numerics.bases import Basis
+from polars_mecor.rows.rules import ARM, TIME, WEIGHT, Rule
 from polars_mecor.studies import (
     Categories,
     Column,

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from polars_mecor.basis import Basis
-from polars_mecor.core.estimators.method import Method
+from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats
 from polars_mecor.frames.source import values
-from polars_mecor.rules import ACCURACY, CHANCE, PROBABILITY, RECORDED, VARIANCE, Rule
+from polars_mecor.numerics.bases import Basis
+from polars_mecor.rows.rules import ACCURACY, CHANCE, PROBABILITY, RECORDED, VARIANCE, Rule
 from polars_mecor.studies import (
     AssumedAccuracy,
     AssumedVariance,

@@ -56,7 +56,7 @@ def _default_kind(tables: Tables, data: Any, n_validated: Any) -> str:
         return "curve"
     if tables.naming.grid is not None:
         return "sensitivity"
-    return "estimates" if tables.solution.extrapolation is None else "simex"
+    return "simex" if tables.method.verb == "simex" else "estimates"
 
 
 def _terms(tables: Tables, kind: str, given: str | Sequence[str] | None) -> list[str]:

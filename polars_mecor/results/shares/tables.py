@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import GROUPS, Caution
-from polars_mecor.core.algebra.arrays import Array
-from polars_mecor.core.shares.counts import Shares
-from polars_mecor.core.shares.solve import ShareSolution
 from polars_mecor.errors import MecorWarning
 from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.recipe import Recipe
+from polars_mecor.methods.shares.counts import Shares
+from polars_mecor.methods.shares.solve import ShareSolution
+from polars_mecor.numerics.arrays import Array
 from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.tables import COLUMNS, FIGURES, as_glance, check_keys
 

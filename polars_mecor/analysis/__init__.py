@@ -1,0 +1,1 @@
+"""Run one method on a model: its estimate, its checks and its intervals."""

@@ -1,0 +1,204 @@
+"""From samples to a solution: run one estimator, test its assumptions, and find each kind of interval."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_mecor.analysis.solution import Solution, details
+from polars_mecor.analysis.spread import Spread, start_spreads, true_values
+from polars_mecor.calibration.fixed_effects import check_variation
+from polars_mecor.calibration.strata import with_strata
+from polars_mecor.cautions import Problems
+from polars_mecor.checks.check import Subject
+from polars_mecor.checks.strength import diagnoses
+from polars_mecor.checks.testing import Tests
+from polars_mecor.contract import Correction, Job, Method
+from polars_mecor.fitting import choose_fitter
+from polars_mecor.fitting.failures import warn_of_null_terms
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Quantity
+from polars_mecor.inference.clusters.covariance import check_counts
+from polars_mecor.inference.fitted import Fitted
+from polars_mecor.inference.intervals import Estimate
+from polars_mecor.inference.variance import textbook_naive
+from polars_mecor.methods.regcal.curves import on_calibrated_values
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import join
+from polars_mecor.rows.levels import absent_terms, present_levels
+from polars_mecor.rows.model import Model
+
+MOST_REASONS = 200
+"""How many of the fits that failed from one cause are explained, unless a `Fit` is to show them all."""
+
+
+class _Corrected(NamedTuple):
+    """The corrected coefficients of a curve that was calibrated, which come from a model of their own."""
+
+    estimates: Mapping[str, Estimate]
+    """By kind of inference."""
+    spreads: Mapping[int, Spread]
+    in_risk_sets: Mapping[int, Array]
+
+
+def analyse(model: Model, method: Method, job: Job) -> Solution:
+    """Fit a model by one method, in every group of the job's samples."""
+    # A member that fails is flagged, and its arithmetic runs on in NaN.
+    with np.errstate(all="ignore"):
+        problems = Problems(model.n_scenarios, job.samples[0].totals.batch, grouped=job.grouped, gridded=job.gridded)
+        inputs, stratified = _prepare(model, method, job, problems)
+        correction = method.estimate(inputs, stratified)
+        curve = None
+        if model.curve and not method.true_values:
+            curve = _calibrate_curve(inputs, model, method, job)
+            value = next(iter(curve.estimates.values())).value
+            error = replace(correction.error, in_risk_sets=curve.in_risk_sets)
+            correction = replace(correction, coefficients=lambda at: value, error=error)
+        return _solve(_fitted(inputs, correction, method, stratified), correction, method, stratified, curve)
+
+
+def _prepare(model: Model, method: Method, job: Job, problems: Problems) -> tuple[Inputs, Job]:
+    """Centre the samples within any strata, and gather and check what the estimator is given."""
+    model, samples = with_strata(model, job, method)
+    job, bootstrapped = replace(job, samples=samples), "bootstrap" in job.options.inference
+    inputs = Inputs(
+        model=model,
+        family=job.family,
+        samples=[sample.totals for sample in samples],
+        absent=[absent_terms(sample.totals) for sample in samples],
+        problems=problems,
+        fitter=choose_fitter(job.family, model, samples[0], simulated=method.simulates, resampled=bootstrapped),
+    )
+    _check(inputs, job)
+    return inputs, job
+
+
+def _calibrate_curve(measured: Inputs, model: Model, method: Method, job: Job) -> _Corrected:
+    """Restate a curve on its calibrated values, and correct that model. Record its bends in the `measured` inputs.
+
+    The `model` and the `job` are as they were before any centring within strata.
+    """
+    assert model.curve is not None and model.curved is not None
+    kinds, entry = job.options.inference, model.curved.entry
+    pooled = replace(measured, model=model, samples=[sample.totals for sample in job.samples])
+    restated, samples, bends = on_calibrated_values(pooled, job.samples, resampled="bootstrap" in kinds)
+    inputs, job = _prepare(restated, method, replace(job, samples=samples), measured.problems)
+    curve = replace(model.curve, true=bends, covariance=inputs.totals.pooled().covariance(model.curved.terms))
+    measured.model = replace(measured.model, curve=curve)
+
+    wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
+    correction = method.estimate(inputs, job)
+    fitted = _fitted(inputs, correction, method, job)
+    calibrated = {entry: dict.fromkeys(inputs.totals.sums, inputs.totals.uncentred(entry))}
+    spreads = start_spreads(fitted, calibrated if job.detailed else {}, needed=True)
+    found = correction.variance.estimates(fitted, wanted)
+    return _Corrected({kind: found[kind]["coefficients"] for kind in kinds}, spreads(), correction.error.in_risk_sets)
+
+
+def _check(inputs: Inputs, job: Job) -> None:
+    """Flag the faults that no method could get past, before a calibration is blamed for them."""
+    inputs.problems.flag(inputs.totals.pooled().rows == 0, "There are no complete rows.")
+    for study in inputs.model.studies:
+        inputs.design(study).check(inputs.problems)
+    check_counts(inputs, job.samples[0])
+    if inputs.fitter.rows is not None:
+        inputs.family.check_rows(inputs.model, inputs.fitter.rows, inputs.problems)
+    if inputs.family.absorbs:
+        check_variation(inputs)
+    if inputs.model.layouts[0].views:
+        inputs.check_naive_fit()
+
+
+def _quantities(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:
+    """Name the quantities whose uncertainty may be wanted."""
+    error = correction.error
+    quantities = {"coefficients": correction.coefficients, "naive": correction.naive}
+    if error.coefficients:
+        quantities["error_model"] = error.coefficients
+    if inputs.model.truth is None:
+        quantities["attenuation"] = lambda at: join([strength.attenuation(at) for strength in error.strengths])
+    return quantities
+
+
+def _rows_are_unequal(model: Model, job: Job) -> bool:
+    """Say whether weights, clusters or a subset's chances make a textbook F statistic wrong."""
+    return job.by_design or any(study.measures and study.measures.selection for study in model.studies)
+
+
+def _wanted(fitted: Fitted, job: Job, *, coefficients: bool) -> dict[str, list[str]]:
+    """List, for each kind of inference, the quantities that need it. The `coefficients` may have been found already."""
+    kinds, available = job.options.inference, fitted.quantities
+    wanted: dict[str, list[str]] = {kind: ["coefficients"] if coefficients else [] for kind in kinds}
+    if job.detailed:
+        wanted[kinds[0]] += [name for name in ("error_model", "attenuation") if name in available]
+    if job.by_design:
+        wanted.setdefault("sandwich", []).append("naive")
+    robust_f = "attenuation" in available and _rows_are_unequal(fitted.inputs.model, job)
+    if robust_f and "attenuation" not in wanted.setdefault("sandwich", []):
+        wanted["sandwich"].append("attenuation")
+    return {kind: names for kind, names in wanted.items() if names}
+
+
+def _fitted(inputs: Inputs, correction: Correction, method: Method, job: Job) -> Fitted:
+    """Evaluate a correction, ready to be differentiated or fitted again."""
+    fitted = Fitted(
+        inputs=inputs,
+        samples=job.samples,
+        options=job.options,
+        quantities=_quantities(inputs, correction),
+        estimator=lambda resamples: _quantities(resamples, method.estimate(resamples, job)),
+        costly=method.costly,
+        clustered_by_caller=job.by_design,
+    )
+    fitted.linearised("naive")  # This fits it, which may find a fault or an unbounded term.
+    inputs.problems.flag(
+        ~np.isfinite(fitted.linearised("coefficients").value).all(axis=-1),
+        "The calibration is singular: the substitutes don't tell the true values apart. Correct fewer covariates.",
+    )
+    return fitted
+
+
+def _solve(fitted: Fitted, correction: Correction, method: Method, job: Job, curve: _Corrected | None) -> Solution:
+    """Find the intervals, the tests and the diagnostics, and keep of them only what holds no rows."""
+    inputs, problems = fitted.inputs, fitted.inputs.problems
+    wanted = _wanted(fitted, job, coefficients=curve is None)
+    kinds, main = job.options.inference, job.samples[0]
+    warn_of_null_terms(inputs)
+
+    # The tests start first, so that they can share a pass over the rows with the intervals.
+    coefficients = np.where(problems.failed[..., None], np.nan, fitted.linearised("coefficients").value)
+    subject = Subject(inputs=inputs, method=method, job=job, correction=correction, coefficients=coefficients)
+    tests = Tests(subject, fitted)
+    covariates = inputs.model.numeric_covariates if job.detailed and not curve else []
+    variables = {study.entry: true_values(inputs, correction.error, study) for study in covariates}
+    spreads = start_spreads(fitted, variables, needed=False)
+    found = correction.variance.estimates(fitted, wanted)
+    estimates: Mapping[str, Estimate] = (
+        curve.estimates if curve else {kind: found[kind]["coefficients"] for kind in kinds}
+    )
+    findings = tests.findings(estimates["sandwich" if "sandwich" in kinds else kinds[0]])
+
+    robust = (
+        found["sandwich"].get("attenuation") if _rows_are_unequal(inputs.model, job) and "sandwich" in found else None
+    )
+    return Solution(
+        model=inputs.model,
+        coefficients=estimates,
+        naive=found["sandwich"]["naive"] if job.by_design else textbook_naive(fitted),
+        rows=inputs.totals.pooled().rows,
+        absent=inputs.absent[0],
+        unbounded=problems.unbounded,
+        withheld=problems.withheld,
+        levels=present_levels(inputs.totals),
+        failed=problems.failed,
+        reasons=problems.reasons(None if job.detailed else MOST_REASONS),
+        diagnoses=diagnoses(inputs, correction.error.strengths, robust, job.detailed),
+        findings=findings,
+        clusters=None if main.cluster_group is None else main.n_clusters,
+        report=correction.report() if correction.report else None,
+        details=details(inputs, correction.error, found[kinds[0]], curve.spreads if curve else spreads(), job.gridded)
+        if job.detailed
+        else None,
+        cautions=problems.cautions(),
+    )

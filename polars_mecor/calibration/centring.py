@@ -1,0 +1,146 @@
+"""What to subtract from a calibration's variables in each stratum of one group.
+
+Where the subset has enough rows that share a stratum, it is the subset's own mean there, which gives the slopes of a
+regression with a column for each stratum. Where it has not, as when a few members of matched sets were validated, the
+predictors lose their mean over all the stratum's rows, and the true value loses what those means predict (Mundlak
+1978). A stratum with no validated row is always treated so.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import whiten
+from polars_mecor.numerics.unthreaded import lstsq, matmul
+
+FEWEST_DF = 30
+"""The residual degrees of freedom within strata that are enough for a subset to use its own means."""
+ROUNDING = 1e-12
+"""Differences under this share of a variable's largest value are taken for rounding error."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Centring:
+    """How one group's variables are centred within its strata."""
+
+    shifts: Array
+    """What to subtract, with shape (variables, strata). Each variable's shifts average 0 in the subset."""
+    share: Array
+    """For each row, what its weight is multiplied by to give its leverage on its stratum's mean."""
+    borrowed: bool = False
+    """Whether the means of all rows stood in for the subset's."""
+
+
+@dataclass(frozen=True)
+class _SubsetRows:
+    """The rows of the subset, weighted to stand for all rows."""
+
+    values: Array
+    stratum: Array
+    weight: Array
+
+
+def means(values: Array, stratum: Array, weight: Array, n_strata: int) -> Array:
+    """Give the weighted means, with shape (variables, strata). They are NaN where a stratum has no weight."""
+    total = np.bincount(stratum, weight, n_strata)
+    sums = [np.bincount(stratum, variable * weight, n_strata) for variable in values]
+    return np.array(sums).reshape(-1, n_strata) / total
+
+
+def varying(values: Array, stratum: Array, stratum_means: Array) -> Array:
+    """Mark the variables that differ within some stratum."""
+    return np.array(
+        [
+            abs(variable - mean[stratum]).max() > ROUNDING * abs(variable).max()
+            for variable, mean in zip(values, stratum_means, strict=True)
+        ]
+    )
+
+
+def on_all_rows(values: Array, stratum: Array, weight: Array, counts: dict[int, Array]) -> Centring:
+    """Centre variables on their means over all of each stratum's rows.
+
+    For a variable that is a mean of replicates, `counts` holds each row's number of them, which weights it further.
+    """
+    n_strata = int(stratum.max()) + 1
+    shifts = means(values, stratum, weight, n_strata)
+    varies = varying(values, stratum, shifts)
+    for j, count in counts.items():
+        shifts[j] = means(values[j : j + 1], stratum, weight * count, n_strata)[0]
+    count = next(iter(counts.values()), np.ones(len(stratum)))
+    share = count / np.bincount(stratum, weight * count)[stratum]
+    return Centring(shifts=_levelled(shifts, varies, np.bincount(stratum, weight)), share=share)
+
+
+def on_subset(
+    values: Array, stratum: Array, weight: Array, factor: Array, *, predictors: int, unseen: int, borrow: bool
+) -> Centring:
+    """Centre variables on the subset's means in each stratum or, if those won't do, on the means of all rows.
+
+    Args:
+        values: The variables, with shape (variables, rows).
+        stratum: Each row's stratum, numbered from 0.
+        weight: Each row's own weight.
+        factor: 1 / chance in the subset, and 0 outside it.
+        predictors: How many of the first variables are the calibration's predictors.
+        unseen: The place of the variable that only the subset has.
+        borrow: Whether to use the means of all rows in any case.
+    """
+    n_strata = int(stratum.max()) + 1
+    overall = means(values, stratum, weight, n_strata)
+    varies = varying(values, stratum, overall)
+    inside = np.flatnonzero(factor)
+    if not len(inside):
+        return Centring(shifts=np.zeros_like(overall), share=factor)
+    subset = _SubsetRows(values[:, inside], stratum[inside], (weight * factor)[inside])
+    overall[unseen] = _predicted_means(subset, unseen, overall[:predictors], varies[:predictors])
+    varies[unseen] = True
+
+    total = np.bincount(subset.stratum, subset.weight, n_strata)
+    within = means(subset.values, subset.stratum, subset.weight, n_strata)
+    share = np.zeros(len(stratum))
+    n_occupied = int(np.count_nonzero(total))
+    if borrow or not _has_slopes_within(subset, within[:predictors], varies[:predictors], n_occupied):
+        return Centring(shifts=_levelled(overall, varies, total), share=share, borrowed=True)
+    share[inside] = factor[inside] / total[subset.stratum]
+    return Centring(shifts=_levelled(np.where(total > 0, within, overall), varies, total), share=share)
+
+
+def _predicted_means(subset: _SubsetRows, unseen: int, overall: Array, varies: Array) -> Array:
+    """Predict each stratum's mean of the variable `unseen` from the predictors' `overall` means there.
+
+    This is Mundlak's regression, in the subset: on those means, and on the deviations from them of the predictors
+    that `varies` marks.
+    """
+    between = np.vstack([np.ones(overall.shape[1]), overall])
+    deviations = (subset.values[: len(overall)] - overall[:, subset.stratum])[varies]
+    root_weight = np.sqrt(subset.weight)
+    design = np.vstack([between[:, subset.stratum], deviations]) * root_weight
+    scale = np.maximum(np.linalg.norm(design, axis=1), 1e-300)
+    coefficients = lstsq(design.T / scale, subset.values[unseen] * root_weight, 1e-9) / scale
+    return matmul(coefficients[: len(between)], between)
+
+
+def _has_slopes_within(subset: _SubsetRows, within: Array, varies: Array, n_occupied: int) -> bool:
+    """Say whether the subset alone can give a slope within strata for each predictor that `varies` in all rows.
+
+    `within` holds the predictors' means in the subset, which has rows in `n_occupied` strata.
+    """
+    predictors = subset.values[: len(within)]
+    n_rows = len(subset.stratum)
+    if n_rows - n_occupied < min(FEWEST_DF + len(predictors), n_rows / 2):
+        return False
+    if (varies & ~varying(predictors, subset.stratum, within)).any():
+        return False
+    deviations = predictors - within[:, subset.stratum]
+    _, collinear = whiten(matmul(deviations * subset.weight, deviations.T), ~varies)
+    return not collinear
+
+
+def _levelled(centres: Array, varies: Array, weight: Array) -> Array:
+    """Turn the strata's centres into shifts whose weighted mean is 0.
+
+    A variable that is constant within strata is left alone, as it would otherwise become a constant.
+    """
+    return (centres - (matmul(centres, weight) / weight.sum())[:, None]) * varies[:, None]

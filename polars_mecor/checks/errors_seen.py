@@ -1,0 +1,170 @@
+"""Does a subset show enough error to say how large the error is?
+
+It may show none, because the substitute was overwritten with the truth, or because errors are rare. Or a few gross
+errors may be all that it shows. The size of the errors that it missed is then unknown, so no interval can allow for
+them. Both show in the residuals of the unbiased measure on the substitute and the error-free terms.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.checks.check import NO_RESIDUAL, Subject
+from polars_mecor.errors import FragileEstimateWarning, SuspectDataWarning
+from polars_mecor.fitting.components import Regression
+from polars_mecor.inference.fitted import Fitted
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal, join
+from polars_mecor.rows.model import ErrorProne, Pattern
+from polars_mecor.rows.sample import note_all
+from polars_mecor.rows.tiles import Tile
+
+HEAVY_KURTOSIS = 7
+"""Errors with a kurtosis above this are heavy-tailed. The rows over the kurtosis then count the large ones."""
+VERY_FEW = 5
+"""With fewer large errors than this there is a warning, whatever their size."""
+FEW = 30
+"""With fewer than this there is a warning if a typical one is `WEIGHTY`."""
+WEIGHTY = 0.02
+"""An error's square as a share of the measure's whole variation. It moves the correction by about that share."""
+FAR_OUT = 2
+"""If the large errors lie where the true value is this many standard deviations out, they grow with the value."""
+MOST_FOR_A_PASS = 5000
+"""If no pass is made anyway, rows in memory get one only for a subset this small."""
+FEWEST_AGREEING = 10
+"""How many rows must differ from a yes or no's usual value for perfect agreement to be suspect."""
+
+
+class ErrorsSeen:
+    """Looks at a study's residuals. Start it before the intervals are found, to share their pass. `warn` after."""
+
+    def __init__(self, subject: Subject, fitted: Fitted, study: ErrorProne) -> None:
+        assert study.measures is not None
+        self._subject, self._study, self._measures = subject, study, study.measures
+        inputs, sample = subject.inputs.without_problems(), study.measures.sample
+        self._totals = inputs.samples[sample]
+        # An outcome's external data hold its substitute after the intercept, and no terms.
+        of_outcome = sample and inputs.model.error_in_outcome
+        free = [0] if of_outcome else inputs.model.error_free
+        identity = self._totals.layout.identity
+
+        def design(pattern: Pattern) -> Array:
+            substitute = identity[1 if of_outcome else study.entry]
+            first = self._measures.earliest(identity, pattern) if study.kind == "Replicates" else substitute
+            return np.vstack([identity[free], first])
+
+        def response(pattern: Pattern) -> Array:
+            if study.kind == "Replicates":
+                return design(pattern)[-1] + identity[self._measures.gap]
+            return self._measures.mean(identity, pattern)
+
+        absent = join([inputs.absent[sample][:, free], np.zeros(1, bool)])
+        patterns = self._totals.patterns(self._measures.slot, study.least)
+        self._fit = Regression(self._totals, response, design, patterns=patterns, absent=absent)
+        self._powers = None if study.discrete else self._start_powers(fitted, design, response)
+
+    def _start_powers(
+        self, fitted: Fitted, design: Callable[[Pattern], Array], response: Callable[[Pattern], Array]
+    ) -> Callable[[bool], Mapping[int, Array]]:
+        """Start the sums of `_add_powers`, from the subset's rows in memory if they are there."""
+        fit = self._fit
+        means = fit.products[:, 0, -2:] / fit.weight[:, None]
+        sds = np.sqrt(diagonal(fit.products)[:, -2:] / fit.weight[:, None] - means**2)
+
+        def variables(pattern: Pattern) -> Array:
+            one, *_, substitute = design(pattern)
+            standardised = (np.array([substitute, response(pattern)]) - means[..., None] * one) / sds[..., None]
+            if self._measures.sum_of_squares is None and self._measures.gap is None:
+                standardised[:, 0] = standardised[:, 1]  # A reference is the true value, and needs no second witness.
+            return np.concatenate([fit.residual(pattern)[:, None], standardised], axis=1)
+
+        note = partial(_add_powers, {pattern: variables(pattern) for pattern in fit.fitted})
+        rows = self._subject.inputs.design(self._study).rows
+        if rows is not None:
+            return lambda _: rows.scan(partial(note_all, note))
+        return fitted.beside_next_pass(self._measures.sample, note)
+
+    def warn(self) -> None:
+        """Warn of a subset with no error, or with only a few gross ones."""
+        fit = self._fit
+        mean = fit.products[:, 0, -1] / fit.weight
+        variation = fit.products[:, -1, -1] - fit.weight * mean**2
+        constant = variation <= NO_RESIDUAL * fit.products[:, -1, -1]
+        exact = fit.usable & (fit.df >= 3) & ~constant & (fit.sse <= NO_RESIDUAL * variation)
+        # If every row is validated, no error has gone unseen.
+        partial_subset = self._study.kind != "Validation" or fit.rows < self._totals.pooled().rows
+        self._warn_of_one_value(constant & partial_subset)
+        step = self._study.scale.step or 1
+        plain = not self._study.discrete or variation / fit.weight * fit.rows >= FEWEST_AGREEING * step**2
+        self._warn_of_no_error(exact & plain & partial_subset)
+        if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_FOR_A_PASS))):
+            squares, fourth_powers, outlying = sums[0].T
+            n_large = squares**2 / fourth_powers
+            weighty = squares / n_large > WEIGHTY * variation / fit.weight * fit.rows
+            weighty &= outlying < FAR_OUT**2 * fourth_powers
+            heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (n_large < np.where(weighty, FEW, VERY_FEW))
+            self._warn_of_gross_errors(heavy & fit.usable & ~exact & partial_subset, n_large)
+
+    def _warn_of_one_value(self, constant: Array) -> None:
+        """Warn of true values that are all alike, unless they are a yes or no, for which the interval allows."""
+        self._subject.inputs.problems.warn(
+            FragileEstimateWarning,
+            constant & (self._study.scale.kind not in ("yes or no", "category")),
+            f"{self._measures.label} has the same value in every validated row{{groups}}, so the subset can't show how "
+            "far other rows differ, and the interval may be too narrow. Validate more rows.",
+        )
+
+    def _warn_of_no_error(self, exact: Array) -> None:
+        study = self._study
+        if study.kind == "Replicates":
+            found = f"The replicates {self._measures.label} agree exactly in every row that has them"
+            cause = "If a reading was copied or carried forward, set the copies to null."
+        else:
+            found = f"{study.substitute!r} predicts {self._measures.label} exactly in every row that has both"
+            cause = "If the substitute was overwritten with the truth in those rows, give its original values."
+        rare = "" if study.discrete else " If instead errors are rare, the interval is too narrow: measure more rows."
+        self._subject.inputs.problems.warn(
+            SuspectDataWarning, exact, f"{found}{{groups}}, so no error is seen, and none is corrected. {cause}{rare}"
+        )
+
+    def _warn_of_gross_errors(self, heavy: Array, n_large: Array) -> None:
+        study, fit = self._study, self._fit
+        remedy = "Measure more rows"
+        if study.kind in ("Validation", "Calibration"):
+            remedy += ", above all those with an extreme substitute, and say so with probability= or within="
+        remedy += ". If the errors grow with the value, take logarithms"
+
+        def words(_: int, group: int) -> str:
+            own = group % len(n_large)
+            return (
+                f"A few gross errors decide the correction of {study.substitute!r}{{groups}}: about "
+                f"{max(n_large[own], 1):.0f} of {fit.rows[own]:,.0f} rows hold most of the error that is seen. So few "
+                f"can't show how large or how common such errors are, and the interval may be too narrow. {remedy}."
+            )
+
+        self._subject.inputs.problems.warn(FragileEstimateWarning, heavy, words, topic=f"gross {study.substitute}")
+
+
+def start(subject: Subject, fitted: Fitted) -> list[ErrorsSeen]:
+    """Start to look at each study that has measures. A Cox model uses only the order of times, so they are left out."""
+    model = subject.inputs.model
+    return [
+        ErrorsSeen(subject, fitted, study)
+        for study in model.studies
+        if study.measures
+        and study.entry != model.time
+        and subject.inputs.samples[study.measures.sample].patterns(study.measures.slot, study.least)
+    ]
+
+
+def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up, by group, e², e⁴, and e⁴ times the smaller of u² and v². Every row counts alike.
+
+    The `variables` are the residual e, and two standardised readings u and v. The true value is far out if both are.
+    """
+    if tile.pattern in variables:
+        loadings = variables[tile.pattern]
+        e, u, v = (tile.values(loadings) ** 2).swapaxes(0, 1)
+        by_pane = np.column_stack([e.sum(axis=1), np.vecdot(e, e), np.vecdot(e * e, np.minimum(u, v))])
+        np.add.at(sums.setdefault(0, np.zeros((len(loadings), 3))), tile.group, by_pane)

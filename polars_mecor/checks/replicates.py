@@ -1,0 +1,278 @@
+"""Do the replicates measure one thing? Their gap, the later ones less the first, should then have a mean of zero, and
+no slope on the outcome or on any error-free term.
+
+Rows may have been repeated for their first reading, which moves the gap by regression to the mean. So the gap is fitted
+on that reading in the repeated rows, and its mean and slopes are those that this fit implies for all rows. Its slope on
+that reading is λ − 1, or minus the reading's error variance over its whole variance.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.calibration.random_error import mean_share
+from polars_mecor.checks.check import (
+    MATERIAL,
+    SMALLEST_EFFECT,
+    Check,
+    Kind,
+    Subject,
+    effect_size,
+    of_coefficients,
+    sound,
+    variances,
+)
+from polars_mecor.fitting.components import Average, Regression
+from polars_mecor.fitting.quantities import Values
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply, diagonal, dot, join, stack
+from polars_mecor.rows.model import ErrorProne, Pattern
+
+PLAIN_Z = 3
+"""The repeated rows' first readings stand out if their mean is this many standard errors from that of all rows."""
+MATERIAL_EXCESS = 0.15
+"""By how many standard deviations they must stand out to be worth a warning."""
+
+
+def checks(subject: Subject) -> Iterator[Check]:
+    """Make, for each study of replicates, those tests of them that its data allow and the method needs."""
+    totals = subject.inputs.totals
+    for study in subject.inputs.model.studies:
+        if study.kind != "Replicates" or study.subset is None or not totals.patterns(*study.subset):
+            continue
+        gaps = Gaps(subject, study)
+        yield gaps.differential()
+        if len(subject.inputs.model.error_free) > 1:
+            yield gaps.trend()
+        if len(gaps.repeated) < len(totals.sums):
+            yield gaps.true_value()
+        if "equal counts" in subject.method.assumes and len(totals.sums) > 1:
+            yield gaps.counts()
+        if "exchangeable" in subject.method.assumes:
+            yield gaps.drift()
+            if len(gaps.repeated) < len(totals.sums):
+                yield gaps.scatter()
+        elif 0 < len(totals.patterns(study.subset[0], 3)) < len(gaps.repeated):
+            yield gaps.third()
+
+
+class Gaps:
+    """The tests of one study's replicates."""
+
+    def __init__(self, subject: Subject, study: ErrorProne) -> None:
+        assert study.measures is not None and study.measures.gap is not None
+        self._subject, self._inputs = subject, subject.inputs
+        self._study, self._slot = study, study.measures.slot
+        self._first_reading = partial(study.measures.earliest, subject.inputs.model.identity)
+        self._gap = subject.inputs.model.identity[study.measures.gap]
+        self.repeated = self._inputs.totals.patterns(self._slot, 2)
+        """The patterns with two or more readings."""
+        self._gap_fit = self._fit_gap(self.repeated)
+        self._first_fit = self._fit_first()
+
+    def _fit_gap(self, patterns: Sequence[Pattern], also: Sequence[Array] = ()) -> Regression:
+        """Regress the gap, in some patterns, on the error-free terms, any others, and last the first reading."""
+        terms = self._inputs.terms[self._inputs.model.error_free]
+        return Regression(
+            self._inputs.totals,
+            self._gap,
+            lambda pattern: stack([*terms, *also, self._first_reading(pattern)]),
+            patterns=patterns,
+            absent=self._absent(len(also) + 1),
+        )
+
+    def _fit_first(self, also: Sequence[Array] = ()) -> Regression:
+        """Regress the first reading, in all rows, on the error-free terms and any others."""
+        terms = self._inputs.terms[self._inputs.model.error_free]
+        return Regression(
+            self._inputs.totals, self._first_reading, lambda _: stack([*terms, *also]), absent=self._absent(len(also))
+        )
+
+    def _absent(self, n_others: int) -> Array:
+        """Mark what each group lacks of a design that has the error-free terms and then so many other variables."""
+        return join([self._inputs.absent[0][:, self._inputs.model.error_free], np.zeros(n_others, bool)])
+
+    def _slopes(self, kind: Kind, gap: Regression, first: Regression, places: slice, size: Array) -> Check:
+        """Test that the gap's slopes on some terms are 0 in all rows. A slope's shift is its share of a `size`.
+
+        Such a slope is a + b c. Here a and b are the gap's coefficients on the term and on the first reading, and c is
+        that reading's coefficient on the term.
+        """
+
+        def quantity(at: Values) -> Array:
+            return (at[gap][..., :-1] + at[gap][..., -1:] * at[first])[..., places]
+
+        b, c = gap.value[:, -1:], first.value
+        variance_a, variance_b = diagonal(gap.covariance)[:, :-1], diagonal(gap.covariance)[:, -1:]
+        covariance_ab = gap.covariance[:, :-1, -1]
+        variance = variance_a + 2 * c * covariance_ab + c**2 * variance_b + b**2 * variances(first)
+        value = quantity(Values())
+        return Check(
+            kind=kind,
+            study=self._study,
+            value=value,
+            quantity=quantity,
+            variance=sound(gap, np.where(variance > 0, variance, np.nan)[:, places]),
+            df=gap.df,
+            shift=lambda: abs(value) / size,
+        )
+
+    def differential(self) -> Check:
+        """Test that the gap has no slope on the outcome."""
+        outcome = [self._subject.outcome]
+        gap, first = self._fit_gap(self.repeated, outcome), self._fit_first(outcome)
+        size = effect_size(first.value, first.inverse, first.sse)[:, -1:]
+        return self._slopes("differential", gap, first, slice(-1, None), size)
+
+    def trend(self) -> Check:
+        """Test that the gap has no slope on any error-free term.
+
+        A gap that depends on a term passes for a difference in the true values, and moves that term's coefficient.
+        """
+        subject, first = self._subject, self._first_fit
+        terms = self._inputs.model.error_free[1:]
+        # Outside the linear model, the linear predictor is taken to have a variance of 1.
+        sum_of_squares = subject.naive.sse if subject.family.linear else first.weight
+        smallest = SMALLEST_EFFECT * np.sqrt(sum_of_squares[:, None] * diagonal(first.inverse)[:, 1:])
+        effect = np.maximum(abs(subject.coefficients[..., terms]), smallest)
+        size = effect / abs(subject.coefficients[..., [self._study.entry]])
+        return self._slopes("trend", self._gap_fit, first, slice(1, None), np.nan_to_num(size, nan=np.inf).min(axis=0))
+
+    @property
+    def _counts(self) -> Array:
+        """The number of readings in each of the repeated patterns."""
+        return np.array([pattern[self._slot] for pattern in self.repeated], dtype=float)
+
+    def _mean_in_repeated(self, by_pattern: Array) -> Array:
+        """Average, over each group's repeated rows, a number that is given for each of their patterns."""
+        totals = self._inputs.totals
+        weights = np.array([totals.sums[pattern].weight for pattern in self.repeated])
+        return by_pattern @ weights / totals.pooled(self.repeated).weight
+
+    @property
+    def _true_variance(self) -> Array:
+        """The true values' variance given the error-free terms, which is λ times the first reading's, kept above 0."""
+        return np.maximum((1 + self._gap_fit.value[:, -1]) * self._first_fit.sse / self._first_fit.weight, 1e-300)
+
+    def drift(self) -> Check:
+        """Test that the gap's mean is 0 in all rows.
+
+        A drift δ adds δ² / k to the variance within people, which is taken from that of the true values.
+        """
+        inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
+        terms = inputs.terms[inputs.model.error_free]
+        means = Average(
+            inputs.totals, lambda pattern: np.vstack([terms, self._first_reading(pattern)]), inputs.terms[:1]
+        )
+
+        def quantity(at: Values) -> Array:
+            return dot(at[gap], at[means])[..., None]
+
+        value = quantity(Values())
+        variance_of_mean = first.sse / first.weight / first.rows
+        variance = dot(means.value, apply(gap.covariance, means.value)) + gap.value[:, -1] ** 2 * variance_of_mean
+        share = mean_share(inputs.totals, self._slot) / self._mean_in_repeated(self._counts)
+        return Check(
+            kind="drift",
+            study=self._study,
+            value=value,
+            quantity=quantity,
+            variance=sound(gap, variance)[:, None],
+            df=gap.df,
+            shift=lambda: value**2 * (share / self._true_variance)[:, None],
+        )
+
+    def true_value(self) -> Check:
+        """Test that rows were not repeated for their true value, as when sicker people are measured more often.
+
+        Their first readings then stand out, and the later ones don't regress to the mean as they would if the rows had
+        been chosen for that reading. That looks like a drift, and is tested as one, but the gap's own mean is near 0.
+        """
+        drift, first, inside = self.drift(), self._first_fit, self._inputs.totals.pooled(self.repeated)
+        sums = self._inputs.totals.sums
+        excess = sum(dot(sums[pattern].products[:, 0], first.residual(pattern)) for pattern in self.repeated)
+        excess = abs(excess) / inside.weight / np.sqrt(first.sse / first.weight)  # In standard deviations.
+        stands_out = excess > PLAIN_Z / np.sqrt(inside.effective_rows)
+        mean_gap = inside.products[:, 0] @ self._gap / inside.weight
+        suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
+        return replace(
+            drift,
+            kind="true value",
+            variance=np.where(suspect[:, None], drift.variance, np.nan),
+            shift=lambda: excess[:, None] * MATERIAL / MATERIAL_EXCESS,
+        )
+
+    def counts(self) -> Check:
+        """Test that the number of readings has no slope on any error-free term, such as the site."""
+        inputs, first, one = self._inputs, self._first_fit, self._inputs.terms[0]
+        terms = inputs.terms[inputs.model.error_free]
+        fit = Regression(inputs.totals, lambda pattern: pattern[self._slot] * one, terms, absent=self._absent(0))
+
+        def shift() -> Array:
+            """Give the counts' relative variation along each term, times that term's correlation with the readings."""
+            along_term = 1 / diagonal(fit.inverse)[:, 1:]
+            variation = abs(fit.value[:, 1:]) * np.sqrt(along_term * fit.weight[:, None]) / fit.products[:, :1, -1]
+            explained = first.value[:, 1:] ** 2 * along_term
+            return variation * np.sqrt(explained / (explained + first.sse[:, None]))
+
+        return of_coefficients("counts", self._study, fit, list(range(1, len(terms))), shift)
+
+    def scatter(self) -> Check:
+        """Test that the first reading and the later ones have the same error variance, σ₁² = σ₂².
+
+        The gap's residual variance is σ₁² λ + σ₂² / (k − 1), and its slope on the first reading gives σ₁². If the two
+        differ, their pooled value is wrong for the rows that have only a first reading.
+        """
+        inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
+        gap_variance, first_variance = (
+            inputs.residual_variance(fit, lost=(fit.rows - fit.df)[:, None]) for fit in (gap, first)
+        )
+        later_share = self._mean_in_repeated(1 / (self._counts - 1))[:, None]
+
+        def quantity(at: Values) -> Array:
+            slope = at[gap][..., -1:]
+            first_error = -slope * at[first_variance]
+            later_error = (at[gap_variance] - first_error * (1 + slope)) / later_share
+            return later_error - first_error
+
+        value = quantity(Values())
+        # The variance is that of normal errors, from the gap's residual variance and from its slope.
+        by_slope = first_variance.value * (1 + 2 * gap.value[:, -1:] + later_share)
+        variance = (2 * gap_variance.value**2 / gap.df[:, None] + by_slope**2 * variances(gap)[:, -1:]) / later_share**2
+        share = (1 - gap.weight / first.weight) * (1 - 1 / self._mean_in_repeated(self._counts))
+        return Check(
+            kind="scatter",
+            study=self._study,
+            value=value,
+            quantity=quantity,
+            variance=variance,
+            df=gap.df,
+            shift=lambda: abs(value) * (share / self._true_variance)[:, None],
+            rough=True,
+        )
+
+    def third(self) -> Check:
+        """Test that the gap has the same slope on the first reading in rows with two readings as in those with more.
+
+        If a third reading is taken when two disagree, the mean of the later ones depends on the first's error.
+        """
+        with_third = self._inputs.totals.patterns(self._slot, 3)
+        two = self._fit_gap([pattern for pattern in self.repeated if pattern not in with_third])
+        three = self._fit_gap(with_third)
+
+        def quantity(at: Values) -> Array:
+            return (at[three] - at[two])[..., -1:]
+
+        value = quantity(Values())
+        share = np.minimum(two.weight, three.weight) / self._gap_fit.weight / 2
+        return Check(
+            kind="third",
+            study=self._study,
+            value=value,
+            quantity=quantity,
+            variance=(variances(two) + variances(three))[:, -1:],
+            df=np.minimum(two.df, three.df),
+            shift=lambda: abs(value) * (share / abs(1 + self._gap_fit.value[:, -1]))[:, None],
+        )

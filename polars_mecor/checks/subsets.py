@@ -1,0 +1,172 @@
+"""Is a subset a random sample? Given the terms, its outcome and its substitute should have the mean and the variance
+that they have in the other rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from polars_mecor.calibration.calibrate import measure
+from polars_mecor.checks import weighted
+from polars_mecor.checks.check import MATERIAL, MATERIAL_RATIO, Check, Kind, Subject, dropping, sound
+from polars_mecor.fitting.components import Average, Regression, mapped
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply, dot, stack
+from polars_mecor.rows.model import ErrorProne, Pattern
+
+MATERIAL_MEAN = 0.25
+"""The difference of means, in standard deviations, that counts where its effect on the estimate can't be worked out."""
+
+
+def checks(subject: Subject) -> Iterator[Check]:
+    """Compare each study's subset with the other rows, if it is a part of the main data and not all of them."""
+    inputs, model, method = subject.inputs, subject.inputs.model, subject.method
+    compared = set()
+    for study in model.studies:
+        measures = study.measures
+        if measures is None or measures.sample:
+            continue
+        patterns = tuple(inputs.totals.patterns(measures.slot, study.least))
+        if not 0 < len(patterns) < len(inputs.totals.sums):
+            continue
+        # The studies of a method that fits the true values share a subset, whose outcome needs only one test.
+        already_compared = method.true_values and patterns in compared
+        compared.add(patterns)
+        if measures.selection:
+            yield weighted.check(subject, study)
+            continue
+        if "representative" in method.assumes and not already_compared:
+            check = _compare(subject, study, "outcome", subject.naive)
+            if not method.true_values:
+                check = replace(check, shift=partial(_shift_from_outcome, subject, study, check))
+            yield check
+        if study.entry not in (model.outcome, model.time):
+            yield _compare(subject, study, "substitute", _substitute_on_others(subject, study))
+
+
+def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
+    """Regress the substitute, or the first replicate, on the error-free terms.
+
+    Small strata are ignored. Their means are partly the subset's own, which would set it apart from the other rows.
+    """
+    inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
+    assert measures is not None
+    first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
+    prone = np.ones(model.n_terms, bool)
+    prone[model.error_free] = False
+    if subject.large_strata(study).all():
+        return subject.on_terms(first, study, np.flatnonzero(prone).tolist())
+    return Regression(inputs.totals, first, inputs.terms, absent=inputs.absent[0] | prone)
+
+
+class _ResidualMoments:
+    """The means of a regression's standardised residual and of its square, in some patterns."""
+
+    def __init__(self, subject: Subject, study: ErrorProne, fit: Regression, patterns: set[Pattern]) -> None:
+        self._inputs, self._fit, self._patterns = subject.inputs, fit, patterns
+        self._differs_by_pattern = bool(study.measures and study.measures.averaged)
+        self._scale = np.sqrt(fit.weight / fit.sse)[:, None]
+
+    def _residual(self, pattern: Pattern) -> Array:
+        return self._fit.residual(pattern) * self._scale
+
+    @cached_property
+    def component(self) -> Average:
+        """The two means as a component, which a robust variance needs."""
+        one, patterns = self._inputs.model.identity[0], self._patterns
+        return Average(
+            self._inputs.totals,
+            lambda pattern: self._residual(pattern)[:, None],
+            lambda pattern: stack([one, self._residual(pattern)]),
+            count=lambda pattern: np.array([float(pattern in patterns)]),
+        )
+
+    def means_and_rows(self) -> tuple[Array, Array]:
+        """Give the two means, with shape (batch, 2), and the effective number of rows, with shape (batch, 1).
+
+        If the residual has the same loadings in every pattern, the pooled totals give the means more quickly.
+        """
+        total = self._inputs.totals.pooled(self._patterns)
+        if self._differs_by_pattern:
+            return self.component.value, total.effective_rows[:, None]
+        residual = self._residual(self._fit.fitted[0])
+        crossed = apply(total.products, residual) / total.weight[:, None]
+        return np.stack([crossed[:, 0], dot(crossed, residual)], axis=1), total.effective_rows[:, None]
+
+
+def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
+    """Test that a regression's residual has the same mean and mean square in the subset as in the other rows."""
+    totals = subject.inputs.totals
+    assert study.subset is not None
+    in_subset, in_all = set(totals.patterns(*study.subset)), set(totals.sums)
+    subset, others, whole = (
+        _ResidualMoments(subject, study, fit, patterns) for patterns in (in_subset, in_all - in_subset, in_all)
+    )
+    subset_means, n_subset = subset.means_and_rows()
+    other_means, n_others = others.means_and_rows()
+    value = subset_means - other_means
+    subset_variance = subset_means[:, 1:] - subset_means[:, :1] ** 2
+    other_variance = other_means[:, 1:] - other_means[:, :1] ** 2
+
+    # The standardised residual has a variance of 1, and its square one of 2 if it is normal.
+    of_difference = 1 / n_subset + 1 / n_others
+    unpooled = subset_variance / n_subset + other_variance / n_others
+    variance = np.hstack([np.maximum(of_difference, unpooled), 2 * of_difference])
+    if kind == "outcome" and subject.family.binary and not subject.family.survival:
+        variance[:, 1] = np.nan  # Its mean decides its variance.
+
+    def shift() -> Array:
+        """Scale the larger of the two departures so that it is `MATERIAL` at its own threshold."""
+        ratio = abs(np.log(subset_variance / other_variance)) / np.log(MATERIAL_RATIO)
+        return MATERIAL * np.fmax(abs(value[:, :1]) / MATERIAL_MEAN, ratio)
+
+    return Check(
+        kind=kind,
+        study=study,
+        value=value,
+        quantity=lambda at: at[subset.component] - at[others.component],
+        variance=sound(fit, np.where(np.isfinite(variance), variance, np.nan)),
+        df=fit.df,
+        shift=shift,
+        pooled=(lambda at: at[whole.component], of_difference * (n_subset + n_others)),
+    )
+
+
+def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Array:
+    """Give how far choosing rows for their outcome moves the slope, or the intercept in standard deviations.
+
+    Where that can't be worked out, the shift of `check` stands.
+    """
+    inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
+    assert measures is not None and study.subset is not None
+    patterns = inputs.totals.patterns(*study.subset)
+
+    # Given the outcome, the subset is as good as random. So this regression holds in all rows.
+    fit = Regression(
+        inputs.totals,
+        mapped(measure(inputs, study), partial(subject.centred, study=study)),
+        subject.centred(stack([*inputs.terms, subject.outcome]), study),
+        patterns=patterns,
+        absent=np.pad(inputs.absent[0], [(0, 0), (0, 1)]),
+    )
+    calibration, _, sse = dropping(fit, [model.outcome])
+
+    # The naive residual's standard deviation in all rows, and its mean in the subset.
+    naive, inside = subject.naive, inputs.totals.pooled(patterns)
+    residual = naive.residual(patterns[0])
+    sd = np.sqrt(naive.sse / naive.weight)
+    mean = (inside.products[:, 0] * residual).sum(axis=-1) / inside.weight
+
+    if model.error_in_outcome:
+        variance = np.einsum("bi,bij,bj->b", residual, inside.products, residual) / inside.weight - mean**2
+        shift = fit.sse / sse * np.maximum(abs(variance / sd**2 - 1), abs(mean) / sd)
+    else:
+        on_outcome, naive_slope = fit.value[:, model.outcome], naive.value[:, study.entry]
+        attenuation_in_all = fit.value[:, study.entry] + on_outcome * naive_slope
+        shift = abs(calibration[:, study.entry] / attenuation_in_all - 1)
+        if subject.family.linear:
+            shift = np.maximum(shift, abs(naive_slope / attenuation_in_all * on_outcome * mean / sd))
+    # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
+    apart = measures.slot in subject.correction.error.slots
+    return np.where(fit.usable[:, None], np.maximum(shift[:, None], apart * check.shift()), check.shift())

@@ -1,0 +1,237 @@
+"""Run the tests, and decide which call for a warning.
+
+A warning needs a departure that is both material and significant, at a level shared between all the tests and groups.
+Robust variances allow for clusters, weights and heavy tails. They need the rows, so they are found only to be shown, or
+to confirm a warning, and beyond the memory budget only beside a pass that is made anyway.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import stdtr
+
+from polars_mecor.checks import (
+    approximation,
+    assumed,
+    auxiliary,
+    covariance,
+    differential,
+    errors_seen,
+    external,
+    follow_up,
+    omitted,
+    replicates,
+    subsets,
+)
+from polars_mecor.checks.check import MATERIAL, Check, Kind, Subject
+from polars_mecor.fitting.quantities import Component, Linearised, Values
+from polars_mecor.inference.clusters.design import Clusters, RowValues, add_by_cluster
+from polars_mecor.inference.fitted import Fitted
+from polars_mecor.inference.intervals import Estimate
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal, join
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.model import ErrorProne
+from polars_mecor.rows.sample import Sample, note_all
+from polars_mecor.rows.tiles import Tile
+
+LEVEL = 0.01
+"""The chance of any false warning, shared between all the tests and groups."""
+DIFFERENTIAL_SHARE = 0.75
+"""The share of the level for the tests of differential error, which does the most harm for the least evidence."""
+ROUGH = 4
+"""The factor within which a rough variance is taken to lie."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One test's result. Arrays have a value for each group, or NaN if it is neither shown nor near a warning."""
+
+    kind: Kind
+    study: ErrorProne
+    p_value: Array
+    """The smallest p-value of the test's figures, times their number (Bonferroni)."""
+    shift: Array
+    """About how far the most significant material departure would move the estimate, as a share of it."""
+    material_p: Array
+    """The p-value from only those figures whose departure is material."""
+    tested: Array
+    """Marks the groups in which the test was possible."""
+    quoted: Array | None = None
+    """Any numbers that its warning quotes, with a row for each group."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """The results of all a fit's tests."""
+
+    tests: Sequence[Finding]
+    bias: Array
+    """The bias from a large effect, as a share of the coefficients, with shape (scenario, group)."""
+
+    def contradicted(self, finding: Finding) -> Array:
+        """Mark the groups in which a test found a departure that is both material and significant."""
+        return finding.material_p < _level(finding.kind, [(each.kind, each.tested) for each in self.tests])
+
+
+class Tests:
+    """A fit's tests. Start them before its intervals are found, to share their pass, and ask for `findings` after."""
+
+    def __init__(self, subject: Subject, fitted: Fitted) -> None:
+        self._subject, self._samples = subject, fitted.samples
+        modules = differential, replicates, subsets, omitted, approximation, external, auxiliary, assumed
+        self._checks = [check for module in modules for check in module.checks(subject) if check.variance.shape[1]]
+        self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
+        self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
+        """The numbers of the checks that will be shown, or may end in a warning."""
+        self._jacobians = {j: _jacobians(self._checks[j]) for j in self._wanted}
+        self._sums = [self._sum_influences(fitted, number) for number in range(len(fitted.samples))]
+        """By sample and then by check, the sums that give robust variances."""
+        self._errors_seen = errors_seen.start(subject, fitted)
+
+    def _suspect(self, check: Check) -> bool:
+        """Say whether a check might end in a warning, judged by its model's variance alone."""
+        p = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None])
+        significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, self._tested)
+        return bool(significant.any() and (significant & (check.shift() > MATERIAL)).any())
+
+    def _sum_influences(self, fitted: Fitted, number: int) -> dict[int, Array]:
+        """Sum the influences of one sample's rows on each wanted check.
+
+        If the rows are not in memory, the result is filled in by the next pass over them, should there be one.
+        """
+        sample = fitted.samples[number]
+        influences = {j: partial(_influence, each[number]) for j, each in self._jacobians.items() if number in each}
+        if not influences:
+            return {}
+        if sample.cluster_group is None:
+            note = partial(_add_powers, influences, sample.totals.batch)
+        else:
+            note = partial(add_by_cluster, influences, len(sample.cluster_group))
+        if sample.source.held or (number == 0 and fitted.inputs.fitter.rows is not None):
+            return fitted.scan(number, partial(note_all, note))
+        return sample.beside_next_scan(note)
+
+    def _robust_variance(self, j: int) -> tuple[Array, Array] | None:
+        """Give check `j`'s robust variances and their degrees of freedom, or None if some rows were not read again."""
+        if not all(j in self._sums[number] for number in self._jacobians[j]):
+            return None
+        parts = [_robust(self._sums[number][j], self._samples[number]) for number in self._jacobians[j]]
+        if len(parts) == 1:
+            return parts[0]
+        total = np.sum([variance for variance, _ in parts], axis=0)
+        return total, total**2 / np.nansum([variance**2 / df for variance, df in parts], axis=0)
+
+    def _p_values(self, j: int) -> Array:
+        """Give the p-value of each of check `j`'s figures, allowing for its robust variance if that was found."""
+        check, found = self._checks[j], self._robust_variance(j)
+        model_df = check.df[:, None]
+        if found is None:
+            # With no robust variance to confirm it, a doubtful variance is taken at its largest.
+            doubtful = check.rough or check.pooled
+            return _p_value(check.value, check.variance * (ROUGH if doubtful else 1), model_df)
+        p = _p_value(check.value, check.variance, model_df)
+        (variance, df), size = found, check.value.shape[1]
+        if check.symmetric and self._samples[0].cluster_group is None:
+            df = model_df
+        robust = _p_value(check.value, variance[:, :size], df[:, :size])
+        if check.pooled:
+            robust = np.fmax(robust, _p_value(check.value, variance[:, size:] * check.pooled[1], df[:, size:]))
+        return np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
+
+    def _finding(self, j: int) -> Finding:
+        """Finish check number `j`, and reduce its figures to one result for each group."""
+        check = self._checks[j]
+        if j not in self._wanted:
+            tested = np.isfinite(check.variance).sum(axis=1) > 0
+            blank = np.full(len(check.variance), np.nan)
+            return Finding(
+                kind=check.kind, study=check.study, p_value=blank, shift=blank, material_p=blank, tested=tested
+            )
+        p = self._p_values(j)
+        n_tested = np.isfinite(p).sum(axis=1)
+        least_p = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
+        shift = np.broadcast_arrays(check.shift(), p)[0]
+        material_p = np.where((shift > MATERIAL) & np.isfinite(p), p, 1)
+        return Finding(
+            kind=check.kind,
+            study=check.study,
+            p_value=np.where(n_tested > 0, np.minimum(least_p * n_tested, 1), np.nan),
+            shift=np.take_along_axis(shift, material_p.argmin(axis=1)[:, None], axis=1)[:, 0],
+            material_p=material_p.min(axis=1) * np.maximum(n_tested, 1),
+            tested=n_tested > 0,
+            quoted=check.quoted,
+        )
+
+    def findings(self, estimate: Estimate) -> Findings:
+        """Finish the tests, and make the checks that need no test. `estimate` holds the coefficients."""
+        for study in self._errors_seen:
+            study.warn()
+        follow_up.warn_of_follow_up(self._subject)
+        assumed.warn_if_impossible(self._subject)
+        covariance.warn_of_unpaired(self._subject)
+        tests = [self._finding(j) for j in range(len(self._checks))]
+        return Findings(tests=tests, bias=approximation.large_effect(self._subject, estimate))
+
+
+def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
+    """Give one test's share of the level, given each test's kind and the groups in which it was possible."""
+    n_differential = sum(int(np.count_nonzero(groups)) for each, groups in tested if each == "differential")
+    n_others = sum(int(np.count_nonzero(groups)) for each, groups in tested if each != "differential")
+    if kind == "differential":
+        return LEVEL * (DIFFERENTIAL_SHARE if n_others else 1) / max(n_differential, 1)
+    return LEVEL * (1 - DIFFERENTIAL_SHARE if n_differential else 1) / max(n_others, 1)
+
+
+def _p_value(value: Array, variance: Array, df: Array) -> Array:
+    """Give the two-sided p-value of a t test that a value is 0, or NaN if its variance is not positive."""
+    return np.where(variance > 0, 2 * stdtr(np.maximum(df, 1), -abs(value) / np.sqrt(variance)), np.nan)
+
+
+def _jacobians(check: Check) -> dict[int, dict[Component, Array]]:
+    """Find how a check's figures, and then any pooled ones, move with the scores of each sample's components."""
+
+    def quantity(at: Values) -> Array:
+        figures = [check.quantity(at)]
+        if check.pooled:
+            figures.append(check.pooled[0](at))
+        return join(figures)
+
+    linearised = Linearised(quantity, (1, len(check.value)))
+    by_sample: dict[int, dict[Component, Array]] = {}
+    for each in linearised.components:
+        slope = linearised.jacobian([each])[0]
+        by_sample.setdefault(each.sample or 0, {})[each] = slope if each.root is None else slope @ each.root.mT
+    return by_sample
+
+
+def _influence(jacobians: Mapping[Component, Array], tile: Tile) -> Array | None:
+    """Give each row's influence on a check's figures, or None if no component is fitted on these rows."""
+    parts = [
+        matmul(tile.for_panes(slope), each.scores(tile))
+        for each, slope in jacobians.items()
+        if tile.pattern in each.patterns
+    ]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def _add_powers(influences: Mapping[int, RowValues], n_groups: int, tile: Tile, sums: dict[int, Array]) -> None:
+    """Add up, by group, the squares and then the fourth powers of the rows' influences on each check."""
+    for number, function in influences.items():
+        if (influence := function(tile)) is not None:
+            squares = influence**2
+            powers = np.hstack([squares.sum(axis=2), np.vecdot(squares, squares)])
+            if number not in sums:
+                sums[number] = np.zeros((powers.shape[1], n_groups))
+            np.add.at(sums[number].T, tile.group, powers)
+
+
+def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:
+    """Give robust variances and Satterthwaite's degrees of freedom, from sums by cluster or else sums of powers."""
+    if sample.cluster_group is not None:
+        matrix, df = Clusters(sample).covariance(sums)
+        return diagonal(matrix), df
+    squares, fourths = np.split(sums.T, 2, axis=1)
+    return squares, 3 * squares**2 / fourths

@@ -1,1 +1,0 @@
-"""Splines and polynomials, and what they must know of a number's distribution."""

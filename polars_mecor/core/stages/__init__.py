@@ -1,1 +1,0 @@
-"""Fitted regressions and averages, and exact derivatives of functions of them."""

@@ -1,0 +1,98 @@
+"""The likelihood of one group's rows in memory, for a batch of designs or of weights."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.newton import Optimum, Quadratic, maximise
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.numerics.workspace import Workspace, reusing_memory
+
+MOST_LEVERAGE = 0.9
+"""A row that all but fixes a coefficient is taken to have this much."""
+SPARE_COLUMNS = 8
+"""A search has memory to use again for as many numbers as its design holds, and so many more for each row."""
+
+
+@dataclass
+class RowTerms:
+    """Each row's part in the equations Σ weight × x × residual = 0. The last axis is the rows."""
+
+    residual: Array
+    score: Array
+    """How the equations move when the row is deleted, for each unit of its weight."""
+    sensitivity: Array
+    """Minus the derivative of the equations in the row's linear predictor, for a weight of 1."""
+    curvature: Array
+    """The information in the row's linear predictor, for a weight of 1."""
+    score_residual: Callable[[], Array] | None = None
+    """Gives the derivative of the equations in the row's weight, where that is not `score`."""
+    whole_strata: bool = False
+    """Whether clusters hold whole strata. A row is then never deleted from a risk set that stays."""
+
+    def plain_score(self) -> Array:
+        """Give the derivative of the equations in each row's weight."""
+        return self.score_residual() if self.score_residual else self.score
+
+    def pearson(self, weight: Array) -> Array:
+        """Give Pearson's statistic: the weighted sum of the squared standardised residuals."""
+        return np.sum(weight * self.residual**2 / self.curvature, axis=-1, where=self.curvature > 0)
+
+    def leverage(self, weight: Array, inverse: Array, spare: Array | None = None) -> Array:
+        """Give each row's leverage, from the `inverse` of the information. It may overwrite a `spare` like `score`."""
+        leverage = weight * np.einsum("...kl,...kl->...l", self.sensitivity, matmul(inverse, self.sensitivity, spare))
+        return np.where(self.curvature > 0, leverage / self.curvature, 0)
+
+    def influence(self, weight: Array, inverse: Array, out: Array | None = None) -> Array:
+        """Approximate what deleting each row would change in the coefficients, in `out` if that is given."""
+        if self.whole_strata and self.score_residual:
+            score = self.score_residual()
+        else:
+            score, weight = self.score, weight / (1 - np.minimum(self.leverage(weight, inverse, out), MOST_LEVERAGE))
+        influence = matmul(inverse, score, out)
+        influence *= weight[:, None]
+        return influence
+
+
+def informative(information: Array, squares: Array) -> Array:
+    """Zero the information of terms that have almost none beside their uncentred weighted `squares`.
+
+    A term that is constant in every set of rows leaves only rounding error, which must not pass for information.
+    """
+    real = np.einsum("bii->bi", information) > 1e-11 * squares
+    return information * (real[:, :, None] & real[:, None])
+
+
+class Likelihood(ABC):
+    """The log-likelihood of one group's rows, as a function of the coefficients.
+
+    A design `x` has shape (batch, terms, rows), and a `weight` (batch, rows). Either batch may be 1.
+    """
+
+    @abstractmethod
+    def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
+        """Approximate the log-likelihood at the coefficients `value`."""
+
+    @abstractmethod
+    def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
+        """Give each row's part in the score equations at the coefficients `value`."""
+
+    def first_intercept(self, weight: Array) -> Array:
+        """Give an intercept that suits a model with no slopes. A family that has none leaves it at 0."""
+        return np.zeros(len(weight))
+
+    def start(self, weight: Array, n_terms: int) -> Array:
+        """Give the coefficients from which a search starts."""
+        return np.nan_to_num(self.first_intercept(weight), posinf=0, neginf=0)[:, None] * np.eye(n_terms)[0]
+
+    def maximise(
+        self, x: Array, weight: Array, absent: Array, skip: Array, origin: Array | float, start: Array | None = None
+    ) -> Optimum:
+        """Fit the model. The last four arguments are those of `newton.maximise`."""
+        start = self.start(weight, x.shape[1]) if start is None else start
+        with reusing_memory(Workspace(x.size + SPARE_COLUMNS * weight.size)):
+            return maximise(partial(self.quadratic, x, weight), start, absent, skip, origin)

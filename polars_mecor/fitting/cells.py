@@ -1,0 +1,72 @@
+"""A regression on a subset that was drawn at random within cells, whose chances are estimated.
+
+A cell with N rows, n of them in the subset, weights each of those by N / n. If u is a row's term in the equations and
+ū its mean over the n, then deleting one of them changes the cell's total by f u + (1 − f) ū, with
+f = (N − 1) / (n − 1), and deleting any other row changes it by ū. So only the variance within cells is weighted up.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from polars_mecor.fitting.components import Loadings, Regression
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply
+from polars_mecor.rows.model import Pattern, View
+from polars_mecor.rows.subset import SubsetDesign
+from polars_mecor.rows.tiles import Tile
+from polars_mecor.rows.totals import Totals
+
+
+class WithinCells(Regression):
+    """A regression on a subset, with each cell weighted up to its full size.
+
+    Rows outside the subset have scores too, since they set the weights.
+    """
+
+    def __init__(
+        self,
+        totals: Totals,
+        response: Loadings,
+        design: Loadings,
+        *,
+        subset: SubsetDesign,
+        patterns: Sequence[Pattern],
+        absent: Array | None,
+        view: View | None,
+        stage: str | None,
+    ) -> None:
+        """Fit the regression to the `patterns` of a `subset`."""
+        self._totals, self._subset, self._inside = totals, subset, set(subset.patterns)
+        precision = {pattern: subset.cell_weights[subset.cell(pattern)] for pattern in patterns}
+        super().__init__(
+            totals, response, design, patterns=patterns, absent=absent, precision=precision, view=view, stage=stage
+        )
+        self.patterns = list(totals.sums)
+
+    @cached_property
+    def _means(self) -> Array:
+        """Give each cell's ū, the mean term of its rows in the subset, in the coordinates of the scores.
+
+        The shape is (cells, batch, terms).
+        """
+        assert self.root is not None
+        means = np.zeros((self._subset.n_cells, *self.value.shape))
+        for pattern in self.fitted:
+            total = apply(self._design[pattern], apply(self._totals.sums[pattern].products, self.residual(pattern)))
+            means[self._subset.cell(pattern)] += apply(self.root, total)
+        return means / np.maximum(self._subset.sizes[1], 1)[..., None]
+
+    def scores(self, tile: Tile) -> Array:
+        """Give f u + (1 − f) ū for a row in the subset, and ū for any other."""
+        cell = self._subset.cell(tile.pattern)
+        mean = tile.for_panes(self._means[cell])[..., None] * tile.z[:, :1]
+        if tile.pattern not in self._inside:
+            return np.broadcast_to(mean, (len(tile.z), *mean.shape[1:])).copy()
+        rows, n = (tile.for_panes(size)[:, None, None] for size in self._subset.sizes[:, cell])
+        # One row shows no variance within its cell, so it is treated as if its chance were known.
+        f = np.where(n > 1, (rows - 1) / (n - 1), rows)
+        # The regression's scores already hold the weight N / n, which f replaces.
+        direct = super().scores(tile) * (f * n / rows) if tile.pattern in self._design else 0
+        return direct + np.where(n > 1, 1 - f, 0) * mean

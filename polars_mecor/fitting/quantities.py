@@ -1,0 +1,128 @@
+"""Estimates as quantities of fitted components, with exact derivatives.
+
+An estimator fits a few *components* (regressions and averages) and combines them in a *quantity*: a function that takes
+`at`, looks each component up as `at[component]`, and does arithmetic. Arrays carry the leading axes (scenario, batch).
+
+The Jacobian comes from one more call with complex values: for analytic f, Im f(x + ih) / h = f'(x) + O(h²). Nothing is
+subtracted, so h can be so small that the result is exact to rounding in any units. A quantity must therefore be
+analytic: no `abs`, conjugate or comparison of what it looks up.
+"""
+
+from collections.abc import Callable, Collection
+from typing import TypeAlias
+
+import numpy as np
+
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.rows.model import Pattern
+from polars_mecor.rows.tiles import Tile
+
+STEP = 1e-100
+"""The imaginary step h."""
+MOST_CELLS = 1_000_000
+"""The most derivatives that one call of a quantity works out, which bounds the memory used."""
+
+
+class Component:
+    """A fitted vector, and what inference needs to know of its sampling error."""
+
+    value: Array
+    """The fitted vector, with shape (batch, size)."""
+    sample: int | None = 0
+    """The sample it was fitted on. None if it was given."""
+    patterns: Collection[Pattern] = ()
+    """The patterns whose rows move it."""
+    stage: str | None = None
+    """Under the delta method, components of one stage are correlated, and all others independent."""
+    covariance: Array
+    """Its covariance under its own model."""
+    root: Array | None = None
+    """If set, `scores` are in other coordinates, and a row's influence is root' × score."""
+    fixed: Array = np.zeros((1, 1), bool)
+    """Marks terms that a separated fit leaves where they are, far on their way to infinity."""
+    kurtosis: Array | float = 0.0
+    """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
+
+    def scores(self, tile: Tile) -> Array:
+        """Give how much each row moves the value, with shape (panes, size, rows)."""
+        raise NotImplementedError
+
+    def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
+        """Give a regression's rows d, for which d′d is a row's leverage, and the roots of the weights that they hold.
+
+        The shapes are (panes, terms, rows) and (panes, rows). A component with no design gives None.
+        """
+        return None
+
+    def factors(self, pattern: Pattern) -> tuple[Array, Array]:
+        """Give variables a and b such that a row's influence is (a·z)(b·z) less a constant.
+
+        Only a component with a `stage` needs them, for the delta method.
+        """
+        raise NotImplementedError
+
+
+class Given(Component):
+    """Values from outside the data, such as published coefficients."""
+
+    sample = None
+
+    def __init__(self, value: Array, covariance: Array | None = None) -> None:
+        self.value = value
+        self.covariance = np.zeros((1, value.shape[-1], value.shape[-1])) if covariance is None else covariance
+
+
+class Values(dict[Component, Array]):
+    """The values at which a quantity is evaluated, by component.
+
+    A component that is missing gets its fitted value and is recorded, which shows what the quantity depends on.
+    """
+
+    perturbed = False
+    """Whether some value has been given an imaginary step, to find a derivative."""
+
+    def __missing__(self, component: Component) -> Array:
+        return self.setdefault(component, component.value)
+
+
+Quantity: TypeAlias = Callable[[Values], Array]
+
+
+def evaluate(quantity: Quantity) -> Array:
+    """Give a quantity's value at the fitted components."""
+    return quantity(Values())
+
+
+class Linearised:
+    """A quantity's value, shape (scenario, batch, size), and its derivative with respect to each component."""
+
+    def __init__(self, quantity: Quantity, shape: tuple[int, ...]) -> None:
+        """Evaluate the quantity, and broadcast its leading axes to `shape`, which is (scenarios, batch)."""
+        at = Values()
+        value = quantity(at)
+        self.value = np.broadcast_to(value, (*shape, value.shape[-1]))
+        self.components = list(at)
+        self._quantity = quantity
+        self._slopes: dict[Component, Array] = {}
+
+    def jacobian(self, components: Collection[Component]) -> Array:
+        """Give the derivatives in some components, with shape (scenario, batch, size, the components' total size)."""
+        return np.concatenate([self._slope(component) for component in components], axis=-1)
+
+    def _slope(self, component: Component) -> Array:
+        if component not in self._slopes:
+            self._slopes[component] = self._differentiate(component)
+        return self._slopes[component]
+
+    def _differentiate(self, component: Component) -> Array:
+        """Take an imaginary step in each of a component's elements. Many share a call, along a new leading axis."""
+        size = component.value.shape[-1]
+        slope = np.zeros((size, *self.value.shape))
+        if component in self.components:
+            per_call = max(MOST_CELLS // self.value.size, 1)
+            for start in range(0, size, per_call):
+                elements = slice(start, start + per_call)
+                at = Values({component: component.value + 1j * STEP * np.eye(size)[elements, None, None]})
+                at.perturbed = True
+                slope[elements] = self._quantity(at).imag / STEP
+        return np.ascontiguousarray(np.moveaxis(slope, 0, -1))

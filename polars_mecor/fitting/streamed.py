@@ -1,0 +1,111 @@
+"""Fit a generalised linear model with one pass over the rows for each of Newton's steps."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from polars_mecor.families.glm import Glm
+from polars_mecor.fitting.components import Loadings, Regression
+from polars_mecor.fitting.failures import flag_failures
+from polars_mecor.fitting.held import Reweighted
+from polars_mecor.fitting.inputs import Fitter, Inputs, OutcomeFit, RowScores
+from polars_mecor.fitting.pilot import piloted
+from polars_mecor.fitting.quantities import Component
+from polars_mecor.fitting.row_scores import GlmScores
+from polars_mecor.fitting.working import Working, WorkingDesign
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.newton import Optimum, maximise
+from polars_mecor.rows.held import HeldSample
+from polars_mecor.rows.preview import Previewed
+from polars_mecor.rows.sample import Sample
+from polars_mecor.rows.tiles import Tile
+from polars_mecor.rows.totals import Totals
+
+T = TypeVar("T")
+
+
+class GlmCoefficients(Component):
+    """A converged fit. Each row's influence and leverage are those of its working row in the last step."""
+
+    def __init__(self, working: Working, last_step: Regression, value: Array) -> None:
+        self._working, self._last_step = working, last_step
+        self.value, self.root, self.patterns = value, last_step.root, last_step.patterns
+        self.fixed = working.fixed
+        # The last step's residual sum of squares is Pearson's statistic.
+        dispersion = working.family.dispersion(last_step.sse, last_step.df)
+        self.covariance = last_step.inverse * dispersion[:, None, None]
+
+    def scores(self, tile: Tile) -> Array:
+        return self._last_step.scores(self._working.rows(tile))
+
+    def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
+        return self._last_step.whitened_design(self._working.rows(tile))
+
+
+class StreamedFitter(Fitter):
+    """Fits all groups at once. It remembers how to make the working rows of each fit, for resampling.
+
+    There are at most two fits: the naive one, and one on calibrated values. They are told apart by whether the design
+    differs between patterns, as only the second does.
+    """
+
+    def __init__(self, family: Glm, sample: Sample) -> None:
+        self._family, self._sample = family, sample
+        self._naive: tuple[WorkingDesign, Optimum] | None = None
+        self._working: dict[bool, Working] = {}
+
+    def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
+        return self._sample.scan(work)
+
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        inputs.check_events()
+        fitted, optimum = self._maximise(inputs, design)
+        flag_failures(inputs, optimum.status, optimum.runaway)
+        working = self._working[callable(design)] = fitted.working
+        working.fixed = optimum.fixed
+        last_step = working.step(fitted.totals, design, inputs.absent[0])
+        coefficients = GlmCoefficients(working, last_step, optimum.value)
+        return OutcomeFit(coefficients, lambda: last_step.inverse, partial(last_step.slopes, fitted.totals))
+
+    def _maximise(self, inputs: Inputs, loadings: Loadings) -> tuple[WorkingDesign, Optimum]:
+        """Start from a pilot fit if the rows were previewed and that works, and otherwise from no slopes."""
+        if self._naive and not callable(loadings):
+            return self._naive
+        design, source = WorkingDesign(self._family, inputs, loadings), self._sample.source
+        if isinstance(source, Previewed) and source.preview:
+            designs = [design]
+            if callable(loadings) and not self._working:
+                # The naive fit will be wanted too, so let it share these passes.
+                designs.append(WorkingDesign(self._family, inputs, inputs.terms))
+            if optima := piloted(self._sample, source.preview, designs):
+                self._naive = (designs[1], optima[1]) if len(designs) > 1 else None
+                return design, optima[0]
+        quadratic = partial(design.quadratic, self._sample.scan)
+        origin = inputs.totals.origin[:, : inputs.model.n_terms]
+        return design, maximise(quadratic, design.start(), inputs.absent[0], inputs.problems.all_failed, origin)
+
+    def row_scores(self, inputs: Inputs) -> RowScores:
+        return GlmScores.of(self._family, inputs)
+
+    def working_rows(self) -> Mapping[bool, Callable[[Tile], Tile]]:
+        return {calibrated: working.rows for calibrated, working in self._working.items()}
+
+    def for_reweighted_rows(self, inputs: Inputs, rows: HeldSample, unit: Array) -> Callable[[Array], Fitter]:
+        return Reweighted.of(inputs, rows, unit)
+
+    def for_summed_rows(self, group: int, working_totals: Mapping[bool, Totals]) -> Fitter:
+        return _OneStep(group, self._working, working_totals)
+
+
+@dataclass
+class _OneStep(Fitter):
+    """Fits resamples of a large group by one step from the group's own fit, which is within O(1 / n) of converged."""
+
+    group: int
+    working: Mapping[bool, Working]
+    totals: Mapping[bool, Totals]
+
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        calibrated, own = callable(design), slice(self.group, self.group + 1)
+        return OutcomeFit(self.working[calibrated].step(self.totals[calibrated], design, inputs.absent[0], own))

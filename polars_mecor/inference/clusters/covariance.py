@@ -1,0 +1,274 @@
+"""The covariance of any estimator when clusters are independent.
+
+The standard is the delete-one-cluster jackknife, since with few clusters one can have great leverage, and only deleting
+it shows that. With many clusters, the sandwich of their summed influences gives the same for far less work. So:
+
+1. A group with few clusters has each deleted in turn. So has one with more, if that takes only cross-products.
+2. In the others the influences are summed, and the same pass measures each cluster's leverage.
+3. Where that leverage would change a standard error, the clusters are deleted after all.
+
+Deleting may be too slow for an estimator, and may fail for a cluster. The sums then stand. A term that rests on one
+cluster is found from the leverages, whichever way is taken.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from polars_mecor.errors import FewClustersWarning, listed
+from polars_mecor.fitting.components import Regression
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Component
+from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
+from polars_mecor.inference.clusters.leverage import Leverages, distinct_designs, row_leverages, terms_on_one_cluster
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.sample import Sample
+
+FEWEST = 3
+FEW = 20
+"""With fewer clusters than this there is a warning."""
+ALWAYS_DELETED = 100
+MOST_DELETED = 1024
+MOST_REFITTED_ROWS = 2_000_000
+"""For an estimator that fits its rows again at each deletion, the most clusters × rows."""
+MATERIAL = 0.015
+"""The share by which leverage must raise a standard error for deleting to be worth its time."""
+ONE_CLUSTER = (
+    "The model can't be fitted without one of the clusters{groups}, as happens when a level of a predictor lies in a "
+    "single cluster. The standard error of {terms} is far too small: don't report it, or merge the level with another. "
+    "Other terms' standard errors still hold."
+)
+VALIDATED_IN_ONE = (
+    "The correction can't be fitted without one of the clusters{groups}, as happens when a level is validated in a "
+    "single cluster. The standard error of {terms} is far too small: don't report it. Merge the level with another, or "
+    "validate its rows in more clusters."
+)
+UNDELETABLE = (
+    "The model can't be fitted without one of the clusters{groups}, as happens when all the events of a level lie in a "
+    "single cluster, or when the validation subset is barely large enough. The standard errors leave out the leverage "
+    "of that cluster, and may be too small. Merge rare levels, or use fewer terms."
+)
+
+
+class Deleted(NamedTuple):
+    """The estimates of some groups without each of their clusters."""
+
+    groups: Array
+    places: Array
+    """Their clusters' places in `Clusters`, with shape (groups, clusters)."""
+    values: Mapping[str, Array]
+    """By target, with shape (scenario, group, cluster, size), and NaN where the fit failed."""
+
+
+class Summed(NamedTuple):
+    """Each cluster's influence on some components, and how the targets move with those."""
+
+    influences: Array
+    """Shape (places, the sample's clusters)."""
+    jacobians: Mapping[str, Array]
+    """By target, with shape (scenario, group, size, places)."""
+
+
+Covariances: TypeAlias = dict[str, tuple[Array, Array]]
+"""By target: its covariance, and its variances' degrees of freedom. Both lead with the axes (scenario, group)."""
+
+
+class ClusteredEstimator(ABC):
+    """What the driver needs of an estimator."""
+
+    values: Mapping[str, Array]
+    """Each target's estimate, with shape (scenario, group, size)."""
+    wanted: Array
+    """Marks the fits that need a covariance, by (scenario, group)."""
+    regressions: Sequence[Component]
+    """The fits on which it rests. A cluster's leverage is measured on those that have a design."""
+    most_deleted: Array | float
+    """For each group, the most clusters that it can afford to delete in turn."""
+    always_deleted = 0
+    """If deleting is cheap for it, up to how many clusters it is done whatever their leverage."""
+    row_allowance: float
+    """The share of the leverage of single rows for which its influences can be trusted to allow."""
+
+    @abstractmethod
+    def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
+        """Fit some groups again without each of their clusters."""
+
+    @abstractmethod
+    def row_influences(self) -> Sequence[RowValues]:
+        """Give the functions whose values are to be summed by cluster."""
+
+    @abstractmethod
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
+        """Make the clusters' influences from those sums.
+
+        `as_if_deleted` marks the groups whose sums stand in for the jackknife. An estimator that has two kinds of
+        influence should there use what deleting a row would change.
+        """
+
+
+def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEstimator) -> Covariances:
+    """Find each target's covariance, and warn of any term that rests on one cluster."""
+    work = _Work(inputs, sample, estimator)
+    counts = sample.n_clusters[0]
+    affordable = counts <= np.minimum(estimator.most_deleted, MOST_DELETED)
+    few = affordable & (counts <= max(ALWAYS_DELETED, estimator.always_deleted))
+    work.delete(few)
+    if work.pending.any():
+        work.delete(work.sum(undecided=affordable & ~few))
+    work.warn_of_single_clusters()
+    return work.found
+
+
+class _Work:
+    """The covariances found so far, and what was learned of the clusters on the way."""
+
+    def __init__(self, inputs: Inputs, sample: Sample, estimator: ClusteredEstimator) -> None:
+        assert sample.cluster_group is not None
+        self._inputs, self._estimator = inputs, estimator
+        self._clusters, self._group, self._counts = Clusters(sample), sample.cluster_group, sample.n_clusters[0]
+        self._designs = distinct_designs(estimator.regressions)
+        self._leverages: dict[Component, Leverages] = {}
+        self._undeletable = np.zeros(len(self._counts), bool)
+        self.pending = estimator.wanted.copy()
+        """Marks the fits that have no jackknife."""
+        self.found: Covariances = {
+            name: (np.full(value.shape + value.shape[-1:], np.nan), np.ones(value.shape))
+            for name, value in estimator.values.items()
+        }
+
+    def delete(self, marked: Array) -> None:
+        """Find the jackknife of the marked groups, wherever the fit can do without each of their clusters."""
+        wanted, values = np.flatnonzero(marked & self.pending.any(axis=0)), self._estimator.values
+        for groups, places, deleted in self._estimator.delete(self._clusters, wanted) if len(wanted) else ():
+            finite = [np.isfinite(each).all(axis=(2, 3)) for each in deleted.values()]
+            complete = self.pending[:, groups] & np.all(finite, axis=0)
+            # A target that all the clusters together can't give is no fault of any one of them.
+            defined = np.all([np.isfinite(each[:, groups]).any(axis=(0, 2)) for each in values.values()], axis=0)
+            self._undeletable[groups] = defined & ~complete.any(axis=0)
+            self.pending[:, groups] &= ~complete
+            scenario, member = np.nonzero(complete)
+            for name, results in self.found.items():
+                jackknife = self._clusters.jackknife(groups, places, deleted[name], values[name][:, groups])
+                for result, own in zip(results, jackknife, strict=True):
+                    result[scenario, groups[member]] = own[scenario, member]
+
+    def sum(self, undecided: Array) -> Array:
+        """Find the pending covariances by summing. Of the `undecided` groups, mark those in which leverage matters."""
+        undecided = undecided & self.pending.any(axis=0)
+        measured: list[Component] = list(self._designs.values())
+        if undecided.any():
+            # A generalised linear model has leverages of its own, since it weights rows by their variance.
+            measured += [each for each in self._estimator.regressions if not isinstance(each, Regression)]
+        influences = self._estimator.row_influences()
+        leverages: list[RowValues] = [partial(row_leverages, each, bool(undecided.any())) for each in measured]
+        functions = [*influences, *leverages]
+        sums = self._inputs.fitter.scan(partial(sum_by_cluster, dict(enumerate(functions)), len(self._group)))
+        for number, regression in enumerate(measured, start=len(influences)):
+            if number in sums:
+                self._leverages[regression] = Leverages(sums.pop(number), self._group)
+
+        summed = self._estimator.summed(sums, undecided)
+        for name, results in self.found.items():
+            sandwich = self._clusters.covariance(summed.influences, summed.jacobians[name])
+            for result, own in zip(results, sandwich, strict=True):
+                result[self.pending] = own[self.pending]
+        return self._leverage_matters(summed, undecided) if undecided.any() else undecided
+
+    def _leverage_matters(self, summed: Summed, undecided: Array) -> Array:
+        """Mark the groups in which deleting would raise some standard error materially above that from the sums.
+
+        Deleting divides a cluster's influence by one less its leverage. The sums allow already for the leverage of
+        single rows, and for each cluster's even share of 1 / n. The allowance for rows is good only to first order,
+        so a part of it counts as missed.
+        """
+        allowance = self._estimator.row_allowance
+        missed = np.max([each.of_clusters() - allowance * each.of_rows() for each in self._leverages.values()], 0)
+        inflation = np.maximum(1 - missed, 1e-3) ** -2
+        matters = np.zeros(len(undecided), bool)
+        for group in np.flatnonzero(undecided).tolist():
+            own = slice(*self._group.searchsorted([group, group + 1]))
+            jacobian = np.concatenate([each[self.pending[:, group], group] for each in summed.jacobians.values()], 1)
+            squares = matmul(jacobian, summed.influences[:, own]) ** 2
+            ratio = np.sqrt(matmul(squares, inflation[own]) / squares.sum(axis=-1)) * (1 - 1 / self._counts[group])
+            matters[group] = (ratio > 1 + MATERIAL).any()
+        return matters
+
+    def warn_of_single_clusters(self) -> None:
+        """Warn of the terms that rest on one cluster, and of any other fit that can't do without one."""
+        inputs = self._inputs
+        messages: dict[int, str] = {}
+        for design, leverages, wanted in self._designs_to_search():
+            terms: dict[int, Array] = {}
+            for group, marked in terms_on_one_cluster(inputs.fitter.scan, design, leverages, wanted):
+                terms[group] = marked | terms.get(group, False)
+            for group, marked in terms.items():
+                if group not in messages and (names := _reported(inputs, design, group, marked)):
+                    on_all_rows = len(design.fitted) == len(inputs.totals.sums)
+                    messages[group] = (ONE_CLUSTER if on_all_rows else VALIDATED_IN_ONE).replace("{terms}", names)
+        concerned = self._undeletable | np.isin(np.arange(len(self._counts)), list(messages))
+        inputs.problems.warn(
+            FewClustersWarning, concerned, lambda _, group: messages.get(group, UNDELETABLE), topic="one cluster"
+        )
+
+    def _designs_to_search(self) -> Iterator[tuple[Regression, Leverages, Array]]:
+        """Give each design in which a term may rest on one cluster, with its leverages and the groups to search.
+
+        Those on all rows come first, since a term that lies in one cluster is also validated in one.
+        """
+        inputs = self._inputs
+        for design in sorted(self._designs.values(), key=lambda each: -len(each.fitted)):
+            if design in self._leverages:
+                yield design, self._leverages[design], np.asarray(self.pending.any(axis=0))
+            if inputs.totals.layout.views and len(design.fitted) < len(inputs.totals.sums):
+                # Centred within strata, such a term is not 0 in the other clusters, and deleting them all succeeds.
+                plain = Regression(
+                    inputs.totals, inputs.terms[0], inputs.terms, patterns=design.fitted, absent=inputs.absent[0]
+                )
+                plain.names = inputs.model.terms
+                sums = inputs.fitter.scan(
+                    partial(sum_by_cluster, {0: partial(row_leverages, plain, False)}, len(self._group))
+                )
+                yield plain, Leverages(sums[0], self._group), np.asarray(self._estimator.wanted.any(axis=0))
+
+
+def _reported(inputs: Inputs, design: Regression, group: int, marked: Array) -> str:
+    """Quote the marked terms of a design, less those that have no estimate anyway."""
+    model = inputs.model
+    null = inputs.unfitted[group] | np.broadcast_to(inputs.problems.unbounded, inputs.unfitted.shape)[group]
+    left_out = {*np.compress(null, model.terms).tolist(), *np.compress(null, model.corrected_terms).tolist()}
+    return listed(name for name in np.compress(marked, design.names).tolist() if name not in left_out)
+
+
+def check_counts(inputs: Inputs, sample: Sample) -> None:
+    """Flag the groups with too few clusters for any standard error, and warn of those with few."""
+    if sample.cluster_group is None:
+        return
+    problems, counts = inputs.problems, sample.n_clusters
+    in_all_rows, in_subsets = counts[0], counts[1:]
+    problems.flag(
+        in_all_rows < FEWEST,
+        lambda _, group: (
+            f"Too few clusters: cluster= has {in_all_rows[group]}, and a standard error needs at least {FEWEST} ({FEW} "
+            "or more to be trusted). Cluster on a smaller unit"
+            + (", or make this one a predictor instead." if in_all_rows[group] > 1 else ".")
+        ),
+    )
+    problems.flag(
+        (in_subsets == 1).any(axis=0),
+        "Too few clusters: a validation subset or a trial arm lies in a single cluster, so its sampling error can't be "
+        "estimated. Cluster on a smaller unit.",
+    )
+
+    def few(_: int, group: int) -> str:
+        total, fewest = in_all_rows[group], counts[:, group].min()
+        which = "" if fewest == total else f" that hold a validation subset or a trial arm, of {total}"
+        return (
+            f"There are only {fewest} clusters{which}{{groups}}. With fewer than {FEW}, standard errors are imprecise "
+            "and bootstrap intervals too narrow. The default, inference='sandwich', allows for their number."
+        )
+
+    problems.warn(FewClustersWarning, counts.min(axis=0) < FEW, few, topic="few clusters")

@@ -1,0 +1,105 @@
+"""Estimates with their uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal
+from polars_mecor.numerics.unthreaded import matmul
+
+NORMAL_DF = 1e7
+"""Beyond this many degrees of freedom, t is normal to six digits."""
+
+
+@dataclass
+class Estimate:
+    """Estimates with their intervals. Arrays have shape (scenario, group, size), and NaN where undefined."""
+
+    value: Array
+    low: Array
+    high: Array
+    covariance: Array | None = None
+    df: Array | float = np.inf
+    draws: Array | None = None
+    """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
+    parts: Sequence[tuple[Array, Array | float]] = ()
+    """Independent parts of the covariance, with their variances' degrees of freedom."""
+    least: Array | None = None
+    """The covariance whose intervals are a floor for these, because errors of a known size may have gone unseen."""
+
+    @property
+    def std_error(self) -> Array:
+        if self.covariance is None:
+            return np.full_like(self.value, np.nan)
+        return np.where(np.isnan(self.value), np.nan, np.sqrt(np.maximum(diagonal(self.covariance), 0)))
+
+    @property
+    def statistic(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.value / self.std_error
+
+    @property
+    def p_value(self) -> Array:
+        return 2 * stdtr(self.df, -abs(self.statistic))
+
+
+def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.inf) -> Estimate:
+    """Give the interval of the estimate ± a quantile of t times its standard error."""
+    df = np.where(np.less(df, NORMAL_DF), df, np.inf)
+    quantile = np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))
+    half_width = quantile * np.sqrt(np.maximum(diagonal(covariance), 0))
+    return Estimate(value, value - half_width, value + half_width, covariance, df)
+
+
+def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: float) -> Estimate:
+    """Add up independent parts of a covariance, and give Wald intervals with Satterthwaite's degrees of freedom."""
+    covariance = np.sum([part for part, _ in parts], axis=0)
+    shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts]
+    estimate = wald(value, covariance, alpha, 1 / np.sum(shares, axis=0))
+    kept = [(part, df) for part, df in parts if part.any()]
+    return replace(estimate, parts=kept) if len(kept) > 1 else estimate
+
+
+def from_changes(changes: Array) -> tuple[Array, Array]:
+    """Give the covariance from each independent unit's change to the estimates, and its variances' degrees of freedom.
+
+    These are Satterthwaite's 2 V² / Var(V), which is small when a few units hold most of the variance. `changes` has
+    shape (..., units, size).
+    """
+    squares, n = changes**2, changes.shape[-2]
+    variance_of_variance = n * squares.var(axis=-2)
+    df = np.where(variance_of_variance > 0, 2 * squares.sum(axis=-2) ** 2 / variance_of_variance, np.inf)
+    return matmul(changes.mT, changes), np.clip(df, 1, n - 1)
+
+
+def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
+    """Give the quantiles and covariance of the draws that succeeded. An infinite one counts in the quantiles alone."""
+    succeeded = ~np.isnan(draws).any(axis=-1, keepdims=True)
+    finite = succeeded & np.isfinite(draws)
+    n_succeeded = succeeded.sum(axis=2, keepdims=True)
+    n_finite = finite.sum(axis=2, keepdims=True)
+    deviations = np.where(finite, draws - np.where(finite, draws, 0).sum(axis=2, keepdims=True) / n_finite, 0)
+    ordered = np.sort(np.where(succeeded, draws, np.nan), axis=2)
+
+    def quantile(share: float) -> Array:
+        """Interpolate between the ordered draws. NumPy's own function would give NaN beside an infinite one."""
+        place = np.maximum(n_succeeded - 1, 0) * share
+        below, above = (
+            np.take_along_axis(ordered, side(place).astype(np.intp), axis=2) for side in (np.floor, np.ceil)
+        )
+        between = np.where(np.isinf(below) | (above == below), below, below + (above - below) * (place % 1))
+        return np.where(n_succeeded > 1, between, np.nan)[:, :, 0]
+
+    df = np.where(n_finite > 1, n_finite - 1, np.nan)
+    covariance = matmul(deviations.mT, deviations) / np.sqrt(df.mT * df)
+    return Estimate(value, quantile(alpha / 2), quantile(1 - alpha / 2), covariance, draws=draws)
+
+
+def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
+    """Widen an interval about its estimate by t / z, for a variance that has few degrees of freedom."""
+    factor = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
+    low, high = (estimate.value + (limit - estimate.value) * factor for limit in (estimate.low, estimate.high))
+    return replace(estimate, low=low, high=high, df=np.broadcast_to(df, estimate.value.shape))

@@ -1,0 +1,72 @@
+"""Each row's influence on every component, gathered in one pass."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.fitting.quantities import Component, Linearised
+from polars_mecor.inference.clusters.design import RowValues
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import gram
+from polars_mecor.rows.model import Pattern
+from polars_mecor.rows.tiles import Tile
+
+
+class Scores:
+    """The scores of one sample's components, stacked."""
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        self.components = components
+        self._sizes = np.array([component.value.shape[-1] for component in components], int)
+
+    def places(self, pattern: Pattern) -> Array:
+        """Give the places in the stack of the components that are fitted on a pattern."""
+        fitted = np.array([pattern in component.patterns for component in self.components])
+        return fitted.repeat(self._sizes).nonzero()[0]
+
+    def kurtosis(self, n_groups: int) -> Array:
+        """Give the excess kurtosis of the scores, with shape (groups, places)."""
+        by_component = np.empty((n_groups, len(self.components)))
+        for place, component in enumerate(self.components):
+            by_component[:, place] = component.kurtosis
+        return by_component.repeat(self._sizes, axis=1)
+
+    def _in_tile(self, tile: Tile) -> Array | None:
+        """Stack the scores of the components that are fitted on a tile's pattern. Give None if there are none."""
+        parts = [component.scores(tile) for component in self.components if tile.pattern in component.patterns]
+        if not parts:
+            return None
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts, axis=1, out=tile.scratch(sum(part.shape[1] for part in parts)))
+
+    def jacobian(self, quantity: Linearised) -> Array:
+        """Give the derivatives of a quantity with respect to the stacked scores."""
+        parts = []
+        for component in self.components:
+            jacobian = quantity.jacobian([component])
+            parts.append(jacobian if component.root is None else jacobian @ component.root.mT)
+        return np.concatenate(parts, axis=-1)
+
+    def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Pattern, Array]:
+        """Add up Σ score score' in each pattern and group, over that pattern's places."""
+        summed: dict[Pattern, Array] = {}
+        for tile in stream:
+            if (scores := self._in_tile(tile)) is not None:
+                if tile.pattern not in summed:
+                    summed[tile.pattern] = np.zeros((n_groups, scores.shape[1], scores.shape[1]))
+                tile.add_to(summed[tile.pattern], gram(scores))
+        return summed
+
+    def influences(self) -> list[RowValues]:
+        """Give what finds each component's scores in a tile, for summing by cluster."""
+        return [partial(_scores_if_fitted, component) for component in self.components]
+
+    def stacked(self, sums: Mapping[int, Array], n_clusters: int) -> Array:
+        """Stack the components' sums by cluster. One that is fitted on no row has zeros."""
+        return np.vstack([sums[j] if j in sums else np.zeros((size, n_clusters)) for j, size in enumerate(self._sizes)])
+
+
+def _scores_if_fitted(component: Component, tile: Tile) -> Array | None:
+    return component.scores(tile) if tile.pattern in component.patterns else None

@@ -1,0 +1,71 @@
+"""Generalised raking (Deville and Särndal 1992; Breslow, Lumley, Ballantyne, Chambless and Kulich 2009).
+
+1. Fit the model to the substitutes in all rows, and take each row's score (`scores.py`).
+2. Weight the validated rows so that their totals of those scores are the whole sample's (`weights.py`).
+3. Fit the model to the true values in the validated rows, with those weights (`truth.py`).
+
+The last fit is consistent whatever the error, since the weights tend to the inverse chances of being validated. The
+substitutes only add precision.
+"""
+
+from polars_mecor.contract import Feature, Method, Request
+from polars_mecor.families.family import Family
+from polars_mecor.methods.debias.estimate import estimate
+from polars_mecor.methods.debias.fixed_effects.estimate import estimate as within_strata
+
+
+def objection(request: Request) -> str | None:
+    """Say why raking can't take a call, in words that follow the method's name. Give None if it can."""
+    if "differential" in request.features:
+        return "allows for differential error by itself, so leave differential= out, or change the verb"
+    if "auxiliary" in request.features:
+        return (
+            "fits no calibration, so it takes no auxiliary=. Predict the true value from those variables and give the "
+            "prediction as the substitute, or change the verb"
+        )
+    if request.family.matched:
+        return (
+            "weights single rows, and can't fit matched sets, whose likelihood needs the true value of every row in a "
+            "set"
+        )
+    return None
+
+
+def absorbs(family: Family) -> bool:
+    """Accept only the linear model with fixed effects, as a method's `families`."""
+    return family.absorbs
+
+
+_FEATURES: frozenset[Feature] = frozenset(
+    {"several", "both sides", "differential", "selection", "interaction", "auxiliary", "curve"}
+)
+
+METHODS = [
+    Method(
+        name="debias",
+        verb="debias",
+        title="Generalised raking",
+        estimate=estimate,
+        covariates=("Validation",),
+        outcomes=("Validation",),
+        features=_FEATURES,
+        inference=("sandwich", "bootstrap"),
+        objection=objection,
+        assumes=frozenset({"representative"}),
+        true_values=True,
+    ),
+    Method(
+        name="debias",
+        verb="debias",
+        title="Design-based correction within strata",
+        estimate=within_strata,
+        covariates=("Validation",),
+        outcomes=("Validation",),
+        families=absorbs,
+        features=_FEATURES | {"absorbed"},
+        inference=("sandwich",),
+        objection=objection,
+        assumes=frozenset({"representative"}),
+        true_values=True,
+    ),
+]

@@ -1,0 +1,124 @@
+"""The bootstrap of a raked fit. Each resample of the subset is raked to its own totals, and fitted again.
+
+Clusters are drawn whole. Without them the validated rows are drawn within their cells. The other rows matter only
+through the totals of the margins, so their part of those is drawn from the normal distribution that gives the totals
+the covariance of a bootstrap of all rows.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from polars_mecor.inference.fitted import Fitted
+from polars_mecor.inference.pools import MOST_BLOCKS, ClusterUnits, Pools
+from polars_mecor.inference.units import slices
+from polars_mecor.methods.debias.group import Group
+from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import SINGULAR, diagonal
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.progress import bar
+
+Draw: TypeAlias = Callable[[int], tuple[Array, Array]]
+"""Gives the next so many resamples: how often each validated row is drawn, and the totals of the margins."""
+
+TOTALS_STREAM = 6
+"""Joins the seed of the normal draws of the totals, to keep those random numbers apart from all others."""
+
+
+def raked_draws(fitted: Fitted, phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
+    """Draw the coefficients, with shape (1, groups, draws, terms)."""
+    options, (n_groups, n_terms) = fitted.options, fitted.inputs.unfitted.shape
+    draws = np.full((1, n_groups, options.n_boot, n_terms), np.nan)
+    resamplers = _resample_rows if phases.sample.cluster_group is None else _resample_clusters
+    with bar(options.progress, "Bootstrap", "draws", options.n_boot * len(groups)) as advance:
+        for number, draw in resamplers(phases, groups, options.entropy):
+            for batch in slices(options.n_boot, max(groups[number].model.x.size, MOST_BLOCKS)):
+                n_draws = batch.stop - batch.start
+                draws[0, number, batch] = groups[number].refit(*draw(n_draws))
+                advance(n_draws)
+    return draws
+
+
+def _resample_rows(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+    """Give each group's number, and the function that draws its resamples when rows are independent."""
+    for number, group in groups.items():
+        yield number, _row_draws(phases, number, group, seed)
+
+
+def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
+    """Make the function that draws a group's validated rows within cells, and adds normal noise for the other rows."""
+    cells, sampling_weight = group.margins.cells, group.rows.weight
+    weighted_scores = group.margins.scores * sampling_weight
+    cell_sizes = np.bincount(cells.number)
+    draw_counts = Pools(cell_sizes).counts(seed, number)
+    # The counts come cell by cell, and this is each row's place in that order.
+    place = np.argsort(np.argsort(cells.number, kind="stable"))
+    noise_root = _noise_root(phases, number, group, weighted_scores, cell_sizes)
+    generator = np.random.default_rng([seed, TOTALS_STREAM, number])
+
+    def draw(n: int) -> tuple[Array, Array]:
+        counts = draw_counts(n)[:, place]
+        extra = counts - 1
+        change_in_subset = np.hstack([cells.sums(extra * sampling_weight), matmul(extra, weighted_scores.T)])
+        totals = group.totals + change_in_subset + matmul(generator.standard_normal((n, len(noise_root))), noise_root)
+        # The noise must not give a cell a negative size.
+        totals[:, : len(cells)] = np.maximum(totals[:, : len(cells)], 0)
+        return counts, totals
+
+    return draw
+
+
+def _noise_root(phases: TwoPhase, number: int, group: Group, weighted_scores: Array, cell_sizes: Array) -> Array:
+    """Give a square root of the part of the totals' covariance that drawing the subset within its cells leaves out.
+
+    That part is all of the other rows' covariance, and the subset's between cells.
+    """
+    cells = group.margins.cells
+    by_cell = np.hstack([np.diag(cells.sums(group.rows.weight)), cells.sums(weighted_scores).T])
+    uncentred = matmul(by_cell.T / cell_sizes, by_cell)
+    for places, validated, products in phases.margin_products(number, group):
+        if not validated:
+            uncentred[np.ix_(places, places)] += products
+    covariance = uncentred - np.outer(group.totals, group.totals) / phases.n_rows[number]
+    return _triangular_root(covariance, diagonal(uncentred))
+
+
+def _triangular_root(covariance: Array, scales: Array) -> Array:
+    """Find Cholesky's R, with R′R a covariance that may be singular. Its draws don't depend on the terms' origins.
+
+    A pivot counts as 0 if it is negligible beside its entry of `scales`.
+    """
+    root = np.zeros_like(covariance)
+    for j, scale in enumerate(scales):
+        row = covariance[j, j:] - root[:j, j] @ root[:j, j:]
+        root[j, j:] = row / np.sqrt(row[0]) if row[0] > SINGULAR * scale else 0
+    return root
+
+
+def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+    """Give each group's number, and the function that draws its resamples of whole clusters.
+
+    The units of all groups are numbered in one sequence, so that one pass totals the margins in them all.
+    """
+    sample = phases.sample
+    units = ClusterUnits.of(sample, seed)
+    starts = np.cumsum(units.sizes) - units.sizes
+    margins = phases.scores.margins_by_unit(
+        starts[sample.cluster_group] + units.of_cluster, phases.design, units.sizes.sum()
+    )
+    for number, group in groups.items():
+        unit_totals = margins[starts[number] :][: units.sizes[number], phases.columns(group)]
+        draw_counts = units.pools(number).counts(seed, number)
+        yield number, _cluster_draws(draw_counts, units.of_cluster[group.rows.cluster], unit_totals)
+
+
+def _cluster_draws(draw_counts: Callable[[int], Array], unit_of_row: Array, unit_totals: Array) -> Draw:
+    """Make the function that draws units, and turns their counts into the rows' counts and the margins' totals."""
+
+    def draw(n: int) -> tuple[Array, Array]:
+        counts = draw_counts(n)
+        return counts[:, unit_of_row], matmul(counts, unit_totals)
+
+    return draw

@@ -1,0 +1,258 @@
+"""What a validation subset must hold to be raked, and the words for what it lacks."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorError, listed, or_fewer_terms
+from polars_mecor.families.likelihood import MOST_LEVERAGE
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.methods.debias.floor import nearly_constant_outcome
+from polars_mecor.methods.debias.group import Group
+from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.numerics import newton
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import dependent, whiten
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.levels import lacking_levels
+from polars_mecor.rows.model import Model, Pattern
+
+FEW = 5
+"""With fewer validated rows for each term than this, or events for each slope, there is a warning."""
+FEW_IN_STRATUM = 20
+"""With fewer validated rows than this in the stratum of a typical row, there is a warning."""
+WHERE = "in the validation subset"
+SMALL = (
+    f"The validation subset has fewer than {FEW} rows for each term, or {FEW} events for each slope{{groups}}. The "
+    "estimate may be biased and its interval unreliable. Validate more rows"
+)
+LONE = (
+    "A single validated row all but fixes a coefficient{groups}, as when it is alone in a level or is an outlier. That "
+    "term's standard error may be far too small. Check the row, merge any such level, or validate more rows."
+)
+THIN = (
+    f"A typical stratum has fewer than {FEW_IN_STRATUM} validated rows{{groups}}. A weighted Cox fit to such small "
+    "risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata"
+)
+CONSTANT = (
+    "The true outcome has one value in nearly all the validated rows, or in those of one level{groups}. They can't "
+    "show how far the other rows differ, so the interval is only a rough allowance for that. Validate more rows, above "
+    "all those whose outcome looks unusual, and say so with within=."
+)
+
+SEPARATED = (
+    f"Separation {WHERE}{{groups}}: some validated rows, such as those of a rare level, have no events or only events, "
+    "so {terms} can't be estimated, and the result is null there. The other terms stand. Validate more of those rows, "
+    "or merge the level with another or, if it is the reference level, choose another reference."
+)
+UNESTIMABLE = (
+    f"A rare level has too few rows {WHERE}, or none{{groups}}, so {{terms}} can't be estimated, and the result is "
+    "null there. The other terms stand. Correct a misspelt level, merge a rare one, or validate more of its rows."
+)
+
+
+def validated_patterns(inputs: Inputs) -> list[Pattern]:
+    """List the patterns whose rows have every true value. Flag the groups in which a row has only some."""
+    totals, studies = inputs.totals, inputs.model.studies
+    by_study = [set(inputs.subset(study, 1)) for study in studies]
+    complete = sorted(set.intersection(*by_study))
+    n_partial = totals.pooled(sorted(set.union(*by_study) - set(complete))).rows
+    sizes = [totals.pooled(sorted(patterns)).rows for patterns in by_study]
+
+    def reason(_: int, member: int) -> str:
+        counts = (f"{study.name!r} in {size[member]:,.0f}" for study, size in zip(studies, sizes, strict=True))
+        other = "" if inputs.model.error_in_outcome else "; or use regcal, which calibrates each covariate on its own"
+        have = "row has" if n_partial[member] == 1 else "rows have"
+        return (
+            f"The variables are validated in different rows: {', '.join(counts)}, and {n_partial[member]:,.0f} {have} "
+            "only some of them. debias needs all the true values in the same rows. Set the references to null where "
+            f"any is missing, if those gaps arose at random{other}."
+        )
+
+    inputs.problems.flag(n_partial > 0, reason)
+    if not complete:
+        raise MecorError(reason(0, int(n_partial.argmax())))
+    return complete
+
+
+def _outcome_name(model: Model) -> str:
+    assert model.truth is not None
+    return model.truth.outcome_name
+
+
+def _events(phases: TwoPhase, group: Group) -> dict[str, int]:
+    """Count the subset's events of each kind, which limit the number of terms in a model that isn't linear."""
+    outcome = group.model.outcome
+    counts = phases.inputs.family.count_events(outcome.sum(), np.asarray(len(outcome)))
+    return {kind: int(np.ceil(count)) for kind, count in counts.items()}
+
+
+def _n_slopes(group: Group) -> int:
+    """Count the slopes that a group estimates, as 1 if it has only an intercept."""
+    return max(int((~group.model.absent[1:]).sum()), 1)
+
+
+def why_no_estimate(phases: TwoPhase, number: int, group: Group) -> str | None:
+    """Say why a group has no estimate, or give None if it has one."""
+    model = phases.inputs.model
+    if reason := _too_small(phases, group) or _missing_true_level(model, group):
+        return reason
+    # A fit survives infinite coefficients only if one of them is that of a level, or of a yes or no.
+    if group.fitted and (not group.fit.fixed.any() or (group.fit.runaway[0] & phases.inputs.indicators[number]).any()):
+        return None
+    if lacking := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
+        return _level_never_validated(*lacking)
+    # A fault in the true model is also the likely cause of any failure to rake.
+    alone = group.alone()
+    if not alone.fitted:
+        return _why_not_fitted(model, alone)
+    if np.isnan(group.weight).any():
+        return _why_not_raked(phases)
+    return _why_not_fitted(model, group)
+
+
+def _too_small(phases: TwoPhase, group: Group) -> str | None:
+    """Say so if a group's subset has too few rows or events for any estimate."""
+    n_rows, n_terms = len(group.rows), int((~group.model.absent).sum())
+    # Each term has a score to rake on and a coefficient to fit, and each cell has a total.
+    least = 2 * n_terms + len(group.cells)
+    if n_rows < least:
+        return (
+            f"Too few rows {WHERE}: {n_rows:,}, and debias needs at least {least:,} for this model (and many "
+            f"more to be precise). Validate more rows{or_fewer_terms(n_terms)}."
+        )
+    outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)
+    for kind, count in _events(phases, group).items():
+        if count <= n_slopes:
+            remedy = "Validate more rows, choosing likely cases and saying so with probability= or within="
+            if n_terms == 1:
+                remedy += (
+                    ". For a share or a mean leave family= out, with any option that needs it, and the interval allows "
+                    "for so few"
+                )
+            return (
+                f"Too few {kind} {WHERE}: {outcome!r} has {count:,}, and this model needs at least {n_slopes + 1}. "
+                f"{remedy}{or_fewer_terms(n_terms)}."
+            )
+    return None
+
+
+def _missing_true_level(model: Model, group: Group) -> str | None:
+    """Say so if a validated category has a level that is the true one in none of a group's validated rows."""
+    for study in model.studies:
+        if study.levels and study.measures and not group.unestimable.any():
+            seen = np.bincount(group.rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
+            if not seen.all():
+                return _level_never_validated(study.name, np.compress(seen == 0, study.levels).tolist()) + (
+                    f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
+                    "recode it there as the likeliest true level. A wrong guess costs only precision."
+                )
+    return None
+
+
+def _level_never_validated(name: str, levels: list[str]) -> str:
+    return (
+        f"{name!r} is never {listed(levels)} {WHERE}, so the model can't be fitted there. Correct a misspelt level, "
+        "merge a rare one, or validate some of its rows."
+    )
+
+
+def _why_not_raked(phases: TwoPhase) -> str:
+    """Explain why no weights give the subset the totals of all rows, when that can't be put down to chance."""
+    said = (
+        f"Check {phases.design.selection.label}"
+        if phases.design.selection
+        else "Say how it was drawn, with probability= or within="
+    )
+    return (
+        "Raking did not converge: no weights give the validated rows the totals of all rows, since the subset is "
+        f"unlike the others in its outcome or its substitutes. {said}. If some kind of row had no chance of being "
+        "validated, as when only flagged rows are reviewed, validate a sample of those too."
+    )
+
+
+def _why_not_fitted(model: Model, group: Group) -> str:
+    """Explain why the model of the true values can't be fitted to the subset."""
+    status = group.fit.status[0]
+    outcome, names = _outcome_name(model), model.corrected_terms
+    if status in (newton.NO_MAXIMUM, newton.PARTLY_INFINITE):
+        return (
+            f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
+            f"{outcome!r} perfectly in some rows, so a coefficient is infinite. Validate more rows, remove the term "
+            "or, if it is a rare level, merge it."
+        )
+    if status == newton.UNFINISHED:
+        return f"The fit of {outcome!r} {WHERE} did not converge. Look for extreme values and near separation."
+    products = matmul(group.model.x[0], group.model.x[0].T)
+    absent = group.model.absent & (np.arange(len(names)) > 0)
+    if whiten(products, absent)[1]:
+        terms = [names[j] for j in dependent(products, absent) if j]
+        return (
+            f"{listed(terms)} {'are' if terms[1:] else 'is'} constant or collinear {WHERE}. Validate more rows, remove "
+            "a term or, if it is a rare level, merge it."
+        )
+    return (
+        f"The terms are constant or collinear among the rows at risk of {outcome!r} {WHERE}. Remove any term that "
+        "is constant within strata, use coarser strata, or validate more rows."
+    )
+
+
+def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array) -> None:
+    """Mark, by (group, term), the coefficients that only the subset can't give, and warn of them.
+
+    A coefficient that is infinite in the naive fit too is no fault of the subset. It is marked, and left to the usual
+    warning of unbounded terms.
+    """
+    runaway, unestimable = np.zeros((2, inputs.totals.batch, inputs.model.n_terms), bool)
+    for number, group in groups.items():
+        runaway[number], unestimable[number] = group.fit.runaway[0], group.unestimable
+    inputs.problems.unbounded = runaway & naive_unbounded
+
+    def warn(marked: Array, words: str) -> None:
+        inputs.problems.warn(
+            FailedFitWarning,
+            marked.any(axis=1),
+            lambda _, group: words.replace("{terms}", inputs.model.listed(marked[group])),
+            topic=words,
+        )
+
+    warn(runaway & ~naive_unbounded, SEPARATED)
+    warn(unestimable & ~runaway, UNESTIMABLE)
+    inputs.problems.withheld = runaway | unestimable
+
+
+def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
+    """Say where raking went on without some scores."""
+    unraked = np.zeros((inputs.totals.batch, inputs.model.n_terms), bool)
+    for number, group in groups.items():
+        unraked[number] = False if group.unraked is None else group.unraked
+    inputs.problems.warn(
+        FragileEstimateWarning,
+        unraked.any(axis=1),
+        lambda _, group: (
+            f"Raking went on without the scores of {listed(np.compress(unraked[group], inputs.model.terms).tolist())}"
+            "{groups}, since too few validated rows bear on them for any weights to give the totals of all rows. That "
+            "costs precision. Validate more rows, above all in any rare level or class."
+        ),
+        topic="unraked",
+    )
+
+
+def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+    """Warn where the subset is small for its terms or its strata, or one of its rows all but fixes a coefficient."""
+    model = phases.inputs.model
+    few, lone, thin, constant = np.zeros((4, phases.inputs.totals.batch), bool)
+    for number, group in groups.items():
+        n_rows = len(group.rows)
+        events = min(_events(phases, group).values(), default=np.inf)
+        few[number] = n_rows < FEW * (~group.model.absent).sum() or events < FEW * _n_slopes(group)
+        lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
+        constant[number] = n_rows < phases.n_rows[number] and nearly_constant_outcome(phases, group).any()
+        if model.stratum is not None and phases.design.selection:
+            sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
+            # Σ size² / n is the mean over the rows of the size of their stratum.
+            thin[number] = matmul(sizes, sizes) < FEW_IN_STRATUM * n_rows and n_rows < phases.n_rows[number]
+    small = f"{SMALL}{or_fewer_terms(model.n_terms)}."
+    thin_strata = THIN + ("." if model.error_in_outcome else ", or regcal.")
+    for concerned, words in [(few, small), (lone, LONE), (thin, thin_strata), (constant, CONSTANT)]:
+        phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)

@@ -1,0 +1,1 @@
+"""`debias` in a linear model with absorbed fixed effects. Start with `estimate.py`."""

@@ -1,0 +1,78 @@
+"""What a subset can't show of a fit within strata: errors of a known size, thin levels, and too few pairs."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.inference.floor import Floor, clustering
+from polars_mecor.methods.debias.fixed_effects.products import ENOUGH_PAIRS, WithinFit
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.model import ErrorProne, Model
+
+
+def least_covariances(inputs: Inputs, fits: Mapping[int, WithinFit]) -> Array:
+    """Give the floor for the intervals, with shape (1, group, terms, terms). See `inference/floor.py`."""
+    least = np.zeros((1, inputs.totals.batch, inputs.model.n_terms, inputs.model.n_terms))
+    for number, fit in fits.items():
+        least[0, number] = _for_unseen_errors(inputs.model, fit) + _for_thin_levels(fit) + _for_few_pairs(fit)
+    return least
+
+
+def _entries(model: Model, study: ErrorProne) -> list[int]:
+    """List the entries that hold a study's variable by itself: its own or, for a category, one for each level."""
+    if not study.levels:
+        return [study.entry]
+    names = {f"{study.name}[{level}]" for level in study.levels}
+    return [term for term, name in enumerate(model.corrected_terms) if name in names]
+
+
+def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
+    """Give the floor for errors of a known size, from how far one step in each true value would move the fit."""
+    steps = {
+        entry: study.scale.step or 1 for study in model.studies if study.discrete for entry in _entries(model, study)
+    }
+    true = fit.predicted + fit.errors * (1 - fit.share)
+    residual = matmul(fit.to_residual, true)
+    # A typical error is in no outlier, so each row is given a residual of the usual size.
+    residual = np.sign(residual) * np.sqrt(np.average(residual**2, weights=fit.weight))
+    stands_for = np.sqrt(fit.weight * np.maximum(fit.weight - fit.rows.weight, 0))
+    floor = Floor(len(fit.inverse))
+    for entry, step in steps.items():
+        change = true * fit.to_residual[entry] + np.outer(np.eye(len(true))[entry], residual)
+        moves = matmul(fit.inverse, change[:-1]) * step * stands_for
+        # Weighting by |d| lets the rows that matter decide, and leaves little to a few with extreme terms.
+        together = clustering(abs(fit.errors[entry]) > step / 2, fit.rows.cluster)
+        floor.add(matmul(moves, moves.T), (moves**2).sum(axis=1) / abs(moves).sum(axis=1) * together)
+    return floor.covariance()
+
+
+def _for_thin_levels(fit: WithinFit) -> Array:
+    """Give a floor for the levels with few validated rows, from how little those say of the level's mean error.
+
+    A prediction shrinks a level's effect. With no validated row nothing undoes that, so the mean error may also be as
+    large as the effects that were found.
+    """
+    error_variance = np.average(matmul(fit.to_residual, fit.errors) ** 2, weights=fit.weight)
+    least = np.zeros_like(fit.inverse)
+    for level in fit.thin_levels:
+        move = fit.inverse @ fit.with_entries[:-1] @ level.indicator * level.unvalidated_share
+        unknown = error_variance + (fit.value[level.terms] ** 2).max(initial=0)
+        least += np.outer(move, move) * (error_variance / level.n_validated if level.n_validated else unknown)
+    return least
+
+
+def _for_few_pairs(fit: WithinFit) -> Array:
+    """Give a floor for the variance of the sum over pairs, if too few were validated to show it themselves.
+
+    It is that of a mean of so many products of independent errors. With no pair it is that of one, which spans all that
+    the sum could be.
+    """
+    if fit.n_pairs >= ENOUGH_PAIRS:
+        return np.zeros_like(fit.inverse)
+    stands_for = np.maximum(fit.weight - fit.rows.weight, 0) / fit.weight.sum()
+    moves, error = matmul(fit.inverse, fit.errors[:-1]), matmul(fit.to_residual, fit.errors)
+    crossed = matmul(moves, error * stands_for)
+    of_product = (matmul(moves * stands_for, moves.T) * matmul(error**2, stands_for) + np.outer(crossed, crossed)) / 2
+    return of_product * fit.all_pairs**2 / max(fit.n_pairs, 1)

@@ -1,0 +1,169 @@
+"""One group's cross-products of the true values within strata, from a validation subset.
+
+Write a row's true terms and outcome as t = m + e. The prediction m comes from a regression, in the subset, on the
+values as measured and on their strata's means. With a tilde for centring within strata, a row of weight w in a stratum
+of weight W, and its share s = w / W, the cross-products are
+
+    Σ w m̃ m̃′  +  Σ w (m̃ e′ + e m̃′ + (1 − s) e e′)  −  Σ_pairs wᵢ wⱼ eᵢ eⱼ′ / W.
+
+The first sum is known. The validated rows estimate the second, weighted by g = w / chance, and those of them that share
+a stratum estimate the third. So the result is consistent whatever the error, and a good prediction only adds precision.
+"""
+
+import numpy as np
+
+from polars_mecor.families.likelihood import MOST_LEVERAGE
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.methods.debias.fixed_effects.levels import thin_levels
+from polars_mecor.methods.debias.phases import shared_design
+from polars_mecor.methods.debias.truth import true_entries
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import SINGULAR, diagonal, invert
+from polars_mecor.numerics.unthreaded import matmul, pseudo_inverse
+from polars_mecor.rows.held import HeldSample
+
+ROWS_PER_PREDICTOR = 10
+"""Error-free terms join the prediction only if the subset has this many rows for each predictor."""
+ENOUGH_PAIRS = 10
+"""With fewer pairs than this, their weights are scaled down if they are too large, but never up."""
+FAR_MORE = 2
+NEARLY_ALL = 0.9
+
+
+class WithinFit:
+    """The fit within strata of one group. Vectors run over the terms and then the outcome, and rows lie last."""
+
+    def __init__(self, inputs: Inputs, number: int, rows: HeldSample) -> None:
+        """Fit the group with this `number`, given its validated rows."""
+        self._inputs, self._number, self.rows = inputs, number, rows
+        total = inputs.totals.pooled()
+        self._view, self._products = inputs.totals.layout.views[None], total.products[number]
+        self.mean_weight = total.weight[number] / total.rows[number]
+        design = shared_design(inputs)
+        self.cell = design.cells(rows)
+        self.weight = design.expansion_weights(rows, number)
+        """g: each validated row's weight over its chance."""
+
+        self.thin_levels = thin_levels(inputs, number, rows)
+
+        loadings, self.errors, self.leverage = self._predict()
+        self.loadings = loadings
+        """m̃, as variables."""
+        self.predicted = matmul(loadings, rows.z)
+        self.share = rows.z[self._view.share] * self.mean_weight
+        self._pair_up()
+        crossed = matmul(self.predicted * self.weight, self.errors.T)
+        self.with_entries = matmul(loadings, self._products)
+        """Σ w m̃ z′ over all rows."""
+        products = (
+            matmul(self.with_entries, loadings.T)
+            + crossed
+            + crossed.T
+            + matmul(self.errors * (self.weight * (1 - self.share)), self.errors.T)
+        )
+        of_pairs = matmul(self.errors, self.paired_errors.T)
+        products -= (of_pairs + of_pairs.T) / 2
+        self._solve(products)
+
+    def _centred(self) -> Array:
+        """Give the terms and the outcome as measured, centred within strata, as variables."""
+        assert self._view.unvarying is not None
+        identity = self._inputs.model.identity
+        copies = identity[[0, *self._view.centred.values()]]
+        means = copies @ self._products[0] / self._products[0, 0]
+        return (copies - means[:, None] * identity[0]) * ~self._view.unvarying[self._number][:, None]
+
+    def _predictors(self) -> list[int]:
+        """Choose the entries to predict from: the substitutes and the outcome, and the other terms if rows allow."""
+        model, levels = self._inputs.model, self._inputs.totals.layout.term_levels
+        needed = [entry for entry in range(1, model.outcome + 1) if entry not in model.error_free]
+        thin = {term for level in self.thin_levels for term in level.terms}
+        others = [term for term in model.error_free[1:] if term not in thin]
+        for chosen in ([*needed, *others], [*needed, *(term for term in others if not levels[term])]):
+            if len(self.rows) >= ROWS_PER_PREDICTOR * 2 * len(chosen):
+                return chosen
+        return needed
+
+    def _predict(self) -> tuple[Array, Array, Array]:
+        """Regress the true values on the predictors. Give m̃ as variables, the residuals e and the rows' leverages."""
+        model, z = self._inputs.model, self.rows.z
+        centred, chosen = self._centred(), self._predictors()
+        true = np.array(true_entries(model)[: model.outcome + 1])
+        prone = true != np.arange(len(true))
+        deviations = matmul(centred[chosen], z)
+        design = np.vstack([deviations, z[chosen] - deviations])
+        design -= (matmul(design, self.weight) / self.weight.sum())[:, None]
+        # The pseudo-inverse leaves out what the subset can't tell apart. With predictors that are centred and scaled
+        # by their standard deviations, the choice that it makes doesn't depend on their origins or units.
+        moments = self._products / self._products[0, 0]
+        variances = (diagonal(moments) - moments[0] ** 2)[chosen]
+        scale = np.sqrt(np.append(np.tile(np.where(variances > 0, variances, 1), 2), 1))[:, None]
+        design = np.vstack([design, z[:1]]) / scale
+        projection = matmul(pseudo_inverse(matmul(design * self.weight, design.T), SINGULAR), design) * self.weight
+        coefficients = matmul(z[true[prone]], projection.T)
+
+        errors = np.zeros((len(true), len(self.rows)))
+        errors[prone] = z[true[prone]] - matmul(coefficients, design)
+        centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
+        return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
+
+    def _pair_up(self) -> None:
+        """Weight the pairs of validated rows that share a stratum, so that they stand for all pairs.
+
+        If rows were drawn independently, a pair's weight is gᵢ gⱼ / W. If they were drawn a few to a stratum, or whole
+        strata were, each row's validated partners stand for all its partners. Either way the weights are then scaled
+        to their known total.
+        """
+        stratum = np.unique(self.rows.z[self._inputs.model.stratum], return_inverse=True)[1]
+
+        def over_partners(values: Array) -> Array:
+            """Give Σ gⱼ vⱼ for each row, over the other validated rows j of its stratum."""
+            return np.bincount(stratum, self.weight * values)[stratum] - self.weight * values
+
+        self.all_pairs = self._products[0, 0] - self._products[0, self._view.share] * self.mean_weight
+        """The total of wᵢ wⱼ / W over all pairs, which is Σ w (1 − s)."""
+        has_partner = np.bincount(stratum)[stratum] > 1
+        partners = over_partners(np.ones(len(stratum))) * has_partner
+        per_partner = self.weight * self.share / self.rows.weight * has_partner
+        if self._drawn_by_stratum(has_partner, float(matmul(per_partner, partners))):
+            per_partner = self.weight * (1 - self.share) / np.where(has_partner, partners, np.inf)
+
+        seen = per_partner * partners
+        self.n_pairs = seen.sum() ** 2 / matmul(seen, seen) / 2 if has_partner.any() else 0.0
+        """The effective number of pairs (Kish's), counting one for every two rows that have a partner."""
+        factor = self.all_pairs / seen.sum() if self.n_pairs else 0
+        factor = factor if has_partner.sum() >= 2 * ENOUGH_PAIRS else min(factor, 1)
+        self.pair_weight = seen * factor
+        """The weight of all the pairs that each row leads."""
+        self.paired_errors = np.array([over_partners(each) for each in self.errors]) * per_partner * factor
+        """The same pairs' weighted sum of the other row's e."""
+
+    def _drawn_by_stratum(self, has_partner: Array, if_independent: float) -> bool:
+        """Say whether nearly every validated row that could have a partner has one, or far more do than by chance.
+
+        `if_independent` is the pairs' total weight if rows were drawn independently. It should then be about right.
+        """
+        could = self.weight * (1 - self.share)
+        too_many = has_partner.sum() >= 2 * ENOUGH_PAIRS and if_independent > FAR_MORE * self.all_pairs
+        return bool(too_many or matmul(could, has_partner) >= NEARLY_ALL * could.sum())
+
+    @property
+    def signal(self) -> float:
+        """About the smallest F statistic for a true term's variation within strata, against the noise of the pairs."""
+        stands_for = np.maximum(self.weight - self.rows.weight, 0) / self.weight.sum()
+        noise = matmul(self.errors[:-1] ** 2, stands_for) * self.all_pairs / np.sqrt(max(self.n_pairs, 1))
+        return float(1 / (noise * diagonal(self.inverse)).max() ** 2)
+
+    def _solve(self, products: Array) -> None:
+        """Solve the normal equations of the terms that have a coefficient."""
+        assert self._view.unvarying is not None
+        absent = self._inputs.unfitted[self._number] | self._view.unvarying[self._number, :-1]
+        self.inverse, singular = invert(products[:-1, :-1], absent)
+        # A reference that is constant within strata leaves nothing but rounding.
+        true = self.rows.z[true_entries(self._inputs.model)[: len(absent)]]
+        self.singular = bool(
+            singular or (diagonal(products)[:-1] <= SINGULAR * matmul(true**2, self.weight))[~absent].any()
+        )
+        self.value = self.inverse @ products[:-1, -1]
+        self.to_residual = np.append(-self.value, 1)
+        """Turns a vector of terms and outcome into its residual."""

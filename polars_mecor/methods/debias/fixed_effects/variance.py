@@ -1,0 +1,133 @@
+"""The uncertainty of a fit within strata, from each cluster's share of its normal equations.
+
+In the symbols of `products.py`, every row adds w m̃ m̃′ and the validated ones add the other two sums. The weights of
+those were scaled to known totals, so a validated row counts only for how it differs from their mean, and every row
+carries that mean. To first order the fitted prediction adds nothing.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.inference.clusters.covariance import ClusteredEstimator, Deleted, Summed, cluster_covariances
+from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
+from polars_mecor.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
+from polars_mecor.methods.debias.fixed_effects.products import WithinFit
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply
+from polars_mecor.numerics.unthreaded import eigh, matmul
+from polars_mecor.rows.model import Model, Pattern
+from polars_mecor.rows.sample import Sample
+from polars_mecor.rows.tiles import Tile
+
+TARGET = "coefficients"
+
+
+def sandwich(inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> tuple[Array, Array]:
+    """Give each group's covariance, and its variances' degrees of freedom."""
+    covariance, df = cluster_covariances(inputs, sample, _ClusteredWithinFits(inputs, sample, fits))[TARGET]
+    return covariance[0], df[0]
+
+
+@dataclass
+class _EveryRow:
+    """Gives the part of a row's influence that it has whether or not it was validated. Arrays lead with the groups."""
+
+    terms: Array
+    """The inverse of the cross-products times m̃, as variables."""
+    residual: Array
+    """The residual of m̃, as a variable."""
+    means: Mapping[Pattern, Array]
+    """The means that a row of each pattern carries, as variables."""
+
+    def __call__(self, tile: Tile) -> Array:
+        moves = tile.values(self.terms) * tile.value(self.residual)[:, None]
+        moves += tile.values(self.means[tile.pattern])
+        return moves if tile.weight is None else moves * tile.weight[:, None]
+
+
+def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
+    """Give how far each validated row's own error moves the coefficients, less its cell's mean, and those means."""
+    error, predicted = matmul(fit.to_residual, fit.errors), matmul(fit.to_residual, fit.predicted)
+    per_weight = matmul(fit.inverse, (fit.predicted * error + fit.errors * (predicted + (1 - fit.share) * error))[:-1])
+    sizes = np.bincount(fit.cell, fit.weight)
+    means = np.array([np.bincount(fit.cell, each * fit.weight) for each in per_weight]) / np.where(sizes, sizes, 1)
+    # The prediction was fitted to these rows, which shrinks their errors. This allows for that, as HC2 does.
+    weight = fit.rows.weight + (fit.weight - fit.rows.weight) / np.sqrt(1 - fit.leverage)
+    return (per_weight - means[:, fit.cell]) * weight, means
+
+
+def _pair_terms(fit: WithinFit) -> tuple[Array, Array]:
+    """Give how far each validated row moves the coefficients by its pairs, less their mean, and that mean."""
+    moves = matmul(-fit.inverse, fit.errors[:-1]) * matmul(fit.to_residual, fit.paired_errors)
+    mean = moves.sum(axis=1) / fit.all_pairs
+    return moves - mean[:, None] * fit.pair_weight, mean * fit.pair_weight.sum() / fit.all_pairs
+
+
+class _ClusteredWithinFits(ClusteredEstimator):
+    """The fits of some groups, as the driver for clusters sees them."""
+
+    row_allowance = 0
+
+    def __init__(self, inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> None:
+        model, batch = inputs.model, inputs.totals.batch
+        self._inputs, self._sample, self._fits = inputs, sample, fits
+        self._naive = inputs.least_squares
+        self.regressions = [self._naive]
+        self.wanted = np.isin(np.arange(batch), list(fits))[None]
+        self.most_deleted = MOST_CELLS / model.n_terms**2 / batch
+        self.values = {TARGET: np.full((1, batch, model.n_terms), np.nan)}
+
+        shape = (batch, model.n_terms, len(model.identity))
+        self._every_row = _EveryRow(
+            np.zeros(shape), np.zeros(shape[::2]), {pattern: np.zeros(shape) for pattern in inputs.totals.sums}
+        )
+        self._validated = np.zeros((model.n_terms, len(sample.occupied)))
+        """The sums, by cluster, of what only the validated rows add."""
+        for number, fit in fits.items():
+            self._add(number, fit, model)
+
+    def _add(self, number: int, fit: WithinFit, model: Model) -> None:
+        """Enter one group's estimate, and its rows' influences."""
+        self.values[TARGET][0, number] = fit.value
+        (own, of_cells), (paired, of_pairs) = _own_terms(fit), _pair_terms(fit)
+        np.add.at(self._validated.T, fit.rows.cluster, (own + paired).T)
+        one, every_row = model.identity[0], self._every_row
+        one_less_share = one - model.identity[model.layouts[0].views[None].share] * fit.mean_weight
+        every_row.terms[number] = fit.inverse @ fit.loadings[:-1]
+        every_row.residual[number] = fit.to_residual @ fit.loadings
+        for pattern, means in every_row.means.items():
+            if (cell := self._inputs.design(model.studies[0]).cell(pattern)) < of_cells.shape[1]:
+                means[number] = np.outer(of_cells[:, cell], one) + np.outer(of_pairs, one_less_share)
+
+    def row_influences(self) -> Sequence[RowValues]:
+        return [self._every_row]
+
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
+        batch, n_terms = self.values[TARGET].shape[1:]
+        return Summed(
+            sums[0] + self._validated, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))}
+        )
+
+    def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
+        """Divide each cluster's influence by one less its leverage on the naive fit.
+
+        That is what deleting it would do if only the outcome had error and the prediction were kept.
+        """
+        sample, scan, root = self._sample, self._inputs.fitter.scan, self._naive.root
+        assert sample.cluster_group is not None and root is not None
+        wanted = sample.occupied & np.isin(sample.cluster_group, groups)
+        sums = scan(partial(sum_by_cluster, {0: self._every_row}, len(wanted)))
+        influences, group = (sums[0] + self._validated).T[wanted], sample.cluster_group[wanted]
+        leverages = scan(partial(leverage_matrices, self._naive, np.where(wanted, np.cumsum(wanted) - 1, -1)))
+        values, vectors = eigh(np.nan_to_num(leverages))
+        to_whitened = (root @ self._naive.products[:, :-1, :-1])[group]
+        along_axes = apply(vectors.mT @ to_whitened, influences) / np.where(values < WHOLE, 1 - values, np.nan)
+        moves = apply(root[group].mT @ vectors, along_axes)
+        for number in groups.tolist():
+            places, own = clusters.places(number), moves[group == number]
+            deleted = self._fits[number].value + matmul(clusters.deletion_weights(places)[0, :, : len(own)] - 1, own)
+            yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})

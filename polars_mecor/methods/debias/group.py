@@ -1,0 +1,169 @@
+"""One group's raked fit, and how each row moves it.
+
+Let a row have sampling weight w and margins a and, if it is validated, raked weight g and an influence u on the true
+fit for each unit of that weight. Regress u on a in the subset, with coefficients B and residuals e. Deleting a row
+takes w a from the totals and any g a from the subset, and raking makes good the difference, so the estimate moves by
+
+    w B a                                     for a row that isn't validated,
+    (w u + (g − w) e / (1 − r)) / (1 − h)     for one that is,
+
+where r is its leverage in that regression and h its leverage in the true fit. Summing the squares of these would
+be the jackknife, which counts leverage twice: with 100 validated rows its standard errors are a tenth too large. So the
+divisors are √(1 − r) and √(1 − h), as in HC2.
+
+Every row also moves the naive fit, by I⁻¹ w s for its score s, and so all the other scores. That adds w C s, with
+
+    C = (B Σ g c c′ − Σ g e (γ′c) c′) I⁻¹ − B,
+
+where −c c′ is the derivative of a row's score, γ is the tilt of the weights, and B is now just the scores' part.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from polars_mecor.families.glm import TINY
+from polars_mecor.families.likelihood import MOST_LEVERAGE
+from polars_mecor.methods.debias.truth import TrueModel
+from polars_mecor.methods.debias.weights import Margins
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.newton import Optimum, infinite
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.held import HeldSample
+
+FULL_LEVERAGE = 1 - 1e-8
+"""A leverage above this is 1 but for rounding."""
+
+
+@dataclass(kw_only=True)
+class Influence:
+    """How rows move a raked fit, in this module's symbols. Shapes are (terms, validated rows) unless stated."""
+
+    unit: Array
+    """u: a row's influence on the true fit, for each unit of its raked weight."""
+    residual: Array
+    """e: the part of u that the margins don't predict."""
+    inflation: Array
+    """For each row, the allowance for its two leverages: 1 / √((1 − r)(1 − h))."""
+    moves: Array
+    """How far each row moves the estimate, with HC2's divisors. Their squares sum to the subset's variance."""
+    deletions: Array
+    """What deleting each row would change, which has the full divisors 1 − r and 1 − h."""
+    leverage: Array
+    """h: each row's leverage in the true fit."""
+    coefficients: Array
+    """B plus C, with shape (terms, margins): how the estimate moves with the totals of the margins."""
+    through_naive: Array
+    """C, with shape (terms, scores): how a row's score moves the estimate by way of the naive fit."""
+
+
+@dataclass(kw_only=True)
+class Group:
+    """One group's validated rows, which are raked and fitted when a result is first asked for."""
+
+    rows: HeldSample
+    """The validated rows."""
+    cells: Array
+    """The sample's number for each cell that the group has."""
+    margins: Margins
+    information_roots: Array
+    """c, with shape (scores, rows): the derivative of a row's naive score is −c c′."""
+    naive_inverse: Array
+    """I⁻¹: the inverse of the naive fit's information."""
+    totals: Array
+    """The totals of the margins in all rows, validated or not."""
+    model: TrueModel
+    most_df: Array
+    """The degrees of freedom to which rare levels limit each term."""
+    unestimable: Array
+    """Marks the terms that have no estimate, because a rare level has too few validated rows or none."""
+    unraked: Array | None = None
+    """If raking on all the scores failed, marks those that were left out."""
+
+    @cached_property
+    def weight(self) -> Array:
+        """Each row's raked weight, or NaN if raking failed."""
+        return self.margins.rake(self.margins.start[None], self.totals[None])[0]
+
+    @cached_property
+    def fit(self) -> Optimum:
+        """The fit to the true values with the raked weights, as a batch of one."""
+        return self.model.fit(self.weight[None])
+
+    @property
+    def fitted(self) -> bool:
+        """Whether the fit can be used. If it has an infinite coefficient, some slope must still be finite."""
+        runaway = self.fit.runaway[0]
+        no_finite_slope = runaway.any() and (runaway | self.model.absent)[1:].all()
+        return bool(self.fit.stands[0] and not no_finite_slope)
+
+    @property
+    def value(self) -> Array:
+        """The coefficients, in the user's units."""
+        return self.model.uncentred(self.fit.value[0])
+
+    def without(self, scores: Array) -> "Group":
+        """Copy the group, with the marked scores left out of the raking."""
+        return replace(self, margins=replace(self.margins, scores=self.margins.scores * ~scores[:, None]))
+
+    def alone(self) -> "Group":
+        """Copy the group with no score to rake on, so that its fit is that of the subset by itself."""
+        return self.without(np.ones(len(self.information_roots), bool))
+
+    def refit(self, counts: Array, totals: Array) -> Array:
+        """Rake and fit a batch of resamples, given how often each takes each validated row, and its totals.
+
+        The coefficients have shape (batch, terms), and are NaN on failure. The naive fit is not repeated: C stands in
+        for the change that it would make.
+        """
+        # The raked weights are a tilt of the starting ones, so tilting them further reaches the same weights sooner.
+        refitted = self.model.fit(self.margins.rake(counts * self.weight, totals), self.fit)
+        by_naive_fit = matmul((totals - self.totals)[:, len(self.cells) :], self.influence.through_naive.T)
+        value = infinite(self.model.uncentred(refitted.value) + by_naive_fit, refitted.runaway & ~self.fit.runaway)
+        return np.where(refitted.stands[:, None], value, np.nan)
+
+    @cached_property
+    def influence(self) -> Influence:
+        """How each row moves the estimate, by the formulas at the top of this module."""
+        sampling, raked = self.rows.weight, self.weight
+        unit, fit_leverage = self.model.influence(raked, self.fit)
+
+        # The log of a weight's growth is exactly a′γ, so the regression that gives B gives γ too, in its last row.
+        log_growth = np.log(np.maximum(raked / self.margins.start, TINY))
+        coefficients, residual, raking_leverage = self.margins.regress(np.vstack([unit, log_growth]), raked)
+        of_scores = slice(len(self.cells), None)
+        tilt = coefficients[-1, of_scores]
+        coefficients, residual = coefficients[:-1], residual[:-1]
+        through_naive = self._through_naive(coefficients[:, of_scores], residual, tilt)
+        coefficients[:, of_scores] += through_naive
+        by_naive_fit = matmul(through_naive, self.margins.scores) * sampling
+
+        # A row alone in its cell has no residual. Take its influence as one, which errs on the wide side.
+        lone = raking_leverage > FULL_LEVERAGE
+        residual = np.where(lone, unit, residual)
+        for_raking = _hc2_factor(np.where(lone, 0, raking_leverage))
+        for_fit = _hc2_factor(fit_leverage)
+        return Influence(
+            unit=unit,
+            residual=residual,
+            inflation=for_fit * for_raking,
+            moves=(sampling * unit + (raked - sampling) * for_raking * residual) * for_fit + by_naive_fit,
+            deletions=(sampling * unit + (raked - sampling) * for_raking**2 * residual) * for_fit**2 + by_naive_fit,
+            leverage=fit_leverage,
+            coefficients=coefficients,
+            through_naive=through_naive,
+        )
+
+    def _through_naive(self, on_scores: Array, residual: Array, tilt: Array) -> Array:
+        """Find C, from the scores' part of B, the residuals e and the tilt γ. It is 0 for a score not raked on."""
+        roots = self.information_roots
+        by_row = (matmul(on_scores, roots) - residual * matmul(tilt, roots)) * self.weight
+        through_naive = matmul(matmul(by_row, roots.T), self.naive_inverse) - on_scores
+        through_naive *= self.margins.scores.any(axis=1)
+        return through_naive
+
+
+def _hc2_factor(leverage: Array) -> Array:
+    """Give 1 / √(1 − leverage), with the leverage capped so that this stays finite."""
+    return (1 - np.minimum(leverage, MOST_LEVERAGE)) ** -0.5

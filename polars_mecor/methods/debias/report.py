@@ -1,0 +1,91 @@
+"""What a raked fit shows beside its estimate: the subset by itself, agreement, and the precision of other subsets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_mecor.inference.floor import at_least
+from polars_mecor.inference.intervals import Estimate, wald
+from polars_mecor.methods.debias.floor import least_covariances
+from polars_mecor.methods.debias.group import Group
+from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.methods.debias.precision import Forecast, forecasts
+from polars_mecor.methods.debias.variance import sandwich
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal
+from polars_mecor.rows.model import ErrorProne
+
+
+@dataclass(kw_only=True)
+class Agreement:
+    """A category's substitute against its true value. Arrays have shape (group, true level, substitute's level)."""
+
+    study: ErrorProne
+    levels: tuple[str, ...]
+    rounded: bool
+    """Whether the substitute is a probability, which was cut at one half."""
+    counts: Array
+    """The numbers of validated rows."""
+    shares: Array
+    """The share of each true level that the substitute puts at each level, weighted to stand for all rows."""
+
+
+@dataclass(kw_only=True)
+class Report:
+    """What a raked fit shows about its validation subset."""
+
+    alone: Estimate
+    """The fit to the subset by itself."""
+    equivalent: Array
+    """Shape (group, terms): how many validated rows would by themselves be as precise as the raked fit."""
+    agreements: list[Agreement]
+    forecasts: Mapping[int, Forecast]
+
+
+def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Array | None) -> Report:
+    """Fit each group's subset by itself, and compare it with the raked fit.
+
+    `raked` is that fit's sandwich, and `least` the floor for its intervals.
+    """
+    alone = {number: unraked for number, group in groups.items() if (unraked := group.alone()).fitted}
+    value = np.full(raked[1].shape, np.nan)
+    n_validated = np.full((len(value), 1), np.nan)
+    for number, group in alone.items():
+        value[number], n_validated[number] = group.value, len(group.rows)
+
+    def estimate(covariance: Array, df: Array, least: Array | None) -> Estimate:
+        alpha = phases.job.options.alpha
+        return at_least(wald(value[None], covariance[None], alpha, df[None]), least, alpha)
+
+    by_itself = estimate(*sandwich(phases.inputs.without_problems(), phases, alone), least_covariances(phases, alone))
+    with_floor = estimate(*raked, least).covariance
+    assert with_floor is not None
+    variance = diagonal(with_floor[0])
+    agreements = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
+    return Report(
+        alone=by_itself,
+        equivalent=np.where(variance > 0, n_validated * by_itself.std_error[0] ** 2 / variance, np.nan),
+        agreements=[agreement for agreement in agreements if agreement],
+        forecasts=forecasts(phases, groups, diagonal(raked[0]), variance),
+    )
+
+
+def _agreement(phases: TwoPhase, groups: Mapping[int, Group], study: ErrorProne) -> Agreement | None:
+    """Tabulate a substitute against its true value, if that is a category or a number that is 0 or 1."""
+    if (labels := phases.labels(study)) is None:
+        return None
+    n_groups, n_levels = len(phases.inputs.totals.origin), len(labels.levels)
+    place_in_table = labels.true * n_levels + labels.measured
+    counts, weights = np.full((2, n_groups, n_levels, n_levels), np.nan)
+    for number, group in groups.items():
+        places = place_in_table[phases.rows.span(number)]
+        counts[number] = np.bincount(places, minlength=n_levels**2).reshape(n_levels, n_levels)
+        weights[number] = np.bincount(places, group.margins.start, n_levels**2).reshape(n_levels, n_levels)
+    return Agreement(
+        study=study,
+        levels=labels.levels,
+        rounded=labels.rounded,
+        counts=counts,
+        shares=weights / weights.sum(axis=-1, keepdims=True),
+    )

@@ -1,0 +1,160 @@
+"""The covariance of raked fits: the sum of the squared moves of all rows, or else that from the driver for clusters."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_mecor.fitting.components import Regression
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.inference.clusters.covariance import (
+    ALWAYS_DELETED,
+    MOST_REFITTED_ROWS,
+    ClusteredEstimator,
+    Deleted,
+    Summed,
+    cluster_covariances,
+)
+from polars_mecor.inference.clusters.design import Clusters, RowValues
+from polars_mecor.inference.fitted import Fitted
+from polars_mecor.inference.intervals import Estimate, from_changes, wald
+from polars_mecor.inference.units import slices
+from polars_mecor.inference.variance import Variance
+from polars_mecor.methods.debias.group import Group
+from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.methods.debias.truth import true_entries
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal
+from polars_mecor.numerics.unthreaded import matmul
+
+ALWAYS_AFFORDABLE = 50
+"""So few clusters can be deleted in turn however large the subset is."""
+TARGET = "coefficients"
+
+
+@dataclass
+class DesignVariance(Variance):
+    """The variance of coefficients that rest on no components, since they are fitted to a weighted subset."""
+
+    covariance: Callable[[], tuple[Array, Array]]
+    """Gives their covariance, of shape (groups, terms, terms), and its variances' degrees of freedom."""
+    floor: Callable[[], Array]
+
+    def sandwich(self, fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
+        found = super().sandwich(fitted, [name for name in names if name != TARGET])
+        if TARGET in names:
+            covariance, df = self.covariance()
+            found[TARGET] = wald(fitted.linearised(TARGET).value, covariance[None], fitted.options.alpha, df[None])
+        return found
+
+    def start_floor(self, fitted: Fitted) -> Callable[[], Array | None]:
+        return self.floor
+
+
+def sandwich(inputs: Inputs, phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
+    """Give each group's covariance, and its variances' degrees of freedom. Any cautions go to `inputs`."""
+    shape = (inputs.totals.batch, inputs.model.n_terms)
+    if phases.sample.cluster_group is not None:
+        covariance, df = cluster_covariances(inputs, phases.sample, _Clustered(phases, groups))[TARGET]
+        covariance, df = covariance[0], np.broadcast_to(df[0], shape).astype(float)
+    else:
+        covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
+        for number, group in groups.items():
+            covariance[number], df[number] = by_row(phases, number, group)
+    for number, group in groups.items():
+        df[number] = np.minimum(df[number], group.most_df)
+    return covariance, df
+
+
+def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
+    """Give one group's covariance if rows are independent, with Satterthwaite's degrees of freedom."""
+    influence = group.influence
+    of_subset, subset_df = from_changes(influence.moves.T)
+    of_others = np.zeros_like(of_subset)
+    for places, validated, products in phases.margin_products(number, group):
+        if not validated:
+            of_others += influence.coefficients[:, places] @ products @ influence.coefficients[:, places].T
+    covariance = of_subset + of_others
+    subset_share = diagonal(of_subset) / diagonal(covariance)
+    n_others = max(phases.n_rows[number] - len(group.rows), 1)
+    return covariance, 1 / (subset_share**2 / subset_df + (1 - subset_share) ** 2 / n_others)
+
+
+class _Clustered(ClusteredEstimator):
+    """The raked fits of some groups, as the driver for clusters sees them."""
+
+    row_allowance = 0.6
+
+    def __init__(self, phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+        inputs = phases.inputs
+        self._phases, self._groups = phases, groups
+        value = np.full((1, inputs.totals.batch, inputs.model.n_terms), np.nan)
+        n_validated = np.ones(inputs.totals.batch)
+        absent = np.broadcast_to(inputs.absent[0], value.shape[1:]).copy()
+        for number, group in groups.items():
+            value[0, number], n_validated[number] = group.value, len(group.rows)
+            absent[number, 1:] = group.model.absent[1:]
+        self.values = {TARGET: value}
+        self.wanted = np.isin(np.arange(inputs.totals.batch), list(groups))[None]
+        self.most_deleted = np.maximum(MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE)
+        # This regression of the true values in the subset serves only to measure the clusters' leverage there.
+        true = inputs.model.identity[true_entries(inputs.model)]
+        in_subset = Regression(
+            inputs.totals,
+            true[inputs.model.outcome],
+            true[: inputs.model.n_terms],
+            patterns=sorted(phases.patterns),
+            absent=absent,
+        )
+        in_subset.names = inputs.model.corrected_terms
+        self.regressions = [in_subset, phases.naive.least_squares, phases.naive.naive]
+
+    def row_influences(self) -> Sequence[RowValues]:
+        """Give the moves of the rows that are not validated. Those of the others are in memory."""
+        phases, totals = self._phases, self._phases.inputs.totals
+        n_terms = phases.inputs.model.n_terms
+        # A row's move is linear in its margins: a level for its cell, and slopes on its scores.
+        levels = np.zeros((phases.design.n_cells, totals.batch, n_terms))
+        slopes = np.zeros((totals.batch, n_terms, n_terms))
+        for number, group in self._groups.items():
+            levels[group.cells, number] = group.influence.coefficients[:, :-n_terms].T
+            slopes[number] = group.influence.coefficients[:, -n_terms:]
+        others = {
+            pattern: levels[phases.design.cell(pattern)] for pattern in totals.sums if pattern not in phases.patterns
+        }
+        return [phases.scores.predictions(slopes, others)]
+
+    def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
+        """Add the validated rows' moves to the clusters' sums of the other rows' moves."""
+        batch, n_terms = self.values[TARGET].shape[1:]
+        moves = sums[0] if sums else np.zeros((n_terms, len(self._phases.sample.occupied)))
+        for number, group in self._groups.items():
+            of_rows = group.influence.deletions if as_if_deleted[number] else group.influence.moves
+            np.add.at(moves.T, group.rows.cluster, of_rows.T)
+        return Summed(moves, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))})
+
+    def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
+        """Rake and fit the subset again without each cluster.
+
+        The scores stay those of the whole sample's naive fit, which changes the estimate only in the second order.
+        """
+        phases, sample = self._phases, self._phases.sample
+        assert sample.cluster_group is not None
+        # Each cluster of these groups is a unit, numbered from 1. All other clusters share unit 0.
+        wanted = sample.occupied & np.isin(sample.cluster_group, groups)
+        unit = np.where(wanted, np.cumsum(wanted), 0)
+        margins = phases.scores.margins_by_unit(unit, phases.design, unit.max() + 1)
+        for number in groups.tolist():
+            group, places = self._groups[number], clusters.places(number)
+            units = unit[slice(*sample.cluster_group.searchsorted([number, number + 1]))]
+            units = units[units > 0]
+            kept = clusters.deletion_weights(places)[0, :, : len(units)]
+            totals = matmul(kept, margins[units][:, phases.columns(group)])
+            unit_of_row = unit[group.rows.cluster] - units[0]
+            # Among many clusters, one with no validated row only nudges the totals, and the estimate moves in step.
+            deleted = group.value + matmul(totals - group.totals, group.influence.coefficients.T)
+            changes_subset = (kept[:, np.unique(unit_of_row)] != 1).any(axis=1)
+            refitted = np.flatnonzero(changes_subset | (len(units) <= ALWAYS_DELETED))
+            for batch in slices(len(refitted), group.model.x.size):
+                deleted[refitted[batch]] = group.refit(kept[refitted[batch]][:, unit_of_row], totals[refitted[batch]])
+            yield Deleted(np.array([number]), places, {TARGET: deleted[None, None]})

@@ -1,0 +1,250 @@
+"""An assumed sensitivity and specificity, and whether the data allow them.
+
+If a share π of some rows are truly yes, the share recorded so is p = se π + (1 − sp)(1 − π). So p must lie between
+1 − sp and se, in every part of the data that the model tells apart.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from polars_mecor.errors import FragileEstimateWarning
+from polars_mecor.fitting.components import Average, Regression
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Quantity, Values
+from polars_mecor.inference.accuracy import estimated_accuracy
+from polars_mecor.methods.mle.misclassified import Recording
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply, dot
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.sample import Scan
+from polars_mecor.rows.tiles import Tile
+
+PLAIN_P = 0.0005
+"""A part of the data contradicts the accuracy if its count has less than this chance."""
+UNSURE_P = 0.01
+"""A level may have no true yes, or no true no, if mistakes alone would give its count with more than this chance."""
+ROUNDING = 1e-12
+"""Shares and chances that differ by less than this are taken as equal."""
+
+
+class _RowsWith(NamedTuple):
+    """A part of the data that the model tells apart, such as the rows with one level of a factor."""
+
+    words: str
+    indicator: Array
+    """The variable that is 1 in its rows."""
+    size: Array
+    """Its share of each batch member's weight."""
+    share: Array
+    """The share of it that is recorded as yes. This and the two means below have shape (scenario, batch)."""
+    sensitivity: Array
+    specificity: Array
+
+    def yes_and_no(self) -> list[tuple[Array, Array]]:
+        """Give, for yes and then for no, the share recorded so and the share that mistakes alone would give."""
+        return [(self.share, 1 - self.specificity), (1 - self.share, 1 - self.sensitivity)]
+
+
+class Accuracy:
+    """An assumed accuracy beside the shares that were recorded as yes. Arrays lead with (scenario, batch)."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        model = inputs.model
+        self._inputs = inputs
+        self.study = model.studies[0]
+        self._products = inputs.totals.pooled().products
+
+        self._estimated = None
+        if any(self.study.accuracy_counts):
+            self._estimated = estimated_accuracy(self.study, inputs.drawn.get(self.study.entry))
+
+        def variable(given: Array | int | None) -> Array:
+            """Make a variable, for each scenario, of an entry of z or of constants."""
+            loadings = (
+                model.identity[given] if isinstance(given, int) else np.outer(np.asarray(given), model.identity[0])
+            )
+            return np.broadcast_to(loadings, (model.n_scenarios, len(model.identity)))
+
+        self._chances = np.stack([variable(self.study.sensitivity), variable(self.study.specificity)], axis=1)[:, None]
+        """The sensitivity and the specificity as variables, with shape (scenario, batch or 1, 2, entries)."""
+        if self._estimated is not None:
+            self._chances = self._estimated.value[..., None] * model.identity[0]  # Each resample has its own.
+        self._by_row = any(isinstance(each, int) for each in (self.study.sensitivity, self.study.specificity))
+        self._recorded = self._raw(self.study.entry)
+        self.share, self.sensitivity, self.specificity = self._means(model.identity[0])
+
+    def _raw(self, entry: int) -> Array:
+        """Give an entry as a variable in the user's units, with its origin added back."""
+        identity = self._inputs.model.identity
+        return identity[entry] + self._inputs.totals.origin[:, entry, None] * identity[0]
+
+    def _means(self, part: Array) -> tuple[Array, Array, Array]:
+        """Give the share recorded as yes, and the mean sensitivity and specificity, in the rows where `part` is 1."""
+        sums = apply(self._products, part)
+        means = sums / sums[:, :1]
+        sensitivity, specificity = np.moveaxis(apply(self._chances, means), -1, 0)
+        return np.broadcast_to(dot(means, self._recorded), sensitivity.shape), sensitivity, specificity
+
+    def chances(self, at: Values) -> Array:
+        """Give the mean sensitivity and specificity as a quantity, which is uncertain if they were estimated."""
+        if self._estimated is None:
+            return np.stack([self.sensitivity, self.specificity], axis=-1)
+        return at[self._estimated]
+
+    def recordings(self) -> list[Recording]:
+        """Give each scenario's accuracy, in the form that the likelihood of a row takes."""
+        return [
+            Recording(entry=self.study.entry, sensitivity=se, specificity=sp, origin=self._inputs.totals.origin)
+            for se, sp in self._chances.swapaxes(1, 2)
+        ]
+
+    def _indicators(self) -> Iterator[tuple[str, Array]]:
+        """Give all rows, each level of each factor, and each value of each other yes or no: in words and as a variable.
+
+        A variable is 0 in a batch member where it is not a yes or no.
+        """
+        model, identity = self._inputs.model, self._inputs.model.identity
+        yield "of all rows", identity[0]
+        factors = model.layouts[0].factors
+        for factor in factors:
+            others = identity[list(factor.indicators)]
+            for level, part in zip(factor.levels, [identity[0] - others.sum(axis=0), *others], strict=True):
+                yield f"of the rows where {factor.name!r} is {level!r}", part
+        taken = {self.study.entry, *self.study.interactions, *(j for each in factors for j in each.indicators)}
+        for entry, name in enumerate([*model.terms, model.outcome_name]):
+            part = self._raw(entry)
+            binary = self._inputs.totals.two_valued.yes_or_no[:, entry, None]
+            if entry and entry not in taken and binary.any():
+                yield f"of the rows where {name!r} is 1", part * binary
+                yield f"of the rows where {name!r} is 0", (identity[0] - part) * binary
+
+    @cached_property
+    def _parts(self) -> list[_RowsWith]:
+        """The parts of the data in which the accuracy is checked."""
+        means = self._products[:, 0] / self._products[:, :1, 0]
+        return [_RowsWith(words, part, dot(means, part), *self._means(part)) for words, part in self._indicators()]
+
+    def allowed(self, scenario: int, member: int) -> str:
+        """Say what accuracy one fit's data allow, and which parts of them set those limits."""
+        fit = scenario, member
+
+        def sensitivity_margin(part: _RowsWith) -> float:
+            return part.sensitivity[fit] - part.share[fit]
+
+        def specificity_margin(part: _RowsWith) -> float:
+            return part.share[fit] + part.specificity[fit] - 1
+
+        def limit(least: float) -> str:
+            return "of 1" if least > 1 - 1e-9 else f"above {abs(least):.4g}"
+
+        parts = [part for part in self._parts if part.size[member] > ROUNDING]
+        high, low = min(parts, key=sensitivity_margin), min(parts, key=specificity_margin)
+        shares = dict.fromkeys(f"{abs(part.share[fit]):.1%} {part.words}" for part in (high, low))
+        mean, there = ("mean ", " there") if self._by_row else ("", "")
+        of_levels = any(part.indicator[..., 1 : self._inputs.model.n_terms].any() for part in (high, low))
+        near = ""
+        if min(sensitivity_margin(high), specificity_margin(low)) > ROUNDING:
+            near = " Near those limits, or where another term leaves few rows, there may be no maximum either."
+        return (
+            f"{self.study.substitute!r} is yes in {' and in '.join(shares)}, so the data allow only a {mean}"
+            f"sensitivity {limit(high.share[fit])} and a {mean}specificity {limit(1 - low.share[fit])}{there}."
+            f"{near} Assume a higher accuracy{', or merge or leave out such levels' * of_levels}."
+        )
+
+    def warn_of_empty_levels(self) -> None:
+        """Warn if a level of a modifier may have no true yes, or no true no, and so no effect to estimate."""
+        modifiers, total = list(self.study.interactions.values()), self._inputs.totals.pooled()
+        for part in self._parts:
+            if not part.indicator[..., modifiers].any() or np.delete(part.indicator, [0, *modifiers], axis=-1).any():
+                continue  # It is not a level of a modifier.
+            rows = part.size * total.rows
+            # The binomial chance of so many, if all were mistakes.
+            chances = [
+                betainc(rows * seen, rows * (1 - seen) + 1, error_rate) for seen, error_rate in part.yes_and_no()
+            ]
+            unsure = (np.fmax(*chances) > UNSURE_P) & (part.size > ROUNDING)
+            message = (
+                f"With this accuracy, the true {self.study.substitute!r} may be the same in all {part.words}"
+                "{groups}, so the interaction can't be trusted. Merge that level, or leave the interaction out."
+            )
+            self._inputs.problems.warn(FragileEstimateWarning, unsure, message)
+
+    def warn_if_contradicted(self) -> None:
+        """Warn if some part of the data has too few of yes, or of no, for chance to explain."""
+        contradicted = np.zeros(self.share.shape, bool)
+        for part in self._parts:
+            rows = part.size * self._inputs.totals.pooled().rows
+            for seen, error_rate in part.yes_and_no():
+                # The binomial chance of so few, for counts that need not be whole.
+                chance = betainc(rows * (1 - seen), rows * seen + 1, 1 - error_rate)
+                contradicted |= (part.size > ROUNDING) & (chance < PLAIN_P) & (seen < error_rate)
+
+        def words(scenario: int, member: int) -> str:
+            se, sp = self.sensitivity[scenario, member], self.specificity[scenario, member]
+            return (
+                f"Part of the data contradicts a sensitivity of {se:.4g} and a specificity of {sp:.4g}{{groups}}, "
+                f"which can bias the correction. {self.allowed(scenario, member)}"
+            )
+
+        self._inputs.problems.warn(FragileEstimateWarning, contradicted, words, topic="contradicted accuracy")
+
+    def check(self, scan: Scan) -> None:
+        """Flag an accuracy that is no better than a guess, or that the share of yes in all rows rules out."""
+        problems, name = self._inputs.problems, self.study.substitute
+        total = self.sensitivity + self.specificity
+        if self._by_row:
+            useless = scan(partial(_count_useless, self._chances[:, 0].sum(axis=1), total.shape[1]))
+        else:
+            useless = total <= 1 + ROUNDING
+
+        def no_better(scenario: int, member: int) -> str:
+            to_what = (
+                f"to 1 or less in {useless[scenario, member]:,.0f} of the rows"
+                if self._by_row
+                else f"to {total[scenario, member]:g}"
+            )
+            return (
+                f"The sensitivity and specificity of {name!r} add up {to_what}, and must add up to more than 1: "
+                "otherwise the record is no better than a guess. Check that neither is an error rate."
+            )
+
+        problems.flag(useless > 0, no_better)
+        problems.flag(
+            (self.share >= self.sensitivity) | (self.share <= 1 - self.specificity),
+            lambda scenario, member: f"The data contradict this accuracy. {self.allowed(scenario, member)}",
+        )
+
+    def attenuation(self) -> Quantity:
+        """Give the attenuation factor: for an outcome, the slope of the record on the truth.
+
+        For a covariate it is the slope of the truth on the record, given the other terms. If e is the mean variance of
+        W given X, that is (1 − e / Var(W | Z)) / (se + sp − 1).
+        """
+        inputs, study = self._inputs, self.study
+        if inputs.model.error_in_outcome:
+            return lambda at: self.chances(at).sum(axis=-1, keepdims=True) - 1
+        if self._by_row:
+            return lambda at: np.full(1, np.nan)
+        absent = inputs.not_covariates | np.isin(np.arange(inputs.model.n_terms), list(study.interactions))
+        fit = Regression(inputs.totals, inputs.terms[study.entry], inputs.terms, absent=absent)
+        variance = inputs.residual_variance(fit, lost=0, stage="record")
+        share = Average(inputs.totals, self._recorded[:, None], inputs.model.identity[:1], stage="record")
+
+        def slope(at: Values) -> Array:
+            se, sp = np.split(self.chances(at), 2, axis=-1)
+            prevalence = (at[share] + sp - 1) / (se + sp - 1)
+            return (1 - (prevalence * se * (1 - se) + (1 - prevalence) * sp * (1 - sp)) / at[variance]) / (se + sp - 1)
+
+        return slope
+
+
+def _count_useless(totals: Array, batch: int, stream: Iterable[Tile]) -> Array:
+    """Count the rows whose sensitivity and specificity add up to 1 or less. `totals` is that sum, as a variable."""
+    counts = np.zeros((batch, len(totals)))
+    for tile in stream:
+        tile.add_to(counts, ((matmul(totals, tile.z) <= 1 + ROUNDING) * tile.z[:, :1]).sum(axis=-1))
+    return counts.T

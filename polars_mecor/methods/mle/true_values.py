@@ -1,0 +1,338 @@
+"""The distribution of continuous true values X, given all that a row holds but its outcome.
+
+Let D be the terms and auxiliary variables, without the substitutes whose error is purely random. Then
+
+    X | D ~ N(B D, V),    M = X + U,    U ~ N(0, N),
+
+where M holds each study's unbiased measure in the row, if it has one: a reference (with N = 0), a mean of replicates,
+or a substitute of assumed variance. B is the regression of M on D, and V is its residual covariance less the mean of N.
+With K = V (V + N)⁻¹ over the measures that a row has, its X has mean B D + K (M − B D) and variance V − K V.
+"""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_mecor.calibration.calibrate import Calibrations, calibrate, regression
+from polars_mecor.calibration.random_error import STAGE, RandomError
+from polars_mecor.calibration.replicates import replicate_f_test
+from polars_mecor.errors import listed
+from polars_mecor.fitting.components import Average, Regression
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Values, evaluate
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal, join, solve, stack, whiten
+from polars_mecor.rows.model import ErrorProne, Pattern
+
+NUDGE = 1e-13
+"""The share of a measure's variance that is added to V, which is 0 if a substitute is perfect."""
+
+
+def gain(prior: Array, noise: Array, seen: Array) -> tuple[Array, Array]:
+    """Give the gain K = V (V + N)⁻¹, and that inverse itself, over the measures that are `seen`."""
+    both, identity = np.outer(seen, seen), np.eye(len(seen))
+    inverse = solve(np.where(both, prior + noise, identity), identity) * both
+    return prior @ inverse, inverse
+
+
+class _PairAverages(NamedTuple):
+    """What the rows with the measures of two studies say of one cell of V."""
+
+    residual_covariance: Average
+    error_share: Average | None
+    """The mean share of one measurement's error covariance that is in it. None if either measure has no error."""
+
+
+class TrueValues:
+    """The fitted distribution of the true values. Matrices have a row for each study, indexed by a and b."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        model = inputs.model
+        self._inputs, self.studies = inputs, model.studies
+        self._random = np.array([study.random for study in self.studies])
+        self._selected = any(study.measures and study.measures.selection for study in self.studies)
+        self._excluded = [study.entry for study in self.studies if study.random]
+        """The substitutes that are measures in M, and so are left out of D."""
+        self._fits = [self._regression(study) for study in self.studies]
+        self._external_calibration = calibrate(inputs).rows if self._fits[0].sample else None
+
+        noisy = [study for study in self.studies if study.measures is None or study.measures.sum_of_squares is not None]
+        self._noisy = np.array([[study is each for each in noisy] for study in self.studies], float)
+        """Places the studies whose measures have error, which are its columns, among all the studies."""
+        self._error = RandomError(inputs, noisy) if noisy else None
+        pairs = combinations_with_replacement(range(len(self.studies)), 2)
+        self._pairs = {pair: self._pair_averages(*pair) for pair in pairs}
+
+        self.centres = inputs.totals.origin[:, : model.n_terms].copy()
+        """The origin of each term, from which its true value is measured."""
+        for study in self.studies:
+            if study.measures:
+                self.centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
+        self._check()
+
+    def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
+        """Give one study's unbiased measure as a variable. If the main data have none, give the substitute."""
+        identity = self._inputs.model.identity
+        if study.measures is None or study.measures.sample:
+            return identity[study.entry]
+        return study.measures.mean(identity, pattern)
+
+    def measures(self, pattern: Pattern) -> Array:
+        """Give the measures M, as variables."""
+        return np.array([self._measure(study, pattern) for study in self.studies])
+
+    def _available(self, pattern: Pattern) -> Array:
+        """Mark the studies that have an unbiased measure in the rows of a pattern."""
+        counted = [each.measures and not each.measures.sample and pattern[each.measures.slot] for each in self.studies]
+        return self._random | np.array(counted, bool)
+
+    def seen(self, pattern: Pattern) -> Array:
+        """Mark the measures that a row's likelihood uses.
+
+        A subset that was not drawn at random may have been chosen by something outside the model. So its further
+        measures serve only the error model, where weights undo the choice.
+        """
+        return self._random if self._selected else self._available(pattern)
+
+    def share(self, pattern: Pattern) -> Array:
+        """Give the share of one measurement's error covariance that is left in M."""
+        if self._error is None:
+            return np.ones((len(self.studies),) * 2)
+        return self._noisy @ self._error.share(pattern) @ self._noisy.T
+
+    def _regression(self, study: ErrorProne) -> Regression:
+        """Regress one study's measure on D, which gives its row of B."""
+        inputs = self._inputs
+        if not self._excluded:
+            return regression(inputs, study)
+        names = [*inputs.model.terms, *inputs.model.auxiliary]
+        return inputs.regress(
+            lambda pattern: self._measure(study, pattern),
+            inputs.predictors(),
+            names,
+            subset=None if study.random else (study, 1),
+            absent=inputs.absent_predictors() | np.isin(np.arange(len(names)), self._excluded),
+            stage=STAGE,
+            within_strata=True,
+        )
+
+    def _pair_averages(self, a: int, b: int) -> _PairAverages:
+        """Average over the rows that have the measures of both studies, and flag the fits with too few of them."""
+        inputs, first, second = self._inputs, self._fits[a], self._fits[b]
+        patterns = [pattern for pattern in first.fitted if pattern in second.fitted]
+        lost = np.maximum(first.rows - first.df, second.rows - second.df)[:, None]
+        if a == b:
+            covariance = inputs.residual_variance(first, lost=lost, stage=STAGE)
+        else:
+            inputs.problems.flag(
+                inputs.totals.pooled(patterns).rows <= lost[:, 0] + 1,
+                f"Too few rows have measures of both {self.studies[a].name!r} and {self.studies[b].name!r}, and the "
+                "likelihood needs their covariance. Measure both in the same rows, or use regcal.",
+            )
+            if not patterns:  # Every fit has failed, so any average of the right shape will do.
+                patterns, second = first.fitted, first
+            covariance = self._average_over(patterns, first.residual, second.residual, lost=lost)
+        both_noisy = self._noisy[a].any() and self._noisy[b].any()
+        return _PairAverages(covariance, self._error_share(a, b, patterns) if both_noisy else None)
+
+    def _error_share(self, a: int, b: int, patterns: list[Pattern]) -> Average:
+        """Average `share` over some patterns, allowing for the rows' own error variances or the fit's weights."""
+        fit = self._fits[a]
+        root_weight = fit.root_weight if a == b and fit.reweighted else None
+
+        def scale(study: int, pattern: Pattern) -> Array:
+            if root_weight:
+                return root_weight(pattern)
+            return self._inputs.model.identity[self.studies[study].row_sd or 0]
+
+        return self._average_over(
+            patterns,
+            lambda pattern: scale(a, pattern) * self.share(pattern)[a, b],
+            lambda pattern: scale(b, pattern),
+            root_weight=root_weight,
+        )
+
+    def _average_over(
+        self,
+        patterns: list[Pattern],
+        left: Callable[[Pattern], Array],
+        right: Callable[[Pattern], Array],
+        *,
+        lost: Array | float = 0,
+        root_weight: Callable[[Pattern], Array] | None = None,
+    ) -> Average:
+        """Average the product of two variables over the rows of some patterns. They need be defined in no others."""
+
+        def padded(variable: Callable[[Pattern], Array]) -> Callable[[Pattern], Array]:
+            return lambda pattern: variable(pattern if pattern in patterns else patterns[0])[..., None, :]
+
+        return Average(
+            self._inputs.totals,
+            padded(left),
+            padded(right),
+            count=lambda pattern: np.array([float(pattern in patterns)]),
+            lost=lost,
+            root_weight=root_weight,
+            stage=STAGE,
+        )
+
+    def coefficients(self, at: Values) -> Array:
+        """Give B, the coefficients of the true values on D."""
+        if self._external_calibration:
+            return self._external_calibration(at)
+        return stack([at[fit] for fit in self._fits])
+
+    def means(self, at: Values) -> Array:
+        """Give the true values' means B D, as variables. With strata they include each stratum's own intercept."""
+        layout, rows = self._inputs.model.layouts[0], []
+        means = self.coefficients(at) @ self._inputs.predictors()
+        for study, mean in zip(self.studies, np.moveaxis(means, -2, 0), strict=True):
+            if layout.views and not self._external_calibration:
+                response = layout.identity[study.measures.first if study.measures else study.entry]
+                mean = layout.with_intercepts(mean, response, None if study.random else study.subset)
+            rows.append(mean)
+        return stack(rows)
+
+    def noise(self, at: Values) -> Array:
+        """Give the covariance of one measurement's errors, in units of any standard deviations that rows have."""
+        if self._error is None:
+            return np.zeros((len(self.studies),) * 2)
+        return self._noisy @ self._error.covariance(at) @ self._noisy.T
+
+    def _matrix(self, cell: Callable[[_PairAverages], Array]) -> Array:
+        """Build a symmetric matrix, with each cell made from the averages of its pair of studies."""
+        places = range(len(self.studies))
+        return stack([join([cell(self._pairs[min(a, b), max(a, b)]) for b in places]) for a in places])
+
+    def _mean_noise(self, at: Values) -> Array:
+        """Give the mean over rows of N, the covariance of the errors in M."""
+        return self.noise(at) * self._matrix(lambda pair: at[pair.error_share] if pair.error_share else np.zeros(1))
+
+    def covariance(self, at: Values) -> Array:
+        """Give V, the true values' covariance given D: the measures' residual covariance, less that of their errors."""
+        mean_square = np.stack([fit.products[:, -1, -1] / fit.products[:, 0, 0] for fit in self._fits], axis=-1)
+        nudge = NUDGE * mean_square[..., None] * np.eye(len(self.studies))
+        return self._matrix(lambda pair: at[pair.residual_covariance]) - self._mean_noise(at) + nudge
+
+    def _gain(self, at: Values, share: Array, seen: Array) -> Array:
+        """Give the gain K. Where each row has its own error variance, it is that of a row with their mean."""
+        varied = np.array([study.row_sd is not None for study in self.studies])
+        noise = np.where(varied[:, None] | varied, self._mean_noise(at), self.noise(at) * share)
+        return gain(self.covariance(at), noise, seen)[0]
+
+    def guesses(self, pattern: Pattern) -> Array:
+        """Give the mean of a row's true values given its measures, B D + K (M − B D), as variables."""
+        at = Values()
+        means = self.means(at)
+        return means + self._gain(at, self.share(pattern), self.seen(pattern)) @ (self.measures(pattern) - means)
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        """The slots of a pattern on which `guesses` depends."""
+        if self._selected:
+            return ()
+        of_studies = [each.measures.slot for each in self.studies if each.measures and not each.measures.sample]
+        return (*of_studies, *(slot for slot, _ in self._inputs.model.shared_occasions.values()))
+
+    def calibrations(self) -> Calibrations:
+        """Give the calibrations that this model implies for a row that has only its substitutes."""
+        inputs, n_predictors = self._inputs, self._fits[0].value.shape[-1]
+
+        def rows(at: Values) -> Array:
+            on_predictors = self.coefficients(at)
+            return on_predictors + self._gain(at, np.ones(1), self._random) @ (
+                np.eye(n_predictors)[inputs.model.prone] - on_predictors
+            )
+
+        def test(a: int, study: ErrorProne) -> tuple[Array, Array] | None:
+            if study.measures is None:
+                return None
+            if not study.random:
+                return self._fits[a].f_statistic(np.eye(n_predictors)[study.entry]), self._fits[a].df
+            attenuation = evaluate(rows)[..., a, study.entry].reshape(-1, inputs.totals.batch)
+            return replicate_f_test(inputs, study, attenuation[0])
+
+        return Calibrations(inputs, rows, self.centres, [test(a, study) for a, study in enumerate(self.studies)])
+
+    def limit(self, a: int, scenario: int, member: int, *, outcome: bool, exact: bool = True) -> str:
+        """Say how large an error the data allow a study, for the message of a fit that failed.
+
+        Its variance is part of what D, and the `outcome` too, leave of M. Unless that limit is `exact`, the likelihood
+        may have no maximum well short of it.
+        """
+        study = self.studies[a]
+        most = self._residual_variance(a, member, given_outcome=outcome)
+        given = "the outcome and the other terms" if outcome else "the other terms"
+        shape = (*self._inputs.problems.failed.shape, len(self.studies))
+        variance = np.broadcast_to(diagonal(evaluate(self._mean_noise)), shape)[scenario, member, a]
+        if study.measures is not None:
+            return (
+                f"The replicates of {study.name!r} give their mean an error variance of {variance:.6g}, and its whole "
+                f"variance given {given} is {most:.6g}. Check that they measure the same thing, or collect more."
+            )
+        if not exact:
+            if study.reliability is not None:
+                return f"Assume a reliability well above {study.reliability[scenario]:g} for {study.substitute!r}."
+            return (
+                f"Assume an error variance well below {variance:.6g} for {study.substitute!r}, and check that its "
+                "units are squared."
+            )
+        limit = f"The largest possible variance is {most:.6g}, that of {study.substitute!r} given {given}"
+        if study.reliability is None:
+            return f"{limit}, and {variance:.6g} was assumed. Assume less, and check that its units are squared."
+        return f"{limit}, so assume a reliability above {1 - most / self._observed_variance(study, member):.6g}."
+
+    def _residual_variance(self, a: int, member: int, *, given_outcome: bool) -> float:
+        """Give the variance of a study's measure given D and, if that is asked for and can be had, the outcome."""
+        inputs, fit = self._inputs, self._fits[a]
+        variance = self._pairs[a, a].residual_covariance.value[member % len(fit.value), 0]
+        if given_outcome and not fit.sample and not fit.reweighted:
+            model, design = inputs.model, inputs.predictors()
+            absent = inputs.absent_predictors() | np.isin(np.arange(len(design)), self._excluded)
+            with_outcome = Regression(
+                inputs.totals,
+                fit.residual,
+                np.vstack([design, model.identity[model.outcome]]),
+                patterns=fit.fitted,
+                absent=np.pad(absent, [(0, 0), (0, 1)]),
+            )
+            variance *= with_outcome.sse[member] / fit.sse[member]
+        return variance
+
+    def _observed_variance(self, study: ErrorProne, member: int) -> float:
+        """Give the sample variance of a study's substitute."""
+        total = self._inputs.totals.pooled()
+        moments, n = total.products[member] / total.weight[member], total.rows[member]
+        return (moments[study.entry, study.entry] - moments[0, study.entry] ** 2) * n / (n - 1)
+
+    @property
+    def noisy(self) -> list[int]:
+        """The studies whose measures have error."""
+        return np.flatnonzero(self._noisy.any(axis=1)).tolist()
+
+    def _check(self) -> None:
+        """Flag the error variances that are negative, or that leave the true values no variance."""
+        problems, size = self._inputs.problems, len(self.studies)
+        prior, noise = (
+            np.broadcast_to(evaluate(each), (*problems.failed.shape, size, size))
+            for each in (self.covariance, self.noise)
+        )
+        for a in self.noisy:
+            name = self.studies[a].substitute
+            problems.flag(
+                noise[..., a, a] < 0, f"The error variance of {name!r} can't be negative, nor its reliability above 1."
+            )
+            problems.flag(
+                prior[..., a, a] <= 0,
+                lambda scenario, member, a=a, name=name: (  # type: ignore[misc]
+                    f"So large an error in {name!r} is impossible. {self.limit(a, scenario, member, outcome=False)}"
+                ),
+            )
+        problems.flag(
+            whiten(prior)[1],
+            f"The errors of {listed(study.substitute for study in self.studies)} are together impossible: they leave "
+            "some combination of the true values no variance. Assume smaller variances, state their correlation, or "
+            "measure more rows.",
+        )

@@ -1,0 +1,103 @@
+"""Simulation extrapolation (Cook and Stefanski 1994).
+
+Extra error, λ times the measurement error's covariance Σ, is added to the covariates. The mean estimate β(λ) is traced
+for λ ≥ 0, and extrapolated to λ = −1, where there would be no error.
+
+In a linear model the extra error only adds λ Σ to the covariance of the terms. So β(λ) is the regression calibration
+for an error covariance of −λ Σ, and needs no simulation.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from polars_mecor.calibration.calibrate import Calibrations
+from polars_mecor.calibration.random_error import RandomError
+from polars_mecor.contract import Correction, Job, Method, Request, linear, nonlinear
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Quantity, Values, evaluate
+from polars_mecor.methods.regcal.standard import deattenuated
+from polars_mecor.methods.simex.extrapolants import Extrapolant, SimexCurve
+from polars_mecor.methods.simex.simulation import simulated_curve
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import stack
+from polars_mecor.options import Options
+
+Trace: TypeAlias = Callable[[Inputs, RandomError, Sequence[float], Options], Quantity]
+"""Finds the estimates at each λ, from 0."""
+
+
+def _exact_curve(inputs: Inputs, error: RandomError, lambdas: Sequence[float], options: Options) -> Quantity:
+    """Give a linear model's estimates at each λ, with trailing axes (lambdas, terms)."""
+    prone = inputs.model.prone
+    substitutes = np.eye(inputs.model.n_terms)[prone]
+
+    def curve(at: Values) -> Array:
+        shrinkage = error.shrinkage(at)
+        return stack([deattenuated(at[inputs.naive], substitutes + extra * shrinkage, prone) for extra in lambdas])
+
+    return curve
+
+
+def estimate(trace: Trace, inputs: Inputs, job: Job) -> Correction:
+    """Trace the estimates over the amounts of extra error, and extrapolate them to no error."""
+    options = job.options
+    model = inputs.model
+    inputs.check_naive_fit()
+    extrapolant = Extrapolant(options.extrapolant, (0.0, *sorted(options.lambdas)), model.prone[0])
+    error = RandomError(inputs, model.studies)
+    error.check()
+    curve = trace(inputs, error, extrapolant.lambdas, options)
+    if extrapolant.kind == "rational":
+        inputs.problems.flag(
+            np.atleast_2d(extrapolant.has_pole(evaluate(curve))),
+            "The rational extrapolant has a pole between lambda = -1 and the largest lambda, so it gives no estimate. "
+            "Use extrapolant='quadratic', or a larger n_sim.",
+        )
+    origin = inputs.totals.origin[:, : model.n_terms]
+    calibrations = Calibrations(inputs, error.calibration, origin, [None] * len(model.studies))
+    correction = calibrations.correction(lambda at: extrapolant(curve(at), np.array([-1.0]))[..., 0, :])
+    points = [inputs.uncentred(partial(_point, curve, level)) for level in range(len(extrapolant.lambdas))]
+    return replace(correction, report=lambda: SimexCurve(extrapolant, stack([evaluate(point) for point in points])))
+
+
+def _point(curve: Quantity, level: int, at: Values) -> Array:
+    """Give the curve's estimates at one of the λ, by its place among them."""
+    return curve(at)[..., level, :]
+
+
+def _objection(request: Request) -> str | None:
+    """Refuse the rational extrapolant for several error-prone covariates."""
+    if request.options.extrapolant == "rational" and "several" in request.features:
+        return (
+            "can't use this extrapolant. A rational curve has one pole, and several error-prone covariates give the "
+            "true curve one each. Use extrapolant='quadratic', or regcal, which in a linear model is the exact "
+            "extrapolation"
+        )
+    return None
+
+
+_CLOSED_FORM = Method(
+    name="simex",
+    verb="simex",
+    title="Simulation extrapolation",
+    estimate=partial(estimate, _exact_curve),
+    covariates=("Replicates", "AssumedVariance"),
+    families=linear,
+    features=frozenset({"several"}),
+    objection=_objection,
+    assumes=frozenset({"nondifferential", "exchangeable"}),
+    replicates="mean",
+)
+_SIMULATED = replace(
+    _CLOSED_FORM,
+    estimate=partial(estimate, simulated_curve),
+    families=nonlinear,
+    inference=("sandwich",),
+    simulates=True,
+    costly=True,
+)
+METHODS = [_CLOSED_FORM, _SIMULATED]

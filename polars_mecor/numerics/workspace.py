@@ -1,0 +1,79 @@
+"""Memory that a worker uses again and again in its passes over the rows.
+
+The system takes about as long to hand out a fresh page as NumPy takes to work on it several times. So the large arrays
+that are made for each tile come from one block, and each takes the place of some that nothing refers to any more.
+"""
+
+import threading
+import weakref
+from bisect import insort
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
+
+import numpy as np
+
+from polars_mecor.numerics.arrays import Array
+
+CELLS = 4_000_000
+"""How many numbers a worker's block holds. The pages that it never uses cost nothing."""
+FEWEST_CELLS = 16_000
+"""A smaller array is left to the allocator, which keeps the memory for those anyway."""
+
+
+class Workspace:
+    """One block, with the parts of it that are lent. Only one thread at a time may borrow from it."""
+
+    def __init__(self, cells: int = CELLS) -> None:
+        self._cells = cells
+        self._block: Array | None = None
+        self._lent: list[tuple[int, int, weakref.ref[Array]]] = []
+        """The start and stop of each part, in order, with the array that every view of that part keeps alive."""
+
+    def lend(self, size: int) -> Array:
+        """Give the first free run of so many numbers, or fresh memory if there is none."""
+        self._lent = [part for part in self._lent if part[2]() is not None]
+        start = 0
+        for next_start, next_stop, _ in self._lent:
+            if start + size <= next_start:
+                break
+            start = next_stop
+        if start + size > self._cells:
+            return np.empty(size)
+        if self._block is None:
+            self._block = np.empty(self._cells)
+        # The views of a plain slice would refer to the whole block. Those of this array refer to the array itself.
+        part = np.frombuffer(self._block[start : start + size].data)
+        insort(self._lent, (start, start + size, weakref.ref(part)))
+        return part
+
+
+class _Worker(threading.local):
+    """What belongs to one thread."""
+
+    workspace: Workspace | None = None
+
+
+_worker = _Worker()
+
+
+@contextmanager
+def reusing_memory(workspace: Workspace | None = None) -> Iterator[None]:
+    """Have `scratch` lend from a workspace in this thread: by default the one it has already, or else a new one."""
+    before = _worker.workspace
+    _worker.workspace = workspace or before or Workspace()
+    try:
+        yield
+    finally:
+        _worker.workspace = before
+
+
+def scratch(*shape: int) -> Array:
+    """Give an array of floats with no set values, as `np.empty` does, for work that is soon done with it.
+
+    No other array shares its memory for as long as it, or any view of it, is kept. But it keeps the whole block.
+    """
+    size = prod(shape)
+    if size < FEWEST_CELLS or _worker.workspace is None:
+        return np.empty(shape)
+    return _worker.workspace.lend(size).reshape(shape)

@@ -1,0 +1,123 @@
+"""Add the products of entries that a model needs: for chances of selection, interactions and curvature."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from polars_mecor.rows.model import Entry, ErrorProne, Layout, Model
+
+
+def with_products(model: Model, *, squares: bool) -> Model:
+    """Give the model with the products that its calibrations need, keeping any that it has already.
+
+    `squares` adds each error-prone covariate's square, as a curve does too.
+    """
+    layouts = [_extended(model, sample, squares) for sample in range(len(model.layouts))]
+    return replace(model, layouts=tuple(layouts))
+
+
+def calibration_entries(model: Model, study: ErrorProne) -> list[int]:
+    """List the stored entries that a study's calibration, and the tests of its assumptions, may use."""
+    sample = study.sample
+    # An outcome's external data have no terms, so its substitute is entry 1 there.
+    entries = [1] if sample and model.error_in_outcome else model.layouts[sample].predictors[1:]
+    if sample == 0:
+        entries += [j for j in (model.outcome, model.time, model.start) if j is not None]
+    if study.measures:
+        entries.append(study.measures.first)
+    return list(dict.fromkeys(entries))
+
+
+def _extended(model: Model, sample: int, squares: bool) -> Layout:
+    """Give one sample's layout, with the products that each study needs there."""
+    products = _ProductEntries(model, sample)
+    for study in model.studies:
+        if model.truth is not None:
+            # A fit of the true values has no calibration, but its subset is still compared with all rows.
+            *as_measured, _reference = calibration_entries(model, study)
+            products.add_weighted(study, [*as_measured, study.entry])
+            continue
+        interacting = products.add_interactions(study) if sample in (0, study.sample) else []
+        if study.sample != sample:
+            continue
+        centred = products.centred_copies(study)
+        used = [centred.get(j, j) for j in (*calibration_entries(model, study), *_gap(study), *interacting)]
+        if (squares or model.curve) and not model.error_in_outcome:
+            used += products.add_squares(study)
+        products.add_weighted(study, used)
+    return replace(model.layouts[sample], entries=tuple(products.entries))
+
+
+def _gap(study: ErrorProne) -> list[int]:
+    """List the entry holding the later replicates' mean less the first, if the study has one."""
+    return [study.measures.gap] if study.measures and study.measures.gap is not None else []
+
+
+class _ProductEntries:
+    """One sample's entries of z, to which products are appended as they are asked for."""
+
+    def __init__(self, model: Model, sample: int) -> None:
+        self._model, self._sample = model, sample
+        self._layout = model.layouts[sample]
+        self._places = dict(self._layout.products)
+        self.entries = list(self._layout.entries)
+
+    def centred_copies(self, study: ErrorProne) -> Mapping[int, int]:
+        """Map entries to the copies, centred within strata, that a study's calibration uses in their place."""
+        view = self._layout.views.get(study.subset)
+        return view.centred if view else {}
+
+    def add_interactions(self, study: ErrorProne) -> list[int]:
+        """Multiply each of a study's modifiers by all that a calibrated value can hold. List modifiers and products."""
+        factors = self._layout.predictors[1:]
+        if study.sample == self._sample:
+            if study.measures and self._sample == 0:
+                factors += [study.measures.first, *_gap(study)]
+            factors += self.centred_copies(study).values()
+        interacting = []
+        for modifier in study.interactions.values():
+            if self._sample and modifier >= self._model.n_terms:
+                continue  # External data have a modifier only if it is a term.
+            interacting.append(modifier)
+            interacting += [self._multiply(modifier, j) for j in factors]
+        return interacting
+
+    def add_squares(self, study: ErrorProne) -> list[int]:
+        """Square a study's substitute, and the references that its calibration can see. List the squares."""
+        views, centred = self._layout.views, self.centred_copies(study)
+        squared = []
+        if study.kind not in ("AssumedModel", "AssumedAccuracy"):
+            copies = views[None].centred if None in views and study.random else centred
+            squared.append(copies.get(study.entry, study.entry))
+        if self._sample == 0:
+            for other in self._model.studies:
+                # A view has no centred copy of another study's reference.
+                if other.kind == "Validation" and other.measures and (other is study or study.subset not in views):
+                    squared.append(centred.get(other.measures.first, other.measures.first))
+        return [self._multiply(j, j) for j in squared]
+
+    def add_weighted(self, study: ErrorProne, used: list[int]) -> None:
+        """If a study's subset was drawn with known chances, multiply the entries `used` by 1 / √chance.
+
+        The other studies' measures in the main data, and every study's measure times its modifiers, are weighted too.
+        """
+        selection = study.measures.selection if study.measures else None
+        if selection is None or selection.sqrt_weight is None:
+            return
+        weighted = [*used, selection.sqrt_weight]
+        for other in self._model.studies if self._model.truth is None else ():
+            if other.measures is None or other.measures.sample:
+                continue
+            if other is not study:
+                weighted.append(other.measures.first)
+            weighted += [self._multiply(modifier, other.measures.first) for modifier in other.interactions.values()]
+        for j in weighted:
+            self._multiply(selection.sqrt_weight, j)
+
+    def _multiply(self, a: int, b: int) -> int:
+        """Give the entry holding the product of two others, adding it if it is new."""
+        for part in self.entries[b].product or ():
+            self._multiply(a, part)  # A move of the origin turns a product into its factors.
+        if (a, b) not in self._places:
+            self._places[a, b] = len(self.entries)
+            self.entries.append(Entry(centred=False, product=(a, b)))
+        return self._places[a, b]

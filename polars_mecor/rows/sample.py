@@ -1,0 +1,290 @@
+"""Passes over a sample's rows, wherever they are.
+
+Sources whose rows gain or change columns as they go by.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import repeat
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from polars_mecor.errors import MecorError
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply, diagonal, dot
+from polars_mecor.rows.chunks import Chunk
+from polars_mecor.rows.fingerprints import Lowest, fingerprints, scrambled
+from polars_mecor.rows.model import Layout, Pattern, SurveyDesign
+from polars_mecor.rows.tiles import Tile, blank, tiles, tiling
+from polars_mecor.rows.totals import Totals
+
+T = TypeVar("T")
+Assign: TypeAlias = Callable[[Chunk], tuple[Chunk, Array]]
+"""Gives a chunk, perhaps with other clusters, and each row's unit."""
+Note: TypeAlias = Callable[[Tile, dict[int, Array]], None]
+"""Adds what it wants of a tile to some sums."""
+Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
+"""Runs some work on the tiles of some rows."""
+
+CHANGED = (
+    "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
+    "or the query is random, as sample() and shuffle() are without a seed. Make the query repeatable, or collect() it."
+)
+
+
+class Source(Protocol):
+    """Rows that can be read again and again, perhaps in parts on other machines."""
+
+    @property
+    def held(self) -> bool:
+        """Say whether the rows are held in memory, and so can't change between passes."""
+
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        """Run `work`, which must be picklable, on each part's chunks, and merge the results in order."""
+
+
+def add(first: Any, second: Any) -> Any:
+    """Merge the results of two parts: numbers and sums add, lists join, and dicts and tuples merge by member."""
+    if isinstance(first, dict):
+        return first | {key: add(first[key], value) if key in first else value for key, value in second.items()}
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+@dataclass
+class _GroupRange:
+    """A source with only the rows of some consecutive groups. Its groups and clusters are numbered from 0."""
+
+    source: Source
+    groups: range
+    first_cluster: int
+
+    @property
+    def held(self) -> bool:
+        return self.source.held
+
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        return self.source.reduce(partial(_on_groups, work, self.groups, self.first_cluster), merge)
+
+
+def _on_groups(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluster: int, chunks: Iterable[Chunk]) -> T:
+    """Run `work` on the rows of some groups, with their groups and clusters numbered from 0."""
+
+    def restricted(chunk: Chunk) -> Chunk:
+        assert chunk.group is not None
+        rows = np.flatnonzero((chunk.group >= groups.start) & (chunk.group < groups.stop))
+        cluster = None if chunk.cluster is None else chunk.cluster[rows] - first_cluster
+        return replace(chunk.take(rows), group=chunk.group[rows] - groups.start, cluster=cluster)
+
+    return work(filter(len, map(restricted, chunks)))
+
+
+def note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
+    """Take a note of every tile, as the whole work of a pass, and give its sums."""
+    sums: dict[int, Array] = {}
+    for tile in stream:
+        note(tile, sums)
+    return sums
+
+
+class Sample:
+    """A source with its totals, which the first pass finds. Every later pass is checked against them."""
+
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        *,
+        n_groups: int = 1,
+        cluster_group: Array | None = None,
+        survey: SurveyDesign | None = None,
+        resampled: bool = False,
+        origin: Array | None = None,
+    ) -> None:
+        """Make the first pass.
+
+        `cluster_group` gives the group of each cluster, and is sorted. `resampled` says that a bootstrap will follow,
+        which needs to know how many rows are equal. The `origin` is by default chosen from the rows.
+        """
+        self.source, self.cluster_group, self.survey = source, cluster_group, survey
+        self._waiting: list[tuple[Note, dict[int, Array]]] = []
+        """The notes that the next pass is to take, each with the sums to put it in."""
+        n_clusters = 0 if cluster_group is None else len(cluster_group)
+        first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
+        totals, self._occupied, self.lowest = source.reduce(first_pass, add)
+        self.totals = Totals(layout, np.nan_to_num(totals.origin), dict(sorted(totals.sums.items())))
+        self.first_group = 0
+        """The number of its first group in the sample that it was taken from."""
+
+    def take(self, start: int, stop: int) -> "Sample":
+        """Give a run of its groups, numbered from 0. They keep every pattern, even those in which they have no row."""
+        part = copy(self)
+        part._waiting = []
+        for cached in ("n_clusters", "_probe"):
+            vars(part).pop(cached, None)
+        clusters = slice(0, 0)
+        if self.cluster_group is not None:
+            clusters = slice(*np.searchsorted(self.cluster_group, [start, stop]))
+            part.cluster_group = self.cluster_group[clusters] - start
+            part._occupied = self._occupied[:, clusters]
+        if (survey := self.survey) is not None:
+            part.survey = replace(survey, stratum=survey.stratum[clusters], cluster=survey.cluster[clusters])
+        part.source = _GroupRange(self.source, range(start, stop), clusters.start)
+        part.totals = self.totals.take(slice(start, stop))
+        part.first_group = self.first_group + start
+        return part
+
+    @property
+    def occupied(self) -> Array:
+        """Mark the clusters that hold a complete row."""
+        return self._occupied[0]
+
+    @cached_property
+    def n_clusters(self) -> Array:
+        """Count each group's clusters: those with any row, then those with a row of each of the layout's subsets."""
+        assert self.cluster_group is not None
+        return np.array(
+            [np.bincount(self.cluster_group[marked], minlength=self.totals.batch) for marked in self._occupied]
+        )
+
+    @cached_property
+    def _probe(self) -> Array:
+        """Give a mix of all entries, whose sum of squares moves if any value changes or columns are paired anew."""
+        total = self.totals.pooled()
+        root_mean_square = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
+        return np.sqrt(np.arange(2, root_mean_square.shape[1] + 2)) / np.where(
+            root_mean_square > 0, root_mean_square, 1
+        )
+
+    def _rounding(self, rows: int) -> float:
+        """Give the share by which the probe's squares may move when a parallel sum upstream, in Float32, rounds anew.
+
+        Each value moves by a share of its distance from zero, and such moves average out. Other rows would move the
+        squares by about 1 / √rows, which is always a hundred times more than is allowed for those.
+        """
+        distance = (abs(self.totals.origin) * self._probe).sum(axis=-1).max()
+        return 1e-6 + min(1e-5 * (1 + distance), 0.01) / max(rows, 1) ** 0.5
+
+    def beside_next_scan(self, note: Note) -> dict[int, Array]:
+        """Have the next pass take a note, whatever it is made for. The sums given back stay empty until then."""
+        self._waiting.append((note, {}))
+        return self._waiting[-1][1]
+
+    def take_waiting_notes(self) -> None:
+        """Make a pass for any notes that are still waiting for one, if the rows are in memory."""
+        if self._waiting and self.source.held:
+            self.scan(partial(note_all, lambda tile, sums: None))
+
+    def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
+        """Run `work` on the tiles of each part, and add the results. `assign` gives the units to tile by."""
+        probe = None if self.source.held else self._probe
+        empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
+        waiting, self._waiting = self._waiting, []
+        notes = [note for note, _ in waiting]
+        task = partial(
+            _scan, work, self.totals.layout, self.totals.origin, assign=assign, probe=probe, empty=empty, notes=notes
+        )
+        result, seen, noted = self.source.reduce(task, add)
+        for (_, sums), found in zip(waiting, noted, strict=True):
+            sums.update(found)
+        if probe is not None:
+            self._check_unchanged(seen)
+        return result
+
+    def _check_unchanged(self, seen: dict[Pattern, tuple[int, float]]) -> None:
+        """Raise an error unless a pass has `seen` the first one's rows, and squares of the probe, in each pattern."""
+        for pattern in seen.keys() | self.totals.sums.keys():
+            sums = self.totals.pooled([pattern] if pattern in self.totals.sums else [])
+            rows, squares = seen.get(pattern, (0, 0.0))
+            expected = dot(self._probe, apply(sums.products, self._probe)).sum()
+            tolerance = self._rounding(rows) * (expected + sums.weight.sum())
+            if rows != sums.rows.sum() or not abs(squares - expected) <= tolerance:
+                raise MecorError(CHANGED)
+
+
+def _first_pass(
+    layout: Layout, n_groups: int, n_clusters: int, resampled: bool, origin: Array | None, chunks: Iterable[Chunk]
+) -> tuple[Totals, Array, Lowest]:
+    """Total one part's rows, and mark the clusters that they occupy, in all and in each subset.
+
+    For a bootstrap of rows, also keep their lowest hashes.
+    """
+    occupied = np.zeros((1 + len(layout.subsets), n_clusters), bool)
+    lowest = Lowest()
+
+    def noted(chunk: Chunk) -> Chunk:
+        nonlocal lowest
+        if resampled and chunk.cluster is None:
+            lowest += Lowest(scrambled(fingerprints(chunk, layout)))
+        if chunk.cluster is not None:
+            occupied[0, chunk.cluster] = True
+            for in_subset, (slot, least) in zip(occupied[1:], layout.subsets, strict=True):
+                in_subset[chunk.cluster[chunk.counts[slot] >= least]] = True
+        return chunk
+
+    with tiling():
+        return Totals.of(layout, n_groups, map(noted, chunks), origin), occupied, lowest
+
+
+def _scan(
+    work: Callable[[Iterable[Tile]], T],
+    layout: Layout,
+    origin: Array,
+    chunks: Iterable[Chunk],
+    *,
+    assign: Assign | None,
+    probe: Array | None,
+    empty: list[Pattern],
+    notes: list[Note],
+) -> tuple[T, dict[Pattern, tuple[int, float]], tuple[dict[int, Array], ...]]:
+    """Run `work` on one part's tiles. The `empty` patterns get a blank one, so that it meets every pattern.
+
+    Beside its result, give each pattern's number of rows and squares of the `probe`, and the sums of the `notes`.
+    """
+    noted: tuple[dict[int, Array], ...] = tuple({} for _ in notes)
+    seen: dict[Pattern, tuple[int, float]] = {}
+
+    def stream() -> Iterator[Tile]:
+        yield from (blank(pattern, len(layout.entries)) for pattern in empty)
+        for chunk, unit in map(assign, chunks) if assign else zip(chunks, repeat(None)):
+            for tile in tiles(chunk, layout, origin, unit):
+                if probe is not None:
+                    mix = tile.value(probe)
+                    total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
+                    seen[tile.pattern] = add(seen.get(tile.pattern, (0, 0.0)), (tile.size.sum(), total))
+                for note, sums in zip(notes, noted, strict=True):
+                    note(tile, sums)
+                yield tile
+
+    with tiling():
+        return work(stream()), seen, noted
+
+
+class Derived:
+    """A source with a function applied to each chunk. The function is sent to wherever the rows are."""
+
+    def __init__(self, source: Source, function: Callable[[Chunk], Chunk], *, keep: bool) -> None:
+        """With `keep`, the results for rows that are held in memory are held too, and so are worked out only once."""
+        self._source, self._function, self.held = source, function, source.held
+        self._kept: dict[int, tuple[Chunk, Chunk]] | None = {} if keep and source.held else None
+
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        function = self._function if self._kept is None else self._remembered
+        return self._source.reduce(partial(_run, work, function), merge)
+
+    def _remembered(self, chunk: Chunk) -> Chunk:
+        """Apply the function, unless this very chunk has been seen. It is kept too, so that its id stays its own."""
+        assert self._kept is not None
+        if id(chunk) not in self._kept:
+            self._kept[id(chunk)] = chunk, self._function(chunk)
+        derived = self._kept[id(chunk)][1]
+        derived.start = chunk.start
+        return derived
+
+
+def _run(work: Callable[[Iterable[Chunk]], T], function: Callable[[Chunk], Chunk], chunks: Iterable[Chunk]) -> T:
+    return work(map(function, chunks))

@@ -1,0 +1,186 @@
+"""Mergeable cross-products: all that a linear estimator needs from the rows."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply, diagonal, gram, outer
+from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.chunks import Chunk, typical
+from polars_mecor.rows.kinds import TwoValued
+from polars_mecor.rows.model import Layout, Pattern
+from polars_mecor.rows.tiles import Tile, tiles
+
+
+@dataclass
+class Sums:
+    """Totals over the rows of one pattern, with a leading batch axis: groups, clusters or bootstrap draws."""
+
+    products: Array
+    """The sum of weight × z z'."""
+    rows: Array
+    """The number of rows."""
+    squared_weights: Array
+    """The sum of the weights' squares."""
+
+    @classmethod
+    def zeros(cls, batch: int, entries: int) -> "Sums":
+        return cls(np.zeros((batch, entries, entries)), np.zeros(batch), np.zeros(batch))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sums"]) -> "Sums":
+        """Join several batches into one, end to end."""
+        return cls(*(np.concatenate([getattr(part, summed.name) for part in parts]) for summed in fields(cls)))
+
+    @property
+    def weight(self) -> Array:
+        """Give the sum of the weights."""
+        return self.products[:, 0, 0]
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.products + other.products, self.rows + other.rows, self.squared_weights + other.squared_weights
+        )
+
+    @property
+    def effective_rows(self) -> Array:
+        """Give Kish's effective sample size."""
+        return np.where(self.rows > 0, self.weight**2 / self.squared_weights, 0)
+
+    def covariance(self, entries: list[int]) -> Array:
+        """Give the weighted covariance of some entries."""
+        moments = self.products / self.weight[:, None, None]
+        return moments[:, entries][..., entries] - outer(moments[:, 0, entries], moments[:, 0, entries])
+
+    def take(self, index: Array | slice) -> "Sums":
+        """Give the sums of some batch members."""
+        return Sums(self.products[index], self.rows[index], self.squared_weights[index])
+
+    def mix(self, counts: Array) -> "Sums":
+        """Add up resamples of these batch members. Each row of `counts` says how often one resample takes each.
+
+        Both may have a leading axis of groups, whose resamples then follow one another.
+        """
+        entries = self.products.shape[-1]
+        products = matmul(counts, self.products.reshape(*self.rows.shape, entries**2))
+        rows, squares = (apply(counts, by_member).ravel() for by_member in (self.rows, self.squared_weights))
+        return Sums(products.reshape(-1, entries, entries), rows, squares)
+
+
+def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int, by_pane: Sums | None = None) -> None:
+    """Add a tile's rows to the sums of their units. `by_pane` holds any sums to add in place of the rows' own."""
+    if by_pane is None:
+        weight = tile.weight
+        squares = tile.size if weight is None else np.einsum("tl,tl,tl->t", weight, weight, tile.z[:, 0])
+        by_pane = Sums(gram(tile.z, weight), tile.size, squares)
+    if tile.pattern not in sums:
+        sums[tile.pattern] = Sums.zeros(batch, by_pane.products.shape[1])
+    total = sums[tile.pattern]
+    tile.add_to(total.products, by_pane.products)
+    tile.add_to(total.rows, by_pane.rows)
+    tile.add_to(total.squared_weights, by_pane.squared_weights)
+
+
+@dataclass
+class Totals:
+    """One sample's sums in every pattern.
+
+    Entries are measured from an origin inside the data, since raw sums lose every digit on a column like a timestamp.
+    """
+
+    layout: Layout
+    origin: Array
+    """The value from which each entry is measured, with shape (batch, entries). It is NaN until the entry is seen."""
+    sums: dict[Pattern, Sums] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, layout: Layout, n_groups: int, chunks: Iterable[Chunk], origin: Array | None = None) -> "Totals":
+        """Add up some chunks. Unless an `origin` is given, it is chosen from the first rows that have each entry."""
+        unknown = np.tile([np.nan if entry.centred else 0.0 for entry in layout.entries], (n_groups, 1))
+        totals = cls(layout, unknown if origin is None else origin)
+        for chunk in chunks:
+            totals._place_origin(chunk)
+            for tile in tiles(chunk, layout, totals.origin):
+                accumulate(totals.sums, tile, n_groups)
+        return totals
+
+    def _place_origin(self, chunk: Chunk) -> None:
+        """Give each entry, when first seen, one of its own values as origin: then a constant is exactly zero."""
+        row_by_slot: dict[int | None, Array] = {}
+        for j in np.flatnonzero(np.isnan(self.origin).any(axis=0)).tolist():
+            slot = self.layout.entries[j].slot
+            column = chunk.columns[self.layout.stored.index(j)]
+            if chunk.group is None:
+                seen = column if slot is None else column.compress(chunk.counts[slot] > 0)
+                self.origin[0, j] = typical(seen) if len(seen) else np.nan
+                continue
+            if slot not in row_by_slot:
+                row_by_slot[slot] = self._row_of_each_group(chunk, slot)
+            row = row_by_slot[slot]
+            new = np.isnan(self.origin[:, j]) & (row >= 0)
+            self.origin[new, j] = column[row[new]]
+
+    def _row_of_each_group(self, chunk: Chunk, slot: int | None) -> Array:
+        """Pick a row of each group that has a count in the `slot`, if one is given. A group with none gets −1."""
+        assert chunk.group is not None
+        rows = np.arange(len(chunk)) if slot is None else np.flatnonzero(chunk.counts[slot] > 0)
+        picked = np.full(self.batch, -1)
+        picked[chunk.group[rows]] = rows
+        return picked
+
+    def __add__(self, other: "Totals") -> "Totals":
+        """Merge two parts of a sample, moving the other's products to this one's origin."""
+        origin = np.where(np.isnan(self.origin), other.origin, self.origin)
+        sums = dict(self.sums)
+        for pattern, theirs in other.sums.items():
+            move = other._move_to(origin, pattern)
+            moved = Sums(move @ theirs.products @ move.mT, theirs.rows, theirs.squared_weights)
+            sums[pattern] = sums[pattern] + moved if pattern in sums else moved
+        return Totals(self.layout, origin, sums)
+
+    def _move_to(self, origin: Array, pattern: Pattern) -> Array:
+        """Give the matrices that turn a pattern's z into the same rows measured from another `origin`."""
+        observed = [entry.observed(pattern) for entry in self.layout.entries]
+        shift = np.nan_to_num(self.origin - origin) * observed
+        move = np.tile(self.layout.identity, (len(origin), 1, 1))
+        move[:, :, 0] += shift
+        for (a, b), j in self.layout.products.items():
+            # The new product is (a + its shift) times the new b, which is a combination of old entries.
+            move[:, j] = shift[:, a, None] * move[:, b]
+            for part in np.flatnonzero(move[:, b].any(axis=0)).tolist():
+                a_times_part = self.layout.products[a, part] if part else a
+                move[:, j, a_times_part] += move[:, b, part]
+        return move
+
+    @property
+    def batch(self) -> int:
+        """Count the batch members."""
+        return len(self.origin)
+
+    @cached_property
+    def two_valued(self) -> TwoValued:
+        """Mark the entries that have at most two values."""
+        products = self.pooled().products
+        return TwoValued.of(products[:, 0], diagonal(products), self.origin)
+
+    def take(self, members: Array | slice) -> "Totals":
+        """Give the totals of some batch members."""
+        return Totals(
+            self.layout, self.origin[members], {pattern: sums.take(members) for pattern, sums in self.sums.items()}
+        )
+
+    def uncentred(self, entry: int) -> Array:
+        """Give an entry in the user's units, as a variable with shape (batch, entries)."""
+        return self.layout.identity[entry] + self.origin[:, [entry]] * self.layout.identity[0]
+
+    def patterns(self, slot: int, least: int = 1) -> list[Pattern]:
+        """List the patterns with at least this count in a slot."""
+        return [pattern for pattern in self.sums if pattern[slot] >= least]
+
+    def pooled(self, patterns: Iterable[Pattern] | None = None) -> Sums:
+        """Add up the sums of some patterns, or of all."""
+        parts = [self.sums[pattern] for pattern in (self.sums if patterns is None else patterns)]
+        return sum(parts[1:], parts[0]) if parts else Sums.zeros(self.batch, len(self.layout.entries))
