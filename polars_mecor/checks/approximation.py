@@ -15,7 +15,18 @@ import numpy as np
 from polars_mecor.calibration.calibrate import measure, regression
 from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.calibration.random_error import mean_share
-from polars_mecor.checks.check import MATERIAL, Check, Subject, dropping, of_coefficients, variances
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks.check import (
+    MATERIAL,
+    Check,
+    Contradiction,
+    Kind,
+    PValueColumn,
+    Subject,
+    dropping,
+    of_coefficients,
+    variances,
+)
 from polars_mecor.checks.external import sampled_on_outcome
 from polars_mecor.errors import AssumptionWarning, roughly
 from polars_mecor.fitting.components import Average, Regression
@@ -32,6 +43,20 @@ MATERIAL_IN_CURVE = 0.15
 LEAST_SENSITIVITY = 0.15
 """A floor on how much a curve biases the slope. Where the first term of that bias vanishes, as with an even split of a
 binary outcome, the next ones don't."""
+
+
+def _curve_words(found: Contradiction) -> str:
+    fault = "is skewed" if found.study.kind in ("Replicates", "AssumedVariance") else "has a curved calibration"
+    validated = found.study.kind == "Validation"
+    remedy = found.use_debias if validated else "Transform it towards symmetry, as with a logarithm."
+    return (
+        f"{found.name} {fault}{GROUPS} {found.p}, and in a {found.family.title} model this method needs the true "
+        f"value's mean to be a straight line in it. {remedy}"
+    )
+
+
+COLUMN = PValueColumn(4, "curve_p_value", "Test of the calibration's shape, p")
+CURVE = Kind("curve", COLUMN, _curve_words)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -83,7 +108,7 @@ def _curve(subject: Subject, study: ErrorProne) -> Check:
         curvature = fit.value[:, square] * of_substitute / diagonal(fit.inverse)[:, square]
         return _shift_from_curve(subject, study, curvature, r_squared)
 
-    return of_coefficients("curve", study, fit, [-1], shift)
+    return of_coefficients(CURVE, study, fit, [-1], shift)
 
 
 def _skew(subject: Subject, study: ErrorProne) -> Check:
@@ -105,7 +130,7 @@ def _skew(subject: Subject, study: ErrorProne) -> Check:
 
     attenuation = subject.attenuation(study)
     return Check(
-        kind="curve",
+        kind=CURVE,
         study=study,
         value=quantity(Values()),
         quantity=quantity,

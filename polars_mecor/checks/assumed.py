@@ -13,7 +13,9 @@ from scipy.special import chdtr
 
 from polars_mecor.calibration.interactions import modifiers
 from polars_mecor.calibration.random_error import RandomError
-from polars_mecor.checks.check import Check, Subject, dropping, of_coefficients
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks import auxiliary
+from polars_mecor.checks.check import Check, Contradiction, Kind, Subject, dropping, of_coefficients
 from polars_mecor.errors import AssumptionWarning
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.quantities import evaluate
@@ -24,6 +26,18 @@ from polars_mecor.rows.model import ErrorProne
 
 LEVEL = 0.002
 """The chance of a warning for a variance that is only just possible."""
+
+
+def _variances_words(found: Contradiction) -> str:
+    return (
+        f"The error variances of {found.name} depend on its readings{GROUPS} {found.p}, as with a constant coefficient "
+        "of variation. The likelihood takes them to say nothing of the error itself, so it is biased. Use regcal, "
+        "which needs only their mean."
+    )
+
+
+COLUMN = auxiliary.COLUMN
+VARIANCES = Kind("variances", COLUMN, _variances_words)
 
 
 def _assumed(subject: Subject) -> list[ErrorProne]:
@@ -49,7 +63,7 @@ def _variances(subject: Subject, study: ErrorProne, row_sd: int) -> Check:
     # A variance worked out from the reading leaves no residual, so the test is against all its variation.
     variance = diagonal(fit.inverse)[:, study.entry] * dropping(fit, [study.entry])[2] / fit.df
     varies = diagonal(fit.products)[:, -1] - fit.products[:, 0, -1] ** 2 / fit.weight > 1e-10 * fit.products[:, -1, -1]
-    check = of_coefficients("variances", study, fit, [study.entry], shift)
+    check = of_coefficients(VARIANCES, study, fit, [study.entry], shift)
     return replace(check, variance=np.where(varies, variance, np.nan)[:, None])
 
 

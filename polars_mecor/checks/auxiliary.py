@@ -10,11 +10,24 @@ import numpy as np
 
 from polars_mecor.calibration.calibrate import regression
 from polars_mecor.calibration.interactions import mean_slope
-from polars_mecor.checks.check import Check, Subject, effect_size, variances
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks.check import Check, Contradiction, Kind, PValueColumn, Subject, effect_size, variances
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, combine, diagonal, invert, solve, stack
+
+
+def _words(found: Contradiction) -> str:
+    return (
+        f"An auxiliary variable of {found.name} predicts the outcome beyond what it says of the true value{GROUPS} "
+        f"{found.p}, or else the error is differential. That moves the estimate by {found.shift}. Move it from "
+        "auxiliary= to the predictors, or leave it out."
+    )
+
+
+COLUMN = PValueColumn(5, "omitted_p_value", "Test that the calibration lacks nothing, p")
+AUXILIARY = Kind("auxiliary", COLUMN, _words)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -68,7 +81,7 @@ def _test(subject: Subject, outcome: Regression, calibrations: list[Regression])
         return (abs(bias) / effect[..., None]).max(axis=1)
 
     return Check(
-        kind="auxiliary",
+        kind=AUXILIARY,
         study=model.studies[0],
         value=value,
         quantity=quantity,

@@ -1,13 +1,14 @@
 """What a test of an assumption is given, and what it gives back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Literal, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_mecor.contract import Correction, Job, Method
+from polars_mecor.errors import AssumptionWarning, MecorWarning
 from polars_mecor.families.family import Family
 from polars_mecor.fitting.components import Loadings, Regression, mapped
 from polars_mecor.fitting.inputs import Inputs
@@ -15,28 +16,8 @@ from polars_mecor.fitting.quantities import Quantity, evaluate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, diagonal, dot, invert
 from polars_mecor.numerics.unthreaded import matmul
-from polars_mecor.rows.model import ErrorProne
+from polars_mecor.rows.model import ErrorProne, Model
 
-Kind: TypeAlias = Literal[
-    "differential",
-    "drift",
-    "trend",
-    "scatter",
-    "third",
-    "outcome",
-    "substitute",
-    "chances",
-    "entry",
-    "modifier",
-    "curve",
-    "true value",
-    "counts",
-    "spread",
-    "prevalence",
-    "variances",
-    "auxiliary",
-]
-"""What a test looks for. `results/contradictions.py` has the words for each kind."""
 MATERIAL = 0.05
 """The share of a coefficient by which a departure must move it to be worth a warning."""
 MATERIAL_RATIO = 1.25
@@ -48,6 +29,59 @@ LARGE_STRATUM = 20
 """With this many of a subset's rows in a stratum, on average, the strata's means are as good as known."""
 NO_RESIDUAL = 1e-12
 """A residual sum of squares below this share of the response's sum of squares is only rounding."""
+
+
+class PValueColumn(NamedTuple):
+    """A column of `diagnostics()`, which sums up one or more tests."""
+
+    place: int
+    """Columns are shown in the order of this number."""
+    name: str
+    label: str
+    """Its words in the summary."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contradiction:
+    """What a warning can say of one group's failed test."""
+
+    study: ErrorProne
+    name: str
+    """The substitute's name, in quotes."""
+    p: str
+    """The p-value, as in "(p = 0.002)"."""
+    shift: str
+    """How far the estimate moves, as in "about 12%"."""
+    quoted: Sequence[float]
+    """The group's row of `Check.quoted`."""
+    model: Model
+    method: Method
+    family: Family
+    verbs: Callable[[], Collection[str]]
+    """Gives the verbs that could fit the same model, so that a warning advises no other."""
+
+    @property
+    def use_debias(self) -> str:
+        """The advice to use `debias` or, if that can't fit this model, what it would need."""
+        if "debias" in self.verbs():
+            return "Use debias, which needs no model of the error."
+        return (
+            "debias needs no model of the error. It takes only Validation studies, with no auxiliary=, and in place of "
+            "matched sets the variables on which they were matched."
+        )
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of test: where its p-value is shown, and what is said if it fails. It is pickled with a `Fit`."""
+
+    name: str
+    column: PValueColumn
+    words: Callable[[Contradiction], str]
+    """Writes the warning."""
+    category: type[MecorWarning] = AssumptionWarning
+    explains: tuple["Kind", ...] = ()
+    """The kinds of test that this fault would fail too. They then give no warning of their own."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +108,8 @@ class Check:
     of the difference."""
     quoted: Array | None = None
     """Any numbers that its warning quotes, with a row for each batch member."""
+    warns: bool = True
+    """Whether a failure gives a warning. If not, it only shows in the diagnostics."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,52 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.calibration.calibrate import regression
-from polars_mecor.checks.check import Check, Subject, dropping, effect_size, of_coefficients, sound, variances
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks.check import (
+    Check,
+    Contradiction,
+    Kind,
+    PValueColumn,
+    Subject,
+    dropping,
+    effect_size,
+    of_coefficients,
+    sound,
+    variances,
+)
 from polars_mecor.fitting.components import Loadings, Regression
 from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, diagonal, join, stack
 from polars_mecor.rows.model import ErrorProne
+
+
+def _words(found: Contradiction) -> str:
+    if found.study.kind == "Validation" and found.model.error_in_outcome:
+        return (
+            f"The error in {found.name} is differential{GROUPS}: given the true outcome, it still differs with the "
+            f"predictors, such as a trial's arm {found.p}. That moves the estimate by {found.shift}. {found.use_debias}"
+        )
+    if found.study.kind == "Validation":
+        return (
+            f"The error in {found.name} is differential{GROUPS}: given the true value, it still predicts the outcome "
+            f"{found.p}. That moves the estimate by {found.shift}. {found.use_debias}"
+        )
+    if found.model.error_in_outcome:
+        return (
+            f"The error in {found.name} is differential{GROUPS}: it depends on the predictors {found.p}. That moves "
+            f"the estimate by {found.shift}. Check how it was measured. With true values for a subset, debias is right "
+            "under any error."
+        )
+    return (
+        f"The error in {found.name} is differential{GROUPS}: it predicts the outcome beyond what the replicates "
+        f"explain {found.p}. That moves the estimate by {found.shift}. Check how it was measured. With true values for "
+        "a subset, debias is right under any error."
+    )
+
+
+COLUMN = PValueColumn(1, "differential_p_value", "Test of differential error, p")
+DIFFERENTIAL = Kind("differential", COLUMN, _words)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -89,7 +129,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
         return shifts[:, tested]
 
     for study in studies:
-        check = of_coefficients("differential", study, fit, places[study.entry], partial(shift, places[study.entry]))
+        check = of_coefficients(DIFFERENTIAL, study, fit, places[study.entry], partial(shift, places[study.entry]))
         # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
         yield replace(check, variance=np.where(borrowed, np.nan, check.variance))
 
@@ -146,7 +186,7 @@ def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
         attenuation = dropping(fit, slopes)[0][:, n_terms:]
         return (abs(naive / attenuation - direct.value) / effect_size(direct.value, direct.inverse, direct.sse))[:, 1:]
 
-    return of_coefficients("differential", study, fit, slopes, shift)
+    return of_coefficients(DIFFERENTIAL, study, fit, slopes, shift)
 
 
 def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
@@ -187,7 +227,7 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
 
     variance = sound(later_on_first, variances(unexplained)[:, tested] * later_on_first.value[:, -1:] ** 2)
     yield Check(
-        kind="differential",
+        kind=DIFFERENTIAL,
         study=study,
         value=quantity(Values()),
         quantity=quantity,

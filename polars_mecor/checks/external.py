@@ -9,13 +9,44 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polars_mecor.checks.check import Check, Subject
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks.check import Check, Contradiction, Kind, PValueColumn, Subject
 from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, dot, stack
 from polars_mecor.rows.model import ErrorProne
 from polars_mecor.rows.totals import Totals
+
+
+def _spread_words(found: Contradiction) -> str:
+    here, there, error_variance = found.quoted
+    return (
+        f"The external calibration of {found.name} may not carry over{GROUPS}: given the other terms, its variance is "
+        f"{here:.3g} here and {there:.3g} there {found.p}, and a calibration depends on that spread. That moves the "
+        f"estimate by {found.shift}. If the error is random and the same in both, use AssumedVariance with its "
+        f"variance there, {error_variance:.3g}, and regcal. Otherwise validate some of these rows."
+    )
+
+
+def _prevalence_words(found: Contradiction) -> str:
+    here, there, sensitivity, specificity, n_yes, n_no = found.quoted
+    remedy = "Validate some of these rows, and calibrate on them."
+    if "mle" in found.verbs():
+        remedy = (
+            f"Use mle with the accuracy found there: AssumedAccuracy({found.name}, sensitivity={sensitivity:.4f}, "
+            f"specificity={specificity:.4f}, n_yes={n_yes:.0f}, n_no={n_no:.0f})."
+        )
+    return (
+        f"The external calibration of {found.name} may not carry over{GROUPS}: it is yes in {here:.1%} of rows here "
+        f"and {there:.1%} there {found.p}, and a calibration depends on the prevalence. That moves the estimate by "
+        f"{found.shift}. {remedy}"
+    )
+
+
+COLUMN = PValueColumn(6, "external_p_value", "Test that the external data are alike, p")
+SPREAD = Kind("spread", COLUMN, _spread_words)
+PREVALENCE = Kind("prevalence", COLUMN, _prevalence_words)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -93,7 +124,7 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
         return np.fmax(abs(slope / their_slope - 1), abs(intercept - their_intercept))[:, None]
 
     return Check(
-        kind="prevalence",
+        kind=PREVALENCE,
         study=study,
         value=here.value - there.value,
         quantity=lambda at: at[here] - at[there],
@@ -160,7 +191,7 @@ class _Spreads:
         w, x, w_w, x_x, w_x = _moments(self._subject, self._study)
         error_variance = w_w - 2 * w_x + x_x - (w - x) ** 2
         return Check(
-            kind="spread",
+            kind=SPREAD,
             study=self._study,
             value=value,
             quantity=quantity,

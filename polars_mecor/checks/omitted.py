@@ -12,12 +12,52 @@ import numpy as np
 
 from polars_mecor.calibration.calibrate import Calibrations, calibrate, measure
 from polars_mecor.calibration.refit import with_interactions
-from polars_mecor.checks.check import Check, Subject, dropping, of_coefficients, variances
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks import auxiliary
+from polars_mecor.checks.check import (
+    Check,
+    Contradiction,
+    Kind,
+    Subject,
+    dropping,
+    of_coefficients,
+    variances,
+)
 from polars_mecor.fitting.components import Regression, by_pattern
 from polars_mecor.fitting.quantities import evaluate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, diagonal, join, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
+
+
+def _entry_words(found: Contradiction) -> str:
+    add_entry = (
+        "Add the time at which each person joined the cohort as a predictor, and to any external data or assumed "
+        "model. In a case-cohort study that is not entry=, which gives a case's outcome away."
+    )
+    if found.study.kind in ("External", "AssumedModel") or found.model.interactions:
+        remedy = add_entry
+    elif found.method.name != "standard":
+        remedy = "Use regcal(method='standard'), which calibrates within risk sets."
+    else:
+        remedy = f"Too few measured rows share a risk set to calibrate within them. {add_entry}"
+    return (
+        f"{found.name} differs with the time of entry{GROUPS} {found.p}. Rows are compared with others at risk at the "
+        f"same time, and the calibration doesn't hold that time. That moves the estimate by {found.shift}. {remedy}"
+    )
+
+
+def _modifier_words(found: Contradiction) -> str:
+    return (
+        f"The calibration of {found.name} differs with the variable that it interacts with{GROUPS}, in ways that the "
+        f"model's terms don't hold {found.p}. That moves the estimate by {found.shift}. Add that variable, and its "
+        "interactions with the other predictors, to the model or to auxiliary=. Or fit each of its levels with by=."
+    )
+
+
+COLUMN = auxiliary.COLUMN
+ENTRY = Kind("entry", COLUMN, _entry_words)
+MODIFIER = Kind("modifier", COLUMN, _modifier_words)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -52,7 +92,7 @@ def _entry(subject: Subject, study: ErrorProne, entry_time: int) -> Check:
         reliability = subject.reliability(study)
         return np.nan_to_num(odds * abs(1 - reliability) / abs(reliability)).max(axis=0)[:, None]
 
-    check = of_coefficients("entry", study, fit, [-1], shift)
+    check = of_coefficients(ENTRY, study, fit, [-1], shift)
     allowed_for = subject.correction.error.in_risk_sets.get(study.entry, np.zeros(1, bool))
     return replace(check, variance=np.where(allowed_for[:, None], np.nan, check.variance))
 
@@ -78,7 +118,7 @@ def _modifier(subject: Subject, calibrations: Calibrations, study: ErrorProne, m
         for added in (layout.identity[modifier], layout.times(contribution, modifier))
     ]
     return Check(
-        kind="modifier",
+        kind=MODIFIER,
         study=study,
         value=join([fit.value[:, -1:] for fit in fits]),
         quantity=lambda at: join([at[fit][..., -1:] for fit in fits]),

@@ -13,17 +13,22 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.calibration.random_error import mean_share
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks import differential, subsets
 from polars_mecor.checks.check import (
     MATERIAL,
     SMALLEST_EFFECT,
     Check,
+    Contradiction,
     Kind,
+    PValueColumn,
     Subject,
     effect_size,
     of_coefficients,
     sound,
     variances,
 )
+from polars_mecor.errors import NonRandomSubsetWarning
 from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
@@ -34,6 +39,83 @@ PLAIN_Z = 3
 """The repeated rows' first readings stand out if their mean is this many standard errors from that of all rows."""
 MATERIAL_EXCESS = 0.15
 """By how many standard deviations they must stand out to be worth a warning."""
+
+
+def _differential_words(found: Contradiction) -> str:
+    return (
+        f"The error in {found.name} is differential{GROUPS}: its first and later readings relate differently to the "
+        f"outcome {found.p}. That moves the estimate by {found.shift}. Check how it was measured. With true values for "
+        "a subset, debias is right under any error."
+    )
+
+
+def _trend_words(found: Contradiction) -> str:
+    return (
+        f"The replicates of {found.name} drift unevenly{GROUPS}: the later ones differ from the first by an amount "
+        f"that depends on another predictor {found.p}, as when a treatment starts between them. That biases that "
+        "predictor's coefficient. Subtract from each later reading its mean change given the predictors, or use only "
+        "readings from before the change."
+    )
+
+
+def _drift_words(found: Contradiction) -> str:
+    return (
+        f"The replicates of {found.name} drift{GROUPS}: the later ones have another mean than the first {found.p}, and "
+        f"this method takes the difference for error. That moves the estimate by {found.shift}. Use "
+        "regcal(method='standard'), which allows for a shift in its slopes, or subtract each occasion's mean."
+    )
+
+
+def _true_value_words(found: Contradiction) -> str:
+    other_method = (
+        "With only Replicates, and no interaction or auxiliary=, regcal(method='blup') is much less biased by it."
+        if found.method.name == "standard"
+        else "It biases regcal(method='standard') more."
+    )
+    return (
+        f"Rows seem to have been repeated for their true value of {found.name}, or for their outcome{GROUPS} "
+        f"{found.p}, as when sicker people are measured more often: their first readings stand out, and the later ones "
+        f"don't regress to the mean. That biases this method. {other_method} For no bias, repeat a random sample."
+    )
+
+
+def _counts_words(found: Contradiction) -> str:
+    return (
+        f"The number of replicates of {found.name} depends on another predictor{GROUPS} {found.p}, as when one site "
+        "repeats more. This method takes the numbers as random, so it is biased. Use regcal(method='standard'), which "
+        "doesn't."
+    )
+
+
+def _scatter_words(found: Contradiction) -> str:
+    return (
+        f"The first and later replicates of {found.name} have unequal error variances{GROUPS} {found.p}, and this "
+        f"method pools them. That moves the estimate by {found.shift}. Use regcal(method='standard'), which doesn't."
+    )
+
+
+def _third_words(found: Contradiction) -> str:
+    return (
+        f"The rows with a third replicate of {found.name} are not a random sample{GROUPS} {found.p}, as when it is "
+        "taken because the first two disagree. That biases this method. Give only the first two. With only Replicates, "
+        "and no interaction or auxiliary=, regcal(method='blup') is much less biased by it."
+    )
+
+
+COLUMN = PValueColumn(2, "drift_p_value", "Test of drift between replicates, p")
+DIFFERENTIAL = Kind("differential", differential.COLUMN, _differential_words)
+TREND = Kind("trend", COLUMN, _trend_words)
+DRIFT = Kind("drift", COLUMN, _drift_words)
+SCATTER = Kind("scatter", COLUMN, _scatter_words)
+COUNTS = Kind("counts", subsets.COLUMN, _counts_words, NonRandomSubsetWarning)
+THIRD = Kind("third", subsets.COLUMN, _third_words, NonRandomSubsetWarning)
+TRUE_VALUE = Kind(
+    "true value",
+    subsets.COLUMN,
+    _true_value_words,
+    NonRandomSubsetWarning,
+    explains=(DIFFERENTIAL, TREND, DRIFT, SCATTER, THIRD, subsets.OUTCOME, subsets.SUBSTITUTE),
+)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -124,7 +206,7 @@ class Gaps:
         outcome = [self._subject.outcome]
         gap, first = self._fit_gap(self.repeated, outcome), self._fit_first(outcome)
         size = effect_size(first.value, first.inverse, first.sse)[:, -1:]
-        return self._slopes("differential", gap, first, slice(-1, None), size)
+        return self._slopes(DIFFERENTIAL, gap, first, slice(-1, None), size)
 
     def trend(self) -> Check:
         """Test that the gap has no slope on any error-free term.
@@ -138,7 +220,7 @@ class Gaps:
         smallest = SMALLEST_EFFECT * np.sqrt(sum_of_squares[:, None] * diagonal(first.inverse)[:, 1:])
         effect = np.maximum(abs(subject.coefficients[..., terms]), smallest)
         size = effect / abs(subject.coefficients[..., [self._study.entry]])
-        return self._slopes("trend", self._gap_fit, first, slice(1, None), np.nan_to_num(size, nan=np.inf).min(axis=0))
+        return self._slopes(TREND, self._gap_fit, first, slice(1, None), np.nan_to_num(size, nan=np.inf).min(axis=0))
 
     @property
     def _counts(self) -> Array:
@@ -175,7 +257,7 @@ class Gaps:
         variance = dot(means.value, apply(gap.covariance, means.value)) + gap.value[:, -1] ** 2 * variance_of_mean
         share = mean_share(inputs.totals, self._slot) / self._mean_in_repeated(self._counts)
         return Check(
-            kind="drift",
+            kind=DRIFT,
             study=self._study,
             value=value,
             quantity=quantity,
@@ -199,7 +281,7 @@ class Gaps:
         suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
         return replace(
             drift,
-            kind="true value",
+            kind=TRUE_VALUE,
             variance=np.where(suspect[:, None], drift.variance, np.nan),
             shift=lambda: excess[:, None] * MATERIAL / MATERIAL_EXCESS,
         )
@@ -217,7 +299,7 @@ class Gaps:
             explained = first.value[:, 1:] ** 2 * along_term
             return variation * np.sqrt(explained / (explained + first.sse[:, None]))
 
-        return of_coefficients("counts", self._study, fit, list(range(1, len(terms))), shift)
+        return of_coefficients(COUNTS, self._study, fit, list(range(1, len(terms))), shift)
 
     def scatter(self) -> Check:
         """Test that the first reading and the later ones have the same error variance, σ₁² = σ₂².
@@ -243,7 +325,7 @@ class Gaps:
         variance = (2 * gap_variance.value**2 / gap.df[:, None] + by_slope**2 * variances(gap)[:, -1:]) / later_share**2
         share = (1 - gap.weight / first.weight) * (1 - 1 / self._mean_in_repeated(self._counts))
         return Check(
-            kind="scatter",
+            kind=SCATTER,
             study=self._study,
             value=value,
             quantity=quantity,
@@ -268,7 +350,7 @@ class Gaps:
         value = quantity(Values())
         share = np.minimum(two.weight, three.weight) / self._gap_fit.weight / 2
         return Check(
-            kind="third",
+            kind=THIRD,
             study=self._study,
             value=value,
             quantity=quantity,

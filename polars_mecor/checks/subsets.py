@@ -1,5 +1,11 @@
 """Is a subset a random sample? Given the terms, its outcome and its substitute should have the mean and the variance
-that they have in the other rows."""
+that they have in the other rows.
+
+Does a subset that was drawn with given chances, or within cells, stand for all rows once it is weighted?
+
+It should then have the means, the variances and the covariance that all rows have, of two standardised residuals: that
+of the outcome on the terms, and that of the substitute on the error-free terms.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,15 +14,71 @@ from functools import cached_property, partial
 import numpy as np
 
 from polars_mecor.calibration.calibrate import measure
-from polars_mecor.checks import weighted
-from polars_mecor.checks.check import MATERIAL, MATERIAL_RATIO, Check, Kind, Subject, dropping, sound
+from polars_mecor.cautions import GROUPS
+from polars_mecor.checks.check import (
+    MATERIAL,
+    MATERIAL_RATIO,
+    Check,
+    Contradiction,
+    Kind,
+    PValueColumn,
+    Subject,
+    dropping,
+    sound,
+)
+from polars_mecor.errors import NonRandomSubsetWarning
 from polars_mecor.fitting.components import Average, Regression, mapped
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, dot, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
+from polars_mecor.rows.subset import SubsetDesign
+from polars_mecor.rows.totals import Totals
 
 MATERIAL_MEAN = 0.25
 """The difference of means, in standard deviations, that counts where its effect on the estimate can't be worked out."""
+MATERIAL_WEIGHTED_MEAN = 0.05
+"""The same for a weighted subset's mean or covariance, against that of all rows."""
+COMPARED_PRODUCTS = np.array([(1, 0), (1, 1), (2, 0), (2, 2), (1, 2)])
+"""The products on which a weighted subset is compared, of 1 (0), the outcome's residual (1) and the substitute's."""
+
+
+def _outcome_words(found: Contradiction) -> str:
+    remedy = "Say how the subset was drawn, with probability= or within= on the study."
+    if found.study.kind == "Replicates":
+        remedy = "Repeat a random sample, or give the later readings as a Calibration, with probability= or within=."
+    return (
+        f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its outcome "
+        f"differs in mean or spread from that of the other rows {found.p}, which can bias the correction. {remedy}"
+    )
+
+
+def _substitute_words(found: Contradiction) -> str:
+    if found.study.kind == "Replicates":
+        return (
+            f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its first "
+            f"reading differs in mean or spread from that of the other rows {found.p}, which can bias the correction. "
+            "Use regcal(method='standard'), which is right when rows were repeated for their first reading."
+        )
+    return (
+        f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its substitute "
+        f"differs in mean or spread from that of the other rows {found.p}, which can bias the correction. Say how the "
+        "subset was drawn, with probability= or within= on the study."
+    )
+
+
+def _chances_words(found: Contradiction) -> str:
+    return (
+        f"Weighted by its chances, the validation subset of {found.name} is still unlike all the rows in its outcome "
+        f"or its substitute{GROUPS} {found.p}, which can bias the correction. Check that probability= or within= holds "
+        "all that decided which rows were validated. Every kind of row needs some chance, and if whole people were "
+        "drawn, the chances or cells must be those of the people."
+    )
+
+
+COLUMN = PValueColumn(3, "subset_p_value", "Test that the subset is random, p")
+SUBSTITUTE = Kind("substitute", COLUMN, _substitute_words, NonRandomSubsetWarning)
+OUTCOME = Kind("outcome", COLUMN, _outcome_words, NonRandomSubsetWarning, explains=(SUBSTITUTE,))
+CHANCES = Kind("chances", COLUMN, _chances_words, NonRandomSubsetWarning)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -34,15 +96,17 @@ def checks(subject: Subject) -> Iterator[Check]:
         already_compared = method.true_values and patterns in compared
         compared.add(patterns)
         if measures.selection:
-            yield weighted.check(subject, study)
+            yield _compare_weighted(subject, study)
             continue
         if "representative" in method.assumes and not already_compared:
-            check = _compare(subject, study, "outcome", subject.naive)
+            check = _compare(subject, study, OUTCOME, subject.naive)
             if not method.true_values:
                 check = replace(check, shift=partial(_shift_from_outcome, subject, study, check))
             yield check
         if study.entry not in (model.outcome, model.time):
-            yield _compare(subject, study, "substitute", _substitute_on_others(subject, study))
+            check = _compare(subject, study, SUBSTITUTE, _substitute_on_others(subject, study))
+            # Regression on the first reading is right however rows were chosen for that reading.
+            yield replace(check, warns=study.kind != "Replicates" or "exchangeable" in method.assumes)
 
 
 def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
@@ -113,7 +177,7 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     of_difference = 1 / n_subset + 1 / n_others
     unpooled = subset_variance / n_subset + other_variance / n_others
     variance = np.hstack([np.maximum(of_difference, unpooled), 2 * of_difference])
-    if kind == "outcome" and subject.family.binary and not subject.family.survival:
+    if kind == OUTCOME and subject.family.binary and not subject.family.survival:
         variance[:, 1] = np.nan  # Its mean decides its variance.
 
     def shift() -> Array:
@@ -170,3 +234,78 @@ def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Ar
     # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
     apart = measures.slot in subject.correction.error.slots
     return np.where(fit.usable[:, None], np.maximum(shift[:, None], apart * check.shift()), check.shift())
+
+
+def _compare_weighted(subject: Subject, study: ErrorProne) -> Check:
+    """Compare a study's weighted subset with all the rows."""
+    totals = subject.inputs.totals
+    fits = _regressions(subject, study)
+    residuals = [
+        np.nan_to_num(fit.residual(fit.fitted[0]) * sound(fit, np.sqrt(fit.weight / fit.sse))[:, None]) for fit in fits
+    ]
+    variables = stack([totals.layout.identity[0], *residuals])
+    left, right = COMPARED_PRODUCTS[COMPARED_PRODUCTS.max(axis=1) <= len(fits)].T
+
+    design = subject.inputs.design(study)
+    weighted, inside = design.weighted, set(design.patterns)
+    whole = Average(totals, variables[:, left], variables[:, right])
+    subset = Average(
+        totals,
+        lambda pattern: weighted(variables[:, left], pattern),
+        lambda pattern: weighted(variables[:, right], pattern),
+        count=lambda pattern: np.array([float(pattern in inside)]),
+        root_weight=lambda pattern: weighted(variables[:, :1], pattern)[:, 0],
+    )
+    value, is_square = subset.value - whole.value, left == right
+
+    # A standardised residual has a variance of 1, and its square one of 2 if it is normal.
+    times_whole = np.maximum(1 / _effective_share(design, totals) - 1, 0)[:, None]
+    variance = times_whole / totals.pooled().effective_rows[:, None] * (1 + is_square)
+    varies = np.asarray(variables.any(axis=-1))
+    tested = varies[:, left] & varies[:, right] & (variance > 0) & np.isfinite(variance)
+    if subject.family.binary and not subject.family.survival:
+        tested[:, 1] = False  # Its mean decides its variance.
+
+    def shift() -> Array:
+        """Scale each departure so that it is `MATERIAL` at its own threshold."""
+        ratio = abs(np.log(subset.value / whole.value)) / np.log(MATERIAL_RATIO)
+        return MATERIAL * np.where(is_square, ratio, abs(value) / MATERIAL_WEIGHTED_MEAN)
+
+    return Check(
+        kind=CHANCES,
+        study=study,
+        value=value,
+        quantity=lambda at: at[subset] - at[whole],
+        variance=np.where(tested, variance, np.nan),
+        df=fits[0].df,
+        shift=shift,
+        pooled=(lambda at: at[whole], times_whole),
+    )
+
+
+def _regressions(subject: Subject, study: ErrorProne) -> list[Regression]:
+    """Regress the outcome on the terms and, unless it is the outcome or the time, the substitute on the others.
+
+    Any strata are ignored, since the weighted subset should be like all rows in every way.
+    """
+    inputs, model = subject.inputs, subject.inputs.model
+    fits = [Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])]
+    if study.entry not in (model.outcome, model.time):
+        absent = inputs.absent[0] | ~np.isin(np.arange(model.n_terms), model.error_free)
+        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=absent))
+    return fits
+
+
+def _effective_share(design: SubsetDesign, totals: Totals) -> Array:
+    """Give the weighted subset's effective size (Kish's), as a share of all rows."""
+    whole = totals.pooled()
+    if design.root_weight is None:
+        return whole.rows / (design.cell_weights * design.sizes[0]).sum(axis=0)
+    inside, inverse = (
+        totals.pooled(design.patterns).products,
+        totals.layout.products[design.root_weight, design.root_weight],
+    )
+    # Rows with a tiny chance may all be missing from the subset, so take too the size that all rows' chances imply.
+    as_seen = inside[:, 0, inverse] ** 2 / inside[:, inverse, inverse] / whole.weight
+    implied = inside[:, 0, inverse] / whole.products[:, 0, inverse]
+    return np.minimum(as_seen, implied)

@@ -5,13 +5,14 @@ Robust variances allow for clusters, weights and heavy tails. They need the rows
 to confirm a warning, and beyond the memory budget only beside a pass that is made anyway.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import stdtr
 
+from polars_mecor.cautions import Caution
 from polars_mecor.checks import (
     approximation,
     assumed,
@@ -25,7 +26,10 @@ from polars_mecor.checks import (
     replicates,
     subsets,
 )
-from polars_mecor.checks.check import MATERIAL, Check, Kind, Subject
+from polars_mecor.checks.check import MATERIAL, Check, Contradiction, Kind, PValueColumn, Subject
+from polars_mecor.contract import Method
+from polars_mecor.errors import roughly
+from polars_mecor.families.family import Family
 from polars_mecor.fitting.quantities import Component, Linearised, Values
 from polars_mecor.inference.clusters.design import Clusters, RowValues, add_by_cluster
 from polars_mecor.inference.fitted import Fitted
@@ -33,10 +37,13 @@ from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, join
 from polars_mecor.numerics.unthreaded import matmul
-from polars_mecor.rows.model import ErrorProne
+from polars_mecor.rows.model import ErrorProne, Model
 from polars_mecor.rows.sample import Sample, note_all
 from polars_mecor.rows.tiles import Tile
 
+TESTS = (differential, replicates, subsets, omitted, approximation, external, auxiliary, assumed)
+"""The files of tests, in the order of their warnings. Each has a function `checks` and a `COLUMN` of p-values."""
+COLUMNS: list[PValueColumn] = sorted({module.COLUMN for module in TESTS})
 LEVEL = 0.01
 """The chance of any false warning, shared between all the tests and groups."""
 DIFFERENTIAL_SHARE = 0.75
@@ -61,6 +68,7 @@ class Finding:
     """Marks the groups in which the test was possible."""
     quoted: Array | None = None
     """Any numbers that its warning quotes, with a row for each group."""
+    warns: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,14 +83,52 @@ class Findings:
         """Mark the groups in which a test found a departure that is both material and significant."""
         return finding.material_p < _level(finding.kind, [(each.kind, each.tested) for each in self.tests])
 
+    def p_value(self, study: ErrorProne, column: PValueColumn) -> Array:
+        """Combine a study's tests in one column, as the smallest p-value times their number (Bonferroni)."""
+        tests = [test for test in self.tests if test.study.entry == study.entry and test.kind.column == column]
+        # The column of NaN gives the result a shape even if there is no such test.
+        return _bonferroni(join([np.full((1, 1), np.nan), *(test.p_value[:, None] for test in tests)]))
+
+    def cautions(
+        self, model: Model, method: Method, family: Family, verbs: Callable[[], Collection[str]]
+    ) -> Iterator[Caution]:
+        """Give a caution for each failed test, unless an earlier one of its study explains the failure.
+
+        `verbs` gives those that could fit the same model.
+        """
+        verbs = cache(verbs)
+
+        def words(test: Finding, _: int, group: int) -> str:
+            p = test.p_value[group % len(test.p_value)]
+            found = Contradiction(
+                study=test.study,
+                name=repr(test.study.substitute),
+                p=f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)",
+                shift=roughly(test.shift[group % len(test.shift)]),
+                quoted=[] if test.quoted is None else test.quoted[group % len(test.quoted)].tolist(),
+                model=model,
+                method=method,
+                family=family,
+                verbs=verbs,
+            )
+            return test.kind.words(found)
+
+        explained: dict[tuple[int, Kind], Array] = {}
+        # Repeating rows for their true value explains most other failures, so that test comes first.
+        for test in sorted(self.tests, key=lambda test: test.kind != replicates.TRUE_VALUE):
+            bad = self.contradicted(test) & ~explained.get((test.study.entry, test.kind), np.False_)
+            if test.warns and bad.any():
+                for kind in (test.kind, *test.kind.explains):
+                    explained[test.study.entry, kind] = bad | explained.get((test.study.entry, kind), np.False_)
+                yield Caution.of(test.kind.category, partial(words, test), bad, topic=test.kind.name)
+
 
 class Tests:
     """A fit's tests. Start them before its intervals are found, to share their pass, and ask for `findings` after."""
 
     def __init__(self, subject: Subject, fitted: Fitted) -> None:
         self._subject, self._samples = subject, fitted.samples
-        modules = differential, replicates, subsets, omitted, approximation, external, auxiliary, assumed
-        self._checks = [check for module in modules for check in module.checks(subject) if check.variance.shape[1]]
+        self._checks = [check for module in TESTS for check in module.checks(subject) if check.variance.shape[1]]
         self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
         self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
         """The numbers of the checks that will be shown, or may end in a warning."""
@@ -148,21 +194,27 @@ class Tests:
             tested = np.isfinite(check.variance).sum(axis=1) > 0
             blank = np.full(len(check.variance), np.nan)
             return Finding(
-                kind=check.kind, study=check.study, p_value=blank, shift=blank, material_p=blank, tested=tested
+                kind=check.kind,
+                study=check.study,
+                p_value=blank,
+                shift=blank,
+                material_p=blank,
+                tested=tested,
+                warns=check.warns,
             )
         p = self._p_values(j)
         n_tested = np.isfinite(p).sum(axis=1)
-        least_p = np.nan_to_num(p, nan=1).min(axis=1, initial=1)
         shift = np.broadcast_arrays(check.shift(), p)[0]
         material_p = np.where((shift > MATERIAL) & np.isfinite(p), p, 1)
         return Finding(
             kind=check.kind,
             study=check.study,
-            p_value=np.where(n_tested > 0, np.minimum(least_p * n_tested, 1), np.nan),
+            p_value=_bonferroni(p),
             shift=np.take_along_axis(shift, material_p.argmin(axis=1)[:, None], axis=1)[:, 0],
             material_p=material_p.min(axis=1) * np.maximum(n_tested, 1),
             tested=n_tested > 0,
             quoted=check.quoted,
+            warns=check.warns,
         )
 
     def findings(self, estimate: Estimate) -> Findings:
@@ -178,11 +230,18 @@ class Tests:
 
 def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
     """Give one test's share of the level, given each test's kind and the groups in which it was possible."""
-    n_differential = sum(int(np.count_nonzero(groups)) for each, groups in tested if each == "differential")
-    n_others = sum(int(np.count_nonzero(groups)) for each, groups in tested if each != "differential")
-    if kind == "differential":
+    n_differential = sum(int(np.count_nonzero(groups)) for each, groups in tested if each.column == differential.COLUMN)
+    n_others = sum(int(np.count_nonzero(groups)) for each, groups in tested if each.column != differential.COLUMN)
+    if kind.column == differential.COLUMN:
         return LEVEL * (DIFFERENTIAL_SHARE if n_others else 1) / max(n_differential, 1)
     return LEVEL * (1 - DIFFERENTIAL_SHARE if n_differential else 1) / max(n_others, 1)
+
+
+def _bonferroni(p: Array) -> Array:
+    """Give min(1, k × the smallest p) for each row of p-values, of which k are not NaN. It is NaN if k is 0."""
+    n_tested = np.isfinite(p).sum(axis=1)
+    least = np.nan_to_num(p, nan=1).min(axis=1)
+    return np.where(n_tested > 0, np.minimum(least * n_tested, 1), np.nan)
 
 
 def _p_value(value: Array, variance: Array, df: Array) -> Array:

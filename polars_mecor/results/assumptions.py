@@ -1,67 +1,29 @@
-"""Put the tests of the assumptions into words and columns."""
+"""What a fit assumes, as a paragraph of the summary, and its tests' columns. The tests are in `checks/`."""
 
 from collections.abc import Callable, Collection, Iterator
-from functools import cache, partial
 
 import numpy as np
 
-from polars_mecor.cautions import GROUPS, Caution
-from polars_mecor.checks.testing import Finding
-from polars_mecor.errors import AssumptionWarning, NonRandomSubsetWarning, roughly
+from polars_mecor.cautions import Caution
+from polars_mecor.checks.subsets import SUBSTITUTE
+from polars_mecor.checks.testing import COLUMNS
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import join
-from polars_mecor.results.contradictions import (
-    ADD_ENTRY,
-    LESS_BIASED,
-    NO_ACCURACY,
-    NO_DEBIAS,
-    USE_ACCURACY,
-    USE_DEBIAS,
-    WORDS,
-)
 from polars_mecor.results.tables import Tables
 from polars_mecor.rows.model import ErrorProne
 
-COLUMNS = {
-    "differential_p_value": ("differential",),
-    "drift_p_value": ("drift", "trend", "scatter"),
-    "subset_p_value": ("outcome", "substitute", "chances", "third", "true value", "counts"),
-    "curve_p_value": ("curve",),
-    "omitted_p_value": ("entry", "modifier", "auxiliary", "variances"),
-    "external_p_value": ("spread", "prevalence"),
+LABELS = {column.name: column.label for column in COLUMNS} | {
+    "approximation_bias": "Bias from a large effect, as a share"
 }
-"""The kinds of test that each column of the diagnostics sums up."""
-EXPLAINED_BY = {
-    "substitute": ("outcome", "true value"),
-    **dict.fromkeys(["outcome", "drift", "trend", "scatter", "third", "differential"], ("true value",)),
-}
-"""For a kind of test, the others whose failure would explain its own. Only their warning is then given."""
-LABELS = {
-    "differential_p_value": "Test of differential error, p",
-    "drift_p_value": "Test of drift between replicates, p",
-    "subset_p_value": "Test that the subset is random, p",
-    "curve_p_value": "Test of the calibration's shape, p",
-    "omitted_p_value": "Test that the calibration lacks nothing, p",
-    "external_p_value": "Test that the external data are alike, p",
-    "approximation_bias": "Bias from a large effect, as a share",
-}
-"""The summary's words for those columns."""
+"""The summary's words for the columns that the tests add to the diagnostics."""
 
 
 def figures(tables: Tables) -> dict[str, Array]:
     """Give the columns that the tests add to the diagnostics, with a last axis of error-prone variables."""
     findings, diagnoses = tables.solution.findings, tables.solution.diagnoses
-
-    def p_value(study: ErrorProne, kinds: tuple[str, ...]) -> Array:
-        """Combine a study's tests of some kinds, as the smallest p-value times their number (Bonferroni)."""
-        tests = [test for test in findings.tests if test.study.entry == study.entry and test.kind in kinds]
-        # The column of NaN gives the result a shape even if there is no such test.
-        p = join([np.full((1, 1), np.nan), *(test.p_value[:, None] for test in tests)])
-        n_tested = np.isfinite(p).sum(axis=1)
-        least = np.nan_to_num(p, nan=1).min(axis=1)
-        return np.where(n_tested > 0, np.minimum(least * n_tested, 1), np.nan)[:, None]
-
-    columns = {name: join([p_value(each.study, kinds) for each in diagnoses]) for name, kinds in COLUMNS.items()}
+    columns = {
+        column.name: join([findings.p_value(each.study, column)[:, None] for each in diagnoses]) for column in COLUMNS
+    }
     return columns | {"approximation_bias": -findings.bias[..., None]}
 
 
@@ -71,7 +33,7 @@ def chosen_for_a_reading(tables: Tables) -> Array:
     Their variances are then no guide to those of all rows.
     """
     findings = tables.solution.findings
-    bad = {test.study.entry: findings.contradicted(test) for test in findings.tests if test.kind == "substitute"}
+    bad = {test.study.entry: findings.contradicted(test) for test in findings.tests if test.kind == SUBSTITUTE}
     return join([bad.get(each.study.entry, np.zeros(1, bool))[:, None] for each in tables.solution.diagnoses])
 
 
@@ -130,46 +92,4 @@ def _assumed(tables: Tables) -> Iterator[str]:
 
 def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterator[Caution]:
     """Give a caution for each test that the data fail. `verbs` gives those that could fit the same model."""
-    verbs = cache(verbs)
-    findings = tables.solution.findings
-    warned: dict[tuple[int, str], Array] = {}
-    for test in sorted(findings.tests, key=lambda test: test.kind != "true value"):
-        study, kind = test.study, test.kind
-        if kind == "substitute" and study.kind == "Replicates" and "exchangeable" not in tables.method.assumes:
-            continue  # Regression on the first reading is right however rows were chosen for it.
-        bad = findings.contradicted(test)
-        for other in (kind, *EXPLAINED_BY.get(kind, ())):
-            bad = bad & ~warned.get((study.entry, other), np.False_)
-        warned[study.entry, kind] = bad | warned.get((study.entry, kind), np.False_)
-        if bad.any():
-            category = NonRandomSubsetWarning if kind in COLUMNS["subset_p_value"] else AssumptionWarning
-            yield Caution.of(category, partial(_words, tables, verbs, test), bad, topic=kind)
-
-
-def _entry_remedy(tables: Tables, study: ErrorProne) -> str:
-    """Say how to allow for delayed entry, where a covariate was not calibrated within risk sets."""
-    if study.kind in ("External", "AssumedModel") or tables.model.interactions:
-        return ADD_ENTRY
-    if tables.method.name != "standard":
-        return "Use regcal(method='standard'), which calibrates within risk sets."
-    return f"Too few measured rows share a risk set to calibrate within them. {ADD_ENTRY}"
-
-
-def _words(tables: Tables, verbs: Callable[[], Collection[str]], finding: Finding, _: int, group: int) -> str:
-    """Word the warning of one group's failed test, from the most specific entry in `WORDS` that suits its study."""
-    study, p = finding.study, finding.p_value[group % len(finding.p_value)]
-    in_outcome = study.kind + (" outcome" if tables.model.error_in_outcome else "")
-    words = next(WORDS[finding.kind, key] for key in (in_outcome, study.kind, "") if (finding.kind, key) in WORDS)
-    words = words.replace("{accuracy}", USE_ACCURACY if "mle" in verbs() else NO_ACCURACY)
-    standard = tables.method.name == "standard"
-    return words.format(
-        *(() if finding.quoted is None else finding.quoted[group % len(finding.quoted)]),
-        entry=_entry_remedy(tables, study),
-        true_value=LESS_BIASED if standard else "It biases regcal(method='standard') more.",
-        name=repr(study.substitute),
-        groups=GROUPS,
-        p=f"(p = {p:.1g})" if p >= 1e-10 else "(p < 1e-10)",
-        size=f"That moves the estimate by {roughly(finding.shift[group % len(finding.shift)])}.",
-        family=tables.family.title,
-        debias=USE_DEBIAS if "debias" in verbs() else NO_DEBIAS,
-    )
+    return tables.solution.findings.cautions(tables.model, tables.method, tables.family, verbs)
