@@ -11,16 +11,17 @@ from polars_mecor import support
 from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
 from polars_mecor.cautions import Caution, warn
-from polars_mecor.contract import Job, Method
+from polars_mecor.contract import Job
 from polars_mecor.errors import MecorError
-from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
 from polars_mecor.formula.parse import parse
 from polars_mecor.frames.layout.curves import with_measured_bends
-from polars_mecor.frames.layout.plan import Plan, lay_out
-from polars_mecor.frames.learn.learned import Learned, learn
+from polars_mecor.frames.layout.model import lay_out
+from polars_mecor.frames.learn.learn import learn
+from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.read.reader import Reader
 from polars_mecor.frames.resolve.specification import resolve
+from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics.arrays import Array
@@ -32,7 +33,7 @@ from polars_mecor.rows.kinds import Scale
 from polars_mecor.rows.model import ErrorProne, Model
 from polars_mecor.rows.preview import Previewed
 from polars_mecor.rows.products import with_products
-from polars_mecor.rows.sample import Sample, Source
+from polars_mecor.rows.sample import Sample
 from polars_mecor.studies import Specification, Study
 
 
@@ -44,16 +45,6 @@ class Result(NamedTuple):
     """How many rows each group lost."""
     cautions: Sequence[Caution]
     """What the caller has been warned of."""
-
-
-class _Prepared(NamedTuple):
-    """What `frames` makes of the caller's data before the core reads a row."""
-
-    plan: Plan
-    learned: Learned
-    readers: list[Reader]
-    """One for the main data, then one for each external frame."""
-    cautions: list[Caution]
 
 
 def tidy(
@@ -71,21 +62,39 @@ def run(
     specification = _with_formula_read(table, specification, options, context or {})
     specification = support.with_default_clusters(specification, options)
     method, family = support.choose(specification, options, verb)
-    plan, learned, readers, cautions = _prepare(table, specification, options, method, family, detailed=verb is None)
+    holds = holds_rows(family, simulated=method.simulates)
 
-    model, sources = with_bends(with_products(plan.model, squares=not family.linear), readers)
-    # A preview is made of rows, which the workers of an executor never send back for a fit that streams.
-    previewed = not (family.linear or holds_rows(family, simulated=method.simulates) or table.executor)
-    samples = _first_pass(model, plan, learned, sources, options, previewed=previewed)
+    resolved = resolve(table, specification, method, family)
+    fetched = _fetch(resolved, whole=holds or (method.costly and "bootstrap" in options.inference))
+    learn(resolved, fetched, options.progress)
+    model, naming, designs = lay_out(resolved, method, family, detailed=verb is None, rows=fetched[0].height)
+    _check_results(model, naming, options)
+    readers = [Reader(rows, design, options, naming.n_groups) for rows, design in zip(fetched, designs, strict=True)]
+
+    model, sources = with_bends(with_products(model, squares=not family.linear), readers)
+    if not (family.linear or holds or table.executor):
+        # Keep some rows, whose fit gives starting values. An executor's workers send back no rows.
+        sources = [Previewed(sources[0], model.layouts[0]), *sources[1:]]
+    samples = [  # Making a sample reads its rows once, for their cross-products.
+        Sample(
+            source,
+            layout,
+            n_groups=naming.n_groups if design.columns.group else 1,
+            cluster_group=resolved.cluster_group if design.columns.cluster else None,
+            survey=resolved.survey if design.columns.cluster else None,
+            resampled="bootstrap" in options.inference,
+        )
+        for source, design, layout in zip(sources, designs, model.layouts, strict=True)
+    ]
     model = _with_scales(model, readers)
-    cautions = [*(caution for reader in readers for caution in reader.cautions), *cautions]
+    cautions = [*(caution for reader in readers for caution in reader.cautions), *resolved.cautions]
 
     job = Job(
         options=options,
         family=family,
         samples=samples,
-        grouped=plan.naming.groups is not None,
-        gridded=plan.naming.grid is not None,
+        grouped=naming.groups is not None,
+        gridded=naming.grid is not None,
         by_design=bool(specification.design),
         detailed=verb is None,
         verbs=partial(support.verbs, specification, options, family),
@@ -94,13 +103,13 @@ def run(
         solution = in_portions(partial(analyse, model, method), model, method, job).thinned()
     except MecorError as error:
         for caution in cautions:
-            error.add_note(str(as_warning(caution, plan.naming)))  # What was dropped or looked odd is often the cause.
+            error.add_note(str(as_warning(caution, naming)))  # What was dropped or looked odd is often the cause.
         raise
 
-    tables = Tables(solution, with_measured_bends(plan.naming, model), options, method, family)
+    tables = Tables(solution, with_measured_bends(naming, model), options, method, family)
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
     for caution in cautions:
-        warn(as_warning(caution, plan.naming))
+        warn(as_warning(caution, naming))
     return Result(tables, readers[0].dropped(), cautions)
 
 
@@ -118,26 +127,19 @@ def _with_formula_read(
     return parse(specification, table, support.exchanges_replicates(options.method), context)
 
 
-def _prepare(
-    table: Table, specification: Specification, options: Options, method: Method, family: Family, *, detailed: bool
-) -> _Prepared:
-    """Resolve the columns, learn their levels and keys, lay the model out, and make a reader for each sample."""
-    resolved = resolve(table, specification, method, family)
+def _fetch(resolved: Resolved, *, whole: bool) -> list[Fetched]:
+    """Start to read each frame's columns. `whole` says that the fit needs all of the main data in memory."""
     fields = [sample.fields for sample in resolved.samples]
-    whole = holds_rows(family, simulated=method.simulates) or (method.costly and "bootstrap" in options.inference)
-    fetched = [
+    return [
         Fetched(each.table, each.projections(), each.n_columns, whole=whole and each is fields[0]) for each in fields
     ]
-    learned = learn(resolved, fetched, options.progress)
-    plan = lay_out(resolved, learned, method, family, detailed=detailed, rows=fetched[0].height)
 
-    groups, grid = plan.naming.groups, plan.naming.grid
+
+def _check_results(model: Model, naming: Naming, options: Options) -> None:
+    """Refuse a column of by= that has the name of a column of the results, and results that would be too large."""
+    groups, grid = naming.groups, naming.grid
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
-    options.check_size(plan.naming.n_groups, plan.model.n_scenarios, plan.model.n_terms)
-    readers = [
-        Reader(rows, query, options, plan.naming.n_groups) for rows, query in zip(fetched, plan.queries, strict=True)
-    ]
-    return _Prepared(plan, learned, readers, [*resolved.cautions, *learned.cautions, *plan.cautions])
+    options.check_size(naming.n_groups, model.n_scenarios, model.n_terms)
 
 
 def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:
@@ -149,22 +151,3 @@ def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:
         return readers[study.sample].scale(study.measures.label) if study.measures else Scale()
 
     return replace(model, studies=tuple(replace(study, scale=scale(study)) for study in model.studies))
-
-
-def _first_pass(
-    model: Model, plan: Plan, learned: Learned, sources: list[Source], options: Options, *, previewed: bool
-) -> list[Sample]:
-    """Read each sample once, for its totals. If the main one is `previewed`, keep some of its rows for a pilot fit."""
-    if previewed:
-        sources = [Previewed(sources[0], model.layouts[0]), *sources[1:]]
-    return [
-        Sample(
-            source,
-            layout,
-            n_groups=plan.naming.n_groups if query.columns.group else 1,
-            cluster_group=learned.cluster_group if query.columns.cluster else None,
-            survey=learned.survey if query.columns.cluster else None,
-            resampled="bootstrap" in options.inference,
-        )
-        for source, query, layout in zip(sources, plan.queries, model.layouts, strict=True)
-    ]

@@ -17,7 +17,7 @@ class Recipe:
 
     fields: Mapping[str, tuple[Column, Read]]
     """For each field's name, the caller's column and the function that reads it."""
-    derived: Mapping[str, pl.Expr]
+    derived: dict[str, pl.Expr]
     """Expressions of the fields, and of the columns derived before them."""
 
     def add_to(self, table: Table, wanted: Iterable[pl.Expr]) -> pl.LazyFrame:

@@ -12,7 +12,7 @@ import pytest
 from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
-from polars_mecor.frames.layout.vector import Vector
+from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.read.codes import Extremes
 from polars_mecor.frames.source import fetch
 from tests.helpers import OTHERS, PEOPLE, VALIDATION, ignoring, same
@@ -258,7 +258,7 @@ MANY = pl.selectors.matches(r"^c\d")
     ],
 )
 def test_too_many_terms_are_refused_before_they_are_built(model, monkeypatch):
-    monkeypatch.delattr(Vector, "derive")
+    monkeypatch.delattr(Design, "derive")
     with pytest.raises(pm.MecorError, match="at most"):
         pm.regcal(WIDE, *model)
 

@@ -13,8 +13,8 @@ from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.resolve.fields import Label, Number
-from polars_mecor.frames.resolve.specification import Resolved
 from polars_mecor.frames.resolve.studies import ResolvedStudy
+from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.foreign import to_polars
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import matrix_root
@@ -65,10 +65,9 @@ def _variance(
 ) -> tuple[ErrorProne, pl.DataFrame | None]:
     """Add an assumed error variance, which may be each row's own, or an assumed reliability. A list gives a grid."""
     assert isinstance(resolved.substitute, Number)
-    vector = design.vector
     if resolved.by_row:
-        sd = vector.derive(pl.col(resolved.by_row["variance"].field).sqrt())
-        prone = replace(prone, row_sd=vector.entry(sd, centred=False))
+        sd = design.derive(pl.col(resolved.by_row["variance"].field).sqrt())
+        prone = replace(prone, row_sd=design.entry(sd, centred=False))
         grid, has_error = None, True
     elif study.reliability is None:
         variance, grid = scenarios(study.variance, "variance", prone.substitute)
@@ -79,14 +78,14 @@ def _variance(
         prone = replace(prone, reliability=reliability)
         has_error = bool((reliability != 1).any())
     if has_error:
-        vector.watch(Watch(prone.substitute, resolved.substitute.field, required=False, role="measure"))
+        design.watch(Watch(prone.substitute, resolved.substitute.field, required=False, role="measure"))
     return prone, grid
 
 
 def _accuracy(prone: ErrorProne, resolved: ResolvedStudy, design: Design) -> tuple[ErrorProne, pl.DataFrame | None]:
     """Add an assumed sensitivity and specificity, each a column, a number or a list. Two lists give every pair."""
     assumed: dict[str, Any] = {
-        keyword: design.vector.entry(number.field, centred=False) for keyword, number in resolved.by_row.items()
+        keyword: design.entry(number.field, centred=False) for keyword, number in resolved.by_row.items()
     }
     grid: pl.DataFrame | None = None
     for keyword in [each for each in ("sensitivity", "specificity") if each not in assumed]:
@@ -155,7 +154,7 @@ def _arm_as_named(study: AssumedModel, names: Sequence[str], design: Design) -> 
     """
     given = _names_in(study.coef)
     arm = next(iter(design.coded))
-    levels = design.learned.levels[arm].values if isinstance(arm, Label) else (0, 1, False, True)
+    levels = design.sample.levels[arm].values if isinstance(arm, Label) else (0, 1, False, True)
     for place, level in enumerate(levels):
         if f"{arm.name}[{level}]" in given:
             return [*names[:2], *(f"{name}[{level}]" for name in names[2:])], place % 2 == 0

@@ -1,116 +1,166 @@
-"""A sample's terms, as the first entries of its row vector."""
+"""The design of one frame: the Polars columns that it needs, and the position of each in a row of numbers.
+
+The estimators see each row as a vector z = (1, the terms, the outcome, all else that they need), and as a few small
+counts, such as its number of replicates. Rows with the same counts have the same entries of z observed.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
+import numpy as np
 import polars as pl
 
-from polars_mecor.contract import Method
-from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.layout.curves import code_curve
-from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.layout.query import QueryColumns, Watch
 from polars_mecor.frames.layout.repeats import Summaries
-from polars_mecor.frames.layout.terms import Choice, Coded, Term, code_basis, code_label, expand
-from polars_mecor.frames.layout.vector import Vector
-from polars_mecor.frames.learn.learned import LearnedSample, as_read
-from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
-from polars_mecor.frames.resolve.specification import ResolvedSample
-from polars_mecor.frames.resolve.studies import ResolvedStudy
-from polars_mecor.rows.rules import PROBABILITY
+from polars_mecor.frames.learn.keys import CODE, MISSING, Keys
+from polars_mecor.frames.recipe import Recipe
+from polars_mecor.frames.resolve.fields import Part, Repeats
+from polars_mecor.frames.resolved import ResolvedSample
+from polars_mecor.rows.model import Entry, Level, Subset
+from polars_mecor.rows.rules import WEIGHT
+
+UNKNOWN = -1
+"""The code of a label that was not there when the levels were learned."""
+FEWEST_FILLED_ROWS = 10_000
+"""With fewer rows than this, a step that fills nulls costs more than it saves."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of the columns that a variable gives: its value, a level's indicator, or a column of its spline."""
+
+    name: str
+    column: str
+    indicator: bool = False
+    """Whether it is 0 or 1. Such a column is never centred."""
+
+
+@dataclass(frozen=True)
+class Coded:
+    """The columns that one variable gives. Each term that holds the variable takes one of them."""
+
+    choices: Sequence[Choice]
+    code: str | None = None
+    """The column with each row's level as a number, if the variable is a category. It has a choice for each level."""
+    factor: int | None = None
+    """Its position among the error-free categories, if it is one."""
 
 
 @dataclass(frozen=True, kw_only=True)
+class Term:
+    """One coefficient's column: the product of one column from each variable of a predictor."""
+
+    name: str
+    column: str
+    chosen: Mapping[Part, int]
+    """For each of those variables, which of its columns."""
+    levels: tuple[Level, ...]
+    """The levels of error-free categories that it depends on."""
+    indicator: bool
+
+
 class Design:
-    """One sample's terms, with the vector that holds them and the columns that they were made from."""
+    """One frame's columns. The rest of this folder adds to it, and a `Reader` then runs its `steps` on the rows."""
 
-    vector: Vector
-    learned: LearnedSample
-    coded: Mapping[Part, Coded]
-    """The columns of each part, and of each reference that is a category."""
-    summaries: Mapping[Repeats, Summaries]
-    terms: Sequence[Term]
-    """The terms after the intercept."""
-    auxiliary: Sequence[Term]
-    """The terms of the auxiliary variables, which only a calibration has."""
-
-    def place_of(self, part: Part) -> int:
-        """Find the entry of the term that is this part alone, and not an interaction with it."""
-        return 1 + next(j for j, term in enumerate(self.terms) if list(term.chosen) == [part])
-
-
-def design(
-    sample: ResolvedSample, learned: LearnedSample, studies: Sequence[ResolvedStudy], method: Method, *, arms: bool
-) -> Design:
-    """Start a sample's vector z, with an entry for each term.
-
-    `studies` are those whose measures this sample holds. With `arms`, the one term is a trial's arm, and it gets no
-    entry in the outcome's external data.
-    """
-    vector = Vector(sample.fields, [label.otherwise for label in learned.levels])
-    replicated = [each for each in (*sample.parts, *(study.repeats for study in studies)) if isinstance(each, Repeats)]
-    summaries = {repeats: Summaries(vector, repeats) for repeats in dict.fromkeys(replicated)}
-    coded: dict[Part, Coded] = {}
-    for study in studies:
-        if isinstance(study.reference, Label) and study.reference in learned.levels:
-            coded |= _validated_category(vector, study.substitute, study.reference, learned)
-        elif study.reference and not study.sample and study.substitute in sample.parts:
-            measured, true = (as_read(each, learned) for each in (study.substitute, study.reference))
-            if isinstance(measured, Number) and isinstance(true, Number) and measured.unreadable and true.unreadable:
-                vector.watch(Watch(true.name, true.field, required=False, role="digits"))
-    for part in sample.parts:
-        if part not in coded:
-            n_factors = sum(coding.factor is not None for coding in coded.values())
-            coded[part] = _code_part(vector, as_read(part, learned), learned, summaries, method, n_factors)
-            if part in sample.curves:
-                coded[part] = code_curve(vector, sample.curves[part], coded[part].choices[0])
-
-    terms = expand(vector, sample.predictors, coded)
-    if not arms or sample.outcome is None:
-        for term in terms:
-            vector.entry(term.column, centred=not (arms or term.indicator))
-    auxiliary = expand(vector, sample.auxiliary, coded)
-    return Design(vector=vector, learned=learned, coded=coded, summaries=summaries, terms=terms, auxiliary=auxiliary)
-
-
-def _code_part(
-    vector: Vector,
-    part: Part,
-    learned: LearnedSample,
-    summaries: Mapping[Repeats, Summaries],
-    method: Method,
-    n_factors: int,
-) -> Coded:
-    """Derive the columns of one part. `n_factors` is how many error-free categories came before it."""
-    if isinstance(part, Label):
-        return code_label(vector, part, learned.levels[part], required=True, factor=n_factors)
-    if isinstance(part, Expanded):
-        return code_basis(vector, part, learned)
-    if isinstance(part, Repeats):
-        column = summaries[part].mean if method.replicates == "mean" else summaries[part].first
-        vector.watch(Watch(part.name, column, required=True, role="summary"))
-        return Coded([Choice(part.name, column)])
-    return Coded([Choice(part.name, part.field)])
-
-
-def _validated_category(vector: Vector, given: Part, reference: Label, learned: LearnedSample) -> dict[Part, Coded]:
-    """Derive the columns of a reference that is a category, and of its substitute, which is `given`.
-
-    The substitute is a category too, or else the probability of the second of two levels.
-    """
-    levels = learned.levels[reference]
-    substitute = as_read(given, learned)
-    true = code_label(vector, reference, levels, required=False, factor=None)
-    if isinstance(substitute, Label):
-        return {
-            reference: true,
-            given: code_label(vector, substitute, learned.levels[substitute], required=True, factor=None),
-        }
-    assert isinstance(substitute, Number)
-    if len(levels.values) != 2:
-        raise MecorError(
-            f"{reference.name!r} is a category, with the levels {listed(levels.values)}, and its substitute "
-            f"{substitute.name!r} is a number. Cast both to one pl.Enum, or both to numbers."
+    def __init__(self, sample: ResolvedSample) -> None:
+        """Start with z = (1), and with a check of each numeric column, other than text that proved to be a category."""
+        fields, categories = sample.fields, [label.otherwise for label in sample.levels]
+        numbers = [each for each in fields.numbers if each not in categories]
+        watches = [
+            Watch(each.name, each.field, each.required, "weight" if each.rule is WEIGHT else "number", each.rule)
+            for each in numbers
+        ]
+        watches += [Watch(gap.message, name, False, "doubt") for name, (_, gap) in fields.gaps.items()]
+        self.sample = sample
+        self.recipe = Recipe({name: (each.column, each.read) for name, each in fields.by_name.items()}, {})
+        self.columns = QueryColumns(
+            watches=watches, unreadable={each.unreadable: each.name for each in numbers if each.unreadable}
         )
-    vector.watch(Watch(substitute.name, substitute.field, required=True, rule=PROBABILITY))
-    first_level = Choice(f"(1 - {substitute.name})", vector.derive(1 - pl.col(substitute.field)))
-    return {reference: true, given: Coded([first_level, Choice(substitute.name, substitute.field)], substitute.field)}
+        self.rows = sample.rows
+        """How many rows the steps must give, if that is known."""
+        self.joins: list[tuple[pl.DataFrame, Literal["left", "inner"]]] = []
+        """Each table of keys, whose last column numbers them, and how it is joined to the rows."""
+        self._codes: dict[Keys, str] = {}
+
+        self.entries = [Entry(centred=False)]
+        self.subsets: list[Subset] = []
+        self.only_for_tests: set[int] = set()
+        """The entries of z that only tests of the assumptions use."""
+        self.coded: dict[Part, Coded] = {}
+        """The columns of each variable among the predictors, and of each reference that is a category."""
+        self.summaries: dict[Repeats, Summaries] = {}
+        self.terms: list[Term] = []
+        """The terms after the intercept."""
+        self.auxiliary: list[Term] = []
+        """The terms of the auxiliary variables, which only a calibration has."""
+
+    def derive(self, expr: pl.Expr) -> str:
+        """Add a column that is computed from those already there, and give its name."""
+        if expr.meta.is_column():
+            return expr.meta.output_name()
+        name = f"__mecor_{len(self.recipe.derived)}"
+        self.recipe.derived[name] = expr
+        return name
+
+    def watch(self, watch: Watch) -> None:
+        """Have a column checked as the rows are read."""
+        self.columns.watches.append(watch)
+
+    def entry(self, column: str, *, centred: bool = True, slot: int | None = None) -> int:
+        """Append a column to z, and give its position.
+
+        Args:
+            column: Its name in the query.
+            centred: Whether to subtract one of its own values from it, so that large values keep their digits.
+            slot: If only some rows have a value, the position of the count that is positive in those rows.
+        """
+        self.columns.entries.append(column)
+        self.entries.append(Entry(centred, slot))
+        return len(self.columns.entries)
+
+    def find(self, column: str, *, centred: bool = True) -> int:
+        """Give the position in z of a column, which is appended only if it isn't there yet."""
+        known = self.columns.entries
+        return known.index(column) + 1 if column in known else self.entry(column, centred=centred)
+
+    def slot(self, column: str, least: int | None = None) -> int:
+        """Append a column to a row's counts, and give its position among them.
+
+        With `least`, the rows whose count is at least that are a subset, such as the validated rows.
+        """
+        self.columns.counts.append(column)
+        slot = len(self.columns.counts) - 1
+        if least:
+            self.subsets.append((slot, least))
+        return slot
+
+    def look_up(self, codes: pl.DataFrame, how: Literal["left", "inner"]) -> pl.Expr:
+        """Give an expression for each row's `CODE` in `codes`, from a join on that frame's other columns."""
+        name = f"__mecor_code_{len(self.joins)}"
+        self.joins.append((codes.rename({CODE: name}), how))
+        return pl.col(name)
+
+    def code(self, keys: Keys) -> str:
+        """Derive a column that numbers each row's group, cluster or stratum, and give its name.
+
+        It is null where a required key is missing. It is `UNKNOWN`, which is an error, where the key is a new one.
+        """
+        if keys not in self._codes:
+            code = self.look_up(keys.codes, "left").fill_null(UNKNOWN)
+            self._codes[keys] = self.derive(pl.when(code != MISSING).then(code) if keys.required else code)
+            label = ", ".join(label.name for label in keys.required or keys.labels)
+            self.watch(Watch(label, self._codes[keys], bool(keys.required), "code"))
+        return self._codes[keys]
+
+    def steps(self, fields: pl.LazyFrame) -> pl.LazyFrame:
+        """Turn the caller's columns into those that are fitted or checked: join the keys' numbers, then derive."""
+        for codes, how in self.joins:
+            fields = fields.join(codes.lazy(), on=codes.columns[:-1], how=how, nulls_equal=True, maintain_order="left")
+        for name, expr in self.recipe.derived.items():
+            fields = fields.with_columns(expr.alias(name))
+        chosen = fields.select(*self.columns.numeric, *self.columns.unreadable)
+        if self.rows is not None and self.rows < FEWEST_FILLED_ROWS:
+            return chosen
+        # Polars fills nulls six times faster than its conversion to NumPy does.
+        return chosen.with_columns(pl.col(pl.Float64).fill_null(np.nan))

@@ -1,19 +1,9 @@
-"""One sample's query: the steps from its fields to the columns that the core reads, and what to check of them."""
+"""The columns of a frame's query: what each holds, and what to check of it. They are sent to every worker."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-import polars as pl
-
-from polars_mecor.frames.recipe import Recipe
 from polars_mecor.rows.rules import Rule
-
-UNKNOWN = -1
-"""The code of a label that was not there when the levels were learned."""
-FEWEST_FILLED_ROWS = 10_000
-"""With fewer rows than this, a step that fills nulls costs more than it saves."""
 
 
 @dataclass(frozen=True)
@@ -44,28 +34,19 @@ class Watch:
     rule: Rule | None = None
 
 
-@dataclass(frozen=True)
-class Lookup:
-    """A join that gives each row a code. The last column of `codes` has it, and the others are the fields to match."""
-
-    codes: pl.DataFrame
-    how: Literal["left", "inner"] = "left"
-    """A left join keeps a row that matches no code, and an inner join leaves it out."""
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class QueryColumns:
-    """Which of a query's columns hold what."""
+    """The names of a query's columns, by what they hold."""
 
-    entries: Sequence[str]
-    """The column of each entry of z but the first, which is always 1."""
-    counts: Sequence[str]
-    """The column of each slot of a pattern."""
-    group: str | None
-    cluster: str | None
-    weight: str | None
-    watches: Sequence[Watch]
-    unreadable: Mapping[str, str]
+    entries: list[str] = field(default_factory=list)
+    """The numbers that are fitted: the terms after the intercept, the outcome, and all else that a method needs."""
+    counts: list[str] = field(default_factory=list)
+    """The counts that tell kinds of row apart, such as the number of replicates."""
+    group: str | None = None
+    cluster: str | None = None
+    weight: str | None = None
+    watches: list[Watch]
+    unreadable: dict[str, str]
     """For each column with text that is no number, the variable that it is from."""
 
     @property
@@ -73,27 +54,3 @@ class QueryColumns:
         """The distinct columns that are converted to NumPy, to be used or to be checked."""
         named = [*self.entries, *self.counts, self.group, self.cluster, self.weight]
         return [name for name in dict.fromkeys([*named, *(each.column for each in self.watches)]) if name]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Query:
-    """How one sample's fields become the columns that the core reads."""
-
-    recipe: Recipe
-    lookups: Sequence[Lookup]
-    columns: QueryColumns
-    rows: int | None
-    """How many rows it must give, if that is known."""
-
-    def steps(self, fields: pl.LazyFrame) -> pl.LazyFrame:
-        """Join the codes to a frame of fields, derive the other columns, and keep those that are read or checked."""
-        for lookup in self.lookups:
-            on = lookup.codes.columns[:-1]
-            fields = fields.join(lookup.codes.lazy(), on=on, how=lookup.how, nulls_equal=True, maintain_order="left")
-        for name, expr in self.recipe.derived.items():
-            fields = fields.with_columns(expr.alias(name))
-        chosen = fields.select(*self.columns.numeric, *self.columns.unreadable)
-        if self.rows is not None and self.rows < FEWEST_FILLED_ROWS:
-            return chosen
-        # Polars fills nulls six times faster than its conversion to NumPy does.
-        return chosen.with_columns(pl.col(pl.Float64).fill_null(np.nan))

@@ -1,7 +1,6 @@
 """Predictors, expanded into the terms of a design."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 from math import prod
@@ -9,83 +8,127 @@ from operator import mul
 
 import polars as pl
 
-from polars_mecor.frames.layout.piecewise import expression
-from polars_mecor.frames.layout.query import UNKNOWN, Watch
-from polars_mecor.frames.layout.vector import Vector
-from polars_mecor.frames.learn.learned import LearnedSample, Levels, too_many_levels
+from polars_mecor.contract import Method
+from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.layout.curves import code_curve, expression
+from polars_mecor.frames.layout.design import UNKNOWN, Choice, Coded, Design, Term
+from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.layout.repeats import Summaries
+from polars_mecor.frames.learn.learn import too_many_levels
 from polars_mecor.frames.resolve.checks import check_size
-from polars_mecor.frames.resolve.fields import Expanded, Label, Part
+from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
+from polars_mecor.frames.resolve.studies import ResolvedStudy
 from polars_mecor.rows.model import Factor, Level
+from polars_mecor.rows.rules import PROBABILITY
 
 
-@dataclass(frozen=True)
-class Choice:
-    """One of the columns that a part gives: its number, a level's indicator, or a function of its basis."""
+def add_terms(design: Design, studies: Sequence[ResolvedStudy], method: Method, *, arms: bool) -> None:
+    """Derive the column of each term, and put the terms first in z.
 
-    name: str
-    column: str
-    indicator: bool = False
-    """Whether it is 0 or 1, and is kept so."""
+    Args:
+        design: The frame's design, which is empty so far.
+        studies: Those whose references or replicates are in this frame.
+        method: It decides whether the first replicate or their mean is the substitute.
+        arms: Whether the one term is a trial's arm. In the outcome's external data, that is then left out of z.
+    """
+    sample, coded = design.sample, design.coded
+    for part in dict.fromkeys([*sample.parts, *(study.repeats for study in studies)]):
+        if isinstance(part, Repeats):
+            _summarise(design, part)
+    for study in studies:
+        if isinstance(study.reference, Label) and study.reference in sample.levels:
+            coded[study.reference] = _code_category(design, study.reference, required=False)
+            coded[study.substitute] = _code_substitute_of_category(design, study.substitute, study.reference)
+        elif study.reference and not study.sample and study.substitute in sample.parts:
+            measured, true = sample.as_read(study.substitute), sample.as_read(study.reference)
+            if isinstance(measured, Number) and isinstance(true, Number) and measured.unreadable and true.unreadable:
+                design.watch(Watch(true.name, true.field, required=False, role="digits"))
+    for part in sample.parts:
+        if part not in coded:
+            coded[part] = _code_part(design, sample.as_read(part), method)
+            if part in sample.curves:
+                coded[part] = code_curve(design, sample.curves[part], coded[part].choices[0])
+
+    design.terms = _expand(design, sample.predictors)
+    if not arms or sample.outcome is None:
+        for term in design.terms:
+            design.entry(term.column, centred=not (arms or term.indicator))
+    design.auxiliary = _expand(design, sample.auxiliary)
 
 
-@dataclass(frozen=True)
-class Coded:
-    """The columns that one part gives, of which each of its terms takes one."""
-
-    choices: Sequence[Choice]
-    code: str | None = None
-    """The column with the level's number, if the part is a category. It then has a choice for each level."""
-    factor: int | None = None
-    """The part's number among the error-free categories, if it is one."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Term:
-    """One coefficient's column: the product of one choice from each part of a predictor."""
-
-    name: str
-    column: str
-    chosen: Mapping[Part, int]
-    """Which choice of each part it multiplies."""
-    levels: tuple[Level, ...]
-    """The levels of error-free categories that it depends on."""
-    indicator: bool
+def _summarise(design: Design, repeats: Repeats) -> None:
+    """Make the summaries of some replicates available, and have any list of them checked."""
+    design.summaries[repeats] = Summaries(repeats, design.derive)
+    if repeats.unreadable:
+        design.columns.unreadable[repeats.unreadable] = repeats.name
+    if repeats.in_list:
+        # A list can't be checked as it is, but its extremes show any infinity or code for a missing value.
+        items = pl.col(repeats.fields[0])
+        for extreme in items.list.min(), items.list.max():
+            design.watch(Watch(repeats.name, design.derive(extreme), required=False))
 
 
-def code_label(vector: Vector, label: Label, levels: Levels, *, required: bool, factor: int | None) -> Coded:
-    """Derive each row's place among the levels, null where it is missing, and an indicator of each."""
-    labels = pl.Series([*levels.values, *levels.blanks, None], dtype=label.field_type, strict=False)
-    places = pl.Series([*range(len(levels.values)), *[None] * (len(levels.blanks) + 1)], dtype=pl.Int16)
-    code = vector.derive(pl.col(label.field).replace_strict(labels, places, default=UNKNOWN, return_dtype=pl.Int16))
-    spelled = [blank for blank in levels.blanks if blank.strip()]
+def _code_part(design: Design, part: Part, method: Method) -> Coded:
+    """Derive the columns of one variable: a category's indicators, a spline's columns, or its one value."""
+    if isinstance(part, Label):
+        n_factors = sum(coding.factor is not None for coding in design.coded.values())
+        return _code_category(design, part, required=True, factor=n_factors)
+    if isinstance(part, Expanded):
+        number, functions = pl.col(part.number.field), design.sample.bases[part]
+        return Coded([Choice(name, design.derive(expression(each, number))) for name, each in functions.items()])
+    if isinstance(part, Repeats):
+        column = design.summaries[part].mean if method.replicates == "mean" else design.summaries[part].first
+        design.watch(Watch(part.name, column, required=True, role="summary"))
+        return Coded([Choice(part.name, column)])
+    return Coded([Choice(part.name, part.field)])
+
+
+def _code_category(design: Design, label: Label, *, required: bool, factor: int | None = None) -> Coded:
+    """Derive each row's level as a number, which is null where it is missing, and an indicator of each level."""
+    levels, blanks = design.sample.levels[label]
+    labels = pl.Series([*levels, *blanks, None], dtype=label.field_type, strict=False)
+    places = pl.Series([*range(len(levels)), *[None] * (len(blanks) + 1)], dtype=pl.Int16)
+    code = design.derive(pl.col(label.field).replace_strict(labels, places, default=UNKNOWN, return_dtype=pl.Int16))
+    spelled = [blank for blank in blanks if blank.strip()]
     name = f"{label.name} (counting the text {' and '.join(spelled)})" if spelled else label.name
-    vector.watch(Watch(name, code, required, "code"))
+    design.watch(Watch(name, code, required, "code"))
     choices = [
-        Choice(f"{label.name}[{level}]", vector.derive((pl.col(code) == j).fill_null(False)), indicator=True)
-        for j, level in enumerate(levels.values)
+        Choice(f"{label.name}[{level}]", design.derive((pl.col(code) == j).fill_null(False)), indicator=True)
+        for j, level in enumerate(levels)
     ]
     return Coded(choices, code, factor)
 
 
-def code_basis(vector: Vector, part: Expanded, learned: LearnedSample) -> Coded:
-    """Derive a column for each function of a part's basis."""
-    number = pl.col(part.number.field)
-    return Coded([Choice(name, vector.derive(expression(each, number))) for name, each in learned.curves[part].items()])
+def _code_substitute_of_category(design: Design, given: Part, reference: Label) -> Coded:
+    """Derive the columns of a category's substitute: a category too, or the probability of the second of two levels."""
+    substitute, levels = design.sample.as_read(given), design.sample.levels[reference].values
+    if isinstance(substitute, Label):
+        return _code_category(design, substitute, required=True)
+    assert isinstance(substitute, Number)
+    if len(levels) != 2:
+        raise MecorError(
+            f"{reference.name!r} is a category, with the levels {listed(levels)}, and its substitute "
+            f"{substitute.name!r} is a number. Cast both to one pl.Enum, or both to numbers."
+        )
+    design.watch(Watch(substitute.name, substitute.field, required=True, rule=PROBABILITY))
+    first_level = Choice(f"(1 - {substitute.name})", design.derive(1 - pl.col(substitute.field)))
+    return Coded([first_level, Choice(substitute.name, substitute.field)], substitute.field)
 
 
-def multiplied(vector: Vector, chosen: Sequence[Choice]) -> Choice:
+def multiplied(design: Design, chosen: Sequence[Choice]) -> Choice:
     """Derive the product of some columns, named as R names an interaction."""
     if len(chosen) == 1:
         return chosen[0]
-    column = vector.derive(reduce(mul, (pl.col(each.column).cast(pl.Float64) for each in chosen)))
+    column = design.derive(reduce(mul, (pl.col(each.column).cast(pl.Float64) for each in chosen)))
     return Choice(":".join(each.name for each in chosen), column, all(each.indicator for each in chosen))
 
 
-def expand(vector: Vector, products: Sequence[Sequence[Part]], coded: Mapping[Part, Coded]) -> list[Term]:
+def _expand(design: Design, products: Sequence[Sequence[Part]]) -> list[Term]:
     """Expand each product of parts into its terms, one for every way to take a choice from each part.
 
     As in R, a category drops its first level wherever the rest of its product is also a predictor.
     """
+    coded = design.coded
     present = {frozenset(parts) for parts in [*products, ()]}  # The empty product is the intercept.
 
     def drops_first(part: Part, parts: Sequence[Part]) -> bool:
@@ -100,7 +143,7 @@ def expand(vector: Vector, products: Sequence[Sequence[Part]], coded: Mapping[Pa
     for parts, options in zip(products, ranges, strict=True):
         for picks in product(*options):
             chosen = dict(zip(parts, picks, strict=True))
-            whole = multiplied(vector, [coded[part].choices[pick] for part, pick in chosen.items()])
+            whole = multiplied(design, [coded[part].choices[pick] for part, pick in chosen.items()])
             levels = tuple(
                 Level(factor, pick, drops_first(part, parts))
                 for part, pick in chosen.items()
@@ -119,7 +162,7 @@ def _check_n_terms(products: Sequence[Sequence[Part]], sizes: list[int]) -> None
         check_size(sum(sizes), too_many_levels(largest) if max(sizes) > 1 else "Use fewer.")
 
 
-def factors(vector: Vector, coded: Mapping[Part, Coded], learned: LearnedSample) -> tuple[Factor, ...]:
+def factors(design: Design) -> tuple[Factor, ...]:
     """Describe each error-free category to the core, with the entries of its indicators.
 
     One that is only in interactions has no terms from which to tell a group's levels, so it gets new entries.
@@ -127,9 +170,9 @@ def factors(vector: Vector, coded: Mapping[Part, Coded], learned: LearnedSample)
     return tuple(
         Factor(
             part.name,
-            tuple(map(str, learned.levels[part].values)),
-            tuple(vector.find(choice.column, centred=False) for choice in coding.choices[1:]),
+            tuple(map(str, design.sample.levels[part].values)),
+            tuple(design.find(choice.column, centred=False) for choice in coding.choices[1:]),
         )
-        for part, coding in coded.items()
+        for part, coding in design.coded.items()
         if isinstance(part, Label) and coding.factor is not None
     )

@@ -15,7 +15,8 @@ import polars as pl
 
 from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.layout.query import Query, QueryColumns
+from polars_mecor.frames.layout.design import Design
+from polars_mecor.frames.layout.query import QueryColumns
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import check_readable
 from polars_mecor.frames.source.fetch import Fetched
@@ -78,14 +79,14 @@ def _as_chunk(arrays: dict[str, Array], columns: QueryColumns, start: int) -> Ch
 class Reader:
     """The core's source of rows. Its first pass also audits them."""
 
-    def __init__(self, fetched: Fetched, query: Query, options: Options, n_groups: int) -> None:
+    def __init__(self, fetched: Fetched, design: Design, options: Options, n_groups: int) -> None:
         self._fetched = fetched
-        self._query = query
+        self._design = design
         self._options = options
         self._table = fetched.table
-        self._columns = query.columns
-        self._n_groups = n_groups if query.columns.group else 1
-        self._width = len(query.columns.numeric)
+        self._columns = design.columns
+        self._n_groups = n_groups if design.columns.group else 1
+        self._width = len(design.columns.numeric)
         self.held = fetched.in_memory(self._width)
         """Whether the rows are held in memory, so that a pass runs no query."""
         self._held = self._hold(n_groups) if self.held else []
@@ -128,7 +129,7 @@ class Reader:
 
     def _hold(self, n_groups: int) -> list["_Held"]:
         """Run the query once, and cut its rows into a part for each thread that is worth starting."""
-        (frame,) = self._fetched.run(self._query.steps, self._width)
+        (frame,) = self._fetched.run(self._design.steps, self._width)
         assert isinstance(frame, pl.DataFrame)
         affordable = MOST_THREAD_CELLS // (n_groups * self._width**2)
         n_threads = min(pl.thread_pool_size(), MOST_THREADS, frame.height // FEWEST_THREAD_ROWS, affordable)
@@ -140,8 +141,8 @@ class Reader:
         """Give the parts of one pass: the slices of the held rows, or else a query for each partition."""
         if self._held:
             return self._held
-        few_keys = all(lookup.codes.height <= MOST_BATCH_KEYS for lookup in self._query.lookups)
-        return self._fetched.run(self._query.steps, self._width, by_batch=few_keys)
+        few_keys = all(codes.height <= MOST_BATCH_KEYS for codes, _ in self._design.joins)
+        return self._fetched.run(self._design.steps, self._width, by_batch=few_keys)
 
     def _starts(self, n_parts: int) -> Sequence[int | None]:
         """Give the position of each part's first usable row, or None for each if no pass has counted them yet."""
@@ -191,9 +192,9 @@ class Reader:
         """Report what the first pass found, and drop the checks that later passes don't need."""
         self._audits = audits
         total = sum(audits[1:], audits[0])
-        if self._query.rows not in (None, total.rows):
+        if self._design.rows not in (None, total.rows):
             raise MecorError(CHANGED)
-        matched = any(lookup.how == "inner" for lookup in self._query.lookups)
+        matched = any(how == "inner" for _, how in self._design.joins)
         total.raise_errors(self._table.label, raise_on_missing=self._options.missing == "raise", matched=matched)
         self.cautions += total.cautions(self._table.label, self._n_groups)
         # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.

@@ -1,7 +1,7 @@
 """Resolve a whole specification against the main data and any external data."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from polars_mecor.cautions import Caution
 from polars_mecor.contract import Method
 from polars_mecor.families.family import Family
 from polars_mecor.frames.resolve import checks
-from polars_mecor.frames.resolve.fields import Expanded, FieldList, Fields, Label, Number, Part
+from polars_mecor.frames.resolve.fields import Expanded, FieldList, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
     ResolvedStudy,
     Subsample,
@@ -20,6 +20,7 @@ from polars_mecor.frames.resolve.studies import (
     resolve_subsample,
     resolve_substitute,
 )
+from polars_mecor.frames.resolved import Products, Resolved, ResolvedSample
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics.bases import Basis
@@ -36,61 +37,6 @@ from polars_mecor.studies import (
     alike,
     as_list,
 )
-
-Products = tuple[tuple[Part, ...], ...]
-"""Predictors, each as the parts that it multiplies."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class ResolvedSample:
-    """The fields of the main data, or of one external frame."""
-
-    fields: Fields
-    predictors: Products
-    """The predictors, each as a product of parts. A study's part is its substitute."""
-    auxiliary: Products = ()
-    by: Mapping[int, Label] = field(default_factory=dict)
-    """The keys of by= that this sample has, by their place among all the keys."""
-    strata: tuple[Label, ...] = ()
-    curves: Mapping[Part, Basis] = field(default_factory=dict)
-    """The spline or polynomial of a study whose effect is a curve, by its substitute."""
-    outcome: Part | None = None
-    """The outcome's substitute, if these are the external data of an error-prone outcome."""
-
-    @property
-    def parts(self) -> list[Part]:
-        """The distinct parts of the predictors and the auxiliary variables, in order."""
-        return list(dict.fromkeys(part for parts in (*self.predictors, *self.auxiliary) for part in parts))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Resolved:
-    """A whole specification, with each of its columns checked and given a field."""
-
-    samples: tuple[ResolvedSample, ...]
-    """The main data, then each external frame."""
-    studies: tuple[ResolvedStudy, ...]
-    """Every study: first any of the time and of the outcome, then those of the covariates."""
-    outcome: Number | ResolvedStudy
-    """The outcome, which in a model of survival is the event."""
-    time: Number | ResolvedStudy | None
-    start: Number | None
-    """The time at which a row comes under observation, if entry is delayed."""
-    ties: str
-    differential: bool
-    """Whether the outcome's error depends on a trial's arm, which is then the only predictor."""
-    absorbed: bool
-    """Whether the strata are fixed effects."""
-    offset: Number | None
-    weight: Number | None
-    cluster: tuple[Label, ...]
-    survey_strata: tuple[Label, ...]
-    cautions: tuple[Caution, ...]
-
-    @property
-    def subsamples(self) -> list[Subsample]:
-        """The distinct ways in which subsets were drawn, other than as a simple random sample."""
-        return list(dict.fromkeys(study.subsample for study in self.studies if study.subsample))
 
 
 class _ExternalData(NamedTuple):
@@ -152,10 +98,10 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         weight=weight,
         cluster=cluster,
         survey_strata=survey_strata,
-        cautions=(
+        cautions=[
             *checks.derived_cautions(table, specification, true_values=method.true_values),
             *(caution for sample in external_samples for caution in _pooling_cautions(main, sample)),
-        ),
+        ],
     )
 
 

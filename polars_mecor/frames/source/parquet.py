@@ -1,15 +1,110 @@
-"""Scan each file of a Parquet data set alone, with the columns that `pl.scan_parquet` gives it among the others."""
+"""List the data files of a Parquet data set, and refuse a table whose own log says which of its files count.
 
-from collections.abc import Mapping
+Scan each file of a Parquet data set alone, with the columns that `pl.scan_parquet` gives it among the others.
+"""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from pathlib import PurePosixPath
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import polars as pl
 
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.source.listing import data_files
 from polars_mecor.frames.source.running import reading
+
+Lister: TypeAlias = Callable[[str], dict[str, bool]]
+"""Gives all that lies under a folder, by its path from there, and whether each is a file that holds anything."""
+
+TABLE_FORMATS = {
+    "_delta_log": ("a Delta", r"_delta_log(/|$)", "pl.scan_delta(...)"),
+    "metadata": ("an Iceberg", r"metadata/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$", "pl.scan_iceberg(...)"),
+    ".hoodie": ("a Hudi", r"\.hoodie(/|$)", "a snapshot of it that a Hudi reader gives"),
+}
+"""By the folder of its log: a format's name, the pattern of a path that shows it, and what to pass instead."""
+
+
+def data_files(location: str, storage_options: Mapping[str, Any] | None) -> tuple[str, list[str]]:
+    """List a location's data files, as the start that their paths share and the rest of each."""
+    import pyarrow as pa
+    from pyarrow import fs
+
+    scheme = location[: location.index("://") + 3] if "://" in location else ""
+    remote = scheme not in ("", "file://")
+    lister: Lister
+    try:
+        if remote and storage_options is not None:
+            root = path = location.rstrip("/")
+            if "*" in path:
+                raise FileNotFoundError("it has a *")
+            lister = partial(_listed_by_polars, storage_options)
+            if scheme.startswith("http") or (not (entries := lister(path)) and PurePosixPath(path).suffix):
+                return root, [""]
+        else:
+            system, path = fs.FileSystem.from_uri(location) if scheme else (fs.LocalFileSystem(), _absolute(location))
+            root, lister = scheme + path if remote else path, partial(_listed_by_arrow, system)
+            if system.get_file_info(path).is_file:
+                return root, [""]
+            entries = lister(path)
+    except (OSError, pa.ArrowException, pl.exceptions.PolarsError) as error:
+        access = " Check storage_options= too." if remote else ""
+        raise MecorError(
+            f"Can't list {location!r} as Parquet: {error}. Give a folder, not a pattern.{access} For a Delta or "
+            "Iceberg table, pass pl.scan_delta(...) or pl.scan_iceberg(...) as the data."
+        ) from error
+    _check_plain(location, [*entries, *_logs_above(path, lister)])
+    files = sorted(name for name, filled in entries.items() if filled)
+    # Spark and Dask leave checksums and summaries beside the data, under hidden names.
+    visible = [file for file in files if not any(part.startswith(("_", ".")) for part in file.split("/"))]
+    endings = {PurePosixPath(file).suffix for file in visible} or {".parquet"}
+    if not (files := [file for file in files if PurePosixPath(file).suffix in endings]):
+        raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
+    return root.rstrip("/") + "/", files
+
+
+def _absolute(path: str) -> str:
+    """Write a local path in full, with forward slashes."""
+    return os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
+
+
+def _listed_by_arrow(system: Any, folder: str) -> dict[str, bool]:
+    """List a folder of one of Arrow's file systems."""
+    from pyarrow import fs
+
+    entries = system.get_file_info(fs.FileSelector(folder, recursive=True))
+    return {each.path[len(folder) :].lstrip("/"): bool(each.is_file and each.size) for each in entries}
+
+
+def _listed_by_polars(storage_options: Mapping[str, Any], folder: str) -> dict[str, bool]:
+    """List a remote folder with Polars' own client, which alone knows what its options mean. It skips empty files."""
+    from polars.io._expand_paths import _expand_paths  # Polars has no public way to list files.
+
+    paths = _expand_paths(f"{folder}/**/*", storage_options=dict(storage_options)).collect().to_series()
+    return {path[len(folder) :].lstrip("/"): True for path in paths}
+
+
+def _logs_above(folder: str, lister: Lister) -> Iterator[str]:
+    """List the logs in the folders above this one, which may be one partition of a table."""
+    parts = folder.rstrip("/").split("/")
+    for depth in range(3 if "://" in folder else 1, len(parts)):
+        # Iceberg's log has a common name, so it counts only beside the folder in which Iceberg keeps its data.
+        for log in (each for each in TABLE_FORMATS if each != "metadata" or parts[depth] == "data"):
+            with suppress(OSError, pl.exceptions.PolarsError):  # It isn't there, or may not be listed.
+                yield from (f"{log}/{name}" for name in lister("/".join([*parts[:depth], log])))
+
+
+def _check_plain(location: str, paths: list[str]) -> None:
+    """Refuse a location if any of these paths is in the log of a table."""
+    for name, pattern, remedy in TABLE_FORMATS.values():
+        if any(map(re.compile(f"(^|/){pattern}").search, paths)):
+            raise MecorError(
+                f"{location!r} has files of {name} table. Those include rows that were since deleted or replaced, and "
+                f"only its log says which. Pass {remedy} as the data, or give Partitions a filter of it for each part."
+            )
 
 
 def scans(location: str, storage_options: Mapping[str, Any] | None) -> list[pl.LazyFrame]:

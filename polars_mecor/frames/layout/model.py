@@ -1,74 +1,85 @@
 """Lay out a whole model: every column gets its entry, in each sample."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import polars as pl
 
-from polars_mecor.cautions import Caution
 from polars_mecor.contract import Method
 from polars_mecor.families.family import Family
-from polars_mecor.frames.layout import assumptions, prone, terms
-from polars_mecor.frames.layout.design import Design, design
-from polars_mecor.frames.layout.query import Query, Watch
-from polars_mecor.frames.layout.vector import Vector
+from polars_mecor.frames.layout import assumptions, terms
+from polars_mecor.frames.layout.design import Design
+from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.layout.studies import (
+    at_true_values,
+    corrected_choices,
+    number_of,
+    place_interactions,
+    place_reference,
+    place_repeats,
+    place_selection,
+    place_truth,
+    require_chances,
+    unbiased_measure,
+    with_gap,
+)
 from polars_mecor.frames.learn.keys import CODE, Keys
-from polars_mecor.frames.learn.learned import Learned
 from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.resolve.checks import check_distinct
 from polars_mecor.frames.resolve.fields import Label, Number
-from polars_mecor.frames.resolve.specification import Resolved, ResolvedSample
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
+from polars_mecor.frames.resolved import Resolved
 from polars_mecor.rows.model import Curve, ErrorProne, Layout, Model, Selection
 
 
-@dataclass(frozen=True, kw_only=True)
-class Plan:
-    """A model that is laid out: a `Model` for the core, each sample's query for Polars, and names for the results."""
-
-    model: Model
-    queries: tuple[Query, ...]
-    naming: Naming
-    cautions: tuple[Caution, ...]
-
-
 def lay_out(
-    resolved: Resolved, learned: Learned, method: Method, family: Family, *, detailed: bool, rows: int | None
-) -> Plan:
-    """Give every column its entry in z, which holds 1, the terms and the outcome, each study's measures, and the rest.
+    resolved: Resolved, method: Method, family: Family, *, detailed: bool, rows: int | None
+) -> tuple[Model, Naming, list[Design]]:
+    """Give every column its position in z = (1, the terms, the outcome, each study's measures, the rest).
 
-    Each step appends to the samples' vectors, so the order of the steps is the order of z. `detailed` says that a
-    `Fit` is wanted, and `rows` is the height of the main data if that is known.
+    Each step appends to z, so the order of the steps is the order of z.
+
+    Args:
+        resolved: The call's variables, with their levels and keys.
+        method: The correction.
+        family: The model of the outcome.
+        detailed: Whether a `Fit` is wanted, which needs more than a table of coefficients does.
+        rows: The height of the main data, if that is known.
+
+    Returns:
+        The model for the estimators, the names for the results, and each frame's design for its `Reader`.
     """
-    designs = [
-        design(sample, learned.samples[j], () if j else resolved.studies, method, arms=resolved.differential)
-        for j, sample in enumerate(resolved.samples)
-    ]
+    designs = [Design(sample) for sample in resolved.samples]
     main = designs[0]
+    for design in designs:
+        terms.add_terms(design, resolved.studies if design is main else (), method, arms=resolved.differential)
     responses = _place_responses(resolved, designs, family)
     if resolved.differential:
         _place_arms(designs)
-    studies, grid, cautions = _place_studies(resolved, designs, responses, method, family, detailed=detailed, rows=rows)
+    studies, grid = _place_studies(resolved, designs, responses, method, family, detailed=detailed, rows=rows)
     shared = _shared_occasions(resolved.studies, studies, main) if method.replicates != "first" else {}
 
-    offset = None if resolved.offset is None else main.vector.entry(resolved.offset.field, centred=False)
+    offset = None if resolved.offset is None else main.entry(resolved.offset.field, centred=False)
     time = _place_time(resolved, main, responses)
-    strata = [_place_stratum(each) for each in designs]
+    strata = [
+        each.entry(each.code(keys), centred=False) if (keys := each.sample.stratum_keys) else None for each in designs
+    ]
     start = _place_start(resolved, main)
-    selections = {each: prone.place_selection(main.vector, each, learned.cells, method) for each in resolved.subsamples}
+    selections = {each: place_selection(main, each, resolved.cells, method) for each in resolved.subsamples}
     studies = [
         _complete_study(placed, study, main, selections, method)
         for placed, study in zip(studies, resolved.studies, strict=True)
     ]
-    truth = prone.place_truth(resolved.studies, studies, main, resolved.outcome.name) if method.true_values else None
+    truth = place_truth(resolved.studies, studies, main, resolved.outcome.name) if method.true_values else None
+    corrected = corrected_choices(resolved.studies, main)
 
     model = Model(
         layouts=tuple(
             _layout(each, stratum, simple_random=not selections) for each, stratum in zip(designs, strata, strict=True)
         ),
         terms=_term_names(main),
-        corrected_terms=_corrected_term_names(resolved.studies, main),
+        corrected_terms=("Intercept", *(":".join(choice.name for choice in choices) for choices in corrected)),
         outcome_name=_measured(resolved.outcome).name,
         studies=tuple(studies),
         error_in_outcome=any(study in responses for study in resolved.studies),
@@ -85,19 +96,13 @@ def lay_out(
     )
     check_distinct([*model.terms, *model.auxiliary], "term")
     check_distinct(model.corrected_terms, "term")
-    naming = _naming(resolved, learned, designs, studies if detailed else [], method, grid)
-    return Plan(model=model, queries=_queries(resolved, learned, designs), naming=naming, cautions=tuple(cautions))
+    _add_groups_clusters_and_weights(resolved, designs)
+    return model, _naming(resolved, designs, studies if detailed else [], method, grid), designs
 
 
 def _term_names(main: Design) -> tuple[str, ...]:
     """Name the terms as they were measured, from the intercept."""
     return ("Intercept", *(term.name for term in main.terms))
-
-
-def _corrected_term_names(studies: Sequence[ResolvedStudy], main: Design) -> tuple[str, ...]:
-    """Name the terms with any reference in place of its substitute, from the intercept."""
-    corrected = prone.corrected_choices(studies, main)
-    return ("Intercept", *(":".join(choice.name for choice in choices) for choices in corrected))
 
 
 def _measured(response: Number | ResolvedStudy) -> Number:
@@ -114,13 +119,13 @@ def _place_responses(
 
     Give their entries in the main data. Only a linear model can measure its outcome from another origin.
     """
-    vector = designs[0].vector
-    entries = {resolved.outcome: vector.entry(_measured(resolved.outcome).field, centred=family.linear)}
+    main = designs[0]
+    entries = {resolved.outcome: main.entry(_measured(resolved.outcome).field, centred=family.linear)}
     if isinstance(resolved.time, ResolvedStudy):
-        entries[resolved.time] = vector.entry(_measured(resolved.time).field, centred=False)
-    for sample, external in zip(resolved.samples[1:], designs[1:], strict=True):
-        if isinstance(sample.outcome, Number):
-            external.vector.entry(sample.outcome.field)
+        entries[resolved.time] = main.entry(_measured(resolved.time).field, centred=False)
+    for external in designs[1:]:
+        if isinstance(external.sample.outcome, Number):
+            external.entry(external.sample.outcome.field)
     return entries
 
 
@@ -128,8 +133,8 @@ def _place_arms(designs: Sequence[Design]) -> None:
     """Make a trial's arm the first count of every sample's pattern, so that it has slot 0 in external data too."""
     for sample in designs:
         # An arm with only one level has no term.
-        arm = sample.terms[0].column if sample.terms else sample.vector.derive(pl.lit(False))
-        sample.vector.slot(arm, 1)
+        arm = sample.terms[0].column if sample.terms else sample.derive(pl.lit(False))
+        sample.slot(arm, 1)
 
 
 def _place_studies(
@@ -141,13 +146,12 @@ def _place_studies(
     *,
     detailed: bool,
     rows: int | None,
-) -> tuple[list[ErrorProne], pl.DataFrame | None, list[Caution]]:
+) -> tuple[list[ErrorProne], pl.DataFrame | None]:
     """Lay out each study's measures and assumptions. Give the studies, any grid of scenarios, and any cautions."""
     main = designs[0]
     with_sum_of_squares = detailed or method.replicates != "first" or method.pools or not family.linear
     studies: list[ErrorProne] = []
     grids: list[pl.DataFrame | None] = []
-    cautions: list[Caution] = []
     for study in resolved.studies:
         centred = family.linear or study not in responses
         placed = _place_measures(
@@ -162,8 +166,8 @@ def _place_studies(
         placed, grid = assumptions.place(placed, study, main, names)
         studies.append(replace(placed, arm_slot=0) if resolved.differential else placed)
         grids.append(grid)
-        cautions += assumptions.check_not_by_row(study, rows)
-    return studies, assumptions.one_grid(grids, studies), cautions
+        resolved.cautions += assumptions.check_not_by_row(study, rows)
+    return studies, assumptions.one_grid(grids, studies)
 
 
 def _place_measures(
@@ -183,15 +187,15 @@ def _place_measures(
     main = designs[0]
     levels: tuple[str, ...] = ()
     if isinstance(study.reference, Label) and study.reference in main.coded:
-        entry = main.vector.entry(prone.number_of(study.substitute, main), centred=False)
-        levels = tuple(map(str, main.learned.levels[study.reference].values))
+        entry = main.entry(number_of(study.substitute, main), centred=False)
+        levels = tuple(map(str, main.sample.levels[study.reference].values))
     elif entry is None:
-        entry = main.place_of(study.substitute)
+        entry = 1 + next(j for j, term in enumerate(main.terms) if list(term.chosen) == [study.substitute])
     measures = None
     if study.repeats is not None:
-        measures = prone.place_repeats(study, main, entry, method, with_sum_of_squares=with_sum_of_squares)
+        measures = place_repeats(study, main, entry, method, with_sum_of_squares=with_sum_of_squares)
     elif study.reference is not None:
-        measures = prone.place_reference(study, designs[study.sample], centred=centred)
+        measures = place_reference(study, designs[study.sample], centred=centred)
     return ErrorProne(
         kind=type(study.study).__name__,
         name=study.name,
@@ -207,18 +211,18 @@ def _complete_study(
     placed: ErrorProne, study: ResolvedStudy, main: Design, selections: Mapping[Subsample, Selection], method: Method
 ) -> ErrorProne:
     """Add what comes late in z: a gap that only a test needs, how the subset was drawn, and the interactions."""
-    placed = prone.with_gap(placed, study, main)
+    placed = with_gap(placed, study, main)
     subsample = study.subsample
     if subsample is None and method.true_values:
         # True values are all in one subset, so one study's word on how it was drawn holds for the others.
         subsample = next(iter(selections), None)
     if subsample and placed.measures:
         if subsample.probability:
-            prone.require_chances(main.vector, subsample.probability, placed.measures)
+            require_chances(main, subsample.probability, placed.measures)
         placed = replace(placed, measures=replace(placed.measures, selection=selections[subsample]))
     if method.true_values:
         return placed  # Its interactions are among the true terms.
-    return replace(placed, interactions=prone.place_interactions(study, main))
+    return replace(placed, interactions=place_interactions(study, main))
 
 
 def _shared_occasions(
@@ -233,26 +237,20 @@ def _shared_occasions(
     for (a, first), (b, second) in combinations(zip(placed, studies, strict=True), 2):
         if first.repeats and second.repeats:
             count, products = main.summaries[first.repeats].paired_with(main.summaries[second.repeats])
-            shared[a.entry, b.entry] = main.vector.slot(count), main.vector.entry(products, centred=False)
+            shared[a.entry, b.entry] = main.slot(count), main.entry(products, centred=False)
     return shared
 
 
 def _place_time(resolved: Resolved, main: Design, responses: Mapping[Number | ResolvedStudy, int]) -> int | None:
     """Give the entry of a survival time. One that is error-prone has it already, among the `responses`."""
     if isinstance(resolved.time, Number):
-        return main.vector.entry(resolved.time.field, centred=False)
+        return main.entry(resolved.time.field, centred=False)
     return None if resolved.time is None else responses[resolved.time]
-
-
-def _place_stratum(design: Design) -> int | None:
-    """Give an entry to the number of each row's stratum, if the sample has strata."""
-    strata = design.learned.strata
-    return design.vector.entry(design.vector.code(strata), centred=False) if strata else None
 
 
 def _place_start(resolved: Resolved, main: Design) -> int | None:
     """Give an entry to the start of each row's time at risk, and make it an error for that not to precede its end."""
-    start, time, vector = resolved.start, resolved.time, main.vector
+    start, time = resolved.start, resolved.time
     if start is None or time is None:
         return None
     for end in (time.substitute, time.reference) if isinstance(time, ResolvedStudy) else (time,):
@@ -263,8 +261,8 @@ def _place_start(resolved: Resolved, main: Design) -> int | None:
             f"The entry {start.name!r} is at or after the time {end.name!r} in {{rows}}, which are never at risk. "
             "Check that both are on one scale, such as age, or filter such rows out."
         )
-        vector.watch(Watch(message, vector.derive(late), required=False, role="fault"))
-    return vector.entry(start.field, centred=False)
+        main.watch(Watch(message, main.derive(late), required=False, role="fault"))
+    return main.entry(start.field, centred=False)
 
 
 def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layout:
@@ -272,59 +270,51 @@ def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layo
 
     `simple_random` says that no subset was drawn with `probability=` or `within=`.
     """
-    vector = design.vector
-    auxiliary = {vector.entry(term.column, centred=not term.indicator): term.levels for term in design.auxiliary}
-    factors = terms.factors(vector, design.coded, design.learned)
+    auxiliary = {design.entry(term.column, centred=not term.indicator): term.levels for term in design.auxiliary}
+    factors = terms.factors(design)
     return Layout(
-        entries=tuple(vector.entries),
-        subsets=tuple(vector.subsets),
+        entries=tuple(design.entries),
+        subsets=tuple(design.subsets),
         simple_random=simple_random,
         factors=factors,
         term_levels=((), *(term.levels for term in design.terms)),
         auxiliary=auxiliary,
         stratum=stratum,
-        n_strata=design.learned.strata.usable.height if design.learned.strata else 0,
-        only_for_tests=frozenset(vector.only_for_tests),
+        n_strata=design.sample.stratum_keys.usable.height if design.sample.stratum_keys else 0,
+        only_for_tests=frozenset(design.only_for_tests),
     )
 
 
-def _queries(resolved: Resolved, learned: Learned, designs: Sequence[Design]) -> tuple[Query, ...]:
-    """Finish each sample's query, with its groups. Only the main data have clusters and weights."""
-    vector = designs[0].vector
-    queries = [
-        vector.query(
-            rows=learned.samples[0].rows,
-            group=vector.code(learned.groups) if learned.groups else None,
-            cluster=vector.code(learned.clusters) if learned.clusters else None,
-            weight=resolved.weight.field if resolved.weight else None,
-        )
-    ]
-    for sample, external in zip(resolved.samples[1:], designs[1:], strict=True):
-        group = _external_group(external.vector, sample, learned.groups) if learned.groups and sample.by else None
-        rows = None if group else external.learned.rows  # Matching rows to groups may drop or repeat some.
-        queries.append(external.vector.query(rows=rows, group=group, cluster=None, weight=None))
-    return tuple(queries)
+def _add_groups_clusters_and_weights(resolved: Resolved, designs: Sequence[Design]) -> None:
+    """Name each frame's column of groups. Only the main data have clusters and weights."""
+    main, *externals = designs
+    main.columns.group = main.code(resolved.groups) if resolved.groups else None
+    main.columns.cluster = main.code(resolved.clusters) if resolved.clusters else None
+    main.columns.weight = resolved.weight.field if resolved.weight else None
+    for external in externals:
+        if resolved.groups and external.sample.by:
+            external.columns.group = _external_group(external, resolved.groups)
+            external.rows = None  # Matching rows to groups may drop or repeat some.
 
 
-def _external_group(vector: Vector, sample: ResolvedSample, groups: Keys) -> str:
+def _external_group(design: Design, groups: Keys) -> str:
     """Derive the column with an external row's group, and give its name.
 
     A row serves every group whose keys it matches, as far as it has them, and is left out if it matches none.
     """
     keys = []
     survives_cast = pl.lit(True)  # A key that the external type can't hold exactly must match no row.
-    for place, label in sample.by.items():
+    for place, label in design.sample.by.items():
         main_key = pl.col(groups.labels[place].field)
         external_key = main_key.cast(label.field_type, strict=False)
         survives_cast &= external_key.cast(groups.labels[place].field_type, strict=False).eq_missing(main_key)
         keys.append(external_key.alias(label.field))
     codes = groups.codes.filter(survives_cast).select(*keys, CODE)
-    return vector.derive(vector.look_up(codes, keep_unmatched=False))
+    return design.derive(design.look_up(codes, "inner"))
 
 
 def _naming(
     resolved: Resolved,
-    learned: Learned,
     designs: Sequence[Design],
     plotted: Sequence[ErrorProne],
     method: Method,
@@ -334,21 +324,21 @@ def _naming(
 
     `plotted` has the studies whose calibration may be plotted: all of them for a `Fit`, and otherwise none.
     """
-    main, strata = designs[0], learned.samples[0].strata
+    main, strata = designs[0], resolved.samples[0].stratum_keys
     unbiased = {
-        placed.entry: (designs[study.sample].vector.recipe(), measure)
+        placed.entry: (designs[study.sample].recipe, measure)
         for study, placed in zip(resolved.studies, plotted, strict=False)
-        if (measure := prone.unbiased(study, designs[study.sample], method)) is not None
+        if (measure := unbiased_measure(study, designs[study.sample], method)) is not None
     }
     return Naming(
-        groups=learned.groups.named() if learned.groups else None,
+        groups=resolved.groups.named() if resolved.groups else None,
         grid=grid,
         strata=strata.usable if strata else None,
-        recipe=main.vector.recipe(),
-        entries=main.vector.columns,
-        counts=main.vector.counts,
+        recipe=main.recipe,
+        entries=main.columns.entries,
+        counts=main.columns.counts,
         by=[label.field for label in resolved.samples[0].by.values()],
         codes=[each.code for each in main.coded.values() if each.code and each.factor is not None],
         unbiased=unbiased,
-        true_terms=prone.at_true_values(resolved.studies, designs) if plotted else None,
+        true_terms=at_true_values(resolved.studies, designs) if plotted else None,
     )

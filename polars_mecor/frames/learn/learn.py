@@ -1,112 +1,64 @@
 """Learn all that a model needs to know before its columns can be laid out."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn import levels as level_rules
 from polars_mecor.frames.learn.keys import Keys, survey_design
 from polars_mecor.frames.learn.knots import learn_bases
 from polars_mecor.frames.learn.values import FoundValues, Wanted, find
 from polars_mecor.frames.resolve.checks import check_size
-from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
-from polars_mecor.frames.resolve.specification import Resolved, ResolvedSample
+from polars_mecor.frames.resolve.fields import Expanded, Label, Part, Repeats
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
+from polars_mecor.frames.resolved import Levels, Resolved, ResolvedSample
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
-from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.bases import BasisFunction
-from polars_mecor.rows.model import SurveyDesign
 from polars_mecor.rows.rules import WEIGHT
 
-MOST_CELLS = 2000
+MOST_WITHIN_CELLS = 2000
 """The most cells that `within=` may have. Each makes patterns with their own cross-products."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Levels:
-    """A category's levels, in the order of its indicators."""
+def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None) -> None:
+    """Fill in the levels, keys and knots of `resolved`. No row is read if the model has none.
 
-    values: Sequence[Any]
-    blanks: Sequence[Any]
-    """The values found that stand for a missing one."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class LearnedSample:
-    """What was learned of one sample's categories, bases and strata."""
-
-    rows: int | None
-    """How many rows it has, or None if they were not counted."""
-    levels: Mapping[Label, Levels]
-    """The levels of each category. A label that isn't here turned out to hold numbers."""
-    curves: Mapping[Expanded, Mapping[str, BasisFunction]]
-    """The columns of each basis, by the names of their terms. Every sample uses those of the main data."""
-    strata: Keys | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Learned:
-    """All that had to be learned from the rows: each sample's levels and bases, and the keys of the main data."""
-
-    samples: tuple[LearnedSample, ...]
-    groups: Keys | None
-    clusters: Keys | None
-    cluster_group: Array | None
-    """For each cluster, the number of its group. A cluster that spans groups is a cluster in each."""
-    survey: SurveyDesign | None
-    cells: Mapping[Subsample, Keys]
-    """The cells of each subset that was drawn with `within=`."""
-    cautions: tuple[Caution, ...]
-
-
-def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None) -> Learned:
-    """Find the levels, keys and knots of every sample. Rows are read only if there are some to find."""
-    main = resolved.samples[0]
+    `fetched` has the rows of the main data, and then those of each external frame.
+    """
+    main, *externals = resolved.samples
     by = tuple(main.by.values())
     design = (*resolved.survey_strata, *resolved.cluster)
-    # A cluster that spans groups is a cluster in each.
-    clustered = (*by, *design) if design else ()
+    clustered = (*by, *design) if design else ()  # A cluster that spans groups is a cluster in each.
     stratified = (*by, *main.strata) if resolved.absorbed else main.strata
     key_sets = [by, clustered, stratified, *(subsample.cells for subsample in resolved.subsamples)]
-    found = _find_in_samples(resolved, fetched, list(dict.fromkeys(key_sets)), progress)
+    references = [study.reference for study in resolved.studies if isinstance(study.reference, Label)]
+    wanted = Wanted(factors=_factors(main), references=references, keys=key_sets, sketched=_expanded(main))
+    found = [_find(main, fetched[0], wanted, progress)]
+    for sample, rows in zip(externals, fetched[1:], strict=True):
+        found.append(_find(sample, rows, Wanted(factors=_factors(sample), keys=[sample.strata]), progress))
 
-    levels, cautions = _levels(resolved, found)
-    groups = _keys(found[0], by, required=())
-    clusters = _keys(found[0], clustered, required=design)
-    strata = [clusters if stratified == clustered else _keys(found[0], stratified, required=main.strata)]
-    for sample, in_sample in zip(resolved.samples[1:], found[1:], strict=True):
-        strata.append(_keys(in_sample, sample.strata, required=sample.strata))
-    cells = _cells(resolved.subsamples, found[0])
-    cluster_group = _cluster_group(clusters, groups) if clusters else None
-    for keys in filter(None, dict.fromkeys([groups, clusters, strata[0], *cells.values()])):
-        cautions += keys.cautions()
+    _set_levels(resolved, found)
+    groups = resolved.groups = _keys(found[0], by, required=())
+    clusters = resolved.clusters = _keys(found[0], clustered, required=design)
+    main.stratum_keys = clusters if stratified == clustered else _keys(found[0], stratified, required=main.strata)
+    for sample, in_sample in zip(externals, found[1:], strict=True):
+        sample.stratum_keys = _keys(in_sample, sample.strata, required=sample.strata)
+    resolved.cells = _cells(resolved.subsamples, found[0])
+    for keys in filter(None, dict.fromkeys([groups, clusters, main.stratum_keys, *resolved.cells.values()])):
+        resolved.cautions += keys.cautions()
 
-    curves = learn_bases(fetched[0], dict(zip(_expanded(main), found[0].sketches, strict=True)), progress)
-    samples = [
-        LearnedSample(
-            rows=found[j].rows,
-            levels=levels[j],
-            curves=dict(zip(_expanded(sample), curves, strict=False)),
-            strata=strata[j],
-        )
-        for j, sample in enumerate(resolved.samples)
-    ]
-    return Learned(
-        samples=tuple(samples),
-        groups=groups,
-        clusters=clusters,
-        cluster_group=cluster_group,
-        survey=survey_design(clusters, resolved.survey_strata) if clusters and resolved.survey_strata else None,
-        cells=cells,
-        cautions=tuple(cautions),
-    )
+    # The knots of the main data serve the external data too.
+    bases = learn_bases(fetched[0], dict(zip(_expanded(main), found[0].sketches, strict=True)), progress)
+    for sample, in_sample in zip(resolved.samples, found, strict=True):
+        sample.rows, sample.bases = in_sample.rows, dict(zip(_expanded(sample), bases, strict=False))
+    if clusters:
+        resolved.cluster_group = groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
+        resolved.survey = survey_design(clusters, resolved.survey_strata) if resolved.survey_strata else None
 
 
 def _factors(sample: ResolvedSample) -> list[Label]:
@@ -119,21 +71,8 @@ def _expanded(sample: ResolvedSample) -> list[Expanded]:
     return [part for part in sample.parts if isinstance(part, Expanded)]
 
 
-def _find_in_samples(
-    resolved: Resolved, fetched: Sequence[Fetched], key_sets: Sequence[Sequence[Label]], progress: bool | None
-) -> list[FoundValues]:
-    """Search the main data for levels, `key_sets` and sketches, and each external frame for its levels and strata."""
-    main = resolved.samples[0]
-    references = [study.reference for study in resolved.studies if isinstance(study.reference, Label)]
-    wanted = Wanted(factors=_factors(main), references=references, keys=key_sets, sketched=_expanded(main))
-    found = [_find(main, fetched[0], wanted, progress)]
-    for sample, rows in zip(resolved.samples[1:], fetched[1:], strict=True):
-        found.append(_find(sample, rows, Wanted(factors=_factors(sample), keys=[sample.strata]), progress))
-    return found
-
-
 def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> FoundValues:
-    """Search one sample. A level counts only in a row that will be fitted, so say which rows those are."""
+    """Search one frame. A level counts only in a row that will be fitted, so say which rows those are."""
     undecided = [label.otherwise for label in wanted.factors]
     has_labels = bool(wanted.factors or wanted.references)
     numbers = [number for number in sample.fields.numbers if number not in undecided] if has_labels else []
@@ -141,7 +80,8 @@ def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bo
     conditions += [pl.col(number.field).ne_missing(0) for number in numbers if number.rule is WEIGHT]
     conditions += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
     complete = pl.all_horizontal(conditions or [True]).fill_null(False)
-    return find(fetched, replace(wanted, keys=[labels for labels in wanted.keys if labels]), complete, progress)
+    key_sets = list(dict.fromkeys(filter(None, wanted.keys)))
+    return find(fetched, replace(wanted, keys=key_sets), complete, progress)
 
 
 def _keys(found: FoundValues, labels: Sequence[Label], *, required: Sequence[Label]) -> Keys | None:
@@ -154,26 +94,19 @@ def _cells(subsamples: Sequence[Subsample], found: FoundValues) -> dict[Subsampl
     """Number the cells of each subset that was drawn with `within=`, and refuse too many."""
     cells = {each: keys for each in subsamples if (keys := _keys(found, each.cells, required=each.cells))}
     for keys in cells.values():
-        if keys.codes.height > MOST_CELLS:
+        if keys.codes.height > MOST_WITHIN_CELLS:
             raise MecorError(
                 f"within= has {keys.codes.height:,} cells of {listed(label.name for label in keys.labels)}, and may "
-                f"have {MOST_CELLS:,}. Use the categories in which the subset was drawn, or give probability=."
+                f"have {MOST_WITHIN_CELLS:,}. Use the categories in which the subset was drawn, or give probability=."
             )
     return cells
 
 
-def _cluster_group(clusters: Keys, groups: Keys | None) -> Array:
-    """Find the number of each cluster's group, which is 0 without `by=`."""
-    return groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
-
-
-def _levels(resolved: Resolved, found: Sequence[FoundValues]) -> tuple[list[dict[Label, Levels]], list[Caution]]:
+def _set_levels(resolved: Resolved, found: Sequence[FoundValues]) -> None:
     """Settle the levels of every category in each sample, and say what looks wrong with them.
 
     Labels that must match share one list of levels: first those of the leading label, then any that only others have.
     """
-    levels: list[dict[Label, Levels]] = [{} for _ in resolved.samples]
-    cautions: list[Caution] = []
     validated = {study.substitute: study for study in resolved.studies if isinstance(study.reference, Label)}
     error_free = [label for label in _factors(resolved.samples[0]) if label not in validated]
     for labels in _matching_labels(resolved, error_free, validated.values(), found[0]):
@@ -191,13 +124,12 @@ def _levels(resolved: Resolved, found: Sequence[FoundValues]) -> tuple[list[dict
                 f"differential= needs an exposure with two levels, and {lead.name!r} has {listed(merged)}. Keep two "
                 "of them."
             )
-        cautions += level_rules.look_alikes(lead.name, merged)
-        cautions += level_rules.labelled_numbers(lead.name, merged)
+        resolved.cautions += level_rules.look_alikes(lead.name, merged)
+        resolved.cautions += level_rules.labelled_numbers(lead.name, merged)
         for sample, label in labels:
             seen = found[sample].levels[label.field]
             blanks = sorted(level for level in seen if level is not None and label.is_missing(level))
-            levels[sample][label] = Levels(values=merged, blanks=blanks)
-    return levels, cautions
+            resolved.samples[sample].levels[label] = Levels(merged, blanks)
 
 
 def _matching_labels(
@@ -246,11 +178,3 @@ def _categories(study: ResolvedStudy, found: FoundValues) -> list[Label]:
             "alike."
         )
     return [reference, substitute]
-
-
-def as_read(part: Part, learned: LearnedSample) -> Part:
-    """Give a part as it is to be read: a label that turned out to hold numbers becomes that number."""
-    if isinstance(part, Label) and part not in learned.levels:
-        assert isinstance(part.otherwise, Number)
-        return part.otherwise
-    return part

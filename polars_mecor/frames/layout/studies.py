@@ -8,12 +8,10 @@ import polars as pl
 from polars_mecor.contract import Method
 from polars_mecor.errors import listed
 from polars_mecor.frames.layout.curves import name_curve
-from polars_mecor.frames.layout.design import Design
+from polars_mecor.frames.layout.design import Choice, Coded, Design
 from polars_mecor.frames.layout.query import Watch
-from polars_mecor.frames.layout.terms import Choice, Coded, multiplied
-from polars_mecor.frames.layout.vector import Vector
+from polars_mecor.frames.layout.terms import multiplied
 from polars_mecor.frames.learn.keys import Keys
-from polars_mecor.frames.learn.learned import as_read
 from polars_mecor.frames.naming import TrueTerms
 from polars_mecor.frames.resolve.fields import Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
@@ -22,7 +20,7 @@ from polars_mecor.rows.model import ErrorProne, Measures, Selection, Truth
 
 def number_of(part: Part, design: Design) -> str:
     """Name the column of a substitute or a reference. For a category it holds the level's number."""
-    read = as_read(part, design.learned)
+    read = design.sample.as_read(part)
     column = read.field if isinstance(read, Number) else design.coded[part].code
     assert column is not None
     return column
@@ -31,11 +29,11 @@ def number_of(part: Part, design: Design) -> str:
 def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> Measures:
     """Give a study's reference an entry, and a slot that counts 1 in the rows that have it."""
     assert study.reference is not None
-    vector, column = design.vector, number_of(study.reference, design)
+    column = number_of(study.reference, design)
     seen = pl.col(column).cast(pl.Float64).is_not_nan().fill_null(False)
-    slot = vector.slot(vector.derive(seen.cast(pl.Int8)), 1)
-    first = vector.entry(column, centred=centred and study.reference not in design.coded, slot=slot)
-    vector.watch(Watch(repr(study.name), column, required=False, role="truth"))
+    slot = design.slot(design.derive(seen.cast(pl.Int8)), 1)
+    first = design.entry(column, centred=centred and study.reference not in design.coded, slot=slot)
+    design.watch(Watch(repr(study.name), column, required=False, role="truth"))
     return Measures(label=repr(study.name), slot=slot, first=first, sample=study.sample)
 
 
@@ -48,29 +46,29 @@ def place_repeats(
     a row needs two of them to be in the subset.
     """
     assert study.repeats is not None
-    vector, summaries = design.vector, design.summaries[study.repeats]
+    summaries = design.summaries[study.repeats]
     give_substitute = isinstance(study.substitute, Repeats)
     averaged = method.replicates == "mean"
-    vector.watch(Watch(study.repeats.name, summaries.first, required=False, role="measure"))
-    vector.watch(Watch(listed(study.repeats.names), summaries.first, required=False, role="truth"))
-    slot = vector.slot(summaries.count, 2 if give_substitute else 1)
-    first = entry if give_substitute else vector.entry(summaries.first, slot=slot)
-    gap = None if averaged else vector.entry(summaries.gap, centred=False)
-    squares = vector.entry(summaries.sum_of_squares, centred=False) if with_sum_of_squares else None
+    design.watch(Watch(study.repeats.name, summaries.first, required=False, role="measure"))
+    design.watch(Watch(listed(study.repeats.names), summaries.first, required=False, role="truth"))
+    slot = design.slot(summaries.count, 2 if give_substitute else 1)
+    first = entry if give_substitute else design.entry(summaries.first, slot=slot)
+    gap = None if averaged else design.entry(summaries.gap, centred=False)
+    squares = design.entry(summaries.sum_of_squares, centred=False) if with_sum_of_squares else None
     return Measures(
         label=listed(study.repeats.names), slot=slot, first=first, gap=gap, averaged=averaged, sum_of_squares=squares
     )
 
 
-def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsample, Keys], method: Method) -> Selection:
+def place_selection(design: Design, subsample: Subsample, cells: Mapping[Subsample, Keys], method: Method) -> Selection:
     """Lay out how a subset was drawn: a slot with each row's cell, or entries made from each row's chance."""
     if subsample.probability is None:
         keys = cells[subsample]
         label = f"within={listed(each.name for each in keys.labels)}"
-        return Selection(label=label, slot=vector.slot(vector.code(keys)), cells=tuple(keys.describe()))
+        return Selection(label=label, slot=design.slot(design.code(keys)), cells=tuple(keys.describe()))
 
     def entry(values: pl.Expr) -> int:
-        return vector.entry(vector.derive(values.fill_nan(0).fill_null(0)), centred=False)
+        return design.entry(design.derive(values.fill_nan(0).fill_null(0)), centred=False)
 
     label = f"probability={subsample.probability.name!r}"
     sqrt_chance = pl.col(subsample.probability.field).sqrt()
@@ -79,11 +77,11 @@ def place_selection(vector: Vector, subsample: Subsample, cells: Mapping[Subsamp
     )
 
 
-def require_chances(vector: Vector, probability: Number, measures: Measures) -> None:
+def require_chances(design: Design, probability: Number, measures: Measures) -> None:
     """Make it an error for a row of the subset to lack its chance of being drawn. Other rows need none."""
-    lacking = (pl.col(vector.counts[measures.slot]) > 0) & pl.col(probability.field).is_nan().fill_null(True)
+    lacking = (pl.col(design.columns.counts[measures.slot]) > 0) & pl.col(probability.field).is_nan().fill_null(True)
     message = f"probability= is missing: {probability.name!r} has no value in {{rows}} of the subset. Fill it in."
-    vector.watch(Watch(message, vector.derive(lacking), required=False, role="fault"))
+    design.watch(Watch(message, design.derive(lacking), required=False, role="fault"))
 
 
 def place_interactions(study: ResolvedStudy, design: Design) -> dict[int, int]:
@@ -94,8 +92,8 @@ def place_interactions(study: ResolvedStudy, design: Design) -> dict[int, int]:
             others = [
                 design.coded[part].choices[pick] for part, pick in term.chosen.items() if part != study.substitute
             ]
-            factor = multiplied(design.vector, others)
-            entries[place] = design.vector.find(factor.column, centred=not factor.indicator)
+            factor = multiplied(design, others)
+            entries[place] = design.find(factor.column, centred=not factor.indicator)
     return entries
 
 
@@ -124,10 +122,10 @@ def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) 
         part, field = study.reference or study.substitute, f"__mecor_true_{number}"
         coded[study.substitute] = Coded([Choice(study.name, field)] * len(main.coded[study.substitute].choices))
         if isinstance(part, Repeats):
-            column = study.name if part.in_list else main.vector.recipe().fields[part.fields[0]][0]
+            column = study.name if part.in_list else main.recipe.fields[part.fields[0]][0]
         else:
             assert isinstance(part, Number | Label)
-            column = designs[study.sample].vector.recipe().fields[part.field][0]
+            column = designs[study.sample].recipe.fields[part.field][0]
         given[field] = study.name, column
     terms = [[coded[part].choices[pick].column for part, pick in term.chosen.items()] for term in main.terms]
     readings = {
@@ -141,17 +139,16 @@ def place_truth(
     studies: Sequence[ResolvedStudy], placed: Sequence[ErrorProne], design: Design, outcome_name: str
 ) -> Truth:
     """Give an entry to the true value of each term that holds a substitute, with the reference in its place."""
-    vector = design.vector
     measures = {each.substitute: prone.measures for each, prone in zip(studies, placed, strict=True) if prone.measures}
     entries = {prone.entry: prone.measures.first for prone in placed if prone.measures and not prone.levels}
     corrected = corrected_choices(studies, design)
     for place, (term, choices) in enumerate(zip(design.terms, corrected, strict=True), start=1):
         slots = [measures[part].slot for part in term.chosen if part in measures]
         if slots and place not in entries:
-            true = multiplied(vector, choices)
+            true = multiplied(design, choices)
             # Where one reference is missing and another is not, the product is 0. The method reports such rows.
-            column = vector.derive(pl.col(true.column).cast(pl.Float64).fill_nan(0).fill_null(0))
-            entries[place] = vector.entry(column, centred=not true.indicator, slot=slots[0])
+            column = design.derive(pl.col(true.column).cast(pl.Float64).fill_nan(0).fill_null(0))
+            entries[place] = design.entry(column, centred=not true.indicator, slot=slots[0])
     factors = tuple(tuple(each.name for each in choices) for choices in [[], *corrected])
     return Truth(entries=entries, factors=factors, outcome_name=outcome_name)
 
@@ -163,12 +160,12 @@ def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorPr
     """
     if study.repeats is None or prone.measures is None or prone.measures.gap is not None:
         return prone
-    gap = design.vector.entry(design.summaries[study.repeats].gap, centred=False)
-    design.vector.only_for_tests.add(gap)
+    gap = design.entry(design.summaries[study.repeats].gap, centred=False)
+    design.only_for_tests.add(gap)
     return replace(prone, measures=replace(prone.measures, gap=gap))
 
 
-def unbiased(study: ResolvedStudy, design: Design, method: Method) -> pl.Expr | None:
+def unbiased_measure(study: ResolvedStudy, design: Design, method: Method) -> pl.Expr | None:
     """Give a measure of the true value whose error is unrelated to the substitute's, if there is one.
 
     It is the reference, or the mean of the replicates that the substitute doesn't use.
