@@ -1,16 +1,21 @@
-"""The verbs. Each takes the data first, and is also a method of `df.mecor` and `lf.mecor`."""
+"""The verbs. Each takes the data first, and is also a method of `df.mecor` and `lf.mecor`.
+
+A verb is a signature and its help. It hands all its arguments on by name, and `_model_and_options` sorts them.
+"""
 
 from __future__ import annotations  # So that help() shows the types by their short names.
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
-from polars_mecor import pipeline, shares_pipeline
+from polars_mecor import pipeline
+from polars_mecor.cautions import warn
 from polars_mecor.docstrings import share_arguments
 from polars_mecor.errors import MecorError
+from polars_mecor.methods.shares.pipeline import run as run_shares
 from polars_mecor.options import (
     LAMBDAS,
     MOST_LAMBDAS,
@@ -23,8 +28,9 @@ from polars_mecor.options import (
     Options,
     at_most,
 )
+from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.fit import Fit
-from polars_mecor.results.shares.fit import SharesFit
+from polars_mecor.results.shares import ShareTables
 from polars_mecor.studies import (
     AssumedAccuracy,
     Column,
@@ -88,28 +94,7 @@ def debias(
         >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
         ([1.08, 0.5, 2.04], [0.72, 1.12, 1.36])
     """
-    model = Specification(
-        outcome=outcome,
-        predictors=predictors_of(predictors),
-        offset=offset,
-        strata=strata,
-        by=by,
-        weights=weights,
-        cluster=cluster,
-        survey_strata=survey_strata,
-    )
-    options = Options(
-        method="debias",
-        family=family,
-        exponentiate=exponentiate,
-        inference=_one("debias", inference),
-        alpha=alpha,
-        n_boot=n_boot,
-        seed=seed,
-        missing=missing,
-        progress=progress,
-    )
-    return pipeline.tidy("debias", data, model, options, context)
+    return _tidy("debias", **locals())
 
 
 def regcal(
@@ -166,30 +151,7 @@ def regcal(
         >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
         ([0.95, 0.52, 1.93], [0.94, 0.29, 2.05])
     """
-    check_verb("regcal", method)
-    model = Specification(
-        outcome=outcome,
-        predictors=predictors_of(predictors),
-        offset=offset,
-        strata=strata,
-        by=by,
-        weights=weights,
-        cluster=cluster,
-        survey_strata=survey_strata,
-    )
-    options = Options(
-        method=method,
-        internal=internal,
-        family=family,
-        exponentiate=exponentiate,
-        inference=_one("regcal", inference),
-        alpha=alpha,
-        n_boot=n_boot,
-        seed=seed,
-        missing=missing,
-        progress=progress,
-    )
-    return pipeline.tidy("regcal", data, model, options, context)
+    return _tidy("regcal", **locals())
 
 
 def moments(
@@ -233,25 +195,7 @@ def moments(
         >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
         ([0.99, 0.44], [1.02, 1.14])
     """
-    check_verb("moments", method)
-    model = Specification(
-        outcome=outcome,
-        predictors=predictors_of(predictors),
-        by=by,
-        weights=weights,
-        cluster=cluster,
-        survey_strata=survey_strata,
-    )
-    options = Options(
-        method=method,
-        inference=_one("moments", inference),
-        alpha=alpha,
-        n_boot=n_boot,
-        seed=seed,
-        missing=missing,
-        progress=progress,
-    )
-    return pipeline.tidy("moments", data, model, options, context)
+    return _tidy("moments", **locals())
 
 
 def mle(
@@ -299,28 +243,7 @@ def mle(
         >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
         ([0.94, 0.5, 1.95], [0.94, 0.29, 2.05])
     """
-    model = Specification(
-        outcome=outcome,
-        predictors=predictors_of(predictors),
-        offset=offset,
-        strata=strata,
-        by=by,
-        weights=weights,
-        cluster=cluster,
-        survey_strata=survey_strata,
-    )
-    options = Options(
-        method="mle",
-        family=family,
-        exponentiate=exponentiate,
-        inference=_one("mle", inference),
-        alpha=alpha,
-        n_boot=n_boot,
-        seed=seed,
-        missing=missing,
-        progress=progress,
-    )
-    return pipeline.tidy("mle", data, model, options, context)
+    return _tidy("mle", **locals())
 
 
 def simex(
@@ -371,31 +294,7 @@ def simex(
         >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
         ([0.93, 0.5, 1.97], [0.94, 0.29, 2.05])
     """
-    model = Specification(
-        outcome=outcome,
-        predictors=predictors_of(predictors),
-        offset=offset,
-        strata=strata,
-        by=by,
-        weights=weights,
-        cluster=cluster,
-        survey_strata=survey_strata,
-    )
-    options = Options(
-        method="simex",
-        extrapolant=extrapolant,
-        lambdas=_levels(lambdas),
-        n_sim=n_sim,
-        family=family,
-        exponentiate=exponentiate,
-        inference=_one("simex", inference),
-        alpha=alpha,
-        n_boot=n_boot,
-        seed=seed,
-        missing=missing,
-        progress=progress,
-    )
-    return pipeline.tidy("simex", data, model, options, context)
+    return _tidy("simex", **locals())
 
 
 def shares(
@@ -429,9 +328,7 @@ def shares(
         >>> result["term"].to_list(), result["estimate"].round(2).to_list()
         (['y[0]', 'y[1]'], [0.37, 0.63])
     """
-    model = Specification(outcome=outcome, predictors=(), by=by, weights=weights, cluster=cluster)
-    options = replace(shares_pipeline.USUAL, alpha=alpha, missing=missing, progress=progress)
-    return shares_pipeline.run(data, model, options).tidy()
+    return _fit(method="shares", **locals()).tidy()
 
 
 def fit(
@@ -505,44 +402,40 @@ def fit(
         >>> fit.contrast({"x": 10})["estimate"].round(1).to_list()
         [5.5]
     """
-    model = Specification(
-        outcome=outcome,
-        predictors=predictors_of(predictors),
-        offset=offset,
-        strata=strata,
-        by=by,
-        weights=weights,
-        cluster=cluster,
-        survey_strata=survey_strata,
-    )
-    options = Options(
-        method=method,
-        internal=internal,
-        extrapolant=extrapolant,
-        lambdas=_levels(lambdas),
-        n_sim=n_sim,
-        family=family,
-        exponentiate=exponentiate,
-        inference=tuple(dict.fromkeys(as_list(inference))),
-        alpha=alpha,
-        n_boot=n_boot,
-        seed=seed,
-        missing=missing,
-        progress=progress,
-    )
-    if method == "shares":
-        return SharesFit(shares_pipeline.run(data, model, options, context))
-    return Fit(*pipeline.run(None, data, model, options, context))
+    return _fit(**locals())
 
 
 share_arguments(fit, debias, regcal, moments, mle, simex, shares)
 
 
-def _one(verb: str, inference: Inference) -> tuple[Inference]:
+def _tidy(
+    verb: str, data: Any, *, inference: Inference, context: Mapping[str, Any] | None, **arguments: Any
+) -> pl.DataFrame:
+    """Run a verb that fits a regression, and give its table of coefficients."""
+    check_verb(verb, arguments.setdefault("method", verb))
     if not isinstance(inference, str):
         raise MecorError(f"{verb} takes one kind of inference. For several, use fit(inference=[...]).")
-    return (inference,)
+    return pipeline.tidy(verb, data, *_model_and_options(inference=inference, **arguments), context)
 
 
-def _levels(lambdas: Any) -> tuple[float, ...]:
-    return tuple(at_most(lambdas, MOST_LAMBDAS, "lambdas=")) if hasattr(lambdas, "__iter__") else (lambdas,)
+def _fit(data: Any, *, context: Mapping[str, Any] | None = None, **arguments: Any) -> Fit:
+    """Run any method, give its warnings, and keep all that it found."""
+    specification, options = _model_and_options(**arguments)
+    if options.method != "shares":
+        return Fit(*pipeline.run(None, data, specification, options, context))
+    solution = run_shares(data, specification, options, context)
+    tables = ShareTables(solution, options)
+    for caution in solution.cautions:
+        warn(as_warning(caution, tables))
+    return Fit(tables, solution.dropped, solution.cautions)
+
+
+def _model_and_options(
+    *, predictors: Predictors = None, inference: Any = "sandwich", lambdas: Any = LAMBDAS, **arguments: Any
+) -> tuple[Specification, Options]:
+    """Sort a verb's arguments by their names: those that name columns make the model, and the rest are options."""
+    columns = {each.name: arguments.pop(each.name) for each in fields(Specification) if each.name in arguments}
+    specification = Specification(predictors=predictors_of(predictors), **columns)
+    amounts = at_most(lambdas, MOST_LAMBDAS, "lambdas=") if hasattr(lambdas, "__iter__") else [lambdas]
+    kinds = dict.fromkeys(as_list(inference))
+    return specification, Options(inference=tuple(kinds), lambdas=tuple(amounts), **arguments)

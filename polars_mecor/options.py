@@ -53,13 +53,15 @@ def at_most(items: Iterable[Any], most: int, what: str, remedy: str = "Use fewer
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """The arguments of `fit` that name no column. Its help explains them, and a verb that lacks one has its default."""
+
     method: MethodName
-    inference: tuple[Inference, ...]
-    alpha: float
-    n_boot: int
-    seed: int | None
-    missing: Missing
-    progress: bool | None
+    inference: tuple[Inference, ...] = ("sandwich",)
+    alpha: float = 0.05
+    n_boot: int = 999
+    seed: int | None = None
+    missing: Missing = "drop"
+    progress: bool | None = None
     family: FamilyName = "gaussian"
     internal: Internal = "mle"
     exponentiate: bool = False

@@ -1,17 +1,17 @@
 """Turn cautions into Python warnings and into a frame, and add those that need the whole solution."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import GROUPS, Caution
 from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorWarning, SuspectDataWarning
-from polars_mecor.frames.naming import Naming
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.results import assumptions
-from polars_mecor.results.tables import Tables, check_keys
+from polars_mecor.results.tables import KeyedTables, Tables, check_keys
 from polars_mecor.rows.model import Factor
 
 MOST_NAMED = 10
@@ -19,17 +19,34 @@ MATERIAL_BIAS = 0.1
 """The share of a SIMEX estimate by which the rational curve must differ from it for a warning."""
 
 
-def as_warning(caution: Caution, naming: Naming) -> MecorWarning:
+class FitKeys(Protocol):
+    """The keys that tell a call's fits apart: a row for each group of `by=`, and one for each scenario of a grid."""
+
+    @property
+    def groups(self) -> pl.DataFrame | None: ...
+    @property
+    def grid(self) -> pl.DataFrame | None: ...
+
+
+def _describe(keys: FitKeys, scenario: int | None, group: int | None) -> str:
+    """Name a group, a scenario or both by their keys, as in "site='a', variance=0.2". With no keys it is empty."""
+    values = {} if keys.groups is None or group is None else keys.groups.row(group, named=True)
+    values |= {} if keys.grid is None or scenario is None else keys.grid.row(scenario, named=True)
+    return ", ".join(f"{name}={each!r}" if isinstance(each, str) else f"{name}={each}" for name, each in values.items())
+
+
+def as_warning(caution: Caution, keys: FitKeys) -> MecorWarning:
     """Make one warning for all the fits that a caution concerns. It has the first one's words, and names them all."""
     if caution.overall is not None:
         return caution.category(caution.overall)
     n_scenarios, n_groups = caution.messages.shape
     groups, scenarios = np.nonzero(caution.concerned.T)
+    by_group = keys.groups is not None and n_groups == keys.groups.height
     places = [
-        (scenario if n_scenarios > 1 else None, group if n_groups == naming.n_groups else None)
+        (scenario if n_scenarios > 1 else None, group if by_group else None)
         for scenario, group in zip(scenarios[:MOST_NAMED].tolist(), groups.tolist(), strict=False)
     ]
-    names = _some([naming.describe(*place) for place in places], len(groups))
+    names = _some([_describe(keys, *place) for place in places], len(groups))
     messages = caution.messages[scenarios, groups]
     text = messages[0].replace(GROUPS, names and f" for {names}")
     if (messages != messages[0]).any():
@@ -39,10 +56,10 @@ def as_warning(caution: Caution, naming: Naming) -> MecorWarning:
     return caution.category(text)
 
 
-def as_frame(cautions: Sequence[Caution], tables: Tables) -> pl.DataFrame:
+def as_frame(cautions: Sequence[Caution], tables: KeyedTables) -> pl.DataFrame:
     """Make a frame with a row for each caution and each fit that it concerns, in the order of the fits."""
     check_keys(tables.keys, ["category", "message"])
-    shape = tables.solution.failed.shape
+    shape = tables.nulled.shape
     parts = [pl.DataFrame(schema={"fit": pl.Int64, "category": pl.String, "message": pl.String})]
     for caution in cautions:
         messages = np.broadcast_to(caution.messages, shape).T.ravel()
@@ -81,7 +98,7 @@ def _failures(tables: Tables) -> Caution:
         by_reason.setdefault(reason, []).append(place)
     lines = [f"{failed.sum():,} of {failed.size:,} fits failed, and their rows are null."]
     for reason, places in list(by_reason.items())[:MOST_NAMED]:
-        names = [tables.naming.describe(*place) for place in places[:MOST_NAMED]]
+        names = [_describe(tables, *place) for place in places[:MOST_NAMED]]
         lines.append(f"{_some(names, len(places))}: {reason}")
     if len(by_reason) > MOST_NAMED or any(len(places) > MOST_NAMED for places in by_reason.values()):
         lines.append("The result's null rows show the others, and Fit.warnings() has the reason for each.")

@@ -18,6 +18,7 @@ from polars_mecor.results.cautions import as_frame
 from polars_mecor.results.contrast import contrast
 from polars_mecor.results.curve import curve
 from polars_mecor.results.predict import predict
+from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.summary import summary
 from polars_mecor.results.tables import Tables, plain
 
@@ -40,15 +41,30 @@ class Fit:
 
     It keeps no rows. It can be pickled to pass it between processes that run the same version of this package; to store
     a result, write its frames. With `by=` or a sensitivity grid, every frame is led by their keys.
+
+    A fit of shares has only `tidy`, `naive`, `glance`, `warnings`, `summary` and `plot`.
     """
 
-    def __init__(self, tables: Tables, dropped: Array, cautions: Sequence[Caution]) -> None:
-        self._tables, self._dropped, self._cautions = tables, dropped, tuple(cautions)
+    def __init__(self, tables: Tables | ShareTables, dropped: Array, cautions: Sequence[Caution]) -> None:
+        self._results, self._dropped, self._cautions = tables, dropped, tuple(cautions)
+
+    @property
+    def _tables(self) -> Tables:
+        """The results, for the methods that need a regression."""
+        if isinstance(self._results, ShareTables):
+            raise MecorError(
+                "A fit of shares is not a regression, and has only tidy(), naive(), glance(), warnings(), summary() "
+                "and plot(). For the rest, such as a contrast between groups, fit one class as a yes or no with "
+                "method='debias'."
+            )
+        return self._results
 
     def _chosen(self, inference: Inference | None) -> str:
         """Check that the fit has a kind of inference, and give its first kind if none is named."""
-        kinds = self._tables.options.inference
+        kinds = self._results.options.inference
         if inference is not None and inference not in kinds:
+            if isinstance(self._results, ShareTables):
+                raise MecorError(f"Shares have one kind of interval, so inference={inference!r} can't be given.")
             raise MecorError(
                 f"This fit has inference {listed(kinds)}, and not {inference!r}. Add it to inference= in fit()."
             )
@@ -56,11 +72,11 @@ class Fit:
 
     def tidy(self, inference: Inference | None = None) -> pl.DataFrame:
         """The corrected coefficients, as the verbs return them, under the fit's first kind of inference or another."""
-        return self._tables.tidy(self._chosen(inference))
+        return self._results.tidy(self._chosen(inference))
 
     def naive(self) -> pl.DataFrame:
         """The uncorrected coefficients, on the same rows."""
-        return self._tables.naive()
+        return self._results.naive()
 
     def vcov(self, inference: Inference | None = None) -> pl.DataFrame:
         """The covariance of the corrected coefficients: a column `term`, and one for each term. Never exponentiated."""
@@ -146,10 +162,15 @@ class Fit:
         a grid that a warning concerns has a row, with its own reason and figures. A warning about the data as a whole
         has a row for every one. With no warnings, the frame has no rows.
         """
-        return as_frame(self._cautions, self._tables)
+        return as_frame(self._cautions, self._results)
 
     def glance(self) -> pl.DataFrame:
-        """One row of counts and diagnostics. Of several error-prone variables it describes the weakest."""
+        """One row of counts and diagnostics. Of several error-prone variables it describes the weakest.
+
+        For shares, `share_unseen` is the part of the group whose labels have no validated row.
+        """
+        if isinstance(self._results, ShareTables):
+            return self._results.glance()
         return error_models.glance(self._tables, self._dropped)
 
     def diagnostics(self) -> pl.DataFrame:
@@ -194,7 +215,7 @@ class Fit:
 
     def summary(self) -> str:
         """The corrected and uncorrected tables, every kind of interval, and diagnostics. In a notebook it is HTML."""
-        return summary(self._tables, self.glance(), self._cautions)
+        return summary(self._results, self.glance(), self._cautions)
 
     def plot(
         self,
@@ -219,13 +240,15 @@ class Fit:
             reference: For `"curve"`, as in `curve`.
         """
         return plots.plot(
-            self._tables, kind, data=data, terms=terms, n_validated=n_validated, values=values, reference=reference
+            self._results, kind, data=data, terms=terms, n_validated=n_validated, values=values, reference=reference
         )
 
     def __repr__(self) -> str:
-        options = self._tables.options
-        call = f"method={options.method!r}, family={options.family!r}, inference={list(options.inference)}"
+        options = self._results.options
+        call = f"method={options.method!r}"
+        if isinstance(self._results, Tables):
+            call += f", family={options.family!r}, inference={list(options.inference)}"
         return f"Fit({call})\n{plain(self.tidy())}"
 
     def _repr_html_(self) -> str:
-        return summary(self._tables, self.glance(), self._cautions)._repr_html_()
+        return summary(self._results, self.glance(), self._cautions)._repr_html_()

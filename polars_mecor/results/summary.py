@@ -12,16 +12,24 @@ from polars_mecor.cautions import Caution
 from polars_mecor.results import assumptions, error_models, subset
 from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.curve import straightness
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.shares import ShareTables
+from polars_mecor.results.tables import KeyedTables, Tables
 
 MOST_FITS = 12
 """Of more groups and scenarios than this, only the first are shown."""
 COUNTS = {
-    "n_obs": "Rows used",
-    "n_dropped": "dropped",
-    "n_clusters": "clusters",
-    "n_boot_failed": "failed bootstrap draws",
+    "n_obs": "Rows used: {:,}",
+    "n_dropped": "dropped: {:,}",
+    "n_clusters": "clusters: {:,}",
+    "n_boot_failed": "failed bootstrap draws: {:,}",
 }
+"""How a fit's heading words the columns of `glance`."""
+ACCURACY = {
+    "n_validated": "validated: {:,}",
+    "sensitivity": "sensitivity: {:.3f}",
+    "specificity": "specificity: {:.3f}",
+}
+"""What the heading of shares adds, since they have no table of diagnostics."""
 DIAGNOSTICS = {
     "n_validated": "Rows validated",
     "sensitivity": "Sensitivity",
@@ -100,7 +108,7 @@ def _p_value(value: float | None) -> str:
     return f"{value:.2g}" if value < 1e-3 else f"{value:.3f}"
 
 
-def _inference_header(tables: Tables) -> list[str]:
+def _inference_header(tables: KeyedTables) -> list[str]:
     """Give the headings of the columns that `_inference_cells` writes."""
     level = f"{100 * (1 - tables.options.alpha):g}%"
     return ["std. error", f"{level} low", f"{level} high", "statistic", "p"]
@@ -116,13 +124,13 @@ def _inference_cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def summary(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
-    """Write a fit's report, as text that also carries its HTML."""
-    return as_summary(list(_parts(tables, glance, cautions)))
-
-
-def as_summary(parts: Sequence[str | TextTable]) -> Summary:
-    """Join paragraphs and tables into text that also carries its HTML."""
+def summary(tables: Tables | ShareTables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
+    """Write a fit's report, as text that also carries its HTML: a preamble, a section for each fit, and warnings."""
+    fits = glance.head(MOST_FITS).rows(named=True)
+    parts = list(_shares(tables, fits) if isinstance(tables, ShareTables) else _regression(tables, fits))
+    if glance.height > MOST_FITS:
+        parts.append(f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance().")
+    parts += [f"Warning: {as_warning(caution, tables)}" for caution in cautions]
     text = Summary("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
     paragraphs = (
         f'<p style="white-space:pre-line">{escape(part)}</p>' if isinstance(part, str) else part.html()
@@ -132,15 +140,27 @@ def as_summary(parts: Sequence[str | TextTable]) -> Summary:
     return text
 
 
-def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Iterator[str | TextTable]:
-    """Give the report's paragraphs and tables in order: a preamble, a section for each fit, and the warnings."""
+def _shares(tables: ShareTables, fits: Sequence[Mapping[str, Any]]) -> Iterator[str | TextTable]:
+    """Give the paragraphs and tables about shares. `fits` has the rows of `glance` that are to be shown."""
+    solution = tables.solution
+    yield f"Shares of classes\nMeasured with error: {solution.substitute}"
+    yield solution.assumption
+    tidy = tables.tidy().select("term", "estimate", "std_error", "conf_low", "conf_high", "naive_estimate")
+    header = ["term", "estimate", *_inference_header(tables)[:3], "naive"]
+    for fit, rows in zip(fits, tidy.iter_slices(len(solution.terms)), strict=False):
+        yield _heading(tables, fit, COUNTS | ACCURACY)
+        yield TextTable("Corrected", [header, *([term, *map(_number, figures)] for term, *figures in rows.rows())])
+
+
+def _regression(tables: Tables, fits: Sequence[Mapping[str, Any]]) -> Iterator[str | TextTable]:
+    """Give the paragraphs and tables about a regression. `fits` has the rows of `glance` that are to be shown."""
     yield from _preamble(tables)
     tidy = {kind: tables.tidy(kind) for kind in tables.solution.coefficients}
     naive, diagnostics = tables.naive(), error_models.diagnostics(tables)
     n_terms, n_diagnoses = len(tables.shown), len(tables.solution.diagnoses)
-    for number, fit in enumerate(glance.head(MOST_FITS).iter_rows(named=True)):
+    for number, fit in enumerate(fits):
         group = number // tables.model.n_scenarios
-        yield _heading(tables, fit)
+        yield _heading(tables, fit, COUNTS)
         yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))
         if tables.model.curved:
             yield _straightness(tables.model.curved.name, straightness(tables).T.ravel()[number])
@@ -153,9 +173,6 @@ def _parts(tables: Tables, glance: pl.DataFrame, cautions: Sequence[Caution]) ->
         repeated = all(study.kind == "Replicates" for study in tables.model.studies)
         yield _measurement_error(diagnostics.slice(number * n_diagnoses, n_diagnoses), repeated=repeated)
         yield from _agreements(tables, number)
-    if glance.height > MOST_FITS:
-        yield f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance()."
-    yield from (f"Warning: {as_warning(caution, tables.naming)}" for caution in cautions)
 
 
 def _preamble(tables: Tables) -> Iterator[str]:
@@ -177,9 +194,10 @@ def _preamble(tables: Tables) -> Iterator[str]:
         yield f"Estimates and limits are {tables.family.ratio} ratios. Standard errors are of their logarithms."
 
 
-def _heading(tables: Tables, fit: dict[str, Any]) -> str:
+def _heading(tables: KeyedTables, fit: Mapping[str, Any], words: Mapping[str, str]) -> str:
     """Write one fit's keys and counts, from its row of `glance`."""
-    counts = "; ".join(f"{label}: {fit[name]:,}" for name, label in COUNTS.items() if fit[name] is not None)
+    known = [name for name in words if fit[name] is not None and name not in tables.keys]
+    counts = "; ".join(words[name].format(fit[name]) for name in known)
     if not tables.keys:
         return counts
     keys = ", ".join(f"{key} = {fit[key]}" for key in tables.keys)

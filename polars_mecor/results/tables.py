@@ -67,19 +67,64 @@ def _counts(name: str, values: Array) -> pl.Series:
     return pl.Series(name, np.rint(values).astype(np.int64))  # Polars' cast would run a query.
 
 
-class Tables:
-    """A solution with the names of its groups, scenarios and terms, from which every frame of results is made."""
+class KeyedTables:
+    """Makes the frames of any method. A call has one fit for each group of `by=` and each scenario of a grid.
 
-    def __init__(self, solution: Solution, naming: Naming, options: Options, method: Method, family: Family) -> None:
-        self.solution, self.naming, self.options = solution, naming, options
-        self.method, self.family = method, family
-        self.model = solution.model
+    Attributes:
+        groups: The keys of `by=`, with a row for each group.
+        grid: The assumed values of a sensitivity analysis, with a row for each scenario.
+        nulled: Marks the fits whose figures are all null. Shape (scenario, group).
+    """
+
+    def __init__(self, groups: pl.DataFrame | None, grid: pl.DataFrame | None, nulled: Array, options: Options) -> None:
+        self.groups, self.grid, self.nulled, self.options = groups, grid, nulled, options
 
     @property
     def keys(self) -> list[str]:
         """The names of the columns that lead every frame: those of `by=`, then those of a sensitivity grid."""
-        groups, grid = self.naming.groups, self.naming.grid
-        return ([] if groups is None else groups.columns) + ([] if grid is None else grid.columns)
+        return [name for keys in (self.groups, self.grid) if keys is not None for name in keys.columns]
+
+    def frame(
+        self, labels: Mapping[str, Sequence[object] | Array], figures: Mapping[str, Array], *, scenarios: bool = True
+    ) -> pl.DataFrame:
+        """Make a frame with a row for each group, scenario and label, or without `scenarios` for each group and label.
+
+        Figures broadcast to (scenario, group, label), and NaN becomes null. A figure whose name starts with `n_` is a
+        count. The others are null in the fits that `nulled` marks.
+        """
+        nulled: Any = self.nulled if scenarios else self.nulled.all(axis=0, keepdims=True)
+        n_scenarios, n_groups = nulled.shape
+        size = len(next(iter(labels.values()))) if labels else 1
+        group, scenario, label = np.indices((n_groups, n_scenarios, size)).reshape(3, -1)
+        grid = self.grid if scenarios else None
+        columns: list[pl.Series] = []
+        if self.groups is not None:
+            columns += self.groups[group].get_columns()
+        if grid is not None:
+            columns += grid[scenario].get_columns()
+        # An assumed reliability or accuracy stands in for the figure of that name, which it leaves null.
+        figures = {name: values for name, values in figures.items() if grid is None or name not in grid.columns}
+        check_keys([column.name for column in columns], [*labels, *figures])
+        named = [pl.Series(name, values) for name, values in labels.items()]
+        columns += named if nulled.size == 1 else [each.gather(label) for each in named]
+        for name, values in figures.items():
+            whole = np.empty((n_groups, n_scenarios, size))
+            whole.transpose(1, 0, 2)[:] = values
+            if name.startswith("n_"):
+                columns.append(_counts(name, whole.ravel()))
+            else:
+                whole[nulled.T] = np.nan
+                columns.append(pl.Series(name, whole.ravel(), nan_to_null=True))
+        return pl.DataFrame(columns)
+
+
+class Tables(KeyedTables):
+    """A fitted regression with the names of its groups, scenarios and terms, from which all its frames are made."""
+
+    def __init__(self, solution: Solution, naming: Naming, options: Options, method: Method, family: Family) -> None:
+        super().__init__(naming.groups, naming.grid, solution.failed, options)
+        self.solution, self.naming, self.method, self.family = solution, naming, method, family
+        self.model = solution.model
 
     @cached_property
     def present(self) -> Array:
@@ -104,39 +149,6 @@ class Tables:
         """Name the terms that are shown, by their true values if `corrected`, and else by their substitutes."""
         names = self.model.corrected_terms if corrected else self.model.terms
         return [names[j] for j in self.shown]
-
-    def frame(
-        self, labels: Mapping[str, Sequence[object] | Array], figures: Mapping[str, Array], *, scenarios: bool = True
-    ) -> pl.DataFrame:
-        """Make a frame with a row for each group, scenario and label, or without `scenarios` for each group and label.
-
-        Figures broadcast to (scenario, group, label), and NaN becomes null. A figure whose name starts with `n_` is a
-        count. The others are null where the fit failed.
-        """
-        failed: Any = self.solution.failed if scenarios else self.solution.failed.all(axis=0, keepdims=True)
-        n_scenarios, n_groups = failed.shape
-        size = len(next(iter(labels.values()))) if labels else 1
-        group, scenario, label = np.indices((n_groups, n_scenarios, size)).reshape(3, -1)
-        grid = self.naming.grid if scenarios else None
-        columns: list[pl.Series] = []
-        if self.naming.groups is not None:
-            columns += self.naming.groups[group].get_columns()
-        if grid is not None:
-            columns += grid[scenario].get_columns()
-        # An assumed reliability or accuracy stands in for the figure of that name, which it leaves null.
-        figures = {name: values for name, values in figures.items() if grid is None or name not in grid.columns}
-        check_keys([column.name for column in columns], [*labels, *figures])
-        named = [pl.Series(name, values) for name, values in labels.items()]
-        columns += named if failed.size == 1 else [each.gather(label) for each in named]
-        for name, values in figures.items():
-            whole = np.empty((n_groups, n_scenarios, size))
-            whole.transpose(1, 0, 2)[:] = values
-            if name.startswith("n_"):
-                columns.append(_counts(name, whole.ravel()))
-            else:
-                whole[failed.T] = np.nan
-                columns.append(pl.Series(name, whole.ravel(), nan_to_null=True))
-        return pl.DataFrame(columns)
 
     @cached_property
     def naive_blank(self) -> Array:

@@ -66,30 +66,41 @@ class Audit:
         """Audit one batch, and give the rows of it that can be used. `group` names any column that numbers groups."""
         # A column's minimum is NaN if any value is. It is quicker to find than a mask, and serves again for the range.
         minima = {watch.column: columns[watch.column].min() for watch in watches if watch.required}
-        gaps = _gaps(columns, [watch for watch in watches if watch.required and np.isnan(minima[watch.column])])
-        usable = self._drop_rows(columns, gaps, [watch for watch in watches if watch.role == "weight"], group)
-        if usable is not columns:
-            minima = {}
-        for watch in watches:
-            if len(values := usable[watch.column]):
-                self._check_column(watch, values, minima.get(watch.column), first_pass=first_pass)
+        gapped = [watch for watch in watches if watch.required and np.isnan(minima[watch.column])]
+        usable = self.drop_incomplete(columns, gapped, [watch for watch in watches if watch.role == "weight"], group)
+        self.check_values(usable, watches)
+        if first_pass:
+            self._note_extremes(usable, watches, minima if usable is columns else {})
         return usable
 
-    def _drop_rows(
-        self, columns: dict[str, Array], gaps: Mapping[str, Array], weights: Sequence[Watch], group: str | None
+    def drop_incomplete(
+        self,
+        columns: dict[str, Array],
+        required: Sequence[Watch],
+        weights: Sequence[Watch],
+        group: str | None,
+        sizes: str | None = None,
     ) -> dict[str, Array]:
-        """Leave out the rows that have gaps or a weight of zero, and count them."""
-        size = len(next(iter(columns.values())))
+        """Leave out the rows that lack a required column or have a weight of zero, and count them.
+
+        If the columns are those of a frequency table, `sizes` names the one with each line's number of rows.
+        """
+        unusable = np.zeros(len(next(iter(columns.values()))), bool)
+
+        def total(marked: Array) -> int:
+            """Count the marked rows."""
+            return int(columns[sizes][marked].sum() if sizes else np.count_nonzero(marked))
 
         def count(marked: Array) -> dict[int, int]:
             """Count the marked rows in each group."""
             if group is None:
-                return {0: int(marked.sum())}
+                return {0: total(marked)}
             groups, counts = np.unique(columns[group][marked], return_counts=True)
+            if sizes:
+                counts = np.bincount(columns[group][marked], columns[sizes][marked]).astype(int)[groups]
             return dict(zip(groups.tolist(), counts.tolist(), strict=True))
 
-        unusable = np.zeros(size, bool)
-        for label, lacking in gaps.items():
+        for label, lacking in _gaps(columns, required).items():
             self.missing.update({(number, label): rows for number, rows in count(lacking).items()})
             unusable |= lacking
         for watch in weights:
@@ -97,29 +108,40 @@ class Audit:
                 self.weightless.update(count(weightless))
                 unusable |= weightless
 
-        self.rows += size
-        self.kept += size - int(np.count_nonzero(unusable))
+        n_rows = int(columns[sizes].sum()) if sizes else len(unusable)
+        self.rows += n_rows
+        self.kept += n_rows - total(unusable)
         if not unusable.any():
             return columns
         self.dropped.update(count(unusable))
         usable = np.flatnonzero(~unusable)
         return {name: values.take(usable) for name, values in columns.items()}
 
-    def _check_column(self, watch: Watch, values: Array, minimum: float | None, *, first_pass: bool) -> None:
-        """Check one column's usable values, as its role requires. Their `minimum` is given if it is known."""
-        if watch.role == "fault":
-            self.faults[watch.label] += int(values.sum())
-        elif watch.role == "doubt":
-            self.doubts[watch.label] += int(values.sum())
-        elif watch.role in MOST_DISTINCT:
-            self._note_distinct_values(watch, values)
-        elif watch.role == "code" and (values < 0).any():
-            raise MecorError(CHANGED)  # This label was not there when the levels were learned.
-        elif watch.role in ("number", "weight"):
-            _check_number(watch, values)
-            if first_pass:
+    def check_values(self, columns: Mapping[str, Array], watches: Sequence[Watch]) -> None:
+        """Check the values of complete rows, each column as its role requires."""
+        for watch in watches:
+            if not len(values := columns[watch.column]):
+                return
+            if watch.role == "fault":
+                self.faults[watch.label] += int(values.sum())
+            elif watch.role == "doubt":
+                self.doubts[watch.label] += int(values.sum())
+            elif watch.role in MOST_DISTINCT:
+                self._note_distinct_values(watch, values)
+            elif watch.role == "code" and (values < 0).any():
+                raise MecorError(CHANGED)  # This label was not there when the levels were learned.
+            elif watch.role in ("number", "weight"):
+                _check_number(watch, values)
+
+    def _note_extremes(
+        self, columns: Mapping[str, Array], watches: Sequence[Watch], minima: Mapping[str, float]
+    ) -> None:
+        """Record each number's range, and refuse an infinity. `minima` has the least values that are already known."""
+        for watch in watches:
+            if watch.role in ("number", "weight"):
                 key = watch.label, watch.column
-                self.extremes[key] = self.extremes.get(key, Extremes()) + Extremes.of(watch.label, values, minimum)
+                found = Extremes.of(watch.label, columns[watch.column], minima.get(watch.column))
+                self.extremes[key] = self.extremes.get(key, Extremes()) + found
 
     def _note_distinct_values(self, watch: Watch, values: Array) -> None:
         """Record a column's values until it has shown too many. The first rows nearly always settle that."""

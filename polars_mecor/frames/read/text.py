@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NoReturn
 
 import polars as pl
 
@@ -20,13 +21,17 @@ def check_readable(batch: pl.DataFrame, columns: QueryColumns) -> None:
         texts = batch[name].drop_nulls().unique(maintain_order=True).head(100).to_list()
         own = [watch.column for watch in columns.watches if watch.label == label and watch.role != "code"]
         has_numbers = any(batch[each].cast(pl.Float64).is_not_nan().any() for each in own)
-        texts = texts if has_numbers else sorted(texts)
-        remedy = _remedy(label, texts, has_numbers=has_numbers)
-        raise MecorError(f"{label!r} should hold numbers, and has the text {listed(texts, 4)}. {remedy}")
+        refuse_text(label, texts if has_numbers else sorted(texts), has_numbers=has_numbers)
+
+
+def refuse_text(label: str, texts: Sequence[str], *, has_numbers: bool) -> NoReturn:
+    """Refuse a column of numbers that has these texts. `has_numbers` says if any of its other values is a number."""
+    remedy = _remedy(label, texts, has_numbers=has_numbers)
+    raise MecorError(f"{label!r} should hold numbers, and has the text {listed(texts, 4)}. {remedy}")
 
 
 def _remedy(label: str, texts: Sequence[str], *, has_numbers: bool) -> str:
-    """Guess why a column has these texts, and say what to do. `has_numbers` says if any of its other values is one."""
+    """Guess why a column has these texts, and say what to do."""
     column = f"pl.col({label!r})"
     if label in texts:
         return "That is its own name, so a header is repeated among the rows. Filter such rows out."

@@ -1,6 +1,7 @@
-"""The table of counts that every estimate of shares starts from, and the estimates that come of it."""
+"""The table of counts that every estimate of shares starts from, and sums over it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +14,11 @@ NO_CLASS = -1
 
 @dataclass(frozen=True, kw_only=True)
 class Counts:
-    """The data as a table with a *line* for each set of rows that are alike. Each array has a value for each line.
+    """The data as a frequency table. Each line of it stands for the rows that agree in the first five fields.
 
     A row has a sampling weight w, a chance π of being validated, and a design weight d = w / π. If no chances were
     given, π is 1, since only its ratios matter. A row that was not validated may lack π, and then adds nothing to the
-    sums that use it.
+    sums that use it. Arrays have the shape (line,), unless another is given.
     """
 
     group: Array
@@ -46,16 +47,55 @@ class Counts:
     """Σ π."""
     n_groups: int
     names_class: Array
-    """Marks, by (level, class), the class that each level of the substitute names, if it names any."""
+    """Marks the class that each level of the substitute names, if it names any. Shape (level, class)."""
 
     @property
     def validated(self) -> Array:
         """Marks the lines whose true class is known."""
         return np.asarray(self.truth != NO_CLASS)
 
+    @cached_property
+    def scale(self) -> Array:
+        """1 / W, where W is the total weight of the line's group."""
+        total = self.by_group(self.weight)
+        return ratio(np.ones_like(total), total)[self.group]
+
+    @cached_property
+    def part(self) -> Array:
+        """Σ w / W, which is the line's part of its group."""
+        return self.weight * self.scale
+
+    @cached_property
+    def part_squares(self) -> Array:
+        """Σ (w / W)²."""
+        return self.weight_squares * self.scale**2
+
+    @cached_property
+    def effective_units(self) -> Array:
+        """Kish's effective number of units, 1 / Σ (u / W)², where u is a cluster's or row's weight. Shape (group,)."""
+        return ratio(np.ones(self.n_groups), self.unit_squares(self.part, self.part_squares))
+
     def by_group(self, values: Array) -> Array:
-        """Add up, in each group, values that have the lines as their first axis."""
+        """Add up values of shape (line, ...) in each group, to give the shape (group, ...)."""
         return add_up(values, self.group, self.n_groups)
+
+    def mean(self, values: Array) -> Array:
+        """Give Σ w v / W, for values v between 0 and 1 of shape (line, class). Shape (group, class)."""
+        return np.clip(self.by_group(self.part[:, None] * values), 0, 1)
+
+    def cluster_squares(self, values: Array) -> Array:
+        """Add up values of shape (line, ...) in each cluster, and then the squares of those totals in each group."""
+        assert self.cluster is not None
+        group = np.zeros(self.cluster.max() + 1, np.intp)
+        group[self.cluster] = self.group
+        return add_up(add_up(values, self.cluster, len(group)) ** 2, group, self.n_groups)
+
+    def unit_squares(self, values: Array, squares: Array) -> Array:
+        """Add up in each group the squared totals of its independent units, which are its clusters or else its rows.
+
+        `values` and `squares` have each line's sum of some quantity and of its square, with the shape (line, ...).
+        """
+        return self.by_group(squares) if self.cluster is None else self.cluster_squares(values)
 
     def n_clusters(self, marked: Array) -> Array:
         """Count each group's clusters that have any marked line. Without clusters the counts are NaN."""
@@ -63,20 +103,6 @@ class Counts:
             return np.full(self.n_groups, np.nan)
         first = np.unique(self.cluster[marked], return_index=True)[1]
         return np.bincount(self.group[marked][first], minlength=self.n_groups).astype(float)
-
-
-@dataclass(frozen=True)
-class Shares:
-    """Estimated shares with their standard errors and limits, each by (group, class)."""
-
-    estimate: Array
-    std_error: Array
-    conf_low: Array
-    conf_high: Array
-
-    def blank(self, groups: Array) -> "Shares":
-        """Put NaN in place of all the figures of the marked groups."""
-        return Shares(*(np.where(groups[:, None], np.nan, getattr(self, each.name)) for each in fields(self)))
 
 
 def add_up(values: Array, places: Array, size: int) -> Array:

@@ -1,39 +1,198 @@
-"""Count a table's rows by their labels, in one run of the caller's query.
+"""Count the rows by their labels in one run of the caller's query, and audit the counts.
 
-The `group_by` sees the labels as they are stored. Reading them, checking them and leaving out incomplete rows all
-happen afterwards, on the counts.
+The `group_by` sees the labels as they are stored, and gives a frequency table. Reading the labels, checking them and
+leaving out incomplete rows all happen afterwards, on the lines of that table.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
-from polars_mecor.frames.resolve.fields import Fields, Label, Number
+from polars_mecor.cautions import Caution
+from polars_mecor.errors import MecorError
+from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.learn.keys import Keys
+from polars_mecor.frames.read.audit import Audit
+from polars_mecor.frames.read.text import refuse_text
+from polars_mecor.frames.resolve.checks import check_distinct, pooled_over
+from polars_mecor.frames.resolve.fields import FieldList, Fields, Label, Number
+from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample, substitute_of
 from polars_mecor.frames.source.running import reading, results
+from polars_mecor.frames.source.table import Table
+from polars_mecor.frames.source.values import INFINITE, as_python
+from polars_mecor.methods.shares.classes import Observed, no_and_yes, places
+from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
+from polars_mecor.methods.shares.estimate import KnownAccuracy
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.options import Options
 from polars_mecor.progress import bar
+from polars_mecor.rows.rules import WEIGHT
+from polars_mecor.studies import Column, External, Specification, Study, Validation
 
-ROWS = "rows"
-WEIGHTLESS = "weightless"
-"""A key that is true for a weight of zero, and null for a missing weight."""
-CHANCELESS = "chanceless"
-"""A key that is true where the chance of being validated is missing."""
+ROWS, GROUP = "rows", "group"
+"""The columns that say how many rows a line stands for, and which group of `by=` they are in."""
 SUMS = ("weight", "weight_squares", "design", "design_squares", "products", "chances")
 """The sums of weights, as `Counts` names and explains them."""
+LARGEST_WEIGHT = 1e60
+"""Weights and chances must lie within this factor of 1, or their squares and products could not be held."""
 
 
-def tally(
+@dataclass(frozen=True, kw_only=True)
+class Counted:
+    """The frequency table of the main data's complete rows, before the classes are known."""
+
+    lines: pl.DataFrame
+    substitute: Observed
+    reference: Observed | None
+    """The true values, if they are in the main data."""
+    groups: Keys | None
+    cell: Array
+    cluster: Array | None
+    dropped: Array
+    """How many rows each group lost."""
+    cautions: Sequence[Caution]
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups, which is 1 without `by=`."""
+        return len(self.dropped)
+
+    def counts(self, classes: Sequence[Any]) -> Counts:
+        """Give the table as numbers, for these classes."""
+        lines, substitute, reference = self.lines, self.substitute, self.reference
+        truth = (
+            reference.codes(lines, places(reference.values, classes)) if reference else np.full(len(lines), NO_CLASS)
+        )
+        group = lines[GROUP].to_numpy()
+        return Counts(
+            group=group,
+            cell=self.cell,
+            cluster=None if self.cluster is None else numbered(group, self.cluster)[0],
+            level=substitute.codes(lines, range(len(substitute.values))),
+            truth=truth,
+            **{name: lines[name].to_numpy().astype(float) for name in (ROWS, *SUMS)},
+            n_groups=self.n_groups,
+            names_class=np.array(places(substitute.values, classes))[:, None] == np.arange(len(classes)),
+        )
+
+
+def count_main(table: Table, study: Study, specification: Specification, options: Options) -> Counted:
+    """Check the columns that a call names, count the main data's rows, and leave out those that are incomplete."""
+    fields = FieldList(table, shared=False)
+    substitute, reference, drawn = fields.label(substitute_of(study)), None, Subsample()
+    if isinstance(study, Validation):
+        reference = fields.label(study.reference)
+        drawn = resolve_subsample(fields, study.probability, study.within) or drawn
+    by, cluster = fields.labels(specification.by), fields.labels(specification.cluster)
+    check_distinct((label.name for label in by), "key of by=")
+    weight = None if specification.weights is None else fields.number(specification.weights, rule=WEIGHT)
+
+    required = [substitute, *drawn.cells, *cluster]
+    labels = [*required, *filter(None, [reference])]
+    lines = _tally(fields.frozen(), [*by, *labels], weight, drawn.probability, options.progress)
+    # Polars gives the lines in any order. Sorting them makes every sum the same from run to run.
+    lines = _with_nulls(lines, labels).sort([label.field for label in (*by, *labels)])
+    groups, group = _number(lines, by)
+    n_groups = groups.codes.height if groups else 1
+    lines, audit = _audited(lines.with_columns(pl.Series(GROUP, group)), fields.frozen(), required, options)
+    if drawn.probability and reference:
+        _check_chances(lines, drawn.probability, reference)
+
+    (cells, cell), (clusters, in_cluster) = _number(lines, drawn.cells), _number(lines, cluster)
+    spellings = [caution for keys in (groups, cells, clusters) if keys for caution in keys.cautions()]
+    return Counted(
+        lines=lines,
+        substitute=Observed.of(substitute, lines),
+        reference=Observed.of(reference, lines) if reference else None,
+        groups=groups,
+        cell=cell,
+        cluster=in_cluster if clusters else None,
+        dropped=np.array([audit.dropped[number] for number in range(n_groups)]),
+        cautions=[*audit.cautions(table.label, n_groups), *spellings],
+    )
+
+
+class CountedExternal(NamedTuple):
+    """What an external frame shows of a yes or no."""
+
+    reference: str
+    """The name of the true value."""
+    classes: list[Any]
+    """The no and the yes."""
+    accuracy: KnownAccuracy
+    cautions: Sequence[Caution]
+
+
+def count_external(study: External, main: Counted, by: Sequence[Column], options: Options) -> CountedExternal:
+    """Count the external frame's right and wrong answers, apart for each of the keys of `by` that it has."""
+    table = Table(study.data, "the external data")
+    fields = FieldList(table, shared=True)
+    measures = [fields.label(study.reference), fields.label(study.substitute)]
+    ours = main.groups.labels if main.groups else ()
+    shared = {ours[place]: label for place, label in fields.matching(by, ours).items()}
+
+    lines = _with_nulls(_tally(fields.frozen(), [*measures, *shared.values()]), measures)
+    lines, audit = _audited(lines.with_columns(pl.lit(0).alias(GROUP)), fields.frozen(), measures, options)
+    reference, substitute = (Observed.of(label, lines) for label in measures)
+    classes = no_and_yes([reference, substitute, main.substitute], any_two=True)
+
+    truth, flag = (each.codes(lines, places(each.values, classes)) for each in (reference, substitute))
+    outcomes = lines[ROWS].to_numpy()[:, None] * ((2 * truth + flag)[:, None] == np.arange(4))
+    true_no, false_yes, false_no, true_yes = _by_group(outcomes, lines, main, shared).T
+    n_yes, n_no = true_yes + false_no, true_no + false_yes
+    accuracy = KnownAccuracy(ratio(true_yes, n_yes, np.nan), ratio(true_no, n_no, np.nan), n_yes, n_no)
+    lacking = [label.name for label in ours if label not in shared]
+    return CountedExternal(
+        reference.label.name, classes, accuracy, [*audit.cautions(table.label, 1), *pooled_over(lacking, "by")]
+    )
+
+
+def _by_group(outcomes: Array, lines: pl.DataFrame, main: Counted, shared: dict[Label, Label]) -> Array:
+    """Add up, for each group of the main data, the external lines that have its keys.
+
+    `outcomes` has the shape (line, outcome). `shared` has the external label for each of the main data's
+    that both frames have.
+    """
+    if main.groups is None or not shared:
+        return np.tile(outcomes.sum(axis=0, dtype=float), (main.n_groups, 1))
+    matching: dict[tuple[Any, ...], list[int]] = {}
+    for line, key in enumerate(_keys(lines, shared.values())):
+        matching.setdefault(key, []).append(line)
+    keys = _keys(main.groups.usable, shared)
+    pairs = [(group, line) for group, key in enumerate(keys) for line in matching.get(key, [])]
+    groups, matched = np.array(pairs, np.intp).reshape(-1, 2).T
+    return add_up(outcomes[matched], groups, main.n_groups)
+
+
+def _keys(frame: pl.DataFrame, labels: Iterable[Label]) -> Iterator[tuple[Any, ...]]:
+    """Give each row's values of some labels."""
+    return zip(*(as_python(frame[label.field], label.name) for label in labels), strict=True)
+
+
+def _number(lines: pl.DataFrame, labels: Sequence[Label]) -> tuple[Keys | None, Array]:
+    """Number the distinct keys of some labels, and give each line's number. With no labels every number is 0."""
+    if not labels:
+        return None, np.zeros(lines.height, np.intp)
+    columns = lines.select(label.field for label in labels)
+    keys = Keys.of(labels, columns.unique())
+    return keys, keys.lookup(columns)
+
+
+def _tally(
     fields: Fields,
     labels: Sequence[Label],
-    *,
     weight: Number | None = None,
     chance: Number | None = None,
     progress: bool | None = False,
 ) -> pl.DataFrame:
     """Give a line for each combination of the labels in each partition, with its number of rows and their `SUMS`.
 
-    For each number there are also its extremes, as `<field>_min` and `<field>_max`, and any text that is not a number.
-    Each of the fields' `gaps` has its number of rows.
+    The weight and the chance also give their extremes, as `<field>_min` and `<field>_max`, and any text in them.
+    Each of the fields' `gaps` counts the rows in which an expression took text such as NA for a value.
     """
     table = fields.table
     queries = [_query(fields, partition, labels, weight, chance) for partition in range(len(table.frames))]
@@ -83,11 +242,71 @@ def _query(
             sums.append(pl.col(number.unreadable).min())
     w = pl.col(weight.field) if weight else pl.lit(1.0)
     if weight:
-        keys.append((w == 0).alias(WEIGHTLESS))
+        keys.append((w == 0).alias("weightless"))  # Rows with a weight of zero, or with none, get lines of their own.
         sums += [w.sum().alias("weight"), (w * w).sum().alias("weight_squares")]
     if chance:
         d = w / pl.col(chance.field)
-        keys.append(pl.col(chance.field).is_null().alias(CHANCELESS))
+        keys.append(pl.col(chance.field).is_null().alias("chanceless"))
         sums += [d.sum().alias("design"), (d * d).sum().alias("design_squares"), (w * d).sum().alias("products")]
         sums.append(pl.col(chance.field).sum().alias("chances"))
     return query.group_by(keys).agg(sums)
+
+
+def _with_nulls(lines: pl.DataFrame, labels: Sequence[Label]) -> pl.DataFrame:
+    """Replace by null any text in these labels that stands for a missing value."""
+    for label in labels:
+        column = lines[label.field]
+        if column.dtype == pl.String and (blanks := list(filter(label.is_missing, column.drop_nulls().unique()))):
+            lines = lines.with_columns(column.replace(blanks, None))
+    return lines
+
+
+def _audited(
+    lines: pl.DataFrame, fields: Fields, required: Sequence[Label], options: Options
+) -> tuple[pl.DataFrame, Audit]:
+    """Put the lines through the audit that every verb's rows get, and keep those that can be used.
+
+    A line's least and greatest weight or chance stand for those of all its rows.
+    """
+    labels = [Watch(label.name, label.field, required=True) for label in required]
+    watches = [Watch(gap.message, name, False, "doubt") for name, (_, gap) in fields.gaps.items()] + [
+        Watch(number.name, f"{number.field}_{end}", False, "weight" if number.rule is WEIGHT else "number", number.rule)
+        for number in fields.numbers
+        for end in ("min", "max")
+    ]
+    columns = {name: lines[name].to_numpy() for name in (ROWS, GROUP, *(watch.column for watch in watches))}
+    columns |= {label.field: np.where(lines[label.field].is_null().to_numpy(), np.nan, 0) for label in required}
+
+    audit = Audit()
+    weights = [watch for watch in watches if watch.role == "weight"]
+    usable = audit.drop_incomplete(columns | {"line": np.arange(lines.height)}, labels, weights, GROUP, sizes=ROWS)
+    if len(usable["line"]) < lines.height:
+        lines = lines[usable["line"]]
+    for number in fields.numbers:
+        if number.unreadable and lines[number.unreadable].count():
+            refuse_text(number.name, lines[number.unreadable].drop_nulls().unique().sort().to_list(), has_numbers=True)
+    audit.check_values(usable, watches)
+    audit.raise_errors(fields.table.label, raise_on_missing=options.missing == "raise", matched=False)
+    for number in fields.numbers:
+        _check_magnitude(number.name, np.append(usable[f"{number.field}_min"], usable[f"{number.field}_max"]))
+    return lines, audit
+
+
+def _check_magnitude(name: str, values: Array) -> None:
+    """Refuse weights or chances that are infinite, or whose squares would overflow or vanish."""
+    if np.isinf(values).any():
+        raise MecorError(f"{name!r} {INFINITE}")
+    if (extreme := (values > LARGEST_WEIGHT) | (values < 1 / LARGEST_WEIGHT)).any():
+        raise MecorError(
+            f"{name!r} has the value {values[extreme].max():g}, which is too far from 1 to compute with. Rescale the "
+            "column, or correct that value."
+        )
+
+
+def _check_chances(lines: pl.DataFrame, chance: Number, reference: Label) -> None:
+    """Refuse validated rows that have no chance of being validated."""
+    if lacking := lines.filter(pl.col("chanceless"), pl.col(reference.field).is_not_null())[ROWS].sum():
+        raise MecorError(
+            f"The chance {chance.name!r} is missing in {lacking:,} of the rows that have {reference.name!r}. Give "
+            "every validated row its chance of being validated."
+        )

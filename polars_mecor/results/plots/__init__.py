@@ -9,6 +9,8 @@ from polars_mecor.options import choose
 from polars_mecor.results.error_models import require_calibration
 from polars_mecor.results.plots.charts import Charts
 from polars_mecor.results.plots.curve import curve_chart
+from polars_mecor.results.plots.shares import plot_shares
+from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.tables import Tables
 from polars_mecor.studies import as_list
 
@@ -16,7 +18,7 @@ KINDS = ("estimates", "curve", "sensitivity", "simex", "bootstrap", "calibration
 
 
 def plot(
-    tables: Tables,
+    tables: Tables | ShareTables,
     kind: str | None,
     *,
     data: Any,
@@ -26,6 +28,10 @@ def plot(
     reference: Any,
 ) -> Any:
     """Draw one kind of chart, by default the one that suits the fit and the other arguments."""
+    if isinstance(tables, ShareTables):
+        if kind not in (None, "estimates") or any(each is not None for each in (data, n_validated, values, reference)):
+            raise MecorError("A fit of shares has one chart, 'estimates', which takes only terms=.")
+        return plot_shares(tables, terms)
     if kind is None:
         kind = _default_kind(tables, data, n_validated) if values is None and reference is None else "curve"
     choose("kind", kind, KINDS)

@@ -19,7 +19,7 @@ from polars_mecor.results.plots.panels import (
     notes,
     title,
 )
-from polars_mecor.results.shares.tables import ShareTables
+from polars_mecor.results.shares import ShareTables
 from polars_mecor.studies import as_list
 
 DRAWN = ("estimate", "conf_low", "conf_high")
@@ -28,16 +28,20 @@ DRAWN = ("estimate", "conf_low", "conf_high")
 def plot_shares(tables: ShareTables, terms: str | Sequence[str] | None) -> Any:
     """Draw the shares along a time axis if a key of `by=` is a date, and else as points on their intervals."""
     alt = require("altair", "plot", "Fit.plot()")
-    if unknown := [term for term in as_list(terms) if term not in tables.terms]:
-        raise MecorError(f"The fit has no term {listed(unknown)}. Its terms are {listed(tables.terms)}.")
-    tidy = tables.tidy().filter(pl.col("term").is_in(as_list(terms) or list(tables.terms)))
+    names = tables.solution.terms
+    if unknown := [term for term in as_list(terms) if term not in names]:
+        raise MecorError(f"The fit has no term {listed(unknown)}. Its terms are {listed(names)}.")
+    tidy = tables.tidy().filter(pl.col("term").is_in(as_list(terms) or list(names)))
     if not tidy["estimate"].count():
         raise MecorError("Nothing could be estimated, so there is nothing to plot. The fit's summary() says why.")
     time = next((key for key in tables.keys if isinstance(tidy.schema[key], pl.Date | pl.Datetime)), None)
     frame = _marks(tidy, tables.keys, time)
     colour = alt.Color("fit:N", title=None, scale=alt.Scale(domain=["corrected", "naive"], range=[CORRECTED, NAIVE]))
     base = alt.Chart().encode(color=colour, tooltip=["term:N", "fit:N", *(f"{name}:Q" for name in DRAWN)])
-    share = {"title": f"Share, with {100 * (1 - tables.alpha):g}% interval", "axis": alt.Axis(format="~%", tickCount=5)}
+    share = {
+        "title": f"Share, with {100 * (1 - tables.options.alpha):g}% interval",
+        "axis": alt.Axis(format="~%", tickCount=5),
+    }
     if time is not None:
         layers, height = _over_time(alt, base, time, share), HEIGHT
     else:

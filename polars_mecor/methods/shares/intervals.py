@@ -1,0 +1,200 @@
+"""The confidence limits of shares.
+
+A sandwich interval fails when a class or an error is rare, since it adds up only what the subset happened to show. So
+each proportion gets Jeffreys' limits, and the distances to them are added in squares. That is the method of variance
+estimates recovery, or MOVER.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from polars_mecor.methods.shares import variance
+from polars_mecor.methods.shares.counts import Counts, ratio
+from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata, rogan_gladen
+from polars_mecor.numerics.arrays import Array
+
+
+class Shares(NamedTuple):
+    """Estimated shares with their standard errors and limits. Each array has the shape (group, class)."""
+
+    estimate: Array
+    std_error: Array
+    conf_low: Array
+    conf_high: Array
+
+    def blank(self, groups: Array) -> "Shares":
+        """Put NaN in place of all the figures of the marked groups."""
+        return Shares(*(np.where(groups[:, None], np.nan, each) for each in self))
+
+
+class Recorded(NamedTuple):
+    """The shares that the substitute shows. Each array has the shape (group, class)."""
+
+    share: Array
+    variance: Array
+    size: Array
+    """The effective number of rows, at which to take Jeffreys' limits."""
+
+
+def jeffreys(share: Array, size: Array, alpha: float) -> tuple[Array, Array]:
+    """Give the distances from a `share` p of a `size` n down and up to Jeffreys' limits. The shapes broadcast.
+
+    The limits are the quantiles α / 2 and 1 − α / 2 of Beta(p n + ½, (1 − p) n + ½). They are stretched to hold p, so
+    that they reach 0 when p is 0. A size of 0 stands for an exact figure, whose distances are 0.
+    """
+    share, size = np.broadcast_arrays(np.clip(share, 0, 1), size)
+    below, above = np.zeros(share.shape), np.zeros(share.shape)
+    some = size > 0
+    p, n = share[some], size[some]
+    below[some] = p - special.betaincinv(p * n + 0.5, (1 - p) * n + 0.5, alpha / 2)
+    above[some] = special.betaincinv(p * n + 0.5, (1 - p) * n + 0.5, 1 - alpha / 2) - p
+    return np.maximum(below, 0), np.maximum(above, 0)
+
+
+def _few_clusters_discount(counts: Counts, n_units: Array, alpha: float) -> Array:
+    """Give (z / t)², by which a sample size shrinks when its variance is estimated from few clusters.
+
+    z and t are the quantiles α / 2 of the normal, and of Student's t with `n_units` − 1 degrees of freedom. Without
+    clusters the factor is 1. Shape (group, 1).
+    """
+    if counts.cluster is None:
+        return np.ones((counts.n_groups, 1))
+    df = np.maximum(n_units - 1, 1)
+    return np.asarray(special.ndtri(alpha / 2) / special.stdtrit(df, alpha / 2))[:, None] ** 2
+
+
+def recorded_shares(counts: Counts, alpha: float) -> Recorded:
+    """Give the weighted share of rows whose substitute names each class, with its variance and effective size.
+
+    The size is never above Kish's for the rows. If no row or every row names a class, nothing shows how alike the rows
+    of a cluster are, and each cluster counts as one row.
+    """
+    named = counts.names_class[counts.level].astype(float)
+    share, of_share = counts.mean(named), variance.variance_of_mean(counts, named)
+    kish = ratio(np.ones(counts.n_groups), counts.by_group(counts.part_squares))
+    size = np.minimum(variance.effective_size(share, of_share, counts.effective_units[:, None]), kish[:, None])
+    return Recorded(share, of_share, size * _few_clusters_discount(counts, counts.effective_units, alpha))
+
+
+def naive_shares(counts: Counts, recorded: Recorded, alpha: float) -> Shares:
+    """Take the substitute at its word. The shares are NaN in an empty group, and if the substitute names no class."""
+    share = recorded.share
+    below, above = jeffreys(share, recorded.size, alpha)
+    unknown = (counts.by_group(counts.rows) == 0) | (not counts.names_class.any())
+    return Shares(share, np.sqrt(recorded.variance), share - below, share + above).blank(unknown)
+
+
+def validated_shares(strata: PostStrata, alpha: float) -> Shares:
+    """Give the post-stratified shares with their limits. The figures of a group with no validated row mean nothing.
+
+    For class k the post-strata are pooled: the substitute names k, or it names another class. A level that names no
+    class is a pool by itself. MOVER's distance from the estimate to a limit is
+
+        √(Σⱼ (Wⱼ δⱼ)² + z² V).
+
+    Wⱼ is pool j's part of the group, and δⱼ is the distance to Jeffreys' limit for its share of k, at Kish's effective
+    size. Both have the shape (pool, group, class). V is the variance that comes from the Wⱼ, and z is the normal
+    quantile. Pooling can hide what matters, so each limit is moved out to the furthest of three:
+
+    1. MOVER's.
+    2. Jeffreys' for the whole share, at the size that gives the sandwich variance. This sees clusters, unequal weights,
+       and the sum of many small pools.
+    3. That of any one post-stratum by itself. This sees a level that was validated much less often than its pool.
+
+    Last, rows in a post-stratum with no validated row may all be of class k, or none may be. The limits allow both.
+    """
+    estimate, sandwich, squares = strata.estimate, variance.sandwich(strata), variance.squared_weights(strata)
+    discount = _few_clusters_discount(strata.counts, variance.effective_validated_units(strata), alpha)
+
+    part = _pooled(strata, (strata.part * strata.seen)[:, None])
+    share = ratio(_pooled(strata, strata.found), part)
+    size = ratio(part**2, _pooled(strata, squares[:, None])) / sandwich.design_effect
+    from_parts = special.ndtri(alpha / 2) ** 2 * sandwich.of_parts / discount
+    mover = [
+        np.sqrt(((part * distance) ** 2).sum(axis=0) + from_parts)
+        for distance in jeffreys(share, size * discount, alpha)
+    ]
+    whole = jeffreys(estimate, variance.effective_size(estimate, sandwich.total, np.zeros(1)) * discount, alpha)
+    below, above = np.maximum(np.maximum(mover, whole), _furthest_alone(strata, squares, alpha))
+
+    unseen = strata.unseen[:, None]
+    guessed = strata.by_group((strata.part * ~strata.seen)[:, None] * strata.shares)
+    low, high = estimate - below - guessed, estimate + above + (unseen - guessed)
+
+    smoothed = (part**2 * variance.smoothed_variance(share, size)).sum(axis=0) + sandwich.of_parts
+    # A proportion of which nothing is known has a variance of at most a quarter.
+    std_error = np.sqrt(np.maximum(sandwich.total, smoothed) + unseen**2 / 4)
+    return Shares(estimate, std_error, np.clip(low, 0, estimate), np.clip(high, estimate, 1))
+
+
+def _pooled(strata: PostStrata, values: Array) -> Array:
+    """Add up values of shape (post-stratum, class) in each class's pools. Shape (pool, group, class)."""
+    names_class = strata.counts.names_class
+    names_this = names_class[strata.level]
+    names_other = names_this.any(axis=1, keepdims=True) & ~names_this
+    pools = [strata.by_group(values * names_this), strata.by_group(values * names_other)]
+    for level in np.flatnonzero(~names_class.any(axis=1)):
+        pools.append(strata.by_group(values * (strata.level == level)[:, None]))
+    return np.stack(np.broadcast_arrays(*pools))
+
+
+def _furthest_alone(strata: PostStrata, squares: Array, alpha: float) -> Array:
+    """Give maxₕ Wₕ δₕ, which is how far down and up one post-stratum can move a share. Shape (2, group, class).
+
+    δₕ is the distance to Jeffreys' limit for pₕₖ at the size Wₕ² / Σ a², and `squares` has each post-stratum's Σ a².
+    """
+    part = strata.part[:, None]
+    distances = jeffreys(strata.shares, ratio(part**2, squares[:, None]), alpha)
+    furthest = np.zeros((2, *strata.estimate.shape))
+    for found, distance in zip(furthest, distances, strict=True):
+        np.maximum.at(found, strata.group, part * distance)
+    return furthest
+
+
+def shares_from_accuracy(recorded: Recorded, accuracy: KnownAccuracy, alpha: float) -> Shares:
+    """Give Rogan and Gladen's shares of noes and yeses, with their limits. The interval holds each share p at which
+
+        |q − p a − (1 − p) b| ≤ √(δ_q² + p² δ_a² + (1 − p)² δ_b²).
+
+    q is the share that is flagged, a is the sensitivity, and b is 1 − specificity. Each δ is the distance to Jeffreys'
+    limit on the side that would close the gap. All have the shape (group,).
+
+    If q lies outside [b, a], it is first moved to the nearer end. Otherwise the interval would shrink to nothing just
+    when the accuracy is most in doubt.
+    """
+    flagged, of_flagged, size = (each[:, 1] for each in recorded)
+    a, b = accuracy.sensitivity, 1 - accuracy.specificity
+    q = np.clip(flagged, b, a)
+    a_below, a_above = jeffreys(a, accuracy.n_yes, alpha)
+    b_below, b_above = jeffreys(b, accuracy.n_no, alpha)
+    q_below, q_above = jeffreys(q, size, alpha)
+
+    def is_too_low(p: Array) -> Array:
+        return np.asarray(q - p * a - (1 - p) * b > np.sqrt(q_below**2 + (p * a_above) ** 2 + ((1 - p) * b_above) ** 2))
+
+    def is_too_high(p: Array) -> Array:
+        return np.asarray(p * a + (1 - p) * b - q > np.sqrt(q_above**2 + (p * a_below) ** 2 + ((1 - p) * b_below) ** 2))
+
+    share = rogan_gladen(q, accuracy)
+    low, high = _last_kept(share, 0.0, is_too_low), _last_kept(share, 1.0, is_too_high)
+    all_agree = of_flagged < variance.ROUNDING**2
+    of_flagged = np.maximum(of_flagged, variance.smoothed_variance(q, size) * all_agree)
+    error = variance.rogan_gladen_error(share, of_flagged, accuracy)
+    no_and_yes = (1 - share, share), (error, error), (1 - high, low), (1 - low, high)
+    return Shares(*map(np.column_stack, no_and_yes))
+
+
+def _last_kept(start: Array, end: float, is_rejected: Callable[[Array], Array]) -> Array:
+    """Find by bisection the last share that is not rejected, on the way from the estimate to one end of [0, 1].
+
+    Each side of the test is convex in p, so the rejected shares are one stretch that reaches the end.
+    """
+    kept, rejected = start, np.full_like(start, end)
+    for _ in range(np.finfo(float).nmant):  # Each halving settles one binary digit.
+        middle = (kept + rejected) / 2
+        out = is_rejected(middle)
+        kept, rejected = np.where(out, kept, middle), np.where(out, middle, rejected)
+    return np.where(is_rejected(np.full_like(start, end)), kept, end)

@@ -1,1 +1,0 @@
-"""The frames, the summary and the `Fit` of shares."""
