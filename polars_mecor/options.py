@@ -18,6 +18,7 @@ ExtrapolantName: TypeAlias = Literal["linear", "quadratic", "rational"]
 Missing: TypeAlias = Literal["drop", "raise"]
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
+"""SIMEX's default amounts of extra error, as multiples of the error variance."""
 MOST_DRAWS = 1_000_000
 """The largest `n_boot`."""
 MOST_SIMULATIONS = 100_000
@@ -26,11 +27,12 @@ MOST_LAMBDAS = 1000
 """The most amounts of extra error in SIMEX."""
 MOST_POINTS = 100_000
 """The most points in a grid of assumptions, or of sizes for a subset."""
-MOST_NUMBERS = 500_000_000
+MOST_STORED_NUMBERS = 500_000_000
 """The most numbers that the draws of a bootstrap, or the covariances of a grid, may come to in all groups."""
 
 
 def choose(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a value of the argument `name` that is not one of its choices."""
     if not isinstance(value, str) or value not in choices:
         raise MecorError(f"{name}={value!r} is not known here. Choose from {listed(choices)}.")
 
@@ -100,10 +102,10 @@ class Options:
         """Refuse a grid or a bootstrap whose results would not fit in memory. With no grid there is one point."""
         n_draws = self.n_boot if "bootstrap" in self.inference else 0
         n_numbers = n_groups * n_points * n_terms * max(n_draws, n_terms if n_points > 1 else 0)
-        if n_numbers > MOST_NUMBERS:
+        if n_numbers > MOST_STORED_NUMBERS:
             sizes = {"groups": n_groups, "points of the grid": n_points, "draws": n_draws, "terms": n_terms}
             asked = ", ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
             raise MecorError(
-                f"With {asked}, the results would hold {n_numbers:,} numbers, and may hold {MOST_NUMBERS:,} at most. "
-                "Use fewer, or fit a part of the groups or the grid at a time."
+                f"With {asked}, the results would hold {n_numbers:,} numbers, and may hold "
+                f"{MOST_STORED_NUMBERS:,} at most. Use fewer, or fit a part of the groups or the grid at a time."
             )

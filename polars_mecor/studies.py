@@ -15,7 +15,8 @@ from polars_mecor.options import choose
 Column: TypeAlias = str | pl.Expr
 """A column's name, or a Polars expression."""
 Columns: TypeAlias = Column | Sequence[Column]
-MOST_CROSSED = 8
+MOST_CROSSED_PREDICTORS = 8
+"""Crossing k predictors gives 2ᵏ − 1 terms, so more than this are refused."""
 
 
 class Study:
@@ -29,6 +30,7 @@ class Study:
 
 
 def _check_selection(study: "Validation | Calibration") -> None:
+    """Refuse a subset whose design is given in two ways."""
     if study.probability is not None and study.within is not None:
         raise MecorError(
             f"The subset of {study.substitute!s} has both probability= and within=. Give the chances if they are "
@@ -311,10 +313,10 @@ def predictors_of(given: Any) -> tuple[Predictor, ...]:
         if not isinstance(item, Crossed):
             found.append(item)
             continue
-        if len(item.parts) > MOST_CROSSED:
+        if len(item.parts) > MOST_CROSSED_PREDICTORS:
             raise MecorError(
                 f"Crossing {len(item.parts)} predictors gives {2 ** len(item.parts) - 1:,} terms, which is too many. "
-                f"Cross {MOST_CROSSED} at most."
+                f"Cross {MOST_CROSSED_PREDICTORS} at most."
             )
         for size in range(1, len(item.parts) + 1):
             for parts in combinations(item.parts, size):

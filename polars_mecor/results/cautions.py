@@ -1,4 +1,7 @@
-"""Turn cautions into Python warnings and into a frame, and add those that need the whole solution."""
+"""Word what a call warns of, as Python warnings and as the frame of `Fit.warnings()`.
+
+A `Caution` holds a message for each fit that it concerns. Those that need the finished estimates are made here.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Protocol
@@ -14,7 +17,8 @@ from polars_mecor.results import assumptions
 from polars_mecor.results.tables import KeyedTables, Tables, check_keys
 from polars_mecor.rows.model import Factor
 
-MOST_NAMED = 10
+MOST_NAMED_FITS = 10
+"""The most groups or scenarios that one warning names."""
 MATERIAL_BIAS = 0.1
 """The share of a SIMEX estimate by which the rational curve must differ from it for a warning."""
 
@@ -44,14 +48,14 @@ def as_warning(caution: Caution, keys: FitKeys) -> MecorWarning:
     by_group = keys.groups is not None and n_groups == keys.groups.height
     places = [
         (scenario if n_scenarios > 1 else None, group if by_group else None)
-        for scenario, group in zip(scenarios[:MOST_NAMED].tolist(), groups.tolist(), strict=False)
+        for scenario, group in zip(scenarios[:MOST_NAMED_FITS].tolist(), groups.tolist(), strict=False)
     ]
     names = _some([_describe(keys, *place) for place in places], len(groups))
     messages = caution.messages[scenarios, groups]
     text = messages[0].replace(GROUPS, names and f" for {names}")
     if (messages != messages[0]).any():
         text += " These details are of the first that is named. Fit.warnings() has each one's own."
-    elif len(groups) > MOST_NAMED and GROUPS in messages[0]:
+    elif len(groups) > MOST_NAMED_FITS and GROUPS in messages[0]:
         text += " Fit.warnings() lists them all."
     return caution.category(text)
 
@@ -97,10 +101,10 @@ def _failures(tables: Tables) -> Caution:
         messages[place] = reason
         by_reason.setdefault(reason, []).append(place)
     lines = [f"{failed.sum():,} of {failed.size:,} fits failed, and their rows are null."]
-    for reason, places in list(by_reason.items())[:MOST_NAMED]:
-        names = [_describe(tables, *place) for place in places[:MOST_NAMED]]
+    for reason, places in list(by_reason.items())[:MOST_NAMED_FITS]:
+        names = [_describe(tables, *place) for place in places[:MOST_NAMED_FITS]]
         lines.append(f"{_some(names, len(places))}: {reason}")
-    if len(by_reason) > MOST_NAMED or any(len(places) > MOST_NAMED for places in by_reason.values()):
+    if len(by_reason) > MOST_NAMED_FITS or any(len(places) > MOST_NAMED_FITS for places in by_reason.values()):
         lines.append("The result's null rows show the others, and Fit.warnings() has the reason for each.")
     return Caution(FailedFitWarning, messages, "failed fits", overall="\n".join(lines))
 
@@ -120,7 +124,11 @@ def _other_reference(factor: Factor, present: Array, fitted: Array) -> Iterator[
 
 
 def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:
-    """For one covariate the rational curve is exact or nearly so, which shows the bias that a polynomial leaves."""
+    """Warn if SIMEX's estimate β is far from the rational curve's β_r: |β_r − β| > max(SE, `MATERIAL_BIAS` |β|).
+
+    For one covariate the rational curve is exact or nearly so, which shows the bias that a polynomial leaves. β, β_r
+    and β's standard error SE have the shape (scenario, group).
+    """
     solution = tables.solution
     if not isinstance(solution.report, SimexCurve) or len(solution.model.studies) > 1:
         return

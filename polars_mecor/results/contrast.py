@@ -37,7 +37,12 @@ def contrast(tables: Tables, weights: Any, inference: str, exponentiate: bool | 
 def combinations(
     tables: Tables, weights: Array, naive_weights: Array, inference: str, ratios: bool
 ) -> dict[str, Array]:
-    """Give the figures of `tidy()` for combinations of the corrected and the naive coefficients."""
+    """Give the figures of `tidy()` for combinations c′β, whose variances are c′Vc.
+
+    β has the corrected coefficients, V is their covariance, and c is a row of `weights`. The `naive_weights` serve the
+    naive coefficients likewise. Both have the shape (combination, term), and each figure has the shape (scenario,
+    group, combination).
+    """
     solution, alpha = tables.solution, tables.options.alpha
     naive = combined(solution.naive, naive_weights, alpha)
     figures = tables.figures(combined(solution.coefficients[inference], weights, alpha))
@@ -70,7 +75,7 @@ def _labelled(weights: Any) -> list[tuple[object, Mapping[str, Any]]]:
 
 
 def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
-    """Check one contrast's weights, and lay them out with a place for each of the model's terms."""
+    """Check one contrast's weights, and give a weight for each of the model's terms."""
     places = dict(zip(tables.names(), tables.shown.tolist(), strict=True))
     if unknown := [name for name in weights if name not in places]:
         raise MecorError(

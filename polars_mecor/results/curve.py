@@ -20,9 +20,9 @@ from polars_mecor.results.contrast import combinations
 from polars_mecor.results.tables import Tables
 from polars_mecor.rows.model import ErrorProne
 
-SPAN = np.array([0.025, 0.5, 0.975])
-"""The shares of the values below the default curve's start, its reference and its end."""
-N_POINTS = 51
+DEFAULT_QUANTILES = np.array([0.025, 0.5, 0.975])
+"""The quantiles of the covariate at which a curve starts, has its reference, and ends, unless values are given."""
+DEFAULT_N_VALUES = 51
 
 
 def curve(tables: Tables, values: Any, reference: Any) -> pl.DataFrame:
@@ -78,12 +78,12 @@ def _values(spread: Spread | None, values: Any, reference: Any) -> tuple[Array, 
             "This fit doesn't know where the values lie, as it failed or read the rows only once. Give both values "
             "and reference=, or fit with inference='sandwich'."
         )
-    low, median, high = spread.histogram.quantiles(SPAN)
+    low, median, high = spread.histogram.quantiles(DEFAULT_QUANTILES)
     reference = float(median if reference is None else reference)
     if values is not None:
         return _numbers(values), reference
     # The band narrows to a point at the reference, so that takes the place of the nearest value between the ends.
-    values = np.linspace(low, high, N_POINTS)
+    values = np.linspace(low, high, DEFAULT_N_VALUES)
     if low < reference < high:
         values[1 + abs(values[1:-1] - reference).argmin()] = reference
     return values, reference
@@ -130,7 +130,11 @@ def warn_beyond(tables: Tables, study: ErrorProne, values: Array, *, together: b
 def _differences(
     tables: Tables, study: ErrorProne, bends: Sequence[BasisFunction], values: Array, reference: float
 ) -> Array:
-    """Give the weights on the terms that compare each value with the reference."""
+    """Give the weights B(x) − B(r) on the coefficients, which compare each value x with the reference r.
+
+    B(x) is x itself, then the nonlinear columns of its spline or polynomial, which are the `bends`. Every other term
+    has a weight of 0. Shape (value, term).
+    """
     points = np.append(values, reference)
     columns = np.column_stack([points, *evaluate(bends, points)])
     weights = np.zeros((len(values), tables.model.n_terms))
@@ -139,7 +143,13 @@ def _differences(
 
 
 def straightness(tables: Tables) -> Array:
-    """Give the p-value of Wald's F test that a curve's bends are all 0, by (scenario, group). It is NaN with none."""
+    """Give the p-value of Wald's test that a curve is straight, or NaN if there is no curve. Shape (scenario, group).
+
+        F = b′ V⁻¹ b (ν − k + 1) / (ν k),    on k and ν − k + 1 degrees of freedom.
+
+    b has the coefficients of the curve's k nonlinear columns, with the shape (scenario, group, k). V is their
+    covariance, and ν is the least of their degrees of freedom.
+    """
     study, estimate = tables.model.curved, tables.solution.coefficients[tables.options.inference[0]]
     if study is None or estimate.covariance is None:
         return np.full(tables.solution.failed.shape, np.nan)

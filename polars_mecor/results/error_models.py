@@ -21,7 +21,7 @@ ABOVE_ANY_F = 1e12
 
 
 def details(tables: Tables) -> Details:
-    """Give what the solution holds beyond its coefficients, which it always does for a `Fit`."""
+    """Give what a `Fit` keeps beyond its coefficients, such as the model of the error."""
     assert tables.solution.details is not None
     return tables.solution.details
 
@@ -96,7 +96,11 @@ def matrix(tables: Tables) -> pl.DataFrame:
 
 
 def _calibration_matrix(model: Model, calibrations: Array) -> Array:
-    """Make Λ, with β* = β Λ: the identity, with each error-prone term's row replaced by its calibration."""
+    """Make Λ, with β* = β Λ: the identity, with each error-prone term's row replaced by its calibration.
+
+    β* and β are the naive and the corrected coefficients, as rows. The `calibrations` lie end to end, with the shape
+    (scenario, group, study × term). Λ has the shape (scenario, group, term, term).
+    """
     leading = calibrations.shape[:2]
     values = np.tile(np.eye(model.n_terms), (*leading, 1, 1))
     values[:, :, model.prone] = calibrations.reshape(*leading, -1, model.n_terms)
@@ -106,7 +110,10 @@ def _calibration_matrix(model: Model, calibrations: Array) -> Array:
 def _outcome_matrix(model: Model, coefficients: Array) -> Array:
     """Make Θ, with (β*, 1) = (β, 1) Θ, from the coefficients of the outcome's error model.
 
-    Those are an intercept and a slope and then, under differential error, how the second arm changes each.
+    β* and β are the naive and the corrected coefficients, as rows. The error model is E(y* | y) = θ₀ + θ₁ y, for the
+    measured outcome y* and the true one y. So β* = θ₁ β, with θ₀ added to the intercept. The `coefficients` have the
+    shape (scenario, group, 2) or, under differential error, two more for how the second arm changes θ₀ and θ₁. Θ has
+    the shape (scenario, group, term + 1, term + 1).
     """
     last = model.n_terms
     intercept, slope = coefficients[..., 0], coefficients[..., 1]
@@ -122,7 +129,10 @@ def _outcome_matrix(model: Model, coefficients: Array) -> Array:
 
 
 def _diagnostics(tables: Tables) -> dict[str, Array]:
-    """Give the figures that `diagnostics` and `glance` share, with a last axis of error-prone variables."""
+    """Give the figures that `diagnostics` and `glance` share. They broadcast to (scenario, group, variable).
+
+    The reliability is σ²_b / (σ²_b + σ²_w), from the replicates' variances between people and within them.
+    """
     diagnoses = tables.solution.diagnoses
     blank = np.full((*tables.solution.failed.shape, len(diagnoses)), np.nan)
     attenuation = details(tables).attenuation or Estimate(blank, blank, blank)

@@ -1,4 +1,4 @@
-"""Frames about a raked fit's validation subset: the fit to it alone, its agreement, and other sizes for it."""
+"""Frames about the validation subset of `debias`: the fit to it alone, its agreement, and other sizes for it."""
 
 from collections.abc import Iterable
 from numbers import Real
@@ -14,20 +14,20 @@ from polars_mecor.numerics.linalg import join
 from polars_mecor.options import MOST_POINTS, at_most
 from polars_mecor.results.tables import Tables
 
-FACTORS = 2.0 ** np.arange(-1, 4.5, 0.5)
+DEFAULT_SIZE_MULTIPLES = 2.0 ** np.arange(-1, 4.5, 0.5)
 """The usual sizes for `precision`, as multiples of the subset's."""
-MOST_EQUIVALENT = 1e18
+MOST_EQUIVALENT_ROWS = 1e18
 """A cap on the equivalent number of rows, which must fit in a 64-bit integer."""
 
 
 def raking_report(tables: Tables) -> Report | None:
-    """Give the fit's report on its subset, or None if it was not raked."""
+    """Give the fit's report on its subset, or None if its method makes none."""
     report = tables.solution.report
     return report if isinstance(report, Report) else None
 
 
 def _required(tables: Tables, what: str) -> Report:
-    """Give the fit's report on its subset, or refuse the call named `what` if it was not raked."""
+    """Give the fit's report on its subset, or refuse the call named `what` if it has none."""
     if (report := raking_report(tables)) is None:
         if tables.family.absorbs:
             raise MecorError(f"{what} is not available with absorbed fixed effects. Fit without strata= to get it.")
@@ -43,7 +43,7 @@ def alone(tables: Tables) -> pl.DataFrame:
     report = _required(tables, "subset()")
     counts = {
         "n_validated": tables.solution.diagnoses[0].validated[:, None],
-        "n_equivalent": np.minimum(tables.by_term(report.equivalent), MOST_EQUIVALENT),
+        "n_equivalent": np.minimum(tables.by_term(report.equivalent), MOST_EQUIVALENT_ROWS),
     }
     return tables.frame({"term": tables.names()}, tables.coefficient_figures(report.alone) | counts)
 
@@ -69,9 +69,9 @@ def agreement(tables: Tables) -> pl.DataFrame:
 
 
 def accuracy(tables: Tables) -> dict[str, Array]:
-    """Give the sensitivity and specificity, with a last axis of studies. The second level is the yes.
+    """Give the sensitivity and specificity, each of shape (group, study). The second level is the yes.
 
-    Only a raked fit has them. Any other leaves them blank, or leaves one out if a key has its name.
+    Only `debias` has them. Any other method leaves them blank, or leaves one out if a key has its name.
     """
     if (report := raking_report(tables)) is None:
         return {name: np.full(1, np.nan) for name in ("sensitivity", "specificity") if name not in tables.keys}
@@ -89,7 +89,7 @@ def _sizes(report: Report, given: Any) -> list[int]:
     most = int(max((each.n_rows for each in forecasts), default=np.iinfo(np.int64).max))
     if given is None:
         present = np.median([each.n_validated for each in forecasts] or [1])
-        return np.unique(np.clip(np.rint(present * FACTORS), 1, most)).astype(int).tolist()
+        return np.unique(np.clip(np.rint(present * DEFAULT_SIZE_MULTIPLES), 1, most)).astype(int).tolist()
     several = isinstance(given, Iterable) and not isinstance(given, str)
     sizes = at_most(given, MOST_POINTS, "n_validated=") if several else [given]
     numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in sizes)

@@ -15,7 +15,7 @@ from polars_mecor.results.curve import straightness
 from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.tables import KeyedTables, Tables
 
-MOST_FITS = 12
+MOST_SHOWN_FITS = 12
 """Of more groups and scenarios than this, only the first are shown."""
 COUNTS = {
     "n_obs": "Rows used: {:,}",
@@ -126,10 +126,10 @@ def _inference_cells(row: dict[str, Any]) -> list[str]:
 
 def summary(tables: Tables | ShareTables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
     """Write a fit's report, as text that also carries its HTML: a preamble, a section for each fit, and warnings."""
-    fits = glance.head(MOST_FITS).rows(named=True)
+    fits = glance.head(MOST_SHOWN_FITS).rows(named=True)
     parts = list(_shares(tables, fits) if isinstance(tables, ShareTables) else _regression(tables, fits))
-    if glance.height > MOST_FITS:
-        parts.append(f"And {glance.height - MOST_FITS:,} more fits: see tidy() and glance().")
+    if glance.height > MOST_SHOWN_FITS:
+        parts.append(f"And {glance.height - MOST_SHOWN_FITS:,} more fits: see tidy() and glance().")
     parts += [f"Warning: {as_warning(caution, tables)}" for caution in cautions]
     text = Summary("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
     paragraphs = (
@@ -257,7 +257,7 @@ def _subset(tables: Tables, group: int) -> Iterator[str | TextTable]:
 
 
 def _agreements(tables: Tables, group: int) -> Iterator[TextTable]:
-    """Set out, for a group that was raked, the counts of each validated category against its substitute."""
+    """Set out, for one group of `debias`, the counts of each validated category against its substitute."""
     report = subset.raking_report(tables)
     if report is None or tables.solution.failed[0, group]:
         return

@@ -1,4 +1,4 @@
-"""Lay a solution's arrays out as frames, led by the keys of groups and scenarios."""
+"""Lay estimates out as frames, led by the keys of `by=` and the assumed values of any sensitivity grid."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -128,14 +128,14 @@ class Tables(KeyedTables):
 
     @cached_property
     def present(self) -> Array:
-        """The places of the terms that some fitted group has or, if none was fitted, that any group has."""
+        """The positions of the terms that some fitted group has or, if none was fitted, that any group has."""
         fitted = ~self.solution.failed.all(axis=0)
         absent = self.solution.absent[fitted] if fitted.any() else self.solution.absent
         return np.flatnonzero(~absent.all(axis=0))
 
     @property
     def shown(self) -> Array:
-        """The places of the present terms that have a coefficient, which a Cox model's intercept doesn't."""
+        """The positions of the present terms that have a coefficient, which a Cox model's intercept doesn't."""
         return self.present if self.family.intercept else self.present[self.present > 0]
 
     def n_absorbed(self, least_rows: int = 1) -> Array:
@@ -157,11 +157,11 @@ class Tables(KeyedTables):
 
     @cached_property
     def blank(self) -> Array:
-        """Marks, by (group, term), what `naive_blank` does, and the coefficients that the correction withheld."""
+        """Marks, by (group, term), those of `naive_blank`, and those that the validated rows can't estimate."""
         return np.asarray(self.naive_blank | self.solution.withheld)
 
     def by_term(self, values: Array, *, corrected: bool = True) -> Array:
-        """Keep the terms that are shown, blank where a group has no estimate."""
+        """Keep the shown terms of values of shape (..., group, term), with NaN where a group has no estimate."""
         return np.where(self.blank if corrected else self.naive_blank, np.nan, values)[..., self.shown]
 
     def scaled(self, values: Array) -> Array:

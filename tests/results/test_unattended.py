@@ -1,6 +1,7 @@
 """What a script that nobody watches relies on: limits on size, one set of columns, and text that prints anywhere."""
 
 import ast
+import math
 from itertools import count
 
 import numpy as np
@@ -32,6 +33,11 @@ ONLY_READ = {"expressions.py", "hints.py", "text.py", "values.py", "tables.py", 
 def test_sizes_past_the_limits_are_refused(study, options, message):
     with pytest.raises(pm.MecorError, match=message):
         pm.fit(PEOPLE, "y", study, **options)
+
+
+def test_crossing_has_a_limit():
+    with pytest.raises(pm.MecorError, match="511 terms"):
+        pm.fit(PEOPLE, "y", math.prod("abcdefgh", start=VALIDATION))
 
 
 def test_the_sizes_of_a_subset_have_a_limit():

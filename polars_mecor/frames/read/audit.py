@@ -1,4 +1,4 @@
-"""Check each batch's values, and count the rows that are left out.
+"""Check the values that any verb reads, and count the rows that are left out.
 
 A value that breaks a rule is an error at once. Anything that needs a count, or the whole of a column, is added up over
 the batches and the partitions, and reported when the first pass ends.
@@ -19,7 +19,7 @@ from polars_mecor.rows.kinds import MOST_RATING_STEPS, Scale
 from polars_mecor.rows.sample import CHANGED
 
 MOST_DISTINCT = {"measure": 2, "truth": MOST_RATING_STEPS + 1, "digits": 12}
-"""By a column's role, the most distinct values that are of interest."""
+"""By a column's role, the most distinct values with which it may be a yes or no, a rating, or a set of grades."""
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Audit:
     weightless: Counter[int] = field(default_factory=Counter)
     """For each group, how many complete rows have a weight of zero."""
     faults: Counter[str] = field(default_factory=Counter)
-    """For each fault's message, how many rows have that fault."""
+    """For each error's message, how many of the rows that are used give cause for it."""
     doubts: Counter[str] = field(default_factory=Counter)
     """For each warning's message, how many of the rows that are used give cause for it."""
     extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
@@ -152,7 +152,7 @@ class Audit:
                 self.distinct[key] = seen | frozenset(np.unique(some[~np.isnan(some)])[: most + 1].tolist())
 
     def scale(self, label: str) -> Scale:
-        """Give the scale on which a study's true values lie."""
+        """Say what kind of true values a study has: a yes or no, a rating, or any number."""
         return Scale.of([float(value) for value in self.distinct.get(("truth", label), ())])
 
     def raise_errors(self, where: str, *, raise_on_missing: bool, matched: bool) -> None:
@@ -236,7 +236,7 @@ def _with_rows(message: str, count: int) -> str:
 
 
 def _gaps(columns: Mapping[str, Array], watches: Sequence[Watch]) -> dict[str, Array]:
-    """Mark, by the label of each watched column, the rows that lack it."""
+    """Mark, by the name that each column has in messages, the rows that lack it."""
     gaps: dict[str, Array] = {}
     for watch in watches:
         # Two expressions can have one label, and are then counted together.

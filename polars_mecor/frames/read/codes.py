@@ -12,27 +12,27 @@ from polars_mecor.errors import MecorError, SuspectDataWarning
 from polars_mecor.frames.source.values import INFINITE
 from polars_mecor.numerics.arrays import Array
 
-DIGITS = re.compile(r"[789]|77+|88+|9+[5-9]|999+\d|555+|666+|1111+|10{8,}")
+WHOLE_CODES = re.compile(r"[789]|77+|88+|9+[5-9]|999+\d|555+|666+|1111+|10{8,}")
 """What surveys write for refused, unknown or not asked. Float32 rounds a long run of nines to a power of ten."""
-DECIMALS = re.compile(r"(9{2,}|7{3,}|8{3,})\.[789]+")
+DECIMAL_CODES = re.compile(r"(9{2,}|7{3,}|8{3,})\.[789]+")
 """Such codes in a column with decimal places, as 99.9 is."""
-LIMITS = frozenset(float(2**bits - less) for bits in (7, 8, 15, 16, 31, 32, 63, 64) for less in (0, 1))
+INTEGER_LIMITS = frozenset(float(2**bits - less) for bits in (7, 8, 15, 16, 31, 32, 63, 64) for less in (0, 1))
 """The ends of the integer types."""
-HUGE = 1e20
+LEAST_FILL_VALUE = 1e20
 """No measurement is as large as this, and the fill values of scientific files are."""
 MOST_CODES = 12
-"""The most values that are set aside as possible codes, in one column of one batch."""
+"""The most values that are set aside as possible codes, in one column of one batch. Each costs a scan of it."""
 
 
 def may_be_code(value: float) -> bool:
     """Say whether a value is one that files use for a missing one, such as −1, 99, 255 or 999.9."""
     size = abs(value)
-    if size >= HUGE or size in LIMITS or value in range(-9, 0):
+    if size >= LEAST_FILL_VALUE or size in INTEGER_LIMITS or value in range(-9, 0):
         return True
     if size.is_integer():
-        return DIGITS.fullmatch(f"{size:.0f}") is not None
+        return WHOLE_CODES.fullmatch(f"{size:.0f}") is not None
     # Seven digits are all that a Float32 keeps.
-    return DECIMALS.fullmatch(f"{size:.7g}") is not None or f"{value:.7g}" in ("-9.9", "-9.99")
+    return DECIMAL_CODES.fullmatch(f"{size:.7g}") is not None or f"{value:.7g}" in ("-9.9", "-9.99")
 
 
 @dataclass
@@ -77,7 +77,8 @@ class Extremes:
         suspects, low, high = self._suspects()
         if suspects:
             shown = [
-                f"{code:.0f}" if code.is_integer() and abs(code) < HUGE else repr(code) for code in sorted(suspects)
+                f"{code:.0f}" if code.is_integer() and abs(code) < LEAST_FILL_VALUE else repr(code)
+                for code in sorted(suspects)
             ]
             rows = sum(self.codes[code] for code in suspects)
             replaced = shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"

@@ -16,23 +16,23 @@ from polars_mecor.frames.source.values import as_python, is_text
 from polars_mecor.methods.shares.counts import NO_CLASS
 from polars_mecor.numerics.arrays import Array
 
-MOST_LEVELS = 1000
+MOST_LABEL_VALUES = 1000
 """The most values that a column of labels may have."""
-MOST_SCORES = 50
+MOST_NUMERIC_LABELS = 50
 """A column with more numbers than this that are not classes holds a score or a measurement."""
 
 
 @dataclass(frozen=True)
 class Observed:
-    """A label, and the values that it has in complete rows, in order."""
+    """A column of labels, and the values that it has in complete rows, in order."""
 
     label: Label
     values: list[Any]
 
     @classmethod
     def of(cls, label: Label, lines: pl.DataFrame) -> "Observed":
-        """Find a label's values among the lines of a tally. Of very many, keep only enough to refuse them."""
-        found = lines[label.field].drop_nulls().unique().head(MOST_LEVELS + 1)
+        """Find a label's values among the lines of a frequency table. Of very many, keep only enough to refuse them."""
+        found = lines[label.field].drop_nulls().unique().head(MOST_LABEL_VALUES + 1)
         return cls(label, ordered(label, set(as_python(found, label.name))))
 
     @property
@@ -107,14 +107,14 @@ def classes_of(truth: Observed, substitute: Observed) -> list[Any]:
 def check_few(truth: Observed, substitute: Observed) -> None:
     """Refuse a true value that is a measurement, and a substitute that is a score or has very many values."""
     fractions = [each for each in _numbers(truth.label, truth.values) if each % 1]
-    if len(truth.values) > MOST_LEVELS or len(fractions) > MOST_SCORES:
+    if len(truth.values) > MOST_LABEL_VALUES or len(fractions) > MOST_NUMERIC_LABELS:
         raise MecorError(
             f"{truth.label.name!r} has too many different values to be classes. For the mean of a measurement, use "
             "debias. For shares, merge its values into fewer classes."
         )
     named = places(substitute.values, truth.declared or truth.values)
     others = [value for value, place in zip(substitute.values, named, strict=True) if place == NO_CLASS]
-    if len(substitute.values) > MOST_LEVELS or len(_numbers(substitute.label, others)) > MOST_SCORES:
+    if len(substitute.values) > MOST_LABEL_VALUES or len(_numbers(substitute.label, others)) > MOST_NUMERIC_LABELS:
         column = f"pl.col({substitute.label.name!r})"
         raise MecorError(
             f"{substitute.label.name!r} has too many different values for each to have validated rows. If it is a "

@@ -9,11 +9,21 @@ from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.table import Table
 from polars_mecor.results import error_models, subset
 from polars_mecor.results.augment import calibration_points
-from polars_mecor.results.plots.panels import ALONE, CORRECTED, HEIGHT, MOST_ROWS, NAIVE, WIDTH, Panels, in_order, title
+from polars_mecor.results.plots.panels import (
+    ALONE,
+    CORRECTED,
+    HEIGHT,
+    MOST_CHART_ROWS,
+    NAIVE,
+    WIDTH,
+    Panels,
+    in_order,
+    title,
+)
 
-BINS = 30
+HISTOGRAM_BARS = 30
 """The number of bars in a histogram of bootstrap draws."""
-MOST_MARKED = 25
+MOST_MARKED_VALUES = 25
 """A sensitivity curve through more assumed values than this has no mark at each."""
 
 
@@ -21,7 +31,7 @@ class Charts(Panels):
     """The charts of one fit. Each kind is drawn by the method of its name."""
 
     def estimates(self) -> Any:
-        """Draw the corrected and naive estimates with their intervals, and a raked fit's subset alone."""
+        """Draw the corrected and naive estimates with their intervals, and for `debias` those of the subset alone."""
         alt, tables = self._alt, self._tables
         figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high")}
         corrected = self._labelled(
@@ -82,7 +92,7 @@ class Charts(Panels):
         x_title = title("Scenario" if grid.name == "scenario" else f"Assumed {grid.name}")
         if grid.dtype.is_float():
             base = alt.Chart().encode(x=alt.X("assumed:Q", title=x_title, scale=alt.Scale(zero=False, nice=False)))
-            estimate = base.mark_line(point=grid.n_unique() <= MOST_MARKED)
+            estimate = base.mark_line(point=grid.n_unique() <= MOST_MARKED_VALUES)
             interval = base.mark_area(opacity=0.2, color=CORRECTED)
         else:
             base = alt.Chart().encode(x=alt.X("assumed:O", title=x_title, sort=None))
@@ -165,7 +175,7 @@ class Charts(Panels):
         for fit in fits.drop_nulls("estimate").iter_rows(named=True):
             first_draw = fit["row"] // len(tables.shown) * n_boot
             values = draws[fit["term"]].slice(first_draw, n_boot).drop_nulls().to_numpy()
-            counts, edges = np.histogram(values[np.isfinite(values)], BINS)
+            counts, edges = np.histogram(values[np.isfinite(values)], HISTOGRAM_BARS)
             bars += [
                 fit | {"left": left, "right": right, "draws": int(count)}
                 for left, right, count in zip(edges, edges[1:], counts, strict=False)
@@ -189,9 +199,9 @@ class Charts(Panels):
         return self._panels(pl.DataFrame(bars).with_columns(no_effect=near), [*layers, line], tables.keys)
 
     def calibration(self, table: Table) -> Any:
-        """Draw, for each study, its measures against its calibration in a table's rows, and the residuals."""
+        """Draw, for each study, its reference or replicates against their calibrated values, and the residuals."""
         whole = table if len(table.frames) == 1 else Table(pl.concat(table.frames, how="diagonal_relaxed"))
-        by_study = calibration_points(self._tables, whole, MOST_ROWS)
+        by_study = calibration_points(self._tables, whole, MOST_CHART_ROWS)
         return self._alt.vconcat(*(self._calibration_pair(labels, points) for labels, points in by_study))
 
     def _calibration_pair(self, labels: list[str], points: pl.DataFrame) -> Any:

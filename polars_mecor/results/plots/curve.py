@@ -10,7 +10,7 @@ from polars_mecor.extras import require
 from polars_mecor.results.curve import covariate, curve, support
 from polars_mecor.results.plots.panels import (
     CORRECTED,
-    MOST_ROWS,
+    MOST_CHART_ROWS,
     NAIVE,
     chart_data,
     facet,
@@ -29,7 +29,7 @@ def curve_chart(tables: Tables, values: Any, reference: Any) -> Any:
     """Draw the corrected curve in its band, the uncorrected one, and the line of no effect. Each group has a panel."""
     alt, ratios = require("altair", "plot", "Fit.plot()"), tables.options.exponentiate
     points = curve(tables, values, reference)
-    if points.height > MOST_ROWS:
+    if points.height > MOST_CHART_ROWS:
         raise MecorError(
             f"This chart would have {points.height:,} points. Give fewer values=, or plot part of curve()."
         )

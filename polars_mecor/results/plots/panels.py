@@ -1,7 +1,7 @@
 """What the charts share.
 
-Fields have fixed names of ours, so the caller's names and labels appear only as data and titles, never in an
-expression.
+A chart's data have fixed column names of ours, so the caller's names and labels appear only as data and titles, never
+in an expression.
 """
 
 import re
@@ -18,7 +18,7 @@ from polars_mecor.results.tables import Tables
 
 CORRECTED, NAIVE, ALONE, FAILED = "#1f63a8", "#d1762b", "#6b6b6b", "#b3261e"
 WIDTH, HEIGHT = 380, 220
-MOST_ROWS = 5000
+MOST_CHART_ROWS = 5000
 """The most rows of data in a chart, since Altair refuses more."""
 MARKUP, INERT = "<([/!])", "<\N{WORD JOINER}"
 """What could end the script that holds a chart in HTML, and the start that looks the same and can't."""
@@ -45,7 +45,7 @@ def chart_data(frame: pl.DataFrame, *ordered: str) -> pl.DataFrame:
 
     Each `ordered` field gets a column for `in_order`, which keeps its values in the order in which they first appear.
     """
-    if frame.height > MOST_ROWS:
+    if frame.height > MOST_CHART_ROWS:
         raise MecorError(
             f"This chart would have {frame.height:,} marks. Choose fewer with terms=, or plot part of tidy()."
         )

@@ -197,6 +197,20 @@ def test_incomplete_rows_are_counted():
         pm.shares(data, STUDY, missing="raise")
 
 
+def test_each_group_loses_the_rows_that_it_loses_in_a_regression():
+    row = pl.int_range(pl.len())
+    data = DATA.with_columns(
+        pl.col("human") == "news",
+        pl.col("weight") * (row % 13 > 0),
+        llm=pl.when(row % 7 > 0).then(pl.col("llm") == "news"),
+    )
+    with pytest.warns(pm.DroppedRowsWarning):
+        ours, theirs = (pm.fit(data, STUDY, method=name, by="site", weights="weight") for name in ("shares", "debias"))
+    assert ours.glance()["n_dropped"].sum() == sum(j % 13 == 0 or j % 7 == 0 for j in range(DATA.height))
+    assert_frame_equal(ours.glance().select("n_obs", "n_dropped"), theirs.glance().select("n_obs", "n_dropped"))
+    assert_frame_equal(ours.warnings(), theirs.warnings().filter(category="DroppedRowsWarning"))
+
+
 def test_classes_spelt_differently_are_warned_of():
     with pytest.warns(pm.SuspectDataWarning, match="spell some classes differently"):
         pm.shares(DATA.with_columns(pl.col("llm").str.to_uppercase()), STUDY)
@@ -210,6 +224,10 @@ def test_the_fit():
     assert fit.naive()["estimate"].to_list() == fit.tidy()["naive_estimate"].to_list()
     assert "human[sport]" in fit.summary() and "<table>" in fit._repr_html_() and "shares" in repr(fit)
     assert fit.plot().to_dict(validate=False)["spec"]["layer"][0]["encoding"]["x"]["type"] == "temporal"
+    with pytest.raises(pm.MecorError, match="one kind of interval"):
+        fit.tidy("bootstrap")
+    with pytest.raises(pm.MecorError, match="one chart"):
+        fit.plot("curve")
     own = {"tidy", "naive", "glance", "warnings", "summary", "plot"}
     for name in {name for name in vars(pm.Fit) if not name.startswith("_")} - own:
         with pytest.raises(pm.MecorError, match="not a regression"):
@@ -235,6 +253,7 @@ def test_the_fit():
         (STUDY, {"weights": -pl.col("weight")}, "can't be negative"),
         (STUDY, {"weights": pl.col("weight") / 0}, "infinite"),
         (STUDY, {"weights": pl.when(site=1).then("weight")}, "are missing"),
+        (STUDY, {"weights": pl.col("weight") * 1e99}, "too far from 1"),
         (STUDY, {"weights": "llm"}, "should hold numbers"),
         (STUDY, {"cluster": "site"}, "Fewer than 3 clusters"),
         (STUDY, {"by": pl.col("site").alias("term")}, "two columns"),
