@@ -1,4 +1,4 @@
-"""One call, from end to end: choose the method, take the five steps of `frames`, fit, and warn."""
+"""One call, from end to end: choose the method, turn the caller's columns into numbers, fit, and warn."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -143,7 +143,7 @@ def _check_results(model: Model, naming: Naming, options: Options) -> None:
 
 
 def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:
-    """Tell each study what kind of true values the first pass found."""
+    """Record whether each study's true values are numbers, ratings, a yes or no, or a category."""
 
     def scale(study: ErrorProne) -> Scale:
         if study.levels:

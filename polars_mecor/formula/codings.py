@@ -1,6 +1,6 @@
-"""Calls that say how a variable is coded: as a category, or by a basis. Their arguments are R's.
+"""Calls that say how a variable is coded: as a category, a spline, a polynomial or a scaled variable.
 
-The arguments of splines, polynomials and scaled variables: checked, and with R's defaults filled in.
+Their arguments and defaults are R's.
 """
 
 import ast
@@ -23,7 +23,7 @@ CATEGORY_PARAMETERS = {"C": ["contrasts"], "relevel": ["ref"]}
 
 
 def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any]) -> Any:
-    """Read a call that gives a category or a basis.
+    """Read a call such as `factor(a)` or `ns(a, 3)`.
 
     Anything else, such as what a category is made of, is left to `read`.
     """
@@ -38,7 +38,7 @@ def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any
     if called in PARAMETERS:
         arguments = {name: reader.value(each) for name, each in nodes.items()}
         curved = called != "scale" and reader.called(variable) in STUDIES
-        return basis(reader.source(node), read(variable) if curved else reader.column(variable), called, arguments)
+        return _basis(reader.source(node), read(variable) if curved else reader.column(variable), called, arguments)
     reference = _treatment(reader, nodes["contrasts"]) if "contrasts" in nodes else None
     if called == "relevel":
         if "ref" not in nodes:
@@ -88,7 +88,7 @@ PARAMETERS = {
 HIGHEST_DEGREE = 20
 
 
-def basis(name: str, column: Column | Study, function: str, given: Mapping[str, Any]) -> Basis:
+def _basis(name: str, column: Column | Study, function: str, given: Mapping[str, Any]) -> Basis:
     """Check the arguments `given` to ns, bs, poly or scale, and describe the basis.
 
     The result's arguments include its `width`, the number of its columns. `name` is the call as it was written.

@@ -58,11 +58,11 @@ WORD = r"(?:\w+::)?(?:[\w.]|[^\x00-\x7f\s−×–—‘’“”])+"
 """The pattern of a name or a number. R allows dots in a name, and a package before a function."""
 _TOKEN = re.compile(rf"{QUOTED}|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])|{WORD}|\^|%in%")
 """The pieces of a variable's text that Python may read otherwise than R: quotes, numbers such as 2L, names, ^, %in%."""
-MOST_LEVELS = 200
+DEEPEST_NESTING = 200
 """The most operations that may lie one inside another in a variable. Each + of a sum is inside the next."""
-MOST_MEMBERS = 1000
+MOST_VALUES_AFTER_IN = 1000
 """The most values after %in%."""
-MOST_DIGITS = 30
+MOST_EXACT_DIGITS = 30
 """A whole number with more digits than this is read as a floating-point one, so that no exact sum can overflow."""
 
 
@@ -89,7 +89,7 @@ class VariableReader:
         def hide(match: re.Match[str]) -> str:
             """Spell a token as Python does, with a placeholder if it is a name."""
             if number := match["number"]:
-                return number + ".0" * (number.isdigit() and len(number) > MOST_DIGITS)
+                return number + ".0" * (number.isdigit() and len(number) > MOST_EXACT_DIGITS)
             token = {"^": "**", "NULL": "None", "%in%": " in "}.get(match[0], match[0])
             if token[0] in "'\"* " or token in ("True", "False", "None"):
                 return token
@@ -104,10 +104,10 @@ class VariableReader:
             raise
         except (RecursionError, MemoryError):  # Python's parser has limits of its own, far above ours.
             tree = None
-        if tree is None or _levels(tree) > MOST_LEVELS:
+        if tree is None or _depth(tree) > DEEPEST_NESTING:
             raise MecorError(
-                f"The term {text[:40]!r}... has over {MOST_LEVELS} operations, one inside another. Add it as a column "
-                "with Polars first, as with pl.sum_horizontal."
+                f"The term {text[:40]!r}... has over {DEEPEST_NESTING} operations, one inside another. Add it as a "
+                "column with Polars first, as with pl.sum_horizontal."
             )
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
@@ -222,10 +222,10 @@ class VariableReader:
             )
         given = self.value(node.comparators[0])
         members = list(given) if isinstance(given, list | tuple | set | frozenset) else [given]
-        if not 0 < len(members) <= MOST_MEMBERS or not all(isinstance(each, str | Real) for each in members):
+        if not 0 < len(members) <= MOST_VALUES_AFTER_IN or not all(isinstance(each, str | Real) for each in members):
             raise MecorError(
-                f"In {self.text[:200]}, %in% needs from 1 to {MOST_MEMBERS:,} numbers or texts, as in a %in% c('x', "
-                "'y'). For more, add a column with Polars' is_in first."
+                f"In {self.text[:200]}, %in% needs from 1 to {MOST_VALUES_AFTER_IN:,} numbers or texts, as in "
+                "a %in% c('x', 'y'). For more, add a column with Polars' is_in first."
             )
         return pl.any_horizontal(self._compared(operator.eq, node.left, ast.Constant(each)) for each in members)
 
@@ -254,7 +254,7 @@ class VariableReader:
             return comparisons.whole_number(self._table.resolve(name))
         if name or isinstance(node, ast.Constant):
             value = self.value(node)
-            whole = isinstance(value, Integral) and abs(int(value)) < 10**MOST_DIGITS
+            whole = isinstance(value, Integral) and abs(int(value)) < 10**MOST_EXACT_DIGITS
             return pl.lit(int(value), pl.Int128) if whole else None
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             negated = self._whole(node.operand)
@@ -331,7 +331,7 @@ class VariableReader:
         return name is not None and name in self._context and not self._table.has(name)
 
 
-def _levels(tree: ast.expr) -> int:
+def _depth(tree: ast.expr) -> int:
     """Count how many operations lie one inside another in a tree, at its deepest."""
     levels, nodes = 0, list[ast.AST]([tree])
     while nodes := [child for node in nodes for child in ast.iter_child_nodes(node) if child._fields]:

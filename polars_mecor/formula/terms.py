@@ -23,7 +23,7 @@ ONE = -1
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
 MOST_CHARACTERS = 100_000
 """The length of the longest formula."""
-MOST_BRACKETS = 100
+MOST_OPEN_BRACKETS = 100
 """The most brackets that may be open at once."""
 _START = re.compile(rf"{QUOTED}|%in%|{WORD}(?:\s*\()?|\{{")
 """The start of a variable, which is a quote, a name, a call or a brace. It also matches numbers and %in%."""
@@ -76,10 +76,10 @@ def _check_size(text: str) -> None:
             "as a list, and long lists of values in context=."
         )
     steps = ((each in ("(", "{")) - (each in (")", "}")) for each in _BRACKET.findall(text))
-    if max(accumulate(steps, initial=0)) > MOST_BRACKETS:
+    if max(accumulate(steps, initial=0)) > MOST_OPEN_BRACKETS:
         raise MecorError(
-            f"The formula {text[:40]!r}... has over {MOST_BRACKETS} brackets, one inside another. Remove those that it "
-            "doesn't need, or add columns with Polars first."
+            f"The formula {text[:40]!r}... has over {MOST_OPEN_BRACKETS} brackets, one inside another. Remove "
+            "those that it doesn't need, or add columns with Polars first."
         )
 
 

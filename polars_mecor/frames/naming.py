@@ -1,4 +1,4 @@
-"""What results need of the caller's frame: the labels of groups and scenarios, and how to read other rows alike."""
+"""What the results need of the caller's frame: the keys of their rows, and how to read another frame alike."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from polars_mecor.studies import Column
 
 @dataclass(frozen=True, kw_only=True)
 class TrueTerms:
-    """How to make the corrected terms from a frame that holds true values, with the help of a `Naming`'s recipe."""
+    """How to make the corrected terms from a frame that holds true values, for a prediction."""
 
     terms: Sequence[Sequence[str]]
     """For each term but the intercept, the columns that it multiplies."""
@@ -21,31 +21,31 @@ class TrueTerms:
     replicates: Mapping[str, Sequence[str]]
     """By the name of a term that is also a reading's, the names of that study's other readings."""
     codes: Sequence[str]
-    """The columns of the codes of validated categories."""
+    """For each validated category, the column with a row's true level as a number."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Naming:
-    """The link from the core's numbered groups, scenarios and entries back to the caller's keys and columns."""
+    """The caller's keys and columns, for the groups, assumed values and variables that the estimators number."""
 
     groups: pl.DataFrame | None
     """The keys of `by=`, with a row for each group."""
     grid: pl.DataFrame | None
-    """The assumed values of a sensitivity analysis, with a row for each scenario."""
+    """The assumed values of a sensitivity analysis, with a row for each point of its grid."""
     strata: pl.DataFrame | None
-    """The fields of the outcome model's strata, with a row for each."""
+    """The keys of `strata=`, with a row for each stratum."""
     recipe: Recipe
     """How to make the columns that are named below from any frame like the main data."""
     entries: Sequence[str]
-    """The column of each entry but the first, up to those that the core adds."""
+    """The columns that were fitted. Number j of a row z, whose number 0 is the constant 1, is `entries[j - 1]`."""
     counts: Sequence[str]
-    """The column of each slot of a pattern."""
+    """The columns of a row's counts, such as its number of replicates."""
     by: Sequence[str]
-    """The field of each key of `by=`."""
+    """The query's column for each key of `by=`."""
     codes: Sequence[str]
-    """The columns of the factors' codes."""
+    """For each error-free category, the column with a row's level as a number."""
     unbiased: Mapping[int, tuple[Recipe, pl.Expr]]
-    """By the substitute's entry, how to read a measure to check its calibration against."""
+    """By a substitute's position in z, how to read a measure to check its calibration against."""
     true_terms: TrueTerms | None = None
     """What a `Fit` needs for its predictions."""
 
@@ -55,12 +55,12 @@ class Naming:
         return 1 if self.groups is None else max(self.groups.height, 1)
 
     def group_keys(self) -> list[pl.Series]:
-        """Give each group's keys, with the names and types of the fields that they are joined on."""
+        """Give the keys of by=, with the names and types that they have in a query, ready for a join."""
         columns = zip(self.by, [] if self.groups is None else self.groups, strict=True)
         return [(column.cast(pl.String) if is_text(column.dtype) else column).alias(name) for name, column in columns]
 
     def describe(self, scenario: int | None, group: int | None) -> str:
-        """Name a group, a scenario or both by their keys, for a message. With no keys the name is empty."""
+        """Name a group, a point of a sensitivity grid or both, as in "site='north', variance=0.2"."""
         keys = {} if self.groups is None or group is None else self.groups.row(group, named=True)
         keys |= {} if self.grid is None or scenario is None else self.grid.row(scenario, named=True)
         return ", ".join(

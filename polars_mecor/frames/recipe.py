@@ -1,4 +1,4 @@
-"""How a table's fields become the columns that the core reads. It holds no rows, so a `Fit` can keep it."""
+"""How the fitted columns are made from the caller's. It holds no rows, so a `Fit` can keep it for other frames."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -13,15 +13,15 @@ from polars_mecor.studies import Column
 
 @dataclass(frozen=True)
 class Recipe:
-    """The steps from the caller's columns to the fields, and from those to the derived columns."""
+    """How to read the caller's columns, and to derive indicators, products and the like from them."""
 
     fields: Mapping[str, tuple[Column, Read]]
-    """For each field's name, the caller's column and the function that reads it."""
+    """By our name for it, the caller's column and the function that reads it."""
     derived: dict[str, pl.Expr]
-    """Expressions of the fields, and of the columns derived before them."""
+    """By name, expressions of those columns, and of the columns derived before them."""
 
     def add_to(self, table: Table, wanted: Iterable[pl.Expr]) -> pl.LazyFrame:
-        """Add to a table's first partition just the fields and derived columns that the `wanted` expressions need."""
+        """Add to a frame just the columns that the `wanted` expressions need. Of partitions, it takes the first."""
         needed = {name for expr in wanted for name in expr.meta.root_names()}
         for name in reversed(list(self.derived)):
             if name in needed:

@@ -1,4 +1,9 @@
-"""Apply a fit's calibration to rows, lazily."""
+"""Apply a fit's calibration to rows, lazily.
+
+A calibrated value is Σⱼ λⱼ zⱼ. Here z is the row as numbers (1, the terms, then any others, such as replicates), and λ
+holds the calibration's coefficients, called its *loadings*. They depend on the row's group and on its *pattern*, which
+is its counts of references and replicates. So each row looks its λ up in a small table, by a join.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from math import ceil
@@ -69,9 +74,10 @@ def _warn_of_unknown(marks: pl.DataFrame) -> None:
 
 
 def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) -> _Calibrated:
-    """Join each row to the loadings of its group and pattern, and write each study's calibrated value.
+    """Join each row to its calibration's coefficients, and write each study's calibrated value.
 
-    If `forced` is given, it overrides the rows' counts in some slots, and every row is given the typical error.
+    `forced` maps the positions of some counts to values that every row is taken to have. With it, every row is also
+    taken to have the typical error variance.
     """
     naming, typical_error = tables.naming, details(tables).typical_error
     shrinkage = Shrinkage(tables)
@@ -83,7 +89,7 @@ def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) 
     entry_values = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | dict(shifts.values)
 
     def variable(on_entries: Array) -> pl.Expr:
-        """Give each row's sum of its entries times their loadings."""
+        """Give each row's Σ λⱼ zⱼ, from λ with shape (rows of the lookup table, length of z)."""
         loading = {j: lookup.add(on_entries[:, j]) for j in used if on_entries[:, j].any()}
         # An entry that a row's calibration doesn't use may be null there, and must not make the sum null.
         parts = [pl.when(each == 0).then(0.0).otherwise(each * entry_values[j]) for j, each in loading.items()]
@@ -151,7 +157,7 @@ class _CalibrationTable:
     """
 
     def __init__(self, tables: Tables, forced: Mapping[int, int]) -> None:
-        """Lay out the rows, keeping only the patterns that have the `forced` counts in those slots."""
+        """Make a row for each group and pattern. `forced` keeps only the patterns with those counts, by position."""
         naming = tables.naming
         self._slots = details(tables).slots
         self._by_pattern = _calibrations_by_pattern(tables)
@@ -171,11 +177,11 @@ class _CalibrationTable:
         self._columns: list[pl.Series] = []
 
     def _with(self, pattern: Pattern, counts: Mapping[int, int]) -> Pattern:
-        """Replace a pattern's counts in some slots."""
+        """Replace some of a pattern's counts, which are given by position."""
         return tuple(counts.get(slot, own) for slot, own in zip(self._slots, pattern, strict=True))
 
     def loadings(self, counts: Mapping[int, int]) -> Array:
-        """Give each row's calibrations if it had these counts in some slots, with shape (rows, studies, entries)."""
+        """Give each row's λ if it had these `counts`, with shape (rows, studies, length of z)."""
         blank = np.full_like(next(iter(self._by_pattern.values())), np.nan)
         return np.concatenate([self._by_pattern.get(self._with(each, counts), blank) for each in self._patterns])
 
@@ -201,7 +207,7 @@ class _CalibrationTable:
 
 
 def _calibrations_by_pattern(tables: Tables) -> dict[Pattern, Array]:
-    """Give each pattern's calibrations, with shape (groups, studies, entries). They are NaN in a failed group."""
+    """Give each pattern's λ, with shape (groups, studies, length of z). It is NaN in a group that failed."""
     calibrated = details(tables).calibrated
     if tables.naming.grid is not None:
         raise MecorError(
@@ -219,7 +225,7 @@ def _calibrations_by_pattern(tables: Tables) -> dict[Pattern, Array]:
 
 
 def _used_entries(tables: Tables, loadings: Array) -> list[int]:
-    """List the entries of z, other than the constant, that some calibration needs."""
+    """List the positions in z, other than the constant's, that some calibration needs."""
     used = set((np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist())
     for study in tables.model.studies:
         if study.entry in details(tables).typical_error:
@@ -240,12 +246,21 @@ def _known_levels(tables: Tables, lookup: _CalibrationTable) -> list[pl.Expr]:
 
 
 def _group_keys(tables: Tables, group: Array) -> list[pl.Series]:
-    """Give the keys of the numbered groups, with the names and types of the fields that they are joined on."""
+    """Give the keys of the numbered groups, ready for a join."""
     return [column.gather(group) for column in tables.naming.group_keys()]
 
 
 class Shifts(NamedTuple):
-    """For each entry that is centred within strata, minus its shift, from a table to be joined on some fields."""
+    """The strata's means, for a calibration that was fitted within strata.
+
+    Such a calibration has terms λ (zⱼ − mⱼ), where mⱼ is how far the mean of zⱼ in the row's stratum lies from that
+    in an average one. Its coefficient on zⱼ already includes that λ, so only λ (−mⱼ) is left to add.
+
+    Attributes:
+        values: Each −mⱼ, by the position of its λ.
+        table: Those values, with a row for each stratum.
+        on: The columns on which to join it.
+    """
 
     values: Mapping[int, pl.Expr]
     table: pl.LazyFrame
@@ -253,10 +268,7 @@ class Shifts(NamedTuple):
 
 
 def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
-    """Look up the shifts of the used entries that are centred within strata.
-
-    If the table lacks the strata, warn, and take every shift as 0.
-    """
+    """Look up the strata's means that the calibration needs. If the frame lacks the strata, warn, and use 0."""
     views, strata = tables.model.layouts[0].views.values(), tables.naming.strata
     columns = {
         j: pl.Series(f"__mecor_shift_{j}", -shift)
@@ -281,8 +293,12 @@ def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
 def _by_own_error(tables: Tables, study: ErrorProne, guess: pl.Expr, slope: pl.Expr, typical: pl.Expr) -> pl.Expr:
     """Turn a guess that is right for the typical error into one for each row's own error, or number of replicates.
 
-    A calibration of slope λ moves a value by 1 − λ of its way to the mean. With ρ times the typical error variance, a
-    value should move by ρ (1 − λ) / (λ + ρ (1 − λ)).
+        new guess = w − (w − g) ρ / (λ + ρ (1 − λ))
+
+    Here w is the substitute, g the `guess`, λ its `slope` on w, and ρ the row's error variance over the `typical` one.
+    If w is only the first of k replicates, and the others have the mean w̄, then
+
+        new guess = g + (w̄ − g) λ (k − 1) / (1 + λ (k − 1)).
     """
     entries, measures = tables.naming.entries, study.measures
     measured = pl.col(entries[study.entry - 1])

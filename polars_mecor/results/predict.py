@@ -22,7 +22,7 @@ from polars_mecor.results.tables import Tables
 
 ADDED = ("estimate", "std_error", "conf_low", "conf_high")
 GROUP, RESULT, COMPLETE, CURVED = "__mecor_group", "__mecor_prediction", "__mecor_complete", "__mecor_curved"
-MOST_CELLS = 1_000_000
+VALUES_PER_BLOCK = 1_000_000
 """About how many numbers are worked on at once: rows times terms, or times bootstrap draws."""
 
 
@@ -142,7 +142,7 @@ class _Predictor:
         complete = np.flatnonzero(np.isfinite(numbers).all(axis=1))
         complete = complete[np.argsort(numbers[complete, 0], kind="stable")]
         draws = self.coefficients.draws
-        step = max(MOST_CELLS // max(numbers.shape[1], 0 if draws is None else draws.shape[2]), 1)
+        step = max(VALUES_PER_BLOCK // max(numbers.shape[1], 0 if draws is None else draws.shape[2]), 1)
         for in_group in np.split(complete, np.flatnonzero(np.diff(numbers[complete, 0])) + 1):
             for start in range(0, len(in_group), step):
                 places = in_group[start : start + step]
@@ -150,7 +150,14 @@ class _Predictor:
         return pl.DataFrame(dict(zip(ADDED, result, strict=True)), nan_to_null=True).to_struct()
 
     def _in_group(self, group: int, numbers: Array) -> Array:
-        """Predict complete rows of one group. Limits are found on the scale of the link, and then transformed."""
+        """Predict complete rows of one group.
+
+            mean = h(η),    η = x′β + offset,    standard error = |h′(η)| √(x′Vx)
+
+        Here h is the inverse link, x a row's terms, β the corrected coefficients and V their covariance. The limits are h
+        of those of η. `numbers` has shape (rows, terms + categories), and holds the offset, the terms
+        after the intercept, and each category's level. The result has shape (4, rows), in the order of `ADDED`.
+        """
         tables, model = self.tables, self.tables.model
         offset, x, codes = numbers[:, 0], numbers[:, : model.n_terms].copy(), numbers[:, model.n_terms :]
         x[:, 0] = 1

@@ -5,9 +5,12 @@ of replicates, W̄. The best guess g = p + V (V + N)⁻¹ (W̄ − p) solves
 
     g + N V⁻¹ (g − p) = W̄,    Nₐₐ = Σₐₐ / kₐ,    Nₐᵦ = Σₐᵦ kₐᵦ / (kₐ kᵦ),
 
-where kₐ counts study a's replicates, and kₐᵦ the occasions that it shares with study b (Carroll, Ruppert, Stefanski and
-Crainiceanu 2006, 4.4.2). The pull N V⁻¹ (g − p) is a sum with a part for each cell of Σ. So the fit's calibrations for
-one replicate of each study, with and without each shared occasion, give it for any counts.
+where Σ is the covariance of the errors on one occasion, kₐ counts study a's replicates, and kₐᵦ the occasions that it
+shares with study b (Carroll, Ruppert, Stefanski and Crainiceanu 2006, 4.4.2). The vectors have a number for each
+replicated study, and the matrices are square.
+
+The *pull* N V⁻¹ (g − p) is a sum with a part for each cell of Σ. So the fit's calibrations for one replicate of each
+study, with and without each shared occasion, give it for any counts. `augment.py` explains their coefficients λ.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -36,10 +39,10 @@ class Shrinkage:
         order = {model.studies[place].entry: a for a, place in enumerate(self._measures)}
         pairs = model.shared_occasions if order else {}
         self._pairs = {slot: (order[first], order[second]) for (first, second), (slot, _) in pairs.items()}
-        """By the slot that counts their shared occasions, the two studies of each pair."""
+        """The two studies of each pair, by the position of the count of their shared occasions."""
         self._first = [measures.first for measures in self._measures.values()]
         self.once = dict.fromkeys([*(measures.slot for measures in self._measures.values()), *self._pairs], 1)
-        """The counts, by slot, of a row with one replicate of each study, all on one occasion."""
+        """The counts, by position, of a row with one replicate of each study, all on one occasion."""
         self.steps: dict[str, pl.Expr] = {}
         """The columns that the guesses need, each of which may use those before it."""
 
@@ -54,9 +57,9 @@ class Shrinkage:
         """Give every study's best guess in each row.
 
         Args:
-            loadings: Gives the calibrations for some counts by slot, with shape (calibrations, studies, entries).
+            loadings: Gives λ for some counts by position, with shape (calibrations, studies, length of z).
             constant: Turns a number for each calibration into each row's own.
-            variable: Turns loadings on z for each calibration into each row's value.
+            variable: Turns a λ for each calibration into each row's Σ λⱼ zⱼ.
             with_replicates: If false, take the replicates as 0, which leaves the part that is due to `variable`.
         """
         once, places = loadings(self.once), list(self._measures)
@@ -99,7 +102,11 @@ class Shrinkage:
         return matrix, right
 
     def _pull(self, loadings: Array) -> Array:
-        """Give N V⁻¹ p as loadings on z, with N V⁻¹ itself in the places of the replicates, which p doesn't use."""
+        """Give N V⁻¹ p as coefficients on z, with shape (calibrations, replicated studies, length of z).
+
+        Since p doesn't use the replicates, their places hold N V⁻¹ itself. With Λ the coefficients of g on them, it is
+        Λ⁻¹ − I.
+        """
         own = loadings[:, list(self._measures)]
         inverse = np.linalg.inv(own[..., self._first])
         pull = inverse @ own
@@ -107,11 +114,11 @@ class Shrinkage:
         return pull
 
     def _without_replicates(self, loadings: Array) -> Array:
-        """Set the loadings on the replicates to 0."""
+        """Set the coefficients of the replicates to 0."""
         return np.where(np.isin(np.arange(loadings.shape[-1]), self._first), 0.0, loadings)
 
     def _count(self, slot: int) -> pl.Expr:
-        """Give each row's count in one slot."""
+        """Give one of each row's counts, such as its number of a study's replicates."""
         return pl.col(self._naming.counts[slot]).cast(pl.Float64)
 
     def _total(self, place: int) -> pl.Expr:

@@ -55,6 +55,7 @@ def test_an_expression_that_takes_na_for_a_value_is_warned_of(use, data):
         STATUS.cast(pl.Categorical),
         STATUS.cast(pl.Enum(["NA", "true", "false"])) == "true",
         STATUS.cast(pl.Enum(["NA", "true", "false"])),
+        STATUS.cast(pl.Enum(["NA", "true"]), strict=False).fill_null("true") == "true",
         STATUS == "NA",
         pl.col("site") == "east",
     ],

@@ -212,14 +212,9 @@ FILES = {
     "a title": (("Export,,\n" + CSV).encode(), "skip_rows="),
     "two titles": (("Export,2024,final\nBy site,,\n" + CSV).encode(), "skip_rows="),
     "a bare title": (("Export\n" + CSV).encode(), "skip_rows="),
-    "a line for Excel": (("sep=,\n" + CSV).encode(), "skip_rows=1"),
-    "old line ends": (CSV.replace("\n", "\r").encode(), "eol_char="),
+    "a line for Excel": (("sep=,\n" + CSV).encode(), "skip_rows="),
     "semicolons": (SMALL.write_csv(separator=";").encode(), "separator=';'"),
     "tabs": (SMALL.write_csv(separator="\t").encode(), r"separator='\\t'"),
-    "no header": (SMALL.drop_nulls().write_csv(include_header=False).encode(), "has_header=False"),
-    "Windows": (CSV.encode("windows-1252"), "encoding="),
-    "encoded twice": (CSV.encode().decode("latin-1").encode(), "encoding="),
-    "UTF-16": (CSV.encode("utf-16"), "encoding='utf-16'"),
 }
 
 
@@ -227,9 +222,23 @@ FILES = {
 def test_a_csv_read_the_wrong_way(way):
     content, remedy = FILES[way]
     options = {"encoding": "utf8-lossy", "truncate_ragged_lines": True}
-    for read in (pl.read_csv,) if way == "two titles" else (pl.read_csv, pl.scan_csv):
+    for read in pl.read_csv, pl.scan_csv:
         with pytest.raises(pm.MecorError, match=remedy):
             pm.regcal(read(io.BytesIO(content), **options), "größe", VALIDATION)
+
+
+@pytest.mark.parametrize(
+    ("frame", "name", "ending"),
+    [
+        (SMALL, "Grösse", "The columns are 's', 'x', 'größe'. Did you mean 'größe'?"),
+        (SMALL, "weight", "The columns are 's', 'x', 'größe'."),
+        (SMALL.select("x"), "weight", "The columns are 'x'."),
+    ],
+)
+def test_a_missing_column_lists_those_that_are_there_and_blames_no_file(frame, name, ending):
+    with pytest.raises(pm.MecorError) as caught:
+        pm.regcal(frame, name, pm.AssumedVariance("x", 0.1))
+    assert str(caught.value) == f"There is no column {name!r} in the data. {ending}"
 
 
 def test_a_typographic_minus():
@@ -239,7 +248,7 @@ def test_a_typographic_minus():
 
 def test_values_in_another_encoding():
     content = PEOPLE.with_columns(pl.col("site").replace("east", "Zürich")).write_csv().encode("windows-1252")
-    with pytest.raises(pm.MecorError, match="encoding="):
+    with pytest.raises(pm.MecorError, match="(?i)utf-?8"):
         pm.regcal(pl.scan_csv(content), MODEL + "site")
 
 

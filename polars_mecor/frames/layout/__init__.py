@@ -1,1 +1,1 @@
-"""Step 4: from the fields and what was learned to the core's `Model`, and one query for each sample."""
+"""Step 4: derive the columns that the estimators need, and give each a position in a row of numbers."""

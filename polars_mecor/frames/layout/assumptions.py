@@ -1,4 +1,8 @@
-"""Assumed variances and models, checked and turned into arrays with a row for each scenario."""
+"""Check assumed variances, accuracies and error models, and turn them into arrays.
+
+A list of assumed values makes a sensitivity analysis. Each point of its grid is a *scenario*, and is a row of those
+arrays.
+"""
 
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +26,7 @@ from polars_mecor.options import MOST_POINTS, at_most
 from polars_mecor.rows.model import ErrorProne
 from polars_mecor.studies import AssumedAccuracy, AssumedModel, AssumedVariance, InOrder, Study
 
-LONG_LIST = 20
+LONGEST_UNORDERED_GRID = 20
 """An unordered list of assumed values that is longer than this may be a column that was passed by mistake."""
 OTHER_ARM = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, -1, 0], [0, 0, 0, -1]])
 """The matrix that restates an error model that names the first arm as one that names the second."""
@@ -137,7 +141,7 @@ def check_not_by_row(resolved: ResolvedStudy, rows: int | None) -> Iterator[Caut
         if is_series and len(given) == rows:
             raise MecorError(message)
         in_order = (steps > 0).all() or (steps < 0).all()
-        if len(given) > LONG_LIST and not in_order and (is_series or len(given) == rows):
+        if len(given) > LONGEST_UNORDERED_GRID and not in_order and (is_series or len(given) == rows):
             yield Caution.of(SuspectDataWarning, message)
 
 
@@ -208,7 +212,7 @@ def coefficients(
 ) -> tuple[Array, Array | None, pl.Series | None]:
     """Read an assumed model's coefficients and their covariance, in the order of `names`.
 
-    The coefficients have a row for each scenario. If they came as a frame, the scenarios' labels are given too.
+    Their shapes are (scenarios, names) and (names, names). If they came as a frame, the scenarios' labels come too.
     """
     coef: Any = study.coef
     what = f"The coef of {substitute!r}"
@@ -280,7 +284,7 @@ def _check_covariance(matrix: Array, message: str) -> None:
 
 
 def correlations(studies: Sequence[Study], resolved: Sequence[ErrorProne]) -> dict[tuple[int, int], float]:
-    """Check the stated correlations between errors, and give them by the entries of the two substitutes."""
+    """Check the stated correlations between errors, and give them by the positions in z of the two substitutes."""
     entries = {prone.substitute: prone.entry for prone in resolved if prone.kind == "AssumedVariance"}
     stated: dict[tuple[int, int], float] = {}
     for study, prone in zip(studies, resolved, strict=True):

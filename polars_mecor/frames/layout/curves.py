@@ -1,8 +1,8 @@
-"""The terms of a curve in an error-prone variable: the variable itself, and then its bends.
+"""The columns of splines and polynomials, as Polars expressions.
 
-The core chooses the knots, and fills the bends in. Until then, copies of the variable keep their places.
-
-A column of a spline or a polynomial, as a Polars expression.
+A curve in an error-prone variable has the variable itself as its first term, and nonlinear functions of it (its
+*bends*) as the others. `rows/curves.py` chooses their knots once the rows have been read, and computes them. Until
+then, copies of the variable keep their places.
 """
 
 from dataclasses import replace
@@ -24,14 +24,14 @@ def name_curve(basis: Basis, variable: Choice) -> Coded:
 
 
 def code_curve(design: Design, basis: Basis, substitute: Choice) -> Coded:
-    """Give a substitute's terms, with a column of its own for each bend."""
+    """Give the terms of a curve in a substitute: itself, then a copy of it in the place of each nonlinear term."""
     first, *bends = name_curve(basis, substitute).choices
     copy = pl.col(substitute.column).cast(pl.Float64)
     return Coded([first, *(replace(bend, column=design.derive(copy)) for bend in bends)])
 
 
 def with_measured_bends(naming: Naming, model: Model) -> Naming:
-    """Put the substitute's bends, once they are learned, into the recipe by which a fit reads other frames."""
+    """Replace those copies by the nonlinear terms themselves, so that `augment` can compute them in other frames."""
     if model.curve is None or model.curved is None:
         return naming
     substitute = pl.col(naming.entries[model.curved.entry - 1])
@@ -43,7 +43,11 @@ def with_measured_bends(naming: Naming, model: Model) -> Naming:
 
 
 def expression(function: BasisFunction, number: pl.Expr) -> pl.Expr:
-    """Give an expression for a function of a number. A missing number falls in the last piece, and stays missing."""
+    """Write a piecewise polynomial of x as an expression.
+
+    On piece j, which ends at `breaks[j]`, it is Σₖ cⱼₖ (x − oⱼ)ᵏ, where c is `coefficients`, with shape (pieces,
+    degree + 1), and o is `origins`. A missing x falls in the last piece, and stays missing.
+    """
     value = _horner(function.coefficients[-1], number - function.origins[-1])
     for j in reversed(range(len(function.breaks))):
         piece, following = function.coefficients[j], function.coefficients[j + 1]

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
 import polars as pl
 
 from polars_mecor.frames.layout.query import QueryColumns, Watch
@@ -22,8 +21,6 @@ from polars_mecor.rows.rules import WEIGHT
 
 UNKNOWN = -1
 """The code of a label that was not there when the levels were learned."""
-FEWEST_FILLED_ROWS = 10_000
-"""With fewer rows than this, a step that fills nulls costs more than it saves."""
 
 
 @dataclass(frozen=True)
@@ -159,8 +156,4 @@ class Design:
             fields = fields.join(codes.lazy(), on=codes.columns[:-1], how=how, nulls_equal=True, maintain_order="left")
         for name, expr in self.recipe.derived.items():
             fields = fields.with_columns(expr.alias(name))
-        chosen = fields.select(*self.columns.numeric, *self.columns.unreadable)
-        if self.rows is not None and self.rows < FEWEST_FILLED_ROWS:
-            return chosen
-        # Polars fills nulls six times faster than its conversion to NumPy does.
-        return chosen.with_columns(pl.col(pl.Float64).fill_null(np.nan))
+        return fields.select(*self.columns.numeric, *self.columns.unreadable)

@@ -1,4 +1,4 @@
-"""Lay out a whole model: every column gets its entry, in each sample."""
+"""Describe a whole model to the estimators, as positions in a row of numbers z. `design.py` explains z."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -115,9 +115,9 @@ def _measured(response: Number | ResolvedStudy) -> Number:
 def _place_responses(
     resolved: Resolved, designs: Sequence[Design], family: Family
 ) -> dict[Number | ResolvedStudy, int]:
-    """Put the outcome after the terms in each sample that has it, and then the time if that is error-prone.
+    """Put the outcome after the terms in each frame that has it, and then the time if that is error-prone.
 
-    Give their entries in the main data. Only a linear model can measure its outcome from another origin.
+    Give their positions in the main data's z. Only a linear model's outcome may be centred.
     """
     main = designs[0]
     entries = {resolved.outcome: main.entry(_measured(resolved.outcome).field, centred=family.linear)}
@@ -130,7 +130,7 @@ def _place_responses(
 
 
 def _place_arms(designs: Sequence[Design]) -> None:
-    """Make a trial's arm the first count of every sample's pattern, so that it has slot 0 in external data too."""
+    """Make a trial's arm the first of a row's counts in every frame, so that each arm is summed apart."""
     for sample in designs:
         # An arm with only one level has no term.
         arm = sample.terms[0].column if sample.terms else sample.derive(pl.lit(False))
@@ -147,7 +147,7 @@ def _place_studies(
     detailed: bool,
     rows: int | None,
 ) -> tuple[list[ErrorProne], pl.DataFrame | None]:
-    """Lay out each study's measures and assumptions. Give the studies, any grid of scenarios, and any cautions."""
+    """Add each study's reference, replicates or assumptions to z. Give the studies, and any sensitivity grid."""
     main = designs[0]
     with_sum_of_squares = detailed or method.replicates != "first" or method.pools or not family.linear
     studies: list[ErrorProne] = []
@@ -179,10 +179,10 @@ def _place_measures(
     centred: bool,
     with_sum_of_squares: bool,
 ) -> ErrorProne:
-    """Lay out a study's reference or replicates, and describe the study to the core.
+    """Add a study's reference or replicates to z, and describe the study to the estimators.
 
-    `entry` is the substitute's if it is the outcome or the time. A covariate's is found among the terms, except that a
-    validated category gets a new one with its level's number.
+    `entry` is the substitute's position in z, if it is the outcome or the time. A covariate's is found among the terms,
+    except that a validated category is added again, as its level's number.
     """
     main = designs[0]
     levels: tuple[str, ...] = ()
@@ -210,7 +210,7 @@ def _place_measures(
 def _complete_study(
     placed: ErrorProne, study: ResolvedStudy, main: Design, selections: Mapping[Subsample, Selection], method: Method
 ) -> ErrorProne:
-    """Add what comes late in z: a gap that only a test needs, how the subset was drawn, and the interactions."""
+    """Add what comes late in z: a column for the test of drift, how the subset was drawn, and the interactions."""
     placed = with_gap(placed, study, main)
     subsample = study.subsample
     if subsample is None and method.true_values:
@@ -228,10 +228,10 @@ def _complete_study(
 def _shared_occasions(
     studies: Sequence[ResolvedStudy], placed: Sequence[ErrorProne], main: Design
 ) -> dict[tuple[int, int], tuple[int, int]]:
-    """Lay out what each pair of replicated studies needs for the covariance of their errors.
+    """Add what each pair of replicated variables needs for the covariance of their errors.
 
-    By the entries of the two substitutes, give the slot that counts the occasions on which both were measured, and the
-    entry with their sum of products.
+    That is the number of occasions on which both were measured, and the sum of products about their means on those.
+    The result maps the positions of the two substitutes in z to the positions of that count and that sum.
     """
     shared = {}
     for (a, first), (b, second) in combinations(zip(placed, studies, strict=True), 2):
@@ -242,14 +242,14 @@ def _shared_occasions(
 
 
 def _place_time(resolved: Resolved, main: Design, responses: Mapping[Number | ResolvedStudy, int]) -> int | None:
-    """Give the entry of a survival time. One that is error-prone has it already, among the `responses`."""
+    """Give the position in z of a survival time. One that is error-prone is already among the `responses`."""
     if isinstance(resolved.time, Number):
         return main.entry(resolved.time.field, centred=False)
     return None if resolved.time is None else responses[resolved.time]
 
 
 def _place_start(resolved: Resolved, main: Design) -> int | None:
-    """Give an entry to the start of each row's time at risk, and make it an error for that not to precede its end."""
+    """Add the start of each row's time at risk to z, and make it an error for that not to precede its end."""
     start, time = resolved.start, resolved.time
     if start is None or time is None:
         return None
@@ -266,9 +266,10 @@ def _place_start(resolved: Resolved, main: Design) -> int | None:
 
 
 def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layout:
-    """Add the last entries, for auxiliary variables and factors, and describe a sample's z to the core.
+    """Finish one frame's z with the auxiliary variables and the categories, and describe it to the estimators.
 
-    `simple_random` says that no subset was drawn with `probability=` or `within=`.
+    `stratum` is the position in z of the stratum's number. `simple_random` says that no subset was drawn with
+    `probability=` or `within=`.
     """
     auxiliary = {design.entry(term.column, centred=not term.indicator): term.levels for term in design.auxiliary}
     factors = terms.factors(design)

@@ -50,7 +50,7 @@ class Summaries:
 
     @cached_property
     def sum_of_squares(self) -> str:
-        """The replicates' sum of squares about their mean."""
+        """The sum Σ (wⱼ − w̄)² over a row's k replicates wⱼ, as Σ (wⱼ − w₁)² − [Σ (wⱼ − w₁)]² / k."""
         first, count = pl.col(self.first), pl.col(self.count)
         if self._list is not None:
             return self._derive((self._list.list.var() * (count.clip(1) - 1)).fill_null(0))
@@ -60,7 +60,8 @@ class Summaries:
     def paired_with(self, other: "Summaries") -> tuple[str, str]:
         """Derive two columns from the occasions on which both variables were measured.
 
-        They hold the number of those occasions, and the sum of products about the two means on them.
+        They hold the number of those occasions, and Σ (aⱼ − ā)(bⱼ − b̄) over them, where aⱼ and bⱼ are the two
+        variables' replicates on occasion j.
         """
         derive = self._derive
         lists = [pl.concat_list(each._wide) if each._list is None else each._list for each in (self, other)]

@@ -1,4 +1,4 @@
-"""Give each study's columns their entries, and describe it to the core."""
+"""Add a study's references, replicates and chances of being validated to the row of numbers z."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ def number_of(part: Part, design: Design) -> str:
 
 
 def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> Measures:
-    """Give a study's reference an entry, and a slot that counts 1 in the rows that have it."""
+    """Add a study's reference to z, with a count that is 1 in the rows that have it and 0 in the others."""
     assert study.reference is not None
     column = number_of(study.reference, design)
     seen = pl.col(column).cast(pl.Float64).is_not_nan().fill_null(False)
@@ -40,10 +40,10 @@ def place_reference(study: ResolvedStudy, design: Design, *, centred: bool) -> M
 def place_repeats(
     study: ResolvedStudy, design: Design, entry: int, method: Method, *, with_sum_of_squares: bool
 ) -> Measures:
-    """Give a study's replicates a slot that counts them, and entries for the summaries that the method needs.
+    """Add the number of a study's replicates to the counts, and to z the summaries of them that the method needs.
 
-    `entry` is the substitute's. If the replicates give the substitute, it already holds their first or their mean, and
-    a row needs two of them to be in the subset.
+    `entry` is the substitute's position in z. If the substitute is the first replicate or their mean, that is not added
+    again, and a row needs two replicates to be in the subset.
     """
     assert study.repeats is not None
     summaries = design.summaries[study.repeats]
@@ -61,7 +61,10 @@ def place_repeats(
 
 
 def place_selection(design: Design, subsample: Subsample, cells: Mapping[Subsample, Keys], method: Method) -> Selection:
-    """Lay out how a subset was drawn: a slot with each row's cell, or entries made from each row's chance."""
+    """Record how a subset was drawn: by each row's cell of `within=`, or by its known chance π.
+
+    For a chance, z gets 1 / √π, whose square is the row's weight. A method that fits true values also gets √π.
+    """
     if subsample.probability is None:
         keys = cells[subsample]
         label = f"within={listed(each.name for each in keys.labels)}"
@@ -85,7 +88,10 @@ def require_chances(design: Design, probability: Number, measures: Measures) -> 
 
 
 def place_interactions(study: ResolvedStudy, design: Design) -> dict[int, int]:
-    """Find, for each term that multiplies a substitute by error-free parts, an entry with those parts alone."""
+    """For each interaction of the substitute, such as w:a:b, put its error-free factor a:b in z.
+
+    The result maps the position of the interaction to the position of that factor.
+    """
     entries = {}
     for place, term in enumerate(design.terms, start=1):
         if study.substitute in term.chosen and len(term.chosen) > 1:
@@ -111,7 +117,7 @@ def corrected_choices(studies: Sequence[ResolvedStudy], design: Design) -> list[
 
 
 def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) -> TrueTerms:
-    """Record how to make the corrected terms from a frame that holds true values. A curve's bends are left to fill."""
+    """Record how to make the corrected terms from true values. `predict` fills in a curve's nonlinear columns."""
     main = designs[0]
     coded, codes, given = dict(main.coded), {}, {}
     for number, study in enumerate(each for each in studies if each.substitute in main.coded):
@@ -138,7 +144,7 @@ def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) 
 def place_truth(
     studies: Sequence[ResolvedStudy], placed: Sequence[ErrorProne], design: Design, outcome_name: str
 ) -> Truth:
-    """Give an entry to the true value of each term that holds a substitute, with the reference in its place."""
+    """Add to z the true value of each term that holds a substitute, with the reference in the substitute's place."""
     measures = {each.substitute: prone.measures for each, prone in zip(studies, placed, strict=True) if prone.measures}
     entries = {prone.entry: prone.measures.first for prone in placed if prone.measures and not prone.levels}
     corrected = corrected_choices(studies, design)
@@ -154,7 +160,7 @@ def place_truth(
 
 
 def with_gap(prone: ErrorProne, study: ResolvedStudy, design: Design) -> ErrorProne:
-    """Add an entry for the gap between the first replicate and the later ones, if a study has none yet.
+    """Add to z the mean of the later replicates less the first, if it isn't there yet.
 
     A method that averages the replicates needs it only to test for drift.
     """

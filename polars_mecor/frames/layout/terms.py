@@ -1,4 +1,4 @@
-"""Predictors, expanded into the terms of a design."""
+"""Expand the predictors into terms: indicators for a category, columns for a spline, products for an interaction."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -124,9 +124,9 @@ def multiplied(design: Design, chosen: Sequence[Choice]) -> Choice:
 
 
 def _expand(design: Design, products: Sequence[Sequence[Part]]) -> list[Term]:
-    """Expand each product of parts into its terms, one for every way to take a choice from each part.
+    """Expand each predictor into its terms, one for every way to take a column from each of its variables.
 
-    As in R, a category drops its first level wherever the rest of its product is also a predictor.
+    As in R, a category drops its first level wherever the rest of its interaction is also a predictor.
     """
     coded = design.coded
     present = {frozenset(parts) for parts in [*products, ()]}  # The empty product is the intercept.
@@ -163,9 +163,9 @@ def _check_n_terms(products: Sequence[Sequence[Part]], sizes: list[int]) -> None
 
 
 def factors(design: Design) -> tuple[Factor, ...]:
-    """Describe each error-free category to the core, with the entries of its indicators.
+    """Describe each error-free category to the estimators, with the positions of its indicators in z.
 
-    One that is only in interactions has no terms from which to tell a group's levels, so it gets new entries.
+    They show which levels a group has. So a category that is only in interactions has its indicators added here.
     """
     return tuple(
         Factor(

@@ -1,1 +1,1 @@
-"""Step 3: from the fields to their levels, keys and knots."""
+"""Step 3: find the levels of categories, the keys of groups and clusters, and the knots of splines."""

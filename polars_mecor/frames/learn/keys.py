@@ -1,4 +1,4 @@
-"""Number the distinct keys of groups, clusters, strata and cells."""
+"""Number the distinct keys of groups, clusters, strata, and the cells of `within=`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ MISSING = -2
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Keys:
-    """The distinct values of some labels, sorted and numbered."""
+    """The distinct combinations of some columns' values, sorted and numbered from 0."""
 
     labels: Sequence[Label]
     required: Sequence[Label]

@@ -1,4 +1,7 @@
-"""Find each basis' knots and centres, with more passes if its quantiles are not yet exact."""
+"""Find the knots and centres of splines and polynomials.
+
+Knots lie at exact quantiles, as R's do. Each pass counts the values more finely near those that are sought.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -19,7 +22,10 @@ from polars_mecor.progress import bar
 def learn_bases(
     fetched: Fetched, sketches: Mapping[Expanded, Sketch], progress: bool | None
 ) -> list[dict[str, BasisFunction]]:
-    """Learn the columns of each basis from its sketch, in order, with further passes until every quantile is exact."""
+    """Give the functions of each spline or polynomial, by the names of its terms.
+
+    `sketches` has each variable's range, moments and coarse histogram, from the pass that found the levels.
+    """
     searches = {
         part: Search.of(sketch.histogram, np.array(part.basis.arguments["shares"]))
         for part, sketch in sketches.items()

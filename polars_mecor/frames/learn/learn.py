@@ -1,4 +1,4 @@
-"""Learn all that a model needs to know before its columns can be laid out."""
+"""Find in the rows all that is needed to build the terms: levels, keys and knots."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.rows.rules import WEIGHT
 
 MOST_WITHIN_CELLS = 2000
-"""The most cells that `within=` may have. Each makes patterns with their own cross-products."""
+"""The most cells that `within=` may have. Each keeps its own cross-products."""
 
 
 def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None) -> None:
@@ -62,12 +62,12 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
 
 
 def _factors(sample: ResolvedSample) -> list[Label]:
-    """Pick the parts of a sample's predictors that are labels."""
+    """Pick the categories among a frame's predictors."""
     return [part for part in sample.parts if isinstance(part, Label)]
 
 
 def _expanded(sample: ResolvedSample) -> list[Expanded]:
-    """Pick the parts of a sample's predictors that have a basis."""
+    """Pick the splines, polynomials and scaled variables among a frame's error-free predictors."""
     return [part for part in sample.parts if isinstance(part, Expanded)]
 
 
@@ -85,7 +85,7 @@ def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bo
 
 
 def _keys(found: FoundValues, labels: Sequence[Label], *, required: Sequence[Label]) -> Keys | None:
-    """Number the distinct keys that were found of some labels. Give None if there are no labels."""
+    """Number the distinct combinations that were found of some columns. Give None if there are no such columns."""
     names = [label.field for label in labels]
     return next((Keys.of(labels, distinct, required) for distinct in found.keys if distinct.columns == names), None)
 
@@ -103,9 +103,9 @@ def _cells(subsamples: Sequence[Subsample], found: FoundValues) -> dict[Subsampl
 
 
 def _set_levels(resolved: Resolved, found: Sequence[FoundValues]) -> None:
-    """Settle the levels of every category in each sample, and say what looks wrong with them.
+    """Settle the levels of every category in each frame, and note what looks wrong with them.
 
-    Labels that must match share one list of levels: first those of the leading label, then any that only others have.
+    Columns that must match share one list of levels: those of the first column, then any that only others have.
     """
     validated = {study.substitute: study for study in resolved.studies if isinstance(study.reference, Label)}
     error_free = [label for label in _factors(resolved.samples[0]) if label not in validated]
@@ -135,9 +135,9 @@ def _set_levels(resolved: Resolved, found: Sequence[FoundValues]) -> None:
 def _matching_labels(
     resolved: Resolved, error_free: Sequence[Label], validated: Iterable[ResolvedStudy], found: FoundValues
 ) -> list[list[tuple[int, Label]]]:
-    """List the sets of labels that share their levels, each label with the number of its sample.
+    """List the sets of columns that share their levels, each column with the number of its frame.
 
-    An error-free factor leads its copies in the external data, and a validated reference leads its substitute.
+    An error-free category comes before its copies in the external data, and a reference before its substitute.
     """
     matching = [[(0, label)] for label in error_free]
     for number, sample in enumerate(resolved.samples[1:], start=1):

@@ -12,7 +12,7 @@ from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.resolve.fields import Label, Place
 from polars_mecor.frames.source import values
 
-MANY_NUMBERS = 12
+MOST_NUMERIC_LEVELS = 12
 """A category with more numbers than this among its levels was probably meant as a number."""
 EXACT_BELOW: dict[pl.DataType, float] = {pl.Float16(): 2.0**11, pl.Float32(): 2.0**24, pl.Float64(): 2.0**53}
 """For each floating type, the size below which it holds every whole number exactly."""
@@ -99,7 +99,7 @@ def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
     """
     words = _words(levels)
     numbers = len(levels) - len(words)
-    if words and numbers > max(MANY_NUMBERS, 3 * len(words)):
+    if words and numbers > max(MOST_NUMERIC_LEVELS, 3 * len(words)):
         yield Caution.of(
             SuspectDataWarning,
             f"{name!r} was fitted as a category of {len(levels)} levels, and all but {listed(words)} are numbers. If "

@@ -1,4 +1,4 @@
-"""A pass that finds the distinct values of labels and keys, and sketches the numbers that have a basis."""
+"""One pass over the rows, for the levels of categories, the distinct keys, and a summary of each spline's variable."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.numerics.bases import Sketch
 from polars_mecor.progress import bar
 
-MOST_LEVELS = MOST_TERMS + 50
+MOST_LEVELS_SOUGHT = MOST_TERMS + 50
 """The search gives up on a label with more values than this. The margin is for spellings of a missing value."""
 MOST_UNMERGED_KEYS = 100_000
 """The keys of later batches are merged with those already known once they outnumber them by this many."""
@@ -30,13 +30,13 @@ class Wanted:
     """What the pass is to look for."""
 
     factors: Sequence[Label]
-    """Labels that a complete row must have."""
+    """The categories that a complete row must have."""
     references: Sequence[Label] = ()
-    """Labels that a complete row may lack."""
+    """The validated categories, which a complete row may lack."""
     keys: Sequence[Sequence[Label]]
-    """Sets of labels whose distinct combinations are wanted."""
+    """Sets of columns, such as those of by=, whose distinct combinations are wanted."""
     sketched: Sequence[Expanded] = ()
-    """The numbers that have a basis."""
+    """The splines, polynomials and scaled variables."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class FoundValues:
     keys: list[pl.DataFrame]
     """For each set of keys, its distinct values in all rows."""
     sketches: list[Sketch]
-    """For each number that has a basis, a sketch of all its rows, complete or not."""
+    """For each spline or the like, its variable's range, moments and histogram in all rows, complete or not."""
 
 
 def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> FoundValues:
@@ -90,7 +90,7 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | N
 
 def _overflowed(wanted: Wanted, levels: dict[str, set[Any]]) -> bool:
     """Say whether a factor has too many levels to be fitted. Text that may yet be read as a number doesn't count."""
-    return any(len(levels[label.field]) > MOST_LEVELS and not label.otherwise for label in wanted.factors)
+    return any(len(levels[label.field]) > MOST_LEVELS_SOUGHT and not label.otherwise for label in wanted.factors)
 
 
 def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
@@ -141,6 +141,6 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
         if label in wanted.factors:
             complete = complete & present
     for label in labels:
-        if len(levels[label.field]) <= MOST_LEVELS:
+        if len(levels[label.field]) <= MOST_LEVELS_SOUGHT:
             distinct = batch[label.field].filter(complete).unique().head(2 * MOST_TERMS)
             levels[label.field].update(values.as_python(distinct, label.name))

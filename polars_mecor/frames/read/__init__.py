@@ -1,1 +1,1 @@
-"""Step 5: from a query to audited chunks of numbers."""
+"""Step 5: run the query, check its values, and give its complete rows as NumPy arrays."""

@@ -1,4 +1,4 @@
-"""Read a query's complete rows to the core, as chunks of NumPy columns."""
+"""Run a design's query, and give its complete rows to the estimators as chunks of NumPy columns."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
@@ -35,7 +35,7 @@ FEWEST_THREAD_ROWS = 100_000
 """A thread is worth starting only for this many held rows."""
 MOST_THREAD_CELLS = 4_000_000
 """The most numbers in the cross-products of all threads together. Each has its own for every group."""
-MOST_BATCH_KEYS = 20_000
+MOST_KEYS_JOINED_BY_BATCH = 20_000
 """A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
 
@@ -77,7 +77,7 @@ def _as_chunk(arrays: dict[str, Array], columns: QueryColumns, start: int) -> Ch
 
 
 class Reader:
-    """The core's source of rows. Its first pass also audits them."""
+    """Reads one frame's rows, once for each pass that a fit makes. The first pass also checks their values."""
 
     def __init__(self, fetched: Fetched, design: Design, options: Options, n_groups: int) -> None:
         self._fetched = fetched
@@ -141,7 +141,7 @@ class Reader:
         """Give the parts of one pass: the slices of the held rows, or else a query for each partition."""
         if self._held:
             return self._held
-        few_keys = all(codes.height <= MOST_BATCH_KEYS for codes, _ in self._design.joins)
+        few_keys = all(codes.height <= MOST_KEYS_JOINED_BY_BATCH for codes, _ in self._design.joins)
         return self._fetched.run(self._design.steps, self._width, by_batch=few_keys)
 
     def _starts(self, n_parts: int) -> Sequence[int | None]:
@@ -197,7 +197,7 @@ class Reader:
         matched = any(how == "inner" for _, how in self._design.joins)
         total.raise_errors(self._table.label, raise_on_missing=self._options.missing == "raise", matched=matched)
         self.cautions += total.cautions(self._table.label, self._n_groups)
-        # A column that had no gaps needs no second look: a new one would fail the core's check of each pass.
+        # A column that had no gaps needs no second look: a new one would show as a change between passes.
         with_gaps = {label for _, label in total.missing}
         watches = [
             watch

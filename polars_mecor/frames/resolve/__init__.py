@@ -1,1 +1,1 @@
-"""Step 2: from the specification to named, typed and checked fields. No row is read."""
+"""Step 2: check the name and type of each column in a call, and decide how to read it."""

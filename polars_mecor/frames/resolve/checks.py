@@ -30,7 +30,7 @@ MOST_TERMS = 500
 
 
 def parts_of(predictor: Predictor) -> Sequence[Column | Categories | Basis | Study]:
-    """Give the parts that an interaction multiplies. Any other predictor is its own only part."""
+    """Give the variables that an interaction multiplies, or any other predictor alone."""
     return predictor.parts if isinstance(predictor, Interaction) else (predictor,)
 
 
@@ -40,7 +40,7 @@ def fewest_terms(predictor: Predictor) -> int:
 
 
 def _variable(table: Table, part: Column | Categories | Basis) -> Variable:
-    """Resolve the column that an error-free part is made from."""
+    """Resolve the column that an error-free variable is made from."""
     return table.resolve(part.column if isinstance(part, Categories | Basis) else part)
 
 
@@ -162,7 +162,7 @@ def check_differential(table: Table, differential: Column, predictors: Sequence[
 
 
 def check_alike(main: Sequence[Sequence[Part]], external: Sequence[Sequence[Part]]) -> None:
-    """Refuse a part that is text in only one of the main and the external data, since its levels can't match."""
+    """Refuse a variable that is text in only one of the main and the external data, as its levels can't match."""
 
     def holds_text(part: Part) -> bool:
         return isinstance(part, Label) and values.is_text(part.dtype)

@@ -1,6 +1,7 @@
-"""Fields: each of the caller's columns or expressions, read once under a name of ours.
+"""The caller's columns and expressions, each to be read as a number, a category or replicates.
 
-Later steps see only fields, so none of our names can meet one of the caller's.
+A *field* is one of them after it is read: cast to a standard type, and renamed as in `__mecor_field_0`. Later steps
+see only fields, so no column that they add can have the name of one of the caller's.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -86,7 +87,7 @@ class Label:
 
 @dataclass(frozen=True, eq=False)
 class Expanded:
-    """A number that becomes several columns once its knots or centres are learned."""
+    """An error-free spline, polynomial or scaled variable, whose knots or centre come from the rows."""
 
     basis: Basis
     number: Number
@@ -123,12 +124,12 @@ class Repeats:
 
 
 Part: TypeAlias = Number | Label | Expanded | Repeats
-"""One factor of a predictor."""
+"""One variable of a predictor. An interaction has several."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fields:
-    """All that is read of one table."""
+    """All the columns that are read from one frame."""
 
     table: Table
     by_name: Mapping[str, Field]
@@ -191,7 +192,7 @@ class Fields:
 
 
 class FieldList:
-    """Collects a table's fields while the specification is resolved."""
+    """Collects the columns to read from one frame, and checks each as it is added."""
 
     def __init__(self, table: Table, *, shared: bool) -> None:
         """Start with no fields. `shared` says that the same expressions also run on another table."""

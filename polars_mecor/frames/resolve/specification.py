@@ -1,4 +1,4 @@
-"""Resolve a whole specification against the main data and any external data."""
+"""Check every variable of a call against the main data and any external data, and decide how to read it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -47,7 +47,7 @@ class _ExternalData(NamedTuple):
 
 
 def resolve(table: Table, specification: Specification, method: Method, family: Family) -> Resolved:
-    """Check every column that a call names against the schemas, and give each a field. No row is read."""
+    """Check every column that a call names, from the frames' names and types, and describe the variables."""
     predictors = _expanded(table, specification.predictors)
     auxiliary = _auxiliary(table, specification.studies)
     _check_model(table, specification, predictors, auxiliary, method)
@@ -123,7 +123,7 @@ def _check_model(
 
 
 class _StudyResolver:
-    """Resolves the variables that may be error-prone, and links each study to its subsample and its external data."""
+    """Resolves the variables that may be error-prone, with how each one's subset was drawn and any external data."""
 
     def __init__(self, fields: FieldList, externals: Sequence[_ExternalData], method: Method, family: Family) -> None:
         self._fields = fields
@@ -210,7 +210,7 @@ def _auxiliary(table: Table, studies: Sequence[Study]) -> list[Column]:
 def _externals(studies: Sequence[Study]) -> list[_ExternalData]:
     """Gather the distinct external frames.
 
-    Studies with the same external rows share a sample, since their calibrations are then correlated.
+    Studies with the same external rows are read together, since their calibrations are then correlated.
     """
     externals: list[_ExternalData] = []
     for study in (each for each in studies if isinstance(each, External)):
@@ -226,9 +226,9 @@ def _externals(studies: Sequence[Study]) -> list[_ExternalData]:
 def _products(
     fields: FieldList, predictors: Sequence[Predictor], substitutes: Sequence[tuple[Study, Part]], rule: Rule | None
 ) -> Products:
-    """Resolve each predictor as a product of parts. A part is read once, however often it appears.
+    """Resolve each predictor as the variables that it multiplies. Each is read once, however often it appears.
 
-    `substitutes` has the part that stands for each study, and `rule` limits the values of any plain number.
+    `substitutes` pairs each study with its substitute, and `rule` limits the values of any error-free number.
     """
     known: list[tuple[Any, Part]] = list(substitutes)
 
@@ -250,7 +250,7 @@ def _curves(substitutes: Sequence[tuple[Study, Part]], curve: Basis | None) -> d
 
 
 def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | None) -> Part:
-    """Resolve one error-free part: a basis, a category (as marked, or because it is text), or a number."""
+    """Resolve one error-free variable: a spline or the like, a category (as marked, or as text), or a number."""
     if isinstance(given, Basis):
         return Expanded(given, fields.number(given.column))
     if isinstance(given, Categories):

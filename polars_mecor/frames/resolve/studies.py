@@ -1,4 +1,4 @@
-"""Resolve a study's columns as fields."""
+"""Decide how to read a study's columns: its substitute, its reference or replicates, and its assumptions."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -34,7 +34,7 @@ class Subsample:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ResolvedStudy:
-    """A study, with the fields of whichever measures it has."""
+    """A study, with whichever of a reference, replicates and assumed values it has."""
 
     study: Study
     substitute: Number | Label | Repeats
@@ -48,7 +48,7 @@ class ResolvedStudy:
     curve: Basis | None = None
     """Its spline or polynomial, if its effect is a curve."""
     sample: int = 0
-    """The number of the sample that holds its reference. The main data are 0."""
+    """Which frame holds its reference: 0 for the main data, and from 1 for the external frames."""
 
     @property
     def name(self) -> str:
@@ -116,7 +116,7 @@ def _assumed_by_row(fields: FieldList, study: Study) -> dict[str, Number]:
 def resolve_substitute(
     fields: FieldList, study: Study, method: Method, rule: Rule | None = None, *, time: bool = False
 ) -> Number | Repeats:
-    """Resolve the measure that the naive fit uses. Every sample that holds the terms has it."""
+    """Resolve the error-prone value that the naive fit uses, in the main data or in an external frame."""
     if isinstance(study, Replicates):
         return fields.repeats(study.columns, strict_first=method.replicates == "first", least=2)
     rule = RECORDED if isinstance(study, AssumedAccuracy) else rule
@@ -141,7 +141,7 @@ def _continuous(column: Column | Categories) -> Column:
 def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
     """Resolve a validated predictor for a method that fits true values, where it may be a number or a category.
 
-    Plain text may be either, since a CSV column that starts empty is read as text. It gets a field of each kind, and
+    Plain text may be either, since a CSV column that starts empty is read as text. It is read both ways, and
     its values decide between them later.
     """
     given: list[Column | Categories] = [study.substitute, study.reference]

@@ -24,7 +24,7 @@ Steps: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
 
 @dataclass(frozen=True)
 class Projection:
-    """The caller's query, with just the columns that the model uses, and the fields that they give row by row.
+    """The caller's query, cut to the columns that the model uses, and the expressions that read those columns.
 
     Polars buffers dozens of batches between any two steps of a streamed query. Adding no step to it, and working on
     each batch as it arrives, keeps the peak memory low with no change to Polars' settings.
@@ -43,7 +43,7 @@ class Projection:
 
 
 class Fetched:
-    """The rows of a table's fields, which are held in memory if they fit the budget. Making one starts to read them."""
+    """The columns that a model uses, kept in memory if they fit the `BUDGET`. Making one starts to read them."""
 
     def __init__(self, table: Table, projections: Sequence[Projection], n_columns: int, *, whole: bool = False) -> None:
         """Start to read. If the fit needs the `whole` of its rows in memory anyway, they are held at any size."""

@@ -4,6 +4,7 @@ This package reads such text as missing. Polars does not, so `pl.col("status") =
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import polars as pl
@@ -58,10 +59,25 @@ def text_gaps(table: Table, variable: Variable) -> Iterator[TextGap]:
     """
     columns = [table.resolve(name) for name in sorted(variable.roots)]
     texts = [column for column in columns if any(map(values.is_text, column.dtypes))]
-    if texts and not variable.expr.meta.undo_aliases().meta.is_column() and "cast(Enum" not in str(variable.expr):
+    if texts and not variable.expr.meta.undo_aliases().meta.is_column():
         named = _spellings_named(variable.expr)
-        if not named >= set(values.MISSING):
+        if not named >= set(values.MISSING) and not _casts_to_enum(variable.expr, table.frames[0]):
             yield from (TextGap(variable, column, sorted(named)) for column in texts)
+
+
+def _casts_to_enum(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
+    """Say whether any step of an expression is a cast to an Enum."""
+    parts = [expr]
+    while parts:
+        part = parts.pop()
+        parts += (inputs := part.meta.pop())
+        if len(inputs) == 1:
+            with suppress(pl.exceptions.PolarsError):  # A step inside list.eval has no type of its own.
+                for dtype in frame.select(part).collect_schema().dtypes():
+                    casts = (inputs[0].cast(dtype, strict=strict) for strict in (True, False))
+                    if isinstance(dtype, pl.Enum) and any(map(part.meta.eq, casts)):
+                        return True
+    return False
 
 
 def _spellings_named(expr: pl.Expr) -> set[str]:

@@ -1,6 +1,6 @@
-"""List the data files of a Parquet data set, and refuse a table whose own log says which of its files count.
+"""Scan each file of a Parquet data set alone, with the columns that `pl.scan_parquet` gives it among the others.
 
-Scan each file of a Parquet data set alone, with the columns that `pl.scan_parquet` gives it among the others.
+A Delta, Iceberg or Hudi table is refused, since only its log says which of its files count.
 """
 
 import os
@@ -28,7 +28,7 @@ TABLE_FORMATS = {
 """By the folder of its log: a format's name, the pattern of a path that shows it, and what to pass instead."""
 
 
-def data_files(location: str, storage_options: Mapping[str, Any] | None) -> tuple[str, list[str]]:
+def _data_files(location: str, storage_options: Mapping[str, Any] | None) -> tuple[str, list[str]]:
     """List a location's data files, as the start that their paths share and the rest of each."""
     import pyarrow as pa
     from pyarrow import fs
@@ -109,7 +109,7 @@ def _check_plain(location: str, paths: list[str]) -> None:
 
 def scans(location: str, storage_options: Mapping[str, Any] | None) -> list[pl.LazyFrame]:
     """Scan each Parquet file at a location. Only the folders within the location are Hive keys."""
-    root, files = data_files(location, storage_options)
+    root, files = _data_files(location, storage_options)
     scan = partial(
         pl.scan_parquet, glob=False, storage_options=None if storage_options is None else dict(storage_options)
     )

@@ -1,5 +1,6 @@
 """Data in parts, which an executor reads in parallel."""
 
+import multiprocessing
 import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -33,8 +34,7 @@ class Partitions:
             raise MecorError(
                 "executor= must be a concurrent.futures.Executor. From a Dask client, pass client.get_executor()."
             )
-        context = getattr(executor, "_mp_context", None)
-        if isinstance(executor, ProcessPoolExecutor) and context and context.get_start_method() == "fork":
+        if isinstance(executor, ProcessPoolExecutor) and executor.submit(_start_method).result() == "fork":
             raise MecorError(
                 "Polars can hang in a forked process. "
                 "Use ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
@@ -70,3 +70,8 @@ class Partitions:
 
     def __repr__(self) -> str:
         return f"Partitions({len(self.frames)} frames, executor={self.executor!r})"
+
+
+def _start_method() -> str:
+    """Say how the worker that runs this was started. A pool doesn't tell, so one of its workers is asked."""
+    return multiprocessing.get_start_method()

@@ -20,7 +20,7 @@ def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
     if expr.meta.is_row_separable(schema=schema):
         return True
     # That answer is cautious, as of is_in with an imploded Series. The optimiser moves a slice below an expression
-    # whenever that is safe.
+    # whenever that is safe, and only the printed plan shows whether it did.
     plan = pl.LazyFrame(schema=schema).with_columns(expr.alias("__mecor_probe")).head(1).explain()
     if not plan.lstrip().startswith("SLICE"):
         return True

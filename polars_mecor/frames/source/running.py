@@ -11,7 +11,6 @@ from typing import TypeAlias, TypeVar
 import polars as pl
 
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.source.hints import why_unreadable
 
 T = TypeVar("T")
 Batches: TypeAlias = pl.DataFrame | pl.LazyFrame | Iterator[pl.DataFrame]
@@ -23,12 +22,15 @@ FEWEST_BATCH_ROWS = 8192
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """Turn any failure to read the data into a `MecorError`, with a guess at its cause."""
+    """Turn any failure to read the data into a `MecorError`."""
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         detail = str(error).partition("\n\nResolved plan")[0]
-        raise MecorError(f"The data can't be read, so there is no answer. {why_unreadable(detail)} {detail}") from error
+        remedy = "Check the files and the query."
+        if "more fields than" in detail:
+            remedy = "Check separator=. If the file has a title above its header, read it with skip_rows=."
+        raise MecorError(f"The data can't be read, so there is no answer. {remedy} {detail}") from error
 
 
 def collected(query: pl.LazyFrame) -> pl.DataFrame:

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import polars as pl
 
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.foreign import repeated_names, to_polars
-from polars_mecor.frames.source.hints import why_absent
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.rowwise import works_row_by_row
 from polars_mecor.frames.source.running import reading
@@ -85,11 +85,10 @@ class Table:
         with reading():
             if works_row_by_row(variable.expr, self.frames[0]):
                 return
-        if "python_udf" in str(variable.expr):
-            remedy += " If it is a function of each row alone, give map_batches is_elementwise=True."
         raise MecorError(
             f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
-            f"else in {where}. {remedy}"
+            f"else in {where}. {remedy} If it is a Python function of each row alone, give map_batches "
+            "is_elementwise=True."
         )
 
     def expand(self, columns: Any) -> list[Any]:
@@ -140,5 +139,19 @@ class Table:
             for name in names:
                 if name not in schema:
                     where = self.label if len(self._schemas) == 1 else f"partition {number} of {self.label}"
-                    hint = why_absent(name, schema.names(), self.eager)
-                    raise MecorError(f"There is no column {name!r} in {where}. {hint}")
+                    raise MecorError(f"There is no column {name!r} in {where}. {_columns_there(name, schema)}")
+
+
+def _columns_there(name: str, schema: pl.Schema) -> str:
+    """List a frame's columns, with the one nearest to a missing `name`, or any sign that its file was misread."""
+    names = schema.names()
+    shown = f"The columns are {listed((each[:60] for each in names), 12)}." if names else "It has no columns."
+    for separator in ";\t|, ":
+        if len(names) == 1 and separator in names[0] and name in (x.strip("\"' ") for x in names[0].split(separator)):
+            return f"{shown} Read the file with separator={separator!r}."
+    folded = {each.strip(" \ufeff\"'").casefold(): each for each in names}
+    if nearest := get_close_matches(name.casefold(), folded, n=1):
+        return f"{shown} Did you mean {folded[nearest[0]]!r}?"
+    if set(schema.dtypes()) == {pl.String()}:  # A header that is read as a row makes every column text.
+        return f"{shown} If they are from a file with a title above its header, read it with skip_rows=."
+    return shown
