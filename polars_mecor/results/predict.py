@@ -154,8 +154,8 @@ class _Predictor:
 
             mean = h(η),    η = x′β + offset,    standard error = |h′(η)| √(x′Vx)
 
-        Here h is the inverse link, x a row's terms, β the corrected coefficients and V their covariance. The limits are h
-        of those of η. `numbers` has shape (rows, terms + categories), and holds the offset, the terms
+        Here h is the inverse link, x a row's terms, β the corrected coefficients and V their covariance. The
+        limits are h of those of η. `numbers` has shape (rows, terms + categories), and holds the offset, the terms
         after the intercept, and each category's level. The result has shape (4, rows), in the order of `ADDED`.
         """
         tables, model = self.tables, self.tables.model

@@ -13,7 +13,7 @@ import polars as pl
 from polars_mecor.frames.layout.query import QueryColumns, Watch
 from polars_mecor.frames.layout.repeats import Summaries
 from polars_mecor.frames.learn.keys import CODE, MISSING, Keys
-from polars_mecor.frames.recipe import Recipe
+from polars_mecor.frames.naming import Recipe
 from polars_mecor.frames.resolve.fields import Part, Repeats
 from polars_mecor.frames.resolved import ResolvedSample
 from polars_mecor.rows.model import Entry, Level, Subset
