@@ -24,7 +24,7 @@ from polars_mecor.numerics.linalg import apply, diagonal, dot, outer, stack
 from polars_mecor.numerics.unthreaded import pseudo_inverse
 from polars_mecor.rows.model import ErrorProne
 
-LEVEL = 0.002
+IMPOSSIBLE_ALPHA = 0.002
 """The chance of a warning for a variance that is only just possible."""
 
 
@@ -79,7 +79,11 @@ def warn_if_impossible(subject: Subject) -> None:
 
 
 def _parts(subject: Subject, study: ErrorProne) -> Iterator[tuple[str, Array, Array]]:
-    """Give each place to look: in words, as variables that end with the substitute, and as an indicator of its rows."""
+    """Give each set of rows in which to look: all of them, and those in each level of a modifier.
+
+    Each comes as its description, its variables and its indicator. The variables are 0 in other rows, and the last of
+    them is the substitute.
+    """
     inputs, model = subject.inputs, subject.inputs.model
     # Another substitute can take up some of this one's error only if the two errors are correlated.
     others = [each.entry for each in model.studies if each is not study and not model.correlations]
@@ -112,7 +116,10 @@ def _parts(subject: Subject, study: ErrorProne) -> Iterator[tuple[str, Array, Ar
 def _residual_variance(subject: Subject, variables: Array, indicator: Array) -> tuple[Array, Array]:
     """Give the last variable's variance given the others, in the rows of an indicator, and its degrees of freedom.
 
-    The variance is NaN in a batch member where the indicator is. Some variables may be constant in those rows.
+        s² = (SSE / W) n / ν,    ν = n − p
+
+    SSE is the weighted residual sum of squares on the p other variables, of which some may be constant. W is the rows'
+    weight, and n their effective number. Both results have shape (groups,), and s² is NaN where the indicator is.
     """
     total = subject.inputs.totals.pooled()
     weight = apply(total.products, indicator)[:, 0]
@@ -127,7 +134,11 @@ def _residual_variance(subject: Subject, variables: Array, indicator: Array) -> 
 
 
 def _compare(subject: Subject, study: ErrorProne, assumed: Array, where: str, most: Array, df: Array) -> None:
-    """Warn where a variance that is `assumed`, by (scenario, group), is significantly above the `most` possible."""
+    """Warn where an assumed error variance σ² is significantly above the `most` possible, which is s² with ν = `df`.
+
+    If s² estimates at least σ², then ν s² / σ² is at least a χ² variable with ν degrees of freedom, so its lower tail
+    gives the test. `assumed` has shape (scenarios, groups), and `most` and `df` (groups,).
+    """
 
     def words(scenario: int, group: int) -> str:
         remedy = f"Assume a variance below {most[group]:.3g}, and check that its units are squared."
@@ -142,5 +153,5 @@ def _compare(subject: Subject, study: ErrorProne, assumed: Array, where: str, mo
             f"{study.substitute!r} is only {most[group]:.3g} {where}. {remedy}"
         )
 
-    impossible = (assumed > most) & (chdtr(df, df * most / assumed) < LEVEL)
+    impossible = (assumed > most) & (chdtr(df, df * most / assumed) < IMPOSSIBLE_ALPHA)
     subject.inputs.problems.warn(AssumptionWarning, impossible, words, topic=f"impossible {study.substitute}")

@@ -50,7 +50,11 @@ def checks(subject: Subject) -> Iterator[Check]:
 
 
 def _test(subject: Subject, outcome: Regression, calibrations: list[Regression]) -> Check:
-    """Compare the regression of the outcome on all the predictors with those of the true values."""
+    """Test that d = γₐ − Λₐ′β is 0 for each auxiliary variable a, where β solves γₛ = Λₛ′β for the substitutes s.
+
+    γ holds the coefficients of the `outcome` on all the predictors, with shape (groups, predictors). Λ holds those of
+    the `calibrations`, with shape (groups, studies, predictors). d has shape (groups, auxiliary variables).
+    """
     inputs, model = subject.inputs, subject.inputs.model
     size, auxiliary = outcome.value.shape[-1], slice(model.n_terms, None)
     of_substitutes = stack([mean_slope(inputs, study, size) for study in model.studies])

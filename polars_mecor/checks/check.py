@@ -1,4 +1,12 @@
-"""What a test of an assumption is given, and what it gives back."""
+"""What every test of an assumption is given (a `Subject`), and what it gives back (a `Check`).
+
+The tests are least-squares regressions, worked out from the data's cross-products without reading the rows again. So a
+variable is passed as its *loadings*: the vector c for which its value in a row is c′z, where z holds all that row's
+numbers. Rows that have the same measurements present share a *pattern*, and loadings may differ between patterns.
+
+All the groups of `by=` are tested at once, so arrays lead with an axis of groups. Some have before it an axis of
+*scenarios*, which are the points of a sensitivity grid.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -86,15 +94,18 @@ class Kind:
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    """Some figures that are 0 if an assumption holds. Arrays have shape (batch, figures), and NaN where untested."""
+    """A few statistics that are 0 if an assumption holds. Each gets a t test, t = value / √variance.
+
+    `value` and `variance` have shape (groups, statistics), and `df` (groups,). A variance of NaN means no test.
+    """
 
     kind: Kind
     study: ErrorProne
     value: Array
     quantity: Quantity
-    """The same figures as a function of the fitted components, from which their robust variance is found."""
+    """The same statistics as a function of the fits that they rest on, from which their robust variance is found."""
     variance: Array
-    """The figures' variances under a model. A robust variance replaces it where that is larger."""
+    """The statistics' variances under a model. A robust variance replaces it where that is larger."""
     df: Array
     shift: Callable[[], Array]
     """Gives about how far the departure would move the estimate, as a share of it. Few fits need to call it."""
@@ -104,10 +115,10 @@ class Check:
     """Whether a row's influence is as likely up as down, if the assumption holds. Heavy tails then can't inflate a
     robust statistic, and cost no degrees of freedom."""
     pooled: tuple[Quantity, Array] | None = None
-    """For a comparison of two sets of rows: the figures in all rows, and the factor that turns their variance into that
-    of the difference."""
+    """For a comparison of two sets of rows: the statistics in all rows, and the factor that turns their variance into
+    that of the difference."""
     quoted: Array | None = None
-    """Any numbers that its warning quotes, with a row for each batch member."""
+    """Any numbers that its warning quotes, with a row for each group."""
     warns: bool = True
     """Whether a failure gives a warning. If not, it only shows in the diagnostics."""
 
@@ -121,7 +132,7 @@ class Subject:
     job: Job
     correction: Correction
     coefficients: Array
-    """Shape (scenario, batch, terms), with NaN where the fit failed."""
+    """Shape (scenarios, groups, terms), with NaN where the fit failed."""
 
     @property
     def family(self) -> Family:
@@ -129,7 +140,11 @@ class Subject:
 
     @cached_property
     def outcome(self) -> Array:
-        """The outcome as loadings on z. For survival it is the event less what a constant hazard would predict."""
+        """The outcome, as loadings of shape (len(z),) or (groups, len(z)).
+
+        For survival it is d − t Σ d / Σ t, where d marks an event and t is the time at risk: the martingale residual
+        under a constant hazard.
+        """
         model, sums = self.inputs.model, self.inputs.totals.pooled().products[:, 0]
         outcome = model.identity[model.outcome]
         if model.time is None:
@@ -139,7 +154,7 @@ class Subject:
         return outcome - rate[:, None] * at_risk
 
     def large_strata(self, study: ErrorProne) -> Array:
-        """Mark the groups with no strata, or whose strata's means in a study's subset are as good as known."""
+        """Mark the groups with no strata, or so many validated rows in each that its means are as good as known."""
         totals = self.inputs.totals
         if study.subset is None or study.subset not in totals.layout.views:
             return np.ones(totals.batch, bool)
@@ -149,7 +164,7 @@ class Subject:
     def centred(self, variables: Array, study: ErrorProne) -> Array:
         """Subtract from variables their strata's means, if those are known well enough to compare a subset with others.
 
-        The means are those of all rows if the layout has them, and else those of the study's subset.
+        The means are those of all rows if the method found them, and else those of the study's subset.
         """
         layout = self.inputs.totals.layout
         in_subset = None not in layout.views and self.large_strata(study).all()
@@ -170,16 +185,18 @@ class Subject:
         return self.inputs.least_squares if plain else self.on_terms(self.outcome, model.studies[0])
 
     def attenuation(self, study: ErrorProne) -> Array:
-        """Give a study's attenuation factor, with shape (scenario, batch). It is NaN if the method has none."""
+        """Give λ, the slope of the true value on the substitute, with shape (scenarios, groups), or else NaN."""
         factors = [
             evaluate(each.attenuation)[..., 0] for each in self.correction.error.strengths if each.study is study
         ]
         return np.broadcast_to(factors[0] if factors else np.nan, self.coefficients.shape[:2])
 
     def reliability(self, study: ErrorProne) -> Array:
-        """Give a substitute's reliability: the R² of its calibration if one was fitted, and else its attenuation.
+        """Give a substitute's reliability, with shape (scenarios, groups).
 
-        On another scale than the truth's, a slope is no reliability, but the R² still is.
+        If a calibration was fitted, that is its partial R² = F / (F + df), for the substitute's F statistic and the
+        residual degrees of freedom df. Otherwise it is the attenuation λ. R² is preferred since it doesn't depend on
+        the units.
         """
         strengths = [
             each for each in self.correction.error.strengths if each.study is study and study.kind != "Replicates"
@@ -189,20 +206,20 @@ class Subject:
 
 
 def sound(fit: Regression, values: Array) -> Array:
-    """Replace values by NaN in the batch members in which a regression failed or left no residual."""
+    """Replace values, of shape (groups, ...), by NaN in the groups where a regression failed or fitted exactly."""
     usable = fit.usable & (fit.sse > NO_RESIDUAL * fit.products[:, -1, -1])
     return np.where(usable.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
 
 def variances(fit: Regression) -> Array:
-    """Give the variances of a regression's coefficients, or NaN where it is not sound."""
+    """Give the variances of a regression's coefficients, with shape (groups, terms), or NaN if it isn't `sound`."""
     return sound(fit, diagonal(fit.covariance))
 
 
 def of_coefficients(
     kind: Kind, study: ErrorProne, fit: Regression, places: Sequence[int], shift: Callable[[], Array]
 ) -> Check:
-    """Make the test that a regression's coefficients at some places are 0."""
+    """Make the test that a regression's coefficients are 0. `places` are their positions among its terms."""
     return Check(
         kind=kind,
         study=study,
@@ -215,7 +232,13 @@ def of_coefficients(
 
 
 def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:
-    """Refit a regression without some terms. Give its coefficients, (X′X)⁻¹ and residual sum of squares."""
+    """Refit a regression of y on X without some of its terms.
+
+        b = (X′X)⁻¹ X′y,    SSE = y′y − b′X′y
+
+    Give b with shape (groups, terms), (X′X)⁻¹ with shape (groups, terms, terms) and SSE with shape (groups,). The
+    dropped terms keep their places, and hold 0.
+    """
     absent = (diagonal(fit.inverse) == 0) | np.isin(np.arange(fit.value.shape[1]), terms)
     inverse = invert(fit.products[:, :-1, :-1], absent)[0]
     crossed = fit.products[:, :-1, -1]
@@ -224,5 +247,11 @@ def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:
 
 
 def effect_size(value: Array, inverse: Array, sse: Array) -> Array:
-    """Give each coefficient's size, but at least `SMALLEST_EFFECT`. The arguments are what `dropping` gives."""
+    """Give the size of each coefficient b, against which a shift in it is judged.
+
+        size = max(|b|, c √(SSE (X′X)⁻¹ⱼⱼ))
+
+    Here c is `SMALLEST_EFFECT`, and the root is the residual's standard deviation over that of term j given the others.
+    The arguments are what `dropping` gives, and the result has shape (groups, terms).
+    """
     return np.maximum(abs(value), SMALLEST_EFFECT * np.sqrt(sse[:, None] * diagonal(inverse)))

@@ -1,4 +1,4 @@
-"""Find covariates whose errors' covariance can't be estimated, and is taken as 0 where that matters."""
+"""Warn of two covariates whose errors' covariance can't be estimated, where taking it as 0 may bias them."""
 
 from itertools import combinations
 
@@ -7,7 +7,7 @@ import numpy as np
 from polars_mecor.checks.check import MATERIAL, Subject
 from polars_mecor.errors import AssumptionWarning
 
-PLAIN_T = 2.6
+CORRELATED_T = 2.6
 """Two substitutes are plainly correlated if their t statistic is above this, which is about the 1% level."""
 
 
@@ -29,7 +29,7 @@ def warn_of_unpaired(subject: Subject) -> None:
         partial_r_squared = f / (f + fit.df)
         inputs.problems.warn(
             AssumptionWarning,
-            unpaired & (f > PLAIN_T**2) & (partial_r_squared > MATERIAL**2),
+            unpaired & (f > CORRELATED_T**2) & (partial_r_squared > MATERIAL**2),
             f"No row has both {a.name!r} and {b.name!r} on two occasions{{groups}}, so their errors' covariance can't "
             "be estimated, and was taken as 0. The two are correlated, and if their errors are too, both coefficients "
             "are biased. With Replicates of both, regcal(method='standard') needs no such covariance.",

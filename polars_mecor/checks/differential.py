@@ -1,5 +1,10 @@
-"""Is the error differential? It is if a substitute predicts the outcome given the true value, or if an outcome's
-error depends on the predictors."""
+"""Is the error differential?
+
+A covariate's error is differential if its substitute predicts the outcome, given the true value. An outcome's error is
+differential if its substitute depends on the predictors, given the true outcome. With a reference, either is a test of
+coefficients in the validated rows. With replicates in place of a reference it is `_against_replicates`. The test for a
+`Replicates` study is in `replicates.py`.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -81,10 +86,10 @@ def checks(subject: Subject) -> Iterator[Check]:
 def _in_subset(
     subject: Subject, study: ErrorProne, response: Loadings, design: Array, *, least: int = 1, also: Sequence[int] = ()
 ) -> Regression:
-    """Regress a response on a design, in the rows with at least `least` of a study's measures.
+    """Regress a response on a design, in the rows with at least `least` of a study's references or replicates.
 
-    The design starts with the terms, and has zeros in place of any that are to be left out. The rows must `also` have a
-    measure in any other slots that are given.
+    The design starts with the model's terms, and has zeros in place of any that are to be left out. `also` lists other
+    studies, by their `measures.slot`, that must have been measured in those rows too.
     """
     inputs = subject.inputs.without_problems()
     size = design.shape[-2]
@@ -100,7 +105,11 @@ def _only(subject: Subject, terms: Sequence[int]) -> Array:
 
 
 def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[Check]:
-    """Test whether each validated covariate's substitute predicts the outcome, given the true values."""
+    """Test whether each validated covariate's substitute predicts the outcome, given the true values.
+
+    In the validated rows, fit y = α + β′x + δ′z + γ′w by least squares, for the true values x, the error-free terms z
+    and the substitutes w. The test is of γ = 0.
+    """
     inputs, model = subject.inputs, subject.inputs.model
     slots = [study.measures.slot for study in studies if study.measures]
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
@@ -159,7 +168,8 @@ def _choices_of_controls(subject: Subject, studies: Sequence[ErrorProne]) -> lis
     """List the sets of further variables to adjust for, from the best to none, to be tried until one can be fitted.
 
     Unless the model is linear and straight, the true values' squares take up the outcome's curve, which a substitute
-    would otherwise predict. But a square may be collinear with a yes or no, and the entry may be a term already.
+    would otherwise predict. But a square may be collinear with a yes or no, and the time of entry may be a term
+    already.
     """
     model, layout = subject.inputs.model, subject.inputs.totals.layout
     squares = []
@@ -172,7 +182,11 @@ def _choices_of_controls(subject: Subject, studies: Sequence[ErrorProne]) -> lis
 
 
 def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
-    """Test whether the outcome's substitute depends on the terms, given the true outcome."""
+    """Test whether the outcome's substitute depends on the terms, given the true outcome.
+
+    In the validated rows, fit y* = α + γ′z + θ y, for the substitute y*, the terms z and the true outcome y. The test
+    is of γ = 0 for each term.
+    """
     inputs, model = subject.inputs, subject.inputs.model
     assert study.measures is not None
     true, n_terms = model.identity[study.measures.first], model.n_terms
@@ -192,8 +206,13 @@ def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
 def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     """Test that two estimates of the outcome's slope on the true value agree, if some rows have two replicates.
 
-    One estimate takes the first replicate as an instrument for the later ones. The other goes by way of the tested
-    terms, which are the substitute of a covariate, or all the predictors of an outcome.
+    Write b(u, v) for the slope of u on v, y for the outcome, r₁ for the first replicate, r₂ for the mean of the later
+    ones and r for the mean of all. The tested terms t are the substitute of a covariate, or all the predictors of an
+    outcome. Using t as an instrument gives b(y, t) / b(r, t), and using r₁ gives b(y, r₁) / b(r₂, r₁). They agree if
+
+        b(y, t) b(r₂, r₁) − b(r, t) b(y, r₁) = 0.
+
+    That is the statistic, with shape (groups, tested terms).
     """
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None

@@ -1,8 +1,11 @@
-"""Does a subset show enough error to say how large the error is?
+"""Does a validation subset show enough error to say how large the error is?
 
 It may show none, because the substitute was overwritten with the truth, or because errors are rare. Or a few gross
 errors may be all that it shows. The size of the errors that it missed is then unknown, so no interval can allow for
-them. Both show in the residuals of the unbiased measure on the substitute and the error-free terms.
+them.
+
+Both show in the residuals e of the reference, or the later replicates, on the substitute and the error-free terms. The
+number of large errors is about (Σ e²)² / Σ e⁴: that is k if k residuals have one size and all others are 0.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,22 +25,25 @@ from polars_mecor.rows.tiles import Tile
 
 HEAVY_KURTOSIS = 7
 """Errors with a kurtosis above this are heavy-tailed. The rows over the kurtosis then count the large ones."""
-VERY_FEW = 5
+LEAST_LARGE_ERRORS = 5
 """With fewer large errors than this there is a warning, whatever their size."""
-FEW = 30
-"""With fewer than this there is a warning if a typical one is `WEIGHTY`."""
-WEIGHTY = 0.02
-"""An error's square as a share of the measure's whole variation. It moves the correction by about that share."""
-FAR_OUT = 2
+LEAST_INFLUENTIAL_ERRORS = 30
+"""With fewer than this there is a warning if a typical one is influential."""
+INFLUENTIAL_SHARE = 0.02
+"""An error is influential if its square is this share of the reference's sum of squares. It then moves the correction
+by about that share."""
+OUTLYING_SDS = 2
 """If the large errors lie where the true value is this many standard deviations out, they grow with the value."""
-MOST_FOR_A_PASS = 5000
-"""If no pass is made anyway, rows in memory get one only for a subset this small."""
-FEWEST_AGREEING = 10
+MOST_ROWS_FOR_A_PASS = 5000
+"""If nothing else reads the rows again, those in memory are gone over for this check only if the subset is so small."""
+LEAST_AGREEING_ROWS = 10
 """How many rows must differ from a yes or no's usual value for perfect agreement to be suspect."""
 
 
 class ErrorsSeen:
-    """Looks at a study's residuals. Start it before the intervals are found, to share their pass. `warn` after."""
+    """One study's residuals. Make it before the intervals are found, so that both read the rows together, and `warn`
+    after.
+    """
 
     def __init__(self, subject: Subject, fitted: Fitted, study: ErrorProne) -> None:
         assert study.measures is not None
@@ -67,7 +73,10 @@ class ErrorsSeen:
     def _start_powers(
         self, fitted: Fitted, design: Callable[[Pattern], Array], response: Callable[[Pattern], Array]
     ) -> Callable[[bool], Mapping[int, Array]]:
-        """Start the sums of `_add_powers`, from the subset's rows in memory if they are there."""
+        """Arrange for the sums of `_add_powers`, and give the function that fetches them.
+
+        Its argument says whether rows in memory may be gone over again only for this.
+        """
         fit = self._fit
         means = fit.products[:, 0, -2:] / fit.weight[:, None]
         sds = np.sqrt(diagonal(fit.products)[:, -2:] / fit.weight[:, None] - means**2)
@@ -96,14 +105,16 @@ class ErrorsSeen:
         partial_subset = self._study.kind != "Validation" or fit.rows < self._totals.pooled().rows
         self._warn_of_one_value(constant & partial_subset)
         step = self._study.scale.step or 1
-        plain = not self._study.discrete or variation / fit.weight * fit.rows >= FEWEST_AGREEING * step**2
+        plain = not self._study.discrete or variation / fit.weight * fit.rows >= LEAST_AGREEING_ROWS * step**2
         self._warn_of_no_error(exact & plain & partial_subset)
-        if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_FOR_A_PASS))):
+        if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_ROWS_FOR_A_PASS))):
             squares, fourth_powers, outlying = sums[0].T
             n_large = squares**2 / fourth_powers
-            weighty = squares / n_large > WEIGHTY * variation / fit.weight * fit.rows
-            weighty &= outlying < FAR_OUT**2 * fourth_powers
-            heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (n_large < np.where(weighty, FEW, VERY_FEW))
+            weighty = squares / n_large > INFLUENTIAL_SHARE * variation / fit.weight * fit.rows
+            weighty &= outlying < OUTLYING_SDS**2 * fourth_powers
+            heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (
+                n_large < np.where(weighty, LEAST_INFLUENTIAL_ERRORS, LEAST_LARGE_ERRORS)
+            )
             self._warn_of_gross_errors(heavy & fit.usable & ~exact & partial_subset, n_large)
 
     def _warn_of_one_value(self, constant: Array) -> None:
@@ -159,9 +170,10 @@ def start(subject: Subject, fitted: Fitted) -> list[ErrorsSeen]:
 
 
 def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:
-    """Add up, by group, e², e⁴, and e⁴ times the smaller of u² and v². Every row counts alike.
+    """Add a block of rows to each group's Σ e², Σ e⁴ and Σ e⁴ min(u², v²), in `sums[0]`, which has shape (groups, 3).
 
     The `variables` are the residual e, and two standardised readings u and v. The true value is far out if both are.
+    Sampling weights are ignored.
     """
     if tile.pattern in variables:
         loadings = variables[tile.pattern]

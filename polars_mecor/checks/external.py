@@ -81,7 +81,9 @@ def _external(subject: Subject, study: ErrorProne) -> Totals:
 
 
 def _moments(subject: Subject, study: ErrorProne) -> tuple[Array, Array, Array, Array, Array]:
-    """Give the external means of w, x, w², x² and w x, for the substitute w and the reference x."""
+    """Give the external means of w, x, w², x² and w x, for the substitute w and the reference x. Each has shape
+    (groups,).
+    """
     assert study.measures is not None
     totals = _external(subject, study)
     total = totals.pooled(totals.patterns(study.measures.slot))
@@ -98,7 +100,13 @@ def _is_yes_or_no(subject: Subject, study: ErrorProne) -> bool:
 
 
 def _prevalence(subject: Subject, study: ErrorProne) -> Check:
-    """Test that a yes or no is recorded as often in the external sample as in the main one."""
+    """Test that a yes or no is recorded as often in the external sample as in the main one.
+
+        value = p₁ − p₂,    variance = p (1 − p) (1 / n₁ + 1 / n₂)
+
+    p₁ and p₂ are the shares recorded as yes in the n₁ main and n₂ external rows, and p is the share in both together.
+    Each has shape (groups, 1).
+    """
     assert study.measures is not None
     samples = {number: subject.inputs.samples[number] for number in (0, study.measures.sample)}
     here, there = (
@@ -113,7 +121,12 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
     n_measured = external.pooled(external.patterns(study.measures.slot)).effective_rows
 
     def calibration(recorded: Array) -> tuple[Array, Array]:
-        """Give the calibration's intercept and slope where so many are recorded as yes."""
+        """Give the calibration's intercept a and slope b, in a sample where the share p is `recorded` as yes.
+
+            π = (p + sp − 1) / (se + sp − 1),    a = π (1 − se) / (1 − p),    b = π se / p − a
+
+        π is the true prevalence, and se and sp are the external sensitivity and specificity. All have shape (groups,).
+        """
         true = (recorded + specificity - 1) / (sensitivity + specificity - 1)
         intercept = true * (1 - sensitivity) / (1 - recorded)
         return intercept, true * sensitivity / recorded - intercept
@@ -163,7 +176,7 @@ class _Spreads:
 
     @property
     def _relative_variance(self) -> Array:
-        """The variance of the logarithm of the ratio of the two variances, if the substitute is normal."""
+        """Var log(s₁² / s₂²) = 2 / ν₁ + 2 / ν₂, for normal samples with ν degrees of freedom. Shape (groups, 1)."""
         return 2 / self._here_df + 2 / self._there_df
 
     def like_one_class(self) -> Array:
@@ -173,7 +186,11 @@ class _Spreads:
         return (below & (abs(np.log(self._in_class.value / self._there.value)) < limit))[:, 0]
 
     def check(self) -> Check:
-        """Test that the external variance is the main one, or lies between that and the one given the outcome."""
+        """Test that log(s₁² / s₂²) is 0, for the main variance s₁² and the external one s₂². The shape is (groups, 1).
+
+        Where the main data may be cases and controls, any s₂² between s₁² and the main variance given the outcome will
+        do.
+        """
         here, there, in_class = self._here, self._there, self._in_class
         narrower = there.value < here.value
         between = narrower & (there.value >= in_class.value)

@@ -1,4 +1,8 @@
-"""What the times of entry say about how a Cox model's rows were made."""
+"""Warn of two faults that a Cox model's times of entry give away.
+
+People may have several rows and no `cluster=`. Or the cases of a case-cohort study may be calibrated on a time of entry
+that their event set.
+"""
 
 import numpy as np
 
@@ -8,13 +12,13 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model
 
-MOST_ROWS = 20_000
+MOST_SEARCHED_ROWS = 20_000
 """About how many rows are searched for one that continues another."""
-MANY = 0.1
+WARNED_SHARE = 0.1
 """The share of the rows, or of the events, that must show a pattern for there to be a warning."""
-INSTANT = 0.01
+INSTANT_SHARE = 0.01
 """Follow-up of less than this share of the median among the rows without an event is no more than an instant."""
-NEARLY_ENTRY = 0.9
+ENTRY_R_SQUARED = 0.9
 """An auxiliary variable stands for the time of entry if their squared correlation is above this."""
 
 
@@ -48,7 +52,7 @@ def _split(model: Model, rows: HeldSample) -> Array:
     """
     substitute = rows.z[model.studies[-1].entry]
     # The rows with the lowest substitutes are searched, since that choice keeps each person's rows together.
-    cutoff = np.quantile(substitute[:: len(rows) // MOST_ROWS + 1], min(MOST_ROWS / len(rows), 1))
+    cutoff = np.quantile(substitute[:: len(rows) // MOST_SEARCHED_ROWS + 1], min(MOST_SEARCHED_ROWS / len(rows), 1))
     searched = np.flatnonzero(substitute <= cutoff)
     group = rows.group[searched]
     # Complex numbers sort by their real part and then their imaginary one, so they serve as keys of two columns.
@@ -60,7 +64,9 @@ def _split(model: Model, rows: HeldSample) -> Array:
         return np.bincount(group, stops.take(stops.searchsorted(keys), mode="clip") == keys, rows.n_groups)
 
     same, by_chance = matches(0), np.maximum(matches(-1), matches(1))
-    return same - by_chance > np.maximum(MANY * np.bincount(group, minlength=rows.n_groups), 3 * np.sqrt(by_chance))
+    return same - by_chance > np.maximum(
+        WARNED_SHARE * np.bincount(group, minlength=rows.n_groups), 3 * np.sqrt(by_chance)
+    )
 
 
 def _calibrated_on_entry(subject: Subject) -> Array:
@@ -69,7 +75,7 @@ def _calibrated_on_entry(subject: Subject) -> Array:
     assert inputs.model.start is not None
     covariance = inputs.totals.pooled().covariance([inputs.model.start, *inputs.totals.layout.auxiliary])
     variances = np.einsum("bii->bi", covariance)
-    return np.asarray((covariance[:, 0, 1:] ** 2 > NEARLY_ENTRY * variances[:, :1] * variances[:, 1:]).any(axis=1))
+    return np.asarray((covariance[:, 0, 1:] ** 2 > ENTRY_R_SQUARED * variances[:, :1] * variances[:, 1:]).any(axis=1))
 
 
 def _enter_at_their_event(model: Model, rows: HeldSample) -> Array:
@@ -77,5 +83,7 @@ def _enter_at_their_event(model: Model, rows: HeldSample) -> Array:
     follow_up, event = rows.z[model.time] - rows.z[model.start], rows.z[model.outcome] > 0
     if event.all():
         return np.zeros(rows.n_groups, bool)
-    instant = event & (follow_up < INSTANT * np.median(follow_up[~event]))
-    return np.bincount(rows.group, instant, rows.n_groups) > MANY * np.bincount(rows.group, event, rows.n_groups)
+    instant = event & (follow_up < INSTANT_SHARE * np.median(follow_up[~event]))
+    return np.bincount(rows.group, instant, rows.n_groups) > WARNED_SHARE * np.bincount(
+        rows.group, event, rows.n_groups
+    )

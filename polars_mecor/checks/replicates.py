@@ -1,9 +1,15 @@
-"""Do the replicates measure one thing? Their gap, the later ones less the first, should then have a mean of zero, and
-no slope on the outcome or on any error-free term.
+"""Do a person's replicates measure one thing, with errors that are alike?
 
-Rows may have been repeated for their first reading, which moves the gap by regression to the mean. So the gap is fitted
-on that reading in the repeated rows, and its mean and slopes are those that this fit implies for all rows. Its slope on
-that reading is λ − 1, or minus the reading's error variance over its whole variance.
+Let w be the first reading, z the error-free terms, and the *gap* the mean of the later readings less w. The gap should
+have a mean of zero, and no slope on the outcome or on z.
+
+But rows may have been repeated for their first reading, which moves the gap by regression to the mean. So fit
+
+    gap = a′z + b w    in the repeated rows,
+    w = c′z            in all rows.
+
+In all rows, the gap's coefficients on z are then a + b c. And b = λ − 1 for the attenuation λ, so −b is the share of
+w's variance, given z, that is error. The vectors a and c have shape (groups, terms), and b (groups, 1).
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,7 +41,7 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, diagonal, dot, join, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
 
-PLAIN_Z = 3
+STANDS_OUT_Z = 3
 """The repeated rows' first readings stand out if their mean is this many standard errors from that of all rows."""
 MATERIAL_EXCESS = 0.15
 """By how many standard deviations they must stand out to be worth a warning."""
@@ -155,7 +161,9 @@ class Gaps:
         self._first_fit = self._fit_first()
 
     def _fit_gap(self, patterns: Sequence[Pattern], also: Sequence[Array] = ()) -> Regression:
-        """Regress the gap, in some patterns, on the error-free terms, any others, and last the first reading."""
+        """Regress the gap, in the rows of some patterns, on the error-free terms, any others, and last the first
+        reading.
+        """
         terms = self._inputs.terms[self._inputs.model.error_free]
         return Regression(
             self._inputs.totals,
@@ -179,8 +187,10 @@ class Gaps:
     def _slopes(self, kind: Kind, gap: Regression, first: Regression, places: slice, size: Array) -> Check:
         """Test that the gap's slopes on some terms are 0 in all rows. A slope's shift is its share of a `size`.
 
-        Such a slope is a + b c. Here a and b are the gap's coefficients on the term and on the first reading, and c is
-        that reading's coefficient on the term.
+            slope = a + b c,    variance = Var a + 2 c Cov(a, b) + c² Var b + b² Var c
+
+        a and b are the coefficients of `gap` on the term and on the first reading, and c is that of `first` on the
+        term. Both results have shape (groups, the terms in `places`).
         """
 
         def quantity(at: Values) -> Array:
@@ -228,20 +238,22 @@ class Gaps:
         return np.array([pattern[self._slot] for pattern in self.repeated], dtype=float)
 
     def _mean_in_repeated(self, by_pattern: Array) -> Array:
-        """Average, over each group's repeated rows, a number that is given for each of their patterns."""
+        """Average over each group's repeated rows a number that depends only on their pattern, such as their count."""
         totals = self._inputs.totals
         weights = np.array([totals.sums[pattern].weight for pattern in self.repeated])
         return by_pattern @ weights / totals.pooled(self.repeated).weight
 
     @property
     def _true_variance(self) -> Array:
-        """The true values' variance given the error-free terms, which is λ times the first reading's, kept above 0."""
+        """Var(x | z) = (1 + b) Var(w | z) for the true value x, kept above 0. The shape is (groups,)."""
         return np.maximum((1 + self._gap_fit.value[:, -1]) * self._first_fit.sse / self._first_fit.weight, 1e-300)
 
     def drift(self) -> Check:
-        """Test that the gap's mean is 0 in all rows.
+        """Test that the gap's mean δ is 0 in all rows.
 
-        A drift δ adds δ² / k to the variance within people, which is taken from that of the true values.
+            δ = a′z̄ + b w̄,    where z̄ and w̄ are the means of all rows.
+
+        With k readings, a drift adds δ² / k to the variance within people, and so takes from that of the true values.
         """
         inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
         terms = inputs.terms[inputs.model.error_free]
@@ -276,7 +288,7 @@ class Gaps:
         sums = self._inputs.totals.sums
         excess = sum(dot(sums[pattern].products[:, 0], first.residual(pattern)) for pattern in self.repeated)
         excess = abs(excess) / inside.weight / np.sqrt(first.sse / first.weight)  # In standard deviations.
-        stands_out = excess > PLAIN_Z / np.sqrt(inside.effective_rows)
+        stands_out = excess > STANDS_OUT_Z / np.sqrt(inside.effective_rows)
         mean_gap = inside.products[:, 0] @ self._gap / inside.weight
         suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
         return replace(
@@ -302,10 +314,12 @@ class Gaps:
         return of_coefficients(COUNTS, self._study, fit, list(range(1, len(terms))), shift)
 
     def scatter(self) -> Check:
-        """Test that the first reading and the later ones have the same error variance, σ₁² = σ₂².
+        """Test that the first reading and the later ones have the same error variance, σ₁² = σ₂². With k readings,
 
-        The gap's residual variance is σ₁² λ + σ₂² / (k − 1), and its slope on the first reading gives σ₁². If the two
-        differ, their pooled value is wrong for the rows that have only a first reading.
+            σ₁² = −b Var(w | z),    Var(gap | z, w) = (1 + b) σ₁² + σ₂² / (k − 1).
+
+        The statistic is σ₂² − σ₁², with shape (groups, 1). If the two differ, their pooled value is wrong for the rows
+        that have only a first reading.
         """
         inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
         gap_variance, first_variance = (

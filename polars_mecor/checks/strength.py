@@ -1,4 +1,4 @@
-"""Figures that say how far to trust a correction."""
+"""How strong is the calibration? These figures go into `diagnostics()`, and a weak one gets a warning."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,7 +50,10 @@ def diagnoses(
 
 
 def _diagnose(inputs: Inputs, strength: Strength, robust_f: Array | None, detailed: bool) -> Diagnosis:
-    """Work out one variable's figures. The variances of replicates are left out unless the fit is `detailed`."""
+    """Work out one variable's figures. The variances of replicates are left out unless the fit is `detailed`.
+
+    The partial R² is F / (F + df), for the substitute's F statistic and the calibration's residual degrees of freedom.
+    """
     study, f = strength.study, strength.f_statistic
     validated = between = within = np.full(1, np.nan)
     if (measures := study.measures) is not None:

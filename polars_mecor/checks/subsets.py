@@ -1,10 +1,10 @@
-"""Is a subset a random sample? Given the terms, its outcome and its substitute should have the mean and the variance
-that they have in the other rows.
+"""Does the validation subset stand for all rows?
 
-Does a subset that was drawn with given chances, or within cells, stand for all rows once it is weighted?
+The tests use two standardised residuals: that of the outcome on the terms, and that of the substitute on the error-free
+terms. In a simple random sample each has the mean and the variance that it has in the other rows (`_compare`).
 
-It should then have the means, the variances and the covariance that all rows have, of two standardised residuals: that
-of the outcome on the terms, and that of the substitute on the error-free terms.
+A subset that was drawn with `probability=` or `within=` is first weighted by its inverse chances. It should then have
+the means, the variances and the covariance of all rows (`_compare_weighted`).
 """
 
 from collections.abc import Iterator
@@ -89,7 +89,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         measures = study.measures
         if measures is None or measures.sample:
             continue
-        patterns = tuple(inputs.totals.patterns(measures.slot, study.least))
+        patterns = tuple(inputs.design(study).patterns)
         if not 0 < len(patterns) < len(inputs.totals.sums):
             continue
         # The studies of a method that fits the true values share a subset, whose outcome needs only one test.
@@ -125,7 +125,7 @@ def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
 
 
 class _ResidualMoments:
-    """The means of a regression's standardised residual and of its square, in some patterns."""
+    """The means of a regression's standardised residual and of its square, in the rows of some patterns."""
 
     def __init__(self, subject: Subject, study: ErrorProne, fit: Regression, patterns: set[Pattern]) -> None:
         self._inputs, self._fit, self._patterns = subject.inputs, fit, patterns
@@ -137,7 +137,7 @@ class _ResidualMoments:
 
     @cached_property
     def component(self) -> Average:
-        """The two means as a component, which a robust variance needs."""
+        """The two means as a fitted `Average`, which knows each row's influence, for a robust variance."""
         one, patterns = self._inputs.model.identity[0], self._patterns
         return Average(
             self._inputs.totals,
@@ -147,9 +147,9 @@ class _ResidualMoments:
         )
 
     def means_and_rows(self) -> tuple[Array, Array]:
-        """Give the two means, with shape (batch, 2), and the effective number of rows, with shape (batch, 1).
+        """Give the two means, with shape (groups, 2), and the effective number of rows, with shape (groups, 1).
 
-        If the residual has the same loadings in every pattern, the pooled totals give the means more quickly.
+        If the residual is the same function of every row, the pooled cross-products give the means more quickly.
         """
         total = self._inputs.totals.pooled(self._patterns)
         if self._differs_by_pattern:
@@ -160,10 +160,17 @@ class _ResidualMoments:
 
 
 def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
-    """Test that a regression's residual has the same mean and mean square in the subset as in the other rows."""
+    """Test that a regression's standardised residual e has the same mean and mean square in the subset as elsewhere.
+
+    With n₁ rows in the subset and n₂ others, in which e has the variances s₁² and s₂²,
+
+        the difference in the mean of e     has the variance    max(1 / n₁ + 1 / n₂, s₁² / n₁ + s₂² / n₂),
+        the difference in the mean of e²    has the variance    2 (1 / n₁ + 1 / n₂),  if e is normal.
+
+    The statistics have shape (groups, 2).
+    """
     totals = subject.inputs.totals
-    assert study.subset is not None
-    in_subset, in_all = set(totals.patterns(*study.subset)), set(totals.sums)
+    in_subset, in_all = set(subject.inputs.design(study).patterns), set(totals.sums)
     subset, others, whole = (
         _ResidualMoments(subject, study, fit, patterns) for patterns in (in_subset, in_all - in_subset, in_all)
     )
@@ -200,11 +207,15 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
 def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Array:
     """Give how far choosing rows for their outcome moves the slope, or the intercept in standard deviations.
 
-    Where that can't be worked out, the shift of `check` stands.
+    For a covariate, fit x = a w + b y + ... in the subset, for the true value x, the substitute w and the outcome y.
+    Given y the subset is as good as random, so in all rows the attenuation is λ = a + b β*, where β* is the naive
+    slope. The slope is off by the share |λₛ / λ − 1|, where λₛ is the subset's own attenuation.
+
+    The result broadcasts to (groups, 2). Where it can't be worked out, the shift of `check` stands.
     """
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
-    assert measures is not None and study.subset is not None
-    patterns = inputs.totals.patterns(*study.subset)
+    assert measures is not None
+    patterns = inputs.design(study).patterns
 
     # Given the outcome, the subset is as good as random. So this regression holds in all rows.
     fit = Regression(
@@ -237,7 +248,12 @@ def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Ar
 
 
 def _compare_weighted(subject: Subject, study: ErrorProne) -> Check:
-    """Compare a study's weighted subset with all the rows."""
+    """Compare a study's weighted subset with all rows, in the means of the `COMPARED_PRODUCTS` of the residuals.
+
+        the variance of a difference = (1 / f − 1) / N,  or twice that for a square
+
+    N is the effective number of all rows, and f the `_effective_share`. The statistics have shape (groups, products).
+    """
     totals = subject.inputs.totals
     fits = _regressions(subject, study)
     residuals = [
@@ -297,7 +313,12 @@ def _regressions(subject: Subject, study: ErrorProne) -> list[Regression]:
 
 
 def _effective_share(design: SubsetDesign, totals: Totals) -> Array:
-    """Give the weighted subset's effective size (Kish's), as a share of all rows."""
+    """Give the weighted subset's effective size as a share of all N rows, with shape (groups,).
+
+        f = (Σ g)² / (N Σ g²)    (Kish),
+
+    where the sums are over the subset, and g is a row's inverse chance.
+    """
     whole = totals.pooled()
     if design.root_weight is None:
         return whole.rows / (design.cell_weights * design.sizes[0]).sum(axis=0)

@@ -1,8 +1,10 @@
-"""Run the tests, and decide which call for a warning.
+"""Run the tests of assumptions, and decide which call for a warning.
 
 A warning needs a departure that is both material and significant, at a level shared between all the tests and groups.
-Robust variances allow for clusters, weights and heavy tails. They need the rows, so they are found only to be shown, or
-to confirm a warning, and beyond the memory budget only beside a pass that is made anyway.
+
+Each test starts with a model-based variance. A robust (sandwich) one allows for clusters, weights and heavy tails, but
+needs the rows. So it is found only if the p-value will be shown or may end in a warning. Data that don't fit in memory
+are not read again for it: it is then found only if the intervals read them anyway.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -44,12 +46,12 @@ from polars_mecor.rows.tiles import Tile
 TESTS = (differential, replicates, subsets, omitted, approximation, external, auxiliary, assumed)
 """The files of tests, in the order of their warnings. Each has a function `checks` and a `COLUMN` of p-values."""
 COLUMNS: list[PValueColumn] = sorted({module.COLUMN for module in TESTS})
-LEVEL = 0.01
+FAMILYWISE_ALPHA = 0.01
 """The chance of any false warning, shared between all the tests and groups."""
 DIFFERENTIAL_SHARE = 0.75
 """The share of the level for the tests of differential error, which does the most harm for the least evidence."""
-ROUGH = 4
-"""The factor within which a rough variance is taken to lie."""
+ROUGH_VARIANCE_FACTOR = 4
+"""A model-based variance that is marked `rough` is taken to be right within this factor."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,11 +61,11 @@ class Finding:
     kind: Kind
     study: ErrorProne
     p_value: Array
-    """The smallest p-value of the test's figures, times their number (Bonferroni)."""
+    """The smallest p-value of the test's statistics, times their number (Bonferroni)."""
     shift: Array
     """About how far the most significant material departure would move the estimate, as a share of it."""
     material_p: Array
-    """The p-value from only those figures whose departure is material."""
+    """The p-value from only those statistics whose departure is material."""
     tested: Array
     """Marks the groups in which the test was possible."""
     quoted: Array | None = None
@@ -84,7 +86,7 @@ class Findings:
         return finding.material_p < _level(finding.kind, [(each.kind, each.tested) for each in self.tests])
 
     def p_value(self, study: ErrorProne, column: PValueColumn) -> Array:
-        """Combine a study's tests in one column, as the smallest p-value times their number (Bonferroni)."""
+        """Combine a study's tests in one column by Bonferroni's rule, into a p-value for each group."""
         tests = [test for test in self.tests if test.study.entry == study.entry and test.kind.column == column]
         # The column of NaN gives the result a shape even if there is no such test.
         return _bonferroni(join([np.full((1, 1), np.nan), *(test.p_value[:, None] for test in tests)]))
@@ -124,7 +126,7 @@ class Findings:
 
 
 class Tests:
-    """A fit's tests. Start them before its intervals are found, to share their pass, and ask for `findings` after."""
+    """A fit's tests. Start them before its intervals are found, so both read the rows at once. Get `findings` after."""
 
     def __init__(self, subject: Subject, fitted: Fitted) -> None:
         self._subject, self._samples = subject, fitted.samples
@@ -134,19 +136,19 @@ class Tests:
         """The numbers of the checks that will be shown, or may end in a warning."""
         self._jacobians = {j: _jacobians(self._checks[j]) for j in self._wanted}
         self._sums = [self._sum_influences(fitted, number) for number in range(len(fitted.samples))]
-        """By sample and then by check, the sums that give robust variances."""
+        """By data set and then by check, the sums that give robust variances."""
         self._errors_seen = errors_seen.start(subject, fitted)
 
     def _suspect(self, check: Check) -> bool:
         """Say whether a check might end in a warning, judged by its model's variance alone."""
-        p = _p_value(check.value, check.variance / (ROUGH if check.rough else 1), check.df[:, None])
+        p = _p_value(check.value, check.variance / (ROUGH_VARIANCE_FACTOR if check.rough else 1), check.df[:, None])
         significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, self._tested)
         return bool(significant.any() and (significant & (check.shift() > MATERIAL)).any())
 
     def _sum_influences(self, fitted: Fitted, number: int) -> dict[int, Array]:
-        """Sum the influences of one sample's rows on each wanted check.
+        """Sum the influences of the rows of one data set (0 is the main one) on each wanted check.
 
-        If the rows are not in memory, the result is filled in by the next pass over them, should there be one.
+        If the rows are not in memory, the result is filled in when they are next read, should that happen.
         """
         sample = fitted.samples[number]
         influences = {j: partial(_influence, each[number]) for j, each in self._jacobians.items() if number in each}
@@ -161,7 +163,14 @@ class Tests:
         return sample.beside_next_scan(note)
 
     def _robust_variance(self, j: int) -> tuple[Array, Array] | None:
-        """Give check `j`'s robust variances and their degrees of freedom, or None if some rows were not read again."""
+        """Give check `j`'s robust variances and their degrees of freedom, or None if some rows were not read again.
+
+        The main and external data are independent. So if they give variances vₖ with νₖ degrees of freedom,
+
+            v = Σ vₖ,    ν = v² / Σ (vₖ² / νₖ)    (Welch and Satterthwaite).
+
+        Both have shape (groups, statistics), and any statistics of `Check.pooled` come last.
+        """
         if not all(j in self._sums[number] for number in self._jacobians[j]):
             return None
         parts = [_robust(self._sums[number][j], self._samples[number]) for number in self._jacobians[j]]
@@ -171,13 +180,15 @@ class Tests:
         return total, total**2 / np.nansum([variance**2 / df for variance, df in parts], axis=0)
 
     def _p_values(self, j: int) -> Array:
-        """Give the p-value of each of check `j`'s figures, allowing for its robust variance if that was found."""
+        """Give check `j`'s p-values, with shape (groups, statistics), allowing for its robust variance if that was
+        found.
+        """
         check, found = self._checks[j], self._robust_variance(j)
         model_df = check.df[:, None]
         if found is None:
             # With no robust variance to confirm it, a doubtful variance is taken at its largest.
             doubtful = check.rough or check.pooled
-            return _p_value(check.value, check.variance * (ROUGH if doubtful else 1), model_df)
+            return _p_value(check.value, check.variance * (ROUGH_VARIANCE_FACTOR if doubtful else 1), model_df)
         p = _p_value(check.value, check.variance, model_df)
         (variance, df), size = found, check.value.shape[1]
         if check.symmetric and self._samples[0].cluster_group is None:
@@ -188,7 +199,7 @@ class Tests:
         return np.where(np.isnan(p), np.nan, robust) if check.rough else np.maximum(p, robust)
 
     def _finding(self, j: int) -> Finding:
-        """Finish check number `j`, and reduce its figures to one result for each group."""
+        """Finish check number `j`, and reduce its statistics to one result for each group."""
         check = self._checks[j]
         if j not in self._wanted:
             tested = np.isfinite(check.variance).sum(axis=1) > 0
@@ -229,16 +240,25 @@ class Tests:
 
 
 def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:
-    """Give one test's share of the level, given each test's kind and the groups in which it was possible."""
+    """Give one test's significance level, given each test's kind and the groups in which it was possible.
+
+        level = α s / m
+
+    Here α is `FAMILYWISE_ALPHA`. The tests of differential error have the share s = `DIFFERENTIAL_SHARE` of it and the
+    others the rest, or s = 1 if there is only one sort. m counts the tests of this sort, once for each group.
+    """
     n_differential = sum(int(np.count_nonzero(groups)) for each, groups in tested if each.column == differential.COLUMN)
     n_others = sum(int(np.count_nonzero(groups)) for each, groups in tested if each.column != differential.COLUMN)
     if kind.column == differential.COLUMN:
-        return LEVEL * (DIFFERENTIAL_SHARE if n_others else 1) / max(n_differential, 1)
-    return LEVEL * (1 - DIFFERENTIAL_SHARE if n_differential else 1) / max(n_others, 1)
+        return FAMILYWISE_ALPHA * (DIFFERENTIAL_SHARE if n_others else 1) / max(n_differential, 1)
+    return FAMILYWISE_ALPHA * (1 - DIFFERENTIAL_SHARE if n_differential else 1) / max(n_others, 1)
 
 
 def _bonferroni(p: Array) -> Array:
-    """Give min(1, k × the smallest p) for each row of p-values, of which k are not NaN. It is NaN if k is 0."""
+    """Give min(1, k × the smallest p), where k counts the p-values that are not NaN. It is NaN if k is 0.
+
+    `p` has shape (groups, tests), and the result (groups,).
+    """
     n_tested = np.isfinite(p).sum(axis=1)
     least = np.nan_to_num(p, nan=1).min(axis=1)
     return np.where(n_tested > 0, np.minimum(least * n_tested, 1), np.nan)
@@ -250,7 +270,10 @@ def _p_value(value: Array, variance: Array, df: Array) -> Array:
 
 
 def _jacobians(check: Check) -> dict[int, dict[Component, Array]]:
-    """Find how a check's figures, and then any pooled ones, move with the scores of each sample's components."""
+    """Find how a check's statistics, and then any pooled ones, move with the scores of each fit that they rest on.
+
+    The result is by data set and then by fit, and each matrix has shape (groups, statistics, that fit's coefficients).
+    """
 
     def quantity(at: Values) -> Array:
         figures = [check.quantity(at)]
@@ -267,7 +290,10 @@ def _jacobians(check: Check) -> dict[int, dict[Component, Array]]:
 
 
 def _influence(jacobians: Mapping[Component, Array], tile: Tile) -> Array | None:
-    """Give each row's influence on a check's figures, or None if no component is fitted on these rows."""
+    """Give the influence Σ J s of each row of a block, over the fits with Jacobian J and scores s.
+
+    The shape is (sub-blocks, statistics, rows). Give None if no fit uses these rows.
+    """
     parts = [
         matmul(tile.for_panes(slope), each.scores(tile))
         for each, slope in jacobians.items()
@@ -288,7 +314,14 @@ def _add_powers(influences: Mapping[int, RowValues], n_groups: int, tile: Tile, 
 
 
 def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:
-    """Give robust variances and Satterthwaite's degrees of freedom, from sums by cluster or else sums of powers."""
+    """Give robust variances v and Satterthwaite's degrees of freedom ν, each with shape (groups, statistics).
+
+    If the rows are independent, with influences u, `sums` holds Σ u² and Σ u⁴, and
+
+        v = Σ u²,    ν = 3 (Σ u²)² / Σ u⁴.
+
+    With clusters it holds each cluster's Σ u, with shape (statistics, clusters).
+    """
     if sample.cluster_group is not None:
         matrix, df = Clusters(sample).covariance(sums)
         return diagonal(matrix), df

@@ -1,11 +1,20 @@
-"""Generalised raking (Deville and Särndal 1992; Breslow, Lumley, Ballantyne, Chambless and Kulich 2009).
+"""`debias`: generalised raking (Deville and Särndal 1992; Breslow, Lumley, Ballantyne, Chambless and Kulich 2009).
 
-1. Fit the model to the substitutes in all rows, and take each row's score (`scores.py`).
+1. Fit the model to the substitutes in all rows, and take each row's score (`naive_scores.py`).
 2. Weight the validated rows so that their totals of those scores are the whole sample's (`weights.py`).
-3. Fit the model to the true values in the validated rows, with those weights (`truth.py`).
+3. Fit the model to the true values in the validated rows, with those weights (`true_model.py`).
 
 The last fit is consistent whatever the error, since the weights tend to the inverse chances of being validated. The
 substitutes only add precision.
+
+- The estimator: `estimate.py` runs those steps. `two_phase.py` gathers the rows, and `raked_fit.py` fits one group.
+- Its uncertainty: `variance.py` and `bootstrap.py`, with `floor.py` for errors that the subset may have missed.
+- Its refusals and warnings: `checks.py`, with `rare_levels.py` for levels that have few validated rows.
+- What a `Fit` shows of the subset: `report.py` and `precision.py`.
+- A linear model with absorbed fixed effects has another estimator, in `fixed_effects/`.
+
+Throughout, a *group* is one of `by=`, and a *cell* one of `within=`. The *margins* are the variables that are raked on:
+the cells' indicators, and then the naive scores.
 """
 
 from polars_mecor.contract import Feature, Method, Request

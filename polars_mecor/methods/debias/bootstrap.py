@@ -13,8 +13,8 @@ import numpy as np
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.pools import MOST_BLOCKS, ClusterUnits, Pools
 from polars_mecor.inference.units import slices
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR, diagonal
 from polars_mecor.numerics.unthreaded import matmul
@@ -48,7 +48,14 @@ def _resample_rows(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> 
 
 
 def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
-    """Make the function that draws a group's validated rows within cells, and adds normal noise for the other rows."""
+    """Make the function that draws a group's validated rows within cells, and adds normal noise for the other rows.
+
+        totals* = totals + Σ (c − 1) w a + R′ε
+
+    The sum is over the validated rows, each drawn c times, with sampling weight w and margins a. R is the
+    `_noise_root`, and ε is standard normal. The counts have shape (draws, validated rows), and the totals (draws,
+    margins).
+    """
     cells, sampling_weight = group.margins.cells, group.rows.weight
     weighted_scores = group.margins.scores * sampling_weight
     cell_sizes = np.bincount(cells.number)
@@ -71,9 +78,12 @@ def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
 
 
 def _noise_root(phases: TwoPhase, number: int, group: Group, weighted_scores: Array, cell_sizes: Array) -> Array:
-    """Give a square root of the part of the totals' covariance that drawing the subset within its cells leaves out.
+    """Give a square root R of the part of the totals' covariance that drawing the subset within its cells leaves out.
 
-    That part is all of the other rows' covariance, and the subset's between cells.
+        R′R = Σ_others w² a a′ + Σ_cells t t′ / n − T T′ / N
+
+    The first sum is over the rows that are not validated, with sampling weights w and margins a. t is the Σ w a of a
+    cell's n validated rows, and T that of all N rows. R has shape (margins, margins).
     """
     cells = group.margins.cells
     by_cell = np.hstack([np.diag(cells.sums(group.rows.weight)), cells.sums(weighted_scores).T])
@@ -100,7 +110,8 @@ def _triangular_root(covariance: Array, scales: Array) -> Array:
 def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
     """Give each group's number, and the function that draws its resamples of whole clusters.
 
-    The units of all groups are numbered in one sequence, so that one pass totals the margins in them all.
+    What is drawn is a *unit*: a cluster or, if they are very many, a random block of them. The units of all groups are
+    numbered in one sequence, so that their margins are totalled in one reading of the rows.
     """
     sample = phases.sample
     units = ClusterUnits.of(sample, seed)

@@ -1,15 +1,23 @@
-"""What a validation subset must hold to be raked, and the words for what it lacks."""
+"""The refusals and warnings of `debias`: what a validation subset must hold to be raked, and whether it does."""
 
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import stdtr
 
-from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorError, listed, or_fewer_terms
+from polars_mecor.errors import (
+    FailedFitWarning,
+    FragileEstimateWarning,
+    MecorError,
+    NonRandomSubsetWarning,
+    listed,
+    or_fewer_terms,
+)
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.methods.debias.floor import nearly_constant_outcome
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics import newton
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import dependent, whiten
@@ -17,22 +25,27 @@ from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.levels import lacking_levels
 from polars_mecor.rows.model import Model, Pattern
 
-FEW = 5
+LEAST_ROWS_PER_TERM = 5
 """With fewer validated rows for each term than this, or events for each slope, there is a warning."""
-FEW_IN_STRATUM = 20
+LEAST_ROWS_PER_STRATUM = 20
 """With fewer validated rows than this in the stratum of a typical row, there is a warning."""
+MATERIAL_CHANCE_RATIO = 1.25
+"""`probability=` is doubted only if the weighted subset's mean chance is off by more than this factor."""
+CHANCES_ALPHA = 0.001
+"""The significance level of that test, which the groups share."""
+
 WHERE = "in the validation subset"
 SMALL = (
-    f"The validation subset has fewer than {FEW} rows for each term, or {FEW} events for each slope{{groups}}. The "
-    "estimate may be biased and its interval unreliable. Validate more rows"
+    f"The validation subset has fewer than {LEAST_ROWS_PER_TERM} rows for each term, or {LEAST_ROWS_PER_TERM} events "
+    "for each slope{groups}. The estimate may be biased and its interval unreliable. Validate more rows"
 )
 LONE = (
     "A single validated row all but fixes a coefficient{groups}, as when it is alone in a level or is an outlier. That "
     "term's standard error may be far too small. Check the row, merge any such level, or validate more rows."
 )
 THIN = (
-    f"A typical stratum has fewer than {FEW_IN_STRATUM} validated rows{{groups}}. A weighted Cox fit to such small "
-    "risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata"
+    f"A typical stratum has fewer than {LEAST_ROWS_PER_STRATUM} validated rows{{groups}}. A weighted Cox fit to such "
+    "small risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata"
 )
 CONSTANT = (
     "The true outcome has one value in nearly all the validated rows, or in those of one level{groups}. They can't "
@@ -52,7 +65,7 @@ UNESTIMABLE = (
 
 
 def validated_patterns(inputs: Inputs) -> list[Pattern]:
-    """List the patterns whose rows have every true value. Flag the groups in which a row has only some."""
+    """List the patterns of missing values that have every true value. Fail a group whose rows have only some."""
     totals, studies = inputs.totals, inputs.model.studies
     by_study = [set(inputs.subset(study, 1)) for study in studies]
     complete = sorted(set.intersection(*by_study))
@@ -245,14 +258,55 @@ def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None
     for number, group in groups.items():
         n_rows = len(group.rows)
         events = min(_events(phases, group).values(), default=np.inf)
-        few[number] = n_rows < FEW * (~group.model.absent).sum() or events < FEW * _n_slopes(group)
+        few[number] = n_rows < LEAST_ROWS_PER_TERM * (
+            ~group.model.absent
+        ).sum() or events < LEAST_ROWS_PER_TERM * _n_slopes(group)
         lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
         constant[number] = n_rows < phases.n_rows[number] and nearly_constant_outcome(phases, group).any()
         if model.stratum is not None and phases.design.selection:
             sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
             # Σ size² / n is the mean over the rows of the size of their stratum.
-            thin[number] = matmul(sizes, sizes) < FEW_IN_STRATUM * n_rows and n_rows < phases.n_rows[number]
+            thin[number] = matmul(sizes, sizes) < LEAST_ROWS_PER_STRATUM * n_rows and n_rows < phases.n_rows[number]
     small = f"{SMALL}{or_fewer_terms(model.n_terms)}."
     thin_strata = THIN + ("." if model.error_in_outcome else ", or regcal.")
     for concerned, words in [(few, small), (lone, LONE), (thin, thin_strata), (constant, CONSTANT)]:
         phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)
+
+
+def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+    """Warn if the data contradict `probability=`.
+
+    If the chances π are right up to a common factor, the subset weighted by 1 / π has the mean chance π̄ of all rows.
+    So
+
+        Σ w (1 − π̄ / π) = 0  on average, over the validated rows, with sampling weights w.
+
+    That sum gets a t test, on the clusters' totals if there are clusters.
+    """
+    selection, total = phases.design.selection, phases.inputs.totals.pooled()
+    if selection is None or selection.sqrt_weight is None or selection.sqrt_chance is None:
+        return
+    entries, bad = (selection.sqrt_weight, selection.sqrt_chance), np.zeros(len(total.weight), bool)
+    for number, group in groups.items():
+        (mean_inverse, given), (_, mean) = total.products[number][np.ix_(entries, entries)] / total.weight[number]
+        if given < 1 - 1e-9:
+            continue
+        rows = group.rows
+        ratio = mean * phases.design.inverse_chances(rows, number)
+        if 1 / MATERIAL_CHANCE_RATIO < np.average(ratio, weights=rows.weight) < MATERIAL_CHANCE_RATIO:
+            continue
+        gaps = rows.weight * (1 - ratio)
+        weight = rows.weight
+        if phases.sample.cluster_group is not None:
+            cluster = np.unique(rows.cluster, return_inverse=True)[1]
+            gaps, weight = np.bincount(cluster, gaps), np.bincount(cluster, weight)
+        # Rows with a tiny chance may all be missing from the subset, so also take the variance that the chances imply.
+        variance = max(gaps.var() * len(gaps), matmul(weight, weight) * (mean * mean_inverse - 1))
+        bad[number] = 2 * stdtr(len(gaps) - 1, -abs(gaps.sum()) / np.sqrt(variance)) < CHANCES_ALPHA / len(groups)
+    phases.inputs.problems.warn(
+        NonRandomSubsetWarning,
+        bad,
+        f"The validation subset was not drawn with {selection.label}{{groups}}: rows with high and low chances are far "
+        "from validated in proportion to them, which can bias the estimate. Check the column, and that the chosen rows "
+        "were all validated. If the subset was drawn in cells, give within=.",
+    )

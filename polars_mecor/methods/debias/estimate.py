@@ -1,4 +1,4 @@
-"""Rake and fit each group."""
+"""The estimator of `debias`: fit the substitutes in all rows, then rake and fit each group's validated rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,19 +13,18 @@ from polars_mecor.fitting.quantities import Quantity
 from polars_mecor.inference import bootstrap
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate
-from polars_mecor.methods.debias import checks, rare
+from polars_mecor.methods.debias import checks, rare_levels
 from polars_mecor.methods.debias.bootstrap import raked_draws
-from polars_mecor.methods.debias.chances import check_chances
 from polars_mecor.methods.debias.floor import least_covariances
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.methods.debias.raked_fit import Group
 from polars_mecor.methods.debias.report import report
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import DesignVariance, sandwich
 from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.numerics.newton import CONVERGED, PARTLY_INFINITE
 from polars_mecor.numerics.unthreaded import matmul
 
-PLAIN_Z = 4
+UNLIKE_ALL_ROWS_Z = 4
 """A subset is plainly unlike all the rows if a mean score is off by this many standard errors."""
 
 
@@ -66,7 +65,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     for number, group in groups.items():
         value[number] = group.value
     checks.withhold(inputs, groups, naive.problems.unbounded)
-    check_chances(phases, groups)
+    checks.check_chances(phases, groups)
     covariance = cache(partial(sandwich, inputs, phases, groups))
     least = cache(partial(least_covariances, phases, groups))
     checks.warn_of_small_subsets(phases, groups)
@@ -92,7 +91,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 def _naive_inputs(inputs: Inputs) -> Inputs:
     """Give the inputs of the naive fit, which leave out any substitute that never varies.
 
-    They keep their problems apart, since a failure of that fit costs only precision.
+    Its failures are recorded apart from those of the raked fit, since they cost only precision.
     """
     assert inputs.model.truth is not None
     n_terms = inputs.model.n_terms
@@ -152,8 +151,8 @@ def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
     if _plainly_unlike(phases, number, group):
         return group
     inputs, scores = phases.inputs, group.margins.scores
-    measured = rare.uncentred(group.rows.z[: len(scores)], inputs.totals.origin[number])
-    levels = rare.rare_levels(inputs, group.rows, measured, phases.naive.unfitted[number])
+    measured = rare_levels.uncentred(group.rows.z[: len(scores)], inputs.totals.origin[number])
+    levels = rare_levels.find(inputs, group.rows, measured, phases.naive.unfitted[number])
     of_rare_levels = np.sum([np.zeros(len(scores)), *(level.own for level in levels)], axis=0) > 0
     for left_out in (of_rare_levels, np.asarray(scores.any(axis=1))):
         if (retried := replace(group.without(left_out), unraked=left_out)).fitted:
@@ -162,8 +161,16 @@ def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
 
 
 def _plainly_unlike(phases: TwoPhase, number: int, group: Group) -> bool:
-    """Say whether the subset's total of some score is farther from that of all rows than chance allows."""
+    """Say whether the subset's total of some score is farther from that of all rows than chance allows.
+
+        z = (Σ d s − T) / √max(m Σ d², Σ d² s²)
+
+    The sums are over the validated rows, with starting weights d and scores s. T is the total of the score in all rows,
+    and m its mean square there. There is one z for each term.
+    """
     start, n_terms = group.margins.start, phases.inputs.model.n_terms
     squares = np.sum([diagonal(products) for _, _, products in phases.margin_products(number, group)], axis=0)
     variance = np.maximum(squares[1:] / squares[0] * matmul(start, start), matmul(group.margins.scores**2, start**2))
-    return bool(((matmul(group.margins.scores, start) - group.totals[-n_terms:]) ** 2 > PLAIN_Z**2 * variance).any())
+    return bool(
+        ((matmul(group.margins.scores, start) - group.totals[-n_terms:]) ** 2 > UNLIKE_ALL_ROWS_Z**2 * variance).any()
+    )

@@ -1,9 +1,13 @@
-"""How far a raked fit would move if one validated row had had another true value.
+"""The least width of a raked fit's intervals, which allows for errors that the subset happened not to show.
 
-That is known for a category, a yes or no, and a rating. `inference/floor.py` turns it into a floor for the intervals.
-A row with raked weight g and sampling weight w stands for rows of weight g − w that were not validated. So if another
-value would change its influence by Δ, it would add d² = g (g − w) Δ² to the variance. A typical d is the root mean
-square in the whole subset or, if that is larger, in a level or cell that matters to the coefficient.
+It comes from how far the fit would move if one validated row had had another true value. That is known for a category,
+a yes or no, and a rating. A row with raked weight g and sampling weight w stands for rows of weight g − w that were not
+validated. So if another value would change its influence by Δ, it would add to the variance
+
+    d² = g (g − w) Δ².
+
+A typical d is the root mean square in the whole subset or, if that is larger, in a level or cell that matters to the
+coefficient. `inference/floor.py` turns that into a standard error. Arrays of d have shape (terms, validated rows).
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,19 +15,19 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from polars_mecor.inference.floor import Floor, clustering
-from polars_mecor.methods.debias import rare
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
-from polars_mecor.methods.debias.truth import TrueModel, true_entries
+from polars_mecor.methods.debias import rare_levels
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.true_model import TrueModel, true_entries
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.unthreaded import lstsq, matmul
 from polars_mecor.rows.model import ErrorProne
 
 MOST_OTHER_LEVELS = 5
 """How many of a category's commonest levels a row is tried in."""
-MATTERS = 0.25
+DECISIVE_SHARE = 0.25
 """A level or cell matters to a coefficient if it holds this share of the rows' Σ d²."""
-FEW_UNUSUAL = 5
+LEAST_UNUSUAL_ROWS = 5
 """An outcome is nearly constant in some rows if fewer than this, and under a third of them, lack its usual value."""
 
 
@@ -49,17 +53,21 @@ def least_covariances(phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
 def _parts(phases: TwoPhase, group: Group) -> Iterator[Array]:
     """Mark the whole subset, and then the rows inside and outside each level."""
     yield np.ones(len(group.rows), bool)
-    for inside in rare.levels(phases.inputs, group.rows, group.model.x[0]):
+    for inside in rare_levels.levels(phases.inputs, group.rows, group.model.x[0]):
         yield from (part for part in (inside, ~inside) if 1 < part.sum() < len(part) - 1)
 
 
 def _typical(phases: TwoPhase, group: Group, squares: Array) -> Array:
-    """Give each coefficient's typical d, from the rows' d². The rows with the larger weights are a part too."""
+    """Give each coefficient's typical d, with shape (terms,), from the rows' d², with shape (terms, validated rows).
+
+    It is the largest √(mean d²) in any set of rows that holds `DECISIVE_SHARE` of Σ d². The sets are the `_parts`, the
+    cells, and the rows with the larger weights.
+    """
     start, cells = group.margins.start, group.margins.cells
     parts = np.array([*_parts(phases, group), start > matmul(start, start) / start.sum() / 2])
     sums = np.hstack([matmul(squares, parts.T), cells.sums(squares)])
     sizes = np.concatenate([parts.sum(axis=1), np.bincount(cells.number)])
-    return np.sqrt(np.where(sums >= MATTERS * sums[:, :1], sums / sizes, 0).max(axis=1))
+    return np.sqrt(np.where(sums >= DECISIVE_SHARE * sums[:, :1], sums / sizes, 0).max(axis=1))
 
 
 def _clustering(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> float:
@@ -83,15 +91,18 @@ def nearly_constant_outcome(phases: TwoPhase, group: Group) -> Array:
     if np.count_nonzero(np.diff(np.sort(outcome))) == len(outcome) - 1:
         return marked  # No two rows agree.
     for part in _parts(phases, group) if of_outcome else [~marked]:
-        if np.count_nonzero(outcome[part] != np.median(outcome[part])) < min(FEW_UNUSUAL, part.sum() / 3):
+        if np.count_nonzero(outcome[part] != np.median(outcome[part])) < min(LEAST_UNUSUAL_ROWS, part.sum() / 3):
             marked |= part
     return marked
 
 
 def _outcome_moves(phases: TwoPhase, number: int, group: Group) -> Array:
-    """Give how far each row would move a linear fit if its outcome were unusual, as it is in some of all the rows.
+    """Give each row's d in a linear fit, if its outcome were unusual, as it is in some of all the rows.
 
-    The size of that is taken from the outcome as measured. It is exact if the outcome has only two values.
+        Δ = (X′GX)⁻¹ x δ,    δ = E u² / |E u|
+
+    x holds the row's true terms, and G the raked weights. u is the outcome as measured in all rows, less its median in
+    the subset, so δ is exact if the outcome has only two values. The shape is (terms, validated rows).
     """
     inputs, outcome, raked = phases.inputs, group.model.outcome, group.weight
     identity, total = inputs.model.identity, inputs.totals.pooled().products[number]
@@ -144,14 +155,14 @@ def _residuals(group: Group, study: ErrorProne, true: Array) -> Array:
 
 
 def _usual_error(group: Group, study: ErrorProne, true: Array) -> float:
-    """Give the size of a rating's errors when it has any: √(Σ e⁴ / Σ e²) of the residuals, and at least one step."""
+    """Give the usual size of a rating's errors: √(Σ e⁴ / Σ e²) of the `_residuals` e, and at least one step."""
     assert study.scale.step is not None
     squares = _residuals(group, study, true) ** 2
     return max(float(np.sqrt(matmul(squares, squares) / max(squares.sum(), 1e-300))), study.scale.step)
 
 
 def _moves(phases: TwoPhase, number: int, group: Group, study: ErrorProne, values: Array) -> Array:
-    """Give how far each row would move the coefficients if it had these true values, with shape (terms, rows)."""
+    """Give each row's d = Δ √(g (g − w)) if it had these true values, with shape (terms, validated rows)."""
     inputs, raked = phases.inputs, group.weight
     origin = inputs.totals.origin[number]
     # Each row is followed by its changed copy, which has almost no weight, and so leaves any risk sets as they are.

@@ -1,11 +1,15 @@
-"""The variance to expect from a validation subset of another size, drawn in the same way from the same rows.
+"""How precise would `debias` be with a validation subset of another size, drawn in the same way from the same rows?
 
-The variance is that of a fit to everyone's true values, which no subset changes, plus that of validating only some:
+A coefficient's variance has two parts:
 
-    Σ w² e² (1 / chance − 1),  over all rows,
+    V = V₀ + Σ w² e² (1 / π − 1),  summed over all rows.
 
-which the validated rows estimate. Another size multiplies every chance by one factor, up to 1. The allowance for
-leverage shrinks as one over the size.
+V₀ is the variance of a fit to everyone's true values, which no subset changes. The sum is the cost of validating only
+some rows. In it, w is a row's sampling weight and π its chance of being validated. e is the part of its influence on
+the coefficient that the raking variables don't predict (see `raked_fit.py`). Only validated rows have an e, so they
+estimate the sum, each standing for 1 / π rows.
+
+A subset of another size multiplies every π by one factor, except that no chance can exceed 1.
 """
 
 from collections.abc import Mapping
@@ -15,20 +19,23 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.inference.clusters.design import sum_by_cluster
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array, run_starts
 from polars_mecor.numerics.unthreaded import matmul
 
 BINS_IN_A_DOUBLING = 16
 """Chances that are within about 4% share a bin, so that no row is kept."""
-MOSTLY_WHOLE = 0.9
+WHOLE_CLUSTERS_SHARE = 0.9
 """A subset counts as made of whole clusters if this share of its rows lie in clusters that are validated in full."""
 
 
 @dataclass(kw_only=True)
 class Forecast:
-    """What predicts one group's variances at any size of subset. Rows are binned by chance, from the highest down."""
+    """What predicts one group's variances at any size of subset.
+
+    A `Fit` keeps no rows, so they are summed in bins of like chances, from the highest chance down.
+    """
 
     n_rows: float
     n_validated: int
@@ -39,14 +46,20 @@ class Forecast:
     squares: Array
     """Shape (terms, bins): the Σ w² e² of those rows."""
     irreducible: Array
-    """The variance if every row were validated."""
+    """V₀, with shape (terms,): the variance if every row were validated."""
     excess: Array
-    """The factor, less 1, by which leverage raises the rest of the variance at the present size."""
+    """The share by which the allowance for leverage raises the rest of the variance, at the present size."""
     unseen: Array | float = 0.0
     """The variance that is added at the present size for errors that the subset may have missed."""
 
     def variance(self, size: float) -> Array:
-        """Predict each term's variance with so many validated rows. It is NaN for more rows than there are."""
+        """Predict each term's variance, with shape (terms,), if m = `size` rows were validated and not the present n.
+
+            V(m) = V₀ + (1 + L n / m) Σ_bins S (1 / min(f π, 1) − 1) + U (N / m − 1) / (N / n − 1)
+
+        V₀ is `irreducible`, L is `excess`, U is `unseen` and N is `n_rows`. A bin has the chance π and the `squares` S.
+        The factor f makes the new chances add up to m. The result is NaN if m is more than N.
+        """
         if size > self.n_rows:
             return np.full_like(self.irreducible, np.nan)
         # With the first j bins validated in full, the others share what is left. A wrong j gives too small a factor.
@@ -63,7 +76,7 @@ class Forecast:
 def forecasts(phases: TwoPhase, groups: Mapping[int, Group], seen: Array, variance: Array) -> dict[int, Forecast]:
     """Make each group's forecast, which agrees with its fit's `variance` at the present size.
 
-    `seen` is the part of that which the subset shows, before any allowance for errors that it missed.
+    `seen` is that variance before the allowance for errors that the subset missed. Both have shape (groups, terms).
     """
     whole = _whole_clusters(phases)
     return {
@@ -86,13 +99,17 @@ def _whole_clusters(phases: TwoPhase) -> Array | None:
     sums = phases.inputs.fitter.scan(partial(sum_by_cluster, {0: weights}, len(cluster_group)))
     unvalidated_weight = sums[0][0] if sums else np.zeros(len(cluster_group))
     n_in_whole = np.bincount(rows.group, unvalidated_weight[rows.cluster] == 0, totals.batch)
-    return n_in_whole >= MOSTLY_WHOLE * np.bincount(rows.group, minlength=totals.batch)
+    return n_in_whole >= WHOLE_CLUSTERS_SHARE * np.bincount(rows.group, minlength=totals.batch)
 
 
 def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool | None) -> Forecast:
-    """Split a fit's variance into the part that no subset changes, and the part that each bin of chances adds.
+    """Split a fit's `variance`, with shape (terms,), into V₀ and what each bin of chances adds.
 
-    `whole_clusters` says whether the subset is made of whole clusters, and is None if there are no clusters.
+        V₀ = Σ g w u²,  over the validated rows,
+
+    where g is the raked weight, w the sampling weight and u the row's influence for each unit of g. `whole_clusters`
+    says whether the subset is made of whole clusters, whose totals then replace the rows. It is None if there are no
+    clusters.
     """
     influence, sampling_weight, raked = group.influence, group.rows.weight, group.weight
     chance = np.minimum(sampling_weight / group.margins.start, 1)
@@ -134,7 +151,8 @@ def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool
 def _bin_by_chance(chance: Array, moves: Array, n_rows: float) -> tuple[Array, Array, Array]:
     """Bin the validated rows by their chances. Give each bin's chance, the rows that it stands for, and their Σ w² e².
 
-    `moves` holds each row's residual e times its raked weight, which is about w / chance.
+    `moves` has shape (terms, rows), and holds e times the raked weight, which is about w e / π. So Σ π moves² estimates
+    Σ w² e². The first two results have shape (bins,), and the last (terms, bins).
     """
     order = np.argsort(-chance, kind="stable")
     # The small addition keeps rounding from splitting equal chances that lie on the edge of a bin, such as 1/4.
@@ -147,5 +165,5 @@ def _bin_by_chance(chance: Array, moves: Array, n_rows: float) -> tuple[Array, A
 
 
 def _squared_cluster_sums(cluster: Array, moves: Array) -> Array:
-    """Give, for each term, the sum of squares of the clusters' totals of the rows' moves."""
+    """Give Σ_clusters (Σ_rows move)², with shape (terms,), from moves of shape (terms, rows)."""
     return np.array([(np.bincount(cluster, of_term) ** 2).sum() for of_term in moves])

@@ -8,9 +8,9 @@ import numpy as np
 from polars_mecor.inference.floor import at_least
 from polars_mecor.inference.intervals import Estimate, wald
 from polars_mecor.methods.debias.floor import least_covariances
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
 from polars_mecor.methods.debias.precision import Forecast, forecasts
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import sandwich
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
@@ -46,7 +46,8 @@ class Report:
 def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Array | None) -> Report:
     """Fit each group's subset by itself, and compare it with the raked fit.
 
-    `raked` is that fit's sandwich, and `least` the floor for its intervals.
+    The subset's n rows are worth n × (their variance alone) / (the raked variance). `raked` holds the raked fit's
+    covariance and degrees of freedom, and `least` the covariance of the floor for its intervals.
     """
     alone = {number: unraked for number, group in groups.items() if (unraked := group.alone()).fitted}
     value = np.full(raked[1].shape, np.nan)

@@ -1,4 +1,8 @@
-"""The covariance of raked fits: the sum of the squared moves of all rows, or else that from the driver for clusters."""
+"""The sandwich variance of `debias`.
+
+If rows are independent it is Σ m m′ over all rows, where m is how far a row moves the estimate, as `raked_fit.py`
+derives. With clusters, `inference/clusters/covariance.py` either sums m within each or deletes each in turn.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,21 +24,24 @@ from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate, from_changes, wald
 from polars_mecor.inference.units import slices
 from polars_mecor.inference.variance import Variance
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.phases import TwoPhase
-from polars_mecor.methods.debias.truth import true_entries
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.true_model import true_entries
+from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.numerics.unthreaded import matmul
 
-ALWAYS_AFFORDABLE = 50
+ALWAYS_AFFORDABLE_CLUSTERS = 50
 """So few clusters can be deleted in turn however large the subset is."""
 TARGET = "coefficients"
 
 
 @dataclass
 class DesignVariance(Variance):
-    """The variance of coefficients that rest on no components, since they are fitted to a weighted subset."""
+    """The variance of coefficients fitted to a weighted subset, which brings its own covariance and floor.
+
+    Anything else, such as the naive fit, gets the usual sandwich.
+    """
 
     covariance: Callable[[], tuple[Array, Array]]
     """Gives their covariance, of shape (groups, terms, terms), and its variances' degrees of freedom."""
@@ -52,7 +59,10 @@ class DesignVariance(Variance):
 
 
 def sandwich(inputs: Inputs, phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
-    """Give each group's covariance, and its variances' degrees of freedom. Any cautions go to `inputs`."""
+    """Give the covariance, with shape (groups, terms, terms), and its degrees of freedom, with shape (groups, terms).
+
+    Any warnings go to `inputs`.
+    """
     shape = (inputs.totals.batch, inputs.model.n_terms)
     if phases.sample.cluster_group is not None:
         covariance, df = cluster_covariances(inputs, phases.sample, _Clustered(phases, groups))[TARGET]
@@ -67,7 +77,14 @@ def sandwich(inputs: Inputs, phases: TwoPhase, groups: Mapping[int, Group]) -> t
 
 
 def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
-    """Give one group's covariance if rows are independent, with Satterthwaite's degrees of freedom."""
+    """Give one group's covariance V if rows are independent, with Satterthwaite's degrees of freedom ν.
+
+        V = V₁ + V₂,    V₁ = Σ_validated m m′,    V₂ = B (Σ_others w² a a′) B′,    1 / ν = f² / ν₁ + (1 − f)² / n₂
+
+    m is a validated row's move. Each of the n₂ other rows has the sampling weight w and margins a, and moves the
+    estimate by w B a. V₁ has ν₁ degrees of freedom, and is the share f of a term's variance. V has shape (terms,
+    terms), and ν (terms,).
+    """
     influence = group.influence
     of_subset, subset_df = from_changes(influence.moves.T)
     of_others = np.zeros_like(of_subset)
@@ -81,7 +98,7 @@ def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
 
 
 class _Clustered(ClusteredEstimator):
-    """The raked fits of some groups, as the driver for clusters sees them."""
+    """What `cluster_covariances` needs of the raked fits: each row's move, and the fit without each cluster."""
 
     row_allowance = 0.6
 
@@ -96,7 +113,7 @@ class _Clustered(ClusteredEstimator):
             absent[number, 1:] = group.model.absent[1:]
         self.values = {TARGET: value}
         self.wanted = np.isin(np.arange(inputs.totals.batch), list(groups))[None]
-        self.most_deleted = np.maximum(MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE)
+        self.most_deleted = np.maximum(MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE_CLUSTERS)
         # This regression of the true values in the subset serves only to measure the clusters' leverage there.
         true = inputs.model.identity[true_entries(inputs.model)]
         in_subset = Regression(
@@ -110,7 +127,7 @@ class _Clustered(ClusteredEstimator):
         self.regressions = [in_subset, phases.naive.least_squares, phases.naive.naive]
 
     def row_influences(self) -> Sequence[RowValues]:
-        """Give the moves of the rows that are not validated. Those of the others are in memory."""
+        """Give the moves w B a of the rows that are not validated. `summed` adds those of the validated rows."""
         phases, totals = self._phases, self._phases.inputs.totals
         n_terms = phases.inputs.model.n_terms
         # A row's move is linear in its margins: a level for its cell, and slopes on its scores.

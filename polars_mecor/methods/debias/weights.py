@@ -39,7 +39,7 @@ class Cells:
         return np.add.reduceat(values.take(self._order, axis=-1), self._starts, axis=-1)
 
     def weighted_sums(self, values: Array, weight: Array) -> Array:
-        """Sum variables within cells, under each of a batch of weights. The shape is (batch, variables, cells)."""
+        """Sum variables within cells, under each of several sets of weights. The shape is (sets, variables, cells)."""
         return matmul(weight, values.T)[..., None] if len(self) == 1 else self.sums(values * weight[:, None])
 
     def to_rows(self, values: Array) -> Array:
@@ -75,9 +75,10 @@ class Margins:
         return matmul(self._basis, self.scores)
 
     def rake(self, start: Array, totals: Array) -> Array:
-        """Tilt a batch of starting weights until they give a batch of totals.
+        """Find the weights start × exp(a′γ) whose totals of the margins a are `totals`, for several resamples at once.
 
-        The weights have shape (batch, rows), and are NaN where no tilt gives the totals.
+        `totals` has shape (resamples, margins). `start` and the result have shape (resamples, rows), and the result is
+        NaN where no γ gives the totals.
         """
         cells, scores = self.cells, self._whitened
         sizes = totals[:, : len(cells)]
@@ -110,9 +111,12 @@ class Margins:
         return np.where((imbalance < MOST_IMBALANCE)[:, None], weight, np.nan)
 
     def regress(self, values: Array, weight: Array) -> tuple[Array, Array, Array]:
-        """Regress values, with shape (variables, rows), on the margins by weighted least squares.
+        """Regress values v, with shape (variables, rows), on the margins a by least squares with weights g.
 
-        Give the coefficients, with shape (variables, margins), the residuals and the rows' leverages.
+            B = (Σ g v a′) (Σ g a a′)⁻¹,    e = v − B a,    r = g a′ (Σ g a a′)⁻¹ a
+
+        Give B with shape (variables, margins), the residuals e with shape (variables, rows), and the leverages r with
+        shape (rows,). The cells' indicators are handled by centring within cells.
         """
         cells = self.cells
         sizes = cells.sums(weight)

@@ -1,14 +1,24 @@
-"""The likelihood, averaged over the true values: normal ones (`continuous`), or a yes or no (`misclassified`).
+"""`mle`: maximise the outcome's likelihood, averaged over the true values that were not seen.
 
-`recorded` sets up the latter, after `accuracy` has checked it. `streamed` maximises either for independent rows, and
-`hazard` for a Cox model. Both use `climb`.
+- The estimator: `estimate.py` sets up a likelihood and maximises it. `objective.py` has what those steps share.
+- The likelihoods: `continuous.py` for normal true values, whose distribution is in `true_values.py` and whose integrals
+  are in `quadrature.py`; and `misclassified.py` for a yes or no, whose assumed accuracy is in `accuracy.py`. Each gives
+  its rows' derivatives in the form of `row_likelihood.py`.
+- Their maxima: `glm.py` for independent rows, and `cox.py` for a Cox model. Both use `newton.py`.
+- Its uncertainty: `variance.py`.
+- Its refusals and warnings: `checks.py`, and `accuracy.py` for an assumed accuracy.
+- A linear model with `Replicates` has a closed form: `two_models.py`, with `random_intercepts.py`.
+
+Many fits are made at once, so arrays lead with the axes (scenario, batch). A *scenario* is a point of a sensitivity
+grid, and a *member* of the *batch* is a group of `by=` or a resample. A variable is passed as its *loadings*: the
+vector c for which its value in a row is c′z, where z holds all that row's numbers.
 """
 
 from polars_mecor.contract import Method, Request, linear
 from polars_mecor.families.binomial import Binomial
 from polars_mecor.families.family import Family
 from polars_mecor.methods.mle.estimate import estimate
-from polars_mecor.methods.mle.outcomes import OUTCOME_MODELS
+from polars_mecor.methods.mle.objective import OUTCOME_MODELS
 from polars_mecor.methods.mle.two_models import estimate as closed_form
 
 

@@ -5,6 +5,7 @@ If a share π of some rows are truly yes, the share recorded so is p = se π + (
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,19 +17,73 @@ from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, Values
 from polars_mecor.inference.accuracy import estimated_accuracy
-from polars_mecor.methods.mle.misclassified import Recording
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, dot
+from polars_mecor.numerics.linalg import apply, combine, dot
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.sample import Scan
 from polars_mecor.rows.tiles import Tile
 
-PLAIN_P = 0.0005
+CONTRADICTION_ALPHA = 0.0005
 """A part of the data contradicts the accuracy if its count has less than this chance."""
-UNSURE_P = 0.01
+EMPTY_LEVEL_ALPHA = 0.01
 """A level may have no true yes, or no true no, if mistakes alone would give its count with more than this chance."""
-ROUNDING = 1e-12
+SHARE_TOLERANCE = 1e-12
 """Shares and chances that differ by less than this are taken as equal."""
+ZERO_CHANCE = 1e-300
+"""Stands for a chance of 0, so that its log is finite."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    """One scenario's accuracy. Each chance is held as loadings, since it may be a constant or differ between rows.
+
+    The methods take a block of rows, and give arrays of shape (sub-blocks, rows). W is the record and X the truth, and
+    se and sp are the sensitivity and the specificity.
+    """
+
+    entry: int
+    sensitivity: Array
+    specificity: Array
+    origin: Array
+
+    def _read(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Give each row's record W, its sensitivity and its specificity."""
+        yes = tile.z[:, self.entry] + tile.for_panes(self.origin)[:, self.entry, None] > 0.5
+        return yes, combine(tile.for_panes(self.sensitivity), tile.z), combine(tile.for_panes(self.specificity), tile.z)
+
+    def unbiased(self, tile: Tile) -> Array:
+        """Give each row's X* = (W + sp − 1) / (se + sp − 1), whose mean is the true X."""
+        yes, sensitivity, specificity = self._read(tile)
+        return (yes + specificity - 1) / (sensitivity + specificity - 1)
+
+    def unbiased_slopes(self, tile: Tile) -> list[Array]:
+        """Give ∂X* / ∂se = −X* / (se + sp − 1) and ∂X* / ∂sp = (1 − X*) / (se + sp − 1), for each row."""
+        _, sensitivity, specificity = self._read(tile)
+        unbiased = self.unbiased(tile)
+        return [-unbiased / (sensitivity + specificity - 1), (1 - unbiased) / (sensitivity + specificity - 1)]
+
+    def _chances(self, tile: Tile) -> tuple[Array, Array]:
+        """Give each row's P(W | x), for x of 0 and of 1."""
+        yes, sensitivity, specificity = self._read(tile)
+        if_no = np.where(yes, 1 - specificity, specificity)
+        if_yes = np.where(yes, sensitivity, 1 - sensitivity)
+        return np.maximum(if_no, ZERO_CHANCE), np.maximum(if_yes, ZERO_CHANCE)
+
+    def log_chances(self, tile: Tile) -> tuple[Array, Array]:
+        """Give each row's log P(W | x), for x of 0 and of 1."""
+        if_no, if_yes = self._chances(tile)
+        return np.log(if_no), np.log(if_yes)
+
+    def posterior_slopes(self, tile: Tile, yes: Array, no: Array) -> list[Array]:
+        """Give the derivatives of each row's posterior chance q = `yes` in the sensitivity and in the specificity.
+
+            ∂q / ∂se = ± q (1 − q) / P(W | 1),    ∂q / ∂sp = ± q (1 − q) / P(W | 0),    with + where W is yes.
+
+        At an accuracy of 1 they are still right, as `ZERO_CHANCE` is then a factor of both the top and the bottom.
+        """
+        if_no, if_yes = self._chances(tile)
+        signed_variance = np.where(self._read(tile)[0], 1, -1) * yes * no
+        return [signed_variance / if_yes, signed_variance / if_no]
 
 
 class _RowsWith(NamedTuple):
@@ -36,9 +91,9 @@ class _RowsWith(NamedTuple):
 
     words: str
     indicator: Array
-    """The variable that is 1 in its rows."""
+    """The loadings of the variable that is 1 in its rows."""
     size: Array
-    """Its share of each batch member's weight."""
+    """Its share of each group's weight."""
     share: Array
     """The share of it that is recorded as yes. This and the two means below have shape (scenario, batch)."""
     sensitivity: Array
@@ -63,14 +118,14 @@ class Accuracy:
             self._estimated = estimated_accuracy(self.study, inputs.drawn.get(self.study.entry))
 
         def variable(given: Array | int | None) -> Array:
-            """Make a variable, for each scenario, of an entry of z or of constants."""
+            """Give each scenario's loadings for a chance, given as constants or as a column's position in z."""
             loadings = (
                 model.identity[given] if isinstance(given, int) else np.outer(np.asarray(given), model.identity[0])
             )
             return np.broadcast_to(loadings, (model.n_scenarios, len(model.identity)))
 
         self._chances = np.stack([variable(self.study.sensitivity), variable(self.study.specificity)], axis=1)[:, None]
-        """The sensitivity and the specificity as variables, with shape (scenario, batch or 1, 2, entries)."""
+        """The loadings of the sensitivity and the specificity, with shape (scenario, batch or 1, 2, len(z))."""
         if self._estimated is not None:
             self._chances = self._estimated.value[..., None] * model.identity[0]  # Each resample has its own.
         self._by_row = any(isinstance(each, int) for each in (self.study.sensitivity, self.study.specificity))
@@ -78,7 +133,7 @@ class Accuracy:
         self.share, self.sensitivity, self.specificity = self._means(model.identity[0])
 
     def _raw(self, entry: int) -> Array:
-        """Give an entry as a variable in the user's units, with its origin added back."""
+        """Give the loadings of the column at one position in z, in the user's units."""
         identity = self._inputs.model.identity
         return identity[entry] + self._inputs.totals.origin[:, entry, None] * identity[0]
 
@@ -90,7 +145,7 @@ class Accuracy:
         return np.broadcast_to(dot(means, self._recorded), sensitivity.shape), sensitivity, specificity
 
     def chances(self, at: Values) -> Array:
-        """Give the mean sensitivity and specificity as a quantity, which is uncertain if they were estimated."""
+        """Give the mean sensitivity and specificity, along a last axis. They are uncertain if they were estimated."""
         if self._estimated is None:
             return np.stack([self.sensitivity, self.specificity], axis=-1)
         return at[self._estimated]
@@ -103,9 +158,10 @@ class Accuracy:
         ]
 
     def _indicators(self) -> Iterator[tuple[str, Array]]:
-        """Give all rows, each level of each factor, and each value of each other yes or no: in words and as a variable.
+        """Give all rows, each level of each factor, and each value of each other yes or no: in words and as an
+        indicator.
 
-        A variable is 0 in a batch member where it is not a yes or no.
+        An indicator is 0 in any group where its column is not a yes or no.
         """
         model, identity = self._inputs.model, self._inputs.model.identity
         yield "of all rows", identity[0]
@@ -141,13 +197,13 @@ class Accuracy:
         def limit(least: float) -> str:
             return "of 1" if least > 1 - 1e-9 else f"above {abs(least):.4g}"
 
-        parts = [part for part in self._parts if part.size[member] > ROUNDING]
+        parts = [part for part in self._parts if part.size[member] > SHARE_TOLERANCE]
         high, low = min(parts, key=sensitivity_margin), min(parts, key=specificity_margin)
         shares = dict.fromkeys(f"{abs(part.share[fit]):.1%} {part.words}" for part in (high, low))
         mean, there = ("mean ", " there") if self._by_row else ("", "")
         of_levels = any(part.indicator[..., 1 : self._inputs.model.n_terms].any() for part in (high, low))
         near = ""
-        if min(sensitivity_margin(high), specificity_margin(low)) > ROUNDING:
+        if min(sensitivity_margin(high), specificity_margin(low)) > SHARE_TOLERANCE:
             near = " Near those limits, or where another term leaves few rows, there may be no maximum either."
         return (
             f"{self.study.substitute!r} is yes in {' and in '.join(shares)}, so the data allow only a {mean}"
@@ -166,7 +222,7 @@ class Accuracy:
             chances = [
                 betainc(rows * seen, rows * (1 - seen) + 1, error_rate) for seen, error_rate in part.yes_and_no()
             ]
-            unsure = (np.fmax(*chances) > UNSURE_P) & (part.size > ROUNDING)
+            unsure = (np.fmax(*chances) > EMPTY_LEVEL_ALPHA) & (part.size > SHARE_TOLERANCE)
             message = (
                 f"With this accuracy, the true {self.study.substitute!r} may be the same in all {part.words}"
                 "{groups}, so the interaction can't be trusted. Merge that level, or leave the interaction out."
@@ -181,7 +237,7 @@ class Accuracy:
             for seen, error_rate in part.yes_and_no():
                 # The binomial chance of so few, for counts that need not be whole.
                 chance = betainc(rows * (1 - seen), rows * seen + 1, 1 - error_rate)
-                contradicted |= (part.size > ROUNDING) & (chance < PLAIN_P) & (seen < error_rate)
+                contradicted |= (part.size > SHARE_TOLERANCE) & (chance < CONTRADICTION_ALPHA) & (seen < error_rate)
 
         def words(scenario: int, member: int) -> str:
             se, sp = self.sensitivity[scenario, member], self.specificity[scenario, member]
@@ -199,7 +255,7 @@ class Accuracy:
         if self._by_row:
             useless = scan(partial(_count_useless, self._chances[:, 0].sum(axis=1), total.shape[1]))
         else:
-            useless = total <= 1 + ROUNDING
+            useless = total <= 1 + SHARE_TOLERANCE
 
         def no_better(scenario: int, member: int) -> str:
             to_what = (
@@ -219,10 +275,14 @@ class Accuracy:
         )
 
     def attenuation(self) -> Quantity:
-        """Give the attenuation factor: for an outcome, the slope of the record on the truth.
+        """Give the attenuation factor λ, with shape (scenario, batch, 1).
 
-        For a covariate it is the slope of the truth on the record, given the other terms. If e is the mean variance of
-        W given X, that is (1 − e / Var(W | Z)) / (se + sp − 1).
+        For an outcome it is the slope of the record W on the truth X, which is se + sp − 1. For a covariate it is the
+        slope of X on W, given the other terms Z:
+
+            λ = (1 − e / Var(W | Z)) / (se + sp − 1),    e = π se (1 − se) + (1 − π) sp (1 − sp).
+
+        e is the mean variance of W given X, and π is the true prevalence.
         """
         inputs, study = self._inputs, self.study
         if inputs.model.error_in_outcome:
@@ -243,8 +303,8 @@ class Accuracy:
 
 
 def _count_useless(totals: Array, batch: int, stream: Iterable[Tile]) -> Array:
-    """Count the rows whose sensitivity and specificity add up to 1 or less. `totals` is that sum, as a variable."""
+    """Count, by (scenario, batch), the rows in which se + sp ≤ 1. `totals` holds the loadings of that sum."""
     counts = np.zeros((batch, len(totals)))
     for tile in stream:
-        tile.add_to(counts, ((matmul(totals, tile.z) <= 1 + ROUNDING) * tile.z[:, :1]).sum(axis=-1))
+        tile.add_to(counts, ((matmul(totals, tile.z) <= 1 + SHARE_TOLERANCE) * tile.z[:, :1]).sum(axis=-1))
     return counts.T

@@ -1,9 +1,14 @@
-"""What the likelihood rests on that other methods don't: whole distributions, and strata with many events."""
+"""The refusals and warnings of `mle`.
+
+The likelihood rests on what other methods don't: the whole distribution of the outcome and of the true values and, in a
+Cox model, few ties and strata with many events. `accuracy.py` checks an assumed sensitivity and specificity.
+"""
 
 from functools import partial
 
 import numpy as np
 
+from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import FragileEstimateWarning
 from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.fitting.inputs import Inputs
@@ -17,35 +22,43 @@ from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.numerics.newton import CONVERGED
 from polars_mecor.rows.sample import Sample
 
-MATERIAL = 0.05
-"""A discrepancy of less than this share is not worth a warning, however sure it is."""
-PLAIN_Z = 3
+DISCREPANCY_Z = 3
 """A discrepancy must be this many standard errors to be more than chance."""
 BIAS_PER_STRATUM = 17
 """In simulations, a coefficient lost this much, times the share of information that the error hides, over the events in
 a stratum."""
-WARNED_BIAS = 0.03
+MATERIAL_STRATA_BIAS = 0.03
 """A bias from small strata of less than this share of the coefficient gets no warning."""
-WARNED_ERRORS = 0.25
+MATERIAL_BIAS_IN_ERRORS = 0.25
 """A bias of fewer standard errors than this costs an interval less than a point of coverage."""
-MOST_TIED = 0.03
+MOST_TIED_SHARE = 0.03
 """The share of a risk set that may fail at once under Breslow's rule. In simulations the bias was 1.6 times it."""
-FEWEST_EVENTS = 5
+LEAST_EVENTS_PER_STRATUM = 5
 """Strata with fewer events than this, on average, are refused. A refusal that looked at the estimate would let only
 the small estimates through."""
 
 
 def overdispersed(maximum: LikelihoodFit) -> Array:
-    """Mark the fits whose scores vary more, or less, than their information says (White 1982)."""
+    """Mark, by (scenario, batch), the fits whose scores vary more or less than their information says (White 1982).
+
+        z = Σ (r² − i) / √Σ (r² − i)²
+
+    r is a row's score in its linear predictor, and i its information. The ratio Σ r² / Σ i must be materially off 1
+    too.
+    """
     squares, information, variance = np.moveaxis(maximum.dispersion, -1, 0)
-    beyond_chance = abs(squares - information) > PLAIN_Z * np.sqrt(variance)
+    beyond_chance = abs(squares - information) > DISCREPANCY_Z * np.sqrt(variance)
     return beyond_chance & (abs(np.log(squares / information)) > np.log(1 + MATERIAL))
 
 
 def disagreeing(
     inputs: Inputs, sample: Sample, maximum: LikelihoodFit, coefficients: Quantity, from_means: Quantity
 ) -> Array:
-    """Mark the fits that are far from a method that needs only the means (Hausman 1978)."""
+    """Mark, by (scenario, batch), the fits that are far from a method that needs only the means (Hausman 1978).
+
+    The gap between the two estimates of an error-prone coefficient must be `DISCREPANCY_Z` of its own standard errors.
+    It must also be a material share of the coefficient, and more than the coefficient's standard error.
+    """
     prone, shape = inputs.model.prone, maximum.status.shape
     gap = Linearised(lambda at: coefficients(at)[..., prone] - from_means(at), shape)
     std_error = np.sqrt(diagonal(maximum.inverse)[..., prone])
@@ -53,12 +66,15 @@ def disagreeing(
     large = (abs(gap.value) > least_gap) & (maximum.status == CONVERGED)[..., None]
     if not large.any():
         return np.zeros(shape, bool)
-    beyond_chance = gap.value**2 > PLAIN_Z**2 * diagonal(_gap_covariance(inputs, sample, gap))
+    beyond_chance = gap.value**2 > DISCREPANCY_Z**2 * diagonal(_gap_covariance(inputs, sample, gap))
     return np.asarray((large & beyond_chance).any(axis=-1))
 
 
 def _gap_covariance(inputs: Inputs, sample: Sample, gap: Linearised) -> Array:
-    """Give the gap's covariance: a sandwich for the main data, which takes a pass, and model-based for any other."""
+    """Give the gap's covariance: a sandwich for the main data, which reads the rows, and model-based for external data.
+
+    The shape is (scenario, batch, studies, studies).
+    """
     scores = Scores([component for component in gap.components if component.sample == 0])
     jacobian = scores.jacobian(gap)
     covariance = delta_covariance(inputs, gap, [component for component in gap.components if component.sample != 0])
@@ -132,7 +148,7 @@ def warn_of_ties(inputs: Inputs, maximum: LikelihoodFit) -> None:
     has_error = maximum.predictor_information < (1 - 1e-6) * n_events
     inputs.problems.warn(
         FragileEstimateWarning,
-        has_error & (tied_share > MOST_TIED),
+        has_error & (tied_share > MOST_TIED_SHARE),
         lambda _, group: (
             f"The times are heavily tied{{groups}}: about {tied_share[group]:.0%} of those at risk have their events "
             "together. With ties='breslow' the likelihood then shrinks the coefficient, by more than an ordinary "
@@ -145,8 +161,13 @@ def warn_of_ties(inputs: Inputs, maximum: LikelihoodFit) -> None:
 def check_strata(inputs: Inputs, maximum: LikelihoodFit) -> None:
     """Refuse a Cox model whose strata have very few events, and warn of one in which they may bias the coefficient.
 
-    Each stratum's baseline hazard takes up some of the variation in risk that the true values cause. With no error the
-    information in the linear predictor would be the number of events, and there would be no bias.
+    Each stratum's baseline hazard takes up some of the variation in risk that the true values cause. As a share of the
+    coefficient, with shape (scenario, batch), that costs about
+
+        bias = k (1 − I / D) (S − 1) / D.
+
+    There are D events in S strata, and k is `BIAS_PER_STRATUM`. I is the information in the linear predictor, which
+    with no error would be D.
     """
     model, batch, rows = inputs.model, inputs.totals.batch, inputs.fitter.rows
     assert rows is not None
@@ -161,16 +182,16 @@ def check_strata(inputs: Inputs, maximum: LikelihoodFit) -> None:
     z = np.sqrt((maximum.value[..., model.prone] ** 2 / diagonal(maximum.inverse)[..., model.prone]).sum(axis=-1))
     remedy = "Merge strata, or use regcal." if model.studies[0].sensitivity is None else "Merge strata."
     inputs.problems.flag(
-        (n_events < FEWEST_EVENTS * (n_strata - 1)) & (hidden_share > 1e-8),
+        (n_events < LEAST_EVENTS_PER_STRATUM * (n_strata - 1)) & (hidden_share > 1e-8),
         lambda _, member: (
             "The strata are too small for the likelihood: those with an event have "
-            f"{n_events[member] / n_strata[member]:.3g} on average, and with fewer than {FEWEST_EVENTS} their baseline "
-            f"hazards take up much of the effect. {remedy}"
+            f"{n_events[member] / n_strata[member]:.3g} on average, and with fewer than {LEAST_EVENTS_PER_STRATUM} "
+            f"their baseline hazards take up much of the effect. {remedy}"
         ),
     )
     inputs.problems.warn(
         FragileEstimateWarning,
-        (bias > WARNED_BIAS) & (bias * z > WARNED_ERRORS),
+        (bias > MATERIAL_STRATA_BIAS) & (bias * z > MATERIAL_BIAS_IN_ERRORS),
         lambda *place: (
             "The strata have few events for the likelihood{groups}. Their baseline hazards take up some of the effect, "
             f"so the coefficient may be as much as {bias[place] / (1 + bias[place]):.0%} too small. {remedy}"

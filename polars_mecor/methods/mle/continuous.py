@@ -1,8 +1,9 @@
 """The likelihood with normal true values (Carroll, Ruppert, Stefanski and Crainiceanu 2006, chapter 8).
 
-Given its measures, a row's true values have a mean m and a variance P, which `true_values` estimates first. So its
-linear predictor is one normal variable, however many they are: its mean μ is the predictor at m, and its variance is
-v = g'P g, where g holds the slopes of the true values.
+Given its measurements, a row's true values have a mean m and a variance P. `true_values.py` estimates those first, and
+defines the other symbols here. So the row's linear predictor is one normal variable, however many true values it has.
+Its mean μ is the predictor at m, and its variance is v = g′P g, where g holds the slopes of the true values.
+`quadrature.py` gives the row's log-likelihood from μ and v.
 
 In a linear model v only weights the rows, and is that of the starting slopes. If it moved with g, any residual variance
 that goes with P, as when rows with poor measures also have noisy outcomes, would be put down to the slopes.
@@ -19,10 +20,9 @@ from polars_mecor.errors import listed
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Values, evaluate
-from polars_mecor.methods.mle import averages
-from polars_mecor.methods.mle.objective import Objective
-from polars_mecor.methods.mle.outcomes import OutcomeModel
-from polars_mecor.methods.mle.rows import RowFit, placed
+from polars_mecor.methods.mle import quadrature
+from polars_mecor.methods.mle.objective import Objective, OutcomeModel
+from polars_mecor.methods.mle.row_likelihood import RowFit, placed
 from polars_mecor.methods.mle.true_values import TrueValues, gain
 from polars_mecor.methods.regcal.standard import deattenuated
 from polars_mecor.numerics.arrays import Array
@@ -39,9 +39,10 @@ def _times(matrix: Array, vectors: Array) -> Array:
 
 @dataclass
 class _NormalFit(RowFit):
-    """A tile's likelihood, with the distribution of its true values.
+    """The likelihood of a block of rows, with the distribution of their true values.
 
-    The last axis of each array is the rows, or has length 1 if they are alike.
+    Vectors have shape (sub-blocks, studies, rows), and matrices (sub-blocks, studies, studies, rows). The last axis has
+    length 1 if the rows are alike.
     """
 
     rows: "NormalRows"
@@ -75,11 +76,13 @@ class _NormalFit(RowFit):
         return super().metric(weight) + self._summed_variance(weight / self.units[0])
 
     def sensitivity(self, weight: Array) -> Array:
-        """Give how each pane's gradient moves with B, then with V, then with the errors' covariance.
+        """Give how the gradient moves with B, then with V, then with the errors' covariance.
 
         With R = I − K and e the scaled residual,
 
-            dm = R dB D + R dV e − K dN e,    dP = R dV R' + K dN K'.
+            dm = R dB D + R dV e − K dN e,    dP = R dV R′ + K dN K′.
+
+        The shape is (sub-blocks, parameters, the number of elements in those three matrices).
         """
         score_derivatives = self.score_derivative(0), self.score_derivative(1)
         predictors, residual = self.tile.z[:, self.rows.given], self.scaled_residual
@@ -117,7 +120,7 @@ class _NormalFit(RowFit):
 
 
 class _Posterior(NamedTuple):
-    """The mean m of a tile's true values given their measures, and the rest as `_NormalFit` describes it."""
+    """The mean m of each row's true values given their measures, and the rest as `_NormalFit` describes it."""
 
     mean: Array
     variance: Array
@@ -133,22 +136,22 @@ class NormalRows:
     Arrays lead with the batch. A linear model's last parameter is the log of its residual variance.
     """
 
-    average: averages.RowAverage | None
+    average: quadrature.RowAverage | None
     """Averages the outcome's likelihood over the linear predictor. None for a linear model."""
     n_terms: int
     outcome: int
     terms: list[int]
     """Each study's place among the terms."""
     scales: list[int]
-    """For each study, the entry holding a row's error standard deviation, or 0."""
+    """For each study, the position in z of a row's error standard deviation, or 0."""
     given: list[int]
-    """The entries on which `means` has loadings."""
+    """The positions in z on which `means` depends."""
     patterns: Mapping[Pattern, tuple[Array, Array, Array]]
-    """The measures as variables, which of them are seen, and their share of the errors' covariance."""
+    """By pattern: the loadings of the measures M, which of them are seen, and their share of the errors' covariance."""
     start: Array
     """The parameters at which the search starts."""
     means: Array
-    """The true values' means B D, as variables."""
+    """The loadings of the true values' means B D."""
     prior: Array
     """Their covariance V, given D."""
     noise: Array
@@ -170,7 +173,7 @@ class NormalRows:
         units: list[Array | float]
         if self.average is None:
             log_dispersion = value[:, -1:]
-            derivatives = averages.normal(outcome, mean, variance, log_dispersion)
+            derivatives = quadrature.normal(outcome, mean, variance, log_dispersion)
             gradients.append(placed(tile, n_parameters, [-1], 1))
             units = [np.exp(log_dispersion) + variance, np.inf, 1.0]
         else:
@@ -190,7 +193,12 @@ class NormalRows:
         )
 
     def _posterior(self, tile: Tile) -> _Posterior:
-        """Find the distribution of each row's true values, given all that it holds but its outcome."""
+        """Find the distribution of each row's true values, given all that it holds but its outcome.
+
+            m = B D + V e,    e = (V + N)⁻¹ (M − B D),    P = V − K V,    K = V (V + N)⁻¹
+
+        `_NormalFit` gives the shapes.
+        """
         z = tile.z
         # A pattern that the first pass didn't see is reported when this pass ends.
         measures, seen, share = self.patterns.get(tile.pattern) or next(iter(self.patterns.values()))

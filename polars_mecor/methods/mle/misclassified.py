@@ -1,85 +1,54 @@
-"""The likelihood of a yes or no, X, that is recorded as W with known sensitivity and specificity.
+"""The likelihood of a yes or no, X, that is recorded as W with known sensitivity se and specificity sp.
 
-As a covariate of a logistic or Cox model, a row gives Σₓ f(y | x, Z) P(x | Z) P(W | x), where P(x | Z) is a logistic
-model in the error-free terms, fitted together with the outcome's (Lyles and Lin 2010). As the outcome it gives
-Σₓ P(x | Z) P(W | x), and P(x | Z) is the model itself (Magder and Hughes 1997). By Louis's (1982) identity, the score
-is the mean over x of the scores that knowing x would give, and the second derivative is their mean plus the scores'
-variance.
+Let y be the outcome, with density f, and Z the error-free terms. A row gives one of these:
 
-A mixture of linear or Poisson models would take skewed residuals, or counts that vary too much, for the two values of
-x. Those families use a corrected score instead (Nakamura 1990). X* = (W + sp − 1) / (se + sp − 1) has the mean X,
-whatever the outcome, so (1 − X*) log f(y | 0, Z) + X* log f(y | 1, Z) has the mean of the true log-likelihood. Its
-maximum needs only the outcome's mean to be right, and no P(x | Z).
+    Σₓ P(x | Z) P(W | x)                                 if X is the outcome (Magder and Hughes 1997),
+    Σₓ f(y | x, Z) P(x | Z) P(W | x)                     in a logistic or Cox model (Lyles and Lin 2010),
+    (1 − X*) log f(y | 0, Z) + X* log f(y | 1, Z)        in a linear or Poisson model (Nakamura 1990).
+
+In the first, P(x | Z) is the model itself. In the second it is a logistic model, fitted together with the outcome's. By
+Louis's (1982) identity, the score of either is the mean over x of the scores that knowing x would give, and the second
+derivative is their mean plus the scores' variance.
+
+The third is a corrected log-likelihood. A mixture of linear or Poisson models would take skewed residuals, or counts
+that vary too much, for the two values of x. But X* = (W + sp − 1) / (se + sp − 1) has the mean X, whatever the outcome.
+So the third has the mean of the true log-likelihood, and its maximum needs only the outcome's mean to be right.
+
+`objective`, near the end, chooses between them. A value for each row has shape (sub-blocks, rows).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.special import expit
 
+from polars_mecor.contract import Correction, ErrorModel, Strength
+from polars_mecor.errors import MecorError
 from polars_mecor.families.glm import Glm
-from polars_mecor.methods.mle.averages import RowDerivatives
-from polars_mecor.methods.mle.rows import RowFit, placed
+from polars_mecor.fitting.components import Regression
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Quantity
+from polars_mecor.methods.mle.accuracy import Accuracy, Recording
+from polars_mecor.methods.mle.objective import Objective, OutcomeModel
+from polars_mecor.methods.mle.quadrature import RowDerivatives
+from polars_mecor.methods.mle.row_likelihood import RowFit, placed
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import combine, join
+from polars_mecor.numerics.linalg import combine, dot, join, whiten
 from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.sample import Scan
 from polars_mecor.rows.tiles import Tile
 
-NEVER = 1e-300
-"""Stands for a chance of 0, so that its log is finite."""
-SUREST = 14.0
-RESTRAINT = 1e-6
-"""A row pays this times the square of any log odds of x beyond `SUREST`, a chance of about one in a million. So where
-x is never or always yes, P(x | Z) stops there, and the coefficients have the limit that they would have without it."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Recording:
-    """One scenario's accuracy. Each chance is a variable for each batch member: a constant, or an entry of z."""
-
-    entry: int
-    sensitivity: Array
-    specificity: Array
-    origin: Array
-
-    def _read(self, tile: Tile) -> tuple[Array, Array, Array]:
-        """Give each row's record W, its sensitivity and its specificity."""
-        yes = tile.z[:, self.entry] + tile.for_panes(self.origin)[:, self.entry, None] > 0.5
-        return yes, combine(tile.for_panes(self.sensitivity), tile.z), combine(tile.for_panes(self.specificity), tile.z)
-
-    def unbiased(self, tile: Tile) -> Array:
-        """Give each row's X* = (W + sp − 1) / (se + sp − 1), whose mean is the true X."""
-        yes, sensitivity, specificity = self._read(tile)
-        return (yes + specificity - 1) / (sensitivity + specificity - 1)
-
-    def unbiased_slopes(self, tile: Tile) -> list[Array]:
-        """Give the derivatives of each row's X* in the sensitivity and in the specificity."""
-        _, sensitivity, specificity = self._read(tile)
-        unbiased = self.unbiased(tile)
-        return [-unbiased / (sensitivity + specificity - 1), (1 - unbiased) / (sensitivity + specificity - 1)]
-
-    def _chances(self, tile: Tile) -> tuple[Array, Array]:
-        """Give each row's P(W | x), for x of 0 and of 1."""
-        yes, sensitivity, specificity = self._read(tile)
-        if_no = np.where(yes, 1 - specificity, specificity)
-        if_yes = np.where(yes, sensitivity, 1 - sensitivity)
-        return np.maximum(if_no, NEVER), np.maximum(if_yes, NEVER)
-
-    def log_chances(self, tile: Tile) -> tuple[Array, Array]:
-        """Give each row's log P(W | x), for x of 0 and of 1."""
-        if_no, if_yes = self._chances(tile)
-        return np.log(if_no), np.log(if_yes)
-
-    def posterior_slopes(self, tile: Tile, yes: Array, no: Array) -> list[Array]:
-        """Give the derivatives of each row's posterior chance `yes` in the sensitivity and in the specificity.
-
-        At an accuracy of 1 they are still right, as `NEVER` is then a factor of both the top and the bottom.
-        """
-        if_no, if_yes = self._chances(tile)
-        signed_variance = np.where(self._read(tile)[0], 1, -1) * yes * no
-        return [signed_variance / if_yes, signed_variance / if_no]
+LARGEST_LOG_ODDS = 14.0
+"""Log odds of x beyond this, a chance of about one in a million, are penalised."""
+LOG_ODDS_PENALTY = 1e-6
+"""A row's log-likelihood loses this times the square of that excess. So where x is never or always yes, P(x | Z) stops
+there, and the coefficients have the limit that they would have without the penalty."""
+MOST_STRATA = 50
+"""Each stratum has a parameter of its own in P(x | Z), so more than this are refused."""
+LEAST_VARIATION = 3e-6
+"""What is left of a term's variation where P(x | Z) has stopped at its limit is less than this."""
 
 
 @dataclass
@@ -92,14 +61,16 @@ class _RecordedFit(RowFit):
     """Gives the derivatives of the weight of x = 1, in the sensitivity and in the specificity."""
 
     def sensitivity(self, weight: Array) -> Array:
-        """Give how each pane's gradient moves with the sensitivity, and with the specificity."""
+        """Give how the gradient moves with se and with sp, with shape (sub-blocks, parameters, 2)."""
         return matmul(self._combined(self.gaps), np.stack([slope * weight for slope in self.weight_slopes()], axis=-1))
 
 
 def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Array]:
-    """Mix the log-likelihoods at each x, given the prior log odds of a yes.
+    """Mix the log-likelihoods l₀ and l₁ at each x, given the prior log odds η of a yes.
 
-    Give the mixture's log-likelihood, and then the posterior chances of yes and of no.
+        ℓ = log(exp(l₀) + exp(l₁ + η)) − log(1 + exp(η)),    q = expit(l₁ − l₀ + η)
+
+    Give the mixture's log-likelihood ℓ, and then the posterior chances q of yes and 1 − q of no.
     """
     posterior_logit = if_yes - if_no + logit
     log_likelihood = np.logaddexp(if_no, if_yes + logit) - np.logaddexp(0, logit)
@@ -107,9 +78,10 @@ def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Arr
 
 
 def _louis(mean_second: list[list[Array]], gaps: list[Array], variance_of_x: Array) -> list[list[Array]]:
-    """Give a mixture's second derivatives by Louis's identity: their mean over x, plus the variance of the scores.
+    """Give a mixture's second derivatives by Louis's identity: ℓₘₙ = E lₘₙ + q (1 − q) Δₘ Δₙ.
 
-    `mean_second` is the lower triangle of that mean. `gaps` holds each index's score at x = 1 less that at x = 0.
+    `mean_second` is the lower triangle of E lₘₙ, the posterior mean over x of the second derivative in indices m and n.
+    `gaps` holds each index's Δ, its score at x = 1 less that at x = 0. `variance_of_x` is q (1 − q).
     """
     lower = [
         [cell + variance_of_x * gaps[m] * gaps[n] for n, cell in enumerate(row)] for m, row in enumerate(mean_second)
@@ -145,7 +117,7 @@ class Terms:
     prone: list[int]
     """The covariate's term, then its interactions."""
     modifiers: list[int]
-    """For each of those, the entry of its other factor."""
+    """For each of those, the position in z of its other factor."""
     origin: Array
 
     def gradients(self, tile: Tile, n_parameters: int) -> list[Array]:
@@ -168,7 +140,7 @@ class CorrectedRows:
     terms: Terms
     family: Glm
     variance: Array
-    """For each batch member, the scale of the outcome's squared residuals. It moves no maximum."""
+    """For each group, the scale of the outcome's squared residuals. It moves no maximum."""
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         gradients = self.terms.gradients(tile, value.shape[-1])
@@ -198,7 +170,7 @@ class CovariateRows:
     family: Glm
     given: list[int]
     strata: Array
-    """P(x | Z) has the terms `given`, then a term for each of these values of the entry `stratum`."""
+    """P(x | Z) has the terms `given`, then a term for each of these strata. `stratum` is their position in z."""
     stratum: int | None
 
     def _gradients(self, tile: Tile, n_parameters: int) -> list[Array]:
@@ -216,24 +188,28 @@ class CovariateRows:
         if_no, if_yes = self.recording.log_chances(tile)
         log_likelihood, yes, no = _mixed(l0 + if_no, l1 + if_yes, logit)
         prior_yes, prior_no = expit(logit), expit(-logit)
-        excess = logit - np.clip(logit, -SUREST, SUREST)
+        excess = logit - np.clip(logit, -LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
 
-        first = [no * r0 + yes * r1, yes * r1, yes * prior_no - no * prior_yes - 2 * RESTRAINT * excess]
+        first = [no * r0 + yes * r1, yes * r1, yes * prior_no - no * prior_yes - 2 * LOG_ODDS_PENALTY * excess]
         in_effect, zero = -yes * v1, np.zeros_like(yes)
         mean_second = [
             [-no * v0 - yes * v1],
             [in_effect, in_effect],
-            [zero, zero, -prior_yes * prior_no - 2 * RESTRAINT * (excess != 0)],
+            [zero, zero, -prior_yes * prior_no - 2 * LOG_ODDS_PENALTY * (excess != 0)],
         ]
         gaps = [r1 - r0, r1, np.ones_like(yes)]
-        derivatives = RowDerivatives(log_likelihood - RESTRAINT * excess**2, first, _louis(mean_second, gaps, yes * no))
+        derivatives = RowDerivatives(
+            log_likelihood - LOG_ODDS_PENALTY * excess**2, first, _louis(mean_second, gaps, yes * no)
+        )
         slopes = partial(self.recording.posterior_slopes, tile, yes, no)
         return _RecordedFit(derivatives, gradients, [1.0, 1.0, 1.0], gaps, slopes)
 
     def products(self, tile: Tile, value: Array) -> Array:
-        """Give two cross-products of the terms in each pane, whose ratio shows if P(x | Z) leaves a term no variation.
+        """Give two cross-products of the terms, whose ratio shows if P(x | Z) leaves a term no variation.
 
-        The first is what P(x | Z) expects. The second adds up those of the terms at x = 0 and of what x adds to them.
+            Σ w ((1 − p) t₀ t₀′ + p t₁ t₁′)    and    Σ w (t₀ t₀′ + (t₁ − t₀) (t₁ − t₀)′)
+
+        tₓ holds a row's terms at x, w is its weight, and p = P(1 | Z). The shape is (sub-blocks, 2, terms, terms).
         """
         base, added, of_logit = self._gradients(tile, value.shape[-1])
         base, added = base[:, : self.terms.n_terms], added[:, : self.terms.n_terms]
@@ -242,3 +218,161 @@ class CovariateRows:
         if_yes = base + added
         expected = matmul(base * weight * (1 - chance), base.mT) + matmul(if_yes * weight * chance, if_yes.mT)
         return np.stack([expected, matmul(base * weight, base.mT) + matmul(added * weight, added.mT)], axis=1)
+
+
+def _count_by_stratum(entry: int, batch: int, stream: Iterable[Tile]) -> dict[float, Array]:
+    """Count the rows of each group or resample in each stratum, by the stratum's number."""
+    counts: dict[float, Array] = {}
+    for tile in stream:
+        real = tile.real_weight > 0
+        for code in np.unique(tile.z[:, entry][real]).tolist():
+            tile.add_to(counts.setdefault(code, np.zeros(batch)), (real & (tile.z[:, entry] == code)).sum(axis=-1))
+    return counts
+
+
+def _sum_products(rows: Sequence[CovariateRows], value: Array, stream: Iterable[Tile]) -> Array:
+    """Add up `CovariateRows.products`, with shape (scenario, batch, 2, terms, terms)."""
+    n_terms = rows[0].terms.n_terms
+    summed = np.zeros((*value.shape[:2], 2, n_terms, n_terms))
+    for tile in stream:
+        for scenario, row_model in enumerate(rows):
+            tile.add_to(summed[scenario], row_model.products(tile, tile.for_panes(value[scenario])))
+    return summed
+
+
+def _undetermined(scan: Scan, rows: Sequence[CovariateRows], absent: Array, value: Array) -> Array:
+    """Mark the maxima at which a term has no variation left, as when x is never yes in one level of its modifier."""
+    expected, whole = np.moveaxis(scan(partial(_sum_products, rows, value)), 2, 0)
+    absent = np.broadcast_to(absent, whole.shape[:-1])
+    root = whiten(whole, absent)[0]
+    relative = np.nan_to_num(root @ expected @ root.mT) + absent[..., None] * np.eye(absent.shape[-1])
+    return np.linalg.eigvalsh(relative)[..., 0] < LEAST_VARIATION
+
+
+def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
+    """Flag a modifier that is not a predictor too.
+
+    P(x | Z) must hold it, or an x that is commoner at one end of it would pass for an interaction.
+    """
+    model = inputs.model
+    absent = inputs.absent[0] | np.isin(np.arange(model.n_terms), terms.prone)
+    for term, modifier in zip(terms.prone[1:], terms.modifiers[1:], strict=True):
+        fit = Regression(inputs.totals, model.identity[modifier], inputs.terms, absent=absent)
+        inputs.problems.flag(
+            fit.sse > 1e-8 * fit.products[:, -1, -1],
+            f"With AssumedAccuracy, the other variable in {model.terms[term]!r} must be a predictor too, since the "
+            "chance of a true yes may differ with it. Use * for :.",
+        )
+
+
+def _strata(inputs: Inputs) -> tuple[Array, Array]:
+    """Give the strata's numbers in order, and mark by (batch, strata) those in which each group has rows."""
+    model, batch = inputs.model, inputs.totals.batch
+    counts = {} if model.stratum is None else inputs.fitter.scan(partial(_count_by_stratum, model.stratum, batch))
+    if len(counts) > MOST_STRATA:
+        raise MecorError(
+            f"strata= has {len(counts):,} strata, and AssumedAccuracy estimates how common "
+            f"{model.studies[0].substitute!r} is in each, so it takes at most {MOST_STRATA}. Merge them."
+        )
+    strata = sorted(counts)
+    return np.array(strata), np.array([counts[code] for code in strata]).reshape(len(strata), batch).T > 0
+
+
+def _mixture(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Objective:
+    """Give an objective the rows of a mixture over a misclassified covariate, and the parameters of P(x | Z)."""
+    model = inputs.model
+    given = [j for j in range(model.n_terms) if j not in terms.prone]
+    _check_modifiers(inputs, terms)
+    strata, present = _strata(inputs)
+    rows = [
+        CovariateRows(
+            recording=recording, terms=terms, family=family, given=given, strata=strata, stratum=model.stratum
+        )
+        for recording in accuracy.recordings()
+    ]
+    # P(x | Z) starts as the share of true yes in all rows. A member's first stratum is its reference, with no term.
+    prevalence = (accuracy.share + accuracy.specificity - 1) / (accuracy.sensitivity + accuracy.specificity - 1)
+    prevalence = np.clip(prevalence, 0.01, 0.99)
+    absent_strata = ~present | (present.cumsum(axis=1) == 1)
+    n_added = len(given) + len(strata)
+    return replace(
+        objective,
+        rows=rows,
+        start=join([objective.start, np.log(prevalence / (1 - prevalence))[..., None], np.zeros(n_added - 1)]),
+        absent=join([objective.absent, objective.absent[:, given], absent_strata]),
+        n_finite_last=n_added,
+        undetermined=partial(_undetermined, inputs.fitter.scan, rows, objective.absent),
+    )
+
+
+def _corrected(objective: Objective, inputs: Inputs, family: Glm, *, accuracy: Accuracy, terms: Terms) -> Objective:
+    """Give an objective the rows of a corrected score for a misclassified covariate."""
+    variance = np.ones(1)
+    if inputs.family.linear:
+        # The outcome's variance is the determinant of the second moments of 1 and the outcome.
+        entries = [0, inputs.model.outcome]
+        products = inputs.totals.pooled().products[:, entries][..., entries]
+        variance = np.linalg.det(products / products[:, :1, :1])
+    rows = [
+        CorrectedRows(recording=recording, terms=terms, family=family, variance=variance)
+        for recording in accuracy.recordings()
+    ]
+    return replace(objective, rows=rows, corrected_score=True)
+
+
+def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
+    """Check the assumed accuracy, and set up the likelihood of a misclassified outcome or covariate."""
+    model, accuracy = inputs.model, Accuracy(inputs)
+    accuracy.check(inputs.fitter.scan)
+    if model.error_in_outcome:
+        rows = [OutcomeRows(recording=recording) for recording in accuracy.recordings()]
+        return replace(_without_rows(inputs, accuracy, prone=[]), rows=rows)
+    study = accuracy.study
+    terms = Terms(
+        n_terms=model.n_terms,
+        outcome=model.outcome,
+        prone=[study.entry, *study.interactions],
+        modifiers=[0, *study.interactions.values()],
+        origin=inputs.totals.origin,
+    )
+    add_rows = _mixture if outcome.mixes else _corrected
+    return add_rows(
+        _without_rows(inputs, accuracy, terms.prone), inputs, outcome.given_truth, accuracy=accuracy, terms=terms
+    )
+
+
+def _without_rows(inputs: Inputs, accuracy: Accuracy, prone: list[int]) -> Objective:
+    """Make what the three likelihoods share: the start at the naive fit, the answer, and the words for a failure."""
+    model, study, origin = inputs.model, accuracy.study, inputs.totals.origin
+    attenuation = accuracy.attenuation()
+    # The likelihood measures the `prone` terms from 0, and not from their origins, which moves the intercept.
+    naive = np.nan_to_num(inputs.least_squares.value if inputs.family.linear else inputs.naive.value)
+    naive[:, 0] -= dot(naive[:, prone], origin[:, prone])
+    centres = origin[:, : model.n_terms].copy()
+    centres[:, prone] = 0
+
+    def correction(coefficients: Quantity) -> Correction:
+        accuracy.warn_if_contradicted()
+        accuracy.warn_of_empty_levels()
+        unknown = np.full(1, np.nan)
+        return Correction(
+            coefficients=inputs.uncentred(coefficients, centres),
+            naive=inputs.uncorrected,
+            error=ErrorModel(strengths=[Strength(study, study.substitute, attenuation, unknown, unknown)]),
+        )
+
+    def unbounded(scenario: int, member: int) -> str:
+        return (
+            f"The likelihood has no maximum: with this accuracy, the true {study.substitute!r} would be always yes or "
+            f"always no in some rows that a coefficient rests on, which is on the boundary. "
+            f"{accuracy.allowed(scenario, member)}"
+        )
+
+    return Objective(
+        rows=[],
+        start=np.broadcast_to(naive, (*inputs.problems.failed.shape, model.n_terms)),
+        absent=np.broadcast_to(inputs.absent[0], (inputs.totals.batch, model.n_terms)),
+        error_model=accuracy.chances if any(study.accuracy_counts) else None,
+        unbounded=unbounded,
+        correction=correction,
+    )

@@ -1,4 +1,7 @@
-"""A likelihood to maximise, and what maximising it finds. Arrays lead with the axes (scenario, batch)."""
+"""What passes between the steps of `mle`: each family's part, a likelihood to maximise, and its maximum.
+
+Arrays lead with the axes (scenario, batch).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,11 +10,39 @@ import numpy as np
 
 from polars_mecor.cautions import Problems, Words
 from polars_mecor.contract import Correction
+from polars_mecor.families import binomial, cox, gaussian, poisson
+from polars_mecor.families.family import Family
+from polars_mecor.families.glm import Glm
 from polars_mecor.fitting.quantities import Quantity
-from polars_mecor.methods.mle.rows import RowModel
+from polars_mecor.methods.mle import quadrature
+from polars_mecor.methods.mle.row_likelihood import RowModel
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import invert
 from polars_mecor.numerics.newton import CONVERGED, NO_MAXIMUM
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutcomeModel:
+    """How a family's outcome enters the likelihood. Matched sets have none, since theirs is no product over rows."""
+
+    given_truth: Glm
+    """The distribution of a row's outcome, given its true values. A Cox row is given the baseline hazard too."""
+    average: quadrature.RowAverage | None
+    """That distribution's average over a normal linear predictor. None for the linear model, where it is normal."""
+    mixes: bool
+    """Whether a misclassified covariate is fitted as a mixture. Otherwise it is fitted by a corrected score."""
+    may_be_overdispersed: bool = False
+    """Whether the data can contradict the variance that the distribution gives the outcome."""
+
+
+OUTCOME_MODELS: dict[type[Family], OutcomeModel] = {
+    gaussian.Gaussian: OutcomeModel(given_truth=gaussian.FAMILY, average=None, mixes=False),
+    binomial.Binomial: OutcomeModel(given_truth=binomial.FAMILY, average=quadrature.logistic, mixes=True),
+    poisson.Poisson: OutcomeModel(
+        given_truth=poisson.FAMILY, average=quadrature.poisson, mixes=False, may_be_overdispersed=True
+    ),
+    cox.Cox: OutcomeModel(given_truth=poisson.FAMILY, average=quadrature.poisson, mixes=True),
+}
 
 
 @dataclass(kw_only=True)
@@ -36,7 +67,7 @@ class Objective:
     unbounded: Words
     """What to say of a likelihood with no maximum."""
     correction: Callable[[Quantity], Correction]
-    """Makes the answer from the centred coefficients, and the component that holds them."""
+    """Makes the answer from the coefficients, whose terms are measured from their origins."""
 
     def infinite(self, problems: Problems, n_terms: int) -> Array:
         """Mark the coefficients that the naive fit sent to infinity, as for a level with no events."""
@@ -68,7 +99,7 @@ class LikelihoodFit:
     def at(
         cls, value: Array, status: Array, fixed: Array, information: Array, sensitivity: Array, dispersion: Array
     ) -> "LikelihoodFit":
-        """Make the fit from the sums at the maximum. All is 0 for a member that has none, so it spoils no other."""
+        """Make the fit from the sums at the maximum. One with no maximum gets zeros, so that it spoils no other."""
         inverse, singular = invert(information, np.broadcast_to(fixed, value.shape))
         status = np.where((status == CONVERGED) & singular, NO_MAXIMUM, status)
 

@@ -23,9 +23,10 @@ from polars_mecor.rows.model import ErrorProne, Measures
 from polars_mecor.rows.tiles import Tile
 
 MOST_STEPS = 300
+"""A search that has not ended after this many steps fails."""
 UNDAMPED_STEPS = 12
 """After this many steps each is halved, since scoring can swing to and fro."""
-TOLERANCE = 1e-11
+CONVERGED_STEP = 1e-11
 """The search ends when a step is less than this share of σ² + τ²."""
 
 
@@ -43,7 +44,7 @@ class _ScoringStep(NamedTuple):
 
 
 class _Reml:
-    """The REML equations of one study. Arrays that differ by pattern lead with the axes (pattern, batch)."""
+    """The REML equations of one study. Arrays that differ with the number of replicates k lead with an axis for it."""
 
     def __init__(self, inputs: Inputs, measures: Measures, design: Array, least_squares: Regression) -> None:
         self._least_squares = least_squares
@@ -62,12 +63,14 @@ class _Reml:
         """The cross-products of the design and, last, the person's mean."""
 
     def solve(self, wanted: Array) -> tuple[Array, Array, _ScoringStep, Array]:
-        """Give σ², τ², the last step, and the marks of those `wanted` batch members that did not converge."""
+        """Give σ², τ², the last step, and the marks of the `wanted` fits that did not converge. Each has shape
+        (batch,).
+        """
         between, within = self._start()
         moving = wanted.copy()
         for number in range(MOST_STEPS):
             step = self._step(between, within)
-            moving &= abs(step.between - between) + abs(step.within - within) > TOLERANCE * (between + within)
+            moving &= abs(step.between - between) + abs(step.within - within) > CONVERGED_STEP * (between + within)
             if not moving.any():
                 break
             length = moving * (1 if number < UNDAMPED_STEPS else 0.5)
@@ -76,14 +79,20 @@ class _Reml:
         return between, within, step, moving
 
     def _start(self) -> tuple[Array, Array]:
-        """Estimate σ² and τ² by moments, from the least-squares fit."""
+        """Estimate σ² and τ² by moments: τ² is the mean square within people, and σ² = s² − τ² × the mean of 1 / k.
+
+        s² is the residual variance of the least-squares fit to the people's means.
+        """
         fit = self._least_squares
         within = self._within_squares / self._within_df
         from_error = within * (self._rows / self.count).sum(axis=0) / fit.rows
         return np.maximum(fit.dispersion / self.mean_weight - from_error, 0), within
 
     def _residual_squares(self, variance: Array) -> tuple[Array, Array]:
-        """Fit the fixed effects with weights 1 / v, and give each pattern's RSS and its degrees of freedom ν."""
+        """Fit the fixed effects with weights 1 / v, and give RSS and its degrees of freedom ν for each k.
+
+        `variance` is v. It and both results have shape (patterns of replicates, batch).
+        """
         pooled = (self._products / variance[..., None, None]).sum(axis=0)
         inverse, _ = invert(pooled[:, :-1, :-1], self.absent)
         residual = join([-apply(inverse, pooled[:, :-1, -1]), np.ones(1)])
@@ -91,7 +100,13 @@ class _Reml:
         return dot(residual, apply(self._products, residual)), self._rows - leverages
 
     def _step(self, between: Array, within: Array) -> _ScoringStep:
-        """Regress the mean squares on their expectations, with the weights that these variances give."""
+        """Regress the mean squares on their expectations, with the weights that these variances give.
+
+            τ² = (SSW + Σ c RSS) / (df + Σ c ν (1 / k − m)),    σ² = Σ (RSS / v²) / Σ (ν / v²) − m τ²
+
+        The sums are over the values of k. SSW is the sum of squares within people, m is the mean of 1 / k with weights
+        ν / v², and c = (1 / k − m) τ⁴ / v² at the old variances. Both results have shape (batch,).
+        """
         count = self.count
         variance = between + within / count
         squares, df = self._residual_squares(variance)
@@ -156,6 +171,11 @@ class RandomIntercepts(Component):
 
 
 def _covariance_of_variances(step: _ScoringStep, within: Array) -> Array:
-    """Give the covariance of (σ², τ²) under normality, as that of the intercept and slope in the last step."""
+    """Give the covariance of (σ², τ²) under normality, with shape (batch, 2, 2).
+
+        Var τ² = 2 τ⁴ / `within_df`,    Var σ² = 2 / `total_weight` + m² Var τ²,    Cov = −m Var τ²
+
+    m is the step's `mean_share`.
+    """
     with_slope = np.column_stack([-step.mean_share, np.ones_like(within)]) * (within / np.sqrt(step.within_df))[:, None]
     return 2 * (outer(with_slope, with_slope) + np.diag([1.0, 0]) / step.total_weight[:, None, None])

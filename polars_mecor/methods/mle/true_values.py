@@ -26,12 +26,15 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, join, solve, stack, whiten
 from polars_mecor.rows.model import ErrorProne, Pattern
 
-NUDGE = 1e-13
+VARIANCE_RIDGE = 1e-13
 """The share of a measure's variance that is added to V, which is 0 if a substitute is perfect."""
 
 
 def gain(prior: Array, noise: Array, seen: Array) -> tuple[Array, Array]:
-    """Give the gain K = V (V + N)⁻¹, and that inverse itself, over the measures that are `seen`."""
+    """Give the gain K = V (V + N)⁻¹, and that inverse itself, over the measures that are `seen`.
+
+    V is `prior` and N is `noise`. All four matrices have shape (..., studies, studies).
+    """
     both, identity = np.outer(seen, seen), np.eye(len(seen))
     inverse = solve(np.where(both, prior + noise, identity), identity) * both
     return prior @ inverse, inverse
@@ -46,7 +49,10 @@ class _PairAverages(NamedTuple):
 
 
 class TrueValues:
-    """The fitted distribution of the true values. Matrices have a row for each study, indexed by a and b."""
+    """The fitted distribution of the true values. Matrices have a row for each study, indexed by a and b.
+
+    A row's *pattern* says which measures it has, and how many replicates. M, N and K depend on it.
+    """
 
     def __init__(self, inputs: Inputs) -> None:
         model = inputs.model
@@ -73,14 +79,14 @@ class TrueValues:
         self._check()
 
     def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
-        """Give one study's unbiased measure as a variable. If the main data have none, give the substitute."""
+        """Give the loadings of one study's unbiased measure or, if the main data have none, of its substitute."""
         identity = self._inputs.model.identity
         if study.measures is None or study.measures.sample:
             return identity[study.entry]
         return study.measures.mean(identity, pattern)
 
     def measures(self, pattern: Pattern) -> Array:
-        """Give the measures M, as variables."""
+        """Give the loadings of the measures M, with shape (studies, len(z))."""
         return np.array([self._measure(study, pattern) for study in self.studies])
 
     def _available(self, pattern: Pattern) -> Array:
@@ -97,7 +103,7 @@ class TrueValues:
         return self._random if self._selected else self._available(pattern)
 
     def share(self, pattern: Pattern) -> Array:
-        """Give the share of one measurement's error covariance that is left in M."""
+        """Give N as a multiple of one measurement's error covariance, such as 1 / k for a mean of k replicates."""
         if self._error is None:
             return np.ones((len(self.studies),) * 2)
         return self._noisy @ self._error.share(pattern) @ self._noisy.T
@@ -179,13 +185,13 @@ class TrueValues:
         )
 
     def coefficients(self, at: Values) -> Array:
-        """Give B, the coefficients of the true values on D."""
+        """Give B, the coefficients of the true values on D, with shape (..., studies, len(D))."""
         if self._external_calibration:
             return self._external_calibration(at)
         return stack([at[fit] for fit in self._fits])
 
     def means(self, at: Values) -> Array:
-        """Give the true values' means B D, as variables. With strata they include each stratum's own intercept."""
+        """Give the loadings of the true values' means B D. With strata they include each stratum's own intercept."""
         layout, rows = self._inputs.model.layouts[0], []
         means = self.coefficients(at) @ self._inputs.predictors()
         for study, mean in zip(self.studies, np.moveaxis(means, -2, 0), strict=True):
@@ -211,9 +217,11 @@ class TrueValues:
         return self.noise(at) * self._matrix(lambda pair: at[pair.error_share] if pair.error_share else np.zeros(1))
 
     def covariance(self, at: Values) -> Array:
-        """Give V, the true values' covariance given D: the measures' residual covariance, less that of their errors."""
+        """Give V = Cov(M − B D) − the mean of N, the true values' covariance given D, with shape (..., studies,
+        studies).
+        """
         mean_square = np.stack([fit.products[:, -1, -1] / fit.products[:, 0, 0] for fit in self._fits], axis=-1)
-        nudge = NUDGE * mean_square[..., None] * np.eye(len(self.studies))
+        nudge = VARIANCE_RIDGE * mean_square[..., None] * np.eye(len(self.studies))
         return self._matrix(lambda pair: at[pair.residual_covariance]) - self._mean_noise(at) + nudge
 
     def _gain(self, at: Values, share: Array, seen: Array) -> Array:
@@ -223,21 +231,25 @@ class TrueValues:
         return gain(self.covariance(at), noise, seen)[0]
 
     def guesses(self, pattern: Pattern) -> Array:
-        """Give the mean of a row's true values given its measures, B D + K (M − B D), as variables."""
+        """Give the loadings of B D + K (M − B D), the true values' mean, with shape (..., studies, len(z))."""
         at = Values()
         means = self.means(at)
         return means + self._gain(at, self.share(pattern), self.seen(pattern)) @ (self.measures(pattern) - means)
 
     @property
     def slots(self) -> tuple[int, ...]:
-        """The slots of a pattern on which `guesses` depends."""
+        """The positions in a pattern of the counts on which `guesses` depends."""
         if self._selected:
             return ()
         of_studies = [each.measures.slot for each in self.studies if each.measures and not each.measures.sample]
         return (*of_studies, *(slot for slot, _ in self._inputs.model.shared_occasions.values()))
 
     def calibrations(self) -> Calibrations:
-        """Give the calibrations that this model implies for a row that has only its substitutes."""
+        """Give the calibrations that this model implies for a row that has only its substitutes.
+
+        Their coefficients are B + K (E − B), with shape (..., studies, predictors), where E picks each study's
+        substitute.
+        """
         inputs, n_predictors = self._inputs, self._fits[0].value.shape[-1]
 
         def rows(at: Values) -> Array:

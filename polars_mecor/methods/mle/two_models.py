@@ -1,9 +1,12 @@
-"""Maximum likelihood for replicates (Bartlett, De Stavola and Frost 2009).
+"""Maximum likelihood for a linear model with replicates, in closed form (Bartlett, De Stavola and Frost 2009).
 
-With normal variables the likelihood is that of two models: the regression Y = δ'Z with variance s², and a
-random-intercepts model for the replicates, with fixed effects κ_Y Y + κ'Z and between-person variance σ². Then
+Let Y be the outcome, X the true value and Z the error-free terms. With normal variables the likelihood is that of two
+models: the regression Y = δ′Z with variance s², and a random-intercepts model for the replicates, with fixed effects
+κ_Y Y + κ′Z and between-person variance σ². Then
 
-    Var(X | Z) = σ² + κ_Y² s²,    E[X | Z] = ρ'Z with ρ = κ + κ_Y δ,    β_X = κ_Y s² / Var(X | Z),    β_Z = δ − β_X ρ.
+    Var(X | Z) = σ² + κ_Y² s²,    E[X | Z] = ρ′Z with ρ = κ + κ_Y δ,    β_X = κ_Y s² / Var(X | Z),    β_Z = δ − β_X ρ.
+
+Coefficients have shape (..., terms), and variances (..., 1).
 """
 
 import numpy as np
@@ -56,7 +59,12 @@ class TwoModels:
         return at[self.outcome] + covariance / variance * (self._selector - mean)
 
     def calibration(self, at: Values) -> Array:
-        """Give the calibration of the true value on one replicate and Z that the two models imply."""
+        """Give the calibration on one replicate W that the two models imply, with shape (..., 1, terms).
+
+            E[X | W, Z] = λ W + (1 − λ) ρ′Z,    λ = Var(X | Z) / (Var(X | Z) + τ²),
+
+        where τ² is the variance within people.
+        """
         mean, variance, _ = self._true_value(at)
         attenuation = variance / (variance + at[self._replicates][..., 1:])
         return (mean + attenuation * (self._selector - mean))[..., None, :]

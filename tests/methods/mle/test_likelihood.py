@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 import polars_mecor as pm
-from polars_mecor.methods.mle import averages
+from polars_mecor.methods.mle import quadrature
 from tests.helpers import CALIBRATION, OTHERS, PEOPLE, REPLICATES, SURVIVAL, VALIDATION, arrays, jackknife, people, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_mecor.AssumptionWarning")
@@ -277,12 +277,12 @@ def test_no_error_gives_the_ordinary_fit(family, study):
 def test_quadrature_at_large_counts_and_variances():
     t = np.linspace(-12, 12, 48_001)[:, None]
     for average, y, mean, sd in [
-        (averages.logistic, [0, 1, 1, 0], [-9, -9, 2, 5], [0.3, 2, 5, 9]),
-        (averages.poisson, [0, 1, 40, 20_000], [1, -7, 2, 9], [3, 2, 1, 0.5]),
+        (quadrature.logistic, [0, 1, 1, 0], [-9, -9, 2, 5], [0.3, 2, 5, 9]),
+        (quadrature.poisson, [0, 1, 40, 20_000], [1, -7, 2, 9], [3, 2, 1, 0.5]),
     ]:
         y, mean, sd = np.array([y, mean, sd], float)
         eta = mean + sd * t
-        density = y * eta - (np.logaddexp(0, eta) if average is averages.logistic else np.exp(eta)) - t**2 / 2
+        density = y * eta - (np.logaddexp(0, eta) if average is quadrature.logistic else np.exp(eta)) - t**2 / 2
         height, (in_mean, _), _ = average(y, mean, sd**2)
         np.testing.assert_allclose(
             height, logsumexp(density, axis=0) + np.log(0.0005 / np.sqrt(2 * np.pi)), atol=1e-5, rtol=0

@@ -1,8 +1,8 @@
 """`debias` in a linear model with absorbed fixed effects.
 
 Most strata have no validated row, so their indicators can't be raked on. But the fit within strata needs only the true
-values' cross-products within them. `products.py` estimates those, whatever the error, and `variance.py` the
-uncertainty.
+values' cross-products within them. `cross_products.py` estimates those, whatever the error, and `variance.py` and
+`floor.py` the uncertainty. The refusals and warnings are here.
 """
 
 from dataclasses import replace
@@ -14,13 +14,14 @@ from polars_mecor.contract import WEAK_F, Correction, ErrorModel, Job
 from polars_mecor.errors import FragileEstimateWarning, WeakCalibrationWarning
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.methods.debias.checks import WHERE, validated_patterns
+from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
 from polars_mecor.methods.debias.fixed_effects.floor import least_covariances
-from polars_mecor.methods.debias.fixed_effects.products import WithinFit
 from polars_mecor.methods.debias.fixed_effects.variance import sandwich
 from polars_mecor.methods.debias.variance import DesignVariance
 from polars_mecor.rows.held import HeldSample
 
 FEWEST_ROWS = 10
+"""A subset needs this many rows, and two more for each error-prone term. With under twice that there is a warning."""
 FEWEST_PAIRS = 3
 """With fewer pairs of validated rows that share a stratum, an error-prone covariate gets a warning."""
 SMALL = "The validation subset is very small{groups}, so the interval may be unreliable. Validate more rows."

@@ -1,4 +1,9 @@
-"""What a subset can't show of a fit within strata: errors of a known size, thin levels, and too few pairs."""
+"""The least width of the intervals within strata, which allows for what the subset can't show.
+
+That is errors of a known size, levels with few validated rows, and too few pairs. The symbols are those of
+`cross_products.py`. Also, A holds the terms' cross-products, and b = (−β, 1) turns terms and outcome into a residual.
+Each of the three covariances has shape (terms, terms).
+"""
 
 from collections.abc import Mapping
 
@@ -6,7 +11,7 @@ import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.floor import Floor, clustering
-from polars_mecor.methods.debias.fixed_effects.products import ENOUGH_PAIRS, WithinFit
+from polars_mecor.methods.debias.fixed_effects.cross_products import ENOUGH_PAIRS, WithinFit
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.model import ErrorProne, Model
@@ -21,7 +26,7 @@ def least_covariances(inputs: Inputs, fits: Mapping[int, WithinFit]) -> Array:
 
 
 def _entries(model: Model, study: ErrorProne) -> list[int]:
-    """List the entries that hold a study's variable by itself: its own or, for a category, one for each level."""
+    """List the positions in z of a study's variable by itself: its own or, for a category, one for each level."""
     if not study.levels:
         return [study.entry]
     names = {f"{study.name}[{level}]" for level in study.levels}
@@ -29,7 +34,12 @@ def _entries(model: Model, study: ErrorProne) -> list[int]:
 
 
 def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
-    """Give the floor for errors of a known size, from how far one step in each true value would move the fit."""
+    """Give the floor for errors of a known size, from how far one step δ in true value j would move the fit.
+
+        d = A⁻¹ (t̃ bⱼ + 1ⱼ r) δ √(g (g − w))
+
+    t̃ holds the row's centred true terms, r is its residual and 1ⱼ picks term j. A typical d is Σ d² / Σ |d|.
+    """
     steps = {
         entry: study.scale.step or 1 for study in model.studies if study.discrete for entry in _entries(model, study)
     }
@@ -51,8 +61,12 @@ def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
 def _for_thin_levels(fit: WithinFit) -> Array:
     """Give a floor for the levels with few validated rows, from how little those say of the level's mean error.
 
-    A prediction shrinks a level's effect. With no validated row nothing undoes that, so the mean error may also be as
-    large as the effects that were found.
+        Σ_levels d d′ σ² / n,    d = q A⁻¹ Σ_level w m̃
+
+    A level has n validated rows, and the share q of it is not validated. σ² is the mean square of b′e.
+
+    A prediction shrinks a level's effect, and with n = 0 nothing undoes that. So σ² / n is then replaced by σ² plus the
+    largest squared effect of that variable's levels.
     """
     error_variance = np.average(matmul(fit.to_residual, fit.errors) ** 2, weights=fit.weight)
     least = np.zeros_like(fit.inverse)
@@ -66,8 +80,10 @@ def _for_thin_levels(fit: WithinFit) -> Array:
 def _for_few_pairs(fit: WithinFit) -> Array:
     """Give a floor for the variance of the sum over pairs, if too few were validated to show it themselves.
 
-    It is that of a mean of so many products of independent errors. With no pair it is that of one, which spans all that
-    the sum could be.
+        (E[u u′] E[r²] + E[u r] E[u r]′) P² / (2 n),    u = A⁻¹ e,    r = b′e
+
+    That is the variance of a mean of n products of independent errors, where n is `n_pairs` and P is `all_pairs`. With
+    no pair n is taken as 1, which spans all that the sum could be.
     """
     if fit.n_pairs >= ENOUGH_PAIRS:
         return np.zeros_like(fit.inverse)

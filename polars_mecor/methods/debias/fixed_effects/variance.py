@@ -1,8 +1,11 @@
-"""The uncertainty of a fit within strata, from each cluster's share of its normal equations.
+"""The variance of a fit within strata, from each cluster's share of its normal equations.
 
-In the symbols of `products.py`, every row adds w m̃ m̃′ and the validated ones add the other two sums. The weights of
-those were scaled to known totals, so a validated row counts only for how it differs from their mean, and every row
-carries that mean. To first order the fitted prediction adds nothing.
+In the symbols of `cross_products.py`, every row adds w m̃ m̃′ and the validated ones add the other two sums. The
+weights of those were scaled to known totals, so a validated row counts only for how it differs from their mean, and
+every row carries that mean. To first order the fitted prediction adds nothing.
+
+A change D in the cross-products moves the coefficients by A⁻¹ D b, where A holds the terms' cross-products and b = (−β,
+1).
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +18,7 @@ from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.clusters.covariance import ClusteredEstimator, Deleted, Summed, cluster_covariances
 from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
 from polars_mecor.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
-from polars_mecor.methods.debias.fixed_effects.products import WithinFit
+from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply
 from polars_mecor.numerics.unthreaded import eigh, matmul
@@ -27,21 +30,24 @@ TARGET = "coefficients"
 
 
 def sandwich(inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> tuple[Array, Array]:
-    """Give each group's covariance, and its variances' degrees of freedom."""
+    """Give the covariance, with shape (groups, terms, terms), and its degrees of freedom, by (group, term)."""
     covariance, df = cluster_covariances(inputs, sample, _ClusteredWithinFits(inputs, sample, fits))[TARGET]
     return covariance[0], df[0]
 
 
 @dataclass
 class _EveryRow:
-    """Gives the part of a row's influence that it has whether or not it was validated. Arrays lead with the groups."""
+    """Gives the influence that a row has whether or not it was validated: w (A⁻¹ m̃ m̃′b + the means that it carries).
+
+    Each array holds loadings, and leads with an axis of groups.
+    """
 
     terms: Array
-    """The inverse of the cross-products times m̃, as variables."""
+    """A⁻¹ m̃."""
     residual: Array
-    """The residual of m̃, as a variable."""
+    """m̃′b, the residual of the prediction."""
     means: Mapping[Pattern, Array]
-    """The means that a row of each pattern carries, as variables."""
+    """The means that a row carries, which depend on its cell."""
 
     def __call__(self, tile: Tile) -> Array:
         moves = tile.values(self.terms) * tile.value(self.residual)[:, None]
@@ -50,7 +56,12 @@ class _EveryRow:
 
 
 def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
-    """Give how far each validated row's own error moves the coefficients, less its cell's mean, and those means."""
+    """Give how far each validated row's own error moves the coefficients, and the cells' means c̄ of c.
+
+        move = (w + (g − w) / √(1 − h)) (c − c̄),    c = A⁻¹ (m̃ e′ + e m̃′ + (1 − s) e e′) b
+
+    h is the row's leverage in the prediction. The shapes are (terms, rows) and (terms, cells).
+    """
     error, predicted = matmul(fit.to_residual, fit.errors), matmul(fit.to_residual, fit.predicted)
     per_weight = matmul(fit.inverse, (fit.predicted * error + fit.errors * (predicted + (1 - fit.share) * error))[:-1])
     sizes = np.bincount(fit.cell, fit.weight)
@@ -61,14 +72,18 @@ def _own_terms(fit: WithinFit) -> tuple[Array, Array]:
 
 
 def _pair_terms(fit: WithinFit) -> tuple[Array, Array]:
-    """Give how far each validated row moves the coefficients by its pairs, less their mean, and that mean."""
+    """Give how far each validated row moves the coefficients by its pairs, less their mean, and that mean.
+
+    Row i's move is −A⁻¹ eᵢ Σⱼ pᵢⱼ eⱼ′b, where pᵢⱼ is the weight of its pair with row j. The shapes are (terms, rows)
+    and (terms,).
+    """
     moves = matmul(-fit.inverse, fit.errors[:-1]) * matmul(fit.to_residual, fit.paired_errors)
     mean = moves.sum(axis=1) / fit.all_pairs
     return moves - mean[:, None] * fit.pair_weight, mean * fit.pair_weight.sum() / fit.all_pairs
 
 
 class _ClusteredWithinFits(ClusteredEstimator):
-    """The fits of some groups, as the driver for clusters sees them."""
+    """What `cluster_covariances` needs of the fits: each row's influence, and the fit without each cluster."""
 
     row_allowance = 0
 

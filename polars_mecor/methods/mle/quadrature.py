@@ -1,11 +1,14 @@
-"""A row's log-likelihood when its linear predictor is normal: ℓ(μ, v) = log E f(y | μ + s t), with s² = v.
+"""A row's log-likelihood when its linear predictor η is normal, with mean μ and variance v = s²:
 
-Its derivatives are means over the distribution of t given y. With r = ∂ log f / ∂η and c = r² + ∂r / ∂η,
+    ℓ(μ, v) = log E f(y | η),    η = μ + s t,    t ~ N(0, 1),
+
+where f is the density of the outcome y. Its derivatives are means over the distribution of t given y. With r = ∂ log f
+/ ∂η and c = r² + ∂r / ∂η,
 
     ℓ_μ = E r,   ℓ_s = E r t,   ℓ_μμ = E c − ℓ_μ²,   ℓ_μs = E c t − ℓ_μ ℓ_s,   ℓ_ss = E c t² − ℓ_s².
 
 The means are Gauss–Hermite sums. A row's number of nodes depends on that row alone, so no result depends on how the
-rows are divided.
+rows are divided. y, μ and v broadcast to the shape of μ, which every result has.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,7 +23,7 @@ from polars_mecor.numerics.unthreaded import matmul
 
 
 class RowDerivatives(NamedTuple):
-    """Each row's log-likelihood, with its first and second derivatives in a few indices."""
+    """Each row's log-likelihood, with its first and second derivatives in a few indices, such as μ and v."""
 
     log_likelihood: Array
     first: list[Array]
@@ -32,7 +35,7 @@ RowAverage: TypeAlias = Callable[[Array, Array, Array], RowDerivatives]
 
 NODES = np.array([3, 8, 12, 16, 24, 32, 48, 64, 128, 256, 1024, 4096])
 """The number of nodes in each Gauss–Hermite rule."""
-WIDEST = np.array([0.003, 0.55, 0.9, 1.15, 1.5, 1.8, 2.25, 2.6, 3.8, 5.5, 11])
+LARGEST_SD = np.array([0.003, 0.55, 0.9, 1.15, 1.5, 1.8, 2.25, 2.6, 3.8, 5.5, 11])
 """The largest s at which each rule but the last gives a logistic row's ℓ to about seven decimals."""
 LEAST_VARIANCE = 1e-10
 """A smaller v is raised to this, since its derivatives are found by dividing by s."""
@@ -51,8 +54,8 @@ def _rule(size: int) -> tuple[Array, Array]:
 def _blocks(width: Array) -> Iterator[tuple[Array | slice, Array, Array]]:
     """Split the rows into blocks that share a rule and stay in the cache. Give each with its nodes and weights."""
     width = np.nan_to_num(width, posinf=0)
-    lowest, highest = WIDEST.searchsorted([width.min(), width.max()])
-    rule_of_row = WIDEST.searchsorted(width) if lowest < highest else None
+    lowest, highest = LARGEST_SD.searchsorted([width.min(), width.max()])
+    rule_of_row = LARGEST_SD.searchsorted(width) if lowest < highest else None
     for rule in range(lowest, highest + 1):
         nodes, weights = _rule(int(NODES[rule]))
         step = BLOCK_CELLS // len(nodes)
@@ -72,7 +75,12 @@ def _flat_with_sd(outcome: Array, mean: Array, variance: Array) -> list[Array]:
 
 
 def _in_variance(shape: tuple[int, ...], log_likelihood: Array, s: Array, r: Array, c: Array) -> RowDerivatives:
-    """Turn the means of r × (1, t) and of c × (1, t, t²) into the derivatives in μ and v."""
+    """Turn the means of r × (1, t) and of c × (1, t, t²) into the derivatives in μ and v = s².
+
+        ℓ_v = ℓ_s / 2s,    ℓ_μv = ℓ_μs / 2s,    ℓ_vv = (ℓ_ss − 2 ℓ_v) / 4s²
+
+    `r` has shape (2, rows) and `c` (3, rows). The results are given the `shape`.
+    """
     ds_dv = 0.5 / s
     in_v = r[1] * ds_dv
     mu_mu = (c[0] - r[0] ** 2).reshape(shape)
@@ -159,9 +167,11 @@ def _poisson_means(y: Array, rate: Array, width: Array, polynomial: Array) -> tu
 
 
 def normal(outcome: Array, mean: Array, variance: Array, log_dispersion: Array) -> RowDerivatives:
-    """Give the log-likelihood of a normal outcome with variance σ² + v. It has a third index, d = log σ².
+    """Give the log-likelihood of a normal outcome with variance σ² + v, which needs no quadrature.
 
-    Here v is taken as known, so the derivatives in it are 0.
+        ℓ = −(log(σ² + v) + (y − μ)² / (σ² + v)) / 2
+
+    It has a third index, d = log σ². Here v is taken as known, so the derivatives in it are 0.
     """
     dispersion = np.exp(log_dispersion)
     precision = np.broadcast_to(1 / (dispersion + variance), mean.shape)

@@ -1,12 +1,15 @@
 """Maximise a Cox model's likelihood over the coefficients and the baseline hazard (Hu, Tsiatis and Davidian 1998).
 
-The hazard has a step λ at each event, and a row's cumulative hazard Λ = A λ adds up those at which it is at risk. Its
-likelihood is a Poisson row's with the offset log Λ, times λ / Λ if it is an event. With no error, maximising over λ
-gives the partial likelihood: Efron's or Breslow's, as A has it.
+The hazard has a step λ at each event. The matrix A, of shape (rows, events), says at which a row is at risk, so its
+cumulative hazard is Λ = A λ. Its likelihood is a Poisson row's with the offset log Λ, times λ / Λ if it is an event.
+With no error, maximising over λ gives the partial likelihood: Efron's or Breslow's, as A has it.
 
-Newton's method runs on the coefficients and θ = log λ together. With ρ and κ the mean and variance of a row's risk
-given its data, the information in θ is diag(λ A'wρ) − λ A' diag(wκ) A λ. A product with A is a running total, so
-conjugate gradients solve that system in a few passes, however many events there are.
+Newton's method runs on the coefficients β and θ = log λ together. With w a row's weight, and ρ and κ the mean and
+variance of its risk given its data, the information in θ is
+
+    diag(λ A′wρ) − λ A′ diag(wκ) A λ.
+
+A product with A is a running total, so conjugate gradients solve that system quickly, however many events there are.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,9 +22,9 @@ from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.fitting.held import Tabulated
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component
-from polars_mecor.methods.mle.climb import climb, fixed_parameters
+from polars_mecor.methods.mle.newton import climb, fixed_parameters
 from polars_mecor.methods.mle.objective import LikelihoodFit, Objective
-from polars_mecor.methods.mle.rows import RowFit, RowModel
+from polars_mecor.methods.mle.row_likelihood import RowFit, RowModel
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import dot
 from polars_mecor.numerics.newton import CONVERGED, SINGULAR, Quadratic
@@ -30,23 +33,26 @@ from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model
 from polars_mecor.rows.tiles import Tile
 
-NEAR = 0.05
+SHORT_HAZARD_STEP = 0.05
 """The root mean square of a step in θ so short that a quadratic describes it."""
-LONGEST = 3.0
+LONGEST_HAZARD_STEP = 3.0
 """The most that one step may change any θ."""
-MOST_STEPS = 30
+MOST_HAZARD_STEPS = 30
 """The most steps in θ at one value of the coefficients."""
-MOST_PRODUCTS = 200
+MOST_CG_ITERATIONS = 200
 """The most iterations of conjugate gradients."""
-PRECISION = 1e-8
+CG_TOLERANCE = 1e-8
 """Conjugate gradients stop when the residual has shrunk to this share of its first size."""
-BRIEF = 1e-8
+NEGLIGIBLE_HAZARD = 1e-8
 """A cumulative hazard so small that surviving it says nothing of a row's risk."""
 
 
 @dataclass
 class _Profile:
-    """The best θ near some coefficients β₀ is `log_steps` − (β − β₀) `slopes`."""
+    """The best θ near the coefficients β₀ = `value`, which is `log_steps` − (β − β₀) `slopes`.
+
+    The three have shapes (parameters,), (events,) and (parameters, events).
+    """
 
     value: Array
     log_steps: Array
@@ -65,7 +71,7 @@ class _PoissonPart(NamedTuple):
 
 
 class Baseline:
-    """One batch member's likelihood, with its baseline hazard profiled out. Its rows all have positive weight."""
+    """One group's or resample's likelihood, with its baseline hazard profiled out. All its weights are positive."""
 
     def __init__(self, model: Model, rows: HeldSample, member: int) -> None:
         self._member = member
@@ -82,20 +88,21 @@ class Baseline:
         return np.where(cumulative > 0, cumulative, 1), self._weight * (cumulative > 0)
 
     def _fits(self, rows: RowModel, value: Array, cumulative: Array) -> Iterator[tuple[Tile, RowFit]]:
-        """Give each tile with its likelihood, as that of Poisson rows with the offset log Λ."""
+        """Give each block of rows with its likelihood, as that of Poisson rows with the offset log Λ."""
         for tile in self._tiles:
             yield tile, rows(tile, value[None], np.log(cumulative[None, tile.places]))
 
     def _solve(self, diagonal: Array, steps: Array, variance: Array, right: Array) -> Array:
-        """Solve the information in θ against each row of `right`, by conjugate gradients.
+        """Solve the information in θ against each row of `right`, of shape (systems, events), by conjugate gradients.
 
-        That matrix is diag(`diagonal`) − λ A' diag(`variance`) A λ, and its first part is the preconditioner.
+        That matrix is diag(`diagonal`) − λ A′ diag(`variance`) A λ, and its first part is the preconditioner. λ is
+        `steps`.
         """
         solution, residual = np.zeros_like(right), right.copy()
         direction = residual / diagonal
         norm = first_norm = dot(residual, direction)
-        for _ in range(MOST_PRODUCTS):
-            if not (unfinished := norm > PRECISION**2 * first_norm).any():
+        for _ in range(MOST_CG_ITERATIONS):
+            if not (unfinished := norm > CG_TOLERANCE**2 * first_norm).any():
                 break
             from_variance = self._sets.over_risk_set(variance * self._sets.over_follow_up(steps * direction))
             product = diagonal * direction - steps * from_variance
@@ -111,7 +118,14 @@ class Baseline:
         return solution
 
     def _step(self, rows: RowModel, value: Array, log_steps: Array) -> tuple[Quadratic, _Profile]:
-        """Take one Newton step in θ. Give the profile likelihood as it looks from here, and where the best θ lies."""
+        """Take one Newton step in θ. Give the profile likelihood as it looks from here, and where the best θ lies.
+
+        With U for a gradient and I for a block of the information, the step is dθ = I_θθ⁻¹ U_θ, and the profile has
+
+            the gradient U_β − I_βθ dθ,    the information I_ββ − I_βθ I_θθ⁻¹ I_θβ.
+
+        `value` is β, with shape (parameters,), and `log_steps` is θ, with shape (events,).
+        """
         steps = np.exp(log_steps)
         cumulative, weight = self._cumulative(log_steps)
         poisson = self._as_poisson(rows, value, cumulative, weight)
@@ -134,7 +148,7 @@ class Baseline:
             (poisson.information - matmul(crossed, slopes.T))[None],
             pending=np.sqrt(np.average(change**2, weights=self._event_weight)),
         )
-        return profile, _Profile(value, log_steps + np.clip(change, -LONGEST, LONGEST), slopes)
+        return profile, _Profile(value, log_steps + np.clip(change, -LONGEST_HAZARD_STEP, LONGEST_HAZARD_STEP), slopes)
 
     def _as_poisson(self, rows: RowModel, value: Array, cumulative: Array, weight: Array) -> _PoissonPart:
         """Work out the likelihood of all the rows as Poisson rows, at the given coefficients and Λ."""
@@ -156,11 +170,13 @@ class Baseline:
 
         If it never is, the log-likelihood is given as −∞, and `nearby` is given back.
         """
-        log_steps = nearby.log_steps - np.clip(matmul(value - nearby.value, nearby.slopes), -2 * LONGEST, 2 * LONGEST)
-        for _ in range(MOST_STEPS):
+        log_steps = nearby.log_steps - np.clip(
+            matmul(value - nearby.value, nearby.slopes), -2 * LONGEST_HAZARD_STEP, 2 * LONGEST_HAZARD_STEP
+        )
+        for _ in range(MOST_HAZARD_STEPS):
             quadratic, best = self._step(rows, value, log_steps)
             advance(1)
-            if quadratic.pending < NEAR:
+            if quadratic.pending < SHORT_HAZARD_STEP:
                 return quadratic, best
             if not np.isfinite(quadratic.pending):
                 break
@@ -168,23 +184,24 @@ class Baseline:
         return replace(quadratic, log_likelihood=np.full(1, -np.inf)), nearby
 
     def _start(self, rows: RowModel, value: Array) -> tuple[Array, Array]:
-        """Give Breslow's θ for each row's mean risk, and the metric by which steps are measured.
+        """Give Breslow's θ = log(an event's weight / Σ w ρ over its risk set), and the metric by which steps are
+        measured.
 
-        A row's mean risk is found from its slope after a `BRIEF` follow-up with no event.
+        A row's mean risk ρ is found from its score after a `NEGLIGIBLE_HAZARD` with no event.
         """
         risk, metrics = np.empty(len(self._event)), []
         for tile in self._tiles:
             z = tile.z.copy()
             z[:, self._outcome] = 0
-            fit = rows(replace(tile, z=z), value[None], np.log(BRIEF))
-            risk[tile.places] = -fit.derivatives.first[0][0] / BRIEF
+            fit = rows(replace(tile, z=z), value[None], np.log(NEGLIGIBLE_HAZARD))
+            risk[tile.places] = -fit.derivatives.first[0][0] / NEGLIGIBLE_HAZARD
             metrics.append(fit.metric(tile.real_weight))
         return np.log(self._event_weight / self._sets.over_risk_set(self._weight * risk)), np.sum(metrics, axis=0)
 
     def fit(
         self, objective: Objective, scenario: int, infinite: Array, advance: Callable[[int], object]
     ) -> tuple[LikelihoodFit, Array]:
-        """Find one scenario's maximum, as a batch of one, and each row's influence on it."""
+        """Find one scenario's maximum, and each row's influence on it, with shape (parameters, rows)."""
         rows, start = objective.rows[scenario], objective.start[scenario, self._member]
         log_steps, metric = self._start(rows, start)
         latest = _Profile(start, log_steps, np.zeros((len(start), len(log_steps))))
@@ -213,9 +230,10 @@ class Baseline:
         return maximum, influence
 
     def _influence(self, rows: RowModel, best: _Profile, inverse: Array) -> list[Array]:
-        """Give the `sensitivity` and `dispersion` of a `LikelihoodFit`, and each row's influence.
+        """Give the `sensitivity` and `dispersion` of a `LikelihoodFit`, and each row's influence, I⁻¹ w s / (1 − h).
 
-        That comes from the profile's score: as β moves, log Λ moves too, and so does the step at a row's own event.
+        I⁻¹ is `inverse`, and h is the row's leverage. s is its score in the profile likelihood: as β moves, log Λ moves
+        too, and so does the step at the row's own event. The influences have shape (parameters, rows).
         """
         cumulative, weight = self._cumulative(best.log_steps)
         offset_slopes = self._sets.over_follow_up(np.exp(best.log_steps) * best.slopes) / cumulative

@@ -16,9 +16,9 @@ from polars_mecor.numerics.linalg import SINGULAR, diagonal, invert
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.held import HeldSample
 
-FEW = 10
+RARE_ROWS_PER_TERM = 10
 """A level is rare if it has fewer validated rows than this for each of its own terms."""
-MOST_ROWS = 40
+NEVER_RARE_ROWS = 40
 """A level with this many validated rows is never rare."""
 
 
@@ -37,7 +37,9 @@ class RareLevel(NamedTuple):
 
 
 def uncentred(terms: Array, origin: Array) -> Array:
-    """Put terms, with shape (terms, rows), in the user's units. One that is very far from 0 would lose its digits."""
+    """Add each term's origin back to its values, of shape (terms, rows), unless it is so large that digits would be
+    lost.
+    """
     origin = origin[: len(terms)]
     far = abs(origin) > 1e3 * np.where(terms.any(axis=1), abs(terms).max(axis=1), np.inf)
     return terms + np.where(far, 0, origin)[:, None]
@@ -48,26 +50,27 @@ def most_df(rare: Iterable[RareLevel], n_terms: int) -> Array:
     return np.min([np.full(n_terms, np.inf), *(np.where(each.resting, each.df, np.inf) for each in rare)], axis=0)
 
 
-def rare_levels(inputs: Inputs, rows: HeldSample, design: Array, absent: Array) -> list[RareLevel]:
+def find(inputs: Inputs, rows: HeldSample, design: Array, absent: Array) -> list[RareLevel]:
     """Find the rare levels of one group's validated rows.
 
-    `design` holds their terms, true or as measured, `uncentred`. `absent` marks those with no coefficient.
+    `design` has shape (terms, rows), and holds their terms, true or as measured, in the user's units. `absent` marks
+    the terms with no coefficient.
     """
     terms = [term for term in range(len(design)) if term == 0 or not absent[term]]
-    most = min(MOST_ROWS, len(rows) / 2)
+    most = min(NEVER_RARE_ROWS, len(rows) / 2)
     sets = {inside.tobytes(): inside for inside in levels(inputs, rows, design) if 0 < inside.sum() < most}
     found = []
     for inside in sets.values():
         own, resting, _ = dependence(design[:, ~inside], terms)
-        if inside.sum() < FEW * own.sum():
+        if inside.sum() < RARE_ROWS_PER_TERM * own.sum():
             found.append(RareLevel(int(inside.sum()), own, resting))
     return found
 
 
 def levels(inputs: Inputs, rows: HeldSample, design: Array) -> Iterator[Array]:
     """Mark the rows of each level: of a category, or of a term where it lacks its usual value."""
-    # If fewer than MOST_ROWS rows lack a term's commonest value, that is the median of any so many.
-    usual = np.median(design[:, : 2 * MOST_ROWS + 1], axis=1, keepdims=True)
+    # If fewer than NEVER_RARE_ROWS rows lack a term's commonest value, that is the median of any so many.
+    usual = np.median(design[:, : 2 * NEVER_RARE_ROWS + 1], axis=1, keepdims=True)
     yield from (design != usual)[1:]
     for factor in inputs.totals.layout.factors:
         indicators = rows.z[list(factor.indicators)] > 0
@@ -79,10 +82,10 @@ def levels(inputs: Inputs, rows: HeldSample, design: Array) -> Iterator[Array]:
 
 
 def dependence(design: Array, order: Iterable[int]) -> tuple[Array, Array, Array]:
-    """Find the terms that are combinations of those before them in some `order`.
+    """Find the terms that are linear combinations of those before them in some `order`, by Gaussian elimination.
 
-    Mark them, and mark all the terms that take part in those combinations. Also give the combinations, as the rows of
-    a matrix that turns the design into zeros.
+    `design` has shape (terms, rows). The first result marks those terms, and the second all that take part in their
+    combinations. The third is the matrix A, with shape (dependent terms, terms), for which A × design = 0.
     """
     order, size = list(order), len(design)
     products = matmul(design, design.T)
@@ -119,4 +122,6 @@ def unestimable(inputs: Inputs, number: int, design: Array, absent: Array) -> tu
     uncentre[:, 0] += inputs.totals.origin[number, :n_terms]
     marks = combinations[indicator[dependent]] @ uncentre
     shares = diagonal(marks @ total[:n_terms, :n_terms] @ marks.T) / total[0, 0]
-    return (dependent, involved) if ((shares > SINGULAR) & (shares * design.shape[1] < FEW)).all() else None
+    return (
+        (dependent, involved) if ((shares > SINGULAR) & (shares * design.shape[1] < RARE_ROWS_PER_TERM)).all() else None
+    )

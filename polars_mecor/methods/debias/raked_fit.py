@@ -25,7 +25,7 @@ import numpy as np
 
 from polars_mecor.families.glm import TINY
 from polars_mecor.families.likelihood import MOST_LEVERAGE
-from polars_mecor.methods.debias.truth import TrueModel
+from polars_mecor.methods.debias.true_model import TrueModel
 from polars_mecor.methods.debias.weights import Margins
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.newton import Optimum, infinite
@@ -88,7 +88,7 @@ class Group:
 
     @cached_property
     def fit(self) -> Optimum:
-        """The fit to the true values with the raked weights, as a batch of one."""
+        """The fit to the true values with the raked weights. Its arrays lead with an axis of length 1."""
         return self.model.fit(self.weight[None])
 
     @property
@@ -112,10 +112,15 @@ class Group:
         return self.without(np.ones(len(self.information_roots), bool))
 
     def refit(self, counts: Array, totals: Array) -> Array:
-        """Rake and fit a batch of resamples, given how often each takes each validated row, and its totals.
+        """Rake and fit some resamples.
 
-        The coefficients have shape (batch, terms), and are NaN on failure. The naive fit is not repeated: C stands in
+            β* = (the fit with the newly raked weights) + C (T* − T)
+
+        T and T* are the totals of the scores in the sample and the resample. The naive fit is not repeated: C stands in
         for the change that it would make.
+
+        `counts` has shape (resamples, validated rows), and says how often each row is taken. `totals` has shape
+        (resamples, margins). β* has shape (resamples, terms), and is NaN on failure.
         """
         # The raked weights are a tilt of the starting ones, so tilting them further reaches the same weights sooner.
         refitted = self.model.fit(self.margins.rake(counts * self.weight, totals), self.fit)
@@ -156,7 +161,11 @@ class Group:
         )
 
     def _through_naive(self, on_scores: Array, residual: Array, tilt: Array) -> Array:
-        """Find C, from the scores' part of B, the residuals e and the tilt γ. It is 0 for a score not raked on."""
+        """Find C = (B Σ g c c′ − Σ g e (γ′c) c′) I⁻¹ − B, with shape (terms, scores). It is 0 for a score not raked on.
+
+        `on_scores` is B, with the same shape. `residual` is e, with shape (terms, rows), and `tilt` is γ, with shape
+        (scores,).
+        """
         roots = self.information_roots
         by_row = (matmul(on_scores, roots) - residual * matmul(tilt, roots)) * self.weight
         through_naive = matmul(matmul(by_row, roots.T), self.naive_inverse) - on_scores

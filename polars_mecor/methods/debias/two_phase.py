@@ -1,4 +1,4 @@
-"""A sample with its validation subset in memory, split into groups."""
+"""The data of a two-phase study: sums over all rows (phase one), and the validated rows themselves (phase two)."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,17 +8,17 @@ import numpy as np
 from polars_mecor.contract import Job
 from polars_mecor.errors import MecorError
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.methods.debias import rare
-from polars_mecor.methods.debias.group import Group
-from polars_mecor.methods.debias.scores import NaiveScores
-from polars_mecor.methods.debias.truth import TrueModel, true_entries, true_order
+from polars_mecor.methods.debias import rare_levels
+from polars_mecor.methods.debias.naive_scores import NaiveScores
+from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.true_model import TrueModel, true_entries, true_order
 from polars_mecor.methods.debias.weights import Cells, Margins
 from polars_mecor.numerics.arrays import Array, taken
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import ErrorProne, Pattern
 from polars_mecor.rows.subset import SubsetDesign
 
-ROUNDING = 1e-12
+ORIGIN_TOLERANCE = 1e-12
 """The most by which measuring a value from its origin, and adding that back, may have changed it."""
 
 
@@ -44,12 +44,13 @@ class Labels(NamedTuple):
 
 
 class TwoPhase:
-    """All rows, known by their moments, and the validated ones themselves."""
+    """The sums and cross-products of all rows' naive scores, and the validated rows in memory, for all groups."""
 
     def __init__(self, inputs: Inputs, naive: Inputs, job: Job, patterns: list[Pattern]) -> None:
-        """Read the validated rows, and the moments of all rows' scores, in one pass.
+        """Read the data once, to copy the validated rows and to sum all rows' scores.
 
-        `naive` holds the inputs of the naive fit, and `patterns` are those of the validated rows.
+        `naive` holds the inputs of the naive fit. `patterns` are the patterns of missing values that validated rows
+        have.
         """
         self.inputs, self.naive, self.job = inputs, naive, job
         self.sample = job.samples[0]
@@ -73,11 +74,11 @@ class TwoPhase:
         assert study.measures is not None
         rows, origin = self.rows, self.inputs.totals.origin
         measured, true = (rows.z[j] + origin[rows.group, j] for j in (study.entry, study.measures.first))
-        is_chance = (abs(measured - 0.5) <= 0.5 + ROUNDING).all()
+        is_chance = (abs(measured - 0.5) <= 0.5 + ORIGIN_TOLERANCE).all()
         if not (study.levels or (study.scale.kind == "yes or no" and is_chance)):
             return None
         nearest = np.floor(measured + 0.5).astype(np.intp)
-        rounded = bool((abs(nearest - measured) > ROUNDING).any())
+        rounded = bool((abs(nearest - measured) > ORIGIN_TOLERANCE).any())
         return Labels(study.levels or ("0", "1"), true.round().astype(np.intp), nearest, rounded)
 
     def group(self, number: int) -> Group:
@@ -109,15 +110,16 @@ class TwoPhase:
         inputs, n_terms = self.inputs, self.inputs.model.n_terms
         origin, absent = inputs.totals.origin[number], inputs.unfitted[number]
         entries = true_entries(inputs.model)[:n_terms]
-        design = rare.uncentred(rows.z[entries], origin[entries])
-        left_out, unestimable = rare.unestimable(inputs, number, design, absent) or np.zeros((2, n_terms), bool)
-        most_df = rare.most_df(rare.rare_levels(inputs, rows, design, absent | left_out), n_terms)
+        design = rare_levels.uncentred(rows.z[entries], origin[entries])
+        left_out, unestimable = rare_levels.unestimable(inputs, number, design, absent) or np.zeros((2, n_terms), bool)
+        most_df = rare_levels.most_df(rare_levels.find(inputs, rows, design, absent | left_out), n_terms)
         return TrueModel(inputs.model, inputs.family, rows, origin, absent | left_out), unestimable, most_df
 
     def margin_products(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
-        """Give, for each of a group's patterns, its places among the margins, whether it is validated, and Σ w² a a′.
+        """Give Σ w² a a′ for each set of a group's rows that share a cell, and are all validated or all not.
 
-        Here w is a row's sampling weight, and a holds the margins at those places: its cell's indicator and its scores.
+        Here w is a row's sampling weight, and a holds its cell's indicator and its scores, so the shape is (1 + terms,
+        1 + terms). Before each matrix come the places of a among the margins, and whether the rows are validated.
         """
         n_cells, n_margins = len(group.cells), len(group.totals)
         for pattern, moments in self._moments.items():

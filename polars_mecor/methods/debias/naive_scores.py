@@ -1,7 +1,10 @@
-"""The passes that add up each row's score in the fit to the substitutes.
+"""Each row's score in the naive fit, and its totals, which are what the subset is raked to.
 
-A row's *margins* are the indicators of the cells in which the subset was drawn, followed by its scores. Any function of
-what all rows hold would leave raking consistent, so a score that can't be had is simply 0.
+In a generalised linear model the score is t (y − μ), for the terms t and the outcome y as measured and the naive fit's
+mean μ. Raking on any function of what all rows hold would be consistent, so a score that can't be had is simply 0.
+
+Rows arrive in blocks (`Tile`). A block's rows share a cell and a pattern of missing values, and are stacked in
+sub-blocks of one group each. So its arrays have shape (sub-blocks, variables, rows).
 """
 
 from collections.abc import Iterable, Mapping
@@ -23,7 +26,7 @@ from polars_mecor.rows.tiles import Tile
 
 @dataclass(kw_only=True)
 class Gathered:
-    """What the first pass after the naive fit leaves: the validated rows, and the moments of all rows' scores."""
+    """The validated rows with their scores, and the sums of all rows' scores."""
 
     rows: HeldSample
     scores: Array
@@ -31,11 +34,11 @@ class Gathered:
     information_roots: Array
     """Each row's c, such that its score's derivative is −c c′. The shape is that of `scores`."""
     moments: dict[Pattern, Array]
-    """For each group, the totals of the weighted 1 and scores, stacked on their cross-products."""
+    """By pattern, Σ v stacked on Σ v v′, where v = w (1, scores). The shape is (groups, 2 + terms, 1 + terms)."""
 
 
 class NaiveScores:
-    """The scores of a sample's rows, wherever those rows are."""
+    """The naive scores of all rows, whether those are in memory or are read again from their source."""
 
     def __init__(self, naive: Inputs) -> None:
         """Prepare to score rows, given the inputs of the naive fit."""
@@ -44,9 +47,10 @@ class NaiveScores:
         self.inverse = self._scores.inverse
 
     def gather(self, validated: list[Pattern], *, canonical: bool) -> Gathered:
-        """Copy the validated rows and sum all rows' moments, in one pass.
+        """Copy the validated rows and sum all rows' scores, in one reading of the data.
 
-        The validated rows are put in order, which if `canonical` depends on their values alone.
+        The validated rows are sorted. If `canonical`, their order depends on their values alone, as a seeded bootstrap
+        needs.
         """
         inputs = self._inputs
         moments, parts = inputs.fitter.scan(partial(_gather, self._scores, validated, inputs.totals.batch))
@@ -58,14 +62,15 @@ class NaiveScores:
         )
 
     def predictions(self, slopes: Array, levels: Mapping[Pattern, Array]) -> RowValues:
-        """Make the function that gives each row's weight × (level + slopes × scores), in patterns with a level.
+        """Make the function that gives w (a + B s) for each row, with sampling weight w and scores s.
 
-        `slopes` has shape (groups, size, terms), and each pattern's level (groups, size).
+        B is `slopes`, with shape (groups, results, terms). `levels` holds the intercept a of each pattern of missing
+        values, with shape (groups, results). Rows of any other pattern are skipped.
         """
         return partial(_predict, self._scores, slopes, levels)
 
     def margins_by_unit(self, unit: Array, design: SubsetDesign, n_units: int) -> Array:
-        """Total the margins in units, given each cluster's `unit`. The shape is (units, cells + terms)."""
+        """Total the margins in sets of clusters, with shape (sets, cells + terms). `unit` gives each cluster's set."""
         n_cells = design.n_cells
         work = partial(_margins_by_unit, self._scores, unit, n_units, design.cell_slot)
         sums = self._inputs.fitter.scan(work)
@@ -85,9 +90,9 @@ def _weighted(scores: RowScores, tile: Tile) -> Array:
 def _gather(
     scores: RowScores, validated: list[Pattern], n_groups: int, stream: Iterable[Tile]
 ) -> tuple[dict[Pattern, Array], list[tuple[Array, ...]]]:
-    """Sum each pattern's moments, and copy the validated rows.
+    """Sum the scores and their cross-products for each pattern, and copy the validated rows.
 
-    Each part holds a tile's scores, its information roots, and then the arrays of `copy_rows`.
+    Each part that is copied holds a block's scores, its information roots, and then the arrays of `copy_rows`.
     """
     moments: dict[Pattern, Array] = {}
     parts: list[tuple[Array, ...]] = []
@@ -100,7 +105,7 @@ def _gather(
         tile.add_to(moments[tile.pattern][:, 0], products[:, 0] if tile.weight is None else weighted.sum(axis=-1))
         tile.add_to(moments[tile.pattern][:, 1:], products)
         if tile.pattern in validated:
-            real = tile.z[:, 0] > 0  # The rest of a pane is padding.
+            real = tile.z[:, 0] > 0  # The rest of a sub-block is padding.
             by_pane = unweighted[:, 1:], scores.information_roots(tile)
             copied = copy_rows(tile, real, validated.index(tile.pattern))
             parts.append((*(chosen_rows(values, real) for values in by_pane), *copied))
@@ -108,7 +113,7 @@ def _gather(
 
 
 def _predict(scores: RowScores, slopes: Array, levels: Mapping[Pattern, Array], tile: Tile) -> Array | None:
-    """Give each row's weight × (level + slopes × scores), or None if the tile's pattern has no level."""
+    """Give w (a + B s) for a block's rows, as in `NaiveScores.predictions`, or None if they are to be skipped."""
     if tile.pattern not in levels:
         return None
     loadings = np.concatenate([tile.for_panes(levels[tile.pattern])[..., None], tile.for_panes(slopes)], axis=-1)
@@ -118,7 +123,7 @@ def _predict(scores: RowScores, slopes: Array, levels: Mapping[Pattern, Array], 
 def _margins_by_unit(
     scores: RowScores, unit: Array, n_units: int, slot: int | None, stream: Iterable[Tile]
 ) -> dict[int, Array]:
-    """For each cell, sum the weighted 1 and scores by unit. The units take the place of the clusters."""
+    """For each cell, sum w (1, scores) in each set of clusters. The shape is (1 + terms, sets)."""
     sums: dict[int, Array] = {}
     for tile in stream:
         cell = 0 if slot is None else tile.pattern[slot]

@@ -13,7 +13,7 @@ from polars_mecor.rows.model import Model
 
 
 def true_entries(model: Model) -> list[int]:
-    """List, for each entry of z, the entry that holds its true value. One that is free of error holds its own."""
+    """List, for each position in a row's numbers z, the position of its true value. One without error gives its own."""
     assert model.truth is not None
     return [model.truth.entries.get(j, j) for j in range(len(model.identity))]
 
@@ -35,7 +35,7 @@ class TrueModel:
     """The outcome's model with true values in place of the substitutes, to be fitted with any weights."""
 
     def __init__(self, model: Model, family: Family, rows: HeldSample, origin: Array, absent: Array) -> None:
-        """Take one group's validated rows and its origin. `absent` marks the terms with no coefficient."""
+        """Take one group's validated rows, whose values are measured from `origin`. Leave out `absent` terms."""
         entries, n_terms = true_entries(model), model.n_terms
         rows, origin = replace(rows, z=rows.z[entries]), origin[entries]
         self.x = rows.z[None, :n_terms]
@@ -50,11 +50,15 @@ class TrueModel:
         self._shift = origin[model.outcome] * np.eye(n_terms)[0]
 
     def uncentred(self, value: Array) -> Array:
-        """Turn coefficients of values measured from their origins into those of the user's values."""
+        """Turn coefficients b of values that are measured from origins into those of the user's values.
+
+        Only the intercept changes, to b₀ − b′o + o_y, where o holds the terms' origins and o_y is the outcome's. The
+        shape is (..., terms).
+        """
         return matmul(value, self._uncentre.T) + self._shift
 
     def fit(self, weight: Array, near: Optimum | None = None) -> Optimum:
-        """Fit the model with each of a batch of weights, skipping those that are NaN.
+        """Fit the model once for each row of `weight`, which has shape (fits, rows). Weights with a NaN are skipped.
 
         The search starts from any fit that is given as `near`, and keeps fixed the coefficients that it fixed.
         """
@@ -66,7 +70,10 @@ class TrueModel:
         return self._likelihood.maximise(self.x, weight, self.absent | near.fixed, skip, self._origin, start)
 
     def influence(self, weight: Array, fit: Optimum) -> tuple[Array, Array]:
-        """Give how far each unit of a row's weight moves the uncentred coefficients, and the row's leverage."""
+        """Give u = I⁻¹ s, which is how far each unit of a row's weight moves the coefficients, and the row's leverage.
+
+        I is the information of the `fit` and s the row's score. u is in the user's units, with shape (terms, rows).
+        """
         terms = self._likelihood.row_terms(self.x, weight[None], fit.value)
         # A Cox score's allowance for small risk sets is halved, as that for leverage will be.
         score = (terms.score + terms.plain_score()) / 2

@@ -8,30 +8,78 @@ of weight W, and its share s = w / W, the cross-products are
 
 The first sum is known. The validated rows estimate the second, weighted by g = w / chance, and those of them that share
 a stratum estimate the third. So the result is consistent whatever the error, and a good prediction only adds precision.
+
+Arrays of m̃ and e have shape (terms + 1, validated rows), with the outcome last. A variable that every row has is kept
+as its *loadings*: the vector c for which its value is c′z, where z holds all a row's numbers.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.methods.debias.fixed_effects.levels import thin_levels
-from polars_mecor.methods.debias.phases import shared_design
-from polars_mecor.methods.debias.truth import true_entries
+from polars_mecor.methods.debias.true_model import true_entries
+from polars_mecor.methods.debias.two_phase import shared_design
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR, diagonal, invert
 from polars_mecor.numerics.unthreaded import matmul, pseudo_inverse
 from polars_mecor.rows.held import HeldSample
 
+THIN_LEVEL_ROWS = 10
+"""A level with fewer validated rows than this is thin, unless those are all its rows."""
 ROWS_PER_PREDICTOR = 10
 """Error-free terms join the prediction only if the subset has this many rows for each predictor."""
 ENOUGH_PAIRS = 10
 """With fewer pairs than this, their weights are scaled down if they are too large, but never up."""
-FAR_MORE = 2
-NEARLY_ALL = 0.9
+EXCESS_PAIRS_RATIO = 2
+"""With this many times the validated pairs that independent draws would give, rows were drawn by stratum."""
+PARTNERED_SHARE = 0.9
+"""So they were if this share of the validated rows have a validated partner in their stratum."""
+
+
+class ThinLevel(NamedTuple):
+    """A level of an error-free term with few validated rows or none, such as a year with no labels."""
+
+    indicator: Array
+    """The loadings of the variable that is 1 in its rows."""
+    terms: list[int]
+    """The terms of the category, or the yes or no, that it is a level of."""
+    n_validated: int
+    unvalidated_share: float
+
+
+def thin_levels(inputs: Inputs, number: int, rows: HeldSample) -> list[ThinLevel]:
+    """Find the thin levels of one group, given its validated rows."""
+    weights = inputs.totals.pooled().products[number, 0]
+    found = []
+    for indicator, terms in _levels(inputs, number):
+        inside = matmul(indicator, rows.z) > 0.5
+        weight = indicator @ weights
+        if inside.sum() < THIN_LEVEL_ROWS and weight - matmul(rows.weight, inside) > 1e-9 * weights[0]:
+            found.append(ThinLevel(indicator, terms, int(inside.sum()), 1 - matmul(rows.weight, inside) / weight))
+    return found
+
+
+def _levels(inputs: Inputs, number: int) -> Iterator[tuple[Array, list[int]]]:
+    """Give the loadings of each level's indicator, with the terms of the variable that it is a level of."""
+    model, layout = inputs.model, inputs.totals.layout
+    one = model.identity[0]
+    for place, factor in enumerate(layout.factors):
+        terms = [term for term, levels in enumerate(layout.term_levels) if any(each.factor == place for each in levels)]
+        indicators = model.identity[list(factor.indicators)]
+        yield from ((indicator, terms) for indicator in (one - indicators.sum(axis=0), *indicators))
+    # Measured from its origin, a yes or no is 0 and 1, or 0 and −1.
+    signs = np.sign(inputs.totals.pooled().products[number, 0])
+    for term in np.flatnonzero(inputs.indicators[number]).tolist():
+        if term in model.error_free and not layout.term_levels[term]:
+            other = model.identity[term] * signs[term]
+            yield from [(other, [term]), (one - other, [term])]
 
 
 class WithinFit:
-    """The fit within strata of one group. Vectors run over the terms and then the outcome, and rows lie last."""
+    """One group's fit within strata, by the formula at the top of this module."""
 
     def __init__(self, inputs: Inputs, number: int, rows: HeldSample) -> None:
         """Fit the group with this `number`, given its validated rows."""
@@ -48,7 +96,7 @@ class WithinFit:
 
         loadings, self.errors, self.leverage = self._predict()
         self.loadings = loadings
-        """m̃, as variables."""
+        """The loadings of m̃."""
         self.predicted = matmul(loadings, rows.z)
         self.share = rows.z[self._view.share] * self.mean_weight
         self._pair_up()
@@ -66,7 +114,7 @@ class WithinFit:
         self._solve(products)
 
     def _centred(self) -> Array:
-        """Give the terms and the outcome as measured, centred within strata, as variables."""
+        """Give the loadings of the terms and the outcome as measured, centred within strata."""
         assert self._view.unvarying is not None
         identity = self._inputs.model.identity
         copies = identity[[0, *self._view.centred.values()]]
@@ -74,7 +122,9 @@ class WithinFit:
         return (copies - means[:, None] * identity[0]) * ~self._view.unvarying[self._number][:, None]
 
     def _predictors(self) -> list[int]:
-        """Choose the entries to predict from: the substitutes and the outcome, and the other terms if rows allow."""
+        """Choose what to predict from, by position in z: the substitutes and the outcome, and other terms if rows
+        allow.
+        """
         model, levels = self._inputs.model, self._inputs.totals.layout.term_levels
         needed = [entry for entry in range(1, model.outcome + 1) if entry not in model.error_free]
         thin = {term for level in self.thin_levels for term in level.terms}
@@ -85,7 +135,11 @@ class WithinFit:
         return needed
 
     def _predict(self) -> tuple[Array, Array, Array]:
-        """Regress the true values on the predictors. Give m̃ as variables, the residuals e and the rows' leverages."""
+        """Regress the true values on the predictors, with weights g. Give m̃'s loadings, the residuals e and the
+        leverages.
+
+        The shapes are (terms + 1, len(z)), (terms + 1, rows) and (rows,).
+        """
         model, z = self._inputs.model, self.rows.z
         centred, chosen = self._centred(), self._predictors()
         true = np.array(true_entries(model)[: model.outcome + 1])
@@ -108,11 +162,13 @@ class WithinFit:
         return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
 
     def _pair_up(self) -> None:
-        """Weight the pairs of validated rows that share a stratum, so that they stand for all pairs.
+        """Weight the pairs (i, j) of validated rows that share a stratum, so that they stand for all pairs.
 
-        If rows were drawn independently, a pair's weight is gᵢ gⱼ / W. If they were drawn a few to a stratum, or whole
-        strata were, each row's validated partners stand for all its partners. Either way the weights are then scaled
-        to their known total.
+            gᵢ gⱼ / W                          if rows were drawn independently,
+            gᵢ (1 − sᵢ) gⱼ / Σ_partners gₖ     if they were drawn a few to a stratum, or whole strata were.
+
+        In the second case each row's validated partners stand for all its partners. Either way the weights are then
+        scaled to their known total, Σ w (1 − s).
         """
         stratum = np.unique(self.rows.z[self._inputs.model.stratum], return_inverse=True)[1]
 
@@ -144,18 +200,27 @@ class WithinFit:
         `if_independent` is the pairs' total weight if rows were drawn independently. It should then be about right.
         """
         could = self.weight * (1 - self.share)
-        too_many = has_partner.sum() >= 2 * ENOUGH_PAIRS and if_independent > FAR_MORE * self.all_pairs
-        return bool(too_many or matmul(could, has_partner) >= NEARLY_ALL * could.sum())
+        too_many = has_partner.sum() >= 2 * ENOUGH_PAIRS and if_independent > EXCESS_PAIRS_RATIO * self.all_pairs
+        return bool(too_many or matmul(could, has_partner) >= PARTNERED_SHARE * could.sum())
 
     @property
     def signal(self) -> float:
-        """About the smallest F statistic for a true term's variation within strata, against the noise of the pairs."""
+        """About the smallest F statistic for a true term's variation within strata, against the noise of the pairs.
+
+            F = 1 / (σ² P A⁻¹ⱼⱼ / √n)²
+
+        σ² is the mean square of the term's e, counting only the weight g − w. P is `all_pairs`, n is `n_pairs`, and A
+        holds the terms' cross-products.
+        """
         stands_for = np.maximum(self.weight - self.rows.weight, 0) / self.weight.sum()
         noise = matmul(self.errors[:-1] ** 2, stands_for) * self.all_pairs / np.sqrt(max(self.n_pairs, 1))
         return float(1 / (noise * diagonal(self.inverse)).max() ** 2)
 
     def _solve(self, products: Array) -> None:
-        """Solve the normal equations of the terms that have a coefficient."""
+        """Solve A β = b, where A and b are the terms' cross-products with one another and with the outcome.
+
+        `products` has shape (terms + 1, terms + 1). A term that has no coefficient gets 0.
+        """
         assert self._view.unvarying is not None
         absent = self._inputs.unfitted[self._number] | self._view.unvarying[self._number, :-1]
         self.inverse, singular = invert(products[:-1, :-1], absent)

@@ -1,4 +1,7 @@
-"""Maximise a likelihood of independent rows, with one pass over them for each step of all groups and scenarios."""
+"""Maximise the likelihood of a linear, logistic or Poisson model, whose rows are independent.
+
+Each step of Newton's method reads the rows once, for all groups and scenarios together, so they need not fit in memory.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +12,9 @@ import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component
-from polars_mecor.methods.mle.climb import climb, fixed_parameters
+from polars_mecor.methods.mle.newton import climb, fixed_parameters
 from polars_mecor.methods.mle.objective import LikelihoodFit, Objective
-from polars_mecor.methods.mle.rows import RowFit, RowModel
+from polars_mecor.methods.mle.row_likelihood import RowFit, RowModel
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import gram
 from polars_mecor.numerics.newton import CONVERGED, Quadratic
@@ -20,7 +23,7 @@ from polars_mecor.rows.held import TILE_ROWS
 from polars_mecor.rows.tiles import Tile
 
 Summands: TypeAlias = Callable[[RowFit, Array], Sequence[Array]]
-"""Gives what a pass adds up, for each pane of some rows, from those rows' fit and their weights."""
+"""Gives the sums that are wanted of each sub-block of rows, from those rows' fit and their weights."""
 
 
 def maximise(inputs: Inputs, objective: Objective, advance: Callable[[int], object]) -> tuple[LikelihoodFit, Component]:
@@ -89,7 +92,7 @@ def _at_maximum_with_squares(fit: RowFit, weight: Array) -> Sequence[Array]:
 
 
 class _Passes:
-    """Makes passes over the rows for `climb`, which sees all the fits as one flat batch: a scenario after another."""
+    """Sums over the rows for `climb`, which sees the fits along one axis: a scenario's groups, then the next one's."""
 
     def __init__(self, inputs: Inputs, objective: Objective, advance: Callable[[int], object]) -> None:
         self._inputs, self._problem, self._advance = inputs, objective, advance
@@ -98,11 +101,11 @@ class _Passes:
         """Marks the fits that have not failed."""
 
     def by_scenario(self, flat: Array) -> Array:
-        """Split the flat batch's axis into (scenario, batch member)."""
+        """Split that one axis into (scenario, batch)."""
         return flat.reshape(*self._shape, *flat.shape[1:])
 
     def in_each_scenario(self, by_member: Array) -> Array:
-        """Repeat the values of each batch member, to make those of the flat batch."""
+        """Repeat each group's values for every scenario, along that one axis."""
         return np.concatenate([by_member] * self._shape[0])
 
     def sum(self, summands: Summands, value: Array, active: Array) -> list[Array]:
@@ -114,29 +117,29 @@ class _Passes:
 
 
 class _Piece(NamedTuple):
-    """A few panes of a tile, with their likelihood in one scenario."""
+    """A few sub-blocks of a block of rows, with their likelihood in one scenario."""
 
     scenario: int
     panes: Array
-    """Their places in the whole tile."""
+    """Their places in the whole block."""
     tile: Tile
     fit: RowFit
 
 
 @dataclass
 class _Point:
-    """The likelihood at one value of the parameters for each scenario and batch member. It is sent to the rows."""
+    """The likelihood at one value of the parameters for each fit. It may be sent to the machines that hold the rows."""
 
     rows: Sequence[RowModel]
     """The likelihood of a row, in each scenario."""
     offset: int | None
-    """The entry of z that holds any offset."""
+    """The position in z of any offset."""
     value: Array
     active: Array
     """Marks the fits to be worked on."""
 
     def pieces(self, tile: Tile) -> Iterator[_Piece]:
-        """Work out the likelihood of a tile's active panes, in pieces that are small enough to stay in the cache."""
+        """Work out the likelihood of a block's rows in the active fits, in pieces small enough to stay in the cache."""
         step = max(TILE_ROWS // tile.z.shape[-1], 1)
         for scenario, row_model in enumerate(self.rows):
             active = np.flatnonzero(self.active[scenario, tile.group])
@@ -160,7 +163,7 @@ class _Point:
 
 
 def _some_panes(tile: Tile, panes: Array) -> Tile:
-    """Take some of a tile's panes. If they are consecutive, nothing is copied."""
+    """Take some of a block's sub-blocks. If they are consecutive, nothing is copied."""
     consecutive = panes[-1] - panes[0] < len(panes)
     index = slice(panes[0], panes[-1] + 1) if consecutive else panes
     weight = None if tile.weight is None else tile.weight[index]
@@ -174,7 +177,10 @@ class ScenarioCoefficients(Component):
         self._maximum, self._inverse, self._n_terms = maximum, inverse, n_terms
 
     def scores(self, tile: Tile) -> Array:
-        """Give about what deleting each row would change: I⁻¹ times its score, over one less its leverage."""
+        """Give about what deleting each row would change: I⁻¹ w s / (1 − h), for its weight w, score s and leverage h.
+
+        I is the information. The shape is (sub-blocks, scenarios × terms, rows).
+        """
         n_terms = self._n_terms
         scores = np.zeros((len(tile.z), len(self._maximum.rows) * n_terms, tile.z.shape[-1]))
         for scenario, panes, part, fit in self._maximum.pieces(tile):
