@@ -6,18 +6,56 @@ predictors lose their mean over all the stratum's rows, and the true value loses
 1978). A stratum with no validated row is always treated so.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import whiten
 from polars_mecor.numerics.unthreaded import lstsq, matmul
+from polars_mecor.rows.model import Entry, ErrorProne, Layout, Subset, View
+from polars_mecor.rows.sample import Sample, Source
 
-FEWEST_DF = 30
+FEWEST_WITHIN_DF = 30
 """The residual degrees of freedom within strata that are enough for a subset to use its own means."""
-ROUNDING = 1e-12
+CONSTANT_SHARE = 1e-12
 """Differences under this share of a variable's largest value are taken for rounding error."""
+
+
+def subset_only_entry(study: ErrorProne) -> int:
+    """Give the entry that only a study's subset has: its reference, or what the later replicates add to the first."""
+    assert study.measures is not None
+    return study.measures.gap if study.kind == "Replicates" and study.measures.gap else study.measures.first
+
+
+def with_copies(layout: Layout, views: Mapping[Subset | None, View], n_added: int) -> Layout:
+    """Extend z by so many entries, to hold the centred copies and the leverages that `views` describes."""
+    added = range(len(layout.entries), len(layout.entries) + n_added)
+    entries = layout.entries + (Entry(centred=False),) * n_added
+    return replace(layout, entries=entries, views=views, only_for_tests=layout.only_for_tests | set(added))
+
+
+def centred_sample(
+    sample: Sample, source: Source, layout: Layout, cluster_group: Array | None, *, resampled: bool
+) -> Sample:
+    """Total a sample's rows again, from a `source` that adds the copies in `layout`. Those have an origin of 0."""
+    origin = sample.totals.origin
+    return Sample(
+        source,
+        layout,
+        n_groups=len(origin),
+        cluster_group=cluster_group,
+        survey=sample.survey,
+        resampled=resampled,
+        origin=np.pad(origin, [(0, 0), (0, len(layout.entries) - origin.shape[1])]),
+    )
+
+
+def sums_by(label: Array, values: Array, n_labels: int) -> Array:
+    """Add up values of shape (..., items) by each item's label, such as its stratum. The result is (..., labels)."""
+    sums = [np.bincount(label, each, n_labels) for each in values.reshape(-1, len(label))]
+    return np.reshape(sums, (*values.shape[:-1], n_labels))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,16 +81,14 @@ class _SubsetRows:
 
 def means(values: Array, stratum: Array, weight: Array, n_strata: int) -> Array:
     """Give the weighted means, with shape (variables, strata). They are NaN where a stratum has no weight."""
-    total = np.bincount(stratum, weight, n_strata)
-    sums = [np.bincount(stratum, variable * weight, n_strata) for variable in values]
-    return np.array(sums).reshape(-1, n_strata) / total
+    return sums_by(stratum, values * weight, n_strata) / sums_by(stratum, weight, n_strata)
 
 
 def varying(values: Array, stratum: Array, stratum_means: Array) -> Array:
     """Mark the variables that differ within some stratum."""
     return np.array(
         [
-            abs(variable - mean[stratum]).max() > ROUNDING * abs(variable).max()
+            abs(variable - mean[stratum]).max() > CONSTANT_SHARE * abs(variable).max()
             for variable, mean in zip(values, stratum_means, strict=True)
         ]
     )
@@ -129,7 +165,7 @@ def _has_slopes_within(subset: _SubsetRows, within: Array, varies: Array, n_occu
     """
     predictors = subset.values[: len(within)]
     n_rows = len(subset.stratum)
-    if n_rows - n_occupied < min(FEWEST_DF + len(predictors), n_rows / 2):
+    if n_rows - n_occupied < min(FEWEST_WITHIN_DF + len(predictors), n_rows / 2):
         return False
     if (varies & ~varying(predictors, subset.stratum, within)).any():
         return False

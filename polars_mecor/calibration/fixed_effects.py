@@ -14,11 +14,12 @@ from functools import partial
 
 import numpy as np
 
+from polars_mecor.calibration.centring import centred_sample, subset_only_entry, sums_by, with_copies
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR, apply, diagonal
 from polars_mecor.rows.chunks import Chunk
-from polars_mecor.rows.model import Entry, ErrorProne, Layout, Model, Subset, View
+from polars_mecor.rows.model import ErrorProne, Layout, Model, Subset, View
 from polars_mecor.rows.products import with_products
 from polars_mecor.rows.sample import Derived, Sample
 from polars_mecor.rows.tiles import Tile
@@ -32,7 +33,7 @@ def with_absorbed(model: Model, sample: Sample, *, resampled: bool) -> tuple[Mod
     shifts, unvarying = strata.shifts()
     measured = range(1, model.outcome + 1)
     shifts_by_entry = dict(zip(measured, shifts, strict=True))
-    shifts_by_entry |= {_unseen(study): strata.predicted_means(study) for study in calibrated}
+    shifts_by_entry |= {subset_only_entry(study): strata.predicted_means(study) for study in calibrated}
 
     # The copies come first, then each row's leverage on its stratum's mean, and then an entry that is always 0.
     copies = {entry: len(layout.entries) + place for place, entry in enumerate(shifts_by_entry)}
@@ -51,27 +52,16 @@ def with_absorbed(model: Model, sample: Sample, *, resampled: bool) -> tuple[Mod
     views: dict[Subset | None, View] = {
         None: replace(view(measured, leverage), unvarying=unvarying, sizes=strata.sizes)
     }
-    views |= {study.subset: view([*measured, _unseen(study)], leverage + 1) for study in calibrated}
-    added = range(len(layout.entries), leverage + 1 + bool(calibrated))
-    extended = replace(
-        layout,
-        entries=layout.entries + (Entry(centred=False),) * len(added),
-        views=views,
-        only_for_tests=layout.only_for_tests | set(added),
-    )
+    views |= {study.subset: view([*measured, subset_only_entry(study)], leverage + 1) for study in calibrated}
+    extended = with_copies(layout, views, len(copies) + 1 + bool(calibrated))
     model = with_products(replace(model, layouts=(extended,)), squares=False)
 
     origin = sample.totals.origin
     centres = {entry: shift + origin[strata.group, entry] for entry, shift in shifts_by_entry.items()}
-    return model, Sample(
-        Derived(sample.source, _Centring(layout, centres, strata.leverage_per_weight(), bool(calibrated)), keep=False),
-        model.layouts[0],
-        n_groups=len(origin),
-        cluster_group=sample.cluster_group,
-        survey=sample.survey,
-        resampled=resampled,
-        origin=np.pad(origin, [(0, 0), (0, len(model.layouts[0].entries) - origin.shape[1])]),
+    source = Derived(
+        sample.source, _Centring(layout, centres, strata.leverage_per_weight(), bool(calibrated)), keep=False
     )
+    return model, centred_sample(sample, source, model.layouts[0], sample.cluster_group, resampled=resampled)
 
 
 def check_variation(inputs: Inputs) -> None:
@@ -88,19 +78,13 @@ def check_variation(inputs: Inputs) -> None:
     inputs.problems.absorb(unvarying[:, : model.n_terms] & ~inputs.unfitted)
 
 
-def _unseen(study: ErrorProne) -> int:
-    """Give the entry that only a study's subset has: its reference, or what the later replicates add to the first."""
-    assert study.measures is not None
-    return study.measures.gap if study.kind == "Replicates" and study.measures.gap else study.measures.first
-
-
 class _Strata:
     """Each stratum's weighted sums, in all its rows and in each study's subset."""
 
     def __init__(self, model: Model, sample: Sample, calibrated: list[ErrorProne]) -> None:
         self._totals = sample.totals
         wanted: dict[Subset | None, list[int]] = {None: list(range(model.outcome + 1))}
-        wanted |= {study.subset: [0, study.entry, _unseen(study)] for study in calibrated}
+        wanted |= {study.subset: [0, study.entry, subset_only_entry(study)] for study in calibrated}
         self._sums, self.sizes, groups = sample.scan(partial(_sum_by_stratum, model.layouts[0], wanted))
         self._weight = self._sums[None][0]
         self.group = np.rint(_ratio(groups, self._weight)).astype(np.intp)
@@ -108,9 +92,7 @@ class _Strata:
 
     def _by_group(self, values: Array) -> Array:
         """Add up the strata's values, which lie along the last axis, by group. The groups become the first axis."""
-        flat = values.reshape(-1, values.shape[-1])
-        sums = np.column_stack([np.bincount(self.group, each, self._totals.batch) for each in flat])
-        return sums.reshape(-1, *values.shape[:-1])
+        return np.moveaxis(sums_by(self.group, values, self._totals.batch), -1, 0)
 
     def shifts(self) -> tuple[Array, Array]:
         """Give each stratum's means of the terms and the outcome, less its group's.

@@ -10,22 +10,31 @@ from typing import TypeVar
 
 import numpy as np
 
-from polars_mecor.calibration.centring import Centring, means, on_all_rows, on_subset, varying
+from polars_mecor.calibration.centring import (
+    Centring,
+    centred_sample,
+    means,
+    on_all_rows,
+    on_subset,
+    subset_only_entry,
+    varying,
+    with_copies,
+)
 from polars_mecor.calibration.fixed_effects import with_absorbed
 from polars_mecor.contract import Job, Method
 from polars_mecor.errors import MecorError
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.held import HeldSample
-from polars_mecor.rows.model import Entry, ErrorProne, Layout, Model, Subset, View
+from polars_mecor.rows.model import ErrorProne, Layout, Model, Subset, View
 from polars_mecor.rows.products import calibration_entries, with_products
 from polars_mecor.rows.sample import Sample
 from polars_mecor.rows.subset import SubsetDesign
 
 T = TypeVar("T")
-MANY_STRATA = 20
+FEWEST_AS_CLUSTERS = 20
 """The fewest strata that can serve as clusters."""
-SMALL = 20
+SMALL_STRATUM = 20
 """The rows in a typical stratum, up to which it is small."""
 FEW_VALIDATED = 10
 """The subset's rows in a typical stratum, up to which their mean is too noisy to be taken as known."""
@@ -99,22 +108,12 @@ class Stratified:
         for subset, studies in calibrations.items():
             views[subset], added = self._view(subset, studies, len(layout.entries) + len(columns), by_count)
             columns += added
-        entries = layout.entries + (Entry(centred=False),) * len(columns)
-        unread = layout.only_for_tests | set(range(len(layout.entries), len(entries)))
-        return replace(layout, entries=entries, views=views, only_for_tests=unread), columns
+        return with_copies(layout, views, len(columns)), columns
 
     def as_sample(self, layout: Layout, added: Sequence[Array], *, resampled: bool) -> Sample:
         """Make a sample of these rows with the `added` columns, whose origins are 0."""
-        origin = self._sample.totals.origin
-        return Sample(
-            OneChunk(self._chunk(added)),
-            layout,
-            n_groups=len(origin),
-            cluster_group=self._places[0] if self._strata_are_clusters else self._sample.cluster_group,
-            survey=self._sample.survey,
-            resampled=resampled,
-            origin=np.pad(origin, [(0, 0), (0, len(layout.entries) - origin.shape[1])]),
-        )
+        cluster_group = self._places[0] if self._strata_are_clusters else self._sample.cluster_group
+        return centred_sample(self._sample, OneChunk(self._chunk(added)), layout, cluster_group, resampled=resampled)
 
     def _sizes(self, subset: Subset | None) -> Array:
         """Count the rows of a subset, or all rows, in each stratum."""
@@ -128,9 +127,9 @@ class Stratified:
         validated = [self._sizes(subset) for subset in subsets]
         group = self._places[0]
         groups = np.unique(group)
-        if any(np.bincount(group, sizes > 0)[groups].min() < MANY_STRATA for sizes in (all_rows, *validated)):
+        if any(np.bincount(group, sizes > 0)[groups].min() < FEWEST_AS_CLUSTERS for sizes in (all_rows, *validated)):
             return False
-        return _typical(all_rows) <= SMALL or any(_typical(sizes) <= FEW_VALIDATED for sizes in validated)
+        return _typical(all_rows) <= SMALL_STRATUM or any(_typical(sizes) <= FEW_VALIDATED for sizes in validated)
 
     def _view(
         self, subset: Subset | None, studies: Sequence[ErrorProne], first: int, by_count: bool
@@ -141,10 +140,8 @@ class Stratified:
             centrings = self._centre_on_all_rows(studies, used, by_count)
         else:
             (study,) = studies
-            assert study.measures is not None
-            unseen = study.measures.first
-            if study.kind == "Replicates" and study.measures.gap is not None:
-                unseen = study.measures.gap
+            unseen = subset_only_entry(study)
+            if unseen not in used:
                 used.append(unseen)
             centrings = self._centre_on_subset(study, used, unseen)
 
@@ -184,7 +181,7 @@ class Stratified:
         values, _ = self._values_to_average([study], used, by_count=False)
         borrow = self._modified_in_small_strata(study, study.subset)
         if study.measures and study.measures.selection:
-            borrow |= _typical(self._sizes(study.subset)) < SMALL  # A weighted mean of a few rows is biased.
+            borrow |= _typical(self._sizes(study.subset)) < SMALL_STRATUM  # A weighted mean of a few rows is biased.
         inverse_chances = SubsetDesign(study, self._sample.totals).inverse_chances(self._rows, self._rows.group)
         return [
             on_subset(

@@ -13,7 +13,7 @@ import numpy as np
 from polars_mecor.families.family import Family
 from polars_mecor.families.likelihood import Likelihood, RowTerms, informative
 from polars_mecor.families.risk_sets import RiskSets
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array, pieces
 from polars_mecor.numerics.linalg import apply, combine, gram
 from polars_mecor.numerics.newton import Quadratic
 from polars_mecor.numerics.workspace import scratch
@@ -21,10 +21,8 @@ from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model
 from polars_mecor.rows.rules import zero_or_one
 
-UNEVEN = 1e-6
+UNEVEN_RISK = 1e-6
 """Risks that differ by more than this factor would lose digits when the rows yet to enter are subtracted."""
-CELLS = 400_000
-"""About how many numbers are summed over risk sets at once, unless a single term has more."""
 
 
 class _Hazard(NamedTuple):
@@ -77,12 +75,12 @@ class PartialLikelihood(Likelihood):
         event_predictor = predictor.take(sets.events, axis=-1)
         risk = np.exp(predictor, out=predictor)
         weighted_risk = weight * risk
-        uneven = bool((risk < UNEVEN).any())
+        uneven = bool((risk < UNEVEN_RISK).any())
         event_weight = weight.take(sets.events, axis=-1) * self._event[sets.events]
         shared_weight = sets.averaged(event_weight)
         total_risk = np.where(shared_weight > 0, sets.over_risk_set(weighted_risk, uneven=uneven), 1)
         means = scratch(len(weighted_risk), x.shape[1], len(sets.events))
-        for terms in _few_terms(x, weighted_risk):
+        for terms in pieces(x.shape[1], CACHED_NUMBERS // weighted_risk.size):
             weighted = np.multiply(
                 x[:, terms], weighted_risk[:, None], out=scratch(*means[:, terms].shape[:2], x.shape[2])
             )
@@ -125,7 +123,7 @@ class PartialLikelihood(Likelihood):
         schoenfeld = x.take(events, axis=-1) - sets.averaged(means)
         schoenfeld *= self._event[events]
         sensitivity, score = x * expected[:, None], x * (-squared_risk * second_hazard)[:, None]
-        for terms in _few_terms(x, expected):
+        for terms in pieces(x.shape[1], CACHED_NUMBERS // expected.size):
             sensitivity[:, terms] -= risk[:, None] * over_follow_up(means[:, terms] * steps[:, None])
             score[:, terms] += squared_risk[:, None] * over_follow_up(means[:, terms] * second_steps[:, None])
             score[:, terms, events] += (1 + at_own_event[:, None]) * schoenfeld[:, terms]
@@ -137,12 +135,6 @@ class PartialLikelihood(Likelihood):
             return residual
 
         return RowTerms(self._event - expected, score, sensitivity, expected, score_residual, self._whole_strata)
-
-
-def _few_terms(x: Array, by_row: Array) -> list[slice]:
-    """Cut a design's terms into runs whose products with `by_row` are small enough to reuse their memory."""
-    step = max(CELLS // by_row.size, 1)
-    return [slice(start, start + step) for start in range(0, x.shape[1], step)]
 
 
 class Cox(Family):

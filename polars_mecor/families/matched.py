@@ -18,7 +18,7 @@ from polars_mecor.cautions import Problems
 from polars_mecor.errors import DroppedRowsWarning
 from polars_mecor.families.family import YesOrNo
 from polars_mecor.families.likelihood import Likelihood, RowTerms, informative
-from polars_mecor.numerics.arrays import Array, run_starts
+from polars_mecor.numerics.arrays import CACHED_ROWS, Array, pieces, run_starts
 from polars_mecor.numerics.linalg import apply, combine
 from polars_mecor.numerics.newton import Quadratic
 from polars_mecor.numerics.unthreaded import matmul
@@ -111,9 +111,7 @@ class _IndependentRows:
         return after[:, :, :1], joint
 
 
-BLOCK_ROWS = 10_000
-"""About how many rows are worked on at once, which is few enough to stay in the cache."""
-CELLS = 2_000_000
+MOST_PARTIAL_SUMS = 2_000_000
 """The most partial sums that are kept at once, and the most rows × cases in one set."""
 
 
@@ -144,14 +142,14 @@ class _Sets:
     def _with_several_cases(self, width: int) -> Iterator[Array]:
         """Give the informative sets with more than one case, in batches of like size.
 
-        A batch needs `width` partial sums for each of its rows and counts of cases, and those must fit in `CELLS`.
+        A batch needs `width` partial sums for each of its rows and counts of cases.
         """
         several = np.flatnonzero(self._informative & (self._cases > 1))
         size_classes = np.ceil(np.log2(self._sizes[several]))
         for size_class in np.unique(size_classes):
             alike = several[size_classes == size_class]
-            step = max(CELLS // (width * self._sizes[alike].max() * (self._cases[alike].max() + 1)), 1)
-            yield from (alike[start : start + step] for start in range(0, len(alike), step))
+            step = MOST_PARTIAL_SUMS // (width * self._sizes[alike].max() * (self._cases[alike].max() + 1))
+            yield from (alike[part] for part in pieces(len(alike), step))
 
     def _moments(self, x: Array, value: Array) -> tuple[Array, Array, Array, Array]:
         """Give each set's log-likelihood, and each row's chance of being a case, centred terms and Cov(outcome, T)."""
@@ -181,9 +179,8 @@ class _Sets:
         real = places < self._sizes[sets]
         index = np.minimum(self._starts[sets] + places, len(self._set) - 1)
         rows = index[real]
-        step = max(CELLS // (index.size * (self._cases[sets].max() + 1) * x.shape[1]), 1)
-        for start in range(0, len(predictor), step):
-            members = slice(start, start + step)
+        step = MOST_PARTIAL_SUMS // (index.size * (self._cases[sets].max() + 1) * x.shape[1])
+        for members in pieces(len(predictor), step):
             padded = np.where(real, predictor[members].take(index, axis=-1), -np.inf)
             log_total[members, sets], padded_chance, padded_covariance = over_choices(
                 padded, x[members].take(index, axis=-1), self._cases[sets]
@@ -215,7 +212,7 @@ class Matched(Likelihood):
 
     def __init__(self, outcome: Array, sets: Array) -> None:
         starts = run_starts(sets)
-        edges = [*starts[run_starts(starts // BLOCK_ROWS)].tolist(), len(sets)]
+        edges = [*starts[run_starts(starts // CACHED_ROWS)].tolist(), len(sets)]
         self._blocks = [(slice(a, b), _Sets(outcome[a:b], sets[a:b])) for a, b in pairwise(edges)]
 
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
@@ -278,11 +275,12 @@ class _SetChecks:
             f"No matched set of strata= has both a case and a control, with {self._model.outcome_name!r} as 1 and as "
             "0. Check the outcome's coding, and that strata= names the set and not the person.",
         )
-        too_large = ~self._uninformative & (self._cases > 1) & (self._sizes * self._cases > CELLS)
+        too_large = ~self._uninformative & (self._cases > 1) & (self._sizes * self._cases > MOST_PARTIAL_SUMS)
         problems.flag(
             self._count(too_large) > 0,
             "A matched set of strata= is too large for the exact likelihood: its rows times its cases exceed "
-            f"{CELLS:,}. Strata so large need no conditioning, so make that column a categorical predictor instead.",
+            f"{MOST_PARTIAL_SUMS:,}. Strata so large need no conditioning, so make that column a categorical "
+            "predictor instead.",
         )
 
     def warn_of_uninformative(self, problems: Problems) -> None:

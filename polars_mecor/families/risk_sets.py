@@ -56,7 +56,7 @@ def in_two_parts(total: Callable[[Array], Array], values: Array) -> Array:
     return total(coarse) + total(values - coarse)
 
 
-ROUNDING = 2.0**-26
+TIED_SHARE = 2.0**-26
 """Times are tied if they differ by less than this share of the mean time, as in R."""
 
 
@@ -67,7 +67,7 @@ def ranks(times: Array) -> Array:
     gaps = np.diff(ordered, prepend=-np.inf)
     whole = (ordered == np.rint(ordered)).all()  # Such as timestamps, which are large and exact.
     numbers = np.empty(len(times), np.intp)
-    numbers[order] = np.cumsum(gaps > (0 if whole else ROUNDING * abs(ordered[gaps > 0]).mean()))
+    numbers[order] = np.cumsum(gaps > (0 if whole else TIED_SHARE * abs(ordered[gaps > 0]).mean()))
     return numbers
 
 

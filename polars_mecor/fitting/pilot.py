@@ -23,7 +23,7 @@ from polars_mecor.rows.tiles import Tile, tiles, tiling
 
 MOST_PASSES = 6
 """The passes over all the rows after which the pilot is given up."""
-SETTLED = 1e-3
+LARGEST_LAST_STEP = 1e-3
 """The most by which the last step may move a previewed row's linear predictor. Half its square remains as error."""
 
 
@@ -63,7 +63,7 @@ class _Pilot:
         inverse, singular = invert(whole.information, self._absent)
         step = self._newton_step(inverse, whole.gradient)
         self.on_track = bool(np.isfinite(step).all() and (~singular | self._lost).all())
-        if (self._largest_change(step) <= SETTLED).all():
+        if (self._largest_change(step) <= LARGEST_LAST_STEP).all():
             self.optimum = replace(self.optimum, value=self.value + step, inverse=inverse)
             self.on_track &= self._separated_too(whole.gradient - apply(whole.information, step))
             return True

@@ -13,14 +13,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import BATCH_NUMBERS, Array, pieces
 from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.tiles import Tile
 
-STEP = 1e-100
+IMAGINARY_STEP = 1e-100
 """The imaginary step h."""
-MOST_CELLS = 1_000_000
-"""The most derivatives that one call of a quantity works out, which bounds the memory used."""
 
 
 class Component:
@@ -119,10 +117,8 @@ class Linearised:
         size = component.value.shape[-1]
         slope = np.zeros((size, *self.value.shape))
         if component in self.components:
-            per_call = max(MOST_CELLS // self.value.size, 1)
-            for start in range(0, size, per_call):
-                elements = slice(start, start + per_call)
-                at = Values({component: component.value + 1j * STEP * np.eye(size)[elements, None, None]})
+            for elements in pieces(size, BATCH_NUMBERS // self.value.size):
+                at = Values({component: component.value + 1j * IMAGINARY_STEP * np.eye(size)[elements, None, None]})
                 at.perturbed = True
-                slope[elements] = self._quantity(at).imag / STEP
+                slope[elements] = self._quantity(at).imag / IMAGINARY_STEP
         return np.ascontiguousarray(np.moveaxis(slope, 0, -1))

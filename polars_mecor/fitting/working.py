@@ -145,7 +145,7 @@ def _working_sums(
     results: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
     for tile in stream:
         for (each, size), (sums, log_likelihood) in zip(working, results, strict=True):
-            of_panes, by_pane = each.sums(tile, size, likelihood=likelihood)
-            accumulate(sums, tile, batch, of_panes)
-            tile.add_to(log_likelihood, by_pane)
+            own_sums, by_matrix = each.sums(tile, size, likelihood=likelihood)
+            accumulate(sums, tile, batch, own_sums)
+            tile.add_to(log_likelihood, by_matrix)
     return results

@@ -71,7 +71,7 @@ class Fitted:
         return finish
 
     @property
-    def cells(self) -> int:
+    def refit_numbers(self) -> int:
         """About how many numbers are in the largest array of one refit."""
         model, entries = self.inputs.model, len(self.inputs.model.identity)
         return max(len(self.inputs.totals.sums) * entries**2, model.n_scenarios * entries * 4)

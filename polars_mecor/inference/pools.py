@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import CACHED_ROWS, Array, pieces
 from polars_mecor.rows.fingerprints import scrambled
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.sample import Sample
@@ -19,8 +19,6 @@ MOST_BLOCKS = 2048
 """Units that are too many to draw one by one are dealt into at most about this many blocks."""
 HASH_BITS = 31
 """A hash has so few bits that its product with a number of units can't overflow."""
-PICKS = 30_000
-"""How many random picks are made at a time, so that they stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +54,8 @@ class Pools:
         pool_size = np.repeat(sizes.astype(float), n_picks)
         pool_start = np.repeat(np.cumsum(sizes) - sizes, n_picks)
         counts = np.empty((n, n_units))
-        step = max(PICKS // n_units, 1)
-        for start in range(0, n, step):
-            batch = counts[start : start + step]
+        for part in pieces(n, CACHED_ROWS // n_units):
+            batch = counts[part]
             # One uniform number for each pick, in order, so that the draws don't depend on how they are batched.
             picks = (generator.random((len(batch), len(pool_size))) * pool_size).astype(np.intp)
             picks += pool_start

@@ -21,13 +21,16 @@ from polars_mecor.inference.delta import delta_covariance
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate, from_changes, pooled
 from polars_mecor.inference.scores import Scores
-from polars_mecor.inference.units import DRAW_CELLS
+from polars_mecor.inference.units import slices
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, outer
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.totals import Sums, Totals
+
+MOST_DELETED_ROWS = 200
+"""A subset with more rows than this is left to the scores, and not jackknifed."""
 
 
 def sandwich(fitted: Fitted, names: list[str], deleted: Sequence[Pattern] = ()) -> dict[str, Estimate]:
@@ -95,10 +98,6 @@ def _by_pool(
         yield covariance, np.where(df > 1, df, 1)
 
 
-MOST_DELETED_ROWS = 200
-"""A subset with more rows than this is left to the scores."""
-
-
 def _jackknifed(
     fitted: Fitted, patterns: Sequence[Pattern], names: list[str]
 ) -> tuple[Array, Mapping[str, tuple[Array, Array]]]:
@@ -125,10 +124,9 @@ def _jackknifed(
 def _changes_on_deletion(fitted: Fitted, rows: HeldSample, names: list[str]) -> dict[str, Array]:
     """Refit without each row in turn, and give the change in each target, with shape (rows, size)."""
     totals = fitted.inputs.totals
-    step = max(DRAW_CELLS // (len(totals.sums) * len(rows.z) ** 2 * 4), 1)
     refits = []
-    for start in range(0, len(rows), step):
-        deleted = rows.take(slice(start, start + step))
+    for part in slices(len(rows), len(totals.sums) * len(rows.z) ** 2 * 4):
+        deleted = rows.take(part)
         samples = [_without_each(totals, deleted), *fitted.external(deleted.group)]
         refits.append(fitted.refit(deleted.group, samples, fitted.inputs.fitter, {}, names))
     return {

@@ -1,42 +1,127 @@
-"""The units that resampling draws or deletes: rows, clusters, or random blocks of either.
+"""Deal a sample's rows into units, and sum each unit's cross-products in one pass.
+
+The units that resampling draws or deletes: rows, clusters, or random blocks of either.
 
 A resample is a vector of counts, one for each unit, so the cross-products of many resamples are one matrix product.
 """
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from polars_mecor.families import gaussian
 from polars_mecor.fitting.inputs import Fitter, Inputs
 from polars_mecor.fitting.least_squares import LeastSquaresFitter
-from polars_mecor.inference.blocks import Blocks, UnitSums
 from polars_mecor.inference.fitted import Fitted
-from polars_mecor.inference.pools import MOST_BLOCKS, ClusterUnits, Pools, pools_of_rows
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.inference.pools import HASH_BITS, MOST_BLOCKS, ClusterUnits, Pools, dealt, hashes, pools_of_rows
+from polars_mecor.numerics.arrays import BATCH_NUMBERS, Array, pieces
 from polars_mecor.numerics.unthreaded import matmul
-from polars_mecor.rows.fingerprints import BINS
+from polars_mecor.rows.chunks import Chunk
+from polars_mecor.rows.fingerprints import BIN_BITS, BINS, Copies, fingerprints
 from polars_mecor.rows.held import HeldSample
-from polars_mecor.rows.model import Pattern
+from polars_mecor.rows.model import Layout, Pattern
 from polars_mecor.rows.sample import Sample
-from polars_mecor.rows.totals import Sums, Totals
+from polars_mecor.rows.tiles import Tile
+from polars_mecor.rows.totals import Sums, Totals, accumulate
 
-MOST_ROWS = 10_000
+MOST_UNBLOCKED_ROWS = 10_000
 """A group with more rows than this is resampled in blocks."""
 FEWEST_BLOCKS = 1024
 """A large group has at least this many blocks, however much memory their sums take."""
-PASS_CELLS = 16_000_000
+PASS_NUMBERS = 16_000_000
 """The most numbers gathered in one pass. Groups that need more between them take further passes."""
-DRAW_CELLS = 1_000_000
-"""The most numbers in one array for a batch of resamples."""
+
+WorkingRows: TypeAlias = Mapping[bool, Callable[[Tile], Tile]]
+"""For each fit of the outcome, what turns a tile into its working rows, as `Fitter.working_rows` gives."""
+UnitSums: TypeAlias = dict[bool | None, dict[Pattern, Sums]]
+"""Each unit's sums by pattern: under None those of the rows, and under a fit's key those of its working rows."""
+
+
+@dataclass
+class _Dealer:
+    """Numbers each row's unit. Group g has `sizes[g]` units, from `starts[g]`."""
+
+    seed: int
+    starts: Array
+    sizes: Array
+    of_cluster: Array | None = None
+    """If rows are clustered, each cluster's unit."""
+    by_value: Layout | None = None
+    """If set, rows are dealt by their values, and otherwise by their positions."""
+
+    def __call__(self, chunk: Chunk) -> tuple[Chunk, Array]:
+        """Give the chunk and each row's unit. Rows dealt by value get their bins in `Copies` as their clusters."""
+        if self.of_cluster is not None:
+            return chunk, self.of_cluster[chunk.cluster]
+        group = 0 if chunk.group is None else chunk.group
+        identities = fingerprints(chunk, self.by_value) if self.by_value else chunk.start + np.arange(len(chunk))
+        hashed = hashes(self.seed, identities)
+        if self.by_value:
+            chunk = replace(chunk, cluster=hashed >> (HASH_BITS - BIN_BITS))
+        return chunk, self.starts[group] + dealt(hashed, self.sizes[group])
+
+
+@dataclass(kw_only=True)
+class Blocks:
+    """A division of each group of a sample into units, which are clusters or random blocks."""
+
+    sample: Sample
+    sizes: Array
+    """Each group's number of units."""
+    working: WorkingRows
+    of_cluster: Array | None
+    """Each cluster's unit in its group."""
+    seed: int = 0
+
+    def sums(self, groups: Array) -> Iterator[tuple[Array, Array, UnitSums]]:
+        """Sum the units of these groups. Give, for each pass: its groups, where each one's units start, and the sums.
+
+        Rows are dealt by value if few are equal. The groups in which that proves to inflate the variance are dealt
+        again, by position.
+        """
+        if self.of_cluster is None and self.sample.lowest.distinct:
+            copies = Copies(self.sample.totals, groups)
+            starts, sums, binned = self._pass(groups, copies)
+            inflated = copies.inflated(binned)
+            yield groups[~inflated], starts, sums
+            groups = groups[inflated]
+        if len(groups):
+            yield groups, *self._pass(groups, None)[:2]
+
+    def _pass(self, groups: Array, copies: Copies | None) -> tuple[Array, UnitSums, Array]:
+        """Make one pass, and give where each group's units start, their sums, and what `copies` measured.
+
+        Rows are dealt by value if there are `copies` to measure. A group that is not wanted is a single unit.
+        """
+        sizes = np.where(np.isin(np.arange(len(self.sizes)), groups), self.sizes, 1)
+        by_value = self.sample.totals.layout if copies else None
+        dealer = _Dealer(self.seed, np.cumsum(sizes) - sizes, sizes, by_value=by_value)
+        if self.of_cluster is not None:
+            group = self.sample.cluster_group
+            dealer.of_cluster = dealer.starts[group] + np.minimum(self.of_cluster, sizes[group] - 1)
+        return dealer.starts, *self.sample.scan(partial(_sums, self.working, int(sizes.sum()), copies), dealer)
+
+
+def _sums(working: WorkingRows, n_units: int, copies: Copies | None, stream: Iterable[Tile]) -> tuple[UnitSums, Array]:
+    """Add up each unit's cross-products, of the rows and of their working rows, and fill the bins of any `copies`."""
+    sums: UnitSums = {kind: {} for kind in (None, *working)}
+    binned = np.zeros(copies.shape if copies else 0)
+    for tile in stream:
+        for kind, summed in sums.items():
+            accumulate(summed, tile if kind is None else working[kind](tile), n_units)
+        if copies:
+            copies.add(binned, tile)
+    return sums, binned
 
 
 class Units(Protocol):
     """One group's units, in pools that are resampled apart."""
 
     pools: Pools
-    cells: int
+    numbers: int
     """How many numbers one resample takes."""
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
@@ -54,7 +139,7 @@ class HeldUnits:
         self.pools, self._unit = pools, unit
         self._fitter_for = fitter.for_reweighted_rows(inputs, rows, self._unit)
         self._triangle = np.triu_indices(len(rows.z))
-        self.cells = len(rows) * (1 if fitter.needs_only_totals else len(rows.z))
+        self.numbers = len(rows) * (1 if fitter.needs_only_totals else len(rows.z))
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         rows = self._rows
@@ -66,10 +151,9 @@ class HeldUnits:
         """Sum some rows in each resample. Only the upper triangle of z z' is multiplied out."""
         rows = self._rows
         first, second = self._triangle
-        step = max(DRAW_CELLS // len(first), 1)
         summed = np.zeros((len(counts), len(first) + 2))
-        for start in range(0, len(members), step):
-            index = members[start : start + step]
+        for part in pieces(len(members), BATCH_NUMBERS // len(first)):
+            index = members[part]
             z, weight = rows.z[:, index], rows.weight[index]
             summands = np.vstack([z[first] * z[second] * weight, np.ones(len(index)), weight**2])
             summed += matmul(counts.take(self._unit[index], axis=1), summands.T)
@@ -106,7 +190,7 @@ class SummedUnits:
             for kind, patterns in sums.items():
                 self._sums[kind] |= {pattern: (columns, patterns[pattern].take(index)) for pattern in pool}
         self.pools = pools or Pools(np.array([size for size in sizes if size]))
-        self.cells = sum(sizes)
+        self.numbers = sum(sizes)
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         origin = np.broadcast_to(self._origin, (len(counts), len(self._origin)))
@@ -119,13 +203,13 @@ class SummedUnits:
         return totals(None), self._fitter.for_summed_rows(self._group, working)
 
 
-def _passes(groups: Array, cells: Array) -> list[Array]:
+def _passes(groups: Array, numbers: Array) -> list[Array]:
     """Split groups into runs that each fit in memory."""
-    pass_of_group = np.cumsum(cells[groups]) // PASS_CELLS
+    pass_of_group = np.cumsum(numbers[groups]) // PASS_NUMBERS
     return [groups[pass_of_group == number] for number in np.unique(pass_of_group)]
 
 
-def _cells_of_unit(totals: Totals) -> int:
+def _numbers_in_unit(totals: Totals) -> int:
     """Count the numbers in one unit's cross-products."""
     return len(totals.sums) * len(totals.layout.entries) ** 2
 
@@ -136,7 +220,7 @@ def cluster_sums(sample: Sample, groups: Array, sizes: Array) -> Iterator[tuple[
     Give, for each pass: its groups, where each group's clusters start, and their sums.
     """
     blocks = Blocks(sample=sample, sizes=sizes, working={}, of_cluster=ClusterUnits.of(sample, None, np.inf).of_cluster)
-    for run in _passes(groups, sizes * _cells_of_unit(sample.totals) * 2):
+    for run in _passes(groups, sizes * _numbers_in_unit(sample.totals) * 2):
         yield from ((done, starts, sums[None]) for done, starts, sums in blocks.sums(run))
 
 
@@ -150,7 +234,7 @@ def units_of(fitted: Fitted, number: int, groups: Array, seed: int | None) -> It
     fitter = LeastSquaresFitter(gaussian.FAMILY, sample) if number else inputs.fitter
     n_rows = totals.pooled().rows
     clusters = None if sample.cluster_group is None else ClusterUnits.of(sample, seed, np.inf)
-    held = (n_rows[groups] <= MOST_ROWS) | (fitter.rows is not None)
+    held = (n_rows[groups] <= MOST_UNBLOCKED_ROWS) | (fitter.rows is not None)
     for run in _passes(groups[held], n_rows * (len(totals.layout.entries) + 4) * 2):
         rows = fitter.rows
         if rows is None:
@@ -168,14 +252,14 @@ def _summed_units(sample: Sample, groups: Array, fitter: Fitter, seed: int | Non
     """Give some large groups, each with units that are summed as the rows stream past."""
     working = fitter.working_rows()
     totals = sample.totals
-    unit_cells = _cells_of_unit(totals) * (1 + len(working))
-    most = int(np.clip(PASS_CELLS // 2 // unit_cells, FEWEST_BLOCKS, MOST_BLOCKS))
+    unit_numbers = _numbers_in_unit(totals) * (1 + len(working))
+    most = int(np.clip(PASS_NUMBERS // 2 // unit_numbers, FEWEST_BLOCKS, MOST_BLOCKS))
     clusters = None if sample.cluster_group is None else ClusterUnits.of(sample, seed, most)
     sizes, of_cluster = (clusters.sizes, clusters.of_cluster) if clusters else (np.full(totals.batch, most), None)
     blocks = Blocks(sample=sample, sizes=sizes, working=working, of_cluster=of_cluster, seed=seed or 0)
     # Rows that are dealt one by one also need the bins in which `Copies` looks for equal ones.
     bins = BINS * len(totals.layout.resampled_pools(totals.sums)) if of_cluster is None else 0
-    for run in _passes(groups, (sizes * unit_cells + bins) * 2):
+    for run in _passes(groups, (sizes * unit_numbers + bins) * 2):
         for done, starts, sums in blocks.sums(run):
             for group in done.tolist():
                 span = slice(starts[group], starts[group] + sizes[group])
@@ -189,10 +273,9 @@ def _summed_units(sample: Sample, groups: Array, fitter: Fitter, seed: int | Non
 
 def slices(n: int, cells: int) -> Iterator[slice]:
     """Split n things, each of so many numbers, into batches of a modest size."""
-    step = max(DRAW_CELLS // cells, 1)
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
+    return iter(pieces(n, BATCH_NUMBERS // cells))
 
 
 def batches(fitted: Fitted, units: Units, n: int) -> Iterator[slice]:
     """Split n resamples into batches, each small enough that its counts and its refit take little memory."""
-    return slices(n, max(units.cells, int(units.pools.sizes.sum()), fitted.cells))
+    return slices(n, max(units.numbers, int(units.pools.sizes.sum()), fitted.refit_numbers))

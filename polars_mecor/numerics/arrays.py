@@ -1,4 +1,4 @@
-"""The type of every array, and runs and orders within one."""
+"""The type of every array, the sizes in which long ones are worked on, and runs and orders within one."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -7,6 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+CACHED_NUMBERS = 400_000
+"""About how many numbers a matrix may hold, if it and what is made from it are to stay in the processor's cache."""
+CACHED_ROWS = 16_000
+"""The same for work on vectors, which makes some dozens of them: about how long each may be."""
+BATCH_NUMBERS = 1_000_000
+"""The most numbers in one array for a batch of resamples or derivatives. It bounds the memory used."""
+
+
+def pieces(n: int, length: int) -> list[slice]:
+    """Cut n places into consecutive slices of this length, or of 1 if that is less. The last may be shorter."""
+    length = max(length, 1)
+    return [slice(start, min(start + length, n)) for start in range(0, n, length)]
 
 
 def sorting(keys: Sequence[Array]) -> Array | slice:

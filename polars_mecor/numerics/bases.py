@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import CACHED_ROWS, Array, pieces
 from polars_mecor.numerics.quantiles import Histogram
 from polars_mecor.numerics.unthreaded import matmul
 
@@ -29,10 +29,6 @@ class Basis:
     """The column that it expands or, for a curve in an error-prone variable, the study."""
     function: str
     arguments: Mapping[str, Any]
-
-
-PIECE = 1 << 15
-"""The rows for which orthogonal polynomials are held at once."""
 
 
 @dataclass(frozen=True)
@@ -102,8 +98,8 @@ class Sketch:
         numbers = numbers[np.isfinite(numbers)]
         arguments = basis.arguments
         size = 0 if "knots" in arguments else arguments.get("degree", 1) + 1
-        pieces = (numbers[start : start + PIECE] for start in range(0, len(numbers) if size else 0, PIECE))
-        points = (Points(*np.unique(piece, return_counts=True)).reduced(size) for piece in pieces)
+        parts = pieces(len(numbers) if size else 0, CACHED_ROWS)
+        points = (Points(*np.unique(numbers[part], return_counts=True)).reduced(size) for part in parts)
         return cls(
             low=low,
             high=high,
@@ -235,9 +231,9 @@ def _splines(basis: Basis, low: float, knots: list[float], high: float) -> list[
     splines = BSpline(padded, np.eye(len(knots) + degree + 1)[:, 1:], degree)
     breaks = sorted({*knots, low, high} if natural else {*knots})
     origins = [low, *breaks]
-    pieces = np.stack([splines(origins, power) / factorial(power) for power in range(degree + 1)], axis=-1)
+    powers = np.stack([splines(origins, power) / factorial(power) for power in range(degree + 1)], axis=-1)
     if natural:
         curvature = splines([low, high], 2).T + 0.0  # The sign of a zero would choose another, equivalent, basis.
-        pieces = np.einsum("jkp,kc->jcp", pieces, np.linalg.qr(curvature, mode="complete").Q[:, 2:])
-        pieces[[0, -1], :, 2:] = 0
-    return [BasisFunction(breaks, origins, pieces[:, column]) for column in range(pieces.shape[1])]
+        powers = np.einsum("jkp,kc->jcp", powers, np.linalg.qr(curvature, mode="complete").Q[:, 2:])
+        powers[[0, -1], :, 2:] = 0
+    return [BasisFunction(breaks, origins, powers[:, column]) for column in range(powers.shape[1])]

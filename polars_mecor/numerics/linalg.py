@@ -5,23 +5,21 @@ from functools import reduce
 
 import numpy as np
 
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array
 from polars_mecor.numerics.unthreaded import MOST_MULTIPLICATIONS, SHORTEST_PIECE, VERY_WIDE, eigh, matmul
 from polars_mecor.numerics.workspace import scratch
 
 SINGULAR = 1e-10
 """A term is collinear when the others leave less than this share of its sum of squares. Six digits survive that."""
-THIN = 16
+MOST_THIN_VARIABLES = 16
 """Up to this many variables, BLAS's general product is faster than its symmetric one."""
-WEIGHTED_CELLS = 400_000
-"""About how many numbers are weighted at once, which is few enough to stay in the cache."""
 
 
 def gram(a: Array, weight: Array | None = None) -> Array:
     """Give the weighted cross-products of each matrix in a stack of shape (batch, variables, observations)."""
     size, length = a.shape[1:]
     if weight is not None:
-        step = max(WEIGHTED_CELLS // (max(len(a), len(weight)) * size), 2048)
+        step = max(CACHED_NUMBERS // (max(len(a), len(weight)) * size), 2048)
         parts = (
             _weighted_gram(a[..., at : at + step], weight[:, at : at + step]) for at in range(0, length or 1, step)
         )
@@ -35,7 +33,7 @@ def gram(a: Array, weight: Array | None = None) -> Array:
         out[:, :half, :half], out[:, half:, half:] = gram(a[:, :half]), gram(a[:, half:])
         out[:, half:, :half] = matmul(a[:, :half], a[:, half:].mT, out[:, :half, half:]).mT
         return out
-    if size > THIN:
+    if size > MOST_THIN_VARIABLES:
         return matmul(a, a.mT, out)
     # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices can be four times slower than a general
     # product. So leave out the first row, and the last column too if that makes the sizes even, and then fill them in.
@@ -51,7 +49,7 @@ def gram(a: Array, weight: Array | None = None) -> Array:
 
 def _weighted_gram(a: Array, weight: Array) -> Array:
     """Give the weighted cross-products of a few observations. Either batch may be 1."""
-    if len(a) == 1 and a.shape[1] <= THIN and len(weight) > 2 * a.shape[1]:
+    if len(a) == 1 and a.shape[1] <= MOST_THIN_VARIABLES and len(weight) > 2 * a.shape[1]:
         # With many weights for one thin matrix, it is quicker to multiply each pair of variables just once.
         first, second = np.triu_indices(a.shape[1])
         out = np.empty((len(weight), a.shape[1], a.shape[1]))

@@ -72,9 +72,9 @@ def infinite(value: Array, runaway: Array) -> Array:
     return np.where(runaway, np.copysign(np.inf, value), value)
 
 
-TOLERANCE = 1e-8
+NEGLIGIBLE_STEP = 1e-8
 """A search has converged when a step would change the linear predictor by less than this, in root mean square."""
-ROUNDING = 1e-4
+STALLED_STEP = 1e-4
 """A looser tolerance, for steps that stop shrinking because a sum upstream rounds anew in each pass over the rows."""
 
 
@@ -132,7 +132,7 @@ class _Search:
     def stop_where_converged(self) -> None:
         """End the searches whose next full step is negligible."""
         information = np.where(self._flattened[:, None, None], self._information, self._first.information)
-        negligible = _squared_length(self._step, information) <= TOLERANCE**2 * self._first.curvature
+        negligible = _squared_length(self._step, information) <= NEGLIGIBLE_STEP**2 * self._first.curvature
         self._status = np.where(self.active & negligible & ~self._halved, CONVERGED, self._status)
 
     def trial(self) -> Array:
@@ -152,7 +152,7 @@ class _Search:
         self._log_likelihood = np.where(accepted, there.log_likelihood, self._log_likelihood)
         self._information = np.where(accepted[:, None, None], there.information, self._information)
         inverse, singular = invert(self._information, self._absent)
-        self._note_flatness(accepted, singular)
+        self._record_flatness(accepted, singular)
         self._inverse = np.where((accepted & ~self._flattened)[:, None, None], inverse, self._inverse)
 
         self._step = np.where(self._halved[:, None], self._step / 2, self._step)
@@ -166,10 +166,10 @@ class _Search:
     def _is_close(self, there: Quadratic, length: Array) -> Array:
         """Mark the steps that are so short, and change the curvature so little, that only rounding could undo them."""
         steady = abs(_squared_length(self._step, there.information) - length) < 0.01 * length
-        short = length <= ROUNDING**2 * self._first.curvature
+        short = length <= STALLED_STEP**2 * self._first.curvature
         return np.asarray(self.active & ~self._halved & ~self._flattened & steady & short)
 
-    def _note_flatness(self, accepted: Array, singular: Array) -> None:
+    def _record_flatness(self, accepted: Array, singular: Array) -> None:
         """Record where the step just taken has left the likelihood with almost none of its first curvature."""
         at_first = _squared_length(self._step, self._first.information)
         flat = _squared_length(self._step, self._information) < FLAT * at_first

@@ -8,7 +8,7 @@ from polars_mecor.numerics.arrays import Array
 
 MOST_BINS = 1 << 15
 """The most bins in a histogram. A number with no more distinct values than this needs no further pass."""
-SIGN = np.uint64(1 << 63)
+SIGN_BIT = np.uint64(1 << 63)
 """The sign bit of a Float64."""
 
 
@@ -75,7 +75,7 @@ def _keys(numbers: Array) -> Array:
 
 def _numbers(keys: Array) -> Array:
     """Turn keys back into the numbers that they were made from."""
-    return np.where(keys >= SIGN, keys ^ SIGN, ~keys).view(np.float64)
+    return np.where(keys >= SIGN_BIT, keys ^ SIGN_BIT, ~keys).view(np.float64)
 
 
 def _coarsened(bins: Array, counts: Array, dropped: int, most: int | None) -> Histogram:

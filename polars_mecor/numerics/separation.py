@@ -13,9 +13,9 @@ from polars_mecor.numerics.unthreaded import eigh
 
 FLAT = 1e-9
 """The share of its first curvature at which a likelihood that is still rising has no maximum."""
-NOISE = 1e-14
+CURVATURE_ROUNDING = 1e-14
 """The rounding error in a curvature, as a share of the terms' own."""
-MARGIN = 100
+FLAT_MARGIN = 100
 """The factor by which a direction may stop short of flat and count as flat, since those that flatten together mix."""
 
 
@@ -32,9 +32,9 @@ class Directions:
         self._axes = vectors.mT @ root
         """Each row is a direction in which to move the coefficients."""
         self._scale = np.sqrt(abs(diagonal(first)))
-        self._floor = np.maximum(FLAT, NOISE * apply(self._axes**2, diagonal(information)))
+        self._floor = np.maximum(FLAT, CURVATURE_ROUNDING * apply(self._axes**2, diagonal(information)))
         """The least curvature along each axis that can be told from none."""
-        self._flat = self._curvature < MARGIN * self._floor
+        self._flat = self._curvature < FLAT_MARGIN * self._floor
         self.all_flat = (self._flat.sum(axis=-1) + absent.sum(axis=-1)) >= absent.shape[-1]
         """Marks the batch members with no direction that still curves."""
 

@@ -25,7 +25,7 @@ MOST_DIVIDED = 25
 """LAPACK finds the eigenvectors of a larger matrix than this by dividing it among threads."""
 MOST_ITERATED = 90
 """Past this size, every way of finding eigenvectors uses threads."""
-MOST_FACTORED_CELLS = 8000
+MOST_FACTORED_NUMBERS = 8000
 """The most numbers in one piece of a QR factorisation."""
 
 
@@ -131,7 +131,7 @@ def lstsq(design: Array, response: Array, cutoff: float | None = None) -> Array:
     cutoff = np.finfo(float).eps * max(design.shape) if cutoff is None else cutoff
     rows = np.column_stack([design, response])
     width = rows.shape[1]
-    step = MOST_FACTORED_CELLS // width
+    step = MOST_FACTORED_NUMBERS // width
     while len(rows) > step >= 2 * width:  # Blocks that are nearly square would hardly shrink.
         end = len(rows) - len(rows) % step
         triangles = np.asarray(np.linalg.qr(rows[:end].reshape(-1, step, width), mode="r"))

@@ -15,17 +15,17 @@ import numpy as np
 
 from polars_mecor.numerics.arrays import Array
 
-CELLS = 4_000_000
+BLOCK_NUMBERS = 4_000_000
 """How many numbers a worker's block holds. The pages that it never uses cost nothing."""
-FEWEST_CELLS = 16_000
+FEWEST_LENT_NUMBERS = 16_000
 """A smaller array is left to the allocator, which keeps the memory for those anyway."""
 
 
 class Workspace:
     """One block, with the parts of it that are lent. Only one thread at a time may borrow from it."""
 
-    def __init__(self, cells: int = CELLS) -> None:
-        self._cells = cells
+    def __init__(self, size: int = BLOCK_NUMBERS) -> None:
+        self._size = size
         self._block: Array | None = None
         self._lent: list[tuple[int, int, weakref.ref[Array]]] = []
         """The start and stop of each part, in order, with the array that every view of that part keeps alive."""
@@ -38,10 +38,10 @@ class Workspace:
             if start + size <= next_start:
                 break
             start = next_stop
-        if start + size > self._cells:
+        if start + size > self._size:
             return np.empty(size)
         if self._block is None:
-            self._block = np.empty(self._cells)
+            self._block = np.empty(self._size)
         # The views of a plain slice would refer to the whole block. Those of this array refer to the array itself.
         part = np.frombuffer(self._block[start : start + size].data)
         insort(self._lent, (start, start + size, weakref.ref(part)))
@@ -74,6 +74,6 @@ def scratch(*shape: int) -> Array:
     No other array shares its memory for as long as it, or any view of it, is kept. But it keeps the whole block.
     """
     size = prod(shape)
-    if size < FEWEST_CELLS or _worker.workspace is None:
+    if size < FEWEST_LENT_NUMBERS or _worker.workspace is None:
         return np.empty(shape)
     return _worker.workspace.lend(size).reshape(shape)

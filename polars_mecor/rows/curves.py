@@ -16,10 +16,10 @@ from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.model import Layout, Model
 from polars_mecor.rows.sample import Derived, Source
 
-LEAST_BEYOND = 0.005
+LEAST_BEYOND_KNOT = 0.005
 """Given knots serve the substitute too if at least this share of its values lie beyond each."""
 QUARTILES = np.array([0.25, 0.5, 0.75])
-NEAR = 0.15
+SAME_SCALE_SHARE = 0.15
 """Two measures are on one scale if the quartiles of one are within this share of the rows from those of the other."""
 
 
@@ -63,7 +63,7 @@ def for_substitute(basis: Basis, sketch: Sketch) -> Basis:
     knots, boundary = basis.arguments.get("knots"), basis.arguments.get("boundary")
     below = sketch.histogram.shares_below(np.array(knots or []))
     low, high = sketch.histogram.shares_below(np.array(boundary or (-np.inf, np.inf)))
-    if (np.minimum(below, 1 - below) >= LEAST_BEYOND).all() and high - low > 0.5:
+    if (np.minimum(below, 1 - below) >= LEAST_BEYOND_KNOT).all() and high - low > 0.5:
         return basis
     # Many values may be tied at an end of the range, as zeros are, and no knot can lie there.
     inner = sketch.histogram.between(np.nextafter(sketch.low, np.inf), np.nextafter(sketch.high, -np.inf))
@@ -75,7 +75,7 @@ def for_substitute(basis: Basis, sketch: Sketch) -> Basis:
 def on_one_scale(substitute: Sketch, reference: Sketch) -> bool:
     """Say whether the substitute's knots would serve the reference. They come from all rows, and so vary less."""
     shares = reference.histogram.shares_below(substitute.histogram.quantiles(QUARTILES))
-    return bool((abs(shares - QUARTILES) < NEAR).all())
+    return bool((abs(shares - QUARTILES) < SAME_SCALE_SHARE).all())
 
 
 Bends = Mapping[int, tuple[Sequence[BasisFunction], Sequence[int]]]

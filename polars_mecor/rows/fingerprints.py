@@ -9,28 +9,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import CACHED_ROWS, Array, pieces
 from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.model import Layout
 from polars_mecor.rows.tiles import Tile
 from polars_mecor.rows.totals import Sums, Totals
 
-KEPT = 5000
+KEPT_HASHES = 5000
 """How many of the lowest hashes are kept."""
-MOST_EXCESS = 0.01
+MOST_INFLATION_BEFORE = 0.01
 """The most by which equal rows may inflate a variance."""
 BIN_BITS = 16
 """The bits of a hash that choose its bin in `Copies`."""
 BINS = 2**BIN_BITS
-MOST_INFLATION = 0.05
+MOST_INFLATION_AFTER = 0.05
 """The most inflation allowed as `Copies` measures it. That has a standard error of √(2 / BINS), a ninth of this."""
 
 
 def scrambled(values: Array, key: Array | int = 0) -> Array:
     """Hash whole numbers with SplitMix64's mixer, which is the same on every machine. Each `key` gives another hash."""
     x = values.astype(np.uint64)
-    for part in _pieces(len(x)):
+    for part in pieces(len(x), CACHED_ROWS):
         piece = x[part]
         piece *= np.uint64(0x9E3779B97F4A7C15)
         piece += key
@@ -48,18 +48,13 @@ def fingerprints(chunk: Chunk, layout: Layout) -> Array:
         for j, column in zip(layout.stored, chunk.columns, strict=True)
         if layout.entries[j].slot is None and j not in layout.only_for_tests
     ]
-    for part in _pieces(len(mix)):
+    for part in pieces(len(mix), CACHED_ROWS):
         piece = mix[part]
         for column, factor in used:
             piece += column[part] * factor
     bits = mix.view(np.uint64)
     bits >>= np.uint64(16)
     return bits
-
-
-def _pieces(n: int) -> list[slice]:
-    """Cut n places into runs that are short enough to stay in the cache."""
-    return [slice(start, start + 16_000) for start in range(0, n, 16_000)]
 
 
 @dataclass
@@ -69,15 +64,15 @@ class Lowest:
     hashes: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
 
     def __add__(self, other: "Lowest") -> "Lowest":
-        theirs = other.hashes[other.hashes < self.hashes.max()] if len(self.hashes) == KEPT else other.hashes
+        theirs = other.hashes[other.hashes < self.hashes.max()] if len(self.hashes) == KEPT_HASHES else other.hashes
         both = np.concatenate([self.hashes, theirs])
-        return Lowest(np.partition(both, KEPT)[:KEPT] if len(both) > KEPT else both)
+        return Lowest(np.partition(both, KEPT_HASHES)[:KEPT_HASHES] if len(both) > KEPT_HASHES else both)
 
     @property
     def distinct(self) -> bool:
         """Say whether equal rows are too few to matter."""
         copies = np.unique(self.hashes, return_counts=True)[1]
-        return bool(0 < (copies**2).sum() <= (1 + MOST_EXCESS) * copies.sum())
+        return bool(0 < (copies**2).sum() <= (1 + MOST_INFLATION_BEFORE) * copies.sum())
 
 
 class Copies:
@@ -124,7 +119,7 @@ class Copies:
         """Mark the groups that should be dealt by position, since equal rows inflate a variance in some pool."""
         dealt_by_value = BINS * binned[:, :-1, :-1].var(axis=-1)
         independent = binned[:, :-1, -1]
-        return np.asarray((dealt_by_value > (1 + MOST_INFLATION) * independent).any(axis=0))
+        return np.asarray((dealt_by_value > (1 + MOST_INFLATION_AFTER) * independent).any(axis=0))
 
 
 def _mean_and_scale(total: Sums) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from polars_mecor.numerics.arrays import Array, sorting, taken
+from polars_mecor.numerics.arrays import CACHED_ROWS, Array, pieces, sorting, taken
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.model import Layout, Model, Pattern
@@ -17,7 +17,7 @@ from polars_mecor.rows.totals import Totals
 
 T = TypeVar("T")
 
-TILE_ROWS = 16_000
+TILE_ROWS = CACHED_ROWS
 """The rows of a tile whose likelihood is worked out at once, which is few enough to stay in the cache."""
 
 
@@ -96,7 +96,7 @@ class HeldSample:
     def blocks(self, most_rows: int = TILE_ROWS) -> Iterator[tuple[Pattern, Array]]:
         """Give the indices of each pattern's rows, in blocks that by default are small enough to stay in the cache."""
         for pattern, index in self.by_pattern.items():
-            yield from ((pattern, index[start : start + most_rows]) for start in range(0, len(index), most_rows))
+            yield from ((pattern, index[part]) for part in pieces(len(index), most_rows))
 
     def values(self, variables: Callable[[Pattern], Array]) -> Array:
         """Evaluate variables, whose loadings (batch, variables, entries) may differ between patterns."""
@@ -125,9 +125,9 @@ class HeldSample:
             yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
 
 
-def chosen_rows(by_pane: Array, chosen: Array) -> Array:
+def chosen_rows(by_matrix: Array, chosen: Array) -> Array:
     """Copy the `chosen` places of an array with shape (panes, values, rows). The result's is (values, chosen rows)."""
-    return by_pane.swapaxes(0, 1).reshape(by_pane.shape[1], -1).take(np.flatnonzero(chosen), axis=1)
+    return by_matrix.swapaxes(0, 1).reshape(by_matrix.shape[1], -1).take(np.flatnonzero(chosen), axis=1)
 
 
 def copy_rows(tile: Tile, chosen: Array, pattern: int) -> tuple[Array, ...]:

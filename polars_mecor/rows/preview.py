@@ -18,10 +18,10 @@ from polars_mecor.rows.model import Layout
 from polars_mecor.rows.sample import Source
 
 T = TypeVar("T")
-MOST_ROWS = 200_000
-MOST_CELLS = 4_000_000
-"""A preview has up to about this many numbers, and `MOST_ROWS` rows."""
-RARE = 1 / 16
+MOST_PREVIEW_ROWS = 200_000
+MOST_PREVIEW_NUMBERS = 4_000_000
+"""A preview has up to about this many numbers, and `MOST_PREVIEW_ROWS` rows."""
+RARE_SHARE = 1 / 16
 """A column's other values are rare if its commonest leaves no more than this share of the rows."""
 
 
@@ -76,10 +76,10 @@ def _sizes(layout: Layout, chunk: Chunk) -> Array:
     for column in _columns_to_search(layout, chunk, step):
         spaced = column[::step]
         common = np.sort(spaced)[len(spaced) // 2]
-        if np.count_nonzero(spaced != common) > 2 * RARE * len(spaced):
+        if np.count_nonzero(spaced != common) > 2 * RARE_SHARE * len(spaced):
             continue
         if len(rare := np.flatnonzero(column != common)):
-            size[rare] = np.maximum(size[rare], RARE * len(chunk) / len(rare))
+            size[rare] = np.maximum(size[rare], RARE_SHARE * len(chunk) / len(rare))
     if chunk.group is not None:
         counts = np.bincount(chunk.group)
         mean_count = len(chunk) / np.count_nonzero(counts)
@@ -93,7 +93,7 @@ def _columns_to_search(layout: Layout, chunk: Chunk, step: int) -> list[Array]:
     searched = [column for j, column in columns.items() if layout.entries[j].slot is None]
     for factor in layout.factors:
         indicators = [columns[j] for j in factor.indicators]
-        if np.mean(np.sum([indicator[::step] for indicator in indicators], axis=0)) > 1 - 2 * RARE:
+        if np.mean(np.sum([indicator[::step] for indicator in indicators], axis=0)) > 1 - 2 * RARE_SHARE:
             searched.append(np.sum(indicators, axis=0))  # The reference level has no column.
     return searched
 
@@ -127,7 +127,7 @@ class Previewed:
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         if self.held or self.preview is not None:
             return self._source.reduce(work, merge)
-        capacity = min(MOST_ROWS, MOST_CELLS // len(self._layout.entries))
+        capacity = min(MOST_PREVIEW_ROWS, MOST_PREVIEW_NUMBERS // len(self._layout.entries))
         result, kept = self._source.reduce(partial(_keeping, work, self._layout, capacity), partial(_merged, merge))
         _, size, weight, group, *rest = kept.rows()
         n_columns = len(self._layout.stored)

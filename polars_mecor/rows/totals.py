@@ -70,18 +70,18 @@ class Sums:
         return Sums(products.reshape(-1, entries, entries), rows, squares)
 
 
-def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int, by_pane: Sums | None = None) -> None:
-    """Add a tile's rows to the sums of their units. `by_pane` holds any sums to add in place of the rows' own."""
-    if by_pane is None:
+def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int, by_matrix: Sums | None = None) -> None:
+    """Add a tile's rows to the sums of their units. `by_matrix` holds any sums to add in place of the rows' own."""
+    if by_matrix is None:
         weight = tile.weight
         squares = tile.size if weight is None else np.einsum("tl,tl,tl->t", weight, weight, tile.z[:, 0])
-        by_pane = Sums(gram(tile.z, weight), tile.size, squares)
+        by_matrix = Sums(gram(tile.z, weight), tile.size, squares)
     if tile.pattern not in sums:
-        sums[tile.pattern] = Sums.zeros(batch, by_pane.products.shape[1])
+        sums[tile.pattern] = Sums.zeros(batch, by_matrix.products.shape[1])
     total = sums[tile.pattern]
-    tile.add_to(total.products, by_pane.products)
-    tile.add_to(total.rows, by_pane.rows)
-    tile.add_to(total.squared_weights, by_pane.squared_weights)
+    tile.add_to(total.products, by_matrix.products)
+    tile.add_to(total.rows, by_matrix.rows)
+    tile.add_to(total.squared_weights, by_matrix.squared_weights)
 
 
 @dataclass

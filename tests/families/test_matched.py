@@ -13,7 +13,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import polars_mecor as pm
 from polars_mecor.families import matched
-from polars_mecor.inference.clusters import covariance as driver
+from polars_mecor.inference.clusters import covariance as cluster_covariance
 from tests.helpers import arrays, ignoring, jackknife, same
 
 
@@ -44,10 +44,10 @@ def test_against_statsmodels(frame):
     assert_allclose(table["naive_std_error"], expected.bse, rtol=1e-5)
 
 
-@pytest.mark.parametrize("cells", [matched.CELLS, 1])
+@pytest.mark.parametrize("cells", [matched.MOST_PARTIAL_SUMS, 1])
 def test_against_every_choice_of_cases(cells, monkeypatch):
-    monkeypatch.setattr(matched, "CELLS", cells)
-    monkeypatch.setattr(matched, "BLOCK_ROWS", 50)
+    monkeypatch.setattr(matched, "MOST_PARTIAL_SUMS", cells)
+    monkeypatch.setattr(matched, "CACHED_ROWS", 50)
     case, w, z, sets = arrays(SETS.sort("set"), "case w z set")
     x, weight, values = np.array([w, z]), 1 + sets % 3, np.array([[0.5, -0.3], [40.0, 25.0]])
     found = matched.Matched(case, sets).quadratic(x[None], weight[None], values)
@@ -80,7 +80,7 @@ def test_the_set_is_the_unit(monkeypatch):
     assert_allclose(fit(SETS)["std_error"], expected, rtol=1e-6)
     drawn = {"inference": "bootstrap", "n_boot": 50, "seed": 1}
     same(fit(SETS, **drawn), fit(SETS, cluster="set", **drawn), columns=["std_error", "conf_low"])
-    monkeypatch.setattr(driver, "MOST_DELETED", 0)
+    monkeypatch.setattr(cluster_covariance, "MOST_DELETED", 0)
     assert_allclose(fit(SETS)["std_error"], expected, rtol=0.05)
 
 
@@ -116,6 +116,6 @@ def test_errors(change, options, message):
 
 
 def test_a_set_too_large_is_refused(monkeypatch):
-    monkeypatch.setattr(matched, "CELLS", 10)
+    monkeypatch.setattr(matched, "MOST_PARTIAL_SUMS", 10)
     with pytest.raises(pm.MecorError, match=r"too large .* categorical predictor"):
         fit(SETS)

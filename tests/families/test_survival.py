@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import polars_mecor as pm
 from polars_mecor.families.cox import PartialLikelihood
-from polars_mecor.inference.clusters import covariance as driver
+from polars_mecor.inference.clusters import covariance as cluster_covariance
 from tests.helpers import PEOPLE, VALIDATION, arrays, jackknife, same
 
 EXACT = pm.AssumedVariance("w", 0)
@@ -85,7 +85,7 @@ def test_splitting_follow_up_into_rows_changes_nothing(monkeypatch):
     )
     # Summed scores allow for the leverage of each row, and so differ a little. Deleting people does not.
     same(fit(rows, cluster="person"), fit(people, cluster="person"), 0.02)
-    monkeypatch.setattr(driver, "ALWAYS_DELETED", driver.MOST_DELETED)
+    monkeypatch.setattr(cluster_covariance, "ALWAYS_DELETED", cluster_covariance.MOST_DELETED)
     same(fit(rows, cluster="person"), fit(people, cluster="person"), 1e-7)
 
 

@@ -16,7 +16,7 @@ ROW = pl.int_range(pl.len())
 @pytest.fixture(autouse=True)
 def small_budget(monkeypatch):
     monkeypatch.setattr(fetch, "BUDGET", 20_000)
-    monkeypatch.setattr(preview, "MOST_ROWS", 15_000)
+    monkeypatch.setattr(preview, "MOST_PREVIEW_ROWS", 15_000)
 
 
 def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), **options):

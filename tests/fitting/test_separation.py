@@ -135,9 +135,9 @@ def test_only_the_group_concerned_has_a_null(family):
 
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("level", ["west", "abroad"])
-@pytest.mark.parametrize("most_rows", [units.MOST_ROWS, 10])
+@pytest.mark.parametrize("most_rows", [units.MOST_UNBLOCKED_ROWS, 10])
 def test_a_bootstrap_loses_no_draw(family, level, most_rows, monkeypatch):
-    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", most_rows)
     with pytest.warns(pm.FailedFitWarning, match="Separation"):
         result = fit(with_level(level), family, inference=["bootstrap", "sandwich"], n_boot=100, seed=0)
     assert result.draws()["w"].null_count() == 0 and result.draws()[:, -1].null_count() == 100

@@ -70,7 +70,7 @@ def test_blocks_match_rows_on_data_sorted_by_the_outcome(name, design, monkeypat
     )
     options = {"inference": "bootstrap", "n_boot": 600, "seed": 0, **design}
     by_row = tidy(frame, name, **options)
-    monkeypatch.setattr(units, "MOST_ROWS", 1000)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", 1000)
     by_block = tidy(frame, name, **options)
     assert not by_block.equals(by_row)
     assert_allclose(by_block["std_error"], by_row["std_error"], rtol=0.15)
@@ -80,14 +80,14 @@ def test_blocks_match_rows_on_data_sorted_by_the_outcome(name, design, monkeypat
 
 def test_groups_may_take_several_passes(monkeypatch):
     frame = people(4000, seed=5)
-    monkeypatch.setattr(units, "MOST_ROWS", 1330)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", 1330)
     monkeypatch.setattr(units, "MOST_BLOCKS", units.FEWEST_BLOCKS)
     options = {"by": "site", "inference": "bootstrap", "n_boot": 400, "seed": 0}
     sizes = frame["site"].value_counts()["count"]
     assert sizes.min() <= 1330 < sizes.max()
     expected = tidy(frame, "replicates", **options)
     assert_allclose(expected["std_error"], tidy(frame, "replicates", by="site")["std_error"], rtol=0.15)
-    monkeypatch.setattr(units, "PASS_CELLS", 1000)
+    monkeypatch.setattr(units, "PASS_NUMBERS", 1000)
     same(tidy(frame.lazy(), "replicates", **options), expected)
 
 
@@ -133,9 +133,9 @@ def test_a_bootstrap_whose_every_draw_fails_says_why():
     assert table["estimate"].null_count() == 0 and table["conf_low"].is_null().all()
 
 
-@pytest.mark.parametrize("most_rows", [100, units.MOST_ROWS])
+@pytest.mark.parametrize("most_rows", [100, units.MOST_UNBLOCKED_ROWS])
 def test_external_data_are_resampled_within_each_group(most_rows, monkeypatch):
-    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", most_rows)
     others = people(1200, seed=9).drop_nulls("x")
     fewer = others.filter((pl.col("half") == "a") | (pl.col("clinic") < 10))
     fit = pm.fit(
@@ -146,9 +146,9 @@ def test_external_data_are_resampled_within_each_group(most_rows, monkeypatch):
     assert_allclose(fit.tidy()["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.12)
 
 
-@pytest.mark.parametrize("most_rows", [100, units.MOST_ROWS])
+@pytest.mark.parametrize("most_rows", [100, units.MOST_UNBLOCKED_ROWS])
 def test_a_subset_drawn_with_known_chances_has_no_fixed_size(most_rows, monkeypatch):
-    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", most_rows)
     chance = pl.when(pl.col("y") > 2).then(0.9).otherwise(0.2)
     frame = people(12_000, seed=10).drop_nulls("x")
     frame = frame.with_columns(x=pl.when((pl.col("years") - 0.5) / 1.5 < chance).then("x"))

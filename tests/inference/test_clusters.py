@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
-from polars_mecor.inference.clusters import covariance as driver
+from polars_mecor.inference.clusters import covariance as cluster_covariance
 from polars_mecor.inference.clusters.design import Clusters
 from tests.helpers import (
     CALLS,
@@ -132,7 +132,7 @@ def test_with_many_clusters_the_result_is_that_of_deleting_each(name, design, de
     if design == "balanced":
         # Only a fit that needs nothing but cross-products deletes clusters whatever their leverage.
         assert bool(deletions) == (family.linear and not method.true_values)
-    monkeypatch.setattr(driver, "ALWAYS_DELETED", TEAMS)
+    monkeypatch.setattr(cluster_covariance, "ALWAYS_DELETED", TEAMS)
     deletions.clear()
     assert_allclose(got["std_error"], tidy(frame, name, cluster="team")["std_error"], rtol=0.02)
     assert set(deletions) == {TEAMS}

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.fitting import holds_rows
-from polars_mecor.inference.clusters import covariance as driver
+from polars_mecor.inference.clusters import covariance as cluster_covariance
 from tests.helpers import (
     CALLS,
     COMMON,
@@ -37,7 +37,7 @@ def without_each(unit, name, **options):
     """The estimates without each unit in turn. Their own standard errors are not wanted, so no cluster is deleted."""
     left_out = data_for(name).select(out=unit).unique()
     frame = data_for(name).with_columns(unit=unit).join(left_out, how="cross").filter(pl.col("unit") != pl.col("out"))
-    with mock.patch.object(driver, "MOST_DELETED", 0):
+    with mock.patch.object(cluster_covariance, "MOST_DELETED", 0):
         return tidy(frame, name, by="out", **options)["estimate"].to_numpy().reshape(left_out.height, -1)
 
 
@@ -72,7 +72,7 @@ def test_clusters_are_deleted_one_at_a_time(name):
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in COMMON])
 def test_units_are_clusters_of_one(name, monkeypatch):
-    monkeypatch.setattr(driver, "MOST_DELETED", 0)
+    monkeypatch.setattr(cluster_covariance, "MOST_DELETED", 0)
     with noise_kept_by_each_person():
         alone, clustered = (tidy(data_for(name), name, cluster=each) for each in (None, unit_of(name)))
     assert_allclose(clustered["std_error"], alone["std_error"], rtol=2e-3)  # n / (n - 1) is a factor of 1.00125.
@@ -82,7 +82,7 @@ def test_units_are_clusters_of_one(name, monkeypatch):
 def test_many_clusters_use_summed_scores(name, monkeypatch):
     pairs = pl.int_range(pl.len()) // 2
     exact = tidy(PEOPLE, name, cluster=pairs, by="half")
-    monkeypatch.setattr(driver, "MOST_DELETED", 0)
+    monkeypatch.setattr(cluster_covariance, "MOST_DELETED", 0)
     assert_allclose(tidy(PEOPLE, name, cluster=pairs, by="half")["std_error"], exact["std_error"], rtol=0.08)
 
 

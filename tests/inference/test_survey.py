@@ -9,7 +9,7 @@ from scipy import stats
 import polars_mecor as pm
 from polars_mecor.frames.source import fetch
 from polars_mecor.inference import pools, units
-from polars_mecor.inference.clusters import covariance as driver
+from polars_mecor.inference.clusters import covariance as cluster_covariance
 from tests.helpers import COMMON, VALIDATION, arrays, people, same, tidy
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_mecor.FewClustersWarning")
@@ -46,10 +46,10 @@ def test_the_stratified_jackknife_and_the_designs_degrees_of_freedom(name):
 
 
 @pytest.mark.parametrize("name", ["validation", "logistic"])
-@pytest.mark.parametrize("most_rows", [100, units.MOST_ROWS])
+@pytest.mark.parametrize("most_rows", [100, units.MOST_UNBLOCKED_ROWS])
 def test_a_subpopulation_keeps_the_whole_design(name, most_rows, monkeypatch):
     """It lacks one stratum, and one cluster of each of three others, where a filter would leave a lone cluster."""
-    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", most_rows)
     frame = SURVEY.with_columns(member=~pl.col("clinic").is_in([0, 1, 2, 5, 7]) & (pl.col("years") > 0.8))
     table = tidy(frame, name, by="member", **DESIGN).filter("member")
     # A large logistic fit is deleted from by one Newton step.
@@ -70,7 +70,7 @@ def test_scores_and_the_bootstrap_are_near_the_jackknife(name, monkeypatch):
     assert_allclose(
         tidy(frame, name, **DESIGN, inference="bootstrap", n_boot=400, seed=0)["std_error"], expected, rtol=0.15
     )
-    monkeypatch.setattr(driver, "MOST_DELETED", 0)
+    monkeypatch.setattr(cluster_covariance, "MOST_DELETED", 0)
     assert_allclose(tidy(frame, name, **DESIGN)["std_error"], expected, rtol=0.08)
 
 
@@ -95,9 +95,9 @@ def test_without_cluster_each_row_is_one():
     assert_allclose(quantiles(table), stats.t.ppf(0.975, 1500 - 12))
 
 
-@pytest.mark.parametrize("most_rows", [100, units.MOST_ROWS])
+@pytest.mark.parametrize("most_rows", [100, units.MOST_UNBLOCKED_ROWS])
 def test_blocks_keep_the_variance_between_strata_out(most_rows, monkeypatch):
-    monkeypatch.setattr(units, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(units, "MOST_UNBLOCKED_ROWS", most_rows)
     monkeypatch.setattr(pools, "MOST_BLOCKS", 600)
     frame = SURVEY.with_columns(y=pl.col("y") + 3 * pl.col("stratum"))
     fit = pm.fit(

@@ -16,7 +16,7 @@ from polars_mecor.numerics import workspace
 from polars_mecor.numerics.workspace import Workspace, reusing_memory, scratch
 from tests.helpers import CALLS, PEOPLE, data_for, ignoring, one_call_each, same, tidy
 
-SIZE = workspace.FEWEST_CELLS
+SIZE = workspace.FEWEST_LENT_NUMBERS
 
 
 def test_memory_is_used_again_only_when_its_last_view_is_gone():
@@ -73,7 +73,7 @@ def lend_always(monkeypatch):
         return part
 
     def start():
-        monkeypatch.setattr(workspace, "FEWEST_CELLS", 1)
+        monkeypatch.setattr(workspace, "FEWEST_LENT_NUMBERS", 1)
         monkeypatch.setattr(Workspace, "lend", spoiled)
         monkeypatch.setattr(reader, "FEWEST_THREAD_ROWS", 50)
         monkeypatch.setattr(pl, "thread_pool_size", lambda: 3)

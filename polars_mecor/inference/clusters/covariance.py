@@ -28,14 +28,14 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.sample import Sample
 
-FEWEST = 3
-FEW = 20
+FEWEST_CLUSTERS = 3
+TRUSTED_CLUSTERS = 20
 """With fewer clusters than this there is a warning."""
 ALWAYS_DELETED = 100
 MOST_DELETED = 1024
 MOST_REFITTED_ROWS = 2_000_000
 """For an estimator that fits its rows again at each deletion, the most clusters × rows."""
-MATERIAL = 0.015
+MATERIAL_INFLATION = 0.015
 """The share by which leverage must raise a standard error for deleting to be worth its time."""
 ONE_CLUSTER = (
     "The model can't be fitted without one of the clusters{groups}, as happens when a level of a predictor lies in a "
@@ -112,18 +112,19 @@ class ClusteredEstimator(ABC):
 
 def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEstimator) -> Covariances:
     """Find each target's covariance, and warn of any term that rests on one cluster."""
-    work = _Work(inputs, sample, estimator)
+    work = _ClusterCovariances(inputs, sample, estimator)
     counts = sample.n_clusters[0]
     affordable = counts <= np.minimum(estimator.most_deleted, MOST_DELETED)
     few = affordable & (counts <= max(ALWAYS_DELETED, estimator.always_deleted))
-    work.delete(few)
+    work.jackknife(few)
     if work.pending.any():
-        work.delete(work.sum(undecided=affordable & ~few))
+        high_leverage = work.sandwich(undecided=affordable & ~few)
+        work.jackknife(high_leverage)
     work.warn_of_single_clusters()
     return work.found
 
 
-class _Work:
+class _ClusterCovariances:
     """The covariances found so far, and what was learned of the clusters on the way."""
 
     def __init__(self, inputs: Inputs, sample: Sample, estimator: ClusteredEstimator) -> None:
@@ -140,7 +141,7 @@ class _Work:
             for name, value in estimator.values.items()
         }
 
-    def delete(self, marked: Array) -> None:
+    def jackknife(self, marked: Array) -> None:
         """Find the jackknife of the marked groups, wherever the fit can do without each of their clusters."""
         wanted, values = np.flatnonzero(marked & self.pending.any(axis=0)), self._estimator.values
         for groups, places, deleted in self._estimator.delete(self._clusters, wanted) if len(wanted) else ():
@@ -156,7 +157,7 @@ class _Work:
                 for result, own in zip(results, jackknife, strict=True):
                     result[scenario, groups[member]] = own[scenario, member]
 
-    def sum(self, undecided: Array) -> Array:
+    def sandwich(self, undecided: Array) -> Array:
         """Find the pending covariances by summing. Of the `undecided` groups, mark those in which leverage matters."""
         undecided = undecided & self.pending.any(axis=0)
         measured: list[Component] = list(self._designs.values())
@@ -194,7 +195,7 @@ class _Work:
             jacobian = np.concatenate([each[self.pending[:, group], group] for each in summed.jacobians.values()], 1)
             squares = matmul(jacobian, summed.influences[:, own]) ** 2
             ratio = np.sqrt(matmul(squares, inflation[own]) / squares.sum(axis=-1)) * (1 - 1 / self._counts[group])
-            matters[group] = (ratio > 1 + MATERIAL).any()
+            matters[group] = (ratio > 1 + MATERIAL_INFLATION).any()
         return matters
 
     def warn_of_single_clusters(self) -> None:
@@ -250,10 +251,10 @@ def check_counts(inputs: Inputs, sample: Sample) -> None:
     problems, counts = inputs.problems, sample.n_clusters
     in_all_rows, in_subsets = counts[0], counts[1:]
     problems.flag(
-        in_all_rows < FEWEST,
+        in_all_rows < FEWEST_CLUSTERS,
         lambda _, group: (
-            f"Too few clusters: cluster= has {in_all_rows[group]}, and a standard error needs at least {FEWEST} ({FEW} "
-            "or more to be trusted). Cluster on a smaller unit"
+            f"Too few clusters: cluster= has {in_all_rows[group]}, and a standard error needs at least "
+            f"{FEWEST_CLUSTERS} ({TRUSTED_CLUSTERS} or more to be trusted). Cluster on a smaller unit"
             + (", or make this one a predictor instead." if in_all_rows[group] > 1 else ".")
         ),
     )
@@ -267,8 +268,9 @@ def check_counts(inputs: Inputs, sample: Sample) -> None:
         total, fewest = in_all_rows[group], counts[:, group].min()
         which = "" if fewest == total else f" that hold a validation subset or a trial arm, of {total}"
         return (
-            f"There are only {fewest} clusters{which}{{groups}}. With fewer than {FEW}, standard errors are imprecise "
-            "and bootstrap intervals too narrow. The default, inference='sandwich', allows for their number."
+            f"There are only {fewest} clusters{which}{{groups}}. With fewer than {TRUSTED_CLUSTERS}, standard errors "
+            "are imprecise and bootstrap intervals too narrow. The default, inference='sandwich', allows for their "
+            "number."
         )
 
-    problems.warn(FewClustersWarning, counts.min(axis=0) < FEW, few, topic="few clusters")
+    problems.warn(FewClustersWarning, counts.min(axis=0) < TRUSTED_CLUSTERS, few, topic="few clusters")

@@ -55,12 +55,12 @@ class Refitted(ClusteredEstimator):
         for some, starts, sums in cluster_sums(fitted.samples[0], wanted, clusters.counts):
             for equal, places in alike(clusters.counts, some):
                 count = places.shape[1]
-                for batch in slices(len(equal), count * max(count, fitted.cells)):
+                for batch in slices(len(equal), count * max(count, fitted.refit_numbers)):
                     groups, kept = equal[batch], clusters.deletion_weights(places[batch])
                     own = starts[groups, None] + np.arange(count)
                     by_cluster = {pattern: each.take(own) for pattern, each in sums.items()}
                     parts = []
-                    for deleted in slices(count, fitted.cells):
+                    for deleted in slices(count, fitted.refit_numbers):
                         group = np.repeat(groups, deleted.stop - deleted.start)
                         left = {pattern: each.mix(kept[:, deleted]) for pattern, each in by_cluster.items()}
                         samples = [Totals(totals.layout, totals.origin[group], left), *fitted.external(group)]
