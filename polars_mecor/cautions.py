@@ -1,6 +1,8 @@
-"""The one kind of value for everything that a fit warns of.
+"""Record what goes wrong in a call that makes many fits at once, and what to warn of.
 
-Why some members of a batch can't be fitted, and what to warn of in the others.
+A call has one fit for each scenario and each group, and a bootstrap one for each resample. They are computed side by
+side, as the members of a batch, so a failure must not stop the others. `Problems` collects each fit's failure and each
+`Caution`, and `pipeline.py` turns those into Python warnings at the end.
 """
 
 import sys

@@ -1,4 +1,11 @@
-"""Calibration models: each true covariate's mean, given all the terms as measured."""
+"""Calibration models: each true covariate's mean, given all the terms as measured.
+
+    E[X | t] = λ′t
+
+X is a true value, and t holds the terms as measured and any auxiliary variables. The coefficients λ come from
+regressing a reference or the later replicates on t, or are assumed, or follow from an assumed variance of the error
+(`random_error.py`).
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -30,9 +37,9 @@ class Calibrations:
 
     inputs: Inputs
     rows: Quantity
-    """The coefficients, with shape (..., studies, predictors): the terms, then any auxiliary variables."""
+    """Each study's λ, with shape (..., studies, predictors): the terms, then any auxiliary variables."""
     centres: Array
-    """The origins of the corrected model's terms."""
+    """The origins of the corrected model's terms, with shape (batch, terms)."""
     tests: list[tuple[Array, Array] | None]
     """For each substitute, its F statistic and degrees of freedom. None if its strength was assumed."""
     on_subsets: bool = False
@@ -43,7 +50,10 @@ class Calibrations:
     """By a covariate's entry, marks the groups in which it was calibrated within risk sets."""
 
     def loadings(self, at: Values) -> Array:
-        """Give the calibrated values, as variables. With strata they include each stratum's own intercept."""
+        """Give the calibrated values λ′t, as variables of shape (..., studies, entries).
+
+        With strata they include each stratum's own intercept.
+        """
         model = self.inputs.model
         fitted, layout = matmul(self.rows(at), self.inputs.predictors()), model.layouts[0]
         if not layout.views:
@@ -251,7 +261,10 @@ def _external(inputs: Inputs, study: ErrorProne, fit: Regression) -> Quantity:
 
 
 def _carried_over(inputs: Inputs, coefficients: Component, origin: Array) -> Quantity:
-    """Restate a calibration from elsewhere: at the main data's origin, and against their reference levels."""
+    """Restate a calibration from elsewhere: at the main data's origin, and against their baseline levels.
+
+    Its intercept gains λ′(t₀ − `origin`), where t₀ is the main data's origin. Both have shape (batch or 1, predictors).
+    """
     predictors, absent = inputs.totals.layout.predictors, inputs.absent_predictors()
     shift = inputs.totals.origin[:, predictors] - origin
     intercept = np.eye(len(predictors))[0]

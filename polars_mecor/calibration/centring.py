@@ -1,9 +1,12 @@
-"""What to subtract from a calibration's variables in each stratum of one group.
+"""Centre variables within strata, so that a regression on them acts as if it had an intercept for each stratum.
 
-Where the subset has enough rows that share a stratum, it is the subset's own mean there, which gives the slopes of a
-regression with a column for each stratum. Where it has not, as when a few members of matched sets were validated, the
-predictors lose their mean over all the stratum's rows, and the true value loses what those means predict (Mundlak
-1978). A stratum with no validated row is always treated so.
+The centred copies become further entries of z. `fixed_effects.py` adds them to a linear model's rows as those stream
+by, and `strata.py` to the rows in memory of a Cox model, of matched sets or of external data. The first four functions
+here serve both. The rest find, for rows in memory, what to subtract in one group.
+
+Where the subset has enough rows that share a stratum, that is the subset's own mean there. Where it has not, as when a
+few members of matched sets were validated, the predictors lose their mean over all the stratum's rows, and the true
+value loses what those means predict (Mundlak 1978). A stratum with no validated row is always treated so.
 """
 
 from collections.abc import Mapping
@@ -80,7 +83,10 @@ class _SubsetRows:
 
 
 def means(values: Array, stratum: Array, weight: Array, n_strata: int) -> Array:
-    """Give the weighted means, with shape (variables, strata). They are NaN where a stratum has no weight."""
+    """Give each stratum's Σ w v / Σ w, from `values` v of shape (variables, rows) and the rows' weights w.
+
+    The result has shape (variables, strata), and is NaN where a stratum has no weight.
+    """
     return sums_by(stratum, values * weight, n_strata) / sums_by(stratum, weight, n_strata)
 
 
@@ -144,10 +150,13 @@ def on_subset(
 
 
 def _predicted_means(subset: _SubsetRows, unseen: int, overall: Array, varies: Array) -> Array:
-    """Predict each stratum's mean of the variable `unseen` from the predictors' `overall` means there.
+    """Predict each stratum's mean of the variable x that only the subset has, as a + b′t̄, with shape (strata,).
 
-    This is Mundlak's regression, in the subset: on those means, and on the deviations from them of the predictors
-    that `varies` marks.
+        x = a + b′t̄ + c′(t − t̄) + error
+
+    This is Mundlak's regression, fitted to the subset's rows. Here t holds a row's predictors, and t̄ their means over
+    all the rows of its stratum, which are `overall`, with shape (predictors, strata). Only the predictors that `varies`
+    marks have a c. `unseen` is the place of x among the subset's variables.
     """
     between = np.vstack([np.ones(overall.shape[1]), overall])
     deviations = (subset.values[: len(overall)] - overall[:, subset.stratum])[varies]

@@ -26,7 +26,7 @@ from polars_mecor.rows.tiles import Tile
 
 
 def with_absorbed(model: Model, sample: Sample, *, resampled: bool) -> tuple[Model, Sample]:
-    """Give the model and its sample with a view of all rows, and one for each subset that is calibrated on."""
+    """Give the model and its sample, with centred copies for a fit to all rows and for each calibration's subset."""
     layout = model.layouts[0]
     calibrated = [study for study in model.studies if study.measures and model.truth is None]
     strata = _Strata(model, sample, calibrated)
@@ -91,14 +91,14 @@ class _Strata:
         """Each stratum's group."""
 
     def _by_group(self, values: Array) -> Array:
-        """Add up the strata's values, which lie along the last axis, by group. The groups become the first axis."""
+        """Add up values of shape (..., strata) by group. The result has shape (groups, ...)."""
         return np.moveaxis(sums_by(self.group, values, self._totals.batch), -1, 0)
 
     def shifts(self) -> tuple[Array, Array]:
-        """Give each stratum's means of the terms and the outcome, less its group's.
+        """Give each stratum's means of the terms and the outcome, less its group's, with shape (terms, strata).
 
-        Also mark, by (group, entry), those that never vary within a stratum. They are left as they are, and so get a
-        coefficient of 0 and change no other.
+        The outcome is counted there, and the intercept is not. Also mark, by (group, entry), those that never vary
+        within a stratum. They are left as they are, and so get a coefficient of 0 and change no other.
         """
         sums, total = self._sums[None], self._totals.pooled()
         means = _ratio(sums, self._weight)
@@ -108,7 +108,14 @@ class _Strata:
         return ((means - overall[self.group].T) * ~unvarying[self.group].T)[1:], unvarying
 
     def predicted_means(self, study: ErrorProne) -> Array:
-        """Predict, from its substitute's mean, each stratum's mean of the entry that only a study's subset has."""
+        """Predict each stratum's mean of the entry x that only a study's subset has, with shape (strata,).
+
+            x̄ᵥ = a + b w̄ + c (w̄ᵥ − w̄) + error
+
+        Here w̄ is the substitute's mean over all a stratum's rows, and x̄ᵥ and w̄ᵥ are means over its rows in the
+        subset. This is Mundlak's regression on the strata's sums, which need no rows in memory. Each group fits it to
+        its strata, weighted by their weight in the subset. The result is b w̄, less its mean over the subset.
+        """
         weight, substitute, unseen = self._sums[study.subset]
         between = _ratio(self._sums[None][study.entry], self._weight)
         design = np.array([np.ones_like(between), between, _ratio(substitute, weight) - between])
@@ -118,7 +125,10 @@ class _Strata:
         return slope[self.group] * (between - overall[self.group])
 
     def leverage_per_weight(self) -> Array:
-        """Give what turns a row's weight into its leverage on its stratum's mean, over its group's mean weight."""
+        """Give 1 / (W w̄) for each stratum, where W is its total weight and w̄ the mean weight of its group's rows.
+
+        A row's weight w times that is its leverage w / W on its stratum's mean, over w̄.
+        """
         total = self._totals.pooled()
         return _ratio(_ratio(total.rows, total.weight)[self.group], self._weight)
 

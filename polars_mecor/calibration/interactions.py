@@ -16,7 +16,11 @@ def modifiers(inputs: Inputs, study: ErrorProne) -> Array:
 def mean_slope(inputs: Inputs, study: ErrorProne, size: int, *, corrected: bool = False) -> Array:
     """Give the combination of `size` coefficients that is a covariate's slope at the means of its modifiers.
 
-    For a curve it is the slope of the nearest line: to a calibration in its own rows or, if `corrected`, to the effect.
+    With interactions that slope is β + Σₖ βₖ s̄ₖ, where βₖ is the coefficient of its product with modifier k, whose
+    mean is s̄ₖ. For a curve it is the slope of the nearest line, Σₖ βₖ Cov(x, bₖ) / Var(x), over the covariate x and
+    its bends bₖ. Those moments are of the calibration's own rows or, if `corrected`, of the calibrated values.
+
+    The result has shape (batch, size), or (size,) for a covariate with neither.
     """
     terms = np.eye(size)[study.terms]
     if study.bends:

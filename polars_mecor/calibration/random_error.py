@@ -1,12 +1,12 @@
 """Random error: its covariance, assumed or seen in replicates, and the calibration that this implies.
 
-If W = X + U, with U unrelated to all the true values, then for the terms t as measured
+If the substitutes are W = X + U, with errors U unrelated to all the true values X, then for the terms t as measured
 
-    E[X | t] = W − Σ Ω t,
+    E[X | t] = W − Σ Ω t.
 
-where Σ is the covariance of U, and Ω is the substitutes' rows of the inverse covariance of t. Row j of Ω t is the
-residual of substitute j on the other terms, over its variance. A term W S has the error U S, whose covariance with U
-is E[S] times U's variance, so E[S] times its row is added.
+Σ is the covariance of U, with shape (studies, studies). Ω is the substitutes' rows of the inverse covariance of t, with
+shape (studies, terms). Row j of Ω t is the residual of substitute j on the other terms, over its variance. An
+interaction W S has the error U S, whose covariance with U is E[S] times U's variance, so E[S] times its row is added.
 """
 
 from collections.abc import Callable, Sequence
@@ -79,7 +79,12 @@ class RandomError:
         return measures.slot, measures.sum_of_squares
 
     def _within_covariance(self, a: int, b: int) -> Average:
-        """Estimate the within-person covariance: Σ sums of products / Σ (occasions − 1)."""
+        """Estimate the covariance of one measurement's errors in studies a and b.
+
+            Σᵢ Σⱼ (Aᵢⱼ − Āᵢ)(Bᵢⱼ − B̄ᵢ) / Σᵢ (kᵢ − 1)
+
+        Person i has the replicates Aᵢⱼ and Bᵢⱼ on each of kᵢ occasions j. The inner sum is already an entry of z.
+        """
         if a == b:
             self._inputs.subset(self.studies[a], 2)
         slot, entry = self._occasions(a, b)
@@ -108,7 +113,11 @@ class RandomError:
         return stack([join([cells[min(a, b), max(a, b)] for b in places]) for a in places])
 
     def covariance(self, at: Values) -> Array:
-        """Give the covariance of one measurement's errors, in units of any standard deviations that rows have."""
+        """Give the covariance of one measurement's errors, with shape (..., studies, studies).
+
+        It is seen in replicates, or is assumed, or is (1 − reliability) Var(W). If each row has its own standard
+        deviation, it is in units of that.
+        """
 
         def assumed(a: int) -> Array:
             study = self.studies[a]
@@ -127,7 +136,11 @@ class RandomError:
         return self.matrix(cell)
 
     def share(self, pattern: Pattern) -> Array:
-        """Give the share of one measurement's error covariance that is left in a person's means."""
+        """Give the share of one measurement's error covariance that is left in a person's means: (studies, studies).
+
+        It is m / (k l) for two studies with k and l replicates, of which m are on shared occasions. For one it is 1 /
+        k.
+        """
 
         def cell(a: int, b: int) -> Array:
             if (a, b) not in self._within:
@@ -190,7 +203,11 @@ class RandomError:
         }
 
     def _precision(self, at: Values, study: ErrorProne) -> Array:
-        """Give the rows of Ω for a substitute and its interactions. A term that a group lacks has zeros."""
+        """Give the rows of Ω for a substitute and its interactions, with shape (..., 1 + interactions, terms).
+
+        Term j's row is (eⱼ − γ) / s², where eⱼ picks the term, γ holds its coefficients on the other terms, and s² is
+        the residual variance. A term that a group lacks has zeros.
+        """
         inputs, rows = self._inputs, []
         for term in (study.entry, *study.interactions):
             fit, variance = self._residuals[term]
@@ -199,7 +216,11 @@ class RandomError:
         return stack(rows)
 
     def largest(self, study: ErrorProne) -> Array:
-        """Give the largest error variance that a substitute can have: its variance given the other terms."""
+        """Give the largest error variance that a substitute can have, with shape (batch,).
+
+        It is its variance given the other terms. With interactions it is 1 over the largest eigenvalue of E[S S′] Ω,
+        where S holds 1 and the modifiers, and Ω is cut to the substitute and its interactions.
+        """
         if not study.interactions:
             return self._residuals[study.entry][1](Values())[:, 0]
         factors, total = modifiers(self._inputs, study), self._inputs.totals.pooled()
@@ -228,7 +249,13 @@ class RandomError:
         return owners, Average(self._inputs.totals, factors[:, left], factors[:, right], stage=STAGE)
 
     def of_interactions(self, at: Values) -> Array:
-        """Give the calibration of each interaction's true value: the errors U S are projected on the terms as U is."""
+        """Give the calibration of each interaction's true value, with shape (..., interactions, terms).
+
+            E[X S | t] = W S − Cov(U S, errors) Ω t
+
+        The errors, and the rows of Ω, are here those of every substitute and every interaction. Two of them, U S and U*
+        S*, have the covariance Cov(U, U*) E[S S*], where a substitute's own S is 1.
+        """
         owners, products = self._factor_products
         covariance = self._mean_covariance(at)[..., owners[:, None], owners]
         covariance = covariance * at[products].reshape(*at[products].shape[:-1], len(owners), len(owners))

@@ -1,4 +1,4 @@
-"""Fit the outcome on calibrated values whose quantity differs between patterns."""
+"""Fit the outcome on calibrated values whose formula differs between patterns, as when people's replicates do."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
@@ -21,9 +21,10 @@ Guesses: TypeAlias = Callable[[Values], Callable[[Pattern], Array]]
 def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) -> Correction:
     """Fit the outcome on the calibrated values, which depend on the given `slots` of a pattern.
 
-    The fit solves Σ x r = 0, where x = A z and r is the residual. When the calibration moves A, β moves by
+    The fit solves Σ w x r = 0, where a row has the weight w, the residual r and the terms x = A z. The loadings A have
+    shape (terms, entries). When the calibration moves them by dA, the coefficients β move by
 
-        dβ = I⁻¹ Σ (dA z r + x (∂r/∂η) β' dA z),
+        dβ = I⁻¹ Σ w (dA z r + x (∂r/∂η) β′ dA z),
 
     where I is the information and η the linear predictor. The quantity carries that term, so its derivatives are exact.
     """
@@ -80,7 +81,11 @@ def _of_scenario(variables: Array, scenario: int) -> Array:
 
 
 def with_interactions(calibrations: Calibrations, guesses: Array) -> Array:
-    """Follow the calibrated values with each one's products with its modifiers, measured from their centres."""
+    """Append to the calibrated values each one's products with its modifiers, as variables.
+
+    The shape goes from (..., studies, entries) to (..., studies + interactions, entries). With x and s measured from
+    their origins x₀ and s₀, the product measured from x₀ s₀ is x s + s₀ x + x₀ s.
+    """
     model, origin = calibrations.inputs.model, calibrations.inputs.totals.origin
     rows = [guesses]
     for a, study in enumerate(model.studies):

@@ -1,12 +1,14 @@
 """The true values' mean and covariance, from people with unequal numbers of replicates.
 
-These are the estimators of Carroll, Ruppert, Stefanski and Crainiceanu (2006, section 4.4.2). For person means W̄ of k
-replicates each, and ν = Σk − Σk² / Σk:
+These are the estimators of Carroll, Ruppert, Stefanski and Crainiceanu (2006, section 4.4.2):
 
-    μ = Σ k W̄ / Σ k,    Σxx = [Σ k (W̄ − μ)(W̄ − μ)' − (n − 1) Σuu] / ν.
+    μ = Σ k W̄ / Σ k,    Σxx = [Σ k (W̄ − μ)(W̄ − μ)′ − (n − 1) Σuu] / ν,    ν = Σ k − Σ k² / Σ k
 
-Where two covariates have different numbers of replicates, k is their geometric mean. With S strata, each has its own
-μ, so n − 1 becomes n − S, and Σk² / Σk is summed over them.
+The sums are over n people, each with k replicates whose mean is W̄. Σuu is the covariance of one replicate's errors. μ
+has shape (batch, studies), and the covariances (batch, studies, studies).
+
+Where two covariates have different numbers of replicates, k is their geometric mean. With S strata, each has its own μ,
+so n − 1 becomes n − S, and Σ k² / Σ k is summed over them.
 """
 
 from itertools import combinations_with_replacement
@@ -90,10 +92,12 @@ class Replicated:
 
 
 def replicate_f_test(inputs: Inputs, study: ErrorProne, attenuation: Array) -> tuple[Array, Array]:
-    """Give the F statistic of one replicate as a predictor of another, and its degrees of freedom.
+    """Give the F statistic of one replicate as a predictor of another, and its degrees of freedom ν.
 
-    Given the covariates, two replicates correlate as the attenuation factor. The F statistic is that of a regression of
-    one on the other with this correlation, so it doesn't depend on their order.
+        F = ν λ² / (1 − λ²)
+
+    Given the covariates, two replicates correlate as the `attenuation` factor λ, so F doesn't depend on their order. ν
+    is the people with two or more, less the terms. All have shape (batch,).
     """
     squared = attenuation**2
     df = np.maximum(inputs.totals.pooled(inputs.subset(study, 2)).rows - (~inputs.absent[0]).sum(axis=-1), 1)

@@ -1,13 +1,14 @@
 """Calibration within risk sets, for a Cox model with delayed entry.
 
 A Cox model compares the rows at risk together, such as people of one age. If the true value changes with that age, a
-calibration on all rows counts the change as signal, and corrects too little. So it is solved instead from covariances
-within the risk sets, summed over the events:
+calibration on all rows counts the change as signal, and corrects too little. So its slopes b are solved instead from
+covariances within the risk sets, summed over the events e:
 
-    Σₑ dₑ Covₑ(x, y − b′x) = 0,
+    Σₑ dₑ Covₑ(x, y − b′x) = 0.
 
-where dₑ is an event's weight and Covₑ is over the calibration's rows that are then at risk. Each risk set has an
-intercept of its own, which cancels from the partial likelihood. The one reported gives the residuals a mean of 0.
+Here x holds the calibration's predictors and y is its response. dₑ is an event's weight, and Covₑ is over the
+calibration's rows that are then at risk. Each risk set has an intercept of its own, which cancels from the partial
+likelihood. The one reported gives the residuals a mean of 0.
 """
 
 from collections.abc import Callable
@@ -84,7 +85,7 @@ class WithinRiskSets(Tabulated):
         return np.where(self.used[:, None], at[self][..., -1:], at[ordinary])
 
     def f_statistic(self, contrast: Array) -> Array:
-        """Give the robust F statistic for the hypothesis that one combination of the coefficients is zero."""
+        """Give F = (c′b)² / (c′ V c), which tests c′b = 0 for a `contrast` c. V is the robust covariance of b."""
         return dot(self.value[:, :-1], contrast) ** 2 / dot(contrast, apply(self.covariance[:, :-1, :-1], contrast))
 
 
@@ -149,9 +150,10 @@ class _RiskSetSums:
         return cls(sets, kept, rows.weight[event], rows.weight * factor[kept], rows.values(variables))
 
     def fit(self, absent: Array, needless: Array) -> _Fit | None:
-        """Solve for the coefficients, or give None if the risk sets don't decide them.
+        """Solve b = (Σₑ dₑ Covₑ(x, x))⁻¹ Σₑ dₑ Covₑ(x, y), or give None if the risk sets don't decide it.
 
         The `absent` slopes are 0. So are those that are `needless` to the outcome's model, if they never vary here.
+        Both masks have shape (slopes,).
         """
         variables = self._variables
         products = matmul(variables * (self._weight * self._exposure), variables.T)
@@ -166,9 +168,15 @@ class _RiskSetSums:
         return _Fit(np.array([means[-1] - slopes @ means[:-1], *slopes, variance]), inverse)
 
     def influence(self, fit: _Fit, factor: Array, cell: Array | None) -> Array:
-        """Give about what deleting each of the batch member's rows would change in the value.
+        """Give about what deleting each of the batch member's rows would change in the value: shape (size, rows).
 
-        `factor` is each row's inverse chance, and `cell` its cell if those chances were estimated within cells.
+        With r the residual, and x̄ₑ and r̄ₑ the means over a risk set, row i moves the slopes by `fit.inverse` times
+
+            wᵢ / (1 − hᵢ) Σₑ (dₑ / Wₑ) [(xᵢ − x̄ₑ)(rᵢ − r̄ₑ) − Covₑ(x, r)] + dᵢ Covᵢ(x, r).
+
+        The sum is over the events at which it is at risk, and Wₑ is their risk sets' weight. wᵢ is the row's weight and
+        hᵢ its leverage. The last term is for its own event, if it has one. `factor` is each row's inverse chance, and
+        `cell` its cell of `within=` if those chances were estimated.
         """
         sets, weight = self._sets, self._weight
         to_residual = np.append(-fit.value[1:-1], 1)

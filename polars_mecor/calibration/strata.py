@@ -52,7 +52,7 @@ class OneChunk:
 
 
 def with_strata(model: Model, job: Job, method: Method) -> tuple[Model, list[Sample]]:
-    """Give the model and its samples with a view for each calibration. A raked fit has none."""
+    """Give the model and its samples, with centred copies for each calibration. A fit of the true values has none."""
     samples = list(job.samples)
     if job.family.absorbs:
         model, samples[0] = with_absorbed(model, samples[0], resampled="bootstrap" in job.options.inference)
@@ -98,7 +98,7 @@ class Stratified:
     def with_views(
         self, calibrations: Mapping[Subset | None, Sequence[ErrorProne]], *, by_count: bool
     ) -> tuple[Layout, list[Array]]:
-        """Give the sample's layout with a view for each subset, and the columns of the entries that those add.
+        """Give the sample's layout with centred copies for each subset, and the columns of the entries that those add.
 
         `by_count` says that a calibration on all rows uses the mean of however many replicates a person has.
         """
@@ -134,7 +134,10 @@ class Stratified:
     def _view(
         self, subset: Subset | None, studies: Sequence[ErrorProne], first: int, by_count: bool
     ) -> tuple[View, list[Array]]:
-        """Make the view for the calibrations on one subset, and give its columns. Its entries start at `first`."""
+        """Centre the entries of the calibrations on one subset. Describe the copies, and give their columns.
+
+        The copies become the entries of z from `first` on, and are followed by the rows' leverages on their strata.
+        """
         used = list(dict.fromkeys(j for study in studies for j in calibration_entries(self._model, study)))
         if subset is None:
             centrings = self._centre_on_all_rows(studies, used, by_count)

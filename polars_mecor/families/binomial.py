@@ -1,4 +1,9 @@
-"""Logistic regression."""
+"""Logistic regression.
+
+    ℓ = y η − log(1 + exp η),    score = y − μ,    information = μ (1 − μ)
+
+Here ℓ is a row's log-likelihood, y its outcome, η its linear predictor, and μ = expit(η) its chance of a yes.
+"""
 
 import numpy as np
 from scipy.special import expit

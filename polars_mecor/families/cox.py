@@ -1,7 +1,10 @@
 """Cox's partial likelihood, with delayed entry, and Efron's or Breslow's treatment of ties.
 
-Each event adds its weight × (its linear predictor − the log of the weighted risk in its risk set). Under Efron's rule,
-tied events share their weights equally in the second part.
+    ℓ(β) = Σₑ dₑ (β′xₑ − log Sₑ),    Sₑ = Σᵢ wᵢ exp(β′xᵢ)
+
+The first sum is over the events e, with weights dₑ. The second is over the rows i at risk at that event, with terms xᵢ
+and weights wᵢ. Under Efron's rule, tied events share their weights equally in dₑ log Sₑ, and `risk_sets.py` says how
+their Sₑ differ.
 """
 
 from collections.abc import Callable
@@ -33,9 +36,9 @@ class _Hazard(NamedTuple):
     event_weight: Array
     """Each event's weight, averaged over those tied with it."""
     steps: Array
-    """The steps in the cumulative baseline hazard."""
+    """The steps dₑ / Sₑ in the cumulative baseline hazard, with shape (batch, events)."""
     means: Array
-    """The terms' means over each risk set, weighted by risk."""
+    """x̄ₑ, the terms' means over each risk set, weighted by w exp(β′x). The shape is (batch, terms, events)."""
     log_likelihood: Array
     over_follow_up: Callable[[Array], Array]
     """Sums a value of each event over those at which each row is at risk."""
@@ -57,7 +60,7 @@ class PartialLikelihood(Likelihood):
 
     @classmethod
     def of(cls, model: Model, rows: HeldSample) -> "PartialLikelihood":
-        """Set up the likelihood of one group's rows, and note whether its clusters hold whole strata."""
+        """Set up the likelihood of one group's rows, and record whether its clusters hold whole strata."""
         baseline, entry = (None if j is None else rows.z[j] for j in (model.stratum, model.start))
         cox = cls(rows.z[model.time], rows.z[model.outcome], baseline, entry=entry, ties=model.ties)
         if baseline is not None and (new_cluster := rows.cluster[1:] != rows.cluster[:-1]).any():
@@ -95,6 +98,13 @@ class PartialLikelihood(Likelihood):
         )
 
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
+        """Give ℓ, with its gradient and information.
+
+            gradient = Σᵢ xᵢ (wᵢ δᵢ − Eᵢ),    information = Σᵢ Eᵢ xᵢ xᵢ′ − Σₑ dₑ x̄ₑ x̄ₑ′
+
+        Here δᵢ is 1 for an event, and x̄ₑ is the mean of the terms over a risk set, weighted by risk. A row's expected
+        number of events is Eᵢ = wᵢ exp(β′xᵢ) Σₑ dₑ / Sₑ, over the events at which it is at risk.
+        """
         risk, event_weight, steps, means, log_likelihood, over_follow_up = self._hazard(x, weight, value)
         expected = weight * risk * over_follow_up(steps)  # Each row's expected number of events.
         gradient = apply(x, weight * self._event - expected)
@@ -104,7 +114,14 @@ class PartialLikelihood(Likelihood):
         return Quadratic(log_likelihood.sum(axis=-1), gradient, information, expected.sum(axis=-1))
 
     def row_terms(self, x: Array, weight: Array, value: Array) -> RowTerms:
-        """Give the martingale residuals, and each row's effect through its own event and through its risk sets."""
+        """Give the martingale residuals, and each row's effect through its own event and through its risk sets.
+
+            residual = δᵢ − Σₑ rᵢ dₑ / Sₑ,    sensitivity = Σₑ (xᵢ − x̄ₑ) rᵢ dₑ / Sₑ
+            score residual = δᵢ (xᵢ − x̄ᵢ) − sensitivity
+
+        The sums are over the events at which row i is at risk, rᵢ = exp(β′xᵢ), and x̄ᵢ is x̄ₑ at the row's own event.
+        `score` adds to the score residual the second-order effect of deleting the row.
+        """
         sets, events = self.sets, self.sets.events
         risk, event_weight, steps, means, _, over_follow_up = self._hazard(x, weight, value)
         expected = risk * over_follow_up(steps)
@@ -158,9 +175,11 @@ class Cox(Family):
         return {"events": total}
 
     def large_effect_bias(self, unexplained: Array, mean: Array) -> Array:
+        """Give 0.7 p u (1 + u), where u is `unexplained` and p is the share of rows with an event."""
         return 0.7 * mean * unexplained * (1 + unexplained)
 
     def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
+        """Give (1 + R²) / 2 − p, where p is the share of rows with an event."""
         return (1 + r_squared) / 2 - mean
 
 

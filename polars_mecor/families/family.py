@@ -1,6 +1,6 @@
-"""What a family declares and does. Most families are a `Glm`, which does much of this for them.
+"""What every family of outcome models declares and does, and the part that those of a yes or no share.
 
-What logistic regression shares with its conditional form.
+Most families are a `Glm`, which does much of this for them.
 """
 
 from abc import ABC, abstractmethod
@@ -74,7 +74,7 @@ class Family(ABC):
         """Look over the rows of all groups before any fit, if they are in memory. Most families need not."""
 
     def dispersion(self, pearson: Array, df: Array) -> Array:
-        """Give each batch member's dispersion, from Pearson's statistic and its degrees of freedom."""
+        """Give each fit's dispersion: Pearson's statistic over its degrees of freedom if estimated, or else 1."""
         return pearson / df if self.estimates_dispersion else np.ones_like(pearson)
 
     # Outside the linear model, regression calibration is approximate. These two say by how much, from expanding the
@@ -88,7 +88,10 @@ class Family(ABC):
         return np.full_like(unexplained, np.nan)
 
     def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
-        """Give the factor by which a curve in the calibration, whose R² is `r_squared`, biases the coefficient."""
+        """Give the factor by which a curve in the calibration biases the coefficient.
+
+        Under a log link it is (1 + R²) / 2, where R² is the calibration's `r_squared`.
+        """
         return (1 + r_squared) / 2
 
 
@@ -106,7 +109,9 @@ class YesOrNo(Family):
         return {"events": total, "non-events": size - total}
 
     def large_effect_bias(self, unexplained: Array, mean: Array) -> Array:
+        """Give β² σ² p (1 − p), where β² σ² is `unexplained` and p is the outcome's `mean`."""
         return unexplained * mean * (1 - mean)
 
     def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
+        """Give (1 + R²)(1 − 2p) / 2, where p is the outcome's `mean`."""
         return (1 + r_squared) / 2 * (1 - 2 * mean)

@@ -1,4 +1,4 @@
-"""The linear model."""
+"""The linear model. A row with outcome y and linear predictor η has the log-likelihood −(y − η)² / 2."""
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Gaussian(Glm):
 
 
 class _SumOfSquares(GlmLikelihood):
-    """A likelihood whose maximum needs no search."""
+    """A likelihood whose maximum needs no search: β = (Σ w x x′)⁻¹ Σ w x y, for terms x, outcomes y and weights w."""
 
     def maximise(
         self, x: Array, weight: Array, absent: Array, skip: Array, origin: Array | float, start: Array | None = None

@@ -59,10 +59,15 @@ class GlmLikelihood(Likelihood):
     offset: Array | float
 
     def first_intercept(self, weight: Array) -> Array:
+        """Give link(ȳ) − ō, from the weighted means of the outcome and of the offset."""
         total = weight.sum(axis=-1)
         return self.family.link(matmul(weight, self.outcome) / total) - (weight * self.offset).sum(axis=-1) / total
 
     def quadratic(self, x: Array, weight: Array, value: Array) -> Quadratic:
+        """Give Σ w ℓ, the gradient Σ w x u and the information Σ w v x x′.
+
+        A row has the weight w and the terms x. `Glm.row_likelihood` gives its ℓ, its score u and its information v.
+        """
         log_likelihood, score, curvature = self.family.row_likelihood(self.outcome, combine(value, x) + self.offset)
         information = gram(x, weight * curvature)
         return Quadratic(

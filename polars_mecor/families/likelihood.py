@@ -20,7 +20,11 @@ SPARE_COLUMNS = 8
 
 @dataclass
 class RowTerms:
-    """Each row's part in the equations Σ weight × x × residual = 0. The last axis is the rows."""
+    """Each row's part in the score equations Σ w x r = 0, where w is its weight, x its terms and r its residual.
+
+    `residual` and `curvature` have shape (batch, rows). `score` and `sensitivity` have shape (batch, terms, rows). In a
+    generalised linear model with the information v in a row, they are r, v, x r and x v.
+    """
 
     residual: Array
     score: Array
@@ -39,16 +43,24 @@ class RowTerms:
         return self.score_residual() if self.score_residual else self.score
 
     def pearson(self, weight: Array) -> Array:
-        """Give Pearson's statistic: the weighted sum of the squared standardised residuals."""
+        """Give Pearson's statistic Σ w r² / v, where v is the `curvature`. Its shape is (batch,)."""
         return np.sum(weight * self.residual**2 / self.curvature, axis=-1, where=self.curvature > 0)
 
     def leverage(self, weight: Array, inverse: Array, spare: Array | None = None) -> Array:
-        """Give each row's leverage, from the `inverse` of the information. It may overwrite a `spare` like `score`."""
+        """Give each row's leverage h = w s′ I⁻¹ s / v, with shape (batch, rows).
+
+        Here s is its `sensitivity`, v its `curvature`, and I⁻¹ the `inverse` of the information, with shape (batch,
+        terms, terms). An array `spare`, shaped like `score`, may be overwritten.
+        """
         leverage = weight * np.einsum("...kl,...kl->...l", self.sensitivity, matmul(inverse, self.sensitivity, spare))
         return np.where(self.curvature > 0, leverage / self.curvature, 0)
 
     def influence(self, weight: Array, inverse: Array, out: Array | None = None) -> Array:
-        """Approximate what deleting each row would change in the coefficients, in `out` if that is given."""
+        """Give about what deleting each row would change in the coefficients: w I⁻¹ u / (1 − h).
+
+        Here u is its `score`, h its leverage, and I⁻¹ the `inverse` of the information. With `whole_strata` it is w I⁻¹
+        times the `score_residual`. The result has shape (batch, terms, rows), and is put in `out` if that is given.
+        """
         if self.whole_strata and self.score_residual:
             score = self.score_residual()
         else:
@@ -70,7 +82,8 @@ def informative(information: Array, squares: Array) -> Array:
 class Likelihood(ABC):
     """The log-likelihood of one group's rows, as a function of the coefficients.
 
-    A design `x` has shape (batch, terms, rows), and a `weight` (batch, rows). Either batch may be 1.
+    A design `x` has shape (batch, terms, rows), a `weight` (batch, rows), and the coefficients `value` (batch, terms).
+    The batch is of resamples or of simulated designs. That of `x` or of `weight` may be 1.
     """
 
     @abstractmethod

@@ -1,10 +1,14 @@
-"""Sums over every way of choosing a matched set's cases, built up one row at a time.
+"""Conditional logistic regression, for matched sets (Breslow and Day 1980).
 
-Conditional logistic regression, for matched sets (Breslow and Day 1980).
+Given that a set has d cases, the chance that they are the d observed is
 
-Given that a set has d cases, the chance that they are these d is exp(β'T) over the sum of the same for every choice of
-d rows, where T is the total of the cases' terms. With one case that is each row's share of the set's risk. With more,
-the sums are built up row by row, and are exact too. A set counts with its weight, which all its rows share.
+    exp(β′T) / Σ exp(β′T*),
+
+where T is the total of the cases' terms, and the sum is over the total T* of every choice of d of the set's rows. With
+one case that is the case's share of the set's risk. With more, `over_choices` builds the sum up row by row, exactly. A
+set counts with its weight, which all its rows share.
+
+`Matched` is the likelihood, and `ConditionalLogistic` the family, which also checks the sets.
 """
 
 from collections.abc import Iterator
@@ -152,7 +156,10 @@ class _Sets:
             yield from (alike[part] for part in pieces(len(alike), step))
 
     def _moments(self, x: Array, value: Array) -> tuple[Array, Array, Array, Array]:
-        """Give each set's log-likelihood, and each row's chance of being a case, centred terms and Cov(outcome, T)."""
+        """Give each set's log-likelihood, and each row's chance of being a case, centred terms and Cov(outcome, T).
+
+        Their shapes are (batch, sets), (batch, rows), and (batch, terms, rows) for the last two.
+        """
         predictor = combine(value, x)
         predictor -= self._by_row(self._over_set(predictor, np.maximum))
 
@@ -189,7 +196,12 @@ class _Sets:
             covariance[members, :, rows] = padded_covariance[..., real]
 
     def quadratic(self, x: Array, weight: Array, value: Array) -> tuple[Array, ...]:
-        """Give the block's log-likelihood, gradient, information, curvature and weighted squares of the terms."""
+        """Give these sets' log-likelihood, gradient, information, curvature and weighted squares of the terms.
+
+            gradient = Σ w x (y − p),    information = Σ w Cov(y, T) x′,    curvature = Σ w p (1 − p)
+
+        A row has the weight w, the terms x, the outcome y, and the chance p of being one of its set's cases.
+        """
         log_likelihood, chance, centred, covariance = self._moments(x, value)
         variance = weight * chance * (1 - chance)
         return (

@@ -1,4 +1,9 @@
-"""Poisson regression, with a log link."""
+"""Poisson regression, with a log link.
+
+    ℓ = y η − μ,    score = y − μ,    information = μ
+
+Here ℓ is a row's log-likelihood, y its count, η its linear predictor with any offset, and μ = exp(η) its mean.
+"""
 
 import numpy as np
 

@@ -1,10 +1,8 @@
-"""Running totals that start afresh in each segment of an array.
+"""Who is at risk at each event of a Cox model, and sums over them.
 
-Who is at risk at each event, and the sums over them.
-
-Rows run by stratum, from the latest time back, so a risk set is a running total: the rows whose time is no earlier,
-less those whose entry is no earlier either. Under Efron's rule the r-th of d tied events (from r = 0) sees that set
-less r / d of the tied events themselves. Under Breslow's they all see the whole set.
+Rows run by stratum, from the latest time back, so a sum over a risk set is a running total: that of the rows whose time
+is no earlier, less that of the rows whose entry is no earlier either. Under Efron's rule the r-th of d tied events
+(from r = 0) sees that set less r / d of the tied events themselves. Under Breslow's they all see the whole set.
 """
 
 from collections.abc import Callable
@@ -16,7 +14,7 @@ from polars_mecor.numerics.workspace import scratch
 
 
 class Segments:
-    """The runs of equal labels in an array, each of which gets a running total of its own.
+    """The runs of equal labels in an array, such as strata, each of which gets a running total of its own.
 
     Subtracting from one long total would lose a segment far smaller than another.
     """
@@ -47,9 +45,9 @@ class Segments:
 
 
 def in_two_parts(total: Callable[[Array], Array], values: Array) -> Array:
-    """Find differences of running totals with twice the digits.
+    """Apply `total`, a difference of running totals, to some values with twice the digits.
 
-    The values are split into multiples of one coarse unit, whose totals are exact, and the small remainders.
+    Each value is split into a coarsely rounded part, whose totals are exact, and a small remainder.
     """
     large = 4 * abs(values).sum(axis=-1, keepdims=True)
     coarse = (values + large) - large  # Rounding drops the digits that a total so large can't keep.
@@ -180,7 +178,7 @@ class RiskSets:
         return total
 
     def over_risk_set(self, by_row: Array, *, uneven: bool = False) -> Array:
-        """Sum, for each event, over the rows at risk.
+        """Sum, for each event, over the rows at risk: from shape (..., rows) to (..., events).
 
         Values that are `uneven`, over many orders of size, are summed with extra digits if there is delayed entry.
         """
@@ -191,7 +189,7 @@ class RiskSets:
         return total
 
     def over_follow_up(self, by_event: Array, *, uneven: bool = False) -> Array:
-        """Sum, for each row, over the events at which it is at risk. This is the transpose of `over_risk_set`."""
+        """Sum, for each row, over the events at which it is at risk: from shape (..., events) to (..., rows)."""
         careful = uneven and self._by_entry is not None
         total = in_two_parts(self._followed, by_event) if careful else self._followed(by_event)
         if len(self.tied):

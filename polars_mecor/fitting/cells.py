@@ -1,8 +1,13 @@
-"""A regression on a subset that was drawn at random within cells, whose chances are estimated.
+"""A regression on a subset that was drawn at random within the cells of `within=`, whose chances are estimated.
 
-A cell with N rows, n of them in the subset, weights each of those by N / n. If u is a row's term in the equations and
-ū its mean over the n, then deleting one of them changes the cell's total by f u + (1 − f) ū, with
-f = (N − 1) / (n − 1), and deleting any other row changes it by ū. So only the variance within cells is weighted up.
+A cell with N rows, n of them in the subset, weights each of those by N / n. Deleting a row changes the cell's part in
+the normal equations by
+
+    f u + (1 − f) ū    for a row in the subset, where f = (N − 1) / (n − 1),
+    ū                  for any other row.
+
+Here u is the row's terms times its residual, and ū is the mean of u over the n. So only the variance within cells is
+weighted up.
 """
 
 from collections.abc import Sequence
@@ -59,7 +64,7 @@ class WithinCells(Regression):
         return means / np.maximum(self._subset.sizes[1], 1)[..., None]
 
     def scores(self, tile: Tile) -> Array:
-        """Give f u + (1 − f) ū for a row in the subset, and ū for any other."""
+        """Give f u + (1 − f) ū for a row in the subset, and ū for any other, with shape (stack, terms, rows)."""
         cell = self._subset.cell(tile.pattern)
         mean = tile.for_panes(self._means[cell])[..., None] * tile.z[:, :1]
         if tile.pattern not in self._inside:

@@ -1,4 +1,8 @@
-"""The two components from which estimators are built: a least-squares regression and an average of products."""
+"""The two components from which estimators are built: a least-squares regression and an average of products.
+
+Both are found from the totals Σ w z z′ alone, where w is a row's weight, and for a whole batch of groups or resamples
+at once. Only their `scores`, which say how far each row moves them, need the rows again.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -37,7 +41,14 @@ def _of_member(values: Array, member: int) -> Array:
 
 
 class Regression(Component):
-    """Least squares of one variable on others, from cross-products. The first term is the intercept."""
+    """Weighted least squares of one variable on others, from the totals.
+
+        β = (Σ w x x′)⁻¹ Σ w x y,    Σ w x x′ = A (Σ w z z′) A′,    Σ w x y = A (Σ w z z′) b
+
+    The terms are x = A z, of which the first is the intercept, and the response is y = b′z. The loadings A have shape
+    (terms, entries), and b (entries,). Either may have a leading batch axis, or differ between patterns. `value` is β,
+    with shape (batch, terms), and `root` is R with R′R = (Σ w x x′)⁻¹.
+    """
 
     names: Sequence[str] = ()
     """The names of its terms, once it has been `checked`."""
@@ -61,8 +72,8 @@ class Regression(Component):
     ) -> None:
         """Fit the `response` on the `design`, in the rows of some `patterns` or in all.
 
-        Terms marked `absent` get a zero coefficient. `precision` weights whole patterns. A `view` says that the
-        variables are centred within strata.
+        Terms marked `absent` get a zero coefficient. `precision` weights whole patterns. If the variables are centred
+        within strata, `view` describes that, so that the strata's degrees of freedom are counted.
         """
         self.fitted: list[Pattern] = list(totals.sums if patterns is None else patterns)
         """The patterns whose rows are fitted."""
@@ -148,16 +159,17 @@ class Regression(Component):
 
     @cached_property
     def inverse(self) -> Array:
-        """Give the inverse of the terms' cross-products."""
+        """Give (Σ w x x′)⁻¹, with shape (batch, terms, terms)."""
         assert self.root is not None
         return self.root.mT @ self.root
 
     @cached_property
     def covariance(self) -> Array:  # type: ignore[override]
+        """Give the textbook covariance s² (Σ w x x′)⁻¹, where s² is the residual sum of squares over its `df`."""
         return self.inverse * self.dispersion[:, None, None]
 
     def f_statistic(self, contrast: Array) -> Array:
-        """Give the F statistic for the hypothesis that one combination of the coefficients is zero."""
+        """Give F = (c′β)² / (c′ V c), which tests c′β = 0. V is the `covariance`, and c the `contrast` of the terms."""
         return dot(self.value, contrast) ** 2 / (dot(contrast, apply(self.inverse, contrast)) * self.dispersion)
 
     @property
@@ -188,16 +200,21 @@ class Regression(Component):
         return self._response[pattern] - combine(self.value, self._design[pattern])
 
     def factors(self, pattern: Pattern) -> tuple[Array, Array]:
+        """Give √(n / df) (Σ w x x′)⁻¹ x and the residual, as variables. The fit has n rows."""
         small_sample_factor = np.sqrt(self.rows / self.df)[:, None, None]
         return self.inverse @ self._design[pattern] * small_sample_factor, self.residual(pattern)[:, None]
 
     def slopes(self, totals: Totals, pattern: Pattern) -> tuple[Array, Array]:
-        """Give Σ z × residual and Σ x z', which say how the normal equations move when the design does."""
+        """Give Σ w z r and Σ w x z′ over a pattern's rows, where r is the residual.
+
+        They say how the normal equations move when the design does. The shapes are (batch, entries) and
+        (batch, terms, entries).
+        """
         products = totals.sums[pattern].products
         return apply(products, self.residual(pattern)), matmul(self._design[pattern], products)
 
     def _whitened(self, tile: Tile) -> Array:
-        """Give each row's terms, transformed so that their cross-products are the identity, and then its residual."""
+        """Give each row's whitened terms R x and then its residual, with shape (stack, terms + 1, rows)."""
         if tile.pattern not in self._projections:
             both = join([self.root @ self._design[tile.pattern], self.residual(tile.pattern)[:, None]], axis=-2)
             scale = np.sqrt(self._precision[tile.pattern])[:, None, None] if self._precision else 1
@@ -214,7 +231,10 @@ class Regression(Component):
         return design * np.sqrt(tile.weight)[:, None], root * np.sqrt(tile.weight)
 
     def project(self, tile: Tile) -> tuple[Array, Array, Array]:
-        """Give each row's whitened design, its residual, and one less its leverage."""
+        """Give each row's whitened terms R x, its residual, and 1 − h, where h = w |R x|² is its leverage.
+
+        The first has shape (stack, terms, rows), and the others (stack, rows).
+        """
         projected = self._whitened(tile)
         design, residual = projected[:, :-1], projected[:, -1]
         leverage = np.einsum("tkl,tkl->tl", design, design)
@@ -228,7 +248,10 @@ class Regression(Component):
         return design, residual, one_less_leverage
 
     def scores(self, tile: Tile) -> Array:
-        """Give exactly what deleting each row would change, as in the HC3 covariance."""
+        """Give w R x r / (1 − h), for a row's residual r and leverage h, with shape (stack, terms, rows).
+
+        R′ times that is exactly what deleting the row would change in β, as in the HC3 covariance.
+        """
         design, residual, one_less_leverage = self.project(tile)
         residual /= one_less_leverage
         if self._share is not None:
@@ -241,7 +264,11 @@ class Regression(Component):
 class Average(Component):
     """Averages of products of pairs of variables: means, variances and covariances.
 
-    Each is Σ c (a·z)(b·z) / (Σ c − `lost` rows' worth), where the count c depends on the pattern.
+        value = Σ w c a b / (Σ w c − k w̄)
+
+    Here a and b are a row's two variables, w is its weight and w̄ the mean weight. The `count` c depends on the
+    pattern, and is 1 by default. k is the degrees of freedom `lost`. The loadings of a and b have shape (pairs,
+    entries), after any batch axis, and `value` has shape (batch, pairs).
     """
 
     def __init__(
@@ -290,7 +317,10 @@ class Average(Component):
         return self._left[pattern] * (self._count[pattern] * self._share)[..., None], self._right[pattern]
 
     def scores(self, tile: Tile) -> Array:
-        """Give what deleting each row would change. Allowing for its leverage at most doubles that."""
+        """Give what deleting each row would change, (a b − m) h / (1 − h), with shape (stack, pairs, rows).
+
+        Here m is the mean of a b, and h is w c over the divisor of `value`. 1 − h is taken to be at least a half.
+        """
         left, right = self._left[tile.pattern], self._right[tile.pattern]
         a, b = (tile.values(side if side.ndim == 3 else side[None]) for side in (left, right))
         extra_weight = tile.z[:, :1]

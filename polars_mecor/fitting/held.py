@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class Tabulated(Component):
-    """A fitted vector with a table of every row's influence on it, in the order of the rows in memory."""
+    """A fitted vector with a table of every row's influence on it, whose shape is (size, rows in memory)."""
 
     def __init__(self, value: Array, influence: Array, patterns: Collection[Pattern]) -> None:
         self.value, self.influence, self.patterns = value, influence, patterns

@@ -1,4 +1,8 @@
-"""What an estimator is given: the totals of its samples, and a fitter for its model of the outcome."""
+"""What an estimator is given: the totals of its samples, and a fitter for its model of the outcome.
+
+One call of an estimator makes a *batch* of fits side by side, and each array's leading axis runs over its *members*.
+They are the groups of `by=`, or resamples of one group. A lone fit is a batch of one.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -28,13 +32,16 @@ T = TypeVar("T")
 
 @dataclass
 class OutcomeFit:
-    """A fitted outcome model, whose equations are Σ x × residual = 0."""
+    """A fitted outcome model, whose equations are Σ w x r = 0 for a row's weight w, terms x and residual r."""
 
     coefficients: Component
     inverse: Callable[[], Array] | None = None
-    """Gives the inverse of the information."""
+    """Gives the inverse of the information, with shape (batch, terms, terms)."""
     slopes: Callable[[Pattern], tuple[Array, Array]] | None = None
-    """Gives, for a pattern, Σ z × residual and minus Σ (∂ equations / ∂ linear predictor) z'."""
+    """Gives, over a pattern's rows, Σ w z r and Σ w s z′, with shapes (batch, entries) and (batch, terms, entries).
+
+    Here s is minus the derivative of the equations in the row's linear predictor, for a weight of 1.
+    """
 
 
 class RowScores(ABC):
@@ -45,11 +52,11 @@ class RowScores(ABC):
 
     @abstractmethod
     def with_one(self, tile: Tile) -> Array:
-        """Give each row's 1 and then its scores, with shape (panes, 1 + terms, rows)."""
+        """Give each row's 1 and then its scores, with shape (stack, 1 + terms, rows)."""
 
     @abstractmethod
     def information_roots(self, tile: Tile) -> Array:
-        """Give each row's c, such that its score's derivative in the coefficients is −c c′."""
+        """Give each row's c, for which its score's derivative is −c c′, with shape (stack, terms, rows)."""
 
 
 class Member(NamedTuple):
@@ -62,7 +69,7 @@ class Member(NamedTuple):
 
 
 class Fitter(ABC):
-    """Fits the model of the outcome. `core/fitting/` has the kinds.
+    """Fits the model of the outcome. `least_squares.py`, `streamed.py` and `held.py` have the three kinds.
 
     Every fitter can `fit`. The fitter of a sample can do the rest too, and that of a resample only if it has rows.
     """
@@ -89,17 +96,20 @@ class Fitter(ABC):
         raise NotImplementedError
 
     def working_rows(self) -> Mapping[bool, Callable[[Tile], Tile]]:
-        """Give, for each fit so far, what turns rows into those whose totals `for_summed_rows` needs."""
+        """Give, for each fit so far, the function that turns a tile into the working rows of `working.py`.
+
+        The key is True for the fit on calibrated values, and False for the naive one.
+        """
         return {}
 
     def for_summed_rows(self, group: int, working_totals: Mapping[bool, Totals]) -> "Fitter":
-        """Give the fitter for some resamples of a large group, which are known only by their totals."""
+        """Give the fitter for some resamples of a large group, known only by the totals of their working rows."""
         raise NotImplementedError
 
     def for_reweighted_rows(self, inputs: "Inputs", rows: HeldSample, unit: Array) -> Callable[[Array], "Fitter"]:
-        """Prepare to fit resamples of one group's rows, each of which belongs to a `unit`.
+        """Prepare to fit resamples of one group's rows. `unit` numbers what each is drawn with: itself, or its cluster.
 
-        The result takes how often each resample draws each unit, and gives their fitter.
+        The result takes the counts of the draws, with shape (resamples, units), and gives their fitter.
         """
         raise NotImplementedError
 
@@ -361,7 +371,10 @@ class Inputs:
     def uncentred(self, coefficients: Quantity, centres: Array | None = None, outcome: Array | None = None) -> Quantity:
         """Convert the intercept of variables measured from their origins to that of variables measured from zero.
 
-        `centres` and `outcome` are the origins of the terms and of the outcome, if not those of the measured ones.
+            intercept ← intercept + y₀ − β′x₀
+
+        Here β holds the `coefficients`. The origins x₀ of the terms and y₀ of the outcome are those of the measured
+        ones, unless given as `centres`, with shape (batch, terms), and `outcome`, with shape (batch,).
         """
         n_terms = self.model.n_terms
         term_origins = self.totals.origin[:, :n_terms] if centres is None else centres

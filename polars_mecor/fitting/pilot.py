@@ -59,7 +59,13 @@ class _Pilot:
         return largest
 
     def advance(self, whole: Quadratic) -> bool:
-        """Take a step, given the likelihood of all the rows at `value`. Say whether it was the last."""
+        """Take a step, given the likelihood of all the rows at `value`. Say whether it was the last.
+
+            s = I⁻¹ [g + g̃(β + s) − g̃(β) + Ĩ s]
+
+        Here g and I are the gradient and information of all the rows at the coefficients β, and g̃ and Ĩ those of the
+        preview. The equation is iterated twice, from Newton's step s = I⁻¹ g, which is used alone once it is small.
+        """
         inverse, singular = invert(whole.information, self._absent)
         step = self._newton_step(inverse, whole.gradient)
         self.on_track = bool(np.isfinite(step).all() and (~singular | self._lost).all())

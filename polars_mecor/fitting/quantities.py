@@ -1,7 +1,8 @@
-"""Estimates as quantities of fitted components, with exact derivatives.
+"""Estimates as functions of fitted components, with exact derivatives.
 
 An estimator fits a few *components* (regressions and averages) and combines them in a *quantity*: a function that takes
-`at`, looks each component up as `at[component]`, and does arithmetic. Arrays carry the leading axes (scenario, batch).
+`at`, looks each component up as `at[component]`, and does arithmetic. Arrays carry the leading axes (scenario, batch),
+where a scenario is one point of a sensitivity grid, and the batch is of groups or of resamples.
 
 The Jacobian comes from one more call with complex values: for analytic f, Im f(x + ih) / h = f'(x) + O(h²). Nothing is
 subtracted, so h can be so small that the result is exact to rounding in any units. A quantity must therefore be
@@ -42,13 +43,14 @@ class Component:
     """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
 
     def scores(self, tile: Tile) -> Array:
-        """Give how much each row moves the value, with shape (panes, size, rows)."""
+        """Give how much deleting each of a tile's rows would move the value, with shape (stack, size, rows)."""
         raise NotImplementedError
 
     def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
-        """Give a regression's rows d, for which d′d is a row's leverage, and the roots of the weights that they hold.
+        """Give a regression's rows d = √w R x, for which d′d is a row's leverage, and their √w.
 
-        The shapes are (panes, terms, rows) and (panes, rows). A component with no design gives None.
+        Here x is a row's terms, w its whole weight in the fit, and R the `root`. The shapes are (stack, terms, rows)
+        and (stack, rows). A component that is no regression gives None.
         """
         return None
 

@@ -1,7 +1,11 @@
 """A step of Fisher scoring in a generalised linear model, as least squares.
 
-It is the fit of η + score / information on the terms, weighted by the information. So a pass gathers the cross-products
-of *working* rows, and leverages and resamples of the last step come from the code for linear models.
+    β ← (Σ w v x x′)⁻¹ Σ w v x (η + u / v)
+
+A row has the weight w, the terms x and the linear predictor η = β′x. Its score in η is u, which is y − μ under a
+canonical link, and its information is v. A *working* row has u / v in place of its outcome, and w v in place of its
+weight. So a pass gathers the totals of working rows, and the leverages and resamples of the last step come from the
+code for linear models.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -28,7 +32,7 @@ class Working:
 
     family: Glm
     outcome: int
-    """The outcome's entry in z, where a working row has its residual (y − μ) / v."""
+    """The outcome's entry in z, where a working row has u / v."""
     offset: int | None
     predictor: Mapping[Pattern, Array]
     """The linear predictor as a variable, without the offset."""
@@ -52,9 +56,9 @@ class Working:
         return replace(tile, z=z, weight=tile.real_weight * variance)
 
     def sums(self, tile: Tile, size: int, *, likelihood: bool) -> tuple[Sums, Array]:
-        """Give each pane's sums of the first `size` entries of its working rows, and its log-likelihood.
+        """Give, for each matrix of a tile, the sums of the first `size` entries of its working rows, and Σ w ℓ.
 
-        That is left at 0 unless the `likelihood` is wanted, as its logarithms are slow.
+        That log-likelihood is left at 0 unless the `likelihood` is wanted, as its logarithms are slow.
         """
         outcome, predictor, weight = tile.z[:, self.outcome], self._predictor(tile), tile.real_weight
         if likelihood:
@@ -105,7 +109,7 @@ class WorkingDesign:
         return self.working
 
     def record(self, sums: dict[Pattern, Sums], log_likelihood: Array) -> Quadratic:
-        """Keep the totals of a pass's working rows, and find the gradient and information from them."""
+        """Keep the totals of a pass's working rows, and give the gradient Σ w x u and information Σ w v x x′."""
         padding = (0, len(self.inputs.model.identity) - self.size)
         padded = {
             pattern: replace(total, products=np.pad(total.products, [(0, 0), padding, padding]))

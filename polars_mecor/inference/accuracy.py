@@ -21,7 +21,10 @@ def _chances(study: ErrorProne) -> Array:
 
 
 def estimated_accuracy(study: ErrorProne, drawn: Array | None) -> Given:
-    """Give the sensitivity and the specificity, or a bootstrap's draws of them, with their covariance."""
+    """Give the sensitivity and the specificity, or a bootstrap's draws of them, with their covariance.
+
+    Each has the variance q (1 − q) / n, where q = (n p + 2) / (n + 4). The covariance has shape (scenario, 1, 2, 2).
+    """
     chances = _chances(study)
     variances = np.zeros_like(chances)
     for j, n in enumerate(study.accuracy_counts):
@@ -32,7 +35,10 @@ def estimated_accuracy(study: ErrorProne, drawn: Array | None) -> Given:
 
 
 def accuracy_draws(study: ErrorProne, uniform: Array) -> Array:
-    """Turn uniform numbers of shape (draw, 2) into sensitivities and specificities of shape (scenario, draw, 2)."""
+    """Turn uniform numbers of shape (draw, 2) into sensitivities and specificities of shape (scenario, draw, 2).
+
+    Each is a quantile of Beta(n p + ½, n (1 − p) + ½).
+    """
     chances = _chances(study)
     draws = np.repeat(chances, len(uniform), axis=1)
     for j, n in enumerate(study.accuracy_counts):

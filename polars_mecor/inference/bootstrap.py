@@ -58,7 +58,7 @@ def _assumed_draws(fitted: Fitted) -> dict[int, Array]:
 
 
 def draws(fitted: Fitted, names: Sequence[str]) -> dict[str, Array]:
-    """Refit each group's resamples, and give the draws of some targets, with shape (scenario, group, draw, size)."""
+    """Refit each group's resamples, and give the draws of the named quantities: (scenario, group, draw, size)."""
     if fitted.costly and fitted.inputs.fitter.rows is None:
         rows = HeldSample.gather(fitted.samples[0], fitted.inputs.model, canonical=True)
         fitted = replace(fitted, inputs=replace(fitted.inputs, fitter=HeldFitter(rows)))

@@ -11,7 +11,7 @@ from polars_mecor.numerics.linalg import diagonal
 
 
 def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
-    """Estimate the combinations whose `weights` have shape (combinations, terms).
+    """Estimate combinations c′β of the coefficients β, whose `weights` c have shape (combinations, terms).
 
     Each is an estimate of its own, so the result's arrays have shape (scenario, group, combination, 1). If the estimate
     has only limits, and no covariance or draws, each must be a multiple of one term.
@@ -59,15 +59,15 @@ def _mixed(values: Array, weights: Array) -> Array:
 
 
 def _variances(covariance: Array, weights: Array) -> Array:
-    """Give each combination's variance, as a 1 × 1 matrix."""
+    """Give each combination's variance c′ V c, from V of shape (..., terms, terms) to (..., combinations, 1, 1)."""
     by_term = np.where(weights.T != 0, _mixed(covariance, weights) * weights.T, 0)
     return by_term.sum(axis=-2)[..., None, None]
 
 
 def _part(covariance: Array, df: Array | float, weights: Array) -> tuple[Array, Array]:
-    """Give the combinations' variances from one part of a covariance, and their degrees of freedom.
+    """Give the combinations' variances from one independent part V of a covariance, and their degrees of freedom.
 
-    Where those differ by term, take their harmonic mean, weighted by each term's own variance.
+    Where the degrees of freedom νⱼ differ by term j, a combination c has Σ cⱼ² Vⱼⱼ / Σ (cⱼ² Vⱼⱼ / νⱼ).
     """
     over_df = _mixed(diagonal(covariance) / df, weights**2)
     mean_df = np.where(over_df > 0, _mixed(diagonal(covariance), weights**2) / over_df, np.inf)

@@ -18,7 +18,11 @@ from polars_mecor.rows.totals import Totals
 
 
 def delta_covariance(inputs: Inputs, quantity: Linearised, uncertain: Sequence[Component] | None = None) -> Array:
-    """Give a quantity's covariance J Σ J', from all its components or only from the `uncertain` ones."""
+    """Give a quantity's covariance J V J′, with shape (scenario, batch, size, size).
+
+    J is its Jacobian in its components, or only in the `uncertain` ones, and V is their covariance. Components are
+    independent unless they share a `stage` and a sample.
+    """
     stages: dict[object, list[Component]] = {}
     for component in quantity.components if uncertain is None else uncertain:
         # A component with no stage is independent of all others.
@@ -39,7 +43,11 @@ def delta_covariance(inputs: Inputs, quantity: Linearised, uncertain: Sequence[C
 def _normal_theory(components: Sequence[Component], totals: Totals) -> Array:
     """Give the joint covariance of components that share rows, if z is normal within each pattern.
 
-    A row's influence is a product ab, and Cov(ab, cd) = E[ac] E[bd] + E[ad] E[bc] − 2 E[a] E[b] E[c] E[d].
+    A row's influence on one element is a product a b of two variables, and on another c d. Each row then adds
+
+        Cov(a b, c d) = E[a c] E[b d] + E[a d] E[b c] − 2 E[a] E[b] E[c] E[d],
+
+    where the means are over its pattern. The result has shape (batch, size, size), for the components' total size.
     """
     total = np.zeros(1)
     for pattern, sums in totals.sums.items():
@@ -67,9 +75,12 @@ def _stacked_factors(components: Sequence[Component], totals: Totals, pattern: P
 def fieller(
     naive: Array, naive_variance: Array, slope: Array, slope_variance: Array, alpha: float
 ) -> tuple[Array, Array]:
-    """Give Fieller's limits for the ratio β* / λ: those of the b with (β* − b λ)² ≤ z² (Var β* + b² Var λ).
+    """Give Fieller's limits for the ratio β* / λ. They are the ends of the set of b with
 
-    They are infinite when the slope λ is not clearly other than 0.
+        (β* − b λ)² ≤ z² (Var β* + b² Var λ),
+
+    where β* is the `naive` coefficient, λ the calibration's `slope`, and z the normal quantile at 1 − alpha / 2. The
+    arrays broadcast together. The limits are infinite when λ is not clearly other than 0.
     """
     z = ndtri(1 - alpha / 2)
     denominator = slope**2 - z**2 * slope_variance

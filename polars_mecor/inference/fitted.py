@@ -53,9 +53,10 @@ class Fitted:
         return self.samples[sample].scan(work) if sample else self.inputs.fitter.scan(work)
 
     def beside_next_pass(self, number: int, note: Note) -> Callable[[bool], Mapping[int, Array]]:
-        """Have the next pass over a sample take a note, and give the function that gives its sums afterwards.
+        """Have the next pass over a sample also call `note` on each tile, which saves a pass of its own.
 
-        They are empty if there was no pass. Calling it with True then makes one, but only over rows in memory.
+        The result is a function that gives the sums which `note` built up. They are empty if no pass has been made
+        since. Calling it with True then makes one, but only if the rows are in memory.
         """
         if number == 0 and self.inputs.fitter.rows is not None:
             taken = self.scan(0, partial(note_all, note))

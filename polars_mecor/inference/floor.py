@@ -30,7 +30,7 @@ NORMAL_QUANTILE = ndtri(0.975)
 
 
 def least_error(move: Array | float) -> Array:
-    """Give the standard error whose 95% interval reaches as far as the unseen rows would, if each has this `move`."""
+    """Give 3.7 d / 1.96: the standard error whose 95% interval reaches as far as 3.7 rows that each `move` it by d."""
     return np.asarray(move) * UNSEEN_ROWS / NORMAL_QUANTILE
 
 
@@ -46,7 +46,7 @@ class Floor:
         self._products, self._typical = np.zeros((*shape, shape[-1])), np.zeros(shape)
 
     def add(self, products: Array, typical: Array) -> None:
-        """Allow for one more kind of error, given its Σ d d′ and each coefficient's typical d."""
+        """Allow for one more kind of error, given its Σ d d′, (..., terms, terms), and the typical d, (..., terms)."""
         self._products += products
         self._typical = np.fmax(self._typical, typical)
 
@@ -60,7 +60,9 @@ class Floor:
 def clustering(wrong: Array, cluster: Array) -> float:
     """Give how many validated rows would have an unseen error together, given those seen to be `wrong`.
 
-    That is the design effect of the errors that are seen. If there are none, it is a whole cluster's rows.
+    That is the design effect Σₖ (Σᵢ (eᵢ − ē))² / Σᵢ (eᵢ − ē)², or 1 if that is more. Here eᵢ marks a wrong row, and the
+    inner sum is over the rows of cluster k. If none is wrong, it is Σ nₖ² / Σ nₖ for clusters of nₖ rows. Both arrays
+    have shape (validated rows,).
     """
     cluster = np.unique(cluster, return_inverse=True)[1]
     sizes = np.bincount(cluster)
@@ -71,7 +73,11 @@ def clustering(wrong: Array, cluster: Array) -> float:
 
 
 def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
-    """Widen the intervals that are narrower than those of the covariance `least`, and raise their variances to it."""
+    """Widen the intervals that are narrower than those of the covariance `least`, and raise their variances to it.
+
+    With V the estimate's covariance and L the floor's, both of shape (scenario, group, size, size), Vⱼₖ gains sⱼ sₖ
+    Lⱼₖ. Here sⱼ² is 1 − Vⱼⱼ / Lⱼⱼ for an estimate that is raised, and 0 for any other.
+    """
     if least is None:
         return estimate
     least_variance = diagonal(least)
@@ -98,9 +104,9 @@ def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
 
 
 def start_for_calibrations(fitted: Fitted) -> Callable[[], Array | None]:
-    """Start to find the coefficients' floor, beside the next pass over the rows. Call the result after that pass.
+    """Start to find the coefficients' floor, whose sums are gathered during the next pass over the rows.
 
-    It gives None if no error has a known size.
+    Call the result after that pass. It gives the floor's covariance, or None if no error has a known size.
     """
     coefficients = fitted.linearised("coefficients")
     fits = [each for each in coefficients.components if isinstance(each, Regression) and each.unseen is not None]
@@ -136,7 +142,9 @@ def _jacobian(coefficients: Linearised, fit: Regression) -> Array:
 def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Array]) -> None:
     """Add up how each row would move the coefficients if its residual in a regression were of the unseen size.
 
-    The first sum is Σ d d′ in the regression's whitened coordinates, and the second is each coefficient's Σ d⁴.
+    The row moves the regression's whitened coefficients by m = w R x e, for its weight w, its whitened terms R x and
+    that residual e. It moves the estimates by d = J m, where J is the `jacobian`, with shape (scenario, group, size,
+    terms). `sums[0]` is Σ m m′, (group, terms, terms), and `sums[1]` is Σ d⁴, (scenario, group, size).
     """
     if (whitened := fit.whitened_design(tile)) is None:
         return

@@ -47,7 +47,10 @@ class Estimate:
 
 
 def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.inf) -> Estimate:
-    """Give the interval of the estimate ± a quantile of t times its standard error."""
+    """Give the intervals β ± t √V, where t is the quantile at 1 − alpha / 2 on `df` degrees of freedom.
+
+    The `value` β has shape (..., size). V is the diagonal of the `covariance`, which has shape (..., size, size).
+    """
     df = np.where(np.less(df, NORMAL_DF), df, np.inf)
     quantile = np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))
     half_width = quantile * np.sqrt(np.maximum(diagonal(covariance), 0))
@@ -55,7 +58,12 @@ def wald(value: Array, covariance: Array, alpha: float, df: Array | float = np.i
 
 
 def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: float) -> Estimate:
-    """Add up independent parts of a covariance, and give Wald intervals with Satterthwaite's degrees of freedom."""
+    """Add up independent parts of a covariance, and give Wald intervals with Satterthwaite's degrees of freedom.
+
+        V = Σₖ Vₖ,    ν = V² / Σₖ (Vₖ² / νₖ)
+
+    Part k is a covariance Vₖ of shape (..., size, size) with its νₖ. Each variance on the diagonal gets its own ν.
+    """
     covariance = np.sum([part for part, _ in parts], axis=0)
     shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts]
     estimate = wald(value, covariance, alpha, 1 / np.sum(shares, axis=0))
@@ -64,10 +72,12 @@ def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: fl
 
 
 def from_changes(changes: Array) -> tuple[Array, Array]:
-    """Give the covariance from each independent unit's change to the estimates, and its variances' degrees of freedom.
+    """Give the covariance from the change d that each of n independent rows or clusters makes to the estimates.
 
-    These are Satterthwaite's 2 V² / Var(V), which is small when a few units hold most of the variance. `changes` has
-    shape (..., units, size).
+        V = Σ d d′,    ν = 2 (Σ d²)² / (n Var(d²))
+
+    ν is Satterthwaite's degrees of freedom for each variance, kept from 1 to n − 1. It is small when a few changes hold
+    most of the variance. `changes` has shape (..., n, size), V has (..., size, size), and ν has (..., size).
     """
     squares, n = changes**2, changes.shape[-2]
     variance_of_variance = n * squares.var(axis=-2)
@@ -76,7 +86,10 @@ def from_changes(changes: Array) -> tuple[Array, Array]:
 
 
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
-    """Give the quantiles and covariance of the draws that succeeded. An infinite one counts in the quantiles alone."""
+    """Give the quantiles and covariance of the draws that succeeded. An infinite one counts in the quantiles alone.
+
+    `value` has shape (scenario, group, size), and `draws` (scenario, group, draw, size), with NaN for a failure.
+    """
     succeeded = ~np.isnan(draws).any(axis=-1, keepdims=True)
     finite = succeeded & np.isfinite(draws)
     n_succeeded = succeeded.sum(axis=2, keepdims=True)
@@ -99,7 +112,10 @@ def percentile(value: Array, draws: Array, alpha: float) -> Estimate:
 
 
 def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
-    """Widen an interval about its estimate by t / z, for a variance that has few degrees of freedom."""
+    """Move each limit L of an estimate β to β + (L − β) t / z, for a variance that has few degrees of freedom.
+
+    t and z are the quantiles at 1 − alpha / 2 of Student's distribution on `df`, and of the normal.
+    """
     factor = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
     low, high = (estimate.value + (limit - estimate.value) * factor for limit in (estimate.low, estimate.high))
     return replace(estimate, low=low, high=high, df=np.broadcast_to(df, estimate.value.shape))

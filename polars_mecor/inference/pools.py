@@ -1,7 +1,8 @@
-"""How often a bootstrap draws each unit: a row, a cluster, or a random block of either.
+"""Draw how often each resample of a bootstrap takes each *unit*: a row, a cluster, or a random block of either.
 
-A pool of n units is drawn n times. A survey stratum of n clusters is drawn n − 1 times, and each pick counts
-n / (n − 1), which gives the right variance even with two clusters (Rao and Wu 1988).
+A *pool* is a set of units that is resampled by itself, as the validated rows are, or a survey stratum's clusters. A
+pool of n units is drawn n times. A survey stratum of n clusters is drawn n − 1 times, and each pick counts n / (n − 1),
+which gives the right variance even with two clusters (Rao and Wu 1988).
 """
 
 from collections.abc import Callable, Sequence

@@ -1,12 +1,13 @@
 """The stacked sandwich.
 
-A row moves every component that is fitted on it, and so the estimate, by J × its scores. The covariance is the sum of
-the squares of these moves, so it allows for stages that share rows and for unequal variances. Scores are corrected for
-leverage, as in HC3, which brings the result close to the delete-one jackknife.
+    V = Σᵢ (J uᵢ)(J uᵢ)′
+
+Here uᵢ stacks row i's influence on every component that is fitted on it, and J is the estimate's Jacobian in those
+components. So V allows for stages that share rows, and for unequal variances. The uᵢ are corrected for leverage, as in
+HC3, which brings V close to the delete-one jackknife. With clusters, `clusters/covariance.py` takes over.
 
 A small validation subset can hold most of the variance, so intervals use t, with Satterthwaite's degrees of freedom
-over the pools: the subset, the other rows and each external sample. A pool has its rows less the terms, divided by
-1 + Σ κ s² / 2 where estimated variances, whose scores have excess kurtosis κ, make up shares s of its part.
+over the independent parts of V: those of the subset, of the other rows and of each external sample.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,7 +35,7 @@ MOST_DELETED_ROWS = 200
 
 
 def sandwich(fitted: Fitted, names: list[str], deleted: Sequence[Pattern] = ()) -> dict[str, Estimate]:
-    """Estimate some targets, with a covariance that adds up a part from each sample and one from any given values.
+    """Estimate the named quantities, with a covariance that has parts from each sample and from any given values.
 
     The rows of the patterns in `deleted` are, if few, deleted in turn, and their scores are not used.
     """
@@ -59,7 +60,7 @@ def sandwich(fitted: Fitted, names: list[str], deleted: Sequence[Pattern] = ()) 
 def _parts_of_sample(
     fitted: Fitted, number: int, scores: Scores, names: list[str], deleted: Sequence[Pattern]
 ) -> Iterator[tuple[str, tuple[Array, Array]]]:
-    """Give one sample's independent parts: each a target's name, with a covariance and its degrees of freedom."""
+    """Give one sample's independent parts: each a quantity's name, with a covariance and its degrees of freedom."""
     sample = fitted.samples[number]
     if sample.cluster_group is not None:
         yield from cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items()
@@ -78,7 +79,15 @@ def _parts_of_sample(
 def _by_pool(
     fitted: Fitted, number: int, scores: Scores, products: dict[Pattern, Array], jacobian: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Give each pool's part of the covariance, and its degrees of freedom."""
+    """Give the part J (Σ u u′) J′ of the covariance from each set of rows in `Layout.pools`, with its df, ν.
+
+        ν = m (1 − p / n) / (1 + Σⱼ κⱼ sⱼ² / 2)
+
+    The set has n rows, whose effective number is m, and the model has p terms. Score j has the excess kurtosis κⱼ,
+    which is 0 unless it is that of a variance, and makes up the share sⱼ of this part. `products` holds Σ u u′ by
+    pattern, and the `jacobian` J has shape (scenario, group, size, scores). The part has shape (scenario, group, size,
+    size).
+    """
     totals = fitted.inputs.samples[number]
     # External data on an outcome fit only a line.
     n_terms = 2 if number and fitted.inputs.model.error_in_outcome else (~fitted.inputs.absent[number]).sum(axis=-1)
@@ -103,7 +112,7 @@ def _jackknifed(
 ) -> tuple[Array, Mapping[str, tuple[Array, Array]]]:
     """Jackknife the rows of some patterns, in the groups where they are few.
 
-    Mark the groups that were done, and give each target's covariance (zero for others) and degrees of freedom.
+    Mark the groups that were done, and give each quantity's covariance (zero for others) and degrees of freedom.
     """
     done = (fitted.inputs.totals.pooled(patterns).rows <= MOST_DELETED_ROWS) & ~fitted.inputs.problems.all_failed
     shapes = {name: fitted.linearised(name).value.shape for name in names}
@@ -122,7 +131,7 @@ def _jackknifed(
 
 
 def _changes_on_deletion(fitted: Fitted, rows: HeldSample, names: list[str]) -> dict[str, Array]:
-    """Refit without each row in turn, and give the change in each target, with shape (rows, size)."""
+    """Refit without each row in turn, and give the change in each quantity, with shape (rows, size)."""
     totals = fitted.inputs.totals
     refits = []
     for part in slices(len(rows), len(totals.sums) * len(rows.z) ** 2 * 4):
@@ -136,7 +145,7 @@ def _changes_on_deletion(fitted: Fitted, rows: HeldSample, names: list[str]) -> 
 
 
 def _without_each(totals: Totals, rows: HeldSample) -> Totals:
-    """Give a batch of totals with a member for each row: those of its group, less the row itself."""
+    """Give a batch of totals with a member for each row: those of its group, less the row's own w z z′."""
     sums = {}
     for pattern, total in totals.sums.items():
         in_pattern = np.array([each == pattern for each in rows.patterns])[rows.pattern]

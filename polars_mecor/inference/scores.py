@@ -14,14 +14,14 @@ from polars_mecor.rows.tiles import Tile
 
 
 class Scores:
-    """The scores of one sample's components, stacked."""
+    """The scores of one sample's components, joined into one vector u for each row. A *place* is an index into u."""
 
     def __init__(self, components: Sequence[Component]) -> None:
         self.components = components
         self._sizes = np.array([component.value.shape[-1] for component in components], int)
 
     def places(self, pattern: Pattern) -> Array:
-        """Give the places in the stack of the components that are fitted on a pattern."""
+        """Give the places of the components that are fitted on a pattern."""
         fitted = np.array([pattern in component.patterns for component in self.components])
         return fitted.repeat(self._sizes).nonzero()[0]
 
@@ -42,7 +42,7 @@ class Scores:
         return np.concatenate(parts, axis=1, out=tile.scratch(sum(part.shape[1] for part in parts)))
 
     def jacobian(self, quantity: Linearised) -> Array:
-        """Give the derivatives of a quantity with respect to the stacked scores."""
+        """Give the derivatives of a quantity in the scores, with shape (scenario, group, size, places)."""
         parts = []
         for component in self.components:
             jacobian = quantity.jacobian([component])
@@ -50,7 +50,7 @@ class Scores:
         return np.concatenate(parts, axis=-1)
 
     def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Pattern, Array]:
-        """Add up Σ score score' in each pattern and group, over that pattern's places."""
+        """Add up Σ u u′ for each pattern, with shape (groups, that pattern's places, the same)."""
         summed: dict[Pattern, Array] = {}
         for tile in stream:
             if (scores := self._in_tile(tile)) is not None:

@@ -1,8 +1,16 @@
-"""Deal a sample's rows into units, and sum each unit's cross-products in one pass.
+"""Give the totals of a group's resamples, for the bootstrap and the jackknife.
 
-The units that resampling draws or deletes: rows, clusters, or random blocks of either.
+A *unit* is what a resample draws or deletes whole: a row, a cluster, or a random block of either. The totals of
+resample r are
 
-A resample is a vector of counts, one for each unit, so the cross-products of many resamples are one matrix product.
+    Sᵣ = Σⱼ cᵣⱼ Sⱼ,
+
+where Sⱼ = Σ w z z′ over the rows of unit j, and cᵣⱼ is how often the resample draws it. So many resamples are one
+matrix product, of the counts c with shape (resamples, units) and the Sⱼ with shape (units, entries²). `pools.py` draws
+the counts.
+
+A small group's rows are held in memory (`HeldUnits`). A large group's are dealt into blocks in one pass (`Blocks`), and
+only each block's Sⱼ is kept (`SummedUnits`).
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -37,23 +45,29 @@ PASS_NUMBERS = 16_000_000
 WorkingRows: TypeAlias = Mapping[bool, Callable[[Tile], Tile]]
 """For each fit of the outcome, what turns a tile into its working rows, as `Fitter.working_rows` gives."""
 UnitSums: TypeAlias = dict[bool | None, dict[Pattern, Sums]]
-"""Each unit's sums by pattern: under None those of the rows, and under a fit's key those of its working rows."""
+"""Each unit's Sⱼ by pattern, as `Sums` whose `products` have shape (units, entries, entries).
+
+Under the key None are those of the rows. Under a key of `WorkingRows` are those of that fit's working rows.
+"""
 
 
 @dataclass
 class _Dealer:
-    """Numbers each row's unit. Group g has `sizes[g]` units, from `starts[g]`."""
+    """Gives each row the number of its unit. Group g has `sizes[g]` units, numbered from `starts[g]`."""
 
     seed: int
     starts: Array
     sizes: Array
     of_cluster: Array | None = None
-    """If rows are clustered, each cluster's unit."""
+    """If rows are clustered, each cluster's unit, with shape (clusters,)."""
     by_value: Layout | None = None
-    """If set, rows are dealt by their values, and otherwise by their positions."""
+    """If set, a row's block is a hash of its values in this layout, and otherwise a hash of its position."""
 
     def __call__(self, chunk: Chunk) -> tuple[Chunk, Array]:
-        """Give the chunk and each row's unit. Rows dealt by value get their bins in `Copies` as their clusters."""
+        """Give the chunk and each row's unit, with shape (rows,).
+
+        Rows that are dealt by value have no clusters, so that column carries the bins in which `Copies` counts them.
+        """
         if self.of_cluster is not None:
             return chunk, self.of_cluster[chunk.cluster]
         group = 0 if chunk.group is None else chunk.group
@@ -70,17 +84,21 @@ class Blocks:
 
     sample: Sample
     sizes: Array
-    """Each group's number of units."""
+    """Each group's number of units, with shape (groups,)."""
     working: WorkingRows
     of_cluster: Array | None
-    """Each cluster's unit in its group."""
+    """Each cluster's unit in its group, with shape (clusters,). None if rows are dealt one by one."""
     seed: int = 0
 
     def sums(self, groups: Array) -> Iterator[tuple[Array, Array, UnitSums]]:
-        """Sum the units of these groups. Give, for each pass: its groups, where each one's units start, and the sums.
+        """Find each unit's Sⱼ in these groups.
 
         Rows are dealt by value if few are equal. The groups in which that proves to inflate the variance are dealt
-        again, by position.
+        again, by position, in a second pass.
+
+        Yields:
+            For each pass: the groups that it settled, the number of the first unit of every group in the sample, and
+            the sums of all the units.
         """
         if self.of_cluster is None and self.sample.lowest.distinct:
             copies = Copies(self.sample.totals, groups)
@@ -118,11 +136,11 @@ def _sums(working: WorkingRows, n_units: int, copies: Copies | None, stream: Ite
 
 
 class Units(Protocol):
-    """One group's units, in pools that are resampled apart."""
+    """One group's units, from which resamples can be made."""
 
     pools: Pools
     numbers: int
-    """How many numbers one resample takes."""
+    """How many numbers one resample takes in memory."""
 
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         """Give the totals and the fitter of some resamples, from their counts with shape (resamples, units)."""
@@ -215,9 +233,9 @@ def _numbers_in_unit(totals: Totals) -> int:
 
 
 def cluster_sums(sample: Sample, groups: Array, sizes: Array) -> Iterator[tuple[Array, Array, dict[Pattern, Sums]]]:
-    """Sum each cluster's cross-products, in as many passes as memory needs. Group g has `sizes[g]` places.
+    """Find each cluster's Sⱼ, in as many passes as memory needs. Group g has room for `sizes[g]` clusters.
 
-    Give, for each pass: its groups, where each group's clusters start, and their sums.
+    Give, for each pass: its groups, the number of each group's first cluster, and the sums by pattern.
     """
     blocks = Blocks(sample=sample, sizes=sizes, working={}, of_cluster=ClusterUnits.of(sample, None, np.inf).of_cluster)
     for run in _passes(groups, sizes * _numbers_in_unit(sample.totals) * 2):
@@ -272,7 +290,7 @@ def _summed_units(sample: Sample, groups: Array, fitter: Fitter, seed: int | Non
 
 
 def slices(n: int, cells: int) -> Iterator[slice]:
-    """Split n things, each of so many numbers, into batches of a modest size."""
+    """Split n things, each of which takes `cells` numbers in memory, into batches of a modest size."""
     return iter(pieces(n, BATCH_NUMBERS // cells))
 
 

@@ -16,7 +16,8 @@ from polars_mecor.numerics.linalg import diagonal
 class Variance:
     """The uncertainty of an estimate that is a function of fitted components.
 
-    A method that is not, as raking is not, overrides the first three. `names` are those of `Fitted.linearised`.
+    A method whose estimate is not, such as `debias`, overrides the first three. `names` are keys of
+    `Fitted.quantities`.
     """
 
     def sandwich(self, fitted: Fitted, names: list[str]) -> dict[str, Estimate]:

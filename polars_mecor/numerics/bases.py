@@ -50,9 +50,11 @@ class Points:
         return float(np.average(self.at, weights=self.weight))
 
     def recurrence(self, size: int) -> tuple[Array, Array]:
-        """Find a and b of the first `size` orthonormal polynomials of these points, by Lanczos' method.
+        """Find the recurrence of the first `size` orthonormal polynomials of these points, by Lanczos' method.
 
-        They satisfy b[k] p[k + 1] = (x − a[k]) p[k] − b[k − 1] p[k − 1].
+            b[k] p[k + 1](x) = (x − a[k]) p[k](x) − b[k − 1] p[k − 1](x)
+
+        Here p[k] is the polynomial of degree k. The results are a, with `size` numbers, and b, with one fewer.
         """
         mean = self.mean
         x = self.at - mean
@@ -172,7 +174,7 @@ def curves(basis: Basis, variable: str, sketch: Sketch, quantiles: Sequence[floa
 
 
 def _scaled(basis: Basis, sketch: Sketch) -> BasisFunction:
-    """Centre and scale a variable. As in R, the scale is the root mean square about the centre, on n − 1."""
+    """Give (x − c) / s. As in R, c is by default the mean, and s² is Σ (x − c)² / (n − 1) over the n values."""
     points, centre, scale = sketch.points, basis.arguments["center"], basis.arguments["scale"]
     centre = points.mean if centre is True else float(centre)
     if scale is True:

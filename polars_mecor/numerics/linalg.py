@@ -1,4 +1,8 @@
-"""Small matrix operations over leading batch axes. A bad matrix is reported, and never stops its neighbours."""
+"""Operations on batches of small matrices.
+
+The leading axes of an array, written "...", run over the members of a batch, such as groups or resamples. A singular
+matrix is reported, and never stops the others.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -16,7 +20,15 @@ MOST_THIN_VARIABLES = 16
 
 
 def gram(a: Array, weight: Array | None = None) -> Array:
-    """Give the weighted cross-products of each matrix in a stack of shape (batch, variables, observations)."""
+    """Give the cross-products Σᵢ wᵢ aᵢ aᵢ′ over the observations i, for each member of a batch.
+
+    Args:
+        a: The observations aᵢ, with shape (batch, variables, observations).
+        weight: The weights wᵢ, with shape (batch, observations), or None for 1. Either batch may then be 1.
+
+    Returns:
+        An array of shape (batch, variables, variables).
+    """
     size, length = a.shape[1:]
     if weight is not None:
         step = max(CACHED_NUMBERS // (max(len(a), len(weight)) * size), 2048)
@@ -36,7 +48,8 @@ def gram(a: Array, weight: Array | None = None) -> Array:
     if size > MOST_THIN_VARIABLES:
         return matmul(a, a.mT, out)
     # NumPy sends a @ a.T to BLAS's symmetric routine, which on thin matrices can be four times slower than a general
-    # product. So leave out the first row, and the last column too if that makes the sizes even, and then fill them in.
+    # product, and slows a whole fit with two covariates by 15%. So leave out the first row, and the last column too if
+    # that makes the sizes even, and then fill them in.
     even_size = size - size % 2
     out[:, 1:, :even_size] = matmul(a[:, 1:], a[:, :even_size].mT)
     out[:, 0, 1:] = out[:, 1:, 0]
@@ -125,9 +138,16 @@ def _scaled(matrix: Array, absent: Array | None) -> tuple[Array, Array]:
 
 
 def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
-    """Find R with R'R the inverse of each symmetric matrix, and flag those that aren't positive definite.
+    """Factor the inverse of each symmetric matrix A as A⁻¹ = R′R, where R is the inverse of A's Cholesky factor.
 
-    Terms marked `absent` are left out: their rows and columns of the inverse are zero.
+    If A = Σ x x′, then the *whitened* variables R x have the identity as their cross-products.
+
+    Args:
+        matrix: A, with shape (..., terms, terms).
+        absent: Marks the terms to leave out, with shape (..., terms). Their rows and columns of R′R are zero.
+
+    Returns:
+        R, with the shape of A, and a mark of shape (...) for each A that isn't positive definite.
     """
     scaled, scale = _scaled(matrix, absent)
     many_and_small = scaled.ndim == 3 and len(scaled) >= 8 * scaled.shape[-1] and scaled.shape[-1] <= 12
@@ -146,9 +166,9 @@ def whiten(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
 
 
 def _eliminated(scaled: Array) -> tuple[Array, Array]:
-    """Invert the Cholesky factors of many small matrices all at once, and mark the singular ones.
+    """Invert the Cholesky factors of matrices with shape (batch, terms, terms), and mark the singular ones.
 
-    LAPACK would take them one by one, which is slower.
+    LAPACK would take them one by one, which slows a fit of thousands of groups or resamples by a tenth or more.
     """
     remainder = scaled.transpose(1, 2, 0).copy()
     root, singular = np.zeros_like(remainder), np.zeros(len(scaled), bool)
@@ -170,9 +190,10 @@ def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
 
 
 def matrix_root(covariance: Array) -> Array:
-    """Find R with R R' equal to one covariance matrix, which may be singular.
+    """Find R with R R′ = V, for one covariance matrix V, which may be singular. Both have shape (terms, terms).
 
-    A change of units only scales the rows of R.
+    R = D C^½, where D holds the standard deviations and C^½ is the symmetric root of the correlations. So a change of
+    units only scales the rows of R.
     """
     correlation, scale = _scaled(covariance, None)
     values, vectors = eigh(correlation)

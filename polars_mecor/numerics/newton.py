@@ -1,9 +1,12 @@
-"""What both step rules are given, and what they find. Every array has a leading axis for the batch.
+"""Newton's method, for a batch of concave log-likelihoods at once.
 
-Newton's method for a batch of concave log-likelihoods.
+    β ← β + I⁻¹ g
 
-A step that lowers the likelihood is halved. Under separation the likelihood has no maximum, and instead grows flat in
-some directions. The search then goes on in the other directions alone, as `separation.py` explains.
+Here β holds the coefficients, g is the gradient of the log-likelihood at β, and I is the information there. A step that
+lowers the likelihood is halved. Under separation the likelihood has no maximum, and instead grows flat in some
+directions. The search then goes on in the other directions alone, as `separation.py` explains.
+
+Every array has a leading axis for the batch, whose members are separate fits: groups, or resamples.
 """
 
 from collections.abc import Callable
@@ -31,12 +34,14 @@ PARTLY_INFINITE = 4
 
 @dataclass
 class Quadratic:
-    """The quadratic approximation to a log-likelihood at one point."""
+    """The quadratic approximation ℓ(β + s) ≈ ℓ + g′s − s′ I s / 2 to a log-likelihood ℓ near the coefficients β."""
 
     log_likelihood: Array
+    """ℓ, with shape (batch,)."""
     gradient: Array
+    """g, with shape (batch, terms)."""
     information: Array
-    """Minus the matrix of second derivatives."""
+    """I, which is minus the matrix of second derivatives, with shape (batch, terms, terms)."""
     curvature: Array | float = 1.0
     """The information in the linear predictor, summed over the rows. It turns a step's length into a mean."""
     pending: Array | float = 0.0
@@ -48,9 +53,11 @@ class Optimum:
     """Where a search ended, and how."""
 
     value: Array
+    """The coefficients, with shape (batch, terms)."""
     inverse: Array
-    """The inverse of the information there."""
+    """The inverse of the information there, with shape (batch, terms, terms)."""
     status: Array
+    """For each batch member, `CONVERGED` or one of the other four codes."""
     runaway: Array
     """Marks the coefficients that tend to infinity."""
     fixed: Array
@@ -63,7 +70,7 @@ class Optimum:
 
     @property
     def stands(self) -> Array:
-        """Mark the batch members whose finite coefficients can be used."""
+        """Mark the fits that converged, at least in their finite coefficients, and so can be reported."""
         return np.asarray((self.status == CONVERGED) | (self.status == PARTLY_INFINITE))
 
 
@@ -101,7 +108,7 @@ def maximise(
 
 
 def _squared_length(step: Array, information: Array) -> Array:
-    """Measure a step by the information, which gives twice its gain in log-likelihood."""
+    """Give s′ I s for a step s and the information I. For Newton's step it is twice the gain in log-likelihood."""
     return dot(step, apply(information, step))
 
 

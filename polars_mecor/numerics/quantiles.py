@@ -50,7 +50,10 @@ class Histogram:
         return self.bins << np.uint64(self.dropped)
 
     def quantiles(self, shares: Array) -> Array:
-        """Give R's default quantiles. If bits were dropped, each bin's numbers are taken to be evenly spread in it."""
+        """Give R's default quantiles: for a share p of n numbers, the value at rank (n − 1) p, counting from 0.
+
+        Ranks are interpolated. If bits were dropped, each bin's numbers are taken to be evenly spread in it.
+        """
         ends = np.cumsum(self.counts)
         least, greatest = _numbers(self.starts), _numbers(self.starts | np.uint64((1 << self.dropped) - 1))
         ranks = np.column_stack([ends - self.counts, ends - 1]).ravel()

@@ -20,9 +20,10 @@ FLAT_MARGIN = 100
 
 
 class Directions:
-    """The principal axes of the information, relative to that at the start. Each has a first curvature of 1.
+    """The directions v that solve I v = λ I₀ v, scaled so that v′ I₀ v = 1.
 
-    So an axis's curvature is the share of its first that remains, and it is flat if almost none does.
+    I is the information now and I₀ that at the start, each with shape (batch, terms, terms). So λ is the share of its
+    first curvature that the likelihood still has along v, and v is flat if λ is almost 0.
     """
 
     def __init__(self, first: Array, information: Array, absent: Array) -> None:
@@ -39,7 +40,10 @@ class Directions:
         """Marks the batch members with no direction that still curves."""
 
     def step(self, gradient: Array) -> tuple[Array, Array]:
-        """Give Newton's step in the directions that aren't flat, and what it would gain in those that are."""
+        """Give Newton's step Σ v (v′g) / λ over the directions that aren't flat, and what the flat ones would gain.
+
+        The gradient g and the step have shape (batch, terms), and the gain (batch,).
+        """
         slope = apply(self._axes, gradient)
         moving = self._curvature >= self._floor
         gain = np.where(moving, 0, slope**2 / self._floor).sum(axis=-1)

@@ -1,7 +1,8 @@
-"""Memory that a worker uses again and again in its passes over the rows.
+"""Memory that a thread uses again and again in its passes over the rows.
 
 The system takes about as long to hand out a fresh page as NumPy takes to work on it several times. So the large arrays
 that are made for each tile come from one block, and each takes the place of some that nothing refers to any more.
+Without this, a linear fit to a million rows takes over a third longer.
 """
 
 import threading

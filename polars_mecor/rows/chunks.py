@@ -1,4 +1,4 @@
-"""Rows as they reach the core, and their patterns."""
+"""Chunks, which are runs of complete rows as NumPy columns, and the patterns of their rows."""
 
 from dataclasses import dataclass, replace
 

@@ -1,6 +1,8 @@
-"""Choose a curve's knots on each scale: the substitute's, the reference's and the calibrated value's.
+"""Learn the basis of a curve in an error-prone variable, and add its values to the rows.
 
-Fill in the bends of a curve's substitute and, for a method that fits true values, those of its reference.
+A spline or polynomial in x is written as x itself and its *bends*, which are the other columns of the basis. One pass
+sketches the substitute, and also the reference if the method fits true values, to place the knots. Later passes
+evaluate the bends as the rows go by.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -119,7 +121,7 @@ def _rows_with(layout: Layout, entry: int, chunk: Chunk) -> Array | slice:
 
 
 def _fill(layout: Layout, filled: Bends, chunk: Chunk) -> Chunk:
-    """Replace the columns that keep the places of the bends by their values."""
+    """Write the bends' values into a chunk, in place of the columns that were reserved for them."""
     columns = dict(zip(layout.stored, chunk.columns, strict=True))
     for entry, (functions, places) in filled.items():
         rows = _rows_with(layout, entry, chunk)

@@ -1,4 +1,4 @@
-"""Deal rows into blocks at random, yet repeatably.
+"""Hash rows by their values, so that a bootstrap can deal them into blocks at random, yet repeatably.
 
 A lazy join or aggregation gives its rows in no fixed order, so a row is dealt by a hash of its values. But equal rows
 would then always share a block, which would overstate the variance. Data with many equal rows are dealt by position
@@ -19,7 +19,7 @@ from polars_mecor.rows.totals import Sums, Totals
 KEPT_HASHES = 5000
 """How many of the lowest hashes are kept."""
 MOST_INFLATION_BEFORE = 0.01
-"""The most by which equal rows may inflate a variance."""
+"""The most by which equal rows may inflate a variance, as `Lowest` measures it."""
 BIN_BITS = 16
 """The bits of a hash that choose its bin in `Copies`."""
 BINS = 2**BIN_BITS
@@ -70,17 +70,21 @@ class Lowest:
 
     @property
     def distinct(self) -> bool:
-        """Say whether equal rows are too few to matter."""
+        """Say whether equal rows are too few to matter. If values have c copies each, they inflate it by Σ c² / Σ c."""
         copies = np.unique(self.hashes, return_counts=True)[1]
         return bool(0 < (copies**2).sum() <= (1 + MOST_INFLATION_BEFORE) * copies.sum())
 
 
 class Copies:
-    """Measures how much dealing by value has inflated a variance, in each pool of some groups.
+    """Measures how much dealing by value has inflated a variance, in some groups.
 
     Rows that share a hash act as one cluster. With s a bound on a row's influence, that multiplies a variance by about
-    Σ (a cluster's Σ s)² / Σ s². Hashes are cut to a fixed number of bins, and the part due to chance is taken off
-    (Alon, Matias and Szegedy 1999). So one value that many rows share shows, and so does an extreme one that few do.
+
+        Σ (a cluster's Σ s)² / Σ s².
+
+    Hashes are cut to a fixed number of bins, and the part due to chance is taken off (Alon, Matias and Szegedy 1999).
+    So one value that many rows share shows, and so does an extreme one that few do. The ratio is found apart for each
+    *pool*: a set of rows that is resampled by itself, as the subset is.
     """
 
     def __init__(self, totals: Totals, groups: Array) -> None:

@@ -1,4 +1,4 @@
-"""Rows held in memory, for the work that cross-products can't do: risk sets, simulation and small bootstraps."""
+"""Rows held in memory, for the work that totals can't do: risk sets, simulation and small bootstraps."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from polars_mecor.rows.totals import Totals
 T = TypeVar("T")
 
 TILE_ROWS = CACHED_ROWS
-"""The rows of a tile whose likelihood is worked out at once, which is few enough to stay in the cache."""
+"""The rows of a tile whose likelihood is worked out at once."""
 
 
 @dataclass
@@ -99,7 +99,10 @@ class HeldSample:
             yield from ((pattern, index[part]) for part in pieces(len(index), most_rows))
 
     def values(self, variables: Callable[[Pattern], Array]) -> Array:
-        """Evaluate variables, whose loadings (batch, variables, entries) may differ between patterns."""
+        """Evaluate variables in every row, with shape (batch, variables, rows).
+
+        `variables` gives each pattern's loadings, with shape (batch, variables, entries).
+        """
         loadings = {pattern: variables(pattern) for pattern in self.patterns}
         out = np.empty((*np.broadcast_shapes(*(matrix.shape[:-1] for matrix in loadings.values())), len(self)))
         for pattern, index in self.blocks():
@@ -119,14 +122,14 @@ class HeldSample:
         return work(tiles(chunk, self.layout, np.zeros((self.n_groups, len(self.z)))))
 
     def reweighted_tiles(self, members: Array, weight: Array) -> Iterator[Tile]:
-        """Tile one group's rows with a pane for each of rows batch members, whose weights are the rows of `weight`."""
+        """Tile one group's rows once for each of some resamples, whose `weight` has shape (members, rows)."""
         for pattern, rows in self.blocks(max(TILE_ROWS // len(members), 256)):
             z = np.broadcast_to(self.z.take(rows, axis=1), (len(members), len(self.z), len(rows)))
             yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
 
 
 def chosen_rows(by_matrix: Array, chosen: Array) -> Array:
-    """Copy the `chosen` places of an array with shape (panes, values, rows). The result's is (values, chosen rows)."""
+    """Copy the `chosen` places of an array with shape (stack, values, rows). The result's is (values, chosen rows)."""
     return by_matrix.swapaxes(0, 1).reshape(by_matrix.shape[1], -1).take(np.flatnonzero(chosen), axis=1)
 
 

@@ -35,7 +35,7 @@ def absent_terms(
 ) -> Array:
     """Mark, by (batch, terms), the terms that can have no coefficient in some patterns, or in all rows.
 
-    They are those of a level with no rows, and a contrast's for the first level with rows, which is the reference.
+    They are those of a level with no rows, and a contrast's for the first level with rows, which becomes the baseline.
     """
     terms = totals.layout.term_levels if terms is None else terms
     absent = np.zeros((totals.batch, len(terms)), bool)

@@ -1,8 +1,13 @@
-"""A model as the core sees it: positions in a row of numbers.
+"""A model, described by positions in a row of numbers.
 
-Each row of data is a vector z whose first entry is 1. Its next entries are the model's terms as measured. A *variable*
-is a linear combination of z, held as a vector of loadings. Rows that share a *pattern* (a tuple of small counts, such
-as the number of replicates) have the same entries observed and are treated alike by every estimator.
+Each row of data is a vector z, whose numbers are its *entries*: 1, then the model's terms as measured, then the
+outcome, then all else that the fit needs. A *variable* is a linear combination a′z, and is held as its vector of
+loadings a.
+
+A row's *pattern* is a tuple of small counts, such as its number of replicates, and each place in the tuple is a *slot*.
+Rows of one pattern have the same entries observed, and every estimator treats them alike.
+
+A *sample* is one table of such rows: the main data, which have the number 0, or an external study's.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -63,7 +68,11 @@ class Level:
 
 @dataclass(frozen=True, kw_only=True)
 class View:
-    """Copies of a calibration's entries, centred within strata, so that least squares on them absorbs the strata."""
+    """The entries of z that hold copies of other entries, centred within strata.
+
+    Least squares on the copies has the slopes of a regression with an intercept for each stratum.
+    `calibration/centring.py` says what is subtracted.
+    """
 
     centred: Mapping[int, int]
     """Maps an entry to its copy less the stratum's mean. Every row has the copy, even if it lacks the entry."""
@@ -89,7 +98,7 @@ class Layout:
 
     entries: tuple[Entry, ...]
     subsets: tuple[Subset, ...]
-    """The subsets of rows with a reference or further replicates. They divide the rows into pools."""
+    """The subsets of rows with a reference or further replicates."""
     simple_random: bool = True
     """False if the subset was not a simple random sample, so that its size is part of the data."""
     factors: tuple[Factor, ...] = ()
@@ -102,7 +111,7 @@ class Layout:
     n_strata: int = 0
     """How many there are. Absorbed ones are numbered through all groups."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
-    """The entries centred within strata, by the subset on which a calibration is fitted. None means all rows."""
+    """The copies centred within strata, by the subset on which a calibration is fitted. None means all rows."""
     only_for_tests: frozenset[int] = frozenset()
     """Entries that only tests of the assumptions use. They don't affect how a seed deals the rows."""
 
@@ -127,7 +136,10 @@ class Layout:
         return [*range(len(self.term_levels)), *self.auxiliary]
 
     def times(self, variables: Array, factor: int) -> Array:
-        """Multiply variables by the entry `factor`. Every product that this needs must already be an entry of z."""
+        """Multiply variables of shape (..., entries) by the entry `factor`, and give the products as variables.
+
+        Every product of two entries that this needs must already be an entry of z.
+        """
         products = {0: factor} | {b: j for (a, b), j in self.products.items() if a == factor}
         assert not np.nan_to_num(np.delete(variables, list(products), axis=-1)).any()
         return matmul(variables[..., list(products)], self.identity[list(products.values())])
@@ -150,14 +162,17 @@ class Layout:
         return fitted + residual - self.centred(residual, subset)
 
     def pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
-        """Sort patterns into pools, each of which holds the patterns that are in just the same subsets."""
+        """Group together the patterns whose rows belong to just the same subsets.
+
+        With one validation study, that gives two lists: the validated rows' patterns, and the others'.
+        """
         pools: dict[tuple[bool, ...], list[Pattern]] = {}
         for pattern in sorted(patterns):
             pools.setdefault(tuple(pattern[slot] >= least for slot, least in self.subsets), []).append(pattern)
         return list(pools.values())
 
     def resampled_pools(self, patterns: Iterable[Pattern]) -> list[list[Pattern]]:
-        """Give the pools that a bootstrap draws apart. All rows are one pool if the subsets' sizes are random."""
+        """Group the patterns that a bootstrap resamples together: by `pools`, or all if a subset's size is random."""
         return self.pools(patterns) if self.simple_random else [sorted(patterns)]
 
 
@@ -175,7 +190,7 @@ class SurveyDesign:
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """How a subset was drawn: with known chances, or at random within cells."""
+    """How a subset was drawn: with known chances, or at random within the cells that `within=` defines."""
 
     label: str
     sqrt_weight: int | None = None
@@ -208,7 +223,7 @@ class Measures:
     selection: Selection | None = None
 
     def earliest(self, identity: Array, pattern: Pattern) -> Array:
-        """Give the first replicate as a variable, even if the entry `first` holds the mean of them all."""
+        """Give the first replicate as a variable. If `first` holds the mean of all k, it is first − gap (k − 1) / k."""
         if self.gap is None or not self.averaged:
             return identity[self.first]
         return identity[self.first] - identity[self.gap] * (1 - 1 / max(pattern[self.slot], 1))
@@ -218,7 +233,7 @@ class Measures:
         return identity[self.first] + identity[self.gap]
 
     def mean(self, identity: Array, pattern: Pattern) -> Array:
-        """Give the mean of all of a row's measures, as a variable."""
+        """Give the mean of all k of a row's measures, as a variable: first + gap (k − 1) / k."""
         count = pattern[self.slot]
         if self.gap is None or self.averaged or count < 2:
             return identity[self.first]
@@ -307,7 +322,7 @@ class Truth:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve:
-    """A spline or polynomial in an error-prone covariate. `core/curves/` learns all but its `basis` from the rows."""
+    """A spline or polynomial in an error-prone covariate. All but its `basis` is learned from the rows."""
 
     basis: Basis
     measured: Sequence[BasisFunction] = ()

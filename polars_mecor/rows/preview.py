@@ -1,4 +1,4 @@
-"""Keep a weighted random sample of a source's rows during its first pass, from which a fit can start.
+"""Keep a weighted random sample of the rows during the first pass: the *preview*, from which a fit can start.
 
 It is a priority sample (Duffield, Lund and Thorup 2007): a row of size s gets the priority s / u, for a uniform u.
 Those above a threshold τ are kept, with their weights multiplied by max(1, τ / s). Rows with a rare value, such as a

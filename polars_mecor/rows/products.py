@@ -1,4 +1,14 @@
-"""Add the products of entries that a model needs: for chances of selection, interactions and curvature."""
+"""Extend z with the products of entries that a model needs.
+
+Estimators see only the totals Σ z z′, so they can regress only on variables that are linear in z. Three things are not,
+until their products are made entries too:
+
+    an interaction       s x̂ = Σⱼ λⱼ (s zⱼ), for a calibrated value x̂ = Σⱼ λⱼ zⱼ and an error-free modifier s
+    a weighted subset    Σ zⱼ zₖ / π = Σ (zⱼ / √π)(zₖ / √π), where π is a row's chance of being in the subset
+    a test of curvature  w², for a substitute w
+
+This file only lists those entries in each sample's `Layout`. `tiles.py` multiplies them out, row by row.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +26,10 @@ def with_products(model: Model, *, squares: bool) -> Model:
 
 
 def calibration_entries(model: Model, study: ErrorProne) -> list[int]:
-    """List the stored entries that a study's calibration, and the tests of its assumptions, may use."""
+    """List the entries read from the data that a study's calibration, and the tests of its assumptions, may use.
+
+    They are its predictors, then any outcome and times, and last its reference or first replicate, if it has one.
+    """
     sample = study.sample
     # An outcome's external data have no terms, so its substitute is entry 1 there.
     entries = [1] if sample and model.error_in_outcome else model.layouts[sample].predictors[1:]
@@ -67,7 +80,10 @@ class _ProductEntries:
         return view.centred if view else {}
 
     def add_interactions(self, study: ErrorProne) -> list[int]:
-        """Multiply each of a study's modifiers by all that a calibrated value can hold. List modifiers and products."""
+        """Add s zⱼ for each of a study's modifiers s, and each entry zⱼ that its calibrated value may depend on.
+
+        List the entries of the modifiers and of those products.
+        """
         factors = self._layout.predictors[1:]
         if study.sample == self._sample:
             if study.measures and self._sample == 0:
@@ -82,7 +98,7 @@ class _ProductEntries:
         return interacting
 
     def add_squares(self, study: ErrorProne) -> list[int]:
-        """Square a study's substitute, and the references that its calibration can see. List the squares."""
+        """Add the squares of a study's substitute and of the references that its calibration sees, and list them."""
         views, centred = self._layout.views, self.centred_copies(study)
         squared = []
         if study.kind not in ("AssumedModel", "AssumedAccuracy"):
@@ -90,13 +106,13 @@ class _ProductEntries:
             squared.append(copies.get(study.entry, study.entry))
         if self._sample == 0:
             for other in self._model.studies:
-                # A view has no centred copy of another study's reference.
+                # Within strata, another study's reference has no centred copy.
                 if other.kind == "Validation" and other.measures and (other is study or study.subset not in views):
                     squared.append(centred.get(other.measures.first, other.measures.first))
         return [self._multiply(j, j) for j in squared]
 
     def add_weighted(self, study: ErrorProne, used: list[int]) -> None:
-        """If a study's subset was drawn with known chances, multiply the entries `used` by 1 / √chance.
+        """If a study's subset was drawn with known chances π, add zⱼ / √π for each entry zⱼ in `used`.
 
         The other studies' measures in the main data, and every study's measure times its modifiers, are weighted too.
         """
@@ -114,7 +130,7 @@ class _ProductEntries:
             self._multiply(selection.sqrt_weight, j)
 
     def _multiply(self, a: int, b: int) -> int:
-        """Give the entry holding the product of two others, adding it if it is new."""
+        """Give the entry holding the product of the entries a and b, adding it if it is new."""
         for part in self.entries[b].product or ():
             self._multiply(a, part)  # A move of the origin turns a product into its factors.
         if (a, b) not in self._places:

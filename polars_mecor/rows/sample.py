@@ -1,6 +1,7 @@
-"""Passes over a sample's rows, wherever they are.
+"""A sample, which is the main data or one external table, and the passes over its rows.
 
-Sources whose rows gain or change columns as they go by.
+A `Source` gives the rows in chunks, from memory or by running a query again. `Sample` makes a first pass for their
+totals, and then runs any further work on their tiles. `Derived` is a source that computes columns as the chunks go by.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -23,9 +24,9 @@ from polars_mecor.rows.totals import Totals
 
 T = TypeVar("T")
 Assign: TypeAlias = Callable[[Chunk], tuple[Chunk, Array]]
-"""Gives a chunk, perhaps with other clusters, and each row's unit."""
+"""Gives a chunk, perhaps with other clusters, and for each row the number of the total that it is to be added to."""
 Note: TypeAlias = Callable[[Tile, dict[int, Array]], None]
-"""Adds what it wants of a tile to some sums."""
+"""A function that adds something from one tile to a dict of running sums, which it changes in place."""
 Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
 """Runs some work on the tiles of some rows."""
 
@@ -84,7 +85,7 @@ def _on_groups(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluste
 
 
 def note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
-    """Take a note of every tile, as the whole work of a pass, and give its sums."""
+    """Call the function `note` on every tile, and give the sums that it built up."""
     sums: dict[int, Array] = {}
     for tile in stream:
         note(tile, sums)
@@ -112,7 +113,7 @@ class Sample:
         """
         self.source, self.cluster_group, self.survey = source, cluster_group, survey
         self._waiting: list[tuple[Note, dict[int, Array]]] = []
-        """The notes that the next pass is to take, each with the sums to put it in."""
+        """The functions that the next pass is also to call on each tile, each with the sums that it builds up."""
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
         totals, self._occupied, self.lowest = source.reduce(first_pass, add)
@@ -153,7 +154,10 @@ class Sample:
 
     @cached_property
     def _probe(self) -> Array:
-        """Give a mix of all entries, whose sum of squares moves if any value changes or columns are paired anew."""
+        """Give a variable that mixes all the entries, with shape (groups, entries), to serve as a checksum.
+
+        Its sum of squares moves if any value changes between passes, or if columns are paired anew.
+        """
         total = self.totals.pooled()
         root_mean_square = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
         return np.sqrt(np.arange(2, root_mean_square.shape[1] + 2)) / np.where(
@@ -170,17 +174,23 @@ class Sample:
         return 1e-6 + min(1e-5 * (1 + distance), 0.01) / max(rows, 1) ** 0.5
 
     def beside_next_scan(self, note: Note) -> dict[int, Array]:
-        """Have the next pass take a note, whatever it is made for. The sums given back stay empty until then."""
+        """Have the next pass also call `note` on each tile, which saves a pass of its own.
+
+        The result is the dict in which it will build up its sums. That stays empty until the pass is made.
+        """
         self._waiting.append((note, {}))
         return self._waiting[-1][1]
 
     def take_waiting_notes(self) -> None:
-        """Make a pass for any notes that are still waiting for one, if the rows are in memory."""
+        """Make a pass now for any functions that `beside_next_scan` has queued, but only if the rows are in memory."""
         if self._waiting and self.source.held:
             self.scan(partial(note_all, lambda tile, sums: None))
 
     def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
-        """Run `work` on the tiles of each part, and add the results. `assign` gives the units to tile by."""
+        """Run `work` on the tiles of each part of the source, and add the results.
+
+        Rows are tiled by group, or by the numbers that `assign` gives them.
+        """
         probe = None if self.source.held else self._probe
         empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
         waiting, self._waiting = self._waiting, []
@@ -243,7 +253,8 @@ def _scan(
 ) -> tuple[T, dict[Pattern, tuple[int, float]], tuple[dict[int, Array], ...]]:
     """Run `work` on one part's tiles. The `empty` patterns get a blank one, so that it meets every pattern.
 
-    Beside its result, give each pattern's number of rows and squares of the `probe`, and the sums of the `notes`.
+    Beside its result, give each pattern's number of rows and sum of squares of the `probe`, and the sums built up by
+    each of the queued functions in `notes`.
     """
     noted: tuple[dict[int, Array], ...] = tuple({} for _ in notes)
     seen: dict[Pattern, tuple[int, float]] = {}

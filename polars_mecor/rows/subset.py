@@ -1,7 +1,8 @@
 """How a study's subset was drawn: which rows are in it, and with what chance.
 
-A row's chance is the same for all, or is given by `probability=`, or is estimated in the cells of `within=` as n / N,
-where the cell has N rows and n of them are in the subset. Weighted by 1 / chance, the subset stands for all rows.
+A row's chance is the same for all, or is given by `probability=`, or is estimated in *cells*, which are the
+combinations of the values of `within=`. There it is n / N, where the cell has N rows and n of them are in the subset.
+Weighted by 1 / chance, the subset stands for all rows.
 """
 
 from functools import cached_property

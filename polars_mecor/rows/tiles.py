@@ -1,6 +1,8 @@
-"""Lay rows out as stacks of panes of one length, so that many small matrix products are one call.
+"""Cut chunks of rows into tiles, on which many small matrix products are one call.
 
-Cut chunks of rows into tiles, each of one pattern and made of cache-sized panes, ready for matrix products.
+A tile holds rows of one pattern, as an array of shape (stack, entries, rows). Each matrix in the stack is called a
+*pane* here. All panes have one length, and are padded with zeros, which add nothing to any sum. The rows of a pane
+belong to one *unit*: whatever the pass keeps separate totals for, such as a group, a cluster or a bootstrap's block.
 """
 
 from collections.abc import Iterator
@@ -37,7 +39,7 @@ class Packing(NamedTuple):
     """The places, counting through all the panes, that hold no row of theirs."""
 
     def groups(self, by_row: Array | None) -> Array:
-        """Give each pane's group, from each row's. The places of rows with groups are listed, and never a slice."""
+        """Give each pane's group, from each row's."""
         return np.zeros(len(self.size), np.intp) if by_row is None else by_row[np.asarray(self.places)[:: self.length]]
 
 
@@ -111,20 +113,21 @@ def _cut_into_panes(counts: Array, length: int) -> tuple[Array, Array, Array]:
 
 @dataclass
 class Tile:
-    """A stack of panes. A pane holds rows of one unit (a group, cluster or random block), and zeros elsewhere."""
+    """A stack of matrices, each with rows of one pattern and one unit, and zeros in the places that are left over."""
 
     pattern: Pattern
     z: Array
-    """The rows less their group's origin, with shape (panes, entries, rows)."""
+    """The rows less their group's origin, with shape (stack, entries, rows)."""
     group: Array
     """Each pane's group."""
     unit: Array
-    """Each pane's unit. They are sorted."""
+    """Each pane's unit, which is the total that `add_to` adds it to. They are sorted."""
     size: Array
     """The number of real rows in each pane."""
     places: Array | slice
     """Where its rows came from in their chunk."""
     weight: Array | None
+    """The rows' weights, with shape (stack, rows), or None if all are 1. A blank place may have any."""
     cluster: Array | None
     """The chunk's clusters, to `pick` from."""
 
@@ -134,19 +137,22 @@ class Tile:
         return self.z[:, 0] if self.weight is None else self.z[:, 0] * self.weight
 
     def pick(self, by_row: Array) -> Array:
-        """Take these rows from an array whose last axis is the chunk's rows. That axis becomes (panes, rows)."""
+        """Take these rows from an array whose last axis is the chunk's rows. That axis becomes (stack, rows)."""
         return picked(by_row, self.places).reshape(*by_row.shape[:-1], len(self.z), -1)
 
     def scratch(self, size: int) -> Array:
-        """Give an array with no set values and the shape (panes, `size`, rows), for work on this tile."""
+        """Give an array with no set values and the shape (stack, `size`, rows), for work on this tile.
+
+        Its memory is lent by `numerics/workspace.py`, so don't keep it in a result.
+        """
         return scratch(size, len(self.z), self.z.shape[-1]).swapaxes(0, 1)
 
     def values(self, loadings: Array) -> Array:
-        """Evaluate variables, whose loadings have shape (groups or 1, variables, entries), in each of these rows."""
+        """Evaluate variables with loadings (groups or 1, variables, entries), as (stack, variables, rows)."""
         return matmul(self.for_panes(loadings), self.z, self.scratch(loadings.shape[-2]))
 
     def value(self, loadings: Array) -> Array:
-        """Evaluate one variable, with loadings of shape (groups or 1, entries). The result's is (panes, rows)."""
+        """Evaluate one variable, with loadings of shape (groups or 1, entries). The result's is (stack, rows)."""
         return self.values(loadings[:, None])[:, 0]
 
     def from_table(self, by_row: Array) -> Array:
@@ -154,11 +160,11 @@ class Tile:
         return self.pick(by_row).transpose(1, 0, 2) * self.z[:, :1]
 
     def for_panes(self, by_group: Array) -> Array:
-        """Give each pane its group's part of an array whose leading axis is the groups, or is 1 for them all."""
+        """Give each pane its group's part of an array: from shape (groups, ...) to (stack, ...). A 1 there stays."""
         return by_group if len(by_group) == 1 else by_group[self.group]
 
     def add_to(self, summed: Array, by_pane: Array) -> None:
-        """Add each pane's value to its unit's total."""
+        """Add each pane's value, of shape (stack, ...), to its unit's total in `summed`, of shape (units, ...)."""
         if self.unit[0] == self.unit[-1]:
             summed[self.unit[0]] += by_pane.sum(axis=0)
             return

@@ -1,4 +1,7 @@
-"""Mergeable cross-products: all that a linear estimator needs from the rows."""
+"""The totals Σ w z z′ over a sample's rows z with weights w, which are all that a linear estimator needs.
+
+They are kept apart for each pattern and each group, and those of two parts of the data can be added.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
@@ -20,11 +23,11 @@ class Sums:
     """Totals over the rows of one pattern, with a leading batch axis: groups, clusters or bootstrap draws."""
 
     products: Array
-    """The sum of weight × z z'."""
+    """Σ w z z′, with shape (batch, entries, entries). As z starts with 1, its first row is Σ w z."""
     rows: Array
-    """The number of rows."""
+    """The number of rows, with shape (batch,)."""
     squared_weights: Array
-    """The sum of the weights' squares."""
+    """Σ w², with shape (batch,)."""
 
     @classmethod
     def zeros(cls, batch: int, entries: int) -> "Sums":
@@ -47,11 +50,11 @@ class Sums:
 
     @property
     def effective_rows(self) -> Array:
-        """Give Kish's effective sample size."""
+        """Give Kish's effective sample size, (Σ w)² / Σ w²."""
         return np.where(self.rows > 0, self.weight**2 / self.squared_weights, 0)
 
     def covariance(self, entries: list[int]) -> Array:
-        """Give the weighted covariance of some entries."""
+        """Give the covariance Σ w z z′ / Σ w − z̄ z̄′ of some entries, whose weighted mean is z̄: shape (batch, k, k)."""
         moments = self.products / self.weight[:, None, None]
         return moments[:, entries][..., entries] - outer(moments[:, 0, entries], moments[:, 0, entries])
 
@@ -60,9 +63,10 @@ class Sums:
         return Sums(self.products[index], self.rows[index], self.squared_weights[index])
 
     def mix(self, counts: Array) -> "Sums":
-        """Add up resamples of these batch members. Each row of `counts` says how often one resample takes each.
+        """Give the sums Σⱼ cᵣⱼ Sⱼ of each resample r, which takes cᵣⱼ copies of the sums Sⱼ of batch member j.
 
-        Both may have a leading axis of groups, whose resamples then follow one another.
+        `counts` is c, with shape (resamples, batch). Both it and these sums may have a leading axis of groups, whose
+        resamples then follow one another.
         """
         entries = self.products.shape[-1]
         products = matmul(counts, self.products.reshape(*self.rows.shape, entries**2))
@@ -71,7 +75,10 @@ class Sums:
 
 
 def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int, by_matrix: Sums | None = None) -> None:
-    """Add a tile's rows to the sums of their units. `by_matrix` holds any sums to add in place of the rows' own."""
+    """Add a tile's cross-products to `sums`, each matrix's to the batch member that `tile.unit` names.
+
+    `by_matrix` holds any sums to add in their place, with one member for each matrix of the tile.
+    """
     if by_matrix is None:
         weight = tile.weight
         squares = tile.size if weight is None else np.einsum("tl,tl,tl->t", weight, weight, tile.z[:, 0])
@@ -142,7 +149,7 @@ class Totals:
         return Totals(self.layout, origin, sums)
 
     def _move_to(self, origin: Array, pattern: Pattern) -> Array:
-        """Give the matrices that turn a pattern's z into the same rows measured from another `origin`."""
+        """Give M such that M z is a pattern's row z measured from another `origin`: shape (batch, entries, entries)."""
         observed = [entry.observed(pattern) for entry in self.layout.entries]
         shift = np.nan_to_num(self.origin - origin) * observed
         move = np.tile(self.layout.identity, (len(origin), 1, 1))

@@ -1,1 +1,1 @@
-"""Standard errors when clusters, and not rows, are independent. Start with `driver.py`."""
+"""Standard errors when clusters, and not rows, are independent. Start with `covariance.py`."""

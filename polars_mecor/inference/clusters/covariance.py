@@ -32,7 +32,9 @@ FEWEST_CLUSTERS = 3
 TRUSTED_CLUSTERS = 20
 """With fewer clusters than this there is a warning."""
 ALWAYS_DELETED = 100
+"""Up to this many clusters are deleted in turn whatever their leverage, if the estimator can afford it."""
 MOST_DELETED = 1024
+"""More clusters than this are never deleted in turn."""
 MOST_REFITTED_ROWS = 2_000_000
 """For an estimator that fits its rows again at each deletion, the most clusters × rows."""
 MATERIAL_INFLATION = 0.015
@@ -61,27 +63,27 @@ class Deleted(NamedTuple):
     places: Array
     """Their clusters' places in `Clusters`, with shape (groups, clusters)."""
     values: Mapping[str, Array]
-    """By target, with shape (scenario, group, cluster, size), and NaN where the fit failed."""
+    """By the name of each quantity, with shape (scenario, group, cluster, size), and NaN where the fit failed."""
 
 
 class Summed(NamedTuple):
-    """Each cluster's influence on some components, and how the targets move with those."""
+    """Each cluster's influence on some components, and how the estimated quantities move with those."""
 
     influences: Array
-    """Shape (places, the sample's clusters)."""
+    """The shape is (the components' total size, the sample's clusters)."""
     jacobians: Mapping[str, Array]
-    """By target, with shape (scenario, group, size, places)."""
+    """By the name of each quantity, with shape (scenario, group, size, the components' total size)."""
 
 
 Covariances: TypeAlias = dict[str, tuple[Array, Array]]
-"""By target: its covariance, and its variances' degrees of freedom. Both lead with the axes (scenario, group)."""
+"""By the name of each quantity: its covariance, (scenario, group, size, size), and each variance's df."""
 
 
 class ClusteredEstimator(ABC):
-    """What the driver needs of an estimator."""
+    """What `cluster_covariances` needs of an estimator: a way to delete clusters, and a way to sum their influences."""
 
     values: Mapping[str, Array]
-    """Each target's estimate, with shape (scenario, group, size)."""
+    """Each quantity's estimate, by name, with shape (scenario, group, size)."""
     wanted: Array
     """Marks the fits that need a covariance, by (scenario, group)."""
     regressions: Sequence[Component]
@@ -111,7 +113,7 @@ class ClusteredEstimator(ABC):
 
 
 def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEstimator) -> Covariances:
-    """Find each target's covariance, and warn of any term that rests on one cluster."""
+    """Find each quantity's covariance, and warn of any term that rests on one cluster."""
     work = _ClusterCovariances(inputs, sample, estimator)
     counts = sample.n_clusters[0]
     affordable = counts <= np.minimum(estimator.most_deleted, MOST_DELETED)
@@ -142,12 +144,12 @@ class _ClusterCovariances:
         }
 
     def jackknife(self, marked: Array) -> None:
-        """Find the jackknife of the marked groups, wherever the fit can do without each of their clusters."""
+        """Find the marked groups' jackknife covariance, wherever the fit can do without each of their clusters."""
         wanted, values = np.flatnonzero(marked & self.pending.any(axis=0)), self._estimator.values
         for groups, places, deleted in self._estimator.delete(self._clusters, wanted) if len(wanted) else ():
             finite = [np.isfinite(each).all(axis=(2, 3)) for each in deleted.values()]
             complete = self.pending[:, groups] & np.all(finite, axis=0)
-            # A target that all the clusters together can't give is no fault of any one of them.
+            # A quantity that all the clusters together can't give is no fault of any one of them.
             defined = np.all([np.isfinite(each[:, groups]).any(axis=(0, 2)) for each in values.values()], axis=0)
             self._undeletable[groups] = defined & ~complete.any(axis=0)
             self.pending[:, groups] &= ~complete
@@ -158,7 +160,11 @@ class _ClusterCovariances:
                     result[scenario, groups[member]] = own[scenario, member]
 
     def sandwich(self, undecided: Array) -> Array:
-        """Find the pending covariances by summing. Of the `undecided` groups, mark those in which leverage matters."""
+        """Give every fit that has no jackknife the sandwich covariance, from its rows' influences summed by cluster.
+
+        The same pass measures the clusters' leverages. `undecided` marks the groups that could still afford a
+        jackknife, and the result marks those of them that need one. Both have shape (groups,).
+        """
         undecided = undecided & self.pending.any(axis=0)
         measured: list[Component] = list(self._designs.values())
         if undecided.any():
@@ -180,11 +186,13 @@ class _ClusterCovariances:
         return self._leverage_matters(summed, undecided) if undecided.any() else undecided
 
     def _leverage_matters(self, summed: Summed, undecided: Array) -> Array:
-        """Mark the groups in which deleting would raise some standard error materially above that from the sums.
+        """Mark the groups in which the jackknife would give some standard error materially above the sandwich's.
 
-        Deleting divides a cluster's influence by one less its leverage. The sums allow already for the leverage of
-        single rows, and for each cluster's even share of 1 / n. The allowance for rows is good only to first order,
-        so a part of it counts as missed.
+            ratio ≈ (1 − 1 / n) √(Σ d² / (1 − h)² / Σ d²)
+
+        The sums are over a group's n clusters, and d is a cluster's influence on one estimate. h is its leverage, less
+        that of single rows, for which d allows already. That allowance is good only to first order, so only the share
+        `row_allowance` of it is taken off.
         """
         allowance = self._estimator.row_allowance
         missed = np.max([each.of_clusters() - allowance * each.of_rows() for each in self._leverages.values()], 0)

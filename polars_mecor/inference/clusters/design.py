@@ -1,14 +1,13 @@
-"""A design's clusters, and the covariance from how much each of them moves an estimate.
+"""Sum the rows' influences by cluster, and turn each cluster's effect on an estimate into a covariance.
 
 Clusters are compared only within their survey stratum h, which has n of them:
 
-    from influences u:  V = Σ n / (n − 1) (u − ūₕ)(u − ūₕ)',
-    from deletions:     V = Σ (n − 1) / n (β₋ − β)(β₋ − β)',
+    sandwich:   V = Σ n / (n − 1) (u − ūₕ)(u − ūₕ)′
+    jackknife:  V = Σ (n − 1) / n (β₋ − β)(β₋ − β)′
 
-where β₋ is the estimate without one cluster, whose weight the others of its stratum take up. Without survey strata a
+The sums are over clusters. u is the total influence of a cluster's rows, and ūₕ its mean in the stratum. β is the
+estimate, and β₋ that without the cluster, whose weight the others of its stratum take up. Without survey strata a
 group's clusters are one stratum, nothing is reweighted, and β is the mean of the β₋.
-
-Add up the values of rows by cluster, in one pass.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -44,7 +43,7 @@ def alike(counts: Array, groups: Array | None = None) -> Iterator[tuple[Array, A
 
 
 class Clusters:
-    """A list, by group, of the clusters that hold its rows.
+    """A list, by group, of the clusters that hold its rows. A *place* is an index into that list.
 
     A survey's other clusters count too. Those of one stratum are all alike, so one place at the group's end stands for
     them all.
@@ -82,9 +81,9 @@ class Clusters:
         return (self._starts[group] + np.arange(self.counts[group]))[None]
 
     def covariance(self, summed: Array, jacobian: Array | None = None) -> tuple[Array, Array]:
-        """Give each group's covariance and degrees of freedom, from influences of shape (size, the sample's clusters).
+        """Give each group's sandwich covariance and degrees of freedom, from u of shape (size, the sample's clusters).
 
-        With a quantity's Jacobian, of shape (..., groups, its size, size), give those of that quantity.
+        With a quantity's Jacobian J, of shape (..., groups, its size, size), give those of that quantity, from J u.
         """
         changes = summed.take(self._cluster, axis=1)
         changes[:, self._cluster < 0] = 0
@@ -101,7 +100,10 @@ class Clusters:
         return covariance, df
 
     def deletion_weights(self, index: Array) -> Array:
-        """Give the weight of each place when each is deleted in turn: shape (groups or 1, deleted, places)."""
+        """Give the weight of each place when each is deleted in turn: shape (groups or 1, deleted, places).
+
+        It is 0 for the deleted one, n / (n − 1) for the others of its survey stratum, and 1 for the rest.
+        """
         others = 1 - np.eye(index.shape[1])[None]
         if self._df is None:
             return others
@@ -127,7 +129,7 @@ class Clusters:
 Key = TypeVar("Key")
 
 RowValues: TypeAlias = Callable[[Tile], Array | None]
-"""Gives some values for a tile's rows, with shape (panes, values, rows), or None if they are all 0."""
+"""Gives some values for a tile's rows, with shape (stack, values, rows), or None if they are all 0."""
 
 
 def add_by_cluster(
@@ -135,7 +137,7 @@ def add_by_cluster(
 ) -> None:
     """Add each function's values in one tile to its sums, which have shape (values, clusters).
 
-    If each cluster's `unit` is given, the sums are by unit instead.
+    `unit` may give each cluster another number to be summed under, such as that of its block in a bootstrap.
     """
     assert tile.cluster is not None
     cluster = tile.pick(tile.cluster).ravel()

@@ -1,8 +1,9 @@
 """The leverage of clusters on a regression.
 
-With the terms whitened, so that Σ d d′ is the identity, a cluster's leverage is the matrix H = Σ d d′ over its rows.
-Deleting it moves the coefficients by (I − H)⁻¹ times its summed scores. So summing is as good as deleting if H is
-small. If H has an eigenvalue of 1, some coefficient can't be estimated without that cluster.
+Let d be a row's weighted terms, transformed so that Σ d d′ over all rows is the identity. A cluster's leverage is the
+matrix H = Σ d d′ over its own rows. Deleting it moves the coefficients by (I − H)⁻¹ times its summed scores. So summing
+is as good as deleting if H is small. If H has an eigenvalue of 1, some coefficient can't be estimated without that
+cluster.
 
 A matrix for each cluster would be costly, so one pass sums only its trace and its part along the cluster's mean.
 """
@@ -29,7 +30,10 @@ MOST_CELLS = 8_000_000
 
 
 def row_leverages(regression: Component, detailed: bool, tile: Tile) -> Array | None:
-    """Give what `Leverages` needs of each row: its leverage h, and if `detailed` then h², its weight w and √w d."""
+    """Give what `Leverages` needs of each row: its leverage h = d′d, and if `detailed` then h², its weight w and √w d.
+
+    The shape is (stack, 1, rows), or (stack, 3 + terms, rows) if `detailed`.
+    """
     if (whitened := regression.whitened_design(tile)) is None:
         return None
     design, root = whitened
@@ -41,7 +45,7 @@ def row_leverages(regression: Component, detailed: bool, tile: Tile) -> Array | 
 
 @dataclass
 class Leverages:
-    """The sums of `row_leverages` in each cluster, with the group of each cluster."""
+    """The sums of `row_leverages`, with shape (values, clusters), and the group of each cluster."""
 
     sums: Array
     group: Array
@@ -52,14 +56,16 @@ class Leverages:
         return self.sums[0]
 
     def of_rows(self) -> Array:
-        """Give the leverage of a typical row of each cluster, for which the scores already allow."""
+        """Give Σ h² / Σ h, the leverage of a typical row of each cluster, for which the scores already allow."""
         return np.nan_to_num(self.sums[1] / self.trace)
 
     def of_clusters(self) -> Array:
-        """Give about the largest eigenvalue of each cluster's H.
+        """Give about the largest eigenvalue of each cluster's H, as the larger of two guesses.
 
-        If terms are constant within clusters, it lies along the cluster's mean. If a term varies in only a few
-        clusters, it shows in a trace beyond what the cluster's share of the weight explains.
+            |Σ √w d|² / Σ w    or    trace(H) − (p − 1) s
+
+        The first is H along the cluster's mean, which is right if terms are constant within clusters. The second shows
+        a term that varies in only a few clusters: p is the number of terms, and s the cluster's share of the weight.
         """
         weight, totals = self.sums[2], self.sums[3:]
         along_mean = np.nan_to_num((totals**2).sum(axis=0) / weight)
@@ -94,7 +100,7 @@ def terms_on_one_cluster(
 
 
 def leverage_matrices(regression: Regression, numbers: Array, stream: Iterable[Tile]) -> Array:
-    """Sum H for the clusters that have a number of 0 or more."""
+    """Sum H for the clusters whose `numbers` are 0 or more, in that order: shape (those clusters, terms, terms)."""
     n_terms = regression.value.shape[-1]
     matrices = np.zeros((numbers.max() + 1, n_terms, n_terms))
     for tile in stream:

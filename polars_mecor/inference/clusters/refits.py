@@ -1,4 +1,4 @@
-"""Show an estimator that is built from components to the driver for clusters."""
+"""Delete clusters, or sum their influences, for an estimator that is built from components."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -21,7 +21,7 @@ from polars_mecor.rows.totals import Totals
 
 
 class Refitted(ClusteredEstimator):
-    """Some targets of a fit. Their influence is that of their components, and a deletion runs the estimator again."""
+    """Some quantities of a fit. Their influence is their components', and a deletion runs the estimator again."""
 
     row_allowance = 0.8
 
