@@ -102,7 +102,7 @@ def regcal(
     outcome: Outcome,
     predictors: Predictors = None,
     *,
-    method: Literal["standard", "validation", "efficient", "blup"] = "standard",
+    method: Literal["regcal", "standard", "validation", "efficient", "blup"] = "regcal",
     internal: Internal = "mle",
     family: FamilyName = "gaussian",
     offset: Column | None = None,

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -158,6 +159,13 @@ class Problems:
         if known := self._cautions.get(new.topic):
             new = Caution(category, np.where(known.concerned, known.messages, new.messages), new.topic)
         self._cautions[new.topic] = new
+
+    def adopt(self, other: "Problems", members: Array) -> None:
+        """Take over, for the marked batch members, the cautions of another fit to the same batch."""
+        for caution in other.cautions():
+            messages = np.broadcast_to(caution.messages[0], members.shape)
+            words = partial(lambda messages, _, member: messages[member], messages)
+            self.warn(caution.category, members & messages.astype(bool), words, topic=caution.topic)
 
     def cautions(self) -> list[Caution]:
         """Give what there is to warn of in the fits that have not failed."""

@@ -4,7 +4,7 @@ A `Method` declares what it takes. Its `estimate` is given `Inputs` and a `Job`,
 coefficients are a function of fitted components, as `fitting/quantities.py` explains, every kind of interval follows.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
@@ -16,7 +16,7 @@ from polars_mecor.fitting.quantities import Quantity
 from polars_mecor.inference.variance import Variance
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Inference, Options
-from polars_mecor.rows.model import ErrorProne, Pattern
+from polars_mecor.rows.model import ErrorProne, Model, Pattern
 from polars_mecor.rows.sample import Sample
 
 WEAK_F = 10
@@ -45,8 +45,6 @@ class ErrorModel:
     """Gives the best guesses at the true values in a pattern, as variables of shape (..., studies, entries)."""
     slots: tuple[int, ...] = ()
     """The slots of a pattern on which `calibrated` depends."""
-    in_risk_sets: Mapping[int, Array] = field(default_factory=dict)
-    """By a covariate's entry, marks the groups in which it was calibrated within risk sets."""
 
     @classmethod
     def unknown(cls, inputs: Inputs) -> "ErrorModel":
@@ -113,6 +111,8 @@ class Job:
     """Whether a `Fit` is wanted, and not only the coefficients."""
     verbs: Callable[[], Collection[str]]
     """Gives the verbs that could fit the same model, so that a message advises no other."""
+    uncentred: tuple[Model, Sequence[Sample]] | None = None
+    """The model and the samples as they were before they were centred within any strata."""
 
 
 def any_family(family: Family) -> bool:

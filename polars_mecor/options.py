@@ -9,7 +9,9 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from polars_mecor.errors import MecorError, listed
 
-MethodName: TypeAlias = Literal["standard", "validation", "efficient", "blup", "mle", "simex", "debias", "shares"]
+MethodName: TypeAlias = Literal[
+    "regcal", "standard", "validation", "efficient", "blup", "mle", "simex", "debias", "shares"
+]
 Inference: TypeAlias = Literal["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
 FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "cox"]
 """For type checkers alone. `support.py` checks a call against the families that are declared."""

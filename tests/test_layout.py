@@ -10,12 +10,22 @@ from tests.helpers import ROOT
 
 LAYERS = [
     *("errors", "extras", "progress", "options", "docstrings", "numerics", "cautions", "studies"),
-    *("rows", "families", "fitting", "inference", "contract", "calibration", "checks"),
+    *("rows", "families", "fitting", "inference", "contract", "calibration", "estimation", "checks"),
     *("frames", "formula", "methods", "analysis", "support", "results"),
     *("pipeline", "api", "namespace", "datasets", "__init__"),
 ]
 """From the bottom. Each imports only itself and those before it."""
-WITHOUT_POLARS = {"numerics", "rows", "families", "fitting", "inference", "calibration", "checks", "analysis"}
+WITHOUT_POLARS = {
+    "numerics",
+    "rows",
+    "families",
+    "fitting",
+    "inference",
+    "calibration",
+    "estimation",
+    "checks",
+    "analysis",
+}
 
 
 def imports():

@@ -1,6 +1,6 @@
 """From samples to a solution: run one estimator, test its assumptions, and find each kind of interval."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,25 +8,19 @@ import numpy as np
 
 from polars_mecor.analysis.solution import Solution, details
 from polars_mecor.analysis.spread import Spread, start_spreads, true_values
-from polars_mecor.calibration.fixed_effects import check_variation
-from polars_mecor.calibration.strata import with_strata
 from polars_mecor.cautions import Problems
 from polars_mecor.checks.check import Subject
 from polars_mecor.checks.strength import diagnoses
 from polars_mecor.checks.testing import Tests
 from polars_mecor.contract import Correction, Job, Method
-from polars_mecor.fitting import choose_fitter
+from polars_mecor.estimation import as_fitted, prepare
 from polars_mecor.fitting.failures import warn_of_null_terms
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.fitting.quantities import Quantity
-from polars_mecor.inference.clusters.covariance import check_counts
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.inference.variance import textbook_naive
 from polars_mecor.methods.regcal.curves import on_calibrated_values
-from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import join
-from polars_mecor.rows.levels import absent_terms, present_levels
+from polars_mecor.rows.levels import present_levels
 from polars_mecor.rows.model import Model
 
 MOST_REASONS = 200
@@ -39,7 +33,7 @@ class _Corrected(NamedTuple):
     estimates: Mapping[str, Estimate]
     """By kind of inference."""
     spreads: Mapping[int, Spread]
-    in_risk_sets: Mapping[int, Array]
+    report: Callable[[], object] | None
 
 
 def analyse(model: Model, method: Method, job: Job) -> Solution:
@@ -47,31 +41,14 @@ def analyse(model: Model, method: Method, job: Job) -> Solution:
     # A member that fails is flagged, and its arithmetic runs on in NaN.
     with np.errstate(all="ignore"):
         problems = Problems(model.n_scenarios, job.samples[0].totals.batch, grouped=job.grouped, gridded=job.gridded)
-        inputs, stratified = _prepare(model, method, job, problems)
+        inputs, stratified = prepare(model, method, job, problems)
         correction = method.estimate(inputs, stratified)
         curve = None
         if model.curve and not method.true_values:
             curve = _calibrate_curve(inputs, model, method, job)
             value = next(iter(curve.estimates.values())).value
-            error = replace(correction.error, in_risk_sets=curve.in_risk_sets)
-            correction = replace(correction, coefficients=lambda at: value, error=error)
-        return _solve(_fitted(inputs, correction, method, stratified), correction, method, stratified, curve)
-
-
-def _prepare(model: Model, method: Method, job: Job, problems: Problems) -> tuple[Inputs, Job]:
-    """Centre the samples within any strata, and gather and check what the estimator is given."""
-    model, samples = with_strata(model, job, method)
-    job, bootstrapped = replace(job, samples=samples), "bootstrap" in job.options.inference
-    inputs = Inputs(
-        model=model,
-        family=job.family,
-        samples=[sample.totals for sample in samples],
-        absent=[absent_terms(sample.totals) for sample in samples],
-        problems=problems,
-        fitter=choose_fitter(job.family, model, samples[0], simulated=method.simulates, resampled=bootstrapped),
-    )
-    _check(inputs, job)
-    return inputs, job
+            correction = replace(correction, coefficients=lambda at: value, report=curve.report)
+        return _solve(as_fitted(inputs, correction, method, stratified), correction, method, stratified, curve)
 
 
 def _calibrate_curve(measured: Inputs, model: Model, method: Method, job: Job) -> _Corrected:
@@ -83,42 +60,17 @@ def _calibrate_curve(measured: Inputs, model: Model, method: Method, job: Job) -
     kinds, entry = job.options.inference, model.curved.entry
     pooled = replace(measured, model=model, samples=[sample.totals for sample in job.samples])
     restated, samples, bends = on_calibrated_values(pooled, job.samples, resampled="bootstrap" in kinds)
-    inputs, job = _prepare(restated, method, replace(job, samples=samples), measured.problems)
+    inputs, job = prepare(restated, method, replace(job, samples=samples), measured.problems)
     curve = replace(model.curve, true=bends, covariance=inputs.totals.pooled().covariance(model.curved.terms))
     measured.model = replace(measured.model, curve=curve)
 
     wanted: dict[str, list[str]] = {kind: ["coefficients"] for kind in kinds}
     correction = method.estimate(inputs, job)
-    fitted = _fitted(inputs, correction, method, job)
+    fitted = as_fitted(inputs, correction, method, job)
     calibrated = {entry: dict.fromkeys(inputs.totals.sums, inputs.totals.uncentred(entry))}
     spreads = start_spreads(fitted, calibrated if job.detailed else {}, needed=True)
     found = correction.variance.estimates(fitted, wanted)
-    return _Corrected({kind: found[kind]["coefficients"] for kind in kinds}, spreads(), correction.error.in_risk_sets)
-
-
-def _check(inputs: Inputs, job: Job) -> None:
-    """Flag the faults that no method could get past, before a calibration is blamed for them."""
-    inputs.problems.flag(inputs.totals.pooled().rows == 0, "There are no complete rows.")
-    for study in inputs.model.studies:
-        inputs.design(study).check(inputs.problems)
-    check_counts(inputs, job.samples[0])
-    if inputs.fitter.rows is not None:
-        inputs.family.check_rows(inputs.model, inputs.fitter.rows, inputs.problems)
-    if inputs.family.absorbs:
-        check_variation(inputs)
-    if inputs.model.layouts[0].views:
-        inputs.check_naive_fit()
-
-
-def _quantities(inputs: Inputs, correction: Correction) -> dict[str, Quantity]:
-    """Name the quantities whose uncertainty may be wanted."""
-    error = correction.error
-    quantities = {"coefficients": correction.coefficients, "naive": correction.naive}
-    if error.coefficients:
-        quantities["error_model"] = error.coefficients
-    if inputs.model.truth is None:
-        quantities["attenuation"] = lambda at: join([strength.attenuation(at) for strength in error.strengths])
-    return quantities
+    return _Corrected({kind: found[kind]["coefficients"] for kind in kinds}, spreads(), correction.report)
 
 
 def _rows_are_unequal(model: Model, job: Job) -> bool:
@@ -138,25 +90,6 @@ def _wanted(fitted: Fitted, job: Job, *, coefficients: bool) -> dict[str, list[s
     if robust_f and "attenuation" not in wanted.setdefault("sandwich", []):
         wanted["sandwich"].append("attenuation")
     return {kind: names for kind, names in wanted.items() if names}
-
-
-def _fitted(inputs: Inputs, correction: Correction, method: Method, job: Job) -> Fitted:
-    """Evaluate a correction, ready to be differentiated or fitted again."""
-    fitted = Fitted(
-        inputs=inputs,
-        samples=job.samples,
-        options=job.options,
-        quantities=_quantities(inputs, correction),
-        estimator=lambda resamples: _quantities(resamples, method.estimate(resamples, job)),
-        costly=method.costly,
-        clustered_by_caller=job.by_design,
-    )
-    fitted.linearised("naive")  # This fits it, which may find a fault or an unbounded term.
-    inputs.problems.flag(
-        ~np.isfinite(fitted.linearised("coefficients").value).all(axis=-1),
-        "The calibration is singular: the substitutes don't tell the true values apart. Correct fewer covariates.",
-    )
-    return fitted
 
 
 def _solve(fitted: Fitted, correction: Correction, method: Method, job: Job, curve: _Corrected | None) -> Solution:

@@ -7,22 +7,21 @@ regressing a reference or the later replicates on t, or are assumed, or follow f
 (`random_error.py`).
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.calibration.random_error import STAGE, RandomError
-from polars_mecor.calibration.risk_sets import WithinRiskSets
 from polars_mecor.contract import Correction, ErrorModel, Strength
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.fitting.components import Loadings, Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component, Quantity, Values, evaluate
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, diagonal, dot, invert, join, stack
+from polars_mecor.numerics.linalg import apply, combine, diagonal, dot, invert, join, solve, stack
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.levels import absent_terms, present_levels
 from polars_mecor.rows.model import ErrorProne, Pattern
@@ -46,8 +45,6 @@ class Calibrations:
     """Whether those with measures were fitted on their subsets, and not implied by a model of all rows."""
     error: RandomError | None = None
     """The random error of the studies that assume a variance, if there are any."""
-    in_risk_sets: Mapping[int, Array] = field(default_factory=dict)
-    """By a covariate's entry, marks the groups in which it was calibrated within risk sets."""
 
     def loadings(self, at: Values) -> Array:
         """Give the calibrated values λ′t, as variables of shape (..., studies, entries).
@@ -105,23 +102,18 @@ class Calibrations:
             coefficients=error_model,
             calibrated=guesses,
             slots=slots,
-            in_risk_sets=self.in_risk_sets,
         )
         uncentred = self.inputs.uncentred(coefficients, self.centres)
         return Correction(coefficients=uncentred, naive=self.inputs.uncorrected, error=error)
 
 
-def calibrate(inputs: Inputs, *, in_risk_sets: bool = False) -> Calibrations:
-    """Fit, look up or derive each study's calibration, according to its kind.
-
-    With `in_risk_sets`, those that rest on the main data are fitted within a Cox model's risk sets.
-    """
+def calibrate(inputs: Inputs) -> Calibrations:
+    """Fit, look up or derive each study's calibration, according to its kind."""
     model = inputs.model
     inputs.check_model()
     centres = inputs.totals.origin[:, : model.n_terms].copy()
     rows: dict[int, Quantity] = {}
     tests: dict[int, tuple[Array, Array]] = {}
-    used_risk_sets: dict[int, Array] = {}
     for study in model.studies:
         if study.coef is not None:
             rows[study.entry] = _assumed(inputs, study)
@@ -131,34 +123,30 @@ def calibrate(inputs: Inputs, *, in_risk_sets: bool = False) -> Calibrations:
             rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
             centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
             slope = mean_slope(inputs, study, fit.value.shape[-1])
-            f_statistic = fit.f_statistic(slope)
-            if in_risk_sets and not fit.sample:
-                within = WithinRiskSets(inputs, fit, measure(inputs, study), inputs.predictors(), study)
-                rows[study.entry], used_risk_sets[study.entry] = within.coefficients, within.used
-                f_statistic = np.where(within.used, within.f_statistic(slope), f_statistic)
-            tests[study.entry] = f_statistic, fit.df
+            tests[study.entry] = fit.f_statistic(slope), fit.df
     for study in model.studies:
         for term, modifier in study.interactions.items():
             centres[:, term] = centres[:, study.entry] * inputs.totals.origin[:, modifier]
     with_assumed_variance = [study for study in model.studies if study.entry not in rows]
-    error = RandomError(inputs, with_assumed_variance, in_risk_sets) if with_assumed_variance else None
+    error = RandomError(inputs, with_assumed_variance) if with_assumed_variance else None
     if error:
         error.check()
-        used_risk_sets |= error.used_risk_sets
 
     def matrix(at: Values) -> Array:
         implied = iter(np.moveaxis(error.calibration(at), -2, 0) if error else ())
         return stack([rows[entry](at) if entry in rows else next(implied) for entry in model.prone])
 
     return Calibrations(
-        inputs,
-        matrix,
-        centres,
-        [tests.get(entry) for entry in model.prone],
-        on_subsets=True,
-        error=error,
-        in_risk_sets=used_risk_sets,
+        inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True, error=error
     )
+
+
+def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
+    """Undo the attenuation of the naive coefficients: give β* Λ⁻¹, from the error-prone terms' rows of Λ."""
+    attenuation = calibration[..., prone]
+    slopes = solve(attenuation.mT, naive[..., prone, None])[..., 0]
+    selector = np.eye(naive.shape[-1])[prone]
+    return (naive - combine(slopes, calibration)) * (1 - selector.sum(axis=0)) + slopes @ selector
 
 
 def measure(inputs: Inputs, study: ErrorProne) -> Loadings:

@@ -10,17 +10,16 @@ interaction W S has the error U S, whose covariance with U is E[S] times U's var
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from polars_mecor.calibration.interactions import mean_slope, modifiers
-from polars_mecor.calibration.risk_sets import WithinRiskSets
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.fitting.components import Average
+from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.fitting.quantities import Quantity, Values
+from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, diagonal, join, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
@@ -49,11 +48,8 @@ def mean_share(totals: Totals, slot: int) -> Array:
 class RandomError:
     """The random errors of some covariates. Matrices have a row and a column for each, indexed by a and b."""
 
-    def __init__(self, inputs: Inputs, studies: Sequence[ErrorProne], in_risk_sets: bool = False) -> None:
-        """With `in_risk_sets`, the substitutes' variances are those within a Cox model's risk sets."""
-        self._inputs, self.studies, self._in_risk_sets = inputs, studies, in_risk_sets
-        self.used_risk_sets: dict[int, Array] = {}
-        """By a substitute's entry, marks the groups in which that could be done. `check` fills it in."""
+    def __init__(self, inputs: Inputs, studies: Sequence[ErrorProne]) -> None:
+        self._inputs, self.studies = inputs, studies
         for study in studies:
             if study.interactions and study.row_sd is not None:
                 raise MecorError(
@@ -173,24 +169,18 @@ class RandomError:
         return self.matrix(lambda a, b: at[self._shares[a, b]] if (a, b) in self._shares else np.ones(1))
 
     @cached_property
-    def _residuals(self) -> dict[int, tuple[Quantity, Quantity]]:
+    def _residuals(self) -> dict[int, tuple[Regression, Average]]:
         """For each term that holds an error: its fit on the others within any strata, and the residual variance."""
-        return {
-            term: self._fit_term(study, term) for study in self.studies for term in (study.entry, *study.interactions)
-        }
+        return {term: self._fit_term(term) for study in self.studies for term in (study.entry, *study.interactions)}
 
-    def _fit_term(self, study: ErrorProne, term: int) -> tuple[Quantity, Quantity]:
+    def _fit_term(self, term: int) -> tuple[Regression, Average]:
         inputs = self._inputs
         itself = inputs.absent[0] | (np.arange(inputs.model.n_terms) == term)
         fit = inputs.regress(
             inputs.terms[term], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE, within_strata=True
         )
         variance = inputs.residual_variance(fit, lost=1 + fit.absorbed[:, None], stage=STAGE)
-        if not self._in_risk_sets:
-            return lambda at: at[fit], lambda at: at[variance]
-        within = WithinRiskSets(inputs, fit, inputs.terms[term], inputs.terms, study)
-        self.used_risk_sets[term] = within.used
-        return within.coefficients, partial(within.residual_variance, variance)
+        return fit, variance
 
     @cached_property
     def _modifier_means(self) -> dict[int, Average]:
@@ -211,7 +201,7 @@ class RandomError:
         inputs, rows = self._inputs, []
         for term in (study.entry, *study.interactions):
             fit, variance = self._residuals[term]
-            row = (np.eye(inputs.model.n_terms)[term] - fit(at)) / variance(at)
+            row = (np.eye(inputs.model.n_terms)[term] - at[fit]) / at[variance]
             rows.append(np.where(inputs.absent[0][:, term, None], 0, row))
         return stack(rows)
 
@@ -222,7 +212,7 @@ class RandomError:
         where S holds 1 and the modifiers, and Ω is cut to the substitute and its interactions.
         """
         if not study.interactions:
-            return self._residuals[study.entry][1](Values())[:, 0]
+            return self._residuals[study.entry][1].value[:, 0]
         factors, total = modifiers(self._inputs, study), self._inputs.totals.pooled()
         moments = factors @ total.products @ factors.mT / total.weight[:, None, None]
         precision = self._precision(Values(), study)[..., [study.entry, *study.interactions]]

@@ -1,6 +1,7 @@
 """Fit the outcome on calibrated values whose formula differs between patterns, as when people's replicates do."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from polars_mecor.calibration.calibrate import Calibrations
 from polars_mecor.contract import Correction
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.fitting.quantities import Values
+from polars_mecor.fitting.quantities import Component, Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, combine, join
 from polars_mecor.numerics.unthreaded import matmul
@@ -18,7 +19,17 @@ Guesses: TypeAlias = Callable[[Values], Callable[[Pattern], Array]]
 """Gives, for each pattern, the calibrated values as variables: shape (..., studies, entries)."""
 
 
-def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) -> Correction:
+@dataclass(kw_only=True)
+class Refit(Correction):
+    """A correction that is a fit of the outcome on calibrated values. The two fields are of its first scenario."""
+
+    design: Callable[[Pattern], Array]
+    """Gives the terms with calibrated values, as variables."""
+    fit: Component
+    """Their coefficients, with the calibration taken as known."""
+
+
+def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) -> Refit:
     """Fit the outcome on the calibrated values, which depend on the given `slots` of a pattern.
 
     The fit solves Σ w x r = 0, where a row has the weight w, the residual r and the terms x = A z. The loadings A have
@@ -44,7 +55,8 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
             return values[0]
         return join([value if value.ndim > 2 else value[None] for value in values], axis=-3)
 
-    return calibrations.correction(coefficients, calibrated, slots)
+    correction = calibrations.correction(coefficients, calibrated, slots)
+    return Refit(**vars(correction), design=fits[0].design, fit=fits[0].outcome.coefficients)
 
 
 class _CalibratedFit:
@@ -62,7 +74,8 @@ class _CalibratedFit:
         for pattern, variables in calibrated.items():
             in_scenario = _of_scenario(variables, scenario).reshape(variables.shape[-3:])
             self._calibrated[pattern] = np.where(failed, inputs.terms[self._prone], in_scenario)
-        self.outcome = inputs.fit_outcome(lambda pattern: error_free + self._selector.T @ self._calibrated[pattern])
+        self.design = lambda pattern: error_free + self._selector.T @ self._calibrated[pattern]
+        self.outcome = inputs.fit_outcome(self.design)
 
     def change(self, pattern: Pattern, moved: Array) -> Array:
         """Give the change dβ in the coefficients when one pattern's calibrated values become `moved`."""

@@ -60,6 +60,8 @@ def sampled_on_outcome(subject: Subject) -> Array:
 
     Regression calibration is then exact for normal values however large the effect, and the likelihood is not.
     """
+    if not subject.family.binary or subject.family.survival:
+        return np.zeros(1, bool)
     marks = [_Spreads(subject, study).like_one_class() for study in _compared(subject)]
     return np.all(marks, axis=0) if len(marks) == len(subject.inputs.model.studies) else np.zeros(1, bool)
 

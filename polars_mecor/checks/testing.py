@@ -24,7 +24,6 @@ from polars_mecor.checks import (
     errors_seen,
     external,
     follow_up,
-    omitted,
     replicates,
     subsets,
 )
@@ -43,7 +42,7 @@ from polars_mecor.rows.model import ErrorProne, Model
 from polars_mecor.rows.sample import Sample, note_all
 from polars_mecor.rows.tiles import Tile
 
-TESTS = (differential, replicates, subsets, omitted, approximation, external, auxiliary, assumed)
+TESTS = (differential, replicates, subsets, external, auxiliary, assumed)
 """The files of tests, in the order of their warnings. Each has a function `checks` and a `COLUMN` of p-values."""
 COLUMNS: list[PValueColumn] = sorted({module.COLUMN for module in TESTS})
 FAMILYWISE_ALPHA = 0.01
@@ -79,7 +78,7 @@ class Findings:
 
     tests: Sequence[Finding]
     bias: Array
-    """The bias from a large effect, as a share of the coefficients, with shape (scenario, group)."""
+    """The bias of a textbook regression calibration, as a share, with shape (scenario, group, study or 1)."""
 
     def contradicted(self, finding: Finding) -> Array:
         """Mark the groups in which a test found a departure that is both material and significant."""
@@ -236,7 +235,7 @@ class Tests:
         assumed.warn_if_impossible(self._subject)
         covariance.warn_of_unpaired(self._subject)
         tests = [self._finding(j) for j in range(len(self._checks))]
-        return Findings(tests=tests, bias=approximation.large_effect(self._subject, estimate))
+        return Findings(tests=tests, bias=approximation.bias(self._subject, estimate))
 
 
 def _level(kind: Kind, tested: Sequence[tuple[Kind, Array]]) -> float:

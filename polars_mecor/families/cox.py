@@ -151,7 +151,15 @@ class PartialLikelihood(Likelihood):
             residual[..., events] += schoenfeld
             return residual
 
-        return RowTerms(self._event - expected, score, sensitivity, expected, score_residual, self._whole_strata)
+        return RowTerms(
+            self._event - expected,
+            score,
+            sensitivity,
+            expected,
+            score_residual,
+            self._whole_strata,
+            squared_risk * second_hazard,
+        )
 
 
 class Cox(Family):

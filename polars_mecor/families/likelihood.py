@@ -37,6 +37,12 @@ class RowTerms:
     """Gives the derivative of the equations in the row's weight, where that is not `score`."""
     whole_strata: bool = False
     """Whether clusters hold whole strata. A row is then never deleted from a risk set that stays."""
+    through_others: Array | float = 0.0
+    """The part of `curvature` that is lost because a row's own risk is in the total of each of its risk sets."""
+
+    def own_curvature(self) -> Array:
+        """Give the derivative of each row's mean in its own linear predictor."""
+        return self.curvature - self.through_others
 
     def plain_score(self) -> Array:
         """Give the derivative of the equations in each row's weight."""

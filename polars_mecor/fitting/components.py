@@ -54,8 +54,6 @@ class Regression(Component):
     """The names of its terms, once it has been `checked`."""
     unseen: Array | None = None
     """If errors have a known size, each batch member's residual for a row with one. See `inference/floor.py`."""
-    replacement: Component | None = None
-    """A fit of the same coefficients within risk sets, which may be used in its place."""
 
     def __init__(
         self,

@@ -5,7 +5,7 @@ They are the groups of `by=`, or resamples of one group. A lone fit is a batch o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -95,14 +95,14 @@ class Fitter(ABC):
         """Give the rows' scores in the naive fit."""
         raise NotImplementedError
 
-    def working_rows(self) -> Mapping[bool, Callable[[Tile], Tile]]:
+    def working_rows(self) -> Mapping[Hashable, Callable[[Tile], Tile]]:
         """Give, for each fit so far, the function that turns a tile into the working rows of `working.py`.
 
-        The key is True for the fit on calibrated values, and False for the naive one.
+        The key is True for the fit on calibrated values, False for the naive one, and a name for a root of `roots.py`.
         """
         return {}
 
-    def for_summed_rows(self, group: int, working_totals: Mapping[bool, Totals]) -> "Fitter":
+    def for_summed_rows(self, group: int, working_totals: Mapping[Hashable, Totals]) -> "Fitter":
         """Give the fitter for some resamples of a large group, known only by the totals of their working rows."""
         raise NotImplementedError
 
@@ -192,6 +192,15 @@ class Inputs:
     def without_problems(self) -> "Inputs":
         """Make a copy for side calculations, whose problems stop nothing."""
         return replace(self, problems=Problems(self.model.n_scenarios, self.totals.batch, warns=False))
+
+    def of_scenario(self, scenario: int, fitter: Fitter) -> "Inputs":
+        """Make a copy for one scenario, with problems of its own. It shares the naive fit."""
+        problems = Problems(1, self.totals.batch)
+        problems.flag(self.problems.failed[scenario], "")
+        problems.unbounded, problems.absorbed = self.problems.unbounded, self.problems.absorbed
+        inputs = replace(self, model=self.model.of_scenario(scenario), problems=problems, fitter=fitter)
+        inputs.least_squares, inputs.naive_fit = self.least_squares, self.naive_fit
+        return inputs
 
     def regress(
         self,

@@ -1,6 +1,6 @@
 """Fit the linear model from cross-products alone."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -38,5 +38,5 @@ class LeastSquaresFitter(Fitter):
     def for_reweighted_rows(self, inputs: Inputs, rows: HeldSample, unit: Array) -> Callable[[Array], Fitter]:
         return lambda counts: self
 
-    def for_summed_rows(self, group: int, working_totals: Mapping[bool, Totals]) -> Fitter:
+    def for_summed_rows(self, group: int, working_totals: Mapping[Hashable, Totals]) -> Fitter:
         return self

@@ -1,6 +1,6 @@
 """Fit a generalised linear model with one pass over the rows for each of Newton's steps."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -53,7 +53,7 @@ class StreamedFitter(Fitter):
     def __init__(self, family: Glm, sample: Sample) -> None:
         self._family, self._sample = family, sample
         self._naive: tuple[WorkingDesign, Optimum] | None = None
-        self._working: dict[bool, Working] = {}
+        self._working: dict[Hashable, Working] = {}
 
     def scan(self, work: Callable[[Iterable[Tile]], T]) -> T:
         return self._sample.scan(work)
@@ -62,7 +62,8 @@ class StreamedFitter(Fitter):
         inputs.check_events()
         fitted, optimum = self._maximise(inputs, design)
         flag_failures(inputs, optimum.status, optimum.runaway)
-        working = self._working[callable(design)] = fitted.working
+        working = fitted.working
+        self._working = self._working | {callable(design): working}  # A copy of this fitter keeps its own.
         working.fixed = optimum.fixed
         last_step = working.step(fitted.totals, design, inputs.absent[0])
         coefficients = GlmCoefficients(working, last_step, optimum.value)
@@ -88,13 +89,13 @@ class StreamedFitter(Fitter):
     def row_scores(self, inputs: Inputs) -> RowScores:
         return GlmScores.of(self._family, inputs)
 
-    def working_rows(self) -> Mapping[bool, Callable[[Tile], Tile]]:
+    def working_rows(self) -> Mapping[Hashable, Callable[[Tile], Tile]]:
         return {calibrated: working.rows for calibrated, working in self._working.items()}
 
     def for_reweighted_rows(self, inputs: Inputs, rows: HeldSample, unit: Array) -> Callable[[Array], Fitter]:
         return Reweighted.of(inputs, rows, unit)
 
-    def for_summed_rows(self, group: int, working_totals: Mapping[bool, Totals]) -> Fitter:
+    def for_summed_rows(self, group: int, working_totals: Mapping[Hashable, Totals]) -> Fitter:
         return _OneStep(group, self._working, working_totals)
 
 
@@ -103,8 +104,8 @@ class _OneStep(Fitter):
     """Fits resamples of a large group by one step from the group's own fit, which is within O(1 / n) of converged."""
 
     group: int
-    working: Mapping[bool, Working]
-    totals: Mapping[bool, Totals]
+    working: Mapping[Hashable, Working]
+    totals: Mapping[Hashable, Totals]
 
     def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
         calibrated, own = callable(design), slice(self.group, self.group + 1)

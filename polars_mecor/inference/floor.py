@@ -131,12 +131,9 @@ def start_for_calibrations(fitted: Fitted) -> Callable[[], Array | None]:
 
 
 def _jacobian(coefficients: Linearised, fit: Regression) -> Array:
-    """Find how the coefficients move with a regression's whitened coefficients, or with those that replace them."""
+    """Find how the coefficients move with a regression's whitened coefficients."""
     assert fit.root is not None
-    slopes = coefficients.jacobian([fit])
-    if fit.replacement is not None:
-        slopes = slopes + coefficients.jacobian([fit.replacement])[..., : slopes.shape[-1]]
-    return slopes @ fit.root.mT
+    return coefficients.jacobian([fit]) @ fit.root.mT
 
 
 def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Array]) -> None:

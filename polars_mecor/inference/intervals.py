@@ -1,6 +1,6 @@
 """Estimates with their uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,3 +119,27 @@ def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
     factor = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
     low, high = (estimate.value + (limit - estimate.value) * factor for limit in (estimate.low, estimate.high))
     return replace(estimate, low=low, high=high, df=np.broadcast_to(df, estimate.value.shape))
+
+
+def _combined(estimates: Sequence[Estimate], join: Callable[[list[Array]], Array]) -> Estimate:
+    """Join estimates field by field. Contrasts can do without the parts of a covariance, which differ in number."""
+
+    def joined(name: str) -> Array | None:
+        values = [getattr(each, name) for each in estimates]
+        return None if any(each is None for each in values) else join(values)
+
+    df = join([np.broadcast_to(each.df, each.value.shape) for each in estimates])
+    value, low, high = (join([getattr(each, name) for each in estimates]) for name in ("value", "low", "high"))
+    return Estimate(value, low, high, joined("covariance"), df, joined("draws"), least=joined("least"))
+
+
+def by_scenario(estimates: Sequence[Estimate]) -> Estimate:
+    """Join estimates of one scenario each."""
+    return estimates[0] if len(estimates) == 1 else _combined(estimates, np.concatenate)
+
+
+def either(marked: Array, first: Estimate, second: Estimate) -> Estimate:
+    """Take the `marked` groups from one estimate, and the others from another."""
+    if marked.all():
+        return first
+    return _combined([first, second], lambda both: np.where(marked.reshape(-1, *[1] * (both[0].ndim - 2)), *both))

@@ -13,7 +13,7 @@ A small group's rows are held in memory (`HeldUnits`). A large group's are dealt
 only each block's Sⱼ is kept (`SummedUnits`).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeAlias
@@ -42,9 +42,9 @@ FEWEST_BLOCKS = 1024
 PASS_NUMBERS = 16_000_000
 """The most numbers gathered in one pass. Groups that need more between them take further passes."""
 
-WorkingRows: TypeAlias = Mapping[bool, Callable[[Tile], Tile]]
+WorkingRows: TypeAlias = Mapping[Hashable, Callable[[Tile], Tile]]
 """For each fit of the outcome, what turns a tile into its working rows, as `Fitter.working_rows` gives."""
-UnitSums: TypeAlias = dict[bool | None, dict[Pattern, Sums]]
+UnitSums: TypeAlias = dict[Hashable, dict[Pattern, Sums]]
 """Each unit's Sⱼ by pattern, as `Sums` whose `products` have shape (units, entries, entries).
 
 Under the key None are those of the rows. Under a key of `WorkingRows` are those of that fit's working rows.
@@ -194,7 +194,7 @@ class SummedUnits:
         """A survey's `pools` are given. Any others are made of the units that hold rows."""
         self._layout, self._origin = sample.totals.layout, sample.totals.origin[group]
         self._group, self._fitter = group, fitter
-        self._sums: dict[bool | None, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
+        self._sums: dict[Hashable, dict[Pattern, tuple[slice, Sums]]] = {kind: {} for kind in sums}
         """By kind and pattern: the columns of the counts that belong to its pool, and those units' sums."""
         # A cluster is drawn whole, so it can't belong to one pool.
         clustered = sample.cluster_group is not None
@@ -213,7 +213,7 @@ class SummedUnits:
     def resample(self, counts: Array) -> tuple[Totals, Fitter]:
         origin = np.broadcast_to(self._origin, (len(counts), len(self._origin)))
 
-        def totals(kind: bool | None) -> Totals:
+        def totals(kind: Hashable) -> Totals:
             mixed = {pattern: sums.mix(counts[:, columns]) for pattern, (columns, sums) in self._sums[kind].items()}
             return Totals(self._layout, origin, mixed)
 

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from polars_mecor.calibration.calibrate import deattenuated
 from polars_mecor.contract import Correction, ErrorModel, Job, Method, Strength, linear
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, Values, evaluate
 from polars_mecor.methods.regcal.efficient import PooledVariance, pooled
-from polars_mecor.methods.regcal.standard import deattenuated
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import join
 from polars_mecor.rows.model import ErrorProne, Pattern

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from polars_mecor.cautions import Caution
+from polars_mecor.checks.approximation import COLUMN, Comparison
 from polars_mecor.checks.subsets import SUBSTITUTE
 from polars_mecor.checks.testing import COLUMNS
 from polars_mecor.numerics.arrays import Array
@@ -12,8 +13,8 @@ from polars_mecor.numerics.linalg import join
 from polars_mecor.results.tables import Tables
 from polars_mecor.rows.model import ErrorProne
 
-LABELS = {column.name: column.label for column in COLUMNS} | {
-    "approximation_bias": "Bias from a large effect, as a share"
+LABELS = {column.name: column.label for column in sorted([*COLUMNS, COLUMN])} | {
+    "approximation_bias": "Bias of the textbook estimate, as a share"
 }
 """The summary's words for the columns that the tests add to the diagnostics."""
 
@@ -24,7 +25,9 @@ def figures(tables: Tables) -> dict[str, Array]:
     columns = {
         column.name: join([findings.p_value(each.study, column)[:, None] for each in diagnoses]) for column in COLUMNS
     }
-    return columns | {"approximation_bias": -findings.bias[..., None]}
+    report = tables.solution.report
+    columns[COLUMN.name] = report.p_value[..., None] if isinstance(report, Comparison) else np.full(1, np.nan)
+    return {name: (columns | {"approximation_bias": findings.bias})[name] for name in LABELS}
 
 
 def chosen_for_a_reading(tables: Tables) -> Array:

@@ -11,7 +11,7 @@ A *sample* is one table of such rows: the main data, which have the number 0, or
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -218,6 +218,8 @@ class Measures:
     """Whether the entry `first` holds the mean of all the replicates instead."""
     sum_of_squares: int | None = None
     """The entry holding the replicates' sum of squares about their mean."""
+    exact: int | None = None
+    """For a term of a curve, whose `first` is a smoothed stand-in: the entry with its true value, if that is known."""
     sample: int = 0
     """0 for the main data, else the number of an external sample."""
     selection: Selection | None = None
@@ -406,6 +408,20 @@ class Model:
         with_error = {*self.prone, *self.interactions, *(self.truth.entries if self.truth else ())}
         with_error.update(self.curved.bends if self.curved else ())
         return [term for term in range(self.n_terms) if term not in with_error]
+
+    def of_scenario(self, scenario: int) -> "Model":
+        """Give the model with one scenario's assumptions alone."""
+        if self.n_scenarios == 1:
+            return self
+
+        def own(values: Array | None) -> Array | None:
+            return None if values is None else values[[scenario % len(values)]]
+
+        studies = (
+            replace(each, coef=own(each.coef), variance=own(each.variance), reliability=own(each.reliability))
+            for each in self.studies
+        )
+        return replace(self, studies=tuple(studies), n_scenarios=1)
 
     def listed(self, marked: Array) -> str:
         """Quote the corrected names of some terms, for a message."""

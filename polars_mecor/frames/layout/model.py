@@ -58,7 +58,9 @@ def lay_out(
     if resolved.differential:
         _place_arms(designs)
     studies, grid = _place_studies(resolved, designs, responses, method, family, detailed=detailed, rows=rows)
-    shared = _shared_occasions(resolved.studies, studies, main) if method.replicates != "first" else {}
+    shared = (
+        _shared_occasions(resolved.studies, studies, main) if method.replicates != "first" or family.survival else {}
+    )
 
     offset = None if resolved.offset is None else main.entry(resolved.offset.field, centred=False)
     time = _place_time(resolved, main, responses)

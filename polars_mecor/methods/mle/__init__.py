@@ -54,6 +54,21 @@ def objection(request: Request) -> str | None:
     return None
 
 
+CONTINUOUS = Method(
+    name="mle",
+    verb="mle",
+    title="Maximum likelihood",
+    estimate=estimate,
+    covariates=("Validation", "Replicates", "Calibration", "External", "AssumedVariance"),
+    families=has_likelihood,
+    features=frozenset({"several", "selection", "interaction", "auxiliary"}),
+    objection=objection,
+    assumes=frozenset({"nondifferential", "exchangeable", "representative", "normal"}),
+    replicates="any",
+    costly=True,
+)
+"""The likelihood for normal true values."""
+
 METHODS = [
     Method(
         name="mle",
@@ -65,19 +80,7 @@ METHODS = [
         assumes=frozenset({"nondifferential", "exchangeable"}),
         replicates="any",
     ),
-    Method(
-        name="mle",
-        verb="mle",
-        title="Maximum likelihood",
-        estimate=estimate,
-        covariates=("Validation", "Replicates", "Calibration", "External", "AssumedVariance"),
-        families=has_likelihood,
-        features=frozenset({"several", "selection", "interaction", "auxiliary"}),
-        objection=objection,
-        assumes=frozenset({"nondifferential", "exchangeable", "representative", "normal"}),
-        replicates="any",
-        costly=True,
-    ),
+    CONTINUOUS,
     Method(
         name="mle",
         verb="mle",

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_mecor.calibration.calibrate import deattenuated
 from polars_mecor.errors import listed
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
@@ -24,7 +25,6 @@ from polars_mecor.methods.mle import quadrature
 from polars_mecor.methods.mle.objective import Objective, OutcomeModel
 from polars_mecor.methods.mle.row_likelihood import RowFit, placed
 from polars_mecor.methods.mle.true_values import TrueValues, gain
-from polars_mecor.methods.regcal.standard import deattenuated
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, join
 from polars_mecor.numerics.unthreaded import matmul

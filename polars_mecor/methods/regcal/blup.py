@@ -103,15 +103,13 @@ def _covariance(inputs: Inputs, variables: Quantity, lost: Array | int) -> Quant
     return covariance
 
 
-METHODS = [
-    Method(
-        name="blup",
-        verb="regcal",
-        title="Regression calibration on the mean of the replicates",
-        estimate=estimate,
-        covariates=("Replicates",),
-        features=frozenset({"several"}),
-        assumes=frozenset({"nondifferential", "exchangeable", "equal counts", "representative", "small effect"}),
-        replicates="any",
-    )
-]
+METHOD = Method(
+    name="blup",
+    verb="regcal",
+    title="Regression calibration on the mean of the replicates",
+    estimate=estimate,
+    covariates=("Replicates",),
+    features=frozenset({"several"}),
+    assumes=frozenset({"nondifferential", "exchangeable", "equal counts", "representative", "small effect"}),
+    replicates="any",
+)

@@ -75,7 +75,7 @@ def on_calibrated_values(
 
 
 def _restated(model: Model, study: ErrorProne, samples: Sequence[Sample]) -> Model:
-    """Give each of a curve's terms a study, whose reference has a new entry and a new slot.
+    """Give each of a curve's terms a study, whose reference has a new slot and a new entry, as has any true value.
 
     In every sample the substitute moves to a new entry too. A seed deals the rows by it, since the calibrated values
     may round differently from one run to the next.
@@ -83,20 +83,28 @@ def _restated(model: Model, study: ErrorProne, samples: Sequence[Sample]) -> Mod
     assert study.measures is not None
     n_slots = len(next(iter(samples[study.sample].totals.sums)))
     slots = range(n_slots, n_slots + len(study.terms))
-    layouts = []
+    layouts, known = [], study.kind in ("Validation", "External")
     for number, layout in enumerate(model.layouts):
         stored = layout.entries[: len(layout.stored) + 1]  # The products follow these, and are asked for anew.
-        entries = (*stored, Entry(), *(Entry(slot=slot) for slot in slots if number == study.sample))
+        references = [Entry(slot=slot) for slot in slots if number == study.sample]
+        entries = (*stored, Entry(), *references, *(references if known else ()))
         derived = {*study.terms, *range(len(stored) + 1, len(entries))}
         layouts.append(replace(layout, entries=entries, auxiliary={}, only_for_tests=layout.only_for_tests | derived))
     first = len(model.layouts[study.sample].stored) + 2
     of_terms = [
         ErrorProne(
-            kind="External" if study.sample else "Validation",
+            kind=study.kind if known else "Calibration",
             name=model.corrected_terms[term],
             substitute=study.substitute,
             entry=term,
-            measures=replace(study.measures, slot=slot, first=first + place, gap=None, sum_of_squares=None),
+            measures=replace(
+                study.measures,
+                slot=slot,
+                first=first + place,
+                gap=None,
+                sum_of_squares=None,
+                exact=first + len(slots) + place if known else None,
+            ),
             scale=NUMBER if place else study.scale,
         )
         for place, (term, slot) in enumerate(zip(study.terms, slots, strict=True))
@@ -194,4 +202,9 @@ def _restate(
     for term, slope, of_square in zip(terms, slopes, [0, *parabolas], strict=True):
         columns.append(np.zeros(len(chunk)))
         columns[-1][rows] = term[rows] + slope * residual + of_square * square
+    if study.kind in ("Validation", "External"):
+        true = measured[study.measures.first][rows]
+        for values in (true, *evaluate(functions, true)):
+            columns.append(np.zeros(len(chunk)))
+            columns[-1][rows] = values
     return replace(chunk, columns=columns, counts=[*chunk.counts, *[in_subset.view(np.int8)] * len(terms)])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_mecor.calibration.calibrate import calibrate
+from polars_mecor.calibration.calibrate import calibrate, deattenuated
 from polars_mecor.contract import Correction, Job, Method, linear
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Linearised, Quantity
@@ -21,7 +21,6 @@ from polars_mecor.inference.intervals import Estimate
 from polars_mecor.inference.sandwich import sandwich
 from polars_mecor.inference.variance import Variance
 from polars_mecor.methods.mle.two_models import TwoModels
-from polars_mecor.methods.regcal.standard import deattenuated
 from polars_mecor.numerics.linalg import apply, invert
 from polars_mecor.rows.model import Pattern
 

@@ -6,27 +6,17 @@ interaction or auxiliary variables those are no combination of the terms, so the
 assumed variance gives an interaction a calibration of its own, and so a row of Λ. A curve has a row of Λ for each term.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from polars_mecor.calibration.calibrate import calibrate
+from polars_mecor.calibration.calibrate import calibrate, deattenuated
 from polars_mecor.calibration.refit import refit
 from polars_mecor.contract import Correction, Job, Method, Request
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import combine, join, solve
+from polars_mecor.numerics.linalg import join
 from polars_mecor.rows.model import Pattern
-
-
-def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
-    """Undo the attenuation of the naive coefficients: give β* Λ⁻¹, from the error-prone terms' rows of Λ."""
-    attenuation = calibration[..., prone]
-    slopes = solve(attenuation.mT, naive[..., prone, None])[..., 0]
-    selector = np.eye(naive.shape[-1])[prone]
-    return (naive - combine(slopes, calibration)) * (1 - selector.sum(axis=0)) + slopes @ selector
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
@@ -35,8 +25,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     if model.curve:
         # A curve's coefficients come from this method too, but on the model of `curves.py`.
         return calibrate(inputs).correction(lambda at: at[inputs.naive] * 0)
-    # A risk set's own intercept cancels from the partial likelihood, but its product with a modifier would not.
-    calibrations = calibrate(inputs, in_risk_sets=model.start is not None and not model.interactions)
+    calibrations = calibrate(inputs)
 
     def guesses(at: Values) -> Callable[[Pattern], Array]:
         loadings = calibrations.loadings(at)
@@ -82,16 +71,14 @@ def _objection(request: Request) -> str | None:
     return None
 
 
-METHODS = [
-    Method(
-        name="standard",
-        verb="regcal",
-        title="Standard regression calibration",
-        estimate=estimate,
-        covariates=("Validation", "Replicates", "Calibration", "External", "AssumedModel", "AssumedVariance"),
-        features=frozenset({"several", "selection", "interaction", "auxiliary", "absorbed", "curve"}),
-        inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
-        objection=_objection,
-        assumes=frozenset({"nondifferential", "representative", "small effect"}),
-    )
-]
+METHOD = Method(
+    name="standard",
+    verb="regcal",
+    title="Standard regression calibration",
+    estimate=estimate,
+    covariates=("Validation", "Replicates", "Calibration", "External", "AssumedModel", "AssumedVariance"),
+    features=frozenset({"several", "selection", "interaction", "auxiliary", "absorbed", "curve"}),
+    inference=("sandwich", "delta", "zerovar", "fieller", "bootstrap"),
+    objection=_objection,
+    assumes=frozenset({"nondifferential", "representative", "small effect"}),
+)

@@ -50,15 +50,13 @@ def _warn_of_mixing(inputs: Inputs, slots: tuple[int, ...]) -> None:
         )
 
 
-METHODS = [
-    Method(
-        name="validation",
-        verb="regcal",
-        title="Validation regression calibration",
-        estimate=estimate,
-        covariates=("Validation",),
-        features=frozenset({"several", "interaction", "auxiliary"}),
-        inference=("sandwich", "delta", "zerovar", "bootstrap"),
-        assumes=frozenset({"nondifferential", "representative", "small effect"}),
-    )
-]
+METHOD = Method(
+    name="validation",
+    verb="regcal",
+    title="Validation regression calibration",
+    estimate=estimate,
+    covariates=("Validation",),
+    features=frozenset({"several", "interaction", "auxiliary"}),
+    inference=("sandwich", "delta", "zerovar", "bootstrap"),
+    assumes=frozenset({"nondifferential", "representative", "small effect"}),
+)

@@ -14,12 +14,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from polars_mecor.calibration.calibrate import Calibrations
+from polars_mecor.calibration.calibrate import Calibrations, deattenuated
 from polars_mecor.calibration.random_error import RandomError
 from polars_mecor.contract import Correction, Job, Method, Request, linear, nonlinear
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, Values, evaluate
-from polars_mecor.methods.regcal.standard import deattenuated
 from polars_mecor.methods.simex.extrapolants import Extrapolant, SimexCurve
 from polars_mecor.methods.simex.simulation import simulated_curve
 from polars_mecor.numerics.arrays import Array

@@ -1,0 +1,396 @@
+"""Refined regression calibration, which stays right where the textbook's approximation fails.
+
+The textbook estimate needs a straight calibration that is the same for all rows and, outside the linear model, a
+moderate effect. This file picks the equations of `equations.py` that need least, and solves them from that estimate:
+
+- with true values, matched means;
+- with random error alone, in a logistic or Poisson model, a corrected score;
+- otherwise, a calibration that is weighted as the outcome model weights its rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import fdtrc
+
+from polars_mecor.calibration.calibrate import Calibrations, calibrate, measure
+from polars_mecor.calibration.interactions import mean_slope, modifiers
+from polars_mecor.calibration.random_error import RandomError
+from polars_mecor.calibration.refit import Refit
+from polars_mecor.checks.approximation import Refined, unexplained_variance
+from polars_mecor.contract import Correction
+from polars_mecor.families.glm import Glm
+from polars_mecor.fitting.components import Loadings, Regression, by_pattern
+from polars_mecor.fitting.equations import ComparedRows, Equations
+from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Quantity, Values, evaluate
+from polars_mecor.fitting.roots import Solver
+from polars_mecor.methods.regcal.equations import (
+    Balance,
+    Chances,
+    CorrectedScore,
+    Errors,
+    MatchedMeans,
+    WeightedMoments,
+    WeightedVariances,
+)
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import combine, dot, join, outer, solve, stack
+from polars_mecor.rows.model import ErrorProne, Pattern
+from polars_mecor.rows.subset import SubsetDesign
+
+FEWEST_ROWS_FOR_A_TERM = 5
+FEWEST_ROWS = 20
+"""A subset with fewer rows than this, or than `FEWEST_ROWS_FOR_A_TERM` for each term, is too small to refine."""
+UNEVEN_P = 0.01
+"""Repeats are weighted by their chances if the test that those don't depend on the predictors has a smaller p-value."""
+NEARLY_COMPLETE = 0.9
+"""Means are matched within the subset's own risk sets if those keep this share of their information."""
+
+
+@dataclass
+class Refiner:
+    """The refinement of one scenario's standard estimate."""
+
+    inputs: Inputs
+    """Their fitter is a `Solver`."""
+    standard: Correction
+
+    @property
+    def _solver(self) -> Solver:
+        assert isinstance(self.inputs.fitter, Solver)
+        return self.inputs.fitter
+
+    @cached_property
+    def _measured(self) -> list[ErrorProne]:
+        """The studies whose measures are used: those of the main data or, if all are in one, of an external sample."""
+        studies = [study for study in self.inputs.model.studies if study.measures]
+        if len(studies) == len(self.inputs.model.studies) and len({study.sample for study in studies}) == 1:
+            return studies
+        return [study for study in studies if not study.sample]
+
+    @property
+    def _sample(self) -> int:
+        return self._measured[0].sample if self._measured else 0
+
+    @cached_property
+    def _patterns(self) -> list[Pattern]:
+        """The patterns of the rows that have all those measures."""
+        subsets = [self.inputs.design(study).patterns for study in self._measured]
+        return [each for each in self.inputs.samples[self._sample].sums if all(each in subset for subset in subsets)]
+
+    def kinds(self) -> Array:
+        """Say how each group can be refined, as a `Refined`."""
+        return self._solver.decided("kinds", self._choose)
+
+    def _choose(self) -> Array:
+        inputs, model, family = self.inputs, self.inputs.model, self.inputs.family
+        studies, none = model.studies, np.full(inputs.totals.batch, Refined.NONE)
+        true = len(self._measured) == len(studies) and all(_true_entry(study) for study in studies)
+        smoothed = true and any(study.measures and study.measures.exact for study in studies)
+        if family.linear and not (smoothed or (self._measured and not family.absorbs)):
+            return none
+        if family.linear and not (smoothed or model.interactions):
+            return np.where(self._uneven & self._large_enough(), Refined.WEIGHTED, none)
+        if not self._large_enough().any():
+            return none
+        random = all(study.random and not inputs.totals.two_valued.indicator[:, study.entry].any() for study in studies)
+        if random and not (family.linear or family.survival):
+            kind: Array | int = Refined.CORRECTED_SCORE
+        elif not self._measured:
+            kind = Refined.WEIGHTED if random else Refined.NONE
+        elif true:
+            kind = np.where(self._nearly_complete(), Refined.MATCHED_MEANS, Refined.WEIGHTED)
+        else:
+            kind = Refined.WEIGHTED
+        return np.where(self._large_enough(), kind, none)
+
+    def _large_enough(self) -> Array:
+        """Mark the groups with enough rows that have every measure, and whose chances are known."""
+        inputs, model = self.inputs, self.inputs.model
+        drawn = {inputs.design(study).selection for study in self._measured} - {None}
+        unusable = len(drawn) > 1
+        if self._sample:
+            # External rows have no times or sets to be compared in, and have a modifier only if it is a term.
+            modifiers = [entry for study in model.studies for entry in study.interactions.values()]
+            unusable |= (
+                not isinstance(inputs.family, Glm)
+                or inputs.family.absorbs
+                or max(modifiers, default=0) >= model.n_terms
+            )
+        n_rows = inputs.samples[self._sample].pooled(self._patterns).rows
+        least = np.maximum(FEWEST_ROWS_FOR_A_TERM * (~inputs.unfitted).sum(axis=-1), FEWEST_ROWS)
+        return (n_rows >= least) & (not unusable)
+
+    def _nearly_complete(self) -> Array:
+        """Mark the groups whose rows are independent, or whose risk sets or matched sets lose little in the subset."""
+        inputs, family = self.inputs, self.inputs.family
+        complete = np.ones(inputs.totals.batch, bool)
+        for group, rows, _ in () if isinstance(family, Glm) else inputs.fitter.members(inputs):
+            share = ComparedRows(family, inputs.model, group, rows, self._patterns).completeness()
+            complete[group] = share >= (NEARLY_COMPLETE if family.survival else 1)
+        return complete
+
+    @cached_property
+    def _uneven(self) -> Array:
+        """Mark the groups in which a row's chance of being repeated plainly depends on the error-free terms."""
+
+        def test() -> Array:
+            inputs, designs = self.inputs, [self.inputs.design(study) for study in self._measured]
+            repeated = any(study.kind == "Replicates" for study in self._measured)
+            if (
+                not repeated
+                or any(each.selection for each in designs)
+                or len(self._patterns) == len(inputs.totals.sums)
+            ):
+                return np.zeros(inputs.totals.batch, bool)
+            fit = self._on_error_free(lambda pattern: inputs.model.identity[0] * (pattern in self._patterns))
+            total = fit.products[:, -1, -1] - fit.products[:, 0, -1] ** 2 / fit.weight
+            n_slopes = fit.rows - fit.df - 1
+            return fdtrc(n_slopes, fit.df, (total - fit.sse) / n_slopes / fit.dispersion) < UNEVEN_P
+
+        return self._solver.decided("uneven", test)
+
+    @cached_property
+    def _with_error(self) -> Array:
+        """Mark the terms that hold error, and those that a batch member lacks."""
+        model = self.inputs.model
+        return self.inputs.absent[0] | ~np.isin(np.arange(model.n_terms), model.error_free)
+
+    def _on_error_free(self, response: Loadings) -> Regression:
+        return Regression(self.inputs.totals, response, self.inputs.terms, absent=self._with_error)
+
+    def correction(self) -> Correction:
+        """Give the refined estimate, with the standard method's model of the error. Flag the groups with none."""
+        kinds = self.kinds()
+        self.inputs.problems.flag(np.broadcast_to(kinds == Refined.NONE, self.inputs.totals.batch), "No refinement.")
+        if (kinds == Refined.CORRECTED_SCORE).any() or not self._measured:
+            coefficients = self._from_variances()
+        else:
+            coefficients = self._from_measures(kinds == Refined.MATCHED_MEANS)
+        return Correction(coefficients=coefficients, naive=self.standard.naive, error=self.standard.error)
+
+    def _search(self, centres: Array, terms: Array) -> dict[str, Any]:
+        """Say where a search starts, which is at the standard estimate, and how it measures its steps."""
+        inputs, total = self.inputs, self.inputs.totals.pooled()
+        start = np.nan_to_num(evaluate(self.standard.coefficients)).reshape(inputs.unfitted.shape).copy()
+        start[:, 0] += dot(start, centres) - inputs.totals.origin[:, inputs.model.outcome]
+        metric = terms @ total.products @ terms.mT / total.weight[:, None, None]
+        if inputs.family.linear:
+            metric = metric * (1e-6 / total.covariance([inputs.model.outcome]))  # No step is too long, in any units.
+        fixed = inputs.absent[0] | inputs.naive.fixed | inputs.problems.absorbed
+        fixed = fixed | ((np.arange(inputs.model.n_terms) == 0) & (not isinstance(inputs.family, Glm)))
+        return {"start": start, "fixed": np.broadcast_to(fixed, start.shape), "metric": metric}
+
+    def _errors(self, *, scaled: bool) -> Errors:
+        """Say how the errors enter the terms. If `scaled`, they are in units of any standard deviations of the rows."""
+        inputs, studies = self.inputs, self.inputs.model.studies
+        factors = [modifiers(inputs, study) for study in studies]
+        for a, study in enumerate(studies):
+            if scaled and study.row_sd is not None:
+                factors[a] = inputs.model.identity[None, [study.row_sd]]
+        plain = not inputs.model.interactions and not (scaled and any(study.row_sd for study in studies))
+        return Errors(
+            terms=[term for study in studies for term in study.terms],
+            study=np.repeat(np.arange(len(studies)), [len(study.terms) for study in studies]),
+            factors=None if plain else self._in_sample(join(factors, axis=-2)),
+        )
+
+    def _in_sample(self, variables: Array) -> Array:
+        """Restate variables of the main data's terms as those of the sample that has the measures."""
+        if not self._sample:
+            return variables if variables.ndim == 3 else variables[None]
+        n_terms, there = self.inputs.model.n_terms, self.inputs.samples[self._sample]
+        shift = there.origin[:, :n_terms] - self.inputs.totals.origin[:, :n_terms]
+        return variables[..., :n_terms] @ (
+            there.layout.identity[:n_terms] + shift[..., None] * there.layout.identity[0]
+        )
+
+    def _chances(self) -> Chances:
+        """Give the chances of the rows that have every measure: as the caller gave them, or else as estimated."""
+        inputs, totals = self.inputs, self.inputs.samples[self._sample]
+        one = totals.layout.identity[None, :1]
+        roots = {each: self._design.weighted(one, each) if each in self._patterns else 0 * one for each in totals.sums}
+        if not self._uneven.any():
+            return Chances(roots)
+        total = totals.pooled()
+        start = np.zeros(inputs.unfitted.shape)
+        start[:, 0] = np.log(total.weight / totals.pooled(self._patterns).weight - 1)
+        balance = Balance(
+            patterns=list(totals.sums),
+            start=np.where(self._uneven[:, None], start, 0),
+            fixed=np.broadcast_to(self._with_error | ~self._uneven[:, None], start.shape),
+            metric=inputs.terms @ total.products @ inputs.terms.T / total.weight[:, None, None],
+            terms=inputs.terms[None],
+            inside={pattern: one * (pattern in self._patterns) for pattern in totals.sums},
+        )
+        return Chances(roots, evaluate(self._solver.solve(inputs, "chances", balance))[:, None] @ inputs.terms)
+
+    @property
+    def _design(self) -> SubsetDesign:
+        designs = [self.inputs.design(study) for study in self._measured]
+        return next((each for each in designs if each.selection), designs[0])
+
+    def _from_measures(self, exact: Array) -> Quantity:
+        """Solve `MatchedMeans`. Where the standard method fits calibrated values, those are its t."""
+        inputs, model, totals = self.inputs, self.inputs.model, self.inputs.samples[self._sample]
+        calibrations = calibrate(inputs)
+        terms, naive = inputs.terms, inputs.naive
+        if isinstance(self.standard, Refit) and not self._sample:
+            terms, naive = self.standard.design(self._patterns[0]), self.standard.fit
+        calibrated = [a for a, study in enumerate(model.studies) if not any(study is each for each in self._measured)]
+        rows = evaluate(calibrations.rows).reshape(-1, len(model.studies), len(inputs.predictors()))
+        centres = calibrations.centres.copy()
+
+        def true(pattern: Pattern) -> Array:
+            variables = [
+                rows[:, a] @ inputs.predictors() if a in calibrated else self._measure(study, pattern)
+                for a, study in enumerate(model.studies)
+            ]
+            return stack([np.atleast_2d(each) for each in variables])
+
+        rest = np.tile(
+            inputs.terms * np.isin(np.arange(model.n_terms), model.error_free)[:, None], (len(centres), 1, 1)
+        )
+        for study in model.studies:
+            if study.measures and study.measures.exact:
+                centres[:, study.entry] = totals.origin[:, study.measures.exact]
+            for term, modifier in study.interactions.items():
+                rest[:, term] = centres[:, study.entry, None] * model.identity[modifier]
+        equations = MatchedMeans(
+            patterns=self._patterns,
+            **self._search(centres, terms),
+            exact=exact & (not inputs.family.linear),
+            chances=self._chances(),
+            instruments=self._in_sample(inputs.totals.layout.centred(terms) if inputs.family.absorbs else terms),
+            terms=self._in_sample(terms),
+            naive=naive.value,
+            errors=self._errors(scaled=False),
+            true={pattern: true(pattern) for pattern in totals.sums},
+            rest=self._in_sample(rest),
+            calibrated=calibrated,
+            predictors=inputs.predictors()[None],
+        )
+
+        def rests_on(at: Values) -> Array:
+            return join([at[naive], *(calibrations.rows(at)[..., a, :] for a in calibrated)])
+
+        root = self._solver.solve(inputs, "coefficients", equations, rests_on, self._design, self._sample)
+        if inputs.family.ratio == "rate" and not exact.any():
+            root = _with_rate_of_true_values(root, inputs, calibrations)
+        return inputs.uncentred(root, centres)
+
+    def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
+        """Give a study's true value or, if that is unknown, its unbiased measure, as a variable."""
+        if entry := _true_entry(study):
+            return self.inputs.model.layouts[study.sample].identity[entry]
+        return by_pattern(measure(self.inputs, study), [pattern])[pattern]
+
+    def _from_variances(self) -> Quantity:
+        """Solve the equations that need only the covariance of the errors."""
+        inputs, covariance = self.inputs, self._error_covariance()
+        q = len(inputs.model.studies)
+        shared: dict[str, Any] = {
+            "patterns": list(inputs.totals.sums),
+            **self._search(inputs.totals.origin[:, : inputs.model.n_terms], inputs.terms),
+            "terms": inputs.terms[None],
+            "errors": self._errors(scaled=True),
+            "covariance": evaluate(covariance).reshape(-1, q, q),
+        }
+
+        def rests_on(at: Values) -> Array:
+            matrix = covariance(at)
+            flat = matrix.reshape(*matrix.shape[:-2], q * q)
+            return join([at[inputs.naive], flat]) if inputs.family.survival else flat
+
+        if inputs.family.survival:
+            equations: Equations = WeightedVariances(**shared, naive=inputs.naive.value)
+        else:
+            equations = CorrectedScore(**shared, conditional=inputs.family.binary)
+        return inputs.uncentred(self._solver.solve(inputs, "coefficients", equations, rests_on))
+
+    def _error_covariance(self) -> Quantity:
+        """Give the covariance of the studies' errors: assumed, or estimated from replicates."""
+        studies = self.inputs.model.studies
+        assumed = [a for a, study in enumerate(studies) if not study.measures]
+        repeated = [a for a, study in enumerate(studies) if study.measures]
+        parts: list[tuple[Array, Quantity]] = []
+        if assumed:
+            error = RandomError(self.inputs, [studies[a] for a in assumed])
+            parts.append((np.eye(len(studies))[assumed], error.covariance))
+        if repeated:
+            parts.append((np.eye(len(studies))[repeated], self._from_replicates(repeated)))
+        return lambda at: np.sum(np.broadcast_arrays(*(place.T @ part(at) @ place for place, part in parts)), axis=0)
+
+    def _from_replicates(self, repeated: list[int]) -> Quantity:
+        """Estimate the first readings' error covariance as L′ V.
+
+        V is the covariance, in all rows, of the substitutes' residuals on the error-free terms. L holds the slopes on
+        those residuals, in the subset, of each first reading less its later ones. Unlike half the variance of the
+        differences, that allows for a first reading that is the noisier, or on which the repeat depended. Rows are
+        weighted by the h that their error-free terms predict, since a row's own h depends on its error.
+        """
+        inputs, model, some = self.inputs, self.inputs.model, self._patterns[0]
+        one, q = model.identity[0], len(model.studies)
+        left = stack([one, *(self._on_error_free(inputs.terms[study.entry]).residual(some) for study in model.studies)])
+        predictor = combine(inputs.naive.value, inputs.terms)
+        predictor = (predictor - self._on_error_free(predictor).residual(some))[:, None]
+        gaps = stack([inputs.terms[study.entry] - self._measure(study, some) for study in self._measured])
+
+        def covariance(name: str, right: Array, patterns: list[Pattern], chances: Chances | None) -> Quantity:
+            start = np.zeros((inputs.totals.batch, left.shape[1] * right.shape[1]))
+            equations = WeightedMoments(
+                patterns=patterns,
+                start=start,
+                fixed=start > 0,
+                metric=None,
+                left=left,
+                right=right,
+                predictor=predictor,
+                chances=chances,
+            )
+            means = self._solver.solve(inputs, name, equations)
+
+            def quantity(at: Values) -> Array:
+                moments = means(at).reshape(*means(at).shape[:-1], left.shape[1], -1)
+                return moments[..., 1:, 1:] - outer(moments[..., 1:, 0], moments[..., 0, 1:])
+
+            return quantity
+
+        in_all = covariance("all rows", left, list(inputs.totals.sums), None)
+        in_subset = covariance("subset", join([left, gaps], axis=-2), self._patterns, self._chances())
+
+        def errors(at: Values) -> Array:
+            subset = in_subset(at)
+            matrix = solve(subset[..., :q], subset[..., q:]).mT @ in_all(at)[..., repeated]
+            return (matrix + matrix.mT) / 2
+
+        return errors
+
+
+def _true_entry(study: ErrorProne) -> int | None:
+    """Give the entry that holds a study's true value, if it has one."""
+    if study.measures is None or study.kind not in ("Validation", "External"):
+        return None
+    return study.measures.exact or study.measures.first
+
+
+def _with_rate_of_true_values(coefficients: Quantity, inputs: Inputs, calibrations: Calibrations) -> Quantity:
+    """Take from a Poisson intercept the β² v / 2 that the true values' variance v about their calibration adds."""
+    model = inputs.model
+    slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
+    attenuations = dot(evaluate(calibrations.rows)[..., : model.n_terms], slopes)
+    variances = stack(
+        [
+            np.maximum(unexplained_variance(inputs, study, attenuations[..., a]), 0)[..., None]
+            for a, study in enumerate(model.studies)
+        ]
+    )[..., 0]
+
+    def quantity(at: Values) -> Array:
+        value = coefficients(at)
+        return value - dot(dot(value[..., None, :], slopes) ** 2, variances)[..., None] / 2 * np.eye(model.n_terms)[0]
+
+    return quantity
