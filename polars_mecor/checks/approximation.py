@@ -12,7 +12,7 @@ from enum import IntEnum
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from polars_mecor.calibration.calibrate import regression
 from polars_mecor.calibration.interactions import mean_slope
@@ -27,10 +27,12 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, diagonal, dot, outer, stack
 from polars_mecor.rows.model import ErrorProne
 
-PLAINLY_OFF = 3.3
-"""A method is warned of if a slope differs from the refined one by so many of the difference's standard errors."""
+BIAS_LEVEL = 0.005
+"""The chance, shared between the groups, that a method with no bias is said to have one."""
 LEAST_BIAS = 0.03
-"""And by this share of it."""
+"""To be warned of, a slope must be off by this share of it, and by a standard error."""
+LARGE_UNEXPLAINED = 0.5
+"""Beyond this β² v, even a Poisson slope rests on the true values being normal, by more than a subset can check."""
 MATERIAL_IN_CURVE = 0.15
 """The share of a curve by which its bend must distort it to be worth a warning. A spline's own error is near this."""
 
@@ -58,24 +60,33 @@ WORDS = {
 
 @dataclass(kw_only=True)
 class Comparison:
-    """A textbook estimate beside its refinement. Coefficients have shape (scenario, group, terms)."""
+    """A textbook estimate beside its refinement.
+
+    Coefficients have shape (scenario, group, terms). In the intercept's place is the linear predictor of a typical row.
+    """
 
     kind: Array
     """Each group's `Refined`."""
     used: Array
     """Marks the groups whose result is the refined estimate."""
+    level_used: Array
+    """Marks those whose result has the textbook's slopes and a refined intercept."""
     textbook: Array
     refined: Array
     """It is NaN where there is none, and in the scenarios that needed no comparing."""
     noise: Array
-    """The standard error of the difference."""
+    """The standard error of the difference. It is found only if some difference is large, and not for `mle`."""
+    df: Array
+    """Its degrees of freedom."""
 
     @classmethod
     def blank(cls, *shape: int) -> "Comparison":
         """Give the comparison of estimates that have no refinement."""
-        textbook, refined, noise = np.full((3, *shape), np.nan)
+        textbook, refined, noise, df = np.full((4, *shape), np.nan)
         none = np.zeros(shape[1], int)
-        return cls(kind=none, used=none > 0, textbook=textbook, refined=refined, noise=noise)
+        return cls(
+            kind=none, used=none > 0, level_used=none > 0, textbook=textbook, refined=refined, noise=noise, df=df
+        )
 
     @property
     def bias(self) -> Array:
@@ -84,16 +95,11 @@ class Comparison:
             return self.textbook / self.refined - 1
 
     @property
-    def z(self) -> Array:
-        """Give the slopes' differences over their standard errors, and 0 where there is none."""
+    def p_values(self) -> Array:
+        """Test each slope's difference, and multiply the p-value by the group's number of slopes."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(abs(self.textbook - self.refined) / self.noise, posinf=0)[..., 1:]
-
-    @property
-    def p_value(self) -> Array:
-        """Give, by (scenario, group), the smallest p-value of the slopes' differences, times their number."""
-        n_slopes = np.isfinite(self.refined[..., 1:]).sum(axis=-1)
-        return np.where(n_slopes > 0, np.minimum(2 * ndtr(-self.z.max(axis=-1)) * n_slopes, 1), np.nan)
+            p = 2 * stdtr(self.df, -abs(self.textbook - self.refined) / self.noise)[..., 1:]
+        return np.minimum(p * np.isfinite(p).sum(axis=-1, keepdims=True), 1)
 
 
 def bias(subject: Subject, estimate: Estimate) -> Array:
@@ -102,22 +108,25 @@ def bias(subject: Subject, estimate: Estimate) -> Array:
     if not isinstance(comparison := report and report(), Comparison):
         return np.full((*subject.coefficients.shape[:2], 1), np.nan)
     if subject.method.name != "regcal":
-        _warn_if_off(subject, comparison)
-    approximate = comparison.kind < Refined.MATCHED_MEANS
+        _warn_if_off(subject, comparison, estimate)
+    # The likelihood's difference is not tested, so a method that it doesn't replace is judged by the expansion.
+    approximate = (comparison.kind <= Refined.WEIGHTED) | ((comparison.kind == Refined.LIKELIHOOD) & ~comparison.used)
     compared = comparison.bias[..., model.prone]
     if subject.family.linear or not approximate.any():
         return compared
-    lost = _large_effect(subject, estimate, approximate)[..., None]
-    return np.where(approximate[:, None] & np.isfinite(lost), np.nan_to_num(compared) - lost, compared)
+    lost = _large_effect(subject, estimate, comparison, approximate)[..., None]
+    expanded = (comparison.kind <= Refined.WEIGHTED)[:, None] & np.isfinite(lost)
+    return np.where(expanded, np.nan_to_num(compared) - lost, compared)
 
 
-def _warn_if_off(subject: Subject, comparison: Comparison) -> None:
+def _warn_if_off(subject: Subject, comparison: Comparison, estimate: Estimate) -> None:
     """Warn of a method whose slopes plainly differ from the refined ones, and by enough to matter."""
-    model, n_tested = subject.inputs.model, np.isfinite(comparison.refined[..., 1:]).any(axis=0).sum()
-    z = np.where(abs(comparison.bias[..., 1:]) > LEAST_BIAS, comparison.z, 0)
+    model, gap = subject.inputs.model, abs(comparison.textbook - comparison.refined)
+    material = ((abs(comparison.bias) > LEAST_BIAS) & ~(gap <= estimate.std_error))[..., 1:]
+    p = np.where(material, np.nan_to_num(comparison.p_values, nan=1), 1)
 
     def words(*place: int) -> str:
-        term = (*place, 1 + z[place].argmax())
+        term = (*place, 1 + p[place].argmin())
         share = abs(comparison.bias[term])
         by = f"{roughly(share)} too {'large' if comparison.bias[term] > 0 else 'small'}" if share < 1 else "far off"
         return (
@@ -127,11 +136,11 @@ def _warn_if_off(subject: Subject, comparison: Comparison) -> None:
             "Use regcal with no method=, which gives the refined estimate."
         )
 
-    off = ndtr(-z.max(axis=-1, initial=0)) * n_tested < ndtr(-PLAINLY_OFF) * 2
-    subject.inputs.problems.warn(AssumptionWarning, off & (n_tested > 0), words, topic="approximation")
+    off = p.min(axis=-1, initial=1) < BIAS_LEVEL / len(comparison.kind)
+    subject.inputs.problems.warn(AssumptionWarning, off, words, topic="approximation")
 
 
-def _large_effect(subject: Subject, estimate: Estimate, approximate: Array) -> Array:
+def _large_effect(subject: Subject, estimate: Estimate, comparison: Comparison, approximate: Array) -> Array:
     """Give, by (scenario, group), the share by which a large effect makes the coefficients too small.
 
     In the `approximate` groups, warn if that is material even two standard errors nearer zero.
@@ -153,15 +162,33 @@ def _large_effect(subject: Subject, estimate: Estimate, approximate: Array) -> A
         remedy = (
             f"Compare {' or '.join(remedies)}." if remedies else "No other method takes this model, so report that."
         )
+        if comparison.kind[place[1]] == Refined.LIKELIHOOD:
+            remedy = "Use regcal with no method=, which allows for it."
         return (
             f"The effect is too large for regression calibration in a {subject.family.title} model{{groups}}, which is "
             f"an approximation: it {effect}, here by {roughly(lost[place])}, and the interval doesn't allow for that. "
-            f"These data give no refinement that undoes it. {remedy}"
+            f"{remedy}"
         )
 
+    if subject.family.ratio == "rate" and subject.method.name == "regcal":
+        _warn_of_intercept(subject, sizes[1], ~(comparison.used | comparison.level_used))
     exact = sampled_on_outcome(subject)
     subject.inputs.problems.warn(AssumptionWarning, material & approximate & ~exact, words, topic="approximation")
     return np.where(exact, np.nan, lost)
+
+
+def _warn_of_intercept(subject: Subject, slopes: Array, unrefined: Array) -> None:
+    """Warn of a Poisson intercept that could not be refined, and so is too large by about β² v / 2."""
+    excess = np.expm1(_unexplained_predictor(subject, slopes) / 2)
+
+    def words(*place: int) -> str:
+        return (
+            "The intercept could not be corrected for the error that is left in the calibrated values{groups}, so "
+            f"predicted rates are too high by {roughly(excess[place])}. The rate ratios hold if the true values are "
+            "about normal. Measure more rows, or compare mle."
+        )
+
+    subject.inputs.problems.warn(AssumptionWarning, unrefined & (excess > 2 * MATERIAL), words, topic="intercept")
 
 
 def _mean_slopes(subject: Subject) -> Array:
@@ -169,9 +196,17 @@ def _mean_slopes(subject: Subject) -> Array:
     return stack([mean_slope(subject.inputs, study, model.n_terms, corrected=True) for study in model.studies])
 
 
-def shrinkage(subject: Subject) -> Array:
-    """Give, by (scenario, group), the share that a large effect takes from the coefficients. It may be NaN."""
-    return _shrinkage(subject, dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject)))
+def is_large(subject: Subject, error: Array) -> Array:
+    """Mark the groups in which the effect's size is itself a reason to expect a bias, even a standard `error` lower."""
+    model = subject.inputs.model
+    if subject.family.linear:
+        return np.zeros(subject.inputs.totals.batch, bool)
+    z = (abs(subject.coefficients) / error)[..., model.prone].max(axis=-1)
+    slopes = dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
+    slopes *= np.maximum(1 - 1 / z, 0)[..., None]
+    lost = _shrinkage(subject, slopes)
+    large = ((lost > LEAST_BIAS) & (lost * z > 0.25)) | (_unexplained_predictor(subject, slopes) > LARGE_UNEXPLAINED)
+    return large.any(axis=0) & ~sampled_on_outcome(subject)
 
 
 def _event_share(subject: Subject) -> Array:
@@ -202,9 +237,13 @@ def _distortion(subject: Subject, study: ErrorProne, estimate: Estimate, slopes:
 
 def _shrinkage(subject: Subject, slopes: Array) -> Array:
     """Give the share that the coefficients lose, if the error-prone variables have these slopes along a last axis."""
+    return subject.family.large_effect_bias(_unexplained_predictor(subject, slopes), _event_share(subject))
+
+
+def _unexplained_predictor(subject: Subject, slopes: Array) -> Array:
+    """Give Σ β² v, the variance of the linear predictor about its calibrated value."""
     variances = [np.maximum(_unexplained(subject, study), 0) for study in subject.inputs.model.studies]
-    unexplained = np.sum([slopes[..., a] ** 2 * variance for a, variance in enumerate(variances)], axis=0)
-    return subject.family.large_effect_bias(unexplained, _event_share(subject))
+    return np.sum([slopes[..., a] ** 2 * variance for a, variance in enumerate(variances)], axis=0)
 
 
 def _unexplained(subject: Subject, study: ErrorProne) -> Array:

@@ -188,6 +188,7 @@ class ComparedRows(Rows):
         design = np.ones((1, len(self.kept)))
         if self._model.stratum is not None:
             means = self._stratum_means(self._cohort, self._values(self._cohort, terms)[0])[:, self.kept]
+            means[0] = 1
             design = means / np.maximum(abs(means).max(axis=1, keepdims=True), 1e-300)
         root = np.sqrt(weight[0])
         return values - np.array([lstsq((design * root).T, each * root) for each in values[0]]) @ design

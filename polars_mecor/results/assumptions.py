@@ -26,7 +26,11 @@ def figures(tables: Tables) -> dict[str, Array]:
         column.name: join([findings.p_value(each.study, column)[:, None] for each in diagnoses]) for column in COLUMNS
     }
     report = tables.solution.report
-    columns[COLUMN.name] = report.p_value[..., None] if isinstance(report, Comparison) else np.full(1, np.nan)
+    columns[COLUMN.name] = (
+        np.fmin.reduce(report.p_values, axis=-1, keepdims=True)
+        if isinstance(report, Comparison)
+        else np.full(1, np.nan)
+    )
     return {name: (columns | {"approximation_bias": findings.bias})[name] for name in LABELS}
 
 

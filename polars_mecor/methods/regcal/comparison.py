@@ -1,24 +1,26 @@
 """Compare a textbook estimate with its refinement, and give whichever is called for.
 
 `regcal` by default keeps the textbook estimate, which is the more precise, unless some coefficient differs from the
-refined one by over half a standard error. Each group chooses for itself, for all its scenarios and resamples at once.
+refined one by over half a standard error. If only the intercept does, only that is refined.
+Each group chooses for itself, for all its scenarios and resamples at once.
 A method that was asked for by name is never replaced, and the comparison only says how far it is off.
 """
 
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property
 
 import numpy as np
 
 from polars_mecor.cautions import Problems
-from polars_mecor.checks.approximation import Comparison, Refined, shrinkage
+from polars_mecor.checks.approximation import Comparison, Refined, is_large
 from polars_mecor.checks.check import Subject
 from polars_mecor.checks.external import sampled_on_outcome
 from polars_mecor.contract import Correction, Job
 from polars_mecor.estimation import as_fitted, prepare
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import Quantity, Values
 from polars_mecor.fitting.roots import NO_ROOT, Solver
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.floor import at_least
@@ -26,19 +28,16 @@ from polars_mecor.inference.intervals import Estimate, by_scenario, either
 from polars_mecor.inference.variance import Variance
 from polars_mecor.methods.mle import CONTINUOUS
 from polars_mecor.methods.regcal import standard
+from polars_mecor.methods.regcal.checks import warn_of_unweighted
 from polars_mecor.methods.regcal.refined import Refiner
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply, diagonal, dot
 
 WORTH_REFINING = 0.5
 """The difference, in standard errors, beyond which the refined estimate is given."""
-NOISY = 1.3
-"""If a refined standard error is this many times the textbook's, much of the difference is the refinement's own noise.
-The difference must then also be `PLAIN` times that noise."""
-PLAIN = 2.0
-LEAST_NOISE = 0.4
-"""The difference's own standard error is taken to be at least this share of the textbook's."""
-LARGE_EFFECT = 0.03
-"""The share that a large effect must take from a weighted calibration for the likelihood to be tried in its place."""
+PLAIN = 1.7
+"""Unless the effect is large, the difference must also be so many times its own standard error. In a small subset,
+most of it is the refinement's own noise."""
 
 
 def compared(estimate: Callable[[Inputs, Job], Correction], inputs: Inputs, job: Job, *, refines: bool) -> Correction:
@@ -59,29 +58,34 @@ class _Refinement:
     kinds: list[Array]
     """For each fit, each group's `Refined`."""
 
+    def _by_group(self, by_fit: list[Array], otherwise: float) -> Array:
+        """Take each group's part, along the first axis, from its own fit."""
+        found = np.array(otherwise)
+        for fit, values in zip(self.fits, by_fit, strict=True):
+            found = np.where(fit.inputs.problems.all_failed, found.T, values.T).T
+        return found
+
     @property
     def kind(self) -> Array:
         """Give each group's `Refined`, which is NONE where there is no estimate."""
-        found = np.array(Refined.NONE)
-        for fit, kinds in zip(self.fits, self.kinds, strict=True):
-            found = np.where(fit.inputs.problems.all_failed, found, kinds)
-        return found
+        return self._by_group(self.kinds, Refined.NONE)
 
     @property
     def value(self) -> Array:
         """Give the coefficients, with shape (groups, terms), and NaN where there are none."""
-        found = np.full(1, np.nan)
-        for fit in self.fits:
-            found = np.where(fit.inputs.problems.all_failed[:, None], found, fit.linearised("coefficients").value[0])
-        return found
+        return self._by_group([fit.linearised("coefficients").value[0] for fit in self.fits], np.nan)
 
-    def estimate(self, kind: str) -> Estimate:
-        """Give the coefficients with one kind of interval."""
-        found, *others = (
-            Variance().estimates(fit, {kind: ["coefficients"]})[kind]["coefficients"] for fit in self.fits
-        )
-        for fit, other in zip(self.fits[1:], others, strict=True):
-            found = either(~fit.inputs.problems.all_failed, other, found)
+    def estimates(self, kind: str, names: list[str]) -> dict[str, Estimate]:
+        """Give some of the quantities of `_with_difference`, with one kind of interval.
+
+        The likelihood is fitted to rows of its own, and so has only its coefficients.
+        """
+        found: dict[str, Estimate] = {}
+        for fit in self.fits:
+            own = Variance().estimates(fit, {kind: [name for name in names if name in fit.quantities]})[kind]
+            found = found | {
+                name: either(~fit.inputs.problems.all_failed, each, found.get(name, each)) for name, each in own.items()
+            }
         return found
 
 
@@ -98,91 +102,127 @@ class _Compared(Variance):
     """It is filled in when the intervals are found."""
 
     def estimates(self, fitted: Fitted, wanted: Mapping[str, list[str]]) -> dict[str, dict[str, Estimate]]:
-        problems, value = self.inputs.problems, fitted.linearised("coefficients").value
-        # The scenario that is corrected most is the likeliest to need refining. If it doesn't, none does.
-        change = abs(value - fitted.linearised("naive").value)[..., self.inputs.model.prone].sum(axis=-1)
-        likeliest = int(np.where(problems.failed, 0, change).sum(axis=1).argmax())
-        coefficients = np.where(problems.failed[..., None], np.nan, value)
-        subject = Subject(
-            inputs=self.inputs,
-            method=standard.METHOD,
-            job=self.job,
-            correction=self.textbook,
-            coefficients=coefficients,
-        )
-        refinement_of = cache(partial(self._refinement, subject, _for_likelihood(subject)))
-        if not refinement_of(likeliest).fits:
+        if self.inputs.family.linear and not self._refiner(0).kinds().any():
             return super().estimates(fitted, wanted)
-
-        found = super().estimates(fitted, {"sandwich": list({"coefficients", *wanted.get("sandwich", ())})})
+        found = super().estimates(
+            fitted, {"sandwich": list(dict.fromkeys(["coefficients", *wanted.get("sandwich", ())]))}
+        )
         textbook = found["sandwich"]["coefficients"]
-        refined = np.full(value.shape, np.nan)
-        refined[likeliest] = refinement_of(likeliest).value
-        unsettled = np.isnan(refined[likeliest]).any(axis=-1) & ~problems.all_failed
-        scenarios = range(len(value)) if unsettled.any() or self._apart(textbook, refined).any() else [likeliest]
-        for scenario in scenarios:
-            refined[scenario] = refinement_of(scenario).value
-            self.comparison.kind = np.maximum(self.comparison.kind, refinement_of(scenario).kind)
+        refinements, sandwich = self._compare(textbook, fitted.linearised("naive").value)
 
-        def estimate(kind: str) -> Estimate:
-            """Give the refined estimates. They have no variance in theory, so the sandwich stands for that."""
-            parts = [refinement_of(each).estimate(kind) for each in scenarios]
-            return at_least(by_scenario(parts), textbook.least, self.job.options.alpha)
-
-        sandwich = estimate("sandwich") if self._apart(textbook, refined).any() else None
-        self._compare(textbook, refined, sandwich)
-        used = self.comparison.used
+        used, level_used = self.comparison.used, self.comparison.level_used
+        replaced = used | level_used
         rest = {
-            kind: [each for each in names if each != "coefficients" or not used.all()] for kind, names in wanted.items()
+            kind: [each for each in names if each != "coefficients" or not replaced.all()]
+            for kind, names in wanted.items()
         }
         if rest := {kind: names for kind, names in rest.items() if names and kind != "sandwich"}:
             found |= super().estimates(fitted, rest)
-        if sandwich is None or not used.any():
+        if not replaced.any():
             return found
 
+        marks = {name: marked for name, marked in (("coefficients", used), ("with level", level_used)) if marked.any()}
         for kind in (kind for kind, names in wanted.items() if "coefficients" in names):
-            new = estimate(kind) if kind == "bootstrap" else sandwich
-            found[kind] = found.get(kind, {}) | {
-                "coefficients": either(used, new, found.get(kind, {}).get("coefficients", new))
-            }
-        problems.flag(used & np.isnan(refined).any(axis=-1), NO_ROOT)
-        for fit in (fit for scenario in scenarios for fit in refinement_of(scenario).fits):
-            problems.adopt(fit.inputs.problems, used)
+            # The refined estimates have no variance in theory, so the sandwich stands for every kind but the bootstrap.
+            parts = [each.estimates(kind, list(marks)) for each in refinements] if kind == "bootstrap" else sandwich
+            own = found.setdefault(kind, {})
+            for name, marked in marks.items():
+                refined = at_least(by_scenario([each[name] for each in parts]), textbook.least, self.job.options.alpha)
+                own["coefficients"] = either(marked, refined, own.get("coefficients", refined))
+        self.inputs.problems.flag(replaced & np.isnan(self.comparison.refined).all(axis=-1), NO_ROOT)
+        for fit in (fit for each in refinements for fit in each.fits):
+            self.inputs.problems.adopt(fit.inputs.problems, replaced)
         return found
 
-    def _apart(self, textbook: Estimate, refined: Array) -> Array:
-        """Mark the coefficients that differ by over half the textbook's standard error."""
-        shown = ~(self.inputs.unfitted | self.inputs.problems.unbounded | self.inputs.problems.failed[..., None])
-        return shown & (abs(refined - textbook.value) > WORTH_REFINING * textbook.std_error)
+    @cached_property
+    def _at_typical_row(self) -> Array:
+        """The matrix that turns the intercept into the linear predictor of a typical row, by group.
 
-    def _compare(self, textbook: Estimate, refined: Array, sandwich: Estimate | None) -> None:
-        """Record the differences, and choose. The refined `sandwich` is given only if some difference is large.
-
-        A difference's variance is about the refined estimate's less the textbook's, as in Hausman's test.
+        An intercept is that of terms which are all 0, so it would make the choice depend on their origins.
         """
-        gap, error = abs(refined - textbook.value), textbook.std_error
-        refined_error = error if sandwich is None else np.fmax(sandwich.std_error, error)
-        noise = np.maximum(np.sqrt(refined_error**2 - error**2), LEAST_NOISE * error)
-        plain = (refined_error < NOISY * error) | (gap > PLAIN * noise)
-        worth = self._apart(textbook, refined) & (gap > WORTH_REFINING * refined_error) & plain
-        shown = ~(self.inputs.unfitted | self.inputs.problems.unbounded)
-        self.comparison.textbook, self.comparison.refined = textbook.value, np.where(shown, refined, np.nan)
-        self.comparison.noise = noise
-        self.comparison.used = worth.any(axis=(0, 2)) & self.refines
+        inputs, model, calibrated = self.inputs, self.inputs.model, self.textbook.error.calibrated
+        matrix = np.tile(np.eye(model.n_terms), (inputs.totals.batch, 1, 1))
+        if inputs.family.intercept and calibrated:
+            # A rate's information is where its counts are.
+            products = inputs.totals.pooled().products[:, model.outcome if inputs.family.ratio == "rate" else 0]
+            means = products / products[:, :1]
+            raw = means + inputs.totals.origin
+            matrix[:, 0, 1:] = raw[:, 1 : model.n_terms]
+            unmeasured = calibrated(min(inputs.totals.sums)).reshape(
+                -1, *raw.shape[:1], len(model.studies), raw.shape[1]
+            )
+            matrix[:, 0, model.prone] = apply(unmeasured[0], means)
+            for study in model.studies:
+                for term, modifier in study.interactions.items():
+                    matrix[:, 0, term] = matrix[:, 0, study.entry] * raw[:, modifier]
+        return np.nan_to_num(matrix)
 
-    def _refinement(self, subject: Subject, for_likelihood: Array, scenario: int) -> _Refinement:
-        """Refine one scenario: by estimating equations, and by the likelihood where those are only approximate."""
+    def _error(self, estimate: Estimate) -> Array:
+        """Give the standard errors of the slopes, and of a typical row's linear predictor."""
+        assert estimate.covariance is not None
+        return np.sqrt(diagonal(self._at_typical_row @ np.nan_to_num(estimate.covariance) @ self._at_typical_row.mT))
+
+    def _compare(self, textbook: Estimate, naive: Array) -> tuple[list[_Refinement], list[dict[str, Estimate]]]:
+        """Fill in the comparison. If a refinement may be used, give each scenario's, and their sandwich estimates."""
+        inputs, problems, comparison = self.inputs, self.inputs.problems, self.comparison
+        value, error = np.where(problems.failed[..., None], np.nan, textbook.value), self._error(textbook)
+        subject = Subject(
+            inputs=inputs, method=standard.METHOD, job=self.job, correction=self.textbook, coefficients=value
+        )
+        large = is_large(subject, error)
+        shown = ~(inputs.unfitted | problems.unbounded | problems.failed[..., None])
+        comparison.textbook = apply(self._at_typical_row, value)
+
+        @cache
+        def refine(scenario: int) -> _Refinement:
+            refinement = self._refinement(subject, large, scenario)
+            refined = apply(self._at_typical_row, refinement.value + 0 * value[scenario])
+            comparison.refined[scenario] = np.where(shown[scenario], refined, np.nan)
+            comparison.kind = np.maximum(comparison.kind, refinement.kind)
+            return refinement
+
+        def beyond(threshold: Array) -> Array:
+            return abs(comparison.refined - comparison.textbook) > threshold
+
+        # The scenario that is corrected most is the likeliest to need refining. If it doesn't, none does.
+        refine(int(np.nansum(abs(value - naive)[..., inputs.model.prone], axis=(1, 2)).argmax()))
+        if not beyond(WORTH_REFINING * error).any() and comparison.kind[~problems.all_failed].all():
+            return [], []
+        refinements = [refine(scenario) for scenario in range(len(value))]
+        if not beyond(WORTH_REFINING * error).any():
+            return [], []
+
+        names = ["difference", "coefficients", "with level"][: 1 + self.refines * (1 + inputs.family.intercept)]
+        found = [each.estimates("sandwich", names) for each in refinements]
+        for scenario, each in enumerate(found):
+            if difference := each.get("difference"):
+                comparison.noise[scenario], comparison.df[[scenario]] = self._error(difference)[0], difference.df
+        if self.refines:
+            error = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
+            plain = large[:, None] | beyond(PLAIN * comparison.noise)
+            worth = np.asarray((beyond(WORTH_REFINING * error) & plain).any(axis=0))
+            comparison.used = worth[:, 1:].any(axis=1) | (worth[:, 0] & (comparison.kind == Refined.LIKELIHOOD))
+            comparison.level_used = worth[:, 0] & ~comparison.used
+        return refinements, found
+
+    def _refiner(self, scenario: int) -> Refiner:
         inputs = self.inputs.of_scenario(scenario, Solver(copy(self.inputs.fitter), list(self.job.samples)))
         reusable = self.is_standard and self.inputs.model.n_scenarios == 1
-        refiner = Refiner(inputs, self.textbook if reusable else standard.estimate(inputs, self.job))
-        found, kinds = _Refinement([], []), refiner.kinds()
+        return Refiner(inputs, self.textbook if reusable else standard.estimate(inputs, self.job))
+
+    def _refinement(self, subject: Subject, large: Array, scenario: int) -> _Refinement:
+        """Refine one scenario: by estimating equations and, where those don't allow for a `large` effect, by `mle`."""
+        refiner, found = self._refiner(scenario), _Refinement([], [])
+        inputs, kinds = refiner.inputs, refiner.kinds()
+        warn_of_unweighted(refiner, self.inputs.problems)
         # Calibrated on a sample like their controls, cases and controls have no bias to refine away.
         inputs.problems.flag(np.broadcast_to(sampled_on_outcome(subject), len(kinds)), "")
-        if (kinds != Refined.NONE).any():
-            found.fits.append(as_fitted(inputs, refiner.correction(), REFINED, self.job))
+        if kinds.any():
+            fit = as_fitted(inputs, refiner.correction(), REFINED, self.job)
+            found.fits.append(self._with_difference(fit, scenario))
             found.kinds.append(kinds)
-        exact = np.isin(found.kind, [Refined.MATCHED_MEANS, Refined.CORRECTED_SCORE])
-        if (wanted := for_likelihood & ~exact & ~self.inputs.problems.failed[scenario]).any():
+        wanted = large & (found.kind <= Refined.WEIGHTED) & ~self.inputs.problems.failed[scenario]
+        if wanted.any() and _suits_likelihood(subject):
             assert self.job.uncentred is not None
             model, samples = self.job.uncentred
             problems = Problems(1, len(wanted))
@@ -192,16 +232,50 @@ class _Compared(Variance):
             found.kinds.append(np.full(len(wanted), Refined.LIKELIHOOD))
         return found
 
+    def _with_difference(self, fit: Fitted, scenario: int) -> Fitted:
+        """Give a refined fit its "difference" from the textbook estimate, and that estimate "with level" refined.
 
-def _for_likelihood(subject: Subject) -> Array:
-    """Mark the groups whose effect is too large for a weighted calibration, if the likelihood takes the model."""
+        The second has the textbook's slopes, and the intercept that gives a typical row its refined linear predictor.
+        """
+
+        def with_difference(
+            inputs: Inputs, quantities: Mapping[str, Quantity], textbook: Quantity
+        ) -> dict[str, Quantity]:
+            assert isinstance(inputs.fitter, Solver)
+            typical = inputs.fitter.decided("typical row", lambda: self._at_typical_row[:, 0])
+
+            def difference(at: Values) -> Array:
+                return quantities["coefficients"](at) - textbook(at)
+
+            def with_level(at: Values) -> Array:
+                return textbook(at) + dot(difference(at), typical)[..., None] * np.eye(typical.shape[1])[0]
+
+            return {**quantities, "difference": difference, "with level": with_level}
+
+        def in_resamples(inputs: Inputs) -> dict[str, Quantity]:
+            return with_difference(inputs, fit.estimator(inputs), standard.estimate(inputs, self.job).coefficients)
+
+        own = (
+            self.textbook.coefficients
+            if self.inputs.model.n_scenarios == 1
+            else standard.estimate(fit.inputs, self.job).coefficients
+        )
+        # A difference that is only to be tested needs no jackknife.
+        return replace(
+            fit,
+            quantities=with_difference(fit.inputs, fit.quantities, own),
+            estimator=in_resamples,
+            costly=not self.refines,
+        )
+
+
+def _suits_likelihood(subject: Subject) -> bool:
+    """Say whether `mle` takes the model, and its true values could be normal."""
     inputs, studies = subject.inputs, subject.inputs.model.studies
     n_replicated = sum(bool(study.measures and study.measures.sum_of_squares) for study in studies)
     far_from_normal = any(each.discrete or inputs.totals.two_valued.indicator[:, each.entry].any() for each in studies)
-    if inputs.family.linear or far_from_normal or (n_replicated > 1 and not inputs.model.shared_occasions):
-        return np.zeros(inputs.totals.batch, bool)
-    large = (shrinkage(subject) > LARGE_EFFECT).any(axis=0) & ~sampled_on_outcome(subject)
-    return large & (large.any() and "mle" in subject.job.verbs())
+    laid_out = n_replicated < 2 or bool(inputs.model.shared_occasions)
+    return laid_out and not far_from_normal and "mle" in subject.job.verbs()
 
 
 def _refined(inputs: Inputs, job: Job) -> Correction:

@@ -220,24 +220,31 @@ def _through_shift(
 
 @dataclass(kw_only=True)
 class WeightedMoments(Equations):
-    """The means θ of the products of some variables a and b, with rows weighted by h: Σ h (a b − θ) = 0."""
+    """The means θ of the products of some variables a and b, with rows weighted by h: Σ h (a b − θ) = 0.
+
+    Where rows are compared, h a is centred within their sets, so that θ is the covariance within those.
+    """
 
     left: Array
     right: Variables
     predictor: Array
     """The linear predictor at which h is taken, as a variable."""
-    chances: Chances | None
+    chances: Chances | None = None
+    by_skew: Array | None = None
+    """In a logistic model, variables that follow b once they are multiplied by h′ / h = 1 − 2μ."""
 
     def on(self, rows: Rows) -> Callable[[Array], AtValue]:
-        weight = rows.weight * rows.in_cohort(self.left[:, :1], self.predictor).curvature
-        if self.chances:
-            weight = weight * self.chances.inverse(rows)
-        products = rows.values(self.left)[:, :, None] * rows.values(self.right)[:, None]
+        weight = rows.weight * self.chances.inverse(rows) if self.chances else rows.weight
+        scored = rows.in_cohort(self.left, self.predictor)
+        right = rows.less_strata(rows.values(self.right), self.left, weight)
+        if self.by_skew is not None:
+            skew = 1 - 2 * (rows.outcome - scored.residual)
+            right = np.concatenate([right, rows.values(self.by_skew) * skew[:, None]], axis=1)
+        products = (scored.sensitivity * weight[:, None])[:, :, None] * right[:, None]
         products = products.reshape(len(products), -1, products.shape[-1])
-        jacobian = weight.sum(axis=-1)[:, None, None] * np.eye(products.shape[1])
-        return lambda value: AtValue(
-            (products - value[..., None]) * weight[:, None], lambda: (jacobian, jacobian[..., :0])
-        )
+        total = (scored.curvature * weight)[:, None]
+        jacobian = total.sum(axis=-1, keepdims=True) * np.eye(products.shape[1])
+        return lambda value: AtValue(products - value[..., None] * total, lambda: (jacobian, jacobian[..., :0]))
 
 
 @dataclass(kw_only=True)

@@ -37,7 +37,7 @@ from polars_mecor.methods.regcal.equations import (
     WeightedVariances,
 )
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import combine, dot, join, outer, solve, stack
+from polars_mecor.numerics.linalg import combine, diagonal, dot, join, outer, solve, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
 from polars_mecor.rows.subset import SubsetDesign
 
@@ -325,49 +325,73 @@ class Refiner:
         return lambda at: np.sum(np.broadcast_arrays(*(place.T @ part(at) @ place for place, part in parts)), axis=0)
 
     def _from_replicates(self, repeated: list[int]) -> Quantity:
-        """Estimate the first readings' error covariance as L′ V.
+        """Estimate the first readings' error covariance Σ from how their errors u go with their residuals w̃.
 
-        V is the covariance, in all rows, of the substitutes' residuals on the error-free terms. L holds the slopes on
-        those residuals, in the subset, of each first reading less its later ones. Unlike half the variance of the
-        differences, that allows for a first reading that is the noisier, or on which the repeat depended. Rows are
-        weighted by the h that their error-free terms predict, since a row's own h depends on its error.
+        With rows weighted by h, Cov(u, w̃) = L′ V, where V is the covariance of w̃ in all rows, and L holds the slopes on
+        w̃, in the subset, of each first reading less its later ones. For normal errors that is Σ K, by Stein's lemma,
+        where K = I + Cov(b h′ / h, w̃) and b is a row's naive slope. In a Poisson model h′ = h, and K is about I.
+
+        Unlike half the variance of the differences, this allows for a first reading that is the noisier, or on which
+        the repeat depended. And to first order it leaves the slope right whatever the errors' distribution.
         """
-        inputs, model, some = self.inputs, self.inputs.model, self._patterns[0]
-        one, q = model.identity[0], len(model.studies)
-        left = stack([one, *(self._on_error_free(inputs.terms[study.entry]).residual(some) for study in model.studies)])
-        predictor = combine(inputs.naive.value, inputs.terms)
-        predictor = (predictor - self._on_error_free(predictor).residual(some))[:, None]
-        gaps = stack([inputs.terms[study.entry] - self._measure(study, some) for study in self._measured])
-
-        def covariance(name: str, right: Array, patterns: list[Pattern], chances: Chances | None) -> Quantity:
-            start = np.zeros((inputs.totals.batch, left.shape[1] * right.shape[1]))
-            equations = WeightedMoments(
-                patterns=patterns,
-                start=start,
-                fixed=start > 0,
-                metric=None,
-                left=left,
-                right=right,
-                predictor=predictor,
-                chances=chances,
-            )
-            means = self._solver.solve(inputs, name, equations)
-
-            def quantity(at: Values) -> Array:
-                moments = means(at).reshape(*means(at).shape[:-1], left.shape[1], -1)
-                return moments[..., 1:, 1:] - outer(moments[..., 1:, 0], moments[..., 0, 1:])
-
-            return quantity
-
-        in_all = covariance("all rows", left, list(inputs.totals.sums), None)
-        in_subset = covariance("subset", join([left, gaps], axis=-2), self._patterns, self._chances())
+        inputs, studies = self.inputs, self.inputs.model.studies
+        q, predictor = len(studies), combine(inputs.naive.value, inputs.terms)
+        gaps = stack([inputs.terms[study.entry] - self._measure(study, self._patterns[0]) for study in self._measured])
+        slopes = stack([combine(inputs.naive.value[:, each.terms], modifiers(inputs, each)) for each in self._measured])
+        others, by_skew = (None, slopes) if inputs.family.binary else (slopes, None)
+        in_all = self._covariance("all rows", predictor, others, by_skew)
+        in_subset = self._covariance("subset", predictor, others=gaps, chances=self._chances())
 
         def errors(at: Values) -> Array:
-            subset = in_subset(at)
-            matrix = solve(subset[..., :q], subset[..., q:]).mT @ in_all(at)[..., repeated]
+            subset, whole = in_subset(at), in_all(at)[..., repeated, :]
+            with_residuals = whole[..., :q] @ solve(subset[..., :q], subset[..., q:])
+            matrix = solve(np.eye(len(repeated)) + whole[..., q:], with_residuals)
             return (matrix + matrix.mT) / 2
 
         return errors
+
+    def spread_in_model(self) -> Array:
+        """Give each substitute's variance given the error-free terms, with rows weighted by the h of those alone."""
+        predictor = combine(self.inputs.naive.value, self.inputs.terms)
+        predicted = predictor - self._on_error_free(predictor).residual(next(iter(self.inputs.totals.sums)))
+        return diagonal(evaluate(self._covariance("spread", predicted)))
+
+    def _covariance(
+        self,
+        name: str,
+        predictor: Array,
+        others: Array | None = None,
+        by_skew: Array | None = None,
+        chances: Chances | None = None,
+    ) -> Quantity:
+        """Give the covariance of w̃, the substitutes' residuals on the error-free terms, with w̃ and any others.
+
+        It is in the subset if `chances` are given, and else in all rows. `WeightedMoments` explains the rest.
+        """
+        inputs, patterns = self.inputs, list(self.inputs.totals.sums)
+        residuals = (self._on_error_free(each).residual(patterns[0]) for each in inputs.terms[inputs.model.prone])
+        left = stack([inputs.terms[0], *residuals])
+        right = left if others is None else join([left, others], axis=-2)
+        n_columns = right.shape[1] + (0 if by_skew is None else by_skew.shape[1])
+        start = np.zeros((inputs.totals.batch, left.shape[1] * n_columns))
+        equations = WeightedMoments(
+            patterns=self._patterns if chances else patterns,
+            start=start,
+            fixed=start > 0,
+            metric=None,
+            left=left,
+            right=right,
+            predictor=predictor[:, None],
+            chances=chances,
+            by_skew=by_skew,
+        )
+        means = self._solver.solve(inputs, name, equations)
+
+        def covariance(at: Values) -> Array:
+            moments = means(at).reshape(*means(at).shape[:-1], -1, n_columns)
+            return moments[..., 1:, 1:] - outer(moments[..., 1:, 0], moments[..., 0, 1:])
+
+        return covariance
 
 
 def _true_entry(study: ErrorProne) -> int | None:

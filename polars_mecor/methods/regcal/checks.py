@@ -1,0 +1,66 @@
+"""Does a calibration from elsewhere suit the rows that carry the information?
+
+An offset, strata or delayed entry make some rows count for more than others. A calibration on the main data is weighted
+to match, and one from elsewhere can't be. It still holds if the substitute is spread alike in both.
+"""
+
+import numpy as np
+
+from polars_mecor.calibration.calibrate import regression
+from polars_mecor.cautions import Problems
+from polars_mecor.checks.check import MATERIAL
+from polars_mecor.errors import AssumptionWarning, roughly
+from polars_mecor.fitting.quantities import evaluate
+from polars_mecor.methods.regcal.refined import Refiner
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal, invert
+from polars_mecor.rows.model import ErrorProne
+
+PLAIN_LOG_RATIO = 4.5
+"""Two variances differ if their log ratio is so many times its standard error in normal data. That leaves room for
+heavier tails."""
+
+
+def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
+    """Warn where a substitute's variance V, as the outcome model weights it, is not the V₀ of its calibration.
+
+    The attenuation λ is then off by up to (V₀ / V − 1) (1 − λ), which it is if the error has the same variance.
+    """
+    inputs, model = refiner.inputs, refiner.inputs.model
+    elsewhere = [a for a, study in enumerate(model.studies) if study.sample or study.coef is not None]
+    if inputs.family.linear or not elsewhere or (model.offset, model.stratum, model.start) == (None, None, None):
+        return
+    weighted = refiner.spread_in_model()
+    total = inputs.totals.pooled()
+    n_events = total.products[:, 0, model.outcome] * total.rows / total.weight
+    for a in elsewhere:
+        study = model.studies[a]
+        variance, df = _variance_in_calibration(refiner, study)
+        log_ratio = np.log(variance / weighted[:, a])
+        attenuation = evaluate(refiner.standard.error.strengths[a].attenuation).reshape(-1)
+        bias = abs(np.expm1(log_ratio)) * np.clip(1 / abs(attenuation) - 1, 0.25, 1)
+        plain = abs(log_ratio) > PLAIN_LOG_RATIO * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
+
+        def words(_: int, group: int, name: str = study.substitute, bias: Array = bias) -> str:
+            return (
+                f"The calibration of {name!r} comes from elsewhere, and doesn't suit the rows that count for most"
+                "{groups}. With this offset, these strata or this delayed entry, its spread in those rows is not what "
+                f"it was calibrated for, which may move the coefficient by {roughly(bias[group])}. Measure the error "
+                "in some of these rows, or give its variance with AssumedVariance."
+            )
+
+        problems.warn(AssumptionWarning, plain & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
+
+
+def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array, Array]:
+    """Give a substitute's variance given the error-free terms, and its degrees of freedom.
+
+    They are those of the external data or, for an assumed calibration, of all the main data's rows.
+    """
+    inputs = refiner.inputs
+    fit = regression(inputs, study) if study.sample else inputs.least_squares
+    kept = np.isin(np.arange(fit.value.shape[-1]), [*inputs.model.error_free, study.entry]) & (
+        diagonal(fit.inverse) > 0
+    )
+    squares = 1 / invert(fit.products[:, :-1, :-1], ~kept)[0][:, study.entry, study.entry]
+    return squares / fit.weight * fit.rows / fit.df, fit.df
