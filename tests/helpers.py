@@ -3,7 +3,7 @@
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -95,7 +95,11 @@ BY_ARM = {"Intercept": 2, "q": 0.7, "arm": 0.1, "q:arm": 0.05}
 
 
 def call(outcome, predictors, **options):
-    return {"outcome": outcome, "predictors": predictors, **options}
+    return {"outcome": outcome, "predictors": predictors, "method": "standard", **options}
+
+
+fit_standard = partial(pm.fit, method="standard")
+"""`fit`, which gives the textbook estimate unless another method is named."""
 
 
 LINEAR = {

@@ -167,8 +167,12 @@ def test_no_rows(frame, options):
         (pm.regcal, call(pm.Validation("q", "y_ref"), "z"), "Use debias or moments"),
         (pm.moments, call("y", VALIDATION), "Use debias or regcal"),
         (pm.moments, call(pm.AssumedVariance("q", 1), "z"), "needs no correction"),
-        (pm.mle, call("y", pm.AssumedModel("w", {"Intercept": 0, "w": 0.7})), "is for Replicates.*regcal"),
-        (pm.simex, call("y", CALIBRATION), "is for Replicates or AssumedVariance"),
+        (
+            pm.mle,
+            {"outcome": "y", "predictors": pm.AssumedModel("w", {"Intercept": 0, "w": 0.7})},
+            "is for Replicates.*regcal",
+        ),
+        (pm.simex, {"outcome": "y", "predictors": CALIBRATION}, "is for Replicates or AssumedVariance"),
         (pm.regcal, call("y", REPLICATES, method="mle"), "Use the verb mle"),
         (pm.regcal, call("y", VALIDATION, inference=["delta"]), "use fit"),
     ],
@@ -203,7 +207,7 @@ def test_dropped_rows_get_one_warning_at_the_callers_line():
 @pytest.mark.parametrize(
     ("module", "extra", "use"),
     [
-        ("altair", "plot", lambda: pm.fit(PEOPLE, "y", VALIDATION).plot()),
+        ("altair", "plot", lambda: pm.fit(PEOPLE, "y", VALIDATION, method="standard").plot()),
         ("formulaic", "formula", lambda: pm.regcal(PEOPLE, "y ~ Validation(s, x)")),
         ("tqdm", "progress", lambda: pm.regcal(PEOPLE, "y", VALIDATION, progress=True)),
     ],

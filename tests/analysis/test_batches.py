@@ -9,7 +9,19 @@ from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
 from polars_mecor.analysis import portions
-from tests.helpers import CALLS, COMMON, FIGURES, PEOPLE, VALIDATION, ignoring, people, same, tidy, tidy_half
+from tests.helpers import (
+    CALLS,
+    COMMON,
+    FIGURES,
+    PEOPLE,
+    VALIDATION,
+    fit_standard,
+    ignoring,
+    people,
+    same,
+    tidy,
+    tidy_half,
+)
 
 INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich", "delta", "zerovar", "bootstrap")]
 
@@ -19,7 +31,7 @@ INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich
 @pytest.mark.filterwarnings("ignore:The .* extrapolant leaves")
 def test_each_point_of_a_grid_is_its_own_fit(keyword, values, options):
     def table(assumed):
-        return pm.fit(PEOPLE, "y", [pm.AssumedVariance("w", **{keyword: assumed}), "z"], **options).tidy()
+        return fit_standard(PEOPLE, "y", [pm.AssumedVariance("w", **{keyword: assumed}), "z"], **options).tidy()
 
     grid = table(values)
     assert grid.columns[: grid.columns.index("term")] == ["half"] * ("by" in options) + [keyword]
@@ -40,14 +52,16 @@ def test_a_frame_of_assumed_models(options):
 @pytest.mark.parametrize("options", [{}, {"method": "simex", "n_sim": 4, "seed": 0}])
 def test_a_grid_outside_the_linear_model(options):
     def table(variance):
-        return pm.fit(PEOPLE, "ill", [pm.AssumedVariance("w", variance), "z"], family="binomial", **options).tidy()
+        return fit_standard(
+            PEOPLE, "ill", [pm.AssumedVariance("w", variance), "z"], family="binomial", **options
+        ).tidy()
 
     same(table([0.1, 0.3]).filter(variance=0.3), table(0.3))
 
 
 def test_impossible_points_give_null_rows_and_one_warning():
     with pytest.warns(pm.FailedFitWarning, match="(?s)3 of 4 fits failed.*variance=5.0: .*largest possible") as caught:
-        fit = pm.fit(PEOPLE, "y", pm.AssumedVariance("w", [5, 0.3, 9, -1]))
+        fit = pm.fit(PEOPLE, "y", pm.AssumedVariance("w", [5, 0.3, 9, -1]), method="standard")
     assert len(caught) == 1
     assert fit.tidy().filter(pl.col("variance") != 0.3).select(FIGURES).null_count().row(0) == (6,) * len(FIGURES)
     same(fit.tidy().filter(variance=0.3), pm.regcal(PEOPLE, "y", pm.AssumedVariance("w", 0.3)))

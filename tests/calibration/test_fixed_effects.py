@@ -174,7 +174,7 @@ def test_what_would_mislead_is_refused():
     with pytest.raises(pm.MecorError, match="give cluster= too"):
         pm.debias(data, "y ~ Validation(w, x) | unit", survey_strata="year")
     with pytest.raises(pm.MecorError, match="no calibrated values"):
-        pm.fit(data, "y ~ Validation(w, x) | unit").augment(data)
+        pm.fit(data, "y ~ Validation(w, x) | unit", method="standard").augment(data)
 
 
 def test_a_true_value_that_never_varies_within_units():

@@ -57,7 +57,7 @@ def test_the_p_value_is_that_of_the_substitute_given_the_truth():
     y, x, s, z = arrays(PEOPLE.drop_nulls("x"), "y x s z")
     fit = sm.OLS(y, sm.add_constant(np.column_stack([s, x, z]))).fit
     expected = max(fit().pvalues[1], fit(cov_type="HC3").pvalues[1])
-    found = pm.fit(PEOPLE, "y", [VALIDATION, "z"]).diagnostics()["differential_p_value"]
+    found = pm.fit(PEOPLE, "y", [VALIDATION, "z"], method="standard").diagnostics()["differential_p_value"]
     assert found[0] == pytest.approx(expected, rel=0.02)
 
 
@@ -75,11 +75,11 @@ def test_copies_of_a_person_add_no_evidence():
 def test_beyond_the_budget_they_need_no_pass(monkeypatch):
     data, model = cohort(np.random.default_rng(0), recall=0.5), ("y", [pm.Validation("w", "x"), "z"])
     with pytest.warns(pm.AssumptionWarning):
-        expected = pm.fit(data, *model, weights="weight").diagnostics()
+        expected = pm.fit(data, *model, method="standard", weights="weight").diagnostics()
     monkeypatch.setattr(fetch, "BUDGET", 100)
     lazy, scans = watched(data)
     with pytest.warns(pm.AssumptionWarning):
-        found = pm.fit(lazy, *model, weights="weight").diagnostics()
+        found = pm.fit(lazy, *model, method="standard", weights="weight").diagnostics()
     assert len(scans) == 2
     assert_allclose(found["differential_p_value"], expected["differential_p_value"], rtol=1e-6)
 

@@ -12,7 +12,7 @@ import polars_mecor as pm
 from polars_mecor.checks import testing
 from polars_mecor.frames.source import fetch
 from tests.frames.test_streaming import watched
-from tests.helpers import arrays, ignoring, least_squares
+from tests.helpers import arrays, fit_standard, ignoring, least_squares
 
 
 def cohort(n=3000, seed=0, spread=1.0, prevalence=0.3):
@@ -130,7 +130,7 @@ def said(data, *model, **options):
     """Everything that a fit warns of, a line each."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        pm.fit(data, *model, context=CONTEXT, **options)
+        fit_standard(data, *model, context=CONTEXT, **options)
     return "\n".join(str(each.message) for each in caught)
 
 

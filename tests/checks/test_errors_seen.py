@@ -14,7 +14,7 @@ def warns(words, x, w, rng):
     """Say whether a fit that validates the first 300 rows gives a warning with these words."""
     columns = {"y": x + rng.normal(size=len(x)), "w": w, "x": np.where(ROW < 300, x, np.nan)}
     with ignoring(pm.MecorWarning):
-        fit = pm.fit(pl.DataFrame(columns, nan_to_null=True), "y ~ Validation(w, x)")
+        fit = pm.fit(pl.DataFrame(columns, nan_to_null=True), "y ~ Validation(w, x)", method="standard")
     return fit.warnings()["message"].str.contains(words).any()
 
 

@@ -14,7 +14,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 import polars_mecor as pm
 from polars_mecor.families import matched
 from polars_mecor.inference.clusters import covariance as cluster_covariance
-from tests.helpers import arrays, ignoring, jackknife, same
+from tests.helpers import arrays, fit_standard, ignoring, jackknife, same
 
 
 def study(n_sets, most_cases, seed=0):
@@ -92,7 +92,7 @@ def test_a_weight_repeats_a_set():
 def test_sets_without_a_case_or_a_control_are_counted():
     frame = SETS.with_columns(case=(pl.col("case") & (pl.col("set") > 2)) | (pl.col("set") == 3))
     with pytest.warns(pm.DroppedRowsWarning, match=r"4 of 60 matched sets have no case \(3\) or no control \(1\)"):
-        result = pickle.loads(pickle.dumps(fit(frame, pm.fit)))
+        result = pickle.loads(pickle.dumps(fit(frame, fit_standard)))
     same(result.tidy(), fit(SETS.filter(pl.col("set") > 3)), columns=["estimate", "naive_std_error"])
     assert "conditional logistic" in result.summary().lower()
 

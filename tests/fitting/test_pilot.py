@@ -7,7 +7,7 @@ from polars.io.plugins import register_io_source
 import polars_mecor as pm
 from polars_mecor.frames.source import fetch
 from polars_mecor.rows import preview
-from tests.helpers import REPLICATES, VALIDATION, ignoring, people, same
+from tests.helpers import REPLICATES, VALIDATION, fit_standard, ignoring, people, same
 
 COHORT = people(60_000)
 ROW = pl.int_range(pl.len())
@@ -30,7 +30,7 @@ def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), **options
     options = {"family": "binomial" if outcome == "ill" else "poisson"} | options
     with ignoring(pm.MecorWarning):
         got, expected = (
-            pm.fit(data, outcome, list(predictors) or None, **options).tidy()
+            fit_standard(data, outcome, list(predictors) or None, **options).tidy()
             for data in (register_io_source(scan, schema=frame.schema), frame)
         )
     same(got, expected, 1e-6, ["estimate", "naive_estimate"])

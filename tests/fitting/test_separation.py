@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import polars_mecor as pm
 from polars_mecor.inference import units
-from tests.helpers import PEOPLE, REPLICATES, SURVIVAL, VALIDATION, arrays, ignoring, least_squares, same
+from tests.helpers import PEOPLE, REPLICATES, SURVIVAL, VALIDATION, arrays, fit_standard, ignoring, least_squares, same
 
 EXACT = pm.AssumedVariance("w", 0)
 OUTCOMES = {"binomial": "ill", "poisson": "visits", "cox": SURVIVAL}
@@ -23,7 +23,7 @@ def with_level(name, rare=RARE, events=False):
 
 
 def fit(frame, family, predictors=(EXACT, "z", "site"), **options):
-    return pm.fit(frame, OUTCOMES[family], list(predictors), family=family, **options)
+    return fit_standard(frame, OUTCOMES[family], list(predictors), family=family, **options)
 
 
 def nulls(table):

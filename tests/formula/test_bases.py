@@ -14,7 +14,7 @@ import polars_mecor as pm
 from polars_mecor.frames.source import fetch
 from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics import quantiles as histogram
-from tests.helpers import OTHERS, PEOPLE, REFERENCE, VALIDATION, ignoring, people, same
+from tests.helpers import OTHERS, PEOPLE, REFERENCE, VALIDATION, fit_standard, ignoring, people, same
 
 COHORT = pl.read_csv(REFERENCE / "cohort.csv", infer_schema_length=None)
 EXPECTED = json.loads((REFERENCE / "bases.json").read_text())
@@ -26,7 +26,7 @@ MODEL = "y ~ Validation(s, x) + "
 def columns(data, term, rows):
     """A term's columns in some rows, as learned from the data."""
     with ignoring(pm.MecorWarning):
-        fit = pm.fit(data, f"y ~ {term} + AssumedVariance(w, 0)")
+        fit = pm.fit(data, f"y ~ {term} + AssumedVariance(w, 0)", method="standard")
     naming = fit._tables.naming
     wanted = list(map(pl.col, naming.entries[: fit.tidy().height - 2]))
     return naming.recipe.add_to(Table(rows), wanted).select(wanted).collect().to_numpy()
@@ -94,7 +94,9 @@ WITHIN = OTHERS.filter(pl.col("z").is_between(-1, 2))
 def test_one_basis_serves_every_group_draw_and_frame(formula, options):
     frame, options = with_spline(PEOPLE), options | {"context": {"other": with_spline(WITHIN)}}
     with ignoring(pm.MecorWarning):
-        got, expected = (pm.fit(frame, formula.format(z), **options) for z in ("bs(z, df=4)", "(b1 + b2 + b3 + b4)"))
+        got, expected = (
+            fit_standard(frame, formula.format(z), **options) for z in ("bs(z, df=4)", "(b1 + b2 + b3 + b4)")
+        )
     for figure in "estimate", "std_error":
         np.testing.assert_allclose(got.tidy()[figure].sort(), expected.tidy()[figure].sort(), rtol=1e-6)
     new = with_spline(WITHIN)
@@ -111,7 +113,7 @@ def test_as_an_auxiliary_variable():
 def test_a_missing_value_stays_missing(term, missing):
     frame = PEOPLE.with_columns(PEOPLE["z"].clone().scatter(0, missing))
     with pytest.warns(pm.DroppedRowsWarning, match="'z' in 1"):
-        fit = pm.fit(frame, MODEL + term)
+        fit = pm.fit(frame, MODEL + term, method="standard")
     same(fit.tidy(), pm.regcal(frame[1:], MODEL + term))
     assert fit.augment(frame.with_columns(x=None))["x_calibrated"].is_null().arg_true().to_list() == [0]
 

@@ -77,7 +77,7 @@ def test_differences_of_whole_numbers_are_exact():
 
 
 def test_a_column_of_whole_numbers_may_have_fractions_elsewhere():
-    fit = pm.fit(PEOPLE, "y ~ Validation(s, x) + I(visits > 1)")
+    fit = pm.fit(PEOPLE, "y ~ Validation(s, x) + I(visits > 1)", method="standard")
     low, between, high = fit.augment(pl.DataFrame({"s": 0.0, "visits": [1.0, 1.2, 2.0]}))["x_calibrated"]
     assert low != between == high
 

@@ -4,7 +4,18 @@ import pytest
 import statsmodels.formula.api as smf
 
 import polars_mecor as pm
-from tests.helpers import CALIBRATION, FIGURES, OTHERS, PEOPLE, REPLICATES, SURVIVAL, VALIDATION, call, same
+from tests.helpers import (
+    CALIBRATION,
+    FIGURES,
+    OTHERS,
+    PEOPLE,
+    REPLICATES,
+    SURVIVAL,
+    VALIDATION,
+    call,
+    fit_standard,
+    same,
+)
 
 CONTEXT = {"other": OTHERS, "tau2": 0.25, "published": {"z": 0.2, "Intercept": 0, "w": 0.9}, "centre": 2}
 MODEL = pm.AssumedModel("w", CONTEXT["published"])
@@ -59,7 +70,10 @@ def test_same_as_the_list_form(formula, inference):
     options = {
         key: value for key, value in arguments.items() if key not in ("outcome", "predictors", "strata", "cluster")
     }
-    same(PEOPLE.lazy().mecor.fit(formula, context=CONTEXT, **options).tidy(), pm.fit(PEOPLE, **arguments).tidy())
+    same(
+        PEOPLE.lazy().mecor.fit(formula, context=CONTEXT, **{"method": "standard"} | options).tidy(),
+        fit_standard(PEOPLE, **arguments).tidy(),
+    )
 
 
 def test_debias():
@@ -142,7 +156,8 @@ def test_every_verb():
 def test_a_statsmodels_fit_as_the_external_model(formula, model, listed):
     context = {"model": smf.ols(model, OTHERS.to_pandas()).fit()}
     got, expected = (
-        pm.fit(PEOPLE, **each, inference="delta").tidy() for each in ({"outcome": formula, "context": context}, listed)
+        fit_standard(PEOPLE, **each, inference="delta").tidy()
+        for each in ({"outcome": formula, "context": context}, listed)
     )
     np.testing.assert_allclose(got.select(FIGURES), expected.select(FIGURES), rtol=1e-8)
 

@@ -62,7 +62,10 @@ def test_an_expression_that_takes_na_for_a_value_is_warned_of(use, data):
 )
 def test_an_expression_that_handles_na_is_not(expression):
     with ignoring(pm.DroppedRowsWarning):
-        assert "SuspectDataWarning" not in pm.fit(WORDS, "y", [VALIDATION, expression]).warnings()["category"]
+        assert (
+            "SuspectDataWarning"
+            not in pm.fit(WORDS, "y", [VALIDATION, expression], method="standard").warnings()["category"]
+        )
 
 
 @pytest.mark.parametrize("method", ["debias", "standard"])
@@ -133,7 +136,7 @@ def test_an_unused_arrow_column_may_hold_anything(wrap):
     table = PEOPLE.to_arrow()
     for name, column in ODD.items():
         table = table.append_column(name, column)
-    fit = pm.fit(wrap(table), "y", [VALIDATION, "site"])
+    fit = pm.fit(wrap(table), "y", [VALIDATION, "site"], method="standard")
     same(fit.tidy(), pm.regcal(PEOPLE, "y", [VALIDATION, "site"]))
     with pytest.raises(pm.MecorError, match="'interval' has type .*month_day_nano_interval"):
         pm.regcal(wrap(table), "y", [VALIDATION, "interval"])
@@ -161,7 +164,7 @@ def test_an_arrow_table_may_repeat_an_unused_name():
     ],
 )
 def test_replace_and_is_in_work_row_by_row(expression):
-    fit = pm.fit(pm.Partitions([PEOPLE[:150], PEOPLE[150:]]), "y", [VALIDATION, expression])
+    fit = pm.fit(pm.Partitions([PEOPLE[:150], PEOPLE[150:]]), "y", [VALIDATION, expression], method="standard")
     same(fit.tidy(), pm.regcal(PEOPLE, "y", [VALIDATION, expression]))
     assert fit.augment(PEOPLE[:5]).equals(fit.augment(PEOPLE)[:5])
 

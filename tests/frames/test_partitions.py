@@ -161,7 +161,7 @@ def test_a_python_function_hides_no_summary(expr):
     with pytest.raises(pm.MecorError, match="depends on other rows"):
         pm.regcal(PEOPLE, "y", [pm.External("s", "x", OTHERS), expr])
     with pytest.raises(pm.MecorError, match="depends on other rows"):
-        pm.fit(PEOPLE, "y", [VALIDATION, expr]).augment(OTHERS)
+        pm.fit(PEOPLE, "y", [VALIDATION, expr], method="standard").augment(OTHERS)
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from tests.helpers import (
     SELECTED,
     VALIDATION,
     data_for,
+    fit_standard,
     ignoring,
     people,
     same,
@@ -58,7 +59,7 @@ def watched(*versions):
 )
 def test_number_of_passes(predictors, options, passes, beyond_the_budget):
     lazy, scans = watched(PEOPLE)
-    pm.fit(lazy, "y", predictors, **options)
+    fit_standard(lazy, "y", predictors, **options)
     assert len(scans) == passes
 
 

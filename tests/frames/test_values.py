@@ -15,7 +15,7 @@ import polars_mecor as pm
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.read.codes import Extremes
 from polars_mecor.frames.source import fetch
-from tests.helpers import OTHERS, PEOPLE, VALIDATION, ignoring, same
+from tests.helpers import OTHERS, PEOPLE, VALIDATION, fit_standard, ignoring, same
 
 row = pl.int_range(pl.len())
 MODEL = "y ~ Validation(s, x) + "
@@ -66,7 +66,7 @@ def test_the_zeros_of_sas(kind, formula, options):
     frame = clean.with_columns(pl.col(names).replace(0, SAS_ZERO))
     data = {"polars": frame, "pandas": frame.to_pandas(), "csv": pl.read_csv(frame.write_csv().encode())}[kind]
     with ignoring(pm.MecorWarning):
-        got, expected = (pm.fit(each, formula, **options).tidy() for each in (data, clean))
+        got, expected = (fit_standard(each, formula, **options).tidy() for each in (data, clean))
     same(got, expected)
     assert got["n_obs"].equals(expected["n_obs"])
 
@@ -166,7 +166,7 @@ ODD = {
 @pytest.mark.parametrize("name", ODD)
 def test_an_odd_pandas_column_that_is_not_used(name):
     frame = PEOPLE.to_pandas().assign(odd=ODD[name])
-    fit = pm.fit(frame, MODEL + "z")
+    fit = pm.fit(frame, MODEL + "z", method="standard")
     same(fit.tidy(), pm.regcal(PEOPLE, MODEL + "z"))
     assert len(fit.augment(frame)) == 400
 

@@ -33,13 +33,17 @@ def test_seeds():
 def test_the_subset_is_resampled_apart():
     """Twelve validated rows in every draw always fit two terms. Drawn among the rest, they could be too few."""
     frame = pm.datasets.covariate_validation(3000, subset=0.004, reliability=0.99)
-    fit = pm.fit(frame, "y", pm.Validation("x_star", "x"), inference="bootstrap", n_boot=3000, seed=0)
+    fit = pm.fit(
+        frame, "y", pm.Validation("x_star", "x"), method="standard", inference="bootstrap", n_boot=3000, seed=0
+    )
     assert fit.glance()["n_boot_failed"].item() == 0
 
 
 def test_external_data_and_assumed_covariances_add_their_uncertainty():
     big, small = people(5000, seed=3), OTHERS[:40]
-    external = pm.fit(big, "y", pm.External("s", "x", small), inference=["bootstrap", "delta"], seed=0)
+    external = pm.fit(
+        big, "y", pm.External("s", "x", small), method="standard", inference=["bootstrap", "delta"], seed=0
+    )
     model = external.error_model()
     coef = dict(zip(model["term"], model["estimate"], strict=True))
 
@@ -54,7 +58,9 @@ def test_external_data_and_assumed_covariances_add_their_uncertainty():
 def test_failed_draws_are_counted():
     rare = pl.int_range(pl.len()).is_in(PEOPLE["x"].is_not_null().arg_true()[:2].to_list())
     with pytest.warns(pm.FailedFitWarning, match=r"\d+ of 300 bootstrap draws failed"):
-        fit = pm.fit(PEOPLE, "y", [VALIDATION, rare.alias("rare")], inference="bootstrap", n_boot=300, seed=0)
+        fit = pm.fit(
+            PEOPLE, "y", [VALIDATION, rare.alias("rare")], method="standard", inference="bootstrap", n_boot=300, seed=0
+        )
     assert 15 < fit.glance()["n_boot_failed"].item() == fit.draws()["x"].null_count() < 70  # About 300 / e²
     assert fit.tidy()["conf_low"].is_finite().all()
 
@@ -139,7 +145,13 @@ def test_external_data_are_resampled_within_each_group(most_rows, monkeypatch):
     others = people(1200, seed=9).drop_nulls("x")
     fewer = others.filter((pl.col("half") == "a") | (pl.col("clinic") < 10))
     fit = pm.fit(
-        people(6000), "y", pm.External("s", "x", fewer), by="half", inference=["bootstrap", "sandwich"], seed=0
+        people(6000),
+        "y",
+        pm.External("s", "x", fewer),
+        method="standard",
+        by="half",
+        inference=["bootstrap", "sandwich"],
+        seed=0,
     )
     errors = fit.tidy("sandwich").filter(term="x")["std_error"]
     assert errors[1] > 1.3 * errors[0]
@@ -153,5 +165,5 @@ def test_a_subset_drawn_with_known_chances_has_no_fixed_size(most_rows, monkeypa
     frame = people(12_000, seed=10).drop_nulls("x")
     frame = frame.with_columns(x=pl.when((pl.col("years") - 0.5) / 1.5 < chance).then("x"))
     study = pm.Validation("s", "x", probability=chance)
-    fit = pm.fit(frame, "y", study, inference=["bootstrap", "sandwich"], n_boot=2000, seed=0)
+    fit = pm.fit(frame, "y", study, method="standard", inference=["bootstrap", "sandwich"], n_boot=2000, seed=0)
     assert_allclose(fit.tidy()["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.08)

@@ -9,7 +9,19 @@ from scipy import optimize, stats
 
 import polars_mecor as pm
 from polars_mecor.methods.mle import checks as cautions
-from tests.helpers import OTHERS, PEOPLE, SURVIVAL, VALIDATION, arrays, ignoring, jackknife, least_squares, people, same
+from tests.helpers import (
+    OTHERS,
+    PEOPLE,
+    SURVIVAL,
+    VALIDATION,
+    arrays,
+    fit_standard,
+    ignoring,
+    jackknife,
+    least_squares,
+    people,
+    same,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::polars_mecor.AssumptionWarning", "ignore::polars_mecor.NonRandomSubsetWarning"
@@ -87,7 +99,7 @@ def test_an_error_variance_has_the_degrees_of_freedom_of_its_squares(options, co
     x = rng.normal(size=100_000)
     frame = pl.DataFrame({"y": x} | {f"w{j}": x + rng.normal(0, 0.5, len(x)) for j in range(count)})
     frame = frame.with_columns(pl.when(row < 140).then(pl.exclude("y", "w0")))
-    table = pm.fit(frame, "y", pm.Replicates(frame.columns[1:]), **options).tidy()
+    table = fit_standard(frame, "y", pm.Replicates(frame.columns[1:]), **options).tidy()
     assert_allclose(degrees_of_freedom(table)[1], 2 * 140 / (stats.chi2(count - 1).stats("k") + 2), rtol=0.1)
 
 
@@ -161,7 +173,7 @@ def test_cells_with_three_validated_rows():
 def test_a_calibration_within_strata_allows_for_their_means():
     """With four validated rows in a stratum, its mean takes a quarter of each one's residual variance."""
     frame = people(1200).drop_nulls("x")[:540].with_columns(pl.when(row % 30 < 4).then("x"), ward=row // 30)
-    fit = pm.fit(frame, SURVIVAL, VALIDATION, family="cox", strata="ward")
+    fit = pm.fit(frame, SURVIVAL, VALIDATION, method="standard", family="cox", strata="ward")
     x, s, ward = arrays(frame.drop_nulls("x"), "x s ward")
     expected = sm.OLS(x, np.column_stack([s, ward[:, None] == np.arange(18)])).fit(cov_type="HC2")
     slope = fit.error_model().filter(term="s")

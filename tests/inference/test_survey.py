@@ -76,7 +76,9 @@ def test_scores_and_the_bootstrap_are_near_the_jackknife(name, monkeypatch):
 
 def test_the_bootstrap_with_two_clusters_in_a_stratum():
     """Drawing two of the two would halve the variance."""
-    fit = pm.fit(SURVEY, "y", VALIDATION, **DESIGN, inference=["bootstrap", "sandwich"], n_boot=4000, seed=0)
+    fit = pm.fit(
+        SURVEY, "y", VALIDATION, method="standard", **DESIGN, inference=["bootstrap", "sandwich"], n_boot=4000, seed=0
+    )
     table, draws = fit.tidy(), fit.draws().drop("draw").to_numpy()
     assert_allclose(table["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.05)
     width = np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0)
@@ -101,7 +103,13 @@ def test_blocks_keep_the_variance_between_strata_out(most_rows, monkeypatch):
     monkeypatch.setattr(pools, "MOST_BLOCKS", 600)
     frame = SURVEY.with_columns(y=pl.col("y") + 3 * pl.col("stratum"))
     fit = pm.fit(
-        frame, "y", pm.AssumedVariance("w", 0.3), survey_strata="stratum", inference=["bootstrap", "sandwich"], seed=0
+        frame,
+        "y",
+        pm.AssumedVariance("w", 0.3),
+        method="standard",
+        survey_strata="stratum",
+        inference=["bootstrap", "sandwich"],
+        seed=0,
     )
     assert_allclose(fit.tidy()["std_error"], fit.tidy("sandwich")["std_error"], rtol=0.12)
 

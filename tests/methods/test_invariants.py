@@ -26,6 +26,7 @@ from tests.helpers import (
     VALIDATION,
     data_for,
     declared,
+    fit_standard,
     ignoring,
     noise_kept_by_each_person,
     same,
@@ -125,7 +126,7 @@ def moved(name, *changes):
         study = dataclasses.replace(study, data=OTHERS.with_columns(changes))
         arguments[key] = [study, *rest] if key == "predictors" else study
     with ignoring(pm.AssumptionWarning):
-        return pm.fit(data_for(name).with_columns(changes), **arguments).tidy()
+        return fit_standard(data_for(name).with_columns(changes), **arguments).tidy()
 
 
 DEPEND_ON_UNITS = ["assumed model", "differential assumed", *(name for name in CALLS if "interaction" in name)]
@@ -213,7 +214,7 @@ def test_the_callers_frame_is_unchanged_and_not_kept():
     before, alive = frame.clone(), weakref.ref(frame)
     gc.disable()
     try:
-        fit = frame.mecor.fit("y", [VALIDATION, "site"])
+        fit = frame.mecor.fit("y", [VALIDATION, "site"], method="standard")
         assert_frame_equal(frame, before)
         del frame
         assert alive() is None

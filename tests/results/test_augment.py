@@ -14,7 +14,9 @@ def test_each_row_is_shrunk_by_its_own_variance():
     w, z, own = arrays(data, "w z w_variance")
     prior = least_squares(w, z)[0] @ [np.ones(len(z)), z]
     true = (w - prior).var(ddof=1) - own.mean()
-    got = pm.fit(data, "y", [pm.AssumedVariance("w", "w_variance"), "z"]).augment(data)["w_calibrated"]
+    got = pm.fit(data, "y", [pm.AssumedVariance("w", "w_variance"), "z"], method="standard").augment(data)[
+        "w_calibrated"
+    ]
     assert_allclose(got, prior + (w - prior) * true / (true + own), atol=1e-10)
 
 
@@ -29,14 +31,14 @@ def test_a_later_reading_improves_the_standard_methods_guess(formula):
     rng = np.random.default_rng(0)
     z, x, y, first, second = rng.normal(size=(5, 40_000))
     data = pl.DataFrame({"y": x + y, "z": z, "arm": z > 0, "w": x + first, "w2": x + second})
-    guess = pm.fit(data, formula).augment(data)["w_calibrated"].to_numpy()
+    guess = pm.fit(data, formula, method="standard").augment(data)["w_calibrated"].to_numpy()
     assert_allclose(guess, (data["w"] + data["w2"]) / 3, atol=0.12)
     assert np.mean((guess - x) ** 2) == pytest.approx(1 / 3, rel=0.03)
 
 
 @pytest.mark.parametrize("by", [None, "half"])
 def test_each_stratum_has_its_own_intercept(by):
-    fit = pm.fit(PEOPLE, SURVIVAL, [VALIDATION, "z"], family="cox", strata="site", by=by)
+    fit = pm.fit(PEOPLE, SURVIVAL, [VALIDATION, "z"], method="standard", family="cox", strata="site", by=by)
     got = fit.augment(PEOPLE.drop("x", "time", "died")).filter(pl.col("half") == "a" if by else True)
     x, s, z = arrays(PEOPLE.filter(pl.col("half") == "a" if by else True), "x s z")
     terms = [s, z, *got["site"].to_dummies(drop_first=True).to_numpy().T]
@@ -44,7 +46,7 @@ def test_each_stratum_has_its_own_intercept(by):
 
 
 def test_strata_that_are_new_or_not_given():
-    fit = pm.fit(PEOPLE, SURVIVAL, [VALIDATION, "z"], family="cox", strata="site")
+    fit = pm.fit(PEOPLE, SURVIVAL, [VALIDATION, "z"], method="standard", family="cox", strata="site")
     with pytest.warns(pm.SuspectDataWarning, match="a new stratum in 400"):
         assert fit.augment(PEOPLE.with_columns(site=pl.lit("west")))["x_calibrated"].null_count() == PEOPLE.height
     with pytest.warns(pm.SuspectDataWarning, match="average stratum"):
@@ -89,7 +91,7 @@ def test_a_likelihood_trusts_very_many_replicates(study):
 
 
 def test_only_what_is_new_is_warned_of():
-    fit = pm.fit(PEOPLE, "y", [VALIDATION, "site"], by="half")
+    fit = pm.fit(PEOPLE, "y", [VALIDATION, "site"], method="standard", by="half")
     new = pl.DataFrame({"s": 1.0, "site": ["East", "west", "NA", None, "east", "east"], "half": [*"aaaaca"]})
     with pytest.warns(pm.SuspectDataWarning, match="a new level of 'site' in 2; a new group of 'half' in 1"):
         assert fit.augment(new)["x_calibrated"].null_count() == 5

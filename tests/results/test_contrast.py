@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
-from tests.helpers import CALLS, PEOPLE, SURVIVAL, VALIDATION, ignoring
+from tests.helpers import CALLS, PEOPLE, SURVIVAL, VALIDATION, fit_standard, ignoring
 
 DRAWN = {"inference": "bootstrap", "n_boot": 60, "seed": 0}
 SURVEY = {"weights": "weight", "cluster": "clinic", "survey_strata": pl.col("clinic") % 5}
@@ -31,7 +31,7 @@ def test_one_term_is_its_row(name, options):
 def test_a_difference_of_levels_is_a_change_of_reference(outcome, family, options):
     options = options | {"family": family, "exponentiate": family != "gaussian"}
     other = PEOPLE.with_columns(pl.col("site").cast(pl.Enum(["north", "east", "south"])))
-    fit, expected = (pm.fit(each, outcome, [VALIDATION, "site"], **options) for each in (PEOPLE, other))
+    fit, expected = (fit_standard(each, outcome, [VALIDATION, "site"], **options) for each in (PEOPLE, other))
     got = fit.contrast({"site[south]": 1, "site[north]": -1})
     assert got["term"].to_list() == ["site[south] - site[north]"]
     alike(got, expected.tidy().tail(1), 1e-7)
@@ -58,7 +58,7 @@ def test_fieller_scales_one_term_and_refuses_more():
 
 def test_groups_and_grids():
     def contrast(frame, variance, **options):
-        fit = pm.fit(frame, "y", [pm.AssumedVariance("w", variance), "site"], **options)
+        fit = fit_standard(frame, "y", [pm.AssumedVariance("w", variance), "site"], **options)
         return fit.contrast(pl.DataFrame({"term": ["a", "b"], "w": [1, 2], "site[south]": [None, 1.5]}))
 
     frame = PEOPLE.filter((pl.col("half") == "b") | (pl.col("site") != "south"))
@@ -71,7 +71,7 @@ def test_groups_and_grids():
 def test_an_infinite_term_spoils_only_its_own_contrasts():
     frame = PEOPLE.with_columns(pl.col("ill") & (pl.col("site") != "south"))
     with pytest.warns(pm.FailedFitWarning):
-        fit = pm.fit(frame, "ill", [VALIDATION, "site"], family="binomial")
+        fit = pm.fit(frame, "ill", [VALIDATION, "site"], method="standard", family="binomial")
     table = fit.contrast({"kept": {"x": 1, "site[south]": 0}, "lost": {"x": 1, "site[south]": 1}})
     alike(table[0], fit.tidy()[1])
     assert table[1].null_count().sum_horizontal()[0] == 8
@@ -99,6 +99,6 @@ def test_errors(weights, options, message):
 @pytest.mark.filterwarnings("ignore::polars_mecor.FewClustersWarning")
 def test_a_surveys_bootstrap_keeps_its_degrees_of_freedom():
     design = {"survey_strata": pl.col("clinic") % 5, "cluster": pl.col("clinic") // 5 % 2}
-    fit = pm.fit(PEOPLE, "y", pm.Validation("s", "x"), inference="bootstrap", n_boot=99, seed=0, **design)
+    fit = fit_standard(PEOPLE, "y", pm.Validation("s", "x"), inference="bootstrap", n_boot=99, seed=0, **design)
     columns = ["estimate", "p_value", "conf_low", "conf_high"]
     assert fit.contrast({"x": 1}).select(columns).row(0) == pytest.approx(fit.tidy().select(columns).row(1))

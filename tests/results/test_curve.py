@@ -9,7 +9,7 @@ from polars_mecor.frames.source import fetch
 from tests.helpers import CALLS, PEOPLE, VALIDATION, ignoring, people, same
 
 CURVED = "ill ~ ns(Validation(s, x), df=3) + z"
-FIT = pm.fit(PEOPLE, CURVED, family="binomial", exponentiate=True)
+FIT = pm.fit(PEOPLE, CURVED, method="standard", family="binomial", exponentiate=True)
 
 
 def test_by_default_it_spans_the_middle_of_the_calibrated_values():
@@ -39,20 +39,20 @@ def test_a_straight_term_is_a_contrast(name, inference):
 
 
 def test_each_point_of_a_grid_has_its_curve():
-    fit = pm.fit(PEOPLE, "y", [pm.AssumedVariance("w", [0.1, 0.4]), "z"])
+    fit = pm.fit(PEOPLE, "y", [pm.AssumedVariance("w", [0.1, 0.4]), "z"], method="standard")
     np.testing.assert_allclose(fit.curve(1, reference=0)["estimate"], fit.tidy().filter(term="w")["estimate"])
 
 
 def test_it_warns_of_the_groups_whose_data_stop_short():
     data = PEOPLE.with_columns(pl.col("s", "x") + 3 * (pl.col("half") == "b"))
-    fit = pm.fit(data, "y", [VALIDATION, "z"], by="half")
+    fit = pm.fit(data, "y", [VALIDATION, "z"], method="standard", by="half")
     with pytest.warns(pm.FragileEstimateWarning, match="only from .* for half='a'. Beyond"):
         fit.curve([4], reference=2)
 
 
 def test_a_single_pass_leaves_no_default(monkeypatch):
     monkeypatch.setattr(fetch, "BUDGET", 100)
-    fit = pm.fit(PEOPLE.lazy(), "y", [VALIDATION, "z"], inference="delta")
+    fit = pm.fit(PEOPLE.lazy(), "y", [VALIDATION, "z"], method="standard", inference="delta")
     with pytest.raises(pm.MecorError, match="Give both"):
         fit.curve()
     assert fit.curve(np.array([0, 1]), reference=0)["estimate"].to_list() == [0, fit.tidy()["estimate"][1]]
@@ -77,11 +77,11 @@ def test_refusals(name, arguments, words):
 
 
 def test_with_one_bend_the_test_of_straightness_is_that_of_its_coefficient():
-    fit = pm.fit(PEOPLE, "y ~ poly(Validation(s, x), 2) + z")
+    fit = pm.fit(PEOPLE, "y ~ poly(Validation(s, x), 2) + z", method="standard")
     p_value = fit.diagnostics()["straightness_p_value"][0]
     assert p_value == pytest.approx(fit.tidy().filter(term="poly(x)[2]")["p_value"][0])
     assert f"Test of straightness for x: p = {p_value:.3f}" in fit.summary()
-    assert pm.fit(PEOPLE, "y", VALIDATION).diagnostics()["straightness_p_value"][0] is None
+    assert pm.fit(PEOPLE, "y", VALIDATION, method="standard").diagnostics()["straightness_p_value"][0] is None
 
 
 def test_with_two_bends_it_is_walds():
@@ -97,7 +97,7 @@ def test_the_chart_has_both_curves_a_band_and_the_line_of_no_effect(tmp_path):
     assert chart["layer"][1]["encoding"]["y"]["datum"] == 1
     points = pl.DataFrame(next(iter(chart["datasets"].values())))
     np.testing.assert_allclose(points["conf_high"], FIT.curve(reference=0)["conf_high"])
-    pm.fit(PEOPLE, "y", VALIDATION, by="half").plot("curve").save(tmp_path / "curve.svg")
+    pm.fit(PEOPLE, "y", VALIDATION, method="standard", by="half").plot("curve").save(tmp_path / "curve.svg")
     drawn = (tmp_path / "curve.svg").read_text(encoding="utf-8")
     assert all(words in drawn for words in ("half = b", "Uncorrected", "Difference in y"))
 
@@ -114,6 +114,6 @@ def test_the_default_span_of_debias_undoes_the_chances_of_the_subset(how):
 def test_each_group_is_drawn_only_where_it_has_data():
     data = PEOPLE.with_columns(pl.col("s", "x") + 20 * (pl.col("half") == "b"))
     with pytest.warns(pm.FragileEstimateWarning):
-        chart = pm.fit(data, "y", VALIDATION, by="half").plot("curve").to_dict()
+        chart = pm.fit(data, "y", VALIDATION, method="standard", by="half").plot("curve").to_dict()
     points = pl.DataFrame(next(iter(chart["datasets"].values())))
     assert points.filter(group="half = a")["value"].max() < 10 < points.filter(group="half = b")["value"].min()

@@ -22,7 +22,7 @@ from tests.helpers import (
 )
 
 KINDS = ["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
-FIT = pm.fit(PEOPLE, "y", [VALIDATION, "z"], inference=KINDS, seed=0)
+FIT = pm.fit(PEOPLE, "y", [VALIDATION, "z"], method="standard", inference=KINDS, seed=0)
 y, x, s, z = arrays(PEOPLE, "y x s z")
 
 
@@ -58,7 +58,7 @@ UNLIKE_THE_FIT = ["interaction", "interaction assumed", "row variances", "replic
     [
         name
         for name, call in LINEAR.items()
-        if call.get("method") in (None, "validation", "blup") and name not in UNLIKE_THE_FIT
+        if call["method"] in ("standard", "validation", "blup") and name not in UNLIKE_THE_FIT
     ],
 )
 def test_the_fit_on_calibrated_values_is_the_estimate(name):
@@ -92,7 +92,7 @@ def test_the_matrix_takes_corrected_to_naive_coefficients(name):
 def test_error_model_naive_fit_and_diagnostics_match_statsmodels():
     design = sm.add_constant(np.column_stack([s, z]))
     calibration, naive = sm.OLS(x, design, missing="drop").fit(), sm.OLS(y, design).fit()
-    fit = pm.fit(PEOPLE, "y", [VALIDATION, "z"], inference="delta")
+    fit = pm.fit(PEOPLE, "y", [VALIDATION, "z"], method="standard", inference="delta")
     assert_allclose(
         fit.error_model().select("estimate", "std_error").to_numpy().T, [calibration.params, calibration.bse]
     )
@@ -138,7 +138,7 @@ def test_each_kind_of_inference_is_that_of_the_verb():
 def test_dropped_rows_are_counted_by_group():
     frame = PEOPLE.with_columns(z=pl.when((pl.col("half") == "a") | (pl.col("z") < 1)).then("z"))
     with pytest.warns(pm.DroppedRowsWarning):
-        fit = pm.fit(frame, "y", [VALIDATION, "z"], by="half")
+        fit = pm.fit(frame, "y", [VALIDATION, "z"], method="standard", by="half")
     assert fit.glance()["n_dropped"].to_list() == [0, frame["z"].null_count()]
     assert "Warning: Dropped" in fit.summary()
 
@@ -146,7 +146,11 @@ def test_dropped_rows_are_counted_by_group():
 def test_names_stay_text_in_html():
     name = "<img src=x>&"
     summary = pm.fit(
-        PEOPLE.rename({"s": name}).with_columns(half=pl.lit(name)), "y", pm.Validation(name, "x"), by="half"
+        PEOPLE.rename({"s": name}).with_columns(half=pl.lit(name)),
+        "y",
+        pm.Validation(name, "x"),
+        method="standard",
+        by="half",
     ).summary()
     assert name in repr(summary)
     assert "<img" not in summary._repr_html_() and "&lt;img src=x&gt;&amp;" in summary._repr_html_()
@@ -156,7 +160,13 @@ def test_a_fit_keeps_no_rows():
     def size(n):
         return len(
             pickle.dumps(
-                pm.fit(people(n), "y", [pm.External("s", "x", people(n).drop_nulls("x")), "site"], cluster="clinic")
+                pm.fit(
+                    people(n),
+                    "y",
+                    [pm.External("s", "x", people(n).drop_nulls("x")), "site"],
+                    method="standard",
+                    cluster="clinic",
+                )
             )
         )
 
@@ -165,7 +175,11 @@ def test_a_fit_keeps_no_rows():
 
 def test_augment_on_other_rows():
     fit = pm.fit(
-        PEOPLE.filter((pl.col("half") == "b") | (pl.col("site") != "south")), "y", [VALIDATION, "site"], by="half"
+        PEOPLE.filter((pl.col("half") == "b") | (pl.col("site") != "south")),
+        "y",
+        [VALIDATION, "site"],
+        method="standard",
+        by="half",
     )
     new = pl.DataFrame({"s": [1, 1, 1, None, 1], "site": ["east", "west", "south", "east", "east"], "half": [*"aaaac"]})
     model = fit.error_model().filter(half="a")["estimate"]
@@ -179,15 +193,18 @@ def test_augment_on_other_rows():
 @pytest.mark.parametrize(
     ("use", "message"),
     [
-        (lambda: pm.fit(PEOPLE, "y", VALIDATION).draws(), "no bootstrap draws"),
-        (lambda: pm.fit(PEOPLE, "y", VALIDATION).tidy("delta"), "not 'delta'"),
+        (lambda: pm.fit(PEOPLE, "y", VALIDATION, method="standard").draws(), "no bootstrap draws"),
+        (lambda: pm.fit(PEOPLE, "y", VALIDATION, method="standard").tidy("delta"), "not 'delta'"),
         (lambda: FIT.vcov("fieller"), "no covariance"),
         (lambda: FIT.augment(PEOPLE.with_columns(s=pl.lit("1,5"))), "1,5"),
-        (lambda: pm.fit(PEOPLE, "y", [VALIDATION, pl.col("z").rank()]).augment(PEOPLE), "depends on other rows"),
+        (
+            lambda: pm.fit(PEOPLE, "y", [VALIDATION, pl.col("z").rank()], method="standard").augment(PEOPLE),
+            "depends on other rows",
+        ),
         (lambda: FIT.extrapolation(), "Only SIMEX"),
         (lambda: FIT.augment(FIT.augment(PEOPLE)), "already has a column 'x_calibrated'"),
         (lambda: FIT.augment(PEOPLE.drop("z")), "no column 'z'"),
-        (lambda: pm.fit(PEOPLE, "y", pm.AssumedVariance("w", [0.1])).augment(PEOPLE), "no one set"),
+        (lambda: pm.fit(PEOPLE, "y", pm.AssumedVariance("w", [0.1]), method="standard").augment(PEOPLE), "no one set"),
     ],
 )
 def test_refusals(use, message):
@@ -196,7 +213,7 @@ def test_refusals(use, message):
 
 
 def test_a_grid_of_reliabilities_has_diagnostics():
-    fit = pm.fit(PEOPLE, "y", pm.AssumedVariance("w", reliability=[0.7, 0.8]))
+    fit = pm.fit(PEOPLE, "y", pm.AssumedVariance("w", reliability=[0.7, 0.8]), method="standard")
     for frame in fit.glance(), fit.diagnostics():
         assert frame["reliability"].to_list() == [0.7, 0.8]
         assert_allclose(frame["attenuation"], [0.7, 0.8])

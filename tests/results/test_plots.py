@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import polars_mecor as pm
-from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, arrays, ignoring, least_squares
+from tests.helpers import CALLS, OTHERS, PEOPLE, VALIDATION, arrays, fit_standard, ignoring, least_squares
 
 GRID = [pm.AssumedVariance("w", [0, 0.2, 0.4, 9]), "z"]
 SCENARIOS = pm.AssumedModel("w", pl.DataFrame({"Intercept": 0.0, "w": [0.6, 0.8]}))
@@ -38,7 +38,7 @@ def svg(chart):
 )
 def test_charts_render(arguments, kind, label):
     with ignoring(pm.FailedFitWarning):
-        assert label in svg(pm.fit(PEOPLE, **arguments).plot(kind))
+        assert label in svg(fit_standard(PEOPLE, **arguments).plot(kind))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_charts_hold_the_fits_figures():
 def test_names_are_only_data():
     name = "a.b[0]' + <b>"
     frame = PEOPLE.with_columns(half=pl.col("half") + name).rename({"x": name, "half": name + "2"})
-    chart = pm.fit(frame, "y", pm.Validation("s", name), by=name + "2").plot()
+    chart = pm.fit(frame, "y", pm.Validation("s", name), method="standard", by=name + "2").plot()
     assert "a.b[0]" not in json.dumps({key: value for key, value in chart.to_dict().items() if key != "datasets"})
     assert "&lt;b&gt;" in svg(chart) and "<b>" not in svg(chart)
 
@@ -74,10 +74,10 @@ def test_names_are_only_data():
 def test_charts_take_any_label(name):
     frame = PEOPLE.with_columns(half=pl.col("half") + name).rename({"s": name, "x": f"true {name}", "half": f"{name}2"})
     study = pm.Validation(name, f"true {name}")
-    fit = pm.fit(frame, "y", study, by=f"{name}2", **DRAWN)
+    fit = pm.fit(frame, "y", study, method="standard", by=f"{name}2", **DRAWN)
     grid = pl.DataFrame({"scenario": [Decimal("0.6"), Decimal("0.7")], "Intercept": 0.0, name: [0.6, 0.7]})
     charts = [fit.plot(), fit.plot("bootstrap"), fit.plot(data=frame)]
-    charts.append(pm.fit(frame, "y", pm.AssumedModel(name, grid)).plot())
+    charts.append(pm.fit(frame, "y", pm.AssumedModel(name, grid), method="standard").plot())
     charts.append(pm.fit(frame, "y", study, method="debias", by=f"{name}2").plot("precision"))
     for chart in charts:
         assert 'aria-roledescription="axis"' in svg(chart)
@@ -93,7 +93,10 @@ def test_a_grid_of_two_assumptions():
 
 
 def test_the_calibration_chart_draws_every_partition():
-    fit, parts = pm.fit(PEOPLE, "y", VALIDATION), pm.Partitions([PEOPLE[:100], PEOPLE[100:].reverse().lazy()])
+    fit, parts = (
+        pm.fit(PEOPLE, "y", VALIDATION, method="standard"),
+        pm.Partitions([PEOPLE[:100], PEOPLE[100:].reverse().lazy()]),
+    )
     assert rows(fit.plot(data=parts)).sort("measured").equals(rows(fit.plot(data=PEOPLE)).sort("measured"))
 
 
@@ -108,7 +111,7 @@ def test_the_calibration_chart_draws_every_partition():
 )
 def test_refusals(arguments, message):
     with pytest.raises(pm.MecorError, match=message):
-        pm.fit(PEOPLE, "y", VALIDATION).plot(**arguments)
+        pm.fit(PEOPLE, "y", VALIDATION, method="standard").plot(**arguments)
 
 
 def texts(chart):
@@ -116,7 +119,7 @@ def texts(chart):
 
 
 def test_the_calibration_chart_pairs_rows_in_any_order():
-    fit = pm.fit(PEOPLE, "y", [VALIDATION, "z"])
+    fit = pm.fit(PEOPLE, "y", [VALIDATION, "z"], method="standard")
     shuffled = PEOPLE.lazy().map_batches(lambda frame: frame.sample(fraction=1, shuffle=True), streamable=False)
     assert rows(fit.plot(data=shuffled)).sort("measured").equals(rows(fit.plot(data=PEOPLE)).sort("measured"))
 
@@ -126,10 +129,10 @@ def test_a_label_stays_text_in_html(name):
     frame = PEOPLE.with_columns(half=pl.col("half") + name, day=pl.col("arm").cast(pl.Date))
     frame = frame.rename({"s": name, "x": f"true {name}", "half": f"{name}2", "day": f"{name}3"})
     study, true = pm.Validation(name, f"true {name}"), pl.col(f"true {name}") > 0
-    fit = pm.fit(frame, "y", study, by=f"{name}2", **DRAWN)
+    fit = pm.fit(frame, "y", study, method="standard", by=f"{name}2", **DRAWN)
     grid = pl.DataFrame({"scenario": [name, "b"], "Intercept": 0.0, name: [0.6, 0.7]})
     charts = [fit.plot(), fit.plot("bootstrap"), fit.plot(data=frame)]
-    charts.append(pm.fit(frame, "y", pm.AssumedModel(name, grid)).plot())
+    charts.append(pm.fit(frame, "y", pm.AssumedModel(name, grid), method="standard").plot())
     charts.append(pm.fit(frame, "y", pm.AssumedVariance(name, 0.01), method="simex").plot())
     charts.append(pm.fit(frame, "y", study, method="debias").plot("precision"))
     with ignoring(pm.MecorWarning):
@@ -142,7 +145,7 @@ def test_a_label_stays_text_in_html(name):
 
 def test_terms_and_groups_keep_their_order():
     by = pl.col("arm").replace_strict({0: 9, 1: 10})
-    drawn = texts(pm.fit(PEOPLE, "y", [VALIDATION, "z", "site"], by=by).plot())
+    drawn = texts(pm.fit(PEOPLE, "y", [VALIDATION, "z", "site"], method="standard", by=by).plot())
     assert [each for each in drawn if each[0] in "xzs"] == ["x", "z", "site[north]", "site[south]"]
     assert [each for each in drawn if each.startswith("arm")][:2] == ["arm = 9", "arm = 10"]
     site = pl.col("site").cast(pl.Enum(["south", "east", "north"]))
@@ -154,8 +157,8 @@ def test_terms_and_groups_keep_their_order():
 def test_the_line_of_no_effect(exponentiate):
     options = {"family": "binomial", "exponentiate": exponentiate}
     with ignoring(pm.MecorWarning):
-        grid = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", [0.1, 0.2]), **options)
-        fit = pm.fit(PEOPLE, "ill", [pm.AssumedVariance("w", 0.2), "years"], **options, **DRAWN)
+        grid = fit_standard(PEOPLE, "ill", pm.AssumedVariance("w", [0.1, 0.2]), **options)
+        fit = fit_standard(PEOPLE, "ill", [pm.AssumedVariance("w", 0.2), "years"], **options, **DRAWN)
         simex = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", 0.2), **options, method="simex", n_sim=2, seed=0)
     for chart in (fit.plot(), grid.plot(), simex.plot()):
         (encoding,) = chart.to_dict()["spec"]["layer"][-1]["encoding"].values()
@@ -164,7 +167,7 @@ def test_the_line_of_no_effect(exponentiate):
 
 
 def test_a_line_of_no_effect_far_from_the_draws_takes_no_room():
-    chart = pm.fit(PEOPLE.with_columns(pl.col("y") + 100), "y", VALIDATION, **DRAWN).plot(
+    chart = pm.fit(PEOPLE.with_columns(pl.col("y") + 100), "y", VALIDATION, method="standard", **DRAWN).plot(
         "bootstrap", terms="Intercept"
     )
     drawn = svg(chart)
@@ -176,7 +179,7 @@ def test_a_group_that_failed_is_shown_as_such():
     frame = PEOPLE.with_columns(x=pl.when(pl.col("site") != "north").then("x"))
     with ignoring(pm.MecorWarning):
         fit = pm.fit(frame, "y", VALIDATION, by="site", method="debias", **DRAWN)
-        grid = pm.fit(PEOPLE, "y", GRID)
+        grid = pm.fit(PEOPLE, "y", GRID, method="standard")
         shares = pm.fit(frame, pm.Validation("high", pl.col("x") > 0), method="shares", by="site")
     for chart in (fit.plot(), fit.plot("bootstrap"), fit.plot("precision"), shares.plot(terms="x[True]")):
         drawn = texts(chart)

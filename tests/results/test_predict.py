@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import polars_mecor as pm
-from tests.helpers import CALLS, PEOPLE, VALIDATION, ignoring
+from tests.helpers import CALLS, PEOPLE, VALIDATION, fit_standard, ignoring
 
 ADDED = ["estimate", "std_error", "conf_low", "conf_high"]
 NEW = pl.DataFrame(
@@ -34,7 +34,9 @@ def test_with_no_error_it_is_the_ordinary_prediction(family, outcome, distributi
     data, timed = PEOPLE.with_columns(pl.col("ill").cast(int), x="w"), family == "poisson"
     with ignoring(pm.MecorWarning):
         formula = f"{outcome} ~ {ours}" + " + offset(log(years))" * timed
-        found = pm.fit(data, formula, family=family, inference="delta", exponentiate=timed).predict(NEW)
+        found = pm.fit(data, formula, method="standard", family=family, inference="delta", exponentiate=timed).predict(
+            NEW
+        )
     offsets = [np.log(each["years"].to_numpy()) * timed for each in (data, NEW)]
     fit = smf.glm(f"{outcome} ~ {theirs}", data.to_pandas(), family=distribution(), offset=offsets[0]).fit(tol=1e-12)
     expected = fit.get_prediction(NEW.to_pandas(), offset=offsets[1]).summary_frame()
@@ -54,7 +56,7 @@ def test_a_prediction_is_a_contrast(name, inference):
 def test_groups_and_levels_that_were_not_fitted_give_nulls():
     data = PEOPLE.filter((pl.col("half") == "a") | (pl.col("site") != "east"))
     with ignoring(pm.MecorWarning):
-        fit = pm.fit(data, "y", [VALIDATION, "site"], by="half")
+        fit = pm.fit(data, "y", [VALIDATION, "site"], method="standard", by="half")
         new = pl.DataFrame(
             {
                 "half": ["b", "a", "b", "c", "a", "a"],
@@ -63,7 +65,10 @@ def test_groups_and_levels_that_were_not_fitted_give_nulls():
             }
         )
         found = fit.predict(new)["estimate"]
-    alone = [pm.fit(data.filter(half=half), "y", [VALIDATION, "site"]).predict(new[j]) for j, half in enumerate("ba")]
+    alone = [
+        pm.fit(data.filter(half=half), "y", [VALIDATION, "site"], method="standard").predict(new[j])
+        for j, half in enumerate("ba")
+    ]
     assert found[:2].to_list() == pytest.approx([each["estimate"][0] for each in alone])
     assert found[2:].null_count() == 4
 
@@ -87,7 +92,7 @@ def test_a_true_value_is_read_by_its_name_or_made_as_in_the_fit():
 
 
 def test_a_lazy_frame_stays_lazy():
-    fit = pm.fit(PEOPLE, "y ~ ns(Validation(s, x), 3) + z")
+    fit = pm.fit(PEOPLE, "y ~ ns(Validation(s, x), 3) + z", method="standard")
     lazy = fit.predict(NEW.lazy())
     assert isinstance(lazy, pl.LazyFrame) and lazy.collect().equals(fit.predict(NEW))
     assert isinstance(fit.predict(pm.Partitions([NEW, NEW])), pm.Partitions)
@@ -107,13 +112,13 @@ def test_a_lazy_frame_stays_lazy():
 )
 def test_refusals(fit, frame, words):
     with pytest.raises(pm.MecorError, match=words):
-        pm.fit(PEOPLE, **fit).predict(frame)
+        fit_standard(PEOPLE, **fit).predict(frame)
 
 
 def test_what_may_not_be_true_values():
     with pytest.warns(pm.SuspectDataWarning, match="'w' was taken for the true value.*'w2', 'w3'"):
         pm.fit(PEOPLE, **CALLS["replicates"]).predict(PEOPLE)
     with pytest.warns(pm.FragileEstimateWarning, match="extrapolation"):
-        pm.fit(PEOPLE, "y ~ ns(Validation(s, x), 3)").predict(pl.DataFrame({"x": [0, 40]}))
+        pm.fit(PEOPLE, "y ~ ns(Validation(s, x), 3)", method="standard").predict(pl.DataFrame({"x": [0, 40]}))
     with pytest.raises(pm.MecorError, match="alias"):
-        pm.fit(PEOPLE, "y", pm.Validation("s", pl.col("x") / 2)).predict(NEW)
+        pm.fit(PEOPLE, "y", pm.Validation("s", pl.col("x") / 2), method="standard").predict(NEW)

@@ -135,7 +135,9 @@ def test_charts():
         (lambda: LINEAR.precision(10**400), "more than the 300 rows"),
         (lambda: LINEAR.precision(301), "more than the 300 rows"),
         (
-            lambda: pm.fit(DATA.with_columns(copy="X"), "y", pm.AssumedVariance("copy", 0)).precision([100]),
+            lambda: pm.fit(
+                DATA.with_columns(copy="X"), "y", pm.AssumedVariance("copy", 0), method="standard"
+            ).precision([100]),
             "method='debias'",
         ),
     ],

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import polars_mecor as pm
-from tests.helpers import CALLS, PEOPLE, ROOT, VALIDATION, ignoring
+from tests.helpers import CALLS, PEOPLE, ROOT, VALIDATION, fit_standard, ignoring
 
 SHARES = {"outcome": pm.Validation("high", pl.col("x") > 0), "method": "shares"}
 FINE = np.linspace(0.8, 1, 400)
@@ -32,12 +32,12 @@ ONLY_READ = {"expressions.py", "hints.py", "text.py", "values.py", "tables.py", 
 )
 def test_sizes_past_the_limits_are_refused(study, options, message):
     with pytest.raises(pm.MecorError, match=message):
-        pm.fit(PEOPLE, "y", study, **options)
+        fit_standard(PEOPLE, "y", study, **options)
 
 
 def test_crossing_has_a_limit():
     with pytest.raises(pm.MecorError, match="511 terms"):
-        pm.fit(PEOPLE, "y", math.prod("abcdefgh", start=VALIDATION))
+        pm.fit(PEOPLE, "y", math.prod("abcdefgh", start=VALIDATION), method="standard")
 
 
 def test_the_sizes_of_a_subset_have_a_limit():
@@ -62,13 +62,13 @@ def test_each_frame_has_one_schema(by):
 
 
 def test_a_key_may_have_the_name_of_a_column_that_its_method_leaves_blank():
-    fit = pm.fit(PEOPLE, "y", VALIDATION, by=pl.col("half").alias("sensitivity"))
+    fit = pm.fit(PEOPLE, "y", VALIDATION, method="standard", by=pl.col("half").alias("sensitivity"))
     assert fit.glance()["sensitivity"].to_list() == fit.diagnostics()["sensitivity"].to_list() == ["a", "b"]
 
 
 @pytest.mark.parametrize("call", [CALLS["debias"], SHARES])
 def test_a_fit_prints_on_a_windows_console(call):
-    fit = pm.fit(PEOPLE, **call, by=pl.col("arm").cast(pl.Datetime("us")))
+    fit = fit_standard(PEOPLE, **call, by=pl.col("arm").cast(pl.Datetime("us")))
     assert b"| estimate" in repr(fit).encode("cp1252")
     fit.summary().encode("cp1252")
 

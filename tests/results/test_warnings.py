@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
 from polars_mecor.analysis import portions
-from tests.helpers import PEOPLE, VALIDATION, arrays, ignoring, least_squares, people
+from tests.helpers import PEOPLE, VALIDATION, arrays, fit_standard, ignoring, least_squares, people
 
 row = pl.int_range(pl.len())
 OWN = {"category": pl.String, "message": pl.String}
@@ -25,12 +25,12 @@ SHAPES = [
 
 def quietly(frame, study=VALIDATION, **options):
     with ignoring(pm.MecorWarning):
-        return pm.fit(frame, "y", [study, "z"], **options)
+        return fit_standard(frame, "y", [study, "z"], **options)
 
 
 @pytest.mark.parametrize(("study", "by", "keys"), SHAPES)
 def test_with_nothing_amiss_it_has_its_columns_and_no_rows(study, by, keys):
-    table = pm.fit(PEOPLE, "y", [study, "z"], by=by).warnings()
+    table = pm.fit(PEOPLE, "y", [study, "z"], method="standard", by=by).warnings()
     assert table.schema == pl.Schema(keys | OWN) and table.is_empty()
 
 
@@ -47,7 +47,7 @@ def test_only_the_group_and_the_point_concerned_have_a_row():
     frame = PEOPLE.with_columns(pl.col("w") * pl.when(half="a").then(10).otherwise(1))
     table = quietly(frame, pm.AssumedVariance("w", [0.3, 5]), by="half").warnings()
     with pytest.raises(pm.MecorError) as alone:
-        pm.fit(frame.filter(half="b"), "y", [pm.AssumedVariance("w", 5.0), "z"])
+        pm.fit(frame.filter(half="b"), "y", [pm.AssumedVariance("w", 5.0), "z"], method="standard")
     assert table.rows() == [("b", 5.0, "FailedFitWarning", str(alone.value))]
 
 
@@ -113,7 +113,7 @@ def test_it_survives_pickling():
 
 def test_it_has_what_was_warned_of_whatever_the_filters():
     with pytest.warns(pm.MecorWarning) as caught:
-        heard = pm.fit(weak_and_gappy(), "y", [VALIDATION, "z"], by="site")
+        heard = pm.fit(weak_and_gappy(), "y", [VALIDATION, "z"], method="standard", by="site")
     silenced = quietly(weak_and_gappy(), by="site")
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -12,6 +12,7 @@ import polars as pl
 from scipy.special import expit
 
 import polars_mecor as pm
+from tests.helpers import fit_standard
 
 VALIDATION, REPLICATES = pm.Validation("w", "x"), pm.Replicates(["w", "w2"])
 CALIBRATION, OUTCOME = pm.Calibration("w", ["w2", "w3"]), pm.Validation("y_star", "y_ref")
@@ -60,7 +61,7 @@ class Setting:
     world: dict = field(default_factory=dict)
     outcome: bool = False
 
-    def run(self, rng, verb=pm.fit, **world):
+    def run(self, rng, verb=fit_standard, **world):
         """The result, and the warnings."""
         outcome = OUTCOMES[self.options.get("family", "gaussian")]
         model = (self.study, ["z"]) if self.outcome else (outcome, [self.study, "z"])

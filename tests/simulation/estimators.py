@@ -23,6 +23,9 @@ class Estimator:
     consistent: bool = True
     """False if it leaves some bias by design."""
 
+    def __post_init__(self):
+        self.options.setdefault("method", "standard")
+
     @property
     def family(self):
         return self.options.get("family", "gaussian")

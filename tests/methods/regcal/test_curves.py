@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 import polars_mecor as pm
 from polars_mecor.frames.source import fetch
-from tests.helpers import OTHERS, PEOPLE, ignoring, people, same
+from tests.helpers import OTHERS, PEOPLE, fit_standard, ignoring, people, same
 from tests.simulation import curves as simulated
 
 VALUES, REFERENCE = np.array([-1.2, -0.3, 0.8, 1.4]), 0.1
@@ -50,7 +50,7 @@ def differences(basis):
 
 
 def curve(data, formula, **options):
-    return pm.fit(data, formula, context=CONTEXT, **options).curve(VALUES, reference=REFERENCE)
+    return fit_standard(data, formula, context=CONTEXT, **options).curve(VALUES, reference=REFERENCE)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -172,7 +172,7 @@ def test_an_exposure_that_differs_between_those_compared(design):
         "external strata": "Surv(stop, died) ~ ns(External(w, x, others), df=3) + strata(unit)",
     }[design]
     family = "gaussian" if design == "fixed effects" else "cox"
-    fit = pm.fit(data, formula, family=family, context={"others": data.drop_nulls("x")})
+    fit = pm.fit(data, formula, method="standard", family=family, context={"others": data.drop_nulls("x")})
     found = fit.curve([-2, 2], reference=0)
     assert (abs(found["estimate"].to_numpy() - effect(np.array([-2, 2]))) < 3 * found["std_error"].to_numpy()).all()
     assert found["std_error"].max() < 0.06
@@ -184,11 +184,11 @@ def test_streamed_partitions_give_the_same(family, study, method, monkeypatch):
     formula = f"{FAMILIES[family]} ~ ns({study}, df=2) + z + site"
     options = {"family": family, "method": method, "weights": "weight", "cluster": "clinic"}
     with ignoring(pm.MecorWarning):
-        whole = pm.fit(PEOPLE, formula, context=CONTEXT, **options)
+        whole = fit_standard(PEOPLE, formula, context=CONTEXT, **options)
         monkeypatch.setattr(fetch, "BUDGET", 100)
         with ThreadPoolExecutor(2) as executor:
             parts = pm.Partitions(list(PEOPLE.reverse().iter_slices(150)), executor)
-            streamed = pickle.loads(pickle.dumps(pm.fit(parts, formula, context=CONTEXT, **options)))
+            streamed = pickle.loads(pickle.dumps(fit_standard(parts, formula, context=CONTEXT, **options)))
     same(whole.curve(), streamed.curve())
 
 
@@ -267,7 +267,10 @@ def test_given_knots_serve_an_exposure_with_many_zeros(method):
 
 
 def test_augment_gives_the_curved_calibration():
-    fit, seen = pm.fit(PEOPLE, "y ~ ns(Validation(s, x), df=3) + z"), PEOPLE["x"].is_not_null().to_numpy()
+    fit, seen = (
+        pm.fit(PEOPLE, "y ~ ns(Validation(s, x), df=3) + z", method="standard"),
+        PEOPLE["x"].is_not_null().to_numpy(),
+    )
     design = np.column_stack([at_quantiles(PEOPLE["s"].to_numpy())(PEOPLE["s"].to_numpy()), PEOPLE["z"], np.ones(400)])
     expected = design @ np.linalg.lstsq(design[seen], PEOPLE["x"].drop_nulls())[0]
     np.testing.assert_allclose(fit.augment(PEOPLE)["x_calibrated"], expected, atol=1e-9)
@@ -297,7 +300,7 @@ def test_a_basis_of_one_column_is_the_straight_term():
 )
 def test_refusals(formula, options, words):
     with pytest.raises(pm.MecorError, match=words):
-        pm.fit(PEOPLE, formula, **options)
+        fit_standard(PEOPLE, formula, **options)
 
 
 @pytest.mark.parametrize("method", ["standard", "debias"])
