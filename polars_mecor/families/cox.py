@@ -19,7 +19,6 @@ from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array, pieces
 from polars_mecor.numerics.linalg import apply, combine, gram
 from polars_mecor.numerics.newton import Quadratic
-from polars_mecor.numerics.workspace import scratch
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model
 from polars_mecor.rows.rules import zero_or_one
@@ -82,11 +81,9 @@ class PartialLikelihood(Likelihood):
         event_weight = weight.take(sets.events, axis=-1) * self._event[sets.events]
         shared_weight = sets.averaged(event_weight)
         total_risk = np.where(shared_weight > 0, sets.over_risk_set(weighted_risk, uneven=uneven), 1)
-        means = scratch(len(weighted_risk), x.shape[1], len(sets.events))
+        means = np.empty((len(weighted_risk), x.shape[1], len(sets.events)))
         for terms in pieces(x.shape[1], CACHED_NUMBERS // weighted_risk.size):
-            weighted = np.multiply(
-                x[:, terms], weighted_risk[:, None], out=scratch(*means[:, terms].shape[:2], x.shape[2])
-            )
+            weighted = x[:, terms] * weighted_risk[:, None]
             np.divide(sets.over_risk_set(weighted, uneven=uneven), total_risk[:, None], out=means[:, terms])
         return _Hazard(
             risk=risk,

@@ -10,12 +10,9 @@ import numpy as np
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.newton import Optimum, Quadratic, maximise
 from polars_mecor.numerics.unthreaded import matmul
-from polars_mecor.numerics.workspace import Workspace, reusing_memory
 
 MOST_LEVERAGE = 0.9
 """A row that all but fixes a coefficient is taken to have this much."""
-SPARE_COLUMNS = 8
-"""A search has memory to use again for as many numbers as its design holds, and so many more for each row."""
 
 
 @dataclass
@@ -107,5 +104,4 @@ class Likelihood(ABC):
     ) -> Optimum:
         """Fit the model. The last four arguments are those of `newton.maximise`."""
         start = self.start(weight, x.shape[1]) if start is None else start
-        with reusing_memory(Workspace(x.size + SPARE_COLUMNS * weight.size)):
-            return maximise(partial(self.quadratic, x, weight), start, absent, skip, origin)
+        return maximise(partial(self.quadratic, x, weight), start, absent, skip, origin)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from polars_mecor.numerics.arrays import Array, run_starts
-from polars_mecor.numerics.workspace import scratch
 
 
 class Segments:
@@ -37,7 +36,7 @@ class Segments:
     def running(self, values: Array) -> Array:
         """Add to each value those before it in its segment, along the last axis."""
         if not self._classes:
-            return np.cumsum(values, axis=-1, out=scratch(*values.shape))
+            return np.cumsum(values, axis=-1)
         out = np.empty_like(values)
         for index, real in self._classes:
             out[..., index[real]] = np.cumsum(values.take(index, axis=-1), axis=-1)[..., real]
