@@ -1,6 +1,7 @@
 """Chunks, which are runs of complete rows as NumPy columns, and the patterns of their rows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,6 +46,17 @@ class Chunk:
                 for count, matching in places(counts if rows is None else counts[rows])
             ]
         return [(pattern, np.arange(len(self)) if rows is None else rows) for pattern, rows in parts]
+
+    @cached_property
+    def bulk(self) -> tuple[Pattern, Array] | None:
+        """Give the pattern that most of the rows have, if a quick look finds one, and the rows outside it."""
+        if not len(self):
+            return None
+        pattern = tuple(int(typical(counts)) for counts in self.counts)
+        outside = np.zeros(len(self), bool)
+        for counts, value in zip(self.counts, pattern, strict=True):
+            outside |= counts != value
+        return (pattern, np.flatnonzero(outside)) if 2 * np.count_nonzero(outside) < len(self) else None
 
 
 def places(codes: Array) -> list[tuple[int, Array]]:

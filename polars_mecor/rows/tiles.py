@@ -52,24 +52,27 @@ def picked(by_row: Array, places: Array | slice) -> Array:
     return by_row.take(places, axis=-1, mode="clip")
 
 
-def runs(rows: Array, capacity: int) -> Iterator[Packing]:
-    """Pack some rows in their rising order, about `capacity` to a tile."""
-    n_tiles = max(round(len(rows) / capacity), 1)
-    for part in pieces(len(rows), ceil(len(rows) / n_tiles / LONGEST_PANE) * LONGEST_PANE):
-        n_rows = part.stop - part.start
+def spans(n: int, others: Array, capacity: int) -> Iterator[Packing]:
+    """Pack all n rows in order, about `capacity` to a tile, and leave the rows in `others` blank."""
+    n_tiles = max(round(n / capacity), 1)
+    for part in pieces(n, ceil(n / n_tiles / LONGEST_PANE) * LONGEST_PANE):
+        start, n_rows = part.start, part.stop - part.start
         if n_rows > 2 * LONGEST_PANE:
             n_panes = ceil(n_rows / LONGEST_PANE)
             length = 8 * ceil(n_rows / n_panes / 8)  # Eight numbers fill a line of the cache.
         else:
             n_panes, length = 1, n_rows
-        padded = slice(part.start, part.start + n_panes * length)
-        yield Packing(
-            places=padded if rows[-1] < len(rows) else picked(rows, padded),  # A slice is faster, if no row is skipped.
-            length=length,
-            size=np.clip(n_rows - length * np.arange(n_panes), 0, length),
-            unit=np.zeros(n_panes, np.intp),
-            blank=np.arange(n_rows, n_panes * length),
-        )
+        n_places = n_panes * length
+        low, high = others.searchsorted([start, start + n_places])
+        blank = np.concatenate([others[low:high] - start, np.arange(n_rows, n_places)])
+        size = length - np.diff(blank.searchsorted(np.arange(0, n_places + 1, length)))
+        yield Packing(slice(start, start + n_places), length, size, np.zeros(n_panes, np.intp), blank)
+
+
+def runs(rows: Array, capacity: int) -> Iterator[Packing]:
+    """Pack just these rows in order, about `capacity` to a tile."""
+    for panes in spans(len(rows), rows[:0], capacity):
+        yield panes._replace(places=picked(rows, panes.places))
 
 
 def packed(rows: Array, unit: Array, capacity: int, most_panes: int) -> Iterator[Packing]:
@@ -190,6 +193,9 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
     """Tile a chunk by `unit`, which must nest within the groups and by default is the group."""
     unit = chunk.group if unit is None else unit
     capacity = max(CACHED_NUMBERS // len(layout.entries), 2048)
+    if unit is None and chunk.bulk is not None:
+        yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
+        return
     for pattern, rows in chunk.patterns():
         if unit is None:
             packings = runs(rows, capacity)
@@ -205,6 +211,42 @@ def blank(pattern: Pattern, entries: int) -> Tile:
     """Make a tile with no rows."""
     zero = np.zeros(1, np.intp)
     return Tile(pattern, np.zeros((1, entries, 1)), zero, zero, zero, zero, None, zero)
+
+
+def _bulk_first(
+    chunk: Chunk, layout: Layout, origin: Array, capacity: int, pattern: Pattern, others: Array
+) -> Iterator[Tile]:
+    """Tile a chunk whose rows mostly have one `pattern`, and then the `others`.
+
+    Copying all rows and blanking a few is faster than picking most of them. The others are copied out of those tiles
+    while they are in the cache. Together that saves about a tenth of a whole linear fit.
+    """
+    columns = scratch(len(layout.entries), len(others))
+    n_copied = 0
+    for panes in spans(len(chunk), others, capacity):
+        z = _shifted(chunk, layout, origin, pattern, panes)
+        to_copy = panes.blank[: len(others) - n_copied]  # The last blanks are past the last row.
+        columns[:, n_copied : n_copied + len(to_copy)] = z.take(to_copy, axis=1, mode="clip")
+        n_copied += len(to_copy)
+        yield _tile(chunk, pattern, panes, z)
+    if not len(others):
+        return
+
+    # The entries that the bulk lacks were not in its tiles, so they come from the chunk itself.
+    for place, j in enumerate(layout.stored):
+        if not layout.entries[j].observed(pattern):
+            np.subtract(picked(chunk.columns[place], others), origin[0, j], out=columns[j])
+    weight = None if chunk.weight is None else chunk.weight[others]
+    rest = Chunk(
+        [columns[j] for j in layout.stored],
+        [picked(counts, others) for counts in chunk.counts],
+        None,
+        chunk.cluster,
+        weight,
+    )
+    for tile in tiles(rest, layout, np.zeros_like(origin)):
+        tile.places = picked(others, tile.places)
+        yield tile
 
 
 def _shifted(chunk: Chunk, layout: Layout, origin: Array, pattern: Pattern, panes: Packing) -> Array:
