@@ -149,33 +149,65 @@ NONLINEAR = {
 }
 COMMON = LINEAR | NONLINEAR
 """The calls that are quick to resample, and that fit a calibration to `PEOPLE`."""
-CALLS = COMMON | {
-    "poisson": call("visits", [VALIDATION, "z"], family="poisson"),
-    "poisson blup": call("visits", [REPLICATES, "z"], family="poisson", method="blup"),
-    "logistic validation": call("ill", [VALIDATION, "z"], family="binomial", method="validation"),
-    "matched": call("ill", [VALIDATION, "z"], **MATCHED),
-    "matched validation": call("ill", [VALIDATION, "z"], **MATCHED, method="validation"),
-    "matched blup": call("ill", [REPLICATES, "z"], **MATCHED, method="blup"),
-    "debias": call("y", [VALIDATION, "z"], method="debias"),
-    "logistic debias": call("ill", [VALIDATION, "z"], family="binomial", method="debias"),
-    "poisson debias": call("visits", [VALIDATION, "z"], family="poisson", method="debias"),
-    "cox debias": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="debias"),
-    "validation mle": call("y", [VALIDATION, "z"], method="mle"),
-    "logistic mle": call("ill", [REPLICATES, "z"], family="binomial", method="mle"),
-    "poisson mle": call("visits", [VALIDATION, "z"], family="poisson", method="mle"),
-    "cox mle": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="mle"),
-    "accuracy": call("y", [ACCURACY, "z"], method="mle"),
-    "logistic accuracy": call("ill", [ACCURACY, "z"], family="binomial", method="mle"),
-    "poisson accuracy": call("visits", [ACCURACY, "z"], family="poisson", method="mle"),
-    "cox accuracy": call(SURVIVAL, [ACCURACY, "z"], family="cox", method="mle"),
-    "outcome accuracy": call(pm.AssumedAccuracy("ill", **ACCURATE), ["w", "z"], family="binomial", method="mle"),
-    "logistic simex": call("ill", [REPLICATES, "z"], family="binomial", **SIMULATED),
-    "poisson simex": call("visits", [REPLICATES, "z"], family="poisson", **SIMULATED),
-    "cox simex": call(SURVIVAL, [REPLICATES, "z"], family="cox", **SIMULATED),
-    "matched simex": call("ill", [REPLICATES, "z"], **MATCHED, **SIMULATED),
+REFINED = {
+    f"refined {name}": each | {"method": "regcal"}
+    for name, each in {
+        "linear": call("y", [VALIDATION * "z"]),
+        "logistic": call("ill", [VALIDATION, "z"], family="binomial"),
+        "logistic cells": call("ill ~ Validation(s, x, within=ill) * arm + z", None, family="binomial"),
+        "logistic auxiliary": call("ill", [pm.Validation("s", "x", auxiliary="v"), "z"], family="binomial"),
+        "logistic replicates": call("ill", TWO_REPLICATED, family="binomial"),
+        "logistic mixed kinds": call("ill", [VALIDATION, "z", pm.AssumedVariance("v", 0.36)], family="binomial"),
+        "poisson calibration": call("visits", [CALIBRATION, "z"], family="poisson", offset="years"),
+        "poisson external": call("visits", [pm.External("s", "x", OTHERS), "z"], family="poisson"),
+        "poisson row variances": call("visits", [pm.AssumedVariance("w", "w_variance"), "z"], family="poisson"),
+        "cox": call(SURVIVAL, [pm.Validation("s", "x", probability=CHANCE), "z"], family="cox"),
+        "cox strata replicates": call(SURVIVAL, [REPLICATES, "z"], family="cox", strata="site"),
+        "cox assumed": call(SURVIVAL, [pm.AssumedVariance("w", reliability=0.75), "z"], family="cox"),
+        "matched": call("ill", [VALIDATION, "z"], **MATCHED),
+        "matched replicates": call("ill", [REPLICATES, "z"], **MATCHED),
+    }.items()
 }
+"""The refinements of `regcal`. In a test whose name has one of these, `conftest.py` has them always used."""
+CALLS = (
+    COMMON
+    | REFINED
+    | {
+        "poisson": call("visits", [VALIDATION, "z"], family="poisson"),
+        "poisson blup": call("visits", [REPLICATES, "z"], family="poisson", method="blup"),
+        "logistic validation": call("ill", [VALIDATION, "z"], family="binomial", method="validation"),
+        "matched": call("ill", [VALIDATION, "z"], **MATCHED),
+        "matched validation": call("ill", [VALIDATION, "z"], **MATCHED, method="validation"),
+        "matched blup": call("ill", [REPLICATES, "z"], **MATCHED, method="blup"),
+        "debias": call("y", [VALIDATION, "z"], method="debias"),
+        "logistic debias": call("ill", [VALIDATION, "z"], family="binomial", method="debias"),
+        "poisson debias": call("visits", [VALIDATION, "z"], family="poisson", method="debias"),
+        "cox debias": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="debias"),
+        "validation mle": call("y", [VALIDATION, "z"], method="mle"),
+        "logistic mle": call("ill", [REPLICATES, "z"], family="binomial", method="mle"),
+        "poisson mle": call("visits", [VALIDATION, "z"], family="poisson", method="mle"),
+        "cox mle": call(SURVIVAL, [VALIDATION, "z"], family="cox", method="mle"),
+        "accuracy": call("y", [ACCURACY, "z"], method="mle"),
+        "logistic accuracy": call("ill", [ACCURACY, "z"], family="binomial", method="mle"),
+        "poisson accuracy": call("visits", [ACCURACY, "z"], family="poisson", method="mle"),
+        "cox accuracy": call(SURVIVAL, [ACCURACY, "z"], family="cox", method="mle"),
+        "outcome accuracy": call(pm.AssumedAccuracy("ill", **ACCURATE), ["w", "z"], family="binomial", method="mle"),
+        "logistic simex": call("ill", [REPLICATES, "z"], family="binomial", **SIMULATED),
+        "poisson simex": call("visits", [REPLICATES, "z"], family="poisson", **SIMULATED),
+        "cox simex": call(SURVIVAL, [REPLICATES, "z"], family="cox", **SIMULATED),
+        "matched simex": call("ill", [REPLICATES, "z"], **MATCHED, **SIMULATED),
+    }
+)
 """At least one for each method in each family that it supports."""
-SELECTED = ["chances", "cells", "outcome cells", "cox strata chances", "logistic interaction"]
+SELECTED = [
+    "chances",
+    "cells",
+    "outcome cells",
+    "cox strata chances",
+    "logistic interaction",
+    "refined logistic cells",
+    "refined cox",
+]
 """The calls with probability= or within=, which refuse the delta method."""
 
 

@@ -18,8 +18,8 @@ WORDS = {
     "Unequal": "unequal error variances",
     "Repeated": "first reading differs.*method='standard'",
     "Subset": "outcome differs.*probability=",
-    "Skewed": "is skewed|curved calibration",
-    "Large": "too large.*mle",
+    "Skewed": "is biased here.*too large",
+    "Large": "is biased here.*too small",
 }
 
 
@@ -125,7 +125,12 @@ def large():
     [
         ("y ~ Replicates(c(w, treated)) + arm", {}, "drift unevenly", "y ~ Replicates(c(w, w2)) + arm"),
         ("y ~ Replicates(c(w, w2, w3))", {}, "third replicate", "y ~ Replicates(c(w, w2))"),
-        ("y ~ Validation(w, x) * arm + z", {}, "interacts with", "y ~ Validation(w, x) * arm + z * arm"),
+        (
+            "y ~ Validation(w, x) * arm + z",
+            {"method": "standard"},
+            "is biased here",
+            "y ~ Validation(w, x) * arm + z * arm",
+        ),
         (
             "y ~ Validation(w, x_tails, within=arm)",
             {},
@@ -147,7 +152,7 @@ def large():
         (
             "Surv(entry, exit, died) ~ Validation(w, x)",
             {"family": "cox", "method": "validation"},
-            "time of entry",
+            "is biased here",
             "Surv(entry, exit, died) ~ Validation(w, x, auxiliary=entry)",
         ),
     ],

@@ -84,9 +84,6 @@ FAULTS = {
     ),
     "spread": Fault("y ~ External(w, X, {}) + z", "unlike", "alike", "its variance is", "regcal, mle, binomial, cox"),
     "prevalence": Fault("y ~ External(said, yes, {}) + z", "unlike", "alike", "it is yes in", "regcal, poisson"),
-    "external modifier": Fault(
-        "y_arm ~ External(w_arm, x_arm, alike) * arm + {}", "z", "z * arm", "that it interacts with", "regcal"
-    ),
     "overwritten": Fault("y ~ Validation({}, x) + z", "overwritten", "w", "was overwritten", VALIDATED),
     "overwritten outcome": Fault(
         "Validation({}, y_ref) ~ z", "y_overwritten", "y_star", "was overwritten", "regcal, debias"

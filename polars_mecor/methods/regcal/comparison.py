@@ -197,6 +197,7 @@ class _Compared(Variance):
         for scenario, each in enumerate(found):
             if difference := each.get("difference"):
                 comparison.noise[scenario], comparison.df[[scenario]] = self._error(difference)[0], difference.df
+        comparison.noise[:, comparison.kind == Refined.LIKELIHOOD] = np.nan
         if self.refines:
             error = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
             plain = large[:, None] | beyond(PLAIN * comparison.noise)

@@ -90,6 +90,7 @@ class MatchedMeans(Equations):
         inverse_chance, factors = self.chances.inverse(rows), self.errors.factor_values(rows)
         t, x = rows.values(self.terms), rows.values(self.rest)
         x[:, self.errors.terms] += rows.values(self.true)[:, self.errors.study] * factors
+        t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
         naive, weight = rows.own(self.naive), rows.weight[:, None]
         if rows.own(self.exact).all():
             inside, instruments = inverse_chance > 0, rows.values(self.instruments)
@@ -106,7 +107,6 @@ class MatchedMeans(Equations):
 
         predictor = combine(self.naive, self.terms)[:, None]
         weighted = rows.in_cohort(self.instruments, predictor).sensitivity * weight * inverse_chance[:, None]
-        t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
 
         def to_first_order(value: Array) -> AtValue:
             def derivatives() -> tuple[Array, Array]:
@@ -140,7 +140,8 @@ class CorrectedScore(Equations):
     """α, with shape (batch, studies, studies)."""
 
     def on(self, rows: Rows) -> Callable[[Array], AtValue]:
-        t, y, weight, prone = rows.values(self.terms), rows.outcome, rows.weight, self.errors.terms
+        y, weight, prone = rows.outcome, rows.weight, self.errors.terms
+        t = rows.less_strata(rows.values(self.terms), self.terms, weight)
         factors, covariance = self.errors.factor_values(rows), rows.own(self.covariance)
         kappa = y - 0.5 if self.conditional else np.full((1, 1), -0.5)
 

@@ -37,13 +37,14 @@ from polars_mecor.methods.regcal.equations import (
     WeightedVariances,
 )
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import combine, diagonal, dot, join, outer, solve, stack
+from polars_mecor.numerics.linalg import apply, combine, diagonal, dot, join, outer, solve, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
 from polars_mecor.rows.subset import SubsetDesign
 
 FEWEST_ROWS_FOR_A_TERM = 5
 FEWEST_ROWS = 20
 """A subset with fewer rows than this, or than `FEWEST_ROWS_FOR_A_TERM` for each term, is too small to refine."""
+FEWEST_EFFECTIVE_ROWS = 100
 UNEVEN_P = 0.01
 """Repeats are weighted by their chances if the test that those don't depend on the predictors has a smaller p-value."""
 NEARLY_COMPLETE = 0.9
@@ -98,7 +99,7 @@ class Refiner:
             return none
         random = all(study.random and not inputs.totals.two_valued.indicator[:, study.entry].any() for study in studies)
         if random and not (family.linear or family.survival):
-            kind: Array | int = Refined.CORRECTED_SCORE
+            kind: Array | int = np.where(self._steady(), Refined.CORRECTED_SCORE, Refined.NONE)
         elif not self._measured:
             kind = Refined.WEIGHTED if random else Refined.NONE
         elif true:
@@ -123,6 +124,17 @@ class Refiner:
         n_rows = inputs.samples[self._sample].pooled(self._patterns).rows
         least = np.maximum(FEWEST_ROWS_FOR_A_TERM * (~inputs.unfitted).sum(axis=-1), FEWEST_ROWS)
         return (n_rows >= least) & (not unusable)
+
+    def _steady(self) -> Array:
+        """Mark the groups with enough rows for a corrected score.
+
+        A Poisson one weights rows by exp(β w), which leaves n exp(−β² Var w) effective rows. If those are few it has
+        a root only when the errors happen to be small, and that root is too low.
+        """
+        inputs, prone, total = self.inputs, self.inputs.model.prone, self.inputs.totals.pooled()
+        slopes = evaluate(self.standard.coefficients).reshape(inputs.unfitted.shape)[:, prone]
+        spread = dot(slopes, apply(total.covariance(prone), slopes))
+        return inputs.family.binary | (spread < 1) | (total.effective_rows * np.exp(-spread) >= FEWEST_EFFECTIVE_ROWS)
 
     def _nearly_complete(self) -> Array:
         """Mark the groups whose rows are independent, or whose risk sets or matched sets lose little in the subset."""
@@ -181,7 +193,8 @@ class Refiner:
         if inputs.family.linear:
             metric = metric * (1e-6 / total.covariance([inputs.model.outcome]))  # No step is too long, in any units.
         fixed = inputs.absent[0] | inputs.naive.fixed | inputs.problems.absorbed
-        fixed = fixed | ((np.arange(inputs.model.n_terms) == 0) & (not isinstance(inputs.family, Glm)))
+        if not isinstance(inputs.family, Glm):  # A constant in the linear predictor cancels.
+            fixed, metric = fixed | (np.arange(inputs.model.n_terms) == 0), metric - outer(metric[:, 0], metric[:, 0])
         return {"start": start, "fixed": np.broadcast_to(fixed, start.shape), "metric": metric}
 
     def _errors(self, *, scaled: bool) -> Errors:
@@ -238,8 +251,12 @@ class Refiner:
         inputs, model, totals = self.inputs, self.inputs.model, self.inputs.samples[self._sample]
         calibrations = calibrate(inputs)
         terms, naive = inputs.terms, inputs.naive
+        scale = np.ones(inputs.unfitted.shape)  # This puts the terms in the units of the true values.
         if isinstance(self.standard, Refit) and not self._sample:
             terms, naive = self.standard.design(self._patterns[0]), self.standard.fit
+        else:
+            for each in self.standard.error.strengths:
+                scale[:, each.study.terms] = evaluate(each.attenuation).reshape(-1, 1)
         calibrated = [a for a, study in enumerate(model.studies) if not any(study is each for each in self._measured)]
         rows = evaluate(calibrations.rows).reshape(-1, len(model.studies), len(inputs.predictors()))
         centres = calibrations.centres.copy()
@@ -261,7 +278,7 @@ class Refiner:
                 rest[:, term] = centres[:, study.entry, None] * model.identity[modifier]
         equations = MatchedMeans(
             patterns=self._patterns,
-            **self._search(centres, terms),
+            **self._search(centres, terms * scale[..., None]),
             exact=exact & (not inputs.family.linear),
             chances=self._chances(),
             instruments=self._in_sample(inputs.totals.layout.centred(terms) if inputs.family.absorbs else terms),
