@@ -132,7 +132,7 @@ def regcal(
 
     It assumes that the error is unrelated to the outcome and, outside the linear model, that the effect is moderate.
 
-    For a summary, a curve or a chart, call `fit` in the same way. The other arguments are those of `fit`.
+    For a summary, a curve or a chart, call `fit` with `method="regcal"`. The other arguments are those of `fit`.
 
     Args:
         outcome: A column, or for a Cox model `Survival(time, event)`. Or a whole formula, with no `predictors`.
@@ -177,7 +177,7 @@ def moments(
     It assumes that the measured outcome is a straight function of the true one, plus noise. If that function differs
     between the two arms of a trial, give the study `differential="arm"`, with the arm as the only predictor.
 
-    For a summary or a chart, call `fit` in the same way. The other arguments are those of `fit`.
+    For a summary or a chart, call `fit` with `method="moments"`. The other arguments are those of `fit`.
 
     Args:
         outcome: A `Validation`, `Calibration`, `External` or `AssumedModel` of the outcome. Or a whole formula.
@@ -336,7 +336,7 @@ def fit(
     outcome: Outcome,
     predictors: Predictors = None,
     *,
-    method: MethodName = "standard",
+    method: MethodName | None = None,
     internal: Internal = "mle",
     extrapolant: ExtrapolantName = "quadratic",
     lambdas: Sequence[float] = LAMBDAS,
@@ -367,8 +367,10 @@ def fit(
             `predictors`, as in `"y ~ ns(Validation(w, x), df=3) + z"`.
         predictors: Columns' names, Polars expressions and studies: a list, or one item. Text columns are categories,
             and `study * "sex"` adds an interaction.
-        method: `"debias"`, `"mle"`, `"simex"` or `"shares"`, for the verb of that name. Or a method of `regcal` or
-            `moments`: `"standard"`, `"validation"`, `"efficient"` or `"blup"`.
+        method: A verb's name, for what that verb does by default. Or a method of `regcal` or `moments`: `"standard"`,
+            `"validation"`, `"efficient"` or `"blup"`. With none it is `"debias"`, if that takes the call and the
+            validation subset is large enough, and otherwise `"regcal"` or `"moments"`. A formula with `MeasError` has
+            mecor's default, `"standard"`. `glance()` says which was used.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
         extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
         lambdas: SIMEX's amounts of extra error, as multiples of the error variance. There may be 1,000.
@@ -418,9 +420,11 @@ def _tidy(
     return pipeline.tidy(verb, data, *_model_and_options(inference=inference, **arguments), context)
 
 
-def _fit(data: Any, *, context: Mapping[str, Any] | None = None, **arguments: Any) -> Fit:
+def _fit(data: Any, *, method: MethodName | None, context: Mapping[str, Any] | None = None, **arguments: Any) -> Fit:
     """Run any method, give its warnings, and keep all that it found."""
-    specification, options = _model_and_options(**arguments)
+    specification, options = _model_and_options(method="standard" if method is None else method, **arguments)
+    if method is None:
+        return Fit(*pipeline.run_default(data, specification, options, context))
     if options.method != "shares":
         return Fit(*pipeline.run(None, data, specification, options, context))
     solution = run_shares(data, specification, options, context)

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, get_args
 from polars_mecor.errors import MecorError, listed
 
 MethodName: TypeAlias = Literal[
-    "regcal", "standard", "validation", "efficient", "blup", "mle", "simex", "debias", "shares"
+    "regcal", "moments", "standard", "validation", "efficient", "blup", "mle", "simex", "debias", "shares"
 ]
 Inference: TypeAlias = Literal["sandwich", "delta", "zerovar", "fieller", "bootstrap"]
 FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "cox"]

@@ -11,10 +11,11 @@ from polars_mecor import support
 from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
 from polars_mecor.cautions import Caution, warn
-from polars_mecor.contract import Job
+from polars_mecor.contract import Job, Method
 from polars_mecor.errors import MecorError
+from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
-from polars_mecor.formula.parse import parse
+from polars_mecor.formula.parse import in_mecors_words, parse
 from polars_mecor.frames.layout.curves import with_measured_bends
 from polars_mecor.frames.layout.model import lay_out
 from polars_mecor.frames.learn.learn import learn
@@ -24,6 +25,7 @@ from polars_mecor.frames.resolve.specification import resolve
 from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
+from polars_mecor.methods.debias.enough import TOO_THIN, too_small
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.results.cautions import about_solution, as_warning
@@ -47,6 +49,31 @@ class Result(NamedTuple):
     """What the caller has been warned of."""
 
 
+class _Call(NamedTuple):
+    """A call that has been matched to a method and checked against the data's columns."""
+
+    specification: Specification
+    options: Options
+    method: Method
+    family: Family
+    resolved: Resolved
+    detailed: bool
+    """Whether a `Fit` is wanted, and not only the coefficients."""
+
+    @property
+    def holds_rows(self) -> bool:
+        return holds_rows(self.family, simulated=self.method.simulates)
+
+
+class _Read(NamedTuple):
+    """A call's model and rows, after the first pass."""
+
+    model: Model
+    naming: Naming
+    readers: list[Reader]
+    samples: list[Sample]
+
+
 def tidy(
     verb: str, data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None
 ) -> pl.DataFrame:
@@ -59,23 +86,113 @@ def run(
 ) -> Result:
     """Fit one call's model, and give its warnings. `verb` is None for `fit`, which keeps more details."""
     table = Table(data)
-    specification = _with_formula_read(table, specification, options, context or {})
+    return _run(_checked(verb, table, _with_formula_read(table, specification, options, context), options))
+
+
+def run_default(data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None) -> Result:
+    """Run `fit` with no method: by `debias` if that suits the call and the subset, and else by `regcal` or `moments`.
+
+    A formula in the words of R's mecor keeps the `options` as they are, which name mecor's default.
+    """
+    table = Table(data)
+    specification = _with_formula_read(table, specification, options, context)
+    if specification.formula and in_mecors_words(specification.formula):
+        return _run(_checked(None, table, specification, options))
+    other = replace(options, method="moments" if specification.outcome_studies else "regcal")
+    try:
+        debias = _checked(None, table, specification, replace(options, method="debias"))
+    except MecorError:
+        debias = None
+    if debias is None:
+        return _run(_checked(None, table, specification, other))
+    try:
+        calibrated = _checked(None, table, specification, other)
+    except MecorError:
+        return _run(debias)
+
+    fetched = _learn(debias)
+    read = _first_pass(debias, fetched)
+    if any(study.reference in debias.resolved.samples[0].levels for study in debias.resolved.studies):
+        return _warned(_fit(debias, read))  # A true value is text that proved to be a category.
+    found = _debias_if_sound(debias, read)
+    if isinstance(found, Result):
+        return _warned(found)
+    # Both methods read the same columns, so the levels that were learned, and any rows that are held, serve again.
+    calibrated = calibrated._replace(resolved=debias.resolved)
+    try:
+        result = _fit(calibrated, _first_pass(calibrated, fetched))
+    except MecorError as refusal:
+        try:  # A calibration needs every level in the subset, where debias can do without a rare one.
+            return _warned(_fit(debias, read))
+        except MecorError:
+            raise refusal from None
+    result.tables.why_not_debias = found
+    return _warned(result)
+
+
+def _debias_if_sound(call: _Call, read: _Read) -> Result | str:
+    """Give the result of `debias`, or else say why the data don't suit it."""
+    small, hopeless = too_small(read.model, call.family, read.samples[0].totals)
+    if small.any():
+        return "the subset has too few rows for it, or too few events or rows of some level"
+    try:
+        result = _fit(call, read)
+    except MecorError:
+        return "it could not fit the subset"
+    solution = result.tables.solution
+    if ((solution.failed[0] | (solution.withheld & ~solution.unbounded).any(axis=-1)) & ~hopeless).any():
+        return "it could not fit the subset"
+    if any(each.topic.startswith(TOO_THIN) for each in result.cautions):
+        return "too few validated rows share a stratum"
+    return result
+
+
+def _run(call: _Call) -> Result:
+    return _warned(_fit(call, _first_pass(call, _learn(call))))
+
+
+def _with_formula_read(
+    table: Table, specification: Specification, options: Options, context: Mapping[str, Any] | None
+) -> Specification:
+    """If the outcome is a formula, replace it by the outcome and the predictors that it describes."""
+    if specification.predictors or isinstance(specification.outcome, Study):
+        return specification
+    if not isinstance(specification.outcome, str) or "~" not in specification.outcome:
+        raise MecorError(
+            "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
+            "reference=x)'."
+        )
+    return parse(specification, table, support.exchanges_replicates(options.method), context or {})
+
+
+def _checked(verb: str | None, table: Table, specification: Specification, options: Options) -> _Call:
+    """Match a call to its method, and check its columns' names and types. No row is read."""
     specification = support.with_default_clusters(specification, options)
     method, family = support.choose(specification, options, verb)
-    holds = holds_rows(family, simulated=method.simulates)
+    return _Call(specification, options, method, family, resolve(table, specification, method, family), verb is None)
 
-    resolved = resolve(table, specification, method, family)
-    fetched = _fetch(resolved, whole=holds or (method.costly and "bootstrap" in options.inference))
-    learn(resolved, fetched, options.progress)
-    model, naming, designs = lay_out(resolved, method, family, detailed=verb is None, rows=fetched[0].height)
+
+def _learn(call: _Call) -> list[Fetched]:
+    """Start to read each frame's columns, and find the levels, keys and knots in them."""
+    fetched = _fetch(
+        call.resolved, whole=call.holds_rows or (call.method.costly and "bootstrap" in call.options.inference)
+    )
+    learn(call.resolved, fetched, call.options.progress)
+    return fetched
+
+
+def _first_pass(call: _Call, fetched: Sequence[Fetched]) -> _Read:
+    """Lay the model out as numbers, and read the rows once, for their cross-products."""
+    resolved, options, family = call.resolved, call.options, call.family
+    model, naming, designs = lay_out(resolved, call.method, family, detailed=call.detailed, rows=fetched[0].height)
     _check_results(model, naming, options)
     readers = [Reader(rows, design, options, naming.n_groups) for rows, design in zip(fetched, designs, strict=True)]
 
     model, sources = with_bends(with_products(model, squares=not family.linear), readers)
-    if not (family.linear or holds or table.executor):
+    if not (family.linear or call.holds_rows or resolved.samples[0].fields.table.executor):
         # Keep some rows, whose fit gives starting values. An executor's workers send back no rows.
         sources = [Previewed(sources[0], model.layouts[0]), *sources[1:]]
-    samples = [  # Making a sample reads its rows once, for their cross-products.
+    samples = [
         Sample(
             source,
             layout,
@@ -86,18 +203,22 @@ def run(
         )
         for source, design, layout in zip(sources, designs, model.layouts, strict=True)
     ]
-    model = _with_scales(model, readers)
-    cautions = [*(caution for reader in readers for caution in reader.cautions), *resolved.cautions]
+    return _Read(_with_scales(model, readers), naming, readers, samples)
 
+
+def _fit(call: _Call, read: _Read) -> Result:
+    """Fit the model, and gather what there is to warn of."""
+    model, naming, method = read.model, read.naming, call.method
+    cautions = [*(caution for reader in read.readers for caution in reader.cautions), *call.resolved.cautions]
     job = Job(
-        options=options,
-        family=family,
-        samples=samples,
+        options=call.options,
+        family=call.family,
+        samples=read.samples,
         grouped=naming.groups is not None,
         gridded=naming.grid is not None,
-        by_design=bool(specification.design),
-        detailed=verb is None,
-        verbs=partial(support.verbs, specification, options, family),
+        by_design=bool(call.specification.design),
+        detailed=call.detailed,
+        verbs=partial(support.verbs, call.specification, call.options, call.family),
     )
     try:
         solution = in_portions(partial(analyse, model, method), model, method, job).thinned()
@@ -106,25 +227,16 @@ def run(
             error.add_note(str(as_warning(caution, naming)))  # What was dropped or looked odd is often the cause.
         raise
 
-    tables = Tables(solution, with_measured_bends(naming, model), options, method, family)
+    tables = Tables(solution, with_measured_bends(naming, model), call.options, method, call.family)
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
-    for caution in cautions:
-        warn(as_warning(caution, naming))
-    return Result(tables, readers[0].dropped(), cautions)
+    return Result(tables, read.readers[0].dropped(), cautions)
 
 
-def _with_formula_read(
-    table: Table, specification: Specification, options: Options, context: Mapping[str, Any]
-) -> Specification:
-    """If the outcome is a formula, replace it by the outcome and the predictors that it describes."""
-    if specification.predictors or isinstance(specification.outcome, Study):
-        return specification
-    if not isinstance(specification.outcome, str) or "~" not in specification.outcome:
-        raise MecorError(
-            "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
-            "reference=x)'."
-        )
-    return parse(specification, table, support.exchanges_replicates(options.method), context)
+def _warned(result: Result) -> Result:
+    """Give a result's warnings, and pass it on."""
+    for caution in result.cautions:
+        warn(as_warning(caution, result.tables))
+    return result
 
 
 def _fetch(resolved: Resolved, *, whole: bool) -> list[Fetched]:

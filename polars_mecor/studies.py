@@ -284,6 +284,8 @@ class Specification:
     strata: Columns | None = None
     curve: Basis | None = None
     """The spline or polynomial of one of the studies among the predictors, if a formula gave one."""
+    formula: str | None = None
+    """The formula that the model was read from, if any."""
 
     @property
     def outcome_studies(self) -> list[Study]:

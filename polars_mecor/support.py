@@ -41,7 +41,7 @@ class _Objection(NamedTuple):
 def check_verb(verb: str, name: str) -> None:
     """Refuse a `method=` that belongs to another verb."""
     offered = tuple(dict.fromkeys(each.name for each in METHODS if each.verb == verb))
-    if name not in offered and any(each.name == each.verb == name for each in METHODS):
+    if name not in (*offered, verb) and any(each.verb == name for each in METHODS):
         raise MecorError(f"{verb} has no method {name!r}. Use the verb {name}, or fit(method={name!r}).")
     choose_from("method", name, offered)
 
@@ -209,9 +209,10 @@ def _objection(method: Method, request: Request) -> _Objection | None:
 def _method(request: Request, verb: str | None) -> Method:
     """Find the first method of the name asked for that can serve a call, or refuse with the nearest one's reason."""
     name = request.options.method
+    wanted, of_verb = ("standard", name) if name == "moments" else (name, verb)
     objections = []
     for method in METHODS:
-        if method.name == name and verb in (None, method.verb):
+        if method.name == wanted and of_verb in (None, method.verb):
             if not (objection := _objection(method, request)):
                 return method
             objections.append(objection)

@@ -132,21 +132,12 @@ WARNINGS = {
         0.5,
     ),
     "overwritten": Remedy(debias("y", Validation("patched", "x")), "give its original values", debias("y", X), 0.5),
-    "filled in": Remedy(
-        debias("y", Validation(pl.coalesce("x", "w").alias("best"), "x")), "as it was first recorded", debias("y", X)
-    ),
     "gross errors": Remedy(
         debias("y", Validation("gross", "x")),
         "gross errors.*extreme substitute.*within=",
         debias("y", Validation("gross", "x_or_gross", within="extreme")),
         0.5,
         remains="gross errors",
-    ),
-    "change from baseline": Remedy(
-        regcal("I(y - w) ~ AssumedVariance(w, 0.49)"),
-        "itself the outcome.*subtract 1",
-        lambda: pm.regcal(DATA, "y ~ AssumedVariance(w, 0.49)").with_columns(pl.col("estimate") - 1),
-        -0.5,
     ),
     "external spread": Remedy(
         regcal("y", External("w", "x", NARROW)),
@@ -220,12 +211,6 @@ WARNINGS = {
         "joined the cohort as a predictor.*that is not entry=",
         regcal(Survival("age", "died", entry="entry"), [AGED * "z", "joined"], data=CASE_COHORT, **COX),
         0.5,
-    ),
-    "change from a later reading": Remedy(
-        regcal("I(y - w2) ~ Replicates(w, w2)"),
-        "error-prone 'w2'.*later value itself the outcome, on the same scale",
-        lambda: pm.regcal(DATA, "y", REPEATS).with_columns(pl.col("estimate") - 1),
-        -0.5,
     ),
     "tied times": Remedy(
         mle(Survival("year", "left", ties="breslow"), FLAG, **COX),

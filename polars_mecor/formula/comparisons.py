@@ -11,7 +11,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Variable
 
-Comparison: TypeAlias = Callable[[pl.Expr, pl.Expr], pl.Expr]
+Comparator: TypeAlias = Callable[[pl.Expr, pl.Expr], pl.Expr]
 """An operator such as `operator.lt`."""
 
 
@@ -24,7 +24,7 @@ class Side(NamedTuple):
     """Its exact value in the rows where it is a whole number, if it may be one."""
 
 
-def of_numbers(compare: Comparison, left: Side, right: Side) -> pl.Expr:
+def of_numbers(compare: Comparator, left: Side, right: Side) -> pl.Expr:
     """Compare two numbers. Whole ones are compared as such, since a Float64 has only 15 digits."""
     # Polars orders NaN above every number, and here it means missing.
     rounded = compare(left.rounded.replace(nan, None), right.rounded.replace(nan, None))
@@ -53,7 +53,7 @@ def known_text(variable: Variable, meant: str | None = None) -> pl.Expr:
     return pl.when(~missing).then(variable.expr)
 
 
-def of_text_columns(compare: Comparison, left: Variable, right: Variable) -> pl.Expr:
+def of_text_columns(compare: Comparator, left: Variable, right: Variable) -> pl.Expr:
     """Compare two text columns: as numbers in the rows where both spell one, and elsewhere as text.
 
     An Enum's text is in its declared order. A number has no place in the order of words, so that makes the query fail.

@@ -192,7 +192,7 @@ class VariableReader:
             "For anything else, add a column with Polars first."
         )
 
-    def _compared(self, compare: comparisons.Comparison, left: ast.expr, right: ast.expr) -> pl.Expr:
+    def _compared(self, compare: comparisons.Comparator, left: ast.expr, right: ast.expr) -> pl.Expr:
         """Translate a comparison: of text with text, or else of numbers.
 
         As in Polars, a constant takes the type of the other side, so that 5.7 equals a Float32's 5.7.

@@ -1,6 +1,7 @@
 """From a formula to an outcome and its predictors."""
 
 import ast
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -10,7 +11,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.formula import codings
-from polars_mecor.formula.expressions import STUDIES, VariableReader
+from polars_mecor.formula.expressions import QUOTED, STUDIES, VariableReader
 from polars_mecor.formula.studies import study
 from polars_mecor.formula.terms import EXAMPLE, ONE, Product, multiply_out, split, unreadable
 from polars_mecor.frames.source.table import Table
@@ -87,8 +88,18 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
     predictors, options = _predictors_and_options(terms, parts, variables.readers)
     curve = _one_curve(terms, curves)
     return replace(
-        given, outcome=parts[outcome], predictors=tuple(predictors), curve=curve, **_merged(table, given, options)
+        given,
+        outcome=parts[outcome],
+        predictors=tuple(predictors),
+        curve=curve,
+        formula=text,
+        **_merged(table, given, options),
     )
+
+
+def in_mecors_words(formula: str) -> bool:
+    """Say whether a formula has a study of the `MeasError` family, as one written for R's mecor does."""
+    return re.search(r"\bMeasError(Ext|Random)?\s*\(", re.sub(QUOTED, "", formula)) is not None
 
 
 def _one_curve(terms: Sequence[Product], curves: Mapping[int, Basis]) -> Basis | None:

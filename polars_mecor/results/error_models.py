@@ -1,6 +1,7 @@
 """Frames that describe the measurement error: its model, its matrix, diagnostics and the SIMEX curve."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,7 @@ from polars_mecor.numerics.linalg import join
 from polars_mecor.results import assumptions, subset
 from polars_mecor.results.curve import straightness
 from polars_mecor.results.tables import Tables, as_glance, check_keys
-from polars_mecor.rows.model import Model
+from polars_mecor.rows.model import Model, Pattern
 
 ABOVE_ANY_F = 1e12
 """Ranks a variable that has no F statistic as stronger than any that has one."""
@@ -22,16 +23,20 @@ ABOVE_ANY_F = 1e12
 
 def details(tables: Tables) -> Details:
     """Give what a `Fit` keeps beyond its coefficients, such as the model of the error."""
-    assert tables.solution.details is not None
-    return tables.solution.details
+    found = tables.solution.details
+    assert found is not None
+    if lines := subset.calibration(tables):
+        calibrated: dict[Pattern, Array] = {(): lines.calibrated}
+        return replace(found, error_model=lines.coefficients, attenuation=lines.attenuation, calibrated=calibrated)
+    return found
 
 
 def require_calibration(tables: Tables) -> None:
     """Refuse a fit whose method has no way to predict a true value."""
-    if tables.method.true_values:
+    if tables.method.true_values and not subset.calibration(tables):
         raise MecorError(
-            f"The method {tables.method.name!r} reweights the validated rows, and has no model of the error from which "
-            "to predict a true value. See subset() and agreement(), or fit regcal or moments, which have one."
+            "No straight line describes the error in a category or in survival, or errors in both the outcome and a "
+            "covariate, so this fit has no model from which to predict a true value. See subset() and agreement()."
         )
 
 
@@ -76,7 +81,8 @@ def matrix(tables: Tables) -> pl.DataFrame:
     Rows are corrected terms and columns naive ones. The exposures come first, then the intercept and the rest.
     """
     model, fitted = tables.model, _fitted_error_model(tables).value
-    if model.auxiliary or model.curve or any(study.interactions for study in model.studies):
+    n_prone = len(model.truth.entries) if model.truth else sum(len(study.terms) for study in model.studies)
+    if model.auxiliary or n_prone > len(model.studies):
         raise MecorError(
             "With auxiliary=, an interaction or a curve, the correction is no matrix times the naive coefficients. Use "
             "error_model()."
@@ -147,13 +153,18 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
     of_substitute = np.array([diagnosis.study.random for diagnosis in diagnoses])
     with np.errstate(all="ignore"):
         reliability = np.where(of_substitute, between / (between + within), np.nan)
+    f_statistic, partial_r2 = figure("f_statistic"), figure("partial_r2")
+    if lines := subset.calibration(tables):
+        with np.errstate(all="ignore"):
+            f_statistic = (attenuation.value / attenuation.std_error) ** 2
+        partial_r2 = lines.partial_r2
     return {
         "n_validated": figure("validated"),
         "attenuation": attenuation.value,
         "attenuation_conf_low": attenuation.low,
         "attenuation_conf_high": attenuation.high,
-        "partial_r2": figure("partial_r2"),
-        "f_statistic": figure("f_statistic"),
+        "partial_r2": partial_r2,
+        "f_statistic": f_statistic,
         "reliability": reliability,
         "variance_between": between,
         "variance_within": within,

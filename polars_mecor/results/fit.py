@@ -178,7 +178,10 @@ class Fit:
         return error_models.diagnostics(self._tables)
 
     def error_model(self) -> pl.DataFrame:
-        """The calibration of each true covariate, or the outcome's error model, of the variable in `response`."""
+        """The calibration of each true covariate, or the outcome's error model, of the variable in `response`.
+
+        For `debias` it only describes the validated rows, as do `matrix`, `augment` and the attenuation factor.
+        """
         return error_models.error_model(self._tables)
 
     def matrix(self) -> pl.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.methods.debias.calibration import SubsetCalibration
 from polars_mecor.methods.debias.report import Agreement, Report
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import join
@@ -24,6 +25,13 @@ def raking_report(tables: Tables) -> Report | None:
     """Give the fit's report on its subset, or None if its method makes none."""
     report = tables.solution.report
     return report if isinstance(report, Report) else None
+
+
+def calibration(tables: Tables) -> SubsetCalibration | None:
+    """Give the straight lines that describe the error in the subset, or None if the fit has none."""
+    report = tables.solution.report
+    lines = report.calibration if isinstance(report, Report) else report
+    return lines if isinstance(lines, SubsetCalibration) else None
 
 
 def _required(tables: Tables, what: str) -> Report:

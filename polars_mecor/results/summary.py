@@ -181,6 +181,8 @@ def _preamble(tables: Tables) -> Iterator[str]:
     studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
     outcome = model.truth.outcome_name if model.truth else model.outcome_name
     yield f"{tables.method.title}: {tables.family.title} model of {outcome}\nMeasured with error: {studies}"
+    if tables.why_not_debias:
+        yield f"debias was not chosen, since {tables.why_not_debias}."
     yield from assumptions.statement(tables)
     if tables.family.absorbs:
         n_strata, n_informative = tables.n_absorbed().sum(), tables.n_absorbed(least_rows=2).sum()

@@ -125,6 +125,8 @@ class Tables(KeyedTables):
         super().__init__(naming.groups, naming.grid, solution.failed, options)
         self.solution, self.naming, self.method, self.family = solution, naming, method, family
         self.model = solution.model
+        self.why_not_debias: str | None = None
+        """Why `fit`, left to choose, passed over `debias` for a call that it takes."""
 
     @cached_property
     def present(self) -> Array:

@@ -96,9 +96,6 @@ FAULTS = {
     "gross errors in an outcome": Fault(
         "Validation({}, y_ref) ~ z", "y_gross", "y_star", "A few gross", "regcal, debias"
     ),
-    "computed outcome": Fault(
-        "{} ~ Replicates(w, w2) + z", "I(after - w)", "after", "the later value itself", "regcal, blup, mle, simex"
-    ),
     "impossible variance": Fault(
         "I(3 * X + y) ~ AssumedVariance(w, {}) + z",
         "0.9",
@@ -143,13 +140,6 @@ def test_a_broken_study_is_warned_of_and_its_sound_twin_is_not(name, fit):
     fault = FAULTS[name]
     assert re.search(fault.words, said(DATA, formula(fault, fault.broken, fit), **FITS[fit]))
     assert not said(DATA, formula(fault, fault.sound, fit), **FITS[fit])
-
-
-@pytest.mark.parametrize("fit", ["regcal", "mle", "debias"])
-def test_a_substitute_that_is_computed_from_its_reference(fit):
-    patched = pm.Validation(((pl.coalesce("x", "w") + pl.col("w")) / 2).alias("mixed"), "x")
-    assert "'mixed' is computed from 'x'" in said(DATA, "y", patched, **FITS[fit])
-    assert not said(DATA, "y", pm.Validation((pl.col("w") / 2).alias("halved"), "x"), **FITS[fit])
 
 
 def test_raking_allows_an_outcome_that_is_computed_from_the_substitute():
@@ -209,7 +199,7 @@ def test_a_random_subset_of_matched_pairs_is_let_be(method):
 @pytest.mark.parametrize(
     ("name", "fit"),
     [
-        *((name, FAULTS[name].fits.split(", ")[0]) for name in FAULTS if name not in ("ties", "computed outcome")),
+        *((name, FAULTS[name].fits.split(", ")[0]) for name in FAULTS if name != "ties"),
         ("chances", "debias"),
         ("gross errors", "debias"),
     ],

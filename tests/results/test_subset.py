@@ -124,10 +124,10 @@ def test_charts():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: LINEAR.augment(DATA), "no model of the error.*regcal"),
-        (LINEAR.error_model, "no model of the error"),
-        (LINEAR.matrix, "no model of the error"),
-        (lambda: LINEAR.plot(data=DATA), "no model of the error"),
+        (lambda: LABELS.augment(DATA), "No straight line"),
+        (LABELS.error_model, "No straight line"),
+        (LABELS.matrix, "No straight line"),
+        (lambda: LABELS.plot(data=DATA), "No straight line"),
         (LINEAR.agreement, "only numbers"),
         (lambda: LINEAR.precision([0.5]), "whole numbers"),
         (lambda: LINEAR.precision("many"), "whole numbers"),

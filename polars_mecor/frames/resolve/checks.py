@@ -1,15 +1,18 @@
 """Refuse a model whose variables contradict one another, or warn of it."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from math import prod
 
 from polars_mecor.cautions import Caution
-from polars_mecor.errors import AssumptionWarning, MecorError, SuspectDataWarning, listed
+from polars_mecor.contract import Method
+from polars_mecor.errors import AssumptionWarning, MecorError, listed
 from polars_mecor.frames.resolve.fields import Label, Part
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.table import Table, Variable
+from polars_mecor.frames.source.rowwise import of_named_columns
+from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.studies import (
     Categories,
@@ -88,34 +91,62 @@ def check_error_free(
             )
 
 
-def derived_cautions(table: Table, specification: Specification, *, true_values: bool) -> Iterator[Caution]:
-    """Warn of a substitute that is computed from its reference, and of an outcome computed from a substitute.
-
-    The second is no fault in a method that fits the `true_values`, which allows any error.
-    """
+def check_substitutes(table: Table, specification: Specification) -> None:
+    """Refuse a substitute that each row computes from the very column that it is checked against."""
     for study in specification.studies:
         substitute, *others = _measures(table, study)
-        used = [other.name for other in others if other.roots and other.roots <= substitute.roots]
-        if used and not isinstance(study, Replicates):
-            yield Caution.of(
-                SuspectDataWarning,
+        used = [other.name for other in others if other.expr.meta.is_column() and other.roots & substitute.roots]
+        if used and of_named_columns(substitute.expr) and not isinstance(study, Replicates):
+            recorded = sorted(substitute.roots.difference(*(other.roots for other in others)))
+            example = ""
+            if len(recorded) == 1 and isinstance(study, Validation):
+                example = f", as in Validation({recorded[0]!r}, {used[0]!r})"
+            raise MecorError(
                 f"The substitute {substitute.name!r} is computed from {listed(used)}, against which it is checked. It "
-                "is then better in the subset than in the other rows, and too little is corrected. Give the substitute "
-                "as it was first recorded, in every row.",
+                "is then better in the subset than in the other rows, and too little would be corrected. Give the "
+                f"substitute as it was first recorded, in every row{example}."
             )
-    if true_values or isinstance(specification.outcome, Study | Survival):
+
+
+def check_outcome(table: Table, specification: Specification, method: Method) -> None:
+    """Refuse an outcome that is computed from a reading which the method fits as a covariate.
+
+    A method that fits the true values allows any error, and one that fits the first replicate allows the later ones.
+    """
+    if method.true_values or isinstance(specification.outcome, Study | Survival):
         return
     outcome = table.resolve(specification.outcome)
     for study in specification.covariate_studies:
-        readings = _measures(table, study)[: None if isinstance(study, Replicates) else 1]
-        if shared := [each.name for each in readings if each.roots and each.roots < outcome.roots]:
-            yield Caution.of(
-                AssumptionWarning,
-                f"The outcome {outcome.name!r} is computed from the error-prone {listed(shared)}, so they share its "
-                "error, and the correction is wrong. For a change from baseline (a later value minus this one), make "
-                "the later value itself the outcome, on the same scale and with the same predictors. Then subtract 1 "
-                "from the baseline's coefficient and from its limits. The other coefficients are those for the change.",
-            )
+        all_fitted = isinstance(study, Replicates) and method.replicates != "first"
+        for reading in _measures(table, study)[: None if all_fitted else 1]:
+            if reading.roots and reading.roots < outcome.roots:
+                remedy = _instead_of_change(outcome, reading, specification.formula)
+                if isinstance(study, Validation):
+                    remedy += " Or use debias, which allows for any error."
+                raise MecorError(
+                    f"The outcome {outcome.name!r} is computed from the error-prone {reading.name!r}, so they share "
+                    f"its error, and the correction would be wrong. {remedy}"
+                )
+
+
+def _instead_of_change(outcome: Variable, baseline: Variable, formula: str | None) -> str:
+    """Give the model that answers what a change from baseline asks, written out if the outcome is plainly one."""
+    then = (
+        "Then subtract 1 from the baseline's coefficient and from its limits. The other coefficients are those for the "
+        "change."
+    )
+    left, _, right = (formula or "").partition("~")
+    change = re.fullmatch(rf"I\(\s*(.+?)\s*-\s*`?{re.escape(baseline.name)}`?\s*\)", left.strip())
+    if change and baseline.roots.isdisjoint(re.findall(r"[\w.]+", change[1])):
+        model = (change[1] if re.fullmatch(r"[\w.]+|`[^`]*`", change[1]) else f"I({change[1]})") + f" ~{right}"
+        return f"Fit {model!r}. {then}"
+    for later in outcome.roots - baseline.roots:
+        if (col(later) - baseline.expr).meta.eq(outcome.expr.meta.undo_aliases()):
+            return f"Fit the outcome {later!r}, with the same predictors. {then}"
+    return (
+        "For a change from baseline (a later value minus this one), make the later value itself the outcome, on the "
+        f"same scale and with the same predictors. {then}"
+    )
 
 
 def check_interactions(predictors: Sequence[Predictor], *, true_values: bool) -> None:

@@ -58,6 +58,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     resolver = _StudyResolver(fields, externals, method, family)
     covariates = [resolver.covariate(study, specification.curve) for study in specification.covariate_studies]
     time, outcome, start = resolver.responses(specification.outcome)
+    checks.check_substitutes(table, specification)
     offset = None if specification.offset is None else fields.number(specification.offset)
     substitutes = [(study.study, study.substitute) for study in covariates]
     products = _products(fields, [*predictors, *auxiliary], substitutes, ARM if differential else None)
@@ -98,10 +99,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         weight=weight,
         cluster=cluster,
         survey_strata=survey_strata,
-        cautions=[
-            *checks.derived_cautions(table, specification, true_values=method.true_values),
-            *(caution for sample in external_samples for caution in _pooling_cautions(main, sample)),
-        ],
+        cautions=[caution for sample in external_samples for caution in _pooling_cautions(main, sample)],
     )
 
 
@@ -116,6 +114,7 @@ def _check_model(
     checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary, *as_list(specification.curve)])))
     checks.check_interactions(predictors, true_values=method.true_values)
     checks.check_error_free(table, specification, predictors, auxiliary)
+    checks.check_outcome(table, specification, method)
     if (differential := getattr(specification.outcome, "differential", None)) is not None:
         checks.check_differential(table, differential, predictors)
     if isinstance(specification.outcome, Survival):

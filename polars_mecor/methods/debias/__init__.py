@@ -10,7 +10,8 @@ substitutes only add precision.
 - The estimator: `estimate.py` runs those steps. `two_phase.py` gathers the rows, and `raked_fit.py` fits one group.
 - Its uncertainty: `variance.py` and `bootstrap.py`, with `floor.py` for errors that the subset may have missed.
 - Its refusals and warnings: `checks.py`, with `rare_levels.py` for levels that have few validated rows.
-- What a `Fit` shows of the subset: `report.py` and `precision.py`.
+- What a `Fit` shows of the subset: `report.py`, `precision.py` and `calibration.py`.
+- Whether `fit` may choose it unasked: `enough.py`.
 - A linear model with absorbed fixed effects has another estimator, in `fixed_effects/`.
 
 Throughout, a *group* is one of `by=`, and a *cell* one of `within=`. The *margins* are the variables that are raked on:

@@ -7,6 +7,7 @@ import numpy as np
 
 from polars_mecor.inference.floor import at_least
 from polars_mecor.inference.intervals import Estimate, wald
+from polars_mecor.methods.debias.calibration import SubsetCalibration, calibration
 from polars_mecor.methods.debias.floor import least_covariances
 from polars_mecor.methods.debias.precision import Forecast, forecasts
 from polars_mecor.methods.debias.raked_fit import Group
@@ -41,6 +42,7 @@ class Report:
     """Shape (group, terms): how many validated rows would by themselves be as precise as the raked fit."""
     agreements: list[Agreement]
     forecasts: Mapping[int, Forecast]
+    calibration: SubsetCalibration | None
 
 
 def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Array | None) -> Report:
@@ -69,6 +71,7 @@ def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Ar
         equivalent=np.where(variance > 0, n_validated * by_itself.std_error[0] ** 2 / variance, np.nan),
         agreements=[agreement for agreement in agreements if agreement],
         forecasts=forecasts(phases, groups, diagonal(raked[0]), variance),
+        calibration=calibration(phases.inputs, phases.job, phases.rows),
     )
 
 

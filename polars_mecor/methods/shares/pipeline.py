@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.frames.resolve.checks import derived_cautions
+from polars_mecor.frames.resolve.checks import check_substitutes
 from polars_mecor.frames.source.table import Table
 from polars_mecor.methods.shares import checks
 from polars_mecor.methods.shares.classes import check_few, classes_of, no_and_yes, spelling_cautions
@@ -63,7 +63,8 @@ def run(data: Any, specification: Specification, options: Options, context: Mapp
     table = Table(data)
     main = count_main(table, study, specification, options)
     substitute = main.substitute.label.name
-    cautions = [*main.cautions, *derived_cautions(table, specification, true_values=True)]
+    check_substitutes(table, specification)
+    cautions = list(main.cautions)
 
     if isinstance(study, Validation):
         assert main.reference is not None

@@ -13,6 +13,7 @@ import numpy as np
 from polars_mecor.contract import WEAK_F, Correction, ErrorModel, Job
 from polars_mecor.errors import FragileEstimateWarning, WeakCalibrationWarning
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.methods.debias.calibration import calibration
 from polars_mecor.methods.debias.checks import WHERE, validated_patterns
 from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
 from polars_mecor.methods.debias.fixed_effects.floor import least_covariances
@@ -49,7 +50,11 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     for study in inputs.model.studies:
         inputs.design(study).rows = rows
     covariance = partial(sandwich, inputs, job.samples[0], fits)
-    return replace(correction, variance=DesignVariance(covariance, partial(least_covariances, inputs, fits)))
+    return replace(
+        correction,
+        variance=DesignVariance(covariance, partial(least_covariances, inputs, fits)),
+        report=partial(calibration, inputs, job, rows) if job.detailed else None,
+    )
 
 
 def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
