@@ -251,7 +251,7 @@ def simex(
     outcome: Outcome,
     predictors: Predictors = None,
     *,
-    extrapolant: ExtrapolantName = "quadratic",
+    extrapolant: ExtrapolantName = "deattenuated",
     lambdas: Sequence[float] = LAMBDAS,
     n_sim: int = 200,
     family: FamilyName = "gaussian",
@@ -273,7 +273,7 @@ def simex(
     """Correct for random error in one or more covariates, by simulation extrapolation.
 
     Among the predictors it takes `Replicates` and `AssumedVariance`. It adds more error, sees how the estimates change,
-    and extrapolates back to no error. The usual quadratic extrapolant leaves some bias, and the rational one far less.
+    and extrapolates back to no error. The default curve is exact in a linear model, and close in the others.
 
     For a summary or a chart, call `fit` with `method="simex"`. The other arguments are those of `fit`.
 
@@ -290,7 +290,7 @@ def simex(
     Examples:
         >>> import polars_mecor as pm
         >>> cohort = pm.datasets.covariate_validation()
-        >>> result = cohort.mecor.simex("y", [pm.AssumedVariance("x_star", 0.67), "z"], extrapolant="rational")
+        >>> result = cohort.mecor.simex("y", [pm.AssumedVariance("x_star", 0.67), "z"])
         >>> result["estimate"].round(2).to_list(), result["naive_estimate"].round(2).to_list()
         ([0.93, 0.5, 1.97], [0.94, 0.29, 2.05])
     """
@@ -338,7 +338,7 @@ def fit(
     *,
     method: MethodName | None = None,
     internal: Internal = "mle",
-    extrapolant: ExtrapolantName = "quadratic",
+    extrapolant: ExtrapolantName = "deattenuated",
     lambdas: Sequence[float] = LAMBDAS,
     n_sim: int = 200,
     family: FamilyName = "gaussian",
@@ -372,7 +372,7 @@ def fit(
             validation subset is large enough, and otherwise `"regcal"` or `"moments"`. A formula with `MeasError` has
             mecor's default, `"standard"`. `glance()` says which was used.
         internal: What `"efficient"` pools with in a covariate's Calibration study: `"mle"` or `"regcal"`.
-        extrapolant: SIMEX's curve: `"linear"`, `"quadratic"` or `"rational"`.
+        extrapolant: SIMEX's curve: `"deattenuated"`, `"linear"`, `"quadratic"` or `"rational"`.
         lambdas: SIMEX's amounts of extra error, as multiples of the error variance. There may be 1,000.
         n_sim: SIMEX's simulated data sets for each amount, up to 100,000. A linear model needs none.
         family: The model: `"gaussian"` (linear), `"binomial"` (logistic), `"poisson"` or `"cox"`.

@@ -16,7 +16,7 @@ Inference: TypeAlias = Literal["sandwich", "delta", "zerovar", "fieller", "boots
 FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "cox"]
 """For type checkers alone. `support.py` checks a call against the families that are declared."""
 Internal: TypeAlias = Literal["mle", "regcal"]
-ExtrapolantName: TypeAlias = Literal["linear", "quadratic", "rational"]
+ExtrapolantName: TypeAlias = Literal["deattenuated", "linear", "quadratic", "rational"]
 Missing: TypeAlias = Literal["drop", "raise"]
 
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
@@ -69,7 +69,7 @@ class Options:
     family: FamilyName = "gaussian"
     internal: Internal = "mle"
     exponentiate: bool = False
-    extrapolant: ExtrapolantName = "quadratic"
+    extrapolant: ExtrapolantName = "deattenuated"
     lambdas: tuple[float, ...] = LAMBDAS
     n_sim: int = 200
     entropy: int = field(init=False)

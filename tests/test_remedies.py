@@ -178,9 +178,9 @@ WARNINGS = {
         regcal("ill_often", X, **LOGISTIC), "too large.*Use debias or mle", mle("ill_often", X, **LOGISTIC), 2.05
     ),
     "extrapolant": Remedy(
+        simex("y", AssumedVariance("w", 0.49), extrapolant="quadratic"),
+        "Leave extrapolant= out",
         simex("y", AssumedVariance("w", 0.49)),
-        "Use extrapolant='rational'",
-        simex("y", AssumedVariance("w", 0.49), extrapolant="rational"),
         0.5,
     ),
     "entry": Remedy(

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import GROUPS, Caution
+from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorWarning, SuspectDataWarning
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
@@ -19,8 +20,9 @@ from polars_mecor.rows.model import Factor
 
 MOST_NAMED_FITS = 10
 """The most groups or scenarios that one warning names."""
-MATERIAL_BIAS = 0.1
-"""The share of a SIMEX estimate by which the rational curve must differ from it for a warning."""
+HARMFUL_BIAS = {"linear": 0.5, "quadratic": 0.5, "rational": 3}
+"""How many standard errors an extrapolant must be from the default for a warning. A polynomial's distance is bias, but
+at a large effect the rational curve is one standard error away by chance."""
 
 
 class FitKeys(Protocol):
@@ -124,26 +126,28 @@ def _other_reference(factor: Factor, present: Array, fitted: Array) -> Iterator[
 
 
 def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:
-    """Warn if SIMEX's estimate β is far from the rational curve's β_r: |β_r − β| > max(SE, `MATERIAL_BIAS` |β|).
+    """Warn if a SIMEX slope β is far from the default curve's β₀: |β − β₀| > max(`HARMFUL_BIAS` SE, `MATERIAL` |β₀|).
 
-    For one covariate the rational curve is exact or nearly so, which shows the bias that a polynomial leaves. β, β_r
-    and β's standard error SE have the shape (scenario, group).
+    β, β₀ and β's standard error SE have the shape (scenario, group, terms).
     """
-    solution = tables.solution
-    if not isinstance(solution.report, SimexCurve) or len(solution.model.studies) > 1:
+    solution, curve = tables.solution, tables.solution.report
+    if not isinstance(curve, SimexCurve) or curve.extrapolant.kind == "deattenuated":
         return
-    extrapolant, found = solution.report.extrapolant, next(iter(solution.coefficients.values()))
-    value, error = found.value[..., extrapolant.term], found.std_error[..., extrapolant.term]
+    found = next(iter(solution.coefficients.values()))
     with np.errstate(all="ignore"):
-        rational = np.broadcast_to(solution.report.rational_estimate(), value.shape)
+        default = np.broadcast_to(curve.default_estimate(), found.value.shape)
+        gap = abs(found.value - default)
+        material = (gap > MATERIAL * abs(default)) & ~tables.blank
+        in_errors = np.where(material, np.nan_to_num(gap / found.std_error), 0)[..., 1:]
 
     def words(*place: int) -> str:
+        term = (*place, 1 + in_errors[place].argmax())
         return (
-            f"The {extrapolant.kind} extrapolant leaves much of the bias in {solution.model.studies[0].name!r}"
-            f"{{groups}}: its coefficient is {value[place]:.4g}, with a standard error of {error[place]:.2g}, and the "
-            f"rational curve gives {rational[place]:.4g}. The interval doesn't allow for that. Use "
-            "extrapolant='rational', or regcal."
+            f"The {curve.extrapolant.kind} extrapolant leaves a bias in {solution.model.corrected_terms[term[2]]!r}"
+            f"{{groups}}: its coefficient is {found.value[term]:.4g}, with a standard error of "
+            f"{found.std_error[term]:.2g}, and the default curve gives {default[term]:.4g}. The interval doesn't allow "
+            "for that. Leave extrapolant= out."
         )
 
-    poor = abs(rational - value) > np.maximum(error, MATERIAL_BIAS * abs(value))
+    poor = in_errors.max(axis=-1) > HARMFUL_BIAS[curve.extrapolant.kind]
     yield Caution.of(FragileEstimateWarning, words, poor, topic="extrapolation")

@@ -9,7 +9,7 @@ import polars as pl
 from polars_mecor.analysis.solution import Details
 from polars_mecor.errors import MecorError
 from polars_mecor.inference.intervals import Estimate
-from polars_mecor.methods.simex.extrapolants import Extrapolant, SimexCurve
+from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import join
 from polars_mecor.results import assumptions, subset
@@ -219,7 +219,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
     return as_glance(frame.hstack([labels]), tables.keys)
 
 
-def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
+def simex_curve(tables: Tables) -> SimexCurve:
     """Give SIMEX's extrapolant and the estimates that it was fitted to, or refuse a fit by another method."""
     options, curve = tables.options, tables.solution.report
     if not isinstance(curve, SimexCurve):
@@ -227,18 +227,18 @@ def extrapolant(tables: Tables) -> tuple[Extrapolant, Array]:
             f"Only SIMEX has an extrapolation curve, and this fit's method is {options.method!r}. Fit with "
             "method='simex'."
         )
-    return curve.extrapolant, curve.estimates
+    return curve
 
 
 def extrapolation(tables: Tables, between: Array | None = None) -> pl.DataFrame:
     """Tabulate SIMEX's estimates and its curve, at λ = −1 and each simulated λ; or only the curve, at `between`."""
-    curve, estimates = extrapolant(tables)
-    lambdas = np.array([-1, *curve.lambdas]) if between is None else between
+    curve = simex_curve(tables)
+    lambdas = np.array([-1, *curve.extrapolant.lambdas]) if between is None else between
     with np.errstate(all="ignore"):
-        fitted = curve(estimates, lambdas)
+        fitted = curve.fitted(lambdas)
     if between is None:
         # Nothing was simulated at λ = −1.
-        points = join([np.full((1, estimates.shape[-1]), np.nan), estimates], axis=-2)
+        points = join([np.full((1, fitted.shape[-1]), np.nan), curve.estimates], axis=-2)
     else:
         points = np.full_like(fitted, np.nan)
 

@@ -10,6 +10,7 @@ import polars_mecor as pm
 from .worlds import CONDITIONS, CORRELATION
 
 SIMEX_DRAWS = 10
+QUADRATIC = {"method": "simex", "extrapolant": "quadratic"}
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,8 @@ BY_ARM = {"Intercept": 0, "q": 1, "arm": 0.5, "q:arm": 0.2}
 LINEAR = [
     *methods("Validation", "covariate", VALIDATION, "standard", "validation", "efficient"),
     *methods("Replicates", "covariate", REPLICATES, "standard", "blup", "mle"),
-    Estimator(
-        "Replicates, simex (rational)", "covariate", fixed(REPLICATES), {"method": "simex", "extrapolant": "rational"}
-    ),
-    Estimator("Replicates, simex (quadratic)", "covariate", fixed(REPLICATES), {"method": "simex"}, consistent=False),
+    Estimator("Replicates, simex", "covariate", fixed(REPLICATES), {"method": "simex"}),
+    Estimator("Replicates, simex (quadratic)", "covariate", fixed(REPLICATES), QUADRATIC, consistent=False),
     *methods("Calibration", "covariate", CALIBRATION, "standard", "efficient"),
     Estimator(
         "Calibration, efficient (regcal)",
@@ -110,12 +109,8 @@ NONLINEAR = [
         ("Validation, validation", VALIDATION, {"method": "validation"}),
         ("Replicates, blup", REPLICATES, {"method": "blup"}),
         ("Two covariates, standard", TWO, {}),
-        (
-            "Replicates, simex (rational)",
-            REPLICATES,
-            {"method": "simex", "n_sim": SIMEX_DRAWS, "extrapolant": "rational"},
-        ),
-        ("Replicates, simex (quadratic)", REPLICATES, {"method": "simex", "n_sim": SIMEX_DRAWS}),
+        ("Replicates, simex", REPLICATES, {"method": "simex", "n_sim": SIMEX_DRAWS}),
+        ("Replicates, simex (quadratic)", REPLICATES, QUADRATIC | {"n_sim": SIMEX_DRAWS}),
     ]
 ]
 SELECTED = [

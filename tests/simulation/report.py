@@ -106,7 +106,7 @@ def kinds():
 
 @shown
 def linear_methods():
-    names = "^(Validation, (debias|mle)|Replicates, simex .*|Differential Validation, .*)$"
+    names = "^(Validation, (debias|mle)|Replicates, simex.*|Differential Validation, .*)$"
     conditions = ["base", "uneven", "skewed", "full", "small, strong"]
     results = main_study().filter(pl.col("estimator").str.contains(names), pl.col("condition").is_in(conditions))
     cells = {name: bracketed(span("coverage", condition=name), bias("bias", condition=name)) for name in conditions}

@@ -1,10 +1,46 @@
-"""The curves that take SIMEX's estimates back to no error."""
+"""The curves that take SIMEX's estimates back to no error.
+
+In a linear model, extra error attenuates the coefficients to β(λ) = (I + λ M)⁻¹ β(0). Here M = S⁻¹ Σ, for the
+covariances S of the terms and Σ of their errors. The default curve, "deattenuated", undoes that and extrapolates only
+what is left. With a the largest eigenvalue of M, it fits
+
+    g(λ) = (I + λ M) β(λ)    as a quadratic in λ / (1 + a λ),    and then    β = (I − M)⁻¹ g(−1).
+
+M is 0 but for the columns of the error-prone terms. They are passed as the rows of `shrinkage`, which has trailing axes
+(studies, terms).
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from polars_mecor.calibration.calibrate import deattenuated
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal, solve, stack
+
+SQUARINGS = 30
+"""After so many, a matrix's power has lost every eigenvalue that differs from the largest in its first eight digits."""
+
+
+def largest_eigenvalue(matrix: Array) -> Array:
+    """Give trace(A Aᵏ) / trace(Aᵏ) for a large k, where A has no negative eigenvalue.
+
+    Unlike a library's routine, that is analytic, as the derivatives of `fitting/quantities.py` need.
+    """
+
+    def unit_trace(power: Array) -> Array:
+        trace = diagonal(power).sum(axis=-1)[..., None, None]
+        return power / np.where(trace.real > 0, trace, 1)
+
+    power = unit_trace(matrix)
+    for _ in range(SQUARINGS if matrix.shape[-1] > 1 else 0):
+        power = unit_trace(power @ power)
+    return diagonal(matrix @ power).sum(axis=-1)
+
+
+def attenuated(coefficients: Array, shrinkage: Array, prone: list[int], extra: float) -> Array:
+    """Give (I + λ M)⁻¹ times some coefficients, where λ is `extra`."""
+    return deattenuated(coefficients, np.eye(shrinkage.shape[-1])[prone] + extra * shrinkage, prone)
 
 
 @dataclass(frozen=True)
@@ -12,11 +48,11 @@ class Extrapolant:
     """A curve through the estimates at λ = 0 and at each level of extra error."""
 
     kind: str
-    """The curve's shape: "linear", "quadratic" or "rational"."""
+    """The curve's shape: "deattenuated", "linear", "quadratic" or "rational"."""
     lambdas: tuple[float, ...]
     """The levels of extra error, starting with 0."""
-    term: int
-    """The error-prone term, whose estimates shape a rational curve."""
+    prone: list[int]
+    """The error-prone terms. A rational curve has only one."""
 
     def _denominator_slope(self, estimates: Array) -> Array:
         """Fit the d of the rational curve a + b λ / (1 + d λ), as the least-squares solution of (β − a)(1 + d λ) = b λ.
@@ -26,7 +62,7 @@ class Extrapolant:
         """
         lambdas = np.array(self.lambdas)
         line = np.vander(lambdas, 2)
-        change = estimates[..., self.term] - estimates[..., :1, self.term]
+        change = estimates[..., self.prone[0]] - estimates[..., :1, self.prone[0]]
         # −d is the coefficient of λ β in a regression of β on that and a line in λ, so partial the line out.
         regressor = (lambdas * change) @ (np.eye(len(lambdas)) - line @ np.linalg.pinv(line))
         squares = (regressor * regressor).sum(axis=-1)
@@ -37,11 +73,23 @@ class Extrapolant:
         d = self._denominator_slope(estimates)
         return (d >= 1) | (d * max(self.lambdas) <= -1)
 
-    def __call__(self, estimates: Array, to: Array) -> Array:
+    def _deattenuated(self, estimates: Array, shrinkage: Array, to: Array) -> Array:
+        """Fit g(λ) by least squares, and give (I + λ M)⁻¹ g(λ) at the levels `to`."""
+        lambdas = np.array(self.lambdas)[:, None]
+        g = estimates + lambdas * (estimates[..., self.prone] @ shrinkage)
+        a = largest_eigenvalue(shrinkage[..., self.prone])[..., None, None]
+        known, wanted = (values / (1 + a * values) / lambdas.max() for values in (lambdas, to[:, None]))
+        known, wanted = (np.concatenate([np.ones_like(u), u, u * u], axis=-1) for u in (known, wanted))
+        fitted = wanted @ solve(known.mT @ known, known.mT) @ g
+        return stack([attenuated(fitted[..., j, :], shrinkage, self.prone, extra) for j, extra in enumerate(to)])
+
+    def __call__(self, estimates: Array, shrinkage: Array, to: Array) -> Array:
         """Fit the curve to estimates with trailing axes (lambdas, terms), and evaluate it at the levels `to`.
 
         The result has trailing axes (to, terms).
         """
+        if self.kind == "deattenuated":
+            return self._deattenuated(estimates, shrinkage, to)
         lambdas = np.array(self.lambdas)
         if self.kind != "rational":
             size = 2 if self.kind == "linear" else 3
@@ -61,9 +109,17 @@ class SimexCurve:
     extrapolant: Extrapolant
     estimates: Array
     """The estimates, with trailing axes (lambdas, terms)."""
+    shrinkage: Array
 
-    def rational_estimate(self) -> Array:
-        """Extrapolate the error-prone term by the rational curve, whichever was asked for. A pole gives NaN."""
-        rational = replace(self.extrapolant, kind="rational")
-        value = rational(self.estimates, np.array([-1.0]))[..., 0, rational.term]
-        return np.where(rational.has_pole(self.estimates), np.nan, value)
+    def fitted(self, to: Array) -> Array:
+        """Evaluate the curve at the levels `to`, with trailing axes (to, terms)."""
+        return self.extrapolant(self.estimates, self.shrinkage, to)
+
+    def default_estimate(self) -> Array:
+        """Extrapolate by the default curve, whichever was asked for. It is NaN if that can't be fitted."""
+        default = replace(self.extrapolant, kind="deattenuated")
+        if len(default.lambdas) < 3:  # Too few for a quadratic, so g is taken to be constant.
+            value = attenuated(self.estimates[..., 0, :], self.shrinkage, default.prone, -1)
+        else:
+            value = default(self.estimates, self.shrinkage, np.array([-1.0]))[..., 0, :]
+        return np.where(largest_eigenvalue(self.shrinkage[..., default.prone])[..., None] < 1, value, np.nan)

@@ -131,7 +131,7 @@ class Charts(Panels):
     def simex(self) -> Any:
         """Draw the estimates at each amount of extra error, and the curve that extrapolates them to none at all."""
         alt, tables = self._alt, self._tables
-        lambdas = np.array(error_models.extrapolant(tables)[0].lambdas)
+        lambdas = np.array(error_models.simex_curve(tables).extrapolant.lambdas)
         columns = {"extra": pl.col("lambda"), "value": pl.coalesce("estimate", "fitted")}
         kinds = (
             pl.when(pl.col("lambda") < 0)
