@@ -111,9 +111,6 @@ class Check:
     """Gives about how far the departure would move the estimate, as a share of it. Few fits need to call it."""
     rough: bool = False
     """Whether the model's variance is good only to a small factor, so that a robust one always replaces it."""
-    symmetric: bool = False
-    """Whether a row's influence is as likely up as down, if the assumption holds. Heavy tails then can't inflate a
-    robust statistic, and cost no degrees of freedom."""
     pooled: tuple[Quantity, Array] | None = None
     """For a comparison of two sets of rows: the statistics in all rows, and the factor that turns their variance into
     that of the difference."""

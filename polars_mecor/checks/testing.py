@@ -190,8 +190,6 @@ class Tests:
             return _p_value(check.value, check.variance * (ROUGH_VARIANCE_FACTOR if doubtful else 1), model_df)
         p = _p_value(check.value, check.variance, model_df)
         (variance, df), size = found, check.value.shape[1]
-        if check.symmetric and self._samples[0].cluster_group is None:
-            df = model_df
         robust = _p_value(check.value, variance[:, :size], df[:, :size])
         if check.pooled:
             robust = np.fmax(robust, _p_value(check.value, variance[:, size:] * check.pooled[1], df[:, size:]))

@@ -183,9 +183,9 @@ class Cox(Family):
         """Give 0.7 p u (1 + u), where u is `unexplained` and p is the share of rows with an event."""
         return 0.7 * mean * unexplained * (1 + unexplained)
 
-    def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
-        """Give (1 + R²) / 2 − p, where p is the share of rows with an event."""
-        return (1 + r_squared) / 2 - mean
+    def variance_effect(self, mean: Array) -> Array:
+        """Give 1 − p, where p is the share of rows with an event."""
+        return 1 - mean
 
 
 FAMILY = Cox()

@@ -87,12 +87,9 @@ class Family(ABC):
         """
         return np.full_like(unexplained, np.nan)
 
-    def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
-        """Give the factor by which a curve in the calibration biases the coefficient.
-
-        Under a log link it is (1 + R²) / 2, where R² is the calibration's `r_squared`.
-        """
-        return (1 + r_squared) / 2
+    def variance_effect(self, mean: Array) -> Array:
+        """Give about how far a variance v in the linear predictor moves it, over the v / 2 of a log link."""
+        return np.ones_like(mean)
 
 
 class YesOrNo(Family):
@@ -112,6 +109,6 @@ class YesOrNo(Family):
         """Give β² σ² p (1 − p), where β² σ² is `unexplained` and p is the outcome's `mean`."""
         return unexplained * mean * (1 - mean)
 
-    def curve_sensitivity(self, r_squared: Array, mean: Array) -> Array:
-        """Give (1 + R²)(1 − 2p) / 2, where p is the outcome's `mean`."""
-        return (1 + r_squared) / 2 * (1 - 2 * mean)
+    def variance_effect(self, mean: Array) -> Array:
+        """Give 1 − 2p, where p is the outcome's `mean`."""
+        return 1 - 2 * mean

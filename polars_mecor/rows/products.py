@@ -5,7 +5,7 @@ until their products are made entries too:
 
     an interaction       s x̂ = Σⱼ λⱼ (s zⱼ), for a calibrated value x̂ = Σⱼ λⱼ zⱼ and an error-free modifier s
     a weighted subset    Σ zⱼ zₖ / π = Σ (zⱼ / √π)(zₖ / √π), where π is a row's chance of being in the subset
-    a test of curvature  w², for a substitute w
+    a test of the error  x², for a reference x, and in a curve for its substitute too
 
 This file only lists those entries in each sample's `Layout`. `tiles.py` multiplies them out, row by row.
 """
@@ -19,7 +19,7 @@ from polars_mecor.rows.model import Entry, ErrorProne, Layout, Model
 def with_products(model: Model, *, squares: bool) -> Model:
     """Give the model with the products that its calibrations need, keeping any that it has already.
 
-    `squares` adds each error-prone covariate's square, as a curve does too.
+    `squares` adds the square of each validated covariate's reference, as a curve does too.
     """
     layouts = [_extended(model, sample, squares) for sample in range(len(model.layouts))]
     return replace(model, layouts=tuple(layouts))
@@ -98,10 +98,10 @@ class _ProductEntries:
         return interacting
 
     def add_squares(self, study: ErrorProne) -> list[int]:
-        """Add the squares of a study's substitute and of the references that its calibration sees, and list them."""
+        """Add the squares of a curve's substitute and of the references that its calibration sees, and list them."""
         views, centred = self._layout.views, self.centred_copies(study)
         squared = []
-        if study.kind not in ("AssumedModel", "AssumedAccuracy"):
+        if self._model.curve:
             copies = views[None].centred if None in views and study.random else centred
             squared.append(copies.get(study.entry, study.entry))
         if self._sample == 0:

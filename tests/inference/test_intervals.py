@@ -196,8 +196,8 @@ def test_counts_are_doubted_by_the_standard_error_of_the_gap_between_methods(clu
     statistic = abs(gap) / jackknife(likelihood - means)[1]
 
     monkeypatch.setattr(cautions, "overdispersed", lambda found: np.zeros(found.status.shape, bool))
-    monkeypatch.setattr(cautions, "DISCREPANCY_Z", 0.9 * statistic)
+    monkeypatch.setattr(cautions, "GAP_Z", 0.9 * statistic)
     with pytest.warns(pm.FragileEstimateWarning, match="than a Poisson model allows"):
         pm.mle(frame, *model, **options)
-    monkeypatch.setattr(cautions, "DISCREPANCY_Z", 1.1 * statistic)
+    monkeypatch.setattr(cautions, "GAP_Z", 1.1 * statistic)
     assert pm.fit(frame, *model, method="mle", **options).warnings().is_empty()

@@ -6,7 +6,7 @@
   its rows' derivatives in the form of `row_likelihood.py`.
 - Their maxima: `glm.py` for independent rows, and `cox.py` for a Cox model. Both use `newton.py`.
 - Its uncertainty: `variance.py`.
-- Its refusals and warnings: `checks.py`, and `accuracy.py` for an assumed accuracy.
+- Its refusals and warnings: `checks.py`, `normality.py` for the true values, and `accuracy.py` for an accuracy.
 - A linear model with `Replicates` has a closed form: `two_models.py`, with `random_intercepts.py`.
 
 Many fits are made at once, so arrays lead with the axes (scenario, batch). A *scenario* is a point of a sensitivity

@@ -1,14 +1,18 @@
 """The refusals and warnings of `mle`.
 
 The likelihood rests on what other methods don't: the whole distribution of the outcome and of the true values and, in a
-Cox model, few ties and strata with many events. `accuracy.py` checks an assumed sensitivity and specificity.
+Cox model, few ties and strata with many events. `normality.py` checks the true values, and `accuracy.py` an assumed
+sensitivity and specificity.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.checks.check import MATERIAL
+from polars_mecor.contract import Job
 from polars_mecor.errors import FragileEstimateWarning
 from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.fitting.inputs import Inputs
@@ -16,14 +20,19 @@ from polars_mecor.fitting.quantities import Linearised, Quantity
 from polars_mecor.inference.clusters.design import Clusters, sum_by_cluster
 from polars_mecor.inference.delta import delta_covariance
 from polars_mecor.inference.scores import Scores
-from polars_mecor.methods.mle.objective import LikelihoodFit, Objective
+from polars_mecor.methods.mle.objective import LikelihoodFit
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.numerics.newton import CONVERGED
 from polars_mecor.rows.sample import Sample
 
+FromMeans: TypeAlias = Callable[[Inputs, Job], Quantity]
+"""Gives the coefficients by a method that needs only the outcome's mean to be right, and NaN where it has none."""
+
 DISCREPANCY_Z = 3
 """A discrepancy must be this many standard errors to be more than chance."""
+GAP_Z = 4
+"""The same for the gap between two estimates. A few large counts make most of it, and its sandwich then runs low."""
 BIAS_PER_STRATUM = 17
 """In simulations, a coefficient lost this much, times the share of information that the error hides, over the events in
 a stratum."""
@@ -56,17 +65,17 @@ def disagreeing(
 ) -> Array:
     """Mark, by (scenario, batch), the fits that are far from a method that needs only the means (Hausman 1978).
 
-    The gap between the two estimates of an error-prone coefficient must be `DISCREPANCY_Z` of its own standard errors.
+    The gap between the two estimates of an error-prone coefficient must be `GAP_Z` of its own standard errors.
     It must also be a material share of the coefficient, and more than the coefficient's standard error.
     """
     prone, shape = inputs.model.prone, maximum.status.shape
-    gap = Linearised(lambda at: coefficients(at)[..., prone] - from_means(at), shape)
+    gap = Linearised(lambda at: (coefficients(at) - from_means(at))[..., prone], shape)
     std_error = np.sqrt(diagonal(maximum.inverse)[..., prone])
     least_gap = np.maximum(MATERIAL * abs(maximum.value[..., prone]), std_error)
     large = (abs(gap.value) > least_gap) & (maximum.status == CONVERGED)[..., None]
     if not large.any():
         return np.zeros(shape, bool)
-    beyond_chance = gap.value**2 > DISCREPANCY_Z**2 * diagonal(_gap_covariance(inputs, sample, gap))
+    beyond_chance = gap.value**2 > GAP_Z**2 * diagonal(_gap_covariance(inputs, sample, gap))
     return np.asarray((large & beyond_chance).any(axis=-1))
 
 
@@ -90,18 +99,31 @@ def _gap_covariance(inputs: Inputs, sample: Sample, gap: Linearised) -> Array:
 
 
 def warn_of_counts(
-    inputs: Inputs, sample: Sample, objective: Objective, maximum: LikelihoodFit, coefficients: Quantity
+    inputs: Inputs,
+    job: Job,
+    maximum: LikelihoodFit,
+    coefficients: Quantity,
+    from_means: FromMeans | None,
+    explained: Array,
 ) -> None:
     """Warn of counts that vary otherwise than a Poisson model allows, which the likelihood puts down to the true value.
 
     Events of 0 or 1 with an offset are taken as person-time. An event then ends the follow-up, which so depends on the
-    true value. The likelihood is still right, and a method that needs only the means is not.
+    true value. The likelihood is still right, and a method that needs only the means is not. Fits that are
+    marked as `explained` have been warned of already.
     """
     model = inputs.model
     person_time = inputs.totals.two_valued.yes_or_no[:, model.outcome] & (model.offset is not None)
-    doubtful = overdispersed(maximum)
-    if objective.from_means is not None and not person_time.all():
-        doubtful |= disagreeing(inputs, sample, maximum, coefficients, objective.from_means) & ~person_time
+    doubtful = overdispersed(maximum) & ~explained
+    if from_means is not None and not (model.auxiliary or (person_time | doubtful | explained).all()):
+        apart = disagreeing(inputs, job.samples[0], maximum, coefficients, from_means(inputs, job))
+        inputs.problems.warn(
+            FragileEstimateWarning,
+            apart & ~(person_time | doubtful | explained),
+            "The likelihood's estimate is far from one that needs only the mean count{groups}, so it is likely to be "
+            f"biased. Either {model.outcome_name!r} varies more or less than a Poisson model allows, or the true "
+            "values are not normal with one mean and spread at every offset. Use regcal or, for a Validation, debias.",
+        )
     name = model.outcome_name
     effect = "The likelihood puts that down to the true value, which biases its coefficient."
     about_counts = (

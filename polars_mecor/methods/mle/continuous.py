@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.calibration.calibrate import deattenuated
 from polars_mecor.errors import listed
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
@@ -290,10 +289,6 @@ def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
         parts = true.means(at)[..., rows[0].given], true.covariance(at), true.noise(at)
         return join([part.reshape(*part.shape[:-2], -1) for part in parts])
 
-    def from_means(at: Values) -> Array:
-        """Give the slopes by regression calibration, which is exact for those of a Poisson model."""
-        return deattenuated(at[inputs.naive], calibrations.rows(at), model.prone)[..., model.prone]
-
     absent = np.broadcast_to(inputs.absent[0], (inputs.totals.batch, model.n_terms))
     n_dispersions = 1 if inputs.family.linear else 0
     return Objective(
@@ -301,7 +296,7 @@ def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
         start=np.array([row_model.start for row_model in rows]),
         absent=np.pad(absent, [(0, 0), (0, n_dispersions)]),
         error_model=error_model,
-        from_means=from_means if outcome.may_be_overdispersed and not model.auxiliary else None,
+        true_values=true,
         unbounded=partial(_why_no_maximum, inputs, true),
         correction=lambda coefficients: calibrations.correction(coefficients, true.guesses, true.slots),
     )

@@ -14,15 +14,15 @@ import numpy as np
 
 from polars_mecor.contract import Correction, Job
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.methods.mle import checks, continuous, cox, glm, misclassified
+from polars_mecor.methods.mle import checks, continuous, cox, glm, misclassified, normality
 from polars_mecor.methods.mle.objective import OUTCOME_MODELS, LikelihoodFit, Objective
 from polars_mecor.methods.mle.variance import with_error_model
 from polars_mecor.numerics.newton import CONVERGED, MOST_STEPS, NO_MAXIMUM
 from polars_mecor.progress import bar
 
 
-def estimate(inputs: Inputs, job: Job) -> Correction:
-    """Set up the likelihood that suits the studies, and maximise it."""
+def estimate(inputs: Inputs, job: Job, from_means: checks.FromMeans | None = None) -> Correction:
+    """Set up the likelihood that suits the studies, and maximise it. Counts are checked against `from_means`."""
     family, outcome = inputs.family, OUTCOME_MODELS[type(inputs.family)]
     inputs.check_model()
     inputs.check_events()
@@ -41,8 +41,11 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     if not family.linear:
         checks.warn_of_two_values(inputs)
-    if outcome.may_be_overdispersed and not (inputs.resampled or objective.corrected_score):
-        checks.warn_of_counts(inputs, job.samples[0], objective, maximum, coefficients)
+    if objective.true_values and not (family.linear or inputs.resampled):
+        # True values that aren't normal would fail the tests of the counts too.
+        explained = normality.warn_if_not_normal(inputs, objective.true_values, job, maximum)
+        if outcome.may_be_overdispersed:
+            checks.warn_of_counts(inputs, job, maximum, coefficients, from_means, explained)
     if family.survival and inputs.model.ties == "breslow" and not inputs.resampled:
         checks.warn_of_ties(inputs, maximum)
     if inputs.model.stratum is not None and not inputs.resampled:

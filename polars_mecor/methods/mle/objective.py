@@ -16,6 +16,7 @@ from polars_mecor.families.glm import Glm
 from polars_mecor.fitting.quantities import Quantity
 from polars_mecor.methods.mle import quadrature
 from polars_mecor.methods.mle.row_likelihood import RowModel
+from polars_mecor.methods.mle.true_values import TrueValues
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import invert
 from polars_mecor.numerics.newton import CONVERGED, NO_MAXIMUM
@@ -62,8 +63,8 @@ class Objective:
     """Marks the maxima that leave a coefficient with no rows to decide it."""
     error_model: Quantity | None = None
     """What was estimated beforehand, as one vector in the order of `RowFit.sensitivity`."""
-    from_means: Quantity | None = None
-    """The error-prone terms' coefficients by a method that needs only the outcome's mean to be right."""
+    true_values: TrueValues | None = None
+    """The distribution of the true values, if they are continuous."""
     unbounded: Words
     """What to say of a likelihood with no maximum."""
     correction: Callable[[Quantity], Correction]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.calibration.calibrate import Calibrations, calibrate, regression
+from polars_mecor.calibration.calibrate import Calibrations, calibrate, measure, regression
 from polars_mecor.calibration.random_error import STAGE, RandomError
 from polars_mecor.calibration.replicates import replicate_f_test
 from polars_mecor.errors import listed
@@ -61,8 +61,9 @@ class TrueValues:
         self._selected = any(study.measures and study.measures.selection for study in self.studies)
         self._excluded = [study.entry for study in self.studies if study.random]
         """The substitutes that are measures in M, and so are left out of D."""
-        self._fits = [self._regression(study) for study in self.studies]
-        self._external_calibration = calibrate(inputs).rows if self._fits[0].sample else None
+        self.fits = [self._regression(study) for study in self.studies]
+        """For each study, the regression of its measure on D."""
+        self._external_calibration = calibrate(inputs).rows if self.fits[0].sample else None
 
         noisy = [study for study in self.studies if study.measures is None or study.measures.sum_of_squares is not None]
         self._noisy = np.array([[study is each for each in noisy] for study in self.studies], float)
@@ -124,9 +125,17 @@ class TrueValues:
             within_strata=True,
         )
 
+    def without_substitute(self, a: int) -> Regression:
+        """Regress study a's measure on the terms that hold no error of its own, in the rows that have that measure."""
+        inputs, study, fit = self._inputs.without_problems(), self.studies[a], self.fits[a]
+        places = np.arange(fit.value.shape[-1])
+        absent = (diagonal(fit.inverse) == 0) | (places == study.entry) | (places >= inputs.model.n_terms)
+        design = inputs.predictors(study.sample)
+        return inputs.regress(measure(inputs, study), design, fit.names, subset=(study, 1), absent=absent)
+
     def _pair_averages(self, a: int, b: int) -> _PairAverages:
         """Average over the rows that have the measures of both studies, and flag the fits with too few of them."""
-        inputs, first, second = self._inputs, self._fits[a], self._fits[b]
+        inputs, first, second = self._inputs, self.fits[a], self.fits[b]
         patterns = [pattern for pattern in first.fitted if pattern in second.fitted]
         lost = np.maximum(first.rows - first.df, second.rows - second.df)[:, None]
         if a == b:
@@ -145,7 +154,7 @@ class TrueValues:
 
     def _error_share(self, a: int, b: int, patterns: list[Pattern]) -> Average:
         """Average `share` over some patterns, allowing for the rows' own error variances or the fit's weights."""
-        fit = self._fits[a]
+        fit = self.fits[a]
         root_weight = fit.root_weight if a == b and fit.reweighted else None
 
         def scale(study: int, pattern: Pattern) -> Array:
@@ -188,7 +197,7 @@ class TrueValues:
         """Give B, the coefficients of the true values on D, with shape (..., studies, len(D))."""
         if self._external_calibration:
             return self._external_calibration(at)
-        return stack([at[fit] for fit in self._fits])
+        return stack([at[fit] for fit in self.fits])
 
     def means(self, at: Values) -> Array:
         """Give the loadings of the true values' means B D. With strata they include each stratum's own intercept."""
@@ -220,7 +229,7 @@ class TrueValues:
         """Give V = Cov(M − B D) − the mean of N, the true values' covariance given D, with shape (..., studies,
         studies).
         """
-        mean_square = np.stack([fit.products[:, -1, -1] / fit.products[:, 0, 0] for fit in self._fits], axis=-1)
+        mean_square = np.stack([fit.products[:, -1, -1] / fit.products[:, 0, 0] for fit in self.fits], axis=-1)
         nudge = VARIANCE_RIDGE * mean_square[..., None] * np.eye(len(self.studies))
         return self._matrix(lambda pair: at[pair.residual_covariance]) - self._mean_noise(at) + nudge
 
@@ -229,6 +238,18 @@ class TrueValues:
         varied = np.array([study.row_sd is not None for study in self.studies])
         noise = np.where(varied[:, None] | varied, self._mean_noise(at), self.noise(at) * share)
         return gain(self.covariance(at), noise, seen)[0]
+
+    def noise_and_gain(self, a: int) -> tuple[Array, Array, Array]:
+        """Give study a's error variance in one measurement, the mean of its N, and its K at that mean.
+
+        K has shape (scenario, batch). The others have shape (batch,), and are of the first scenario.
+        """
+        shape = (self._inputs.model.n_scenarios, len(self.fits[a].value))
+        noise, mean_noise, prior = (
+            np.broadcast_to(evaluate(each)[..., a, a], shape)
+            for each in (self.noise, self._mean_noise, self.covariance)
+        )
+        return noise[0], mean_noise[0], prior / (prior + mean_noise)
 
     def guesses(self, pattern: Pattern) -> Array:
         """Give the loadings of B D + K (M − B D), the true values' mean, with shape (..., studies, len(z))."""
@@ -250,7 +271,7 @@ class TrueValues:
         Their coefficients are B + K (E − B), with shape (..., studies, predictors), where E picks each study's
         substitute.
         """
-        inputs, n_predictors = self._inputs, self._fits[0].value.shape[-1]
+        inputs, n_predictors = self._inputs, self.fits[0].value.shape[-1]
 
         def rows(at: Values) -> Array:
             on_predictors = self.coefficients(at)
@@ -262,7 +283,7 @@ class TrueValues:
             if study.measures is None:
                 return None
             if not study.random:
-                return self._fits[a].f_statistic(np.eye(n_predictors)[study.entry]), self._fits[a].df
+                return self.fits[a].f_statistic(np.eye(n_predictors)[study.entry]), self.fits[a].df
             attenuation = evaluate(rows)[..., a, study.entry].reshape(-1, inputs.totals.batch)
             return replicate_f_test(inputs, study, attenuation[0])
 
@@ -298,7 +319,7 @@ class TrueValues:
 
     def _residual_variance(self, a: int, member: int, *, given_outcome: bool) -> float:
         """Give the variance of a study's measure given D and, if that is asked for and can be had, the outcome."""
-        inputs, fit = self._inputs, self._fits[a]
+        inputs, fit = self._inputs, self.fits[a]
         variance = self._pairs[a, a].residual_covariance.value[member % len(fit.value), 0]
         if given_outcome and not fit.sample and not fit.reweighted:
             model, design = inputs.model, inputs.predictors()
