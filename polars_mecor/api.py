@@ -130,15 +130,16 @@ def regcal(
     - `External("w", "x", other)`, if another frame has both measures;
     - `AssumedModel("w", coef)` or `AssumedVariance("w", 0.25)`, if the error is published or guessed.
 
-    It assumes that the error is unrelated to the outcome and, outside the linear model, that the effect is moderate.
+    It assumes that the error is unrelated to the outcome.
 
     For a summary, a curve or a chart, call `fit` with `method="regcal"`. The other arguments are those of `fit`.
 
     Args:
         outcome: A column, or for a Cox model `Survival(time, event)`. Or a whole formula, with no `predictors`.
-        method: `"standard"` takes any of those studies. `"blup"` is more precise for `Replicates` that are all alike.
-            `"validation"` uses the true value in the rows that have it. `"efficient"` pools a linear fit with that of
-            the subset alone.
+        method: `"regcal"` gives the textbook estimate where that is right, and refines it where it is not, as when an
+            effect is large. `"standard"` is always the textbook's. `"blup"` is more precise for `Replicates` that are
+            all alike. `"validation"` uses the true value in the rows that have it. `"efficient"` pools a linear fit
+            with that of the subset alone.
 
     Returns:
         A row for each term, with its corrected `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`, and its

@@ -109,6 +109,8 @@ class Job:
     """Whether the caller gave weights or clusters, which the naive fit must allow for too."""
     detailed: bool
     """Whether a `Fit` is wanted, and not only the coefficients."""
+    remote: bool
+    """Whether an executor's workers read the rows."""
     verbs: Callable[[], Collection[str]]
     """Gives the verbs that could fit the same model, so that a message advises no other."""
     uncentred: tuple[Model, Sequence[Sample]] | None = None

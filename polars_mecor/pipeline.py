@@ -218,6 +218,7 @@ def _fit(call: _Call, read: _Read) -> Result:
         gridded=naming.grid is not None,
         by_design=bool(call.specification.design),
         detailed=call.detailed,
+        remote=read.readers[0].remote,
         verbs=partial(support.verbs, call.specification, call.options, call.family),
     )
     try:

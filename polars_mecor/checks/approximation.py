@@ -88,6 +88,15 @@ class Comparison:
             kind=none, used=none > 0, level_used=none > 0, textbook=textbook, refined=refined, noise=noise, df=df
         )
 
+    def in_words(self) -> list[str]:
+        """Say which estimate each group was given, as a paper's methods would."""
+        return [
+            f"regression calibration, {'' if used else 'with the intercept '}refined by {WORDS[kind]}"
+            if used or level_used
+            else "standard regression calibration"
+            for kind, used, level_used in zip(self.kind, self.used, self.level_used, strict=True)
+        ]
+
     @property
     def bias(self) -> Array:
         """Give the textbook estimate's bias, as a share of the refined one."""

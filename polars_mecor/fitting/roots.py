@@ -160,6 +160,8 @@ class Solver(Fitter):
 
     inner: Fitter
     samples: list[Sample]
+    remote: bool
+    """Whether an executor's workers read the rows. They then send back only sums."""
     group: int | None = None
     """For resamples, the group that they are drawn from."""
     summed: Mapping[Hashable, Totals] | None = None
@@ -259,9 +261,8 @@ class Solver(Fitter):
         """Choose where to read the equations' rows: from a copy of them if they are a subset of modest size."""
         totals = inputs.samples[sample]
         n_numbers = totals.pooled(equations.patterns).rows.sum() * len(totals.layout.entries)
-        if not sample and (
-            inputs.resampled or len(equations.patterns) == len(totals.sums) or n_numbers > MOST_HELD_NUMBERS
-        ):
+        too_many = len(equations.patterns) == len(totals.sums) or n_numbers > MOST_HELD_NUMBERS
+        if not sample and (inputs.resampled or too_many or self.remote):
             return self.scan
         rows = HeldSample.gather(self.samples[sample], None, canonical=False, patterns=equations.patterns)
         if totals.batch == inputs.totals.batch:

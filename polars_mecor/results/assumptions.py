@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from polars_mecor.cautions import Caution
-from polars_mecor.checks.approximation import COLUMN, Comparison
+from polars_mecor.checks.approximation import COLUMN, Comparison, Refined
 from polars_mecor.checks.subsets import SUBSTITUTE
 from polars_mecor.checks.testing import COLUMNS
 from polars_mecor.numerics.arrays import Array
@@ -17,6 +17,13 @@ LABELS = {column.name: column.label for column in sorted([*COLUMNS, COLUMN])} | 
     "approximation_bias": "Bias of the textbook estimate, as a share"
 }
 """The summary's words for the columns that the tests add to the diagnostics."""
+
+
+REFINEMENTS_ASSUME = {
+    Refined.WEIGHTED: "the effect is moderate",
+    Refined.CORRECTED_SCORE: "the errors are normal",
+    Refined.LIKELIHOOD: "the true values are normal, given the other terms",
+}
 
 
 def figures(tables: Tables) -> dict[str, Array]:
@@ -34,6 +41,14 @@ def figures(tables: Tables) -> dict[str, Array]:
     return {name: (columns | {"approximation_bias": findings.bias})[name] for name in LABELS}
 
 
+def estimators(tables: Tables) -> list[str]:
+    """Name the estimate that each group was given."""
+    report = tables.solution.report
+    if tables.method.name == "regcal" and isinstance(report, Comparison):
+        return report.in_words()
+    return [tables.method.title[0].lower() + tables.method.title[1:]] * len(tables.solution.rows)
+
+
 def chosen_for_a_reading(tables: Tables) -> Array:
     """Mark, by (group, error-prone variable), where rows seem to have been repeated for their first reading.
 
@@ -48,7 +63,7 @@ def statement(tables: Tables) -> Iterator[str]:
     """Give the summary's paragraph on what the estimate assumes, if it assumes anything."""
     if assumed := list(_assumed(tables)):
         tested = any(test.tested.any() for test in tables.solution.findings.tests)
-        caveat = "A test that passes is no proof. Each p-value below allows for several comparisons, and so may be 1."
+        caveat = "A test that passes is no proof. Its p-value allows for several comparisons, and so may be 1."
         yield f"Assumes that {'; '.join(assumed)}.\n{caveat if tested else 'None was tested.'}"
     yield from (_accuracy_source(study) for study in tables.model.studies if study.kind == "AssumedAccuracy")
 
@@ -81,7 +96,11 @@ def _assumed(tables: Tables) -> Iterator[str]:
             yield "the subset's chances are as given"
         else:
             yield "the subset is a random sample"
-    if "small effect" in assumes and not tables.family.linear:
+    report = tables.solution.report
+    if tables.method.name == "regcal" and isinstance(report, Comparison) and report.kind.all():
+        given = report.kind[report.used | report.level_used]
+        yield from (clause for kind, clause in REFINEMENTS_ASSUME.items() if kind in given)
+    elif "small effect" in assumes and not tables.family.linear:
         yield "the effect is moderate" if model.curve else "the calibration is straight and the effect moderate"
     if model.curve and not model.truth:
         yield "the curve has no sharp bend"

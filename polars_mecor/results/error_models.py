@@ -216,7 +216,8 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
     )
     labels = pl.Series("substitute", [each.label for each in solution.diagnoses]).gather(weakest[..., 0].T.ravel())
     check_keys(tables.keys, [labels.name])
-    return as_glance(frame.hstack([labels]), tables.keys)
+    estimator = pl.Series("estimator", np.repeat(assumptions.estimators(tables), tables.model.n_scenarios))
+    return as_glance(frame.hstack([labels] if estimator.name in tables.keys else [labels, estimator]), tables.keys)
 
 
 def simex_curve(tables: Tables) -> SimexCurve:

@@ -158,9 +158,12 @@ def _regression(tables: Tables, fits: Sequence[Mapping[str, Any]]) -> Iterator[s
     tidy = {kind: tables.tidy(kind) for kind in tables.solution.coefficients}
     naive, diagnostics = tables.naive(), error_models.diagnostics(tables)
     n_terms, n_diagnoses = len(tables.shown), len(tables.solution.diagnoses)
+    estimators = assumptions.estimators(tables)
     for number, fit in enumerate(fits):
         group = number // tables.model.n_scenarios
         yield _heading(tables, fit, COUNTS)
+        if tables.method.name == "regcal":
+            yield f"Estimated by {estimators[group]}."
         yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))
         if tables.model.curved:
             yield _straightness(tables.model.curved.name, straightness(tables).T.ravel()[number])

@@ -30,6 +30,7 @@ GLANCE: dict[str, type[pl.DataType]] = {
     "residual_std_error": pl.Float64,
     **dict.fromkeys(["df_residual", "n_boot_failed"], pl.Int64),
     **dict.fromkeys(["share_unseen", "sensitivity", "specificity"], pl.Float64),
+    "estimator": pl.String,
 }
 """The columns of `glance` after any keys, for every method."""
 PLAIN_LINES = str.maketrans("─═│┆┌┐└┘┬┴╞╡╪├┤┼╌", "-=||" + "+" * 12 + "-")

@@ -129,7 +129,13 @@ def moved(name, *changes):
         return fit_standard(data_for(name).with_columns(changes), **arguments).tidy()
 
 
-DEPEND_ON_UNITS = ["refined linear", "refined logistic cells", "assumed model", "differential assumed", *(name for name in CALLS if "interaction" in name)]
+DEPEND_ON_UNITS = [
+    "refined linear",
+    "refined logistic cells",
+    "assumed model",
+    "differential assumed",
+    *(name for name in CALLS if "interaction" in name),
+]
 
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in DEPEND_ON_UNITS])

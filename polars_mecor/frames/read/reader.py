@@ -89,6 +89,7 @@ class Reader:
         self._width = len(design.columns.numeric)
         self.held = fetched.in_memory(self._width)
         """Whether the rows are held in memory, so that a pass runs no query."""
+        self.remote = fetched.table.executor is not None
         self._held = self._hold(n_groups) if self.held else []
         self._audits: list[Audit] = []
         """What the first pass found in each part."""

@@ -207,7 +207,9 @@ class _Compared(Variance):
         return refinements, found
 
     def _refiner(self, scenario: int) -> Refiner:
-        inputs = self.inputs.of_scenario(scenario, Solver(copy(self.inputs.fitter), list(self.job.samples)))
+        inputs = self.inputs.of_scenario(
+            scenario, Solver(copy(self.inputs.fitter), list(self.job.samples), self.job.remote)
+        )
         reusable = self.is_standard and self.inputs.model.n_scenarios == 1
         return Refiner(inputs, self.textbook if reusable else standard.estimate(inputs, self.job))
 
