@@ -24,7 +24,7 @@ def _refined(inputs: Inputs, job: Job) -> Quantity:
     """Give the coefficients of refined regression calibration in every scenario, and NaN where there are none."""
     n_scenarios, fits = inputs.model.n_scenarios, []
     for scenario in range(n_scenarios):
-        own = inputs.of_scenario(scenario, Solver(copy(inputs.fitter), list(job.samples)))
+        own = inputs.of_scenario(scenario, Solver(copy(inputs.fitter), list(job.samples), job.remote))
         refiner = Refiner(own, standard.estimate(own, job))
         if refiner.kinds().any():
             refined = refiner.correction().coefficients
