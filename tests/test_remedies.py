@@ -169,13 +169,16 @@ WARNINGS = {
         0.5,
     ),
     "curve": Remedy(
+        regcal("ill_skewed", Validation("w_skewed", "skewed"), method="standard", **LOGISTIC),
+        "is biased here.*with no method=",
         regcal("ill_skewed", Validation("w_skewed", "skewed"), **LOGISTIC),
-        "curved calibration.*Use debias",
-        debias("ill_skewed", Validation("w_skewed", "skewed"), **LOGISTIC),
         0.5,
     ),
     "large effect": Remedy(  # A probit slope of 1.2 is a logistic one of about 2.05.
-        regcal("ill_often", X, **LOGISTIC), "too large.*Use debias or mle", mle("ill_often", X, **LOGISTIC), 2.05
+        regcal("ill_often", X, method="standard", **LOGISTIC),
+        "with no method=",
+        regcal("ill_often", X, **LOGISTIC),
+        2.05,
     ),
     "extrapolant": Remedy(
         simex("y", AssumedVariance("w", 0.49), extrapolant="quadratic"),
@@ -184,14 +187,14 @@ WARNINGS = {
         0.5,
     ),
     "entry": Remedy(
-        regcal(BY_AGE, Replicates(["w_aged", "w2_aged"]), method="blup", **COX),
-        r"time of entry.*Use regcal\(method='standard'\)",
+        regcal(BY_AGE, Replicates(["w_aged", "w2_aged"]), method="standard", **COX),
+        "is biased here.*with no method=",
         regcal(BY_AGE, Replicates(["w_aged", "w2_aged"]), **COX),
         0.5,
     ),
     "entry with external data": Remedy(
         regcal(BY_AGE, External("w_aged", "aged", DATA), **COX),
-        "time of entry.*as a predictor",
+        "delayed entry.*as a predictor",
         regcal(BY_AGE, [External("w_aged", "aged", DATA), "joined"], **COX),
         0.5,
     ),
@@ -204,12 +207,6 @@ WARNINGS = {
         ),
         "Leave it out of auxiliary=",
         regcal(Survival("age", "died", entry="entry"), AGED, data=CASE_COHORT, **COX),
-        0.5,
-    ),
-    "entry with an interaction": Remedy(
-        regcal(Survival("age", "died", entry="entry"), AGED * "z", data=CASE_COHORT, **COX),
-        "joined the cohort as a predictor.*that is not entry=",
-        regcal(Survival("age", "died", entry="entry"), [AGED * "z", "joined"], data=CASE_COHORT, **COX),
         0.5,
     ),
     "tied times": Remedy(

@@ -13,7 +13,7 @@ from tests.helpers import CALLS, PEOPLE, ROOT, VALIDATION, fit_standard, ignorin
 
 SHARES = {"outcome": pm.Validation("high", pl.col("x") > 0), "method": "shares"}
 FINE = np.linspace(0.8, 1, 400)
-ONLY_READ = {"expressions.py", "hints.py", "text.py", "values.py", "tables.py", "charts.py", "panels.py"}
+ONLY_READ = {"expressions.py", "table.py", "text.py", "values.py", "tables.py", "charts.py", "panels.py"}
 """The files that have other characters in what they search for, or draw in a chart."""
 
 

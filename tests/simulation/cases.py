@@ -114,7 +114,7 @@ def rate(share, size):
 
 def by_age(name, condition, draw, study, *methods):
     model, term = (pm.Survival("age", "died", entry="entry"), [study]), "x" if name == "Validation" else "w"
-    return Case(f"cox: {name}", condition, draw, model, term, LOG_HAZARD_RATIO, ("standard", *methods), "cox")
+    return Case(f"cox: {name}", condition, draw, model, term, LOG_HAZARD_RATIO, ("regcal", *methods), "cox")
 
 
 X = pm.Validation("w", "x")

@@ -113,7 +113,19 @@ NONLINEAR = [
         ("Replicates, simex (quadratic)", REPLICATES, QUADRATIC | {"n_sim": SIMEX_DRAWS}),
     ]
 ]
+DEFAULTS = [
+    Estimator(f"{family}: {name}, regcal", "covariate", study, {"family": family, "method": "regcal"})
+    for family in ("binomial", "poisson", "cox")
+    for name, study in [
+        ("Validation", fixed(VALIDATION)),
+        ("Replicates", fixed(REPLICATES)),
+        ("AssumedVariance", lambda condition, _: pm.AssumedVariance("w", condition.error_variance)),
+    ]
+]
 SELECTED = [
+    (estimator, CONDITIONS[name]) for estimator in DEFAULTS for name in ("moderate", "moderate, noisy", "large")
+]
+SELECTED += [
     (Estimator(f"{label}, {method}", side, fixed(study), {"family": family, "method": method}), CONDITIONS[condition])
     for label, side, study, family, conditions, names in [
         ("Validation", "covariate", VALIDATION, "gaussian", ["base", "uneven", "skewed"], ["debias", "mle"]),
@@ -124,4 +136,4 @@ SELECTED = [
     for condition in conditions
     for method in names
 ]
-"""`debias` and the general `mle` are slow, so each is paired with only some conditions."""
+"""Slow estimators, each paired with only some conditions."""

@@ -157,7 +157,7 @@ def scenario(folder, key):
 
 def results(jobs, folder=None, kept=()):
     """Yield the rows that are kept, and then those of every other scenario, measured in so many processes."""
-    yield from kept
+    yield from (row for row in kept if (row["estimator"], row["condition"]) in SCENARIOS)
     done = {(row["estimator"], row["condition"]) for row in kept}
     os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
     spawn = multiprocessing.get_context("spawn")

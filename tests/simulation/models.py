@@ -110,7 +110,7 @@ def measure(name, runs):
     for start in range(0, runs, BATCH):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pm.MecorWarning)
-            fit = pm.fit(simulate(rng, min(BATCH, runs - start)), formula, by="run", **{"method": "standard"} | options)
+            fit = pm.fit(simulate(rng, min(BATCH, runs - start)), formula, by="run", **{"method": "regcal"} | options)
         tables.append(fit.contrast({label: weights for label, (weights, _) in targets.items()}))
     for label, (_, truth) in targets.items():
         table = pl.concat(tables).filter(term=label).drop_nulls("conf_low")

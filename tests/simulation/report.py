@@ -118,7 +118,9 @@ def large_effects():
     results = main_study().filter(pl.col("condition").is_in([condition.name for condition in worlds.NONLINEAR]))
     results = results.with_columns(large=pl.col("condition") == "large").sort("family", maintain_order=True)
     others = "regcal, validation and blup"
-    method = pl.col("method").replace({"standard": "regcal, standard", "validation": others, "blup": others})
+    method = pl.col("method").replace(
+        {"standard": "regcal, standard", "regcal": "regcal, the default", "validation": others, "blup": others}
+    )
     cells = {
         "Moderate: coverage": span("coverage", large=False),
         "Moderate: bias": bias("bias", large=False),

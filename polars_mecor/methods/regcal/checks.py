@@ -46,7 +46,8 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
                 f"The calibration of {name!r} comes from elsewhere, and doesn't suit the rows that count for most"
                 "{groups}. With this offset, these strata or this delayed entry, its spread in those rows is not what "
                 f"it was calibrated for, which may move the coefficient by {roughly(bias[group])}. Measure the error "
-                "in some of these rows, or give its variance with AssumedVariance."
+                "in some of these rows, give its variance with AssumedVariance, or add what sets those rows apart, "
+                "such as the age at entry, as a predictor."
             )
 
         problems.warn(AssumptionWarning, plain & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
