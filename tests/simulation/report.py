@@ -217,9 +217,9 @@ def models():
 
 @shown
 def cox_designs():
-    cells = {"`regcal`": span("coverage", method="standard"), "`debias`": span("coverage", method="debias")}
+    cells = {"`regcal`": span("coverage", method="regcal"), "`debias`": span("coverage", method="debias")}
     strata = recorded("selection").filter(design="random")
-    strata = strata.with_columns(condition=pl.col("model").str.strip_prefix("Cox, "), method=pl.lit("standard"))
+    strata = strata.with_columns(condition=pl.col("model").str.strip_prefix("Cox, "), method=pl.lit("regcal"))
     return table(pl.concat([hard_cases(cox=True), strata], how="diagonal"), {"Design": "condition"}, cells)
 
 
