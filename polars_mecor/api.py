@@ -12,10 +12,8 @@ from typing import Any, Literal, TypeAlias
 import polars as pl
 
 from polars_mecor import pipeline
-from polars_mecor.cautions import warn
 from polars_mecor.docstrings import share_arguments
 from polars_mecor.errors import MecorError
-from polars_mecor.methods.shares.pipeline import run as run_shares
 from polars_mecor.options import (
     LAMBDAS,
     MOST_LAMBDAS,
@@ -28,9 +26,7 @@ from polars_mecor.options import (
     Options,
     at_most,
 )
-from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.fit import Fit
-from polars_mecor.results.shares import ShareTables
 from polars_mecor.studies import (
     AssumedAccuracy,
     Column,
@@ -389,7 +385,8 @@ def fit(
         seed: Makes the bootstrap and SIMEX repeatable.
         by: Fit each group of these columns by itself. Their keys lead the result, sorted.
         weights: Sampling weights, used at every stage that is fitted on these rows. They are not counts of rows.
-        cluster: The unit of independence: one column, or several that identify it together.
+        cluster: The unit of independence. Two columns are two-way clusters, such as firms and years. One key of several
+            columns is `pl.struct("a", "b")`, or `a^b` in a formula.
         survey_strata: A survey's strata, in which the clusters are nested. `by=` then keeps the whole design.
         missing: `"drop"` leaves incomplete rows out with one warning, and `"raise"` makes them an error.
         progress: Show a bar. By default one appears on long work, when a person is watching and tqdm is installed.
@@ -428,11 +425,8 @@ def _fit(data: Any, *, method: MethodName | None, context: Mapping[str, Any] | N
         return Fit(*pipeline.run_default(data, specification, options, context))
     if options.method != "shares":
         return Fit(*pipeline.run(None, data, specification, options, context))
-    solution = run_shares(data, specification, options, context)
-    tables = ShareTables(solution, options)
-    for caution in solution.cautions:
-        warn(as_warning(caution, tables))
-    return Fit(tables, solution.dropped, solution.cautions)
+    tables = pipeline.shares(data, specification, options, context)
+    return Fit(tables, tables.solution.dropped, tables.solution.cautions)
 
 
 def _model_and_options(

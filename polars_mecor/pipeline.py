@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from polars_mecor import support
+from polars_mecor.analysis import two_way
 from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
 from polars_mecor.cautions import Caution, warn
@@ -16,6 +17,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
 from polars_mecor.formula.parse import in_mecors_words, parse
+from polars_mecor.frames.clusters import ONE_KEY, check_two_way, clusterings, keys_for_shares
 from polars_mecor.frames.layout.curves import with_measured_bends
 from polars_mecor.frames.layout.model import lay_out
 from polars_mecor.frames.learn.learn import learn
@@ -26,9 +28,11 @@ from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
 from polars_mecor.methods.debias.enough import TOO_THIN, too_small
+from polars_mecor.methods.shares.pipeline import run as run_shares
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.results.cautions import about_solution, as_warning
+from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.tables import COLUMNS, Tables, check_keys
 from polars_mecor.rows.curves import with_bends
 from polars_mecor.rows.kinds import Scale
@@ -72,6 +76,9 @@ class _Read(NamedTuple):
     naming: Naming
     readers: list[Reader]
     samples: list[Sample]
+    cautions: list[Caution]
+    others: Sequence["_Read"] = ()
+    """For two-way clusters, the same with the other key's clusters, and then with those of both keys."""
 
 
 def tidy(
@@ -130,6 +137,20 @@ def run_default(data: Any, specification: Specification, options: Options, conte
     return _warned(result)
 
 
+def shares(data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None) -> ShareTables:
+    """Estimate the shares of classes, and give the warnings."""
+    table = Table(data)
+    check_two_way(table, specification, options)
+    solutions = [
+        run_shares(data, replace(specification, cluster=key), options, context)
+        for key in keys_for_shares(table, specification)
+    ]
+    tables = ShareTables(two_way.share_solution(*solutions) if len(solutions) > 1 else solutions[0], options)
+    for caution in tables.solution.cautions:
+        warn(as_warning(caution, tables))
+    return tables
+
+
 def _debias_if_sound(call: _Call, read: _Read) -> Result | str:
     """Give the result of `debias`, or else say why the data don't suit it."""
     small, hopeless = too_small(read.model, call.family, read.samples[0].totals)
@@ -169,6 +190,7 @@ def _checked(verb: str | None, table: Table, specification: Specification, optio
     """Match a call to its method, and check its columns' names and types. No row is read."""
     specification = support.with_default_clusters(specification, options)
     method, family = support.choose(specification, options, verb)
+    check_two_way(table, specification, options)
     return _Call(specification, options, method, family, resolve(table, specification, method, family), verb is None)
 
 
@@ -182,8 +204,14 @@ def _learn(call: _Call) -> list[Fetched]:
 
 
 def _first_pass(call: _Call, fetched: Sequence[Fetched]) -> _Read:
+    """Read the rows once for each way in which they are clustered."""
+    first, *others = (_read(call, each, fetched) for each in clusterings(call.resolved))
+    return first._replace(others=others)
+
+
+def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
     """Lay the model out as numbers, and read the rows once, for their cross-products."""
-    resolved, options, family = call.resolved, call.options, call.family
+    options, family = call.options, call.family
     model, naming, designs = lay_out(resolved, call.method, family, detailed=call.detailed, rows=fetched[0].height)
     _check_results(model, naming, options)
     readers = [Reader(rows, design, options, naming.n_groups) for rows, design in zip(fetched, designs, strict=True)]
@@ -203,13 +231,13 @@ def _first_pass(call: _Call, fetched: Sequence[Fetched]) -> _Read:
         )
         for source, design, layout in zip(sources, designs, model.layouts, strict=True)
     ]
-    return _Read(_with_scales(model, readers), naming, readers, samples)
+    return _Read(_with_scales(model, readers), naming, readers, samples, resolved.cautions)
 
 
 def _fit(call: _Call, read: _Read) -> Result:
     """Fit the model, and gather what there is to warn of."""
     model, naming, method = read.model, read.naming, call.method
-    cautions = [*(caution for reader in read.readers for caution in reader.cautions), *call.resolved.cautions]
+    cautions = [*(caution for reader in read.readers for caution in reader.cautions), *read.cautions]
     job = Job(
         options=call.options,
         family=call.family,
@@ -222,13 +250,19 @@ def _fit(call: _Call, read: _Read) -> Result:
         verbs=partial(support.verbs, call.specification, call.options, call.family),
     )
     try:
-        solution = in_portions(partial(analyse, model, method), model, method, job).thinned()
+        solutions = [
+            in_portions(partial(analyse, each.model, method), each.model, method, replace(job, samples=each.samples))
+            for each in (read, *read.others)
+        ]
     except MecorError as error:
+        if read.others and "cluster" in str(error):
+            error.args = (f"{error} {ONE_KEY}",)
         for caution in cautions:
             error.add_note(str(as_warning(caution, naming)))  # What was dropped or looked odd is often the cause.
         raise
 
-    tables = Tables(solution, with_measured_bends(naming, model), call.options, method, call.family)
+    solution = two_way.solution(solutions, call.options.alpha) if read.others else solutions[0]
+    tables = Tables(solution.thinned(), with_measured_bends(naming, model), call.options, method, call.family)
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
     return Result(tables, read.readers[0].dropped(), cautions)
 

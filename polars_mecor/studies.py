@@ -266,6 +266,10 @@ class InOrder(tuple[float, ...]):
     """A formula's literal `list(coef=c(...))`. As in R: the intercept, the slope, then the other terms."""
 
 
+class Key(tuple[Column, ...]):
+    """Columns that identify one cluster together, as a formula's `a^b` gives them."""
+
+
 Outcome: TypeAlias = Column | Study | Survival
 Predictor: TypeAlias = GivenPart | Interaction
 

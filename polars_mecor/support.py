@@ -11,7 +11,17 @@ from polars_mecor.families.family import Family
 from polars_mecor.methods import METHODS
 from polars_mecor.options import Options
 from polars_mecor.options import choose as choose_from
-from polars_mecor.studies import AssumedModel, AssumedVariance, Interaction, Replicates, Specification, Study, Survival
+from polars_mecor.studies import (
+    AssumedModel,
+    AssumedVariance,
+    Interaction,
+    Key,
+    Replicates,
+    Specification,
+    Study,
+    Survival,
+    as_list,
+)
 
 FEATURES: dict[Feature, str] = {
     "several": "is for one error-prone covariate",
@@ -54,13 +64,13 @@ def exchanges_replicates(name: str) -> bool:
 def with_default_clusters(specification: Specification, options: Options) -> Specification:
     """Cluster on any absorbed fixed effects, unless the caller gave other clusters."""
     stratified = FAMILIES[options.family].stratified if options.family in FAMILIES else None
-    if stratified and stratified.absorbs and specification.cluster is None:
-        if specification.strata is not None and specification.survey_strata is not None:
+    if stratified and stratified.absorbs and specification.cluster is None and specification.strata is not None:
+        if specification.survey_strata is not None:
             raise MecorError(
                 "With fixed effects and survey_strata=, give cluster= too, since a unit may span survey strata. If "
                 "each lies in one, give the same columns as strata=."
             )
-        return replace(specification, cluster=specification.strata)
+        return replace(specification, cluster=Key(as_list(specification.strata)))
     return specification
 
 

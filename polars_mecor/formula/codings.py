@@ -45,13 +45,8 @@ def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any
             raise MecorError(f"{reader.source(node)} lacks its reference level, as in relevel(site, ref='north').")
         reference = reader.value(nodes["ref"])
         reference = Place(reference) if type(reference) is int else reference
-    return _category(reader, coded(reader, variable, read), reference)
-
-
-def key(reader: VariableReader, node: ast.expr) -> Column:
-    """Read a column whose values only tell rows apart, so that `factor(a)` is the same as `a`."""
-    part = coded(reader, node, reader.column)
-    return part.column if isinstance(part, Categories) else reader.column(node)
+    part = reader.category(variable) if isinstance(variable, ast.BinOp) else coded(reader, variable, read)
+    return _category(reader, part, reference)
 
 
 def _treatment(reader: VariableReader, node: ast.expr) -> object:

@@ -12,11 +12,12 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.formula import comparisons
+from polars_mecor.frames.clusters import as_text
 from polars_mecor.frames.source.foreign import without_sas_zeros
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.frames.source.values import is_text, strict_number
-from polars_mecor.studies import Column
+from polars_mecor.studies import Column, Key
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -149,6 +150,25 @@ class VariableReader:
         if isinstance(node, ast.Call) and self.called(node) in ("cbind", "c") and not node.keywords:
             return node.args
         return None
+
+    def key(self, node: ast.expr) -> Key:
+        """Read a column, or `a^b`, whose columns make one key together. A power, such as `a^2`, stays arithmetic."""
+
+        def is_key(node: ast.expr) -> bool:
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+                return is_key(node.left) and is_key(node.right)
+            return isinstance(node, ast.Call) or (isinstance(node, ast.Name) and not self._is_constant(node.id))
+
+        if isinstance(node, ast.BinOp) and is_key(node):
+            return Key((*self.key(node.left), *self.key(node.right)))
+        if isinstance(node, ast.Call) and self.called(node) in ("factor", "as.factor", "C", "relevel") and node.args:
+            return self.key(node.args[0])
+        return Key([self.column(node)])
+
+    def category(self, node: ast.expr) -> Column:
+        """Read what a category is made of as one column, which for `a^b` has a level for each pair of values."""
+        key = self.key(node)
+        return as_text(self._table, key) if len(key) > 1 else key[0]
 
     def column(self, node: ast.expr) -> Column:
         """Read a node as a column's name, or else as an expression that is named by its text."""

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import chain
 from typing import Any
 
 import polars as pl
@@ -17,7 +18,7 @@ from polars_mecor.formula.terms import EXAMPLE, ONE, Product, multiply_out, spli
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import strict_number
 from polars_mecor.numerics.bases import Basis
-from polars_mecor.studies import Categories, Column, Interaction, Specification, Study, Survival
+from polars_mecor.studies import Categories, Column, Interaction, Key, Specification, Study, Survival
 
 OPTIONS = ("offset", "strata", "cluster")
 """The options that a formula may give as terms."""
@@ -33,7 +34,7 @@ class _Option:
     """A term such as `strata(a, b)`, which sets an option and is not a predictor."""
 
     name: str
-    columns: list[Column]
+    columns: Sequence[Column | Key]
 
 
 class _Variables:
@@ -153,12 +154,15 @@ def _part(reader: VariableReader, exchangeable: bool, *, in_outcome: bool) -> An
     if called in OPTIONS:
         if node.keywords or not node.args or (called == "offset" and len(node.args) > 1):
             raise MecorError(f"{reader.text} can't be read. Write offset(a), strata(a, b) or cluster(a, b).")
-        return _Option(called, [codings.key(reader, each) for each in node.args])
+        if called == "offset":
+            return _Option(called, [reader.column(node.args[0])])
+        keys = list(map(reader.key, node.args))
+        return _Option(called, keys if called == "cluster" else list(chain(*keys)))
     return codings.coded(reader, node, read)
 
 
 def _merged(table: Table, given: Specification, options: Sequence[_Option]) -> dict[str, Any]:
-    """Gather the formula's options as keywords of a specification. As in R, offsets add, and strata are crossed."""
+    """Gather the formula's options as a specification's keywords. Offsets add, strata cross, clusters are two-way."""
     keywords: dict[str, Any] = {}
     for option in options:
         if getattr(given, option.name) is not None:

@@ -128,7 +128,7 @@ def _argument(reader: VariableReader, parameter: str, node: ast.expr) -> Any:
         if reader.in_context(node):
             return reader.value(node)
         if parameter == "within":
-            return [codings.key(reader, item) for item in ([node] if items is None else items)]
+            return [column for item in ([node] if items is None else items) for column in reader.key(item)]
         return [codings.coded(reader, item, reader.column) for item in ([node] if items is None else items)]
     if parameter in ("columns", "replicate", "replicates") and items is not None:
         return [reader.column(item) for item in items]

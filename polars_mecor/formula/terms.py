@@ -58,6 +58,7 @@ def split(text: str) -> Skeleton:
         raise unreadable(text, "It must have one ~ after the outcome.")
     if "|" in operators:
         operators = _without_bar(text, operators, variables)
+    operators, variables = _with_keys_joined(operators, variables)
     if odd := re.search(r"[^\w\s.~+\-*/:^()%]", operators):
         raise unreadable(text, f"{odd[0]!r} has no meaning between terms.")
     try:
@@ -117,14 +118,29 @@ def _without_bar(text: str, operators: str, variables: list[str]) -> str:
     Give the new operators, and put those calls in place of the `variables` after the bar.
     """
     model, _, effects = operators.partition("|")
-    if not re.fullmatch(r"v\d+([:^]v\d+)*(\+v\d+)*", "".join(effects.split())):
+    if not re.fullmatch(r"v\d+([:^+]v\d+)*", "".join(effects.split())):
         raise unreadable(text, "After a | come the fixed effects, as in 'y ~ x | outlet + year'.")
     absorbed, *others = ([variables[int(place)] for place in re.findall(r"\d+", each)] for each in effects.split("+"))
     calls = [f"strata({', '.join(absorbed)})"]
-    calls += [name if name.startswith(("factor(", "C(")) else f"factor({name})" for (name,) in others]
+    calls += [
+        each if each.startswith(("factor(", "C(")) and "^" not in each else f"factor({each})"
+        for each in map("^".join, others)
+    ]
     first = model.count("v")
     variables[first:] = calls
     return model + "".join(f" + v{place} " for place in range(first, len(variables)))
+
+
+def _with_keys_joined(operators: str, variables: Sequence[str]) -> tuple[str, list[str]]:
+    """Make one variable of each `a^b` among the terms: a category with a level for each pair of values."""
+    joined: list[str] = []
+
+    def join(match: re.Match[str]) -> str:
+        names = [variables[int(place)] for place in re.findall(r"\d+", match[0])]
+        joined.append(names[0] if len(names) == 1 else f"factor({'^'.join(names)})")
+        return f"v{len(joined) - 1}"
+
+    return re.sub(r"v\d+(\s*\^\s*v\d+)*", join, operators), joined
 
 
 def _closing(text: str, start: int) -> int:

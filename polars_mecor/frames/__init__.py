@@ -9,5 +9,7 @@
 So the text column `site` is a `Label` after `resolve`, has its `Levels` after `learn`, is an indicator such as
 `site[north]` for each level but the first after `layout`, and is arrays of 0 and 1 after `read`.
 
+Two-way clusters take the last two steps three times, as `clusters.py` sets out.
+
 A `Naming` goes beside the numbers to the results, which put the caller's names back on them.
 """

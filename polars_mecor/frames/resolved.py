@@ -86,6 +86,8 @@ class Resolved:
     offset: Number | None
     weight: Number | None
     cluster: tuple[Label, ...]
+    cluster_ways: tuple[tuple[Label, ...], ...]
+    """Those labels, by the key of cluster= that they make. Two-way clusters have two keys."""
     survey_strata: tuple[Label, ...]
     cautions: list[Caution]
     """What each step has found to warn of."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import polars as pl
 from polars_mecor.cautions import Caution
 from polars_mecor.contract import Method
 from polars_mecor.families.family import Family
+from polars_mecor.frames.clusters import as_key, cluster_keys
 from polars_mecor.frames.resolve import checks
 from polars_mecor.frames.resolve.fields import Expanded, FieldList, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
@@ -64,11 +65,12 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     products = _products(fields, [*predictors, *auxiliary], substitutes, ARM if differential else None)
 
     by = fields.labels(specification.by)
-    strata = fields.labels(specification.strata)
+    stratum_key = as_key(table, specification.strata)
+    strata = fields.labels(stratum_key)
     checks.check_distinct((label.name for label in by), "key of by=")
     survey_strata = fields.labels(specification.survey_strata)
-    cluster = strata if specification.cluster is specification.strata else fields.labels(specification.cluster)
-    cluster = cluster or _implied_cluster(fields, strata, survey_strata, family)
+    ways = [strata if alike(key, stratum_key) else fields.labels(key) for key in cluster_keys(table, specification)]
+    cluster = tuple(dict.fromkeys(chain(*ways))) or _implied_cluster(fields, strata, survey_strata, family)
     weights = specification.weights
     weight = None if weights is None else fields.number(weights, required=False, rule=WEIGHT)
 
@@ -98,6 +100,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         offset=offset,
         weight=weight,
         cluster=cluster,
+        cluster_ways=tuple(ways),
         survey_strata=survey_strata,
         cautions=[caution for sample in external_samples for caution in _pooling_cautions(main, sample)],
     )
@@ -275,7 +278,7 @@ def _external_sample(
     if products:
         checks.check_alike([*main.predictors, *main.auxiliary], products)
     by = fields.matching(main.fields.table.expand(specification.by), list(main.by.values()))
-    strata = fields.matching(main.fields.table.expand(specification.strata), main.strata)
+    strata = fields.matching(as_key(main.fields.table, specification.strata), main.strata)
     return ResolvedSample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
