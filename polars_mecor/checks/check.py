@@ -116,6 +116,8 @@ class Check:
     that of the difference."""
     quoted: Array | None = None
     """Any numbers that its warning quotes, with a row for each group."""
+    chosen_from: int = 1
+    """If these statistics were picked as the most extreme of several such sets, how many there were."""
     warns: bool = True
     """Whether a failure gives a warning. If not, it only shows in the diagnostics."""
 
@@ -157,6 +159,14 @@ class Subject:
             return np.ones(totals.batch, bool)
         inside = totals.pooled(totals.patterns(*study.subset))
         return inside.rows >= LARGE_STRATUM * inside.products[:, 0, totals.layout.views[study.subset].share]
+
+    def borrows_means(self, study: ErrorProne) -> Array:
+        """Mark the groups in which a study's measures were centred on what all rows predict of their strata's means.
+
+        That leaves in the true value some of its stratum's mean, which the outcome has lost.
+        """
+        view = self.inputs.totals.layout.views.get(study.subset)
+        return view.borrowed if view else np.zeros(1, bool)
 
     def centred(self, variables: Array, study: ErrorProne) -> Array:
         """Subtract from variables their strata's means, if those are known well enough to compare a subset with others.

@@ -124,8 +124,7 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
         fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *controls]), also=slots)
         if fit.usable.all() or not controls:
             break
-    view = inputs.totals.layout.views.get(studies[0].subset)
-    borrowed = view.borrowed[:, None] if view else False
+    borrowed = subject.borrows_means(studies[0])[:, None]
 
     def shift(tested: list[int]) -> Array:
         """Give the share by which the corrected slope is off, which is γ (1 − R²) / β*.
@@ -139,7 +138,6 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
 
     for study in studies:
         check = of_coefficients(DIFFERENTIAL, study, fit, places[study.entry], partial(shift, places[study.entry]))
-        # Means borrowed from all rows leave in the true value some of its stratum's, which the substitute predicts.
         yield replace(check, variance=np.where(borrowed, np.nan, check.variance))
 
 
@@ -250,7 +248,7 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
         study=study,
         value=quantity(Values()),
         quantity=quantity,
-        variance=np.where(subject.large_strata(study)[:, None], variance, np.nan),
+        variance=np.where((subject.large_strata(study) & ~subject.borrows_means(study))[:, None], variance, np.nan),
         df=unexplained.df,
         shift=shift,
         rough=True,

@@ -5,6 +5,8 @@ terms. In a simple random sample each has the mean and the variance that it has 
 
 A subset that was drawn with `probability=` or `within=` is first weighted by its inverse chances. It should then have
 the means, the variances and the covariance of all rows (`_compare_weighted`).
+
+Either should also have the mean and the spread of all rows in each error-free term (`_compare_predictors`).
 """
 
 from collections.abc import Iterator
@@ -29,7 +31,7 @@ from polars_mecor.checks.check import (
 from polars_mecor.errors import NonRandomSubsetWarning
 from polars_mecor.fitting.components import Average, Regression, mapped
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, dot, stack
+from polars_mecor.numerics.linalg import apply, diagonal, dot, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
 from polars_mecor.rows.subset import SubsetDesign
 from polars_mecor.rows.totals import Totals
@@ -38,6 +40,9 @@ MATERIAL_MEAN = 0.25
 """The difference of means, in standard deviations, that counts where its effect on the estimate can't be worked out."""
 MATERIAL_WEIGHTED_MEAN = 0.05
 """The same for a weighted subset's mean or covariance, against that of all rows."""
+MOST_EXTRAPOLATION = 5
+"""A calibration holds however the predictors are spread, but is not trusted far beyond the subset: not if all rows'
+mean square about the subset's mean is this many times the subset's own."""
 COMPARED_PRODUCTS = np.array([(1, 0), (1, 1), (2, 0), (2, 2), (1, 2)])
 """The products on which a weighted subset is compared, of 1 (0), the outcome's residual (1) and the substitute's."""
 
@@ -75,10 +80,21 @@ def _chances_words(found: Contradiction) -> str:
     )
 
 
+def _predictors_words(found: Contradiction) -> str:
+    term, mean, sd, overall_mean, overall_sd = found.quoted
+    return (
+        f"The validation subset of {found.name} is unlike all the rows in {found.model.terms[int(term)]!r}{GROUPS} "
+        f"{found.p}: its mean is {mean:.4g} (SD {sd:.3g}) there, and {overall_mean:.4g} (SD {overall_sd:.3g}) in all. "
+        "If the error changes with it, the correction is biased. Validate rows of every kind, and say how they were "
+        "drawn, with probability= or within=."
+    )
+
+
 COLUMN = PValueColumn(3, "subset_p_value", "Test that the subset is random, p")
 SUBSTITUTE = Kind("substitute", COLUMN, _substitute_words, NonRandomSubsetWarning)
 OUTCOME = Kind("outcome", COLUMN, _outcome_words, NonRandomSubsetWarning, explains=(SUBSTITUTE,))
 CHANCES = Kind("chances", COLUMN, _chances_words, NonRandomSubsetWarning)
+PREDICTORS = Kind("predictors", COLUMN, _predictors_words, NonRandomSubsetWarning)
 
 
 def checks(subject: Subject) -> Iterator[Check]:
@@ -97,6 +113,9 @@ def checks(subject: Subject) -> Iterator[Check]:
         compared.add(patterns)
         if measures.selection:
             yield _compare_weighted(subject, study)
+        if study.kind != "Replicates" and not already_compared:
+            yield from _compare_predictors(subject, study)
+        if measures.selection:
             continue
         if "representative" in method.assumes and not already_compared:
             check = _compare(subject, study, OUTCOME, subject.naive)
@@ -248,19 +267,74 @@ def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Ar
 
 
 def _compare_weighted(subject: Subject, study: ErrorProne) -> Check:
-    """Compare a study's weighted subset with all rows, in the means of the `COMPARED_PRODUCTS` of the residuals.
+    """Compare a study's weighted subset with all rows, in the means of the `COMPARED_PRODUCTS` of the residuals."""
+    fits = _regressions(subject, study)
+    residuals = [
+        np.nan_to_num(fit.residual(fit.fitted[0]) * sound(fit, np.sqrt(fit.weight / fit.sse))[:, None]) for fit in fits
+    ]
+    check = _against_all_rows(subject, study, CHANCES, residuals, fits[0].df)
+    if subject.family.binary and not subject.family.survival:
+        check.variance[:, 1] = np.nan  # Its mean decides its variance.
+    return check
+
+
+def _compare_predictors(subject: Subject, study: ErrorProne) -> Iterator[Check]:
+    """Compare a study's subset with all rows in the error-free term in which they differ most, if that is material.
+
+    A fit of the true values needs the subset to be like all rows. A calibration needs it only to cover them.
+    """
+    inputs, totals = subject.inputs, subject.inputs.totals
+    terms, design = inputs.model.error_free, inputs.design(study)
+    if len(terms) == 1:
+        return
+    whole, variables = totals.pooled(), inputs.terms[terms][None]
+    inside = sum(
+        (weighted := design.weighted(variables, pattern)) @ totals.sums[pattern].products @ weighted.mT
+        for pattern in design.patterns
+    )
+    mean, variance = _means_and_variances(np.asarray(inside))
+    overall_mean, overall_variance = _means_and_variances(whole.products[:, terms][..., terms])
+    squared_gap = (mean - overall_mean) ** 2
+    size = (overall_variance + squared_gap) / variance / MOST_EXTRAPOLATION
+    if subject.method.true_values:
+        size = np.fmax(size, squared_gap / overall_variance / MATERIAL_MEAN**2)
+    # Of the terms that differ materially, a rare level does so most easily, so choose by the size of the evidence.
+    evidence = (squared_gap + (variance - overall_variance) ** 2 / overall_variance / 2) / overall_variance
+    material = (size > 1) & (overall_variance > 0)
+    if not material.any():
+        return
+    worst = np.arange(totals.batch), np.where(material, evidence, 0).argmax(axis=1)
+    term = np.array(terms[1:])[worst[1]]
+    sd = np.sqrt(overall_variance[worst])
+    standardised = (inputs.terms[term] - overall_mean[worst][:, None] * inputs.terms[0]) / sd[:, None]
+    standardised = np.where(material[worst][:, None], standardised, 0)
+    origin = totals.origin[worst[0], term]
+    yield replace(
+        _against_all_rows(subject, study, PREDICTORS, [standardised], whole.rows - 1),
+        shift=lambda: MATERIAL * size[worst][:, None],
+        chosen_from=len(terms) - 1,
+        quoted=np.column_stack(
+            [term, mean[worst] + origin, np.sqrt(variance[worst]), overall_mean[worst] + origin, sd]
+        ),
+    )
+
+
+def _means_and_variances(products: Array) -> tuple[Array, Array]:
+    """Give those of the variables after the intercept, from their cross-products. Both are (groups, variables)."""
+    means = products[:, 0, 1:] / products[:, :1, 0]
+    return means, np.maximum(diagonal(products)[:, 1:] / products[:, :1, 0] - means**2, 0)
+
+
+def _against_all_rows(subject: Subject, study: ErrorProne, kind: Kind, standardised: list[Array], df: Array) -> Check:
+    """Compare a weighted subset with all rows, in the means of the `COMPARED_PRODUCTS` of one or two variables.
 
         the variance of a difference = (1 / f − 1) / N,  or twice that for a square
 
     N is the effective number of all rows, and f the `_effective_share`. The statistics have shape (groups, products).
     """
     totals = subject.inputs.totals
-    fits = _regressions(subject, study)
-    residuals = [
-        np.nan_to_num(fit.residual(fit.fitted[0]) * sound(fit, np.sqrt(fit.weight / fit.sse))[:, None]) for fit in fits
-    ]
-    variables = stack([totals.layout.identity[0], *residuals])
-    left, right = COMPARED_PRODUCTS[COMPARED_PRODUCTS.max(axis=1) <= len(fits)].T
+    variables = stack([totals.layout.identity[0], *standardised])
+    left, right = COMPARED_PRODUCTS[COMPARED_PRODUCTS.max(axis=1) <= len(standardised)].T
 
     design = subject.inputs.design(study)
     weighted, inside = design.weighted, set(design.patterns)
@@ -279,8 +353,6 @@ def _compare_weighted(subject: Subject, study: ErrorProne) -> Check:
     variance = times_whole / totals.pooled().effective_rows[:, None] * (1 + is_square)
     varies = np.asarray(variables.any(axis=-1))
     tested = varies[:, left] & varies[:, right] & (variance > 0) & np.isfinite(variance)
-    if subject.family.binary and not subject.family.survival:
-        tested[:, 1] = False  # Its mean decides its variance.
 
     def shift() -> Array:
         """Scale each departure so that it is `MATERIAL` at its own threshold."""
@@ -288,12 +360,12 @@ def _compare_weighted(subject: Subject, study: ErrorProne) -> Check:
         return MATERIAL * np.where(is_square, ratio, abs(value) / MATERIAL_WEIGHTED_MEAN)
 
     return Check(
-        kind=CHANCES,
+        kind=kind,
         study=study,
         value=value,
         quantity=lambda at: at[subset] - at[whole],
         variance=np.where(tested, variance, np.nan),
-        df=fits[0].df,
+        df=df,
         shift=shift,
         pooled=(lambda at: at[whole], times_whole),
     )
@@ -320,6 +392,8 @@ def _effective_share(design: SubsetDesign, totals: Totals) -> Array:
     where the sums are over the subset, and g is a row's inverse chance.
     """
     whole = totals.pooled()
+    if design.selection is None:
+        return totals.pooled(design.patterns).rows / whole.rows
     if design.root_weight is None:
         return whole.rows / (design.cell_weights * design.sizes[0]).sum(axis=0)
     inside, inverse = (

@@ -8,7 +8,7 @@ are not read again for it: it is then found only if the intervals read them anyw
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from polars_mecor.checks import (
     differential,
     errors_seen,
     external,
+    filled,
     follow_up,
     replicates,
     subsets,
@@ -137,6 +138,7 @@ class Tests:
         self._sums = [self._sum_influences(fitted, number) for number in range(len(fitted.samples))]
         """By data set and then by check, the sums that give robust variances."""
         self._errors_seen = errors_seen.start(subject, fitted)
+        self._filled = filled.start(subject, fitted)
 
     def _suspect(self, check: Check) -> bool:
         """Say whether a check might end in a warning, judged by its model's variance alone."""
@@ -210,7 +212,7 @@ class Tests:
                 tested=tested,
                 warns=check.warns,
             )
-        p = self._p_values(j)
+        p = np.minimum(self._p_values(j) * check.chosen_from, 1)
         n_tested = np.isfinite(p).sum(axis=1)
         shift = np.broadcast_arrays(check.shift(), p)[0]
         material_p = np.where((shift > MATERIAL) & np.isfinite(p), p, 1)
@@ -227,12 +229,14 @@ class Tests:
 
     def findings(self, estimate: Estimate) -> Findings:
         """Finish the tests, and make the checks that need no test. `estimate` holds the coefficients."""
+        explained = {study.entry for study in self._filled()}
         for study in self._errors_seen:
             study.warn()
         follow_up.warn_of_follow_up(self._subject)
         assumed.warn_if_impossible(self._subject)
         covariance.warn_of_unpaired(self._subject)
         tests = [self._finding(j) for j in range(len(self._checks))]
+        tests = [replace(test, warns=False) if test.study.entry in explained else test for test in tests]
         return Findings(tests=tests, bias=approximation.bias(self._subject, estimate))
 
 

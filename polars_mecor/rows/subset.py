@@ -84,8 +84,18 @@ class SubsetDesign:
         return weight * (self.cell_totals(member)[cell] / np.bincount(cell, weight)[cell])
 
     def check(self, problems: Problems) -> None:
-        """Flag the batch members in which a cell has rows, and none of them validated."""
-        if (selection := self.selection) is None or self.cell_slot is None:
+        """Flag the batch members in which a cell has no validated row, or that are only a part of the subset."""
+        if (selection := self.selection) is None:
+            return
+        n_rows, n_validated = self.sizes.sum(axis=1)
+        if (n_rows > n_validated).any() and not ((n_validated > 0) & (n_validated < n_rows)).any():
+            problems.flag(
+                n_validated > 0,
+                f"Every row of this group is validated, and no row of another, so {selection.label} has no rows for "
+                "the subset to stand for. A key of by= must be known outside the subset too. Or keep only the "
+                "validated rows, and give 1 / chance as weights= in its place.",
+            )
+        if self.cell_slot is None:
             return
         empty = (self.sizes[0] > 0) & (self.sizes[1] == 0)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from math import ceil
@@ -18,6 +18,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import QueryColumns
 from polars_mecor.frames.read.audit import Audit
+from polars_mecor.frames.read.losses import Losses, added
 from polars_mecor.frames.read.text import check_readable
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.running import Batches, batches, results
@@ -27,6 +28,7 @@ from polars_mecor.options import Options
 from polars_mecor.progress import bar
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.kinds import Scale
+from polars_mecor.rows.model import ErrorProne
 from polars_mecor.rows.sample import CHANGED
 
 T = TypeVar("T")
@@ -39,7 +41,20 @@ MOST_KEYS_JOINED_BY_BATCH = 20_000
 """A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
 
-def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: Audit) -> Generator[Chunk, None, None]:
+@dataclass
+class _Audit(Audit):
+    """One part's audit, with the counts of its rows that show what dropping some did to each subset."""
+
+    losses: Sequence[Losses] = ()
+    counted: list[Array] = field(default_factory=list)
+    """For each of the `losses`, its count of the rows so far."""
+
+    def count(self, read: dict[str, Array], kept: dict[str, Array]) -> None:
+        counts = [each.count(read, kept) for each in self.losses]
+        self.counted = list(map(added, counts, self.counted)) if self.counted else counts
+
+
+def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: _Audit) -> Generator[Chunk, None, None]:
     """Turn each of a part's batches into a chunk of its usable rows, and record in `audit` what was found.
 
     `start` is the position of the part's first usable row among all of them. It is None in the first pass, which
@@ -52,8 +67,10 @@ def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: Audi
             continue
         position = (start or 0) + audit.kept
         arrays = {name: batch.get_column(name).to_numpy() for name in names}
-        arrays = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
-        chunk = _as_chunk(arrays, columns, position)
+        usable = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
+        if start is None:
+            audit.count(arrays, usable)
+        chunk = _as_chunk(usable, columns, position)
         if len(chunk):
             yield chunk
 
@@ -79,7 +96,11 @@ def _as_chunk(arrays: dict[str, Array], columns: QueryColumns, start: int) -> Ch
 class Reader:
     """Reads one frame's rows, once for each pass that a fit makes. The first pass also checks their values."""
 
-    def __init__(self, fetched: Fetched, design: Design, options: Options, n_groups: int) -> None:
+    def __init__(
+        self, fetched: Fetched, design: Design, options: Options, n_groups: int, studies: Sequence[ErrorProne] = ()
+    ) -> None:
+        """The `studies` are those whose subsets are among these rows."""
+        self._losses = list(Losses.of(studies, design.columns))
         self._fetched = fetched
         self._design = design
         self._options = options
@@ -91,7 +112,7 @@ class Reader:
         """Whether the rows are held in memory, so that a pass runs no query."""
         self.remote = fetched.table.executor is not None
         self._held = self._hold(n_groups) if self.held else []
-        self._audits: list[Audit] = []
+        self._audits: list[_Audit] = []
         """What the first pass found in each part."""
         self._passes = 0
         self.cautions: list[Caution] = []
@@ -103,7 +124,7 @@ class Reader:
         starts = self._starts(len(parts))
         with self._progress_bar(len(parts)) as advance, self._workers(len(parts), advance) as (executor, on_chunk):
             tasks = (
-                partial(_run, work, self._columns, on_chunk, part, start)
+                partial(_run, work, self._columns, self._losses, on_chunk, part, start)
                 for part, start in zip(parts, starts, strict=False)
             )
             with closing(results(tasks, executor)) as finished:
@@ -121,11 +142,11 @@ class Reader:
 
     def scale(self, label: str) -> Scale:
         """Give the scale on which the first pass found a study's true values."""
-        return sum(self._audits[1:], self._audits[0]).scale(label)
+        return _total(self._audits).scale(label)
 
     def dropped(self) -> Array:
         """Count the rows that each group lost."""
-        total = sum(self._audits[1:], self._audits[0]).dropped
+        total = _total(self._audits).dropped
         return np.array([total[group] for group in range(self._n_groups)])
 
     def _hold(self, n_groups: int) -> list["_Held"]:
@@ -135,8 +156,8 @@ class Reader:
         affordable = MOST_THREAD_CELLS // (n_groups * self._width**2)
         n_threads = min(pl.thread_pool_size(), MOST_THREADS, frame.height // FEWEST_THREAD_ROWS, affordable)
         if n_threads <= 1:
-            return [_Held(frame)]
-        return [_Held(rows) for rows in frame.iter_slices(ceil(frame.height / n_threads))]
+            return [_Held(frame, self._losses)]
+        return [_Held(rows, self._losses) for rows in frame.iter_slices(ceil(frame.height / n_threads))]
 
     def _parts(self) -> Sequence["_Held | Batches"]:
         """Give the parts of one pass: the slices of the held rows, or else a query for each partition."""
@@ -184,20 +205,24 @@ class Reader:
             stack.callback(stopped.set)  # This runs first, as the pool waits for its threads when it closes.
             yield threads, on_chunk
 
-    def _check_unchanged(self, audits: list[Audit]) -> None:
+    def _check_unchanged(self, audits: list[_Audit]) -> None:
         """Raise an error unless a later pass read and kept as many rows of each part as the first did."""
         if [(audit.rows, audit.kept) for audit in audits] != [(audit.rows, audit.kept) for audit in self._audits]:
             raise MecorError(CHANGED)
 
-    def _end_first_pass(self, audits: list[Audit]) -> None:
+    def _end_first_pass(self, audits: list[_Audit]) -> None:
         """Report what the first pass found, and drop the checks that later passes don't need."""
         self._audits = audits
-        total = sum(audits[1:], audits[0])
+        total = _total(audits)
         if self._design.rows not in (None, total.rows):
             raise MecorError(CHANGED)
         matched = any(how == "inner" for _, how in self._design.joins)
         total.raise_errors(self._table.label, raise_on_missing=self._options.missing == "raise", matched=matched)
         self.cautions += total.cautions(self._table.label, self._n_groups)
+        if total.kept < total.rows:
+            for place, losses in enumerate(self._losses):
+                counts = added(*(audit.counted[place] for audit in audits if audit.counted))
+                self.cautions += losses.judge(counts, total.missing)
         # A column that had no gaps needs no second look: a new one would show as a change between passes.
         with_gaps = {label for _, label in total.missing}
         watches = [
@@ -208,17 +233,21 @@ class Reader:
         self._columns = replace(self._columns, watches=watches)
 
 
+def _total(audits: Sequence[Audit]) -> Audit:
+    return sum(audits[1:], audits[0])
+
+
 class _Held:
     """One thread's slice of the rows that are held in memory. Its chunks are made and checked once."""
 
-    def __init__(self, frame: pl.DataFrame) -> None:
+    def __init__(self, frame: pl.DataFrame, losses: Sequence[Losses]) -> None:
         self._frame = frame
         self._chunks: list[Chunk] = []
-        self._audit = Audit()
+        self._audit = _Audit(losses=losses)
         self.workspace = Workspace()
         """The memory that its thread works in, which lasts from one pass to the next."""
 
-    def read(self, columns: QueryColumns, start: int | None) -> tuple[Generator[Chunk, None, None], Audit]:
+    def read(self, columns: QueryColumns, start: int | None) -> tuple[Generator[Chunk, None, None], _Audit]:
         """Give the chunks and their audit. The first pass, which has no `start`, makes them, and keeps them."""
 
         def keep(chunk: Chunk) -> Chunk:
@@ -236,16 +265,17 @@ class _Held:
 def _run(
     work: Callable[[Iterable[Chunk]], T],
     columns: QueryColumns,
+    losses: Sequence[Losses],
     on_chunk: Callable[[Chunk], Chunk] | None,
     part: _Held | Batches,
     start: int | None,
-) -> tuple[T, Audit]:
+) -> tuple[T, _Audit]:
     """Run `work` on one part's chunks, and give its result with the part's audit. It may run in another process."""
     if isinstance(part, _Held):
         chunks, audit = part.read(columns, start)
         workspace = part.workspace
     else:
-        audit, workspace = Audit(), None
+        audit, workspace = _Audit(losses=losses), None
         chunks = _chunks(columns, part, start, audit)
     with closing(chunks), reusing_memory(workspace):  # Closing lets an error stop the query at once.
         return work(map(on_chunk, chunks) if on_chunk else chunks), audit
