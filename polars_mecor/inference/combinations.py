@@ -16,6 +16,9 @@ def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
     Each is an estimate of its own, so the result's arrays have shape (scenario, group, combination, 1). If the estimate
     has only limits, and no covariance or draws, each must be a multiple of one term.
     """
+    least = estimate.least
+    if estimate.seen:
+        estimate = replace(estimate.seen, draws=estimate.draws, parts=estimate.parts)
     with np.errstate(all="ignore"):
         value = _mixed(estimate.value, weights)[..., None]
         if estimate.draws is not None:
@@ -26,7 +29,7 @@ def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
         else:
             ends = _mixed(estimate.low, weights)[..., None], _mixed(estimate.high, weights)[..., None]
             result = Estimate(value, np.minimum(*ends), np.maximum(*ends))
-        return at_least(result, None if estimate.least is None else _variances(estimate.least, weights), alpha)
+        return at_least(result, least, alpha, weights)
 
 
 def of_group(estimate: Estimate, group: int) -> Estimate:
@@ -44,7 +47,8 @@ def of_group(estimate: Estimate, group: int) -> Estimate:
         df=own(estimate.df),
         draws=None if estimate.draws is None else estimate.draws[:, group, None],
         parts=[(own(covariance, shape[-1]), own(df)) for covariance, df in estimate.parts],
-        least=None if estimate.least is None else own(estimate.least, shape[-1]),
+        least=estimate.least and estimate.least.of_group(group),
+        seen=estimate.seen and of_group(estimate.seen, group),
     )
 
 

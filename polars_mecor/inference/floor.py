@@ -5,8 +5,8 @@ below the ceiling, it finds almost no variance. But a count that is seen to be 0
 or 3.7. So a 95% interval must reach at least as far as 3.7 such rows would move the estimate. That is a floor: an
 interval that reaches farther already is left as it is.
 
-One such row would move an estimate by some amount d, which differs between rows. The rows that matter to a coefficient,
-such as those of its own level, should decide the typical amount. For a calibration it is taken to be √(Σ d⁴ / Σ d²).
+One such row would move an estimate by some amount d, which differs between rows. `reach.py` finds the typical amount
+for whatever is reported. For a calibration it is taken to be √(Σ d⁴ / Σ d²).
 """
 
 from collections.abc import Callable, Mapping
@@ -20,13 +20,11 @@ from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.quantities import Linearised
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import NORMAL_DF, Estimate
+from polars_mecor.inference.reach import NORMAL_QUANTILE, UNSEEN_ROWS, Reach
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, gram, outer
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.tiles import Tile
-
-UNSEEN_ROWS = -np.log(0.025)
-NORMAL_QUANTILE = ndtri(0.975)
 
 
 def least_error(move: Array | float) -> Array:
@@ -72,35 +70,48 @@ def clustering(wrong: Array, cluster: Array) -> float:
     return max(float(matmul(excess, excess) / (len(wrong) * wrong.var() or np.inf)), 1)
 
 
-def at_least(estimate: Estimate, least: Array | None, alpha: float) -> Estimate:
-    """Widen the intervals that are narrower than those of the covariance `least`, and raise their variances to it.
+def at_least(estimate: Estimate, least: Reach | Array | None, alpha: float, weights: Array | None = None) -> Estimate:
+    """Widen each side of an interval that falls short of its floor, and raise the variance to match the longer side.
 
-    With V the estimate's covariance and L the floor's, both of shape (scenario, group, size, size), Vⱼₖ gains sⱼ sₖ
-    Lⱼₖ. Here sⱼ² is 1 − Vⱼⱼ / Lⱼⱼ for an estimate that is raised, and 0 for any other.
+    The estimate is of the coefficients or, if there are `weights`, of those combinations, as `combined` gives them. A
+    covariance stands for the floor that its own intervals make.
     """
     if least is None:
         return estimate
-    least_variance = diagonal(least)
-    half_width = ndtri(1 - alpha / 2) * np.sqrt(least_variance)
-    low = np.minimum(estimate.low, estimate.value - half_width)
-    high = np.maximum(estimate.high, estimate.value + half_width)
-    if estimate.covariance is None:
-        return replace(estimate, low=low, high=high)
-    variance = diagonal(estimate.covariance)
-    if estimate.draws is None:
-        # The choice is made at 95%, so that the standard error doesn't depend on alpha.
-        quantile = stdtrit(np.minimum(estimate.df, NORMAL_DF), 0.975)
-        raised = quantile**2 * variance < NORMAL_QUANTILE**2 * least_variance
-        low = np.where(raised, estimate.value - half_width, estimate.low)
-        high = np.where(raised, estimate.value + half_width, estimate.high)
-        df = np.where(raised, np.inf, estimate.df)
+    least = least if isinstance(least, Reach) else Reach(least)
+    if weights is None:
+        reach, most = least.limits(np.eye(estimate.value.shape[-1]))
     else:
-        raised, df = variance < least_variance, np.asarray(estimate.df)
-    # Adding a multiple of `least`, and not just of its diagonal, keeps the correlations that contrasts need.
-    share = np.sqrt(np.where(raised, 1 - variance / least_variance, 0))
-    covariance = estimate.covariance + least * outer(share, share)
-    parts = () if raised.any() else estimate.parts
-    return replace(estimate, low=low, high=high, covariance=covariance, df=df, parts=parts, least=least)
+        reach, most = (each[..., None] for each in least.limits(weights))
+    down, up = reach * ndtri(1 - alpha / 2) / NORMAL_QUANTILE
+    lowest, highest = _possible(estimate.value, most)
+    widened = replace(
+        estimate,
+        value=estimate.value.clip(lowest, highest),
+        low=np.minimum(estimate.low, estimate.value - down).clip(lowest, highest),
+        high=np.maximum(estimate.high, estimate.value + up).clip(lowest, highest),
+    )
+    if estimate.covariance is None:
+        return widened
+
+    # The choice is made at 95%, so that the standard error doesn't depend on alpha.
+    variance, longer = diagonal(estimate.covariance), reach.max(axis=0)
+    raised = stdtrit(np.minimum(estimate.df, NORMAL_DF), 0.975) ** 2 * variance < longer**2
+    # Adding a multiple of Σ d d′, and not just of its diagonal, gives `vcov` the correlations of what is unseen.
+    products = least.products() if weights is None else np.ones((1, 1))
+    scale = np.sqrt(np.where(raised, ((longer / NORMAL_QUANTILE) ** 2 - variance) / diagonal(products), 0))
+    covariance = estimate.covariance + np.nan_to_num(products) * outer(scale, scale)
+    widened = replace(widened, covariance=covariance, df=np.where(raised, np.inf, estimate.df))
+    if weights is not None:
+        return widened
+    return replace(widened, least=least.beside(estimate.covariance), seen=replace(estimate, draws=None, parts=()))
+
+
+def _possible(value: Array, most: Array) -> Array:
+    """Give the limits of a value that can move only so far down and up. Those of a share are exactly 0 and 1."""
+    limits = np.array([value - most[0], value + most[1]])
+    whole = limits.round() + 0  # The sum turns −0 into 0.
+    return np.where(abs(limits - whole) < 1e-9 * most.sum(axis=0), whole, limits)
 
 
 def start_for_calibrations(fitted: Fitted) -> Callable[[], Array | None]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
+from polars_mecor.inference.reach import Reach
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.numerics.unthreaded import matmul
@@ -26,9 +27,11 @@ class Estimate:
     draws: Array | None = None
     """Bootstrap estimates, shape (scenario, group, draw, size). NaN where a draw failed."""
     parts: Sequence[tuple[Array, Array | float]] = ()
-    """Independent parts of the covariance, with their variances' degrees of freedom."""
-    least: Array | None = None
-    """The covariance whose intervals are a floor for these, because errors of a known size may have gone unseen."""
+    """Independent parts of the covariance before any floor, with their variances' degrees of freedom."""
+    least: Reach | None = None
+    """The floor for these intervals, because errors of a known size may have gone unseen."""
+    seen: "Estimate | None" = None
+    """The estimate before that floor, less its parts and its draws."""
 
     @property
     def std_error(self) -> Array:
@@ -122,7 +125,10 @@ def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
 
 
 def _combined(estimates: Sequence[Estimate], join: Callable[[list[Array]], Array]) -> Estimate:
-    """Join estimates field by field. Contrasts can do without the parts of a covariance, which differ in number."""
+    """Join estimates field by field. Contrasts can do without the parts of a covariance, which differ in number.
+
+    Any floor is that of the first estimate, which they all share.
+    """
 
     def joined(name: str) -> Array | None:
         values = [getattr(each, name) for each in estimates]
@@ -130,7 +136,10 @@ def _combined(estimates: Sequence[Estimate], join: Callable[[list[Array]], Array
 
     df = join([np.broadcast_to(each.df, each.value.shape) for each in estimates])
     value, low, high = (join([getattr(each, name) for each in estimates]) for name in ("value", "low", "high"))
-    return Estimate(value, low, high, joined("covariance"), df, joined("draws"), least=joined("least"))
+    estimate = Estimate(value, low, high, joined("covariance"), df, joined("draws"))
+    if (least := estimates[0].least) is None:
+        return estimate
+    return replace(estimate, least=least, seen=_combined([each.seen or each for each in estimates], join))
 
 
 def by_scenario(estimates: Sequence[Estimate]) -> Estimate:

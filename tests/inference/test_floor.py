@@ -80,11 +80,44 @@ def test_each_level_of_a_predictor_has_its_own_floor_and_so_has_a_contrast():
     """No row of either arm is a yes. The difference is as uncertain as the arm with few labels."""
     data = pl.concat([balanced(50).with_columns(arm=0), balanced(1000).with_columns(arm=1)])
     fit = pm.fit(data, pm.Validation("said", "truth", within="arm"), "arm", method="debias")
-    # A row moves its own arm's share by d = 1 / (the arm's labels), and the arm with the larger d decides.
-    assert_allclose(reach(fit.tidy())["high"], REACH / 50, rtol=1e-6)
-    tenfold = fit.contrast({"Intercept": 10})
-    assert_allclose(reach(tenfold).row(0), 10 * REACH / 50)
-    assert REACH / 1000 * 0.9 < fit.contrast({"Intercept": 1, "arm": 1})["conf_high"][0] < REACH / 200
+    # A row moves its own arm's share up by d = 1 / (the arm's labels), so each arm decides one side of the difference.
+    assert_allclose(reach(fit.tidy()), [[0, REACH / 50], [REACH / 50, REACH / 1000]], atol=1e-9)
+    assert_allclose(reach(fit.contrast({"Intercept": 10})).row(0), [0, 10 * REACH / 50], atol=1e-9)
+    assert_allclose(fit.contrast({"Intercept": 1, "arm": 1})["conf_high"], REACH / 1000)
+    assert_allclose(fit.predict(pl.DataFrame({"arm": [0, 1]}))["conf_high"], [REACH / 50, REACH / 1000])
+
+
+def test_an_ample_arm_does_not_vouch_for_another():
+    """Either a yes among the first arm's 50 labels or a no among the second's 1,000 would lower the difference."""
+    data = pl.concat([balanced(50).with_columns(arm=0), balanced(1000, truth=1).with_columns(arm=1)])
+    with ignoring(pm.MecorWarning):
+        table = pm.debias(data, pm.Validation("said", "truth", within="arm"), "arm")
+    assert_allclose(reach(table).row(1), [REACH / 50, 0], atol=1e-9)
+
+
+def outlets(accuracy, n=3000, size=400):
+    """A label that is seldom wrong, in three outlets of which the first is small."""
+    rng, row = np.random.default_rng(0), np.arange(n)
+    truth = rng.random(n) < 0.3
+    outlet = np.where(row % 25 == 0, "a", np.where(row % 2, "b", "c"))
+    columns = {"said": truth ^ (rng.random(n) > accuracy), "truth": truth, "y": truth + rng.normal(size=n)}
+    return pl.DataFrame(columns | {"outlet": outlet}).with_columns(pl.when(size > ROW).then("truth"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "method"),
+    [("Validation(said, truth) ~ {}", "debias"), ("y ~ Validation(said, truth) + {}", "debias")],
+)
+def test_a_contrasts_floor_is_the_same_from_any_reference_level(formula, method):
+    data = outlets(accuracy=0.995)
+    with ignoring(pm.MecorWarning):
+        from_a, from_b = (
+            pm.fit(data, formula.format(f"relevel(outlet, ref='{each}')"), method=method) for each in "ab"
+        )
+    b, c = from_a.tidy()["term"][-2:]
+    contrast, direct = from_a.contrast({c: 1, b: -1}), from_b.tidy()[-1]
+    # The degrees of freedom of a contrast are only approximate.
+    assert_allclose(reach(contrast), reach(direct), rtol=0.03)
 
 
 @pytest.mark.parametrize("options", INFERENCES)
@@ -94,13 +127,20 @@ def test_the_heaviest_cell_of_within_decides_it(options):
     assert_allclose(table["conf_high"], 0.9 * REACH / 50, rtol=0.01)
 
 
+def test_a_thin_cell_is_named_and_counts_by_the_effective_number_of_rows():
+    data = pl.concat([balanced(5, 1000).with_columns(cell=0), balanced(400, 9000).with_columns(cell=1)])
+    with pytest.warns(pm.FragileEstimateWarning, match="few validated rows: 5 where cell=0"):
+        table = pm.debias(data, pm.Validation("said", "truth", within="cell"))
+    assert_allclose(table["conf_high"], REACH * (0.1**2 / 5 + 0.9**2 / 400), rtol=0.01)
+
+
 def test_the_subset_alone_and_the_forecast():
     fit = pm.fit(balanced(50), LABEL, method="debias")
     assert_allclose(fit.subset()["conf_high"], REACH / 50)
     assert fit.subset()["n_equivalent"][0] == 50
-    # The variance of a mean of n rows from 2,000 goes as 1 / n − 1 / 2,000.
+    # The floor is a fixed number of rows.
     sizes = np.array([50, 200, 1000])
-    expected = fit.tidy()["std_error"][0] * np.sqrt((1 / sizes - 1 / 2000) / (1 / 50 - 1 / 2000))
+    expected = fit.tidy()["std_error"][0] * 50 / sizes
     assert_allclose(fit.precision(sizes.tolist())["std_error"], expected)
 
 
@@ -120,16 +160,17 @@ def test_a_category_that_was_never_seen_to_be_wrong(options):
     assert_allclose(table["estimate"], [0, 1, 2], atol=1e-9)
     # Move each validated row to each other level. It stands for 49 others, and changes the levels' means.
     y, level = (each[:60] for each in arrays(classified(3), "y said"))
-    squares = np.zeros((60, 3))
+    moves = np.zeros((60, 3, 3))
     for row in range(60):
         for other in {0, 1, 2} - {level[row]}:
             means = np.zeros(3)
             means[other], means[int(level[row])] = y[row] - other, level[row] - y[row]
-            squares[row] += (np.r_[means[0], means[1:] - means[0]] / 20) ** 2 * 49 / 50 / 2
-    # The typical move is the largest root mean square inside or outside a level that holds a quarter of the squares.
-    parts = [squares[(level == each) == inside] for each in range(3) for inside in (True, False)]
-    typical = np.max([part.mean(axis=0) * (part.sum(axis=0) >= squares.sum(axis=0) / 4) for part in parts], axis=0)
-    assert_allclose(reach(table)["high"], REACH * np.sqrt(typical), rtol=1e-4)
+            moves[row, other] = abs(np.r_[means[0], means[1:] - means[0]]) / 20 * (49 / 50) ** 0.5
+    # The typical move is the largest Σ d² / Σ d inside or outside a level that holds a quarter of the squares.
+    parts = [moves, *(moves[(level == each) == inside] for each in range(3) for inside in (True, False))]
+    sums, squares = (np.array([(part**power).sum(axis=(0, 1)) for part in parts]) for power in (1, 2))
+    typical = np.max(squares / sums * (squares > squares[0] / 4), axis=0)
+    assert_allclose(reach(table)["high"], REACH * typical, rtol=1e-4)
 
 
 def test_errors_may_come_a_cluster_at_a_time():
@@ -194,6 +235,7 @@ def test_a_rare_class_is_covered():
         table = pm.debias(data, LABEL, by="run")
     assert (table["estimate"].abs() < 1e-12).mean() > 0.25
     assert ((table["conf_low"] <= 0.01) & (table["conf_high"] >= 0.01)).sum() >= 0.95 * runs
+    assert table["conf_low"].min() == 0
 
 
 X = pm.Validation("w", "x")
@@ -248,6 +290,20 @@ def test_raking_goes_on_without_the_score_of_a_level_whose_rows_lie_on_one_side(
 
     assert_allclose(table["estimate"], raked(data, fit, ["y", "w"], ["y", "x"]), rtol=1e-6)
     assert quantiles(table)[2] == pytest.approx(stats.t.ppf(0.975, 1))
+
+
+@pytest.mark.parametrize("reference", ["a", "perfect"])
+def test_a_level_that_cant_be_raked_on_costs_the_others_nothing(reference):
+    """The label is no in ten rows of the last system, and none of those is validated."""
+    rng, row = np.random.default_rng(0), np.arange(3000)
+    truth = (rng.random(3000) < 0.6) | (row >= 2000)
+    said = np.where(row < 2000, truth ^ (rng.random(3000) < 0.15), row < 2990)
+    data = pl.DataFrame({"system": np.repeat(["a", "b", "perfect"], 1000), "said": said, "truth": truth})
+    data = data.with_columns(pl.when(ROW % 1000 < 100).then("truth"))
+    with pytest.warns(pm.FragileEstimateWarning, match="went on without the scores"):
+        fit = pm.fit(data, f"Validation(said, truth) ~ relevel(system, ref='{reference}')", method="debias")
+    together = fit.predict(pl.DataFrame({"system": ["a", "b"]}))["std_error"]
+    assert_allclose(together, pm.debias(data[:2000], LABEL, by="system")["std_error"], rtol=0.05)
 
 
 @pytest.mark.parametrize("options", [*INFERENCES, {"cluster": (ROW % 40).alias("team")}])

@@ -1,6 +1,8 @@
 """The refusals and warnings of `debias`: what a validation subset must hold to be raked, and whether it does."""
 
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtr
@@ -15,20 +17,26 @@ from polars_mecor.errors import (
 )
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.methods.debias.floor import nearly_constant_outcome
+from polars_mecor.inference.reach import Reach
+from polars_mecor.methods.debias.floor import LEAST_ROWS_PER_CELL, heavy_cells, nearly_constant_outcome
 from polars_mecor.methods.debias.raked_fit import Group
 from polars_mecor.methods.debias.two_phase import TwoPhase
+from polars_mecor.methods.debias.variance import by_row
 from polars_mecor.numerics import newton
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import dependent, whiten
+from polars_mecor.numerics.linalg import dependent, diagonal, whiten
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.levels import lacking_levels
 from polars_mecor.rows.model import Model, Pattern
 
 LEAST_ROWS_PER_TERM = 5
 """With fewer validated rows for each term than this, or events for each slope, there is a warning."""
-LEAST_ROWS_PER_STRATUM = 20
-"""With fewer validated rows than this in the stratum of a typical row, there is a warning."""
+THIN_CELL_RATIO = 1.5
+"""A thin cell is named if a floor of its own would be this many times as wide as a coefficient's."""
+SPARSE_BIAS = 0.1
+"""There is a warning if sparse risk sets bias the slopes by this share, or by half a standard error."""
+SPARSE_Z = 3
+"""That bias counts only if it is this many of its own standard errors from 0."""
 MATERIAL_CHANCE_RATIO = 1.25
 """`probability=` is doubted only if the weighted subset's mean chance is off by more than this factor."""
 CHANCES_ALPHA = 0.001
@@ -43,10 +51,7 @@ LONE = (
     "A single validated row all but fixes a coefficient{groups}, as when it is alone in a level or is an outlier. That "
     "term's standard error may be far too small. Check the row, merge any such level, or validate more rows."
 )
-THIN = (
-    f"A typical stratum has fewer than {LEAST_ROWS_PER_STRATUM} validated rows{{groups}}. A weighted Cox fit to such "
-    "small risk sets is biased if the chances of being validated depend on the outcome. Use coarser strata"
-)
+THIN = "Few validated rows are at risk at a typical event"
 CONSTANT = (
     "The true outcome has one value in nearly all the validated rows, or in those of one level{groups}. They can't "
     "show how far the other rows differ, so the interval is only a rough allowance for that. Validate more rows, above "
@@ -252,9 +257,9 @@ def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
 
 
 def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
-    """Warn where the subset is small for its terms or its strata, or one of its rows all but fixes a coefficient."""
+    """Warn where the subset is small for its terms, or one of its rows all but fixes a coefficient."""
     model = phases.inputs.model
-    few, lone, thin, constant = np.zeros((4, phases.inputs.totals.batch), bool)
+    few, lone, constant = np.zeros((3, phases.inputs.totals.batch), bool)
     for number, group in groups.items():
         n_rows = len(group.rows)
         events = min(_events(phases, group).values(), default=np.inf)
@@ -263,14 +268,63 @@ def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None
         ).sum() or events < LEAST_ROWS_PER_TERM * _n_slopes(group)
         lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
         constant[number] = n_rows < phases.n_rows[number] and nearly_constant_outcome(phases, group).any()
-        if model.stratum is not None and phases.design.selection:
-            sizes = np.unique(group.rows.z[model.stratum], return_counts=True)[1]
-            # Σ size² / n is the mean over the rows of the size of their stratum.
-            thin[number] = matmul(sizes, sizes) < LEAST_ROWS_PER_STRATUM * n_rows and n_rows < phases.n_rows[number]
     small = f"{SMALL}{or_fewer_terms(model.n_terms)}."
-    thin_strata = THIN + ("." if model.error_in_outcome else ", or regcal.")
-    for concerned, words in [(few, small), (lone, LONE), (thin, thin_strata), (constant, CONSTANT)]:
+    for concerned, words in [(few, small), (lone, LONE), (constant, CONSTANT)]:
         phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)
+
+
+def warn_of_thin_cells(phases: TwoPhase, groups: Mapping[int, Group], least: Reach) -> None:
+    """Name the thin cells in which an unseen error would move a coefficient far more than the floor allows for.
+
+    The floor takes errors there to be about as common as elsewhere, and their few rows can't show that.
+    """
+    identity, named = np.eye(phases.inputs.model.n_terms), defaultdict[int, dict[str, int]](dict)
+    for moves in least.moves:
+        number = int(moves.groups[0])
+        group = groups[number]
+        for label, rows in heavy_cells(phases, group).items():
+            if rows.sum() < LEAST_ROWS_PER_CELL and group.margins.start[rows].sum() > 2 * group.rows.weight[rows].sum():
+                with_cell = replace(moves, parts=np.dstack([moves.parts, rows[None]]))
+                own, usual = (each.sides(identity)[0].max(axis=0) for each in (with_cell, moves))
+                if (own > THIN_CELL_RATIO * usual).any():
+                    named[number][label] = rows.sum()
+
+    def words(_: int, group: int) -> str:
+        cells = "; ".join(f"{count} where {label}" for label, count in named[group].items())
+        return (
+            f"The estimate leans on few validated rows{{groups}}: {cells}. They stand for many others, and the "
+            "interval holds only if errors are not far more common there than elsewhere. Validate more such rows."
+        )
+
+    concerned = np.isin(np.arange(phases.inputs.totals.batch), list(named))
+    phases.inputs.problems.warn(FragileEstimateWarning, concerned, words, topic="thin cell")
+
+
+def check_risk_sets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+    """Refuse a Cox fit that sparse risk sets bias by more than a standard error, and warn of a lesser bias."""
+    model, problems = phases.inputs.model, phases.inputs.problems
+    if model.time is None or phases.design.selection is None:
+        return
+    bias, in_errors = np.zeros((2, phases.inputs.totals.batch))
+    for number, group in groups.items():
+        share, error = group.model.sparse_bias(group.margins.start, group.fit)
+        if abs(share) > SPARSE_Z * error and len(group.rows) < phases.n_rows[number]:
+            slopes = ~(group.model.absent | group.fit.runaway[0])
+            z = abs(group.value) / np.sqrt(diagonal(by_row(phases, number, group)[0]))
+            bias[number] = abs(share)
+            in_errors[number] = abs(share) / (1 + abs(share)) * z[slopes].max(initial=0)
+    cause = (
+        ", and the chance of being validated depends on the outcome. A weighted Cox fit to such sparse risk sets is "
+        "biased, here by roughly {:.0%}. Validate more rows that have no event, or use any strata more coarsely"
+        + ("." if model.error_in_outcome else ", or use regcal, whose risk sets hold all the rows.")
+    )
+    problems.flag(in_errors > 1, lambda _, group: THIN + cause.format(bias[group]))
+    problems.warn(
+        FragileEstimateWarning,
+        (bias > SPARSE_BIAS) | (in_errors > 0.5),
+        lambda _, group: THIN + "{groups}" + cause.format(bias[group]),
+        topic=THIN,
+    )
 
 
 def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:

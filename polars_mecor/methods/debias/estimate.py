@@ -1,5 +1,6 @@
 """The estimator of `debias`: fit the substitutes in all rows, then rake and fit each group's validated rows."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -15,14 +16,14 @@ from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.methods.debias import checks, rare_levels
 from polars_mecor.methods.debias.bootstrap import raked_draws
-from polars_mecor.methods.debias.floor import least_covariances
+from polars_mecor.methods.debias.floor import least_reach
 from polars_mecor.methods.debias.raked_fit import Group
 from polars_mecor.methods.debias.report import report
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import DesignVariance, sandwich
-from polars_mecor.numerics.linalg import diagonal
+from polars_mecor.numerics.linalg import diagonal, gram, whiten
 from polars_mecor.numerics.newton import CONVERGED, PARTLY_INFINITE
-from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.numerics.unthreaded import eigh, matmul
 
 UNLIKE_ALL_ROWS_Z = 4
 """A subset is plainly unlike all the rows if a mean score is off by this many standard errors."""
@@ -67,7 +68,9 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     checks.withhold(inputs, groups, naive.problems.unbounded)
     checks.check_chances(phases, groups)
     covariance = cache(partial(sandwich, inputs, phases, groups))
-    least = cache(partial(least_covariances, phases, groups))
+    least = least_reach(phases, groups)
+    checks.warn_of_thin_cells(phases, groups, least)
+    checks.check_risk_sets(phases, groups)
     checks.warn_of_small_subsets(phases, groups)
     checks.warn_of_unraked(inputs, groups)
     inputs.problems.warn(
@@ -83,8 +86,8 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         coefficients=lambda at: value,
         naive=uncorrected,
         error=error,
-        variance=RakedVariance(covariance, least, phases, groups),
-        report=(lambda: report(phases, groups, covariance(), least())) if job.detailed else None,
+        variance=RakedVariance(covariance, lambda: least, phases, groups),
+        report=(lambda: report(phases, groups, covariance(), least)) if job.detailed else None,
     )
 
 
@@ -144,7 +147,7 @@ def _without_separated(group: Group, number: int, naive: Inputs) -> Group:
 
 
 def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
-    """Go on without the scores that a few rows happen not to balance: those of rare levels or, if need be, all.
+    """Go on without the scores that a few rows happen not to balance, and without as few as will do.
 
     Leaving out a score costs only precision, if the subset is as random as it is said to be.
     """
@@ -154,10 +157,39 @@ def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
     measured = rare_levels.uncentred(group.rows.z[: len(scores)], inputs.totals.origin[number])
     levels = rare_levels.find(inputs, group.rows, measured, phases.naive.unfitted[number])
     of_rare_levels = np.sum([np.zeros(len(scores)), *(level.own for level in levels)], axis=0) > 0
-    for left_out in (of_rare_levels, np.asarray(scores.any(axis=1))):
-        if (retried := replace(group.without(left_out), unraked=left_out)).fitted:
+    # No weights can balance a score that has one sign in all the validated rows.
+    one_sided = (scores > 0).any(axis=1) != (scores < 0).any(axis=1)
+    for left_out in (of_rare_levels & one_sided, of_rare_levels):
+        if left_out.any() and (retried := replace(group.without(left_out), unraked=left_out)).fitted:
             return retried
-    return group
+    if left_out.any():
+        group = replace(group.without(left_out), unraked=left_out)
+    return _without_least_varied(phases, number, group)
+
+
+def _without_least_varied(phases: TwoPhase, number: int, group: Group) -> Group:
+    """Leave out the fewest combinations of the scores that let raking succeed.
+
+    The first to go are those that vary least in the subset beside all rows, as in a level where no validated row has
+    the rarer outcome. They are eigenvectors, so the choice doesn't depend on the coding of the terms.
+    """
+    margins, gone = group.margins, ~np.asarray(group.margins.scores.any(axis=1))
+    in_all = np.sum([products[1:, 1:] for _, _, products in phases.margin_products(number, group)], axis=0)
+    root = whiten(in_all, gone)[0][~gone]
+    in_subset = gram(matmul(root, margins.scores)[None], (margins.start * group.rows.weight)[None])[0]
+    combinations = eigh(in_subset)[1].T @ root
+
+    @cache
+    def without(n_out: int) -> Group:
+        size = np.linalg.norm(combinations[:n_out], axis=0) * np.sqrt(diagonal(in_all))
+        named = (size >= size.max(initial=0) / 3) & ~gone
+        return replace(
+            group,
+            margins=replace(margins, only=combinations[n_out:]),
+            unraked=named if group.unraked is None else named | group.unraked,
+        )
+
+    return without(bisect_left(range(len(root)), True, lo=1, key=lambda n_out: without(n_out).fitted))
 
 
 def _plainly_unlike(phases: TwoPhase, number: int, group: Group) -> bool:

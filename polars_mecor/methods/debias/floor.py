@@ -6,15 +6,15 @@ validated. So if another value would change its influence by Δ, it would add to
 
     d² = g (g − w) Δ².
 
-A typical d is the root mean square in the whole subset or, if that is larger, in a level or cell that matters to the
-coefficient. `inference/floor.py` turns that into a standard error. Arrays of d have shape (terms, validated rows).
+`inference/reach.py` turns those into a floor for whatever is reported. Arrays of d have shape (terms, validated rows).
 """
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from polars_mecor.inference.floor import Floor, clustering
+from polars_mecor.inference.floor import clustering
+from polars_mecor.inference.reach import Moves, Reach
 from polars_mecor.methods.debias import rare_levels
 from polars_mecor.methods.debias.raked_fit import Group
 from polars_mecor.methods.debias.true_model import TrueModel, true_entries
@@ -25,29 +25,54 @@ from polars_mecor.rows.model import ErrorProne
 
 MOST_OTHER_LEVELS = 5
 """How many of a category's commonest levels a row is tried in."""
-DECISIVE_SHARE = 0.25
-"""A level or cell matters to a coefficient if it holds this share of the rows' Σ d²."""
+LEAST_ROWS_PER_CELL = 20
+"""A cell with fewer validated rows than this is thin. It gets no floor of its own, which would swamp all else."""
+MOST_CELLS_TRIED = 20
+"""How many of the heaviest cells may have a floor of their own."""
 LEAST_UNUSUAL_ROWS = 5
 """An outcome is nearly constant in some rows if fewer than this, and under a third of them, lack its usual value."""
 
 
-def least_covariances(phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
-    """Give the floor, with shape (1, group, terms, terms). It is 0 where no error has a known size."""
+def other_moves(phases: TwoPhase, number: int, group: Group) -> list[Moves]:
+    """Give a group's moves for each variable whose errors have a known size."""
     model = phases.inputs.model
     studies = [study for study in model.studies if study.discrete and study.entry != model.time]
-    least = np.zeros((1, phases.inputs.totals.batch, model.n_terms, model.n_terms))
-    for number, group in groups.items():
-        changes = [
-            (_other_moves(phases, number, group, study), _clustering(phases, number, group, study)) for study in studies
-        ]
-        if (constant := nearly_constant_outcome(phases, group)).any():
-            changes.append(([_outcome_moves(phases, number, group) * constant], 1))
-        floor = Floor(model.n_terms)
-        for moves, together in changes:
-            products = np.sum([matmul(each, each.T) for each in moves], axis=0)
-            floor.add(products, _typical(phases, group, np.sum([each**2 for each in moves], axis=0)) * together)
-        least[0, number] = floor.covariance()
-    return least
+    constant = nearly_constant_outcome(phases, group)
+    if not (studies or constant.any()):
+        return []
+    ample = [rows for rows in heavy_cells(phases, group).values() if rows.sum() >= LEAST_ROWS_PER_CELL]
+    parts = np.array([*_parts(phases, group), *ample]).T[None]
+    moves = [_study_moves(phases, number, group, study, parts) for study in studies]
+    if constant.any():
+        d = _outcome_moves(phases, number, group) * constant
+        chance = np.full((1, 2 * len(constant)), 0.5)
+        moves.append(
+            Moves(
+                groups=np.array([number]),
+                d=np.hstack([d, -d])[None, None],
+                chance=chance,
+                parts=parts,
+                together=np.ones(1),
+            )
+        )
+    return moves
+
+
+def heavy_cells(phases: TwoPhase, group: Group) -> dict[str, Array]:
+    """Describe and mark the cells whose rows stand for the most others or, with given chances, the heavier rows."""
+    selection, start, cells = phases.design.selection, group.margins.start, group.margins.cells
+    if selection is None or phases.design.cell_slot is None:
+        heavy = start > matmul(start, start) / start.sum() / 2
+        return {"the weight is large": heavy}
+    heaviest = np.argsort(-cells.sums(start**2), kind="stable")[:MOST_CELLS_TRIED]
+    return {selection.cells[group.cells[cell]]: cells.number == cell for cell in heaviest}
+
+
+def least_reach(phases: TwoPhase, groups: Mapping[int, Group]) -> Reach:
+    """Give the floor for the intervals of some groups."""
+    n_terms = phases.inputs.model.n_terms
+    moves = [each for number, group in groups.items() for each in other_moves(phases, number, group)]
+    return Reach(np.zeros((1, phases.inputs.totals.batch, n_terms, n_terms)), moves)
 
 
 def _parts(phases: TwoPhase, group: Group) -> Iterator[Array]:
@@ -55,19 +80,6 @@ def _parts(phases: TwoPhase, group: Group) -> Iterator[Array]:
     yield np.ones(len(group.rows), bool)
     for inside in rare_levels.levels(phases.inputs, group.rows, group.model.x[0]):
         yield from (part for part in (inside, ~inside) if 1 < part.sum() < len(part) - 1)
-
-
-def _typical(phases: TwoPhase, group: Group, squares: Array) -> Array:
-    """Give each coefficient's typical d, with shape (terms,), from the rows' d², with shape (terms, validated rows).
-
-    It is the largest √(mean d²) in any set of rows that holds `DECISIVE_SHARE` of Σ d². The sets are the `_parts`, the
-    cells, and the rows with the larger weights.
-    """
-    start, cells = group.margins.start, group.margins.cells
-    parts = np.array([*_parts(phases, group), start > matmul(start, start) / start.sum() / 2])
-    sums = np.hstack([matmul(squares, parts.T), cells.sums(squares)])
-    sizes = np.concatenate([parts.sum(axis=1), np.bincount(cells.number)])
-    return np.sqrt(np.where(sums >= DECISIVE_SHARE * sums[:, :1], sums / sizes, 0).max(axis=1))
 
 
 def _clustering(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> float:
@@ -122,10 +134,24 @@ def _true_values(phases: TwoPhase, number: int, group: Group, study: ErrorProne)
     return group.rows.z[study.measures.first] + phases.inputs.totals.origin[number, study.measures.first]
 
 
-def _other_moves(phases: TwoPhase, number: int, group: Group, study: ErrorProne) -> list[Array]:
-    """Give the rows' d for each other value that they might have had, times the root of that value's chance."""
-    others = _other_values(phases, number, group, study)
-    return [_moves(phases, number, group, study, values) * np.sqrt(chance) for values, chance in others]
+def _study_moves(phases: TwoPhase, number: int, group: Group, study: ErrorProne, parts: Array) -> Moves:
+    """Give the rows' d for each other value that they might have had."""
+    inputs = phases.inputs
+    others = list(_other_values(phases, number, group, study))
+    d = np.hstack([_moves(phases, number, group, study, values) for values, _ in others])
+    chance = np.hstack([np.broadcast_to(chance, values.shape) for values, chance in others])
+    of_outcome = study.entry == inputs.model.outcome
+    if not of_outcome:
+        # A row with another covariate would have another outcome too, so the direction of its move is unknown.
+        d, chance = np.hstack([d, -d]), np.tile(chance / 2, 2)
+    return Moves(
+        groups=np.array([number]),
+        d=d[None, None],
+        chance=chance[None],
+        parts=parts,
+        together=np.array([_clustering(phases, number, group, study)]),
+        exhaustive=of_outcome and inputs.family.linear and len(others) == len(inputs.model.studies) == 1,
+    )
 
 
 def _other_values(

@@ -49,15 +49,15 @@ class Forecast:
     """V₀, with shape (terms,): the variance if every row were validated."""
     excess: Array
     """The share by which the allowance for leverage raises the rest of the variance, at the present size."""
-    unseen: Array | float = 0.0
-    """The variance that is added at the present size for errors that the subset may have missed."""
+    floor: Array | float = 0.0
+    """The least variance at the present size, for errors that the subset may have missed."""
 
     def variance(self, size: float) -> Array:
         """Predict each term's variance, with shape (terms,), if m = `size` rows were validated and not the present n.
 
-            V(m) = V₀ + (1 + L n / m) Σ_bins S (1 / min(f π, 1) − 1) + U (N / m − 1) / (N / n − 1)
+            V(m) = V₀ + (1 + L n / m) Σ_bins S (1 / min(f π, 1) − 1),  or U (n / m)² if that is more.
 
-        V₀ is `irreducible`, L is `excess`, U is `unseen` and N is `n_rows`. A bin has the chance π and the `squares` S.
+        V₀ is `irreducible`, L is `excess`, U is `floor` and N is `n_rows`. A bin has the chance π and the `squares` S.
         The factor f makes the new chances add up to m. The result is NaN if m is more than N.
         """
         if size > self.n_rows:
@@ -67,22 +67,21 @@ class Forecast:
         validated_from_here = np.cumsum((self.rows * self.chance)[::-1])[::-1]
         factor = ((size - rows_before) / validated_from_here).max()
         sampling = matmul(self.squares, 1 / np.minimum(factor * self.chance, 1) - 1)
-        # If such errors are as common as the interval allows, their variance shrinks as that of any sample mean does.
-        present, planned = (self.n_rows / n - 1 for n in (self.n_validated, size))
-        unseen = self.unseen * (planned / present if present else self.n_rows / size)
-        return self.irreducible + sampling * (1 + self.excess * self.n_validated / size) + unseen
+        seen = self.irreducible + sampling * (1 + self.excess * self.n_validated / size)
+        # The floor is a fixed number of rows, so its standard error falls as 1 / m.
+        return np.maximum(seen, self.floor * (self.n_validated / size) ** 2)
 
 
-def forecasts(phases: TwoPhase, groups: Mapping[int, Group], seen: Array, variance: Array) -> dict[int, Forecast]:
-    """Make each group's forecast, which agrees with its fit's `variance` at the present size.
+def forecasts(phases: TwoPhase, groups: Mapping[int, Group], seen: Array, floor: Array) -> dict[int, Forecast]:
+    """Make each group's forecast, which agrees with its fit's variance at the present size.
 
-    `seen` is that variance before the allowance for errors that the subset missed. Both have shape (groups, terms).
+    That is the larger of what is `seen` and the `floor` for what may have been missed. Both have shape (groups, terms).
     """
     whole = _whole_clusters(phases)
     return {
         number: replace(
             _forecast(group, phases.n_rows[number], seen[number], None if whole is None else whole[number]),
-            unseen=variance[number] - seen[number],
+            floor=floor[number],
         )
         for number, group in groups.items()
     }

@@ -7,8 +7,9 @@ import numpy as np
 
 from polars_mecor.inference.floor import at_least
 from polars_mecor.inference.intervals import Estimate, wald
+from polars_mecor.inference.reach import NORMAL_QUANTILE, Reach
 from polars_mecor.methods.debias.calibration import SubsetCalibration, calibration
-from polars_mecor.methods.debias.floor import least_covariances
+from polars_mecor.methods.debias.floor import least_reach
 from polars_mecor.methods.debias.precision import Forecast, forecasts
 from polars_mecor.methods.debias.raked_fit import Group
 from polars_mecor.methods.debias.two_phase import TwoPhase
@@ -45,11 +46,11 @@ class Report:
     calibration: SubsetCalibration | None
 
 
-def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Array | None) -> Report:
+def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Reach) -> Report:
     """Fit each group's subset by itself, and compare it with the raked fit.
 
     The subset's n rows are worth n × (their variance alone) / (the raked variance). `raked` holds the raked fit's
-    covariance and degrees of freedom, and `least` the covariance of the floor for its intervals.
+    covariance and degrees of freedom, and `least` the floor for its intervals.
     """
     alone = {number: unraked for number, group in groups.items() if (unraked := group.alone()).fitted}
     value = np.full(raked[1].shape, np.nan)
@@ -57,20 +58,21 @@ def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Ar
     for number, group in alone.items():
         value[number], n_validated[number] = group.value, len(group.rows)
 
-    def estimate(covariance: Array, df: Array, least: Array | None) -> Estimate:
+    def estimate(covariance: Array, df: Array, least: Reach) -> Estimate:
         alpha = phases.job.options.alpha
         return at_least(wald(value[None], covariance[None], alpha, df[None]), least, alpha)
 
-    by_itself = estimate(*sandwich(phases.inputs.without_problems(), phases, alone), least_covariances(phases, alone))
+    by_itself = estimate(*sandwich(phases.inputs.without_problems(), phases, alone), least_reach(phases, alone))
     with_floor = estimate(*raked, least).covariance
     assert with_floor is not None
     variance = diagonal(with_floor[0])
+    floor = (least.limits(np.eye(phases.inputs.model.n_terms))[0].max(axis=0)[0] / NORMAL_QUANTILE) ** 2
     agreements = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
     return Report(
         alone=by_itself,
         equivalent=np.where(variance > 0, n_validated * by_itself.std_error[0] ** 2 / variance, np.nan),
         agreements=[agreement for agreement in agreements if agreement],
-        forecasts=forecasts(phases, groups, diagonal(raked[0]), variance),
+        forecasts=forecasts(phases, groups, diagonal(raked[0]), np.minimum(floor, variance)),
         calibration=calibration(phases.inputs, phases.job, phases.rows),
     )
 

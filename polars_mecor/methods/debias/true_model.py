@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from polars_mecor.families.cox import PartialLikelihood
 from polars_mecor.families.family import Family
 from polars_mecor.numerics.arrays import Array, sorting
 from polars_mecor.numerics.newton import Optimum
@@ -78,3 +79,21 @@ class TrueModel:
         # A Cox score's allowance for small risk sets is halved, as that for leverage will be.
         score = (terms.score + terms.plain_score()) / 2
         return matmul(matmul(self._uncentre, fit.inverse[0]), score[0]), terms.leverage(weight[None], fit.inverse)[0]
+
+    def sparse_bias(self, weight: Array, fit: Optimum) -> tuple[float, float]:
+        """Give the share b by which sparse risk sets inflate a weighted Cox fit's slopes, and its standard error.
+
+            b = Σₑ wₑ (Σᵢ pᵢ² − pₑ) / Σₑ wₑ (1 − Σᵢ pᵢ²)
+
+        pᵢ is row i's share of the weighted risk at event e, and pₑ that of the row with the event. A mean over few rows
+        shows only 1 − Σ p² of the tilt that the risks give to the terms, and the slopes grow to make up for that. The
+        event's own row offsets it exactly, on average, unless the weights depend on the outcome.
+        """
+        assert isinstance(self._likelihood, PartialLikelihood)
+        sets, predictor = self._likelihood.sets, matmul(fit.value[0], self.x[0])
+        risk = weight * np.exp(predictor - np.maximum.reduceat(predictor, sets.strata)[sets.stratum])
+        total, squares = sets.over_risk_set(np.array([risk, risk**2]), uneven=True)
+        of_event, concentration = (weight * self.outcome)[sets.events], squares / total**2
+        gaps = of_event * (concentration - risk[sets.events] / total)
+        scale = matmul(of_event, 1 - concentration)
+        return float(gaps.sum() / scale), float(np.sqrt(matmul(gaps, gaps)) / scale)

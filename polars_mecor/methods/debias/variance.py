@@ -22,6 +22,7 @@ from polars_mecor.inference.clusters.covariance import (
 from polars_mecor.inference.clusters.design import Clusters, RowValues
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate, from_changes, wald
+from polars_mecor.inference.reach import Reach
 from polars_mecor.inference.units import slices
 from polars_mecor.inference.variance import Variance
 from polars_mecor.methods.debias.raked_fit import Group
@@ -45,7 +46,7 @@ class DesignVariance(Variance):
 
     covariance: Callable[[], tuple[Array, Array]]
     """Gives their covariance, of shape (groups, terms, terms), and its variances' degrees of freedom."""
-    floor: Callable[[], Array]
+    floor: Callable[[], Reach | Array]
 
     def sandwich(self, fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
         found = super().sandwich(fitted, [name for name in names if name != TARGET])
@@ -54,7 +55,7 @@ class DesignVariance(Variance):
             found[TARGET] = wald(fitted.linearised(TARGET).value, covariance[None], fitted.options.alpha, df[None])
         return found
 
-    def start_floor(self, fitted: Fitted) -> Callable[[], Array | None]:
+    def start_floor(self, fitted: Fitted) -> Callable[[], Reach | Array]:  # type: ignore[override]
         return self.floor
 
 

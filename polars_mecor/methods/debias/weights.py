@@ -56,10 +56,15 @@ class Margins:
     """Shape (scores, rows)."""
     start: Array
     """Each row's sampling weight over its chance of being validated."""
+    only: Array | None = None
+    """If only some combinations of the scores are raked on, those, with shape (combinations, scores)."""
 
     @cached_property
     def _basis(self) -> Array:
         """The matrix that whitens the scores within cells, and leaves out any that the subset can't tell apart."""
+        if self.only is not None:
+            of_some = Margins(self.cells, matmul(self.only, self.scores), self.start)
+            return of_some._basis @ self.only if len(self.only) else self.only
         means = self.cells.weighted_sums(self.scores, self.start[None])[0] / self.cells.sums(self.start)
         centred = self.scores - self.cells.to_rows(means)
         share = self.start / self.start.sum()

@@ -12,6 +12,7 @@ import statsmodels.api as sm
 from scipy.optimize import root
 
 import polars_mecor as pm
+from polars_mecor.inference import floor
 from tests.helpers import arrays, ignoring, jackknife, same
 from tests.simulation import debias as simulation
 
@@ -230,7 +231,8 @@ def test_estimates_and_standard_errors(name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_few_and_many_clusters(name):
+def test_few_and_many_clusters(name, monkeypatch):
+    monkeypatch.setattr(floor, "at_least", lambda estimate, *_: estimate)  # A jackknife has no floor.
     np.testing.assert_allclose(
         debias(DATA, name, cluster="clinic")["std_error"], jackknife(each_without(DATA, name, "clinic")), rtol=0.04
     )
@@ -548,12 +550,35 @@ def test_faults_are_errors_or_null_rows(data, arguments, message):
             {},
             "single validated",
         ),
-        (DATA, {"outcome": SURVIVAL, "family": "cox", "strata": "clinic"}, "small risk sets"),
     ],
 )
 def test_cautions(data, arguments, message):
     with ignoring(pm.MecorWarning), pytest.warns(pm.FragileEstimateWarning, match=message):
         pm.debias(data, **{"outcome": "y", "predictors": [X, "z"]} | arguments)
+
+
+def short_follow_up(clinic_size, within, n=6000):
+    """A slope of 0.4, with delayed entry. All rows that `within` marks are validated, and a tenth of the others."""
+    rng = np.random.default_rng(0)
+    entry, x = rng.uniform(40, 70, n), rng.normal(size=n)
+    wait = rng.exponential(size=n) / (0.03 * np.exp(0.4 * x))
+    times = {"entry": entry, "exit": entry + wait.clip(0.001, 3), "died": wait < 3}
+    data = pl.DataFrame(times | {"x": x, "w": x + rng.normal(0, 0.5, n), "clinic": np.arange(n) // clinic_size})
+    data = data.with_columns(cell=within).with_columns(pl.when(pl.col("cell") | pl.lit(rng.random(n) < 0.1)).then("x"))
+    return data, "Surv(entry, exit, died) ~ Validation(w, x, within=cell) + strata(clinic)"
+
+
+def test_a_case_cohort_with_sparse_risk_sets():
+    with pytest.raises(pm.MecorError, match=r"sparse risk sets.*use regcal"):
+        pm.debias(*short_follow_up(200, pl.col("died")), family="cox")
+    with pytest.warns(pm.FragileEstimateWarning, match=r"sparse risk sets is biased, here by roughly 1\d%"):
+        pm.debias(*short_follow_up(1000, pl.col("died")), family="cox")
+
+
+@pytest.mark.parametrize(("clinic_size", "within"), [(6000, pl.col("died")), (200, pl.col("w") > 0)])
+def test_risk_sets_that_are_ample_or_drawn_without_regard_to_the_outcome(clinic_size, within):
+    row = pm.debias(*short_follow_up(clinic_size, within), family="cox").row(0, named=True)
+    assert row["conf_low"] < 0.4 < row["conf_high"]
 
 
 def test_a_subset_drawn_on_the_outcome_must_be_declared():
