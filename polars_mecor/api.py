@@ -57,7 +57,7 @@ def debias(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -106,7 +106,7 @@ def regcal(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -159,7 +159,7 @@ def moments(
     method: Literal["standard", "efficient"] = "standard",
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -206,7 +206,7 @@ def mle(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -257,7 +257,7 @@ def simex(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -344,7 +344,7 @@ def fit(
     exponentiate: bool = False,
     inference: Inference | Sequence[Inference] = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -381,7 +381,7 @@ def fit(
         inference: The kind of interval: `"sandwich"`, `"bootstrap"`, `"delta"`, `"fieller"` or `"zerovar"`. Only `fit`
             takes a list of several.
         alpha: Sets the intervals' level: 0.05 gives 95%.
-        n_boot: The number of bootstrap draws, up to a million.
+        n_boot: With `inference="bootstrap"`, the number of draws: 999 by default, and up to a million.
         seed: Makes the bootstrap and SIMEX repeatable.
         by: Fit each group of these columns by itself. Their keys lead the result, sorted.
         weights: Sampling weights, used at every stage that is fitted on these rows. They are not counts of rows.
@@ -430,11 +430,18 @@ def _fit(data: Any, *, method: MethodName | None, context: Mapping[str, Any] | N
 
 
 def _model_and_options(
-    *, predictors: Predictors = None, inference: Any = "sandwich", lambdas: Any = LAMBDAS, **arguments: Any
+    *,
+    predictors: Predictors = None,
+    inference: Any = "sandwich",
+    lambdas: Any = LAMBDAS,
+    n_boot: Any = None,
+    **arguments: Any,
 ) -> tuple[Specification, Options]:
     """Sort a verb's arguments by their names: those that name columns make the model, and the rest are options."""
     columns = {each.name: arguments.pop(each.name) for each in fields(Specification) if each.name in arguments}
     specification = Specification(predictors=predictors_of(predictors), **columns)
     amounts = at_most(lambdas, MOST_LAMBDAS, "lambdas=") if hasattr(lambdas, "__iter__") else [lambdas]
     kinds = dict.fromkeys(as_list(inference))
+    if n_boot is not None:
+        arguments |= {"n_boot": n_boot, "n_boot_given": True}
     return specification, Options(inference=tuple(kinds), lambdas=tuple(amounts), **arguments)

@@ -9,6 +9,7 @@ from polars_mecor.calibration.strata import with_strata
 from polars_mecor.cautions import Problems
 from polars_mecor.contract import Correction, Job, Method
 from polars_mecor.fitting import choose_fitter
+from polars_mecor.fitting.empty_cells import aliased_terms
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity
 from polars_mecor.inference.clusters.covariance import check_counts
@@ -23,11 +24,18 @@ def prepare(model: Model, method: Method, job: Job, problems: Problems) -> tuple
     centred, samples = with_strata(model, job, method)
     job = replace(job, samples=samples, uncentred=(model, job.samples))
     bootstrapped = "bootstrap" in job.options.inference
+    absent = [absent_terms(sample.totals) for sample in samples]
+    aliased = aliased_terms(samples[0].totals, absent[0], centred.terms, problems)
+    if aliased.any():  # External data for a covariate have the same terms, and may be pooled over the groups.
+        same_terms = 1 if centred.error_in_outcome else len(absent)
+        absent[:same_terms] = [
+            each | (aliased if len(each) == len(aliased) else aliased.all(axis=0)) for each in absent[:same_terms]
+        ]
     inputs = Inputs(
         model=centred,
         family=job.family,
         samples=[sample.totals for sample in samples],
-        absent=[absent_terms(sample.totals) for sample in samples],
+        absent=absent,
         problems=problems,
         fitter=choose_fitter(job.family, centred, samples[0], simulated=method.simulates, resampled=bootstrapped),
     )

@@ -1,7 +1,7 @@
 """The choices that shape a fit, checked once."""
 
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from numbers import Integral, Real
@@ -63,6 +63,7 @@ class Options:
     inference: tuple[Inference, ...] = ("sandwich",)
     alpha: float = 0.05
     n_boot: int = 999
+    n_boot_given: bool = False
     seed: int | None = None
     missing: Missing = "drop"
     progress: bool | None = None
@@ -86,8 +87,13 @@ class Options:
             choose(name, getattr(self, name), get_args(kind))
         for each in self.inference or [()]:
             choose("inference", each, get_args(Inference))
-        if not isinstance(self.alpha, Real) or not 0 < float(self.alpha) < 1:
-            raise MecorError(f"alpha={self.alpha!r} must lie between 0 and 1. For a 95% interval use 0.05.")
+        if not isinstance(self.alpha, Real) or not 0 < float(self.alpha) <= 0.5:
+            raise MecorError(
+                f"alpha={self.alpha!r} is the chance that an interval misses, and must lie between 0 and 0.5. For a "
+                "95% interval use 0.05."
+            )
+        if self.exponentiate not in (True, False):
+            raise MecorError(f"exponentiate={self.exponentiate!r} must be True or False.")
         _whole("n_boot", self.n_boot, 2, MOST_DRAWS)
         _whole("n_sim", self.n_sim, 2, MOST_SIMULATIONS)
         if self.seed is not None:
@@ -99,6 +105,17 @@ class Options:
             raise MecorError(
                 f"lambdas={self.lambdas!r} must be {least} or more different positive numbers. 0 is always added."
             )
+
+    def unused(self) -> Iterator[str]:
+        """Give a warning's words for each option that was set, and has no effect on this call."""
+        if self.n_boot_given and "bootstrap" not in self.inference:
+            yield (
+                f"n_boot= has no effect, since the intervals are from inference={self.inference[0]!r}. For the "
+                "bootstrap, pass inference='bootstrap' too."
+            )
+        for name in ("extrapolant", "lambdas", "n_sim"):
+            if self.method != "simex" and getattr(self, name) != getattr(Options, name):
+                yield f"{name}= has no effect, since the method is {self.method!r}. It is for method='simex'."
 
     def check_size(self, n_groups: int, n_points: int, n_terms: int) -> None:
         """Refuse a grid or a bootstrap whose results would not fit in memory. With no grid there is one point."""

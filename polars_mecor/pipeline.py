@@ -1,6 +1,6 @@
 """One call, from end to end: choose the method, turn the caller's columns into numbers, fit, and warn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,10 +13,11 @@ from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.contract import Job, Method
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
 from polars_mecor.formula.parse import in_mecors_words, parse
+from polars_mecor.frames import counts
 from polars_mecor.frames.clusters import ONE_KEY, check_two_way, clusterings, keys_for_shares
 from polars_mecor.frames.layout.curves import with_measured_bends
 from polars_mecor.frames.layout.model import lay_out
@@ -145,7 +146,9 @@ def shares(data: Any, specification: Specification, options: Options, context: M
         run_shares(data, replace(specification, cluster=key), options, context)
         for key in keys_for_shares(table, specification)
     ]
-    tables = ShareTables(two_way.share_solution(*solutions) if len(solutions) > 1 else solutions[0], options)
+    solution = two_way.share_solution(*solutions) if len(solutions) > 1 else solutions[0]
+    counted = counts.in_shares(table, specification.weights, solution.figures["n_obs"].max(), len(solution.terms))
+    tables = ShareTables(replace(solution, cautions=[*solution.cautions, *counted]), options)
     for caution in tables.solution.cautions:
         warn(as_warning(caution, tables))
     return tables
@@ -176,6 +179,11 @@ def _with_formula_read(
     table: Table, specification: Specification, options: Options, context: Mapping[str, Any] | None
 ) -> Specification:
     """If the outcome is a formula, replace it by the outcome and the predictors that it describes."""
+    if isinstance(specification.outcome, list | tuple) or len(table.expand(specification.outcome)) > 1:
+        raise MecorError(
+            "A model has one outcome, which is not given in a list. For several, make a call for each. Or stack them "
+            "with unpivot(), and fit the outcome 'value' with by='variable'."
+        )
     if specification.predictors or isinstance(specification.outcome, Study):
         return specification
     if not isinstance(specification.outcome, str) or "~" not in specification.outcome:
@@ -238,6 +246,7 @@ def _fit(call: _Call, read: _Read) -> Result:
     """Fit the model, and gather what there is to warn of."""
     model, naming, method = read.model, read.naming, call.method
     cautions = [*(caution for reader in read.readers for caution in reader.cautions), *read.cautions]
+    cautions += _about_arguments(call, read)
     job = Job(
         options=call.options,
         family=call.family,
@@ -265,6 +274,14 @@ def _fit(call: _Call, read: _Read) -> Result:
     tables = Tables(solution.thinned(), with_measured_bends(naming, model), call.options, method, call.family)
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
     return Result(tables, read.readers[0].dropped(), cautions)
+
+
+def _about_arguments(call: _Call, read: _Read) -> Iterator[Caution]:
+    """Warn of any option that has no effect, and of counts that were given as weights."""
+    yield from (Caution.of(MecorWarning, words) for words in call.options.unused())
+    if (weights := call.specification.weights) is not None:
+        table, entries = call.resolved.samples[0].fields.table, [*range(1, read.model.n_terms), read.model.outcome]
+        yield from counts.in_regression(table, weights, read.samples[0].totals, entries)
 
 
 def _warned(result: Result) -> Result:

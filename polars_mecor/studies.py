@@ -19,8 +19,18 @@ MOST_CROSSED_PREDICTORS = 8
 """Crossing k predictors gives 2ᵏ − 1 terms, so more than this are refused."""
 
 
+def _empty_as_none(owner: object, *names: str) -> None:
+    """Set to None those of some optional attributes that are an empty list."""
+    for name in names:
+        if isinstance(value := getattr(owner, name, None), list | tuple) and not value:
+            object.__setattr__(owner, name, None)
+
+
 class Study:
     """The base of the studies. Among the predictors, `study * "sex"` gives both and their interaction."""
+
+    def __post_init__(self) -> None:
+        _empty_as_none(self, "within", "auxiliary", "differential", "probability")
 
     def __mul__(self, other: Column) -> "Crossed":
         return Crossed((self, other))
@@ -61,6 +71,7 @@ class Validation(Study):
     auxiliary: Columns | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_selection(self)
 
 
@@ -100,6 +111,7 @@ class Calibration(Study):
     auxiliary: Columns | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_selection(self)
 
 
@@ -290,6 +302,9 @@ class Specification:
     """The spline or polynomial of one of the studies among the predictors, if a formula gave one."""
     formula: str | None = None
     """The formula that the model was read from, if any."""
+
+    def __post_init__(self) -> None:
+        _empty_as_none(self, "by", "weights", "cluster", "survey_strata", "offset", "strata")
 
     @property
     def outcome_studies(self) -> list[Study]:

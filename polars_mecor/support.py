@@ -238,6 +238,14 @@ def _remedy(request: Request) -> str:
         as_logistic = replace(request, family=FAMILIES["binomial"])
         if any(not _objection(method, as_logistic) for method in METHODS):
             return "The outcome is a yes or no, so use mle with family='binomial'."
+    if not suited and set(request.outcomes) == {"External"}:
+        as_accuracy = replace(request, outcomes=("AssumedAccuracy",))
+        if any(not _objection(method, as_accuracy) for method in METHODS):
+            return (
+                "For a yes or no, use mle with the outcome AssumedAccuracy(substitute, sensitivity=, specificity=, "
+                "n_yes=, n_no=). Take those from the external frame: the shares of its true yeses and true noes that "
+                "the substitute gets right, and their numbers. Or give debias true values for a subset, as Validation."
+            )
     if not suited:
         kinds = {*request.outcomes, *request.covariates}
         changes = {

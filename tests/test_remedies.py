@@ -280,7 +280,7 @@ REFUSALS = {
     ),
     "no method for an external outcome": Remedy(
         call(pm.fit, External("ill_guess", "ill", DATA), "true", **LOGISTIC),
-        r"It needs true values for a subset, given as Validation, and then debias",
+        r"Or give debias true values for a subset, as Validation",
         debias(Validation("ill_guess", "ill_true"), "true", **LOGISTIC),
         0.5,
     ),

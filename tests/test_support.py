@@ -79,7 +79,8 @@ def test_every_cell(side, study, method):
         model = (OUTCOMES[family], [given, "arm"]) if side == "covariate" else (given, "arm")
         if (side, study, method) == ("outcome", "Validation", "debias"):
             model = VALIDATED[family], "arm"
-        options = {"method": method, "inference": kind, "family": family, "n_boot": 10, "n_sim": 2, "seed": 0}
+        options = {"method": method, "inference": kind, "family": family, "seed": 0}
+        options |= ({"n_boot": 10} if kind == "bootstrap" else {}) | ({"n_sim": 2} if method == "simex" else {})
         cell = TABLE.get((side, study, method), {}).get(kind, "")
         if cell == "all" or (cell, family) in [("linear", "gaussian"), ("logistic", "binomial")]:
             row = pm.fit(PEOPLE, *model, **options).tidy().row(int(family != "cox"), named=True)

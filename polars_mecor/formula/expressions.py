@@ -16,7 +16,7 @@ from polars_mecor.frames.clusters import as_text
 from polars_mecor.frames.source.foreign import without_sas_zeros
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
-from polars_mecor.frames.source.values import is_text, strict_number
+from polars_mecor.frames.source.values import is_list, is_text, strict_number
 from polars_mecor.studies import Column, Key
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -182,10 +182,12 @@ class VariableReader:
             return pl.lit(self.value(node)) if self._is_constant(name) else col(name)
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
             return pl.lit(node.value)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and self._holds_lists(node.left):
+            return self._number(node.left).list.eval(pl.element() ** self._number(node.right))
         if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._number(node.left), self._number(node.right))
         if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
-            return OPERATORS[type(node.op)](self._number(node.operand))
+            return self._number(node.operand) * OPERATORS[type(node.op)](1.0)  # Polars can't negate a list.
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in COMPARISONS:
             return self._compared(COMPARISONS[type(node.ops[0])], node.left, node.comparators[0])
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
@@ -194,6 +196,8 @@ class VariableReader:
             function = (self.called(node) or "").removeprefix("np.")
             if function == "I":
                 return self._expression(node.args[0])
+            if function in FUNCTIONS and self._holds_lists(node):
+                return self._number(node.args[0]).list.eval(FUNCTIONS[function](pl.element()))
             if function in FUNCTIONS:
                 return FUNCTIONS[function](self._number(node.args[0]))
         raise MecorError(f"A formula can't hold {self.source(node)!r}{self._why_not(node)}")
@@ -313,9 +317,16 @@ class VariableReader:
     def _number(self, node: ast.expr) -> pl.Expr:
         """Translate a node as a Float64, since the square of a small integer type overflows."""
         name = self.name(node)
+        if self._holds_lists(node):
+            return self._expression(node).cast(pl.List(pl.Float64))
         if name is not None and self._table.has(name):
             return strict_number(self._table.resolve(name))
         return self._expression(node).cast(pl.Float64)
+
+    def _holds_lists(self, node: ast.expr) -> bool:
+        """Say whether a node reads a List or an Array of replicates, so that it works on each of them."""
+        names = (each.id for each in ast.walk(node) if isinstance(each, ast.Name) and self._table.has(each.id))
+        return any(is_list(self._table.resolve(name).dtypes[0]) for name in names)
 
     def _is_constant(self, name: str) -> bool:
         """Say whether a name is TRUE, FALSE or a number of the context. As in R, a column of that name hides it."""

@@ -14,7 +14,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.formula import codings
 from polars_mecor.formula.expressions import QUOTED, STUDIES, VariableReader
 from polars_mecor.formula.studies import study
-from polars_mecor.formula.terms import EXAMPLE, ONE, Product, multiply_out, split, unreadable
+from polars_mecor.formula.terms import EXAMPLE, NO_INTERCEPT, ONE, Product, multiply_out, split, unreadable
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import strict_number
 from polars_mecor.numerics.bases import Basis
@@ -125,7 +125,7 @@ def _predictors_and_options(
 ) -> tuple[list[Any], list[_Option]]:
     """Sort the terms after ~ into predictors and options. `parts` and `readers` have each variable by its number."""
     if (ONE,) not in terms:
-        raise MecorError("The corrections need an intercept. Remove the '- 1' or '+ 0' from the formula.")
+        raise MecorError(NO_INTERCEPT)
     predictors, options = [], []
     for term in (each for each in terms if each != (ONE,)):
         if ONE in term:

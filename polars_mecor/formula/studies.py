@@ -188,6 +188,7 @@ def _external(
         return External(substitute, reference, model, differential=differential, auxiliary=auxiliary)
     vcov = None
     if hasattr(model, "cov_params") and hasattr(model.params, "keys"):
+        _check_linear_fit(model, name, in_outcome)
         arm = None if differential is None else _name(differential)
         names = _renamed(list(model.params.keys()), name, in_outcome, arm)
         vcov = model.cov_params().to_numpy()
@@ -200,6 +201,20 @@ def _external(
             f"MeasErrorExt was given a frame. Name its true value too, as in MeasErrorExt({name}, frame, reference=x)."
         )
     return AssumedModel(substitute, model, vcov=vcov, differential=differential)
+
+
+def _check_linear_fit(fit: Any, substitute: str, in_outcome: bool) -> None:
+    """Refuse a statsmodels fit whose coefficients are not those of a straight line in the right direction."""
+    family = getattr(fit.model, "family", None)
+    if not (type(family.link).__name__.lower() == "identity" if family else hasattr(fit.model, "whiten")):
+        raise MecorError(
+            f"The model of {substitute!r} is a {type(fit.model).__name__} fit, and the correction needs a linear one. "
+            "Fit it with ols, even for a yes or no. Or give the frame itself, as in External(w, x, frame)."
+        )
+    if in_outcome and substitute in fit.model.exog_names:
+        raise MecorError(
+            f"The model has {substitute!r} as a predictor. For error in an outcome, regress it on the true value."
+        )
 
 
 def _name(column: Column) -> str:

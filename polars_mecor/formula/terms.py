@@ -21,6 +21,7 @@ Product: TypeAlias = tuple[int, ...]
 ONE = -1
 """The intercept's number."""
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
+NO_INTERCEPT = "The corrections need an intercept. Remove the '- 1' or '+ 0' from the formula."
 MOST_CHARACTERS = 100_000
 """The length of the longest formula."""
 MOST_OPEN_BRACKETS = 100
@@ -168,7 +169,7 @@ def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Produ
     for step in reversed(steps):
         symbol = step.operator.symbol
         if len(step.args) == 1:
-            terms = terms if symbol == "+" else []
+            terms = terms if symbol == "+" else _combined("-", [], terms)
         elif symbol in ("^", "**"):
             terms = _power(terms, getattr(step.args[1], "token", ""))
         else:
@@ -181,6 +182,8 @@ def _combined(symbol: str, left: list[Product], right: list[Product]) -> list[Pr
     if symbol == "+":
         return _distinct([*left, *right])
     if symbol == "-":
+        if (ONE,) in right and (ONE,) not in left:  # In R, it is removed from the whole model even inside brackets.
+            raise MecorError(NO_INTERCEPT)
         removed = set(map(frozenset, right))
         return [term for term in left if frozenset(term) not in removed]
     if symbol == "in":

@@ -36,6 +36,7 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     terms = [reduce(mul, (pl.col(column).cast(pl.Float64) for column in each)) for each in naming.true_terms.terms]
     offset = pl.lit(0.0) if tables.model.offset is None else pl.col(naming.entries[tables.model.offset - 1])
     codes = [pl.col(code) for code in (*naming.codes, *naming.true_terms.codes)]
+    _require_offset(tables, table)
     frame = _with_true_values(tables, table, [*terms, offset, *codes, *map(pl.col, naming.by)])
     _warn_of_readings(tables, table)
     if naming.groups is None:
@@ -95,18 +96,36 @@ def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl
     return replace(naming.recipe, fields=fields).add_to(table, wanted)
 
 
+def _require_offset(tables: Tables, table: Table) -> None:
+    """Refuse a frame that lacks a column of the model's offset."""
+    if tables.model.offset is None:
+        return
+    given, _ = tables.naming.recipe.fields[tables.naming.entries[tables.model.offset - 1]]
+    names = [given] if isinstance(given, str) else given.meta.root_names()
+    if lacking := [name for name in dict.fromkeys(names) if not table.has(name)]:
+        raise MecorError(
+            f"The frame has no column {listed(lacking)}, which the model's offset needs. Add it. For a rate, use the "
+            "value that makes the offset 0, such as a time at risk of 1."
+        )
+
+
 def _plain(expr: pl.Expr) -> bool:
     return expr.meta.undo_aliases().meta.is_column()
 
 
 def _warn_of_readings(tables: Tables, table: Table) -> None:
-    """Warn if a frame seems to hold readings where true values belong, since it has the fit's replicates too."""
+    """Warn if a frame seems to hold readings where true values belong, since it has what came with the readings."""
     assert tables.naming.true_terms is not None
-    for name, replicates in tables.naming.true_terms.replicates.items():
-        if all(map(table.has, replicates)):
+    model = tables.model
+    for name in (each.name for each in model.studies if each.name == each.substitute and each.entry < model.n_terms):
+        beside = (*tables.naming.true_terms.replicates.get(name, ()), model.outcome_name)
+        # One value in every row was set by the caller, as for a standardised mean.
+        rows = table.eager
+        was_set = rows is not None and name in rows.columns and rows.height > 1 and rows[name].n_unique() == 1
+        if (found := list(filter(table.has, beside))) and not was_set:
             warn(
                 SuspectDataWarning(
-                    f"{name!r} was taken for the true value, but the frame has {listed(replicates)} too, so it seems "
+                    f"{name!r} was taken for the true value, but the frame has {listed(found)} too, so it seems "
                     "to be a reading with error. Give a frame of true values. To predict from a reading, use the "
                     "uncorrected model."
                 )

@@ -23,7 +23,8 @@ from tests.helpers import (
     tidy_half,
 )
 
-INFERENCE = [{"inference": kind, "n_boot": 30, "seed": 0} for kind in ("sandwich", "delta", "zerovar", "bootstrap")]
+INFERENCE = [{"inference": kind} for kind in ("sandwich", "delta", "zerovar")]
+INFERENCE += [{"inference": "bootstrap", "n_boot": 30, "seed": 0}]
 
 
 @pytest.mark.parametrize("options", [*INFERENCE, {"cluster": "clinic"}, {"by": "half"}, {"method": "simex"}])
@@ -75,7 +76,7 @@ def test_a_group_that_cannot_be_fitted_never_stops_the_rest(name, inference):
         PEOPLE[:2].with_columns(half=pl.lit("c")),
         PEOPLE[:5].with_columns(half=pl.lit("d"), z=None, arm=None, site=None),
     )
-    options = {"by": "half", "inference": inference, "n_boot": 10, "seed": 0}
+    options = {"by": "half", "inference": inference, "n_boot": 10 if inference == "bootstrap" else None, "seed": 0}
     reasons = "(?s)half='c': .*half='d': There are no complete rows"
     with pytest.warns(pm.FailedFitWarning, match=reasons) as caught, ignoring(pm.DroppedRowsWarning):
         table = tidy(pl.concat([tiny, PEOPLE, empty], how="vertical_relaxed"), name, **options)

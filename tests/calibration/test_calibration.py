@@ -103,7 +103,13 @@ def test_a_grid_beside_a_validated_interaction(inference):
     def fit(variance):
         formula = "ill ~ Validation(s, x) * z + AssumedVariance(v, variance)"
         return pm.regcal(
-            PEOPLE, formula, family="binomial", context={"variance": variance}, inference=inference, n_boot=20, seed=0
+            PEOPLE,
+            formula,
+            family="binomial",
+            context={"variance": variance},
+            inference=inference,
+            n_boot=20 if inference == "bootstrap" else None,
+            seed=0,
         )
 
     with pytest.warns(pm.FailedFitWarning, match="impossible"):

@@ -66,7 +66,7 @@ PAIRS = {
 @pytest.mark.parametrize("formula", PAIRS)
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_same_as_the_list_form(formula, inference):
-    arguments = PAIRS[formula] | {"inference": inference, "n_boot": 20, "seed": 0}
+    arguments = PAIRS[formula] | {"inference": inference, "n_boot": 20 if inference == "bootstrap" else None, "seed": 0}
     options = {
         key: value for key, value in arguments.items() if key not in ("outcome", "predictors", "strata", "cluster")
     }

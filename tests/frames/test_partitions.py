@@ -36,7 +36,14 @@ def test_equal_to_one_process(client, name):
 @pytest.mark.parametrize("name", ["validation", "mle", "logistic"])
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_groups_and_clusters_that_span_parts(client, name, inference):
-    options = {"by": "half", "cluster": "clinic", "weights": "weight", "inference": inference, "n_boot": 30, "seed": 0}
+    options = {
+        "by": "half",
+        "cluster": "clinic",
+        "weights": "weight",
+        "inference": inference,
+        "n_boot": 30 if inference == "bootstrap" else None,
+        "seed": 0,
+    }
     same(tidy(pm.Partitions(PARTS, client.get_executor()), name, **options), tidy(SORTED, name, **options))
 
 

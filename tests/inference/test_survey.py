@@ -117,7 +117,13 @@ def test_blocks_keep_the_variance_between_strata_out(most_rows, monkeypatch):
 @pytest.mark.parametrize("design", [DESIGN, {"survey_strata": "stratum"}])
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_streams_and_partitions(design, inference, monkeypatch):
-    options = {"by": "half", "inference": inference, "n_boot": 30, "seed": 0, **design}
+    options = {
+        "by": "half",
+        "inference": inference,
+        "n_boot": 30 if inference == "bootstrap" else None,
+        "seed": 0,
+        **design,
+    }
     expected = tidy(SURVEY, "validation", **options)
     monkeypatch.setattr(fetch, "BUDGET", 100)
     same(tidy(SURVEY.lazy(), "validation", **options), expected)

@@ -107,7 +107,8 @@ def test_result_has_one_shape(name):
     ],
 )
 def test_row_order_and_chunks_and_laziness(name, inference, monkeypatch):
-    options = {"inference": inference, "n_boot": 20 if name in COMMON else 4, "seed": 1}
+    n_boot = None if inference != "bootstrap" else 20 if name in COMMON else 4
+    options = {"inference": inference, "n_boot": n_boot, "seed": 1}
     expected = tidy(data_for(name), name, **options)
     shuffled = data_for(name).sample(fraction=1, shuffle=True, seed=2)
     monkeypatch.setattr(running, "BATCH_CELLS", 1)

@@ -31,7 +31,7 @@ def test_many_rows_give_nearly_the_same_span():
 @pytest.mark.parametrize("name", ["validation", "blup", "cox", "debias", "logistic mle", "simex", "external"])
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_a_straight_term_is_a_contrast(name, inference):
-    fit = pm.fit(PEOPLE, **CALLS[name], inference=inference, n_boot=20, seed=0)
+    fit = pm.fit(PEOPLE, **CALLS[name], inference=inference, n_boot=20 if inference == "bootstrap" else None, seed=0)
     found = fit.curve([1.5], reference=-0.5)
     name = found["term"][0]
     same(found, fit.contrast({name: {name: 2}}))

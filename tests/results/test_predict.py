@@ -47,7 +47,7 @@ def test_with_no_error_it_is_the_ordinary_prediction(family, outcome, distributi
 @pytest.mark.parametrize("name", ["replicates", "blup", "calibration", "debias", "simex", "row variances", "chances"])
 @pytest.mark.parametrize("inference", ["sandwich", "bootstrap"])
 def test_a_prediction_is_a_contrast(name, inference):
-    fit = pm.fit(PEOPLE, **CALLS[name], inference=inference, n_boot=30, seed=0)
+    fit = pm.fit(PEOPLE, **CALLS[name], inference=inference, n_boot=30 if inference == "bootstrap" else None, seed=0)
     weights = {term: 1.0 + j / 2 for j, term in enumerate(fit.tidy()["term"])}
     found = fit.predict(pl.DataFrame([weights]))
     np.testing.assert_allclose(found.select(ADDED), fit.contrast(weights).select(ADDED))

@@ -27,6 +27,7 @@ from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.rows.rules import ARM, TIME, WEIGHT, Rule
 from polars_mecor.studies import (
+    AssumedModel,
     Categories,
     Column,
     External,
@@ -49,7 +50,7 @@ class _ExternalData(NamedTuple):
 
 def resolve(table: Table, specification: Specification, method: Method, family: Family) -> Resolved:
     """Check every column that a call names, from the frames' names and types, and describe the variables."""
-    predictors = _expanded(table, specification.predictors)
+    predictors = _without_group_keys(table, _expanded(table, specification.predictors), specification)
     auxiliary = _auxiliary(table, specification.studies)
     _check_model(table, specification, predictors, auxiliary, method)
     differential = getattr(specification.outcome, "differential", None) is not None
@@ -195,6 +196,31 @@ def _expanded(table: Table, predictors: Sequence[Predictor]) -> list[Predictor]:
         else:
             expanded += table.expand([predictor])
     return expanded
+
+
+def _without_group_keys(table: Table, predictors: list[Predictor], specification: Specification) -> list[Predictor]:
+    """Take the keys of by= out of the predictors, so that one model serves all the rows and each subgroup.
+
+    A key is constant in each group, so `sex` is part of the intercept there, and `age:sex` is `age`. An assumed model
+    keeps its terms, since it has a coefficient for each.
+    """
+    keys = table.expand(specification.by)
+    if not keys or any(isinstance(study, AssumedModel) for study in specification.studies):
+        return predictors
+
+    def is_key(part: Any) -> bool:
+        return any(alike(part.column if isinstance(part, Categories) else part, key) for key in keys)
+
+    kept = [each for each in predictors if not any(map(is_key, checks.parts_of(each)))]
+    for predictor in predictors:
+        rest = tuple(part for part in checks.parts_of(predictor) if not is_key(part))
+        if rest and not any(_same_parts(rest, checks.parts_of(each)) for each in kept):
+            kept.append(rest[0] if len(rest) == 1 else Interaction(rest))
+    return kept
+
+
+def _same_parts(a: Sequence[Any], b: Sequence[Any]) -> bool:
+    return len(a) == len(b) and all(any(alike(part, other) for other in b) for part in a)
 
 
 def _auxiliary(table: Table, studies: Sequence[Study]) -> list[Column]:
