@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from polars_mecor.extras import require
 
@@ -11,13 +11,20 @@ QUIET_SECONDS = 2.0
 
 
 def _someone_is_watching() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    """Say whether this is a notebook or a terminal. `sys.stderr` may be None, closed, or any object that can write."""
+    with suppress(AttributeError, ValueError, OSError, NotImplementedError):
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False
 
 
 @contextmanager
 def bar(show: bool | None, label: str, unit: str, total: int | None) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar. With `show=None` the bar appears only on long work that is watched."""
-    if show is False or (show is None and not (_someone_is_watching() and importlib.util.find_spec("tqdm"))):
+    if (
+        show is False
+        or sys.stderr is None
+        or (show is None and not (_someone_is_watching() and importlib.util.find_spec("tqdm")))
+    ):
         yield lambda _: None
         return
     tqdm = require("tqdm", "progress", "progress=True").tqdm

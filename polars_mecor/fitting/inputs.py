@@ -6,6 +6,7 @@ They are the groups of `by=`, or resamples of one group. A lone fit is a batch o
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -156,6 +157,11 @@ class Inputs:
     def terms(self) -> Array:
         """Give the terms as measured, as variables."""
         return self.model.identity[: self.model.n_terms]
+
+    @cached_property
+    def term_origins(self) -> Array:
+        """Give the values from which the terms are measured, with shape (batch, terms)."""
+        return self.totals.origin[:, : self.model.n_terms]
 
     @cached_property
     def not_covariates(self) -> Array:
@@ -315,10 +321,12 @@ class Inputs:
         value = self.drawn.get(study.entry, study.coef[:, None])
         return Given(value, None if study.vcov is None else study.vcov[None])
 
-    def fit_outcome(self, design: Loadings) -> OutcomeFit:
-        """Fit the outcome on a design that holds calibrated values."""
+    def fit_outcome(self, design: Loadings, centres: Array | None = None) -> OutcomeFit:
+        """Fit the outcome on a design that holds calibrated values, whose terms are measured from the `centres`."""
         least_squares = self.regress(self.model.identity[self.model.outcome], design, self.model.corrected_terms)
-        return self.fitter.fit(self, design, least_squares)
+        inputs = copy(self)
+        inputs.term_origins = self.term_origins if centres is None else centres
+        return self.fitter.fit(inputs, design, least_squares)
 
     def check_events(self) -> None:
         """Flag the batch members whose outcome the family can't fit."""
@@ -386,7 +394,7 @@ class Inputs:
         ones, unless given as `centres`, with shape (batch, terms), and `outcome`, with shape (batch,).
         """
         n_terms = self.model.n_terms
-        term_origins = self.totals.origin[:, :n_terms] if centres is None else centres
+        term_origins = self.term_origins if centres is None else centres
         outcome_origin = self.totals.origin[:, self.model.outcome] if outcome is None else outcome
 
         def quantity(at: Values) -> Array:

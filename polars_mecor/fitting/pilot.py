@@ -36,8 +36,9 @@ class _Pilot:
         self._preview_quadratic = partial(copy(design).quadratic, self._scan)
         inputs = design.inputs
         self._lost = inputs.problems.all_failed
-        origin = inputs.totals.origin[:, : inputs.model.n_terms]
-        self.optimum = maximise(self._preview_quadratic, design.start(), inputs.absent[0], self._lost, origin)
+        self.optimum = maximise(
+            self._preview_quadratic, design.start(), inputs.absent[0], self._lost, inputs.term_origins
+        )
         """The preview's maximum, until the last step makes it that of all the rows."""
         self._absent = inputs.absent[0] | self.optimum.fixed
         self.value = self.optimum.value

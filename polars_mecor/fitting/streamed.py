@@ -1,7 +1,7 @@
 """Fit a generalised linear model with one pass over the rows for each of Newton's steps."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -78,13 +78,14 @@ class StreamedFitter(Fitter):
             designs = [design]
             if callable(loadings) and not self._working:
                 # The naive fit will be wanted too, so let it share these passes.
-                designs.append(WorkingDesign(self._family, inputs, inputs.terms))
+                designs.append(WorkingDesign(self._family, replace(inputs), inputs.terms))
             if optima := piloted(self._sample, source.preview, designs):
                 self._naive = (designs[1], optima[1]) if len(designs) > 1 else None
                 return design, optima[0]
         quadratic = partial(design.quadratic, self._sample.scan)
-        origin = inputs.totals.origin[:, : inputs.model.n_terms]
-        return design, maximise(quadratic, design.start(), inputs.absent[0], inputs.problems.all_failed, origin)
+        return design, maximise(
+            quadratic, design.start(), inputs.absent[0], inputs.problems.all_failed, inputs.term_origins
+        )
 
     def row_scores(self, inputs: Inputs) -> RowScores:
         return GlmScores.of(self._family, inputs)

@@ -154,15 +154,16 @@ class Sample:
 
     @cached_property
     def _probe(self) -> Array:
-        """Give a variable that mixes all the entries, with shape (groups, entries), to serve as a checksum.
+        """Give a variable that mixes the stored entries, with shape (groups, entries), to serve as a checksum.
 
-        Its sum of squares moves if any value changes between passes, or if columns are paired anew.
+        Its sum of squares moves if any value changes between passes, or if columns are paired anew. Products of
+        entries would add nothing to that, and one that is 0 in every row holds only the rounding of merged parts.
         """
-        total = self.totals.pooled()
+        total, layout = self.totals.pooled(), self.totals.layout
         root_mean_square = np.sqrt(diagonal(total.products) / np.maximum(total.weight, 1e-300)[:, None])
-        return np.sqrt(np.arange(2, root_mean_square.shape[1] + 2)) / np.where(
-            root_mean_square > 0, root_mean_square, 1
-        )
+        factors = np.sqrt(np.arange(2, len(layout.entries) + 2))
+        factors[list(layout.products.values())] = 0
+        return factors / np.where(root_mean_square > 0, root_mean_square, 1)
 
     def _rounding(self, rows: int) -> float:
         """Give the share by which the probe's squares may move when a parallel sum upstream, in Float32, rounds anew.

@@ -101,7 +101,8 @@ def test_from_parquet(client, writer, tmp_path):
 @pytest.mark.parametrize(
     "files",
     [
-        ["a.parquet", "_b.parquet", ".c.parquet", "_more/d.parquet"],
+        ["a.parquet", "_b.parquet", "more/d.parquet"],
+        ["_k=1/a.parquet", "_k=2/a.parquet"],
         ["k=1/a.parquet", "k=x%2F/a.parquet", "k=__HIVE_DEFAULT_PARTITION__/a.parquet"],
         ["k=2020-01-01 10%3A00%3A00.000000/j=true/a", "k=2021-01-01 10%3A00%3A00.000000/j=false/a"],
         ["day=2020-01-01/clinic=3/a.parquet", "day=2020-01-02/clinic=/a.parquet"],
@@ -160,6 +161,7 @@ YEARS = pl.col("years")
         YEARS.map_batches(lambda years: years - years.mean()),
         YEARS.map_batches(lambda years: years.fill_null(years.mean())),
         YEARS.map_elements(abs, pl.Float64) - YEARS.median(),
+        YEARS.map_batches(lambda years: years.clip(upper_bound=years.quantile(0.99))),
     ],
 )
 def test_a_python_function_hides_no_summary(expr):
@@ -175,7 +177,7 @@ def test_a_python_function_hides_no_summary(expr):
     "expr",
     [
         np.log(YEARS),
-        YEARS.map_batches(np.log).alias("years"),
+        YEARS.map_batches(np.log, is_elementwise=True).alias("years"),
         YEARS.map_elements(lambda years: math.log2(years) * math.log(2)),
     ],
 )

@@ -21,6 +21,9 @@ def from_column(column: Any, declared: pl.Enum | None = None) -> pl.Series:
     import pyarrow as pa
 
     with suppress(pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        if pa.types.is_dictionary(column.type) and _is_of_pandas(column.type.value_type):
+            chunks = [_with_text_levels(chunk) for chunk in _chunks(column)]
+            column = pa.chunked_array(chunks, pa.dictionary(column.type.index_type, pa.string(), column.type.ordered))
         if getattr(column.type, "ordered", False):
             declared = declared or _levels([column])
             return _series(column.cast(column.type.value_type)).cast(pl.String).cast(declared)
@@ -37,11 +40,28 @@ def _series(column: Any) -> pl.Series:
     return pl.Series(pl.from_arrow(column, rechunk=False))
 
 
-def _levels(columns: Any) -> pl.Enum:
-    """Gather the levels of some ordered dictionaries. Where chunks lack some, the fullest gives the order."""
+def _chunks(column: Any) -> list[Any]:
+    return list(getattr(column, "chunks", [column]))
+
+
+def _is_of_pandas(kind: Any) -> bool:
+    """Say whether an Arrow type is one of pandas' own, as the intervals of `pd.cut` are."""
+    return str(getattr(kind, "extension_name", "")).startswith("pandas.")
+
+
+def _with_text_levels(chunk: Any) -> Any:
+    """Write a dictionary's levels as pandas prints them, if they are of one of its types."""
     import pyarrow as pa
 
-    chunks = (chunk for each in columns for chunk in (each.chunks if isinstance(each, pa.ChunkedArray) else [each]))
+    if not _is_of_pandas(kind := chunk.type.value_type):
+        return chunk
+    levels = pa.array(map(str, kind.to_pandas_dtype().__from_arrow__(chunk.dictionary)), pa.string())
+    return pa.DictionaryArray.from_arrays(chunk.indices, levels, ordered=chunk.type.ordered)
+
+
+def _levels(columns: Any) -> pl.Enum:
+    """Gather the levels of some ordered dictionaries. Where chunks lack some, the fullest gives the order."""
+    chunks = (_with_text_levels(chunk) for each in columns for chunk in _chunks(each))
     orders = dict.fromkeys(tuple(_series(chunk.dictionary).cast(pl.String).drop_nulls()) for chunk in chunks)
     return pl.Enum(list(dict.fromkeys(level for order in sorted(orders, key=len, reverse=True) for level in order)))
 

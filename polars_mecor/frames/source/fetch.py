@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import polars as pl
 
-from polars_mecor.frames.source.running import Batches, batches, collected, reading, results
+from polars_mecor.frames.source.running import Batches, all_rows, batches, collected, results
 from polars_mecor.frames.source.table import Table
 
 BUDGET = 12_000_000
@@ -50,7 +50,7 @@ class Fetched:
         self.table = table
         self._projections = projections
         self._frames = [projection.lazy() for projection in projections]
-        self.height = None if table.eager is None else table.eager.height
+        self.height = None if table.eager is None else len(table.eager)
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
         """The batches of the partitions that were begun before the budget ran out, for the first pass to finish."""
@@ -61,7 +61,7 @@ class Fetched:
 
     def _bring_back(self) -> None:
         """Have the table's executor read each partition, and hold the rows here, where all later work is then done."""
-        self._hold(list(results((partial(_all_rows, frame) for frame in self._frames), self.table.executor)))
+        self._hold(list(results((partial(all_rows, frame) for frame in self._frames), self.table.executor)))
         self.table = copy(self.table)
         self.table.executor = None
 
@@ -104,12 +104,6 @@ class Fetched:
         if by_batch and self.height is None and self.table.executor is None:
             return [*parts, *(each.stepped(steps) for each in self._projections[len(begun) :])]
         return [*parts, *map(steps, self._frames[len(begun) :])]
-
-
-def _all_rows(query: pl.LazyFrame) -> pl.DataFrame:
-    """Run one partition's query. This may be in another process."""
-    with reading():
-        return query.collect()
 
 
 def _resumed(read: deque[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -14,11 +14,14 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.running import reading
 
 Lister: TypeAlias = Callable[[str], dict[str, bool]]
-"""Gives all that lies under a folder, by its path from there, and whether each is a file that holds anything."""
+"""Gives all that lies under a folder, by its path from there, and whether each is a file that holds anything.
+
+The path of a folder ends in a slash.
+"""
 
 TABLE_FORMATS = {
     "_delta_log": ("a Delta", r"_delta_log(/|$)", "pl.scan_delta(...)"),
@@ -46,7 +49,7 @@ def _data_files(location: str, storage_options: Mapping[str, Any] | None) -> tup
                 return root, [""]
         else:
             system, path = fs.FileSystem.from_uri(location) if scheme else (fs.LocalFileSystem(), _absolute(location))
-            root, lister = scheme + path if remote else path, partial(_listed_by_arrow, system)
+            root, lister = (scheme + path, partial(_listed_by_arrow, system)) if remote else (path, _listed_here)
             if system.get_file_info(path).is_file:
                 return root, [""]
             entries = lister(path)
@@ -57,13 +60,25 @@ def _data_files(location: str, storage_options: Mapping[str, Any] | None) -> tup
             "Iceberg table, pass pl.scan_delta(...) or pl.scan_iceberg(...) as the data."
         ) from error
     _check_plain(location, [*entries, *_logs_above(path, lister)])
-    files = sorted(name for name, filled in entries.items() if filled)
-    # Spark and Dask leave checksums and summaries beside the data, under hidden names.
-    visible = [file for file in files if not any(part.startswith(("_", ".")) for part in file.split("/"))]
-    endings = {PurePosixPath(file).suffix for file in visible} or {".parquet"}
-    if not (files := [file for file in files if PurePosixPath(file).suffix in endings]):
+    # An empty file may only mark a folder, but one that is named as Parquet was cut short.
+    files = sorted(name for name, filled in entries.items() if (filled or name.endswith(".parquet")) and _is_data(name))
+    if not files:
         raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
-    return root.rstrip("/") + "/", files
+    root = root.rstrip("/") + "/"
+    if broken := [root + file for file in files if not remote and not os.path.exists(root + file)]:
+        raise MecorError(f"The link {listed(broken)} leads to no file, so rows would be lost. Fetch it, or remove it.")
+    return root, files
+
+
+def _is_data(file: str) -> bool:
+    """Say whether a file is data. As in `pyarrow.dataset`, it is not if its name or a folder's starts with . or _.
+
+    Spark and Dask keep checksums, summaries and uncommitted output under such names. A Hive folder such as `_year=1/`
+    and a file such as `_a.parquet` are none of those, and leaving them out would lose rows in silence.
+    """
+    *folders, name = file.split("/")
+    hidden = any(folder.startswith(".") or (folder.startswith("_") and "=" not in folder) for folder in folders)
+    return not (hidden or name.startswith(".") or (name.startswith("_") and not name.endswith(".parquet")))
 
 
 def _absolute(path: str) -> str:
@@ -71,12 +86,25 @@ def _absolute(path: str) -> str:
     return os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
 
 
+def _listed_here(folder: str) -> dict[str, bool]:
+    """List a local folder. A broken link, which Arrow would leave out, counts as a file, so that it can be reported."""
+    found: dict[str, bool] = {}
+    with os.scandir(folder or "/") as entries:
+        for entry in entries:
+            if entry.is_dir():
+                found[f"{entry.name}/"] = False
+                found |= {f"{entry.name}/{name}": filled for name, filled in _listed_here(entry.path).items()}
+            else:
+                found[entry.name] = not entry.is_file() or entry.stat().st_size > 0
+    return found
+
+
 def _listed_by_arrow(system: Any, folder: str) -> dict[str, bool]:
     """List a folder of one of Arrow's file systems."""
     from pyarrow import fs
 
     entries = system.get_file_info(fs.FileSelector(folder, recursive=True))
-    return {each.path[len(folder) :].lstrip("/"): bool(each.is_file and each.size) for each in entries}
+    return {each.path[len(folder) :].lstrip("/") + "/" * (not each.is_file): bool(each.size) for each in entries}
 
 
 def _listed_by_polars(storage_options: Mapping[str, Any], folder: str) -> dict[str, bool]:
@@ -116,8 +144,9 @@ def scans(location: str, storage_options: Mapping[str, Any] | None) -> list[pl.L
     if not (keys := _keys(files[0])):
         return [scan(root + file, hive_partitioning=False) for file in files]
     # Take the keys' types from all the paths, since one alone can't tell that "7" is among "7a" and "7b".
-    with reading():
-        schema = scan([root + file for file in files], hive_partitioning=True).collect_schema()
+    together = scan([root + file for file in files], hive_partitioning=True)
+    with reading(together):
+        schema = together.collect_schema()
     types = {name: schema[name] for name in keys}
     if "=" not in root:
         return [scan(root + file, hive_partitioning=True, hive_schema=types) for file in files]

@@ -51,7 +51,9 @@ class Partitions:
         *,
         storage_options: Mapping[str, Any] | None = None,
     ) -> "Partitions":
-        """One part for each file that `pl.scan_parquet` reads. Hive folders within it, like `site=north/`, are columns.
+        """One part for each file in a folder. Hive folders within it, like `site=north/`, are columns.
+
+        Hidden files and folders, such as Spark's `_temporary/`, are left out.
 
         A folder of a Delta, Iceberg or Hudi table is refused, since it keeps files whose rows were deleted. Pass
         `pl.scan_delta(...)` or `pl.scan_iceberg(...)` as the data instead.

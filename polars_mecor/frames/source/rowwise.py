@@ -1,35 +1,58 @@
 """Tell whether an expression's value in a row depends on that row alone, and whether a query keeps its rows' order."""
 
 import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
-import numpy as np
 import polars as pl
 
-PROBED_ROWS = 32
-"""How many distinct rows a Python function is tried on."""
 
-
-def works_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
+def works_row_by_row(expr: pl.Expr, schema: pl.Schema) -> bool:
     """Say whether an expression's value in each row depends on that row alone.
 
-    Rows are read only to try a Python function that wasn't declared to be elementwise.
+    A Python function counts only if it is declared elementwise, since no trial on some rows can show that it is.
     """
     if expr.meta.is_column_selection():
         return True
-    schema = frame.collect_schema()
     if expr.meta.is_row_separable(schema=schema):
         return True
     # That answer is cautious, as of is_in with an imploded Series. The optimiser moves a slice below an expression
     # whenever that is safe, and only the printed plan shows whether it did.
     plan = pl.LazyFrame(schema=schema).with_columns(expr.alias("__mecor_probe")).head(1).explain()
-    if not plan.lstrip().startswith("SLICE"):
-        return True
-    whole = expr.meta.undo_aliases()
-    return (
-        str(whole).endswith(".python_udf()")
-        and all(works_row_by_row(each, frame) for each in whole.meta.pop())
-        and _acts_row_by_row(expr, frame)
-    )
+    return not plan.lstrip().startswith("SLICE")
+
+
+def steps(expr: pl.Expr) -> Iterator[tuple[pl.Expr, list[pl.Expr]]]:
+    """Give each step of an expression, with the steps that it takes as inputs."""
+    waiting = [expr]
+    while waiting:
+        step = waiting.pop()
+        waiting += (inputs := step.meta.pop())
+        yield step, inputs
+
+
+def coded(expr: pl.Expr) -> list[pl.Expr]:
+    """List the parts of an expression that it turns into their physical values, which for a category are its codes."""
+    return [
+        inputs[0]
+        for step, inputs in steps(expr)
+        if len(inputs) == 1 and any(map(step.meta.eq, [inputs[0].to_physical(), inputs[0].cat.physical()]))
+    ]
+
+
+def columns_read(exprs: Iterable[pl.Expr], names: Sequence[str]) -> list[str]:
+    """Pick from the `names` of a frame's columns those that some expressions may read, without knowing their types."""
+    read: set[str] = set()
+    for expr in exprs:
+        read.update(expr.meta.root_names())
+        if not expr.meta.has_multiple_outputs():
+            continue
+        for selector in (step for step, inputs in steps(expr) if not inputs and step.meta.has_multiple_outputs()):
+            if not set(re.findall(r"cs\.(\w+)", str(selector))) <= {"by_name", "matches"}:
+                return list(names)  # It selects by type or by place.
+            with suppress(pl.exceptions.ColumnNotFoundError):
+                read.update(pl.DataFrame(schema=names).select(selector).columns)
+    return [name for name in names if name in read]
 
 
 def of_named_columns(expr: pl.Expr) -> bool:
@@ -43,16 +66,3 @@ def of_named_columns(expr: pl.Expr) -> bool:
 def may_reorder(query: pl.LazyFrame) -> bool:
     """Say whether a query has a step that may give its rows in another order each time that it runs."""
     return re.search("join|aggregate|unique|union|sort|shuffle|sample|python", query.explain(), re.I) is not None
-
-
-def _acts_row_by_row(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
-    """Try whether some unlike rows, and an empty one, each get the same value alone as together."""
-    rows = frame.select(pl.selectors.by_name(set(expr.meta.root_names()))).head(100 * PROBED_ROWS).collect()
-    rows = rows.unique(maintain_order=True).head(PROBED_ROWS)
-    rows = pl.concat([rows, rows.clear(1)])
-    try:
-        with np.errstate(all="ignore"):
-            together, alone = rows.select(expr), pl.concat(row.select(expr) for row in rows.iter_slices(1))
-    except Exception:  # The caller's function may raise anything when it is given one row.
-        return False
-    return rows.height > 2 and together.equals(alone)

@@ -11,6 +11,7 @@ from typing import TypeAlias, TypeVar
 import polars as pl
 
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.faults import faulty_file
 
 T = TypeVar("T")
 Batches: TypeAlias = pl.DataFrame | pl.LazyFrame | Iterator[pl.DataFrame]
@@ -21,22 +22,37 @@ FEWEST_BATCH_ROWS = 8192
 
 
 @contextmanager
-def reading() -> Iterator[None]:
-    """Turn any failure to read the data into a `MecorError`."""
+def reading(query: pl.LazyFrame | None = None) -> Iterator[None]:
+    """Turn any failure to read the data into a `MecorError`. Given the `query`, it names any file that is at fault."""
     try:
         yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+    except _failures() as error:
         detail = str(error).partition("\n\nResolved plan")[0]
         remedy = "Check the files and the query."
         if "more fields than" in detail:
             remedy = "Check separator=. If the file has a title above its header, read it with skip_rows=."
-        raise MecorError(f"The data can't be read, so there is no answer. {remedy} {detail}") from error
+        file = None if query is None else faulty_file(query)
+        where = "" if file is None else f" in {file!r}"
+        raise MecorError(f"The data{where} can't be read, so there is no answer. {remedy} {detail}") from error
+
+
+def _failures() -> tuple[type[BaseException], ...]:
+    """List the errors that reading may raise. Only a failure asks for them, so only then is Arrow imported."""
+    import pyarrow as pa
+
+    return pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, pa.ArrowException
 
 
 def collected(query: pl.LazyFrame) -> pl.DataFrame:
     """Run a query on a frame in memory. Columns that it leaves as they are aren't copied."""
     with reading():
         return query.collect(engine="in-memory")
+
+
+def all_rows(query: pl.LazyFrame) -> pl.DataFrame:
+    """Run one partition's query, here or on a worker."""
+    with reading(query):
+        return query.collect()
 
 
 def batches(rows: Batches) -> Iterator[pl.DataFrame]:
@@ -51,7 +67,7 @@ def batches(rows: Batches) -> Iterator[pl.DataFrame]:
         return
     # Batches of a size that we chose would straddle Polars' own, and be copied. So only join small ones and cut large.
     small: list[pl.DataFrame] = []
-    with reading():
+    with reading(rows):
         for batch in rows.collect_batches(maintain_order=True):
             small.append(batch)
             if sum(each.height for each in small) >= size // 10:

@@ -1,9 +1,11 @@
 """The caller's data, whatever kind it is, and the columns in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Sized
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property, partial
 from typing import Any
 
 import polars as pl
@@ -11,8 +13,9 @@ import polars as pl
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.foreign import repeated_names, to_polars
 from polars_mecor.frames.source.partitions import Partitions
-from polars_mecor.frames.source.rowwise import works_row_by_row
-from polars_mecor.frames.source.running import reading
+from polars_mecor.frames.source.parts import ConvertedPart, Part
+from polars_mecor.frames.source.rowwise import coded, columns_read, works_row_by_row
+from polars_mecor.frames.source.running import all_rows, reading, results
 from polars_mecor.studies import Column, as_list
 
 
@@ -40,37 +43,47 @@ class Table:
         self.label = label
         self._given = data
         self.executor: Executor | None = None
-        self.eager: pl.DataFrame | None = None
+        self.eager: Sized | None = None
         """The rows, if the caller gave them as one frame in memory."""
         self._named: dict[str, Variable] = {}
+        self._shared: set[str] = set()
+        """The columns whose types have been compared between the partitions."""
         self._repeated = repeated_names(data)
+        self._parts: Sequence[Part]
         if isinstance(data, Partitions):
-            self.frames, self.executor = data.frames, data.executor
+            self.executor = data.executor
+            self._parts = [Part(frame, sent=self.executor is not None) for frame in data.frames]
+        elif ConvertedPart.suits(data) and not self._repeated:
+            self._parts, self.eager = [ConvertedPart(data)], data
         else:
             frame = to_polars(data)
-            self.frames = (frame.lazy(),)
-            if isinstance(frame, pl.DataFrame):
-                self.eager = frame
-        with reading():
-            self._schemas = [frame.collect_schema() for frame in self.frames]
-
-    def same_as(self, other: "Table") -> bool:
-        """Say whether two tables are known to hold the same rows: as one object, equal frames or the same query."""
-        if self._given is other._given:
-            return True
-        if self.eager is not None or other.eager is not None:
-            return self.eager is not None and other.eager is not None and self.eager.equals(other.eager)
-        try:
-            return [frame.serialize() for frame in self.frames] == [frame.serialize() for frame in other.frames]
-        except pl.exceptions.PolarsError:
-            return False
+            self._parts, self.eager = [Part(frame.lazy())], frame if isinstance(frame, pl.DataFrame) else None
+        self.n_parts = len(self._parts)
+        self.names = list(self._parts[0].names)
 
     @property
-    def names(self) -> list[str]:
-        return self._schemas[0].names()
+    def frames(self) -> list[pl.LazyFrame]:
+        """Give each part with all its columns. `frames_for` is far cheaper for a wide pandas frame, or for a worker."""
+        return [part.with_columns(list(part.names)) for part in self._parts]
+
+    def frames_for(self, exprs: Iterable[pl.Expr]) -> list[pl.LazyFrame]:
+        """Give each part with at least the columns that some expressions read."""
+        exprs = list(exprs)
+        return [part.for_expressions(exprs) for part in self._parts]
+
+    def same_as(self, other: "Table") -> bool:
+        """Say whether two tables hold the same rows, in any order, from any source and in any types."""
+        return self._given is other._given or (set(self.names) == set(other.names) and self._digest == other._digest)
+
+    @cached_property
+    def _digest(self) -> tuple[int, int]:
+        """Count the rows, and add up a hash of each one's values."""
+        queries = (_hashed(frame, sorted(self.names)) for frame in self.frames)
+        sums = pl.concat(results((partial(all_rows, query) for query in queries), self.executor))
+        return sum(sums["rows"]), sum(sums["hashes"])
 
     def has(self, name: str) -> bool:
-        return name in self._schemas[0]
+        return name in self._parts[0].names
 
     def can_give(self, column: Column) -> bool:
         """Say whether this table has all that a column or expression reads, and gives it its meaning elsewhere."""
@@ -82,8 +95,11 @@ class Table:
 
     def require_row_by_row(self, variable: Variable, where: str, remedy: str) -> None:
         """Refuse a variable that depends on other rows, since it would mean something else in `where`."""
+        if variable.expr.meta.is_column():
+            return
+        self._refuse_codes(variable, where)
         with reading():
-            if works_row_by_row(variable.expr, self.frames[0]):
+            if works_row_by_row(variable.expr, self._parts[0].for_expressions([variable.expr]).collect_schema()):
                 return
         raise MecorError(
             f"{variable.name!r} depends on other rows, as a mean, rank or window does, so it would mean something "
@@ -91,12 +107,27 @@ class Table:
             "is_elementwise=True."
         )
 
+    def _refuse_codes(self, variable: Variable, where: str) -> None:
+        """Refuse a variable that reads a category's codes, unless one Enum fixes them in every partition."""
+        for category in coded(variable.expr):
+            with suppress(MecorError):  # A step inside list.eval has no type of its own.
+                dtypes = {dtype for part in self._parts for dtype in self._types(category, part).dtypes()}
+                enums = [dtype for dtype in dtypes if isinstance(dtype, pl.Enum)]
+                if len(enums) > 1 or any(isinstance(dtype, pl.Categorical) for dtype in dtypes):
+                    break
+        else:
+            return
+        raise MecorError(
+            f"{variable.name!r} uses a category's codes, which would be numbered anew in {where}. Use its labels, or "
+            "cast it to one pl.Enum that lists them all."
+        )
+
     def expand(self, columns: Any) -> list[Any]:
         """Give some columns as a list, with any selector replaced by the names that it selects."""
         expanded = []
         for column in as_list(columns):
             if isinstance(column, pl.Expr) and column.meta.has_multiple_outputs() and column.meta.is_column_selection():
-                names = self._types(column, self.frames[0]).names()
+                names = self._types(column, self._parts[0]).names()
                 if not names:
                     raise MecorError(f"{column} selects no column of {self.label}. Check the pattern.")
                 expanded += names
@@ -109,25 +140,29 @@ class Table:
         if isinstance(column, str):
             if column not in self._named:
                 self._require([column])
-                dtypes = tuple(schema[column] for schema in self._schemas)
+                dtypes = tuple(part.dtype(column) for part in self._parts)
                 self._named[column] = Variable(column, col(column), dtypes, frozenset([column]))
             return self._named[column]
         if not isinstance(column, pl.Expr):
             raise MecorError(f"Expected a column's name or a Polars expression, and got a {type(column).__name__}.")
         roots = column.meta.root_names()
         self._require(roots)
-        roots = [] if any(isinstance(self._schemas[0][name], pl.Struct) for name in roots) else roots
-        schemas = [self._types(column, frame) for frame in self.frames]
+        if self.n_parts > 1 and column.meta.has_multiple_outputs():
+            self._share_types(columns_read([column], self.names))
+        roots = [] if any(isinstance(self._parts[0].dtype(name), pl.Struct) for name in roots) else roots
+        schemas = [self._types(column, part) for part in self._parts]
         if len(schemas[0]) != 1:
             raise MecorError(f"{column} gives {len(schemas[0])} columns where one is needed. List them one by one.")
-        return Variable(
-            schemas[0].names()[0], column, tuple(schema.dtypes()[0] for schema in schemas), frozenset(roots)
-        )
+        dtypes = tuple(schema.dtypes()[0] for schema in schemas)
+        variable = Variable(schemas[0].names()[0], column, dtypes, frozenset(roots))
+        if self.executor is not None:
+            self._refuse_codes(variable, "each worker")
+        return variable
 
-    def _types(self, column: pl.Expr, frame: pl.LazyFrame) -> pl.Schema:
+    def _types(self, column: pl.Expr, part: Part) -> pl.Schema:
         """Find the names and types of the columns that an expression gives in one partition."""
         try:
-            return frame.select(column).collect_schema()
+            return part.for_expressions([column]).select(column).collect_schema()
         except pl.exceptions.PolarsError as error:
             raise MecorError(f"{column} can't be evaluated on {self.label}: {str(error).splitlines()[0]}") from error
 
@@ -135,11 +170,58 @@ class Table:
         """Refuse a name that any partition lacks, or that several columns share."""
         for name in self._repeated.intersection(names):
             raise MecorError(f"There is more than one column named {name!r} in {self.label}. Rename them.")
-        for number, schema in enumerate(self._schemas):
+        for number, part in enumerate(self._parts):
             for name in names:
-                if name not in schema:
-                    where = self.label if len(self._schemas) == 1 else f"partition {number} of {self.label}"
+                if name not in part.names:
+                    where = self.label if self.n_parts == 1 else f"partition {number} of {self.label}"
+                    schema = part.with_columns(list(part.names)).collect_schema()
                     raise MecorError(f"There is no column {name!r} in {where}. {_columns_there(name, schema)}")
+        if self.n_parts > 1:
+            self._share_types(names)
+
+    def _share_types(self, names: Sequence[str]) -> None:
+        """Give a column that has no value in some partitions the type that it has in the others.
+
+        A file's writer or reader has to guess the type of an empty column. Only where the types differ are rows read,
+        and then only as far as each partition's first value.
+        """
+        for name in set(names) - self._shared:
+            self._shared.add(name)
+            parts = [part for part in self._parts if name in part.names]
+            if len({part.dtype(name) for part in parts}) == 1:
+                continue
+            firsts = results((partial(all_rows, _first_value(part, name)) for part in parts), self.executor)
+            filled = [part for part, first in zip(parts, firsts, strict=True) if first.height]
+            for part in set(parts) - set(filled):
+                part.make_null(name, (filled or parts)[0].dtype(name))
+
+
+def _first_value(part: Part, name: str) -> pl.LazyFrame:
+    """Write a query for a column's first value that is not missing."""
+    from polars_mecor.frames.source import values  # It imports this module.
+
+    column, dtype = col(name), part.dtype(name)
+    present = column.is_not_nan() if dtype.is_float() else column.is_not_null()
+    if values.is_text(dtype):
+        present = ~values.spells_missing(column, dtype)
+    return part.for_expressions([column]).select(column).filter(present).head(1)
+
+
+def _hashed(frame: pl.LazyFrame, names: Sequence[str]) -> pl.LazyFrame:
+    """Write a query for the number of rows and the sum of their hashes. Equal values hash alike in any type."""
+    schema = frame.collect_schema()
+    columns = [pl.lit(0).alias("__mecor_constant")]
+    for name in names:
+        if schema[name].is_numeric() or schema[name] == pl.Boolean:
+            # A sum upstream may round its last digits either way.
+            columns.append(col(name).cast(pl.Float64).fill_nan(None).round_sig_figs(13))
+        elif isinstance(schema[name], pl.String | pl.Categorical | pl.Enum):
+            columns.append(col(name).cast(pl.String))
+        elif isinstance(schema[name], pl.Date | pl.Datetime):
+            columns.append(col(name).dt.epoch("us"))
+        elif schema[name] != pl.Object:
+            columns.append(col(name))
+    return frame.select(rows=pl.len(), hashes=pl.struct(columns).hash().cast(pl.Int128).sum())
 
 
 def _columns_there(name: str, schema: pl.Schema) -> str:
