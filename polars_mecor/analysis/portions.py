@@ -15,6 +15,7 @@ import numpy as np
 from polars_mecor.analysis.solution import Solution
 from polars_mecor.cautions import Caution
 from polars_mecor.contract import Job, Method
+from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.quantiles import Histogram
@@ -32,15 +33,19 @@ def in_portions(analyse: Callable[[Job], Solution], model: Model, method: Method
     """Analyse a job: a portion of its groups at a time if they are many and its rows need not be held, else at once."""
     totals = job.samples[0].totals
     cells = totals.batch * len(totals.layout.entries) ** 2
-    at_once = method.true_values or job.family.absorbs or holds_rows(job.family, simulated=method.simulates)
-    at_once |= model.curve is not None  # All groups share its knots.
-    if cells <= MOST_CELLS or totals.batch < 2 * FEWEST_GROUPS or at_once:
+    if cells <= MOST_CELLS or at_once(model, method, job.family, totals.batch):
         return analyse(job)
     n_portions = min(ceil(cells / PORTION_CELLS), totals.batch // FEWEST_GROUPS)
     # The first portion is the largest, since it is by their lengths that `_joined` knows the axes of groups.
     edges = [0, *(2 + (totals.batch - 2) * part // n_portions for part in range(1, n_portions + 1))]
     parts = [_without_covariance_parts(analyse(_portion(job, start, stop))) for start, stop in pairwise(edges)]
     return _joined_solutions(parts, edges)
+
+
+def at_once(model: Model, method: Method, family: Family, n_groups: int) -> bool:
+    """Say whether the groups must be fitted together: they are few, or share their held rows, strata or knots."""
+    shared = method.true_values or family.absorbs or holds_rows(family, simulated=method.simulates)
+    return n_groups < 2 * FEWEST_GROUPS or shared or model.curve is not None
 
 
 def _portion(job: Job, start: int, stop: int) -> Job:

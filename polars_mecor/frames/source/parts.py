@@ -11,7 +11,7 @@ from polars_mecor.frames.source.rowwise import columns_read
 from polars_mecor.frames.source.running import collected, reading
 
 
-class Part:
+class TablePart:
     """A Polars query."""
 
     def __init__(self, frame: pl.LazyFrame, *, sent: bool = False) -> None:
@@ -42,7 +42,7 @@ class Part:
         return collected(frame)[names].lazy() if self._narrowed else frame
 
 
-class ConvertedPart(Part):
+class ConvertedPart(TablePart):
     """A pandas frame or an Arrow table with no repeated name. Each column is converted when it is first wanted."""
 
     def __init__(self, data: Any) -> None:

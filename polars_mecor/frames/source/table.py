@@ -13,7 +13,7 @@ import polars as pl
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.foreign import repeated_names, to_polars
 from polars_mecor.frames.source.partitions import Partitions
-from polars_mecor.frames.source.parts import ConvertedPart, Part
+from polars_mecor.frames.source.parts import ConvertedPart, TablePart
 from polars_mecor.frames.source.rowwise import coded, columns_read, works_row_by_row
 from polars_mecor.frames.source.running import all_rows, reading, results
 from polars_mecor.studies import Column, as_list
@@ -49,27 +49,26 @@ class Table:
         self._shared: set[str] = set()
         """The columns whose types have been compared between the partitions."""
         self._repeated = repeated_names(data)
-        self._parts: Sequence[Part]
+        self._parts: Sequence[TablePart]
         if isinstance(data, Partitions):
             self.executor = data.executor
-            self._parts = [Part(frame, sent=self.executor is not None) for frame in data.frames]
+            self._parts = [TablePart(frame, sent=self.executor is not None) for frame in data.frames]
         elif ConvertedPart.suits(data) and not self._repeated:
             self._parts, self.eager = [ConvertedPart(data)], data
         else:
             frame = to_polars(data)
-            self._parts, self.eager = [Part(frame.lazy())], frame if isinstance(frame, pl.DataFrame) else None
+            self._parts, self.eager = [TablePart(frame.lazy())], frame if isinstance(frame, pl.DataFrame) else None
         self.n_parts = len(self._parts)
         self.names = list(self._parts[0].names)
 
     @property
     def frames(self) -> list[pl.LazyFrame]:
-        """Give each part with all its columns. `frames_for` is far cheaper for a wide pandas frame, or for a worker."""
+        """Give each part with all its columns. `frame_for` is far cheaper for a wide pandas frame, or for a worker."""
         return [part.with_columns(list(part.names)) for part in self._parts]
 
-    def frames_for(self, exprs: Iterable[pl.Expr]) -> list[pl.LazyFrame]:
-        """Give each part with at least the columns that some expressions read."""
-        exprs = list(exprs)
-        return [part.for_expressions(exprs) for part in self._parts]
+    def frame_for(self, partition: int, exprs: Iterable[pl.Expr]) -> pl.LazyFrame:
+        """Give one part with at least the columns that some expressions read."""
+        return self._parts[partition].for_expressions(list(exprs))
 
     def same_as(self, other: "Table") -> bool:
         """Say whether two tables hold the same rows, in any order, from any source and in any types."""
@@ -159,7 +158,7 @@ class Table:
             self._refuse_codes(variable, "each worker")
         return variable
 
-    def _types(self, column: pl.Expr, part: Part) -> pl.Schema:
+    def _types(self, column: pl.Expr, part: TablePart) -> pl.Schema:
         """Find the names and types of the columns that an expression gives in one partition."""
         try:
             return part.for_expressions([column]).select(column).collect_schema()
@@ -196,14 +195,10 @@ class Table:
                 part.make_null(name, (filled or parts)[0].dtype(name))
 
 
-def _first_value(part: Part, name: str) -> pl.LazyFrame:
+def _first_value(part: TablePart, name: str) -> pl.LazyFrame:
     """Write a query for a column's first value that is not missing."""
-    from polars_mecor.frames.source import values  # It imports this module.
-
     column, dtype = col(name), part.dtype(name)
     present = column.is_not_nan() if dtype.is_float() else column.is_not_null()
-    if values.is_text(dtype):
-        present = ~values.spells_missing(column, dtype)
     return part.for_expressions([column]).select(column).filter(present).head(1)
 
 
