@@ -12,10 +12,8 @@ from typing import Any, Literal, TypeAlias
 import polars as pl
 
 from polars_mecor import pipeline
-from polars_mecor.cautions import warn
 from polars_mecor.docstrings import share_arguments
 from polars_mecor.errors import MecorError
-from polars_mecor.methods.shares.pipeline import run as run_shares
 from polars_mecor.options import (
     LAMBDAS,
     MOST_LAMBDAS,
@@ -28,9 +26,7 @@ from polars_mecor.options import (
     Options,
     at_most,
 )
-from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.fit import Fit
-from polars_mecor.results.shares import ShareTables
 from polars_mecor.studies import (
     AssumedAccuracy,
     Column,
@@ -61,7 +57,7 @@ def debias(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -110,7 +106,7 @@ def regcal(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -163,7 +159,7 @@ def moments(
     method: Literal["standard", "efficient"] = "standard",
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -210,7 +206,7 @@ def mle(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -261,7 +257,7 @@ def simex(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -348,7 +344,7 @@ def fit(
     exponentiate: bool = False,
     inference: Inference | Sequence[Inference] = "sandwich",
     alpha: float = 0.05,
-    n_boot: int = 999,
+    n_boot: int | None = None,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -385,11 +381,12 @@ def fit(
         inference: The kind of interval: `"sandwich"`, `"bootstrap"`, `"delta"`, `"fieller"` or `"zerovar"`. Only `fit`
             takes a list of several.
         alpha: Sets the intervals' level: 0.05 gives 95%.
-        n_boot: The number of bootstrap draws, up to a million.
+        n_boot: With `inference="bootstrap"`, the number of draws: 999 by default, and up to a million.
         seed: Makes the bootstrap and SIMEX repeatable.
         by: Fit each group of these columns by itself. Their keys lead the result, sorted.
         weights: Sampling weights, used at every stage that is fitted on these rows. They are not counts of rows.
-        cluster: The unit of independence: one column, or several that identify it together.
+        cluster: The unit of independence. Two columns are two-way clusters, such as firms and years. One key of several
+            columns is `pl.struct("a", "b")`, or `a^b` in a formula.
         survey_strata: A survey's strata, in which the clusters are nested. `by=` then keeps the whole design.
         missing: `"drop"` leaves incomplete rows out with one warning, and `"raise"` makes them an error.
         progress: Show a bar. By default one appears on long work, when a person is watching and tqdm is installed.
@@ -428,19 +425,23 @@ def _fit(data: Any, *, method: MethodName | None, context: Mapping[str, Any] | N
         return Fit(*pipeline.run_default(data, specification, options, context))
     if options.method != "shares":
         return Fit(*pipeline.run(None, data, specification, options, context))
-    solution = run_shares(data, specification, options, context)
-    tables = ShareTables(solution, options)
-    for caution in solution.cautions:
-        warn(as_warning(caution, tables))
-    return Fit(tables, solution.dropped, solution.cautions)
+    tables = pipeline.shares(data, specification, options, context)
+    return Fit(tables, tables.solution.dropped, tables.solution.cautions)
 
 
 def _model_and_options(
-    *, predictors: Predictors = None, inference: Any = "sandwich", lambdas: Any = LAMBDAS, **arguments: Any
+    *,
+    predictors: Predictors = None,
+    inference: Any = "sandwich",
+    lambdas: Any = LAMBDAS,
+    n_boot: Any = None,
+    **arguments: Any,
 ) -> tuple[Specification, Options]:
     """Sort a verb's arguments by their names: those that name columns make the model, and the rest are options."""
     columns = {each.name: arguments.pop(each.name) for each in fields(Specification) if each.name in arguments}
     specification = Specification(predictors=predictors_of(predictors), **columns)
     amounts = at_most(lambdas, MOST_LAMBDAS, "lambdas=") if hasattr(lambdas, "__iter__") else [lambdas]
     kinds = dict.fromkeys(as_list(inference))
+    if n_boot is not None:
+        arguments |= {"n_boot": n_boot, "n_boot_given": True}
     return specification, Options(inference=tuple(kinds), lambdas=tuple(amounts), **arguments)

@@ -21,6 +21,7 @@ Product: TypeAlias = tuple[int, ...]
 ONE = -1
 """The intercept's number."""
 EXAMPLE = "as in 'y ~ MeasError(w, reference=x) + z'"
+NO_INTERCEPT = "The corrections need an intercept. Remove the '- 1' or '+ 0' from the formula."
 MOST_CHARACTERS = 100_000
 """The length of the longest formula."""
 MOST_OPEN_BRACKETS = 100
@@ -58,6 +59,7 @@ def split(text: str) -> Skeleton:
         raise unreadable(text, "It must have one ~ after the outcome.")
     if "|" in operators:
         operators = _without_bar(text, operators, variables)
+    operators, variables = _with_keys_joined(operators, variables)
     if odd := re.search(r"[^\w\s.~+\-*/:^()%]", operators):
         raise unreadable(text, f"{odd[0]!r} has no meaning between terms.")
     try:
@@ -117,14 +119,29 @@ def _without_bar(text: str, operators: str, variables: list[str]) -> str:
     Give the new operators, and put those calls in place of the `variables` after the bar.
     """
     model, _, effects = operators.partition("|")
-    if not re.fullmatch(r"v\d+([:^]v\d+)*(\+v\d+)*", "".join(effects.split())):
+    if not re.fullmatch(r"v\d+([:^+]v\d+)*", "".join(effects.split())):
         raise unreadable(text, "After a | come the fixed effects, as in 'y ~ x | outlet + year'.")
     absorbed, *others = ([variables[int(place)] for place in re.findall(r"\d+", each)] for each in effects.split("+"))
     calls = [f"strata({', '.join(absorbed)})"]
-    calls += [name if name.startswith(("factor(", "C(")) else f"factor({name})" for (name,) in others]
+    calls += [
+        each if each.startswith(("factor(", "C(")) and "^" not in each else f"factor({each})"
+        for each in map("^".join, others)
+    ]
     first = model.count("v")
     variables[first:] = calls
     return model + "".join(f" + v{place} " for place in range(first, len(variables)))
+
+
+def _with_keys_joined(operators: str, variables: Sequence[str]) -> tuple[str, list[str]]:
+    """Make one variable of each `a^b` among the terms: a category with a level for each pair of values."""
+    joined: list[str] = []
+
+    def join(match: re.Match[str]) -> str:
+        names = [variables[int(place)] for place in re.findall(r"\d+", match[0])]
+        joined.append(names[0] if len(names) == 1 else f"factor({'^'.join(names)})")
+        return f"v{len(joined) - 1}"
+
+    return re.sub(r"v\d+(\s*\^\s*v\d+)*", join, operators), joined
 
 
 def _closing(text: str, start: int) -> int:
@@ -152,7 +169,7 @@ def multiply_out(tree: Any, meanings: Mapping[int, Sequence[int]]) -> list[Produ
     for step in reversed(steps):
         symbol = step.operator.symbol
         if len(step.args) == 1:
-            terms = terms if symbol == "+" else []
+            terms = terms if symbol == "+" else _combined("-", [], terms)
         elif symbol in ("^", "**"):
             terms = _power(terms, getattr(step.args[1], "token", ""))
         else:
@@ -165,6 +182,8 @@ def _combined(symbol: str, left: list[Product], right: list[Product]) -> list[Pr
     if symbol == "+":
         return _distinct([*left, *right])
     if symbol == "-":
+        if (ONE,) in right and (ONE,) not in left:  # In R, it is removed from the whole model even inside brackets.
+            raise MecorError(NO_INTERCEPT)
         removed = set(map(frozenset, right))
         return [term for term in left if frozenset(term) not in removed]
     if symbol == "in":

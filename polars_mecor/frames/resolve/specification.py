@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import polars as pl
 from polars_mecor.cautions import Caution
 from polars_mecor.contract import Method
 from polars_mecor.families.family import Family
+from polars_mecor.frames.clusters import as_key, cluster_keys
 from polars_mecor.frames.resolve import checks
 from polars_mecor.frames.resolve.fields import Expanded, FieldList, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
@@ -26,6 +27,7 @@ from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.rows.rules import ARM, TIME, WEIGHT, Rule
 from polars_mecor.studies import (
+    AssumedModel,
     Categories,
     Column,
     External,
@@ -48,7 +50,7 @@ class _ExternalData(NamedTuple):
 
 def resolve(table: Table, specification: Specification, method: Method, family: Family) -> Resolved:
     """Check every column that a call names, from the frames' names and types, and describe the variables."""
-    predictors = _expanded(table, specification.predictors)
+    predictors = _without_group_keys(table, _expanded(table, specification.predictors), specification)
     auxiliary = _auxiliary(table, specification.studies)
     _check_model(table, specification, predictors, auxiliary, method)
     differential = getattr(specification.outcome, "differential", None) is not None
@@ -64,11 +66,12 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     products = _products(fields, [*predictors, *auxiliary], substitutes, ARM if differential else None)
 
     by = fields.labels(specification.by)
-    strata = fields.labels(specification.strata)
+    stratum_key = as_key(table, specification.strata)
+    strata = fields.labels(stratum_key)
     checks.check_distinct((label.name for label in by), "key of by=")
     survey_strata = fields.labels(specification.survey_strata)
-    cluster = strata if specification.cluster is specification.strata else fields.labels(specification.cluster)
-    cluster = cluster or _implied_cluster(fields, strata, survey_strata, family)
+    ways = [strata if alike(key, stratum_key) else fields.labels(key) for key in cluster_keys(table, specification)]
+    cluster = tuple(dict.fromkeys(chain(*ways))) or _implied_cluster(fields, strata, survey_strata, family)
     weights = specification.weights
     weight = None if weights is None else fields.number(weights, required=False, rule=WEIGHT)
 
@@ -98,6 +101,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
         offset=offset,
         weight=weight,
         cluster=cluster,
+        cluster_ways=tuple(ways),
         survey_strata=survey_strata,
         cautions=[caution for sample in external_samples for caution in _pooling_cautions(main, sample)],
     )
@@ -194,6 +198,31 @@ def _expanded(table: Table, predictors: Sequence[Predictor]) -> list[Predictor]:
     return expanded
 
 
+def _without_group_keys(table: Table, predictors: list[Predictor], specification: Specification) -> list[Predictor]:
+    """Take the keys of by= out of the predictors, so that one model serves all the rows and each subgroup.
+
+    A key is constant in each group, so `sex` is part of the intercept there, and `age:sex` is `age`. An assumed model
+    keeps its terms, since it has a coefficient for each.
+    """
+    keys = table.expand(specification.by)
+    if not keys or any(isinstance(study, AssumedModel) for study in specification.studies):
+        return predictors
+
+    def is_key(part: Any) -> bool:
+        return any(alike(part.column if isinstance(part, Categories) else part, key) for key in keys)
+
+    kept = [each for each in predictors if not any(map(is_key, checks.parts_of(each)))]
+    for predictor in predictors:
+        rest = tuple(part for part in checks.parts_of(predictor) if not is_key(part))
+        if rest and not any(_same_parts(rest, checks.parts_of(each)) for each in kept):
+            kept.append(rest[0] if len(rest) == 1 else Interaction(rest))
+    return kept
+
+
+def _same_parts(a: Sequence[Any], b: Sequence[Any]) -> bool:
+    return len(a) == len(b) and all(any(alike(part, other) for other in b) for part in a)
+
+
 def _auxiliary(table: Table, studies: Sequence[Study]) -> list[Column]:
     """Gather the distinct auxiliary variables of all the studies.
 
@@ -275,7 +304,7 @@ def _external_sample(
     if products:
         checks.check_alike([*main.predictors, *main.auxiliary], products)
     by = fields.matching(main.fields.table.expand(specification.by), list(main.by.values()))
-    strata = fields.matching(main.fields.table.expand(specification.strata), main.strata)
+    strata = fields.matching(as_key(main.fields.table, specification.strata), main.strata)
     return ResolvedSample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
