@@ -206,16 +206,20 @@ def _mean_slopes(subject: Subject) -> Array:
 
 
 def is_large(subject: Subject, error: Array) -> Array:
-    """Mark the groups in which the effect's size is itself a reason to expect a bias, even a standard `error` lower."""
-    model = subject.inputs.model
+    """Mark, by (group, term), where the effect's size is a reason to expect a bias, even a standard `error` lower.
+
+    The first standard error is that of a typical row's linear predictor, which for a rate is too high by β² v / 2.
+    """
     if subject.family.linear:
-        return np.zeros(subject.inputs.totals.batch, bool)
-    z = (abs(subject.coefficients) / error)[..., model.prone].max(axis=-1)
+        return np.zeros(error.shape[1:], bool)
+    z = (abs(subject.coefficients) / error)[..., subject.inputs.model.prone].max(axis=-1)
     slopes = dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
     slopes *= np.maximum(1 - 1 / z, 0)[..., None]
-    lost = _shrinkage(subject, slopes)
-    large = ((lost > LEAST_BIAS) & (lost * z > 0.25)) | (_unexplained_predictor(subject, slopes) > LARGE_UNEXPLAINED)
-    return large.any(axis=0) & ~sampled_on_outcome(subject)
+    lost, unexplained = _shrinkage(subject, slopes), _unexplained_predictor(subject, slopes)
+    large = ((lost > LEAST_BIAS) & (lost * z > 0.25)) | (unexplained > LARGE_UNEXPLAINED)
+    large = np.repeat(large[..., None], error.shape[-1], axis=-1)
+    large[..., 0] |= (subject.family.ratio == "rate") & (unexplained > np.maximum(error[..., 0], 2 * LEAST_BIAS))
+    return large.any(axis=0) & ~np.reshape(sampled_on_outcome(subject), (-1, 1))
 
 
 def _event_share(subject: Subject) -> Array:

@@ -227,6 +227,14 @@ class Tests:
             warns=check.warns,
         )
 
+    def contradicted(self, kinds: Collection[Kind]) -> Array:
+        """Mark the groups that fail a test of one of some kinds, and warn of nothing."""
+        failed = np.zeros(self._subject.inputs.totals.batch, bool)
+        for j, check in enumerate(self._checks):
+            if check.kind in kinds:
+                failed |= self._finding(j).material_p < _level(check.kind, self._tested)
+        return failed
+
     def findings(self, estimate: Estimate) -> Findings:
         """Finish the tests, and make the checks that need no test. `estimate` holds the coefficients."""
         explained = {study.entry for study in self._filled()}

@@ -148,6 +148,11 @@ class ComparedRows(Rows):
         seen = of_subset > 0
         return float((1 - 1 / of_subset[seen]).sum() / (1 - 1 / of_all[seen]).sum())
 
+    def typical_size(self) -> float:
+        """Give the harmonic mean of the number of rows at risk at an event, where there are two or more."""
+        sizes = self._risk_sets(self._cohort).over_risk_set(np.ones(len(self._cohort))).round()
+        return float(1 / np.mean(1 / sizes[sizes > 1]))
+
     def scored(self, instruments: Array, predictor: Array, inverse_chance: Array | None = None) -> Scored:
         likelihood, weight = self._likelihood(inverse_chance)
         scored = _scored(likelihood, instruments, predictor, weight)

@@ -229,8 +229,9 @@ class Solver(Fitter):
                 value if sample or self.summed is None else value + self.summed[name].pooled().products[:, 0, 1:]
             )
         else:
-            root, slopes = self._root(inputs, equations, design, sample)
-            estimated = np.broadcast_to(_of_one_scenario(evaluate(rests_on)), slopes.shape[::2])
+            estimated = _of_one_scenario(evaluate(rests_on))
+            root, slopes = self._root(inputs, equations, design, sample, estimated.shape[-1])
+            estimated = np.broadcast_to(estimated, slopes.shape[::2])
             if self.group is None:
                 self._roots[name] = root, slopes, estimated
         inputs.problems.flag(np.isnan(root.value.sum(axis=-1)), NO_ROOT)
@@ -241,7 +242,7 @@ class Solver(Fitter):
         return quantity
 
     def _root(
-        self, inputs: Inputs, equations: Equations, design: SubsetDesign | None, sample: int
+        self, inputs: Inputs, equations: Equations, design: SubsetDesign | None, sample: int, n_earlier: int
     ) -> tuple[Component, Array]:
         """Solve the equations, and give the root with its ∂θ/∂α. That of external rows counts as given."""
         model, family = inputs.model, inputs.family
@@ -252,7 +253,7 @@ class Solver(Fitter):
             if sample:
                 return Given(root.value, scan(root.squares)), root.slopes
         else:
-            root = _on_compared_rows(equations, inputs)
+            root = _on_compared_rows(equations, inputs, n_earlier)
         if design is not None and design.cell_slot is not None:
             root.allow_for_cells(design, inputs.totals.sums)
         return root, root.slopes
@@ -290,8 +291,8 @@ def _on_independent_rows(equations: Equations, rows_of: Callable[[Tile], Rows], 
     return Root(equations, *_newton(sums_at, equations.start, equations.fixed, equations.metric), rows_of)
 
 
-def _on_compared_rows(equations: Equations, inputs: Inputs) -> Root:
-    """Solve for each batch member in turn, and tabulate the rows' influences."""
+def _on_compared_rows(equations: Equations, inputs: Inputs, n_earlier: int) -> Root:
+    """Solve for each batch member in turn, and tabulate the rows' influences. α has `n_earlier` elements."""
     assert inputs.fitter.rows is not None
     value, influence = (
         np.full(equations.start.shape, np.nan),
@@ -303,8 +304,9 @@ def _on_compared_rows(equations: Equations, inputs: Inputs) -> Root:
         value[member], found[member], moves = _solve_member(equations, rows)
         if span is not None:
             influence[:, span.start + rows.kept] = np.nan_to_num(moves[0])
-    some = next(iter(found.values()))
-    sums = _Sums(*map(np.concatenate, zip(*(found.get(member, some) for member in range(len(value))), strict=True)))
+    size, n_patterns = equations.start.shape[-1], len(equations.patterns)
+    blank = _Sums(*(np.zeros((1, *shape)) for shape in [(n_patterns, size), (size, size), (size, n_earlier)]))
+    sums = _Sums(*map(np.concatenate, zip(*(found.get(member, blank) for member in range(len(value))), strict=True)))
     root = Root(equations, value, sums, influence)
     root.patterns = inputs.fitter.rows.patterns
     return root

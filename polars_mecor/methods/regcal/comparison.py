@@ -17,6 +17,8 @@ from polars_mecor.cautions import Problems
 from polars_mecor.checks.approximation import Comparison, Refined, is_large
 from polars_mecor.checks.check import Subject
 from polars_mecor.checks.external import sampled_on_outcome
+from polars_mecor.checks.replicates import DRIFT, SCATTER
+from polars_mecor.checks.testing import Tests
 from polars_mecor.contract import Correction, Job
 from polars_mecor.estimation import as_fitted, prepare
 from polars_mecor.fitting.inputs import Inputs
@@ -175,7 +177,7 @@ class _Compared(Variance):
 
         @cache
         def refine(scenario: int) -> _Refinement:
-            refinement = self._refinement(subject, large, scenario)
+            refinement = self._refinement(subject, large[:, -1], scenario)
             refined = apply(self._at_typical_row, refinement.value + 0 * value[scenario])
             comparison.refined[scenario] = np.where(shown[scenario], refined, np.nan)
             comparison.kind = np.maximum(comparison.kind, refinement.kind)
@@ -186,10 +188,14 @@ class _Compared(Variance):
 
         # The scenario that is corrected most is the likeliest to need refining. If it doesn't, none does.
         refine(int(np.nansum(abs(value - naive)[..., inputs.model.prone], axis=(1, 2)).argmax()))
-        if not beyond(WORTH_REFINING * error).any() and comparison.kind[~problems.all_failed].all():
+
+        def settled() -> bool:
+            return not beyond(np.where(large & self.refines, 0, WORTH_REFINING * error)).any()
+
+        if settled() and comparison.kind[~problems.all_failed].all():
             return [], []
         refinements = [refine(scenario) for scenario in range(len(value))]
-        if not beyond(WORTH_REFINING * error).any():
+        if settled():
             return [], []
 
         names = ["difference", "coefficients", "with level"][: 1 + self.refines * (1 + inputs.family.intercept)]
@@ -199,9 +205,10 @@ class _Compared(Variance):
                 comparison.noise[scenario], comparison.df[[scenario]] = self._error(difference)[0], difference.df
         comparison.noise[:, comparison.kind == Refined.LIKELIHOOD] = np.nan
         if self.refines:
-            error = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
-            plain = large[:, None] | beyond(PLAIN * comparison.noise)
-            worth = np.asarray((beyond(WORTH_REFINING * error) & plain).any(axis=0))
+            larger = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
+            plain = beyond(WORTH_REFINING * larger) & beyond(PLAIN * comparison.noise)
+            # At a large effect a low estimate has a small gap and too short an interval, so the limits are compared.
+            worth = np.asarray((plain | large & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0))
             comparison.used = worth[:, 1:].any(axis=1) | (worth[:, 0] & (comparison.kind == Refined.LIKELIHOOD))
             comparison.level_used = worth[:, 0] & ~comparison.used
         return refinements, found
@@ -224,14 +231,22 @@ class _Compared(Variance):
             fit = as_fitted(inputs, refiner.correction(), REFINED, self.job)
             found.fits.append(self._with_difference(fit, scenario))
             found.kinds.append(kinds)
+        if Refined.CORRECTED_SCORE in kinds and Refined.WEIGHTED in kinds:
+            second = self._refiner(scenario)
+            fit = as_fitted(second.inputs, second.correction(kinds == Refined.WEIGHTED), REFINED, self.job)
+            found.fits.append(self._with_difference(fit, scenario))
+            found.kinds.append(kinds)
         wanted = large & (found.kind <= Refined.WEIGHTED) & ~self.inputs.problems.failed[scenario]
+        wanted &= ~refiner.uneven_errors
         if wanted.any() and _suits_likelihood(subject):
             assert self.job.uncentred is not None
             model, samples = self.job.uncentred
             problems = Problems(1, len(wanted))
             problems.flag(~wanted, "")
             own, job = prepare(model.of_scenario(scenario), CONTINUOUS, replace(self.job, samples=samples), problems)
-            found.fits.append(as_fitted(own, CONTINUOUS.estimate(own, job), CONTINUOUS, job))
+            correction = CONTINUOUS.estimate(own, job)
+            found.fits.append(as_fitted(own, correction, CONTINUOUS, job))
+            problems.flag(_unlike_replicates(found.fits[-1], correction, job), "")
             found.kinds.append(np.full(len(wanted), Refined.LIKELIHOOD))
         return found
 
@@ -279,6 +294,13 @@ def _suits_likelihood(subject: Subject) -> bool:
     far_from_normal = any(each.discrete or inputs.totals.two_valued.indicator[:, each.entry].any() for each in studies)
     laid_out = n_replicated < 2 or bool(inputs.model.shared_occasions)
     return laid_out and not far_from_normal and "mle" in subject.job.verbs()
+
+
+def _unlike_replicates(fit: Fitted, correction: Correction, job: Job) -> Array:
+    """Mark the groups whose replicates plainly differ from one another, which the likelihood doesn't allow for."""
+    value = fit.linearised("coefficients").value
+    subject = Subject(inputs=fit.inputs, method=CONTINUOUS, job=job, correction=correction, coefficients=value)
+    return Tests(subject, fit).contradicted((DRIFT, SCATTER))
 
 
 def _refined(inputs: Inputs, job: Job) -> Correction:

@@ -90,9 +90,9 @@ class MatchedMeans(Equations):
         inverse_chance, factors = self.chances.inverse(rows), self.errors.factor_values(rows)
         t, x = rows.values(self.terms), rows.values(self.rest)
         x[:, self.errors.terms] += rows.values(self.true)[:, self.errors.study] * factors
-        t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
         naive, weight = rows.own(self.naive), rows.weight[:, None]
         if rows.own(self.exact).all():
+            t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
             inside, instruments = inverse_chance > 0, rows.values(self.instruments)
             as_measured = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)
             in_naive = matmul(as_measured.sensitivity * weight, t.mT)
@@ -105,8 +105,11 @@ class MatchedMeans(Equations):
 
             return exactly
 
-        predictor = combine(self.naive, self.terms)[:, None]
-        weighted = rows.in_cohort(self.instruments, predictor).sensitivity * weight * inverse_chance[:, None]
+        scored = rows.in_cohort(self.instruments, combine(self.naive, self.terms)[:, None])
+        h = scored.curvature * rows.weight * inverse_chance
+        instruments = scored.sensitivity / np.maximum(scored.curvature, 1e-300)[:, None]
+        t, x, instruments = (rows.less_strata(each, self.terms, h) for each in (t, x, instruments))
+        weighted = instruments * h[:, None]
 
         def to_first_order(value: Array) -> AtValue:
             def derivatives() -> tuple[Array, Array]:
@@ -172,9 +175,11 @@ class CorrectedScore(Equations):
 class WeightedVariances(Equations):
     """Correct for assumed variances in a Cox model, with the calibration weighted as the risk sets weight the rows:
 
-        Σ h t (β* − β)′ t + Σ h s = 0,
+        Σ h t [(β* − β)′ t + ½ β*′ s] + Σ h s = 0,
 
-    where h t is centred within the risk sets, and s is as in `CorrectedScore`. α is β*, then the errors' covariance.
+    where h t is centred within the risk sets, and s is as in `CorrectedScore`. β*′ s is about the variance of the true
+    linear predictor given t, which raises the hazard more in some rows than in others.
+    α is β*, then the errors' covariance.
     """
 
     terms: Array
@@ -187,14 +192,23 @@ class WeightedVariances(Equations):
         weighted, curvature = scored.sensitivity * rows.weight[:, None], scored.curvature * rows.weight
         t = rows.less_strata(rows.values(self.terms), self.terms, rows.weight)
         factors, covariance = self.errors.factor_values(rows), rows.own(self.covariance)
-        information = matmul(weighted, t.mT)
+        naive, prone = rows.own(self.naive), self.errors.terms
+        naive_slopes, naive_s, _ = _shifts(self.errors, factors, covariance, naive)
+
+        def through_predictor(shift: Array) -> Array:
+            shifted = t.copy()
+            shifted[:, prone] += shift / 2
+            return matmul(weighted, shifted.mT)
 
         def at_value(value: Array) -> AtValue:
             slopes, s, _ = _shifts(self.errors, factors, covariance, value)
-            score = weighted * combine(rows.own(self.naive) - value, t)[:, None]
-            score[:, self.errors.terms] += curvature[:, None] * s
+            score = weighted * (combine(naive - value, t) + (naive[:, prone, None] * s).sum(axis=1) / 2)[:, None]
+            score[:, prone] += curvature[:, None] * s
             in_beta, in_alpha = _through_shift(self.errors, factors, covariance, slopes, curvature, t.shape[1])
-            return AtValue(score, lambda: (information - in_beta, np.concatenate([information, in_alpha], axis=-1)))
+            pairs = (naive_slopes[:, :, None] * slopes[:, None]).reshape(len(slopes), -1, slopes.shape[-1])
+            in_alpha += matmul(weighted, (pairs / 2 * np.ones_like(curvature)).mT)
+            in_earlier = np.concatenate([through_predictor(s), in_alpha], axis=-1)
+            return AtValue(score, lambda: (through_predictor(-naive_s) - in_beta, in_earlier))
 
         return at_value
 

@@ -8,6 +8,7 @@ moderate effect. This file picks the equations of `equations.py` that need least
 - otherwise, a calibration that is weighted as the outcome model weights its rows.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -47,6 +48,7 @@ FEWEST_ROWS = 20
 FEWEST_EFFECTIVE_ROWS = 100
 UNEVEN_P = 0.01
 """Repeats are weighted by their chances if the test that those don't depend on the predictors has a smaller p-value."""
+SMALLEST_RISK_SET = 10
 NEARLY_COMPLETE = 0.9
 """Means are matched within the subset's own risk sets if those keep this share of their information."""
 
@@ -100,8 +102,9 @@ class Refiner:
         random = all(study.random and not inputs.totals.two_valued.indicator[:, study.entry].any() for study in studies)
         if random and not (family.linear or family.survival):
             kind: Array | int = np.where(self._steady(), Refined.CORRECTED_SCORE, Refined.NONE)
+            kind = np.where(self.uneven_errors, Refined.WEIGHTED, kind)
         elif not self._measured:
-            kind = Refined.WEIGHTED if random else Refined.NONE
+            kind = np.where(self._large_risk_sets(), Refined.WEIGHTED, Refined.NONE) if random else Refined.NONE
         elif true:
             kind = np.where(self._nearly_complete(), Refined.MATCHED_MEANS, Refined.WEIGHTED)
         else:
@@ -145,6 +148,39 @@ class Refiner:
             complete[group] = share >= (NEARLY_COMPLETE if family.survival else 1)
         return complete
 
+    def _large_risk_sets(self) -> Array:
+        """Mark the groups whose risk sets are large. In small ones, as in a logistic model, it overcorrects."""
+        inputs, large = self.inputs, np.ones(self.inputs.totals.batch, bool)
+        for group, rows, _ in () if inputs.model.stratum is None else inputs.fitter.members(inputs):
+            compared = ComparedRows(inputs.family, inputs.model, group, rows, self._patterns)
+            large[group] = compared.typical_size() >= SMALLEST_RISK_SET
+        return large
+
+    @cached_property
+    def _error_variances(self) -> dict[int, Regression]:
+        """Regress the variance of each study's replicates on the error-free terms. The keys are the studies' terms."""
+        totals, fits = self.inputs.totals, {}
+        for study in self._measured:
+            measures = study.measures
+            if study.kind == "Replicates" and measures and measures.sum_of_squares:
+                squares, repeated = totals.uncentred(measures.sum_of_squares), totals.patterns(measures.slot, 2)
+                variances = {each: squares / (each[measures.slot] - 1) for each in repeated}
+                fits[study.entry] = self._on_error_free(variances.__getitem__, repeated)
+        return fits
+
+    @property
+    def uneven_errors(self) -> Array:
+        """Mark the groups in which the replicates' variance plainly depends on the error-free terms.
+
+        One variance for all rows would then invent an interaction, so with one of those less evidence will do.
+        """
+
+        def test() -> Array:
+            p = np.array([np.ones(self.inputs.totals.batch), *map(_p_of_slopes, self._error_variances.values())])
+            return np.fmin.reduce(p) < (5 * UNEVEN_P if self.inputs.model.interactions else UNEVEN_P)
+
+        return self._solver.decided("uneven errors", test)
+
     @cached_property
     def _uneven(self) -> Array:
         """Mark the groups in which a row's chance of being repeated plainly depends on the error-free terms."""
@@ -159,9 +195,7 @@ class Refiner:
             ):
                 return np.zeros(inputs.totals.batch, bool)
             fit = self._on_error_free(lambda pattern: inputs.model.identity[0] * (pattern in self._patterns))
-            total = fit.products[:, -1, -1] - fit.products[:, 0, -1] ** 2 / fit.weight
-            n_slopes = fit.rows - fit.df - 1
-            return fdtrc(n_slopes, fit.df, (total - fit.sse) / n_slopes / fit.dispersion) < UNEVEN_P
+            return _p_of_slopes(fit) < UNEVEN_P
 
         return self._solver.decided("uneven", test)
 
@@ -171,14 +205,19 @@ class Refiner:
         model = self.inputs.model
         return self.inputs.absent[0] | ~np.isin(np.arange(model.n_terms), model.error_free)
 
-    def _on_error_free(self, response: Loadings) -> Regression:
-        return Regression(self.inputs.totals, response, self.inputs.terms, absent=self._with_error)
+    def _on_error_free(self, response: Loadings, patterns: list[Pattern] | None = None) -> Regression:
+        return Regression(self.inputs.totals, response, self.inputs.terms, patterns=patterns, absent=self._with_error)
 
-    def correction(self) -> Correction:
-        """Give the refined estimate, with the standard method's model of the error. Flag the groups with none."""
-        kinds = self.kinds()
-        self.inputs.problems.flag(np.broadcast_to(kinds == Refined.NONE, self.inputs.totals.batch), "No refinement.")
-        if (kinds == Refined.CORRECTED_SCORE).any() or not self._measured:
+    def correction(self, groups: Array | None = None) -> Correction:
+        """Give the refined estimate, with the standard method's model of the error, and flag the groups with none.
+
+        One call gives either a corrected score or the other refinements: the former, unless `groups` have the latter.
+        """
+        kinds = np.broadcast_to(self.kinds(), self.inputs.totals.batch)
+        if groups is None:
+            groups = kinds == Refined.CORRECTED_SCORE if Refined.CORRECTED_SCORE in kinds else kinds > Refined.NONE
+        self.inputs.problems.flag(~groups, "No refinement.")
+        if Refined.CORRECTED_SCORE in kinds[groups] or not self._measured:
             coefficients = self._from_variances()
         else:
             coefficients = self._from_measures(kinds == Refined.MATCHED_MEANS)
@@ -295,9 +334,11 @@ class Refiner:
             return join([at[naive], *(calibrations.rows(at)[..., a, :] for a in calibrated)])
 
         root = self._solver.solve(inputs, "coefficients", equations, rests_on, self._design, self._sample)
-        if inputs.family.ratio == "rate" and not exact.any():
-            root = _with_rate_of_true_values(root, inputs, calibrations)
-        return inputs.uncentred(root, centres)
+        coefficients = inputs.uncentred(root, centres)
+        if inputs.family.ratio in ("rate", "hazard"):
+            uneven = self._error_variances if (self.uneven_errors & ~exact).any() else {}
+            return _with_rate_of_true_values(coefficients, inputs, calibrations, ~exact, uneven, self.uneven_errors)
+        return coefficients
 
     def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
         """Give a study's true value or, if that is unknown, its unbiased measure, as a variable."""
@@ -418,20 +459,54 @@ def _true_entry(study: ErrorProne) -> int | None:
     return study.measures.exact or study.measures.first
 
 
-def _with_rate_of_true_values(coefficients: Quantity, inputs: Inputs, calibrations: Calibrations) -> Quantity:
-    """Take from a Poisson intercept the β² v / 2 that the true values' variance v about their calibration adds."""
-    model = inputs.model
+def _p_of_slopes(fit: Regression) -> Array:
+    """Give the p-value of the F test that all a regression's slopes are 0."""
+    total = fit.products[:, -1, -1] - fit.products[:, 0, -1] ** 2 / fit.weight
+    n_slopes = fit.rows - fit.df - 1
+    return fdtrc(n_slopes, fit.df, (total - fit.sse) / n_slopes / fit.dispersion)
+
+
+def _with_rate_of_true_values(
+    coefficients: Quantity,
+    inputs: Inputs,
+    calibrations: Calibrations,
+    members: Array,
+    error_variances: Mapping[int, Regression],
+    uneven: Array,
+) -> Quantity:
+    """Take from some members' log rates the b² v / 2 that the true values' variance v about their calibration adds.
+
+    Here b is a row's slope, so with interactions the modifiers' own coefficients change too. That is exact for a
+    modifier that is 0 or 1, and for another it takes the tangent at the mean. Where the `error_variances` σ² are
+    `uneven`, v changes with the terms by λ² times as much as σ² does, for the attenuation λ.
+    """
+    model, total = inputs.model, inputs.totals.pooled()
+    if inputs.family.survival and not (model.interactions or error_variances):
+        return coefficients
+    identity, indicator = np.eye(model.n_terms), inputs.totals.two_valued.indicator
+    means = total.products[:, 0] / total.weight[:, None] + inputs.totals.origin
+    centres = np.where(indicator, 0, means)
     slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
-    attenuations = dot(evaluate(calibrations.rows)[..., : model.n_terms], slopes)
-    variances = stack(
-        [
-            np.maximum(unexplained_variance(inputs, study, attenuations[..., a]), 0)[..., None]
-            for a, study in enumerate(model.studies)
-        ]
-    )[..., 0]
+    attenuations = np.moveaxis(dot(evaluate(calibrations.rows)[..., : model.n_terms], slopes), -1, 0)
+    variances = [
+        np.maximum(unexplained_variance(inputs, study, attenuation), 0)
+        for study, attenuation in zip(model.studies, attenuations, strict=True)
+    ]
 
     def quantity(at: Values) -> Array:
         value = coefficients(at)
-        return value - dot(dot(value[..., None, :], slopes) ** 2, variances)[..., None] / 2 * np.eye(model.n_terms)[0]
+        excess = 0 * value
+        for a, study in enumerate(model.studies):
+            slope = value[..., study.entry] + sum(value[..., j] * centres[:, m] for j, m in study.interactions.items())
+            excess = excess + (slope**2 * variances[a])[..., None] * identity[0]
+            for j, m in study.interactions.items():
+                if m < model.n_terms:
+                    change = value[..., j] * (2 * slope + indicator[:, m] * value[..., j]) * variances[a]
+                    excess = excess + change[..., None] * (identity[m] - centres[:, m, None] * identity[0])
+            if study.entry in error_variances:
+                trend = at[error_variances[study.entry]]
+                trend = trend - dot(trend, means[:, : model.n_terms])[..., None] * identity[0]
+                excess = excess + (uneven * (dot(value, slopes[..., a, :]) * attenuations[a]) ** 2)[..., None] * trend
+        return value - np.where(members[:, None], excess / 2, 0)
 
     return quantity
