@@ -22,7 +22,7 @@ from polars_mecor.fitting.components import Loadings, Regression, mapped
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, evaluate
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, diagonal, dot, invert
+from polars_mecor.numerics.linalg import apply, diagonal, dot, invert, join
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.model import ErrorProne, Model
 
@@ -138,16 +138,22 @@ class Subject:
         return self.inputs.family
 
     @cached_property
+    def quiet(self) -> Inputs:
+        """The inputs for side calculations, whose problems stop nothing."""
+        return self.inputs.without_problems()
+
+    @cached_property
     def outcome(self) -> Array:
         """The outcome, as loadings of shape (len(z),) or (groups, len(z)).
 
         For survival it is d − t Σ d / Σ t, where d marks an event and t is the time at risk: the martingale residual
         under a constant hazard.
         """
-        model, sums = self.inputs.model, self.inputs.totals.pooled().products[:, 0]
+        model = self.inputs.model
         outcome = model.identity[model.outcome]
         if model.time is None:
             return outcome
+        sums = self.inputs.totals.pooled().products[:, 0]
         at_risk = model.identity[model.time] - (0 if model.start is None else model.identity[model.start])
         rate = np.where(matmul(sums, at_risk) > 0, matmul(sums, outcome) / matmul(sums, at_risk), 0)
         return outcome - rate[:, None] * at_risk
@@ -174,6 +180,8 @@ class Subject:
         The means are those of all rows if the method found them, and else those of the study's subset.
         """
         layout = self.inputs.totals.layout
+        if not layout.views:
+            return variables
         in_subset = None not in layout.views and self.large_strata(study).all()
         return layout.centred(variables, study.subset if in_subset else None)
 
@@ -183,6 +191,11 @@ class Subject:
         absent[:, without or []] = True
         centred = partial(self.centred, study=study)
         return Regression(inputs.totals, mapped(response, centred), centred(inputs.terms), absent=absent)
+
+    def first_reading(self, study: ErrorProne) -> Loadings:
+        """Give a study's substitute or, if that is a mean of replicates, the first of them."""
+        identity, measures = self.inputs.model.identity, study.measures
+        return partial(measures.earliest, identity) if measures and measures.averaged else identity[study.entry]
 
     @cached_property
     def naive(self) -> Regression:
@@ -210,6 +223,11 @@ class Subject:
         ]
         r_squared = 1 / (1 + strengths[0].df / strengths[0].f_statistic) if strengths else np.nan
         return np.where(np.isnan(r_squared), self.attenuation(study), r_squared)
+
+
+def after(variables: Array, last: Loadings) -> Loadings:
+    """Append one variable, which may differ between patterns, to others of shape (..., variables, entries)."""
+    return mapped(last, lambda variable: join([variables, variable[..., None, :]], axis=-2))
 
 
 def sound(fit: Regression, values: Array) -> Array:

@@ -91,15 +91,17 @@ def _in_subset(
     The design starts with the model's terms, and has zeros in place of any that are to be left out. `also` lists other
     studies, by their `measures.slot`, that must have been measured in those rows too.
     """
-    inputs = subject.inputs.without_problems()
+    inputs = subject.quiet
     size = design.shape[-2]
-    absent = ~design.any(axis=-1) | join([inputs.absent[0], np.zeros(size - inputs.model.n_terms, bool)])
+    absent = np.zeros((len(inputs.absent[0]), size), bool)
+    absent[:, : inputs.model.n_terms] = inputs.absent[0]
+    absent = absent | ~design.any(axis=-1)
     return inputs.regress(response, design, [""] * size, subset=(study, least), absent=absent, also=also)
 
 
 def _only(subject: Subject, terms: Sequence[int]) -> Array:
     """Give the model's terms, with zeros in place of all but the listed ones."""
-    kept = np.zeros_like(subject.inputs.terms)
+    kept = np.zeros(subject.inputs.terms.shape)
     kept[terms] = subject.inputs.terms[terms]
     return kept
 
@@ -114,37 +116,38 @@ def _of_covariates(subject: Subject, studies: Sequence[ErrorProne]) -> Iterator[
     slots = [study.measures.slot for study in studies if study.measures]
     if not any(all(pattern[slot] for slot in slots) for pattern in inputs.totals.sums):
         return
-    variables = [*_true_terms(subject, studies), *_substitutes(subject, studies)]
+    terms, tested = _true_terms(subject, studies), _substitutes(subject, studies)
     places = {study.entry: [place] for place, study in enumerate(studies, start=model.n_terms)}
     if (curved := model.curved) and curved.entry in places:
         # An error whose variance depends on the outcome leaves a line alone, but bends a curve.
-        places[curved.entry].append(len(variables))
-        variables.append(inputs.totals.layout.square(curved.entry, curved.subset))
+        places[curved.entry].append(model.n_terms + len(tested))
+        tested.append(inputs.totals.layout.square(curved.entry, curved.subset))
     for controls in _choices_of_controls(subject, studies):
-        fit = _in_subset(subject, studies[0], subject.outcome, stack([*variables, *controls]), also=slots)
+        design = join([terms, stack([*tested, *controls])], axis=-2)
+        fit = _in_subset(subject, studies[0], subject.outcome, design, also=slots)
         if fit.usable.all() or not controls:
             break
     borrowed = subject.borrows_means(studies[0])[:, None]
 
-    def shift(tested: list[int]) -> Array:
+    def shift(places: list[int]) -> Array:
         """Give the share by which the corrected slope is off, which is γ (1 − R²) / β*.
 
         γ is the substitute's coefficient here, β* is its naive one, and R² is that of the substitute and the truth.
         """
         true = [j for j in range(model.n_terms) if j not in model.error_free]
-        naive, inverse, sse = dropping(fit, [*true, *range(len(variables), fit.value.shape[1])])
+        naive, inverse, sse = dropping(fit, [*true, *range(model.n_terms + len(tested), fit.value.shape[1])])
         shifts = abs(fit.value) * diagonal(inverse) / diagonal(fit.inverse) / effect_size(naive, inverse, sse)
-        return shifts[:, tested]
+        return shifts[:, places]
 
     for study in studies:
         check = of_coefficients(DIFFERENTIAL, study, fit, places[study.entry], partial(shift, places[study.entry]))
-        yield replace(check, variance=np.where(borrowed, np.nan, check.variance))
+        yield replace(check, variance=np.where(borrowed, np.nan, check.variance)) if borrowed.any() else check
 
 
-def _true_terms(subject: Subject, studies: Sequence[ErrorProne]) -> list[Array]:
+def _true_terms(subject: Subject, studies: Sequence[ErrorProne]) -> Array:
     """Give the terms with these studies' true values in them, and zeros in place of any other error-prone term."""
     model, layout = subject.inputs.model, subject.inputs.totals.layout
-    terms = list(_only(subject, model.error_free))
+    terms = _only(subject, model.error_free)
     for study in studies:
         assert study.measures is not None
         true = model.identity[study.measures.first]
@@ -158,7 +161,7 @@ def _substitutes(subject: Subject, studies: Sequence[ErrorProne]) -> list[Array]
     """Give what is tested for each study: its substitute or, with auxiliary variables, its calibrated value."""
     inputs, model = subject.inputs, subject.inputs.model
     if model.auxiliary and len(studies) == len(model.studies):
-        return [combine(regression(inputs.without_problems(), study).value, inputs.predictors()) for study in studies]
+        return [combine(regression(subject.quiet, study).value, inputs.predictors()) for study in studies]
     return [inputs.terms[study.entry] for study in studies]
 
 

@@ -13,9 +13,9 @@ from functools import partial
 
 import numpy as np
 
-from polars_mecor.checks.check import NO_RESIDUAL, Subject
+from polars_mecor.checks.check import NO_RESIDUAL, Subject, after
 from polars_mecor.errors import FragileEstimateWarning, SuspectDataWarning
-from polars_mecor.fitting.components import Regression
+from polars_mecor.fitting.components import Loadings, Regression, by_pattern, mapped
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, join
@@ -48,30 +48,28 @@ class ErrorsSeen:
     def __init__(self, subject: Subject, fitted: Fitted, study: ErrorProne) -> None:
         assert study.measures is not None
         self._subject, self._study, self._measures = subject, study, study.measures
-        inputs, sample = subject.inputs.without_problems(), study.measures.sample
+        inputs, sample = subject.inputs, study.measures.sample
         self._totals = inputs.samples[sample]
         # An outcome's external data hold its substitute after the intercept, and no terms.
         of_outcome = sample and inputs.model.error_in_outcome
         free = [0] if of_outcome else inputs.model.error_free
         identity = self._totals.layout.identity
 
-        def design(pattern: Pattern) -> Array:
-            substitute = identity[1 if of_outcome else study.entry]
-            first = self._measures.earliest(identity, pattern) if study.kind == "Replicates" else substitute
-            return np.vstack([identity[free], first])
-
-        def response(pattern: Pattern) -> Array:
-            if study.kind == "Replicates":
-                return design(pattern)[-1] + identity[self._measures.gap]
-            return self._measures.mean(identity, pattern)
-
+        substitute: Loadings = identity[1 if of_outcome else study.entry]
+        response: Loadings = identity[self._measures.first]
+        if study.kind == "Replicates":
+            substitute = subject.first_reading(study)
+            response = mapped(substitute, lambda first: first + identity[self._measures.gap])
+        elif self._measures.gap is not None:
+            response = partial(self._measures.mean, identity)
+        design = after(identity[free], substitute)
         absent = join([inputs.absent[sample][:, free], np.zeros(1, bool)])
         patterns = self._totals.patterns(self._measures.slot, study.least)
         self._fit = Regression(self._totals, response, design, patterns=patterns, absent=absent)
-        self._powers = None if study.discrete else self._start_powers(fitted, design, response)
+        self._powers = None if study.discrete else self._start_powers(fitted, substitute, response)
 
     def _start_powers(
-        self, fitted: Fitted, design: Callable[[Pattern], Array], response: Callable[[Pattern], Array]
+        self, fitted: Fitted, substitute: Loadings, response: Loadings
     ) -> Callable[[bool], Mapping[int, Array]]:
         """Arrange for the sums of `_add_powers`, and give the function that fetches them.
 
@@ -81,9 +79,11 @@ class ErrorsSeen:
         means = fit.products[:, 0, -2:] / fit.weight[:, None]
         sds = np.sqrt(diagonal(fit.products)[:, -2:] / fit.weight[:, None] - means**2)
 
+        centres = means[..., None] * self._totals.layout.identity[0]
+        readings = [by_pattern(each, fit.fitted) for each in (substitute, response)]
+
         def variables(pattern: Pattern) -> Array:
-            one, *_, substitute = design(pattern)
-            standardised = (np.array([substitute, response(pattern)]) - means[..., None] * one) / sds[..., None]
+            standardised = (np.array([each[pattern] for each in readings]) - centres) / sds[..., None]
             if self._measures.sum_of_squares is None and self._measures.gap is None:
                 standardised[:, 0] = standardised[:, 1]  # A reference is the true value, and needs no second witness.
             return np.concatenate([fit.residual(pattern)[:, None], standardised], axis=1)
@@ -103,13 +103,16 @@ class ErrorsSeen:
         exact = fit.usable & (fit.df >= 3) & ~constant & (fit.sse <= NO_RESIDUAL * variation)
         # If every row is validated, no error has gone unseen.
         partial_subset = self._study.kind != "Validation" or fit.rows < self._totals.pooled().rows
-        self._warn_of_one_value(constant & partial_subset)
-        step = self._study.scale.step or 1
-        plain = not self._study.discrete or variation / fit.weight * fit.rows >= LEAST_AGREEING_ROWS * step**2
-        self._warn_of_no_error(exact & plain & partial_subset)
+        if (constant | exact).any():
+            self._warn_of_one_value(constant & partial_subset)
+            step = self._study.scale.step or 1
+            plain = not self._study.discrete or variation / fit.weight * fit.rows >= LEAST_AGREEING_ROWS * step**2
+            self._warn_of_no_error(exact & plain & partial_subset)
         if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_ROWS_FOR_A_PASS))):
             squares, fourth_powers, outlying = sums[0].T
             n_large = squares**2 / fourth_powers
+            if not (fit.rows > HEAVY_KURTOSIS * n_large).any():
+                return
             weighty = squares / n_large > INFLUENTIAL_SHARE * variation / fit.weight * fit.rows
             weighty &= outlying < OUTLYING_SDS**2 * fourth_powers
             heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (

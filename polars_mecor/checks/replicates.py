@@ -12,7 +12,7 @@ In all rows, the gap's coefficients on z are then a + b c. And b = λ − 1 for 
 w's variance, given z, that is error. The vectors a and c have shape (groups, terms), and b (groups, 1).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -29,6 +29,7 @@ from polars_mecor.checks.check import (
     Kind,
     PValueColumn,
     Subject,
+    after,
     effect_size,
     of_coefficients,
     sound,
@@ -38,7 +39,7 @@ from polars_mecor.errors import NonRandomSubsetWarning
 from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, diagonal, dot, join, stack
+from polars_mecor.numerics.linalg import apply, diagonal, dot, join
 from polars_mecor.rows.model import ErrorProne, Pattern
 
 STANDS_OUT_Z = 3
@@ -135,7 +136,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         if len(subject.inputs.model.error_free) > 1:
             yield gaps.trend()
         if len(gaps.repeated) < len(totals.sums):
-            yield gaps.true_value()
+            yield from gaps.true_value()
         if "equal counts" in subject.method.assumes and len(totals.sums) > 1:
             yield gaps.counts()
         if "exchangeable" in subject.method.assumes:
@@ -153,7 +154,7 @@ class Gaps:
         assert study.measures is not None and study.measures.gap is not None
         self._subject, self._inputs = subject, subject.inputs
         self._study, self._slot = study, study.measures.slot
-        self._first_reading = partial(study.measures.earliest, subject.inputs.model.identity)
+        self._first_reading = subject.first_reading(study)
         self._gap = subject.inputs.model.identity[study.measures.gap]
         self.repeated = self._inputs.totals.patterns(self._slot, 2)
         """The patterns with two or more readings."""
@@ -164,27 +165,25 @@ class Gaps:
         """Regress the gap, in the rows of some patterns, on the error-free terms, any others, and last the first
         reading.
         """
-        terms = self._inputs.terms[self._inputs.model.error_free]
-        return Regression(
-            self._inputs.totals,
-            self._gap,
-            lambda pattern: stack([*terms, *also, self._first_reading(pattern)]),
-            patterns=patterns,
-            absent=self._absent(len(also) + 1),
-        )
+        design = after(self._design(also), self._first_reading)
+        return Regression(self._inputs.totals, self._gap, design, patterns=patterns, absent=self._absent(len(also) + 1))
 
     def _fit_first(self, also: Sequence[Array] = ()) -> Regression:
         """Regress the first reading, in all rows, on the error-free terms and any others."""
+        return Regression(self._inputs.totals, self._first_reading, self._design(also), absent=self._absent(len(also)))
+
+    def _design(self, also: Sequence[Array]) -> Array:
+        """Give the error-free terms and then some other variables."""
         terms = self._inputs.terms[self._inputs.model.error_free]
-        return Regression(
-            self._inputs.totals, self._first_reading, lambda _: stack([*terms, *also]), absent=self._absent(len(also))
-        )
+        return join([terms, *(variable[..., None, :] for variable in also)], axis=-2)
 
     def _absent(self, n_others: int) -> Array:
         """Mark what each group lacks of a design that has the error-free terms and then so many other variables."""
         return join([self._inputs.absent[0][:, self._inputs.model.error_free], np.zeros(n_others, bool)])
 
-    def _slopes(self, kind: Kind, gap: Regression, first: Regression, places: slice, size: Array) -> Check:
+    def _slopes(
+        self, kind: Kind, gap: Regression, first: Regression, places: slice, size: Callable[[], Array]
+    ) -> Check:
         """Test that the gap's slopes on some terms are 0 in all rows. A slope's shift is its share of a `size`.
 
             slope = a + b c,    variance = Var a + 2 c Cov(a, b) + c² Var b + b² Var c
@@ -208,21 +207,25 @@ class Gaps:
             quantity=quantity,
             variance=sound(gap, np.where(variance > 0, variance, np.nan)[:, places]),
             df=gap.df,
-            shift=lambda: abs(value) / size,
+            shift=lambda: abs(value) / size(),
         )
 
     def differential(self) -> Check:
         """Test that the gap has no slope on the outcome."""
         outcome = [self._subject.outcome]
         gap, first = self._fit_gap(self.repeated, outcome), self._fit_first(outcome)
-        size = effect_size(first.value, first.inverse, first.sse)[:, -1:]
-        return self._slopes(DIFFERENTIAL, gap, first, slice(-1, None), size)
+        size = partial(effect_size, first.value, first.inverse, first.sse)
+        return self._slopes(DIFFERENTIAL, gap, first, slice(-1, None), lambda: size()[:, -1:])
 
     def trend(self) -> Check:
         """Test that the gap has no slope on any error-free term.
 
         A gap that depends on a term passes for a difference in the true values, and moves that term's coefficient.
         """
+        return self._slopes(TREND, self._gap_fit, self._first_fit, slice(1, None), self._trend_sizes)
+
+    def _trend_sizes(self) -> Array:
+        """Give the gap's slope on each error-free term that would move that term's coefficient by its own size."""
         subject, first = self._subject, self._first_fit
         terms = self._inputs.model.error_free[1:]
         # Outside the linear model, the linear predictor is taken to have a variance of 1.
@@ -230,7 +233,7 @@ class Gaps:
         smallest = SMALLEST_EFFECT * np.sqrt(sum_of_squares[:, None] * diagonal(first.inverse)[:, 1:])
         effect = np.maximum(abs(subject.coefficients[..., terms]), smallest)
         size = effect / abs(subject.coefficients[..., [self._study.entry]])
-        return self._slopes(TREND, self._gap_fit, first, slice(1, None), np.nan_to_num(size, nan=np.inf).min(axis=0))
+        return np.nan_to_num(size, nan=np.inf).min(axis=0)
 
     @property
     def _counts(self) -> Array:
@@ -257,9 +260,7 @@ class Gaps:
         """
         inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
         terms = inputs.terms[inputs.model.error_free]
-        means = Average(
-            inputs.totals, lambda pattern: np.vstack([terms, self._first_reading(pattern)]), inputs.terms[:1]
-        )
+        means = Average(inputs.totals, after(terms, self._first_reading), inputs.terms[:1])
 
         def quantity(at: Values) -> Array:
             return dot(at[gap], at[means])[..., None]
@@ -278,20 +279,23 @@ class Gaps:
             shift=lambda: value**2 * (share / self._true_variance)[:, None],
         )
 
-    def true_value(self) -> Check:
+    def true_value(self) -> Iterator[Check]:
         """Test that rows were not repeated for their true value, as when sicker people are measured more often.
 
         Their first readings then stand out, and the later ones don't regress to the mean as they would if the rows had
         been chosen for that reading. That looks like a drift, and is tested as one, but the gap's own mean is near 0.
         """
-        drift, first, inside = self.drift(), self._first_fit, self._inputs.totals.pooled(self.repeated)
+        first, inside = self._first_fit, self._inputs.totals.pooled(self.repeated)
         sums = self._inputs.totals.sums
         excess = sum(dot(sums[pattern].products[:, 0], first.residual(pattern)) for pattern in self.repeated)
         excess = abs(excess) / inside.weight / np.sqrt(first.sse / first.weight)  # In standard deviations.
         stands_out = excess > STANDS_OUT_Z / np.sqrt(inside.effective_rows)
+        if not stands_out.any():
+            return
+        drift = self.drift()
         mean_gap = inside.products[:, 0] @ self._gap / inside.weight
         suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
-        return replace(
+        yield replace(
             drift,
             kind=TRUE_VALUE,
             variance=np.where(suspect[:, None], drift.variance, np.nan),

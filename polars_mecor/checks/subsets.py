@@ -9,9 +9,9 @@ the means, the variances and the covariance of all rows (`_compare_weighted`).
 Either should also have the mean and the spread of all rows in each error-free term (`_compare_predictors`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -122,10 +122,10 @@ def checks(subject: Subject) -> Iterator[Check]:
             if not method.true_values:
                 check = replace(check, shift=partial(_shift_from_outcome, subject, study, check))
             yield check
-        if study.entry not in (model.outcome, model.time):
-            check = _compare(subject, study, SUBSTITUTE, _substitute_on_others(subject, study))
-            # Regression on the first reading is right however rows were chosen for that reading.
-            yield replace(check, warns=study.kind != "Replicates" or "exchangeable" in method.assumes)
+        # Regression on the first reading is right however rows were chosen for that reading.
+        warns = study.kind != "Replicates" or "exchangeable" in method.assumes
+        if study.entry not in (model.outcome, model.time) and (warns or subject.job.detailed):
+            yield replace(_compare(subject, study, SUBSTITUTE, _substitute_on_others(subject, study)), warns=warns)
 
 
 def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
@@ -133,49 +133,26 @@ def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
 
     Small strata are ignored. Their means are partly the subset's own, which would set it apart from the other rows.
     """
-    inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
-    assert measures is not None
-    first = partial(measures.earliest, model.identity) if measures.averaged else model.identity[study.entry]
+    inputs, model, first = subject.inputs, subject.inputs.model, subject.first_reading(study)
     prone = np.ones(model.n_terms, bool)
     prone[model.error_free] = False
-    if subject.large_strata(study).all():
+    if inputs.totals.layout.views and subject.large_strata(study).all():
         return subject.on_terms(first, study, np.flatnonzero(prone).tolist())
     return Regression(inputs.totals, first, inputs.terms, absent=inputs.absent[0] | prone)
 
 
-class _ResidualMoments:
-    """The means of a regression's standardised residual and of its square, in the rows of some patterns."""
+def _residual_moments(totals: Totals, residuals: Mapping[Pattern, Array]) -> tuple[Array, Array]:
+    """Give the means of a residual and of its square in the rows of some patterns, and their effective number.
 
-    def __init__(self, subject: Subject, study: ErrorProne, fit: Regression, patterns: set[Pattern]) -> None:
-        self._inputs, self._fit, self._patterns = subject.inputs, fit, patterns
-        self._differs_by_pattern = bool(study.measures and study.measures.averaged)
-        self._scale = np.sqrt(fit.weight / fit.sse)[:, None]
-
-    def _residual(self, pattern: Pattern) -> Array:
-        return self._fit.residual(pattern) * self._scale
-
-    @cached_property
-    def component(self) -> Average:
-        """The two means as a fitted `Average`, which knows each row's influence, for a robust variance."""
-        one, patterns = self._inputs.model.identity[0], self._patterns
-        return Average(
-            self._inputs.totals,
-            lambda pattern: self._residual(pattern)[:, None],
-            lambda pattern: stack([one, self._residual(pattern)]),
-            count=lambda pattern: np.array([float(pattern in patterns)]),
-        )
-
-    def means_and_rows(self) -> tuple[Array, Array]:
-        """Give the two means, with shape (groups, 2), and the effective number of rows, with shape (groups, 1).
-
-        If the residual is the same function of every row, the pooled cross-products give the means more quickly.
-        """
-        total = self._inputs.totals.pooled(self._patterns)
-        if self._differs_by_pattern:
-            return self.component.value, total.effective_rows[:, None]
-        residual = self._residual(self._fit.fitted[0])
-        crossed = apply(total.products, residual) / total.weight[:, None]
-        return np.stack([crossed[:, 0], dot(crossed, residual)], axis=1), total.effective_rows[:, None]
+    The shapes are (groups, 2) and (groups, 1).
+    """
+    sums = np.zeros((totals.batch, 2))
+    for pattern, residual in residuals.items():
+        crossed = apply(totals.sums[pattern].products, residual)
+        sums[:, 0] += crossed[:, 0]
+        sums[:, 1] += dot(crossed, residual)
+    total = totals.pooled(residuals)
+    return sums / total.weight[:, None], total.effective_rows[:, None]
 
 
 def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -> Check:
@@ -189,12 +166,11 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     The statistics have shape (groups, 2).
     """
     totals = subject.inputs.totals
-    in_subset, in_all = set(subject.inputs.design(study).patterns), set(totals.sums)
-    subset, others, whole = (
-        _ResidualMoments(subject, study, fit, patterns) for patterns in (in_subset, in_all - in_subset, in_all)
-    )
-    subset_means, n_subset = subset.means_and_rows()
-    other_means, n_others = others.means_and_rows()
+    in_subset, in_all = frozenset(subject.inputs.design(study).patterns), frozenset(totals.sums)
+    scale = np.sqrt(fit.weight / fit.sse)[:, None]
+    residuals = {pattern: fit.residual(pattern) * scale for pattern in totals.sums}
+    subset_means, n_subset = _residual_moments(totals, {each: residuals[each] for each in sorted(in_subset)})
+    other_means, n_others = _residual_moments(totals, {each: residuals[each] for each in sorted(in_all - in_subset)})
     value = subset_means - other_means
     subset_variance = subset_means[:, 1:] - subset_means[:, :1] ** 2
     other_variance = other_means[:, 1:] - other_means[:, :1] ** 2
@@ -202,9 +178,19 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     # The standardised residual has a variance of 1, and its square one of 2 if it is normal.
     of_difference = 1 / n_subset + 1 / n_others
     unpooled = subset_variance / n_subset + other_variance / n_others
-    variance = np.hstack([np.maximum(of_difference, unpooled), 2 * of_difference])
+    variance = np.concatenate([np.maximum(of_difference, unpooled), 2 * of_difference], axis=1)
     if kind == OUTCOME and subject.family.binary and not subject.family.survival:
         variance[:, 1] = np.nan  # Its mean decides its variance.
+
+    @cache
+    def means(patterns: frozenset[Pattern]) -> Average:
+        """Give the two means as a fitted `Average`, which knows each row's influence, for a robust variance."""
+        return Average(
+            totals,
+            lambda pattern: residuals[pattern][:, None],
+            lambda pattern: stack([totals.layout.identity[0], residuals[pattern]]),
+            count=lambda pattern: np.array([float(pattern in patterns)]),
+        )
 
     def shift() -> Array:
         """Scale the larger of the two departures so that it is `MATERIAL` at its own threshold."""
@@ -215,11 +201,11 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
         kind=kind,
         study=study,
         value=value,
-        quantity=lambda at: at[subset.component] - at[others.component],
+        quantity=lambda at: at[means(in_subset)] - at[means(in_all - in_subset)],
         variance=sound(fit, np.where(np.isfinite(variance), variance, np.nan)),
         df=fit.df,
         shift=shift,
-        pooled=(lambda at: at[whole.component], of_difference * (n_subset + n_others)),
+        pooled=(lambda at: at[means(in_all)], of_difference * (n_subset + n_others)),
     )
 
 
@@ -298,11 +284,11 @@ def _compare_predictors(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     size = (overall_variance + squared_gap) / variance / MOST_EXTRAPOLATION
     if subject.method.true_values:
         size = np.fmax(size, squared_gap / overall_variance / MATERIAL_MEAN**2)
-    # Of the terms that differ materially, a rare level does so most easily, so choose by the size of the evidence.
-    evidence = (squared_gap + (variance - overall_variance) ** 2 / overall_variance / 2) / overall_variance
     material = (size > 1) & (overall_variance > 0)
     if not material.any():
         return
+    # Of the terms that differ materially, a rare level does so most easily, so choose by the size of the evidence.
+    evidence = (squared_gap + (variance - overall_variance) ** 2 / overall_variance / 2) / overall_variance
     worst = np.arange(totals.batch), np.where(material, evidence, 0).argmax(axis=1)
     term = np.array(terms[1:])[worst[1]]
     sd = np.sqrt(overall_variance[worst])

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import ndtri, stdtr
 
 from polars_mecor.cautions import Caution
 from polars_mecor.checks import (
@@ -48,6 +48,8 @@ TESTS = (differential, replicates, subsets, external, auxiliary, assumed)
 COLUMNS: list[PValueColumn] = sorted({module.COLUMN for module in TESTS})
 FAMILYWISE_ALPHA = 0.01
 """The chance of any false warning, shared between all the tests and groups."""
+LEAST_SIGNIFICANT_Z = -ndtri(FAMILYWISE_ALPHA / 2)
+"""No smaller t statistic is significant, whatever its degrees of freedom and its share of that level."""
 DIFFERENTIAL_SHARE = 0.75
 """The share of the level for the tests of differential error, which does the most harm for the least evidence."""
 ROUGH_VARIANCE_FACTOR = 4
@@ -83,7 +85,8 @@ class Findings:
 
     def contradicted(self, finding: Finding) -> Array:
         """Mark the groups in which a test found a departure that is both material and significant."""
-        return finding.material_p < _level(finding.kind, [(each.kind, each.tested) for each in self.tests])
+        tested = [(each.kind, each.tested) for each in self.tests if each.warns]
+        return finding.material_p < _level(finding.kind, tested)
 
     def p_value(self, study: ErrorProne, column: PValueColumn) -> Array:
         """Combine a study's tests in one column by Bonferroni's rule, into a p-value for each group."""
@@ -117,9 +120,10 @@ class Findings:
 
         explained: dict[tuple[int, Kind], Array] = {}
         # Repeating rows for their true value explains most other failures, so that test comes first.
-        for test in sorted(self.tests, key=lambda test: test.kind != replicates.TRUE_VALUE):
+        suspects = [test for test in self.tests if test.warns and (test.material_p < FAMILYWISE_ALPHA).any()]
+        for test in sorted(suspects, key=lambda test: test.kind != replicates.TRUE_VALUE):
             bad = self.contradicted(test) & ~explained.get((test.study.entry, test.kind), np.False_)
-            if test.warns and bad.any():
+            if bad.any():
                 for kind in (test.kind, *test.kind.explains):
                     explained[test.study.entry, kind] = bad | explained.get((test.study.entry, kind), np.False_)
                 yield Caution.of(test.kind.category, partial(words, test), bad, topic=test.kind.name)
@@ -131,7 +135,7 @@ class Tests:
     def __init__(self, subject: Subject, fitted: Fitted) -> None:
         self._subject, self._samples = subject, fitted.samples
         self._checks = [check for module in TESTS for check in module.checks(subject) if check.variance.shape[1]]
-        self._tested = [(check.kind, np.isfinite(check.variance).any(axis=1)) for check in self._checks]
+        self._tested = [np.isfinite(check.variance).any(axis=1) for check in self._checks]
         self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
         """The numbers of the checks that will be shown, or may end in a warning."""
         self._jacobians = {j: _jacobians(self._checks[j]) for j in self._wanted}
@@ -142,8 +146,12 @@ class Tests:
 
     def _suspect(self, check: Check) -> bool:
         """Say whether a check might end in a warning, judged by its model's variance alone."""
-        p = _p_value(check.value, check.variance / (ROUGH_VARIANCE_FACTOR if check.rough else 1), check.df[:, None])
-        significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, self._tested)
+        variance = check.variance / (ROUGH_VARIANCE_FACTOR if check.rough else 1)
+        if not (check.value**2 > LEAST_SIGNIFICANT_Z**2 * variance).any():
+            return False
+        p = _p_value(check.value, variance, check.df[:, None])
+        tested = [(each.kind, groups) for each, groups in zip(self._checks, self._tested, strict=True) if each.warns]
+        significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, tested)
         return bool(significant.any() and (significant & (check.shift() > MATERIAL)).any())
 
     def _sum_influences(self, fitted: Fitted, number: int) -> dict[int, Array]:
@@ -201,7 +209,6 @@ class Tests:
         """Finish check number `j`, and reduce its statistics to one result for each group."""
         check = self._checks[j]
         if j not in self._wanted:
-            tested = np.isfinite(check.variance).sum(axis=1) > 0
             blank = np.full(len(check.variance), np.nan)
             return Finding(
                 kind=check.kind,
@@ -209,7 +216,7 @@ class Tests:
                 p_value=blank,
                 shift=blank,
                 material_p=blank,
-                tested=tested,
+                tested=self._tested[j],
                 warns=check.warns,
             )
         p = np.minimum(self._p_values(j) * check.chosen_from, 1)

@@ -61,6 +61,8 @@ class SubsetDesign:
         """Multiply variables of shape (..., variables, entries) by 1 / √chance, so their products are weighted."""
         if self.root_weight is not None:
             return self._totals.layout.times(variables, self.root_weight)
+        if self.cell_slot is None:
+            return variables
         return variables * np.sqrt(self.cell_weights[self.cell(pattern)])[:, None, None]
 
     def inverse_chances(self, rows: HeldSample, member: int | Array) -> Array:

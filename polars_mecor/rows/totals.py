@@ -48,7 +48,7 @@ class Sums:
             self.products + other.products, self.rows + other.rows, self.squared_weights + other.squared_weights
         )
 
-    @property
+    @cached_property
     def effective_rows(self) -> Array:
         """Give Kish's effective sample size, (Σ w)² / Σ w²."""
         return np.where(self.rows > 0, self.weight**2 / self.squared_weights, 0)
@@ -189,5 +189,11 @@ class Totals:
 
     def pooled(self, patterns: Iterable[Pattern] | None = None) -> Sums:
         """Add up the sums of some patterns, or of all."""
-        parts = [self.sums[pattern] for pattern in (self.sums if patterns is None else patterns)]
+        if patterns is None:
+            return self._of_all_patterns
+        parts = [self.sums[pattern] for pattern in patterns]
         return sum(parts[1:], parts[0]) if parts else Sums.zeros(self.batch, len(self.layout.entries))
+
+    @cached_property
+    def _of_all_patterns(self) -> Sums:
+        return self.pooled(self.sums)
