@@ -1,6 +1,10 @@
 """The errors and warnings that the package raises."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
+
+_QUOTED = r"""(?<![\w'"])(?:'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*")(?!\w)"""
+"""Text as `repr` quotes it. An apostrophe in a word opens no quotation."""
 
 
 class MecorError(ValueError):
@@ -52,6 +56,17 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     shown = [repr(item) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def filled(message: str, mark: str, words: str) -> str:
+    """Put words in the place of a mark such as `{rows}`. One inside a quoted name or label is the caller's text."""
+    return re.sub(f"{_QUOTED}|{re.escape(mark)}", lambda found: words if found[0] == mark else found[0], message)
+
+
+def which_is_the_yes(column: str, labels: Sequence[object]) -> str:
+    """Ask which of a column's labels is the yes. Only the caller can know, so no label is put before the others."""
+    tests = " or ".join(f"pl.col({column!r}) == {label!r}" for label in labels) if len(labels) == 2 else ""
+    return f"which is the yes, with {tests or f'pl.col({column!r}) == and that label'}"
 
 
 def or_fewer_terms(n_terms: int) -> str:

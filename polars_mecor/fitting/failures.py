@@ -19,6 +19,8 @@ def flag_failures(inputs: Inputs, status: Array, runaway: Array) -> None:
     problems.unbounded = problems.unbounded | (runaway & survives[:, None])
 
     def separated(_: int, member: int) -> str:
+        if reference := separated_reference(inputs, runaway[member], member):
+            return f"Separation: {reference}"
         which = listed(np.compress(runaway[member, 1:], inputs.model.terms[1:]).tolist())
         return (
             f"Separation: {which} predicts {outcome!r} perfectly in some rows, so a coefficient is infinite. "
@@ -36,6 +38,26 @@ def flag_failures(inputs: Inputs, status: Array, runaway: Array) -> None:
         f"The fit of {outcome!r} did not converge in {MOST_STEPS} steps. Look for extreme values and for near "
         "separation.",
     )
+
+
+def separated_reference(inputs: Inputs, runaway: Array, member: int) -> str | None:
+    """Blame a factor's reference level, if all the other levels are infinitely far from it, and nothing else is.
+
+    `runaway` has the shape (terms,). If the intercept is finite, the cause lies in the other levels.
+    """
+    layout, absent = inputs.model.layouts[0], inputs.absent[0][member % len(inputs.absent[0])]
+    for number, factor in enumerate(layout.factors):
+        of_factor = np.array([any(each.factor == number for each in term) for term in layout.term_levels])
+        levels = [j for j in factor.indicators if j < len(runaway) and not absent[j]]
+        from_it = runaway[0] if inputs.family.intercept else len(levels) > 1
+        if levels and from_it and runaway[levels].all() and not (runaway & ~of_factor)[1:].any():
+            which = f", {factor.levels[0]!r}," if len(levels) == len(factor.indicators) else ""
+            cause = "has no events or only events" if inputs.family.intercept else "has no events, or has them all"
+            return (
+                f"the reference level of {factor.name!r}{which} {cause}, so every term against it is infinite. Merge "
+                "it with another level, or choose another reference, with pl.Enum or with relevel in a formula."
+            )
+    return None
 
 
 def _spoils_the_fit(inputs: Inputs, runaway: Array) -> Array:
@@ -64,6 +86,9 @@ def warn_of_null_terms(inputs: Inputs) -> None:
         )
 
     def about_separation(_: int, group: int) -> str:
+        if reference := separated_reference(inputs, infinite[group], group):
+            null = inputs.model.listed(infinite[group])
+            return f"Separation{{groups}}: {reference} The result is null for {null}, and the other terms stand."
         return (
             "Separation{groups}: some rows, such as those of a rare level, have no events or only events, so "
             f"{inputs.model.listed(infinite[group])} can't be estimated, and the result is null there. The other "

@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import tidy, tidy_text
 from polars_mecor.frames.source.table import Variable
 
 Comparator: TypeAlias = Callable[[pl.Expr, pl.Expr], pl.Expr]
@@ -46,11 +47,19 @@ def whole_number(variable: Variable) -> pl.Expr | None:
 
 
 def known_text(variable: Variable, meant: str | None = None) -> pl.Expr:
-    """Read a text column with null for each spelling of a missing value, other than one that is `meant` as a value."""
-    missing = values.spells_missing(variable.expr, values.common_type(variable))
+    """Read a text column's labels, with null for each spelling of a missing value.
+
+    `meant` is a label that it is compared with. That is a value, however it is spelt, and keeps its own spelling.
+    """
+    dtype = values.common_type(variable)
+    text, missing = tidy(variable.expr, dtype), values.spells_missing(variable.expr, dtype)
+    if isinstance(dtype, pl.Enum):
+        text = variable.expr  # It keeps its declared order.
+    elif meant is not None and tidy_text(meant) != meant:
+        text = text.replace(tidy_text(meant), meant)
     if meant is not None and values.is_missing(meant):
-        missing &= variable.expr.cast(pl.String) != meant
-    return pl.when(~missing).then(variable.expr)
+        missing &= text.cast(pl.String) != meant
+    return pl.when(~missing).then(text)
 
 
 def of_text_columns(compare: Comparator, left: Variable, right: Variable) -> pl.Expr:

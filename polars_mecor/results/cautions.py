@@ -11,7 +11,15 @@ import polars as pl
 
 from polars_mecor.cautions import GROUPS, Caution
 from polars_mecor.checks.check import MATERIAL
-from polars_mecor.errors import FailedFitWarning, FragileEstimateWarning, MecorWarning, SuspectDataWarning
+from polars_mecor.errors import (
+    FailedFitWarning,
+    FragileEstimateWarning,
+    MecorError,
+    MecorWarning,
+    SuspectDataWarning,
+    filled,
+)
+from polars_mecor.frames.read.extremes import FAR_VALUES
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.results import assumptions
@@ -54,7 +62,7 @@ def as_warning(caution: Caution, keys: FitKeys) -> MecorWarning:
     ]
     names = _some([_describe(keys, *place) for place in places], len(groups))
     messages = caution.messages[scenarios, groups]
-    text = messages[0].replace(GROUPS, names and f" for {names}")
+    text = filled(messages[0], GROUPS, names and f" for {names}")
     if (messages != messages[0]).any():
         text += " These details are of the first that is named. Fit.warnings() has each one's own."
     elif len(groups) > MOST_NAMED_FITS and GROUPS in messages[0]:
@@ -70,16 +78,31 @@ def as_frame(cautions: Sequence[Caution], tables: KeyedTables) -> pl.DataFrame:
     for caution in cautions:
         messages = np.broadcast_to(caution.messages, shape).T.ravel()
         fits = np.flatnonzero(messages.astype(bool))
-        columns = {"fit": fits, "category": caution.category.__name__, "message": messages[fits].tolist()}
+        texts = {message: filled(message, GROUPS, "") for message in set(messages[fits])}
+        columns = {"fit": fits, "category": caution.category.__name__, "message": list(map(texts.get, messages[fits]))}
         parts.append(pl.DataFrame(columns, schema=parts[0].schema))
     rows = pl.concat(parts).sort("fit", maintain_order=True)
     keys = tables.frame({}, {})[rows["fit"]].get_columns() if tables.keys else []
-    return pl.DataFrame([*keys, rows["category"], rows["message"].str.replace_all(GROUPS, "", literal=True)])
+    return pl.DataFrame([*keys, rows["category"], rows["message"]])
 
 
 def _some(names: list[str], total: int) -> str:
     """Join the first few of so many names."""
     return "; ".join(names) + (f"; and {total - len(names):,} more" if total > len(names) else "")
+
+
+def add_likely_causes(error: MecorError, cautions: Sequence[Caution], keys: FitKeys) -> None:
+    """Add to a fit's refusal what was dropped or looked odd, which is often its cause.
+
+    Values far from the rest make any terms that share their rows look collinear, so they are named in its stead.
+    """
+    far = [each for each in cautions if each.topic.startswith(FAR_VALUES)]
+    if far:
+        refusal = "The model could not be fitted with it." if "collinear" in str(error) else str(error)
+        error.args = (" ".join([*(str(as_warning(each, keys)) for each in far), refusal]),)
+    for caution in cautions:
+        if caution not in far:
+            error.add_note(str(as_warning(caution, keys)))
 
 
 def about_solution(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterator[Caution]:
@@ -115,14 +138,28 @@ def _other_reference(factor: Factor, present: Array, fitted: Array) -> Iterator[
     """Warn of the groups that lack a factor's reference level. `present` marks the levels that each group has."""
     references = present.argmax(axis=1)
     usual = references[fitted].min(initial=len(factor.levels))
-    if (concerned := fitted & (references != usual)).any():
+    if not (concerned := fitted & (references != usual)).any():
+        return
+    if (present[fitted].sum(axis=1) == 1).all():
         yield Caution.of(
             SuspectDataWarning,
-            f"{factor.name!r} is never {factor.levels[usual]!r}{{groups}}, so there its terms are against the first "
-            "level present, and don't compare with those of other groups. Put a level that every group has first, with "
-            "pl.Enum.",
-            concerned,
+            f"{factor.name!r} has one level in each group of by=, so its terms are null, and each intercept is that of "
+            "the group's own level. The other terms stand. Leave it out of the predictors.",
+            fitted,
         )
+        return
+    common = [level for j, level in enumerate(factor.levels) if present[fitted, j].all()]
+    remedy = (
+        f"Every group has {common[0]!r}: put that first, with pl.Enum or with relevel in a formula."
+        if common
+        else "No level is in all the groups, so merge some levels to compare them."
+    )
+    yield Caution.of(
+        SuspectDataWarning,
+        f"{factor.name!r} is never {factor.levels[usual]!r}{{groups}}, so there its terms are against the first level "
+        f"present, and don't compare with those of other groups. {remedy}",
+        concerned,
+    )
 
 
 def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:

@@ -82,7 +82,7 @@ def test_blank_clusters_are_missing():
 def test_levels_that_look_alike(options):
     one, other = {"south": "s\u00fcd"}, {"east": "East", "north": "north ", "south": "su\u0308d"}
     site = pl.when(row < 200).then(pl.col("site").replace(other)).otherwise(pl.col("site").replace(one))
-    alike = "'East', 'east', 'north', 'north ', 'su\u0308d', 's\u00fcd'"
+    alike = "'East', 'east'. They"
     with pytest.warns(pm.SuspectDataWarning, match=f"'site' has levels that differ.*{alike}"):
         pm.regcal(FRAME.with_columns(site=site), "y", **options)
 

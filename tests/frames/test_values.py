@@ -13,7 +13,7 @@ from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
 from polars_mecor.frames.layout.design import Design
-from polars_mecor.frames.read.codes import Extremes
+from polars_mecor.frames.read.extremes import Extremes
 from polars_mecor.frames.source import fetch
 from tests.helpers import OTHERS, PEOPLE, VALIDATION, fit_standard, ignoring, same
 
@@ -190,7 +190,7 @@ def test_odd_pandas_columns_that_are_used():
 )
 def test_an_outcome_in_words(outcome, family, dtype):
     frame = PEOPLE.with_columns(pl.col("died").replace_strict({True: "DEAD", False: "ALIVE"}, return_dtype=dtype))
-    with pytest.raises(pm.MecorError, match=r"'ALIVE', 'DEAD'.*I\(died == 'DEAD'\)") as caught:
+    with pytest.raises(pm.MecorError, match=r"'ALIVE', 'DEAD'.*== 'ALIVE' or .* == 'DEAD'.*I\(died == ") as caught:
         pm.regcal(frame, f"{outcome} ~ Validation(s, x)", family=family)
     assert "decimal" not in str(caught.value)
     mended = outcome.replace("died", "I(died == 'DEAD')")

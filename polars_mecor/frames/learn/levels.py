@@ -11,6 +11,7 @@ from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.resolve.fields import Label, Place
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import tidy_text
 
 MOST_NUMERIC_LEVELS = 12
 """A category with more numbers than this among its levels was probably meant as a number."""
@@ -84,7 +85,7 @@ def _same_level(level: Any, given: object) -> bool:
         spellings.append(str(level).upper())
     elif isinstance(level, float):
         spellings.append(f"{level:.15g}")
-    return level == given or str(given) in spellings
+    return level == given or str(given) in spellings or tidy_text(str(given)) in spellings
 
 
 def _words(levels: Sequence[Any]) -> list[str]:
@@ -109,14 +110,14 @@ def labelled_numbers(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
 
 
 def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
-    """Warn of levels that differ only in case, surrounding spaces or Unicode form."""
+    """Warn of levels that differ only in case, or only as an Enum's may, or in a letter's width or style."""
     similar = defaultdict(list)
     for level in levels:
-        similar[normalize("NFKC", level).strip().casefold() if isinstance(level, str) else level].append(level)
+        similar[tidy_text(normalize("NFKC", level)).casefold() if isinstance(level, str) else level].append(level)
     if alike := [level for same in similar.values() if len(same) > 1 for level in same]:
         yield Caution.of(
             SuspectDataWarning,
-            f"{name!r} has levels that differ only in case, surrounding spaces or Unicode form: {listed(alike)}. "
+            f"{name!r} has levels that differ only in case, spaces or Unicode form: {listed(alike)}. "
             f"They were kept apart. To merge them, use pl.col({name!r}).cast(pl.String).str.normalize('NFKC')"
             ".str.strip_chars().str.to_lowercase().",
         )

@@ -137,7 +137,8 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
             spellings = values.spellings(label.dtype)
             blanks = distinct.filter(distinct.str.strip_chars().str.to_uppercase().is_in(spellings)).to_list()
             levels[label.field].update(blanks)
-            present &= ~column.is_in(blanks).fill_null(False)
+            if blanks:
+                present &= ~column.is_in(blanks).fill_null(False)
         if label in wanted.factors:
             complete = complete & present
     for label in labels:

@@ -7,15 +7,17 @@ the batches and the partitions, and reported when the first pass ends.
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from polars_mecor.cautions import Caution
-from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, SuspectDataWarning, listed
+from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, SuspectDataWarning, filled, listed
 from polars_mecor.frames.layout.query import Watch
-from polars_mecor.frames.read.codes import Extremes
+from polars_mecor.frames.read.extremes import Extremes
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.rows.kinds import MOST_RATING_STEPS, Scale
+from polars_mecor.rows.rules import CHANCE, WEIGHT
 from polars_mecor.rows.sample import CHANGED
 
 MOST_DISTINCT = {"measure": 2, "truth": MOST_RATING_STEPS + 1, "digits": 12}
@@ -40,8 +42,8 @@ class Audit:
     """For each error's message, how many of the rows that are used give cause for it."""
     doubts: Counter[str] = field(default_factory=Counter)
     """For each warning's message, how many of the rows that are used give cause for it."""
-    extremes: dict[tuple[str, str], Extremes] = field(default_factory=dict)
-    """For each number, by its label and its column, its range and any values that may be codes for a missing one."""
+    extremes: dict[Watch, Extremes] = field(default_factory=dict)
+    """For each number, the ends of its range."""
     distinct: dict[tuple[str, str], frozenset[float]] = field(default_factory=dict)
     """By the role and the label of each column that may have few values, the first few that it has shown."""
 
@@ -139,9 +141,8 @@ class Audit:
         """Record each number's range, and refuse an infinity. `minima` has the least values that are already known."""
         for watch in watches:
             if watch.role in ("number", "weight"):
-                key = watch.label, watch.column
                 found = Extremes.of(watch.label, columns[watch.column], minima.get(watch.column))
-                self.extremes[key] = self.extremes.get(key, Extremes()) + found
+                self.extremes[watch] = self.extremes.get(watch, Extremes()) + found
 
     def _note_distinct_values(self, watch: Watch, values: Array) -> None:
         """Record a column's values until it has shown too many. The first rows nearly always settle that."""
@@ -203,8 +204,11 @@ class Audit:
                 yield Caution.of(SuspectDataWarning, _with_rows(message, count))
         if self.kept < self.rows:
             yield self._dropped_rows(where, n_groups)
-        for (label, _), extremes in self.extremes.items():
-            yield from extremes.cautions(label)
+        # A column may be watched twice, as a List is by its least and its greatest.
+        far = (
+            ends.cautions(each.label, by_design=each.rule in (WEIGHT, CHANCE)) for each, ends in self.extremes.items()
+        )
+        yield from {caution.messages.item(): caution for caution in chain(*far)}.values()
 
     def _by_column(self) -> Counter[str]:
         """Count the rows that lack each required column, in all groups together."""
@@ -232,7 +236,7 @@ class Audit:
 
 def _with_rows(message: str, count: int) -> str:
     """Put a number of rows in place of a message's `{rows}`."""
-    return message.replace("{rows}", f"{count:,} row{'s' * (count > 1)}")
+    return filled(message, "{rows}", f"{count:,} row{'s' * (count > 1)}")
 
 
 def _gaps(columns: Mapping[str, Array], watches: Sequence[Watch]) -> dict[str, Array]:

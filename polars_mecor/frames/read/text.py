@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import polars as pl
 
-from polars_mecor.errors import MecorError, listed
+from polars_mecor.errors import MecorError, listed, which_is_the_yes
 from polars_mecor.frames.layout.query import QueryColumns
 from polars_mecor.frames.source.values import looks_numeric
 
@@ -48,8 +48,8 @@ def _remedy(label: str, texts: Sequence[str], *, has_numbers: bool) -> str:
         return f"Recode such values, or set them to null, as in {column}.replace({texts[0]!r}, None)."
     written = label if label.isidentifier() else f"`{label}`"
     return (
-        f"For a yes or no, say which is the yes, as in {column} == {texts[-1]!r}, or in a formula "
-        f"I({written} == {texts[-1]!r}). For a scale, give each its number with {column}.replace_strict. "
+        f"For a yes or no, say {which_is_the_yes(label, texts)}. A formula takes the same test, inside I({written} == "
+        f"...). For a scale, give each its number with {column}.replace_strict. "
         "For the share of each category, use shares. In a regression, a category can be error-prone only as a "
         "predictor in debias; as an outcome, fit each level as a yes or no."
     )

@@ -137,7 +137,7 @@ class Fields:
     numbered: bool
     """Whether `ROW_NUMBER` is a field too."""
     gaps: Mapping[str, tuple[str, TextGap]]
-    """The fields that mark where an expression took text such as NA for a value, each with the expression's field."""
+    """The fields that mark where an expression may have misread text, each with the expression's field."""
 
     @property
     def n_columns(self) -> int:
@@ -243,18 +243,22 @@ class FieldList:
         self._numbers.append(number)
         return number
 
-    def label(self, given: Column | Categories, *, ambiguous: bool = False, otherwise: Number | None = None) -> Label:
-        """Add a column that is read as a category or a key. `Label` explains the options."""
+    def label(
+        self, given: Column | Categories, *, ambiguous: bool = False, otherwise: Number | None = None, key: bool = False
+    ) -> Label:
+        """Add a column that is read as a category, or else as a `key`. `Label` explains the other options."""
         column, reference = (given.column, given.reference) if isinstance(given, Categories) else (given, None)
         variable = self.table.resolve(column)
         dtype = values.common_type(variable)
+        if isinstance(dtype, pl.Decimal) and dtype.scale and not key:
+            dtype = pl.Float64()  # So that its 0.10 is the same level as another column's 0.1.
         if dtype.is_nested() or isinstance(dtype, pl.Object):
             raise MecorError(
                 f"{variable.name!r} has type {dtype}, which can't label rows. Use a column of text or numbers."
             )
         return Label(
             name=variable.name,
-            field=self._field(column, partial(values.key, common=dtype)),
+            field=self._field(column, partial(values.key if key else values.label, common=dtype)),
             dtype=dtype,
             ambiguous=ambiguous,
             reference=reference,
@@ -263,13 +267,13 @@ class FieldList:
         )
 
     def labels(self, columns: Columns | None) -> tuple[Label, ...]:
-        """Add a label for each of some columns, with any selector expanded."""
-        return tuple(map(self.label, self.table.expand(columns)))
+        """Add a key for each of some columns, with any selector expanded."""
+        return tuple(self.label(column, key=True) for column in self.table.expand(columns))
 
     def matching(self, keys: Sequence[Column], main: Sequence[Label]) -> dict[int, Label]:
         """Add, by their places, the keys that this external frame has in types that can match the `main` data's."""
         return {
-            place: self.label(key)
+            place: self.label(key, key=True)
             for place, (key, label) in enumerate(zip(keys, main, strict=True))
             if self.table.can_give(key) and values.comparable(values.common_type(self.table.resolve(key)), label.dtype)
         }

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.arrow import from_column, from_dataset, from_table
+from polars_mecor.frames.source.labels import MISSING_MARKS, tidy_text
 
 SAS_ZERO = (5.3e-79, 5.5e-79)
 """pandas reads each zero of a SAS transport file as 5.397605e-79, the least number of IBM's format."""
@@ -80,8 +82,8 @@ def _as_typed(series: Any) -> pl.Series:
     """Convert a pandas column to the nearest Polars type. A categorical keeps the order of its levels, as an Enum."""
     pandas = sys.modules["pandas"]
     if isinstance(series.dtype, pandas.CategoricalDtype):
-        levels = [str(level) for level in series.cat.categories]
-        declared = pl.Series([*levels, None], dtype=pl.Enum(list(dict.fromkeys(levels))))
+        levels = list(map(_level, series.cat.categories))
+        declared = pl.Series([*levels, None], dtype=pl.Enum([x for x in dict.fromkeys(levels) if x is not None]))
         return declared.gather(series.cat.codes.to_numpy().astype(np.int64))
     if isinstance(series.dtype, pandas.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
         return from_column(series.array.__arrow_array__())
@@ -100,6 +102,17 @@ def _as_typed(series: Any) -> pl.Series:
     if column.dtype == pl.Float64 and column.is_between(*SAS_ZERO).any():
         return pl.select(without_sas_zeros(pl.lit(column))).to_series()
     return column
+
+
+def _level(category: Any) -> str | None:
+    """Name a level of a pandas categorical, whose levels are mostly whatever its column held. None is for a gap.
+
+    One gap makes pandas hold whole numbers as floats, so 1.0 must have the name that 1 has in another column.
+    """
+    if isinstance(category, float | Decimal):
+        return str(int(category)) if float(category).is_integer() else str(float(category))
+    text = tidy_text(str(category))
+    return None if text.upper() in MISSING_MARKS else text
 
 
 def _as_text(series: Any) -> pl.Series:

@@ -1,6 +1,7 @@
-"""Find the rows in which a caller's expression took text such as NA for a value.
+"""Find the rows in which an expression may have misread some text.
 
-This package reads such text as missing. Polars does not, so `pl.col("status") == "DEAD"` is false there, and not null.
+This package reads text such as NA as missing. Polars does not, so `pl.col("status") == "DEAD"` is false there, and not
+null. It is also false where someone typed `Dead`, as it is in a formula.
 """
 
 from collections.abc import Iterator
@@ -9,13 +10,16 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from polars_mecor.errors import listed
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import as_text, pattern_of
+from polars_mecor.frames.source.rowwise import of_named_columns
 from polars_mecor.frames.source.table import Table, Variable, col
 
 
 @dataclass(frozen=True, eq=False)
 class TextGap:
-    """A text column that one of the caller's expressions reads."""
+    """A text column that an expression reads, and in which it may take a missing value for a label."""
 
     variable: Variable
     """The expression."""
@@ -45,52 +49,112 @@ class TextGap:
         """The warning, with `{rows}` for the number of rows."""
         name = self.column.name
         return (
-            f"{name!r} is blank, or text such as NA, in {{rows}}, and the expression {self.variable.name!r} took that "
-            "for a value, since Polars doesn't read it as missing. If it is missing, read the file with null_values=, "
-            f"or start from pl.col({name!r}).cast(pl.String).replace(['NA', ''], None). If it is a value, cast the "
-            "column to a pl.Enum first."
+            f"{name!r} is blank, or text such as NA, in {{rows}}, and the expression {self.variable.name!r} "
+            "took that for a value, since Polars doesn't read it as missing. If it is missing, read the file with "
+            f"null_values=, or start from pl.col({name!r}).cast(pl.String).replace(['NA', '#NULL!', ''], None). If it "
+            "is a value, cast the column to a pl.Enum first."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NearMatch(TextGap):
+    """A test of equality in an expression, which fails where a label is only spelt another way."""
+
+    nearly: pl.Expr
+    """Marks the rows in which it so fails."""
+
+    def misread(self, result: pl.Expr, partition: int) -> pl.Expr:
+        return self.nearly.fill_null(False)
+
+    @property
+    def message(self) -> str:
+        name = self.column.name
+        return (
+            f"{name!r} differs only in case or stray spaces from {listed(self.named)} in {{rows}}, and the expression "
+            f"{self.variable.name!r} took that for another label. If they are one label, compare in lower case, from "
+            f"pl.col({name!r}).cast(pl.String).str.normalize().str.strip_chars().str.to_lowercase()."
         )
 
 
 def text_gaps(table: Table, variable: Variable) -> Iterator[TextGap]:
-    """Give a `TextGap` for each text column that an expression reads.
-
-    A plain column has none. Nor has one that is cast to an Enum, since that declares which texts are values.
-    """
+    """Give each way in which an expression may misread the text columns that it reads. A plain column has none."""
     columns = [table.resolve(name) for name in sorted(variable.roots)]
-    texts = [column for column in columns if any(map(values.is_text, column.dtypes))]
-    if texts and not variable.expr.meta.undo_aliases().meta.is_column():
-        named = _spellings_named(variable.expr)
-        if not named >= set(values.MISSING) and not _casts_to_enum(variable.expr, table.frames[0]):
-            yield from (TextGap(variable, column, sorted(named)) for column in texts)
+    texts = {column.name: column for column in columns if any(map(values.is_text, column.dtypes))}
+    if not texts or variable.expr.meta.undo_aliases().meta.is_column():
+        return
+    steps = _steps(variable.expr)
+    constants = {text for step in steps for text in _texts(step)}
+    if values.MISSING_PATTERN not in constants:  # A formula has that pattern, and reads all such text as missing.
+        named = sorted(filter(values.is_missing, constants | _declared(steps, table.frames[0])))
+        yield from (TextGap(variable, column, named) for column in texts.values())
+    yield from _near_matches(table, variable, steps, texts)
 
 
-def _casts_to_enum(expr: pl.Expr, frame: pl.LazyFrame) -> bool:
-    """Say whether any step of an expression is a cast to an Enum."""
-    parts = [expr]
-    while parts:
-        part = parts.pop()
-        parts += (inputs := part.meta.pop())
-        if len(inputs) == 1:
+def _near_matches(
+    table: Table, variable: Variable, steps: list[pl.Expr], columns: dict[str, Variable]
+) -> Iterator[NearMatch]:
+    """Give a `NearMatch` for each text that the `steps` test for being some labels, or for being another column."""
+
+    def source(side: pl.Expr) -> Variable | None:
+        """Find the one column from which a side of a test makes its text."""
+        names = set(side.meta.root_names())
+        if len(names) != 1 or not names <= columns.keys() or not of_named_columns(side):
+            return None
+        return columns[names.pop()] if all(map(values.is_text, table.resolve(side).dtypes)) else None
+
+    tested: list[tuple[pl.Expr, list[str]]] = []  # Each side, with all the labels that it is tested for.
+    for side, other in _equalities(steps):
+        if labels := _texts(other):
+            known = next((known for each, known in tested if each.meta.eq(side)), None)
+            if known is None:
+                tested.append((side, labels))
+            else:
+                known += labels
+        elif (column := source(side)) and (second := source(other)) and column.name < second.name:
+            a, b = as_text(side), as_text(other)
+            alike = a.str.strip_chars().str.to_lowercase() == b.str.strip_chars().str.to_lowercase()
+            yield NearMatch(variable, column, [second.name], pl.when(a != b).then(alike))
+    for side, labels in tested:
+        words = [label for label in dict.fromkeys(labels) if not values.is_missing(label)]
+        if words and (column := source(side)):
+            text = as_text(side)
+            yield NearMatch(variable, column, words, text.str.contains(pattern_of(words)) & ~text.is_in(words))
+
+
+def _equalities(steps: list[pl.Expr]) -> Iterator[tuple[pl.Expr, pl.Expr]]:
+    """Give the two sides of each ==, != and is_in, in both orders."""
+    tests = (pl.Expr.eq, pl.Expr.ne, pl.Expr.eq_missing, pl.Expr.ne_missing, pl.Expr.is_in)
+    for step in steps:
+        if len(sides := step.meta.pop()) == 2:
+            right, left = sides
+            if any(step.meta.eq(test(left, right)) for test in tests):
+                yield from ((left, right), (right, left))
+
+
+def _steps(expr: pl.Expr) -> list[pl.Expr]:
+    """List an expression and all the expressions inside it."""
+    steps = [expr]
+    for step in steps:
+        steps += step.meta.pop()
+    return steps
+
+
+def _texts(step: pl.Expr) -> list[str]:
+    """Give the texts of a step that is a constant, or a list of constants."""
+    if not step.meta.is_literal():
+        return []
+    constants = pl.select(step).to_series()
+    if not values.is_text(values.inner_type(constants.dtype)):
+        return []
+    return (constants.explode() if values.is_list(constants.dtype) else constants).drop_nulls().to_list()
+
+
+def _declared(steps: list[pl.Expr], frame: pl.LazyFrame) -> set[str]:
+    """Gather the levels of each Enum that a step gives, since they are declared to be values."""
+    levels: set[str] = set()
+    for step in steps:
+        if len(step.meta.pop()) == 1:
             with suppress(pl.exceptions.PolarsError):  # A step inside list.eval has no type of its own.
-                for dtype in frame.select(part).collect_schema().dtypes():
-                    casts = (inputs[0].cast(dtype, strict=strict) for strict in (True, False))
-                    if isinstance(dtype, pl.Enum) and any(map(part.meta.eq, casts)):
-                        return True
-    return False
-
-
-def _spellings_named(expr: pl.Expr) -> set[str]:
-    """Find the spellings of a missing value among an expression's constants. A formula's pattern names them all."""
-    named: set[str] = set()
-    parts = [expr]
-    while parts and not named >= set(values.MISSING):
-        part = parts.pop()
-        parts += part.meta.pop()
-        if part.meta.is_literal():
-            constants = pl.select(part).to_series()
-            if values.is_text(values.inner_type(constants.dtype)):
-                flat = constants.explode() if values.is_list(constants.dtype) else constants
-                texts = flat.drop_nulls().to_list()
-                named.update(values.MISSING if values.MISSING_PATTERN in texts else filter(values.is_missing, texts))
-    return named
+                dtypes = frame.select(step).collect_schema().dtypes()
+                levels.update(level for dtype in dtypes if isinstance(dtype, pl.Enum) for level in dtype.categories)
+    return levels

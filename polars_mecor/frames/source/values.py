@@ -9,11 +9,12 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.foreign import without_sas_zeros
+from polars_mecor.frames.source.labels import MISSING_MARKS, as_text, pattern_of, tidy, tidy_text
 from polars_mecor.frames.source.table import Variable
 
-MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL", ".")
+MISSING = ("", "NA", "N/A", "<NA>", "NAN", "NULL", *MISSING_MARKS)
 """How files spell a missing value, in any case and with any surrounding space."""
-MISSING_PATTERN = r"(?i)^\s*(" + "|".join(map(re.escape, MISSING)) + r")\s*$"
+MISSING_PATTERN = pattern_of(MISSING)
 """Matches those spellings. Polars does that in under half the time that it takes to trim text and look it up."""
 INFINITE = "has infinite values, as log(0) or a division by zero gives. Correct them, or set them to null."
 """The words that follow a column's name when it is refused for an infinity."""
@@ -46,7 +47,7 @@ def comparable(a: pl.DataType, b: pl.DataType) -> bool:
 
 
 def is_missing(text: str) -> bool:
-    return text.strip().upper() in MISSING
+    return tidy_text(text).upper() in MISSING
 
 
 def looks_numeric(text: str) -> bool:
@@ -91,7 +92,7 @@ def spellings(dtype: pl.DataType) -> tuple[str, ...]:
 
 def spells_missing(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """Mark the text that stands for a missing label."""
-    return expr.cast(pl.String).str.contains(r"^\s*$" if isinstance(dtype, pl.Enum) else MISSING_PATTERN)
+    return as_text(expr).str.contains(r"^\s*$" if isinstance(dtype, pl.Enum) else MISSING_PATTERN)
 
 
 def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
@@ -141,7 +142,7 @@ def strict_number(variable: Variable) -> pl.Expr:
     return pl.coalesce(exact_number(variable.expr, dtype), unreadable(variable.expr, dtype).cast(pl.Float64))
 
 
-def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
+def label(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
     """Read a label in the `common` type of all partitions. A category is read as text, since their codes differ."""
     if dtype.is_float() and common.is_integer():
         raise MecorError(
@@ -149,7 +150,15 @@ def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
         )
     if dtype.is_float():
         expr = (without_sas_zeros(expr) if dtype == pl.Float64 else expr).fill_nan(None)
-    return expr.cast(pl.String if is_text(common) else common)
+    if dtype.is_decimal() and common.is_float():
+        expr = expr.cast(pl.String)  # Parsing gives the nearest float, where a division may give its neighbour.
+    return tidy(expr, common) if is_text(common) else expr.cast(common)
+
+
+def key(expr: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
+    """Read a key of groups, clusters or strata. It is a label in which every missing value is null."""
+    read = label(expr, dtype, common)
+    return pl.when(~spells_missing(expr, common)).then(read) if is_text(common) else read
 
 
 def as_python(labels: pl.Series, name: str) -> list[Any]:
