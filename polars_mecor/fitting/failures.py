@@ -6,6 +6,7 @@ from polars_mecor.errors import FailedFitWarning, listed
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.newton import MOST_STEPS, NO_MAXIMUM, PARTLY_INFINITE, SINGULAR, UNFINISHED
+from polars_mecor.rows.model import Model
 
 
 def flag_failures(inputs: Inputs, status: Array, runaway: Array) -> None:
@@ -19,7 +20,7 @@ def flag_failures(inputs: Inputs, status: Array, runaway: Array) -> None:
     problems.unbounded = problems.unbounded | (runaway & survives[:, None])
 
     def separated(_: int, member: int) -> str:
-        if reference := separated_reference(inputs, runaway[member], member):
+        if reference := separated_reference(inputs.model, runaway[member], _unfitted(inputs, member)):
             return f"Separation: {reference}"
         which = listed(np.compress(runaway[member, 1:], inputs.model.terms[1:]).tolist())
         return (
@@ -40,19 +41,25 @@ def flag_failures(inputs: Inputs, status: Array, runaway: Array) -> None:
     )
 
 
-def separated_reference(inputs: Inputs, runaway: Array, member: int) -> str | None:
+def _unfitted(inputs: Inputs, member: int) -> Array:
+    """Mark the terms that one fit lacks. All the resamples of a lone fit lack the same."""
+    return np.asarray(inputs.unfitted[member % len(inputs.unfitted)])
+
+
+def separated_reference(model: Model, runaway: Array, absent: Array) -> str | None:
     """Blame a factor's reference level, if all the other levels are infinitely far from it, and nothing else is.
 
-    `runaway` has the shape (terms,). If the intercept is finite, the cause lies in the other levels.
+    `runaway` marks the infinite terms, and `absent` those that the fit lacks, as a Cox model does the intercept. If an
+    intercept is finite, the cause lies in the other levels.
     """
-    layout, absent = inputs.model.layouts[0], inputs.absent[0][member % len(inputs.absent[0])]
+    layout = model.layouts[0]
     for number, factor in enumerate(layout.factors):
         of_factor = np.array([any(each.factor == number for each in term) for term in layout.term_levels])
         levels = [j for j in factor.indicators if j < len(runaway) and not absent[j]]
-        from_it = runaway[0] if inputs.family.intercept else len(levels) > 1
+        from_it = len(levels) > 1 if absent[0] else runaway[0]
         if levels and from_it and runaway[levels].all() and not (runaway & ~of_factor)[1:].any():
             which = f", {factor.levels[0]!r}," if len(levels) == len(factor.indicators) else ""
-            cause = "has no events or only events" if inputs.family.intercept else "has no events, or has them all"
+            cause = "has no events, or has them all" if absent[0] else "has no events or only events"
             return (
                 f"the reference level of {factor.name!r}{which} {cause}, so every term against it is infinite. Merge "
                 "it with another level, or choose another reference, with pl.Enum or with relevel in a formula."
@@ -86,7 +93,7 @@ def warn_of_null_terms(inputs: Inputs) -> None:
         )
 
     def about_separation(_: int, group: int) -> str:
-        if reference := separated_reference(inputs, infinite[group], group):
+        if reference := separated_reference(inputs.model, infinite[group], _unfitted(inputs, group)):
             null = inputs.model.listed(infinite[group])
             return f"Separation{{groups}}: {reference} The result is null for {null}, and the other terms stand."
         return (

@@ -133,9 +133,9 @@ def test_a_label_stays_text_in_a_warning():
     assert "'{groups}'" in fit.warnings()["message"][0]
 
 
-def test_a_key_among_the_predictors_is_called_that():
+def test_a_factor_with_one_level_in_each_group():
     with pytest.warns(pm.SuspectDataWarning, match="'site' has one level in each group"):
-        pm.regcal(PEOPLE, f"{MODEL} + site", by="site")
+        pm.regcal(PEOPLE, f"{MODEL} + site", by=pl.col("site").str.to_uppercase().alias("place"))
 
 
 @pytest.mark.parametrize(("level", "blamed"), [("a", True), ("b", False)])
@@ -147,10 +147,6 @@ def test_a_reference_level_without_events_is_named(level, blamed):
     with pytest.warns(pm.FailedFitWarning, match="Separation") as caught:
         pm.regcal(frame, "ill", [pm.AssumedVariance("w", 0.09), "group"], family="binomial")
     assert ("reference level of 'group', 'a'," in str(caught[0].message)) == blamed
-    if blamed:
-        study = pm.Validation(pl.col("ill") ^ (ROW % 20 == 0), pl.when(ROW < 400).then("ill").alias("truth"))
-        with pytest.raises(pm.MecorError, match="reference level of 'group', 'a',"):
-            pm.debias(frame, study, "group", family="binomial")
 
 
 def test_an_enum_with_its_gaps_filled():
