@@ -39,7 +39,7 @@ class TablePart:
     def with_columns(self, names: Sequence[str]) -> pl.LazyFrame:
         """Give the rows, with at least these columns."""
         frame = self._frame.with_columns(self._nulls) if self._nulls else self._frame
-        return collected(frame)[names].lazy() if self._narrowed else frame
+        return collected(frame)[names].lazy() if self._narrowed and len(names) < len(self.names) else frame
 
 
 class ConvertedPart(TablePart):
