@@ -50,13 +50,13 @@ class Fetched:
         self.table = table
         self._projections = projections
         self._frames = [projection.lazy() for projection in projections]
-        self.height = None if table.eager is None else len(table.eager)
+        self.height = table.height
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
         """The batches of the partitions that were begun before the budget ran out, for the first pass to finish."""
         if table.executor is not None and whole:
             self._bring_back()
-        elif table.eager is None and table.executor is None:
+        elif table.height is None and table.executor is None:
             self._try_to_hold(inf if whole else BUDGET // n_columns)
 
     def _bring_back(self) -> None:

@@ -1,6 +1,6 @@
 """The caller's data, whatever kind it is, and the columns in it."""
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from polars_mecor.frames.source.foreign import repeated_names, to_polars
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.parts import ConvertedPart, TablePart
 from polars_mecor.frames.source.rowwise import coded, columns_read, works_row_by_row
-from polars_mecor.frames.source.running import all_rows, reading, results
+from polars_mecor.frames.source.running import all_rows, collected, reading, results
 from polars_mecor.studies import Column, as_list
 
 
@@ -43,8 +43,8 @@ class Table:
         self.label = label
         self._given = data
         self.executor: Executor | None = None
-        self.eager: Sized | None = None
-        """The rows, if the caller gave them as one frame in memory."""
+        self.height: int | None = None
+        """The number of rows, if the caller gave them as one frame in memory."""
         self._named: dict[str, Variable] = {}
         self._shared: set[str] = set()
         """The columns whose types have been compared between the partitions."""
@@ -54,12 +54,18 @@ class Table:
             self.executor = data.executor
             self._parts = [TablePart(frame, sent=self.executor is not None) for frame in data.frames]
         elif ConvertedPart.suits(data) and not self._repeated:
-            self._parts, self.eager = [ConvertedPart(data)], data
+            self._parts, self.height = [ConvertedPart(data)], len(data)
         else:
             frame = to_polars(data)
-            self._parts, self.eager = [TablePart(frame.lazy())], frame if isinstance(frame, pl.DataFrame) else None
+            self._parts = [TablePart(frame.lazy())]
+            self.height = frame.height if isinstance(frame, pl.DataFrame) else None
         self.n_parts = len(self._parts)
         self.names = list(self._parts[0].names)
+
+    @cached_property
+    def eager(self) -> pl.DataFrame | None:
+        """The rows with all their columns, if the caller gave them as one frame in memory."""
+        return None if self.height is None else collected(self.frames[0])
 
     @property
     def frames(self) -> list[pl.LazyFrame]:
