@@ -276,6 +276,36 @@ def _scan(
         return work(stream()), seen, noted
 
 
+class Checked:
+    """A source whose passes must all see the same values, for when one comes before a `Sample` has any totals."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.held = source, source.held
+        self._first: Array | None = None
+
+    def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
+        if self.held:
+            return self._source.reduce(work, merge)
+        result, sums = self._source.reduce(partial(_with_sums, work), lambda a, b: (merge(a[0], b[0]), a[1] + b[1]))
+        self._first = sums if self._first is None else self._first
+        # A parallel sum upstream, in Float32, may round anew in each pass.
+        if (abs(sums - self._first) > 1e-5 * self._first[-1:]).any():
+            raise MecorError(CHANGED)
+        return result
+
+
+def _with_sums(work: Callable[[Iterable[Chunk]], T], chunks: Iterable[Chunk]) -> tuple[T, Array]:
+    """Run `work`, and give beside its result each column's Σ x and Σ |x|, with shape (2, columns)."""
+    sums = np.zeros((2, 1))
+
+    def summed(chunk: Chunk) -> Chunk:
+        nonlocal sums
+        sums = sums + np.array([(np.nansum(column), np.nansum(abs(column))) for column in chunk.columns], float).T
+        return chunk
+
+    return work(map(summed, chunks)), sums
+
+
 class Derived:
     """A source with a function applied to each chunk. The function is sent to wherever the rows are."""
 
