@@ -4,7 +4,7 @@
 
 X is a true value, and t holds the terms as measured and any auxiliary variables. The coefficients λ come from
 regressing a reference or the later replicates on t, or are assumed, or follow from an assumed variance of the error
-(`random_error.py`).
+(`random_error.py`). Within fixed effects, `reinterviews.py` may estimate that variance.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from polars_mecor.calibration import reinterviews
 from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.calibration.random_error import STAGE, RandomError
 from polars_mecor.contract import Correction, ErrorModel, Strength
@@ -119,11 +120,8 @@ def calibrate(inputs: Inputs) -> Calibrations:
             rows[study.entry] = _assumed(inputs, study)
             centres[:, study.entry] = 0
         elif study.measures is not None:
-            fit = regression(inputs, study)
-            rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
+            rows[study.entry], tests[study.entry] = _from_measures(inputs, study)
             centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
-            slope = mean_slope(inputs, study, fit.value.shape[-1])
-            tests[study.entry] = fit.f_statistic(slope), fit.df
     for study in model.studies:
         for term, modifier in study.interactions.items():
             centres[:, term] = centres[:, study.entry] * inputs.totals.origin[:, modifier]
@@ -139,6 +137,20 @@ def calibrate(inputs: Inputs) -> Calibrations:
     return Calibrations(
         inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True, error=error
     )
+
+
+def _from_measures(inputs: Inputs, study: ErrorProne) -> tuple[Quantity, tuple[Array, Array]]:
+    """Fit a study's calibration, and give its F statistic and degrees of freedom."""
+    by_variance = reinterviews.by_error_variance(inputs, study)
+    if by_variance.any():
+        implied = reinterviews.calibration(inputs, study)
+        if by_variance.all():
+            return implied(inputs, study, evaluate(implied)[:, study.entry])
+    fit = regression(inputs, study)
+    test = fit.f_statistic(mean_slope(inputs, study, fit.value.shape[-1])), fit.df
+    if by_variance.any():
+        return lambda at: np.where(by_variance[:, None], implied(at), at[fit]), test
+    return _external(inputs, study, fit) if fit.sample else _looked_up(fit), test
 
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:

@@ -1,8 +1,8 @@
 """Centre variables within strata, so that a regression on them acts as if it had an intercept for each stratum.
 
 The centred copies become further entries of z. `fixed_effects.py` adds them to a linear model's rows as those stream
-by, and `strata.py` to the rows in memory of a Cox model, of matched sets or of external data. The first four functions
-here serve both. The rest find, for rows in memory, what to subtract in one group.
+by, and `strata.py` to the rows in memory of a Cox model, of matched sets or of external data. The first four
+definitions serve both. The rest find, for rows in memory, what to subtract in one group.
 
 Where the subset has enough rows that share a stratum, that is the subset's own mean there. Where it has not, as when a
 few members of matched sets were validated, the predictors lose their mean over all the stratum's rows, and the true
@@ -14,8 +14,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from polars_mecor.inference.clusters.cells import SampleWithCells
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import whiten
+from polars_mecor.numerics.linalg import apply, dot, whiten
 from polars_mecor.numerics.unthreaded import lstsq, matmul
 from polars_mecor.rows.model import Entry, ErrorProne, Layout, Subset, View
 from polars_mecor.rows.sample import Sample, Source
@@ -39,20 +40,31 @@ def with_copies(layout: Layout, views: Mapping[Subset | None, View], n_added: in
     return replace(layout, entries=entries, views=views, only_for_tests=layout.only_for_tests | set(added))
 
 
-def centred_sample(
-    sample: Sample, source: Source, layout: Layout, cluster_group: Array | None, *, resampled: bool
-) -> Sample:
-    """Total a sample's rows again, from a `source` that adds the copies in `layout`. Those have an origin of 0."""
-    origin = sample.totals.origin
-    return Sample(
-        source,
-        layout,
-        n_groups=len(origin),
-        cluster_group=cluster_group,
-        survey=sample.survey,
-        resampled=resampled,
-        origin=np.pad(origin, [(0, 0), (0, len(layout.entries) - origin.shape[1])]),
-    )
+class CentredSample(SampleWithCells):
+    """A sample's rows with further entries, whose origins are 0."""
+
+    def __init__(
+        self, sample: Sample, source: Source, layout: Layout, cluster_group: Array | None, *, resampled: bool
+    ) -> None:
+        """Total a `sample` again, from a `source` that adds the new entries of `layout`, and check its old ones."""
+        origin = sample.totals.origin
+        super().__init__(
+            source,
+            layout,
+            n_groups=len(origin),
+            cluster_group=cluster_group,
+            survey=sample.survey,
+            resampled=resampled,
+            origin=np.pad(origin, [(0, 0), (0, len(layout.entries) - origin.shape[1])]),
+        )
+        if not source.held:
+            probe, old = sample._probe, slice(origin.shape[1])
+            sample._check_unchanged(
+                {
+                    pattern: (sums.rows.sum(), dot(probe, apply(sums.products[:, old, old], probe)).sum())
+                    for pattern, sums in self.totals.sums.items()
+                }
+            )
 
 
 def sums_by(label: Array, values: Array, n_labels: int) -> Array:

@@ -7,6 +7,8 @@ If the substitutes are W = X + U, with errors U unrelated to all the true values
 Σ is the covariance of U, with shape (studies, studies). Ω is the substitutes' rows of the inverse covariance of t, with
 shape (studies, terms). Row j of Ω t is the residual of substitute j on the other terms, over its variance. An
 interaction W S has the error U S, whose covariance with U is E[S] times U's variance, so E[S] times its row is added.
+
+With fixed effects or many terms, both are of what those leave in the residuals: see `leverage.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +18,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from polars_mecor.calibration.interactions import mean_slope, modifiers
+from polars_mecor.calibration.leverage import has_many_terms
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.fitting.components import Average, Regression
+from polars_mecor.fitting.components import Average, Loadings, Regression
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.fitting.quantities import Values
+from polars_mecor.fitting.quantities import Quantity, Values, evaluate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, diagonal, join, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
@@ -153,34 +156,65 @@ class RandomError:
 
     @cached_property
     def _shares(self) -> dict[tuple[int, int], Average]:
-        """The mean over rows of `share` times both `scales`, for the pairs in which that may be other than 1."""
+        """The mean over rows of `share` times both `scales`, for the pairs in which that may be other than 1.
+
+        With leverages ℓ, each row counts 1 − ℓ times.
+        """
 
         def average(a: int, b: int) -> Average:
             def left(pattern: Pattern) -> Array:
-                return self.scales[[a]] * self.share(pattern)[a, b]
+                return self._left_in_residual(self.scales[[a]]) * self.share(pattern)[a, b]
 
             return Average(self._inputs.totals, left, self.scales[[b]], stage=STAGE)
 
         varies = [study.measures is not None or study.row_sd is not None for study in self.studies]
         return {(a, b): average(a, b) for a, b in self._pairs if varies[a] or varies[b]}
 
-    def mean_share(self, at: Values) -> Array:
-        """Give the factors that turn `covariance` into the mean error covariance of the rows' values."""
-        return self.matrix(lambda a, b: at[self._shares[a, b]] if (a, b) in self._shares else np.ones(1))
+    def _left_in_residual(self, variables: Array) -> Array:
+        """Multiply variables by 1 − ℓ, if the rows have leverages ℓ."""
+        layout = self._inputs.totals.layout
+        return variables if layout.leverage is None else variables - layout.times(variables, layout.leverage)
 
     @cached_property
-    def _residuals(self) -> dict[int, tuple[Regression, Average]]:
+    def _mean_left(self) -> Quantity:
+        """The mean of 1 − ℓ, with a last axis of length 1. It is 1 if the rows have no leverages."""
+        if self._inputs.totals.layout.leverage is None:
+            return lambda at: np.ones(1)
+        one = self._inputs.model.identity[:1]
+        mean = Average(self._inputs.totals, self._left_in_residual(one), one, stage=STAGE)
+        return lambda at: at[mean]
+
+    def per_df(self, fit: Regression, left: Loadings, right: Loadings) -> Quantity:
+        """Average products of residuals over their degrees of freedom, Σ w a b / Σ w (1 − ℓ).
+
+        Rows with no leverages ℓ share equally those of the `fit`'s intercepts and, if they are many, of the error-free
+        terms.
+        """
+        inputs, lost = self._inputs, 1 + fit.absorbed[:, None]
+        if has_many_terms(inputs.model):
+            lost = lost + (~inputs.absent[0][:, inputs.model.error_free[1:]]).sum(axis=-1, keepdims=True)
+        mean = Average(inputs.totals, left, right, lost=0 if inputs.totals.layout.leverage else lost, stage=STAGE)
+        return lambda at: at[mean] / self._mean_left(at)
+
+    def mean_share(self, at: Values) -> Array:
+        """Give the factors that turn `covariance` into the mean error covariance of the rows' values."""
+        return self.matrix(
+            lambda a, b: at[self._shares[a, b]] / self._mean_left(at) if (a, b) in self._shares else np.ones(1)
+        )
+
+    @cached_property
+    def _residuals(self) -> dict[int, tuple[Regression, Quantity]]:
         """For each term that holds an error: its fit on the others within any strata, and the residual variance."""
         return {term: self._fit_term(term) for study in self.studies for term in (study.entry, *study.interactions)}
 
-    def _fit_term(self, term: int) -> tuple[Regression, Average]:
+    def _fit_term(self, term: int) -> tuple[Regression, Quantity]:
         inputs = self._inputs
         itself = inputs.absent[0] | (np.arange(inputs.model.n_terms) == term)
         fit = inputs.regress(
             inputs.terms[term], inputs.terms, inputs.model.terms, absent=itself, stage=STAGE, within_strata=True
         )
-        variance = inputs.residual_variance(fit, lost=1 + fit.absorbed[:, None], stage=STAGE)
-        return fit, variance
+        residual = fit.residual(fit.fitted[0])[:, None]
+        return fit, self.per_df(fit, residual, residual)
 
     @cached_property
     def _modifier_means(self) -> dict[int, Average]:
@@ -201,7 +235,7 @@ class RandomError:
         inputs, rows = self._inputs, []
         for term in (study.entry, *study.interactions):
             fit, variance = self._residuals[term]
-            row = (np.eye(inputs.model.n_terms)[term] - at[fit]) / at[variance]
+            row = (np.eye(inputs.model.n_terms)[term] - at[fit]) / variance(at)
             rows.append(np.where(inputs.absent[0][:, term, None], 0, row))
         return stack(rows)
 
@@ -212,7 +246,7 @@ class RandomError:
         where S holds 1 and the modifiers, and Ω is cut to the substitute and its interactions.
         """
         if not study.interactions:
-            return self._residuals[study.entry][1].value[:, 0]
+            return evaluate(self._residuals[study.entry][1])[:, 0]
         factors, total = modifiers(self._inputs, study), self._inputs.totals.pooled()
         moments = factors @ total.products @ factors.mT / total.weight[:, None, None]
         precision = self._precision(Values(), study)[..., [study.entry, *study.interactions]]

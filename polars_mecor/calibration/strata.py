@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 
 from polars_mecor.calibration.centring import (
+    CentredSample,
     Centring,
-    centred_sample,
     means,
     on_all_rows,
     on_subset,
@@ -21,6 +21,7 @@ from polars_mecor.calibration.centring import (
     with_copies,
 )
 from polars_mecor.calibration.fixed_effects import with_absorbed
+from polars_mecor.calibration.leverage import has_many_terms, with_leverage
 from polars_mecor.contract import Job, Method
 from polars_mecor.errors import MecorError
 from polars_mecor.numerics.arrays import Array
@@ -54,8 +55,11 @@ class OneChunk:
 def with_strata(model: Model, job: Job, method: Method) -> tuple[Model, list[Sample]]:
     """Give the model and its samples, with centred copies for each calibration. A fit of the true values has none."""
     samples = list(job.samples)
+    resampled = "bootstrap" in job.options.inference
     if job.family.absorbs:
-        model, samples[0] = with_absorbed(model, samples[0], resampled="bootstrap" in job.options.inference)
+        model, samples[0] = with_absorbed(model, samples[0], resampled=resampled)
+    elif job.family.linear and has_many_terms(model) and _errors_differ_by_row(model, method, samples[0]):
+        model, samples[0] = with_leverage(model, samples[0], resampled=resampled)
     if job.family.absorbs or model.truth is not None:
         return model, samples
     for number, sample in enumerate(samples):
@@ -66,8 +70,16 @@ def with_strata(model: Model, job: Job, method: Method) -> tuple[Model, list[Sam
         layout, columns = rows.with_views(calibrations, by_count=method.replicates == "any")
         layouts = (*model.layouts[:number], layout, *model.layouts[number + 1 :])
         model = with_products(replace(model, layouts=layouts), squares=not job.family.linear)
-        samples[number] = rows.as_sample(model.layouts[number], columns, resampled="bootstrap" in job.options.inference)
+        samples[number] = rows.as_sample(model.layouts[number], columns, resampled=resampled)
     return model, samples
+
+
+def _errors_differ_by_row(model: Model, method: Method, sample: Sample) -> bool:
+    """Say whether a method takes out an error variance that is weighted or unequal, so that leverages are needed."""
+    total = sample.totals.pooled()
+    weighted = not np.allclose(total.squared_weights * total.rows, total.weight**2, atol=0)
+    studies = [each for each in model.studies if each.random and (method.replicates != "first" or not each.measures)]
+    return method.verb != "mle" and any(weighted or each.measures or each.row_sd is not None for each in studies)
 
 
 def _calibrations_by_subset(model: Model, sample: int, replicates: str) -> dict[Subset | None, list[ErrorProne]]:
@@ -113,7 +125,7 @@ class Stratified:
     def as_sample(self, layout: Layout, added: Sequence[Array], *, resampled: bool) -> Sample:
         """Make a sample of these rows with the `added` columns, whose origins are 0."""
         cluster_group = self._places[0] if self._strata_are_clusters else self._sample.cluster_group
-        return centred_sample(self._sample, OneChunk(self._chunk(added)), layout, cluster_group, resampled=resampled)
+        return CentredSample(self._sample, OneChunk(self._chunk(added)), layout, cluster_group, resampled=resampled)
 
     def _sizes(self, subset: Subset | None) -> Array:
         """Count the rows of a subset, or all rows, in each stratum."""

@@ -36,7 +36,9 @@ def absent_terms(
     """Mark, by (batch, terms), the terms that can have no coefficient in some patterns, or in all rows.
 
     They are those of a level with no rows, and a contrast's for the first level with rows, which becomes the baseline.
+    In all rows they also include any redundant levels of fixed effects.
     """
+    view = totals.layout.views.get(None) if terms is None and patterns is None else None
     terms = totals.layout.term_levels if terms is None else terms
     absent = np.zeros((totals.batch, len(terms)), bool)
     if not totals.layout.factors or not terms:
@@ -47,4 +49,4 @@ def absent_terms(
             has_rows = present[level.factor]
             is_reference = level.contrast & (has_rows.argmax(axis=1) == level.level)
             absent[:, term] |= ~has_rows[:, level.level] | is_reference
-    return absent
+    return absent if view is None or view.redundant is None else absent | view.redundant

@@ -55,6 +55,8 @@ class Factor:
     name: str
     levels: tuple[str, ...]
     indicators: tuple[int, ...]
+    fixed_effect: bool = False
+    """Whether it is a fixed effect beside the absorbed one, so that any redundant levels may be dropped."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,12 @@ class View:
     """With absorbed fixed effects, marks by (group, entry) the terms and outcome that never vary within a stratum."""
     sizes: Array | None = None
     """With absorbed fixed effects, each stratum's number of rows."""
+    redundant: Array | None = None
+    """Marks, by (group, term), the levels of further fixed effects that the others already account for."""
+    shared_readings: Array | None = None
+    """Marks, by (group, term), the substitutes that repeat one reading in several of a stratum's rows."""
+    by_variance: int | None = None
+    """An entry that is 1 in the groups whose subset gives only the error's variance, as in `reinterviews.py`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +120,9 @@ class Layout:
     """How many there are. Absorbed ones are numbered through all groups."""
     views: Mapping[Subset | None, View] = field(default_factory=dict)
     """The copies centred within strata, by the subset on which a calibration is fitted. None means all rows."""
+    clusters_are_strata: bool = False
+    leverage: int | None = None
+    """The entry holding a row's leverage on the error-free terms and any fixed effects, if those are many."""
     only_for_tests: frozenset[int] = frozenset()
     """Entries that only tests of the assumptions use. They don't affect how a seed deals the rows."""
 
@@ -135,13 +146,32 @@ class Layout:
         """List the entries on which a covariate is calibrated: the terms, then the auxiliary variables."""
         return [*range(len(self.term_levels)), *self.auxiliary]
 
+    @cached_property
+    def known_products(self) -> dict[int, dict[int, bool]]:
+        """Map each level's indicator to the terms of its factor, whose products with it need no entries.
+
+        The product is the term itself (True) if that is of the same level, and is 0 (False) if it is of another.
+        """
+        return {
+            indicator: {
+                term: each.level == level
+                for term, levels in enumerate(self.term_levels)
+                for each in levels
+                if each.factor == place
+            }
+            for place, factor in enumerate(self.factors)
+            for level, indicator in enumerate(factor.indicators, start=1)
+        }
+
     def times(self, variables: Array, factor: int) -> Array:
         """Multiply variables of shape (..., entries) by the entry `factor`, and give the products as variables.
 
-        Every product of two entries that this needs must already be an entry of z.
+        Every product of two entries that this needs must already be an entry of z, or among the `known_products`.
         """
+        known = self.known_products.get(factor, {})
         products = {0: factor} | {b: j for (a, b), j in self.products.items() if a == factor}
-        assert not np.nan_to_num(np.delete(variables, list(products), axis=-1)).any()
+        products |= {term: term for term, same in known.items() if same}
+        assert not np.nan_to_num(np.delete(variables, [*products, *known], axis=-1)).any()
         return matmul(variables[..., list(products)], self.identity[list(products.values())])
 
     def square(self, entry: int, subset: Subset | None) -> Array:

@@ -1,11 +1,12 @@
 """Extend z with the products of entries that a model needs.
 
-Estimators see only the totals Σ z z′, so they can regress only on variables that are linear in z. Three things are not,
+Estimators see only the totals Σ z z′, so they can regress only on variables that are linear in z. Four things are not,
 until their products are made entries too:
 
     an interaction       s x̂ = Σⱼ λⱼ (s zⱼ), for a calibrated value x̂ = Σⱼ λⱼ zⱼ and an error-free modifier s
     a weighted subset    Σ zⱼ zₖ / π = Σ (zⱼ / √π)(zₖ / √π), where π is a row's chance of being in the subset
     a test of the error  x², for a reference x, and in a curve for its substitute too
+    a row's own variance ℓ σ², for its error's standard deviation σ and its leverage ℓ
 
 This file only lists those entries in each sample's `Layout`. `tiles.py` multiplies them out, row by row.
 """
@@ -52,6 +53,7 @@ def _extended(model: Model, sample: int, squares: bool) -> Layout:
         interacting = products.add_interactions(study) if sample in (0, study.sample) else []
         if study.sample != sample:
             continue
+        products.add_leverage(study)
         centred = products.centred_copies(study)
         used = [centred.get(j, j) for j in (*calibration_entries(model, study), *_gap(study), *interacting)]
         if (squares or model.curve) and not model.error_in_outcome:
@@ -94,7 +96,8 @@ class _ProductEntries:
             if self._sample and modifier >= self._model.n_terms:
                 continue  # External data have a modifier only if it is a term.
             interacting.append(modifier)
-            interacting += [self._multiply(modifier, j) for j in factors]
+            known = self._layout.known_products.get(modifier, {})
+            interacting += [self._multiply(modifier, j) for j in factors if j not in known]
         return interacting
 
     def add_squares(self, study: ErrorProne) -> list[int]:
@@ -110,6 +113,11 @@ class _ProductEntries:
                 if other.kind == "Validation" and other.measures and (other is study or study.subset not in views):
                     squared.append(centred.get(other.measures.first, other.measures.first))
         return [self._multiply(j, j) for j in squared]
+
+    def add_leverage(self, study: ErrorProne) -> None:
+        """Add a row's leverage times its error's standard deviation, if z has both."""
+        if self._layout.leverage is not None and study.row_sd is not None:
+            self._multiply(self._layout.leverage, study.row_sd)
 
     def add_weighted(self, study: ErrorProne, used: list[int]) -> None:
         """If a study's subset was drawn with known chances π, add zⱼ / √π for each entry zⱼ in `used`.

@@ -78,7 +78,8 @@ def lay_out(
 
     model = Model(
         layouts=tuple(
-            _layout(each, stratum, simple_random=not selections) for each, stratum in zip(designs, strata, strict=True)
+            _layout(each, stratum, resolved.clusters, simple_random=not selections)
+            for each, stratum in zip(designs, strata, strict=True)
         ),
         terms=_term_names(main),
         corrected_terms=("Intercept", *(":".join(choice.name for choice in choices) for choices in corrected)),
@@ -267,7 +268,7 @@ def _place_start(resolved: Resolved, main: Design) -> int | None:
     return main.entry(start.field, centred=False)
 
 
-def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layout:
+def _layout(design: Design, stratum: int | None, clusters: Keys | None, *, simple_random: bool) -> Layout:
     """Finish one frame's z with the auxiliary variables and the categories, and describe it to the estimators.
 
     `stratum` is the position in z of the stratum's number. `simple_random` says that no subset was drawn with
@@ -284,6 +285,7 @@ def _layout(design: Design, stratum: int | None, *, simple_random: bool) -> Layo
         auxiliary=auxiliary,
         stratum=stratum,
         n_strata=design.sample.stratum_keys.usable.height if design.sample.stratum_keys else 0,
+        clusters_are_strata=clusters is design.sample.stratum_keys,
         only_for_tests=frozenset(design.only_for_tests),
     )
 

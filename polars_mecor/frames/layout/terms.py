@@ -52,7 +52,8 @@ def add_terms(design: Design, studies: Sequence[ResolvedStudy], method: Method, 
     design.terms = _expand(design, sample.predictors)
     if not arms or sample.outcome is None:
         for term in design.terms:
-            design.entry(term.column, centred=not (arms or term.indicator))
+            # A term of one level is 0 in the other levels' rows, and must stay so.
+            design.entry(term.column, centred=not (arms or term.indicator or term.levels))
     design.auxiliary = _expand(design, sample.auxiliary)
 
 

@@ -9,6 +9,8 @@ it shows that. With many clusters, the sandwich of their summed influences gives
 
 Deleting may be too slow for an estimator, and may fail for a cluster. The sums then stand. A term that rests on one
 cluster is found from the leverages, whichever way is taken.
+
+Clusters that cut across absorbed fixed effects need one more step, in `cells.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -22,6 +24,7 @@ from polars_mecor.errors import FewClustersWarning, listed
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component
+from polars_mecor.inference.clusters.cells import Cells, cells_of
 from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
 from polars_mecor.inference.clusters.leverage import Leverages, distinct_designs, row_leverages, terms_on_one_cluster
 from polars_mecor.numerics.arrays import Array
@@ -111,6 +114,10 @@ class ClusteredEstimator(ABC):
         influence should there use what deleting a row would change.
         """
 
+    def summed_by_cell(self, sums: Mapping[int, Array], cells: Cells) -> Summed:
+        """Do as `summed`, from sums by the labels of some cells. Only an estimator with fixed effects needs to."""
+        raise NotImplementedError
+
 
 def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEstimator) -> Covariances:
     """Find each quantity's covariance, and warn of any term that rests on one cluster."""
@@ -122,6 +129,8 @@ def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEsti
     if work.pending.any():
         high_leverage = work.sandwich(undecided=affordable & ~few)
         work.jackknife(high_leverage)
+    if (cells := cells_of(sample)) and (dependent := cells.dependent()):
+        work.allow_for_cells(dependent)
     work.warn_of_single_clusters()
     return work.found
 
@@ -205,6 +214,15 @@ class _ClusterCovariances:
             ratio = np.sqrt(matmul(squares, inflation[own]) / squares.sum(axis=-1)) * (1 - 1 / self._counts[group])
             matters[group] = (ratio > 1 + MATERIAL_INFLATION).any()
         return matters
+
+    def allow_for_cells(self, cells: Cells) -> None:
+        """Allow for the dependence between the parts of a stratum that lie in different clusters."""
+        estimator, stratum = self._estimator, self._inputs.model.stratum
+        assert stratum is not None
+        sums = self._inputs.fitter.scan(partial(cells.sum_by_label, estimator.row_influences(), stratum))
+        influences, jacobians = estimator.summed_by_cell(sums, cells)
+        for name, (covariance, _) in self.found.items():
+            covariance[:] = cells.corrected(covariance, self._clusters, influences, jacobians[name])
 
     def warn_of_single_clusters(self) -> None:
         """Warn of the terms that rest on one cluster, and of any other fit that can't do without one."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from polars_mecor.inference.clusters.cells import Cells
 from polars_mecor.inference.clusters.covariance import (
     ALWAYS_DELETED,
     MOST_DELETED,
@@ -41,8 +42,14 @@ class Refitted(ClusteredEstimator):
         return self._scores.influences()
 
     def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
+        return self._stacked(sums, len(self._fitted.samples[0].occupied))
+
+    def summed_by_cell(self, sums: Mapping[int, Array], cells: Cells) -> Summed:
+        return self._stacked(sums, cells.n_labels)
+
+    def _stacked(self, sums: Mapping[int, Array], n_sums: int) -> Summed:
         jacobians = {name: self._scores.jacobian(self._fitted.linearised(name)) for name in self._names}
-        return Summed(self._scores.stacked(sums, len(self._fitted.samples[0].occupied)), jacobians)
+        return Summed(self._scores.stacked(sums, n_sums), jacobians)
 
     def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
         if self._fitted.inputs.fitter.needs_only_totals:

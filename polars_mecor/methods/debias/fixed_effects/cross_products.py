@@ -20,6 +20,8 @@ import numpy as np
 
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.inference.clusters.cells import Cells
+from polars_mecor.methods.debias.fixed_effects.pairs import Pairs
 from polars_mecor.methods.debias.true_model import true_entries
 from polars_mecor.methods.debias.two_phase import shared_design
 from polars_mecor.numerics.arrays import Array
@@ -31,12 +33,10 @@ THIN_LEVEL_ROWS = 10
 """A level with fewer validated rows than this is thin, unless those are all its rows."""
 ROWS_PER_PREDICTOR = 10
 """Error-free terms join the prediction only if the subset has this many rows for each predictor."""
-ENOUGH_PAIRS = 10
-"""With fewer pairs than this, their weights are scaled down if they are too large, but never up."""
-EXCESS_PAIRS_RATIO = 2
-"""With this many times the validated pairs that independent draws would give, rows were drawn by stratum."""
-PARTNERED_SHARE = 0.9
-"""So they were if this share of the validated rows have a validated partner in their stratum."""
+PAIRS_TO_COMPARE = 30
+ALIKE_Z = 4
+MATERIAL_LIKENESS = 0.1
+"""Validated pairs are too alike if their variance is below that of all pairs by this share, and by `ALIKE_Z` errors."""
 
 
 class ThinLevel(NamedTuple):
@@ -81,8 +81,8 @@ def _levels(inputs: Inputs, number: int) -> Iterator[tuple[Array, list[int]]]:
 class WithinFit:
     """One group's fit within strata, by the formula at the top of this module."""
 
-    def __init__(self, inputs: Inputs, number: int, rows: HeldSample) -> None:
-        """Fit the group with this `number`, given its validated rows."""
+    def __init__(self, inputs: Inputs, number: int, rows: HeldSample, cells: Cells | None) -> None:
+        """Fit the group with this `number`, given its validated rows and the cells of any strata that clusters cut."""
         self._inputs, self._number, self.rows = inputs, number, rows
         total = inputs.totals.pooled()
         self._view, self._products = inputs.totals.layout.views[None], total.products[number]
@@ -99,7 +99,7 @@ class WithinFit:
         """The loadings of m̃."""
         self.predicted = matmul(loadings, rows.z)
         self.share = rows.z[self._view.share] * self.mean_weight
-        self._pair_up()
+        self._pair_up(cells)
         crossed = matmul(self.predicted * self.weight, self.errors.T)
         self.with_entries = matmul(loadings, self._products)
         """Σ w m̃ z′ over all rows."""
@@ -109,7 +109,7 @@ class WithinFit:
             + crossed.T
             + matmul(self.errors * (self.weight * (1 - self.share)), self.errors.T)
         )
-        of_pairs = matmul(self.errors, self.paired_errors.T)
+        of_pairs = matmul(self.errors, self.over_pairs(self.errors).T)
         products -= (of_pairs + of_pairs.T) / 2
         self._solve(products)
 
@@ -161,47 +161,54 @@ class WithinFit:
         centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
         return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
 
-    def _pair_up(self) -> None:
-        """Weight the pairs (i, j) of validated rows that share a stratum, so that they stand for all pairs.
+    def _pair_up(self, cells: Cells | None) -> None:
+        """Find the validated pairs that share a stratum, of two kinds: those in one cluster, and those in two.
 
-            gᵢ gⱼ / W                          if rows were drawn independently,
-            gᵢ (1 − sᵢ) gⱼ / Σ_partners gₖ     if they were drawn a few to a stratum, or whole strata were.
-
-        In the second case each row's validated partners stand for all its partners. Either way the weights are then
-        scaled to their known total, Σ w (1 − s).
+        If whole clusters were drawn, the first kind had the greater chance, and its errors may be more alike.
         """
-        stratum = np.unique(self.rows.z[self._inputs.model.stratum], return_inverse=True)[1]
-
-        def over_partners(values: Array) -> Array:
-            """Give Σ gⱼ vⱼ for each row, over the other validated rows j of its stratum."""
-            return np.bincount(stratum, self.weight * values)[stratum] - self.weight * values
-
+        strata = self.rows.z[self._inputs.model.stratum]
+        self._stratum = np.unique(strata, return_inverse=True)[1]
         self.all_pairs = self._products[0, 0] - self._products[0, self._view.share] * self.mean_weight
         """The total of wᵢ wⱼ / W over all pairs, which is Σ w (1 − s)."""
-        has_partner = np.bincount(stratum)[stratum] > 1
-        partners = over_partners(np.ones(len(stratum))) * has_partner
-        per_partner = self.weight * self.share / self.rows.weight * has_partner
-        if self._drawn_by_stratum(has_partner, float(matmul(per_partner, partners))):
-            per_partner = self.weight * (1 - self.share) / np.where(has_partner, partners, np.inf)
+        row = np.arange(len(strata))
+        kinds = [(self._stratum, row, 1 - self.share, self.all_pairs)]
+        if cells is not None:
+            own = cells.cluster_group[cells.cluster] == self._number
+            apart, share = matmul(cells.weight[own], 1 - cells.share[own]), cells.shares(strata, self.rows.cluster)
+            cell = np.unique(self._stratum * len(cells.cluster_group) + self.rows.cluster, return_inverse=True)[1]
+            kinds = [(cell, row, share - self.share, self.all_pairs - apart), (self._stratum, cell, 1 - share, apart)]
+        self.pairs = [
+            Pairs(self.weight, self.share / self.rows.weight, *kind)
+            for kind in kinds
+            if kind[-1] > SINGULAR * self.all_pairs
+        ]
+        # The variance of a sum over n pairs is about its total weight squared, over n.
+        variance = sum(np.square(each.total / self.all_pairs) / max(each.count, 1) for each in self.pairs)
+        self.n_pairs = 1 / variance if any(each.count for each in self.pairs) else 0.0
+        """The effective number of pairs."""
 
-        seen = per_partner * partners
-        self.n_pairs = seen.sum() ** 2 / matmul(seen, seen) / 2 if has_partner.any() else 0.0
-        """The effective number of pairs (Kish's), counting one for every two rows that have a partner."""
-        factor = self.all_pairs / seen.sum() if self.n_pairs else 0
-        factor = factor if has_partner.sum() >= 2 * ENOUGH_PAIRS else min(factor, 1)
-        self.pair_weight = seen * factor
-        """The weight of all the pairs that each row leads."""
-        self.paired_errors = np.array([over_partners(each) for each in self.errors]) * per_partner * factor
-        """The same pairs' weighted sum of the other row's e."""
+    def over_pairs(self, values: Array) -> Array:
+        """Give each row's weighted sum of its partners' `values`. Both have shape (variables, rows)."""
+        return sum((each.sum(values) for each in self.pairs), np.zeros_like(values))
 
-    def _drawn_by_stratum(self, has_partner: Array, if_independent: float) -> bool:
-        """Say whether nearly every validated row that could have a partner has one, or far more do than by chance.
+    def too_alike(self) -> bool:
+        """Say whether the pairs' substitutes are more alike than those of all pairs, as if they were drawn together.
 
-        `if_independent` is the pairs' total weight if rows were drawn independently. It should then be about right.
+        The pairs' sum of (mᵢ − mⱼ)² / 2, for a substitute m, estimates Σ w m̃², which is known.
         """
-        could = self.weight * (1 - self.share)
-        too_many = has_partner.sum() >= 2 * ENOUGH_PAIRS and if_independent > EXCESS_PAIRS_RATIO * self.all_pairs
-        return bool(too_many or matmul(could, has_partner) >= PARTNERED_SHARE * could.sum())
+        model, z = self._inputs.model, self.rows.z
+        weight = self.over_pairs(z[:1])[0]
+        for entry in (each for each in range(1, model.outcome + 1) if true_entries(model)[each] != each):
+            loadings = self._centred()[entry]
+            m = matmul(loadings, z)
+            partners, squares = self.over_pairs(np.array([m, m**2]))
+            differences = (m**2 * weight + squares) / 2 - m * partners
+            mean = differences.sum() / weight.sum()
+            ratio = mean / (loadings @ self._products @ loadings / self.all_pairs)
+            error = np.linalg.norm(np.bincount(self._stratum, differences - mean * weight)) / differences.sum()
+            if self.n_pairs >= PAIRS_TO_COMPARE and ratio < 1 - max(ALIKE_Z * error, MATERIAL_LIKENESS):
+                return True
+        return False
 
     @property
     def signal(self) -> float:

@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.contract import WEAK_F, Correction, ErrorModel, Job
-from polars_mecor.errors import FragileEstimateWarning, WeakCalibrationWarning
+from polars_mecor.errors import FragileEstimateWarning, NonRandomSubsetWarning, WeakCalibrationWarning
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.inference.clusters.cells import Cells, cells_of
 from polars_mecor.methods.debias.calibration import calibration
 from polars_mecor.methods.debias.checks import WHERE, validated_patterns
 from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
@@ -34,6 +35,10 @@ UNPAIRED = (
     "Hardly any validated rows share a stratum{groups}, so they can't show how much of a covariate's error is common "
     "to a stratum. The interval is wide to allow for that. Validate rows in pairs from one stratum, or whole strata."
 )
+TOGETHER = (
+    "The validated rows of a stratum are more alike than its other rows{groups}, as when whole documents of an outlet "
+    "were checked. That biases the estimate. Give whatever was drawn whole as cluster=."
+)
 
 
 def estimate(inputs: Inputs, job: Job) -> Correction:
@@ -44,7 +49,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         return correction  # A resample of the totals is for the naive fit alone.
 
     rows = HeldSample.gather(job.samples[0], None, canonical=False, patterns=validated_patterns(inputs))
-    fits = _fit_groups(inputs, rows)
+    fits = _fit_groups(inputs, rows, cells_of(job.samples[0]))
     for number, fit in fits.items():
         value[number] = fit.value
     for study in inputs.model.studies:
@@ -57,7 +62,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     )
 
 
-def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
+def _fit_groups(inputs: Inputs, rows: HeldSample, cells: Cells | None) -> dict[int, WithinFit]:
     """Fit each group that can be fitted. Flag the others, and warn of those with a thin subset."""
     problems, model = inputs.problems, inputs.model
     n_validated = np.bincount(rows.group, minlength=inputs.totals.batch)
@@ -71,13 +76,13 @@ def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
         ),
     )
     fits = {
-        number: WithinFit(inputs, number, rows.take(rows.span(number)))
+        number: WithinFit(inputs, number, rows.take(rows.span(number)), cells)
         for number in np.flatnonzero(~problems.all_failed).tolist()
     }
-    singular, unpaired, weak = np.zeros((3, inputs.totals.batch), bool)
+    singular, unpaired, weak, alike = np.zeros((4, inputs.totals.batch), bool)
     for number, fit in fits.items():
         singular[number], unpaired[number] = fit.singular, fit.n_pairs < FEWEST_PAIRS
-        weak[number] = fit.signal < WEAK_F
+        weak[number], alike[number] = fit.signal < WEAK_F, fit.too_alike()
     problems.flag(
         singular,
         "The validation subset leaves the true values no variation within strata: a reference is constant within "
@@ -86,5 +91,6 @@ def _fit_groups(inputs: Inputs, rows: HeldSample) -> dict[int, WithinFit]:
     )
     problems.warn(FragileEstimateWarning, n_validated < 2 * least, SMALL)
     problems.warn(FragileEstimateWarning, unpaired & (len(model.error_free) < model.n_terms), UNPAIRED)
+    problems.warn(NonRandomSubsetWarning, alike & (len(model.error_free) < model.n_terms), TOGETHER)
     problems.warn(WeakCalibrationWarning, weak & ~unpaired, WEAK)
     return {number: fit for number, fit in fits.items() if not fit.singular}

@@ -11,7 +11,8 @@ import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.floor import Floor, clustering
-from polars_mecor.methods.debias.fixed_effects.cross_products import ENOUGH_PAIRS, WithinFit
+from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
+from polars_mecor.methods.debias.fixed_effects.pairs import ENOUGH_PAIRS
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.model import ErrorProne, Model

@@ -8,13 +8,14 @@ A change D in the cross-products moves the coefficients by A⁻¹ D b, where A h
 1).
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.inference.clusters.cells import Cells
 from polars_mecor.inference.clusters.covariance import ClusteredEstimator, Deleted, Summed, cluster_covariances
 from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
 from polars_mecor.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
@@ -77,9 +78,14 @@ def _pair_terms(fit: WithinFit) -> tuple[Array, Array]:
     Row i's move is −A⁻¹ eᵢ Σⱼ pᵢⱼ eⱼ′b, where pᵢⱼ is the weight of its pair with row j. The shapes are (terms, rows)
     and (terms,).
     """
-    moves = matmul(-fit.inverse, fit.errors[:-1]) * matmul(fit.to_residual, fit.paired_errors)
-    mean = moves.sum(axis=1) / fit.all_pairs
-    return moves - mean[:, None] * fit.pair_weight, mean * fit.pair_weight.sum() / fit.all_pairs
+    terms, error = matmul(-fit.inverse, fit.errors[:-1]), matmul(fit.to_residual, fit.errors)
+    moves, carried = np.zeros_like(terms), np.zeros(len(terms))
+    for pairs in fit.pairs:
+        weight, partners = pairs.sum(np.array([np.ones_like(error), error]))
+        mean = matmul(terms, partners) / pairs.total
+        moves += terms * partners - mean[:, None] * weight
+        carried += mean * weight.sum() / fit.all_pairs
+    return moves, carried
 
 
 class _ClusteredWithinFits(ClusteredEstimator):
@@ -100,8 +106,8 @@ class _ClusteredWithinFits(ClusteredEstimator):
         self._every_row = _EveryRow(
             np.zeros(shape), np.zeros(shape[::2]), {pattern: np.zeros(shape) for pattern in inputs.totals.sums}
         )
-        self._validated = np.zeros((model.n_terms, len(sample.occupied)))
-        """The sums, by cluster, of what only the validated rows add."""
+        self._validated: dict[int, Array] = {}
+        """By group, what only the validated rows add, with shape (terms, rows)."""
         for number, fit in fits.items():
             self._add(number, fit, model)
 
@@ -109,7 +115,7 @@ class _ClusteredWithinFits(ClusteredEstimator):
         """Enter one group's estimate, and its rows' influences."""
         self.values[TARGET][0, number] = fit.value
         (own, of_cells), (paired, of_pairs) = _own_terms(fit), _pair_terms(fit)
-        np.add.at(self._validated.T, fit.rows.cluster, (own + paired).T)
+        self._validated[number] = own + paired
         one, every_row = model.identity[0], self._every_row
         one_less_share = one - model.identity[model.layouts[0].views[None].share] * fit.mean_weight
         every_row.terms[number] = fit.inverse @ fit.loadings[:-1]
@@ -122,10 +128,18 @@ class _ClusteredWithinFits(ClusteredEstimator):
         return [self._every_row]
 
     def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
+        return self._with_validated(sums[0], lambda _, cluster: cluster)
+
+    def summed_by_cell(self, sums: Mapping[int, Array], cells: Cells) -> Summed:
+        return self._with_validated(sums[0], cells.labels)
+
+    def _with_validated(self, sums: Array, label: Callable[[Array, Array], Array]) -> Summed:
+        """Add to the `sums` over all rows what the validated ones add, by a `label` of their stratum and cluster."""
         batch, n_terms = self.values[TARGET].shape[1:]
-        return Summed(
-            sums[0] + self._validated, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))}
-        )
+        for number, moves in self._validated.items():
+            rows = self._fits[number].rows
+            np.add.at(sums.T, label(rows.z[self._inputs.model.stratum], rows.cluster), moves.T)
+        return Summed(sums, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))})
 
     def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
         """Divide each cluster's influence by one less its leverage on the naive fit.
@@ -136,7 +150,7 @@ class _ClusteredWithinFits(ClusteredEstimator):
         assert sample.cluster_group is not None and root is not None
         wanted = sample.occupied & np.isin(sample.cluster_group, groups)
         sums = scan(partial(sum_by_cluster, {0: self._every_row}, len(wanted)))
-        influences, group = (sums[0] + self._validated).T[wanted], sample.cluster_group[wanted]
+        influences, group = self.summed(sums, groups).influences.T[wanted], sample.cluster_group[wanted]
         leverages = scan(partial(leverage_matrices, self._naive, np.where(wanted, np.cumsum(wanted) - 1, -1)))
         values, vectors = eigh(np.nan_to_num(leverages))
         to_whitened = (root @ self._naive.products[:, :-1, :-1])[group]
