@@ -10,6 +10,7 @@ regressing a reference or the later replicates on t, or are assumed, or follow f
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from polars_mecor.numerics.linalg import apply, combine, diagonal, dot, invert, 
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.levels import absent_terms, present_levels
 from polars_mecor.rows.model import ErrorProne, Pattern
+
+Tested: TypeAlias = tuple[Quantity, tuple[Array, Array]]
+"""A calibration's coefficients, with its F statistic and degrees of freedom."""
 
 FEWEST_IN_LEVEL = 2.5
 """The validated rows, by weight, that a level needs for a slope of its own."""
@@ -139,17 +143,29 @@ def calibrate(inputs: Inputs) -> Calibrations:
     )
 
 
-def _from_measures(inputs: Inputs, study: ErrorProne) -> tuple[Quantity, tuple[Array, Array]]:
-    """Fit a study's calibration, and give its F statistic and degrees of freedom."""
+def _from_measures(inputs: Inputs, study: ErrorProne) -> Tested:
+    """Fit a study's calibration, in the way that suits each batch member."""
     by_variance = reinterviews.by_error_variance(inputs, study)
-    if by_variance.any():
-        implied = reinterviews.calibration(inputs, study)
-        if by_variance.all():
-            return implied(inputs, study, evaluate(implied)[:, study.entry])
+    if not by_variance.any():
+        return _by_regression(inputs, study)
+    if by_variance.all():
+        return reinterviews.calibration(inputs, study)
+
+    def only_for(members: Array, calibration: Callable[[Inputs, ErrorProne], Tested]) -> Tested:
+        quiet = inputs.without_problems()
+        found = calibration(quiet, study)
+        inputs.problems.flag(quiet.problems.failed & members, quiet.problems.reason)
+        return found
+
+    implied, implied_test = only_for(by_variance, reinterviews.calibration)
+    fitted, test = only_for(~by_variance, _by_regression)
+    f_statistic, df = np.where(by_variance, implied_test, test)
+    return lambda at: np.where(by_variance[:, None], implied(at), fitted(at)), (f_statistic, df)
+
+
+def _by_regression(inputs: Inputs, study: ErrorProne) -> Tested:
     fit = regression(inputs, study)
     test = fit.f_statistic(mean_slope(inputs, study, fit.value.shape[-1])), fit.df
-    if by_variance.any():
-        return lambda at: np.where(by_variance[:, None], implied(at), at[fit]), test
     return _external(inputs, study, fit) if fit.sample else _looked_up(fit), test
 
 

@@ -22,7 +22,7 @@ from polars_mecor.calibration.reinterviews import suits_error_variance
 from polars_mecor.calibration.shared_readings import ROWS_SOUGHT, are_shared, sought
 from polars_mecor.errors import AssumptionWarning, MecorError
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.inference.clusters.cells import Cells
+from polars_mecor.inference.clusters.cells import CutCells
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR, apply, diagonal, whiten
 from polars_mecor.numerics.unthreaded import matmul
@@ -155,7 +155,7 @@ class _Strata:
         self._weight = self._sums[None][0]
         self.group = np.rint(_ratio(groups, self._weight)).astype(np.intp)
         """Each stratum's group."""
-        self.cells: Cells | None = None
+        self.cells: CutCells | None = None
         """The cells of the strata that the clusters cut."""
         self._read_by_cell = False
         """Whether each assumed variance is that of one reading for a whole cell."""
@@ -167,7 +167,7 @@ class _Strata:
         stratum = keys // len(cluster_group)
         cut = np.bincount(stratum)[stratum] > 1
         if cut.any():
-            self.cells = Cells(keys, weight, weight / self._weight[stratum], cluster_group).take(cut)
+            self.cells = CutCells(keys, weight, weight / self._weight[stratum], cluster_group).take(cut)
             squares = diagonal(self._totals.pooled().products).sum(axis=0)[self._assumed]
             between = np.array([(each**2 / weight).sum() for each in sums])
             self._read_by_cell = bool(sums and (squares - between <= SINGULAR * squares).all())
@@ -194,12 +194,12 @@ class _Strata:
                 redundant[group, terms] = _dependent_on_earlier(products[group], absent[group])
         return redundant
 
-    def leverage(self, slopeless: Array) -> "_Leverage":
+    def leverage(self, slopeless: Array) -> "_LeverageWithin":
         """Give what finds the rows' leverages. `slopeless` marks, by (group, term), those that the strata absorb."""
         model, totals = self._model, self._totals
         means = _ratio(self._sums[None], self._weight) + totals.origin[self.group, : model.outcome + 1].T
         slopes = SlopeLeverage.of(model.error_free[1:], self._within, absent_terms(totals) | slopeless, means)
-        return _Leverage(slopes, self._weight, self.cells if self._read_by_cell else None)
+        return _LeverageWithin(slopes, self._weight, self.cells if self._read_by_cell else None)
 
     def shared_readings(self) -> Array:
         """Mark, by (group, term), the substitutes whose readings are shared by rows that are not known to do so."""
@@ -328,12 +328,12 @@ def _sum_by_stratum(
 
 
 @dataclass
-class _Leverage:
+class _LeverageWithin:
     """Finds the rows' leverages on the fixed effects and the error-free terms."""
 
     slopes: SlopeLeverage
     stratum_weight: Array
-    cells: Cells | None
+    cells: CutCells | None
     """If the rows of a cell share one reading, the cells. Their stratum's mean then fits them as one."""
 
     def __call__(self, chunk: Chunk, stratum: Array) -> Array:
@@ -355,7 +355,7 @@ class _Centring:
     share_per_weight: Array
     constants: Sequence[Array]
     """Further entries, each with one value for each group."""
-    leverage: _Leverage | None
+    leverage: _LeverageWithin | None
 
     def __call__(self, chunk: Chunk) -> Chunk:
         columns = dict(zip(self.layout.stored, chunk.columns, strict=True))

@@ -110,8 +110,8 @@ def by_error_variance(inputs: Inputs, study: ErrorProne) -> Array:
     return total.products[:, 0, view.by_variance] > total.weight / 2
 
 
-def calibration(inputs: Inputs, study: ErrorProne) -> Quantity:
-    """Give the coefficients of E[X | t], with shape (..., terms)."""
+def calibration(inputs: Inputs, study: ErrorProne) -> tuple[Quantity, tuple[Array, Array]]:
+    """Give the coefficients of E[X | t], with shape (..., terms), and the test of `_f_test`."""
     model, totals, leverage = inputs.model, inputs.totals, inputs.totals.layout.leverage
     assert study.measures is not None and leverage is not None
     repeated, one, size = inputs.subset(study, study.least), model.identity[:1], len(model.prone)
@@ -147,15 +147,16 @@ def calibration(inputs: Inputs, study: ErrorProne) -> Quantity:
         f"Too few rows of the subset of {study.name!r} share their stratum with another row, so the error within "
         "strata can't be estimated. Measure more rows, or see AssumedVariance.",
     )
+    attenuation = evaluate(row)[:, study.entry]
     inputs.problems.flag(
-        evaluate(row)[:, study.entry] <= 0,
+        attenuation <= 0,
         f"The error in {study.substitute!r} is as large as all its variation within strata, which leaves the true "
         "value none. Check that the measures are of the same thing, or absorb a coarser factor.",
     )
-    return row
+    return row, _f_test(inputs, study, attenuation)
 
 
-def f_test(inputs: Inputs, study: ErrorProne, attenuation: Array) -> tuple[Array, Array]:
+def _f_test(inputs: Inputs, study: ErrorProne, attenuation: Array) -> tuple[Array, Array]:
     """Give F = ν R² / (1 − R²) for the substitute as a predictor of the subset's measure, and ν. Shape (batch,).
 
     R² is the `attenuation` factor for a true value, and its square for a replicate.

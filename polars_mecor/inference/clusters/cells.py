@@ -37,7 +37,7 @@ LEAST_KEPT = 0.5
 
 
 @dataclass(frozen=True)
-class Cells:
+class CutCells:
     """Some cells of the strata that are cut. Arrays have shape (cells,), in the order of `keys`."""
 
     keys: Array
@@ -56,8 +56,8 @@ class Cells:
     def cluster(self) -> Array:
         return self.keys % len(self.cluster_group)
 
-    def take(self, kept: Array) -> "Cells":
-        return Cells(self.keys[kept], self.weight[kept], self.share[kept], self.cluster_group)
+    def take(self, kept: Array) -> "CutCells":
+        return CutCells(self.keys[kept], self.weight[kept], self.share[kept], self.cluster_group)
 
     def find(self, stratum: Array, cluster: Array) -> Array:
         """Give the places of some rows' cells, or −1 for a row that is in none of these."""
@@ -70,7 +70,7 @@ class Cells:
         place = self.find(stratum, cluster)
         return np.where(place < 0, 1, self.share[place])
 
-    def dependent(self) -> "Cells | None":
+    def dependent(self) -> "CutCells | None":
         """Give the cells of the strata that have few enough to matter, or None if there are none."""
         kept = np.bincount(self.stratum, self.share**2)[self.stratum] * MOST_CELLS_IN_STRATUM >= 1 - 1e-9
         return self.take(kept) if kept.any() else None
@@ -119,10 +119,10 @@ class Cells:
 class SampleWithCells(Sample):
     """A sample whose clusters may cut across its strata."""
 
-    cells: Cells | None = None
+    cells: CutCells | None = None
 
 
-def cells_of(sample: Sample) -> Cells | None:
+def cells_of(sample: Sample) -> CutCells | None:
     """Give the cells of a sample's strata that are cut, if any are."""
     return sample.cells if isinstance(sample, SampleWithCells) else None
 

@@ -24,7 +24,7 @@ from polars_mecor.errors import FewClustersWarning, listed
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component
-from polars_mecor.inference.clusters.cells import Cells, cells_of
+from polars_mecor.inference.clusters.cells import CutCells, cells_of
 from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
 from polars_mecor.inference.clusters.leverage import Leverages, distinct_designs, row_leverages, terms_on_one_cluster
 from polars_mecor.numerics.arrays import Array
@@ -114,7 +114,7 @@ class ClusteredEstimator(ABC):
         influence should there use what deleting a row would change.
         """
 
-    def summed_by_cell(self, sums: Mapping[int, Array], cells: Cells) -> Summed:
+    def summed_by_cell(self, sums: Mapping[int, Array], cells: CutCells) -> Summed:
         """Do as `summed`, from sums by the labels of some cells. Only an estimator with fixed effects needs to."""
         raise NotImplementedError
 
@@ -215,7 +215,7 @@ class _ClusterCovariances:
             matters[group] = (ratio > 1 + MATERIAL_INFLATION).any()
         return matters
 
-    def allow_for_cells(self, cells: Cells) -> None:
+    def allow_for_cells(self, cells: CutCells) -> None:
         """Allow for the dependence between the parts of a stratum that lie in different clusters."""
         estimator, stratum = self._estimator, self._inputs.model.stratum
         assert stratum is not None

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from polars_mecor.inference.clusters.cells import Cells
+from polars_mecor.inference.clusters.cells import CutCells
 from polars_mecor.inference.clusters.covariance import (
     ALWAYS_DELETED,
     MOST_DELETED,
@@ -44,7 +44,7 @@ class Refitted(ClusteredEstimator):
     def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
         return self._stacked(sums, len(self._fitted.samples[0].occupied))
 
-    def summed_by_cell(self, sums: Mapping[int, Array], cells: Cells) -> Summed:
+    def summed_by_cell(self, sums: Mapping[int, Array], cells: CutCells) -> Summed:
         return self._stacked(sums, cells.n_labels)
 
     def _stacked(self, sums: Mapping[int, Array], n_sums: int) -> Summed:

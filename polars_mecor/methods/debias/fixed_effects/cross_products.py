@@ -20,7 +20,7 @@ import numpy as np
 
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.inference.clusters.cells import Cells
+from polars_mecor.inference.clusters.cells import CutCells
 from polars_mecor.methods.debias.fixed_effects.pairs import Pairs
 from polars_mecor.methods.debias.true_model import true_entries
 from polars_mecor.methods.debias.two_phase import shared_design
@@ -81,7 +81,7 @@ def _levels(inputs: Inputs, number: int) -> Iterator[tuple[Array, list[int]]]:
 class WithinFit:
     """One group's fit within strata, by the formula at the top of this module."""
 
-    def __init__(self, inputs: Inputs, number: int, rows: HeldSample, cells: Cells | None) -> None:
+    def __init__(self, inputs: Inputs, number: int, rows: HeldSample, cells: CutCells | None) -> None:
         """Fit the group with this `number`, given its validated rows and the cells of any strata that clusters cut."""
         self._inputs, self._number, self.rows = inputs, number, rows
         total = inputs.totals.pooled()
@@ -161,7 +161,7 @@ class WithinFit:
         centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
         return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
 
-    def _pair_up(self, cells: Cells | None) -> None:
+    def _pair_up(self, cells: CutCells | None) -> None:
         """Find the validated pairs that share a stratum, of two kinds: those in one cluster, and those in two.
 
         If whole clusters were drawn, the first kind had the greater chance, and its errors may be more alike.

@@ -13,7 +13,7 @@ import numpy as np
 from polars_mecor.contract import WEAK_F, Correction, ErrorModel, Job
 from polars_mecor.errors import FragileEstimateWarning, NonRandomSubsetWarning, WeakCalibrationWarning
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.inference.clusters.cells import Cells, cells_of
+from polars_mecor.inference.clusters.cells import CutCells, cells_of
 from polars_mecor.methods.debias.calibration import calibration
 from polars_mecor.methods.debias.checks import WHERE, validated_patterns
 from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
@@ -62,7 +62,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     )
 
 
-def _fit_groups(inputs: Inputs, rows: HeldSample, cells: Cells | None) -> dict[int, WithinFit]:
+def _fit_groups(inputs: Inputs, rows: HeldSample, cells: CutCells | None) -> dict[int, WithinFit]:
     """Fit each group that can be fitted. Flag the others, and warn of those with a thin subset."""
     problems, model = inputs.problems, inputs.model
     n_validated = np.bincount(rows.group, minlength=inputs.totals.batch)

@@ -15,13 +15,13 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.inference.clusters.cells import Cells
+from polars_mecor.inference.clusters.cells import CutCells
 from polars_mecor.inference.clusters.covariance import ClusteredEstimator, Deleted, Summed, cluster_covariances
 from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
 from polars_mecor.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
 from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply
+from polars_mecor.numerics.linalg import apply, dot
 from polars_mecor.numerics.unthreaded import eigh, matmul
 from polars_mecor.rows.model import Model, Pattern
 from polars_mecor.rows.sample import Sample
@@ -130,7 +130,7 @@ class _ClusteredWithinFits(ClusteredEstimator):
     def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
         return self._with_validated(sums[0], lambda _, cluster: cluster)
 
-    def summed_by_cell(self, sums: Mapping[int, Array], cells: Cells) -> Summed:
+    def summed_by_cell(self, sums: Mapping[int, Array], cells: CutCells) -> Summed:
         return self._with_validated(sums[0], cells.labels)
 
     def _with_validated(self, sums: Array, label: Callable[[Array, Array], Array]) -> Summed:
@@ -151,6 +151,9 @@ class _ClusteredWithinFits(ClusteredEstimator):
         wanted = sample.occupied & np.isin(sample.cluster_group, groups)
         sums = scan(partial(sum_by_cluster, {0: self._every_row}, len(wanted)))
         influences, group = self.summed(sums, groups).influences.T[wanted], sample.cluster_group[wanted]
+        # The fit passes through the terms' means, wherever their origins lie.
+        sums_of_terms = self._naive.products[group, 0, :-1]
+        influences[:, 0] = -dot(influences, sums_of_terms) / sums_of_terms[:, 0]
         leverages = scan(partial(leverage_matrices, self._naive, np.where(wanted, np.cumsum(wanted) - 1, -1)))
         values, vectors = eigh(np.nan_to_num(leverages))
         to_whitened = (root @ self._naive.products[:, :-1, :-1])[group]
