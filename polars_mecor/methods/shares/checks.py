@@ -13,9 +13,11 @@ from polars_mecor.errors import (
     FewClustersWarning,
     FragileEstimateWarning,
     MecorError,
+    NonRandomSubsetWarning,
     WeakCalibrationWarning,
     listed,
 )
+from polars_mecor.methods.shares.chances import contradicted
 from polars_mecor.methods.shares.counts import Counts
 from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata
 from polars_mecor.methods.shares.intervals import Recorded, jeffreys
@@ -105,8 +107,13 @@ def assumption(study: Validation | External | AssumedAccuracy) -> str:
     return f"Assumes that the given sensitivity and specificity hold in these rows.{taken}"
 
 
-def check_subset(strata: PostStrata, *, substitute: str, reference: str, levels: Sequence[object]) -> Verdict:
-    """Check that each group has enough validated rows. The names and the substitute's `levels` are for messages."""
+def check_subset(
+    strata: PostStrata, *, substitute: str, reference: str, chance: str | None, levels: Sequence[object]
+) -> Verdict:
+    """Check that each group has enough validated rows, which agree with any column of `chance`.
+
+    The names and the substitute's `levels` are for messages.
+    """
     counts, unseen = strata.counts, strata.unseen
     n_validated = counts.by_group(counts.rows * counts.validated)
     clusters = counts.n_clusters(counts.validated)
@@ -135,6 +142,14 @@ def check_subset(strata: PostStrata, *, substitute: str, reference: str, levels:
             "rows in more of the large clusters, or cluster on a smaller unit.",
             (clusters >= CLUSTERS_TRUSTED)
             & (effective_validated_units(strata) < np.minimum(CLUSTERS_TRUSTED, clusters / 3)),
+        ),
+        Caution.of(
+            NonRandomSubsetWarning,
+            f"The rows that have {reference!r} were not drawn with the chances {chance!r}{GROUPS}: weighted by them, "
+            f"they are unlike all the rows in their chances or in {substitute!r}, which can bias the shares. Check the "
+            "column, and that the chosen rows were all validated. If the frame holds only the validated rows, add the "
+            "others, or leave out probability= and give 1 / chance as weights=.",
+            chance is not None and contradicted(strata),
         ),
     ]
     return _verdict(counts, failures, cautions)

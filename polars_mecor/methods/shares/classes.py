@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -102,6 +104,17 @@ def classes_of(truth: Observed, substitute: Observed) -> list[Any]:
         return rank == NO_CLASS, rank, isinstance(value, str), value
 
     return [value for _, value in sorted(zip(ranks, classes, strict=True), key=key)]
+
+
+def named_classes(substitute: Observed, classes: Sequence[Any]) -> list[int]:
+    """Find the class that each level of the substitute names, or `NO_CLASS`.
+
+    A column with numbers that are not classes is a score, and names none: its 1 does not mean True.
+    """
+    named = places(substitute.values, classes)
+    others = [value for value, place in zip(substitute.values, named, strict=True) if place == NO_CLASS]
+    is_score = any(isinstance(meaning(value), Real | Decimal) for value in others)
+    return [NO_CLASS] * len(named) if is_score else named
 
 
 def check_few(truth: Observed, substitute: Observed) -> None:

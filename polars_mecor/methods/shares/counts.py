@@ -1,15 +1,18 @@
 """The table of counts that every estimate of shares starts from, and sums over it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, pieces
 
 NO_CLASS = -1
 """Stands for the true class of rows that were not validated, and for the class of a level that names none."""
+BLOCK_NUMBERS = 2**16
+"""About how many numbers an array of shape (line, class) may hold. Classes are taken a few at a time to keep to it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,10 +49,11 @@ class Counts:
     chances: Array
     """Σ π."""
     n_groups: int
-    names_class: Array
-    """Marks the class that each level of the substitute names, if it names any. Shape (level, class)."""
+    n_classes: int
+    named: Array
+    """The class that each level of the substitute names, or `NO_CLASS`. Shape (level,)."""
 
-    @property
+    @cached_property
     def validated(self) -> Array:
         """Marks the lines whose true class is known."""
         return np.asarray(self.truth != NO_CLASS)
@@ -80,15 +84,33 @@ class Counts:
         return add_up(values, self.group, self.n_groups)
 
     def mean(self, values: Array) -> Array:
-        """Give Σ w v / W, for values v between 0 and 1 of shape (line, class). Shape (group, class)."""
-        return np.clip(self.by_group(self.part[:, None] * values), 0, 1)
+        """Give Σ w v / W, for values v of shape (line, class). Shape (group, class)."""
+        return self.by_group(self.part[:, None] * values)
+
+    def by_group_and(self, classes: Array, values: Array) -> Array:
+        """Add up the lines' values by group and by their `classes`, leaving out `NO_CLASS`. Shape (group, class)."""
+        places = self.group.astype(np.int64) * self.n_classes + np.maximum(classes, 0)
+        sums = np.bincount(places, values * (classes != NO_CLASS), self.n_groups * self.n_classes)
+        return sums.reshape(self.n_groups, self.n_classes)
+
+    def in_blocks(self, work: Callable[[Array], Sequence[Array]]) -> list[Array]:
+        """Give `work` the numbers of a few classes at a time, and join its results, each of shape (group, class)."""
+        classes = np.arange(self.n_classes)
+        blocks = [work(classes[block]) for block in pieces(self.n_classes, BLOCK_NUMBERS // len(self.group))]
+        return [np.hstack(each) for each in zip(*blocks, strict=True)]
 
     def cluster_squares(self, values: Array) -> Array:
         """Add up values of shape (line, ...) in each cluster, and then the squares of those totals in each group."""
         assert self.cluster is not None
+        group = self._group_of_cluster
+        return add_up(add_up(values, self.cluster, len(group)) ** 2, group, self.n_groups)
+
+    @cached_property
+    def _group_of_cluster(self) -> Array:
+        assert self.cluster is not None
         group = np.zeros(self.cluster.max() + 1, np.intp)
         group[self.cluster] = self.group
-        return add_up(add_up(values, self.cluster, len(group)) ** 2, group, self.n_groups)
+        return group
 
     def unit_squares(self, values: Array, squares: Array) -> Array:
         """Add up in each group the squared totals of its independent units, which are its clusters or else its rows.
@@ -108,6 +130,8 @@ class Counts:
 def add_up(values: Array, places: Array, size: int) -> Array:
     """Add up values along their first axis into `size` totals. `places` says which total each one goes to."""
     n = len(places)
+    if values.size == n > 0:
+        return np.bincount(places, values.ravel(), size).reshape(size, *values.shape[1:])
     adder = sparse.csc_array((np.ones(n), places, np.arange(n + 1)), shape=(size, n))
     return np.asarray(adder @ values)
 
@@ -115,6 +139,8 @@ def add_up(values: Array, places: Array, size: int) -> Array:
 def ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """Divide by what is positive, and give `otherwise` where the divisor is not."""
     positive = bottom > 0
+    if positive.all():
+        return top / bottom
     return np.where(positive, top / np.where(positive, bottom, 1), otherwise)
 
 

@@ -1,52 +1,146 @@
 """The two estimators of shares: post-stratification on the substitute, and Rogan and Gladen's for a yes or no."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.methods.shares.counts import Counts, add_up, numbered, ratio
+from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
 from polars_mecor.numerics.arrays import Array
+
+TOLERATED_BIAS = 0.25
+"""Plain post-stratification is kept while H CV² / n is below this, which holds its bias to half a standard error."""
+
+
+class ClassShares(NamedTuple):
+    """What a validation subset shows of a few classes, in the symbols of `PostStrata`."""
+
+    classes: Array
+    """Their numbers."""
+    is_class: Array
+    """yₖ. Shape (line, class)."""
+    observed: Array
+    """Σ a yₖ / Σ a, or 0 where no row was validated. Shape (post-stratum, class)."""
+    expected: Array
+    """mₕₖ. Shape (post-stratum, class)."""
+    shares: Array
+    """pₕₖ. Shape (post-stratum, class)."""
+    estimate: Array
+    """θₖ. Shape (group, class)."""
 
 
 class PostStrata:
     """The estimate from a validation subset.
 
     A post-stratum h holds the rows of one group that have the same cell of `within=` and the same level of the
-    substitute. The share of class k is
+    substitute. Wₕ is its part of its group's weight. The share of class k is
 
-        θₖ = Σₕ Wₕ pₕₖ = Σ a yₖ,    with a = Wₕ d / Σₕ d.
+        θₖ = Σₕ Wₕ pₕₖ,    with Wₕ pₕₖ = Σ a yₖ + (Wₕ − Σ a) mₕₖ    and a = b (Wₕ + λₕ) / (Σ b + λₕ).
 
-    Wₕ is the post-stratum's part of its group's weight, and pₕₖ is the share of k among its validated rows. The second
-    sum is over the validated rows: yₖ is 1 for those of class k, d is the design weight, and a is the final weight.
+    The sums are over the post-stratum's validated rows. yₖ is 1 for those of class k, b is the design weight, scaled so
+    that Σ b is Wₕ on average, and a is the final weight. mₕₖ is the share that the rest of the group predicts.
+
+    Usually λₕ is 0. Then Σ a = Wₕ, and pₕₖ is the weighted share of k among the validated rows. But that ratio is
+    biased if they are few and their weights unequal: a small sample mostly misses the heavy rows, and the light ones
+    stand in for them. Many post-strata average away the noise, and not the bias. A large λₕ gives the difference
+    estimator, which has no such bias, whatever m is.
 
     Attributes:
         of_line: The post-stratum of each line of the counts. Shape (line,).
-        group, level: Each post-stratum's group, and its level of the substitute. Shape (post-stratum,).
-        part: Wₕ. Shape (post-stratum,).
-        seen: Marks the post-strata that have a validated row. Shape (post-stratum,).
+        group, level: Each post-stratum's group, and its level of the substitute. Shape (post-stratum,), as below.
+        named: The class that its level names, or `NO_CLASS`.
+        part: Wₕ.
+        n_validated: Its number of validated rows.
+        seen: Marks the post-strata that have a validated row.
+        has_chances: Marks those in which every row's chance is known.
+        shrinkage: λₕ.
+        total: Σ a.
         adjustment: a / d, or 0 for rows that were not validated. Shape (line,).
         final, final_squares: Σ a and Σ a². Shape (line,).
-        is_class: yₖ. Shape (line, class).
-        found: Wₕ pₕₖ, or 0 where no row was validated. Shape (post-stratum, class).
-        shares: pₕₖ, or a guess at it where no row was validated. Shape (post-stratum, class).
-        estimate: θₖ. Shape (group, class).
+        squares: Σ a². Shape (group,).
+        cluster_size: Σ_units (Σ a)² / Σ a², the typical number of validated rows in a cluster. Shape (group,).
     """
 
     def __init__(self, counts: Counts) -> None:
         self.counts = counts
         self.of_line, first = numbered(numbered(counts.group, counts.cell)[0], counts.level)
         self.group, self.level = counts.group[first], counts.level[first]
-        self.part = self.by_stratum(counts.part)
+        self.named, self.part = counts.named[self.level], self.by_stratum(counts.part)
+        self.n_validated = self.by_stratum(counts.rows * counts.validated)
+        self.seen, self.has_chances = self.n_validated > 0, self.by_stratum(counts.chances == 0) == 0
 
-        design = self.by_stratum(counts.design * counts.validated)
-        self.seen = design > 0
-        self.adjustment = ratio(self.part, design)[self.of_line] * counts.validated
+        scale = self._design_scale()[self.of_line] * counts.validated
+        base, base_squares = counts.design * scale, counts.design_squares * scale**2
+        total = self.by_stratum(base)
+        self.shrinkage = self._shrinkage(total, self.by_stratum(base_squares))
+        self.adjustment = ratio(self.part + self.shrinkage, total + self.shrinkage)[self.of_line] * scale
         self.final, self.final_squares = counts.design * self.adjustment, counts.design_squares * self.adjustment**2
+        self.total, self.squares = self.by_stratum(self.final), counts.by_group(self.final_squares)
+        self.cluster_size = ratio(counts.unit_squares(self.final, self.final_squares), self.squares)
 
-        self.is_class = counts.truth[:, None] == np.arange(counts.names_class.shape[1])
-        self.found = self.by_stratum(self.final[:, None] * self.is_class)
-        self.shares = np.where(self.seen[:, None], ratio(self.found, self.part[:, None]), self._guesses())
-        self.estimate = np.clip(self.by_group(self.part[:, None] * self.shares), 0, 1)
+        self._overall = ratio(counts.by_group_and(counts.truth, self.final), counts.by_group(self.final)[:, None])
+        self._error_rates = self._pooled_error_rates(base_squares)
+        self._same_level = numbered(self.group, self.level)[0]
+
+    def _design_scale(self) -> Array:
+        """Give b / d. Shape (post-stratum,).
+
+        It is Σ π / (n W), with a sum over all the post-stratum's rows, so that b allows for n rows having been drawn
+        where Σ π were expected. If some rows lack their chance, b is made to add up to 1 in the group.
+        """
+        counts = self.counts
+        by_count = ratio(self.by_stratum(counts.chances * counts.scale), self.n_validated)
+        by_weight = ratio(np.ones(counts.n_groups), counts.by_group(counts.design * counts.validated))
+        return np.where(self.has_chances, by_count, by_weight[self.group])
+
+    def _shrinkage(self, total: Array, squares: Array) -> Array:
+        """Give λₕ = Wₕ (H CV² / nₕ − `TOLERATED_BIAS`), or 0 if that is more, from each post-stratum's Σ b and Σ b².
+
+        CV² is the squared coefficient of variation of the weights within a post-stratum, averaged over the group's H
+        post-strata. The ratio's bias is of the order CV² / n, and the variance of θₖ of the order CV² / (H n).
+        """
+        variation = total * (ratio(self.n_validated * squares, total**2, 1.0) - 1)
+        variation = ratio(self.by_group(variation), self.by_group(total)) * self.by_group(self.seen)
+        return self.part * np.maximum(ratio(variation[self.group], self.n_validated) - TOLERATED_BIAS, 0)
+
+    def _pooled_error_rates(self, squares: Array) -> Array:
+        """Give the share of class k among the validated rows whose level names another class. Shape (group, class).
+
+        Rows are weighted by their `squares` b², since it is the heavy rows that m stands in for.
+        """
+        counts, named = self.counts, self.named[self.of_line]
+        squares = squares * (named != NO_CLASS)
+        errors = counts.by_group_and(counts.truth, squares * (counts.truth != named))
+        return ratio(errors, counts.by_group(squares)[:, None] - counts.by_group_and(named, squares))
+
+    def of_classes(self, classes: Array) -> ClassShares:
+        """Estimate the shares of some classes."""
+        is_class = self.counts.truth[:, None] == classes
+        found = self.by_stratum(self.final[:, None] * is_class)
+        observed, expected = ratio(found, self.total[:, None]), self._expected(classes, found)
+        # Without shrinkage Σ a is Wₕ, and rounding must not turn a share of 0 into another.
+        left = np.where(self.seen & (self.shrinkage == 0), 0, 1 - self.total / self.part)
+        shares = observed + left[:, None] * (expected - observed)
+        estimate = np.clip(self.by_group(self.part[:, None] * shares), 0, 1)
+        return ClassShares(classes, is_class, observed, expected, shares, estimate)
+
+    def _expected(self, classes: Array, found: Array) -> Array:
+        """Give mₕₖ, from the Σ a yₖ that were `found`. Shape (post-stratum, class).
+
+        A level that names a class is expected to err as the others do, and any other level to be like its group. But a
+        post-stratum with no validated row is first likened to the same level in the group's other cells.
+        """
+        rates, names = self._error_rates, self.named != NO_CLASS
+        wrong = rates.sum(axis=1)[self.group] - rates[self.group, self.named]
+        expected = rates[:, classes][self.group] / np.maximum(wrong, 1)[:, None]
+        expected = np.where(self.named[:, None] == classes, np.maximum(1 - wrong, 0)[:, None], expected)
+        expected[~names] = self._overall[:, classes][self.group[~names]]
+
+        in_level = np.bincount(self._same_level, self.total)[self._same_level]
+        if (likened := ~self.seen & (in_level > 0)).any():
+            alike = add_up(found, self._same_level, len(in_level))[self._same_level[likened]]
+            expected[likened] = alike / in_level[likened, None]
+        return expected
 
     def by_stratum(self, values: Array) -> Array:
         """Add up values of shape (line, ...) in each post-stratum."""
@@ -60,20 +154,6 @@ class PostStrata:
     def unseen(self) -> Array:
         """Σ Wₕ over the post-strata that have no validated row. Shape (group,)."""
         return self.by_group(self.part * ~self.seen)
-
-    def _guesses(self) -> Array:
-        """Guess pₕₖ in the post-strata that have no validated row. No limit depends on the guess being right.
-
-        The first choice is the same level in the group's other cells, the second is to take the level at its word, and
-        the last is the rest of the group.
-        """
-        in_group = self.by_group(self.found)[self.group]
-        guess = ratio(in_group, in_group.sum(axis=1, keepdims=True))
-        named = self.counts.names_class[self.level]
-        guess = np.where(named.any(axis=1, keepdims=True), named, guess)
-        same, first = numbered(self.group, self.level)
-        in_level = add_up(self.found, same, len(first))[same]
-        return ratio(in_level, in_level.sum(axis=1, keepdims=True), guess)
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ each proportion gets Jeffreys' limits, and the distances to them are added in sq
 estimates recovery, or MOVER.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from polars_mecor.methods.shares import variance
-from polars_mecor.methods.shares.counts import Counts, ratio
-from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata, rogan_gladen
+from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
+from polars_mecor.methods.shares.estimate import ClassShares, KnownAccuracy, PostStrata, rogan_gladen
 from polars_mecor.numerics.arrays import Array
 
 
@@ -45,16 +46,19 @@ def jeffreys(share: Array, size: Array, alpha: float) -> tuple[Array, Array]:
     The limits are the quantiles α / 2 and 1 − α / 2 of Beta(p n + ½, (1 − p) n + ½). They are stretched to hold p, so
     that they reach 0 when p is 0. A size of 0 stands for an exact figure, whose distances are 0.
     """
-    share, size = np.broadcast_arrays(np.clip(share, 0, 1), size)
-    below, above = np.zeros(share.shape), np.zeros(share.shape)
-    some = size > 0
-    p, n = share[some], size[some]
-    below[some] = p - special.betaincinv(p * n + 0.5, (1 - p) * n + 0.5, alpha / 2)
-    above[some] = special.betaincinv(p * n + 0.5, (1 - p) * n + 0.5, 1 - alpha / 2) - p
-    return np.maximum(below, 0), np.maximum(above, 0)
+    # Most cells of a table of many classes are empty, and those of one size have the same limits.
+    sizes, places = np.unique(size, return_inverse=True)
+    if_empty = special.betaincinv(0.5, sizes + 0.5, 1 - alpha / 2) * (sizes > 0)
+    share, size, if_empty = np.broadcast_arrays(share, size, if_empty[places])
+    below, above = np.zeros(share.shape), if_empty.copy()
+    some = np.nonzero(~(share <= 0) & (size > 0))
+    p, n = np.minimum(share[some], 1), size[some]
+    below[some] = np.maximum(p - special.betaincinv(p * n + 0.5, (1 - p) * n + 0.5, alpha / 2), 0)
+    above[some] = np.maximum(special.betaincinv(p * n + 0.5, (1 - p) * n + 0.5, 1 - alpha / 2) - p, 0)
+    return below, above
 
 
-def _few_clusters_discount(counts: Counts, n_units: Array, alpha: float) -> Array:
+def few_clusters_discount(counts: Counts, n_units: Array, alpha: float) -> Array:
     """Give (z / t)², by which a sample size shrinks when its variance is estimated from few clusters.
 
     z and t are the quantiles α / 2 of the normal, and of Student's t with `n_units` − 1 degrees of freedom. Without
@@ -72,18 +76,19 @@ def recorded_shares(counts: Counts, alpha: float) -> Recorded:
     The size is never above Kish's for the rows. If no row or every row names a class, nothing shows how alike the rows
     of a cluster are, and each cluster counts as one row.
     """
-    named = counts.names_class[counts.level].astype(float)
-    share, of_share = counts.mean(named), variance.variance_of_mean(counts, named)
+    named = counts.named[counts.level]
+    share = np.minimum(counts.by_group_and(named, counts.part), 1)
+    of_share = variance.variance_of_shares(counts, named)
     kish = ratio(np.ones(counts.n_groups), counts.by_group(counts.part_squares))
     size = np.minimum(variance.effective_size(share, of_share, counts.effective_units[:, None]), kish[:, None])
-    return Recorded(share, of_share, size * _few_clusters_discount(counts, counts.effective_units, alpha))
+    return Recorded(share, of_share, size * few_clusters_discount(counts, counts.effective_units, alpha))
 
 
 def naive_shares(counts: Counts, recorded: Recorded, alpha: float) -> Shares:
     """Take the substitute at its word. The shares are NaN in an empty group, and if the substitute names no class."""
     share = recorded.share
     below, above = jeffreys(share, recorded.size, alpha)
-    unknown = (counts.by_group(counts.rows) == 0) | (not counts.names_class.any())
+    unknown = (counts.by_group(counts.rows) == 0) | (counts.named == NO_CLASS).all()
     return Shares(share, np.sqrt(recorded.variance), share - below, share + above).blank(unknown)
 
 
@@ -96,7 +101,7 @@ def validated_shares(strata: PostStrata, alpha: float) -> Shares:
         √(Σⱼ (Wⱼ δⱼ)² + z² V).
 
     Wⱼ is pool j's part of the group, and δⱼ is the distance to Jeffreys' limit for its share of k, at Kish's effective
-    size. Both have the shape (pool, group, class). V is the variance that comes from the Wⱼ, and z is the normal
+    size. V is the variance that comes from the Wⱼ, and z is the normal
     quantile. Pooling can hide what matters, so each limit is moved out to the furthest of three:
 
     1. MOVER's.
@@ -106,51 +111,65 @@ def validated_shares(strata: PostStrata, alpha: float) -> Shares:
 
     Last, rows in a post-stratum with no validated row may all be of class k, or none may be. The limits allow both.
     """
-    estimate, sandwich, squares = strata.estimate, variance.sandwich(strata), variance.squared_weights(strata)
-    discount = _few_clusters_discount(strata.counts, variance.effective_validated_units(strata), alpha)
+    counts, squares, leverage = strata.counts, variance.squared_weights(strata), variance.average_leverage(strata)
+    discount = few_clusters_discount(counts, variance.effective_validated_units(strata), alpha)
 
-    part = _pooled(strata, (strata.part * strata.seen)[:, None])
-    share = ratio(_pooled(strata, strata.found), part)
-    size = ratio(part**2, _pooled(strata, squares[:, None])) / sandwich.design_effect
-    from_parts = special.ndtri(alpha / 2) ** 2 * sandwich.of_parts / discount
-    mover = [
-        np.sqrt(((part * distance) ** 2).sum(axis=0) + from_parts)
-        for distance in jeffreys(share, size * discount, alpha)
-    ]
-    whole = jeffreys(estimate, variance.effective_size(estimate, sandwich.total, np.zeros(1)) * discount, alpha)
-    below, above = np.maximum(np.maximum(mover, whole), _furthest_alone(strata, squares, alpha))
+    def of_classes(classes: Array) -> Shares:
+        found = strata.of_classes(classes)
+        estimate, sandwich = found.estimate, variance.sandwich(strata, found, leverage)
+        mover = np.stack([special.ndtri(alpha / 2) ** 2 * sandwich.of_parts / discount] * 2)
+        smoothed = sandwich.of_parts.copy()
+        for group, part, share, pool_squares in _pools(strata, found, squares):
+            size = ratio(part**2, pool_squares) / sandwich.design_effect[group]
+            for total, distance in zip(mover, jeffreys(share, size * discount[group], alpha), strict=True):
+                total += add_up((part * distance) ** 2, group, counts.n_groups)
+            smoothed += add_up(part**2 * variance.smoothed_variance(share, size), group, counts.n_groups)
+        whole = jeffreys(estimate, variance.effective_size(estimate, sandwich.total, np.zeros(1)) * discount, alpha)
+        below, above = np.maximum(np.maximum(np.sqrt(mover), whole), _furthest_alone(strata, found, squares, alpha))
 
-    unseen = strata.unseen[:, None]
-    guessed = strata.by_group((strata.part * ~strata.seen)[:, None] * strata.shares)
-    low, high = estimate - below - guessed, estimate + above + (unseen - guessed)
+        unseen = strata.unseen[:, None]
+        guessed = strata.by_group((strata.part * ~strata.seen)[:, None] * found.shares)
+        # A proportion of which nothing is known has a variance of at most a quarter.
+        std_error = np.sqrt(np.maximum(sandwich.total, smoothed) + unseen**2 / 4)
+        return Shares(estimate, std_error, estimate - below - guessed, estimate + above + (unseen - guessed))
 
-    smoothed = (part**2 * variance.smoothed_variance(share, size)).sum(axis=0) + sandwich.of_parts
-    # A proportion of which nothing is known has a variance of at most a quarter.
-    std_error = np.sqrt(np.maximum(sandwich.total, smoothed) + unseen**2 / 4)
+    estimate, std_error, low, high = counts.in_blocks(of_classes)
+    estimate = ratio(estimate, estimate.sum(axis=1, keepdims=True))  # Shrinkage may have sent a share below 0.
     return Shares(estimate, std_error, np.clip(low, 0, estimate), np.clip(high, estimate, 1))
 
 
-def _pooled(strata: PostStrata, values: Array) -> Array:
-    """Add up values of shape (post-stratum, class) in each class's pools. Shape (pool, group, class)."""
-    names_class = strata.counts.names_class
-    names_this = names_class[strata.level]
-    names_other = names_this.any(axis=1, keepdims=True) & ~names_this
-    pools = [strata.by_group(values * names_this), strata.by_group(values * names_other)]
-    for level in np.flatnonzero(~names_class.any(axis=1)):
-        pools.append(strata.by_group(values * (strata.level == level)[:, None]))
-    return np.stack(np.broadcast_arrays(*pools))
+def _pools(strata: PostStrata, found: ClassShares, squares: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Pool the post-strata that have a validated row: by naming the class, by naming another, and by any other level.
+
+    Each of the three gives its pools' groups, and their Wⱼ, shares and Σ a², which broadcast to (pool, class).
+    """
+    part, n_groups = strata.part * strata.seen, strata.counts.n_groups
+    names_this = strata.named[:, None] == found.classes
+    names_other = (strata.named != NO_CLASS)[:, None] & ~names_this
+    rest = np.flatnonzero(strata.named == NO_CLASS)
+    pool, first = numbered(strata.group[rest], strata.level[rest])
+    kinds: list[tuple[Array | slice, Array, Array, Array]] = [
+        (slice(None), names_this, strata.group, np.arange(n_groups)),
+        (slice(None), names_other, strata.group, np.arange(n_groups)),
+        (rest, np.ones((1, 1)), pool, strata.group[rest][first]),
+    ]
+    for strata_in, marked, places, group in kinds:
+        pooled, parts = partial(add_up, places=places, size=len(group)), part[strata_in, None] * marked
+        total = pooled(parts)
+        share = np.clip(ratio(pooled(parts * found.shares[strata_in]), total), 0, 1)
+        yield group, total, share, pooled(squares[strata_in, None] * marked)
 
 
-def _furthest_alone(strata: PostStrata, squares: Array, alpha: float) -> Array:
+def _furthest_alone(strata: PostStrata, found: ClassShares, squares: Array, alpha: float) -> Array:
     """Give maxₕ Wₕ δₕ, which is how far down and up one post-stratum can move a share. Shape (2, group, class).
 
-    δₕ is the distance to Jeffreys' limit for pₕₖ at the size Wₕ² / Σ a², and `squares` has each post-stratum's Σ a².
+    δₕ is the distance to Jeffreys' limit for its observed share at the size Wₕ² / Σ a², and `squares` has its Σ a².
     """
     part = strata.part[:, None]
-    distances = jeffreys(strata.shares, ratio(part**2, squares[:, None]), alpha)
-    furthest = np.zeros((2, *strata.estimate.shape))
-    for found, distance in zip(furthest, distances, strict=True):
-        np.maximum.at(found, strata.group, part * distance)
+    moves = part * np.stack(jeffreys(found.observed, ratio(part**2, squares[:, None]), alpha))
+    groups, starts = np.unique(strata.group, return_index=True)  # The post-strata are in the order of their groups.
+    furthest = np.zeros((2, *found.estimate.shape))
+    furthest[:, groups] = np.maximum.reduceat(moves, starts, axis=1)
     return furthest
 
 

@@ -104,7 +104,7 @@ def _from_subset(counts: Counts, main: Counted, reference: str, alpha: float) ->
     strata, substitute = PostStrata(counts), main.substitute
     return _Estimated(
         verdict=checks.check_subset(
-            strata, substitute=substitute.label.name, reference=reference, levels=substitute.values
+            strata, substitute=substitute.label.name, reference=reference, chance=main.chance, levels=substitute.values
         ),
         corrected=validated_shares(strata, alpha),
         naive=naive_shares(counts, recorded_shares(counts, alpha), alpha),

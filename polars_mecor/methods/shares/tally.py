@@ -24,7 +24,7 @@ from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample, su
 from polars_mecor.frames.source.running import reading, results
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import INFINITE, as_python
-from polars_mecor.methods.shares.classes import Observed, no_and_yes, places
+from polars_mecor.methods.shares.classes import Observed, named_classes, no_and_yes, places
 from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
 from polars_mecor.methods.shares.estimate import KnownAccuracy
 from polars_mecor.numerics.arrays import Array
@@ -49,6 +49,8 @@ class Counted:
     substitute: Observed
     reference: Observed | None
     """The true values, if they are in the main data."""
+    chance: str | None
+    """The name of the chances of being validated, if any were given."""
     groups: Keys | None
     cell: Array
     cluster: Array | None
@@ -76,7 +78,8 @@ class Counted:
             truth=truth,
             **{name: lines[name].to_numpy().astype(float) for name in (ROWS, *SUMS)},
             n_groups=self.n_groups,
-            names_class=np.array(places(substitute.values, classes))[:, None] == np.arange(len(classes)),
+            n_classes=len(classes),
+            named=np.array(named_classes(substitute, classes)),
         )
 
 
@@ -108,6 +111,7 @@ def count_main(table: Table, study: Study, specification: Specification, options
         lines=lines,
         substitute=Observed.of(substitute, lines),
         reference=Observed.of(reference, lines) if reference else None,
+        chance=drawn.probability.name if drawn.probability else None,
         groups=groups,
         cell=cell,
         cluster=in_cluster if clusters else None,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.methods.shares.counts import Counts, add_up, numbered, ratio
-from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata
+from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
+from polars_mecor.methods.shares.estimate import ClassShares, KnownAccuracy, PostStrata
 from polars_mecor.numerics.arrays import Array
 
 ROUNDING = 1e-12
@@ -18,7 +18,7 @@ LEVERAGE_ROUNDING = 1e-9
 
 
 class ShareVariances(NamedTuple):
-    """The sandwich variance of post-stratified shares. Each array has the shape (group, class)."""
+    """The sandwich variance of post-stratified shares. Each array broadcasts to the shape (group, class)."""
 
     total: Array
     of_parts: Array
@@ -27,23 +27,29 @@ class ShareVariances(NamedTuple):
     """The factor, 1 or more, by which clusters inflate what comes from the validated rows."""
 
 
-def sandwich(strata: PostStrata) -> ShareVariances:
+def sandwich(strata: PostStrata, found: ClassShares, leverage: Array) -> ShareVariances:
     """Give the variance of each θₖ, as the sum over units of their squared influences. A row's influence is
 
-        w (pₕₖ − θₖ) / W  +  a (yₖ − pₕₖ).
+        w (pₕₖ − θₖ) / W  +  a e − c.
 
     The first term comes from estimating the Wₕ: w is the row's sampling weight, and W is its group's total. The second
-    comes from estimating the pₕₖ: a is the row's final weight, which is 0 unless it was validated.
+    comes from estimating the pₕₖ, and is 0 unless the row was validated: a is its final weight, and e and c are those
+    of `_residuals`. The `leverage` is that of `average_leverage`.
     """
     counts = strata.counts
-    deviations, residuals = _deviations(counts, strata.shares[strata.of_line]), _residuals(strata)
+    deviations = _deviations(counts, found.shares[strata.of_line])
     of_parts = _sum_of_squares(counts, deviations)
+    residuals, centre = _residuals(strata, found, leverage)
     of_rows = counts.by_group(strata.final_squares[:, None] * residuals**2)
+    of_rows = np.maximum(of_rows - strata.by_group(strata.n_validated[:, None] * centre**2), 0)
     if counts.cluster is None:
-        products = counts.products * counts.scale * strata.adjustment
-        covariance = counts.by_group(products[:, None] * deviations * residuals)
-        return ShareVariances(np.maximum(of_parts + of_rows + 2 * covariance, 0), of_parts, np.ones_like(of_rows))
-    errors = strata.final[:, None] * residuals
+        products = (counts.products * counts.scale * strata.adjustment)[:, None] * residuals
+        products -= (counts.part * counts.validated)[:, None] * centre[strata.of_line]
+        covariance = counts.by_group(products * deviations)
+        return ShareVariances(
+            np.maximum(of_parts + of_rows + 2 * covariance, 0), of_parts, np.ones((counts.n_groups, 1))
+        )
+    errors = strata.final[:, None] * residuals - (counts.rows * counts.validated)[:, None] * centre[strata.of_line]
     total = counts.cluster_squares(counts.part[:, None] * deviations + errors)
     return ShareVariances(total, of_parts, _design_effect(strata, counts.cluster_squares(errors), of_rows))
 
@@ -54,6 +60,22 @@ def variance_of_mean(counts: Counts, values: Array) -> Array:
     The `values` v have the shape (line, class), and n is the effective number of units. Shape (group, class).
     """
     return _sum_of_squares(counts, _deviations(counts, values))
+
+
+def variance_of_shares(counts: Counts, classes: Array) -> Array:
+    """Give `variance_of_mean` for the indicator of each class, from each line's class. Shape (group, class).
+
+    Σ_units (u − m U)² = Σ u² − 2 m Σ u U + m² Σ U², where U is a unit's part of its group and u its part in the class.
+    """
+    if counts.cluster is None:
+        squares = products = counts.part_squares
+    else:
+        pair = numbered(counts.cluster, classes - NO_CLASS)[0]
+        squares, products = (counts.part * np.bincount(each, counts.part)[each] for each in (pair, counts.cluster))
+    share, own, mixed = (counts.by_group_and(classes, each) for each in (counts.part, squares, products))
+    units = counts.effective_units[:, None]
+    total = own - 2 * share * mixed + ratio(share**2, units)
+    return np.where(total > ROUNDING * own, total, 0) * ratio(units, units - 1, 1.0)
 
 
 def _deviations(counts: Counts, values: Array) -> Array:
@@ -67,23 +89,45 @@ def _sum_of_squares(counts: Counts, deviations: Array) -> Array:
     return counts.unit_squares(counts.part[:, None] * deviations, counts.part_squares[:, None] * deviations**2)
 
 
-def _residuals(strata: PostStrata) -> Array:
-    """Give (yₖ − pₕₖ) / √(1 − ℓₕ), where ℓₕ = Σ_units (Σ a)² / Wₕ² is the average leverage. Shape (line, class).
+def average_leverage(strata: PostStrata) -> Array:
+    """Give ℓₕ = Σ_units (Σ a)² / (Σ a (Wₕ + λₕ)). Shape (post-stratum,).
+
+    Where the influences are centred, it is at least the leverage of a plain mean of the validated rows.
+    """
+    counts, rows = strata.counts, strata.counts.rows * strata.counts.validated
+    if counts.cluster is None:
+        squares, row_squares = strata.by_stratum(strata.final_squares), strata.n_validated
+    else:
+        unit, first = numbered(strata.of_line, counts.cluster)
+        totals = add_up(np.column_stack([strata.final, rows]), unit, len(first))
+        squares, row_squares = add_up(totals**2, strata.of_line[first], len(strata.group)).T
+    of_mean = ratio(row_squares, strata.n_validated**2) * _centred(strata)
+    return np.maximum(ratio(squares, strata.total * (strata.part + strata.shrinkage)), of_mean)
+
+
+def _centred(strata: PostStrata) -> Array:
+    """Mark the post-strata whose weights allow for the number of rows drawn, and whose a e don't add up to 0 anyway."""
+    return np.asarray(strata.has_chances & (strata.shrinkage > 0))
+
+
+def _residuals(strata: PostStrata, found: ClassShares, leverage: Array) -> tuple[Array, Array]:
+    """Give e = (yₖ − fₕₖ) / √(1 − ℓₕ), of shape (line, class), and c, of shape (post-stratum, class).
+
+    fₕₖ = (Σ b yₖ + λₕ mₕₖ) / (Σ b + λₕ) is the fitted share, and ℓₕ the average `leverage`. c is the mean of a e over
+    the validated rows if they are `_centred`, and otherwise 0.
 
     A post-stratum with one validated unit has no residual of its own, so it is compared with its whole group. Its
     residuals are cut at ½, since a yes or no has a variance of at most ¼.
     """
-    counts = strata.counts
-    if counts.cluster is None:
-        squares = strata.by_stratum(strata.final_squares)
-    else:
-        unit, first = numbered(strata.of_line, counts.cluster)
-        squares = add_up(add_up(strata.final, unit, len(first)) ** 2, strata.of_line[first], len(strata.group))
-    free = 1 - ratio(squares, strata.part**2)[strata.of_line, None]
-    alone = free < LEVERAGE_ROUNDING
-    own = (strata.is_class - strata.shares[strata.of_line]) / np.sqrt(np.where(alone, 1, free))
-    borrowed = np.clip(strata.is_class - strata.estimate[counts.group], -0.5, 0.5)
-    return np.where(alone, borrowed, own)
+    alone = leverage > 1 - LEVERAGE_ROUNDING
+    inflation = 1 / np.sqrt(np.where(alone, 1, 1 - leverage))
+    pull = (strata.shrinkage > 0) * (1 - strata.total / (strata.part + strata.shrinkage))
+    misfit = pull[:, None] * (found.observed - found.expected)
+    residuals = (found.is_class - (found.observed - misfit)[strata.of_line]) * inflation[strata.of_line, None]
+    lone = alone[strata.of_line]
+    residuals[lone] = np.clip(found.is_class[lone] - found.estimate[strata.counts.group[lone]], -0.5, 0.5)
+    mean_weight = ratio(strata.total, strata.n_validated) * (_centred(strata) & ~alone)
+    return residuals, (mean_weight * inflation)[:, None] * misfit
 
 
 def _design_effect(strata: PostStrata, of_clusters: Array, of_rows: Array) -> Array:
@@ -94,11 +138,8 @@ def _design_effect(strata: PostStrata, of_clusters: Array, of_rows: Array) -> Ar
     mean of a², to R. To C it adds D s, where D = Σ_clusters (Σ a)² / Σ a². If no error was seen, a cluster then counts
     as one row.
     """
-    counts = strata.counts
-    squares = strata.by_group(strata.by_stratum(strata.final_squares))
-    if_all_alike = ratio(counts.cluster_squares(strata.final), squares)[:, None]
-    one_error = ratio(squares, counts.by_group(counts.rows * counts.validated))[:, None]
-    return np.maximum(ratio(of_clusters + if_all_alike * one_error, of_rows + one_error), 1)
+    one_error = ratio(strata.squares, strata.by_group(strata.n_validated))[:, None]
+    return np.maximum(ratio(of_clusters + strata.cluster_size[:, None] * one_error, of_rows + one_error), 1)
 
 
 def rogan_gladen_error(share: Array, flagged_variance: Array, accuracy: KnownAccuracy) -> Array:
@@ -137,17 +178,16 @@ def effective_size(share: Array, variance: Array, otherwise: Array) -> Array:
 
 def effective_validated_units(strata: PostStrata) -> Array:
     """Give Kish's effective number of validated units, (Σ a)² / Σ_units (Σ a)². Shape (group,)."""
-    counts = strata.counts
-    return ratio(counts.by_group(strata.final) ** 2, counts.unit_squares(strata.final, strata.final_squares))
+    return ratio(strata.by_group(strata.total) ** 2, strata.squares * strata.cluster_size)
 
 
 def squared_weights(strata: PostStrata) -> Array:
-    """Give Σ a², or what it was expected to be if that is more. Shape (post-stratum,).
+    """Give Σ a² for weights that add up to Wₕ, or what it was expected to be if that is more. Shape (post-stratum,).
 
     Kish's effective size is Wₕ² / Σ a². A small subset often misses the few rows with large weights, and then looks
     more precise than it is. Of n validated rows one expects (Σ w² / π)(Σ π) / (n W²), with sums over all the rows.
     """
     counts = strata.counts
     spread = strata.by_stratum(counts.products * counts.scale**2) * strata.by_stratum(counts.chances)
-    expected = ratio(spread, strata.by_stratum(counts.rows * counts.validated))
-    return np.maximum(strata.by_stratum(strata.final_squares), expected)
+    expected = ratio(spread, strata.n_validated)
+    return np.maximum(strata.by_stratum(strata.final_squares) * ratio(strata.part, strata.total) ** 2, expected)
