@@ -115,16 +115,18 @@ def _estimate(a: Estimate, b: Estimate, both: Estimate, alpha: float, most_df: A
 
     They are fewer where a few clusters hold most of the variance: V² / (V_a² / ν_a + V_b² / ν_b), but not below both ν.
     """
+    least = a.least
+    a, b, both = (each.seen or each for each in (a, b, both))
     assert a.covariance is not None and b.covariance is not None and both.covariance is not None
     total = covariance(a.covariance, b.covariance, both.covariance)
     df = diagonal(total) ** 2 / (a.std_error**4 / a.df + b.std_error**4 / b.df)
     df = np.minimum(np.fmax(df, np.minimum(a.df, b.df)), most_df)
-    return at_least(wald(a.value, total, alpha, df), a.least, alpha)
+    return at_least(wald(a.value, total, alpha, df), least, alpha)
 
 
 def _p_value(*p_values: Array) -> Array:
     """Combine one test's three p-values, by the variances that their normal deviates imply."""
-    return np.asarray(2 * ndtr(-(variance(*(ndtri(each / 2) ** -2.0 for each in p_values)) ** -0.5)))
+    return np.asarray(2 * ndtr(-(variance(*(ndtri(each.clip(max=1) / 2) ** -2.0 for each in p_values)) ** -0.5)))
 
 
 @dataclass(kw_only=True)
@@ -142,7 +144,7 @@ def _cautions(a: Sequence[Caution], b: Sequence[Caution]) -> list[Caution]:
         known = found.get(caution.topic, caution)
         found[caution.topic] = replace(known, messages=np.where(known.concerned, known.messages, caution.messages))
     for caution in found.values():
-        if caution.category is FewClustersWarning:
+        if caution.category is FewClustersWarning and caution.topic != "one cluster":
             caution.messages[caution.concerned] += f" {ONE_KEY}"
     return list(found.values())
 

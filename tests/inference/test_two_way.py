@@ -87,6 +87,16 @@ def test_contrasts_predictions_and_forecasts_use_it():
     assert (fit.subset()["std_error"] > 0.9 * fit.tidy()["std_error"]).all()
 
 
+@pytest.mark.parametrize("method", ["debias", "regcal"])
+def test_the_tests_of_assumptions_warn_only_of_what_is_wrong(method):
+    assert pm.fit(panel(), MODEL, method=method, cluster=WAYS).warnings().is_empty()
+    # Strong effects of firms and years leave the test little power, even with one-way clusters.
+    chosen = two_way.panels(np.random.default_rng(1), 1, 40, 40, effects=0).with_columns(
+        x=pl.when(pl.col("y") > 0).then("x")
+    )
+    assert "NonRandomSubsetWarning" in pm.fit(chosen, MODEL, method=method, cluster=WAYS).warnings()["category"]
+
+
 def test_every_spelling_and_order_agrees():
     data = panel().with_columns(year=pl.when(pl.int_range(pl.len()) % 50 > 0).then("year"))
     expected = pm.regcal(data.drop_nulls("year"), MODEL, cluster=WAYS)
