@@ -17,6 +17,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.options import (
     LAMBDAS,
     MOST_LAMBDAS,
+    N_BOOT,
     ExtrapolantName,
     FamilyName,
     Inference,
@@ -57,7 +58,7 @@ def debias(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int | None = None,
+    n_boot: int | None = N_BOOT,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -106,7 +107,7 @@ def regcal(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int | None = None,
+    n_boot: int | None = N_BOOT,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -159,7 +160,7 @@ def moments(
     method: Literal["standard", "efficient"] = "standard",
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int | None = None,
+    n_boot: int | None = N_BOOT,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -206,7 +207,7 @@ def mle(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int | None = None,
+    n_boot: int | None = N_BOOT,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -257,7 +258,7 @@ def simex(
     exponentiate: bool = False,
     inference: Inference = "sandwich",
     alpha: float = 0.05,
-    n_boot: int | None = None,
+    n_boot: int | None = N_BOOT,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -344,7 +345,7 @@ def fit(
     exponentiate: bool = False,
     inference: Inference | Sequence[Inference] = "sandwich",
     alpha: float = 0.05,
-    n_boot: int | None = None,
+    n_boot: int | None = N_BOOT,
     seed: int | None = None,
     by: KeyColumns = None,
     weights: Column | None = None,
@@ -381,7 +382,7 @@ def fit(
         inference: The kind of interval: `"sandwich"`, `"bootstrap"`, `"delta"`, `"fieller"` or `"zerovar"`. Only `fit`
             takes a list of several.
         alpha: Sets the intervals' level: 0.05 gives 95%.
-        n_boot: With `inference="bootstrap"`, the number of draws: 999 by default, and up to a million.
+        n_boot: With `inference="bootstrap"`, the number of draws, up to a million.
         seed: Makes the bootstrap and SIMEX repeatable.
         by: Fit each group of these columns by itself. Their keys lead the result, sorted.
         weights: Sampling weights, used at every stage that is fitted on these rows. They are not counts of rows.
@@ -442,6 +443,5 @@ def _model_and_options(
     specification = Specification(predictors=predictors_of(predictors), **columns)
     amounts = at_most(lambdas, MOST_LAMBDAS, "lambdas=") if hasattr(lambdas, "__iter__") else [lambdas]
     kinds = dict.fromkeys(as_list(inference))
-    if n_boot is not None:
-        arguments |= {"n_boot": n_boot, "n_boot_given": True}
+    arguments["n_boot"] = N_BOOT if n_boot is None else n_boot
     return specification, Options(inference=tuple(kinds), lambdas=tuple(amounts), **arguments)

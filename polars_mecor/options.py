@@ -19,6 +19,12 @@ Internal: TypeAlias = Literal["mle", "regcal"]
 ExtrapolantName: TypeAlias = Literal["deattenuated", "linear", "quadratic", "rational"]
 Missing: TypeAlias = Literal["drop", "raise"]
 
+
+class _Default(int):
+    """A default that can be told from the same number given by the caller, as R's `B=999` is."""
+
+
+N_BOOT = _Default(999)
 LAMBDAS = (0.5, 1.0, 1.5, 2.0)
 """SIMEX's default amounts of extra error, as multiples of the error variance."""
 MOST_DRAWS = 1_000_000
@@ -62,8 +68,7 @@ class Options:
     method: MethodName
     inference: tuple[Inference, ...] = ("sandwich",)
     alpha: float = 0.05
-    n_boot: int = 999
-    n_boot_given: bool = False
+    n_boot: int = N_BOOT
     seed: int | None = None
     missing: Missing = "drop"
     progress: bool | None = None
@@ -108,7 +113,7 @@ class Options:
 
     def unused(self) -> Iterator[str]:
         """Give a warning's words for each option that was set, and has no effect on this call."""
-        if self.n_boot_given and "bootstrap" not in self.inference:
+        if not isinstance(self.n_boot, _Default) and "bootstrap" not in self.inference:
             yield (
                 f"n_boot= has no effect, since the intervals are from inference={self.inference[0]!r}. For the "
                 "bootstrap, pass inference='bootstrap' too."

@@ -148,7 +148,7 @@ def shares(data: Any, specification: Specification, options: Options, context: M
     ]
     solution = two_way.share_solution(*solutions) if len(solutions) > 1 else solutions[0]
     counted = counts.in_shares(table, specification.weights, solution.figures["n_obs"].max(), len(solution.terms))
-    tables = ShareTables(replace(solution, cautions=[*solution.cautions, *counted]), options)
+    tables = ShareTables(replace(solution, cautions=[*solution.cautions, *counted, *_unused(options)]), options)
     for caution in tables.solution.cautions:
         warn(as_warning(caution, tables))
     return tables
@@ -271,14 +271,20 @@ def _fit(call: _Call, read: _Read) -> Result:
         raise
 
     solution = two_way.solution(solutions, call.options.alpha) if read.others else solutions[0]
+    if call.specification.slope_alone:
+        solution = solution.from_slope_alone()
     tables = Tables(solution.thinned(), with_measured_bends(naming, model), call.options, method, call.family)
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
     return Result(tables, read.readers[0].dropped(), cautions)
 
 
+def _unused(options: Options) -> list[Caution]:
+    return [Caution.of(MecorWarning, words) for words in options.unused()]
+
+
 def _about_arguments(call: _Call, read: _Read) -> Iterator[Caution]:
     """Warn of any option that has no effect, and of counts that were given as weights."""
-    yield from (Caution.of(MecorWarning, words) for words in call.options.unused())
+    yield from _unused(call.options)
     if (weights := call.specification.weights) is not None:
         table, entries = call.resolved.samples[0].fields.table, [*range(1, read.model.n_terms), read.model.outcome]
         yield from counts.in_regression(table, weights, read.samples[0].totals, entries)

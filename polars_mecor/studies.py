@@ -145,16 +145,26 @@ class AssumedModel(Study):
         coef: Coefficients by name: `"Intercept"`, the substitute's name for the slope and, for a covariate, each other
             term. With `differential="arm"`, also `"arm[active]"` and `"<substitute>:arm[active]"`, for either level; a
             bare `"arm"` means the second. A frame with one row for each assumption makes a sensitivity analysis.
+            One number is the slope alone, such as a regression dilution ratio, adjusted for the same covariates. The
+            terms that it can't correct are null.
         vcov: Their covariance: a frame with a column for each name, a mapping of mappings, or a matrix in the order
-            of `coef`. Without it the coefficients count as known.
+            of `coef`. For a slope alone, its squared standard error. Without it the coefficients count as known.
         differential: For an outcome, the two-level exposure on which its error depends.
     """
 
     substitute: Column
-    coef: Mapping[str, float] | pl.DataFrame
+    coef: float | Mapping[str, float] | pl.DataFrame
     _: KW_ONLY
     vcov: Any = None
     differential: Column | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.coef, Real) and not (float(self.coef) > 0 and isinstance(self.vcov, Real | None)):
+            raise MecorError(
+                f"The slope of {self.substitute!s} must be above 0, with one number for any vcov=, as in "
+                "AssumedModel('w', 0.56, vcov=0.03**2)."
+            )
 
 
 @dataclass(frozen=True)
@@ -318,6 +328,11 @@ class Specification:
     @property
     def studies(self) -> list[Study]:
         return [*self.outcome_studies, *self.covariate_studies]
+
+    @property
+    def slope_alone(self) -> bool:
+        """Whether an assumed model gives only its slope, such as a regression dilution ratio."""
+        return any(isinstance(study, AssumedModel) and isinstance(study.coef, Real) for study in self.studies)
 
     @property
     def design(self) -> list[str]:

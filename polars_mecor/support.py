@@ -150,6 +150,11 @@ def _check_studies(specification: Specification) -> None:
             "differential= is for an error-prone outcome, with moments. For a covariate whose error is differential, "
             "give debias a Validation, without it."
         )
+    if specification.slope_alone and _features(specification):
+        raise MecorError(
+            "A slope alone corrects one error-prone variable, with no curve, interaction or differential error. Give "
+            "AssumedModel all its coefficients by name or, for random error, use AssumedVariance."
+        )
     if isinstance(specification.outcome, Replicates | AssumedVariance):
         raise MecorError(
             f"Random error in an outcome, which {type(specification.outcome).__name__} describes, needs no correction: "

@@ -74,6 +74,22 @@ class Solution:
     """Whatever else the method has to show."""
     details: Details | None
     cautions: Sequence[Caution]
+    slope_alone: bool = False
+    """Whether the model of the error was assumed, and only its slope was given."""
+
+    def from_slope_alone(self) -> "Solution":
+        """Withhold all that rests on the other coefficients of an assumed model, which were fitted as 0.
+
+        A covariate's slope λ gives only β = β* / λ for that covariate. An outcome's gives every β but the intercept.
+        """
+        terms, outcome = np.arange(self.model.n_terms), self.model.error_in_outcome
+        slope = 1 if outcome else self.model.studies[0].entry
+        details = self.details
+        if details and (error := details.error_model):
+            value = np.where(np.arange(error.value.shape[-1]) == slope, error.value, np.nan)
+            details = replace(details, error_model=replace(error, value=value), calibrated={}, spreads={})
+        withheld = self.withheld | (terms == 0 if outcome else terms != slope)
+        return replace(self, withheld=withheld, details=details, slope_alone=True)
 
     def thinned(self) -> "Solution":
         """Cut the spreads down to a size that doesn't grow with the rows. Solutions can't be joined after that."""

@@ -1,7 +1,10 @@
 """What a result keeps of the caller's frame: the keys of its rows, and how to read another frame alike."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
@@ -10,6 +13,23 @@ from polars_mecor.frames.source import values
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import is_text
 from polars_mecor.studies import Column
+
+
+def as_our_terms(given: Iterable[Any], terms: Sequence[str]) -> list[Any]:
+    """Give each name as it is among some `terms`, if it is another spelling of one, such as statsmodels'.
+
+    So `const` is `Intercept`, `C(site)[T.north]` is `site[north]`, `ill[T.True]` is `ill`, and `b:a` is `a:b`.
+    """
+
+    def plain(name: str) -> tuple[str, ...]:
+        name = "Intercept" if name in ("const", "(Intercept)") else name
+        name = re.sub(r"""\bQ\(['"](.*?)['"]\)""", r"\1", name)
+        name = re.sub(r"\bC\(([^,]*?)(?:,.*?)?\)\[", r"\1[", name).replace("[T.", "[")
+        return tuple(sorted(re.sub(r"\bnp\.|\[True\]| ", "", name).split(":")))
+
+    counts = Counter(map(plain, terms))
+    ours = {plain(term): term for term in terms if counts[plain(term)] == 1}
+    return [ours.get(plain(name), name) if isinstance(name, str) and name not in terms else name for name in given]
 
 
 @dataclass(frozen=True)
@@ -50,7 +70,7 @@ class TrueTerms:
     true_values: Mapping[str, tuple[str, Column]]
     """For each of those that is an error-prone number: its name in the results, and what the caller gave for it."""
     replicates: Mapping[str, Sequence[str]]
-    """By the name of a term that is also a reading's, the names of that study's other readings."""
+    """By the name of a term that is also a reading's, that study's other readings, or its rows' own assumptions."""
     codes: Sequence[str]
     """For each validated category, the column with a row's true level as a number."""
 

@@ -218,6 +218,8 @@ def _calibrations_by_pattern(tables: Tables) -> dict[Pattern, Array]:
             "With fixed effects the calibration is of differences within strata, so it gives no calibrated values. Fit "
             "without strata= to get them."
         )
+    if tables.solution.slope_alone:
+        raise MecorError("A slope alone gives no calibrated values. Give AssumedModel all its coefficients by name.")
     if not calibrated:
         raise MecorError("This fit has no calibration, so it gives no calibrated values. Use tidy() for its estimates.")
     failed = tables.solution.failed[0][:, None, None]

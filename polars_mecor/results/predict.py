@@ -150,6 +150,10 @@ class _Predictor:
             )
         if tables.naming.grid is not None:
             raise MecorError("A sensitivity analysis has no one prediction. Fit the assumption that you want.")
+        if tables.solution.slope_alone:
+            raise MecorError(
+                "A slope alone can't correct the intercept. Give AssumedModel all its coefficients by name."
+            )
         usable = [each for each in tables.solution.coefficients.values() if each.covariance is not None]
         if not usable:
             raise MecorError("Fieller's interval is for one coefficient. To predict, add 'sandwich' to inference=.")
