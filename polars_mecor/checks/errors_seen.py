@@ -20,7 +20,7 @@ from polars_mecor.inference.fitted import Fitted
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, join
 from polars_mecor.rows.model import ErrorProne, Pattern
-from polars_mecor.rows.sample import note_all
+from polars_mecor.rows.sample import Note, note_all
 from polars_mecor.rows.tiles import Tile
 
 HEAVY_KURTOSIS = 7
@@ -70,11 +70,8 @@ class ErrorsSeen:
 
     def _start_powers(
         self, fitted: Fitted, substitute: Loadings, response: Loadings
-    ) -> Callable[[bool], Mapping[int, Array]]:
-        """Arrange for the sums of `_add_powers`, and give the function that fetches them.
-
-        Its argument says whether rows in memory may be gone over again only for this.
-        """
+    ) -> Callable[[], Mapping[int, Array]]:
+        """Arrange for the sums of `_add_powers`, and give the function that fetches them."""
         fit = self._fit
         means = fit.products[:, 0, -2:] / fit.weight[:, None]
         sds = np.sqrt(diagonal(fit.products)[:, -2:] / fit.weight[:, None] - means**2)
@@ -89,10 +86,7 @@ class ErrorsSeen:
             return np.concatenate([fit.residual(pattern)[:, None], standardised], axis=1)
 
         note = partial(_add_powers, {pattern: variables(pattern) for pattern in fit.fitted})
-        rows = self._subject.inputs.design(self._study).rows
-        if rows is not None:
-            return lambda _: rows.scan(partial(note_all, note))
-        return fitted.beside_next_pass(self._measures.sample, note)
+        return sum_over_subset(fitted, self._study, note)
 
     def warn(self) -> None:
         """Warn of a subset with no error, or with only a few gross ones."""
@@ -108,7 +102,7 @@ class ErrorsSeen:
             step = self._study.scale.step or 1
             plain = not self._study.discrete or variation / fit.weight * fit.rows >= LEAST_AGREEING_ROWS * step**2
             self._warn_of_no_error(exact & plain & partial_subset)
-        if self._powers and (sums := self._powers(bool(fit.rows.min() <= MOST_ROWS_FOR_A_PASS))):
+        if self._powers and (sums := self._powers()):
             squares, fourth_powers, outlying = sums[0].T
             n_large = squares**2 / fourth_powers
             if not (fit.rows > HEAVY_KURTOSIS * n_large).any():
@@ -170,6 +164,15 @@ def start(subject: Subject, fitted: Fitted) -> list[ErrorsSeen]:
         and study.entry != model.time
         and subject.inputs.samples[study.measures.sample].patterns(study.measures.slot, study.least)
     ]
+
+
+def sum_over_subset(fitted: Fitted, study: ErrorProne, note: Note) -> Callable[[], Mapping[int, Array]]:
+    """Have `note` called on a study's subset with no pass of its own, and give the function that fetches its sums."""
+    design = fitted.inputs.design(study)
+    if design.rows is not None:
+        return partial(design.rows.scan, partial(note_all, note))
+    n_rows = fitted.inputs.samples[study.sample].pooled(design.patterns).rows
+    return partial(fitted.beside_next_pass(study.sample, note), bool(n_rows.min() <= MOST_ROWS_FOR_A_PASS))
 
 
 def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:

@@ -10,9 +10,11 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.checks.check import Subject
+from polars_mecor.checks.errors_seen import sum_over_subset
 from polars_mecor.errors import SuspectDataWarning
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import gram, stack
 from polars_mecor.rows.model import ErrorProne
 from polars_mecor.rows.tiles import Tile
 
@@ -24,7 +26,7 @@ LEAST_ROWS = 20
 def start(subject: Subject, fitted: Fitted) -> Callable[[], list[ErrorProne]]:
     """Start to look at the studies that measure every row. The result warns, and lists those filled in all groups."""
     totals = subject.inputs.totals
-    waiting: list[tuple[ErrorProne, Callable[[bool], Mapping[int, Array]]]] = []
+    waiting: list[tuple[ErrorProne, Array, Callable[[], Mapping[int, Array]]]] = []
     for study in subject.inputs.model.studies:
         measures = study.measures
         if not measures or measures.sample or study.levels:
@@ -34,41 +36,47 @@ def start(subject: Subject, fitted: Fitted) -> Callable[[], list[ErrorProne]]:
         identity = totals.layout.identity
         substitute, measure = identity[study.entry], totals.uncentred(measures.first)
         if measures.gap is not None and patterns[0][measures.slot] > 1:
-            first = measures.earliest(identity, patterns[0])
-            measure = measure - identity[measures.first] + first + identity[measures.gap]
+            first = measure - identity[measures.first] + measures.earliest(identity, patterns[0])
+            measure = first + identity[measures.gap]
             substitute = first if study.kind == "Replicates" else substitute
-        variables = np.stack(np.broadcast_arrays(substitute, measure), axis=1)
-        waiting.append((study, fitted.beside_next_pass(0, partial(_add_moments, variables))))
+        variables = stack([identity[0], substitute, measure])
+        whole = variables @ totals.pooled().products @ variables.mT
+        # Replicates are often taken of every row. They are on one scale, so zeros show in their mean square.
+        if study.kind != "Replicates" or (whole[:, 2, 2] < (1 - LEAST_ZERO_SHARE / 2) * whole[:, 1, 1]).any():
+            waiting.append((study, whole, sum_over_subset(fitted, study, partial(_add_zeros, variables))))
 
     def finish() -> list[ErrorProne]:
-        return [study for study, get in waiting if (sums := get(True)) and _warn(subject, study, sums[0]).all()]
+        return [
+            study for study, whole, get in waiting if (sums := get()) and _warn(subject, study, sums[0], whole).all()
+        ]
 
     return finish
 
 
-def _add_moments(variables: Array, tile: Tile, sums: dict[int, Array]) -> None:
-    """Add a block of rows to each group's sums of 1, w, w², x, x² and w x, where x is 0 and then in all rows.
+def _add_zeros(variables: Array, tile: Tile, sums: dict[int, Array]) -> None:
+    """Add to `sums[0]` the cross-products of the `variables` (1, w, x) in the rows where x is 0, by group.
 
-    The `variables` are the substitute w and its measure x. The sums are in `sums[0]`, with shape (groups, 2, 6).
+    w is the substitute, and x its measure. The shape is (groups, 3, 3).
     """
-    (w, x), one = tile.values(variables).swapaxes(0, 1), tile.z[:, 0]
-    zero = abs(x) <= 1e-12 * abs(x).max(axis=1, keepdims=True)
-    by_pane = np.stack([zero, one], axis=1) @ np.stack([one, w, w * w, x, x * x, w * x], axis=2)
-    np.add.at(sums.setdefault(0, np.zeros((len(variables), 2, 6))), tile.group, by_pane)
+    size = abs(tile.value(variables[:, 2]))
+    weight = tile.real_weight * (size <= 1e-12 * size.max(axis=1, keepdims=True))
+    if weight.any():
+        by_pane = gram(tile.values(variables), weight)
+        np.add.at(sums.setdefault(0, np.zeros((len(variables), 3, 3))), tile.group, by_pane)
 
 
-def _warn(subject: Subject, study: ErrorProne, sums: Array) -> Array:
-    """Warn of the groups whose zeros look filled in, and mark them."""
+def _warn(subject: Subject, study: ErrorProne, zeros: Array, whole: Array) -> Array:
+    """Warn of the groups whose zeros look filled in, and mark them. `whole` is as `zeros`, for all rows."""
     assert study.measures is not None
-    zeros, whole = sums[:, 0].T, sums[:, 1].T
-    share = zeros[0] / whole[0]
+    totals, share = subject.inputs.totals, zeros[:, 0, 0] / whole[:, 0, 0]
+    rows = totals.pooled().rows
     if study.scale.kind == "yes or no":
         # Filled noes look like true ones, but leave far fewer yeses than the substitute has.
-        totals = subject.inputs.totals
-        recorded = whole[1] + whole[0] * totals.origin[:, study.entry]
-        filled = totals.two_valued.yes_or_no[:, study.entry] & (recorded > 2 * whole[3] + LEAST_ROWS)
+        recorded = totals.pooled().products[:, 0, study.entry] / whole[:, 0, 0] + totals.origin[:, study.entry]
+        filled = totals.two_valued.yes_or_no[:, study.entry] & (recorded > 2 * (1 - share) + LEAST_ROWS / rows)
     else:
-        filled = _like_the_others(zeros, whole - zeros) & (share > LEAST_ZERO_SHARE)
+        enough = (share > LEAST_ZERO_SHARE) & (np.minimum(share, 1 - share) * rows >= LEAST_ROWS)
+        filled = enough & _like_the_others(zeros, whole - zeros)
     label = f"The later reading of {study.substitute!r}" if study.kind == "Replicates" else study.measures.label
 
     def words(_: int, group: int) -> str:
@@ -86,13 +94,13 @@ def _like_the_others(zeros: Array, others: Array) -> Array:
     """Mark the groups in which the substitute w, where its measure x is 0, is more as if x were unknown than 0.
 
     In the other rows fit w = a + b x + e. True zeros give w the mean a and the standard deviation of e, and filled ones
-    its mean and standard deviation in the other rows. The arguments are sums of `_add_moments`, with shape (6, groups).
+    its mean and standard deviation in the other rows. The arguments are cross-products, as in `_add_zeros`.
     """
-    _, w, w_w, x, x_x, w_x = others / others[0]
+    (_, w, x), (_, w_w, w_x), (_, _, x_x) = (others / others[:, :1, :1]).T
     slope = (w_x - w * x) / (x_x - x**2)
     explained = slope * (w_x - w * x)
-    mean = zeros[1] / zeros[0]
-    sd = np.sqrt(zeros[2] / zeros[0] - mean**2)
+    mean = zeros[:, 0, 1] / zeros[:, 0, 0]
+    sd = np.sqrt(zeros[:, 1, 1] / zeros[:, 0, 0] - mean**2)
     from_filled = np.hypot(mean - w, sd - np.sqrt(w_w - w**2))
     from_true = np.hypot(mean - (w - slope * x), sd - np.sqrt(np.maximum(w_w - w**2 - explained, 0)))
-    return (2 * from_filled < from_true) & (np.minimum(zeros[0], others[0]) >= LEAST_ROWS)
+    return 2 * from_filled < from_true

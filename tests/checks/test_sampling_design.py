@@ -100,3 +100,14 @@ def test_a_calibration_within_small_strata_is_not_called_differential():
         b=pl.when(unit % 3 == 0).then(pl.col("x") + pl.col("lot") - 0.5 + effect),
     )
     assert not said(pm.regcal, data, "y ~ Calibration(w, c(a, b)) | unit")
+
+
+def test_only_the_groups_at_fault_are_named():
+    late = pl.col("month") > 5
+    unmeasured = pl.when(pl.col("half") & ~RANDOM).then(0).otherwise("x")
+    assert "never missing for half=True," in said(
+        pm.debias, PEOPLE.with_columns(x=unmeasured), "y", VALIDATION, by="half"
+    )
+    data = PEOPLE.with_columns(only("x", RANDOM & ~(late & pl.col("half"))))
+    text = said(pm.fit, data, "y", [VALIDATION, "month"], by="half", weights=1 + pl.col("luck"))
+    assert "in 'month' for half=True (" in text
