@@ -74,18 +74,20 @@ def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: fl
     return replace(estimate, parts=kept) if len(kept) > 1 else estimate
 
 
-def from_changes(changes: Array) -> tuple[Array, Array]:
+def from_changes(changes: Array, n: Array | None = None) -> tuple[Array, Array]:
     """Give the covariance from the change d that each of n independent rows or clusters makes to the estimates.
 
         V = Σ d d′,    ν = 2 (Σ d²)² / (n Var(d²))
 
     ν is Satterthwaite's degrees of freedom for each variance, kept from 1 to n − 1. It is small when a few changes hold
-    most of the variance. `changes` has shape (..., n, size), V has (..., size, size), and ν has (..., size).
+    most of the variance. `changes` has shape (..., n, size), V has (..., size, size), and ν has (..., size). If
+    some changes are zeros that only pad the array, give `n`, with shape (..., 1).
     """
-    squares, n = changes**2, changes.shape[-2]
-    variance_of_variance = n * squares.var(axis=-2)
-    df = np.where(variance_of_variance > 0, 2 * squares.sum(axis=-2) ** 2 / variance_of_variance, np.inf)
-    return matmul(changes.mT, changes), np.clip(df, 1, n - 1)
+    squares, count = changes**2, changes.shape[-2] if n is None else n
+    total = squares.sum(axis=-2)
+    variance_of_variance = (squares**2).sum(axis=-2) - total**2 / count
+    df = np.where(variance_of_variance > 0, 2 * total**2 / variance_of_variance, np.inf)
+    return matmul(changes.mT, changes), np.clip(df, 1, count - 1)
 
 
 def percentile(value: Array, draws: Array, alpha: float) -> Estimate:

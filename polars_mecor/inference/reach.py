@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array, pieces
+from polars_mecor.numerics.arrays import BATCH_NUMBERS, Array, pieces
 from polars_mecor.numerics.linalg import diagonal, whiten
 from polars_mecor.numerics.unthreaded import matmul
 
@@ -79,7 +79,7 @@ class Moves:
     def _by_part(self, by_change: Array) -> Array:
         """Sum values of shape (..., groups, combinations, changes) in each part."""
         by_row = by_change.reshape(*by_change.shape[:-1], -1, self.parts.shape[1]).sum(axis=-2)
-        return matmul(by_row, self.parts.astype(float))
+        return matmul(by_row, self.parts)
 
 
 @dataclass
@@ -115,7 +115,7 @@ class Reach:
         variance = np.vecdot(matmul(weights, self.covariance), weights).clip(0)
         least, most = np.zeros((2, *variance.shape)), np.full((2, *variance.shape), np.inf)
         for each in self.moves:
-            for part in pieces(len(weights), CACHED_NUMBERS // (4 * each.chance.size)):
+            for part in pieces(len(weights), BATCH_NUMBERS // (2 * each.chance.size)):
                 typical, total = each.sides(weights[part])
                 at = np.s_[:, :, each.groups, part]
                 least[at] = np.fmax(least[at], UNSEEN_ROWS * each.together[:, None] * typical)

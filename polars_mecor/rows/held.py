@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -88,6 +88,26 @@ class HeldSample:
         """Find where a group's rows are."""
         return slice(*np.searchsorted(self.group, [group, group + 1]))
 
+    def side_by_side(self, groups: Array) -> Iterator["SideBySide"]:
+        """Lay out some groups' rows in batches, each of groups whose sizes are within a factor of two."""
+        starts, stops = np.searchsorted(self.group, [groups, groups + 1])
+        for alike in like_sizes(stops - starts):
+            places, real = padded(starts[alike], stops[alike])
+            rows = self.take(places)
+            yield SideBySide(
+                self.layout,
+                self.patterns,
+                self.n_groups,
+                rows.z,
+                rows.pattern,
+                rows.group,
+                rows.weight * real,
+                rows.cluster,
+                places=places,
+                real=real,
+                groups=groups[alike],
+            )
+
     @cached_property
     def by_pattern(self) -> dict[Pattern, Array]:
         """Give the indices of each pattern's rows."""
@@ -126,6 +146,50 @@ class HeldSample:
         for pattern, rows in self.blocks(max(TILE_ROWS // len(members), 256)):
             z = np.broadcast_to(self.z.take(rows, axis=1), (len(members), len(self.z), len(rows)))
             yield Tile(pattern, z, members, members, np.full(len(members), len(rows)), rows, weight[:, rows], None)
+
+
+@dataclass(kw_only=True)
+class SideBySide(HeldSample):
+    """The rows of several groups, to be worked on as one batch. Each array's last two axes are (groups, rows).
+
+    A group with fewer rows than another is padded with copies of its last row, which have no weight.
+    """
+
+    groups: Array
+    """The groups' numbers."""
+    places: Array
+    """Each row's place in the sample from which it was taken."""
+    real: Array
+    """Marks the rows that are not padding."""
+
+    @property
+    def sizes(self) -> Array:
+        return np.count_nonzero(self.real, axis=1)
+
+    def part(self, members: Array, rows: Array | slice | None = None) -> "SideBySide":
+        """Keep some of the groups, by their places in this batch, and any `rows` of each. Spare padding is cut off."""
+        rows = slice(self.sizes[members].max()) if rows is None else rows
+        names = ("z", "pattern", "group", "weight", "cluster", "places", "real")
+        arrays: dict[str, Any] = {name: taken(getattr(self, name), rows).take(members, axis=-2) for name in names}
+        return replace(self, groups=self.groups[members], **arrays)
+
+    def each(self) -> Iterator[HeldSample]:
+        """Give each group's own rows."""
+        arrays = self.z, self.pattern, self.group, self.weight, self.cluster
+        for member, size in enumerate(self.sizes):
+            yield HeldSample(self.layout, self.patterns, self.n_groups, *(each[..., member, :size] for each in arrays))
+
+
+def like_sizes(sizes: Array) -> list[Array]:
+    """Sort some sets into classes whose sizes are within a factor of two, and give the members of each class."""
+    size_class = np.ceil(np.log2(np.maximum(sizes, 1)))
+    return [np.flatnonzero(size_class == each) for each in np.unique(size_class)]
+
+
+def padded(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """Give the places in each of some runs, with its last repeated to fill the longest, and mark the real ones."""
+    places = starts[:, None] + np.arange((stops - starts).max(initial=1))
+    return np.minimum(places, stops[:, None] - 1), places < stops[:, None]
 
 
 def chosen_rows(by_matrix: Array, chosen: Array) -> Array:

@@ -309,7 +309,10 @@ def test_a_level_that_cant_be_raked_on_costs_the_others_nothing(reference):
 @pytest.mark.parametrize("options", [*INFERENCES, {"cluster": (ROW % 40).alias("team")}])
 def test_a_level_with_no_validated_row_leaves_the_other_terms(options):
     data, debias = with_a_rare_level(0), partial(pm.debias, **options)
-    with ignoring(pm.FragileEstimateWarning), pytest.warns(pm.FailedFitWarning, match=r"or none, so 'site\[b\]' can't"):
+    with (
+        ignoring(pm.FragileEstimateWarning, pm.NonRandomSubsetWarning),
+        pytest.warns(pm.FailedFitWarning, match=r"or none, so 'site\[b\]' can't"),
+    ):
         table = debias(data, "y", [X, "site"])
     assert table["estimate"][2] is None
     assert table["naive_estimate"][2] == pytest.approx(least_squares(*arrays(data, "y w rare"))[0][2])

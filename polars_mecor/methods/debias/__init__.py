@@ -7,7 +7,7 @@
 The last fit is consistent whatever the error, since the weights tend to the inverse chances of being validated. The
 substitutes only add precision.
 
-- The estimator: `estimate.py` runs those steps. `two_phase.py` gathers the rows, and `raked_fit.py` fits one group.
+- The estimator: `estimate.py` runs those steps. `two_phase.py` gathers the rows, and `raked_fit.py` fits the groups.
 - Its uncertainty: `variance.py` and `bootstrap.py`, with `floor.py` for errors that the subset may have missed.
 - Its refusals and warnings: `checks.py`, with `rare_levels.py` for levels that have few validated rows.
 - What a `Fit` shows of the subset: `report.py`, `precision.py` and `calibration.py`.
@@ -15,7 +15,7 @@ substitutes only add precision.
 - A linear model with absorbed fixed effects has another estimator, in `fixed_effects/`.
 
 Throughout, a *group* is one of `by=`, and a *cell* one of `within=`. The *margins* are the variables that are raked on:
-the cells' indicators, and then the naive scores.
+the cells' indicators, and then the naive scores. Groups of like size are worked on side by side, as a *batch*.
 """
 
 from polars_mecor.contract import Feature, Method, Request

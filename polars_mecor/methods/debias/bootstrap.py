@@ -5,7 +5,7 @@ through the totals of the margins, so their part of those is drawn from the norm
 the covariance of a bootstrap of all rows.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.pools import MOST_BLOCKS, ClusterUnits, Pools
 from polars_mecor.inference.units import slices
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets, one_by_one
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR, diagonal
@@ -27,10 +27,11 @@ TOTALS_STREAM = 6
 """Joins the seed of the normal draws of the totals, to keep those random numbers apart from all others."""
 
 
-def raked_draws(fitted: Fitted, phases: TwoPhase, groups: Mapping[int, Group]) -> Array:
+def raked_draws(fitted: Fitted, phases: TwoPhase, batches: Sequence[Subsets]) -> Array:
     """Draw the coefficients, with shape (1, groups, draws, terms)."""
     options, (n_groups, n_terms) = fitted.options, fitted.inputs.unfitted.shape
     draws = np.full((1, n_groups, options.n_boot, n_terms), np.nan)
+    groups = dict(one_by_one(batches))
     resamplers = _resample_rows if phases.sample.cluster_group is None else _resample_clusters
     with bar(options.progress, "Bootstrap", "draws", options.n_boot * len(groups)) as advance:
         for number, draw in resamplers(phases, groups, options.entropy):
@@ -41,13 +42,13 @@ def raked_draws(fitted: Fitted, phases: TwoPhase, groups: Mapping[int, Group]) -
     return draws
 
 
-def _resample_rows(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+def _resample_rows(phases: TwoPhase, groups: Mapping[int, Subsets], seed: int) -> Iterator[tuple[int, Draw]]:
     """Give each group's number, and the function that draws its resamples when rows are independent."""
     for number, group in groups.items():
         yield number, _row_draws(phases, number, group, seed)
 
 
-def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
+def _row_draws(phases: TwoPhase, number: int, group: Subsets, seed: int) -> Draw:
     """Make the function that draws a group's validated rows within cells, and adds normal noise for the other rows.
 
         totals* = totals + Σ (c − 1) w a + R′ε
@@ -56,12 +57,12 @@ def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
     `_noise_root`, and ε is standard normal. The counts have shape (draws, validated rows), and the totals (draws,
     margins).
     """
-    cells, sampling_weight = group.margins.cells, group.rows.weight
-    weighted_scores = group.margins.scores * sampling_weight
-    cell_sizes = np.bincount(cells.number)
+    cells, sampling_weight = group.margins.cells, group.rows.weight[0]
+    weighted_scores = group.margins.scores[0] * sampling_weight
+    cell_sizes = np.bincount(cells.number[0])
     draw_counts = Pools(cell_sizes).counts(seed, number)
     # The counts come cell by cell, and this is each row's place in that order.
-    place = np.argsort(np.argsort(cells.number, kind="stable"))
+    place = np.argsort(np.argsort(cells.number[0], kind="stable"))
     noise_root = _noise_root(phases, number, group, weighted_scores, cell_sizes)
     generator = np.random.default_rng([seed, TOTALS_STREAM, number])
 
@@ -77,7 +78,7 @@ def _row_draws(phases: TwoPhase, number: int, group: Group, seed: int) -> Draw:
     return draw
 
 
-def _noise_root(phases: TwoPhase, number: int, group: Group, weighted_scores: Array, cell_sizes: Array) -> Array:
+def _noise_root(phases: TwoPhase, number: int, group: Subsets, weighted_scores: Array, cell_sizes: Array) -> Array:
     """Give a square root R of the part of the totals' covariance that drawing the subset within its cells leaves out.
 
         R′R = Σ_others w² a a′ + Σ_cells t t′ / n − T T′ / N
@@ -86,11 +87,11 @@ def _noise_root(phases: TwoPhase, number: int, group: Group, weighted_scores: Ar
     cell's n validated rows, and T that of all N rows. R has shape (margins, margins).
     """
     cells = group.margins.cells
-    by_cell = np.hstack([np.diag(cells.sums(group.rows.weight)), cells.sums(weighted_scores).T])
+    by_cell = np.hstack([np.diag(cells.sums(group.rows.weight)[0]), cells.sums(weighted_scores).T])
     uncentred = matmul(by_cell.T / cell_sizes, by_cell)
-    for places, validated, products in phases.margin_products(number, group):
-        if not validated:
-            uncentred[np.ix_(places, places)] += products
+    for cell, products in enumerate(phases.of_others[number, cells.labels[0]]):
+        places = [cell, *range(len(cells), len(uncentred))]
+        uncentred[np.ix_(places, places)] += products
     covariance = uncentred - np.outer(group.totals, group.totals) / phases.n_rows[number]
     return _triangular_root(covariance, diagonal(uncentred))
 
@@ -107,7 +108,7 @@ def _triangular_root(covariance: Array, scales: Array) -> Array:
     return root
 
 
-def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int) -> Iterator[tuple[int, Draw]]:
+def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Subsets], seed: int) -> Iterator[tuple[int, Draw]]:
     """Give each group's number, and the function that draws its resamples of whole clusters.
 
     What is drawn is a *unit*: a cluster or, if they are very many, a random block of them. The units of all groups are
@@ -122,7 +123,7 @@ def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Group], seed: int)
     for number, group in groups.items():
         unit_totals = margins[starts[number] :][: units.sizes[number], phases.columns(group)]
         draw_counts = units.pools(number).counts(seed, number)
-        yield number, _cluster_draws(draw_counts, units.of_cluster[group.rows.cluster], unit_totals)
+        yield number, _cluster_draws(draw_counts, units.of_cluster[group.rows.cluster[0]], unit_totals)
 
 
 def _cluster_draws(draw_counts: Callable[[int], Array], unit_of_row: Array, unit_totals: Array) -> Draw:

@@ -1,7 +1,7 @@
 """The refusals and warnings of `debias`: what a validation subset must hold to be raked, and whether it does."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,15 +19,15 @@ from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.reach import Reach
 from polars_mecor.methods.debias.floor import LEAST_ROWS_PER_CELL, heavy_cells, nearly_constant_outcome
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import by_row
 from polars_mecor.numerics import newton
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import dependent, diagonal, whiten
+from polars_mecor.numerics.linalg import apply, dependent, diagonal, dot, whiten
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.levels import lacking_levels
-from polars_mecor.rows.model import Model, Pattern
+from polars_mecor.rows.model import ErrorProne, Model, Pattern
 
 LEAST_ROWS_PER_TERM = 5
 """With fewer validated rows for each term than this, or events for each slope, there is a warning."""
@@ -98,21 +98,45 @@ def _outcome_name(model: Model) -> str:
     return model.truth.outcome_name
 
 
-def _events(phases: TwoPhase, group: Group) -> dict[str, int]:
-    """Count the subset's events of each kind, which limit the number of terms in a model that isn't linear."""
-    outcome = group.model.outcome
-    counts = phases.inputs.family.count_events(outcome.sum(), np.asarray(len(outcome)))
-    return {kind: int(np.ceil(count)) for kind, count in counts.items()}
+def _events(phases: TwoPhase, batch: Subsets) -> dict[str, Array]:
+    """Count each subset's events of each kind, which limit the number of terms in a model that isn't linear."""
+    counts = phases.inputs.family.count_events(dot(batch.model.outcome, batch.rows.real), batch.rows.sizes)
+    return {kind: np.ceil(count).astype(int) for kind, count in counts.items()}
 
 
-def _n_slopes(group: Group) -> int:
-    """Count the slopes that a group estimates, as 1 if it has only an intercept."""
-    return max(int((~group.model.absent[1:]).sum()), 1)
+def _n_slopes(batch: Subsets) -> Array:
+    """Count the slopes that each group estimates, as 1 if it has only an intercept."""
+    return np.maximum((~batch.model.absent[:, 1:]).sum(axis=1), 1)
 
 
-def why_no_estimate(phases: TwoPhase, number: int, group: Group) -> str | None:
-    """Say why a group has no estimate, or give None if it has one."""
-    model = phases.inputs.model
+def _least_rows(batch: Subsets) -> Array:
+    """Count the validated rows that each group needs: for each term's score and coefficient, and each cell's total."""
+    return 2 * (~batch.model.absent).sum(axis=1) + batch.margins.cells.counts
+
+
+def _missing_levels(model: Model, batch: Subsets) -> Iterator[tuple[ErrorProne, Array]]:
+    """Mark, by (group, level), each validated category's levels that are the true one in no validated row."""
+    for study in model.studies:
+        if study.levels and study.measures:
+            missing = np.ones((len(batch.groups), len(study.levels)), bool)
+            missing[np.arange(len(missing))[:, None], batch.rows.z[study.measures.first].astype(np.intp)] = False
+            yield study, missing & ~batch.unestimable.any(axis=1, keepdims=True)
+
+
+def too_few(phases: TwoPhase, batch: Subsets) -> Array:
+    """Mark the groups whose subset has too few rows, events or true levels to be worth fitting."""
+    return np.logical_or.reduce(
+        [
+            batch.rows.sizes < _least_rows(batch),
+            *(count <= _n_slopes(batch) for count in _events(phases, batch).values()),
+            *(missing.any(axis=1) for _, missing in _missing_levels(phases.inputs.model, batch)),
+        ]
+    )
+
+
+def why_no_estimate(phases: TwoPhase, group: Subsets) -> str | None:
+    """Say why a lone group has no estimate, or give None if it has one."""
+    model, number = phases.inputs.model, int(group.groups[0])
     if reason := _too_small(phases, group) or _missing_true_level(model, group):
         return reason
     # A fit survives infinite coefficients only if one of them is that of a level, or of a yes or no.
@@ -121,26 +145,24 @@ def why_no_estimate(phases: TwoPhase, number: int, group: Group) -> str | None:
     if lacking := lacking_levels(phases.inputs.totals, sorted(phases.patterns), number):
         return _level_never_validated(*lacking)
     # A fault in the true model is also the likely cause of any failure to rake.
-    alone = group.alone()
+    alone = group.alone
     if not alone.fitted:
         return _why_not_fitted(model, alone)
-    if np.isnan(group.weight).any():
+    if not group.raked:
         return _why_not_raked(phases)
     return _why_not_fitted(model, group)
 
 
-def _too_small(phases: TwoPhase, group: Group) -> str | None:
+def _too_small(phases: TwoPhase, group: Subsets) -> str | None:
     """Say so if a group's subset has too few rows or events for any estimate."""
-    n_rows, n_terms = len(group.rows), int((~group.model.absent).sum())
-    # Each term has a score to rake on and a coefficient to fit, and each cell has a total.
-    least = 2 * n_terms + len(group.cells)
+    n_rows, n_terms, least = group.rows.sizes[0], int((~group.model.absent).sum()), _least_rows(group)[0]
     if n_rows < least:
         return (
             f"Too few rows {WHERE}: {n_rows:,}, and debias needs at least {least:,} for this model (and many "
             f"more to be precise). Validate more rows{or_fewer_terms(n_terms)}."
         )
-    outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)
-    for kind, count in _events(phases, group).items():
+    outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)[0]
+    for kind, (count,) in _events(phases, group).items():
         if count <= n_slopes:
             remedy = "Validate more rows, choosing likely cases and saying so with probability= or within="
             if n_terms == 1:
@@ -155,16 +177,14 @@ def _too_small(phases: TwoPhase, group: Group) -> str | None:
     return None
 
 
-def _missing_true_level(model: Model, group: Group) -> str | None:
+def _missing_true_level(model: Model, group: Subsets) -> str | None:
     """Say so if a validated category has a level that is the true one in none of a group's validated rows."""
-    for study in model.studies:
-        if study.levels and study.measures and not group.unestimable.any():
-            seen = np.bincount(group.rows.z[study.measures.first].astype(np.intp), minlength=len(study.levels))
-            if not seen.all():
-                return _level_never_validated(study.name, np.compress(seen == 0, study.levels).tolist()) + (
-                    f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
-                    "recode it there as the likeliest true level. A wrong guess costs only precision."
-                )
+    for study, (missing,) in _missing_levels(model, group):
+        if missing.any():
+            return _level_never_validated(study.name, np.compress(missing, study.levels).tolist()) + (
+                f" If it is a level that only {study.substitute!r} can have, such as a classifier's 'unsure', "
+                "recode it there as the likeliest true level. A wrong guess costs only precision."
+            )
     return None
 
 
@@ -189,7 +209,7 @@ def _why_not_raked(phases: TwoPhase) -> str:
     )
 
 
-def _why_not_fitted(model: Model, group: Group) -> str:
+def _why_not_fitted(model: Model, group: Subsets) -> str:
     """Explain why the model of the true values can't be fitted to the subset."""
     status = group.fit.status[0]
     outcome, names = _outcome_name(model), model.corrected_terms
@@ -202,7 +222,7 @@ def _why_not_fitted(model: Model, group: Group) -> str:
     if status == newton.UNFINISHED:
         return f"The fit of {outcome!r} {WHERE} did not converge. Look for extreme values and near separation."
     products = matmul(group.model.x[0], group.model.x[0].T)
-    absent = group.model.absent & (np.arange(len(names)) > 0)
+    absent = group.model.absent[0] & (np.arange(len(names)) > 0)
     if whiten(products, absent)[1]:
         terms = [names[j] for j in dependent(products, absent) if j]
         return (
@@ -215,15 +235,15 @@ def _why_not_fitted(model: Model, group: Group) -> str:
     )
 
 
-def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array) -> None:
+def withhold(inputs: Inputs, batches: Sequence[Subsets], naive_unbounded: Array) -> None:
     """Mark, by (group, term), the coefficients that only the subset can't give, and warn of them.
 
     A coefficient that is infinite in the naive fit too is no fault of the subset. It is marked, and left to the usual
     warning of unbounded terms.
     """
     runaway, unestimable = np.zeros((2, inputs.totals.batch, inputs.model.n_terms), bool)
-    for number, group in groups.items():
-        runaway[number], unestimable[number] = group.fit.runaway[0], group.unestimable
+    for batch in batches:
+        runaway[batch.groups], unestimable[batch.groups] = batch.fit.runaway, batch.unestimable
     inputs.problems.unbounded = runaway & naive_unbounded
 
     def warn(marked: Array, words: str) -> None:
@@ -239,11 +259,11 @@ def withhold(inputs: Inputs, groups: Mapping[int, Group], naive_unbounded: Array
     inputs.problems.withheld = runaway | unestimable
 
 
-def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
+def warn_of_unraked(inputs: Inputs, batches: Sequence[Subsets]) -> None:
     """Say where raking went on without some scores."""
     unraked = np.zeros((inputs.totals.batch, inputs.model.n_terms), bool)
-    for number, group in groups.items():
-        unraked[number] = False if group.unraked is None else group.unraked
+    for batch in batches:
+        unraked[batch.groups] = batch.unraked
     inputs.problems.warn(
         FragileEstimateWarning,
         unraked.any(axis=1),
@@ -256,38 +276,42 @@ def warn_of_unraked(inputs: Inputs, groups: Mapping[int, Group]) -> None:
     )
 
 
-def warn_of_small_subsets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+def warn_of_small_subsets(phases: TwoPhase, batches: Sequence[Subsets]) -> None:
     """Warn where the subset is small for its terms, or one of its rows all but fixes a coefficient."""
     model = phases.inputs.model
     few, lone, constant = np.zeros((3, phases.inputs.totals.batch), bool)
-    for number, group in groups.items():
-        n_rows = len(group.rows)
-        events = min(_events(phases, group).values(), default=np.inf)
-        few[number] = n_rows < LEAST_ROWS_PER_TERM * (
-            ~group.model.absent
-        ).sum() or events < LEAST_ROWS_PER_TERM * _n_slopes(group)
-        lone[number] = group.influence.leverage.max() > MOST_LEVERAGE
-        constant[number] = n_rows < phases.n_rows[number] and nearly_constant_outcome(phases, group).any()
+    for batch in batches:
+        groups, sizes = batch.groups, batch.rows.sizes
+        few[groups] = sizes < LEAST_ROWS_PER_TERM * (~batch.model.absent).sum(axis=1)
+        for count in _events(phases, batch).values():
+            few[groups] |= count < LEAST_ROWS_PER_TERM * _n_slopes(batch)
+        lone[groups] = batch.influence.leverage.max(axis=1) > MOST_LEVERAGE
+        constant[groups] = (sizes < phases.n_rows[groups]) & nearly_constant_outcome(phases, batch).any(axis=1)
     small = f"{SMALL}{or_fewer_terms(model.n_terms)}."
     for concerned, words in [(few, small), (lone, LONE), (constant, CONSTANT)]:
         phases.inputs.problems.warn(FragileEstimateWarning, concerned, words)
 
 
-def warn_of_thin_cells(phases: TwoPhase, groups: Mapping[int, Group], least: Reach) -> None:
+def warn_of_thin_cells(phases: TwoPhase, batches: Sequence[Subsets], least: Reach) -> None:
     """Name the thin cells in which an unseen error would move a coefficient far more than the floor allows for.
 
     The floor takes errors there to be about as common as elsewhere, and their few rows can't show that.
     """
     identity, named = np.eye(phases.inputs.model.n_terms), defaultdict[int, dict[str, int]](dict)
+    selection, by_first_group = phases.design.selection, {batch.groups[0]: batch for batch in batches}
     for moves in least.moves:
-        number = int(moves.groups[0])
-        group = groups[number]
-        for label, rows in heavy_cells(phases, group).items():
-            if rows.sum() < LEAST_ROWS_PER_CELL and group.margins.start[rows].sum() > 2 * group.rows.weight[rows].sum():
-                with_cell = replace(moves, parts=np.dstack([moves.parts, rows[None]]))
-                own, usual = (each.sides(identity)[0].max(axis=0) for each in (with_cell, moves))
-                if (own > THIN_CELL_RATIO * usual).any():
-                    named[number][label] = rows.sum()
+        batch = by_first_group[moves.groups[0]]
+        cells, usual = heavy_cells(phases, batch), None
+        mostly_unvalidated = apply(cells, batch.margins.start - 2 * batch.rows.weight) > 0
+        thin = (cells.sum(axis=-1) < LEAST_ROWS_PER_CELL) & mostly_unvalidated
+        for cell in np.flatnonzero(thin.any(axis=0)):
+            usual = moves.sides(identity)[0].max(axis=0) if usual is None else usual
+            rows = cells[:, cell]
+            own = replace(moves, parts=np.dstack([batch.rows.real, rows])).sides(identity)[0].max(axis=0)
+            for member in np.flatnonzero(thin[:, cell] & (own > THIN_CELL_RATIO * usual).any(axis=(0, 2))):
+                labels = batch.margins.cells.of_row[member, rows[member]]
+                where = selection.cells[labels[0]] if selection and selection.cells else "the weight is large"
+                named[int(batch.groups[member])][where] = len(labels)
 
     def words(_: int, group: int) -> str:
         cells = "; ".join(f"{count} where {label}" for label, count in named[group].items())
@@ -300,19 +324,19 @@ def warn_of_thin_cells(phases: TwoPhase, groups: Mapping[int, Group], least: Rea
     phases.inputs.problems.warn(FragileEstimateWarning, concerned, words, topic="thin cell")
 
 
-def check_risk_sets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+def check_risk_sets(phases: TwoPhase, batches: Sequence[Subsets]) -> None:
     """Refuse a Cox fit that sparse risk sets bias by more than a standard error, and warn of a lesser bias."""
     model, problems = phases.inputs.model, phases.inputs.problems
     if model.time is None or phases.design.selection is None:
         return
     bias, in_errors = np.zeros((2, phases.inputs.totals.batch))
-    for number, group in groups.items():
-        share, error = group.model.sparse_bias(group.margins.start, group.fit)
-        if abs(share) > SPARSE_Z * error and len(group.rows) < phases.n_rows[number]:
-            slopes = ~(group.model.absent | group.fit.runaway[0])
-            z = abs(group.value) / np.sqrt(diagonal(by_row(phases, number, group)[0]))
-            bias[number] = abs(share)
-            in_errors[number] = abs(share) / (1 + abs(share)) * z[slopes].max(initial=0)
+    for batch in batches:
+        share, error = abs(batch.model.sparse_bias(batch.margins.start, batch.fit))
+        share = np.where((share > SPARSE_Z * error) & (batch.rows.sizes < phases.n_rows[batch.groups]), share, 0)
+        if share.any():
+            z = abs(batch.value) / np.sqrt(diagonal(by_row(phases, batch)[0]))
+            largest = z.max(axis=1, where=~(batch.model.absent | batch.fit.runaway), initial=0)
+            bias[batch.groups], in_errors[batch.groups] = share, share / (1 + share) * largest
     cause = (
         ", and the chance of being validated depends on the outcome. A weighted Cox fit to such sparse risk sets is "
         "biased, here by roughly {:.0%}. Validate more rows that have no event, or use any strata more coarsely"
@@ -327,7 +351,7 @@ def check_risk_sets(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
     )
 
 
-def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+def check_chances(phases: TwoPhase, batches: Sequence[Subsets]) -> None:
     """Warn if the data contradict `probability=`.
 
     If the chances π are right up to a common factor, the subset weighted by 1 / π has the mean chance π̄ of all rows.
@@ -341,11 +365,13 @@ def check_chances(phases: TwoPhase, groups: Mapping[int, Group]) -> None:
     if selection is None or selection.sqrt_weight is None or selection.sqrt_chance is None:
         return
     entries, bad = (selection.sqrt_weight, selection.sqrt_chance), np.zeros(len(total.weight), bool)
-    for number, group in groups.items():
+    groups = {
+        int(number): rows for batch in batches for number, rows in zip(batch.groups, batch.rows.each(), strict=True)
+    }
+    for number, rows in groups.items():
         (mean_inverse, given), (_, mean) = total.products[number][np.ix_(entries, entries)] / total.weight[number]
         if given < 1 - 1e-9:
             continue
-        rows = group.rows
         ratio = mean * phases.design.inverse_chances(rows, number)
         if 1 / MATERIAL_CHANCE_RATIO < np.average(ratio, weights=rows.weight) < MATERIAL_CHANCE_RATIO:
             continue

@@ -1,7 +1,7 @@
 """The estimator of `debias`: fit the substitutes in all rows, then rake and fit each group's validated rows."""
 
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -17,7 +17,7 @@ from polars_mecor.inference.intervals import Estimate
 from polars_mecor.methods.debias import checks, rare_levels
 from polars_mecor.methods.debias.bootstrap import raked_draws
 from polars_mecor.methods.debias.floor import least_reach
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets, one_by_one
 from polars_mecor.methods.debias.report import report
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import DesignVariance, sandwich
@@ -34,16 +34,16 @@ class RakedVariance(DesignVariance):
     """The variance of a raked fit, whose bootstrap rakes and fits each resample of the subset."""
 
     phases: TwoPhase
-    groups: Mapping[int, Group]
-    """The groups that have an estimate, by number."""
+    batches: Sequence[Subsets]
+    """The groups that have an estimate."""
 
     def bootstrap(self, fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
-        draws = {"coefficients": raked_draws(fitted, self.phases, self.groups)}
+        draws = {"coefficients": raked_draws(fitted, self.phases, self.batches)}
         if others := [name for name in names if name not in draws]:
             draws |= bootstrap.draws(fitted, others)
         most_df = np.full(fitted.inputs.unfitted.shape, np.inf)
-        for number, group in self.groups.items():
-            most_df[number] = group.most_df
+        for batch in self.batches:
+            most_df[batch.groups] = batch.most_df
         return bootstrap.intervals(fitted, draws, most_df)
 
 
@@ -61,18 +61,18 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
 
     patterns = checks.validated_patterns(inputs)
     phases = TwoPhase(inputs, naive, job, patterns)
-    groups = _fit_groups(phases, naive)
+    batches = _fit_groups(phases)
     value = blank.copy()
-    for number, group in groups.items():
-        value[number] = group.value
-    checks.withhold(inputs, groups, naive.problems.unbounded)
-    checks.check_chances(phases, groups)
-    covariance = cache(partial(sandwich, inputs, phases, groups))
-    least = least_reach(phases, groups)
-    checks.warn_of_thin_cells(phases, groups, least)
-    checks.check_risk_sets(phases, groups)
-    checks.warn_of_small_subsets(phases, groups)
-    checks.warn_of_unraked(inputs, groups)
+    for batch in batches:
+        value[batch.groups] = batch.value
+    checks.withhold(inputs, batches, naive.problems.unbounded)
+    checks.check_chances(phases, batches)
+    covariance = cache(partial(sandwich, inputs, phases, batches))
+    least = least_reach(phases, batches)
+    checks.warn_of_thin_cells(phases, batches, least)
+    checks.check_risk_sets(phases, batches)
+    checks.warn_of_small_subsets(phases, batches)
+    checks.warn_of_unraked(inputs, batches)
     inputs.problems.warn(
         FragileEstimateWarning,
         naive_failed,
@@ -86,8 +86,8 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         coefficients=lambda at: value,
         naive=uncorrected,
         error=error,
-        variance=RakedVariance(covariance, lambda: least, phases, groups),
-        report=(lambda: report(phases, groups, covariance(), least)) if job.detailed else None,
+        variance=RakedVariance(covariance, lambda: least, phases, batches),
+        report=(lambda: report(phases, batches, covariance(), least)) if job.detailed else None,
     )
 
 
@@ -114,95 +114,99 @@ def _naive_coefficients(inputs: Inputs, naive: Inputs) -> Quantity:
     return lambda at: uncentred(at) * np.where(undefined, np.nan, 1)
 
 
-def _fit_groups(phases: TwoPhase, naive: Inputs) -> dict[int, Group]:
-    """Rake and fit each group that has not failed yet. Give those with an estimate, and flag the others."""
-    problems = phases.inputs.problems
-    groups: dict[int, Group] = {}
+def _fit_groups(phases: TwoPhase) -> list[Subsets]:
+    """Rake and fit the groups that have not failed yet. Give those with an estimate, and flag the others."""
+    problems, naive = phases.inputs.problems, phases.naive
+    batches: list[Subsets] = []
+    doubtful: list[Subsets] = []
+    for laid_out in phases.subsets(np.flatnonzero(~problems.all_failed)):
+        too_few = checks.too_few(phases, laid_out)
+        doubtful += laid_out.marked(too_few)
+        for batch in laid_out.marked(~too_few):
+            converged = batch.fitted & (batch.fit.status == CONVERGED)
+            batches += batch.marked(converged)
+            doubtful += [each for failed in batch.marked(~converged) for each in _retried(phases, failed)]
     reasons: dict[int, str] = {}
-    for number in np.flatnonzero(~problems.all_failed).tolist():
-        group = _without_separated(phases.group(number), number, naive)
-        if np.isnan(group.weight).any():
-            group = _without_sparse(phases, number, group)
-        if (reason := checks.why_no_estimate(phases, number, group)) is None:
-            groups[number] = group
+    for number, subset in one_by_one(doubtful):
+        if (reason := checks.why_no_estimate(phases, subset)) is None:
+            batches.append(subset)
         else:
             # A fault that all rows share is not the subset's.
             reasons[number] = naive.problems.reason(0, number) if naive.problems.all_failed[number] else reason
     problems.flag(np.isin(np.arange(len(problems.all_failed)), list(reasons)), lambda _, member: reasons[member])
-    return groups
+    return batches
 
 
-def _without_separated(group: Group, number: int, naive: Inputs) -> Group:
-    """Stop raking on levels with no validated event, whose scores only extreme weights could balance, if any.
+def _retried(phases: TwoPhase, failed: Subsets) -> Iterator[Subsets]:
+    """Give each group of a batch whose fits did not converge, without any scores that stood in the way."""
+    # Only extreme weights could balance the scores of a level with no validated event. If no other row has an event
+    # there either, the naive fit has left them out already.
+    unraked = failed.alone.fit
+    in_all_rows = np.broadcast_to(phases.naive.naive.fixed, phases.inputs.unfitted.shape)[failed.groups]
+    only_in_subset = unraked.fixed.sum(axis=1) > in_all_rows.sum(axis=1)
+    separated = unraked.runaway & (only_in_subset & (unraked.status == PARTLY_INFINITE))[:, None]
+    for member, (_, subset) in enumerate(one_by_one([failed])):
+        retried = subset.without(separated[[member]]) if separated[member].any() else subset
+        yield _without_sparse(phases, retried) if subset.alone.fitted and not retried.raked else retried
 
-    If no other row has an event there either, the naive fit has left them out already.
-    """
-    if group.fit.status[0] == CONVERGED:
-        return group
-    unraked = group.alone().fit
-    if unraked.status[0] != PARTLY_INFINITE:
-        return group
-    only_in_subset = unraked.fixed.sum() > naive.naive.fixed[number].sum()
-    return group.without(unraked.runaway[0] & only_in_subset)
 
-
-def _without_sparse(phases: TwoPhase, number: int, group: Group) -> Group:
-    """Go on without the scores that a few rows happen not to balance, and without as few as will do.
+def _without_sparse(phases: TwoPhase, subset: Subsets) -> Subsets:
+    """Rake a lone group without the scores that a few rows happen not to balance, and without as few as will do.
 
     Leaving out a score costs only precision, if the subset is as random as it is said to be.
     """
-    if _plainly_unlike(phases, number, group):
-        return group
-    inputs, scores = phases.inputs, group.margins.scores
-    measured = rare_levels.uncentred(group.rows.z[: len(scores)], inputs.totals.origin[number])
-    levels = rare_levels.find(inputs, group.rows, measured, phases.naive.unfitted[number])
-    of_rare_levels = np.sum([np.zeros(len(scores)), *(level.own for level in levels)], axis=0) > 0
+    if _plainly_unlike(phases, subset):
+        return subset
+    inputs, rows, scores = phases.inputs, subset.rows, subset.margins.scores
+    measured = rare_levels.uncentred(rows.z[: inputs.model.n_terms].swapaxes(0, 1), inputs.totals.origin[rows.groups])
+    unfitted = phases.naive.unfitted[rows.groups]
+    dependent = rare_levels.dependence(measured[0], [0, *np.flatnonzero(~unfitted[0, 1:]) + 1])[0]
+    of_rare_levels = rare_levels.find(inputs, rows, measured, unfitted | dependent).own
     # No weights can balance a score that has one sign in all the validated rows.
-    one_sided = (scores > 0).any(axis=1) != (scores < 0).any(axis=1)
+    one_sided = (scores > 0).any(axis=-1) != (scores < 0).any(axis=-1)
+    retried = subset
     for left_out in (of_rare_levels & one_sided, of_rare_levels):
-        if left_out.any() and (retried := replace(group.without(left_out), unraked=left_out)).fitted:
+        if left_out.any() and (retried := replace(subset.without(left_out), unraked=left_out)).fitted:
             return retried
-    if left_out.any():
-        group = replace(group.without(left_out), unraked=left_out)
-    return _without_least_varied(phases, number, group)
+    return _without_least_varied(phases, retried)
 
 
-def _without_least_varied(phases: TwoPhase, number: int, group: Group) -> Group:
-    """Leave out the fewest combinations of the scores that let raking succeed.
+def _without_least_varied(phases: TwoPhase, subset: Subsets) -> Subsets:
+    """Leave out the fewest combinations of a lone group's scores that let raking succeed.
 
     The first to go are those that vary least in the subset beside all rows, as in a level where no validated row has
     the rarer outcome. They are eigenvectors, so the choice doesn't depend on the coding of the terms.
     """
-    margins, gone = group.margins, ~np.asarray(group.margins.scores.any(axis=1))
-    in_all = np.sum([products[1:, 1:] for _, _, products in phases.margin_products(number, group)], axis=0)
+    margins, gone = subset.margins, ~np.asarray(subset.margins.scores[0].any(axis=1))
+    in_all = phases.products[subset.groups[0], 1:, 1:]
     root = whiten(in_all, gone)[0][~gone]
-    in_subset = gram(matmul(root, margins.scores)[None], (margins.start * group.rows.weight)[None])[0]
+    in_subset = gram(matmul(root, margins.scores), margins.start * subset.rows.weight)[0]
     combinations = eigh(in_subset)[1].T @ root
 
     @cache
-    def without(n_out: int) -> Group:
+    def without(n_out: int) -> Subsets:
         size = np.linalg.norm(combinations[:n_out], axis=0) * np.sqrt(diagonal(in_all))
-        named = (size >= size.max(initial=0) / 3) & ~gone
-        return replace(
-            group,
-            margins=replace(margins, only=combinations[n_out:]),
-            unraked=named if group.unraked is None else named | group.unraked,
-        )
+        only = combinations * (np.arange(len(root)) >= n_out)[:, None]
+        named = size > size.max() / 3
+        return replace(subset, margins=replace(margins, only=only[None]), unraked=subset.unraked | named)
 
-    return without(bisect_left(range(len(root)), True, lo=1, key=lambda n_out: without(n_out).fitted))
+    if gone.all():
+        return subset
+    fewest = without(bisect_left(range(len(root)), True, lo=1, key=lambda n_out: bool(without(n_out).raked[0])))
+    return fewest if fewest.fitted else without(len(root))
 
 
-def _plainly_unlike(phases: TwoPhase, number: int, group: Group) -> bool:
-    """Say whether the subset's total of some score is farther from that of all rows than chance allows.
+def _plainly_unlike(phases: TwoPhase, subset: Subsets) -> bool:
+    """Say whether a lone subset's total of some score is farther from that of all rows than chance allows.
 
         z = (Σ d s − T) / √max(m Σ d², Σ d² s²)
 
     The sums are over the validated rows, with starting weights d and scores s. T is the total of the score in all rows,
     and m its mean square there. There is one z for each term.
     """
-    start, n_terms = group.margins.start, phases.inputs.model.n_terms
-    squares = np.sum([diagonal(products) for _, _, products in phases.margin_products(number, group)], axis=0)
-    variance = np.maximum(squares[1:] / squares[0] * matmul(start, start), matmul(group.margins.scores**2, start**2))
+    start, scores = subset.margins.start[0], subset.margins.scores[0]
+    squares = diagonal(phases.products[subset.groups[0]])
+    variance = np.maximum(squares[1:] / squares[0] * matmul(start, start), matmul(scores**2, start**2))
     return bool(
-        ((matmul(group.margins.scores, start) - group.totals[-n_terms:]) ** 2 > UNLIKE_ALL_ROWS_Z**2 * variance).any()
+        ((matmul(scores, start) - subset.totals[0, -len(scores) :]) ** 2 > UNLIKE_ALL_ROWS_Z**2 * variance).any()
     )

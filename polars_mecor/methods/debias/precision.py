@@ -12,16 +12,18 @@ estimate the sum, each standing for 1 / π rows.
 A subset of another size multiplies every π by one factor, except that no chance can exceed 1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from polars_mecor.inference.clusters.design import sum_by_cluster
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets
 from polars_mecor.methods.debias.two_phase import TwoPhase
-from polars_mecor.numerics.arrays import Array, run_starts
+from polars_mecor.methods.debias.weights import Cells
+from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import apply
 from polars_mecor.numerics.unthreaded import matmul
 
 BINS_IN_A_DOUBLING = 16
@@ -72,19 +74,19 @@ class Forecast:
         return np.maximum(seen, self.floor * (self.n_validated / size) ** 2)
 
 
-def forecasts(phases: TwoPhase, groups: Mapping[int, Group], seen: Array, floor: Array) -> dict[int, Forecast]:
+def forecasts(phases: TwoPhase, batches: Sequence[Subsets], seen: Array, floor: Array) -> dict[int, Forecast]:
     """Make each group's forecast, which agrees with its fit's variance at the present size.
 
     That is the larger of what is `seen` and the `floor` for what may have been missed. Both have shape (groups, terms).
     """
     whole = _whole_clusters(phases)
-    return {
-        number: replace(
-            _forecast(group, phases.n_rows[number], seen[number], None if whole is None else whole[number]),
-            floor=floor[number],
-        )
-        for number, group in groups.items()
-    }
+    found: dict[int, Forecast] = {}
+    for batch in batches:
+        own = _forecasts(batch, phases.n_rows[batch.groups], seen[batch.groups], whole)
+        found |= {
+            number: replace(each, floor=floor[number]) for number, each in zip(batch.groups.tolist(), own, strict=True)
+        }
+    return found
 
 
 def _whole_clusters(phases: TwoPhase) -> Array | None:
@@ -101,68 +103,60 @@ def _whole_clusters(phases: TwoPhase) -> Array | None:
     return n_in_whole >= WHOLE_CLUSTERS_SHARE * np.bincount(rows.group, minlength=totals.batch)
 
 
-def _forecast(group: Group, n_rows: float, variance: Array, whole_clusters: bool | None) -> Forecast:
-    """Split a fit's `variance`, with shape (terms,), into V₀ and what each bin of chances adds.
+def _forecasts(batch: Subsets, n_rows: Array, variance: Array, whole_clusters: Array | None) -> Iterator[Forecast]:
+    """Split each fit's `variance`, with shape (groups, terms), into V₀ and what each bin of chances adds.
 
         V₀ = Σ g w u²,  over the validated rows,
 
     where g is the raked weight, w the sampling weight and u the row's influence for each unit of g. `whole_clusters`
-    says whether the subset is made of whole clusters, whose totals then replace the rows. It is None if there are no
+    marks the subsets that are made of whole clusters, whose totals then replace the rows. It is None if there are no
     clusters.
     """
-    influence, sampling_weight, raked = group.influence, group.rows.weight, group.weight
-    chance = np.minimum(sampling_weight / group.margins.start, 1)
-    moves = raked * influence.residual
-    bin_chance, bin_rows, squares = _bin_by_chance(chance, moves, n_rows)
+    influence, rows, raked = batch.influence, batch.rows, batch.weight
+    chance = np.minimum(rows.weight / batch.margins.start, 1)
+    chance = np.where(rows.real, chance, chance[:, :1])
+    moves = raked[:, None] * influence.residual
+    n_bins, bin_chance, bin_rows, squares = _bin_by_chance(chance, rows.real, moves, n_rows)
 
     # The variance of validating only some rows, without the allowance for leverage and with it.
-    sampling_moves = moves * np.sqrt(1 - chance)
-    plain = (sampling_moves**2).sum(axis=1)
-    inflated = ((sampling_moves * influence.inflation) ** 2).sum(axis=1)
+    plain, inflated = (apply(each**2, 1 - chance) for each in (moves, moves * influence.inflation))
     inflation = np.where(plain > 0, inflated / plain, 1)
 
-    irreducible = matmul(influence.unit**2, raked * sampling_weight)
-    if whole_clusters:
-        cluster = np.unique(group.rows.cluster, return_inverse=True)[1]
-        irreducible = _squared_cluster_sums(cluster, influence.unit * np.sqrt(raked * sampling_weight))
-        design_effect = _squared_cluster_sums(cluster, moves) / (moves**2).sum(axis=1)
-        squares *= np.nan_to_num(design_effect)[:, None]
-    elif whole_clusters is not None:
-        # Rows are validated one by one, so all that the clusters add to the variance stays.
-        irreducible = np.maximum(irreducible, variance - inflated)
+    if_all_validated = influence.unit * np.sqrt(raked * rows.weight)[:, None]
+    irreducible = (if_all_validated**2).sum(axis=-1)
+    if whole_clusters is not None:
+        clusters, whole = Cells(rows.cluster), whole_clusters[batch.groups, None]
+        # If rows are validated one by one, all that the clusters add to the variance stays.
+        by_cluster = (clusters.sums(if_all_validated) ** 2).sum(axis=-1)
+        irreducible = np.where(whole, by_cluster, np.maximum(irreducible, variance - inflated))
+        design_effect = (clusters.sums(moves) ** 2).sum(axis=-1) / (moves**2).sum(axis=-1)
+        squares *= np.where(whole, np.nan_to_num(design_effect), 1)[..., None]
 
     # The two parts add up only roughly to the fit's variance. The larger one takes up the difference.
-    sampling = matmul(squares, 1 / bin_chance - 1) * inflation
+    sampling = apply(squares, 1 / bin_chance - 1) * inflation
     mostly_sampling = sampling > variance / 2
     irreducible = np.where(mostly_sampling, np.minimum(irreducible, variance), variance - sampling)
-    squares *= np.where(mostly_sampling, (variance - irreducible) / sampling, 1)[:, None]
-    return Forecast(
-        n_rows=n_rows,
-        n_validated=len(chance),
-        chance=bin_chance,
-        rows=bin_rows,
-        squares=squares,
-        irreducible=irreducible,
-        excess=inflation - 1,
-    )
+    squares *= np.where(mostly_sampling, (variance - irreducible) / sampling, 1)[..., None]
+    for member, (bins, size) in enumerate(zip(n_bins.tolist(), rows.sizes.tolist(), strict=True)):
+        yield Forecast(
+            n_rows=n_rows[member],
+            n_validated=size,
+            chance=bin_chance[member, :bins],
+            rows=bin_rows[member, :bins],
+            squares=squares[member, :, :bins],
+            irreducible=irreducible[member],
+            excess=inflation[member] - 1,
+        )
 
 
-def _bin_by_chance(chance: Array, moves: Array, n_rows: float) -> tuple[Array, Array, Array]:
-    """Bin the validated rows by their chances. Give each bin's chance, the rows that it stands for, and their Σ w² e².
+def _bin_by_chance(chance: Array, real: Array, moves: Array, n_rows: Array) -> tuple[Array, Array, Array, Array]:
+    """Bin each group's `real` validated rows by their chances.
 
-    `moves` has shape (terms, rows), and holds e times the raked weight, which is about w e / π. So Σ π moves² estimates
-    Σ w² e². The first two results have shape (bins,), and the last (terms, bins).
+    Give the number of bins and, along a last axis, each one's chance, the rows that it stands for, and their Σ w² e².
+    `moves` holds e times the raked weight, which is about w e / π. So Σ π moves² estimates Σ w² e².
     """
-    order = np.argsort(-chance, kind="stable")
     # The small addition keeps rounding from splitting equal chances that lie on the edge of a bin, such as 1/4.
-    starts = run_starts(np.floor(np.log2(chance[order]) * BINS_IN_A_DOUBLING + 1e-6))
-    rows = np.add.reduceat(1 / chance[order], starts)
-    rows *= n_rows / rows.sum()
-    n_validated = np.diff(starts, append=len(chance))
-    squares = np.add.reduceat((moves**2 * chance)[:, order], starts, axis=1)
-    return np.minimum(n_validated / rows, 1), rows, squares
-
-
-def _squared_cluster_sums(cluster: Array, moves: Array) -> Array:
-    """Give Σ_clusters (Σ_rows move)², with shape (terms,), from moves of shape (terms, rows)."""
-    return np.array([(np.bincount(cluster, of_term) ** 2).sum() for of_term in moves])
+    bins = Cells(-np.floor(np.log2(chance) * BINS_IN_A_DOUBLING + 1e-6))
+    rows = bins.sums(real / chance)
+    rows *= (n_rows / rows.sum(axis=1))[:, None]
+    return bins.counts, np.fmin(bins.sums(real) / rows, 1), rows, bins.weighted_sums(moves**2, chance)

@@ -1,4 +1,4 @@
-"""One group's raked fit, and how each row moves it.
+"""The raked fit of each group, and how each row moves it.
 
 Let a row have sampling weight w and margins a and, if it is validated, raked weight g and an influence u on the true
 fit for each unit of that weight. Regress u on a in the subset, with coefficients B and residuals e. Deleting a row
@@ -18,6 +18,7 @@ Every row also moves the naive fit, by I⁻¹ w s for its score s, and so all th
 where −c c′ is the derivative of a row's score, γ is the tilt of the weights, and B is now just the scores' part.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,20 +26,18 @@ import numpy as np
 
 from polars_mecor.families.glm import TINY
 from polars_mecor.families.likelihood import MOST_LEVERAGE
+from polars_mecor.methods.debias.rare_levels import FULL_LEVERAGE_GAP
 from polars_mecor.methods.debias.true_model import TrueModel
-from polars_mecor.methods.debias.weights import Margins
+from polars_mecor.methods.debias.weights import Cells, Margins, through
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.newton import Optimum, infinite
 from polars_mecor.numerics.unthreaded import matmul
-from polars_mecor.rows.held import HeldSample
-
-FULL_LEVERAGE = 1 - 1e-8
-"""A leverage above this is 1 but for rounding."""
+from polars_mecor.rows.held import SideBySide
 
 
 @dataclass(kw_only=True)
 class Influence:
-    """How rows move a raked fit, in this module's symbols. Shapes are (terms, validated rows) unless stated."""
+    """How rows move a raked fit, in this module's symbols. Shapes are (groups, terms, validated rows) unless stated."""
 
     unit: Array
     """u: a row's influence on the true fit, for each unit of its raked weight."""
@@ -53,22 +52,22 @@ class Influence:
     leverage: Array
     """h: each row's leverage in the true fit."""
     coefficients: Array
-    """B plus C, with shape (terms, margins): how the estimate moves with the totals of the margins."""
+    """B plus C, with shape (groups, terms, margins): how the estimate moves with the totals of the margins."""
     through_naive: Array
-    """C, with shape (terms, scores): how a row's score moves the estimate by way of the naive fit."""
+    """C, with shape (groups, terms, scores): how a row's score moves the estimate by way of the naive fit."""
 
 
 @dataclass(kw_only=True)
-class Group:
-    """One group's validated rows, which are raked and fitted when a result is first asked for."""
+class Subsets:
+    """The validated rows of a batch of groups, which are raked and fitted when a result is first asked for.
 
-    rows: HeldSample
-    """The validated rows."""
-    cells: Array
-    """The sample's number for each cell that the group has."""
+    Every array leads with an axis for the groups.
+    """
+
+    rows: SideBySide
     margins: Margins
     information_roots: Array
-    """c, with shape (scores, rows): the derivative of a row's naive score is −c c′."""
+    """c, with shape (groups, scores, rows): the derivative of a row's naive score is −c c′."""
     naive_inverse: Array
     """I⁻¹: the inverse of the naive fit's information."""
     totals: Array
@@ -78,41 +77,79 @@ class Group:
     """The degrees of freedom to which rare levels limit each term."""
     unestimable: Array
     """Marks the terms that have no estimate, because a rare level has too few validated rows or none."""
-    unraked: Array | None = None
-    """If raking on all the scores failed, marks those that were left out."""
+    unraked: Array
+    """Marks the scores that were left out because raking on them all failed."""
+
+    @property
+    def groups(self) -> Array:
+        return self.rows.groups
 
     @cached_property
     def weight(self) -> Array:
         """Each row's raked weight, or NaN if raking failed."""
-        return self.margins.rake(self.margins.start[None], self.totals[None])[0]
+        return self.margins.rake(self.margins.start, self.totals)
+
+    @property
+    def raked(self) -> Array:
+        """Mark the groups in which raking succeeded."""
+        return np.asarray(~np.isnan(self.weight).any(axis=1))
 
     @cached_property
     def fit(self) -> Optimum:
-        """The fit to the true values with the raked weights. Its arrays lead with an axis of length 1."""
-        return self.model.fit(self.weight[None])
+        """The fit to the true values with the raked weights."""
+        return self.model.fit(self.weight)
 
     @property
-    def fitted(self) -> bool:
-        """Whether the fit can be used. If it has an infinite coefficient, some slope must still be finite."""
-        runaway = self.fit.runaway[0]
-        no_finite_slope = runaway.any() and (runaway | self.model.absent)[1:].all()
-        return bool(self.fit.stands[0] and not no_finite_slope)
+    def fitted(self) -> Array:
+        """Mark the fits that can be used. If one has an infinite coefficient, some slope must still be finite."""
+        runaway = self.fit.runaway
+        no_finite_slope = runaway.any(axis=1) & (runaway | self.model.absent)[:, 1:].all(axis=1)
+        return np.asarray(self.fit.stands & ~no_finite_slope)
 
     @property
     def value(self) -> Array:
         """The coefficients, in the user's units."""
-        return self.model.uncentred(self.fit.value[0])
+        return self.model.uncentred(self.fit.value)
 
-    def without(self, scores: Array) -> "Group":
-        """Copy the group, with the marked scores left out of the raking."""
-        return replace(self, margins=replace(self.margins, scores=self.margins.scores * ~scores[:, None]))
+    def part(self, members: Array) -> "Subsets":
+        """Keep some of the groups, by their places in this batch, with any fits that have been made."""
+        if len(members) == len(self.groups):
+            return self
+        rows, margins = self.rows.part(members), self.margins
+        at = np.s_[members, ..., : rows.real.shape[1]]
+        cells = Cells(margins.cells.of_row[at])
+        part = Subsets(
+            rows=rows,
+            margins=Margins(
+                cells, margins.scores[at], margins.start[at], None if margins.only is None else margins.only[members]
+            ),
+            information_roots=self.information_roots[at],
+            totals=np.delete(self.totals[members], np.s_[len(cells) : len(margins.cells)], axis=1),
+            model=TrueModel(self.model.inputs, rows, self.model.absent[members]),
+            **{name: getattr(self, name)[members] for name in ("naive_inverse", "most_df", "unestimable", "unraked")},
+        )
+        if "fit" in vars(self):
+            part.weight = self.weight[at]
+            part.fit = Optimum(**{name: values[members] for name, values in vars(self.fit).items()})
+        if "alone" in vars(self):
+            part.alone = self.alone.part(members)
+        return part
 
-    def alone(self) -> "Group":
-        """Copy the group with no score to rake on, so that its fit is that of the subset by itself."""
-        return self.without(np.ones(len(self.information_roots), bool))
+    def marked(self, marks: Array) -> list["Subsets"]:
+        """List the `part` that is marked, unless it is empty."""
+        return [self.part(np.flatnonzero(marks))] if marks.any() else []
+
+    def without(self, scores: Array) -> "Subsets":
+        """Copy the batch, with the scores that are marked by (group, score) left out of the raking."""
+        return replace(self, margins=replace(self.margins, scores=self.margins.scores * ~scores[..., None]))
+
+    @cached_property
+    def alone(self) -> "Subsets":
+        """The batch with no score to rake on, so that each fit is that of the subset by itself."""
+        return self.without(np.ones_like(self.unraked))
 
     def refit(self, counts: Array, totals: Array) -> Array:
-        """Rake and fit some resamples.
+        """Rake and fit some resamples of a lone group.
 
             β* = (the fit with the newly raked weights) + C (T* − T)
 
@@ -124,31 +161,31 @@ class Group:
         """
         # The raked weights are a tilt of the starting ones, so tilting them further reaches the same weights sooner.
         refitted = self.model.fit(self.margins.rake(counts * self.weight, totals), self.fit)
-        by_naive_fit = matmul((totals - self.totals)[:, len(self.cells) :], self.influence.through_naive.T)
+        by_naive_fit = through((totals - self.totals)[:, len(self.margins.cells) :], self.influence.through_naive.mT)
         value = infinite(self.model.uncentred(refitted.value) + by_naive_fit, refitted.runaway & ~self.fit.runaway)
         return np.where(refitted.stands[:, None], value, np.nan)
 
     @cached_property
     def influence(self) -> Influence:
         """How each row moves the estimate, by the formulas at the top of this module."""
-        sampling, raked = self.rows.weight, self.weight
-        unit, fit_leverage = self.model.influence(raked, self.fit)
+        sampling, raked = self.rows.weight[:, None], self.weight[:, None]
+        unit, fit_leverage = self.model.influence(self.weight, self.fit)
 
         # The log of a weight's growth is exactly a′γ, so the regression that gives B gives γ too, in its last row.
-        log_growth = np.log(np.maximum(raked / self.margins.start, TINY))
-        coefficients, residual, raking_leverage = self.margins.regress(np.vstack([unit, log_growth]), raked)
-        of_scores = slice(len(self.cells), None)
-        tilt = coefficients[-1, of_scores]
-        coefficients, residual = coefficients[:-1], residual[:-1]
-        through_naive = self._through_naive(coefficients[:, of_scores], residual, tilt)
-        coefficients[:, of_scores] += through_naive
+        log_growth = np.log(np.fmax(raked / self.margins.start[:, None], TINY))
+        coefficients, residual, raking_leverage = self.margins.regress(np.hstack([unit, log_growth]), self.weight)
+        of_scores = slice(len(self.margins.cells), None)
+        tilt = coefficients[:, -1:, of_scores]
+        coefficients, residual = coefficients[:, :-1], residual[:, :-1]
+        through_naive = self._through_naive(coefficients[..., of_scores], residual, tilt)
+        coefficients[..., of_scores] += through_naive
         by_naive_fit = matmul(through_naive, self.margins.scores) * sampling
 
         # A row alone in its cell has no residual. Take its influence as one, which errs on the wide side.
-        lone = raking_leverage > FULL_LEVERAGE
+        lone = raking_leverage[:, None] > 1 - FULL_LEVERAGE_GAP
         residual = np.where(lone, unit, residual)
-        for_raking = _hc2_factor(np.where(lone, 0, raking_leverage))
-        for_fit = _hc2_factor(fit_leverage)
+        for_raking = _hc2_factor(np.where(lone, 0, raking_leverage[:, None]))
+        for_fit = _hc2_factor(fit_leverage[:, None])
         return Influence(
             unit=unit,
             residual=residual,
@@ -161,16 +198,23 @@ class Group:
         )
 
     def _through_naive(self, on_scores: Array, residual: Array, tilt: Array) -> Array:
-        """Find C = (B Σ g c c′ − Σ g e (γ′c) c′) I⁻¹ − B, with shape (terms, scores). It is 0 for a score not raked on.
+        """Find C = (B Σ g c c′ − Σ g e (γ′c) c′) I⁻¹ − B. It is 0 for a score that is not raked on.
 
-        `on_scores` is B, with the same shape. `residual` is e, with shape (terms, rows), and `tilt` is γ, with shape
-        (scores,).
+        `on_scores` is B, which like C has shape (groups, terms, scores). `residual` is e, and `tilt` is γ, with shape
+        (groups, 1, scores).
         """
         roots = self.information_roots
-        by_row = (matmul(on_scores, roots) - residual * matmul(tilt, roots)) * self.weight
-        through_naive = matmul(matmul(by_row, roots.T), self.naive_inverse) - on_scores
-        through_naive *= self.margins.scores.any(axis=1)
-        return through_naive
+        by_row = (matmul(on_scores, roots) - residual * matmul(tilt, roots)) * self.weight[:, None]
+        through_naive = matmul(matmul(by_row, roots.mT), self.naive_inverse) - on_scores
+        return through_naive * np.asarray(self.margins.scores.any(axis=-1))[:, None]
+
+
+def one_by_one(batches: Iterable[Subsets], wanted: Array | None = None) -> Iterator[tuple[int, Subsets]]:
+    """Give each group's number with a batch of that group alone. `wanted` may mark, among all groups, those to give."""
+    for batch in batches:
+        for member, number in enumerate(batch.groups.tolist()):
+            if wanted is None or wanted[number]:
+                yield number, batch.part(np.array([member]))
 
 
 def _hc2_factor(leverage: Array) -> Array:

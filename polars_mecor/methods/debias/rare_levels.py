@@ -5,80 +5,109 @@ an interaction, or the rows in which a term that is mostly 0 is not. With k rows
 have k − 2q degrees of freedom, since each has a score to be raked on and a coefficient to be fitted.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, diagonal, invert
-from polars_mecor.numerics.unthreaded import matmul
-from polars_mecor.rows.held import HeldSample
+from polars_mecor.numerics.linalg import SINGULAR, apply, diagonal, gram, invert, outer, whiten
+from polars_mecor.numerics.unthreaded import eigh, matmul
+from polars_mecor.rows.held import SideBySide, padded
 
 RARE_ROWS_PER_TERM = 10
 """A level is rare if it has fewer validated rows than this for each of its own terms."""
 NEVER_RARE_ROWS = 40
 """A level with this many validated rows is never rare."""
+FULL_LEVERAGE_GAP = 1e-8
+"""A leverage this near to 1 is 1 but for rounding."""
 
 
-class RareLevel(NamedTuple):
-    """A rare level, in one group."""
+class RareLevels(NamedTuple):
+    """What the rare levels of some groups mean for their terms. Each array has shape (groups, terms)."""
 
-    n_rows: int
     own: Array
-    """Marks one term for each coefficient that only its rows decide."""
-    resting: Array
-    """Marks all the terms that can't be estimated without its rows. For a reference level, those are more."""
-
-    @property
-    def df(self) -> int:
-        return max(self.n_rows - 2 * int(self.own.sum()), 1)
+    """Marks one term for each coefficient that only the rows of a rare level decide."""
+    most_df: Array
+    """The fewest degrees of freedom of any level without whose rows the term can't be estimated."""
 
 
 def uncentred(terms: Array, origin: Array) -> Array:
-    """Add each term's origin back to its values, of shape (terms, rows), unless it is so large that digits would be
-    lost.
+    """Add each term's origin back to its values, of shape (groups, terms, rows), unless digits would be lost."""
+    origin = origin[:, : terms.shape[1]]
+    far = abs(origin) > 1e3 * np.where(terms.any(axis=-1), abs(terms).max(axis=-1), np.inf)
+    return terms + np.where(far, 0, origin)[..., None]
+
+
+def whitened(design: Array, real: Array, absent: Array) -> tuple[Array, Array]:
+    """Give R with R X′X R′ = 1 for each group's design X, and mark the singular ones. The intercept always counts."""
+    return whiten(gram(design, real), absent & (np.arange(design.shape[1]) > 0))
+
+
+def find(inputs: Inputs, rows: SideBySide, design: Array, absent: Array) -> RareLevels:
+    """Find the rare levels of some groups' validated rows.
+
+    `design` has shape (groups, terms, rows), and holds their terms, true or as measured, in the user's units. `absent`
+    marks the terms with no coefficient.
+
+    The design X is factored once. If a level's rows X₁ have the block H = X₁ (X′X)⁻¹ X₁′ of the hat matrix, each
+    eigenvector u of H with eigenvalue 1 gives a combination (X′X)⁻¹ X₁′ u of the terms that is 0 in all other rows.
     """
-    origin = origin[: len(terms)]
-    far = abs(origin) > 1e3 * np.where(terms.any(axis=1), abs(terms).max(axis=1), np.inf)
-    return terms + np.where(far, 0, origin)[:, None]
+    found = RareLevels(np.zeros(absent.shape, bool), np.full(absent.shape, np.inf))
+    inside = levels(inputs, rows, design)
+    sizes = inside.sum(axis=-1)
+    small = (sizes > 0) & (sizes < np.minimum(NEVER_RARE_ROWS, rows.sizes / 2)[:, None])
+    if not small.any():
+        return found
+    root, singular = whitened(design, rows.real, absent)
+    group, level = np.nonzero(small & ~singular[:, None])
+    sizes, white = sizes[group, level], matmul(root, design)
+    scaled = matmul(root.mT, white) * np.sqrt(apply(design**2, rows.real))[..., None]
 
+    stops = np.cumsum(sizes)
+    places, real = padded(stops - sizes, stops)
+    of_level = np.s_[group[:, None], :, np.nonzero(inside[group, level])[1][places]]
+    values, vectors = eigh(gram(white[of_level] * real[..., None]))
+    alone = values > 1 - FULL_LEVERAGE_GAP
+    n_own = alone.sum(axis=1)
+    rare = sizes < RARE_ROWS_PER_TERM * n_own
+    combinations = matmul(scaled[of_level].mT, vectors * alone[:, None])[rare]
+    group, df = group[rare], np.maximum(sizes - 2 * n_own, 1)[rare]
 
-def most_df(rare: Iterable[RareLevel], n_terms: int) -> Array:
-    """Give the degrees of freedom to which some rare levels limit each term."""
-    return np.min([np.full(n_terms, np.inf), *(np.where(each.resting, each.df, np.inf) for each in rare)], axis=0)
-
-
-def find(inputs: Inputs, rows: HeldSample, design: Array, absent: Array) -> list[RareLevel]:
-    """Find the rare levels of one group's validated rows.
-
-    `design` has shape (terms, rows), and holds their terms, true or as measured, in the user's units. `absent` marks
-    the terms with no coefficient.
-    """
-    terms = [term for term in range(len(design)) if term == 0 or not absent[term]]
-    most = min(NEVER_RARE_ROWS, len(rows) / 2)
-    sets = {inside.tobytes(): inside for inside in levels(inputs, rows, design) if 0 < inside.sum() < most}
-    found = []
-    for inside in sets.values():
-        own, resting, _ = dependence(design[:, ~inside], terms)
-        if inside.sum() < RARE_ROWS_PER_TERM * own.sum():
-            found.append(RareLevel(int(inside.sum()), own, resting))
+    size = np.linalg.norm(combinations, axis=-1)
+    negligible = 1e-6 * size.max(axis=1, keepdims=True)
+    np.minimum.at(found.most_df, group, np.where(size > negligible, df[:, None], np.inf))
+    # A level's own terms are the last that take part in its combinations, each found after eliminating those before.
+    while (left := size > negligible).any():
+        last, some = (left * np.arange(1, size.shape[1] + 1)).argmax(axis=1), np.asarray(left.any(axis=1))
+        found.own[group[some], last[some]] = True
+        pivot = (combinations / size[..., None])[np.arange(len(last)), last]
+        combinations = combinations - outer(apply(combinations, pivot), pivot)
+        size = np.linalg.norm(combinations, axis=-1)
     return found
 
 
-def levels(inputs: Inputs, rows: HeldSample, design: Array) -> Iterator[Array]:
-    """Mark the rows of each level: of a category, or of a term where it lacks its usual value."""
+def medians(values: Array, counted: Array) -> Array:
+    """Give the medians, along the last axis, of the values that are marked. That axis is kept."""
+    ordered = np.sort(np.where(counted, values, np.inf), axis=-1)
+    count = counted.sum(axis=-1, keepdims=True)
+    return (np.take_along_axis(ordered, (count - 1) // 2, -1) + np.take_along_axis(ordered, count // 2, -1)) / 2
+
+
+def levels(inputs: Inputs, rows: SideBySide, design: Array) -> Array:
+    """Mark the rows of each level: of a category, or of a term where it lacks its usual value.
+
+    The shape is (groups, levels, rows). The first level is the whole subset.
+    """
     # If fewer than NEVER_RARE_ROWS rows lack a term's commonest value, that is the median of any so many.
-    usual = np.median(design[:, : 2 * NEVER_RARE_ROWS + 1], axis=1, keepdims=True)
-    yield from (design != usual)[1:]
+    first = np.s_[..., : 2 * NEVER_RARE_ROWS + 1]
+    marks = [rows.real, *(design != medians(design[first], rows.real[:, None][first])).swapaxes(0, 1)[1:]]
     for factor in inputs.totals.layout.factors:
         indicators = rows.z[list(factor.indicators)] > 0
-        yield indicators.sum(axis=0) == 0
-        yield from indicators
-    for study in inputs.model.studies:
-        if study.levels and study.measures:
-            yield rows.z[study.measures.first] == 0
+        marks += [indicators.sum(axis=0) == 0, *indicators]
+    marks += [rows.z[study.measures.first] == 0 for study in inputs.model.studies if study.levels and study.measures]
+    return np.stack(list({each.tobytes(): each for each in marks}.values()), axis=1) & rows.real[:, None]
 
 
 def dependence(design: Array, order: Iterable[int]) -> tuple[Array, Array, Array]:

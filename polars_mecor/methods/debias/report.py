@@ -1,6 +1,6 @@
 """What a raked fit shows beside its estimate: the subset by itself, agreement, and the precision of other subsets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from polars_mecor.inference.reach import NORMAL_QUANTILE, Reach
 from polars_mecor.methods.debias.calibration import SubsetCalibration, calibration
 from polars_mecor.methods.debias.floor import least_reach
 from polars_mecor.methods.debias.precision import Forecast, forecasts
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import sandwich
 from polars_mecor.numerics.arrays import Array
@@ -46,17 +46,17 @@ class Report:
     calibration: SubsetCalibration | None
 
 
-def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Array], least: Reach) -> Report:
+def report(phases: TwoPhase, batches: Sequence[Subsets], raked: tuple[Array, Array], least: Reach) -> Report:
     """Fit each group's subset by itself, and compare it with the raked fit.
 
     The subset's n rows are worth n × (their variance alone) / (the raked variance). `raked` holds the raked fit's
     covariance and degrees of freedom, and `least` the floor for its intervals.
     """
-    alone = {number: unraked for number, group in groups.items() if (unraked := group.alone()).fitted}
+    alone = [part for batch in batches for part in batch.alone.marked(batch.alone.fitted)]
     value = np.full(raked[1].shape, np.nan)
     n_validated = np.full((len(value), 1), np.nan)
-    for number, group in alone.items():
-        value[number], n_validated[number] = group.value, len(group.rows)
+    for batch in alone:
+        value[batch.groups], n_validated[batch.groups, 0] = batch.value, batch.rows.sizes
 
     def estimate(covariance: Array, df: Array, least: Reach) -> Estimate:
         alpha = phases.job.options.alpha
@@ -67,27 +67,27 @@ def report(phases: TwoPhase, groups: Mapping[int, Group], raked: tuple[Array, Ar
     assert with_floor is not None
     variance = diagonal(with_floor[0])
     floor = (least.limits(np.eye(phases.inputs.model.n_terms))[0].max(axis=0)[0] / NORMAL_QUANTILE) ** 2
-    agreements = (_agreement(phases, groups, study) for study in phases.inputs.model.studies)
+    agreements = (_agreement(phases, batches, study) for study in phases.inputs.model.studies)
     return Report(
         alone=by_itself,
         equivalent=np.where(variance > 0, n_validated * by_itself.std_error[0] ** 2 / variance, np.nan),
         agreements=[agreement for agreement in agreements if agreement],
-        forecasts=forecasts(phases, groups, diagonal(raked[0]), np.minimum(floor, variance)),
+        forecasts=forecasts(phases, batches, diagonal(raked[0]), np.minimum(floor, variance)),
         calibration=calibration(phases.inputs, phases.job, phases.rows),
     )
 
 
-def _agreement(phases: TwoPhase, groups: Mapping[int, Group], study: ErrorProne) -> Agreement | None:
+def _agreement(phases: TwoPhase, batches: Sequence[Subsets], study: ErrorProne) -> Agreement | None:
     """Tabulate a substitute against its true value, if that is a category or a number that is 0 or 1."""
     if (labels := phases.labels(study)) is None:
         return None
     n_groups, n_levels = len(phases.inputs.totals.origin), len(labels.levels)
-    place_in_table = labels.true * n_levels + labels.measured
     counts, weights = np.full((2, n_groups, n_levels, n_levels), np.nan)
-    for number, group in groups.items():
-        places = place_in_table[phases.rows.span(number)]
-        counts[number] = np.bincount(places, minlength=n_levels**2).reshape(n_levels, n_levels)
-        weights[number] = np.bincount(places, group.margins.start, n_levels**2).reshape(n_levels, n_levels)
+    for batch in batches:
+        at = batch.groups[:, None], labels.true[batch.rows.places], labels.measured[batch.rows.places]
+        for table, values in ((counts, batch.rows.real), (weights, batch.margins.start)):
+            table[batch.groups] = 0
+            np.add.at(table, at, values)
     return Agreement(
         study=study,
         levels=labels.levels,

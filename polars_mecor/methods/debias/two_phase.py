@@ -10,11 +10,11 @@ from polars_mecor.errors import MecorError
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.methods.debias import rare_levels
 from polars_mecor.methods.debias.naive_scores import NaiveScores
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets
 from polars_mecor.methods.debias.true_model import TrueModel, true_entries, true_order
 from polars_mecor.methods.debias.weights import Cells, Margins
 from polars_mecor.numerics.arrays import Array, taken
-from polars_mecor.rows.held import HeldSample
+from polars_mecor.rows.held import SideBySide
 from polars_mecor.rows.model import ErrorProne, Pattern
 from polars_mecor.rows.subset import SubsetDesign
 
@@ -31,6 +31,15 @@ def shared_design(inputs: Inputs) -> SubsetDesign:
             f"{' and '.join(each.label for each in given if each)}. Give them all the same."
         )
     return inputs.design(inputs.model.studies[0])
+
+
+def starting_weights(inputs: Inputs, design: SubsetDesign, rows: SideBySide) -> tuple[Cells, Array]:
+    """Give validated rows their cells, and their sampling weights over their chances, scaled to the cells' totals."""
+    totals = np.zeros((inputs.totals.batch, design.n_cells))
+    for pattern, sums in inputs.totals.sums.items():
+        totals[:, design.cell(pattern)] += sums.weight
+    cells, weight = Cells(design.cells(rows)), rows.weight * design.inverse_chances(rows, rows.group)
+    return cells, weight * cells.to_rows(totals[rows.groups[:, None], cells.labels] / cells.sums(weight))
 
 
 class Labels(NamedTuple):
@@ -63,7 +72,14 @@ class TwoPhase:
         """The validated rows of all groups."""
         for study in inputs.model.studies:
             inputs.design(study).rows = self.rows
-        self._moments = gathered.moments
+        total = np.sum(list(gathered.moments.values()), axis=0)
+        self._score_totals, self.products = total[:, 0, 1:], total[:, 1:]
+        """Σ w² a a′ in each group, where w is a row's sampling weight, and a holds 1 and its scores."""
+        self.of_others = np.zeros((len(total), self.design.n_cells, *self.products.shape[1:]))
+        """The same for each cell's rows that are not validated, with shape (groups, cells, 1 + terms, 1 + terms)."""
+        for pattern, moments in gathered.moments.items():
+            if pattern not in self.patterns:
+                self.of_others[:, self.design.cell(pattern)] += moments[:, 1:]
         self._scores = taken(gathered.scores, order)
         self._information_roots = taken(gathered.information_roots, order)
         self.n_rows = inputs.totals.pooled().rows
@@ -81,52 +97,40 @@ class TwoPhase:
         rounded = bool((abs(nearest - measured) > ORIGIN_TOLERANCE).any())
         return Labels(study.levels or ("0", "1"), true.round().astype(np.intp), nearest, rounded)
 
-    def group(self, number: int) -> Group:
-        """Set up one group's validated rows for raking, with their starting weights and the totals to reach."""
-        span = self.rows.span(number)
-        rows = self.rows.take(span)
-        present, cell_of_row = np.unique(self.design.cells(rows), return_inverse=True)
-        cells = Cells(cell_of_row)
-        score_totals = np.sum([moments[number, 0, 1:] for moments in self._moments.values()], axis=0)
-        start = self.design.expansion_weights(rows, number)
-        model, unestimable, most_df = self._true_model(number, rows)
-        return Group(
-            rows=rows,
-            cells=present,
-            margins=Margins(cells, self._scores[:, span], start),
-            information_roots=self._information_roots[:, span],
-            naive_inverse=self.scores.inverse[number],
-            totals=np.concatenate([self.design.cell_totals(number)[present], score_totals]),
-            model=model,
-            most_df=most_df,
-            unestimable=unestimable,
-        )
+    def subsets(self, groups: Array) -> Iterator[Subsets]:
+        """Set up some groups' validated rows for raking, with their starting weights and the totals to reach."""
+        for rows in self.rows.side_by_side(groups):
+            cells, start = starting_weights(self.inputs, self.design, rows)
+            model, unestimable, most_df = self._true_model(rows)
+            yield Subsets(
+                rows=rows,
+                margins=Margins(cells, taken(self._scores, rows.places).swapaxes(0, 1), start),
+                information_roots=taken(self._information_roots, rows.places).swapaxes(0, 1),
+                naive_inverse=self.scores.inverse[rows.groups],
+                totals=np.hstack([cells.sums(start), self._score_totals[rows.groups]]),
+                model=model,
+                most_df=most_df,
+                unestimable=unestimable,
+                unraked=np.zeros_like(unestimable),
+            )
 
-    def _true_model(self, number: int, rows: HeldSample) -> tuple[TrueModel, Array, Array]:
-        """Set up a group's model of the true values, less any terms that a rare level leaves without an estimate.
+    def _true_model(self, rows: SideBySide) -> tuple[TrueModel, Array, Array]:
+        """Set up the model of the true values, less any terms that a rare level leaves without an estimate.
 
         Also mark those terms, and give the degrees of freedom to which rare levels limit the others.
         """
-        inputs, n_terms = self.inputs, self.inputs.model.n_terms
-        origin, absent = inputs.totals.origin[number], inputs.unfitted[number]
-        entries = true_entries(inputs.model)[:n_terms]
-        design = rare_levels.uncentred(rows.z[entries], origin[entries])
-        left_out, unestimable = rare_levels.unestimable(inputs, number, design, absent) or np.zeros((2, n_terms), bool)
-        most_df = rare_levels.most_df(rare_levels.find(inputs, rows, design, absent | left_out), n_terms)
-        return TrueModel(inputs.model, inputs.family, rows, origin, absent | left_out), unestimable, most_df
+        inputs = self.inputs
+        entries, absent = true_entries(inputs.model)[: inputs.model.n_terms], inputs.unfitted[rows.groups]
+        design = rare_levels.uncentred(rows.z[entries].swapaxes(0, 1), inputs.totals.origin[rows.groups][:, entries])
+        unestimable = np.zeros_like(absent)
+        for member in np.flatnonzero(rare_levels.whitened(design, rows.real, absent)[1]):
+            own = design[member][:, rows.real[member]]
+            if marks := rare_levels.unestimable(inputs, rows.groups[member], own, absent[member]):
+                absent[member] |= marks[0]
+                unestimable[member] = marks[1]
+        return TrueModel(inputs, rows, absent), unestimable, rare_levels.find(inputs, rows, design, absent).most_df
 
-    def margin_products(self, number: int, group: Group) -> Iterator[tuple[list[int], bool, Array]]:
-        """Give Σ w² a a′ for each set of a group's rows that share a cell, and are all validated or all not.
-
-        Here w is a row's sampling weight, and a holds its cell's indicator and its scores, so the shape is (1 + terms,
-        1 + terms). Before each matrix come the places of a among the margins, and whether the rows are validated.
-        """
-        n_cells, n_margins = len(group.cells), len(group.totals)
-        for pattern, moments in self._moments.items():
-            if moments[number, 0, 0] > 0:
-                places = [int(group.cells.searchsorted(self.design.cell(pattern))), *range(n_cells, n_margins)]
-                yield places, pattern in self.patterns, moments[number, 1:]
-
-    def columns(self, group: Group) -> Array:
-        """Give the places of a group's margins among the whole sample's, which may have more cells."""
-        return np.concatenate([group.cells, self.design.n_cells + np.arange(self.inputs.model.n_terms)])
+    def columns(self, alone: Subsets) -> Array:
+        """Give the places of a lone group's margins among the whole sample's, which may have more cells."""
+        scores = self.design.n_cells + np.arange(self.inputs.model.n_terms)
+        return np.concatenate([alone.margins.cells.labels[0], scores])

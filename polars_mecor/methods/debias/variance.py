@@ -25,11 +25,11 @@ from polars_mecor.inference.intervals import Estimate, from_changes, wald
 from polars_mecor.inference.reach import Reach
 from polars_mecor.inference.units import slices
 from polars_mecor.inference.variance import Variance
-from polars_mecor.methods.debias.raked_fit import Group
+from polars_mecor.methods.debias.raked_fit import Subsets, one_by_one
 from polars_mecor.methods.debias.true_model import true_entries
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import diagonal
+from polars_mecor.numerics.linalg import diagonal, gram
 from polars_mecor.numerics.unthreaded import matmul
 
 ALWAYS_AFFORDABLE_CLUSTERS = 50
@@ -59,42 +59,43 @@ class DesignVariance(Variance):
         return self.floor
 
 
-def sandwich(inputs: Inputs, phases: TwoPhase, groups: Mapping[int, Group]) -> tuple[Array, Array]:
+def sandwich(inputs: Inputs, phases: TwoPhase, batches: Sequence[Subsets]) -> tuple[Array, Array]:
     """Give the covariance, with shape (groups, terms, terms), and its degrees of freedom, with shape (groups, terms).
 
     Any warnings go to `inputs`.
     """
     shape = (inputs.totals.batch, inputs.model.n_terms)
     if phases.sample.cluster_group is not None:
-        covariance, df = cluster_covariances(inputs, phases.sample, _Clustered(phases, groups))[TARGET]
+        covariance, df = cluster_covariances(inputs, phases.sample, _Clustered(phases, batches))[TARGET]
         covariance, df = covariance[0], np.broadcast_to(df[0], shape).astype(float)
     else:
         covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
-        for number, group in groups.items():
-            covariance[number], df[number] = by_row(phases, number, group)
-    for number, group in groups.items():
-        df[number] = np.minimum(df[number], group.most_df)
+        for batch in batches:
+            covariance[batch.groups], df[batch.groups] = by_row(phases, batch)
+    for batch in batches:
+        df[batch.groups] = np.minimum(df[batch.groups], batch.most_df)
     return covariance, df
 
 
-def by_row(phases: TwoPhase, number: int, group: Group) -> tuple[Array, Array]:
-    """Give one group's covariance V if rows are independent, with Satterthwaite's degrees of freedom ν.
+def by_row(phases: TwoPhase, batch: Subsets) -> tuple[Array, Array]:
+    """Give each group's covariance V if rows are independent, with Satterthwaite's degrees of freedom ν.
 
         V = V₁ + V₂,    V₁ = Σ_validated m m′,    V₂ = B (Σ_others w² a a′) B′,    1 / ν = f² / ν₁ + (1 − f)² / n₂
 
     m is a validated row's move. Each of the n₂ other rows has the sampling weight w and margins a, and moves the
-    estimate by w B a. V₁ has ν₁ degrees of freedom, and is the share f of a term's variance. V has shape (terms,
-    terms), and ν (terms,).
+    estimate by w B a. V₁ has ν₁ degrees of freedom, and is the share f of a term's variance. V has shape (groups,
+    terms, terms), and ν (groups, terms).
     """
-    influence = group.influence
-    of_subset, subset_df = from_changes(influence.moves.T)
-    of_others = np.zeros_like(of_subset)
-    for places, validated, products in phases.margin_products(number, group):
-        if not validated:
-            of_others += influence.coefficients[:, places] @ products @ influence.coefficients[:, places].T
+    influence, cells, sizes = batch.influence, batch.margins.cells, batch.rows.sizes[:, None]
+    of_subset, subset_df = from_changes(influence.moves.mT, sizes)
+    levels, slopes = np.split(influence.coefficients, [len(cells)], axis=-1)
+    by_cell = phases.of_others[batch.groups[:, None], cells.labels, 0]
+    crossed = matmul(matmul(levels, by_cell[..., 1:]), slopes.mT)
+    of_scores = matmul(matmul(slopes, phases.of_others[batch.groups, :, 1:, 1:].sum(axis=1)), slopes.mT)
+    of_others = gram(levels, by_cell[..., 0]) + crossed + crossed.mT + of_scores
     covariance = of_subset + of_others
     subset_share = diagonal(of_subset) / diagonal(covariance)
-    n_others = max(phases.n_rows[number] - len(group.rows), 1)
+    n_others = np.maximum(phases.n_rows[batch.groups, None] - sizes, 1)
     return covariance, 1 / (subset_share**2 / subset_df + (1 - subset_share) ** 2 / n_others)
 
 
@@ -103,17 +104,17 @@ class _Clustered(ClusteredEstimator):
 
     row_allowance = 0.6
 
-    def __init__(self, phases: TwoPhase, groups: Mapping[int, Group]) -> None:
+    def __init__(self, phases: TwoPhase, batches: Sequence[Subsets]) -> None:
         inputs = phases.inputs
-        self._phases, self._groups = phases, groups
+        self._phases, self._batches = phases, batches
         value = np.full((1, inputs.totals.batch, inputs.model.n_terms), np.nan)
         n_validated = np.ones(inputs.totals.batch)
         absent = np.broadcast_to(inputs.absent[0], value.shape[1:]).copy()
-        for number, group in groups.items():
-            value[0, number], n_validated[number] = group.value, len(group.rows)
-            absent[number, 1:] = group.model.absent[1:]
+        self.wanted = np.zeros((1, inputs.totals.batch), bool)
+        for batch in batches:
+            value[0, batch.groups], n_validated[batch.groups] = batch.value, batch.rows.sizes
+            absent[batch.groups, 1:], self.wanted[0, batch.groups] = batch.model.absent[:, 1:], True
         self.values = {TARGET: value}
-        self.wanted = np.isin(np.arange(inputs.totals.batch), list(groups))[None]
         self.most_deleted = np.maximum(MOST_REFITTED_ROWS / n_validated, ALWAYS_AFFORDABLE_CLUSTERS)
         # This regression of the true values in the subset serves only to measure the clusters' leverage there.
         true = inputs.model.identity[true_entries(inputs.model)]
@@ -134,9 +135,11 @@ class _Clustered(ClusteredEstimator):
         # A row's move is linear in its margins: a level for its cell, and slopes on its scores.
         levels = np.zeros((phases.design.n_cells, totals.batch, n_terms))
         slopes = np.zeros((totals.batch, n_terms, n_terms))
-        for number, group in self._groups.items():
-            levels[group.cells, number] = group.influence.coefficients[:, :-n_terms].T
-            slopes[number] = group.influence.coefficients[:, -n_terms:]
+        for batch in self._batches:
+            # An empty cell has the label 0 and the level 0, so adding leaves the real cell 0 as it is.
+            at = batch.margins.cells.labels, batch.groups[:, None]
+            np.add.at(levels, at, batch.influence.coefficients[..., :-n_terms].mT)
+            slopes[batch.groups] = batch.influence.coefficients[..., -n_terms:]
         others = {
             pattern: levels[phases.design.cell(pattern)] for pattern in totals.sums if pattern not in phases.patterns
         }
@@ -146,9 +149,9 @@ class _Clustered(ClusteredEstimator):
         """Add the validated rows' moves to the clusters' sums of the other rows' moves."""
         batch, n_terms = self.values[TARGET].shape[1:]
         moves = sums[0] if sums else np.zeros((n_terms, len(self._phases.sample.occupied)))
-        for number, group in self._groups.items():
-            of_rows = group.influence.deletions if as_if_deleted[number] else group.influence.moves
-            np.add.at(moves.T, group.rows.cluster, of_rows.T)
+        for each in self._batches:
+            of_rows = np.where(as_if_deleted[each.groups, None, None], each.influence.deletions, each.influence.moves)
+            np.add.at(moves.T, each.rows.cluster, of_rows.mT)
         return Summed(moves, {TARGET: np.broadcast_to(np.eye(n_terms), (1, batch, n_terms, n_terms))})
 
     def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
@@ -162,15 +165,15 @@ class _Clustered(ClusteredEstimator):
         wanted = sample.occupied & np.isin(sample.cluster_group, groups)
         unit = np.where(wanted, np.cumsum(wanted), 0)
         margins = phases.scores.margins_by_unit(unit, phases.design, unit.max() + 1)
-        for number in groups.tolist():
-            group, places = self._groups[number], clusters.places(number)
+        for number, group in one_by_one(self._batches, np.isin(np.arange(phases.inputs.totals.batch), groups)):
+            places = clusters.places(number)
             units = unit[slice(*sample.cluster_group.searchsorted([number, number + 1]))]
             units = units[units > 0]
             kept = clusters.deletion_weights(places)[0, :, : len(units)]
             totals = matmul(kept, margins[units][:, phases.columns(group)])
-            unit_of_row = unit[group.rows.cluster] - units[0]
+            unit_of_row = unit[group.rows.cluster[0]] - units[0]
             # Among many clusters, one with no validated row only nudges the totals, and the estimate moves in step.
-            deleted = group.value + matmul(totals - group.totals, group.influence.coefficients.T)
+            deleted = group.value + matmul(totals - group.totals, group.influence.coefficients[0].T)
             changes_subset = (kept[:, np.unique(unit_of_row)] != 1).any(axis=1)
             refitted = np.flatnonzero(changes_subset | (len(units) <= ALWAYS_DELETED))
             for batch in slices(len(refitted), group.model.x.size):

@@ -222,7 +222,8 @@ def each_without(data, name, column):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_estimates_and_standard_errors(name):
+def test_estimates_and_standard_errors(name, monkeypatch):
+    monkeypatch.setattr(floor, "at_least", lambda estimate, *_: estimate)  # A jackknife has no floor.
     table = debias(DATA, name)
     np.testing.assert_allclose(table["estimate"], dense(DATA, name), rtol=1e-6)
     # The jackknife counts leverage twice, so it is a little larger.
@@ -388,7 +389,10 @@ def test_a_rare_level_that_cant_be_raked_on_is_fitted_without_its_score(term):
     rare = (pl.col("clinic") < 6) & (~pl.col("inside") | (pl.col("y") > 2 + 0.75 * pl.col("w")))
     site = pl.when(rare).then(pl.lit("rare")).otherwise(pl.lit("main"))
     data = DATA.with_columns(site=site, rare=rare.cast(int), common=(~rare).cast(int))
-    with pytest.warns(pm.FragileEstimateWarning, match=f"without the scores of .*{re.escape(repr(term))}, since"):
+    with (
+        ignoring(pm.NonRandomSubsetWarning),
+        pytest.warns(pm.FragileEstimateWarning, match=f"without the scores of .*{re.escape(repr(term))}, since"),
+    ):
         table = pm.debias(data, "y", [X, term.split("[")[0]])
     column = "common" if term == "common" else "rare"
 
@@ -555,6 +559,18 @@ def test_faults_are_errors_or_null_rows(data, arguments, message):
 def test_cautions(data, arguments, message):
     with ignoring(pm.MecorWarning), pytest.warns(pm.FragileEstimateWarning, match=message):
         pm.debias(data, **{"outcome": "y", "predictors": [X, "z"]} | arguments)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("cluster", [None, "clinic"])
+def test_groups_of_unequal_sizes_get_what_they_would_alone(name, cluster):
+    parts = [registry(n, seed) for seed, n in enumerate([300, 230, 200, 140])]
+    data = pl.concat(part.with_columns(study=number) for number, part in enumerate(parts))
+    with ignoring(pm.MecorWarning):
+        together = pm.fit(data, **CASES[name][0], method="debias", cluster=cluster, by="study")
+        alone = [pm.fit(part, **CASES[name][0], method="debias", cluster=cluster) for part in parts]
+    for table in (pm.Fit.tidy, pm.Fit.subset, lambda fit: fit.precision(100)):
+        np.testing.assert_allclose(table(together)["std_error"], pl.concat(map(table, alone))["std_error"], rtol=1e-6)
 
 
 def short_follow_up(clinic_size, within, n=6000):
