@@ -136,3 +136,16 @@ def test_an_interactions_memory_grows_with_its_terms_and_not_their_square():
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore::polars_mecor.MecorWarning")
+def test_simex_of_counts_is_not_overcorrected_by_many_small_levels():
+    """Each level's three rows keep two thirds of their error. With a small effect, the slope is nearly regcal's."""
+    generator, row = rng(), np.arange(900)
+    x = generator.normal(size=900)
+    columns = {"w": x + 0.7 * generator.normal(size=900), "y": generator.poisson(np.exp(3 + 0.1 * x))}
+    data = pl.DataFrame(columns | {"run": row // 90, "unit": row // 3 % 30})
+    call = data, "y ~ AssumedVariance(w, 0.49) + C(unit)"
+    simex = pm.simex(*call, family="poisson", by="run", n_sim=10, seed=0).filter(term="w")
+    calibrated = pm.regcal(*call, family="poisson", by="run").filter(term="w")
+    assert (simex["estimate"] / calibrated["estimate"]).median() == pytest.approx(1, abs=0.05)

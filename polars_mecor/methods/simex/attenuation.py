@@ -6,11 +6,12 @@ Error of λ times each row's covariance Σᵢ adds λ Σ w h Σᵢ to the inform
 
 Here w is a row's weight, and h the information in its linear predictor. That allows for offsets, and for rows that are
 compared only within risk sets or matched sets. H and h are those of the fit without the error-prone terms, since a
-row's own h depends on its error.
+row's own h depends on its error. If those terms are many, a row with the leverage ℓ on them keeps only (1 − ℓ) Σᵢ.
 """
 
 import numpy as np
 
+from polars_mecor.calibration.leverage import has_many_terms
 from polars_mecor.calibration.random_error import RandomError
 from polars_mecor.fitting.held import Tabulated
 from polars_mecor.fitting.inputs import Inputs
@@ -54,7 +55,8 @@ def _moments(inputs: Inputs, error: RandomError, group: int, rows: HeldSample) -
 
     information = rows.weight * terms.own_curvature()[0]
     part = information / information.sum()
-    inverse = invert(likelihood.quadratic(x, weight, null).information / information.sum(), absent)[0][0]
+    products = likelihood.quadratic(x, weight, null).information / information.sum()
+    inverse = invert(products, absent)[0][0]
 
     scales = matmul(error.scales, rows.z)
     shares = np.stack([error.share(pattern) for pattern in rows.patterns], axis=-1)[..., rows.pattern]
@@ -62,6 +64,9 @@ def _moments(inputs: Inputs, error: RandomError, group: int, rows: HeldSample) -
     # A row adds s s′ w / h to H, where s is h times its terms' distance from those that it is compared with.
     moved = matmul(inverse, terms.sensitivity[0])
     scale = np.where(terms.curvature[0] > 0, rows.weight / terms.curvature[0], 0) / information.sum()
+    if has_many_terms(model):
+        fitted = matmul(invert(products, absent | prone)[0][0], terms.sensitivity[0])
+        to_share = to_share * (1 - (fitted * terms.sensitivity[0]).sum(axis=0) * scale)
     to_inverse = -moved[model.prone, None] * moved * scale
 
     added = np.concatenate([to_share, to_inverse], axis=1).reshape(-1, len(rows))
