@@ -17,6 +17,8 @@ from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, Values
 from polars_mecor.inference.accuracy import estimated_accuracy
+from polars_mecor.inference.variance import Variance
+from polars_mecor.methods.mle.fieller import RatioVariance
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, combine, dot
 from polars_mecor.numerics.unthreaded import matmul
@@ -273,6 +275,22 @@ class Accuracy:
             (self.share >= self.sensitivity) | (self.share <= 1 - self.specificity),
             lambda scenario, member: f"The data contradict this accuracy. {self.allowed(scenario, member)}",
         )
+
+    def variance(self, attenuation: Quantity) -> Variance:
+        """Choose how to find the intervals. With an estimated accuracy, they allow for dividing by it.
+
+        A coefficient is near a multiple of (se + sp − 1) / D, where D is linear in se and in sp. For a covariate, D is
+        the `attenuation` times se + sp − 1. For an outcome that is recorded as yes in a share p, it is
+        (p + sp − 1)(se − p).
+        """
+
+        def denominator(at: Values) -> Array:
+            (se, sp), p = np.split(self.chances(at), 2, axis=-1), self.share[..., None]
+            return (p + sp - 1) * (se - p) if self._inputs.model.error_in_outcome else attenuation(at) * (se + sp - 1)
+
+        if self._estimated is None:
+            return Variance()
+        return RatioVariance(self._estimated, denominator, self.study.substitute)
 
     def attenuation(self) -> Quantity:
         """Give the attenuation factor λ, with shape (scenario, batch, 1).

@@ -359,6 +359,7 @@ def _without_rows(inputs: Inputs, accuracy: Accuracy, prone: list[int]) -> Objec
             coefficients=inputs.uncentred(coefficients, centres),
             naive=inputs.uncorrected,
             error=ErrorModel(strengths=[Strength(study, study.substitute, attenuation, unknown, unknown)]),
+            variance=accuracy.variance(attenuation),
         )
 
     def unbounded(scenario: int, member: int) -> str:

@@ -111,3 +111,17 @@ def test_a_count_must_be_a_positive_whole_number(count):
 def test_counts_are_refused_with_an_accuracy_for_each_row():
     with pytest.raises(pm.MecorError, match="one accuracy for all rows"):
         pm.AssumedAccuracy("w", sensitivity=pl.col("se"), specificity=0.9, n_no=50)
+
+
+def test_an_uncommon_exposure_has_the_upper_limit_of_a_refit_at_the_least_specificity():
+    rng = np.random.default_rng(0)
+    x = rng.random(20_000) < 0.05
+    data = pl.DataFrame({"y": x + 0.3 * rng.normal(size=20_000), "w": rng.random(20_000) < np.where(x, 0.85, 0.1)})
+
+    def slope(specificity, **count):
+        return pm.mle(data, "y", pm.AssumedAccuracy("w", sensitivity=0.85, specificity=specificity, **count))[1]
+
+    least = 0.94 - 1.96 * variance(0.94, 100) ** 0.5
+    assert_allclose(slope(0.94, n_no=100)["conf_high"], slope(least)["estimate"], rtol=0.05)
+    with pytest.warns(pm.WeakCalibrationWarning, match="limits are infinite"):
+        assert slope(0.9, n_no=100)["conf_high"].item() == np.inf
