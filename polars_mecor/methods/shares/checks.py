@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from polars_mecor.cautions import GROUPS, Caution
 from polars_mecor.errors import (
@@ -18,6 +19,7 @@ from polars_mecor.errors import (
     listed,
 )
 from polars_mecor.methods.shares.chances import contradicted
+from polars_mecor.methods.shares.confusion import Inverted
 from polars_mecor.methods.shares.counts import Counts
 from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata
 from polars_mecor.methods.shares.intervals import Recorded, jeffreys
@@ -33,6 +35,11 @@ CLUSTERS_NEEDED = 3
 """A group with fewer clusters than this has no standard error."""
 CLUSTERS_TRUSTED = 20
 """A group with fewer clusters than this has rough intervals, and a warning."""
+TOO_FEW_CLUSTERS = (
+    f"There are fewer than {CLUSTERS_NEEDED} clusters{GROUPS}, so there is no standard error. Check cluster=."
+)
+UNEXPLAINED_ALPHA = 0.01
+"""The chance, shared between the groups and classes, of a false warning that no shares could have given the labels."""
 
 
 class Verdict(NamedTuple):
@@ -93,13 +100,18 @@ def check_options(specification: Specification, options: Options, context: Mappi
         )
 
 
-def assumption(study: Validation | External | AssumedAccuracy) -> str:
+def assumption(study: Validation | External | AssumedAccuracy, n_classes: int) -> str:
     """Say what the estimate rests on, for the summary."""
     if isinstance(study, Validation):
         if study.probability is not None:
             return "Assumes that rows were validated with the given chances."
         cells = "" if study.within is None else " and the same cell of within="
         return f"Assumes that rows were validated at random among those with the same substitute{cells}."
+    if isinstance(study, External) and n_classes > 2:
+        return (
+            "Assumes that the errors are the same here as in the external data: each class gets each label as often. "
+            "The external rows may have been chosen by their class, but not by their label."
+        )
     if isinstance(study, External):
         return "Assumes that the sensitivity and specificity are the same here as in the external data."
     exact = [name for name, n in {"sensitivity": study.n_yes, "specificity": study.n_no}.items() if n is None]
@@ -165,8 +177,7 @@ def check_accuracy(
         "need both, and any keys of by= written as in the main data.": np.isnan(accuracy.youden),
         f"The sensitivity and specificity of {substitute!r} add up to 1 or less{GROUPS}, so it is no better than a "
         "guess. Check that yes and no are not swapped.": accuracy.youden <= ROUNDING,
-        f"There are fewer than {CLUSTERS_NEEDED} clusters{GROUPS}, so there is no standard error. Check "
-        "cluster=.": clusters < CLUSTERS_NEEDED,
+        TOO_FEW_CLUSTERS: clusters < CLUSTERS_NEEDED,
     }
     cautions = [
         Caution.of(
@@ -182,6 +193,44 @@ def check_accuracy(
             "the interval, and label more true yeses and noes.",
             _may_be_guessing(accuracy, alpha),
         ),
+        _few_clusters(clusters, "clusters have rows"),
+    ]
+    return _verdict(counts, failures, cautions)
+
+
+def check_confusion(
+    counts: Counts, sizes: Array, found: Inverted, *, substitute: str, classes: Sequence[object]
+) -> Verdict:
+    """Check that each group's labelled rows have every class, tell the classes apart, and can explain its labels.
+
+    `sizes` counts those rows, with shape (group, class).
+    """
+    clusters, blurred = counts.n_clusters(counts.rows > 0), (found.blur >= 1).any(axis=1)
+    lacking = [classes[k] for k in np.flatnonzero((sizes == 0).any(axis=0)).tolist()]
+    failures = {
+        f"The external data lack a class{GROUPS}, so it is unknown how {substitute!r} labels it. They need rows of "
+        f"{listed(lacking, 4)}, and any keys of by= written as in the main data.": (sizes == 0).any(axis=1),
+        TOO_FEW_CLUSTERS: clusters < CLUSTERS_NEEDED,
+    }
+
+    def blurred_words(_: int, group: int) -> str:
+        first, second = (classes[k] for k in np.sort(np.argsort(found.blur[group])[-2:]))
+        return (
+            f"The external data don't show that {substitute!r} can tell {first!r} and {second!r} apart{GROUPS}, so "
+            "their estimates say little. Read the intervals, and merge those classes or label more of their rows."
+        )
+
+    def unexplained_words(_: int, group: int) -> str:
+        return (
+            f"No shares of the classes could have given these labels{GROUPS}: {substitute!r} is "
+            f"{classes[found.below_zero[group].argmax()]!r} less often than its errors alone would make it. The errors "
+            "probably differ in these rows, so don't trust the estimates. Validate some of the rows themselves."
+        )
+
+    unexplained = (found.below_zero > -ndtri(UNEXPLAINED_ALPHA / sizes.size)).any(axis=1)
+    cautions = [
+        Caution.of(AssumptionWarning, unexplained_words, unexplained, topic="unexplained labels"),
+        Caution.of(WeakCalibrationWarning, blurred_words, blurred, topic="classes alike"),
         _few_clusters(clusters, "clusters have rows"),
     ]
     return _verdict(counts, failures, cautions)

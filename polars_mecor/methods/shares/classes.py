@@ -158,26 +158,31 @@ def spelling_cautions(truth: Observed, substitute: Observed) -> Iterator[Caution
         )
 
 
-def no_and_yes(columns: Sequence[Observed], *, any_two: bool) -> list[Any]:
-    """List the two classes of a yes or no, with the yes last, in the words of the first column.
-
-    They are 0 and 1, or Booleans. If `any_two` are allowed, they may be any two values that all the columns share.
-    """
-    first = columns[0]
-    own = first.declared or first.values
-    if all(meaning(value) in (0, 1) for column in columns for value in column.values):
-        if len(own) == 2 and set(map(meaning, own)) == {0, 1}:
-            return sorted(own, key=meaning)
-        return [0, 1]
-    if not any_two:
+def no_and_yes(column: Observed) -> list[Any]:
+    """List the two classes of a yes or no, with the yes last, in the column's own words for 0 and 1."""
+    if not all(meaning(value) in (0, 1) for value in column.values):
         raise MecorError(
-            f"{first.label.name!r} has the values {listed(first.values, 4)}. AssumedAccuracy needs a yes or no: 0 or "
-            f"1, or a Boolean. Say which is the yes, as in pl.col({first.label.name!r}) == {first.values[-1]!r}."
+            f"{column.label.name!r} has the values {listed(column.values, 4)}. AssumedAccuracy needs a yes or no: 0 or "
+            f"1, or a Boolean. Say which is the yes, as in pl.col({column.label.name!r}) == {column.values[-1]!r}."
         )
-    if len(own) == 2 and all(NO_CLASS not in places(column.values, own) for column in columns):
-        return own
-    found = "; ".join(dict.fromkeys(f"{each.label.name!r} has {listed(each.values, 4)}" for each in columns))
-    raise MecorError(
-        f"With External, shares needs a yes or no with the same two values in each column, and {found}. Say which is "
-        "the yes, as in pl.col(...) == 'yes'. For more classes, validate some of the rows themselves."
-    )
+    own = column.declared or column.values
+    return sorted(own, key=meaning) if len(own) == 2 and set(map(meaning, own)) == {0, 1} else [0, 1]
+
+
+def external_classes(truth: Observed, substitutes: Sequence[Observed]) -> list[Any]:
+    """List the classes of a labelled set. Refuse a class that it lacks, whether declared or given as a label."""
+    if all(meaning(value) in (0, 1) for column in (truth, *substitutes) for value in column.values):
+        return no_and_yes(truth)
+    for substitute in substitutes:
+        check_few(truth, substitute)
+    classes, name = truth.declared or truth.values, substitutes[0].label.name
+    named = list(dict.fromkeys([*classes, *(value for each in substitutes for value in each.values)]))
+    if lacking := [each for each, place in zip(named, places(named, truth.values), strict=True) if place == NO_CLASS]:
+        raise MecorError(
+            f"The external data have no row in which {truth.label.name!r} is {listed(lacking, 4)}, so it is unknown "
+            "how such rows are labelled. Label some of each class, or leave it out of any Enum. If it is a label and "
+            f"no class, such as 'unsure', replace it by any one class in both frames, with pl.col({name!r}).replace."
+        )
+    if len(classes) < 2:
+        raise MecorError(f"{truth.label.name!r} has one class in the external data. Label rows of the others too.")
+    return classes

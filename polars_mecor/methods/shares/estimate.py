@@ -168,6 +168,12 @@ class KnownAccuracy:
     n_yes: Array
     n_no: Array
 
+    @classmethod
+    def of(cls, tables: Array) -> "KnownAccuracy":
+        """Read it from counts of shape (group, label, class). A figure is NaN where its class has no rows."""
+        n_no, n_yes = tables.sum(axis=1).T
+        return cls(ratio(tables[:, 1, 1], n_yes, np.nan), ratio(tables[:, 0, 0], n_no, np.nan), n_yes, n_no)
+
     @property
     def youden(self) -> Array:
         """Youden's index, sensitivity + specificity − 1. It is 0 for a guess, and 1 for labels that are never wrong."""

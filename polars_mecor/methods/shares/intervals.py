@@ -198,7 +198,7 @@ def shares_from_accuracy(recorded: Recorded, accuracy: KnownAccuracy, alpha: flo
         return np.asarray(p * a + (1 - p) * b - q > np.sqrt(q_above**2 + (p * a_below) ** 2 + ((1 - p) * b_below) ** 2))
 
     share = rogan_gladen(q, accuracy)
-    low, high = _last_kept(share, 0.0, is_too_low), _last_kept(share, 1.0, is_too_high)
+    low, high = last_kept(share, 0.0, is_too_low), last_kept(share, 1.0, is_too_high)
     all_agree = of_flagged < variance.ROUNDING**2
     of_flagged = np.maximum(of_flagged, variance.smoothed_variance(q, size) * all_agree)
     error = variance.rogan_gladen_error(share, of_flagged, accuracy)
@@ -206,7 +206,7 @@ def shares_from_accuracy(recorded: Recorded, accuracy: KnownAccuracy, alpha: flo
     return Shares(*map(np.column_stack, no_and_yes))
 
 
-def _last_kept(start: Array, end: float, is_rejected: Callable[[Array], Array]) -> Array:
+def last_kept(start: Array, end: float, is_rejected: Callable[[Array], Array]) -> Array:
     """Find by bisection the last share that is not rejected, on the way from the estimate to one end of [0, 1].
 
     Each side of the test is convex in p, so the rejected shares are one stretch that reaches the end.

@@ -12,6 +12,7 @@ from polars_mecor.frames.resolve.checks import check_substitutes
 from polars_mecor.frames.source.table import Table
 from polars_mecor.methods.shares import checks
 from polars_mecor.methods.shares.classes import check_few, classes_of, no_and_yes, spelling_cautions
+from polars_mecor.methods.shares.confusion import Confusion, inverted
 from polars_mecor.methods.shares.counts import Counts
 from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata
 from polars_mecor.methods.shares.intervals import (
@@ -71,20 +72,19 @@ def run(data: Any, specification: Specification, options: Options, context: Mapp
         check_few(main.reference, main.substitute)
         name, classes = main.reference.label.name, classes_of(main.reference, main.substitute)
         cautions += spelling_cautions(main.reference, main.substitute)
-        accuracy = None
+        counts = main.counts(classes)
+        found = _from_subset(counts, main, name, options.alpha)
     elif isinstance(study, External):
         table.require_row_by_row(table.resolve(study.substitute), "the external data", "Add it to both as a column.")
-        name, classes, accuracy, of_external = count_external(study, main, table.expand(specification.by), options)
+        name, classes, confusion, of_external = count_external(study, main, table.expand(specification.by), options)
         cautions += of_external
+        counts = main.counts(classes)
+        found = _from_labelled_set(counts, confusion, classes, substitute, options.alpha)
     else:
-        name, classes = substitute, no_and_yes([main.substitute], any_two=False)
-        accuracy = _assumed_accuracy(study, main.n_groups)
+        name, classes = substitute, no_and_yes(main.substitute)
+        counts = main.counts(classes)
+        found = _from_accuracy(counts, _assumed_accuracy(study, main.n_groups), substitute, options.alpha)
 
-    counts = main.counts(classes)
-    if accuracy is None:
-        found = _from_subset(counts, main, name, options.alpha)
-    else:
-        found = _from_accuracy(counts, accuracy, substitute, options.alpha)
     sizes = {"n_obs": counts.by_group(counts.rows), "n_clusters": counts.n_clusters(counts.rows > 0)}
     return ShareSolution(
         corrected=found.corrected.blank(found.verdict.failed),
@@ -94,7 +94,7 @@ def run(data: Any, specification: Specification, options: Options, context: Mapp
         groups=main.groups.named() if main.groups else None,
         terms=[f"{name}[{each}]" for each in classes],
         substitute=substitute,
-        assumption=checks.assumption(study),
+        assumption=checks.assumption(study, len(classes)),
         cautions=[each for each in (*cautions, *found.verdict.cautions) if each.concerned.any()],
     )
 
@@ -109,6 +109,22 @@ def _from_subset(counts: Counts, main: Counted, reference: str, alpha: float) ->
         corrected=validated_shares(strata, alpha),
         naive=naive_shares(counts, recorded_shares(counts, alpha), alpha),
         figures={"n_validated": counts.by_group(counts.rows * counts.validated), "share_unseen": strata.unseen},
+    )
+
+
+def _from_labelled_set(
+    counts: Counts, confusion: Confusion, classes: Sequence[Any], substitute: str, alpha: float
+) -> _Estimated:
+    """Estimate the shares from the errors in an external frame."""
+    if len(classes) == 2:
+        return _from_accuracy(counts, KnownAccuracy.of(confusion.tables[confusion.of_group]), substitute, alpha)
+    recorded, sizes = recorded_shares(counts, alpha), confusion.sizes
+    found = inverted(counts, recorded, confusion, alpha)
+    return _Estimated(
+        verdict=checks.check_confusion(counts, sizes, found, substitute=substitute, classes=classes),
+        corrected=found.shares,
+        naive=naive_shares(counts, recorded, alpha),
+        figures={"n_validated": sizes.sum(axis=1)},
     )
 
 

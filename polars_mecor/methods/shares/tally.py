@@ -24,9 +24,9 @@ from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample, su
 from polars_mecor.frames.source.running import reading, results
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import INFINITE, as_python
-from polars_mecor.methods.shares.classes import Observed, named_classes, no_and_yes, places
-from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
-from polars_mecor.methods.shares.estimate import KnownAccuracy
+from polars_mecor.methods.shares.classes import Observed, external_classes, named_classes, places
+from polars_mecor.methods.shares.confusion import Confusion
+from polars_mecor.methods.shares.counts import NO_CLASS, Counts, numbered
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.progress import bar
@@ -121,18 +121,18 @@ def count_main(table: Table, study: Study, specification: Specification, options
 
 
 class CountedExternal(NamedTuple):
-    """What an external frame shows of a yes or no."""
+    """What an external frame shows of the labels' errors."""
 
     reference: str
     """The name of the true value."""
     classes: list[Any]
-    """The no and the yes."""
-    accuracy: KnownAccuracy
+    """Of a yes or no, the yes is last."""
+    confusion: Confusion
     cautions: Sequence[Caution]
 
 
 def count_external(study: External, main: Counted, by: Sequence[Column], options: Options) -> CountedExternal:
-    """Count the external frame's right and wrong answers, apart for each of the keys of `by` that it has."""
+    """Count the external frame's rows by label and class, apart for each of the keys of `by` that it has."""
     table = Table(study.data, "the external data")
     fields = FieldList(table, shared=True)
     measures = [fields.label(study.reference), fields.label(study.substitute)]
@@ -142,34 +142,27 @@ def count_external(study: External, main: Counted, by: Sequence[Column], options
     lines = _with_nulls(_tally(fields.frozen(), [*measures, *shared.values()]), measures)
     lines, audit = _audited(lines.with_columns(pl.lit(0).alias(GROUP)), fields.frozen(), measures, options)
     reference, substitute = (Observed.of(label, lines) for label in measures)
-    classes = no_and_yes([reference, substitute, main.substitute], any_two=True)
+    classes = external_classes(reference, [substitute, main.substitute])
 
-    truth, flag = (each.codes(lines, places(each.values, classes)) for each in (reference, substitute))
-    outcomes = lines[ROWS].to_numpy()[:, None] * ((2 * truth + flag)[:, None] == np.arange(4))
-    true_no, false_yes, false_no, true_yes = _by_group(outcomes, lines, main, shared).T
-    n_yes, n_no = true_yes + false_no, true_no + false_yes
-    accuracy = KnownAccuracy(ratio(true_yes, n_yes, np.nan), ratio(true_no, n_no, np.nan), n_yes, n_no)
-    lacking = [label.name for label in ours if label not in shared]
-    return CountedExternal(
-        reference.label.name, classes, accuracy, [*audit.cautions(table.label, 1), *pooled_over(lacking, "by")]
-    )
+    truth, label = (each.codes(lines, places(each.values, classes)) for each in (reference, substitute))
+    of_group, of_line = _table_numbers(lines, main, shared)
+    tables, used = np.zeros((of_group.max() + 1, len(classes), len(classes))), of_line >= 0
+    np.add.at(tables, (of_line[used], label[used], truth[used]), lines[ROWS].to_numpy()[used])
+    lacking = [each.name for each in ours if each not in shared]
+    cautions = [*audit.cautions(table.label, 1), *pooled_over(lacking, "by")]
+    return CountedExternal(reference.label.name, classes, Confusion(tables, of_group), cautions)
 
 
-def _by_group(outcomes: Array, lines: pl.DataFrame, main: Counted, shared: dict[Label, Label]) -> Array:
-    """Add up, for each group of the main data, the external lines that have its keys.
+def _table_numbers(lines: pl.DataFrame, main: Counted, shared: dict[Label, Label]) -> tuple[Array, Array]:
+    """Number the keys that both frames have. Give each group's number, and each external line's, or −1 if it has none.
 
-    `outcomes` has the shape (line, outcome). `shared` has the external label for each of the main data's
-    that both frames have.
+    `shared` has the external label for each of the main data's that both frames have.
     """
     if main.groups is None or not shared:
-        return np.tile(outcomes.sum(axis=0, dtype=float), (main.n_groups, 1))
-    matching: dict[tuple[Any, ...], list[int]] = {}
-    for line, key in enumerate(_keys(lines, shared.values())):
-        matching.setdefault(key, []).append(line)
-    keys = _keys(main.groups.usable, shared)
-    pairs = [(group, line) for group, key in enumerate(keys) for line in matching.get(key, [])]
-    groups, matched = np.array(pairs, np.intp).reshape(-1, 2).T
-    return add_up(outcomes[matched], groups, main.n_groups)
+        return np.zeros(main.n_groups, np.intp), np.zeros(lines.height, np.intp)
+    numbers: dict[tuple[Any, ...], int] = {}
+    of_group = [numbers.setdefault(key, len(numbers)) for key in _keys(main.groups.usable, shared)]
+    return np.array(of_group), np.array([numbers.get(key, -1) for key in _keys(lines, shared.values())])
 
 
 def _keys(frame: pl.DataFrame, labels: Iterable[Label]) -> Iterator[tuple[Any, ...]]:

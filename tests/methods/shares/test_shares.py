@@ -249,7 +249,7 @@ def test_the_fit():
         (pm.AssumedAccuracy("site", sensitivity=[0.8, 0.9], specificity=0.9), {}, "one number"),
         (pm.AssumedAccuracy("site", sensitivity=90, specificity=0.9), {}, "at most 1"),
         (pm.AssumedAccuracy("site", sensitivity=0.4, specificity=0.6), {}, "no better than a guess"),
-        (pm.External("llm", "human", DATA[:600]), {}, "same two values"),
+        (pm.External("llm", "human", DATA.filter(pl.col("human") != "arts")), {}, "no row in which.*arts"),
         (STUDY, {"weights": -pl.col("weight")}, "can't be negative"),
         (STUDY, {"weights": pl.col("weight") / 0}, "infinite"),
         (STUDY, {"weights": pl.when(site=1).then("weight")}, "are missing"),
