@@ -148,7 +148,9 @@ def count_external(study: External, main: Counted, by: Sequence[Column], options
     of_group, of_line = _table_numbers(lines, main, shared)
     tables, used = np.zeros((of_group.max() + 1, len(classes), len(classes))), of_line >= 0
     np.add.at(tables, (of_line[used], label[used], truth[used]), lines[ROWS].to_numpy()[used])
-    lacking = [each.name for each in ours if each not in shared]
+    # One labelled set of many classes is meant to serve every group, so only a key of the wrong type is warned of.
+    expected = [each for key, each in zip(by, ours, strict=True) if len(classes) == 2 or table.can_give(key)]
+    lacking = [each.name for each in expected if each not in shared]
     cautions = [*audit.cautions(table.label, 1), *pooled_over(lacking, "by")]
     return CountedExternal(reference.label.name, classes, Confusion(tables, of_group), cautions)
 

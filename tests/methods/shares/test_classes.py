@@ -115,3 +115,11 @@ def test_labels_that_no_shares_could_give():
 def test_a_class_that_the_labelled_set_lacks_is_refused():
     with pytest.raises(pm.MecorError, match="no row in which 'truth' is 3"):
         pm.shares(labels(100, 100, 100, 5), known())
+
+
+def test_one_labelled_set_serves_every_month():
+    months = labels(500, 300, 200).with_columns(month=pl.int_range(1000) % 2)
+    found = pm.shares(months, known(), by="month")
+    assert_frame_equal(found.filter(month=1).drop("month"), pm.shares(months.filter(month=1), known()))
+    with pytest.warns(pm.AssumptionWarning, match="another type"):
+        pm.shares(months, known(month=pl.lit("May")), by="month")
