@@ -4,15 +4,17 @@
 
 X is a true value, and t holds the terms as measured and any auxiliary variables. The coefficients λ come from
 regressing a reference or the later replicates on t, or are assumed, or follow from an assumed variance of the error
-(`random_error.py`).
+(`random_error.py`). Within fixed effects, `reinterviews.py` may estimate that variance.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
+from polars_mecor.calibration import reinterviews
 from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.calibration.random_error import STAGE, RandomError
 from polars_mecor.contract import Correction, ErrorModel, Strength
@@ -25,6 +27,9 @@ from polars_mecor.numerics.linalg import apply, combine, diagonal, dot, invert, 
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.levels import absent_terms, present_levels
 from polars_mecor.rows.model import ErrorProne, Pattern
+
+Tested: TypeAlias = tuple[Quantity, tuple[Array, Array]]
+"""A calibration's coefficients, with its F statistic and degrees of freedom."""
 
 FEWEST_IN_LEVEL = 2.5
 """The validated rows, by weight, that a level needs for a slope of its own."""
@@ -119,11 +124,8 @@ def calibrate(inputs: Inputs) -> Calibrations:
             rows[study.entry] = _assumed(inputs, study)
             centres[:, study.entry] = 0
         elif study.measures is not None:
-            fit = regression(inputs, study)
-            rows[study.entry] = _external(inputs, study, fit) if fit.sample else _looked_up(fit)
+            rows[study.entry], tests[study.entry] = _from_measures(inputs, study)
             centres[:, study.entry] = inputs.samples[study.measures.sample].origin[:, study.measures.first]
-            slope = mean_slope(inputs, study, fit.value.shape[-1])
-            tests[study.entry] = fit.f_statistic(slope), fit.df
     for study in model.studies:
         for term, modifier in study.interactions.items():
             centres[:, term] = centres[:, study.entry] * inputs.totals.origin[:, modifier]
@@ -139,6 +141,32 @@ def calibrate(inputs: Inputs) -> Calibrations:
     return Calibrations(
         inputs, matrix, centres, [tests.get(entry) for entry in model.prone], on_subsets=True, error=error
     )
+
+
+def _from_measures(inputs: Inputs, study: ErrorProne) -> Tested:
+    """Fit a study's calibration, in the way that suits each batch member."""
+    by_variance = reinterviews.by_error_variance(inputs, study)
+    if not by_variance.any():
+        return _by_regression(inputs, study)
+    if by_variance.all():
+        return reinterviews.calibration(inputs, study)
+
+    def only_for(members: Array, calibration: Callable[[Inputs, ErrorProne], Tested]) -> Tested:
+        quiet = inputs.without_problems()
+        found = calibration(quiet, study)
+        inputs.problems.flag(quiet.problems.failed & members, quiet.problems.reason)
+        return found
+
+    implied, implied_test = only_for(by_variance, reinterviews.calibration)
+    fitted, test = only_for(~by_variance, _by_regression)
+    f_statistic, df = np.where(by_variance, implied_test, test)
+    return lambda at: np.where(by_variance[:, None], implied(at), fitted(at)), (f_statistic, df)
+
+
+def _by_regression(inputs: Inputs, study: ErrorProne) -> Tested:
+    fit = regression(inputs, study)
+    test = fit.f_statistic(mean_slope(inputs, study, fit.value.shape[-1])), fit.df
+    return _external(inputs, study, fit) if fit.sample else _looked_up(fit), test
 
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
