@@ -29,8 +29,6 @@ MOST_LAMBDAS = 1000
 """The most amounts of extra error in SIMEX."""
 MOST_POINTS = 100_000
 """The most points in a grid of assumptions, or of sizes for a subset."""
-MOST_STORED_NUMBERS = 500_000_000
-"""The most numbers that the draws of a bootstrap, or the covariances of a grid, may come to in all groups."""
 
 
 def choose(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -116,15 +114,3 @@ class Options:
         for name in ("extrapolant", "lambdas", "n_sim"):
             if self.method != "simex" and getattr(self, name) != getattr(Options, name):
                 yield f"{name}= has no effect, since the method is {self.method!r}. It is for method='simex'."
-
-    def check_size(self, n_groups: int, n_points: int, n_terms: int) -> None:
-        """Refuse a grid or a bootstrap whose results would not fit in memory. With no grid there is one point."""
-        n_draws = self.n_boot if "bootstrap" in self.inference else 0
-        n_numbers = n_groups * n_points * n_terms * max(n_draws, n_terms if n_points > 1 else 0)
-        if n_numbers > MOST_STORED_NUMBERS:
-            sizes = {"groups": n_groups, "points of the grid": n_points, "draws": n_draws, "terms": n_terms}
-            asked = ", ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
-            raise MecorError(
-                f"With {asked}, the results would hold {n_numbers:,} numbers, and may hold "
-                f"{MOST_STORED_NUMBERS:,} at most. Use fewer, or fit a part of the groups or the grid at a time."
-            )

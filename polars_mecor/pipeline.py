@@ -11,6 +11,7 @@ from polars_mecor import support
 from polars_mecor.analysis import two_way
 from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
+from polars_mecor.analysis.size import DataSize, check_memory, within_memory
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.contract import Job, Method
 from polars_mecor.errors import MecorError, MecorWarning
@@ -89,6 +90,7 @@ def tidy(
     return run(verb, data, specification, options, context).tables.tidy(options.inference[0])
 
 
+@within_memory()
 def run(
     verb: str | None, data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None
 ) -> Result:
@@ -97,6 +99,7 @@ def run(
     return _run(_checked(verb, table, _with_formula_read(table, specification, options, context), options))
 
 
+@within_memory()
 def run_default(data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None) -> Result:
     """Run `fit` with no method: by `debias` if that suits the call and the subset, and else by `regcal` or `moments`.
 
@@ -138,6 +141,7 @@ def run_default(data: Any, specification: Specification, options: Options, conte
     return _warned(result)
 
 
+@within_memory()
 def shares(data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None) -> ShareTables:
     """Estimate the shares of classes, and give the warnings."""
     table = Table(data)
@@ -221,10 +225,13 @@ def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
     """Lay the model out as numbers, and read the rows once, for their cross-products."""
     options, family = call.options, call.family
     model, naming, designs = lay_out(resolved, call.method, family, detailed=call.detailed, rows=fetched[0].height)
-    _check_results(model, naming, options)
+    _check_results(naming)
+    model = with_products(model, squares=not family.linear)
+    n_clusters = 0 if resolved.cluster_group is None else len(resolved.cluster_group)
+    check_memory(model, call.method, family, options, DataSize(naming.n_groups, n_clusters, fetched[0].height))
     readers = [Reader(rows, design, options, naming.n_groups) for rows, design in zip(fetched, designs, strict=True)]
 
-    model, sources = with_bends(with_products(model, squares=not family.linear), readers)
+    model, sources = with_bends(model, readers)
     if not (family.linear or call.holds_rows or resolved.samples[0].fields.table.executor):
         # Keep some rows, whose fit gives starting values. An executor's workers send back no rows.
         sources = [Previewed(sources[0], model.layouts[0]), *sources[1:]]
@@ -299,11 +306,10 @@ def _fetch(resolved: Resolved, *, whole: bool) -> list[Fetched]:
     ]
 
 
-def _check_results(model: Model, naming: Naming, options: Options) -> None:
-    """Refuse a column of by= that has the name of a column of the results, and results that would be too large."""
+def _check_results(naming: Naming) -> None:
+    """Refuse a column of by= that has the name of a column of the results."""
     groups, grid = naming.groups, naming.grid
     check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
-    options.check_size(naming.n_groups, model.n_scenarios, model.n_terms)
 
 
 def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:

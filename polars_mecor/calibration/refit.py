@@ -8,7 +8,6 @@ import numpy as np
 
 from polars_mecor.calibration.calibrate import Calibrations
 from polars_mecor.contract import Correction
-from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component, Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, combine, join
@@ -42,7 +41,7 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
     inputs = calibrations.inputs
     calibrated = guesses(Values())
     by_pattern = {pattern: with_interactions(calibrations, calibrated(pattern)) for pattern in inputs.totals.sums}
-    fits = [_CalibratedFit(inputs, by_pattern, scenario) for scenario in range(inputs.model.n_scenarios)]
+    fits = [_CalibratedFit(calibrations, by_pattern, scenario) for scenario in range(inputs.model.n_scenarios)]
 
     def coefficients(at: Values) -> Array:
         values = [at[fit.outcome.coefficients] for fit in fits]
@@ -62,8 +61,8 @@ def refit(calibrations: Calibrations, guesses: Guesses, slots: tuple[int, ...]) 
 class _CalibratedFit:
     """One scenario's fit of the outcome, with calibrated values in place of the terms that hold error."""
 
-    def __init__(self, inputs: Inputs, calibrated: Mapping[Pattern, Array], scenario: int) -> None:
-        model = inputs.model
+    def __init__(self, calibrations: Calibrations, calibrated: Mapping[Pattern, Array], scenario: int) -> None:
+        inputs, model = calibrations.inputs, calibrations.inputs.model
         self._scenario = scenario
         self._prone = [*model.prone, *model.interactions]
         self._selector = np.eye(model.n_terms)[self._prone]
@@ -75,7 +74,7 @@ class _CalibratedFit:
             in_scenario = _of_scenario(variables, scenario).reshape(variables.shape[-3:])
             self._calibrated[pattern] = np.where(failed, inputs.terms[self._prone], in_scenario)
         self.design = lambda pattern: error_free + self._selector.T @ self._calibrated[pattern]
-        self.outcome = inputs.fit_outcome(self.design)
+        self.outcome = inputs.fit_outcome(self.design, calibrations.centres)
 
     def change(self, pattern: Pattern, moved: Array) -> Array:
         """Give the change dβ in the coefficients when one pattern's calibrated values become `moved`."""

@@ -158,7 +158,7 @@ def _fit_group(
     """Fit one group's rows for some batch members, and give the design's values in those rows with the optimum."""
     n_terms = inputs.model.n_terms
     x = rows.values(lambda pattern: design(pattern)[members]) if callable(design) else rows.z[None, :n_terms]
-    skip, origin = inputs.problems.all_failed[members], inputs.totals.origin[members, :n_terms]
+    skip, origin = inputs.problems.all_failed[members], inputs.term_origins[members]
 
     absorbed = _constant_in_strata(inputs.model, rows) & ~inputs.unfitted[members]
     absent = inputs.unfitted[members] | absorbed

@@ -16,7 +16,7 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.bases import Basis, BasisFunction, Sketch, curves, evaluate
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.model import Layout, Model
-from polars_mecor.rows.sample import Derived, Source
+from polars_mecor.rows.sample import Checked, Derived, Source
 
 LEAST_BEYOND_KNOT = 0.005
 """Given knots serve the substitute too if at least this share of its values lie beyond each."""
@@ -89,6 +89,7 @@ def with_bends(model: Model, sources: Sequence[Source]) -> tuple[Model, list[Sou
     curve, study = model.curve, model.curved
     if curve is None or study is None:
         return model, list(sources)
+    sources = [Checked(sources[0]), *sources[1:]]
     entries = [study.entry] if model.truth is None else [study.entry, model.truth.entries[study.entry]]
     substitute, *references = sketches(sources[0], curve.basis, partial(_seen, model.layouts[0], entries), len(entries))
     if not all(len(each.histogram.bins) for each in (substitute, *references)):

@@ -62,7 +62,7 @@ def test_hidden_files_are_left_out_as_arrow_does(tmp_path):
     assert len(pm.Partitions.from_parquet(tmp_path).frames) == len(ds.dataset(tmp_path).files) == 2
 
 
-@pytest.mark.parametrize("empty", [pl.lit(None, pl.String), pl.lit(np.nan), pl.lit(None, pl.Date)])
+@pytest.mark.parametrize("empty", [pl.lit(None, pl.String), pl.lit("NA"), pl.lit(np.nan), pl.lit(None, pl.Date)])
 @pytest.mark.parametrize("first", [True, False])
 def test_an_empty_column_takes_the_type_of_the_other_partitions(empty, first):
     frame = PLAIN.with_columns(label=pl.col("s") > 0, truth=pl.col("x") > 0, key=pl.int_range(pl.len()) % 2)
@@ -124,3 +124,19 @@ def test_any_stderr_will_do():
         with contextlib.redirect_stderr(stderr):
             found = fitted(PLAIN, progress=progress)
         same(found, fitted(PLAIN))
+
+
+@pytest.mark.parametrize("verb", [pm.regcal, pm.debias])
+def test_a_file_rewritten_after_a_curves_knots_were_found_is_noticed(verb, tmp_path):
+    class Rewriting(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            (future := super().submit(*arguments)).result()
+            PLAIN.with_columns(pl.col("s", "x") * 2).write_csv(tmp_path / "a.csv")
+            return future
+
+    PLAIN.write_csv(tmp_path / "a.csv")
+    with Rewriting(1) as pool:
+        parts, formula = pm.Partitions([pl.scan_csv(tmp_path / "a.csv")], pool), "y ~ ns(Validation(s, x), df=3)"
+        with pytest.raises(pm.MecorError, match="changed between two passes"):
+            verb(parts, formula)
+        same(verb(parts, formula), verb(pl.read_csv(tmp_path / "a.csv"), formula))

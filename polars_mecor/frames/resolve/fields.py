@@ -163,8 +163,8 @@ class Fields:
         selected |= {gap.column.name: gap.column.expr for _, gap in self.gaps.values()}
 
         projections = []
-        for partition, frame in enumerate(self.table.frames):
-            query = frame.select(selected.values())
+        for partition in range(self.table.n_parts):
+            query = self.table.frame_for(partition, selected.values()).select(selected.values())
             fields = [
                 field.read(sources[name], field.variable.dtypes[partition]).alias(name)
                 for name, field in self.by_name.items()
@@ -182,7 +182,7 @@ class Fields:
         One that may not is run once and kept. If it is to run on a worker, which keeps nothing, it is sorted instead.
         """
         with reading():
-            if self.table.eager is not None or not may_reorder(query):
+            if self.table.height is not None or not may_reorder(query):
                 return query
             if self.table.executor is None:
                 return query.collect().lazy()
@@ -197,7 +197,7 @@ class FieldList:
     def __init__(self, table: Table, *, shared: bool) -> None:
         """Start with no fields. `shared` says that the same expressions also run on another table."""
         self.table = table
-        self._in_pieces = shared or len(table.frames) > 1
+        self._in_pieces = shared or table.n_parts > 1
         self._fields: dict[str, Field] = {}
         self._numbers: list[Number] = []
         self._numbered = False

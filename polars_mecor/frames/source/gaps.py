@@ -85,7 +85,7 @@ def text_gaps(table: Table, variable: Variable) -> Iterator[TextGap]:
     steps = _steps(variable.expr)
     constants = {text for step in steps for text in _texts(step)}
     if values.MISSING_PATTERN not in constants:  # A formula has that pattern, and reads all such text as missing.
-        named = sorted(filter(values.is_missing, constants | _declared(steps, table.frames[0])))
+        named = sorted(filter(values.is_missing, constants | _declared(steps, table.frame_for(0, [variable.expr]))))
         yield from (TextGap(variable, column, named) for column in texts.values())
     yield from _near_matches(table, variable, steps, texts)
 

@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.foreign import repeated_names, to_polars
+from polars_mecor.frames.source.labels import MISSING, pattern_of
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.parts import ConvertedPart, TablePart
 from polars_mecor.frames.source.rowwise import coded, columns_read, works_row_by_row
@@ -205,6 +206,8 @@ def _first_value(part: TablePart, name: str) -> pl.LazyFrame:
     """Write a query for a column's first value that is not missing."""
     column, dtype = col(name), part.dtype(name)
     present = column.is_not_nan() if dtype.is_float() else column.is_not_null()
+    if dtype == pl.String:
+        present = ~column.str.contains(pattern_of(MISSING))
     return part.for_expressions([column]).select(column).filter(present).head(1)
 
 

@@ -9,11 +9,10 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.foreign import without_sas_zeros
-from polars_mecor.frames.source.labels import MISSING_MARKS, as_text, pattern_of, tidy, tidy_text
+from polars_mecor.frames.source.labels import MISSING as MISSING
+from polars_mecor.frames.source.labels import as_text, pattern_of, tidy, tidy_text
 from polars_mecor.frames.source.table import Variable
 
-MISSING = ("", "NA", "N/A", "<NA>", "NAN", "NULL", *MISSING_MARKS)
-"""How files spell a missing value, in any case and with any surrounding space."""
 MISSING_PATTERN = pattern_of(MISSING)
 """Matches those spellings. Polars does that in under half the time that it takes to trim text and look it up."""
 INFINITE = "has infinite values, as log(0) or a division by zero gives. Correct them, or set them to null."

@@ -21,7 +21,7 @@ from polars_mecor.frames.read.text import refuse_text
 from polars_mecor.frames.resolve.checks import check_distinct, pooled_over
 from polars_mecor.frames.resolve.fields import FieldList, Fields, Label, Number
 from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample, substitute_of
-from polars_mecor.frames.source.running import reading, results
+from polars_mecor.frames.source.running import all_rows, reading, results
 from polars_mecor.frames.source.table import Table
 from polars_mecor.frames.source.values import INFINITE, as_python
 from polars_mecor.methods.shares.classes import Observed, no_and_yes, places
@@ -195,10 +195,10 @@ def _tally(
     Each of the fields' `gaps` counts the rows in which an expression took text such as NA for a value.
     """
     table = fields.table
-    queries = [_query(fields, partition, labels, weight, chance) for partition in range(len(table.frames))]
+    queries = [_query(fields, partition, labels, weight, chance) for partition in range(table.n_parts)]
     parts = []
     with bar(progress, "Counting", "partitions", len(queries)) as advance:
-        for partition, part in enumerate(results([partial(_run, query) for query in queries], table.executor)):
+        for partition, part in enumerate(results([partial(all_rows, query) for query in queries], table.executor)):
             with reading():
                 parts.append(part.with_columns(_read(fields, label.field, partition) for label in labels))
             advance(1)
@@ -212,12 +212,6 @@ def _tally(
     return lines
 
 
-def _run(query: pl.LazyFrame) -> pl.DataFrame:
-    """Run one partition's query, here or on a worker."""
-    with reading():
-        return query.collect()
-
-
 def _read(fields: Fields, name: str, partition: int) -> pl.Expr:
     """Read a field from a column of the same name, which holds its values as one partition stores them."""
     field = fields.by_name[name]
@@ -228,7 +222,7 @@ def _query(
     fields: Fields, partition: int, labels: Sequence[Label], weight: Number | None, chance: Number | None
 ) -> pl.LazyFrame:
     """Write the `group_by` for one partition."""
-    query = fields.table.frames[partition].select(
+    query = fields.table.frame_for(partition, (each.variable.expr for each in fields.by_name.values())).select(
         *(each.variable.expr.alias(name) for name, each in fields.by_name.items()),
         *(gap.misread(gap.variable.expr, partition).alias(name) for name, (_, gap) in fields.gaps.items()),
     )
