@@ -84,14 +84,15 @@ def text_gaps(table: Table, variable: Variable) -> Iterator[TextGap]:
         return
     steps = _steps(variable.expr)
     constants = {text for step in steps for text in _texts(step)}
-    if values.MISSING_PATTERN not in constants:  # A formula has that pattern, and reads all such text as missing.
-        named = sorted(filter(values.is_missing, constants | _declared(steps, table.frames[0])))
+    in_formula = values.MISSING_PATTERN in constants  # A formula reads all such text as missing, and tidies the rest.
+    if not in_formula:
+        named = sorted(filter(values.is_missing, constants | _declared(steps, table.frame_for(0, [variable.expr]))))
         yield from (TextGap(variable, column, named) for column in texts.values())
-    yield from _near_matches(table, variable, steps, texts)
+    yield from _near_matches(table, variable, steps, texts, tidied=in_formula)
 
 
 def _near_matches(
-    table: Table, variable: Variable, steps: list[pl.Expr], columns: dict[str, Variable]
+    table: Table, variable: Variable, steps: list[pl.Expr], columns: dict[str, Variable], *, tidied: bool
 ) -> Iterator[NearMatch]:
     """Give a `NearMatch` for each text that the `steps` test for being some labels, or for being another column."""
 
@@ -117,8 +118,14 @@ def _near_matches(
     for side, labels in tested:
         words = [label for label in dict.fromkeys(labels) if not values.is_missing(label)]
         if words and (column := source(side)):
-            text = as_text(side)
-            yield NearMatch(variable, column, words, text.str.contains(pattern_of(words)) & ~text.is_in(words))
+            yield NearMatch(variable, column, words, _nearly(column.expr if tidied else side, words, tidied=tidied))
+
+
+def _nearly(side: pl.Expr, words: list[str], *, tidied: bool) -> pl.Expr:
+    """Mark the text that is one of the `words` but for its spelling. If it is to be `tidied`, only its case counts."""
+    text = as_text(side)
+    near = text.str.contains(pattern_of(words)) & ~text.is_in(words)
+    return ~pl.when(near).then(text).str.contains(pattern_of(words, any_case=False)) if tidied else near
 
 
 def _equalities(steps: list[pl.Expr]) -> Iterator[tuple[pl.Expr, pl.Expr]]:

@@ -41,8 +41,8 @@ def tidy_text(text: str) -> str:
     return normalize("NFC", re.sub(f"{_SPACE}+", " ", text).strip())
 
 
-def pattern_of(texts: Iterable[str]) -> str:
-    """Write a pattern that matches any of these labels in any case, with any stray spaces, composed or not."""
+def pattern_of(texts: Iterable[str], *, any_case: bool = True) -> str:
+    """Write a pattern that matches any of these labels, with any stray spaces, composed or not."""
     forms = dict.fromkeys(normalize(form, tidy_text(text)) for text in texts for form in ("NFC", "NFD"))
     spaced = (f"{_SPACE}+".join(map(pl.escape_regex, form.split(" "))) for form in forms)
-    return f"(?i)^{_SPACE}*({'|'.join(spaced)}){_SPACE}*$"
+    return "(?i)" * any_case + f"^{_SPACE}*({'|'.join(spaced)}){_SPACE}*$"
