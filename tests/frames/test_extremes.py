@@ -71,3 +71,10 @@ def test_a_number_too_large_to_square_is_refused_with_a_remedy(value):
     with pytest.warns(pm.DroppedRowsWarning):
         mended = pm.regcal(frame.with_columns(pl.when(pl.col("z").abs() < 1e150).then(pl.col("z"))), MODEL)
     same(mended, pm.regcal(PEOPLE[9:], MODEL))
+
+
+def test_far_values_are_named_in_the_stead_of_collinearity():
+    filled = PEOPLE.with_columns(pl.when(ROW == 7).then(1e20).otherwise(name).alias(name) for name in ("s", "z"))
+    with pytest.raises(pm.MecorError, match=r"'z' is 1e\+20 in 1 row") as caught:
+        pm.regcal(filled, MODEL)
+    assert "collinear" not in str(caught.value)

@@ -147,6 +147,16 @@ def test_a_reference_level_without_events_is_named(level, blamed):
     with pytest.warns(pm.FailedFitWarning, match="Separation") as caught:
         pm.regcal(frame, "ill", [pm.AssumedVariance("w", 0.09), "group"], family="binomial")
     assert ("reference level of 'group', 'a'," in str(caught[0].message)) == blamed
+    if blamed:
+        study = pm.Validation(pl.col("ill") ^ (ROW % 20 == 0), pl.when(ROW < 400).then("ill").alias("truth"))
+        with pytest.raises(pm.MecorError, match="reference level of 'group', 'a',"):
+            pm.debias(frame, study, "group", family="binomial")
+
+
+def test_the_yes_is_never_guessed():
+    frame = PEOPLE.with_columns(box=pl.when("ill").then(pl.lit("Checked")).otherwise(pl.lit("Unchecked")))
+    with pytest.raises(pm.MecorError, match="== 'Checked' or .* == 'Unchecked'"):
+        pm.shares(frame, pm.AssumedAccuracy("box", sensitivity=0.9, specificity=0.9))
 
 
 def test_an_enum_with_its_gaps_filled():

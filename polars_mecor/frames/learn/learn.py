@@ -81,7 +81,7 @@ def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bo
     conditions += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
     complete = pl.all_horizontal(conditions or [True]).fill_null(False)
     key_sets = list(dict.fromkeys(filter(None, wanted.keys)))
-    return find(fetched, replace(wanted, keys=key_sets), complete, progress)
+    return find(fetched, replace(wanted, keys=key_sets, tidying=sample.fields.tidying), complete, progress)
 
 
 def _keys(found: FoundValues, labels: Sequence[Label], *, required: Sequence[Label]) -> Keys | None:

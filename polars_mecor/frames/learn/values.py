@@ -1,7 +1,7 @@
 """One pass over the rows, for the levels of categories, the distinct keys, and a summary of each spline's variable."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -37,6 +37,8 @@ class Wanted:
     """Sets of columns, such as those of by=, whose distinct combinations are wanted."""
     sketched: Sequence[Expanded] = ()
     """The splines, polynomials and scaled variables."""
+    tidying: Mapping[str, pl.Expr] = field(default_factory=dict)
+    """By field, how to tidy each label that is text."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,19 +53,23 @@ class FoundValues:
     """For each set of keys, its distinct values in all rows."""
     sketches: list[Sketch]
     """For each spline or the like, its variable's range, moments and histogram in all rows, complete or not."""
+    untidy: set[str]
+    """The fields in which tidying changed some label."""
 
 
 def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> FoundValues:
     """Find what is wanted in one pass, or in none if nothing is.
 
     `complete` says if a row has its required numbers. The pass stops early at a factor with far too many levels.
+    Text is tidied here among its distinct values, and later passes tidy every row only of a field that needs it.
     """
     labels = [*wanted.factors, *wanted.references]
     key_labels = [label for each in wanted.keys for label in each]
     numbers = [part.number.field for part in wanted.sketched]
     names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *numbers]))
     if not names:
-        return FoundValues(rows=None, levels={}, keys=[], sketches=[])
+        fetched.tidying = list(wanted.tidying.values())
+        return FoundValues(rows=None, levels={}, keys=[], sketches=[], untidy=set())
     columns = [pl.col(name) for name in names]
     if labels:
         columns.append(complete.alias(COMPLETE))
@@ -80,11 +86,14 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | N
             if _overflowed(wanted, levels):
                 break
             advance(1)
+    untidy = {name for each in by_partition for name in each.untidy}
+    fetched.tidying = [expr for name, expr in wanted.tidying.items() if name in untidy or name not in names]
     return FoundValues(
         rows=sum(each.rows or 0 for each in by_partition),
         levels=levels,
         keys=[_distinct([each.keys[j] for each in by_partition]) for j in range(len(wanted.keys))],
         sketches=sketches,
+        untidy=untidy,
     )
 
 
@@ -105,6 +114,7 @@ def _find_in_partition(part: Batches, wanted: Wanted) -> FoundValues:
     levels: dict[str, set[Any]] = {label.field: set() for label in labels}
     seen = [[pl.DataFrame(schema={label.field: label.field_type for label in each})] for each in wanted.keys]
     sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
+    untidy: set[str] = set()
     for batch in batches(part):
         rows += batch.height
         for frames in seen:
@@ -112,10 +122,21 @@ def _find_in_partition(part: Batches, wanted: Wanted) -> FoundValues:
         more = (Sketch.of(each.basis, batch[each.number.field].to_numpy()) for each in wanted.sketched)
         sketches = list(map(add, sketches, more))
         if labels:
-            _add_levels(batch, wanted, levels)
+            untidy |= _add_levels(batch, wanted, levels)
         if _overflowed(wanted, levels):
             break
-    return FoundValues(rows=rows, levels=levels, keys=list(map(_distinct, seen)), sketches=sketches)
+    keys = list(map(_distinct, seen))
+    for j, distinct in enumerate(keys):
+        if changed := _untidy(distinct, wanted):
+            keys[j] = distinct.with_columns(wanted.tidying[name] for name in changed).unique()
+            untidy |= changed
+    return FoundValues(rows=rows, levels=levels, keys=keys, sketches=sketches, untidy=untidy)
+
+
+def _untidy(distinct: pl.DataFrame, wanted: Wanted) -> set[str]:
+    """Name the fields in which tidying would change any of these values."""
+    texts = [name for name in distinct.columns if name in wanted.tidying]
+    return {name for name in texts if not distinct.select(wanted.tidying[name]).to_series().equals(distinct[name])}
 
 
 def _add_keys(batch: pl.DataFrame, frames: list[pl.DataFrame]) -> None:
@@ -125,8 +146,12 @@ def _add_keys(batch: pl.DataFrame, frames: list[pl.DataFrame]) -> None:
         frames[:] = [_distinct(frames)]
 
 
-def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]) -> None:
-    """Add to `levels` each label's values in a batch's complete rows, and any text that stands for a missing one."""
+def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]) -> set[str]:
+    """Add to `levels` each label's values in a batch's complete rows, and any text that stands for a missing one.
+
+    Give the fields that had to be tidied.
+    """
+    untidy: set[str] = set()
     labels = [*wanted.factors, *wanted.references]
     complete = batch[COMPLETE]
     for label in labels:
@@ -134,6 +159,11 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
         present = column.is_not_null()
         if column.dtype == pl.String:
             distinct = column.unique().drop_nulls()
+            if _untidy(distinct.to_frame(), wanted):
+                untidy.add(label.field)
+                batch = batch.with_columns(wanted.tidying[label.field])
+                column = batch[label.field]
+                distinct = column.unique().drop_nulls()
             spellings = values.spellings(label.dtype)
             blanks = distinct.filter(distinct.str.strip_chars().str.to_uppercase().is_in(spellings)).to_list()
             levels[label.field].update(blanks)
@@ -145,3 +175,4 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
         if len(levels[label.field]) <= MOST_LEVELS_SOUGHT:
             distinct = batch[label.field].filter(complete).unique().head(2 * MOST_TERMS)
             levels[label.field].update(values.as_python(distinct, label.name))
+    return untidy

@@ -15,6 +15,7 @@ from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
 from polars_mecor.frames.source.gaps import TextGap, text_gaps
+from polars_mecor.frames.source.labels import as_text
 from polars_mecor.frames.source.rowwise import may_reorder, of_named_columns
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
@@ -138,6 +139,9 @@ class Fields:
     """Whether `ROW_NUMBER` is a field too."""
     gaps: Mapping[str, tuple[str, TextGap]]
     """The fields that mark where an expression may have misread text, each with the expression's field."""
+    tidying: Mapping[str, pl.Expr]
+    """For each label that is text, the expression that tidies its field. The `projections` leave that undone, since it
+    is slow and seldom needed."""
 
     @property
     def n_columns(self) -> int:
@@ -163,10 +167,12 @@ class Fields:
         selected |= {gap.column.name: gap.column.expr for _, gap in self.gaps.values()}
 
         projections = []
-        for partition, frame in enumerate(self.table.frames):
-            query = frame.select(selected.values())
+        for partition in range(self.table.n_parts):
+            query = self.table.frame_for(partition, selected.values()).select(selected.values())
             fields = [
-                field.read(sources[name], field.variable.dtypes[partition]).alias(name)
+                as_text(sources[name]).alias(name)
+                if name in self.tidying
+                else field.read(sources[name], field.variable.dtypes[partition]).alias(name)
                 for name, field in self.by_name.items()
             ]
             fields += [gap.misread(sources[of], partition).alias(name) for name, (of, gap) in self.gaps.items()]
@@ -197,11 +203,12 @@ class FieldList:
     def __init__(self, table: Table, *, shared: bool) -> None:
         """Start with no fields. `shared` says that the same expressions also run on another table."""
         self.table = table
-        self._in_pieces = shared or len(table.frames) > 1
+        self._in_pieces = shared or table.n_parts > 1
         self._fields: dict[str, Field] = {}
         self._numbers: list[Number] = []
         self._numbered = False
         self._gaps: dict[str, tuple[str, TextGap]] = {}
+        self._tidying: dict[str, pl.Expr] = {}
 
     def frozen(self) -> Fields:
         """Give the fields that have been collected."""
@@ -211,6 +218,7 @@ class FieldList:
             numbers=tuple(self._numbers),
             numbered=self._numbered,
             gaps=self._gaps,
+            tidying=self._tidying,
         )
 
     def _field(self, column: Column, read: Read) -> str:
@@ -256,9 +264,13 @@ class FieldList:
             raise MecorError(
                 f"{variable.name!r} has type {dtype}, which can't label rows. Use a column of text or numbers."
             )
+        read = partial(values.key if key else values.label, common=dtype)
+        field = self._field(column, read)
+        if values.is_text(dtype):
+            self._tidying[field] = read(pl.col(field), pl.String()).alias(field)
         return Label(
             name=variable.name,
-            field=self._field(column, partial(values.key if key else values.label, common=dtype)),
+            field=field,
             dtype=dtype,
             ambiguous=ambiguous,
             reference=reference,
