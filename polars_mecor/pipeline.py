@@ -32,7 +32,7 @@ from polars_mecor.methods.debias.enough import TOO_THIN, too_small
 from polars_mecor.methods.shares.pipeline import run as run_shares
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
-from polars_mecor.results.cautions import about_solution, as_warning
+from polars_mecor.results.cautions import about_solution, add_likely_causes, as_warning
 from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.tables import COLUMNS, Tables, check_keys
 from polars_mecor.rows.curves import with_bends
@@ -266,8 +266,7 @@ def _fit(call: _Call, read: _Read) -> Result:
     except MecorError as error:
         if read.others and "cluster" in str(error):
             error.args = (f"{error} {ONE_KEY}",)
-        for caution in cautions:
-            error.add_note(str(as_warning(caution, naming)))  # What was dropped or looked odd is often the cause.
+        add_likely_causes(error, cautions, naming)
         raise
 
     solution = two_way.solution(solutions, call.options.alpha) if read.others else solutions[0]

@@ -54,6 +54,8 @@ class Fetched:
         """The number of rows, if they are in memory."""
         self._begun: list[Iterator[pl.DataFrame]] = []
         """The batches of the partitions that were begun before the budget ran out, for the first pass to finish."""
+        self.tidying: Sequence[pl.Expr] = ()
+        """Expressions that replace some fields before any steps are run."""
         if table.executor is not None and whole:
             self._bring_back()
         elif table.height is None and table.executor is None:
@@ -97,6 +99,8 @@ class Fetched:
 
         The steps become part of the query, which may then read fewer columns, unless they are to be run `by_batch`.
         """
+        if self.tidying:
+            steps = partial(lambda later, fields: later(fields.with_columns(self.tidying)), steps)
         if self.in_memory(n_columns):
             return [collected(steps(self._frames[0]))]
         begun, self._begun = self._begun, []

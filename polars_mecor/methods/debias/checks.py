@@ -16,6 +16,7 @@ from polars_mecor.errors import (
     or_fewer_terms,
 )
 from polars_mecor.families.likelihood import MOST_LEVERAGE
+from polars_mecor.fitting.failures import separated_reference
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.reach import Reach
 from polars_mecor.methods.debias.floor import LEAST_ROWS_PER_CELL, heavy_cells, nearly_constant_outcome
@@ -194,6 +195,8 @@ def _why_not_fitted(model: Model, group: Group) -> str:
     status = group.fit.status[0]
     outcome, names = _outcome_name(model), model.corrected_terms
     if status in (newton.NO_MAXIMUM, newton.PARTLY_INFINITE):
+        if reference := separated_reference(model, group.fit.runaway[0], group.model.absent):
+            return f"Separation {WHERE}: {reference}"
         return (
             f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
             f"{outcome!r} perfectly in some rows, so a coefficient is infinite. Validate more rows, remove the term "

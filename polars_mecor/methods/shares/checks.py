@@ -15,6 +15,7 @@ from polars_mecor.errors import (
     MecorError,
     NonRandomSubsetWarning,
     WeakCalibrationWarning,
+    filled,
     listed,
 )
 from polars_mecor.methods.shares.chances import contradicted
@@ -224,7 +225,7 @@ def _verdict(counts: Counts, failures: Mapping[str, Array], cautions: Sequence[C
     failed, reports = np.zeros(counts.n_groups, bool), []
     for reason, marked in {f"No row is complete{GROUPS}.": rows == 0, **failures}.items():
         if counts.n_groups == 1 and marked.all():
-            raise MecorError(reason.replace(GROUPS, ""))
+            raise MecorError(filled(reason, GROUPS, ""))
         reports.append(Caution.of(FailedFitWarning, f"{reason} Those shares are null.", marked & ~failed))
         failed = failed | marked
     return Verdict(failed, [*reports, *(caution.unless(failed[None]) for caution in cautions)])

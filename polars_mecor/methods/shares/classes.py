@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.errors import MecorError, SuspectDataWarning, listed
+from polars_mecor.errors import MecorError, SuspectDataWarning, listed, which_is_the_yes
 from polars_mecor.frames.learn.levels import look_alikes, ordered
 from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source.values import as_python, is_text
@@ -172,7 +172,7 @@ def no_and_yes(columns: Sequence[Observed], *, any_two: bool) -> list[Any]:
     if not any_two:
         raise MecorError(
             f"{first.label.name!r} has the values {listed(first.values, 4)}. AssumedAccuracy needs a yes or no: 0 or "
-            f"1, or a Boolean. Say which is the yes, as in pl.col({first.label.name!r}) == {first.values[-1]!r}."
+            f"1, or a Boolean. Say {which_is_the_yes(first.label.name, first.values)}."
         )
     if len(own) == 2 and all(NO_CLASS not in places(column.values, own) for column in columns):
         return own

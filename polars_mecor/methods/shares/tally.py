@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError
@@ -207,6 +208,11 @@ def _tally(
                 parts.append(part.with_columns(_read(fields, label.field, partition) for label in labels))
             advance(1)
     lines = pl.concat(parts).cast({ROWS: pl.Int64})
+    # Lines whose labels were only spelt differently become one.
+    least, greatest = cs.ends_with("_min") | cs.string(), cs.ends_with("_max")
+    keys = cs.by_name([label.field for label in labels]) | cs.boolean()
+    sums = (~(keys | least | greatest)).sum()
+    lines = lines.group_by(keys, maintain_order=True).agg((least - keys).min(), greatest.max(), sums)
     if weight is None:
         lines = lines.with_columns(weight=pl.col(ROWS).cast(pl.Float64), weight_squares=pl.col(ROWS).cast(pl.Float64))
     if chance is None:
