@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.errors import MecorError, SuspectDataWarning, listed
+from polars_mecor.errors import MecorError, SuspectDataWarning, listed, which_is_the_yes
 from polars_mecor.frames.learn.levels import look_alikes, ordered
 from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source.values import as_python, is_text
@@ -163,7 +163,7 @@ def no_and_yes(column: Observed) -> list[Any]:
     if not all(meaning(value) in (0, 1) for value in column.values):
         raise MecorError(
             f"{column.label.name!r} has the values {listed(column.values, 4)}. AssumedAccuracy needs a yes or no: 0 or "
-            f"1, or a Boolean. Say which is the yes, as in pl.col({column.label.name!r}) == {column.values[-1]!r}."
+            f"1, or a Boolean. Say {which_is_the_yes(column.label.name, column.values)}."
         )
     own = column.declared or column.values
     return sorted(own, key=meaning) if len(own) == 2 and set(map(meaning, own)) == {0, 1} else [0, 1]
