@@ -9,9 +9,10 @@ One such row would move an estimate by some amount d, which differs between rows
 for whatever is reported. For a calibration it is taken to be √(Σ d⁴ / Σ d²).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -20,39 +21,20 @@ from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.quantities import Linearised
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import NORMAL_DF, Estimate
-from polars_mecor.inference.reach import NORMAL_QUANTILE, UNSEEN_ROWS, Reach
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.inference.reach import NORMAL_QUANTILE, UNSEEN_ROWS, Moves, Reach
+from polars_mecor.numerics.arrays import BATCH_NUMBERS, Array
 from polars_mecor.numerics.linalg import diagonal, gram, outer
 from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.rows.held import chosen_rows, like_sizes, padded
 from polars_mecor.rows.tiles import Tile
+
+MOST_KEPT_ROWS = 5000
+"""A calibration with more rows than this has its floor bounded from sums, so that memory stays flat."""
 
 
 def least_error(move: Array | float) -> Array:
     """Give 3.7 d / 1.96: the standard error whose 95% interval reaches as far as 3.7 rows that each `move` it by d."""
     return np.asarray(move) * UNSEEN_ROWS / NORMAL_QUANTILE
-
-
-class Floor:
-    """The floor of one estimate's intervals. A method says how far each validated row would move it, and no more.
-
-    With P = Σ d d′ over the rows, the floor's covariance has the correlations of P, and for each coefficient the
-    standard error `least_error(its typical d)`.
-    """
-
-    def __init__(self, *shape: int) -> None:
-        """Start with no floor, for an estimate whose shape is (..., terms)."""
-        self._products, self._typical = np.zeros((*shape, shape[-1])), np.zeros(shape)
-
-    def add(self, products: Array, typical: Array) -> None:
-        """Allow for one more kind of error, given its Σ d d′, (..., terms, terms), and the typical d, (..., terms)."""
-        self._products += products
-        self._typical = np.fmax(self._typical, typical)
-
-    def covariance(self) -> Array:
-        """Give the covariance whose intervals are the floor, with shape (..., terms, terms)."""
-        squares = diagonal(self._products)
-        scale = np.where(squares > 0, least_error(self._typical) / np.sqrt(squares), 0)
-        return np.nan_to_num(self._products) * outer(scale, scale)
 
 
 def clustering(wrong: Array, cluster: Array) -> float:
@@ -70,15 +52,13 @@ def clustering(wrong: Array, cluster: Array) -> float:
     return max(float(matmul(excess, excess) / (len(wrong) * wrong.var() or np.inf)), 1)
 
 
-def at_least(estimate: Estimate, least: Reach | Array | None, alpha: float, weights: Array | None = None) -> Estimate:
+def at_least(estimate: Estimate, least: Reach | None, alpha: float, weights: Array | None = None) -> Estimate:
     """Widen each side of an interval that falls short of its floor, and raise the variance to match the longer side.
 
-    The estimate is of the coefficients or, if there are `weights`, of those combinations, as `combined` gives them. A
-    covariance stands for the floor that its own intervals make.
+    The estimate is of the coefficients or, if there are `weights`, of those combinations, as `combined` gives them.
     """
     if least is None:
         return estimate
-    least = least if isinstance(least, Reach) else Reach(least)
     if weights is None:
         reach, most = least.limits(np.eye(estimate.value.shape[-1]))
     else:
@@ -114,45 +94,46 @@ def _possible(value: Array, most: Array) -> Array:
     return np.where(abs(limits - whole) < 1e-9 * most.sum(axis=0), whole, limits)
 
 
-def start_for_calibrations(fitted: Fitted) -> Callable[[], Array | None]:
-    """Start to find the coefficients' floor, whose sums are gathered during the next pass over the rows.
+def start_for_calibrations(fitted: Fitted) -> Callable[[], Reach | None]:
+    """Start to find the coefficients' floor, from what is gathered during the next pass over the rows.
 
-    Call the result after that pass. It gives the floor's covariance, or None if no error has a known size.
+    Call the result after that pass. It gives None if no error has a known size.
     """
     coefficients = fitted.linearised("coefficients")
     fits = [each for each in coefficients.components if isinstance(each, Regression) and each.unseen is not None]
     if not fits:
         return lambda: None
     jacobians = [_jacobian(coefficients, fit) for fit in fits]
-    sums = [
-        fitted.beside_next_pass(fit.sample or 0, partial(_add_moves, fit, jacobian))
-        for fit, jacobian in zip(fits, jacobians, strict=True)
-    ]
+    gathered = []
+    for fit, jacobian in zip(fits, jacobians, strict=True):
+        # An external sample that is pooled over the groups moves the coefficients of them all.
+        copies = jacobian.shape[1] // len(fit.value)
+        kept = fit.rows <= min(MOST_KEPT_ROWS, BATCH_NUMBERS / copies)
+        gathered.append(fitted.beside_next_pass(fit.sample or 0, partial(_add_moves, fit, kept)))
 
-    def finish() -> Array | None:
-        found: list[Mapping[int, Array]] = [each(True) for each in sums]
-        if not all(found):
+    def finish() -> Reach | None:
+        found = [(jacobian, each(True)) for jacobian, each in zip(jacobians, gathered, strict=True)]
+        if not all(sums for _, sums in found):
             return None
-        products = np.sum([jacobian @ own[0] @ jacobian.mT for jacobian, own in zip(jacobians, found, strict=True)], 0)
-        floor = Floor(*products.shape[:-1])
-        floor.add(products, np.sqrt(np.sum([own[1] for own in found], axis=0) / diagonal(products)))
-        return floor.covariance()
+        squares = np.sum([jacobian @ sums[0] @ jacobian.mT for jacobian, sums in found], axis=0)
+        moves = [each for jacobian, sums in found for each in _kept_moves(jacobian, sums)]
+        return Reach(np.nan_to_num(squares) * least_error(1) ** 2, moves)
 
     return finish
 
 
 def _jacobian(coefficients: Linearised, fit: Regression) -> Array:
-    """Find how the coefficients move with a regression's whitened coefficients."""
+    """Find how the coefficients move with a regression's whitened coefficients: (scenario, group, size, terms)."""
     assert fit.root is not None
     return coefficients.jacobian([fit]) @ fit.root.mT
 
 
-def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Array]) -> None:
-    """Add up how each row would move the coefficients if its residual in a regression were of the unseen size.
+def _add_moves(fit: Regression, kept: Array, tile: Tile, sums: dict[int, Any]) -> None:
+    """Note how each row would move a regression's whitened coefficients if its residual were of the unseen size.
 
-    The row moves the regression's whitened coefficients by m = w R x e, for its weight w, its whitened terms R x and
-    that residual e. It moves the estimates by d = J m, where J is the `jacobian`, with shape (scenario, group, size,
-    terms). `sums[0]` is Σ m m′, (group, terms, terms), and `sums[1]` is Σ d⁴, (scenario, group, size).
+    That is m = w R x e, for its weight w, its whitened terms R x and that residual e. `sums[1]` lists the groups and
+    the m of the rows whose group is marked as `kept`. For the others, `sums[0]` is Σ h m m′, where h is the leverage.
+    That bounds any combination's typical d², since no row holds more than about h of its Σ d².
     """
     if (whitened := fit.whitened_design(tile)) is None:
         return
@@ -160,13 +141,26 @@ def _add_moves(fit: Regression, jacobian: Array, tile: Tile, sums: dict[int, Arr
     design, root_weight = whitened
     moves = design * (root_weight * tile.for_panes(fit.unseen)[:, None])[:, None]
     if not sums:
-        sums[0], sums[1] = np.zeros(fit.inverse.shape), np.zeros(jacobian.shape[:-1])
-    np.add.at(sums[0], tile.group, gram(moves))
-    # An external sample that is pooled over the groups moves the coefficients of them all.
-    pooled = len(fit.value) < jacobian.shape[1]
-    for total, slopes in zip(sums[1], jacobian, strict=True):
-        squares = matmul(slopes[:, None] if pooled else tile.for_panes(slopes), moves) ** 2
-        if pooled:
-            total += np.vecdot(squares, squares).sum(axis=1)
-        else:
-            np.add.at(total, tile.group, np.vecdot(squares, squares))
+        sums[0], sums[1] = np.zeros(fit.inverse.shape), []
+    own = kept[tile.group]
+    if not own.all():
+        np.add.at(sums[0], tile.group, gram(moves, (design**2).sum(axis=1) * ~own[:, None]))
+    if own.any():
+        chosen = (tile.z[:, 0] > 0) & own[:, None]
+        sums[1].append((np.repeat(tile.group, chosen.sum(axis=1)), chosen_rows(moves, chosen)))
+
+
+def _kept_moves(jacobian: Array, sums: Mapping[int, Any]) -> Iterator[Moves]:
+    """Give the moves d = J m of the rows that `_add_moves` kept, where J is the `jacobian`."""
+    if not sums[1]:
+        return
+    group, moves = (np.concatenate(each, axis=-1) for each in zip(*sums[1], strict=True))
+    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    stops = np.cumsum(sizes)
+    for alike in like_sizes(sizes):
+        if len(groups := alike[sizes[alike] > 0]):
+            places, real = padded((stops - sizes)[groups], stops[groups])
+            by_group = (moves[:, order[places]] * real).swapaxes(0, 1)
+            groups = groups if len(sums[0]) > 1 else np.arange(jacobian.shape[1])
+            d = np.nan_to_num(matmul(jacobian[:, groups], by_group))
+            yield Moves.either_way(groups, d, np.ones(len(groups)), power=2)

@@ -14,6 +14,7 @@ Each combination has its own d, so the coding of the terms doesn't matter.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 from scipy.special import ndtri
@@ -48,8 +49,17 @@ class Moves:
     """Marks the rows of each part, with shape (groups, rows, parts). The first part is the whole subset."""
     together: Array
     """For each group, how many rows would be wrong together."""
+    power: int = 1
+    """With 2, a typical d is √(Σ d⁴ / Σ d²), which lets the rows that matter decide where there are no parts."""
     exhaustive: bool = False
     """Whether the estimate is linear in a yes or no, so that no true values could move it farther than Σ d."""
+
+    @classmethod
+    def either_way(cls, groups: Array, d: Array, together: Array, power: int = 1) -> "Moves":
+        """Take one move for each row, whose direction is unknown, in a subset that has no parts."""
+        chance, parts = np.full((len(groups), 2 * d.shape[-1]), 0.5), np.ones((len(groups), d.shape[-1], 1), bool)
+        both = np.concatenate([d, -d], axis=-1)
+        return cls(groups=groups, d=both, chance=chance, parts=parts, together=together, power=power)
 
     def take(self, kept: Array) -> "Moves":
         """Keep the groups that are marked."""
@@ -70,11 +80,13 @@ class Moves:
         """Give some combinations' typical d and Σ d, with shape (down or up, scenario, groups, combinations)."""
         d = matmul(weights, self.d)
         d *= abs(d) > NEGLIGIBLE_MOVE * abs(d).max(axis=-1, keepdims=True)
-        d = np.array([-d, d]).clip(0)
+        d = np.array([-d, d]).clip(0) ** self.power
         expected = d * self.chance[:, None]
         total, squares = self._by_part(expected), self._by_part(expected * d)
         matters = squares > DECISIVE_SHARE * squares[..., :1]
-        return np.where(matters, squares / np.where(matters, total, 1), 0).max(axis=-1), total[..., 0]
+        return np.where(matters, squares / np.where(matters, total, 1), 0).max(axis=-1) ** (1 / self.power), total[
+            ..., 0
+        ]
 
     def _by_part(self, by_change: Array) -> Array:
         """Sum values of shape (..., groups, combinations, changes) in each part."""
@@ -89,6 +101,17 @@ class Reach:
     covariance: Array
     """Shape (scenario, group, terms, terms)."""
     moves: Sequence[Moves] = ()
+
+    @classmethod
+    def joined(cls, portions: Sequence["Reach"]) -> "Reach":
+        """Join the floors of consecutive runs of groups."""
+        starts = accumulate((each.covariance.shape[1] for each in portions), initial=0)
+        moves = [
+            replace(own, groups=own.groups + at)
+            for each, at in zip(portions, starts, strict=False)
+            for own in each.moves
+        ]
+        return cls(np.concatenate([each.covariance for each in portions], axis=1), moves)
 
     def of_group(self, group: int) -> "Reach":
         """Keep one group, as an axis of length 1."""

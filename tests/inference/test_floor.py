@@ -106,7 +106,11 @@ def outlets(accuracy, n=3000, size=400):
 
 @pytest.mark.parametrize(
     ("formula", "method"),
-    [("Validation(said, truth) ~ {}", "debias"), ("y ~ Validation(said, truth) + {}", "debias")],
+    [
+        ("Validation(said, truth) ~ {}", "debias"),
+        ("y ~ Validation(said, truth) + {}", "debias"),
+        ("y ~ Validation(said, truth) + {}", "standard"),
+    ],
 )
 def test_a_contrasts_floor_is_the_same_from_any_reference_level(formula, method):
     data = outlets(accuracy=0.995)
@@ -323,3 +327,15 @@ def test_a_level_with_no_validated_row_leaves_the_other_terms(options):
 
     assert_allclose(table["estimate"][:2], raked(data, fit, ["y", "w"], ["y", "x"]), rtol=1e-6)
     assert_allclose(table["std_error"][:2], debias(data.filter(~pl.col("rare")), "y", X)["std_error"], rtol=0.2)
+
+
+@pytest.mark.parametrize("size", [60, 6000])
+def test_a_calibrations_prediction_has_the_floor_of_its_own_level(size):
+    """A true yes among the validated noes moves the fit there by 1 / their number, whichever is called yes."""
+    data = classified(2, n=12_000, size=size).with_columns(y=pl.col("said") + (pl.col("y") - pl.col("said")) / 1000)
+    flipped = data.with_columns(-pl.col("said", "truth") + 1)
+    with ignoring(pm.SuspectDataWarning):
+        fit, other = (pm.fit(each, "y", LABEL, method="standard") for each in (data, flipped))
+    intercept = reach(fit.tidy()).row(0)
+    assert_allclose(intercept, REACH / (size / 2), rtol=1e-6)
+    assert_allclose(reach(other.contrast({"Intercept": 1, other.tidy()["term"][1]: 1})).row(0), intercept, rtol=1e-6)

@@ -46,7 +46,7 @@ class DesignVariance(Variance):
 
     covariance: Callable[[], tuple[Array, Array]]
     """Gives their covariance, of shape (groups, terms, terms), and its variances' degrees of freedom."""
-    floor: Callable[[], Reach | Array]
+    floor: Callable[[], Reach]
 
     def sandwich(self, fitted: Fitted, names: list[str]) -> dict[str, Estimate]:
         found = super().sandwich(fitted, [name for name in names if name != TARGET])
@@ -55,7 +55,7 @@ class DesignVariance(Variance):
             found[TARGET] = wald(fitted.linearised(TARGET).value, covariance[None], fitted.options.alpha, df[None])
         return found
 
-    def start_floor(self, fitted: Fitted) -> Callable[[], Reach | Array]:  # type: ignore[override]
+    def start_floor(self, fitted: Fitted) -> Callable[[], Reach]:
         return self.floor
 
 
