@@ -17,6 +17,7 @@ from polars_mecor.cautions import Caution
 from polars_mecor.contract import Job, Method
 from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
+from polars_mecor.inference.reach import Reach
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.quantiles import Histogram
 from polars_mecor.rows.model import Model
@@ -97,6 +98,8 @@ def _joined(parts: Sequence[Any], sizes: Sequence[int]) -> Any:
         return first
     if isinstance(first, Histogram):
         return sum(filter(None, parts), Histogram(most=first.most))
+    if isinstance(first, Reach):
+        return Reach.joined(parts)
     if isinstance(first, np.ndarray):
         return _concatenated(parts, sizes)
     if is_dataclass(first) and not isinstance(first, type):

@@ -8,8 +8,8 @@ from polars_mecor.inference import bootstrap, floor
 from polars_mecor.inference.delta import delta_covariance, fieller
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate, wald
+from polars_mecor.inference.reach import Reach
 from polars_mecor.inference.sandwich import sandwich
-from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
 
 
@@ -28,8 +28,8 @@ class Variance:
         """Give estimates with the bootstrap's intervals."""
         return bootstrap.intervals(fitted, bootstrap.draws(fitted, names))
 
-    def start_floor(self, fitted: Fitted) -> Callable[[], Array | None]:
-        """Start to find the covariance of `floor.py`. The result gives it, once the intervals have made their pass."""
+    def start_floor(self, fitted: Fitted) -> Callable[[], Reach | None]:
+        """Start to find the floor of `floor.py`. The result gives it, once the intervals have made their pass."""
         return floor.start_for_calibrations(fitted)
 
     def estimates(self, fitted: Fitted, wanted: Mapping[str, list[str]]) -> dict[str, dict[str, Estimate]]:

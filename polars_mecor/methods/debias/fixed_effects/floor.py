@@ -2,15 +2,16 @@
 
 That is errors of a known size, levels with few validated rows, and too few pairs. The symbols are those of
 `cross_products.py`. Also, A holds the terms' cross-products, and b = (−β, 1) turns terms and outcome into a residual.
-Each of the three covariances has shape (terms, terms).
+Each covariance has shape (terms, terms).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
-from polars_mecor.inference.floor import Floor, clustering
+from polars_mecor.inference.floor import clustering
+from polars_mecor.inference.reach import Moves, Reach
 from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
 from polars_mecor.methods.debias.fixed_effects.pairs import ENOUGH_PAIRS
 from polars_mecor.numerics.arrays import Array
@@ -18,12 +19,13 @@ from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.model import ErrorProne, Model
 
 
-def least_covariances(inputs: Inputs, fits: Mapping[int, WithinFit]) -> Array:
-    """Give the floor for the intervals, with shape (1, group, terms, terms). See `inference/floor.py`."""
+def least_covariances(inputs: Inputs, fits: Mapping[int, WithinFit]) -> Reach:
+    """Give the floor for the intervals. See `inference/reach.py`."""
     least = np.zeros((1, inputs.totals.batch, inputs.model.n_terms, inputs.model.n_terms))
     for number, fit in fits.items():
-        least[0, number] = _for_unseen_errors(inputs.model, fit) + _for_thin_levels(fit) + _for_few_pairs(fit)
-    return least
+        least[0, number] = _for_thin_levels(fit) + _for_few_pairs(fit)
+    moves = [each for number, fit in fits.items() for each in _unseen_errors(inputs.model, number, fit)]
+    return Reach(least, moves)
 
 
 def _entries(model: Model, study: ErrorProne) -> list[int]:
@@ -34,12 +36,12 @@ def _entries(model: Model, study: ErrorProne) -> list[int]:
     return [term for term, name in enumerate(model.corrected_terms) if name in names]
 
 
-def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
-    """Give the floor for errors of a known size, from how far one step δ in true value j would move the fit.
+def _unseen_errors(model: Model, number: int, fit: WithinFit) -> Iterator[Moves]:
+    """For errors of a known size, give how far one step δ in true value j would move the fit.
 
         d = A⁻¹ (t̃ bⱼ + 1ⱼ r) δ √(g (g − w))
 
-    t̃ holds the row's centred true terms, r is its residual and 1ⱼ picks term j. A typical d is Σ d² / Σ |d|.
+    t̃ holds the row's centred true terms, r is its residual and 1ⱼ picks term j.
     """
     steps = {
         entry: study.scale.step or 1 for study in model.studies if study.discrete for entry in _entries(model, study)
@@ -49,14 +51,11 @@ def _for_unseen_errors(model: Model, fit: WithinFit) -> Array:
     # A typical error is in no outlier, so each row is given a residual of the usual size.
     residual = np.sign(residual) * np.sqrt(np.average(residual**2, weights=fit.weight))
     stands_for = np.sqrt(fit.weight * np.maximum(fit.weight - fit.rows.weight, 0))
-    floor = Floor(len(fit.inverse))
     for entry, step in steps.items():
         change = true * fit.to_residual[entry] + np.outer(np.eye(len(true))[entry], residual)
         moves = matmul(fit.inverse, change[:-1]) * step * stands_for
-        # Weighting by |d| lets the rows that matter decide, and leaves little to a few with extreme terms.
         together = clustering(abs(fit.errors[entry]) > step / 2, fit.rows.cluster)
-        floor.add(matmul(moves, moves.T), (moves**2).sum(axis=1) / abs(moves).sum(axis=1) * together)
-    return floor.covariance()
+        yield Moves.either_way(np.array([number]), moves[None, None], np.array([together]))
 
 
 def _for_thin_levels(fit: WithinFit) -> Array:
