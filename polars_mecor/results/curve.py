@@ -1,6 +1,7 @@
 """The effect of an error-prone covariate along its true values, and the test that it is straight."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.special import fdtrc
 
 from polars_mecor.analysis.spread import Spread
 from polars_mecor.cautions import Caution, warn
+from polars_mecor.checks import location
 from polars_mecor.errors import FragileEstimateWarning, MecorError, listed
 from polars_mecor.inference.intervals import NORMAL_DF
 from polars_mecor.numerics.arrays import Array
@@ -125,6 +127,14 @@ def warn_beyond(tables: Tables, study: ErrorProne, values: Array, *, together: b
 
     if beyond.any():
         warn(as_warning(Caution.of(FragileEstimateWarning, words, beyond, topic="beyond"), tables.naming))
+
+
+def warn_of_shift(tables: Tables) -> None:
+    """Warn that the calibrated values are all too high or too low, which the fit's straight slopes didn't mind."""
+    findings = tables.solution.findings
+    tests = [replace(test, warns=test.kind in location.KINDS and not test.warns) for test in findings.tests]
+    for caution in replace(findings, tests=tests).cautions(tables.model, tables.method, tables.family, tuple):
+        warn(as_warning(caution, tables.naming))
 
 
 def _differences(

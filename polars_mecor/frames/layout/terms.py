@@ -173,6 +173,7 @@ def factors(design: Design) -> tuple[Factor, ...]:
             part.name,
             tuple(map(str, design.sample.levels[part].values)),
             tuple(design.find(choice.column, centred=False) for choice in coding.choices[1:]),
+            part.fixed_effect,
         )
         for part, coding in design.coded.items()
         if isinstance(part, Label) and coding.factor is not None
