@@ -20,6 +20,7 @@ from polars_mecor.formula.parse import in_mecors_words, parse
 from polars_mecor.frames import counts
 from polars_mecor.frames.clusters import ONE_KEY, check_two_way, clusterings, keys_for_shares
 from polars_mecor.frames.layout.curves import with_measured_bends
+from polars_mecor.frames.layout.fixed_effects import with_largest_absorbed
 from polars_mecor.frames.layout.model import lay_out
 from polars_mecor.frames.learn.learn import learn
 from polars_mecor.frames.naming import Naming
@@ -191,7 +192,8 @@ def _with_formula_read(
             "There are no predictors. Pass them after the outcome, or pass one formula, as in 'y ~ MeasError(w, "
             "reference=x)'."
         )
-    return parse(specification, table, support.exchanges_replicates(options.method), context or {})
+    parsed = parse(specification, table, support.exchanges_replicates(options.method), context or {})
+    return with_largest_absorbed(table, parsed, options)
 
 
 def _checked(verb: str | None, table: Table, specification: Specification, options: Options) -> _Call:

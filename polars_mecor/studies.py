@@ -259,6 +259,8 @@ class Categories:
     column: Column
     reference: object = None
     """The level to put first."""
+    fixed_effect: bool = False
+    """Whether it came after a formula's bar."""
 
 
 GivenPart: TypeAlias = Column | Categories | Basis | Study

@@ -25,6 +25,7 @@ from polars_mecor.checks import (
     external,
     filled,
     follow_up,
+    location,
     replicates,
     subsets,
 )
@@ -43,7 +44,7 @@ from polars_mecor.rows.model import ErrorProne, Model
 from polars_mecor.rows.sample import Sample, note_all
 from polars_mecor.rows.tiles import Tile
 
-TESTS = (differential, replicates, subsets, external, auxiliary, assumed)
+TESTS = (differential, replicates, subsets, external, location, auxiliary, assumed)
 """The files of tests, in the order of their warnings. Each has a function `checks` and a `COLUMN` of p-values."""
 COLUMNS: list[PValueColumn] = sorted({module.COLUMN for module in TESTS})
 FAMILYWISE_ALPHA = 0.01

@@ -79,6 +79,8 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
         j: part for j, part in enumerate(parts) if isinstance(part, Basis) and not isinstance(part.column, Column)
     }
     parts = [curves[j].column if j in curves else part for j, part in enumerate(parts)]
+    for (j,) in list(meanings.values())[len(meanings) - skeleton.n_effects :]:
+        parts[j] = replace(parts[j], fixed_effect=True) if isinstance(parts[j], Categories) else parts[j]
     if "." in skeleton.variables:
         others = _others(table, given, parts[outcome], parts)
         dot = [variables.number(VariableReader(name, ast.Name(name), context, table)) for name in others]

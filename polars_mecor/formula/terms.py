@@ -41,6 +41,8 @@ class Skeleton:
     left: Any
     right: Any
     """formulaic's trees, in which `v3` stands for the fourth variable."""
+    n_effects: int
+    """How many of the last variables are fixed effects, after the first, which is read as the strata."""
 
 
 def unreadable(text: str, cause: str) -> MecorError:
@@ -57,6 +59,7 @@ def split(text: str) -> Skeleton:
     operators, variables = _without_variables(text)
     if operators.count("~") != 1 or not operators.partition("~")[0].strip():
         raise unreadable(text, "It must have one ~ after the outcome.")
+    n_effects = operators.partition("|")[2].count("+")
     if "|" in operators:
         operators = _without_bar(text, operators, variables)
     operators, variables = _with_keys_joined(operators, variables)
@@ -67,7 +70,7 @@ def split(text: str) -> Skeleton:
     except formulaic.errors.FormulaicError as error:
         detail = re.sub(r"\bv(\d+)\b", lambda match: variables[int(match[1])], str(error).splitlines()[0])
         raise unreadable(text, detail) from error
-    return Skeleton(variables, left, right)
+    return Skeleton(variables, left, right, n_effects)
 
 
 def _check_size(text: str) -> None:

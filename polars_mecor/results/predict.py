@@ -17,7 +17,7 @@ from polars_mecor.inference.combinations import combined, of_group
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.bases import evaluate
-from polars_mecor.results.curve import warn_beyond
+from polars_mecor.results.curve import warn_beyond, warn_of_shift
 from polars_mecor.results.tables import Tables
 
 ADDED = ("estimate", "std_error", "conf_low", "conf_high")
@@ -39,6 +39,7 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     _require_offset(tables, table)
     frame = _with_true_values(tables, table, [*terms, offset, *codes, *map(pl.col, naming.by)])
     _warn_of_readings(tables, table)
+    warn_of_shift(tables)
     if naming.groups is None:
         frame = frame.with_columns(pl.lit(0).alias(GROUP))
     else:

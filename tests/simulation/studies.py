@@ -4,7 +4,20 @@ import polars as pl
 
 from tests.helpers import ROOT
 
-from . import absorbed, accuracy, assumptions, curves, debias, likelihood, measure, models, selection, shares, survey
+from . import (
+    absorbed,
+    accuracy,
+    assumptions,
+    curves,
+    debias,
+    likelihood,
+    measure,
+    models,
+    panels,
+    selection,
+    shares,
+    survey,
+)
 
 RESULTS = ROOT / "docs" / "results"
 STUDIES = {
@@ -20,6 +33,7 @@ STUDIES = {
     "models": models.results,
     "survey": survey.results,
     "absorbed": absorbed.results,
+    "panels": panels.results,
     "shares": shares.results,
     "curves-bias": curves.bias,
     "curves-coverage": curves.coverage,

@@ -70,6 +70,7 @@ class Label:
     """Whether it is a category only because it is text, so that text which holds numbers must be refused."""
     reference: object = None
     """The level to put first."""
+    fixed_effect: bool = False
     otherwise: Number | None = None
     """The number to read instead, if its text turns out to hold numbers."""
     narrowest: pl.DataType | None = None
@@ -262,6 +263,7 @@ class FieldList:
             dtype=dtype,
             ambiguous=ambiguous,
             reference=reference,
+            fixed_effect=isinstance(given, Categories) and given.fixed_effect,
             otherwise=otherwise,
             narrowest=values.narrowest_float(variable),
         )
