@@ -190,7 +190,7 @@ def _external(
     if hasattr(model, "cov_params") and hasattr(model.params, "keys"):
         _check_linear_fit(model, name, in_outcome)
         arm = None if differential is None else _name(differential)
-        names = _renamed(list(model.params.keys()), name, in_outcome, arm)
+        names = _renamed(list(model.params.keys()), name, arm) if in_outcome else list(model.params.keys())
         vcov = model.cov_params().to_numpy()
         model = dict(zip(names, model.params, strict=True))
     elif isinstance(model, Mapping) and "coef" in model and set(model) <= {"coef", "vcov"}:
@@ -221,15 +221,13 @@ def _name(column: Column) -> str:
     return column.meta.output_name() if isinstance(column, pl.Expr) else column
 
 
-def _renamed(names: list[str], substitute: str, in_outcome: bool, arm: str | None) -> list[str]:
-    """Translate the names of a statsmodels fit's coefficients into ours, as `C(site)[T.north]` into `site[north]`.
+def _renamed(names: list[str], substitute: str, arm: str | None) -> list[str]:
+    """Translate into ours the names in a statsmodels fit of an outcome's error.
 
-    In a model of the outcome's error, the fit names its slope after the reference. We name it after the substitute,
-    which also comes first in the interaction with the arm.
+    The fit names its slope after the reference. We name it after the substitute, which also comes first in the
+    interaction with the arm.
     """
     names = ["Intercept" if name == "const" else re.sub(r"(?:C\((.*?)\))?\[T\.", r"\1[", name) for name in names]
-    if not in_outcome:
-        return names
     parts = [[arm if arm and part.partition("[")[0] == arm else part for part in name.split(":")] for name in names]
     others = {part for each in parts for part in each} - {"Intercept", arm}
     if len(others) != 1:

@@ -23,7 +23,7 @@ from polars_mecor.frames.read.extremes import FAR_VALUES
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.results import assumptions
-from polars_mecor.results.tables import KeyedTables, Tables, check_keys
+from polars_mecor.results.tables import KeyedTables, Tables
 from polars_mecor.rows.model import Factor
 
 MOST_NAMED_FITS = 10
@@ -72,7 +72,6 @@ def as_warning(caution: Caution, keys: FitKeys) -> MecorWarning:
 
 def as_frame(cautions: Sequence[Caution], tables: KeyedTables) -> pl.DataFrame:
     """Make a frame with a row for each caution and each fit that it concerns, in the order of the fits."""
-    check_keys(tables.keys, ["category", "message"])
     shape = tables.nulled.shape
     parts = [pl.DataFrame(schema={"fit": pl.Int64, "category": pl.String, "message": pl.String})]
     for caution in cautions:
@@ -83,7 +82,7 @@ def as_frame(cautions: Sequence[Caution], tables: KeyedTables) -> pl.DataFrame:
         parts.append(pl.DataFrame(columns, schema=parts[0].schema))
     rows = pl.concat(parts).sort("fit", maintain_order=True)
     keys = tables.frame({}, {})[rows["fit"]].get_columns() if tables.keys else []
-    return pl.DataFrame([*keys, rows["category"], rows["message"]])
+    return pl.DataFrame([*keys, *(rows[name].alias(tables.free(name)) for name in ("category", "message"))])
 
 
 def _some(names: list[str], total: int) -> str:

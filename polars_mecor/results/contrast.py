@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
+from polars_mecor.frames.naming import as_our_terms
 from polars_mecor.inference.combinations import combined
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.results.tables import EXPONENTIATED, Tables
@@ -77,16 +78,17 @@ def _labelled(weights: Any) -> list[tuple[object, Mapping[str, Any]]]:
 def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
     """Check one contrast's weights, and give a weight for each of the model's terms."""
     places = dict(zip(tables.names(), tables.shown.tolist(), strict=True))
-    if unknown := [name for name in weights if name not in places]:
+    names = as_our_terms(weights, list(places))
+    if unknown := [name for name in names if name not in places]:
         raise MecorError(
             f"The model has no term {listed(unknown)}. Its terms are {listed(places, 30)}. A reference level has no "
             "term: leave it out, as its coefficient is 0."
         )
     row = np.zeros(tables.model.n_terms)
-    for name, weight in weights.items():
+    for name, weight in zip(names, weights.values(), strict=True):
         if not isinstance(weight, Real) or not np.isfinite(float(weight)):
             raise MecorError(f"The weight of {name!r} must be a finite number, and is {weight!r}. {USAGE}")
-        row[places[name]] = weight
+        row[places[name]] += float(weight)
     if not row.any():
         raise MecorError(f"A contrast has no weight other than 0. {USAGE}")
     return row

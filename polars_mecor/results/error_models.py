@@ -211,9 +211,8 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
         "df_residual": (solution.rows - n_coefficients)[:, None],
         "n_boot_failed": blank if drawn is None or drawn.draws is None else np.isnan(drawn.draws[..., :1]).sum(axis=2),
     }
-    frame = tables.frame(
-        {"method": [options.method], "family": [options.family], "inference": [options.inference[0]]}, counts
-    )
+    chosen_by = {"method": options.method, "family": options.family, "inference": options.inference[0]}
+    frame = tables.frame({tables.free(name): [each] for name, each in chosen_by.items()}, counts)
     labels = pl.Series("substitute", [each.label for each in solution.diagnoses]).gather(weakest[..., 0].T.ravel())
     check_keys(tables.keys, [labels.name])
     estimator = pl.Series("estimator", np.repeat(assumptions.estimators(tables), tables.model.n_scenarios))

@@ -43,4 +43,6 @@ class ShareTables(KeyedTables):
         solution = self.solution
         figures = dict.fromkeys(["share_unseen", "sensitivity", "specificity"], NULL)
         figures |= {name: each[:, None] for name, each in {**solution.figures, "n_dropped": solution.dropped}.items()}
-        return as_glance(self.frame({"method": ["shares"], "substitute": [solution.substitute]}, figures), self.keys)
+        return as_glance(
+            self.frame({self.free("method"): ["shares"], "substitute": [solution.substitute]}, figures), self.keys
+        )

@@ -41,8 +41,8 @@ def as_glance(frame: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     """Give a frame all the columns of `glance` in their order, with nulls in any that its method lacks."""
     columns = [
         frame[name].cast(dtype) if name in frame.columns else pl.Series(name, dtype=dtype).clear(frame.height)
-        for name, dtype in GLANCE.items()
-        if name not in keys
+        for name, dtype in {f"{name}_" if name in keys else name: dtype for name, dtype in GLANCE.items()}.items()
+        if name in GLANCE or name in frame.columns
     ]
     return pl.DataFrame([*(frame[key] for key in keys), *columns])
 
@@ -84,6 +84,10 @@ class KeyedTables:
     def keys(self) -> list[str]:
         """The names of the columns that lead every frame: those of `by=`, then those of a sensitivity grid."""
         return [name for keys in (self.groups, self.grid) if keys is not None for name in keys.columns]
+
+    def free(self, name: str) -> str:
+        """Name a column of `glance` or `warnings`, with an underscore at its end if a key has that name."""
+        return self.free(f"{name}_") if name in self.keys else name
 
     def frame(
         self, labels: Mapping[str, Sequence[object] | Array], figures: Mapping[str, Array], *, scenarios: bool = True

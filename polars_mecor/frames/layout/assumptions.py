@@ -16,6 +16,7 @@ from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.naming import as_our_terms
 from polars_mecor.frames.resolve.fields import Label, Number
 from polars_mecor.frames.resolve.studies import ResolvedStudy
 from polars_mecor.frames.resolved import Resolved
@@ -195,7 +196,7 @@ def scenarios(given: Any, keyword: str, substitute: str) -> tuple[Array, pl.Data
 
 def _match(given: Sequence[str], wanted: Sequence[str], what: str) -> list[int]:
     """Find the place of each `wanted` name among those `given`, which must be the same names in any order."""
-    faults = []
+    given, faults = as_our_terms(given, wanted), []
     if lacking := [name for name in wanted if name not in given]:
         faults.append(f"lacks {listed(lacking)}")
     if unknown := [name for name in given if name not in wanted]:
@@ -217,6 +218,10 @@ def coefficients(
     coef: Any = study.coef
     what = f"The coef of {substitute!r}"
     labels = None
+    if isinstance(coef, Real):  # The slope alone. The terms that rest on the other coefficients are withheld later.
+        slope = np.array([[name == substitute for name in names]], float)
+        vcov = None if study.vcov is None else _covariance([[study.vcov]], [substitute], [substitute], "vcov=")
+        return slope * _finite(coef, what), None if vcov is None else slope.T @ vcov @ slope, None
     if hasattr(coef, "collect_schema") or hasattr(coef, "columns"):
         frame = to_polars(coef).lazy().head(MOST_POINTS + 1).collect()
         _check_points(frame.height, substitute)

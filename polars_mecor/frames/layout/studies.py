@@ -135,7 +135,9 @@ def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) 
         given[field] = study.name, column
     terms = [[coded[part].choices[pick].column for part, pick in term.chosen.items()] for term in main.terms]
     readings = {
-        study.name: study.repeats.names for study in studies if study.repeats and study.substitute in main.coded
+        study.name: study.repeats.names if study.repeats else [each.name for each in study.by_row.values()]
+        for study in studies
+        if study.substitute in main.coded
     }
     others = {name: rest for name, names in readings.items() if (rest := [each for each in names if each != name])}
     return TrueTerms(terms=terms, true_values=given, replicates=others, codes=list(codes.values()))

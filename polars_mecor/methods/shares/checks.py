@@ -81,8 +81,8 @@ def check_options(specification: Specification, options: Options, context: Mappi
         raise MecorError("shares takes no predictors. For shares in groups use by=, and for a regression use debias.")
     if specification.survey_strata is not None:
         raise MecorError(
-            "shares takes no survey_strata=. Leave it out, and put the strata in cluster= with the clusters, if "
-            "there are any. The intervals are then a little too wide."
+            "shares takes no survey_strata=. Leave it out, and give any clusters as cluster=pl.struct(stratum, "
+            "cluster). The intervals are then a little too wide."
         )
     given = {"offset": specification.offset, "strata": specification.strata, "context": context}
     refused = [name for name, value in given.items() if value is not None]
