@@ -222,7 +222,10 @@ def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
     options, family = call.options, call.family
     model, naming, designs = lay_out(resolved, call.method, family, detailed=call.detailed, rows=fetched[0].height)
     _check_results(model, naming, options)
-    readers = [Reader(rows, design, options, naming.n_groups) for rows, design in zip(fetched, designs, strict=True)]
+    readers = [
+        Reader(rows, design, options, naming.n_groups, model.studies if design is designs[0] else ())
+        for rows, design in zip(fetched, designs, strict=True)
+    ]
 
     model, sources = with_bends(with_products(model, squares=not family.linear), readers)
     if not (family.linear or call.holds_rows or resolved.samples[0].fields.table.executor):

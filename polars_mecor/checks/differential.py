@@ -34,6 +34,12 @@ from polars_mecor.rows.model import ErrorProne
 
 
 def _words(found: Contradiction) -> str:
+    if found.study.kind == "External":
+        return (
+            f"The error in {found.name} is differential{GROUPS}: in the external data, given the true outcome, it "
+            f"still differs with the predictors {found.p}. That moves the estimate by {found.shift}. If the only "
+            "predictor has two levels, name it in differential=. Otherwise validate some of these rows, and use debias."
+        )
     if found.study.kind == "Validation" and found.model.error_in_outcome:
         return (
             f"The error in {found.name} is differential{GROUPS}: given the true outcome, it still differs with the "
@@ -70,6 +76,8 @@ def checks(subject: Subject) -> Iterator[Check]:
     if model.error_in_outcome:
         if study.kind == "Validation":
             yield _of_outcome(subject, study)
+        elif study.kind == "External":
+            yield from _of_external_outcome(subject, study)
         elif study.kind == "Calibration":
             yield from _against_replicates(subject, study)
     elif kinds == {"Validation"} and model.stratum is None:
@@ -204,6 +212,27 @@ def _of_outcome(subject: Subject, study: ErrorProne) -> Check:
     return of_coefficients(DIFFERENTIAL, study, fit, slopes, shift)
 
 
+def _of_external_outcome(subject: Subject, study: ErrorProne) -> Iterator[Check]:
+    """Make the test of `_of_outcome` in the external data, for whichever terms they have."""
+    inputs = subject.inputs
+    assert study.measures is not None
+    totals = inputs.samples[study.sample]
+    identity, terms = totals.layout.identity, totals.layout.tested_terms
+    if not terms:
+        return
+    patterns, entries = totals.patterns(study.measures.slot), [0, study.measures.first, *terms.values()]
+    absent = diagonal(totals.pooled(patterns).products)[:, entries] == 0
+    fit = Regression(totals, identity[1], identity[entries], patterns=patterns, absent=absent, sample=study.sample)
+
+    def shift() -> Array:
+        """Give each γ as a share of the naive slope, of which it is a part."""
+        naive = subject.naive
+        shares = abs(fit.value[:, 2:]) / effect_size(naive.value, naive.inverse, naive.sse)[:, list(terms)]
+        return shares if totals.batch == inputs.totals.batch else np.fmax.reduce(shares, keepdims=True)
+
+    yield of_coefficients(DIFFERENTIAL, study, fit, list(range(2, len(entries))), shift)
+
+
 def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     """Test that two estimates of the outcome's slope on the true value agree, if some rows have two replicates.
 
@@ -217,7 +246,7 @@ def _against_replicates(subject: Subject, study: ErrorProne) -> Iterator[Check]:
     """
     inputs, model, measures = subject.inputs, subject.inputs.model, study.measures
     assert measures is not None
-    if not inputs.totals.patterns(measures.slot, 2):
+    if study.in_outcome or not inputs.totals.patterns(measures.slot, 2):
         return
     if model.error_in_outcome:
         tested, others = list(range(1, model.n_terms)), [0]

@@ -132,7 +132,8 @@ def checks(subject: Subject) -> Iterator[Check]:
         if study.kind != "Replicates" or study.subset is None or not totals.patterns(*study.subset):
             continue
         gaps = Gaps(subject, study)
-        yield gaps.differential()
+        if not study.in_outcome:  # A later reading's error is then in the outcome, where it does no harm.
+            yield gaps.differential()
         if len(subject.inputs.model.error_free) > 1:
             yield gaps.trend()
         if len(gaps.repeated) < len(totals.sums):

@@ -42,6 +42,8 @@ class ResolvedSample:
     """The spline or polynomial of an error-prone predictor, by its substitute."""
     outcome: Part | None = None
     """The outcome's substitute, if these are the external data of an error-prone outcome."""
+    tested: Mapping[Part, Label] = field(default_factory=dict)
+    """Those of the main data's predictors that an outcome's external data have too, for a test of its error."""
 
     # Filled in by `learn`.
     rows: int | None = None

@@ -123,6 +123,8 @@ class Layout:
     clusters_are_strata: bool = False
     leverage: int | None = None
     """The entry holding a row's leverage on the error-free terms and any fixed effects, if those are many."""
+    tested_terms: Mapping[int, int] = field(default_factory=dict)
+    """In an outcome's external data: for each term that they happen to have, its entry. It is 0 where missing."""
     only_for_tests: frozenset[int] = frozenset()
     """Entries that only tests of the assumptions use. They don't affect how a seed deals the rows."""
 
@@ -307,6 +309,8 @@ class ErrorProne:
     specificity: Array | int | None = None
     accuracy_counts: tuple[int | None, int | None] = (None, None)
     """The numbers of true yeses and of true noes from which those two were estimated. None means that one is exact."""
+    in_outcome: bool = False
+    """Whether the outcome is computed from one of its replicates, and so shares that one's error."""
     arm_slot: int | None = None
     """For differential error, where a pattern holds the arm."""
 

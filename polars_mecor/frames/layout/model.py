@@ -75,11 +75,12 @@ def lay_out(
     ]
     truth = place_truth(resolved.studies, studies, main, resolved.outcome.name) if method.true_values else None
     corrected = corrected_choices(resolved.studies, main)
+    tested = [terms.add_tested(design, main) for design in designs]
 
     model = Model(
         layouts=tuple(
-            _layout(each, stratum, resolved.clusters, simple_random=not selections)
-            for each, stratum in zip(designs, strata, strict=True)
+            replace(_layout(each, stratum, resolved.clusters, simple_random=not selections), tested_terms=its_terms)
+            for each, stratum, its_terms in zip(designs, strata, tested, strict=True)
         ),
         terms=_term_names(main),
         corrected_terms=("Intercept", *(":".join(choice.name for choice in choices) for choices in corrected)),
@@ -206,6 +207,7 @@ def _place_measures(
         entry=entry,
         measures=measures,
         levels=levels,
+        in_outcome=study.in_outcome,
         bends=tuple(range(entry + 1, entry + study.curve.arguments["width"])) if study.curve else (),
     )
 

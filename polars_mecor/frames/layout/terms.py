@@ -57,6 +57,22 @@ def add_terms(design: Design, studies: Sequence[ResolvedStudy], method: Method, 
     design.auxiliary = _expand(design, sample.auxiliary)
 
 
+def add_tested(design: Design, main: Design) -> dict[int, int]:
+    """Add to an outcome's external z the `main` effects that its frame has, and give their entries by term."""
+    entries = {}
+    for place, term in enumerate(main.terms, start=1):
+        (part, pick), *others = term.chosen.items()
+        if others or part not in design.sample.tested:
+            continue
+        values = pl.col(design.sample.tested[part].field)
+        if isinstance(part, Label):
+            values = values == pl.lit(main.sample.levels[part].values[pick])
+        values = values.cast(pl.Float64)
+        entries[place] = design.entry(design.derive(pl.when(values.is_finite()).then(values).otherwise(0.0)))
+        design.only_for_tests.add(entries[place])
+    return entries
+
+
 def _summarise(design: Design, repeats: Repeats) -> None:
     """Make the summaries of some replicates available, and have any list of them checked."""
     design.summaries[repeats] = Summaries(repeats, design.derive)

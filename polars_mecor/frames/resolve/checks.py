@@ -15,6 +15,7 @@ from polars_mecor.frames.source.rowwise import of_named_columns
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.studies import (
+    Calibration,
     Categories,
     Column,
     External,
@@ -117,7 +118,7 @@ def check_outcome(table: Table, specification: Specification, method: Method) ->
         return
     outcome = table.resolve(specification.outcome)
     for study in specification.covariate_studies:
-        all_fitted = isinstance(study, Replicates) and method.replicates != "first"
+        all_fitted = method.pools or (isinstance(study, Replicates) and method.replicates != "first")
         for reading in _measures(table, study)[: None if all_fitted else 1]:
             if reading.roots and reading.roots < outcome.roots:
                 remedy = _instead_of_change(outcome, reading, specification.formula)
@@ -127,6 +128,13 @@ def check_outcome(table: Table, specification: Specification, method: Method) ->
                     f"The outcome {outcome.name!r} is computed from the error-prone {reading.name!r}, so they share "
                     f"its error, and the correction would be wrong. {remedy}"
                 )
+
+
+def shares_a_replicate(table: Table, outcome: object, study: Study) -> bool:
+    """Say whether an outcome is computed from one of a covariate's replicates."""
+    if not isinstance(outcome, Column) or not isinstance(study, Replicates | Calibration):
+        return False
+    return any(each.roots and each.roots < table.resolve(outcome).roots for each in _measures(table, study))
 
 
 def _instead_of_change(outcome: Variable, baseline: Variable, formula: str | None) -> str:

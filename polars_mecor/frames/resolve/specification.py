@@ -59,6 +59,10 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     externals = _externals(specification.studies)
     resolver = _StudyResolver(fields, externals, method, family)
     covariates = [resolver.covariate(study, specification.curve) for study in specification.covariate_studies]
+    covariates = [
+        replace(each, in_outcome=checks.shares_a_replicate(table, specification.outcome, each.study))
+        for each in covariates
+    ]
     time, outcome, start = resolver.responses(specification.outcome)
     checks.check_substitutes(table, specification)
     offset = None if specification.offset is None else fields.number(specification.offset)
@@ -305,15 +309,29 @@ def _external_sample(
         checks.check_alike([*main.predictors, *main.auxiliary], products)
     by = fields.matching(main.fields.table.expand(specification.by), list(main.by.values()))
     strata = fields.matching(as_key(main.fields.table, specification.strata), main.strata)
+    tested = {} if predictors else _predictors_in(fields, main)
     return ResolvedSample(
         fields=fields.frozen(),
         predictors=products[: len(predictors)],
         auxiliary=products[len(predictors) :],
         curves=_curves(substitutes, specification.curve),
+        tested=tested,
         by=by,
         strata=tuple(strata.values()),
         outcome=substitutes[0][1] if specification.outcome_studies else None,
     )
+
+
+def _predictors_in(fields: FieldList, main: ResolvedSample) -> dict[Part, Label]:
+    """Add to an external frame's fields whichever of the main data's plain predictors it has, in a like type."""
+    found: dict[Part, Label] = {}
+    for part in main.parts:
+        if isinstance(part, Number | Label):
+            field = main.fields.by_name[part.field]
+            like = Label(name=part.name, field=part.field, dtype=values.common_type(field.variable))
+            for label in fields.matching([field.column], [like]).values():
+                found[part] = label
+    return found
 
 
 def _pooling_cautions(main: ResolvedSample, external: ResolvedSample) -> Iterator[Caution]:

@@ -47,6 +47,8 @@ class ResolvedStudy:
     """How its subset was drawn, or None for a simple random sample."""
     curve: Basis | None = None
     """Its spline or polynomial, if its effect is a curve."""
+    in_outcome: bool = False
+    """Whether the outcome is computed from one of its replicates."""
     sample: int = 0
     """Which frame holds its reference: 0 for the main data, and from 1 for the external frames."""
 
