@@ -231,7 +231,10 @@ def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
     model = with_products(model, squares=not family.linear)
     n_clusters = 0 if resolved.cluster_group is None else len(resolved.cluster_group)
     check_memory(model, call.method, family, options, DataSize(naming.n_groups, n_clusters, fetched[0].height))
-    readers = [Reader(rows, design, options, naming.n_groups) for rows, design in zip(fetched, designs, strict=True)]
+    readers = [
+        Reader(rows, design, options, naming.n_groups, model.studies if design is designs[0] else ())
+        for rows, design in zip(fetched, designs, strict=True)
+    ]
 
     model, sources = with_bends(model, readers)
     if not (family.linear or call.holds_rows or resolved.samples[0].fields.table.executor):
