@@ -312,7 +312,7 @@ def shares(
 
     Args:
         outcome: `Validation(labels, truth)`, where the truth is null in the rows that were not checked. The columns may
-            have any type. For a yes or no, it may also be an `External` or an `AssumedAccuracy`.
+            have any type. It may also be an `External` or, for a yes or no, an `AssumedAccuracy`.
 
     Returns:
         The columns of every verb, with a row for each class, named as in `human[sport]`. Of a yes or no, the last row

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_mecor.inference.floor import at_least
-from polars_mecor.inference.intervals import Estimate, percentile, pooled, widened
+from polars_mecor.inference.intervals import Estimate, as_ratio, percentile, pooled, widened
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
 
@@ -16,7 +16,7 @@ def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
     Each is an estimate of its own, so the result's arrays have shape (scenario, group, combination, 1). If the estimate
     has only limits, and no covariance or draws, each must be a multiple of one term.
     """
-    least = estimate.least
+    least, denominator = estimate.least, estimate.denominator
     if estimate.seen:
         estimate = replace(estimate.seen, draws=estimate.draws, parts=estimate.parts)
     with np.errstate(all="ignore"):
@@ -26,6 +26,8 @@ def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
         elif estimate.covariance is not None:
             parts = [_part(*part, weights) for part in estimate.parts or [(estimate.covariance, estimate.df)]]
             result = pooled(value, parts, alpha)
+            if denominator:
+                result = as_ratio(result, _mixed(denominator[0], weights)[..., None], denominator[1][..., None])
         else:
             ends = _mixed(estimate.low, weights)[..., None], _mixed(estimate.high, weights)[..., None]
             result = Estimate(value, np.minimum(*ends), np.maximum(*ends))
@@ -49,6 +51,7 @@ def of_group(estimate: Estimate, group: int) -> Estimate:
         parts=[(own(covariance, shape[-1]), own(df)) for covariance, df in estimate.parts],
         least=estimate.least and estimate.least.of_group(group),
         seen=estimate.seen and of_group(estimate.seen, group),
+        denominator=estimate.denominator and (own(estimate.denominator[0]), own(estimate.denominator[1])[..., :1]),
     )
 
 

@@ -32,6 +32,8 @@ class Estimate:
     """The floor for these intervals, because errors of a known size may have gone unseen."""
     seen: "Estimate | None" = None
     """The estimate before that floor, less its parts and its draws."""
+    denominator: tuple[Array, Array] | None = None
+    """The arguments of `as_ratio`, if these are limits for a ratio."""
 
     @property
     def std_error(self) -> Array:
@@ -124,6 +126,24 @@ def widened(estimate: Estimate, alpha: float, df: Array) -> Estimate:
     factor = stdtrit(df, 1 - alpha / 2) / ndtri(1 - alpha / 2)
     low, high = (estimate.value + (limit - estimate.value) * factor for limit in (estimate.low, estimate.high))
     return replace(estimate, low=low, high=high, df=np.broadcast_to(df, estimate.value.shape))
+
+
+def as_ratio(estimate: Estimate, covariance: Array, variance: Array) -> Estimate:
+    """Stretch Wald intervals β ± t √V to hold each β + u with u² ≤ t² (V − 2 u C + u² S), which are Fieller's.
+
+    C is the `covariance` of β with log D, and S is the `variance` of log D. If D may be 0, a limit is infinite.
+    """
+    half_width = estimate.high - estimate.value
+    t_squared = (half_width / estimate.std_error) ** 2
+    lean = t_squared * covariance / half_width
+    discriminant = lean**2 + 1 - t_squared * variance
+    below, above = (
+        half_width / np.where(discriminant < 0, 0, np.fmin(np.maximum(np.sqrt(discriminant) + side * lean, 0), 1))
+        for side in (-1, 1)
+    )
+    return replace(
+        estimate, low=estimate.value - below, high=estimate.value + above, denominator=(covariance, variance)
+    )
 
 
 def _combined(estimates: Sequence[Estimate], join: Callable[[list[Array]], Array]) -> Estimate:

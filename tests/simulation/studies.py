@@ -4,7 +4,20 @@ import polars as pl
 
 from tests.helpers import ROOT
 
-from . import absorbed, accuracy, assumptions, curves, debias, likelihood, measure, models, selection, shares, survey
+from . import (
+    absorbed,
+    accuracy,
+    assumptions,
+    classes,
+    curves,
+    debias,
+    likelihood,
+    measure,
+    models,
+    selection,
+    shares,
+    survey,
+)
 
 RESULTS = ROOT / "docs" / "results"
 STUDIES = {
@@ -21,6 +34,7 @@ STUDIES = {
     "survey": survey.results,
     "absorbed": absorbed.results,
     "shares": shares.results,
+    "classes": classes.results,
     "curves-bias": curves.bias,
     "curves-coverage": curves.coverage,
 }

@@ -1,7 +1,7 @@
 """Limits for a misclassified variable whose accuracy was estimated, which allow for the estimate being a ratio."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from polars_mecor.cautions import GROUPS
 from polars_mecor.errors import WeakCalibrationWarning
 from polars_mecor.fitting.quantities import Given, Linearised, Quantity
 from polars_mecor.inference.fitted import Fitted
-from polars_mecor.inference.intervals import Estimate
+from polars_mecor.inference.intervals import Estimate, as_ratio
 from polars_mecor.inference.variance import Variance
-from polars_mecor.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -43,19 +42,3 @@ class RatioVariance(Variance):
                 "noes if yes is uncommon, and true yeses if no is.",
             )
         return found
-
-
-def as_ratio(estimate: Estimate, covariance: Array, variance: Array) -> Estimate:
-    """Stretch Wald intervals β ± t √V to hold each β + u with u² ≤ t² (V − 2 u C + u² S), which are Fieller's.
-
-    C is the `covariance` of β with log D, and S is the `variance` of log D. If D may be 0, a limit is infinite.
-    """
-    half_width = estimate.high - estimate.value
-    t_squared = (half_width / estimate.std_error) ** 2
-    lean = t_squared * covariance / half_width
-    discriminant = lean**2 + 1 - t_squared * variance
-    below, above = (
-        half_width / np.where(discriminant < 0, 0, np.fmin(np.maximum(np.sqrt(discriminant) + side * lean, 0), 1))
-        for side in (-1, 1)
-    )
-    return replace(estimate, low=estimate.value - below, high=estimate.value + above)

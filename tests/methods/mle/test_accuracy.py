@@ -92,6 +92,9 @@ def test_a_formula_has_a_summary_and_contrasts(counts, words):
     assert words in fitted.summary()
     expected = fit("gaussian", n_no=80 if counts else None)
     assert_allclose(fitted.contrast({"w": 2})["std_error"], 2 * expected["std_error"][1])
+    limits = ["conf_low", "conf_high"]
+    assert_allclose(fitted.contrast({"w": -2}).select(limits), -2 * expected[1].select(limits[::-1]).to_numpy())
+    assert fitted.predict(DATA.select("w", "z").head(3)).height == 3
 
 
 def test_the_advice_on_an_external_yes_or_no_can_be_followed():
