@@ -8,6 +8,7 @@ from . import (
     absorbed,
     accuracy,
     assumptions,
+    classes,
     curves,
     debias,
     likelihood,
@@ -35,6 +36,7 @@ STUDIES = {
     "absorbed": absorbed.results,
     "panels": panels.results,
     "shares": shares.results,
+    "classes": classes.results,
     "curves-bias": curves.bias,
     "curves-coverage": curves.coverage,
 }
