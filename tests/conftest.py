@@ -9,4 +9,4 @@ def always_refined(request, monkeypatch):
     if "refined" in request.node.name:
         monkeypatch.setattr(comparison, "WORTH_REFINING", -1)
         monkeypatch.setattr(comparison, "PLAIN", -1)
-        monkeypatch.setattr(comparison, "is_large", lambda subject, error: error[0, :, 0] < -1)
+        monkeypatch.setattr(comparison, "is_large", lambda subject, error: error[0] < -1)
