@@ -81,7 +81,7 @@ class Caution:
 def warn(warning: MecorWarning) -> None:
     """Give a warning, and attribute it to the caller's own line: the first frame outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
 

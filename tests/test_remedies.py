@@ -99,7 +99,7 @@ WARNINGS = {
     ),
     "drift": Remedy(
         mle("y", Replicates(["w", pl.col("w2") + 1])),
-        r"drift.*Use regcal\(method='standard'\)",
+        r"drift.*Use regcal with no method=",
         regcal("y", Replicates(["w", pl.col("w2") + 1])),
         0.5,
     ),
@@ -108,7 +108,7 @@ WARNINGS = {
     ),
     "repeated for a reading": Remedy(
         regcal("y", Replicates(["w", "w2_by_w"]), method="blup"),
-        r"first reading.*Use regcal\(method='standard'\)",
+        r"first reading.*Use regcal with no method=",
         regcal("y", Replicates(["w", "w2_by_w"])),
         0.5,
     ),

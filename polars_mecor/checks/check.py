@@ -280,3 +280,18 @@ def effect_size(value: Array, inverse: Array, sse: Array) -> Array:
     The arguments are what `dropping` gives, and the result has shape (groups, terms).
     """
     return np.maximum(abs(value), SMALLEST_EFFECT * np.sqrt(sse[:, None] * diagonal(inverse)))
+
+
+def untested(kind: Kind, study: ErrorProne, n_groups: int, n_quoted: int) -> Check:
+    """Stand in for a test that no group needs, so that a call's list of tests doesn't depend on its data."""
+    blank = np.full((n_groups, 1), np.nan)
+    return Check(
+        kind=kind,
+        study=study,
+        value=blank,
+        quantity=lambda at: blank,
+        variance=blank,
+        df=blank[:, 0],
+        shift=lambda: blank,
+        quoted=np.tile(blank, n_quoted),
+    )

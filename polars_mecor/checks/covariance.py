@@ -32,5 +32,5 @@ def warn_of_unpaired(subject: Subject) -> None:
             unpaired & (f > CORRELATED_T**2) & (partial_r_squared > MATERIAL**2),
             f"No row has both {a.name!r} and {b.name!r} on two occasions{{groups}}, so their errors' covariance can't "
             "be estimated, and was taken as 0. The two are correlated, and if their errors are too, both coefficients "
-            "are biased. With Replicates of both, regcal(method='standard') needs no such covariance.",
+            "are biased. With Replicates of both, regcal with no method= needs no such covariance.",
         )

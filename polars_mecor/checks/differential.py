@@ -225,10 +225,11 @@ def _of_external_outcome(subject: Subject, study: ErrorProne) -> Iterator[Check]
     fit = Regression(totals, identity[1], identity[entries], patterns=patterns, absent=absent, sample=study.sample)
 
     def shift() -> Array:
-        """Give each γ as a share of the naive slope, of which it is a part."""
+        """Give each γ as a share of the naive slope, of which it is a part, or of a small one if groups share γ."""
+        if totals.batch < inputs.totals.batch:
+            return (abs(fit.value) / effect_size(0 * fit.value, fit.inverse, fit.sse))[:, 2:]
         naive = subject.naive
-        shares = abs(fit.value[:, 2:]) / effect_size(naive.value, naive.inverse, naive.sse)[:, list(terms)]
-        return shares if totals.batch == inputs.totals.batch else np.fmax.reduce(shares, keepdims=True)
+        return abs(fit.value[:, 2:]) / effect_size(naive.value, naive.inverse, naive.sse)[:, list(terms)]
 
     yield of_coefficients(DIFFERENTIAL, study, fit, list(range(2, len(entries))), shift)
 

@@ -40,7 +40,7 @@ def warn_of_follow_up(subject: Subject) -> None:
             _calibrated_on_entry(subject) & _enter_at_their_event(inputs.model, rows),
             "auxiliary= holds the time of entry, and many rows enter just before their event{groups}, as the cases of "
             "a case-cohort study do. Their entry then gives their outcome away, which can multiply the coefficient. "
-            "Leave it out of auxiliary=: regcal(method='standard') calibrates within risk sets without it.",
+            "Leave it out of auxiliary=: regcal with no method= calibrates within risk sets without it.",
         )
 
 

@@ -69,15 +69,15 @@ def _drift_words(found: Contradiction) -> str:
     return (
         f"The replicates of {found.name} drift{GROUPS}: the later ones have another mean than the first {found.p}, and "
         f"this method takes the difference for error. That moves the estimate by {found.shift}. Use "
-        "regcal(method='standard'), which allows for a shift in its slopes, or subtract each occasion's mean."
+        "regcal with no method=, which allows for a shift in its slopes, or subtract each occasion's mean."
     )
 
 
 def _true_value_words(found: Contradiction) -> str:
     other_method = (
         "With only Replicates, and no interaction or auxiliary=, regcal(method='blup') is much less biased by it."
-        if found.method.name == "standard"
-        else "It biases regcal(method='standard') more."
+        if found.method.name in ("regcal", "standard")
+        else "It biases regcal with no method= more."
     )
     return (
         f"Rows seem to have been repeated for their true value of {found.name}, or for their outcome{GROUPS} "
@@ -89,7 +89,7 @@ def _true_value_words(found: Contradiction) -> str:
 def _counts_words(found: Contradiction) -> str:
     return (
         f"The number of replicates of {found.name} depends on another predictor{GROUPS} {found.p}, as when one site "
-        "repeats more. This method takes the numbers as random, so it is biased. Use regcal(method='standard'), which "
+        "repeats more. This method takes the numbers as random, so it is biased. Use regcal with no method=, which "
         "doesn't."
     )
 
@@ -97,7 +97,7 @@ def _counts_words(found: Contradiction) -> str:
 def _scatter_words(found: Contradiction) -> str:
     return (
         f"The first and later replicates of {found.name} have unequal error variances{GROUPS} {found.p}, and this "
-        f"method pools them. That moves the estimate by {found.shift}. Use regcal(method='standard'), which doesn't."
+        f"method pools them. That moves the estimate by {found.shift}. Use regcal with no method=, which doesn't."
     )
 
 

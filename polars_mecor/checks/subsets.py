@@ -27,6 +27,7 @@ from polars_mecor.checks.check import (
     Subject,
     dropping,
     sound,
+    untested,
 )
 from polars_mecor.errors import NonRandomSubsetWarning
 from polars_mecor.fitting.components import Average, Regression, mapped
@@ -62,7 +63,7 @@ def _substitute_words(found: Contradiction) -> str:
         return (
             f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its first "
             f"reading differs in mean or spread from that of the other rows {found.p}, which can bias the correction. "
-            "Use regcal(method='standard'), which is right when rows were repeated for their first reading."
+            "Use regcal with no method=, which is right when rows were repeated for their first reading."
         )
     return (
         f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its substitute "
@@ -286,6 +287,7 @@ def _compare_predictors(subject: Subject, study: ErrorProne) -> Iterator[Check]:
         size = np.fmax(size, squared_gap / overall_variance / MATERIAL_MEAN**2)
     material = (size > 1) & (overall_variance > 0)
     if not material.any():
+        yield untested(PREDICTORS, study, totals.batch, n_quoted=5)
         return
     # Of the terms that differ materially, a rare level does so most easily, so choose by the size of the evidence.
     evidence = (squared_gap + (variance - overall_variance) ** 2 / overall_variance / 2) / overall_variance

@@ -137,7 +137,11 @@ class Tests:
         self._subject, self._samples = subject, fitted.samples
         self._checks = [check for module in TESTS for check in module.checks(subject) if check.variance.shape[1]]
         self._tested = [np.isfinite(check.variance).any(axis=1) for check in self._checks]
-        self._wanted = {j for j, check in enumerate(self._checks) if subject.job.detailed or self._suspect(check)}
+        self._wanted = {
+            j
+            for j, check in enumerate(self._checks)
+            if self._tested[j].any() and (subject.job.detailed or self._suspect(check))
+        }
         """The numbers of the checks that will be shown, or may end in a warning."""
         self._jacobians = {j: _jacobians(self._checks[j]) for j in self._wanted}
         self._sums = [self._sum_influences(fitted, number) for number in range(len(fitted.samples))]
@@ -151,9 +155,12 @@ class Tests:
         if not (check.value**2 > LEAST_SIGNIFICANT_Z**2 * variance).any():
             return False
         p = _p_value(check.value, variance, check.df[:, None])
-        tested = [(each.kind, groups) for each, groups in zip(self._checks, self._tested, strict=True) if each.warns]
-        significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < _level(check.kind, tested)
+        significant = p * np.isfinite(p).sum(axis=1, keepdims=True) < self._level(check)
         return bool(significant.any() and (significant & (check.shift() > MATERIAL)).any())
+
+    def _level(self, check: Check) -> float:
+        tested = [(each.kind, groups) for each, groups in zip(self._checks, self._tested, strict=True) if each.warns]
+        return _level(check.kind, tested)
 
     def _sum_influences(self, fitted: Fitted, number: int) -> dict[int, Array]:
         """Sum the influences of the rows of one data set (0 is the main one) on each wanted check.
@@ -218,6 +225,7 @@ class Tests:
                 shift=blank,
                 material_p=blank,
                 tested=self._tested[j],
+                quoted=check.quoted,
                 warns=check.warns,
             )
         p = np.minimum(self._p_values(j) * check.chosen_from, 1)
@@ -240,7 +248,7 @@ class Tests:
         failed = np.zeros(self._subject.inputs.totals.batch, bool)
         for j, check in enumerate(self._checks):
             if check.kind in kinds:
-                failed |= self._finding(j).material_p < _level(check.kind, self._tested)
+                failed |= self._finding(j).material_p < self._level(check)
         return failed
 
     def findings(self, estimate: Estimate) -> Findings:

@@ -132,7 +132,7 @@ def test_an_eventless_level_need_not_be_validated(outcome, family, operator):
     rare = ~pl.col("ill") & ~pl.col("died") & pl.col("x").is_null() & (pl.col("clinic") < 5)
     data = PEOPLE.with_columns(site=pl.when(rare).then(pl.lit("west")).otherwise("site"))
     formula = f"{outcome} ~ Validation(s, x) {operator} site"
-    with pytest.warns(pm.FailedFitWarning, match="west"):
+    with pytest.warns(pm.FailedFitWarning, match="west"), ignoring(pm.NonRandomSubsetWarning):
         got = pm.regcal(data, formula, family=family).drop_nulls("estimate")
     same(got, pm.regcal(data.filter(~rare), formula, family=family), 1e-5, ["estimate"])
 

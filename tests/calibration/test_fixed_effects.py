@@ -92,7 +92,8 @@ def test_other_clusters():
 
 def test_a_second_factor_needs_no_validated_row_in_each_level():
     data, formula = panel(3000, 400), "Validation(y_star, y_ref) ~ x_all + z | unit + year"
-    result = pm.debias(data.with_columns(pl.when(pl.col("year") < 3).then("y_ref")), formula)
+    with pytest.warns(pm.NonRandomSubsetWarning, match="unlike all the rows in 'year"):
+        result = pm.debias(data.with_columns(pl.when(pl.col("year") < 3).then("y_ref")), formula)
     assert result["term"].to_list() == ["x_all", "z", "year[1]", "year[2]", "year[3]"]
     # Taking a year's labels away must not make it better known.
     assert result["std_error"][-1] > pm.debias(data, formula)["std_error"][-1]
@@ -164,9 +165,10 @@ def test_a_year_with_no_labels_is_covered_in_any_order_of_rows():
     late = pl.col("year") == 3
     data = panel(4000, 600).with_columns(pl.when(~late).then("y_ref"), pl.col("y_star") + 0.8 * 2 * late)
     formula = "Validation(y_star, y_ref) ~ x_all + z | unit + year"
-    result = pm.debias(data, formula)
+    with pytest.warns(pm.NonRandomSubsetWarning, match="unlike all the rows in 'year"):
+        result, backward = pm.debias(data, formula), pm.debias(data.reverse(), formula)
     assert result["conf_low"][-1] < 2 < result["conf_high"][-1]
-    assert_allclose(pm.debias(data.reverse(), formula).drop("term"), result.drop("term"), rtol=1e-6, atol=1e-12)
+    assert_allclose(backward.drop("term"), result.drop("term"), rtol=1e-6, atol=1e-12)
 
 
 def test_what_would_mislead_is_refused():

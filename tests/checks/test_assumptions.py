@@ -16,7 +16,7 @@ WORDS = {
     "Differential": "is differential",
     "Drift": "drift",
     "Unequal": "unequal error variances",
-    "Repeated": "first reading differs.*method='standard'",
+    "Repeated": "first reading differs.*no method=",
     "Subset": "outcome differs.*probability=",
     "Skewed": "is biased here.*too large",
     "Large": "is biased here.*too small",

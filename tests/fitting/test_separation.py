@@ -40,7 +40,7 @@ def slopes(table):
 @pytest.mark.parametrize("level", ["west", "abroad"])
 def test_the_other_terms_are_those_of_the_other_rows(family, events, options, level):
     frame = with_level(level, events=events)
-    with pytest.warns(pm.FailedFitWarning, match="Separation: .*'site.*can't be estimated"):
+    with pytest.warns(pm.FailedFitWarning, match=f"Separation: .*'site.*{level}.*null"):
         result = fit(frame, family, **options)
     table, expected = result.tidy(), fit(frame.filter(~pl.col("rare")), family, **options).tidy()
     if level == "west":

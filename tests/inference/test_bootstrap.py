@@ -121,7 +121,7 @@ def test_one_row_with_many_copies(name, copies, outcome):
 
 def test_only_the_group_with_copies_is_dealt_by_position():
     frame = people(24_000, seed=8)
-    frame = pl.concat([frame, *[frame.filter(half="b").head(1).with_columns(y=20.0)] * 15])
+    frame = pl.concat([frame, *[frame.filter(half="b").head(1).with_columns(y=10.0)] * 15])
     forward, backward = (
         tidy(each, "replicates", by="half", inference="bootstrap", n_boot=500, seed=0)
         for each in (frame, frame.reverse())

@@ -35,6 +35,8 @@ def term(description, folder):
 @pytest.mark.parametrize(("folder", "case"), CASES)
 def test_matches_r(folder, case, lazy):
     frame, expected, options = read(folder / case["data"]), case["expected"], case.get("options", {})
+    if case["verb"] == "regcal" and "family" in options:
+        options = {"method": "standard"} | options  # R's values are the textbook's.
     verb = getattr((frame.lazy() if lazy else frame).mecor, case["verb"])
     model = term(case["outcome"], folder), case["predictors"] and [term(each, folder) for each in case["predictors"]]
     # lme4 stops its search early, and R uses the observed information where we use the expected.

@@ -127,7 +127,7 @@ def test_simex_warns_only_of_a_bias_that_matters(variance, warned):
     x, error, noise = np.random.default_rng(0).normal(size=(3, 50_000))
     data = pl.DataFrame({"y": x + noise, "w": x + variance**0.5 * error})
     with ignoring(pm.FragileEstimateWarning):
-        fit = pm.fit(data, "y", pm.AssumedVariance("w", variance), method="simex")
+        fit = pm.fit(data, "y", pm.AssumedVariance("w", variance), method="simex", extrapolant="quadratic")
     slope = fit.tidy().row(1, named=True)
     assert 1 - slope["estimate"] > 4 * slope["std_error"]
     assert fit.warnings()["message"].str.contains("leaves much of the bias").any() == warned

@@ -18,7 +18,7 @@ MISSING_MARKS = (
 """What Excel, SPSS, Stata and SAS write for a missing value, in capitals. Unlike NA, none is a word."""
 MISSING = ("", "NA", "N/A", "<NA>", "NAN", "NULL", *MISSING_MARKS)
 """How files spell a missing value, in any case and with any surrounding space."""
-_SPACE = "[\\s\u200b\ufeff]"
+_SPACE = r"[\s\u200b\ufeff]"
 """Any space, or one of the two that have no width."""
 _PLAIN = r"^[!-~]+( [!-~]+)*$"
 """ASCII words with one space between them, which need no tidying."""

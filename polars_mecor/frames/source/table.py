@@ -194,7 +194,8 @@ class Table:
         for name in set(names) - self._shared:
             self._shared.add(name)
             parts = [part for part in self._parts if name in part.names]
-            if len({part.dtype(name) for part in parts}) == 1:
+            dtypes = {part.dtype(name) for part in parts}
+            if len(dtypes) == 1 or all(isinstance(each, pl.String | pl.Categorical | pl.Enum) for each in dtypes):
                 continue
             firsts = results((partial(all_rows, _first_value(part, name)) for part in parts), self.executor)
             filled = [part for part, first in zip(parts, firsts, strict=True) if first.height]

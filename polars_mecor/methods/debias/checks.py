@@ -215,7 +215,7 @@ def _why_not_fitted(model: Model, group: Subsets) -> str:
     status = group.fit.status[0]
     outcome, names = _outcome_name(model), model.corrected_terms
     if status in (newton.NO_MAXIMUM, newton.PARTLY_INFINITE):
-        if reference := separated_reference(model, group.fit.runaway[0], group.model.absent):
+        if reference := separated_reference(model, group.fit.runaway[0], group.model.absent[0]):
             return f"Separation {WHERE}: {reference}"
         return (
             f"Separation {WHERE}: {listed(np.compress(group.fit.runaway[0, 1:], names[1:]).tolist())} predicts "
