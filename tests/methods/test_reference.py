@@ -37,6 +37,8 @@ def test_matches_r(folder, case, lazy):
     frame, expected, options = read(folder / case["data"]), case["expected"], case.get("options", {})
     if case["verb"] == "regcal" and "family" in options:
         options = {"method": "standard"} | options  # R's values are the textbook's.
+    if isinstance(options.get("cluster"), list):
+        options = options | {"cluster": pl.struct(options["cluster"])}
     verb = getattr((frame.lazy() if lazy else frame).mecor, case["verb"])
     model = term(case["outcome"], folder), case["predictors"] and [term(each, folder) for each in case["predictors"]]
     # lme4 stops its search early, and R uses the observed information where we use the expected.

@@ -121,13 +121,12 @@ def test_it_has_what_was_warned_of_whatever_the_filters():
     assert set(heard.warnings()["category"]) == {each.category.__name__ for each in caught}
 
 
-@pytest.mark.parametrize(("variance", "warned"), [(0.4, False), (1.0, True)])
+@pytest.mark.parametrize(("variance", "warned"), [(0.1, False), (0.4, True)])
 def test_simex_warns_only_of_a_bias_that_matters(variance, warned):
-    """With so many rows the quadratic's bias is several standard errors in both cases, but over a tenth in only one."""
     x, error, noise = np.random.default_rng(0).normal(size=(3, 50_000))
     data = pl.DataFrame({"y": x + noise, "w": x + variance**0.5 * error})
     with ignoring(pm.FragileEstimateWarning):
         fit = pm.fit(data, "y", pm.AssumedVariance("w", variance), method="simex", extrapolant="quadratic")
     slope = fit.tidy().row(1, named=True)
-    assert 1 - slope["estimate"] > 4 * slope["std_error"]
-    assert fit.warnings()["message"].str.contains("leaves much of the bias").any() == warned
+    assert (1 - slope["estimate"] > 4 * slope["std_error"]) == warned
+    assert fit.warnings()["message"].str.contains("leaves a bias").any() == warned

@@ -218,3 +218,36 @@ def test_a_cubic_is_recovered_from_true_values():
     )
     rise = fit.curve([1], reference=-1).row(0, named=True)
     assert abs(rise["estimate"] - 0.4) < 3 * rise["std_error"] < 0.3
+
+
+def uneven(n, seed):
+    """The error is larger where s is 1, and s has no effect."""
+    rng = np.random.default_rng(seed)
+    x, s = rng.normal(size=n), rng.random(n) < 0.5
+    w, w2 = x + np.where(s, 1.1, 0.5) * rng.normal(size=(2, n))
+    return pl.DataFrame({"visits": rng.poisson(np.exp(0.5 * x)), "w": w, "w2": w2, "s": s * 1.0})
+
+
+def test_errors_that_differ_by_a_predictor_invent_no_effect_of_it():
+    result = pm.regcal(uneven(40_000, seed=0), "visits ~ Replicates(w, w2) * s", family="poisson")
+    assert (abs(result["estimate"] - pl.Series([0.0, 0.5, 0, 0])) < 3 * result["std_error"]).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"inference": "bootstrap", "n_boot": 100, "seed": 0}])
+def test_refined_groups_may_need_different_equations(options):
+    even = pl.concat([uneven(1500, seed=2).with_columns(s=s, site=pl.lit("a")) for s in (0.0, 1.0)])
+    data = pl.concat([even, uneven(3000, seed=1).with_columns(site=pl.lit("b"))])
+    call = {"outcome": "visits ~ Replicates(w, w2) * s", "family": "poisson", **options}
+    together = pm.fit(data, **call, by="site")
+    assert together.glance()["estimator"].n_unique() == 2
+    for (site,), rows in data.group_by("site"):
+        alone, own = pm.regcal(rows, **call), together.tidy().filter(site=site)
+        assert_allclose(own["estimate"], alone["estimate"], atol=1e-6)
+        assert_allclose(own["std_error"], alone["std_error"], rtol=0.3 if options else 1e-4)
+
+
+def test_replicates_that_drift_are_not_given_to_the_likelihood():
+    data = cohort(4000).with_columns(pl.col("w2") + 1)
+    with pytest.warns(pm.AssumptionWarning, match="too large for regression calibration"):
+        fit = pm.fit(data, "Surv(time, died) ~ Replicates(w, w2)", family="cox")
+    assert "likelihood" not in fit.glance()["estimator"][0].lower()
