@@ -43,6 +43,8 @@ class Details:
     spreads: Mapping[int, Spread]
     """Where each numeric covariate's values lie, by its entry. It is empty if that would have cost a pass."""
     residual_sd: Array
+    yes_or_no: Array
+    """Marks, by (group, entry), the entries of z that are only ever 0 or 1."""
 
 
 @dataclass(kw_only=True)
@@ -118,6 +120,7 @@ def details(
         typical_error=dict(_typical_errors(inputs, error)),
         spreads=spreads,
         residual_sd=residual_sd,
+        yes_or_no=inputs.totals.two_valued.yes_or_no,
     )
 
 

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -61,6 +61,19 @@ class Recipe:
         return frame
 
 
+class Ingredient(NamedTuple):
+    """One of the columns that a term multiplies: a number, a level's indicator, or a column of a spline."""
+
+    variable: str
+    """The variable's name, which is that of its true value if it is error-prone."""
+    name: str
+    """Its part of the term's name, such as `site[north]`."""
+    pick: int
+    """Which of the variable's columns it is. For a category, that is the level's number."""
+    column: str | None
+    """Its column in a query, or None if the variable is error-prone."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrueTerms:
     """How to make the corrected terms from a frame that holds true values, for a prediction."""
@@ -73,6 +86,10 @@ class TrueTerms:
     """By the name of a term that is also a reading's, that study's other readings, or its rows' own assumptions."""
     codes: Sequence[str]
     """For each validated category, the column with a row's true level as a number."""
+    ingredients: Sequence[Sequence[Ingredient]]
+    """For each term, what it multiplies. The intercept has none."""
+    levels: Mapping[str, Sequence[Any]]
+    """Each category's levels, as the caller wrote them, with the reference level first."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,14 @@
-"""Linear combinations of an estimate, each with the same kind of interval."""
+"""Linear combinations of an estimate, each with the same kind of interval, and the test that several terms are 0."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import fdtrc
 
 from polars_mecor.inference.floor import at_least
-from polars_mecor.inference.intervals import Estimate, as_ratio, percentile, pooled, widened
+from polars_mecor.inference.intervals import NORMAL_DF, Estimate, as_ratio, percentile, pooled, widened
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import diagonal
+from polars_mecor.numerics.linalg import apply, diagonal, dot, invert
 
 
 def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
@@ -32,6 +33,26 @@ def combined(estimate: Estimate, weights: Array, alpha: float) -> Estimate:
             ends = _mixed(estimate.low, weights)[..., None], _mixed(estimate.high, weights)[..., None]
             result = Estimate(value, np.minimum(*ends), np.maximum(*ends))
         return at_least(result, least, alpha, weights)
+
+
+def joint_test(estimate: Estimate, terms: list[int], absent: Array) -> tuple[Array, Array]:
+    """Give Wald's statistic W for the hypothesis that some terms are all 0, and its p-value. Shapes (scenario, group).
+
+        W = b′ V⁻¹ b,    F = W (ν − k + 1) / (ν k),    on k and ν − k + 1 degrees of freedom.
+
+    b has the k coefficients, less any that are marked as `absent` by (group, term). V is their covariance, and ν is the
+    least of their degrees of freedom. F is Hotelling's, which allows for the noise in V. As ν grows, W is χ² on k.
+    """
+    assert estimate.covariance is not None
+    absent = absent[:, terms]
+    value, size = np.where(absent, 0, estimate.value[..., terms]), (~absent).sum(axis=-1)
+    by_term = np.broadcast_to(estimate.df, estimate.value.shape)[..., terms]
+    df = np.minimum(np.where(absent, np.inf, by_term).min(axis=-1), NORMAL_DF)
+    with np.errstate(all="ignore"):
+        inverse, singular = invert(estimate.covariance[..., terms, :][..., terms], absent)
+        statistic = np.where(singular | (size == 0), np.nan, dot(value, apply(inverse, value)))
+        left = np.maximum(df - size + 1, 1)
+        return statistic, fdtrc(size, left, statistic * left / (df * size))
 
 
 def of_group(estimate: Estimate, group: int) -> Estimate:

@@ -11,28 +11,49 @@ from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.naming import as_our_terms
 from polars_mecor.inference.combinations import combined
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.results.tables import EXPONENTIATED, Tables
+from polars_mecor.results import subgroups
+from polars_mecor.results.tables import EXPONENTIATED, Tables, check_keys
 
 USAGE = "Give a weight for each term, as in {'x': 1, 'x:sex[M]': 1}, or a mapping from labels to several such."
 
 
-def contrast(tables: Tables, weights: Any, inference: str, exponentiate: bool | None) -> pl.DataFrame:
+def contrast(
+    tables: Tables, weights: Any, inference: str, exponentiate: bool | None, by: str | None = None
+) -> pl.DataFrame:
     """Tabulate linear combinations of the coefficients. One is null if it uses a term that has no estimate."""
-    solution = tables.solution
     if exponentiate not in (None, True, False):
         raise MecorError(f"exponentiate= must be True, False or None, and is {exponentiate!r}.")
     if exponentiate and not tables.family.ratio:
         raise MecorError(f"exponentiate=True gives ratios, and a {tables.family.title} model has none. Leave it out.")
     labelled = _labelled(weights)
-    matrix = np.array([_row(tables, by_term) for _, by_term in labelled])
-    if solution.coefficients[inference].covariance is None and (np.count_nonzero(matrix, axis=1) > 1).any():
+    ratios = tables.options.exponentiate if exponentiate is None else exponentiate
+    if by is None:
+        matrix = np.array([_row(tables, by_term) for _, by_term in labelled])
+    else:
+        levels, in_group = subgroups.levels(tables, by)
+        matrix = np.array(
+            [subgroups.row(tables, _checked(by_term), by, level) for level in levels for _, by_term in labelled]
+        )
+    if tables.solution.coefficients[inference].covariance is None and (np.count_nonzero(matrix, axis=1) > 1).any():
         raise MecorError(
             "Fieller's interval is for one coefficient, or a multiple of one. To combine several, fit with "
             "inference=['fieller', 'delta'] or 'bootstrap', and ask for that kind."
         )
-    ratios = tables.options.exponentiate if exponentiate is None else exponentiate
     labels = [_written(by_term) if label is None else str(label) for label, by_term in labelled]
-    return tables.frame({"term": labels}, combinations(tables, matrix, matrix, inference, ratios))
+    figures = combinations(tables, matrix, matrix, inference, ratios)
+    if by is None:
+        return tables.frame({"term": labels}, figures)
+
+    # In a group that lacks the reference level another takes its place, and that level's terms count as 0.
+    baseline = subgroups.baseline_terms(tables)
+    for marked in np.unique(baseline[baseline.any(axis=1)], axis=0):
+        own = combinations(tables, matrix * ~marked, matrix * ~marked, inference, ratios)
+        alike = (baseline == marked).all(axis=1, keepdims=True)
+        figures = {name: np.where(alike, own[name], values) for name, values in figures.items()}
+    has_rows = np.repeat(in_group, len(labels), axis=1)
+    figures = {name: each if name == "n_obs" else np.where(has_rows, each, np.nan) for name, each in figures.items()}
+    check_keys([by], ["term", *figures])
+    return tables.frame({by: [level for level in levels for _ in labels], "term": labels * len(levels)}, figures)
 
 
 def combinations(
@@ -85,13 +106,20 @@ def _row(tables: Tables, weights: Mapping[str, Any]) -> Array:
             "term: leave it out, as its coefficient is 0."
         )
     row = np.zeros(tables.model.n_terms)
-    for name, weight in zip(names, weights.values(), strict=True):
+    np.add.at(row, [places[name] for name in names], list(_checked(weights).values()))
+    if not row.any():
+        raise MecorError(f"A contrast's weights cancel. {USAGE}")
+    return row
+
+
+def _checked(weights: Mapping[str, Any]) -> dict[str, float]:
+    """Refuse weights that are not finite numbers, or are all 0."""
+    for name, weight in weights.items():
         if not isinstance(weight, Real) or not np.isfinite(float(weight)):
             raise MecorError(f"The weight of {name!r} must be a finite number, and is {weight!r}. {USAGE}")
-        row[places[name]] += float(weight)
-    if not row.any():
+    if not any(weights.values()):
         raise MecorError(f"A contrast has no weight other than 0. {USAGE}")
-    return row
+    return {name: float(weight) for name, weight in weights.items()}
 
 
 def _written(weights: Mapping[str, Any]) -> str:

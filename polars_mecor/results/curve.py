@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import fdtrc
 
 from polars_mecor.analysis.spread import Spread
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.checks import location
 from polars_mecor.errors import FragileEstimateWarning, MecorError, listed
-from polars_mecor.inference.intervals import NORMAL_DF
+from polars_mecor.inference.combinations import joint_test
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.bases import BasisFunction, evaluate
-from polars_mecor.numerics.linalg import apply, dot, invert
 from polars_mecor.results.cautions import as_warning
 from polars_mecor.results.contrast import combinations
 from polars_mecor.results.tables import Tables
@@ -153,22 +151,9 @@ def _differences(
 
 
 def straightness(tables: Tables) -> Array:
-    """Give the p-value of Wald's test that a curve is straight, or NaN if there is no curve. Shape (scenario, group).
-
-        F = b′ V⁻¹ b (ν − k + 1) / (ν k),    on k and ν − k + 1 degrees of freedom.
-
-    b has the coefficients of the curve's k nonlinear columns, with the shape (scenario, group, k). V is their
-    covariance, and ν is the least of their degrees of freedom.
-    """
+    """Give the p-value of Wald's test that a curve is straight, or NaN if there is none. Shape (scenario, group)."""
     study, estimate = tables.model.curved, tables.solution.coefficients[tables.options.inference[0]]
     if study is None or estimate.covariance is None:
         return np.full(tables.solution.failed.shape, np.nan)
     bends = list(study.bends)
-    with np.errstate(all="ignore"):
-        inverse, singular = invert(estimate.covariance[..., bends, :][..., bends], None)
-        statistic = dot(estimate.value[..., bends], apply(inverse, estimate.value[..., bends]))
-        df = np.minimum(np.broadcast_to(estimate.df, estimate.value.shape)[..., bends].min(axis=-1), NORMAL_DF)
-        # Hotelling's scaling allows for the covariance being estimated with so few degrees of freedom.
-        left = np.maximum(df - len(bends) + 1, 1)
-        p_value = fdtrc(len(bends), left, statistic * left / (df * len(bends)))
-    return np.where(singular | tables.blank[:, bends].any(axis=-1), np.nan, p_value)
+    return np.where(tables.blank[:, bends].any(axis=-1), np.nan, joint_test(estimate, bends, tables.blank)[1])

@@ -21,6 +21,7 @@ from polars_mecor.results.predict import predict
 from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.summary import summary
 from polars_mecor.results.tables import Tables, plain
+from polars_mecor.results.wald import wald_test
 
 if TYPE_CHECKING:
     import altair
@@ -86,6 +87,7 @@ class Fit:
         self,
         weights: Mapping[str, float] | Mapping[str, Mapping[str, float]] | pl.DataFrame,
         *,
+        by: str | None = None,
         inference: Inference | None = None,
         exponentiate: bool | None = None,
     ) -> pl.DataFrame:
@@ -94,10 +96,26 @@ class Fit:
         Args:
             weights: By term, as `{"x": 1, "x:sex[M]": 1}` for the slope in men, or `{"x": 10}` for ten units. For
                 several, a mapping from a label to each, or a frame with a column for each term and labels in `term`.
+            by: A category, or a yes or no, that is in an interaction with those terms. The contrast is then given in
+                each of its levels, so `contrast({"x": 10}, by="site")` is the effect of ten units at each site. Any
+                other modifier stays at its reference level, or at 0.
             inference: One of the fit's kinds, by default its first.
             exponentiate: Give ratios. By default, as the fit does.
         """
-        return contrast(self._tables, weights, self._chosen(inference), exponentiate)
+        return contrast(self._tables, weights, self._chosen(inference), exponentiate, by)
+
+    def wald_test(self, terms: str | Sequence[str], *, inference: Inference | None = None) -> pl.DataFrame:
+        """Test that several corrected coefficients are all 0, and give `term`, `statistic`, `df` and `p_value`.
+
+        The statistic is Wald's χ². Its p-value allows for a covariance that rests on few rows or clusters.
+
+        Args:
+            terms: A category, a curve or an interaction, such as `"site"` or `"x:site"`, which stands for all its own
+                terms. Or a list of such names and of single terms, to be tested together: `["x", "x:site"]` tests
+                that x has no effect at any site.
+            inference: One of the fit's kinds, by default its first.
+        """
+        return wald_test(self._tables, terms, self._chosen(inference))
 
     def curve(self, values: float | Iterable[float] | None = None, *, reference: float | None = None) -> pl.DataFrame:
         """The effect of the error-prone covariate at each true `value`, against the `reference`.

@@ -11,7 +11,7 @@ from polars_mecor.analysis.solution import Solution
 from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.families.family import Family
-from polars_mecor.frames.naming import Naming
+from polars_mecor.frames.naming import Naming, TrueTerms
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
@@ -132,6 +132,12 @@ class Tables(KeyedTables):
         self.model = solution.model
         self.why_not_debias: str | None = None
         """Why `fit`, left to choose, passed over `debias` for a call that it takes."""
+
+    @property
+    def true_terms(self) -> TrueTerms:
+        """How the corrected terms are made, which only a `Fit` records."""
+        assert self.naming.true_terms is not None
+        return self.naming.true_terms
 
     @cached_property
     def present(self) -> Array:

@@ -12,8 +12,8 @@ from polars_mecor.frames.layout.design import Choice, Coded, Design
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.layout.terms import multiplied
 from polars_mecor.frames.learn.keys import Keys
-from polars_mecor.frames.naming import TrueTerms
-from polars_mecor.frames.resolve.fields import Label, Number, Part, Repeats
+from polars_mecor.frames.naming import Ingredient, TrueTerms
+from polars_mecor.frames.resolve.fields import Expanded, Label, Number, Part, Repeats
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
 from polars_mecor.rows.model import ErrorProne, Measures, Selection, Truth
 
@@ -140,7 +140,27 @@ def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) 
         if study.substitute in main.coded
     }
     others = {name: rest for name, names in readings.items() if (rest := [each for each in names if each != name])}
-    return TrueTerms(terms=terms, true_values=given, replicates=others, codes=list(codes.values()))
+    return TrueTerms(
+        terms=terms,
+        true_values=given,
+        replicates=others,
+        codes=list(codes.values()),
+        ingredients=_ingredients(studies, main),
+        levels={label.name: levels.values for label, levels in main.sample.levels.items()},
+    )
+
+
+def _ingredients(studies: Sequence[ResolvedStudy], design: Design) -> list[list[Ingredient]]:
+    """Say, for each term from the intercept, which column of which variables it multiplies."""
+    prone = {study.substitute: study.name for study in studies}
+
+    def ingredient(part: Part, pick: int, choice: Choice) -> Ingredient:
+        if part in prone:
+            return Ingredient(prone[part], choice.name, pick, None)
+        return Ingredient((part.number if isinstance(part, Expanded) else part).name, choice.name, pick, choice.column)
+
+    by_term = zip(design.terms, corrected_choices(studies, design), strict=True)
+    return [[], *(list(map(ingredient, term.chosen, term.chosen.values(), choices)) for term, choices in by_term)]
 
 
 def place_truth(
