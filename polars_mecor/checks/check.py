@@ -282,7 +282,7 @@ def effect_size(value: Array, inverse: Array, sse: Array) -> Array:
     return np.maximum(abs(value), SMALLEST_EFFECT * np.sqrt(sse[:, None] * diagonal(inverse)))
 
 
-def untested(kind: Kind, study: ErrorProne, n_groups: int, n_quoted: int) -> Check:
+def untested(kind: Kind, study: ErrorProne, n_groups: int, n_quoted: int = 0) -> Check:
     """Stand in for a test that no group needs, so that a call's list of tests doesn't depend on its data."""
     blank = np.full((n_groups, 1), np.nan)
     return Check(
@@ -293,5 +293,5 @@ def untested(kind: Kind, study: ErrorProne, n_groups: int, n_quoted: int) -> Che
         variance=blank,
         df=blank[:, 0],
         shift=lambda: blank,
-        quoted=np.tile(blank, n_quoted),
+        quoted=np.tile(blank, n_quoted) if n_quoted else None,
     )

@@ -33,6 +33,7 @@ from polars_mecor.checks.check import (
     effect_size,
     of_coefficients,
     sound,
+    untested,
     variances,
 )
 from polars_mecor.errors import NonRandomSubsetWarning
@@ -137,7 +138,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         if len(subject.inputs.model.error_free) > 1:
             yield gaps.trend()
         if len(gaps.repeated) < len(totals.sums):
-            yield from gaps.true_value()
+            yield gaps.true_value()
         if "equal counts" in subject.method.assumes and len(totals.sums) > 1:
             yield gaps.counts()
         if "exchangeable" in subject.method.assumes:
@@ -280,7 +281,7 @@ class Gaps:
             shift=lambda: value**2 * (share / self._true_variance)[:, None],
         )
 
-    def true_value(self) -> Iterator[Check]:
+    def true_value(self) -> Check:
         """Test that rows were not repeated for their true value, as when sicker people are measured more often.
 
         Their first readings then stand out, and the later ones don't regress to the mean as they would if the rows had
@@ -292,11 +293,11 @@ class Gaps:
         excess = abs(excess) / inside.weight / np.sqrt(first.sse / first.weight)  # In standard deviations.
         stands_out = excess > STANDS_OUT_Z / np.sqrt(inside.effective_rows)
         if not stands_out.any():
-            return
+            return untested(TRUE_VALUE, self._study, len(stands_out))
         drift = self.drift()
         mean_gap = inside.products[:, 0] @ self._gap / inside.weight
         suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
-        yield replace(
+        return replace(
             drift,
             kind=TRUE_VALUE,
             variance=np.where(suspect[:, None], drift.variance, np.nan),

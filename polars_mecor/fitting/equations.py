@@ -203,7 +203,9 @@ def _scored(likelihood: Likelihood, instruments: Array, predictor: Array, weight
     """Evaluate a likelihood at a linear predictor, which is one more term whose coefficient is 1."""
     x = np.concatenate([instruments, predictor[:, None]], axis=1)
     terms: RowTerms = likelihood.row_terms(x, weight, np.eye(x.shape[1])[None, -1])
-    return Scored(terms.plain_score()[:, :-1], terms.sensitivity[:, :-1], terms.residual, terms.own_curvature())
+    curvature = terms.own_curvature()
+    curvature *= curvature > SINGULAR * terms.curvature  # A row that is alone at risk has none but for rounding.
+    return Scored(terms.plain_score()[:, :-1], terms.sensitivity[:, :-1], terms.residual, curvature)
 
 
 class AtValue(NamedTuple):

@@ -107,7 +107,7 @@ class MatchedMeans(Equations):
 
         scored = rows.in_cohort(self.instruments, combine(self.naive, self.terms)[:, None])
         h = scored.curvature * rows.weight * inverse_chance
-        instruments = scored.sensitivity / np.maximum(scored.curvature, 1e-300)[:, None]
+        instruments = scored.sensitivity / np.where(scored.curvature > 0, scored.curvature, np.inf)[:, None]
         t, x, instruments = (rows.less_strata(each, self.terms, h) for each in (t, x, instruments))
         weighted = instruments * h[:, None]
 
