@@ -18,6 +18,7 @@ from polars_mecor.families.glm import Glm
 from polars_mecor.families.likelihood import Likelihood, RowTerms
 from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import SINGULAR
 from polars_mecor.numerics.unthreaded import lstsq, matmul
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model, Pattern
