@@ -10,7 +10,6 @@ from polars_mecor.calibration.calibrate import regression
 from polars_mecor.cautions import Problems
 from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import AssumptionWarning, roughly
-from polars_mecor.fitting.quantities import evaluate
 from polars_mecor.methods.regcal.refined import Refiner
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal, invert
@@ -24,7 +23,7 @@ heavier tails."""
 def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
     """Warn where a substitute's variance V, as the outcome model weights it, is not the V₀ of its calibration.
 
-    The attenuation λ is then off by up to (V₀ / V − 1) (1 − λ), which it is if the error has the same variance.
+    The attenuation is then off by the share V₀ / V − 1, if it is the error's variance that differs.
     """
     inputs, model = refiner.inputs, refiner.inputs.model
     elsewhere = [a for a, study in enumerate(model.studies) if study.sample or study.coef is not None]
@@ -37,8 +36,7 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
         study = model.studies[a]
         variance, df = _variance_in_calibration(refiner, study)
         log_ratio = np.log(variance / weighted[:, a])
-        attenuation = evaluate(refiner.standard.error.strengths[a].attenuation).reshape(-1)
-        bias = abs(np.expm1(log_ratio)) * np.clip(1 / abs(attenuation) - 1, 0.25, 1)
+        bias = abs(np.expm1(log_ratio))
         plain = abs(log_ratio) > PLAIN_LOG_RATIO * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
 
         def words(_: int, group: int, name: str = study.substitute, bias: Array = bias) -> str:
