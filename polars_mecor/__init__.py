@@ -16,6 +16,7 @@ from polars_mecor.errors import (
 )
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.results.fit import Fit
+from polars_mecor.results.table import table
 from polars_mecor.studies import (
     AssumedAccuracy,
     AssumedModel,
@@ -58,6 +59,7 @@ __all__ = [
     "regcal",
     "shares",
     "simex",
+    "table",
 ]
 
 namespace.register()

@@ -285,6 +285,7 @@ def _fit(call: _Call, read: _Read) -> Result:
     if call.specification.slope_alone:
         solution = solution.from_slope_alone()
     tables = Tables(solution.thinned(), with_measured_bends(naming, model), call.options, method, call.family)
+    tables.sums = read.readers[0].sums()
     cautions = [each for each in (*cautions, *about_solution(tables, job.verbs)) if each.concerned.any()]
     return Result(tables, read.readers[0].dropped(), cautions)
 

@@ -205,6 +205,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
     counts = {
         "n_obs": solution.rows[:, None],
         "n_dropped": dropped[:, None],
+        tables.free("n_events"): tables.n_events()[:, None],
         "n_clusters": blank if solution.clusters is None else solution.clusters[0][:, None],
         **chosen,
         "residual_std_error": details(tables).residual_sd[:, None],

@@ -230,20 +230,42 @@ class Fit:
         n_validated: int | Iterable[int] | None = None,
         values: Iterable[float] | None = None,
         reference: float | None = None,
+        per: Mapping[str, float] | None = None,
+        by: str | None = None,
+        title: str | None = None,
+        x_title: str | None = None,
+        y_title: str | None = None,
     ) -> "altair.TopLevelMixin":
         """An Altair chart. It needs the `plot` extra.
+
+        `"estimates"` is a forest, or a trend if a key of the fit's `by=` is a time. Many groups are put in order of
+        their estimates. The other kinds have panels for the first twelve groups.
 
         Args:
             kind: By default `"calibration"` if `data` is given, `"precision"` if `n_validated` is, `"curve"` for a
                 model that has one, `"sensitivity"` for a grid, `"simex"` for SIMEX, and else `"estimates"`.
             data: For `"calibration"`, the frame that holds the reference or replicates.
-            terms: The terms to show. By default all slopes for `"estimates"`, and else the error-prone ones.
+            terms: The terms to show. By default the error-prone ones, or for `"estimates"` all slopes if they are few.
             n_validated: For `"precision"`, as in `precision`.
             values: For `"curve"`, as in `curve`.
             reference: For `"curve"`, as in `curve`.
+            per: The amount of a variable that its slopes are for, as in `{"sbp": 10}`.
+            by: A category in an interaction, for a forest of the slope in each of its levels, as in `contrast`.
+            title: A heading for the chart.
+            x_title: The horizontal axis's title, in place of ours.
+            y_title: The vertical axis's.
         """
         return plots.plot(
-            self._results, kind, data=data, terms=terms, n_validated=n_validated, values=values, reference=reference
+            self._results,
+            kind,
+            {"title": title, "x": x_title, "y": y_title},
+            data=data,
+            terms=terms,
+            n_validated=n_validated,
+            values=values,
+            reference=reference,
+            per=per,
+            by=by,
         )
 
     def __repr__(self) -> str:

@@ -20,6 +20,7 @@ MOST_SHOWN_FITS = 12
 COUNTS = {
     "n_obs": "Rows used: {:,}",
     "n_dropped": "dropped: {:,}",
+    "n_events": "events: {:,}",
     "n_clusters": "clusters: {:,}",
     "n_boot_failed": "failed bootstrap draws: {:,}",
 }
@@ -159,9 +160,10 @@ def _regression(tables: Tables, fits: Sequence[Mapping[str, Any]]) -> Iterator[s
     naive, diagnostics = tables.naive(), error_models.diagnostics(tables)
     n_terms, n_diagnoses = len(tables.shown), len(tables.solution.diagnoses)
     estimators = assumptions.estimators(tables)
+    recorded = {"n_events": "events, as recorded: {:,}"} if tables.outcome_has_error else {}
     for number, fit in enumerate(fits):
         group = number // tables.model.n_scenarios
-        yield _heading(tables, fit, COUNTS)
+        yield _heading(tables, fit, COUNTS | recorded)
         if tables.method.name == "regcal":
             yield f"Estimated by {estimators[group]}."
         yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))

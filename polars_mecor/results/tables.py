@@ -1,7 +1,10 @@
 """Lay estimates out as frames, led by the keys of `by=` and the assumed values of any sensitivity grid."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
+from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.families.family import Family
 from polars_mecor.frames.naming import Naming
+from polars_mecor.frames.source.values import as_python
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
@@ -31,6 +35,7 @@ GLANCE: dict[str, type[pl.DataType]] = {
     **dict.fromkeys(["df_residual", "n_boot_failed"], pl.Int64),
     **dict.fromkeys(["share_unseen", "sensitivity", "specificity"], pl.Float64),
     "estimator": pl.String,
+    "n_events": pl.Int64,
 }
 """The columns of `glance` after any keys, for every method."""
 PLAIN_LINES = str.maketrans("─═│┆┌┐└┘┬┴╞╡╪├┤┼╌", "-=||" + "+" * 12 + "-")
@@ -59,6 +64,31 @@ def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:
             f"{listed(clash)} would name two columns of the result. Rename it, as in "
             f"pl.col({clash[0]!r}).alias('other')."
         )
+
+
+def key_texts(frame: pl.DataFrame, keys: Sequence[str]) -> list[dict[str, str]]:
+    """Write each row's keys as text."""
+    columns = {key: as_python(frame[key], key) if frame[key].dtype.is_float() else list(frame[key]) for key in keys}
+    return [{key: str(values[j]) for key, values in columns.items()} for j in range(frame.height)]
+
+
+def checked_amounts(per: Any, fits: Sequence["Tables"]) -> dict[str, float]:
+    """Check the amounts of `per=`, each of whose variables must be in one of some fits."""
+    per = {} if per is None else per
+    if not isinstance(per, Mapping) or not all(
+        isinstance(x, Real) and 0 < abs(float(x)) < np.inf for x in per.values()
+    ):
+        raise MecorError(
+            f"per= needs a finite amount other than 0 for each variable, as in {{'sbp': 10}}, not {per!r}."
+        )
+    parts = dict.fromkeys(part for fit in fits for term in fit.shown for part in fit.multiplied(term))
+    numbers = [part for part in parts if not part.endswith("]") or part in per]
+    if unknown := [name for name in per if name not in parts]:
+        raise MecorError(
+            f"per= names {listed(unknown)}, which has no slope here. Choose from {listed(numbers, 30) or 'none'}. A "
+            "curve has no one slope: see curve()."
+        )
+    return {name: float(amount) for name, amount in per.items()}
 
 
 def _counts(name: str, values: Array) -> pl.Series:
@@ -132,6 +162,45 @@ class Tables(KeyedTables):
         self.model = solution.model
         self.why_not_debias: str | None = None
         """Why `fit`, left to choose, passed over `debias` for a call that it takes."""
+        self.sums: Mapping[str, Array] = {}
+        """For the outcome and a substitute, the unweighted sum and sum of squares in each group. Shape (group, 2)."""
+        self.amounts: Mapping[str, float] = {}
+        """The amounts of variables that the coefficients are shown for, if not 1."""
+
+    def per(self, amounts: Mapping[str, float]) -> "Tables":
+        """Give the same fit, with its coefficients shown for these amounts of their variables."""
+        rescaled = copy(self)
+        rescaled.amounts = amounts
+        return rescaled
+
+    def multiplied(self, term: int) -> Sequence[str]:
+        """Name the columns that a term is the product of."""
+        return self.model.corrected_terms[term].split(":") if term else ()
+
+    @property
+    def units(self) -> Array:
+        """What each coefficient is multiplied by to be shown."""
+        terms = range(self.model.n_terms)
+        return np.array([prod(self.amounts.get(part, 1.0) for part in self.multiplied(term)) for term in terms])
+
+    def labels(self) -> dict[str, str]:
+        """Label each term that is shown with any amounts, as in "sbp (per 10)" or "sbp:age (per 10 sbp)"."""
+        labels = {}
+        for name, parts in zip(self.names(), map(self.multiplied, self.shown), strict=True):
+            per = [f"{self.amounts[x]:,.9g}{f' {x}' * (len(parts) > 1)}" for x in parts if x in self.amounts]
+            labels[name] = f"{name} (per {', '.join(per)})" if per else name
+        return labels
+
+    @property
+    def outcome_has_error(self) -> bool:
+        """Whether the outcome is a substitute."""
+        return self.model.outcome in self.model.prone
+
+    def n_events(self) -> Array:
+        """Count each group's recorded events, without weights. It is NaN for a number, a probability or a rate."""
+        total, squares = self.sums[self.model.outcome_name].T
+        whole = total == squares if self.family.binary or self.family.survival else total == total.round()
+        return np.where(whole & (not self.family.linear), total, np.nan)
 
     @cached_property
     def present(self) -> Array:
@@ -172,7 +241,8 @@ class Tables(KeyedTables):
         return np.where(self.blank if corrected else self.naive_blank, np.nan, values)[..., self.shown]
 
     def scaled(self, values: Array) -> Array:
-        """Turn coefficients into ratios, if the fit was asked to exponentiate."""
+        """Turn coefficients into those for any `amounts`, and into ratios if the fit was asked to exponentiate."""
+        values = values * self.units if self.amounts else values
         with np.errstate(over="ignore"):
             return np.exp(values) if self.options.exponentiate else values
 
@@ -183,9 +253,13 @@ class Tables(KeyedTables):
 
     def coefficient_figures(self, estimate: Estimate, *, corrected: bool = True) -> dict[str, Array]:
         """Give the figures of some coefficients as they are shown: for the shown terms, and as ratios if asked."""
+        figures = self.figures(estimate)
+        if self.amounts:  # A negative amount turns an interval round.
+            limits = np.broadcast_arrays(estimate.low, estimate.high)
+            figures["conf_low"], figures["conf_high"] = np.where(self.units < 0, limits[::-1], limits)
         return {
             name: self.by_term(self.scaled(values) if name in EXPONENTIATED else values, corrected=corrected)
-            for name, values in self.figures(estimate).items()
+            for name, values in figures.items()
         }
 
     def tidy(self, inference: str) -> pl.DataFrame:

@@ -101,6 +101,11 @@ def lay_out(
     check_distinct([*model.terms, *model.auxiliary], "term")
     check_distinct(model.corrected_terms, "term")
     _add_groups_clusters_and_weights(resolved, designs)
+    if detailed:
+        # Replicates enter as their first or as their mean, by the method, so their sums can't be compared.
+        entries = [each.entry for each in studies if each.entry < model.n_terms and each.kind != "Replicates"]
+        names = {entry: model.terms[entry] for entry in entries[:1]} | {model.outcome: model.outcome_name}
+        main.columns.summed = {name: main.columns.entries[entry - 1] for entry, name in names.items()}
     return model, _naming(resolved, designs, studies if detailed else [], method, grid), designs
 
 

@@ -42,6 +42,8 @@ class QueryColumns:
     """The numbers that are fitted: the terms after the intercept, the outcome, and all else that a method needs."""
     counts: list[str] = field(default_factory=list)
     """The counts that tell kinds of row apart, such as the number of replicates."""
+    summed: dict[str, str] = field(default_factory=dict)
+    """By the names of their variables, the entries whose unweighted sums a `Fit` keeps."""
     group: str | None = None
     cluster: str | None = None
     weight: str | None = None

@@ -113,8 +113,8 @@ class Losses:
 
 
 def added(*counts: Array) -> Array:
-    """Add up counts of shape (cells, 2, 2), some of which may lack the last cells."""
-    total = np.zeros((max(map(len, counts)), 2, 2), int)
+    """Add up arrays of shape (cells, ...), some of which may lack the last cells."""
+    total = np.zeros(max(each.shape for each in counts), np.result_type(*counts))
     for each in counts:
         total[: len(each)] += each
     return total

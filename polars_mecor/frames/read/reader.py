@@ -48,6 +48,18 @@ class _Audit(Audit):
     losses: Sequence[Losses] = ()
     counted: list[Array] = field(default_factory=list)
     """For each of the `losses`, its count of the rows so far."""
+    sums: dict[str, Array] = field(default_factory=dict)
+    """For each variable that is summed, its sum and its sum of squares over the rows used. Shape (group, 2)."""
+
+    def add_up(self, kept: dict[str, Array], columns: QueryColumns) -> None:
+        for name, column in columns.summed.items():
+            with np.errstate(over="ignore"):
+                powers = kept[column].astype(float, copy=False), np.square(kept[column], dtype=float)
+                if columns.group:
+                    sums = np.column_stack([np.bincount(kept[columns.group].astype(np.intp), each) for each in powers])
+                else:
+                    sums = np.array([[each.sum() for each in powers]])
+            self.sums[name] = added(sums, self.sums.get(name, sums[:0]))
 
     def count(self, read: dict[str, Array], kept: dict[str, Array]) -> None:
         counts = [each.count(read, kept) for each in self.losses]
@@ -70,6 +82,7 @@ def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: _Aud
         usable = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
         if start is None:
             audit.count(arrays, usable)
+            audit.add_up(usable, columns)
         chunk = _as_chunk(usable, columns, position)
         if len(chunk):
             yield chunk
@@ -148,6 +161,13 @@ class Reader:
         """Count the rows that each group lost."""
         total = _total(self._audits).dropped
         return np.array([total[group] for group in range(self._n_groups)])
+
+    def sums(self) -> dict[str, Array]:
+        """Give the unweighted sum and sum of squares of each variable that was summed, with shape (group, 2)."""
+        return {
+            name: added(np.zeros((self._n_groups, 2)), *(audit.sums[name] for audit in self._audits if audit.sums))
+            for name in self._columns.summed
+        }
 
     def _hold(self, n_groups: int) -> list["_Held"]:
         """Run the query once, and cut its rows into a part for each thread that is worth starting."""

@@ -1,5 +1,6 @@
-"""Each kind of chart."""
+"""The charts that show how a correction behaves: over assumptions, subsets' sizes, simulations and resamples."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.table import Table
 from polars_mecor.results import error_models, subset
 from polars_mecor.results.augment import calibration_points
+from polars_mecor.results.figures import with_interval
 from polars_mecor.results.plots.panels import (
-    ALONE,
     CORRECTED,
-    HEIGHT,
+    FIGURES,
     MOST_CHART_ROWS,
     NAIVE,
-    WIDTH,
-    Panels,
-    in_order,
-    title,
+    Style,
+    chart_data,
+    group_labels,
 )
+from polars_mecor.results.tables import Tables
 
 HISTOGRAM_BARS = 30
 """The number of bars in a histogram of bootstrap draws."""
@@ -27,47 +28,16 @@ MOST_MARKED_VALUES = 25
 """A sensitivity curve through more assumed values than this has no mark at each."""
 
 
-class Charts(Panels):
-    """The charts of one fit. Each kind is drawn by the method of its name."""
+class Charts:
+    """The charts of one fit, with a panel for each term and group. Each kind is drawn by the method of its name."""
 
-    def estimates(self) -> Any:
-        """Draw the corrected and naive estimates with their intervals, and for `debias` those of the subset alone."""
-        alt, tables = self._alt, self._tables
-        figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high")}
-        corrected = self._labelled(
-            tables.tidy(tables.options.inference[0]), tables.keys, **figures, fit=pl.lit("corrected")
-        )
-        renamed = tables.naive().with_columns(pl.col("term").replace(tables.names(corrected=False), tables.names()))
-        by = tables.keys[: len(tables.naming.by)]
-        fits = [self._labelled(renamed, by, **figures, fit=pl.lit("naive")), corrected]
-        colour = self._colour
-        if subset.raking_report(tables):
-            fits.append(self._labelled(subset.alone(tables), by, **figures, fit=pl.lit("subset alone")))
-            colour = colour.scale(domain=["corrected", "naive", "subset alone"], range=[CORRECTED, NAIVE, ALONE])
-        frame = pl.concat(fits)
-        if tables.keys:
-            place = {
-                "y": alt.Y("group:N", title=None, sort=in_order(alt, "group")),
-                "yOffset": alt.YOffset("fit:N", sort=None),
-            }
-        else:
-            place = {"y": alt.Y("fit:N", title=None, sort=None)}
-            colour = colour.legend(None)
-        base = alt.Chart().encode(
-            color=colour, tooltip=["term:N", "fit:N", *(f"{name}:Q" for name in figures)], **place
-        )
-        x = alt.X("estimate:Q", title=self._with_interval, scale=self._scale)
-        layers = [
-            base.mark_point(filled=True, size=70, opacity=1).encode(x=x),
-            base.mark_rule(strokeWidth=2).encode(x="conf_low:Q", x2="conf_high:Q"),
-            self._no_effect("x"),
-        ]
-        rows, height = place["y"] if tables.keys else None, alt.Step(14 if tables.keys else 30)
-        return self._panels(frame, layers, tables.keys, rows=rows, height=height, free="x")
+    def __init__(self, style: Style, tables: Tables) -> None:
+        self._style, self._alt, self._tables = style, style.alt, tables
+        self._tidy = tables.tidy(tables.options.inference[0])
 
     def sensitivity(self) -> Any:
         """Draw the estimate and its interval against the assumed value, beside the naive estimate."""
-        tables = self._tables
+        tables, tidy = self._tables, self._tidy
         if tables.naming.grid is None:
             raise MecorError(
                 "A sensitivity curve needs a grid of assumptions, such as AssumedVariance('w', [0.1, 0.2, 0.3])."
@@ -75,117 +45,106 @@ class Charts(Panels):
         # Of two assumptions, the one with more values runs along the axis, and the other's values get a panel each.
         grid = max(tables.naming.grid, key=pl.Series.n_unique)
         others = [key for key in tables.keys if key != grid.name]
-        figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high", "naive_estimate")}
-        tidy = tables.tidy(tables.options.inference[0])
         if grid.dtype.is_float() or grid.dtype.is_integer():
             assumed = pl.nth(tables.keys.index(grid.name))
         else:
-            assumed = pl.lit(_text(tidy[grid.name]))
-        frame = self._labelled(tidy, others, assumed=assumed, **figures)
-        layers = self._sensitivity_layers(grid)
-        comparable = tables.naming.grid.width > 1 and len(self._terms) == 1
-        return self._panels(frame, layers, others, free="" if comparable else "y")
+            assumed = pl.lit(pl.Series([str(each) for each in tidy[grid.name]]))  # JSON holds no Decimal or Date.
+        frame = self._labelled(tidy, others, *FIGURES, "naive_estimate", assumed=assumed)
+        shared = len(self._style.terms) == 1 and (tables.naming.grid.width > 1 or not others)
+        layers = self._sensitivity_layers(grid, frame if shared else None)
+        return self._panels(frame, layers, others, free="" if shared else "y")
 
-    def _sensitivity_layers(self, grid: pl.Series) -> list[Any]:
+    def _sensitivity_layers(self, grid: pl.Series, shared: pl.DataFrame | None) -> list[Any]:
         """Make a line in a band if the assumed values are continuous, and else points on rules. Add the naive line."""
-        alt = self._alt
-        x_title = title("Scenario" if grid.name == "scenario" else f"Assumed {grid.name}")
+        style, fits = self._style, ["corrected", "naive"]
+        title = "Scenario" if grid.name == "scenario" else f"Assumed {grid.name}"
         if grid.dtype.is_float():
-            base = alt.Chart().encode(x=alt.X("assumed:Q", title=x_title, scale=alt.Scale(zero=False, nice=False)))
-            estimate = base.mark_line(point=grid.n_unique() <= MOST_MARKED_VALUES)
-            interval = base.mark_area(opacity=0.2, color=CORRECTED)
+            base = self._alt.Chart().encode(x=style.axis("x", "assumed:Q", title, {"zero": False, "nice": False}))
+            interval = base.mark_area(opacity=0.18, color=CORRECTED)
+            estimate = base.mark_line(point=grid.n_unique() <= MOST_MARKED_VALUES).encode(
+                **style.fits(fits, "strokeDash")
+            )
         else:
-            base = alt.Chart().encode(x=alt.X("assumed:O", title=x_title, sort=None))
-            estimate = base.mark_point(filled=True, size=70, opacity=1)
-            interval = base.mark_rule(color=CORRECTED)
-        naive = base.mark_line(strokeDash=[5, 4])
-        y = alt.Y("estimate:Q", title=self._with_interval, scale=self._scale)
+            x = style.axis("x", "assumed:O", title, labelAngle=0 if len(grid) < 5 else -45)
+            base = self._alt.Chart().encode(x=x.sort(None))
+            interval = base.mark_rule(color=CORRECTED, strokeWidth=1.5)
+            estimate = base.mark_circle(size=70, opacity=1, color=CORRECTED)
+        y = style.effect("y", "estimate:Q", with_interval(self._tables, style.measure), shared)
+        naive = base.mark_line().encode(y="naive_estimate:Q", **style.fits(fits, "strokeDash"))
         return [
-            estimate.transform_calculate(fit="'corrected'").encode(y=y, color=self._colour),
             interval.encode(y="conf_low:Q", y2="conf_high:Q"),
-            naive.transform_calculate(fit="'naive'").encode(y="naive_estimate:Q", color=self._colour),
-            self._no_effect("y"),
+            estimate.transform_calculate(fit="'corrected'").encode(y=y),
+            naive.transform_calculate(fit="'naive'"),
+            style.no_effect("y"),
         ]
 
     def precision(self, n_validated: Any) -> Any:
         """Draw the standard error to expect against the number of validated rows, and mark this fit's."""
-        alt, tables = self._alt, self._tables
-        expected, now = subset.precision(tables, n_validated), subset.alone(tables)
-        now = now.with_columns(tables.tidy(tables.options.inference[0])["std_error"])
-        parts = [
-            self._labelled(each, tables.keys, rows=pl.col("n_validated"), error=pl.col("std_error"), fit=pl.lit(name))
-            for name, each in {"expected": expected, "this fit": now}.items()
-        ]
+        alt, style, tables = self._alt, self._style, self._tables
+        now = subset.alone(tables).with_columns(self._tidy["std_error"])
+        units = dict(zip(tables.names(), abs(tables.units[tables.shown]), strict=True))
+        columns = {"rows": pl.col("n_validated"), "error": pl.col("std_error") * pl.col("term").replace_strict(units)}
+        fits = {"expected": subset.precision(tables, n_validated), "this fit": now}
+        parts = [self._labelled(each, tables.keys, **columns, fit=pl.lit(name)) for name, each in fits.items()]
+        of_log = f" of the log {tables.family.ratio} ratio" if tables.family.ratio else ""
         base = alt.Chart().encode(
-            x=alt.X("rows:Q", title="Rows validated", scale=alt.Scale(type="log", nice=False, padding=10)),
-            y=alt.Y("error:Q", title="Standard error"),
-            color=self._colour.scale(domain=["expected", "this fit"], range=[CORRECTED, NAIVE]),
+            x=style.axis("x", "rows:Q", "Rows validated", {"type": "log", "nice": False, "padding": 10}),
+            y=style.axis("y", "error:Q", f"Standard error{of_log}"),
             tooltip=["rows:Q", "error:Q"],
         )
+        size = alt.when(alt.datum.fit == "expected").then(alt.value(25)).otherwise(alt.value(110))
         layers = [
-            base.transform_filter(alt.datum.fit == "expected").mark_line(point=True),
-            base.transform_filter(alt.datum.fit == "this fit").mark_point(filled=True, size=110, opacity=1),
+            base.transform_filter(alt.datum.fit == "expected").mark_line(color=CORRECTED),
+            base.mark_point(filled=True, opacity=1).encode(size=size, **style.fits(list(fits), "shape")),
         ]
         return self._panels(pl.concat(parts), layers, tables.keys, free="y")
 
     def simex(self) -> Any:
         """Draw the estimates at each amount of extra error, and the curve that extrapolates them to none at all."""
-        alt, tables = self._alt, self._tables
+        alt, style, tables = self._alt, self._style, self._tables
         lambdas = np.array(error_models.simex_curve(tables).extrapolant.lambdas)
         columns = {"extra": pl.col("lambda"), "value": pl.coalesce("estimate", "fitted")}
-        kinds = (
-            pl.when(pl.col("lambda") < 0)
-            .then(pl.lit("corrected"))
-            .when(pl.col("lambda") == 0)
-            .then(pl.lit("naive"))
-            .otherwise(pl.lit("more error"))
-        )
+        fits = ["corrected", "naive", "more error"]
+        kinds = pl.col("lambda").sign().replace_strict([-1, 0, 1], fits)
         points = self._labelled(error_models.extrapolation(tables), tables.keys, **columns, fit=kinds)
-        curve = self._labelled(
-            error_models.extrapolation(tables, np.linspace(-1, lambdas[-1], 31)),
-            tables.keys,
-            **columns,
-            fit=pl.lit("curve"),
-        )
-        x = alt.X("extra:Q", title="Extra error λ, in error variances", scale=alt.Scale(padding=10, nice=False))
-        base = alt.Chart().encode(x=x, y=alt.Y("value:Q", title=self._quantity, scale=self._scale))
-        colour = self._colour.scale(domain=["corrected", "naive", "more error"], range=[CORRECTED, NAIVE, "gray"])
+        between = error_models.extrapolation(tables, np.linspace(-1, lambdas[-1], 31))
+        curve = self._labelled(between, tables.keys, **columns, fit=pl.lit("curve"))
+        x = style.axis("x", "extra:Q", "Extra error λ, in error variances", {"padding": 10, "nice": False})
+        base = alt.Chart().encode(x=x, y=style.effect("y", "value:Q", style.measure))
         layers = [
             base.transform_filter(alt.datum.fit == "curve").mark_line(color="gray", strokeWidth=1.5),
             base.transform_filter(alt.datum.fit != "curve")
             .mark_point(filled=True, size=80, opacity=1)
-            .encode(color=colour),
-            self._no_effect("y"),
+            .encode(**style.fits(fits, "shape")),
+            style.no_effect("y"),
         ]
         return self._panels(pl.concat([points, curve]), layers, tables.keys, free="y")
 
     def bootstrap(self) -> Any:
         """Draw a histogram of each term's bootstrap draws, with rules at its estimate and limits."""
-        alt, tables = self._alt, self._tables
+        alt, style, tables = self._alt, self._style, self._tables
         draws = tables.draws()
-        figures = {name: pl.col(name) for name in ("estimate", "conf_low", "conf_high")}
-        fits = self._labelled(
-            tables.tidy("bootstrap").with_columns(pl.int_range(pl.len()).alias("__row")),
-            tables.keys,
-            **figures,
-            row=pl.col("__row"),
-        )
+        tidy = tables.tidy("bootstrap").with_columns(pl.int_range(pl.len()).alias("__row"))
+        fits = self._labelled(tidy, tables.keys, *FIGURES, row=pl.col("__row"))
         n_boot = tables.options.n_boot
         bars = []
         for fit in fits.drop_nulls("estimate").iter_rows(named=True):
             first_draw = fit["row"] // len(tables.shown) * n_boot
             values = draws[fit["term"]].slice(first_draw, n_boot).drop_nulls().to_numpy()
-            counts, edges = np.histogram(values[np.isfinite(values)], HISTOGRAM_BARS)
+            values = values[np.isfinite(values) & ((values > 0) | (not style.ratios))]
+            # Ratios have a logarithmic axis, on which the bars must be equally wide.
+            counts, edges = np.histogram(np.log(values) if style.ratios else values, HISTOGRAM_BARS)
+            edges = np.exp(edges) if style.ratios else edges
             bars += [
                 fit | {"left": left, "right": right, "draws": int(count)}
                 for left, right, count in zip(edges, edges[1:], counts, strict=False)
             ]
-        x = alt.X("left:Q", title=self._with_interval, scale=self._scale)
-        rule = alt.Chart().transform_aggregate(groupby=list(figures)).mark_rule
+        x = style.effect("x", "left:Q", with_interval(tables, style.measure))
+        rule = alt.Chart().transform_aggregate(groupby=list(FIGURES)).mark_rule
         layers = [
             alt.Chart()
             .mark_rect(color=CORRECTED, opacity=0.55, stroke="white", strokeWidth=0.5)
-            .encode(x=x, x2="right:Q", y=alt.Y("draws:Q", title="Bootstrap draws"), y2=alt.datum(0)),
+            .encode(x=x, x2="right:Q", y=style.axis("y", "draws:Q", "Bootstrap draws"), y2=alt.datum(0)),
             rule(strokeWidth=2).encode(x="estimate:Q"),
             *(rule(strokeDash=[5, 4]).encode(x=f"{limit}:Q") for limit in ("conf_low", "conf_high")),
         ]
@@ -194,7 +153,7 @@ class Charts(Panels):
         none = pl.lit(int(tables.options.exponentiate))
         near = pl.when(none.is_between(2 * low - high, 2 * high - low)).then(none)
         # It is placed by a field, since a constant would stretch the axis even where no line is drawn.
-        line = self._no_effect("x").encode(x="no_effect:Q")
+        line = style.no_effect("x").encode(x="no_effect:Q")
         line.transform = [alt.AggregateTransform(aggregate=[], groupby=["no_effect"])]
         return self._panels(pl.DataFrame(bars).with_columns(no_effect=near), [*layers, line], tables.keys)
 
@@ -206,21 +165,46 @@ class Charts(Panels):
 
     def _calibration_pair(self, labels: list[str], points: pl.DataFrame) -> Any:
         """Draw one study's points about the line of equality, beside their residuals with a smooth curve."""
-        alt = self._alt
-        fitted, measured = map(title, labels)
-        base = (
-            alt.Chart(points.with_columns(residual=pl.col("measured") - pl.col("fitted")))
-            .encode(x=alt.X("fitted:Q", title=fitted, scale=alt.Scale(zero=False)))
-            .properties(width=WIDTH * 3 // 4, height=HEIGHT)
-        )
+        alt, style, (fitted, measured) = self._alt, self._style, labels
+        points = points.with_columns(residual=pl.col("measured") - pl.col("fitted"))
+        base = alt.Chart().encode(x=style.axis("x", "fitted:Q", fitted, {"zero": False}))
         dots = base.mark_circle(size=18, opacity=0.5, color=CORRECTED)
         line = base.mark_line(color="black", strokeWidth=1)
         smooth = base.transform_loess("fitted", "residual", bandwidth=0.6).mark_line(color=NAIVE).encode(y="residual:Q")
-        measures = dots.encode(y=alt.Y("measured:Q", title=measured, scale=alt.Scale(zero=False)))
-        residuals = dots.encode(y=alt.Y("residual:Q", title="Residual"))
-        return (measures + line.encode(y="fitted:Q")) | (residuals + line.encode(y=alt.datum(0)) + smooth)
+        measures = dots.encode(y=style.axis("y", "measured:Q", measured, {"zero": False}))
+        residuals = dots.encode(y=style.axis("y", "residual:Q", "Residual", own=True))
+        left, right = [measures, line.encode(y="fitted:Q")], [residuals, line.encode(y=alt.datum(0)), smooth]
+        return style.layered(left, points) | style.layered(right, points)
 
+    def _labelled(self, frame: pl.DataFrame, keys: Sequence[str], *kept: str, **columns: pl.Expr) -> pl.DataFrame:
+        """Select some columns in the chosen terms' rows of the first groups, with the keys as one label, `group`."""
+        frame = frame.select("term", *kept, **columns).with_columns(group=group_labels(frame, keys))
+        return self._style.first_groups(frame.filter(pl.col("term").is_in(self._style.terms)))
 
-def _text(labels: pl.Series) -> pl.Series:
-    """Turn labels of any type, such as Decimal or Date, into text, which JSON can hold."""
-    return pl.Series([str(each) for each in labels], dtype=pl.String)
+    def _notes(self, keys: Sequence[str]) -> pl.DataFrame:
+        """Give a row for each term and group in order, with a `note` if any of its fits has no estimate."""
+        tables = self._tables
+        failed = pl.Series(np.repeat(tables.solution.failed.T.ravel(), len(tables.shown)))
+        rows = self._labelled(self._tidy, keys, failed=pl.lit(failed), blank=pl.col("estimate").is_null())
+        note = (
+            pl.when(pl.col("failed").all())
+            .then(pl.lit("failed"))
+            .when(pl.col("blank").all())
+            .then(pl.lit("no estimate"))
+            .when(pl.col("failed").any())
+            .then(pl.format("{} of {} fits failed", pl.col("failed").sum(), pl.len()))
+        )
+        return rows.group_by("term", "group", maintain_order=True).agg(note=note)
+
+    def _panels(self, frame: pl.DataFrame, layers: list[Any], keys: Sequence[str], *, free: str = "xy") -> Any:
+        """Draw the layers in a panel for each term in each group of these `keys`, and say which have no estimate."""
+        style, noted = self._style, self._notes(keys)
+        if noted["note"].count():
+            order = noted.select("term", "group").with_row_index("order")
+            frame = pl.concat([frame, noted.drop_nulls("note")], how="diagonal_relaxed")
+            frame = frame.join(order, on=["term", "group"], how="left", maintain_order="left")
+            frame = frame.sort("order", maintain_order=True).drop("order")
+            layers = [*layers, style.notes()]
+        term = pl.col("term").replace(self._tables.labels())
+        frame = frame.with_columns(term=pl.concat_str(term, "group", separator=", ") if keys else term)
+        return style.panels(style.layered(layers, chart_data(frame, "term")), "term", free)

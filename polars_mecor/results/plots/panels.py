@@ -1,149 +1,153 @@
-"""What the charts share.
+"""What the charts share: axes, legends and panels, in a style for print.
 
 A chart's data have fixed column names of ours, so the caller's names and labels appear only as data and titles, never
-in an expression.
+in an expression. Nothing is set in a chart's `config`, so charts can be joined with | and &, and a theme still applies.
 """
 
 import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.extras import require
-from polars_mecor.frames.source.values import as_python
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.figures import measure
+from polars_mecor.results.shares import ShareTables
+from polars_mecor.results.tables import Tables, key_texts
 
 CORRECTED, NAIVE, ALONE, FAILED = "#1f63a8", "#d1762b", "#6b6b6b", "#b3261e"
-WIDTH, HEIGHT = 380, 220
+MARKS = [(CORRECTED, "square", [1, 0]), (NAIVE, "circle", [6, 4]), (ALONE, "triangle-up", [1, 0])]
+"""The colour, shape and dashes of a chart's first, second and third fit. The last two tell them apart in grey."""
+WIDTH, HEIGHT, FONT = 320, 220, 12
+AXIS: dict[str, Any] = {"labelFontSize": FONT, "titleFontSize": FONT, "labelLimit": 400, "titlePadding": 8}
+AXIS |= {"grid": False, "domainColor": "black", "tickColor": "black", "labelFlush": False}
+NUMBERS: dict[str, Any] = {"format": ",.9~g", "tickCount": 5, "labelOverlap": "greedy", "labelSeparation": 6}
+"""What an axis of numbers adds to any `AXIS`."""
 MOST_CHART_ROWS = 5000
 """The most rows of data in a chart, since Altair refuses more."""
+MOST_PANELLED_GROUPS = 12
+"""Of more groups than this, only the first have panels."""
 MARKUP, INERT = "<([/!])", "<\N{WORD JOINER}"
 """What could end the script that holds a chart in HTML, and the start that looks the same and can't."""
+FIGURES = ("estimate", "conf_low", "conf_high")
 
 
-def title(text: str) -> str:
-    """Make text safe as an axis title, by replacing its line breaks and backslashes.
-
-    Vega-Lite quotes a title in the expression for screen readers, and escapes nothing but the quotes.
-    """
-    return re.sub(MARKUP, INERT + r"\1", " ".join(text.split())).replace("\\", "\N{REVERSE SOLIDUS OPERATOR}")
+def inert(text: str) -> str:
+    """Make text safe as a title, and put it on one line."""
+    return re.sub(MARKUP, INERT + r"\1", " ".join(text.split()))
 
 
 def group_labels(frame: pl.DataFrame, keys: Sequence[str]) -> pl.Series:
     """Join each row's keys into one label, as in "site = north, year = 2020"."""
-    columns = [as_python(frame[key], key) if frame[key].dtype.is_float() else frame[key] for key in keys]
-    rows = zip(*columns, strict=True) if keys else [()] * frame.height
-    labels = [", ".join(f"{key} = {value}" for key, value in zip(keys, row, strict=True)) for row in rows]
+    labels = [", ".join(f"{key} = {value}" for key, value in row.items()) for row in key_texts(frame, keys)]
     return pl.Series(labels, dtype=pl.String)
 
 
 def chart_data(frame: pl.DataFrame, *ordered: str) -> pl.DataFrame:
-    """Make a frame's text safe in HTML, and refuse too many rows.
+    """Make a frame's text safe in HTML and its infinities null, and refuse too many rows.
 
     Each `ordered` field gets a column for `in_order`, which keeps its values in the order in which they first appear.
     """
     if frame.height > MOST_CHART_ROWS:
         raise MecorError(
-            f"This chart would have {frame.height:,} marks. Choose fewer with terms=, or plot part of tidy()."
+            f"This chart would have {frame.height:,} marks. Choose fewer terms= or values=, or plot part of tidy()."
         )
-    frame = frame.with_columns(pl.col(pl.String).str.replace_all(MARKUP, INERT + "${1}")).with_row_index("place")
+    numbers, text = pl.col(pl.Float64), pl.col(pl.String).str.replace_all(MARKUP, INERT + "${1}")
+    frame = frame.with_columns(text, pl.when(numbers.is_finite()).then(numbers)).with_row_index("place")
     return frame.with_columns(pl.col("place").min().over(name).alias(f"{name}_place") for name in ordered).drop("place")
 
 
-def in_order(alt: Any, field: str) -> Any:
-    """Give the `sort=` for a field that `chart_data` ordered."""
-    return alt.EncodingSortField(f"{field}_place", op="min")
+class Style:
+    """Makes the parts of one chart, with the caller's titles in place of ours."""
 
+    def __init__(self, tables: Tables | ShareTables, terms: Sequence[str], titles: dict[str, str | None]) -> None:
+        """`titles` has the chart's as "title", and those of the axes as "x" and "y"."""
+        self.alt = require("altair", "plot", "Fit.plot()")
+        self.tables, self.terms, self.titles = tables, terms, titles
+        self.ratios, self.shares = tables.options.exponentiate, isinstance(tables, ShareTables)
+        self.measure = measure(tables, terms)
+        self.subtitles: list[str] = []
+        self._has_backslash = False
 
-def facet(alt: Any, field: str) -> Any:
-    """Give the encoding that makes a panel for each value of a field that `chart_data` ordered."""
-    header = alt.Header(labelFontSize=13, labelFontWeight="bold")
-    return alt.Facet(f"{field}:N", title=None, sort=in_order(alt, field), header=header)
-
-
-def no_effect(alt: Any, axis: str, ratios: bool) -> Any:
-    """Make the layer that marks no effect on an axis: a ratio of 1, or a coefficient of 0."""
-    line = alt.Chart().transform_aggregate(marks="count()").mark_rule(color="black", strokeDash=[2, 3])
-    return line.encode(**{axis: alt.datum(int(ratios))})
-
-
-def notes(alt: Any, **place: Any) -> Any:
-    """Make the layer that writes the field `note` where there is no estimate. By default that is at the top left."""
-    style = {"align": "left", "color": FAILED, "fontStyle": "italic"}
-    place = {"x": alt.value(6), "y": alt.value(10)} | place
-    return alt.Chart().transform_filter("isValid(datum.note)").mark_text(**style).encode(text="note:N", **place)
-
-
-class Panels:
-    """The scales, colours and layout of charts that have a panel for each of some terms."""
-
-    def __init__(self, tables: Tables, terms: list[str]) -> None:
-        self._alt = require("altair", "plot", "Fit.plot()")
-        self._tables, self._terms = tables, terms
-        options = tables.options
-        self._scale = self._alt.Scale(
-            zero=False, type="log" if options.exponentiate else "linear", padding=10, nice=not options.exponentiate
-        )
-        self._quantity = "Ratio" if options.exponentiate else "Coefficient"
-        self._with_interval = f"{self._quantity}, with {100 * (1 - options.alpha):g}% interval"
-        self._colour = self._alt.Color(
-            "fit:N", title=None, scale=self._alt.Scale(domain=["corrected", "naive"], range=[CORRECTED, NAIVE])
-        )
-
-    def _labelled(self, frame: pl.DataFrame, keys: Sequence[str], **columns: pl.Expr) -> pl.DataFrame:
-        """Select some columns in the chosen terms' rows, and join their keys into one label, `group`.
-
-        An infinite value, such as an unbounded limit, becomes null.
-        """
-        group = group_labels(frame, keys)
-        frame = frame.select("term", **columns).with_columns(group=group).filter(pl.col("term").is_in(self._terms))
-        return frame.with_columns(pl.when(pl.col(pl.Float64).is_finite()).then(pl.col(pl.Float64)))
-
-    def _no_effect(self, axis: str) -> Any:
-        return no_effect(self._alt, axis, self._tables.options.exponentiate)
-
-    def _notes(self, keys: Sequence[str]) -> pl.DataFrame:
-        """Give a row for each term and group in order, with a `note` if any of its fits has no estimate."""
-        tables = self._tables
-        tidy = tables.tidy(tables.options.inference[0])
-        failed = pl.Series(np.repeat(tables.solution.failed.T.ravel(), len(tables.shown)))
-        rows = self._labelled(tidy, keys, failed=pl.lit(failed), blank=pl.col("estimate").is_null())
-        note = (
-            pl.when(pl.col("failed").all())
-            .then(pl.lit("failed"))
-            .when(pl.col("blank").all())
-            .then(pl.lit("no estimate"))
-            .when(pl.col("failed").any())
-            .then(pl.format("{} of {} fits failed", pl.col("failed").sum(), pl.len()))
-        )
-        return rows.group_by("term", "group", maintain_order=True).agg(note=note)
-
-    def _panels(
-        self,
-        frame: pl.DataFrame,
-        layers: list[Any],
-        keys: Sequence[str],
-        *,
-        rows: Any = None,
-        height: Any = HEIGHT,
-        free: str = "xy",
+    def axis(
+        self, side: str, field: str, title: str | None, scale: Any = None, *, own: bool = False, **axis: Any
     ) -> Any:
-        """Draw the layers in a panel for each term in each group of these `keys`, and say which have no estimate.
+        """Encode a field on the "x" or "y" axis, under any title of the caller's, unless it keeps its `own`."""
+        title = title if own or self.titles.get(side) is None else self.titles[side]
+        self._has_backslash |= "\\" in (title or "")
+        plain = AXIS | NUMBERS if field.endswith(":Q") else AXIS
+        encoding = getattr(self.alt, side.upper())(field, title=inert(title) if title else None, axis=plain | axis)
+        return encoding if scale is None else encoding.scale(**scale)
 
-        If the groups are the `rows` of one panel, give that encoding. `free` names the axes whose scales may differ
-        between panels.
-        """
-        alt, noted = self._alt, self._notes(keys)
-        if noted["note"].count():
-            order = noted.select("term", "group").with_row_index("order")
-            frame = pl.concat([frame, noted.drop_nulls("note")], how="diagonal_relaxed")
-            frame = frame.join(order, on=["term", "group"], how="left", maintain_order="left")
-            frame = frame.sort("order", maintain_order=True).drop("order")
-            layers = [*layers, notes(alt) if rows is None else notes(alt, y=rows)]
-        if rows is None and keys:
-            frame = frame.with_columns(term=pl.concat_str("term", "group", separator=", "))
-        chart = alt.layer(*layers, data=chart_data(frame, "term", "group")).properties(width=WIDTH, height=height)
-        return chart.facet(facet(alt, "term"), columns=2).resolve_scale(**dict.fromkeys(free, "independent"))
+    def effect(self, side: str, field: str, title: str, frame: pl.DataFrame | None = None) -> Any:
+        """Encode estimates. Ratios get a logarithmic axis, marked at round values if one `frame` spans every panel."""
+        if self.shares:
+            return self.axis(side, field, title, format="~%")
+        if not self.ratios:
+            return self.axis(side, field, title, {"zero": False, "padding": 10, "nice": False})
+        ticks: dict[str, Any] = {}
+        if frame is not None:
+            values = pl.concat([*frame[FIGURES].cast(pl.Float64), pl.Series([1.0])]).to_numpy()
+            values = values[(values > 0) & (values < float("inf"))]
+            # Vega's own marks are few on an axis that spans little more than a doubling, and crowded on a longer one.
+            if 2.5 < (span := values.max() / values.min()) < 1000:
+                steps = (1, 2, 5) if span > 20 else (1, 2, 3, 5) if span > 6 else (1, 1.5, 2, 3, 5, 7)
+                ticks = {"values": [step * 10.0**power for power in range(-3, 4) for step in steps], "tickCount": 42}
+        return self.axis(side, field, title, {"type": "log", "padding": 10, "nice": False}, **ticks)
+
+    def fits(self, names: Sequence[str], *channels: str) -> dict[str, Any]:
+        """Encode the field `fit` by colour, and by any of the channels "shape" and "strokeDash"."""
+        key = {"orient": "top", "labelFontSize": FONT, "labelExpr": "upper(datum.label[0]) + slice(datum.label, 1)"}
+        if "strokeDash" in channels:
+            key |= {"symbolType": "stroke", "symbolSize": 500, "symbolStrokeWidth": 2, "symbolOpacity": 1}
+        ranges = dict(zip(("color", "shape", "strokeDash"), zip(*MARKS, strict=True), strict=True))
+        return {
+            channel: {"field": "fit", "type": "nominal", "title": None, "legend": key}
+            | {"scale": {"domain": list(names), "range": list(ranges[channel][: len(names)])}}
+            for channel in ("color", *channels)
+        }
+
+    def in_order(self, field: str) -> Any:
+        """Give the `sort=` for a field that `chart_data` ordered."""
+        return self.alt.EncodingSortField(f"{field}_place", op="min")
+
+    def no_effect(self, side: str) -> Any:
+        """Make the layer that marks no effect on an axis: a ratio of 1, or a coefficient of 0."""
+        line = self.alt.Chart().transform_aggregate(marks="count()").mark_rule(color="black", strokeDash=[2, 3])
+        return line.encode(**{side: self.alt.datum(int(self.ratios))})
+
+    def notes(self, **place: Any) -> Any:
+        """Make the layer that writes the field `note` where there is no estimate, by default at the top left."""
+        text = self.alt.Chart().transform_filter("isValid(datum.note)")
+        text = text.mark_text(align="left", color=FAILED, fontStyle="italic", fontSize=FONT)
+        return text.encode(text="note:N", **{"x": self.alt.value(6), "y": self.alt.value(10)} | place)
+
+    def first_groups(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Keep the rows of as many values of `group` as may have panels, and say so if there are more."""
+        groups = frame["group"].unique(maintain_order=True)
+        if len(groups) > MOST_PANELLED_GROUPS:
+            self.subtitles.append(f"The first {MOST_PANELLED_GROUPS} of {len(groups):,} groups")
+        return frame.filter(pl.col("group").is_in(groups[:MOST_PANELLED_GROUPS].implode()))
+
+    def layered(self, layers: Sequence[Any], data: pl.DataFrame, width: int = WIDTH, height: Any = HEIGHT) -> Any:
+        """Draw layers over one another, with no box around them."""
+        chart = self.alt.layer(*layers, data=data, width=width, height=height, view={"stroke": None})
+        # Vega-Lite quotes axis titles in each mark's description for screen readers, and fails to escape a backslash.
+        return chart.encode(description=self.alt.value("mark")) if self._has_backslash else chart
+
+    def panels(self, chart: Any, field: str, free: str, columns: int = 2) -> Any:
+        """Make a panel for each value of a field that `chart_data` ordered. `free` names the axes that may differ."""
+        if (chart.data[field] == "").all():
+            return chart
+        header = {"labelFontSize": FONT + 1, "labelFontWeight": "bold", "labelAnchor": "start", "labelPadding": 6}
+        facet = self.alt.Facet(f"{field}:N", title=None, sort=self.in_order(field), header=header)
+        return chart.facet(facet, columns=columns, spacing=24).resolve_scale(**dict.fromkeys(free, "independent"))
+
+    def titled(self, chart: Any) -> Any:
+        """Head a finished chart with any title and subtitles."""
+        title, subtitles = inert(self.titles.get("title") or ""), list(map(inert, dict.fromkeys(self.subtitles)))
+        if not title and not subtitles:
+            return chart
+        heading = {"text": title, "subtitle": subtitles or "", "anchor": "start", "offset": 10}
+        return chart.properties(title=heading | {"fontSize": FONT + 2, "subtitleFontSize": FONT})
