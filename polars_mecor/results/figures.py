@@ -39,23 +39,24 @@ def naive_and_corrected(tables: Tables | ShareTables) -> dict[str, pl.DataFrame]
 def written(estimate: float | None, low: float | None, high: float | None, *, ratio: bool) -> str:
     """Write an estimate with its interval, as in "1.25 (1.08 to 1.44)".
 
-    It has three significant digits, or two decimals for a ratio below 1. It has more if the interval would otherwise
-    span fewer than five steps of the last digit, or if a ratio's limit would read as 0.
+    It has three significant digits, but one fewer for a ratio below 1 or a coefficient that is lost in its interval.
+    It has more if the interval would otherwise span fewer than five steps of the last digit.
     """
-    if estimate is None or not isfinite(estimate):
+    if estimate is None:
         return "no estimate"
-    limits = [each for each in (low, high) if each is not None and isfinite(each)]
-    width = limits[1] - limits[0] if len(limits) == 2 else 0
-    size = max(estimate, min(10 * estimate, 1)) if ratio else max(abs(estimate), width)
-    steps = [size / 100, width / 5, *(limits if ratio else [])]
-    decimals = -floor(log10(min((each for each in steps if each > 0), default=0.01)))
-    decimals = min(decimals, 12 - floor(log10(size or 1)))  # A narrower interval is only rounding error.
+    width = high - low if low is not None and high is not None and isfinite(high - low) else 0
+    size = max(abs(estimate), min(10 * estimate if ratio else width, 1)) if isfinite(estimate) else 1
+    # The power of ten of the last digit. An interval of less than 1e-12 of the size is only rounding error.
+    last = floor(log10(min(size / 100, width / 5 if width > 1e-12 * size else size) or 0.01))
 
     def number(value: float | None) -> str:
         if value is None or not isfinite(value):
             return "unbounded"
-        if value and (size < 1e-4 or abs(value) >= 1e9 or (ratio and value < 1e-4)):
-            return f"{value:.{2 if width > size / 20 else max(decimals + floor(log10(size)), 2)}e}"
-        return f"{value:z,.{min(max(decimals, 0), 12 if width < size else 6)}f}"
+        power = floor(log10(abs(value) or 1))
+        if abs(value) > 100 * size or (ratio and value < size / 100):  # A far limit needs no more than its own digits.
+            return f"{value:,.{max(1 - power, 0)}f}" if -5 < power < 9 else f"{value:.1e}"
+        if value and not 1e-4 <= size < 1e9:
+            return f"{value:.{max(floor(log10(size)) - last, 2)}e}"
+        return f"{value:z,.{max(-last, 0)}f}"
 
     return number(estimate) if low is None and high is None else f"{number(estimate)} ({number(low)} to {number(high)})"

@@ -121,11 +121,12 @@ def _counts(tables: Tables | ShareTables, glance: pl.DataFrame) -> Iterator[tupl
     counts = {
         label: glance[tables.free(name)].to_numpy() for name, label in COUNTS.items() if tables.free(name) in glance
     }
+    if isinstance(tables, Tables) and tables.outcome_has_error:
+        counts["Events, as recorded"] = counts.pop("Events")
+    of_both = list(counts)
     if isinstance(tables, ShareTables):
         counts[SUBSETS["Validation"]] = glance["n_validated"].to_numpy()
     else:
-        if tables.outcome_has_error:
-            counts["Events, as recorded"] = counts.pop("Events")
         for diagnosis in tables.solution.diagnoses:
             study = diagnosis.study
             label = SUBSETS.get(study.kind, "Rows with a repeat")
@@ -133,7 +134,7 @@ def _counts(tables: Tables | ShareTables, glance: pl.DataFrame) -> Iterator[tupl
             counts[label] = np.broadcast_to(diagnosis.validated, tables.nulled.shape).T.ravel()
     for label, values in counts.items():
         for number in np.flatnonzero(~np.isnan(values)).tolist():
-            for kind in ("naive", "corrected"):
+            for kind in ("naive", "corrected") if label in of_both else ("corrected",):
                 yield number, (True, label), kind, f"{values[number]:,.0f}"
 
 
@@ -150,7 +151,7 @@ def _compare_rows(fits: Mapping[str, Fit]) -> None:
                 unlike.append(name)
     if (same_number := len(set(rows.values())) == 1) and not unlike:
         return
-    cause = f"they have as many, but not the same values of {unlike[0]!r}" if same_number else counted
+    cause = f"as many of them, but with other values of {unlike[0]!r}" if same_number else counted
     warn(
         DroppedRowsWarning(
             f"The models used different rows: {cause}. Their estimates may differ for that reason alone. To compare "

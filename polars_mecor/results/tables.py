@@ -14,7 +14,7 @@ from polars_mecor.analysis.solution import Solution
 from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.families.family import Family
-from polars_mecor.frames.naming import Naming
+from polars_mecor.frames.naming import Naming, TrueTerms
 from polars_mecor.frames.source.values import as_python
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
@@ -81,12 +81,10 @@ def checked_amounts(per: Any, fits: Sequence["Tables"]) -> dict[str, float]:
         raise MecorError(
             f"per= needs a finite amount other than 0 for each variable, as in {{'sbp': 10}}, not {per!r}."
         )
-    parts = dict.fromkeys(part for fit in fits for term in fit.shown for part in fit.multiplied(term))
-    numbers = [part for part in parts if not part.endswith("]") or part in per]
+    parts = dict.fromkeys(part for fit in fits for term in fit.shown for part in fit.parts(term))
     if unknown := [name for name in per if name not in parts]:
         raise MecorError(
-            f"per= names {listed(unknown)}, which has no slope here. Choose from {listed(numbers, 30) or 'none'}. A "
-            "curve has no one slope: see curve()."
+            f"per= names {listed(unknown)}, which has no one slope here. Choose from {listed(parts, 30) or 'none'}."
         )
     return {name: float(amount) for name, amount in per.items()}
 
@@ -173,23 +171,27 @@ class Tables(KeyedTables):
         rescaled.amounts = amounts
         return rescaled
 
-    def multiplied(self, term: int) -> Sequence[str]:
+    def parts(self, term: int) -> list[str]:
         """Name the columns that a term is the product of."""
-        return self.model.corrected_terms[term].split(":") if term else ()
+        return [each.name for each in self.true_terms.ingredients[term]]
+
+    def amount(self, parts: Sequence[str]) -> float:
+        """Give the amount of a product of columns for which its coefficient is shown."""
+        return prod(self.amounts.get(part, 1.0) for part in parts)
+
+    def label(self, parts: Sequence[str]) -> str:
+        """Name a product of columns with any amounts, as in "sbp (per 10)" or "sbp:age (per 10 sbp)"."""
+        per = [f"{self.amounts[x]:,.9g}{f' {x}' * (len(parts) > 1)}" for x in parts if x in self.amounts]
+        return (":".join(parts) or "Intercept") + (f" (per {', '.join(per)})" if per else "")
+
+    def labels(self) -> dict[str, str]:
+        """Give the label of each term that is shown."""
+        return {self.model.corrected_terms[term]: self.label(self.parts(term)) for term in self.shown}
 
     @property
     def units(self) -> Array:
-        """What each coefficient is multiplied by to be shown."""
-        terms = range(self.model.n_terms)
-        return np.array([prod(self.amounts.get(part, 1.0) for part in self.multiplied(term)) for term in terms])
-
-    def labels(self) -> dict[str, str]:
-        """Label each term that is shown with any amounts, as in "sbp (per 10)" or "sbp:age (per 10 sbp)"."""
-        labels = {}
-        for name, parts in zip(self.names(), map(self.multiplied, self.shown), strict=True):
-            per = [f"{self.amounts[x]:,.9g}{f' {x}' * (len(parts) > 1)}" for x in parts if x in self.amounts]
-            labels[name] = f"{name} (per {', '.join(per)})" if per else name
-        return labels
+        """Each term's `amount`."""
+        return np.array([self.amount(self.parts(term)) for term in range(self.model.n_terms)])
 
     @property
     def outcome_has_error(self) -> bool:
@@ -201,6 +203,12 @@ class Tables(KeyedTables):
         total, squares = self.sums[self.model.outcome_name].T
         whole = total == squares if self.family.binary or self.family.survival else total == total.round()
         return np.where(whole & (not self.family.linear), total, np.nan)
+
+    @property
+    def true_terms(self) -> TrueTerms:
+        """How the corrected terms are made, which only a `Fit` records."""
+        assert self.naming.true_terms is not None
+        return self.naming.true_terms
 
     @cached_property
     def present(self) -> Array:

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import choose
@@ -15,6 +13,7 @@ from polars_mecor.results.plots.charts import Charts
 from polars_mecor.results.plots.curve import curve_chart
 from polars_mecor.results.plots.estimates import MOST_ROWS, estimates
 from polars_mecor.results.plots.panels import Style
+from polars_mecor.results.plots.subgroups import subgroup_chart
 from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.tables import Tables, checked_amounts
 from polars_mecor.studies import as_list
@@ -58,7 +57,9 @@ def plot(
     if by is not None and kind != "estimates":
         raise MecorError(f"by= is for the chart 'estimates', and not {kind!r}. Leave one of them out.")
     tables = tables.per(checked_amounts(per, [tables]))
-    chosen = _given(terms, tables.names()) or _default_terms(tables, all_slopes=kind == "estimates" and by is None)
+    if by is not None:
+        return subgroup_chart(tables, by, as_list(terms), titles)
+    chosen = _given(terms, tables.names()) or _default_terms(tables, all_slopes=kind == "estimates")
     style = Style(tables, [] if kind == "curve" else chosen, titles)
     if kind == "estimates":
         chart = _coefficients(style, tables)
@@ -111,7 +112,7 @@ def _default_terms(tables: Tables, *, all_slopes: bool) -> list[str]:
     """Choose the error-prone terms, or `all_slopes` if they and the groups are few enough for one page."""
     names, model = tables.names(), tables.model
     slopes = [name for name in names if name != "Intercept"] or names
-    if all_slopes and len(slopes) <= MOST_ROWS and len(slopes) * np.size(tables.nulled) <= 2 * MOST_ROWS:
+    if all_slopes and len(slopes) <= MOST_ROWS and len(slopes) * tables.nulled.size <= 2 * MOST_ROWS:
         return slopes
     with_error = model.truth.entries if model.truth else [term for each in model.studies for term in each.terms]
     return [model.corrected_terms[j] for j in tables.shown if j in with_error] or slopes[:1]

@@ -87,15 +87,24 @@ def _forest(style: Style, marks: pl.DataFrame) -> Any:
             marks = marks.with_columns(group="term", term=pl.lit(""))
     scale = 100 if style.shares else 1
     texts = [written(*row, ratio=style.ratios) for row in marks.select(pl.col(FIGURES) * scale).iter_rows()]
+    texts = [text.replace(" (", "% (") for text in texts] if style.shares else texts
     marks = marks.with_columns(text=pl.when(pl.col("estimate").is_null()).then("note").otherwise(pl.Series(texts)))
     n_panels, n_rows, n_fits = (marks[name].n_unique() for name in ("term", "group", "fit"))
-    rows = style.axis("y", "group:N", None, {"paddingInner": 0.25}, ticks=False, domain=False, labelPadding=8)
+    rows = style.axis(
+        "y",
+        "group:N",
+        None,
+        {"paddingInner": 1 / (n_fits + 1), "paddingOuter": 0.15},
+        ticks=False,
+        domain=False,
+        labelPadding=8,
+    )
     place = {"y": rows.sort(style.in_order("group")), "yOffset": alt.YOffset("fit:N", sort=style.in_order("fit"))}
-    bold = alt.when(alt.datum.fit == "corrected").then(alt.value("black")).otherwise(alt.value("#555"))
+    shade = alt.when(alt.datum.fit == "corrected").then(alt.value("black")).otherwise(alt.value("#555"))
     figures = alt.Chart().transform_filter("isValid(datum.text)").mark_text(align="left", fontSize=FONT)
-    figures = figures.encode(text="text:N", x=alt.value(WIDTH + 12), color=bold, **place)
+    figures = figures.encode(text="text:N", x=alt.value(WIDTH + 12), color=shade, **place)
     layers = [figures, *_intervals(style, marks, place, 55, shared=n_panels == 1)]
-    chart = style.layered(layers, chart_data(marks, "term", "group", "fit"), height=n_rows * (15 * n_fits + 12))
+    chart = style.layered(layers, chart_data(marks, "term", "group", "fit"), height=n_rows * 15 * (n_fits + 1))
     return style.panels(chart, "term", "x", columns=1 if n_panels * (n_rows + 2) <= MOST_ROWS else 2)
 
 
@@ -123,10 +132,8 @@ def _trend(style: Style, marks: pl.DataFrame, time: str) -> Any:
     """Draw a line for each fit, and a band for the corrected intervals, in a panel for each term and group."""
     alt, marks = style.alt, style.first_groups(marks)
     if marks["time"].dtype.is_numeric():
-        step = int((marks["time"] % 1 == 0).all())
-        x = style.axis(
-            "x", "time:Q", time, {"zero": False, "nice": False, "padding": 8}, format=".9~g", tickMinStep=step
-        )
+        ticks: dict[str, Any] = {"format": ".9~g", "tickMinStep": int((marks["time"] % 1 == 0).all())}
+        x = style.axis("x", "time:Q", time, {"zero": False, "nice": False, "padding": 8}, **ticks)
     else:
         monthly = (marks["time"] == marks["time"].dt.truncate("1mo")).all() and marks["time"].n_unique() > 4
         ticks = NUMBERS | {"format": "%b %Y", "tickCount": 4} if monthly else {}

@@ -132,6 +132,9 @@ class Style:
 
     def layered(self, layers: Sequence[Any], data: pl.DataFrame, width: int = WIDTH, height: Any = HEIGHT) -> Any:
         """Draw layers over one another, with no box around them."""
+        if self.ratios:  # One that has underflowed to 0 would leave a logarithmic axis empty.
+            ratios = pl.selectors.by_name(*FIGURES, "naive_estimate", require_all=False).as_expr()
+            data = data.with_columns(pl.when(ratios > 0).then(ratios))
         chart = self.alt.layer(*layers, data=data, width=width, height=height, view={"stroke": None})
         # Vega-Lite quotes axis titles in each mark's description for screen readers, and fails to escape a backslash.
         return chart.encode(description=self.alt.value("mark")) if self._has_backslash else chart
@@ -147,7 +150,7 @@ class Style:
     def titled(self, chart: Any) -> Any:
         """Head a finished chart with any title and subtitles."""
         title, subtitles = inert(self.titles.get("title") or ""), list(map(inert, dict.fromkeys(self.subtitles)))
-        if not title and not subtitles:
-            return chart
-        heading = {"text": title, "subtitle": subtitles or "", "anchor": "start", "offset": 10}
-        return chart.properties(title=heading | {"fontSize": FONT + 2, "subtitleFontSize": FONT})
+        heading = {"text": subtitles, "fontSize": FONT, "fontWeight": "normal"}  # A subtitle alone is not drawn.
+        if title:
+            heading = {"text": title, "fontSize": FONT + 2, "subtitle": subtitles or "", "subtitleFontSize": FONT}
+        return chart.properties(title=heading | {"anchor": "start", "offset": 10}) if heading["text"] else chart
