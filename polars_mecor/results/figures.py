@@ -44,8 +44,10 @@ def written(estimate: float | None, low: float | None, high: float | None, *, ra
     """
     if estimate is None:
         return "no estimate"
+    if not isfinite(estimate) or (ratio and not estimate):
+        return "out of range: use per="
     width = high - low if low is not None and high is not None and isfinite(high - low) else 0
-    size = max(abs(estimate), min(10 * estimate if ratio else width, 1)) if isfinite(estimate) else 1
+    size = max(abs(estimate), min(10 * estimate if ratio else width, 1))
     # The power of ten of the last digit. An interval of less than 1e-12 of the size is only rounding error.
     last = floor(log10(min(size / 100, width / 5 if width > 1e-12 * size else size) or 0.01))
 

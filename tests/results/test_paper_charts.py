@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import polars_mecor as pm
+from polars_mecor.results.plots.panels import WIDTH
 from tests.helpers import CALLS, PEOPLE, VALIDATION, fit_standard, ignoring, people
 from tests.results.test_plots import DRAWN, rows, svg, texts
 
@@ -67,6 +68,16 @@ def test_months_are_a_trend(month, kind):
     assert (
         rows(chart).filter(fit="corrected")["estimate"].to_list() == fit.tidy().filter(term="x")["estimate"].to_list()
     )
+
+
+def test_an_unbounded_interval_runs_to_both_edges():
+    with ignoring(pm.MecorWarning):
+        fit = fit_standard(PEOPLE.with_columns(s="years"), "y", VALIDATION, inference="fieller")
+    assert fit.tidy()["conf_high"][1] == np.inf
+    rules = re.findall(
+        r'fit: corrected[^>]*"rule mark" transform="translate\(([\d.]+),[^>]* x2="([-\d.]+)"', svg(fit.plot())
+    )
+    assert [round(float(start) + float(length)) for start, length in rules] == [0, WIDTH]
 
 
 def test_hundreds_of_groups_have_a_bounded_height():

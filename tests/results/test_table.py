@@ -78,7 +78,7 @@ def test_per_rescues_a_ratio_that_overflows():
     tiny = fit_standard(PEOPLE.with_columns(pl.col("s", "x") * 1e-9), "ill", VALIDATION, **ODDS)
     usual = pm.table(fit_standard(PEOPLE, "ill", VALIDATION, **ODDS))
     assert pm.table(tiny, per={"x": 1e-9}).drop("term").equals(usual.drop("term"))
-    assert "unbounded" in cell(pm.table(tiny), "x")
+    assert "use per=" in cell(pm.table(tiny), "x")
 
 
 def test_models_line_up():

@@ -23,9 +23,11 @@ MOST_ROWS = 24
 """A forest of more groups than this is put in order of their estimates, with one line for each."""
 MOST_NAMED_ROWS = 52
 """A forest of more groups than this grows no taller, and doesn't name them."""
-MOST_RANGE = 40
-"""Terms share an axis unless it would be this many times as long as some term's intervals."""
+MOST_RANGE = 20
+"""Terms share an axis unless it would be this many times as long as some term's corrected interval."""
 ORDER = ["corrected", "naive", "subset alone"]
+DATES = {"1y": "%Y", "1mo": "%b %Y", "1d": "%-d %b %Y"}
+"""How an axis writes times that all start a year, a month or a day."""
 PERIOD = r"(?i)(?<![a-z])(year|quarter|month|week|day)s?(?![a-z])"
 """A number is taken for a time if its column's name has one of these words."""
 
@@ -42,6 +44,8 @@ def estimates(style: Style, fits: Mapping[str, pl.DataFrame], keys: Sequence[str
     lacking = pl.col("estimate").is_null() & (pl.col("fit") == "corrected")
     note = pl.when(lacking.all().over("fit", "group", "time")).then(pl.lit("failed"))
     marks = marks.with_columns(note=note.when(lacking).then(pl.lit("no estimate")))
+    low = pl.col("conf_low").log() if style.ratios else pl.col("conf_low")
+    marks = marks.with_columns(unbounded=(pl.col("conf_high") - low).is_infinite())
     marks = marks.filter(pl.col("term").is_in(style.terms))
     marks = marks.sort(pl.col("term").cast(pl.Enum(style.terms)), maintain_order=True)
     marks = marks.with_columns(pl.col("term").replace(labels))
@@ -71,9 +75,17 @@ def _intervals(style: Style, marks: pl.DataFrame, place: dict[str, Any], size: i
     fits = [name for name in ORDER if name in marks["fit"]]
     x = style.effect("x", "estimate:Q", with_interval(style.tables, style.measure), marks if shared else None)
     base = style.alt.Chart().encode(**place, tooltip=["term:N", "group:N", "fit:N", *(f"{j}:Q" for j in FIGURES)])
-    rules = base.mark_rule(strokeWidth=1.5 if size > 20 else 0.6).encode(x="conf_low:Q", x2="conf_high:Q")
+    rule = base.mark_rule(strokeWidth=1.5 if size > 20 else 0.6).encode(**style.fits(fits))
+    rules = [rule.encode(x="conf_low:Q", x2="conf_high:Q")]
+    # An interval with an infinite limit runs to the chart's edge, since a bare point would look exact.
+    for limit, edge in ("conf_low", 0), ("conf_high", WIDTH):
+        unbounded = rule.transform_filter("datum.unbounded").encode(x="estimate:Q")
+        rules += [
+            unbounded.transform_filter(f"isValid(datum.{limit})").encode(x2=f"{limit}:Q"),
+            unbounded.transform_filter(f"!isValid(datum.{limit})").encode(x2=style.alt.value(edge)),
+        ] * marks["unbounded"].any()
     points = base.mark_point(filled=True, size=size, opacity=1).encode(x=x, **style.fits(fits, "shape"))
-    return [rules.encode(**style.fits(fits)), points, *([] if style.shares else [style.no_effect("x")])]
+    return [*rules, points, *([] if style.shares else [style.no_effect("x")])]
 
 
 def _forest(style: Style, marks: pl.DataFrame) -> Any:
@@ -82,7 +94,7 @@ def _forest(style: Style, marks: pl.DataFrame) -> Any:
     if (marks["group"] == "").all():
         low, high = (pl.col(name).log() if style.ratios else pl.col(name) for name in FIGURES[1:])
         length = high.max().clip(lower_bound=0) - low.min().clip(upper_bound=0)
-        squeezed = marks.select(length > MOST_RANGE * (high - low).max().over("term").min()).item()
+        squeezed = marks.select(length > MOST_RANGE * (high - low).filter(pl.col("fit") == "corrected").min()).item()
         if style.shares or not squeezed or not 1 < len(style.terms) <= MOST_ROWS // 2:
             marks = marks.with_columns(group="term", term=pl.lit(""))
     scale = 100 if style.shares else 1
@@ -115,7 +127,7 @@ def _ranked(style: Style, marks: pl.DataFrame) -> Any:
     if n_lacking:
         style.subtitles.append(f"No estimate in {n_lacking:,} of {n_groups:,} groups")
     marks = marks.with_columns(
-        pl.when(corrected).then(pl.col("conf_low", "conf_high")),
+        pl.when(corrected).then(pl.col("conf_low", "conf_high", "unbounded")),
         rank=pl.col("estimate").filter(corrected).first().over("term", "group").fill_null(float("inf")),
     )
     marks = marks.with_columns(pl.struct("rank", "group").rank("dense").over("term").alias("rank"))
@@ -135,8 +147,10 @@ def _trend(style: Style, marks: pl.DataFrame, time: str) -> Any:
         ticks: dict[str, Any] = {"format": ".9~g", "tickMinStep": int((marks["time"] % 1 == 0).all())}
         x = style.axis("x", "time:Q", time, {"zero": False, "nice": False, "padding": 8}, **ticks)
     else:
-        monthly = (marks["time"] == marks["time"].dt.truncate("1mo")).all() and marks["time"].n_unique() > 4
-        ticks = NUMBERS | {"format": "%b %Y", "tickCount": 4} if monthly else {}
+        times = marks["time"].unique().sort()
+        whole = (form for period, form in DATES.items() if (times == times.dt.truncate(period)).all())
+        marked = times.gather_every(-(-len(times) // 4)).dt.epoch("ms").to_list()
+        ticks = NUMBERS | {"format": next(whole, "%Y-%m-%d %H:%M"), "values": marked}
         x = style.axis("x", "time:T", time, {"type": "utc", "padding": 8}, **ticks)
         marks = marks.with_columns(pl.col("time").dt.epoch("ms"))
     if (marks["group"] != "").any():

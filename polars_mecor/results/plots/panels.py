@@ -91,7 +91,7 @@ class Style:
             values = pl.concat([*frame[FIGURES].cast(pl.Float64), pl.Series([1.0])]).to_numpy()
             values = values[(values > 0) & (values < float("inf"))]
             # Vega's own marks are few on an axis that spans little more than a doubling, and crowded on a longer one.
-            if 2.5 < (span := values.max() / values.min()) < 1000:
+            if 2.5 < (span := float(values.max()) / float(values.min())) < 1000:
                 steps = (1, 2, 5) if span > 20 else (1, 2, 3, 5) if span > 6 else (1, 1.5, 2, 3, 5, 7)
                 ticks = {"values": [step * 10.0**power for power in range(-3, 4) for step in steps], "tickCount": 42}
         return self.axis(side, field, title, {"type": "log", "padding": 10, "nice": False}, **ticks)
