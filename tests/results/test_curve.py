@@ -99,7 +99,7 @@ def test_the_chart_has_both_curves_a_band_and_the_line_of_no_effect(tmp_path):
     np.testing.assert_allclose(points["conf_high"], FIT.curve(reference=0)["conf_high"])
     pm.fit(PEOPLE, "y", VALIDATION, method="standard", by="half").plot("curve").save(tmp_path / "curve.svg")
     drawn = (tmp_path / "curve.svg").read_text(encoding="utf-8")
-    assert all(words in drawn for words in ("half = b", "Uncorrected", "Difference in y"))
+    assert all(words in drawn for words in ("half = b", "Naive", "Difference in y"))
 
 
 @pytest.mark.parametrize("how", ["probability=chance", "within=high"])
