@@ -206,9 +206,11 @@ class _Compared(Variance):
         comparison.noise[:, comparison.kind == Refined.LIKELIHOOD] = np.nan
         if self.refines:
             larger = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
-            plain = beyond(WORTH_REFINING * larger) & beyond(PLAIN * comparison.noise)
-            # At a large effect a low estimate has a small gap and too short an interval, so the limits are compared.
-            worth = np.asarray((plain | large & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0))
+            plain = beyond(WORTH_REFINING * larger) & (large | beyond(PLAIN * comparison.noise))
+            # A large effect biases all but a rate's slopes. A low estimate then has both a small gap and too short an
+            # interval, so the limits are compared.
+            biased = large & ((inputs.family.ratio != "rate") | (np.arange(inputs.model.n_terms) == 0))
+            worth = np.asarray((plain | biased & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0))
             comparison.used = worth[:, 1:].any(axis=1) | (worth[:, 0] & (comparison.kind == Refined.LIKELIHOOD))
             comparison.level_used = worth[:, 0] & ~comparison.used
         return refinements, found
