@@ -69,6 +69,8 @@ def _weighted_gram(a: Array, weight: Array) -> Array:
         out[:, first, second] = out[:, second, first] = matmul(weight, (a[0, first] * a[0, second]).T)
         return out
     weighted = scratch(a.shape[1], max(len(a), len(weight)), a.shape[2]).swapaxes(0, 1)
+    if a.shape[1] > 2 * MOST_THIN_VARIABLES and weight.min(initial=0) >= 0:
+        return gram(np.multiply(a, np.sqrt(weight)[:, None], out=weighted))  # Its symmetry saves half the work.
     return matmul(np.multiply(a, weight[:, None], out=weighted), a.mT)
 
 

@@ -3,7 +3,7 @@
 The standard is the delete-one-cluster jackknife, since with few clusters one can have great leverage, and only deleting
 it shows that. With many clusters, the sandwich of their summed influences gives the same for far less work. So:
 
-1. A group with few clusters has each deleted in turn. So has one with more, if that takes only cross-products.
+1. A group with few clusters has each deleted in turn. How many are few depends on what deleting costs.
 2. In the others the influences are summed, and the same pass measures each cluster's leverage.
 3. Where that leverage would change a standard error, the clusters are deleted after all.
 
@@ -93,10 +93,12 @@ class ClusteredEstimator(ABC):
     """The fits on which it rests. A cluster's leverage is measured on those that have a design."""
     most_deleted: Array | float
     """For each group, the most clusters that it can afford to delete in turn."""
-    always_deleted = 0
-    """If deleting is cheap for it, up to how many clusters it is done whatever their leverage."""
     row_allowance: float
     """The share of the leverage of single rows for which its influences can be trusted to allow."""
+
+    def always_deleted(self) -> Array | float:
+        """Say up to how many clusters it deletes whatever their leverage."""
+        return ALWAYS_DELETED
 
     @abstractmethod
     def delete(self, clusters: Clusters, groups: Array) -> Iterator[Deleted]:
@@ -124,7 +126,7 @@ def cluster_covariances(inputs: Inputs, sample: Sample, estimator: ClusteredEsti
     work = _ClusterCovariances(inputs, sample, estimator)
     counts = sample.n_clusters[0]
     affordable = counts <= np.minimum(estimator.most_deleted, MOST_DELETED)
-    few = affordable & (counts <= max(ALWAYS_DELETED, estimator.always_deleted))
+    few = affordable & (counts <= estimator.always_deleted())
     work.jackknife(few)
     if work.pending.any():
         high_leverage = work.sandwich(undecided=affordable & ~few)

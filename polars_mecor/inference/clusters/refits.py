@@ -17,7 +17,7 @@ from polars_mecor.inference.clusters.design import Clusters, RowValues, alike
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.scores import Scores
 from polars_mecor.inference.units import batches, cluster_sums, slices, units_of
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import BATCH_NUMBERS, Array, run_starts
 from polars_mecor.rows.totals import Totals
 
 
@@ -33,10 +33,19 @@ class Refitted(ClusteredEstimator):
         self.wanted = ~inputs.problems.failed
         self.regressions = [inputs.without_problems().least_squares, *scores.components]
         self.most_deleted = _most_deleted(fitted)
-        # From cross-products, deleting costs little more than summing. It also shows how a cluster moves what scores
-        # take as fixed, such as the pooling weights of the efficient methods.
-        if inputs.fitter.needs_only_totals and "coefficients" in names:
-            self.always_deleted = MOST_DELETED
+
+    def always_deleted(self) -> Array | float:
+        inputs, usual = self._fitted.inputs, super().always_deleted()
+        # From small cross-products, deleting costs little more than summing. It also shows how a cluster moves what
+        # scores take as fixed, such as the pooling weights of the efficient methods.
+        if inputs.fitter.needs_only_totals and "coefficients" in self._names:
+            return max(usual, BATCH_NUMBERS // self._fitted.refit_numbers)
+        if inputs.family.matched and (rows := inputs.fitter.rows) is not None:
+            # The exact likelihood goes over a set's rows again for each case after the first.
+            sets = run_starts(rows.z[inputs.model.stratum] * rows.n_groups + rows.group)
+            again = np.diff(sets, append=len(rows)) * (np.add.reduceat(rows.z[inputs.model.outcome], sets) - 1).clip(0)
+            return np.minimum(usual, BATCH_NUMBERS / np.bincount(rows.group[sets], again, rows.n_groups).clip(1))
+        return usual
 
     def row_influences(self) -> Sequence[RowValues]:
         return self._scores.influences()

@@ -22,10 +22,10 @@ from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Values, evaluate
 from polars_mecor.methods.mle import quadrature
 from polars_mecor.methods.mle.objective import Objective, OutcomeModel
-from polars_mecor.methods.mle.row_likelihood import RowFit, placed
+from polars_mecor.methods.mle.row_likelihood import Gradient, RowFit
 from polars_mecor.methods.mle.true_values import TrueValues, gain
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import combine, join
+from polars_mecor.numerics.linalg import join
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.tiles import Tile
@@ -59,23 +59,22 @@ class _NormalFit(RowFit):
 
     def _summed_variance(self, weight: Array) -> Array:
         """Give Σ weight × P, in the error-prone terms' places of a matrix for all the parameters."""
-        terms = np.array(self.rows.terms)
-        n_panes, n_parameters, _ = self.gradients[0].shape
         weight = weight.sum(axis=-1, keepdims=True) if self.variance.shape[-1] == 1 else weight
-        summed = np.zeros((n_panes, n_parameters, n_parameters))
-        summed[:, terms[:, None], terms] = np.einsum("...l,...l", self.variance, weight[:, None, None])
+        summed, terms = self._zeros(self.n_parameters), self.rows.terms
+        self._add(summed, terms, terms, np.einsum("...l,...l", self.variance, weight[:, None, None]))
         return summed
 
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
         log_likelihood, gradient, information = super().sums(weight)
-        # The index v = g'P g is not linear in the parameters: its own second derivative is 2 P.
-        return log_likelihood, gradient, information - 2 * self._summed_variance(weight * self.derivatives.first[1])
+        if self.rows.average:  # The index v = g'P g is not linear in the parameters: its own second derivative is 2 P.
+            information -= 2 * self._summed_variance(weight * self.derivatives.first[1])
+        return log_likelihood, gradient, information
 
     def metric(self, weight: Array) -> Array:
         return super().metric(weight) + self._summed_variance(weight / self.units[0])
 
     def sensitivity(self, weight: Array) -> Array:
-        """Give how the gradient moves with B, then with V, then with the errors' covariance.
+        """Give how the gradient moves with B, then with V, then with the `noisy` rows of the errors' covariance.
 
         With R = I − K and e the scaled residual,
 
@@ -83,39 +82,36 @@ class _NormalFit(RowFit):
 
         The shape is (sub-blocks, parameters, the number of elements in those three matrices).
         """
-        score_derivatives = self.score_derivative(0), self.score_derivative(1)
         predictors, residual = self.tile.z[:, self.rows.given], self.scaled_residual
         to_coefficients, to_prior, to_noise = [], [], []
 
         remainder = np.eye(len(self.rows.terms))[..., None] - self.gain
         slopes = _times(remainder.swapaxes(1, 2), self.slopes)
         for study in range(len(self.rows.terms)):
-            by_mean, by_variance = self._moved(remainder[:, :, study], slopes[:, study], score_derivatives, weight)
-            to_coefficients.append(matmul(by_mean, predictors.mT))
-            to_prior.append(
-                matmul(by_variance, np.broadcast_to(slopes, residual.shape).mT) + matmul(by_mean, residual.mT)
-            )
+            moved = partial(self._moved, remainder[:, :, study], slopes[:, study], weight)
+            to_coefficients.append(moved(0, predictors))
+            to_prior.append(moved(1, slopes) + moved(0, residual))
 
         slopes = _times(self.gain.swapaxes(1, 2), self.slopes)
-        for study in range(len(self.rows.terms)):
-            by_mean, by_variance = self._moved(self.gain[:, :, study], slopes[:, study], score_derivatives, weight)
-            share = self.share[:, study]
-            through_variance = matmul(by_variance, np.broadcast_to(slopes * share, residual.shape).mT)
-            to_noise.append(through_variance - matmul(by_mean, (residual * share).mT))
+        for study in self.rows.noisy:
+            moved, share = partial(self._moved, self.gain[:, :, study], slopes[:, study], weight), self.share[:, study]
+            to_noise.append(moved(1, slopes * share) - moved(0, residual * share))
         return np.concatenate([*to_coefficients, *to_prior, *to_noise], axis=-1)
 
-    def _moved(
-        self, column: Array, slope: Array, score_derivatives: tuple[Array, Array], weight: Array
-    ) -> tuple[Array, Array]:
-        """Give the change in each row's weighted score when m moves by a `column` of R or K, and when P g does.
+    def _moved(self, column: Array, slope: Array, weight: Array, index: int, amounts: Array) -> Array:
+        """Give the change in the gradient when each row's m (`index` 0) or P g (1) moves by a `column` of R or K.
 
-        `slope` is g' × column. The score changes through the index, μ or v, and directly through that index's gradient.
+        It moves by each of some `amounts` of that column, which have shape (sub-blocks, amounts, rows). `slope` is g' ×
+        column. The score changes through the index, μ or v, and directly through that index's gradient.
         """
-        in_mean, in_variance = self.derivatives.first[:2]
-        direct = placed(self.tile, self.gradients[0].shape[1], self.rows.terms, column)
-        by_mean = (score_derivatives[0] * slope[:, None] + direct * in_mean[:, None]) * weight[:, None]
-        by_variance = (score_derivatives[1] * slope[:, None] + direct * 2 * in_variance[:, None]) * weight[:, None]
-        return by_mean, by_variance
+        change = self._zeros(amounts.shape[1])
+        if index == 0 or self.rows.average:
+            _, first, second = self.derivatives
+            amounts = amounts * weight[:, None]
+            for (places, values), curvature in zip(self.gradients, second[index], strict=True):
+                change[:, places] += matmul(values * (curvature * slope)[:, None], amounts.mT)
+            change[:, self.rows.terms] += matmul(column * ((1 + index) * first[index])[:, None], amounts.mT)
+        return change
 
 
 class _Posterior(NamedTuple):
@@ -141,6 +137,8 @@ class NormalRows:
     outcome: int
     terms: list[int]
     """Each study's place among the terms."""
+    noisy: list[int]
+    """The studies whose measures have error."""
     scales: list[int]
     """For each study, the position in z of a row's error standard deviation, or 0."""
     given: list[int]
@@ -157,10 +155,11 @@ class NormalRows:
     """The covariance of one measurement's errors."""
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
-        true, n_parameters = self._posterior(tile), value.shape[-1]
-        x = placed(tile, n_parameters, slice(self.n_terms), tile.z[:, : self.n_terms])
+        true, x = self._posterior(tile), tile.scratch(self.n_terms)
+        x[:] = tile.z[:, : self.n_terms]
         x[:, self.terms] = true.mean
-        mean = combine(value, x) + offset
+        gradients = [Gradient(slice(self.n_terms), x)]
+        mean = gradients[0].at(value) + offset
 
         slopes = value[:, self.terms, None]
         g = tile.for_panes(self.start)[:, self.terms, None] if self.average is None else slopes
@@ -168,18 +167,19 @@ class NormalRows:
         variance = np.maximum((g * covariance_with_predictor).sum(axis=1), 0)
 
         outcome = tile.z[:, self.outcome]
-        gradients = [x, placed(tile, n_parameters, self.terms, 2 * covariance_with_predictor)]
         units: list[Array | float]
         if self.average is None:
             log_dispersion = value[:, -1:]
             derivatives = quadrature.normal(outcome, mean, variance, log_dispersion)
-            gradients.append(placed(tile, n_parameters, [-1], 1))
-            units = [np.exp(log_dispersion) + variance, np.inf, 1.0]
+            gradients.append(Gradient(slice(-1, None), tile.z[:, :1]))
+            units = [np.exp(log_dispersion) + variance, 1.0]
         else:
             derivatives = self.average(outcome, mean, variance)
+            gradients.append(Gradient(self.terms, np.broadcast_to(2 * covariance_with_predictor, true.mean.shape)))
             units = [1.0, np.inf]
         return _NormalFit(
             derivatives,
+            value.shape[-1],
             gradients,
             units,
             self,
@@ -209,7 +209,7 @@ class NormalRows:
         gains, inverse = gain(prior, tile.for_panes(self.noise)[:, None] * share, seen)
         variance = prior - gains @ prior
         # So far the rows were the second axis, as matrix products need. From here they are the last.
-        variance, gains, inverse, share = (np.moveaxis(each, 1, -1) for each in (variance, gains, inverse, share))
+        variance, gains, inverse, share = (each.transpose(0, 2, 3, 1) for each in (variance, gains, inverse, share))
         means = tile.for_panes(self.means)
         scaled_residual = _times(inverse, matmul(measures - means, z))
         return _Posterior(
@@ -256,6 +256,7 @@ def _row_models(inputs: Inputs, outcome: OutcomeModel, true: TrueValues) -> list
             n_terms=model.n_terms,
             outcome=model.outcome,
             terms=model.prone,
+            noisy=true.noisy,
             scales=[study.row_sd or 0 for study in model.studies],
             given=given,
             patterns=patterns,
@@ -286,7 +287,7 @@ def objective(inputs: Inputs, outcome: OutcomeModel) -> Objective:
     calibrations = true.calibrations()
 
     def error_model(at: Values) -> Array:
-        parts = true.means(at)[..., rows[0].given], true.covariance(at), true.noise(at)
+        parts = true.means(at)[..., rows[0].given], true.covariance(at), true.noise(at)[..., true.noisy, :]
         return join([part.reshape(*part.shape[:-2], -1) for part in parts])
 
     absent = np.broadcast_to(inputs.absent[0], (inputs.totals.batch, model.n_terms))

@@ -24,7 +24,7 @@ from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Component
 from polars_mecor.methods.mle.newton import climb, fixed_parameters
 from polars_mecor.methods.mle.objective import LikelihoodFit, Objective
-from polars_mecor.methods.mle.row_likelihood import RowFit, RowModel
+from polars_mecor.methods.mle.row_likelihood import Gradient, RowFit, RowModel
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import dot
 from polars_mecor.numerics.newton import CONVERGED, SINGULAR, Quadratic
@@ -159,7 +159,7 @@ class Baseline:
             sums.append(fit.sums(weight[None, tile.places]))
             slope[tile.places] = fit.derivatives.first[0][0]
             curvature[tile.places] = fit.derivatives.second[0][0][0]
-            score_derivative[:, tile.places] = fit.score_derivative(0)[0]
+            score_derivative[:, tile.places] = fit.combined(fit.derivatives.second[0])[0]
         log_likelihood, gradient, information = (np.sum(by_tile, axis=0)[0] for by_tile in zip(*sums, strict=True))
         return _PoissonPart(log_likelihood, gradient, information, slope, curvature, score_derivative)
 
@@ -242,12 +242,14 @@ class Baseline:
         event_score[:, events] = offset_slopes[:, events] - self._sets.averaged(best.slopes)
         influence, sensitivity, dispersion = np.empty_like(offset_slopes), [], []
         for tile, fit in self._fits(rows, best.value, cumulative):
-            fit.gradients[0] = fit.gradients[0] - offset_slopes[None, :, tile.places]
+            of_predictor = -offset_slopes[None, :, tile.places]
+            of_predictor[:, fit.gradients[0].places] += fit.gradients[0].values
+            fit.gradients[0] = Gradient(slice(None), of_predictor)
             tile_weight = weight[None, tile.places]
             sensitivity.append(fit.sensitivity(tile_weight))
             dispersion.append(fit.dispersion(tile_weight))
-            score = fit.score()[0] + event_score[:, tile.places]
-            influence[:, tile.places] = matmul(inverse[0], score) * fit.deletion_weight(tile_weight, inverse)
+            step, deletion_weight = fit.deletion(tile_weight, inverse)
+            influence[:, tile.places] = (step[0] + matmul(inverse[0], event_score[:, tile.places])) * deletion_weight
         return [np.nan_to_num(each) for each in (np.sum(sensitivity, axis=0), np.sum(dispersion, axis=0), influence)]
 
 

@@ -18,7 +18,6 @@ from polars_mecor.methods.mle.row_likelihood import RowFit, RowModel
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import gram
 from polars_mecor.numerics.newton import CONVERGED, Quadratic
-from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.held import TILE_ROWS
 from polars_mecor.rows.tiles import Tile
 
@@ -88,7 +87,7 @@ def _at_maximum(fit: RowFit, weight: Array) -> Sequence[Array]:
 
 def _at_maximum_with_squares(fit: RowFit, weight: Array) -> Sequence[Array]:
     """Give the same as `_at_maximum`, and then the cross-products of the weighted scores."""
-    return *_at_maximum(fit, weight), gram(fit.score() * weight[:, None])
+    return *_at_maximum(fit, weight), gram(fit.combined([slope * weight for slope in fit.derivatives.first]))
 
 
 class _Passes:
@@ -184,7 +183,6 @@ class ScenarioCoefficients(Component):
         n_terms = self._n_terms
         scores = np.zeros((len(tile.z), len(self._maximum.rows) * n_terms, tile.z.shape[-1]))
         for scenario, panes, part, fit in self._maximum.pieces(tile):
-            inverse = part.for_panes(self._inverse[scenario])
-            moved = matmul(inverse[:, :n_terms], fit.score()) * fit.deletion_weight(part.real_weight, inverse)[:, None]
-            scores[panes, scenario * n_terms : (scenario + 1) * n_terms] = moved
+            step, weight = fit.deletion(part.real_weight, part.for_panes(self._inverse[scenario]))
+            scores[panes, scenario * n_terms : (scenario + 1) * n_terms] = step[:, :n_terms] * weight[:, None]
         return scores

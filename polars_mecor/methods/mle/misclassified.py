@@ -33,7 +33,7 @@ from polars_mecor.fitting.quantities import Quantity
 from polars_mecor.methods.mle.accuracy import Accuracy, Recording
 from polars_mecor.methods.mle.objective import Objective, OutcomeModel
 from polars_mecor.methods.mle.quadrature import RowDerivatives
-from polars_mecor.methods.mle.row_likelihood import RowFit, placed
+from polars_mecor.methods.mle.row_likelihood import Gradient, RowFit
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, dot, join, whiten
 from polars_mecor.numerics.unthreaded import matmul
@@ -62,7 +62,7 @@ class _RecordedFit(RowFit):
 
     def sensitivity(self, weight: Array) -> Array:
         """Give how the gradient moves with se and with sp, with shape (sub-blocks, parameters, 2)."""
-        return matmul(self._combined(self.gaps), np.stack([slope * weight for slope in self.weight_slopes()], axis=-1))
+        return matmul(self.combined(self.gaps), np.stack([slope * weight for slope in self.weight_slopes()], axis=-1))
 
 
 def _mixed(if_no: Array, if_yes: Array, logit: Array) -> tuple[Array, Array, Array]:
@@ -103,9 +103,8 @@ class OutcomeRows:
         first = yes * prior_no - no * prior_yes
         second = yes * no - prior_yes * prior_no
         slopes = partial(self.recording.posterior_slopes, tile, yes, no)
-        return _RecordedFit(
-            RowDerivatives(log_likelihood, [first], [[second]]), [x], [1.0], [np.ones_like(yes)], slopes
-        )
+        derivatives = RowDerivatives(log_likelihood, [first], [[second]])
+        return _RecordedFit(derivatives, x.shape[1], [Gradient(slice(None), x)], [1.0], [np.ones_like(yes)], slopes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,12 +119,12 @@ class Terms:
     """For each of those, the position in z of its other factor."""
     origin: Array
 
-    def gradients(self, tile: Tile, n_parameters: int) -> list[Array]:
+    def gradients(self, tile: Tile) -> list[Gradient]:
         """Give the gradients of two indices: the linear predictor at x = 0, and what x adds to it."""
-        base = placed(tile, n_parameters, slice(self.n_terms), tile.z[:, : self.n_terms])
+        base = tile.z[:, : self.n_terms].copy()
         base[:, self.prone] = 0
         modifiers = tile.z[:, self.modifiers] + tile.for_panes(self.origin)[:, self.modifiers, None]
-        return [base, placed(tile, n_parameters, self.prone, modifiers)]
+        return [Gradient(slice(self.n_terms), base), Gradient(self.prone, modifiers)]
 
     def given_x(self, family: Glm, tile: Tile, predictor: Array, effect: Array) -> list[tuple[Array, Array, Array]]:
         """Give the outcome's log-likelihood l, residual r and variance v, for x of 0 and of 1."""
@@ -143,8 +142,8 @@ class CorrectedRows:
     """For each group, the scale of the outcome's squared residuals. It moves no maximum."""
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
-        gradients = self.terms.gradients(tile, value.shape[-1])
-        predictor, effect = (combine(value, gradient) for gradient in gradients)
+        gradients = self.terms.gradients(tile)
+        predictor, effect = (gradient.at(value) for gradient in gradients)
         (l0, r0, v0), (l1, r1, v1) = self.terms.given_x(self.family, tile, predictor + offset, effect)
         variance = tile.for_panes(self.variance)[:, None]
         # The weights of the two values of x are X* and 1 − X*, over the variance.
@@ -155,7 +154,7 @@ class CorrectedRows:
         second = [[curvature - no * v0, curvature], [curvature, curvature]]
         derivatives = RowDerivatives(no * l0 + yes * l1, first, second)
         gaps, slopes = [(r1 - r0) / variance, r1 / variance], partial(self.recording.unbiased_slopes, tile)
-        return _RecordedFit(derivatives, gradients, [variance, variance], gaps, slopes)
+        return _RecordedFit(derivatives, value.shape[-1], gradients, [variance, variance], gaps, slopes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,17 +172,16 @@ class CovariateRows:
     """P(x | Z) has the terms `given`, then a term for each of these strata. `stratum` is their position in z."""
     stratum: int | None
 
-    def _gradients(self, tile: Tile, n_parameters: int) -> list[Array]:
+    def _gradients(self, tile: Tile) -> list[Gradient]:
         """Give the gradients of the two indices of `Terms`, and then that of the log odds of x."""
         given = tile.z[:, self.given]
         if self.stratum is not None:
             given = join([given, tile.z[:, self.stratum, None] == self.strata[:, None]], axis=-2)
-        of_logit = placed(tile, n_parameters, slice(self.terms.n_terms, n_parameters), given)
-        return [*self.terms.gradients(tile, n_parameters), of_logit]
+        return [*self.terms.gradients(tile), Gradient(slice(self.terms.n_terms, None), given)]
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
-        gradients = self._gradients(tile, value.shape[-1])
-        predictor, effect, logit = (combine(value, gradient) for gradient in gradients)
+        gradients = self._gradients(tile)
+        predictor, effect, logit = (gradient.at(value) for gradient in gradients)
         (l0, r0, v0), (l1, r1, v1) = self.terms.given_x(self.family, tile, predictor + offset, effect)
         if_no, if_yes = self.recording.log_chances(tile)
         log_likelihood, yes, no = _mixed(l0 + if_no, l1 + if_yes, logit)
@@ -202,7 +200,7 @@ class CovariateRows:
             log_likelihood - LOG_ODDS_PENALTY * excess**2, first, _louis(mean_second, gaps, yes * no)
         )
         slopes = partial(self.recording.posterior_slopes, tile, yes, no)
-        return _RecordedFit(derivatives, gradients, [1.0, 1.0, 1.0], gaps, slopes)
+        return _RecordedFit(derivatives, value.shape[-1], gradients, [1.0, 1.0, 1.0], gaps, slopes)
 
     def products(self, tile: Tile, value: Array) -> Array:
         """Give two cross-products of the terms, whose ratio shows if P(x | Z) leaves a term no variation.
@@ -211,10 +209,11 @@ class CovariateRows:
 
         tₓ holds a row's terms at x, w is its weight, and p = P(1 | Z). The shape is (sub-blocks, 2, terms, terms).
         """
-        base, added, of_logit = self._gradients(tile, value.shape[-1])
-        base, added = base[:, : self.terms.n_terms], added[:, : self.terms.n_terms]
+        (_, base), effect, of_logit = self._gradients(tile)
+        added = np.zeros_like(base)
+        added[:, effect.places] = effect.values
         weight = tile.real_weight[:, None]
-        chance = expit(combine(value, of_logit))[:, None]
+        chance = expit(of_logit.at(value))[:, None]
         if_yes = base + added
         expected = matmul(base * weight * (1 - chance), base.mT) + matmul(if_yes * weight * chance, if_yes.mT)
         return np.stack([expected, matmul(base * weight, base.mT) + matmul(added * weight, added.mT)], axis=1)

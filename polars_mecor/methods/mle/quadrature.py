@@ -171,16 +171,14 @@ def normal(outcome: Array, mean: Array, variance: Array, log_dispersion: Array) 
 
         ℓ = −(log(σ² + v) + (y − μ)² / (σ² + v)) / 2
 
-    It has a third index, d = log σ². Here v is taken as known, so the derivatives in it are 0.
+    Here v is taken as known, and the second index is d = log σ².
     """
     dispersion = np.exp(log_dispersion)
-    precision = np.broadcast_to(1 / (dispersion + variance), mean.shape)
+    precision = 1 / (dispersion + variance)
     share = dispersion * precision
-    zero = np.zeros(mean.shape)
     in_mu = (outcome - mean) * precision
     squared_z = in_mu * (outcome - mean)
     in_d = (squared_z - 1) * share / 2
     mu_d = -in_mu * share
     d_d = (0.5 - squared_z) * share**2 + in_d
-    second = [[-precision, zero, mu_d], [zero, zero, zero], [mu_d, zero, d_d]]
-    return RowDerivatives((np.log(precision) - squared_z) / 2, [in_mu, zero, in_d], second)
+    return RowDerivatives((np.log(precision) - squared_z) / 2, [in_mu, in_d], [[-precision, mu_d], [mu_d, d_d]])

@@ -6,21 +6,33 @@ predictor, and another may be that predictor's variance. Let Gₘ be the gradien
 
     the score Σₘ ℓₘ Gₘ,    the information −Σₘₙ ℓₘₙ Gₘ Gₙ′.
 
-The parameters start with the coefficients of the model's terms. Rows arrive in blocks (`Tile`), stacked in sub-blocks
-of one group each, so a value for each row has shape (sub-blocks, rows).
+The parameters start with the coefficients of the model's terms. An index may depend on only a few, so Gₘ is kept only
+in their places. Rows arrive in blocks (`Tile`), stacked in sub-blocks of one group each, so a value for each row has
+shape (sub-blocks, rows).
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.methods.mle.quadrature import RowDerivatives
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import dot, gram
+from polars_mecor.numerics.linalg import apply, combine, dot, gram
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.tiles import Tile
+
+
+class Gradient(NamedTuple):
+    """One index's Gₘ: the places of the parameters on which it depends, and its values (sub-blocks, places, rows)."""
+
+    places: slice | list[int]
+    values: Array
+
+    def at(self, value: Array) -> Array:
+        """Give an index that is linear in the parameters at their `value`, of shape (sub-blocks, parameters)."""
+        return combine(value[:, self.places], self.values)
 
 
 @dataclass
@@ -28,47 +40,53 @@ class RowFit:
     """A block of rows at one value of the parameters. The methods' weights are 0 where a sub-block is padded."""
 
     derivatives: RowDerivatives
-    gradients: list[Array]
-    """Gₘ for each index, with shape (sub-blocks, parameters, rows)."""
+    n_parameters: int
+    gradients: list[Gradient]
     units: list[Array | float]
     """For each index, the square of a change that counts as 1 in a step's length. Infinity leaves the index out."""
 
-    def _combined(self, factors: list[Array]) -> Array:
-        """Give Σ factorₘ Gₘ over the indices, for each row."""
-        total = self.gradients[0] * factors[0][:, None]
-        for gradient, factor in zip(self.gradients[1:], factors[1:], strict=True):
-            total += gradient * factor[:, None]
+    def _zeros(self, *last: int) -> Array:
+        """Make an array of shape (sub-blocks, parameters, *last)."""
+        return np.zeros((len(self.derivatives.log_likelihood), self.n_parameters, *last))
+
+    def _add(self, total: Array, rows: slice | list[int], columns: slice | list[int], block: Array) -> None:
+        """Add a block to some rows and columns of a `total` with shape (sub-blocks, parameters, parameters)."""
+        every = np.arange(self.n_parameters)
+        total[:, every[rows, None], every[columns]] += block
+
+    def combined(self, factors: list[Array]) -> Array:
+        """Give each row's Σ factorₘ Gₘ, with shape (sub-blocks, parameters, rows). With the ℓₘ, that is its score."""
+        total = self._zeros(factors[0].shape[-1])
+        for (places, values), factor in zip(self.gradients, factors, strict=True):
+            total[:, places] += values * factor[:, None]
         return total
-
-    def score(self) -> Array:
-        """Give each row's score, with shape (sub-blocks, parameters, rows)."""
-        return self._combined(self.derivatives.first)
-
-    def score_derivative(self, index: int) -> Array:
-        """Give Σₙ ℓₘₙ Gₙ, the derivative of each row's score in index m. The shape is that of `score`."""
-        return self._combined(self.derivatives.second[index])
 
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
         """Give each sub-block's weighted sums of the rows' log-likelihoods, scores and informations."""
         log_likelihood, first, second = self.derivatives
-        gradient = sum(matmul(g, (slope * weight)[..., None]) for g, slope in zip(self.gradients, first, strict=True))
-        hessian = sum(
-            matmul(self._combined([curvature * weight for curvature in row]), g.mT)
-            for g, row in zip(self.gradients, second, strict=True)
-        )
-        return dot(log_likelihood, weight), np.asarray(gradient)[..., 0], -np.asarray(hessian)
+        gradient, information = self._zeros(), self._zeros(self.n_parameters)
+        for m, (places, values) in enumerate(self.gradients):
+            gradient[:, places] += apply(values, first[m] * weight)
+            self._add(information, places, places, gram(values, -second[m][m] * weight))
+            for n, earlier in enumerate(self.gradients[:m]):
+                block = -matmul(values * (second[m][n] * weight)[:, None], earlier.values.mT)
+                self._add(information, places, earlier.places, block)
+                self._add(information, earlier.places, places, block.mT)
+        return dot(log_likelihood, weight), gradient, information
 
     def metric(self, weight: Array) -> Array:
         """Give M = Σ w Σₘ Gₘ Gₘ′ / unitₘ, with shape (sub-blocks, parameters, parameters), where w is a row's weight.
 
         Then d′M d is the sum of squares of what a step d does to the indices.
         """
-        pairs = zip(self.gradients, self.units, strict=True)
-        return np.sum([gram(g, weight / unit) for g, unit in pairs], axis=0)
+        metric = self._zeros(self.n_parameters)
+        for (places, values), unit in zip(self.gradients, self.units, strict=True):
+            self._add(metric, places, places, gram(values, weight / unit))
+        return metric
 
     def sensitivity(self, weight: Array) -> Array:
         """Give how the gradient moves with the error model α, with shape (sub-blocks, parameters, len(α))."""
-        return np.zeros((*self.gradients[0].shape[:2], 0))
+        return self._zeros(0)
 
     def dispersion(self, weight: Array) -> Array:
         """Give Σ r², Σ i and Σ (r² − i)², which test the outcome's variance. The shape is (sub-blocks, 3).
@@ -80,17 +98,21 @@ class RowFit:
         information = -self.derivatives.second[0][0] * weight
         return np.stack([squared, information, (squared - information) ** 2], axis=1).sum(axis=-1)
 
-    def deletion_weight(self, weight: Array, inverse: Array) -> Array:
-        """Give each row's w / (1 − h), which turns I⁻¹ × its score into the effect of deleting it.
+    def deletion(self, weight: Array, inverse: Array) -> tuple[Array, Array]:
+        """Give each row's I⁻¹ × its score, shaped as in `combined`, and w / (1 − h). Deleting it moves their product.
 
         w is its weight, and its leverage is h = w trace(I⁻¹ × its information). I⁻¹ is the `inverse` of the total
         information.
         """
-        parts = (
-            np.einsum("tpl,tpl->tl", matmul(inverse, g), self.score_derivative(m)) for m, g in enumerate(self.gradients)
-        )
-        leverage = -weight * sum(parts)
-        return weight / (1 - np.clip(leverage, 0, MOST_LEVERAGE))
+        _, first, second = self.derivatives
+        step, curvature = self._zeros(weight.shape[-1]), np.zeros(1)
+        for m, gradient in enumerate(self.gradients):
+            moved = matmul(inverse[..., gradient.places], gradient.values)
+            for n, (places, values) in enumerate(self.gradients):
+                curvature = curvature + second[m][n] * np.einsum("tpl,tpl->tl", moved[:, places], values)
+            moved *= first[m][:, None]
+            step += moved
+        return step, weight / (1 - np.clip(-weight * curvature, 0, MOST_LEVERAGE))
 
 
 class RowModel(Protocol):
@@ -98,10 +120,3 @@ class RowModel(Protocol):
 
     def __call__(self, tile: Tile, value: Array, offset: Array | float) -> RowFit:
         """Work out a block's likelihood at the parameters `value`, which has shape (sub-blocks or 1, parameters)."""
-
-
-def placed(tile: Tile, size: int, places: list[int] | slice, values: Array | float) -> Array:
-    """Make each row's gradient in `size` parameters: the `values` in some places, and 0 in the others."""
-    gradient = np.zeros((len(tile.z), size, tile.z.shape[-1]))
-    gradient[:, places] = values
-    return gradient

@@ -10,8 +10,8 @@ With K = V (V + N)⁻¹ over the measures that a row has, its X has mean B D + K
 """
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -40,14 +40,6 @@ def gain(prior: Array, noise: Array, seen: Array) -> tuple[Array, Array]:
     return prior @ inverse, inverse
 
 
-class _PairAverages(NamedTuple):
-    """What the rows with the measures of two studies say of one cell of V."""
-
-    residual_covariance: Average
-    error_share: Average | None
-    """The mean share of one measurement's error covariance that is in it. None if either measure has no error."""
-
-
 class TrueValues:
     """The fitted distribution of the true values. Matrices have a row for each study, indexed by a and b.
 
@@ -69,8 +61,13 @@ class TrueValues:
         self._noisy = np.array([[study is each for each in noisy] for study in self.studies], float)
         """Places the studies whose measures have error, which are its columns, among all the studies."""
         self._error = RandomError(inputs, noisy) if noisy else None
-        pairs = combinations_with_replacement(range(len(self.studies)), 2)
-        self._pairs = {pair: self._pair_averages(*pair) for pair in pairs}
+        self._variances = [
+            inputs.residual_variance(fit, lost=(fit.rows - fit.df)[:, None], stage=STAGE) for fit in self.fits
+        ]
+        self._pairs = list(combinations(range(len(self.studies)), 2))
+        """The pairs of studies. A symmetric matrix is estimated as its diagonal, and then a cell for each of these."""
+        self._covariances = [self._covariance()] if self._pairs else []
+        self._shares = self._mean_shares() if noisy else []
 
         self.centres = inputs.totals.origin[:, : model.n_terms].copy()
         """The origin of each term, from which its true value is measured."""
@@ -133,61 +130,64 @@ class TrueValues:
         design = inputs.predictors(study.sample)
         return inputs.regress(measure(inputs, study), design, fit.names, subset=(study, 1), absent=absent)
 
-    def _pair_averages(self, a: int, b: int) -> _PairAverages:
-        """Average over the rows that have the measures of both studies, and flag the fits with too few of them."""
-        inputs, first, second = self._inputs, self.fits[a], self.fits[b]
-        patterns = [pattern for pattern in first.fitted if pattern in second.fitted]
-        lost = np.maximum(first.rows - first.df, second.rows - second.df)[:, None]
-        if a == b:
-            covariance = inputs.residual_variance(first, lost=lost, stage=STAGE)
-        else:
-            inputs.problems.flag(
-                inputs.totals.pooled(patterns).rows <= lost[:, 0] + 1,
+    def _covariance(self) -> Average:
+        """Average the product of each pair's residuals, and flag the fits with too few rows that have both."""
+        totals, lost = self._inputs.totals, []
+        shared = [[each for each in self.fits[a].fitted if each in self.fits[b].fitted] for a, b in self._pairs]
+        whole = totals.pooled(sorted({pattern for patterns in shared for pattern in patterns}))
+        for (a, b), own in zip(self._pairs, map(totals.pooled, shared), strict=True):
+            most = np.maximum(*(self.fits[each].rows - self.fits[each].df for each in (a, b)))
+            self._inputs.problems.flag(
+                own.rows <= most + 1,
                 f"Too few rows have measures of both {self.studies[a].name!r} and {self.studies[b].name!r}, and the "
                 "likelihood needs their covariance. Measure both in the same rows, or use regcal.",
             )
-            if not patterns:  # Every fit has failed, so any average of the right shape will do.
-                patterns, second = first.fitted, first
-            covariance = self._average_over(patterns, first.residual, second.residual, lost=lost)
-        both_noisy = self._noisy[a].any() and self._noisy[b].any()
-        return _PairAverages(covariance, self._error_share(a, b, patterns) if both_noisy else None)
+            lost.append(most * (own.weight / own.rows) / (whole.weight / whole.rows))  # At the pair's own mean weight.
 
-    def _error_share(self, a: int, b: int, patterns: list[Pattern]) -> Average:
-        """Average `share` over some patterns, allowing for the rows' own error variances or the fit's weights."""
-        fit = self.fits[a]
-        root_weight = fit.root_weight if a == b and fit.reweighted else None
+        def residuals(pattern: Pattern) -> Array:
+            # A pattern that wasn't fitted is not counted, so any residual will do for it.
+            return stack([fit.residual(pattern if pattern in fit.fitted else fit.fitted[0]) for fit in self.fits])
 
-        def scale(study: int, pattern: Pattern) -> Array:
-            if root_weight:
-                return root_weight(pattern)
-            return self._inputs.model.identity[self.studies[study].row_sd or 0]
+        return self._average(self._pairs, residuals, lost=np.transpose(lost))
 
-        return self._average_over(
-            patterns,
-            lambda pattern: scale(a, pattern) * self.share(pattern)[a, b],
-            lambda pattern: scale(b, pattern),
-            root_weight=root_weight,
-        )
+    def _mean_shares(self) -> list[Average]:
+        """Average `share` in each cell of N, allowing for the rows' own error variances or the fits' weights."""
+        scales = self._inputs.model.identity[[study.row_sd or 0 for study in self.studies]]
 
-    def _average_over(
+        def average(cells: list[tuple[int, int]], root: Callable[[Pattern], Array] | None = None) -> Average:
+            def variables(pattern: Pattern) -> Array:
+                return stack([root(pattern)] * len(scales)) if root else scales
+
+            return self._average(cells, variables, factors=self.share, root_weight=root)
+
+        diagonals = [average([(a, a)], fit.root_weight if fit.reweighted else None) for a, fit in enumerate(self.fits)]
+        return diagonals + ([average(self._pairs)] if self._pairs else [])
+
+    def _average(
         self,
-        patterns: list[Pattern],
-        left: Callable[[Pattern], Array],
-        right: Callable[[Pattern], Array],
+        cells: list[tuple[int, int]],
+        variables: Callable[[Pattern], Array],
         *,
+        factors: Callable[[Pattern], Array] | None = None,
         lost: Array | float = 0,
         root_weight: Callable[[Pattern], Array] | None = None,
     ) -> Average:
-        """Average the product of two variables over the rows of some patterns. They need be defined in no others."""
+        """Average some cells (a, b) of f v v′, each over the rows that have the measures of both its studies.
 
-        def padded(variable: Callable[[Pattern], Array]) -> Callable[[Pattern], Array]:
-            return lambda pattern: variable(pattern if pattern in patterns else patterns[0])[..., None, :]
+        In a pattern, the `variables` v have shape (..., studies, len(z)), and any `factors` f (studies, studies).
+        """
+        a, b = np.transpose(cells)
+        fitted = [set(fit.fitted) for fit in self.fits]
+
+        def count(pattern: Pattern) -> Array:
+            measured = np.array([pattern in each for each in fitted], float)
+            return measured[a] * measured[b]
 
         return Average(
             self._inputs.totals,
-            padded(left),
-            padded(right),
-            count=lambda pattern: np.array([float(pattern in patterns)]),
+            lambda pattern: variables(pattern)[..., a, :] * (factors(pattern)[a, b, None] if factors else 1),
+            lambda pattern: variables(pattern)[..., b, :],
+            count=count,
             lost=lost,
             root_weight=root_weight,
             stage=STAGE,
@@ -216,14 +216,16 @@ class TrueValues:
             return np.zeros((len(self.studies),) * 2)
         return self._noisy @ self._error.covariance(at) @ self._noisy.T
 
-    def _matrix(self, cell: Callable[[_PairAverages], Array]) -> Array:
-        """Build a symmetric matrix, with each cell made from the averages of its pair of studies."""
-        places = range(len(self.studies))
-        return stack([join([cell(self._pairs[min(a, b), max(a, b)]) for b in places]) for a in places])
+    def _matrix(self, at: Values, averages: list[Average]) -> Array:
+        """Build a symmetric matrix from the averages for its diagonal and for the `_pairs`."""
+        places = np.diag(np.arange(len(self.studies)))
+        for place, (a, b) in enumerate(self._pairs, start=len(self.studies)):
+            places[a, b] = places[b, a] = place
+        return join([at[each] for each in averages])[..., places]
 
     def _mean_noise(self, at: Values) -> Array:
         """Give the mean over rows of N, the covariance of the errors in M."""
-        return self.noise(at) * self._matrix(lambda pair: at[pair.error_share] if pair.error_share else np.zeros(1))
+        return self.noise(at) * (self._matrix(at, self._shares) if self._shares else 0)
 
     def covariance(self, at: Values) -> Array:
         """Give V = Cov(M − B D) − the mean of N, the true values' covariance given D, with shape (..., studies,
@@ -231,13 +233,21 @@ class TrueValues:
         """
         mean_square = np.stack([fit.products[:, -1, -1] / fit.products[:, 0, 0] for fit in self.fits], axis=-1)
         nudge = VARIANCE_RIDGE * mean_square[..., None] * np.eye(len(self.studies))
-        return self._matrix(lambda pair: at[pair.residual_covariance]) - self._mean_noise(at) + nudge
+        return self._matrix(at, self._variances + self._covariances) - self._mean_noise(at) + nudge
 
-    def _gain(self, at: Values, share: Array, seen: Array) -> Array:
-        """Give the gain K. Where each row has its own error variance, it is that of a row with their mean."""
+    def _gains(self, at: Values) -> Callable[[Array, Array], Array]:
+        """Give K as a function of N's `share` and of which measures are seen.
+
+        Where each row has its own error variance, it is that of a row with their mean.
+        """
         varied = np.array([study.row_sd is not None for study in self.studies])
-        noise = np.where(varied[:, None] | varied, self._mean_noise(at), self.noise(at) * share)
-        return gain(self.covariance(at), noise, seen)[0]
+        prior, noise, mean_noise = self.covariance(at), self.noise(at), self._mean_noise(at)
+        return lambda share, seen: gain(prior, np.where(varied[:, None] | varied, mean_noise, noise * share), seen)[0]
+
+    @cached_property
+    def _estimated(self) -> tuple[Array, Callable[[Array, Array], Array]]:
+        """The `means` and the `_gains` at the estimates."""
+        return evaluate(self.means), self._gains(Values())
 
     def noise_and_gain(self, a: int) -> tuple[Array, Array, Array]:
         """Give study a's error variance in one measurement, the mean of its N, and its K at that mean.
@@ -253,9 +263,8 @@ class TrueValues:
 
     def guesses(self, pattern: Pattern) -> Array:
         """Give the loadings of B D + K (M − B D), the true values' mean, with shape (..., studies, len(z))."""
-        at = Values()
-        means = self.means(at)
-        return means + self._gain(at, self.share(pattern), self.seen(pattern)) @ (self.measures(pattern) - means)
+        means, gains = self._estimated
+        return means + gains(self.share(pattern), self.seen(pattern)) @ (self.measures(pattern) - means)
 
     @property
     def slots(self) -> tuple[int, ...]:
@@ -275,7 +284,9 @@ class TrueValues:
 
         def rows(at: Values) -> Array:
             on_predictors = self.coefficients(at)
-            return on_predictors + self._gain(at, np.ones(1), self._random) @ (
+            if not self._random.any():
+                return on_predictors
+            return on_predictors + self._gains(at)(np.ones(1), self._random) @ (
                 np.eye(n_predictors)[inputs.model.prone] - on_predictors
             )
 
@@ -320,7 +331,7 @@ class TrueValues:
     def _residual_variance(self, a: int, member: int, *, given_outcome: bool) -> float:
         """Give the variance of a study's measure given D and, if that is asked for and can be had, the outcome."""
         inputs, fit = self._inputs, self.fits[a]
-        variance = self._pairs[a, a].residual_covariance.value[member % len(fit.value), 0]
+        variance = self._variances[a].value[member % len(fit.value), 0]
         if given_outcome and not fit.sample and not fit.reweighted:
             model, design = inputs.model, inputs.predictors()
             absent = inputs.absent_predictors() | np.isin(np.arange(len(design)), self._excluded)
