@@ -172,7 +172,8 @@ def sum_over_subset(fitted: Fitted, study: ErrorProne, note: Note) -> Callable[[
     if design.rows is not None:
         return partial(design.rows.scan, partial(note_all, note))
     n_rows = fitted.inputs.samples[study.sample].pooled(design.patterns).rows
-    return partial(fitted.beside_next_pass(study.sample, note), bool(n_rows.min() <= MOST_ROWS_FOR_A_PASS))
+    finish = fitted.beside_next_pass(study.sample, note, design.patterns)
+    return partial(finish, bool(n_rows.min() <= MOST_ROWS_FOR_A_PASS))
 
 
 def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, Array]) -> None:

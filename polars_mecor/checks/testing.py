@@ -175,9 +175,11 @@ class Tests:
             note = partial(_add_powers, influences, sample.totals.batch)
         else:
             note = partial(add_by_cluster, influences, len(sample.cluster_group))
+        fits = [fit for each in self._jacobians.values() for fit in each.get(number, ())]
+        patterns = {pattern for fit in fits for pattern in fit.patterns}
         if sample.source.held or (number == 0 and fitted.inputs.fitter.rows is not None):
-            return fitted.scan(number, partial(note_all, note))
-        return sample.beside_next_scan(note)
+            return fitted.scan(number, partial(note_all, note), patterns)
+        return sample.beside_next_scan(note, patterns)
 
     def _robust_variance(self, j: int) -> tuple[Array, Array] | None:
         """Give check `j`'s robust variances and their degrees of freedom, or None if some rows were not read again.

@@ -241,7 +241,7 @@ class Regression(Component):
             # A row that alone fixes a coefficient has no residual. Give it a typical one, not a variance of zero.
             alone = one_less_leverage <= 1e-8
             typical = np.sqrt(tile.for_panes(self.sse / self.weight * self.rows / self.df))[:, None]
-            residual = np.where(alone, typical, residual)
+            residual = np.where(alone, typical * tile.z[:, 0], residual)
             one_less_leverage = np.where(alone, 1, one_less_leverage)
         return design, residual, one_less_leverage
 

@@ -9,7 +9,7 @@ subtracted, so h can be so small that the result is exact to rounding in any uni
 analytic: no `abs`, conjugate or comparison of what it looks up.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -41,6 +41,8 @@ class Component:
     """Marks terms that a separated fit leaves where they are, far on their way to infinity."""
     kurtosis: Array | float = 0.0
     """The excess kurtosis of its scores under normality, if it is a variance. Heavy tails cost degrees of freedom."""
+    squares: Mapping[Pattern, Array] = {}
+    """Σ u u′ of its `scores` u, with shape (batch, size, size), in any patterns where its fit found that on the way."""
 
     def scores(self, tile: Tile) -> Array:
         """Give how much deleting each of a tile's rows would move the value, with shape (stack, size, rows)."""

@@ -29,8 +29,6 @@ T = TypeVar("T")
 MOST_TRIALS = 25
 LAST_STEP = 1e-4
 """A step that changes the linear predictor by less than this is the last. It leaves an error of about its square."""
-MOST_HELD_NUMBERS = 20_000_000
-"""A subset that is no larger than this is read into memory, so that Newton's steps need no pass over all rows."""
 NO_ROOT = "The refined equations have no solution. Assume a smaller error, or use method='standard'."
 
 
@@ -94,7 +92,7 @@ def _sum_tiles(
         if tile.pattern in equations.patterns:
             found = equations.on(rows_of(tile))(tile.for_panes(value))
             parts = np.concatenate([found.score.sum(axis=-1, keepdims=True), *found.derivatives()], axis=-1)
-            tile.add_to(sums.setdefault(tile.pattern, np.zeros((len(value), *parts.shape[1:]))), parts)
+            tile.add_by_pattern(sums, len(value), parts)
     return sums
 
 
@@ -137,7 +135,7 @@ class Root(Component):
             scores += tile.for_panes(self._from_cells[tile.pattern])[..., None] * tile.z[:, :1]
         return scores
 
-    def squares(self, stream: Iterable[Tile]) -> Array:
+    def own_covariance(self, stream: Iterable[Tile]) -> Array:
         """Give the sum of the influences' squares, which is the root's own covariance."""
         total = np.zeros(self._inverse.shape)
         for tile in stream:
@@ -251,7 +249,7 @@ class Solver(Fitter):
             scan = self._scan_of(inputs, equations, sample)
             root = _on_independent_rows(equations, rows_of, scan)
             if sample:
-                return Given(root.value, scan(root.squares)), root.slopes
+                return Given(root.value, scan(root.own_covariance)), root.slopes
         else:
             root = _on_compared_rows(equations, inputs, n_earlier)
         if design is not None and design.cell_slot is not None:
@@ -260,13 +258,14 @@ class Solver(Fitter):
 
     def _scan_of(self, inputs: Inputs, equations: Equations, sample: int) -> Scan:
         """Choose where to read the equations' rows: from a copy of them if they are a subset of modest size."""
-        totals = inputs.samples[sample]
-        n_numbers = totals.pooled(equations.patterns).rows.sum() * len(totals.layout.entries)
-        too_many = len(equations.patterns) == len(totals.sums) or n_numbers > MOST_HELD_NUMBERS
-        if not sample and (inputs.resampled or too_many or self.remote):
+        if not sample and self.rows is not None:
             return self.scan
+        if not sample:
+            if not self.remote:
+                self.samples[0].keep(equations.patterns)
+            return partial(self.samples[0].scan, patterns=equations.patterns)
         rows = HeldSample.gather(self.samples[sample], None, canonical=False, patterns=equations.patterns)
-        if totals.batch == inputs.totals.batch:
+        if inputs.samples[sample].batch == inputs.totals.batch:
             return rows.scan
         # External rows that serve every group are read once for each.
         groups = np.arange(inputs.totals.batch)

@@ -28,19 +28,23 @@ T = TypeVar("T")
 class GlmCoefficients(Component):
     """A converged fit. Each row's influence and leverage are those of its working row in the last step."""
 
-    def __init__(self, working: Working, last_step: Regression, value: Array) -> None:
-        self._working, self._last_step = working, last_step
-        self.value, self.root, self.patterns = value, last_step.root, last_step.patterns
-        self.fixed = working.fixed
+    def __init__(self, design: WorkingDesign, optimum: Optimum) -> None:
+        self._working, self.last_step = design.working, design.step(optimum.fixed)
+        step = self.last_step
+        self.value, self.root, self.patterns, self.fixed = optimum.value, step.root, step.patterns, optimum.fixed
         # The last step's residual sum of squares is Pearson's statistic.
-        dispersion = working.family.dispersion(last_step.sse, last_step.df)
-        self.covariance = last_step.inverse * dispersion[:, None, None]
+        self.covariance = step.inverse * design.working.family.dispersion(step.sse, step.df)[:, None, None]
+        if foretold := design.foretold:
+            # The scores were whitened by the foretold root R₀, whose inverse is I₀ R₀′ for that information I₀.
+            assert step.root is not None and foretold.root is not None
+            rewhiten = step.root @ foretold.products[:, :-1, :-1] @ foretold.root.mT
+            self.squares = {pattern: rewhiten @ each @ rewhiten.mT for pattern, each in design.squares.items()}
 
     def scores(self, tile: Tile) -> Array:
-        return self._last_step.scores(self._working.rows(tile))
+        return self.last_step.scores(self._working.rows(tile))
 
     def whitened_design(self, tile: Tile) -> tuple[Array, Array] | None:
-        return self._last_step.whitened_design(self._working.rows(tile))
+        return self.last_step.whitened_design(self._working.rows(tile))
 
 
 class StreamedFitter(Fitter):
@@ -62,26 +66,25 @@ class StreamedFitter(Fitter):
         inputs.check_events()
         fitted, optimum = self._maximise(inputs, design)
         flag_failures(inputs, optimum.status, optimum.runaway)
-        working = fitted.working
-        self._working = self._working | {callable(design): working}  # A copy of this fitter keeps its own.
-        working.fixed = optimum.fixed
-        last_step = working.step(fitted.totals, design, inputs.absent[0])
-        coefficients = GlmCoefficients(working, last_step, optimum.value)
+        self._working = self._working | {callable(design): fitted.working}  # A copy of this fitter keeps its own.
+        coefficients = GlmCoefficients(fitted, optimum)
+        last_step = coefficients.last_step
         return OutcomeFit(coefficients, lambda: last_step.inverse, partial(last_step.slopes, fitted.totals))
 
     def _maximise(self, inputs: Inputs, loadings: Loadings) -> tuple[WorkingDesign, Optimum]:
         """Start from a pilot fit if the rows were previewed and that works, and otherwise from no slopes."""
         if self._naive and not callable(loadings):
             return self._naive
-        design, source = WorkingDesign(self._family, inputs, loadings), self._sample.source
-        if isinstance(source, Previewed) and source.preview:
-            designs = [design]
+        source, new_design = self._sample.source, partial(WorkingDesign, self._family)
+        if isinstance(source, Previewed) and (preview := source.preview(self._sample.totals)):
+            designs = [new_design(inputs, loadings)]
             if callable(loadings) and not self._working:
                 # The naive fit will be wanted too, so let it share these passes.
-                designs.append(WorkingDesign(self._family, replace(inputs), inputs.terms))
-            if optima := piloted(self._sample, source.preview, designs):
+                designs.append(new_design(replace(inputs), inputs.terms))
+            if optima := piloted(self._sample, preview, designs):
                 self._naive = (designs[1], optima[1]) if len(designs) > 1 else None
-                return design, optima[0]
+                return designs[0], optima[0]
+        design = new_design(inputs, loadings)
         quadratic = partial(design.quadratic, self._sample.scan)
         return design, maximise(
             quadratic, design.start(), inputs.absent[0], inputs.problems.all_failed, inputs.term_origins

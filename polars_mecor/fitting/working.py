@@ -3,8 +3,8 @@
     β ← (Σ w v x x′)⁻¹ Σ w v x (η + u / v)
 
 A row has the weight w, the terms x and the linear predictor η = β′x. Its score in η is u, which is y − μ under a
-canonical link, and its information is v. A *working* row has u / v in place of its outcome, and w v in place of its
-weight. So a pass gathers the totals of working rows, and the leverages and resamples of the last step come from the
+canonical link, and its information is v. A *working* row has u / v in place of its outcome, and is multiplied by
+√(w v). So a pass gathers the totals of working rows, and the leverages and resamples of the last step come from the
 code for linear models.
 """
 
@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from polars_mecor.families.glm import Glm
-from polars_mecor.fitting.components import Loadings, Regression, by_pattern
+from polars_mecor.fitting.components import Loadings, Regression, by_pattern, mapped
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import combine, gram
@@ -23,7 +23,7 @@ from polars_mecor.numerics.newton import Quadratic
 from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.sample import Scan
 from polars_mecor.rows.tiles import Tile
-from polars_mecor.rows.totals import Sums, Totals, accumulate
+from polars_mecor.rows.totals import Totals
 
 
 @dataclass
@@ -34,50 +34,39 @@ class Working:
     outcome: int
     """The outcome's entry in z, where a working row has u / v."""
     offset: int | None
+    size: int
+    """How many of z's entries a working row has."""
     predictor: Mapping[Pattern, Array]
     """The linear predictor as a variable, without the offset."""
     fixed: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
     """Marks the coefficients that stay where they are, on their way to infinity."""
 
-    def _predictor(self, tile: Tile) -> Array:
-        """Give each row's linear predictor, with any offset."""
+    def rows(self, tile: Tile, log_likelihood: Array | None = None) -> Tile:
+        """Give a tile's working rows. If each group's `log_likelihood` is wanted, add their Σ w ℓ to it."""
+        outcome, weight, entries = tile.z[:, self.outcome], tile.real_weight, tile.z[:, : self.size]
         # A pattern that the first pass didn't see is reported when this pass ends.
-        predictor = tile.value(self.predictor.get(tile.pattern, np.zeros((1, tile.z.shape[1]))))
+        predictor = combine(tile.for_panes(self.predictor.get(tile.pattern, np.zeros((1, self.size)))), entries)
         if self.offset is not None:
             predictor += tile.z[:, self.offset]
-        return predictor
-
-    def rows(self, tile: Tile) -> Tile:
-        """Give a tile's working rows."""
-        residual, variance = self.family.row_scores(tile.z[:, self.outcome], self._predictor(tile))
-        z = tile.scratch(tile.z.shape[1])
-        z[:] = tile.z
-        np.multiply(residual / variance, z[:, 0], out=z[:, self.outcome])
-        return replace(tile, z=z, weight=tile.real_weight * variance)
-
-    def sums(self, tile: Tile, size: int, *, likelihood: bool) -> tuple[Sums, Array]:
-        """Give, for each matrix of a tile, the sums of the first `size` entries of its working rows, and Σ w ℓ.
-
-        That log-likelihood is left at 0 unless the `likelihood` is wanted, as its logarithms are slow.
-        """
-        outcome, predictor, weight = tile.z[:, self.outcome], self._predictor(tile), tile.real_weight
-        if likelihood:
-            by_row, residual, variance = self.family.row_likelihood(outcome, predictor)
-            log_likelihood = np.einsum("tl,tl->t", by_row, weight)
-        else:
+        if log_likelihood is None:
             residual, variance = self.family.row_scores(outcome, predictor)
-            log_likelihood = np.zeros(len(tile.z))
-        weight = weight * variance
-        root = np.sqrt(weight)
-        scaled = np.multiply(tile.z[:, :size], root[:, None], out=tile.scratch(size))
-        np.multiply(residual / variance, root, out=scaled[:, self.outcome])
-        return Sums(gram(scaled), tile.size, np.einsum("tl,tl->t", weight, weight)), log_likelihood
+        else:
+            by_row, residual, variance = self.family.row_likelihood(outcome, predictor)
+            tile.add_to(log_likelihood, np.vecdot(by_row, weight))
+        root = np.sqrt(weight * variance)
+        z = np.multiply(entries, root[:, None], out=tile.scratch(self.size))
+        np.multiply(residual / variance, root, out=z[:, self.outcome])
+        return replace(tile, z=z, weight=None)
 
     def step(self, totals: Totals, design: Loadings, absent: Array, group: slice = slice(None)) -> Regression:
         """Fit the next coefficients, from the totals of working rows. They may be of resamples of one `group`."""
-        response = totals.layout.identity[self.outcome]
-        absent = absent | self.fixed[group]
-        return Regression(totals, lambda pattern: response + self.predictor[pattern][group], design, absent=absent)
+        response = np.eye(self.size)[self.outcome]
+        return Regression(
+            totals,
+            lambda pattern: response + self.predictor[pattern][group],
+            mapped(design, lambda loadings: loadings[..., : self.size]),
+            absent=absent | self.fixed[group],
+        )
 
 
 class WorkingDesign:
@@ -85,12 +74,16 @@ class WorkingDesign:
 
     working: Working
     totals: Totals
+    foretold: Regression | None = None
+    """The step that the next pass is expected to find. If there is one, that pass sums its scores' squares too."""
+    squares: Mapping[Pattern, Array] = {}
+    """Those sums, Σ u u′."""
 
     def __init__(self, family: Glm, inputs: Inputs, loadings: Loadings) -> None:
         self._family, self.inputs, self.loadings = family, inputs, loadings
-        self._by_pattern = by_pattern(loadings, inputs.totals.sums)
         self.size = len(inputs.model.identity) if callable(loadings) else inputs.model.outcome + 1
         """The entries that its steps need. A design that is the same in all patterns is of the terms alone."""
+        self._by_pattern = by_pattern(mapped(loadings, lambda each: each[..., : self.size]), inputs.totals.sums)
 
     def predictor(self, value: Array) -> dict[Pattern, Array]:
         """Give the linear predictor in each pattern, as a variable, for the coefficients `value`."""
@@ -105,51 +98,59 @@ class WorkingDesign:
 
     def move(self, value: Array) -> Working:
         """Set the coefficients at which the next pass makes its working rows."""
-        self.working = Working(self._family, self.inputs.model.outcome, self.inputs.model.offset, self.predictor(value))
+        model = self.inputs.model
+        self.working = Working(self._family, model.outcome, model.offset, self.size, self.predictor(value))
         return self.working
 
-    def record(self, sums: dict[Pattern, Sums], log_likelihood: Array) -> Quadratic:
-        """Keep the totals of a pass's working rows, and give the gradient Σ w x u and information Σ w v x x′."""
-        padding = (0, len(self.inputs.model.identity) - self.size)
-        padded = {
-            pattern: replace(total, products=np.pad(total.products, [(0, 0), padding, padding]))
-            for pattern, total in sums.items()
-        }
-        self.totals = replace(self.inputs.totals, sums=padded)
+    def record(self, products: Mapping[Pattern, Array], log_likelihood: Array) -> Quadratic:
+        """Keep the cross-products of working rows, and give the gradient Σ w x u and information Σ w v x x′."""
+        totals, none = self.inputs.totals, np.zeros((len(log_likelihood), self.size, self.size))
+        sums = {pattern: replace(each, products=products.get(pattern, none)) for pattern, each in totals.sums.items()}
+        self.totals = replace(totals, sums=sums)
         gradients, informations = [], []
-        for pattern, total in padded.items():
-            design = self._by_pattern[pattern]
-            with_entries = design @ total.products
+        for pattern, design in self._by_pattern.items():
+            with_entries = design @ sums[pattern].products
             gradients.append(with_entries[..., self.inputs.model.outcome])
             informations.append(with_entries @ design.mT)
         information = np.sum(informations, axis=0)
         return Quadratic(log_likelihood, np.sum(gradients, axis=0), information, information[:, 0, 0])
 
-    def quadratic(self, scan: Scan, value: Array) -> Quadratic:
+    def quadratic(self, scan: Scan, value: Array, *, likelihood: bool = True) -> Quadratic:
         """Approximate the log-likelihood at the coefficients `value`, with one pass over the rows."""
-        return in_one_pass(scan, [self], [value])[0]
+        return in_one_pass(scan, [self], [value], likelihood=likelihood)[0]
+
+    def step(self, fixed: Array) -> Regression:
+        """Fit the next coefficients from the latest totals. Those marked as `fixed` stay where they are."""
+        self.working.fixed = fixed
+        return self.working.step(self.totals, self.loadings, self.inputs.absent[0])
 
 
 def in_one_pass(
-    scan: Scan, designs: Sequence[WorkingDesign], values: Sequence[Array], *, likelihood: bool = True
+    scan: Scan, designs: Sequence[WorkingDesign], values: Sequence[Array], *, likelihood: bool
 ) -> list[Quadratic]:
     """Approximate the log-likelihood of each design at its value, with one pass over the rows for them all.
 
-    Without the `likelihood` itself, only its gradient and information are found.
+    Without the `likelihood` itself, whose logarithms are slow, only its gradient and information are found.
     """
-    working = [(design.move(value), design.size) for design, value in zip(designs, values, strict=True)]
+    working = [(design.move(value), design.foretold) for design, value in zip(designs, values, strict=True)]
     results = scan(partial(_working_sums, working, designs[0].inputs.totals.batch, likelihood))
-    return [design.record(*result) for design, result in zip(designs, results, strict=True)]
+    quadratics = []
+    for design, (products, squares, log_likelihood) in zip(designs, results, strict=True):
+        design.squares = squares
+        quadratics.append(design.record(products, log_likelihood))
+    return quadratics
 
 
 def _working_sums(
-    working: Sequence[tuple[Working, int]], batch: int, likelihood: bool, stream: Iterable[Tile]
-) -> tuple[tuple[dict[Pattern, Sums], Array], ...]:
-    """Add up each design's working rows, of so many entries, and its log-likelihood."""
-    results: tuple[tuple[dict[Pattern, Sums], Array], ...] = tuple(({}, np.zeros(batch)) for _ in working)
+    working: Sequence[tuple[Working, Regression | None]], batch: int, likelihood: bool, stream: Iterable[Tile]
+) -> tuple[tuple[dict[Pattern, Array], dict[Pattern, Array], Array], ...]:
+    """Add up for each design the cross-products of its working rows and of any step's scores, and its likelihood."""
+    results: tuple[tuple[dict[Pattern, Array], dict[Pattern, Array], Array], ...]
+    results = tuple(({}, {}, np.zeros(batch)) for _ in working)
     for tile in stream:
-        for (each, size), (sums, log_likelihood) in zip(working, results, strict=True):
-            own_sums, by_matrix = each.sums(tile, size, likelihood=likelihood)
-            accumulate(sums, tile, batch, own_sums)
-            tile.add_to(log_likelihood, by_matrix)
+        for (each, step), (products, squares, log_likelihood) in zip(working, results, strict=True):
+            rows = each.rows(tile, log_likelihood if likelihood else None)
+            tile.add_by_pattern(products, batch, gram(rows.z))
+            if step and tile.pattern in step.patterns:
+                tile.add_by_pattern(squares, batch, gram(step.scores(rows)))
     return results

@@ -13,6 +13,7 @@ from polars_mecor.fitting.quantities import Linearised, Quantity, evaluate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.newton import infinite
 from polars_mecor.options import Options
+from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.sample import Note, Sample, note_all
 from polars_mecor.rows.tiles import Tile
 from polars_mecor.rows.totals import Totals
@@ -48,11 +49,15 @@ class Fitted:
             self._linearised[name] = Linearised(self.quantities[name], self.inputs.problems.failed.shape)
         return self._linearised[name]
 
-    def scan(self, sample: int, work: Callable[[Iterable[Tile]], T]) -> T:
-        """Run `work` on a sample's tiles, taken from memory if the fit holds its rows."""
-        return self.samples[sample].scan(work) if sample else self.inputs.fitter.scan(work)
+    def scan(self, sample: int, work: Callable[[Iterable[Tile]], T], patterns: Collection[Pattern] | None = None) -> T:
+        """Run `work` on a sample's tiles, taken from memory if they are there. It may need only some `patterns`."""
+        if sample == 0 and self.inputs.fitter.rows is not None:
+            return self.inputs.fitter.scan(work)
+        return self.samples[sample].scan(work, patterns=patterns)
 
-    def beside_next_pass(self, number: int, note: Note) -> Callable[[bool], Mapping[int, Array]]:
+    def beside_next_pass(
+        self, number: int, note: Note, patterns: Collection[Pattern] | None = None
+    ) -> Callable[[bool], Mapping[int, Array]]:
         """Have the next pass over a sample also call `note` on each tile, which saves a pass of its own.
 
         The result is a function that gives the sums which `note` built up. They are empty if no pass has been made
@@ -62,7 +67,7 @@ class Fitted:
             taken = self.scan(0, partial(note_all, note))
             return lambda _: taken
         sample = self.samples[number]
-        sums = sample.beside_next_scan(note)
+        sums = sample.beside_next_scan(note, patterns)
 
         def finish(needed: bool) -> Mapping[int, Array]:
             if needed:

@@ -109,7 +109,7 @@ def start_for_calibrations(fitted: Fitted) -> Callable[[], Reach | None]:
         # An external sample that is pooled over the groups moves the coefficients of them all.
         copies = jacobian.shape[1] // len(fit.value)
         kept = fit.rows <= min(MOST_KEPT_ROWS, BATCH_NUMBERS / copies)
-        gathered.append(fitted.beside_next_pass(fit.sample or 0, partial(_add_moves, fit, kept)))
+        gathered.append(fitted.beside_next_pass(fit.sample or 0, partial(_add_moves, fit, kept), fit.patterns))
 
     def finish() -> Reach | None:
         found = [(jacobian, each(True)) for jacobian, each in zip(jacobians, gathered, strict=True)]

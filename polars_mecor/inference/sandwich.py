@@ -65,7 +65,10 @@ def _parts_of_sample(
     if sample.cluster_group is not None:
         yield from cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items()
         return
-    products = fitted.scan(number, partial(scores.products, sample.totals.batch))
+    products = scores.known_products()
+    patterns = [pattern for pattern in sample.totals.sums if pattern not in products and len(scores.places(pattern))]
+    if patterns:
+        products |= fitted.scan(number, partial(scores.products, sample.totals.batch, patterns), patterns)
     if deleted:
         done, jackknife = _jackknifed(fitted, deleted, names)
         for pattern in deleted:

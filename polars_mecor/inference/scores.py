@@ -1,6 +1,6 @@
 """Each row's influence on every component, gathered in one pass."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -49,15 +49,18 @@ class Scores:
             parts.append(jacobian if component.root is None else jacobian @ component.root.mT)
         return np.concatenate(parts, axis=-1)
 
-    def products(self, n_groups: int, stream: Iterable[Tile]) -> dict[Pattern, Array]:
-        """Add up Σ u u′ for each pattern, with shape (groups, that pattern's places, the same)."""
+    def products(self, n_groups: int, patterns: Collection[Pattern], stream: Iterable[Tile]) -> dict[Pattern, Array]:
+        """Add up Σ u u′ for each of some patterns, with shape (groups, that pattern's places, the same)."""
         summed: dict[Pattern, Array] = {}
         for tile in stream:
-            if (scores := self._in_tile(tile)) is not None:
-                if tile.pattern not in summed:
-                    summed[tile.pattern] = np.zeros((n_groups, scores.shape[1], scores.shape[1]))
-                tile.add_to(summed[tile.pattern], gram(scores))
+            if tile.pattern in patterns and (scores := self._in_tile(tile)) is not None:
+                tile.add_by_pattern(summed, n_groups, gram(scores))
         return summed
+
+    def known_products(self) -> dict[Pattern, Array]:
+        """Give the `products` that need no rows: those of a pattern with only one component, whose fit found them."""
+        found = {pattern: each for component in self.components for pattern, each in component.squares.items()}
+        return {pattern: each.copy() for pattern, each in found.items() if len(self.places(pattern)) == each.shape[-1]}
 
     def influences(self) -> list[RowValues]:
         """Give what finds each component's scores in a tile, for summing by cluster."""

@@ -5,8 +5,8 @@ Those above a threshold τ are kept, with their weights multiplied by max(1, τ 
 rare level or event, are large, and so are mostly kept. The order of the rows doesn't matter.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
@@ -15,12 +15,18 @@ import numpy as np
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.model import Layout
-from polars_mecor.rows.sample import Source
+from polars_mecor.rows.sample import Source, add
+from polars_mecor.rows.totals import Totals
 
 T = TypeVar("T")
 MOST_PREVIEW_ROWS = 200_000
 MOST_PREVIEW_NUMBERS = 4_000_000
 """A preview has up to about this many numbers, and `MOST_PREVIEW_ROWS` rows."""
+AMPLE_ROWS = 5000
+FEWEST_ROWS = 200
+"""For each group and entry of z: the rows that are ample for a preview, and the fewest that make one worth drawing."""
+HELD_SHARE = 1 / 32
+"""The share of the rows that is previewed if they are in memory, where a pass is cheap."""
 RARE_SHARE = 1 / 16
 """A column's other values are rare if its commonest leaves no more than this share of the rows."""
 
@@ -36,7 +42,7 @@ class _Kept:
 
     def offer(self, chunk: Chunk, size: Array, generator: np.random.Generator) -> None:
         """Draw a priority for each row of a chunk, and keep those above the threshold."""
-        uniform = 1 - generator.random(len(chunk))
+        uniform = 1 - generator.random(len(chunk), np.float32)
         rows = np.flatnonzero(size > self.threshold * uniform)
         part = np.empty((4 + len(chunk.counts) + len(chunk.columns), len(rows)))
         part[1] = size[rows]
@@ -61,7 +67,7 @@ class _Kept:
         return np.concatenate([part.compress(part[0] > self.threshold, axis=1) for part in self.parts], axis=1)
 
     def __add__(self, other: "_Kept") -> "_Kept":
-        both = replace(self, threshold=max(self.threshold, other.threshold), parts=self.parts + other.parts)
+        both = _Kept(max(self.capacity, other.capacity), max(self.threshold, other.threshold), self.parts + other.parts)
         both._trim()
         return both
 
@@ -99,17 +105,18 @@ def _columns_to_search(layout: Layout, chunk: Chunk, step: int) -> list[Array]:
 
 
 def _keeping(
-    work: Callable[[Iterable[Chunk]], T], layout: Layout, rows: int, chunks: Iterable[Chunk]
+    work: Callable[[Iterable[Chunk]], T], layout: Layout, threshold: float, chunks: Iterable[Chunk]
 ) -> tuple[T, _Kept]:
-    """Run `work` on one part's chunks, and keep a sample of about so many `rows` as they go by."""
-    kept, generator = _Kept(rows), np.random.default_rng(0)
+    """Run `work` on one part's chunks, and keep a sample of them as they go by, from a first `threshold` up."""
+    kept, generator, n_entries = _Kept(0, threshold), np.random.default_rng(0), len(layout.entries)
 
-    def stream() -> Iterator[Chunk]:
-        for chunk in chunks:
-            kept.offer(chunk, _sizes(layout, chunk), generator)
-            yield chunk
+    def offered(chunk: Chunk) -> Chunk:
+        ample = AMPLE_ROWS * n_entries * (1 if chunk.group is None else 1 + int(chunk.group.max()))
+        kept.capacity = min(max(kept.capacity, ample), MOST_PREVIEW_ROWS, MOST_PREVIEW_NUMBERS // n_entries)
+        kept.offer(chunk, _sizes(layout, chunk), generator)
+        return chunk
 
-    return work(stream()), kept
+    return work(map(offered, chunks)), kept
 
 
 def _merged(merge: Callable[[T, T], T], first: tuple[T, _Kept], second: tuple[T, _Kept]) -> tuple[T, _Kept]:
@@ -118,20 +125,31 @@ def _merged(merge: Callable[[T, T], T], first: tuple[T, _Kept], second: tuple[T,
 
 
 class Previewed:
-    """A source that, unless its rows are held anyway, has a `preview` of them after its first pass."""
+    """A source that has a `preview` of its rows. Unless they are held anyway, that is drawn in its first pass."""
 
     def __init__(self, source: Source, layout: Layout) -> None:
         self._source, self._layout, self.held = source, layout, source.held
-        self.preview: Chunk | None = None
+        self._preview: Chunk | None = None
 
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
-        if self.held or self.preview is not None:
+        if self.held or self._preview is not None:
             return self._source.reduce(work, merge)
-        capacity = min(MOST_PREVIEW_ROWS, MOST_PREVIEW_NUMBERS // len(self._layout.entries))
-        result, kept = self._source.reduce(partial(_keeping, work, self._layout, capacity), partial(_merged, merge))
+        return self._drawing(work, merge, 0)
+
+    def preview(self, totals: Totals) -> Chunk | None:
+        """Give the preview of the rows that have these totals, or None if they are too few to gain by one."""
+        total = totals.pooled()
+        n_rows = total.rows.sum() * HELD_SHARE
+        if self._preview is None and n_rows >= FEWEST_ROWS * totals.batch * len(self._layout.entries):
+            self._drawing(list, add, total.weight.sum() / n_rows)
+        return self._preview
+
+    def _drawing(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T], threshold: float) -> T:
+        """Make a pass, and draw the preview in it."""
+        result, kept = self._source.reduce(partial(_keeping, work, self._layout, threshold), partial(_merged, merge))
         _, size, weight, group, *rest = kept.rows()
         n_columns = len(self._layout.stored)
-        self.preview = Chunk(
+        self._preview = Chunk(
             columns=rest[-n_columns:],
             counts=[counts.astype(np.intp) for counts in rest[:-n_columns]],
             group=group.astype(np.intp) if group.any() else None,

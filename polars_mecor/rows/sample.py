@@ -4,11 +4,11 @@ A `Source` gives the rows in chunks, from memory or by running a query again. `S
 totals, and then runs any further work on their tiles. `Derived` is a source that computes columns as the chunks go by.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -30,6 +30,8 @@ Note: TypeAlias = Callable[[Tile, dict[int, Array]], None]
 Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
 """Runs some work on the tiles of some rows."""
 
+MOST_KEPT_NUMBERS = 20_000_000
+"""A subset that is no larger than this may be kept in memory."""
 CHANGED = (
     "The data changed between two passes over them, so there is no answer. A file may have been rewritten or removed, "
     "or the query is random, as sample() and shuffle() are without a seed. Make the query repeatable, or collect() it."
@@ -112,8 +114,10 @@ class Sample:
         which needs to know how many rows are equal. The `origin` is by default chosen from the rows.
         """
         self.source, self.cluster_group, self.survey = source, cluster_group, survey
-        self._waiting: list[tuple[Note, dict[int, Array]]] = []
-        """The functions that the next pass is also to call on each tile, each with the sums that it builds up."""
+        self._waiting: list[tuple[Note, dict[Any, Any], Collection[Pattern] | None]] = []
+        """The functions that the next pass is also to call on each tile, each with its sums and its patterns."""
+        self._kept: dict[Any, Any] = {}
+        """The tiles that are kept, in a list for each pattern."""
         n_clusters = 0 if cluster_group is None else len(cluster_group)
         first_pass = partial(_first_pass, layout, n_groups, n_clusters, resampled, origin)
         totals, self._occupied, self.lowest = source.reduce(first_pass, add)
@@ -124,7 +128,7 @@ class Sample:
     def take(self, start: int, stop: int) -> "Sample":
         """Give a run of its groups, numbered from 0. They keep every pattern, even those in which they have no row."""
         part = copy(self)
-        part._waiting = []
+        part._waiting, part._kept = [], {}
         for cached in ("n_clusters", "_probe"):
             vars(part).pop(cached, None)
         clusters = slice(0, 0)
@@ -174,36 +178,53 @@ class Sample:
         distance = (abs(self.totals.origin) * self._probe).sum(axis=-1).max()
         return 1e-6 + min(1e-5 * (1 + distance), 0.01) / max(rows, 1) ** 0.5
 
-    def beside_next_scan(self, note: Note) -> dict[int, Array]:
-        """Have the next pass also call `note` on each tile, which saves a pass of its own.
+    def beside_next_scan(self, note: Note, patterns: Collection[Pattern] | None = None) -> dict[int, Array]:
+        """Have the next pass also call `note` on each tile, or at least those of some `patterns`. That saves a pass.
 
         The result is the dict in which it will build up its sums. That stays empty until the pass is made.
         """
-        self._waiting.append((note, {}))
+        self._waiting.append((note, {}, patterns))
         return self._waiting[-1][1]
 
     def take_waiting_notes(self) -> None:
         """Make a pass now for any functions that `beside_next_scan` has queued, but only if the rows are in memory."""
         if self._waiting and self.source.held:
-            self.scan(partial(note_all, lambda tile, sums: None))
+            self.scan(partial(note_all, lambda tile, sums: None), patterns=())
 
-    def scan(self, work: Callable[[Iterable[Tile]], T], assign: Assign | None = None) -> T:
+    def keep(self, patterns: Collection[Pattern]) -> None:
+        """Have the next pass keep the tiles of a subset of modest size, so that work on it alone needs no more."""
+        occupied = {pattern for pattern in patterns if self.totals.sums[pattern].rows.any()}
+        n_numbers = self.totals.pooled(occupied).rows.sum() * len(self.totals.layout.entries)
+        if occupied - self._kept.keys() and len(patterns) < len(self.totals.sums) and n_numbers <= MOST_KEPT_NUMBERS:
+            self._kept = self.beside_next_scan(partial(_keep, occupied), occupied)
+
+    def scan(
+        self,
+        work: Callable[[Iterable[Tile]], T],
+        assign: Assign | None = None,
+        patterns: Collection[Pattern] | None = None,
+    ) -> T:
         """Run `work` on the tiles of each part of the source, and add the results.
 
-        Rows are tiled by group, or by the numbers that `assign` gives them.
+        Rows are tiled by group, or by the numbers that `assign` gives them. If the work needs only some `patterns`,
+        and they were kept, the source isn't read.
         """
-        probe = None if self.source.held else self._probe
-        empty = [pattern for pattern, sums in self.totals.sums.items() if not sums.rows.any()]
-        waiting, self._waiting = self._waiting, []
-        notes = [note for note, _ in waiting]
-        task = partial(
-            _scan, work, self.totals.layout, self.totals.origin, assign=assign, probe=probe, empty=empty, notes=notes
-        )
-        result, seen, noted = self.source.reduce(task, add)
-        for (_, sums), found in zip(waiting, noted, strict=True):
+        totals, waiting, self._waiting = self.totals, self._waiting, []
+        empty = [pattern for pattern, sums in totals.sums.items() if not sums.rows.any()]
+        blanks = [blank(pattern, len(totals.layout.entries)) for pattern in empty]
+        task = partial(_with_notes, work, blanks, [note for note, _, _ in waiting])
+        wanted = [patterns, *(each for _, _, each in waiting)]
+        needed = {pattern for each in wanted for pattern in (totals.sums if each is None else each)} - set(empty)
+        if self._kept and needed <= self._kept.keys():
+            result, noted = task(tile for pattern in sorted(needed) for tile in self._kept[pattern])
+        else:
+            probe = None if self.source.held else self._probe
+            on_chunks = partial(_on_tiles, task, totals.layout, totals.origin, assign, probe)
+            (result, noted), seen = self.source.reduce(on_chunks, add)
+            if probe is not None:
+                self._check_unchanged(seen)
+        for (_, sums, _), found in zip(waiting, noted, strict=True):
             sums.update(found)
-        if probe is not None:
-            self._check_unchanged(seen)
         return result
 
     def _check_unchanged(self, seen: dict[Pattern, tuple[int, float]]) -> None:
@@ -241,39 +262,51 @@ def _first_pass(
         return Totals.of(layout, n_groups, map(noted, chunks), origin), occupied, lowest
 
 
-def _scan(
+def _on_tiles(
     work: Callable[[Iterable[Tile]], T],
     layout: Layout,
     origin: Array,
-    chunks: Iterable[Chunk],
-    *,
     assign: Assign | None,
     probe: Array | None,
-    empty: list[Pattern],
-    notes: list[Note],
-) -> tuple[T, dict[Pattern, tuple[int, float]], tuple[dict[int, Array], ...]]:
-    """Run `work` on one part's tiles. The `empty` patterns get a blank one, so that it meets every pattern.
-
-    Beside its result, give each pattern's number of rows and sum of squares of the `probe`, and the sums built up by
-    each of the queued functions in `notes`.
-    """
-    noted: tuple[dict[int, Array], ...] = tuple({} for _ in notes)
+    chunks: Iterable[Chunk],
+) -> tuple[T, dict[Pattern, tuple[int, float]]]:
+    """Run `work` on one part's tiles. Beside its result, give each pattern's rows and sum of squares of the `probe`."""
     seen: dict[Pattern, tuple[int, float]] = {}
 
     def stream() -> Iterator[Tile]:
-        yield from (blank(pattern, len(layout.entries)) for pattern in empty)
         for chunk, unit in map(assign, chunks) if assign else zip(chunks, repeat(None)):
             for tile in tiles(chunk, layout, origin, unit):
                 if probe is not None:
                     mix = tile.value(probe)
                     total = np.vecdot(mix, mix if tile.weight is None else mix * tile.weight).sum()
                     seen[tile.pattern] = add(seen.get(tile.pattern, (0, 0.0)), (tile.size.sum(), total))
-                for note, sums in zip(notes, noted, strict=True):
-                    note(tile, sums)
                 yield tile
 
+    return work(stream()), seen
+
+
+def _with_notes(
+    work: Callable[[Iterable[Tile]], T], blanks: list[Tile], notes: list[Note], stream: Iterable[Tile]
+) -> tuple[T, tuple[dict[int, Array], ...]]:
+    """Run `work` on some tiles, and on `blanks` for the empty patterns. Also give the sums that the `notes` built."""
+    noted: tuple[dict[int, Array], ...] = tuple({} for _ in notes)
+
+    def with_notes(tile: Tile) -> Tile:
+        for note, sums in zip(notes, noted, strict=True):
+            note(tile, sums)
+        return tile
+
     with tiling():
-        return work(stream()), seen, noted
+        return work(chain(blanks, map(with_notes, stream))), noted
+
+
+def _keep(patterns: Collection[Pattern], tile: Tile, kept: dict[Any, Any]) -> None:
+    """If a tile is of one of these patterns, keep a copy that holds on to nothing of its chunk."""
+    if tile.pattern in patterns:
+        weight = None if tile.weight is None else tile.weight.copy()
+        cluster = None if tile.cluster is None else tile.pick(tile.cluster).flatten()
+        own = replace(tile, z=tile.z.copy("K"), places=slice(tile.z[:, 0].size), weight=weight, cluster=cluster)
+        kept.setdefault(tile.pattern, []).append(own)
 
 
 class Checked:

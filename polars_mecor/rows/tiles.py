@@ -180,6 +180,12 @@ class Tile:
         consecutive = last - first < len(starts)
         summed[slice(first, last + 1) if consecutive else self.unit[starts]] += by_pane
 
+    def add_by_pattern(self, summed: dict[Pattern, Array], n_units: int, by_pane: Array) -> None:
+        """Do as `add_to` does, in the totals of this tile's pattern, which start at zero."""
+        if self.pattern not in summed:
+            summed[self.pattern] = np.zeros((n_units, *by_pane.shape[1:]))
+        self.add_to(summed[self.pattern], by_pane)
+
 
 @contextmanager
 def tiling() -> Iterator[None]:

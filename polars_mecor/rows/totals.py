@@ -74,21 +74,16 @@ class Sums:
         return Sums(products.reshape(-1, entries, entries), rows, squares)
 
 
-def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int, by_matrix: Sums | None = None) -> None:
-    """Add a tile's cross-products to `sums`, each matrix's to the batch member that `tile.unit` names.
-
-    `by_matrix` holds any sums to add in their place, with one member for each matrix of the tile.
-    """
-    if by_matrix is None:
-        weight = tile.weight
-        squares = tile.size if weight is None else np.einsum("tl,tl,tl->t", weight, weight, tile.z[:, 0])
-        by_matrix = Sums(gram(tile.z, weight), tile.size, squares)
+def accumulate(sums: dict[Pattern, Sums], tile: Tile, batch: int) -> None:
+    """Add a tile's cross-products to `sums`, each pane's to the batch member that `tile.unit` names."""
+    weight = tile.weight
+    squares = tile.size if weight is None else np.einsum("tl,tl,tl->t", weight, weight, tile.z[:, 0])
     if tile.pattern not in sums:
-        sums[tile.pattern] = Sums.zeros(batch, by_matrix.products.shape[1])
+        sums[tile.pattern] = Sums.zeros(batch, tile.z.shape[1])
     total = sums[tile.pattern]
-    tile.add_to(total.products, by_matrix.products)
-    tile.add_to(total.rows, by_matrix.rows)
-    tile.add_to(total.squared_weights, by_matrix.squared_weights)
+    tile.add_to(total.products, gram(tile.z, weight))
+    tile.add_to(total.rows, tile.size)
+    tile.add_to(total.squared_weights, squares)
 
 
 @dataclass

@@ -92,7 +92,7 @@ def _gap_covariance(inputs: Inputs, sample: Sample, gap: Linearised) -> Array:
         sums = sample.scan(partial(sum_by_cluster, dict(enumerate(scores.influences())), n_clusters))
         covariance += Clusters(sample).covariance(scores.stacked(sums, n_clusters), jacobian)[0]
     else:
-        for pattern, products in sample.scan(partial(scores.products, inputs.totals.batch)).items():
+        for pattern, products in sample.scan(partial(scores.products, inputs.totals.batch, sample.totals.sums)).items():
             slope = jacobian[..., scores.places(pattern)]
             covariance += slope @ products @ slope.mT
     return covariance

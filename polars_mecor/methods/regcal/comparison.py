@@ -44,6 +44,10 @@ most of it is the refinement's own noise."""
 
 def compared(estimate: Callable[[Inputs, Job], Correction], inputs: Inputs, job: Job, *, refines: bool) -> Correction:
     """Run a textbook estimator, and have its intervals come with the comparison."""
+    if not (inputs.family.linear or inputs.resampled or inputs.fitter.rows or job.remote):
+        # The passes of the outcome's fit keep the subset, which is then all that the rest needs.
+        studies = [study for study in inputs.model.studies if study.measures and not study.sample]
+        job.samples[0].keep({pattern for study in studies for pattern in inputs.design(study).patterns})
     correction = estimate(inputs, job)
     if inputs.resampled or inputs.model.curve:  # A curve is compared once it is restated, as `curves.py` explains.
         return correction
