@@ -32,7 +32,7 @@ NO_RISK = 1e-9
 
 
 class Scored(NamedTuple):
-    """The family's equations Σ a (y − μ), for instruments a, at a linear predictor η. Sampling weights are left out."""
+    """The family's equations Σ w a (y − μ), for instruments a, at a linear predictor η. The rows' weights are w."""
 
     score: Array
     """What each row adds to them."""
@@ -41,7 +41,7 @@ class Scored(NamedTuple):
     residual: Array
     """y − μ."""
     curvature: Array
-    """The derivative of each row's μ in its own η."""
+    """The derivative of each row's w μ in its own η."""
 
 
 class Rows(ABC):
@@ -63,7 +63,7 @@ class Rows(ABC):
     def scored(self, instruments: Array, predictor: Array, inverse_chance: Array | None = None) -> Scored:
         """Evaluate the model in just these rows.
 
-        If they are a subset, they stand for others by `inverse_chance`, and the score and sensitivity include that.
+        If they are a subset, they stand for others by `inverse_chance`, which is then a part of their weights.
         """
 
     def in_cohort(self, instruments: Array, predictor: Array) -> Scored:
@@ -91,9 +91,12 @@ class IndependentRows(Rows):
 
     def scored(self, instruments: Array, predictor: Array, inverse_chance: Array | None = None) -> Scored:
         residual, curvature = self._family.row_scores(self.outcome, predictor + self._offset)
-        if inverse_chance is not None:
-            instruments = instruments * inverse_chance[:, None]
-        return Scored(instruments * residual[:, None], instruments * curvature[:, None], residual, curvature)
+        weight = self.weight if inverse_chance is None else self.weight * inverse_chance
+        curvature = curvature * weight
+        return Scored(self._times(instruments, residual * weight), self._times(instruments, curvature), residual, curvature)
+
+    def _times(self, values: Array, by_row: Array) -> Array:
+        return np.multiply(values, by_row[:, None], out=self._tile.scratch(values.shape[1]))
 
 
 class ComparedRows(Rows):
@@ -156,11 +159,7 @@ class ComparedRows(Rows):
 
     def scored(self, instruments: Array, predictor: Array, inverse_chance: Array | None = None) -> Scored:
         likelihood, weight = self._likelihood(inverse_chance)
-        scored = _scored(likelihood, instruments, predictor, weight)
-        if inverse_chance is None:
-            return scored
-        factor = (weight / self.weight)[:, None]
-        return scored._replace(score=scored.score * factor, sensitivity=scored.sensitivity * factor)
+        return _scored(likelihood, instruments, predictor, weight)
 
     def _likelihood(self, inverse_chance: Array | None) -> tuple[Likelihood, Array]:
         """Give the likelihood of these rows, and their weights in it. It is set up once."""
@@ -206,7 +205,8 @@ def _scored(likelihood: Likelihood, instruments: Array, predictor: Array, weight
     terms: RowTerms = likelihood.row_terms(x, weight, np.eye(x.shape[1])[None, -1])
     curvature = terms.own_curvature()
     curvature *= curvature > SINGULAR * terms.curvature  # A row that is alone at risk has none but for rounding.
-    return Scored(terms.plain_score()[:, :-1], terms.sensitivity[:, :-1], terms.residual, curvature)
+    score, sensitivity = (each[:, :-1] * weight[:, None] for each in (terms.plain_score(), terms.sensitivity))
+    return Scored(score, sensitivity, terms.residual, curvature * weight)
 
 
 class AtValue(NamedTuple):

@@ -78,7 +78,7 @@ def _influence(found: AtValue, inverse: Array) -> Array:
     """Give about what deleting each row would change: J⁻¹ u / (1 − leverage)."""
     influence = matmul(inverse, found.score)
     if found.factors is not None:
-        leverage = (found.factors[1] * matmul(inverse, found.factors[0])).sum(axis=1)
+        leverage = np.einsum("tkl,tkl->tl", found.factors[1], matmul(inverse, found.factors[0]))
         influence /= 1 - leverage.clip(0, MOST_LEVERAGE)[:, None]
     return influence
 

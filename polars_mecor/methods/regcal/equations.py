@@ -90,23 +90,24 @@ class MatchedMeans(Equations):
         inverse_chance, factors = self.chances.inverse(rows), self.errors.factor_values(rows)
         t, x = rows.values(self.terms), rows.values(self.rest)
         x[:, self.errors.terms] += rows.values(self.true)[:, self.errors.study] * factors
-        naive, weight = rows.own(self.naive), rows.weight[:, None]
+        naive = rows.own(self.naive)
         if rows.own(self.exact).all():
+            inside, instruments = inverse_chance > 0, t if self.instruments is self.terms else rows.values(self.instruments)
             t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
-            inside, instruments = inverse_chance > 0, rows.values(self.instruments)
             as_measured = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)
-            in_naive = matmul(as_measured.sensitivity * weight, t.mT)
 
             def exactly(value: Array) -> AtValue:
                 true = rows.scored(instruments, combine(value, x) * inside, inverse_chance)
-                sensitivity = true.sensitivity * weight
-                score = (true.score - as_measured.score) * weight
-                return AtValue(score, lambda: (matmul(sensitivity, x.mT), in_naive), (sensitivity, x))
+                return AtValue(
+                    np.subtract(true.score, as_measured.score, out=true.score),
+                    lambda: (matmul(true.sensitivity, x.mT), matmul(as_measured.sensitivity, t.mT)),
+                    (true.sensitivity, x),
+                )
 
             return exactly
 
         scored = rows.in_cohort(self.instruments, combine(self.naive, self.terms)[:, None])
-        h = scored.curvature * rows.weight * inverse_chance
+        h = scored.curvature * inverse_chance
         instruments = scored.sensitivity / np.where(scored.curvature > 0, scored.curvature, np.inf)[:, None]
         t, x, instruments = (rows.less_strata(each, self.terms, h) for each in (t, x, instruments))
         weighted = instruments * h[:, None]
@@ -153,9 +154,8 @@ class CorrectedScore(Equations):
             instruments, in_predictor = t.copy(), t.copy()
             instruments[:, prone] += (kappa - 0.5)[:, None] * s
             in_predictor[:, prone] += 2 * kappa[:, None] * s
-            scored = rows.scored(instruments, combine(value, t) + kappa * v)
-            score, sensitivity = scored.score * weight[:, None], scored.sensitivity * weight[:, None]
-            of_s = (kappa - 0.5) * scored.residual * weight
+            score, sensitivity, residual, _ = rows.scored(instruments, combine(value, t) + kappa * v)
+            of_s = (kappa - 0.5) * residual * weight
             if not self.conditional:
                 score[:, prone] += (y * weight)[:, None] * s
                 of_s += y * weight
@@ -189,7 +189,7 @@ class WeightedVariances(Equations):
 
     def on(self, rows: Rows) -> Callable[[Array], AtValue]:
         scored = rows.in_cohort(self.terms, combine(self.naive, self.terms)[:, None])
-        weighted, curvature = scored.sensitivity * rows.weight[:, None], scored.curvature * rows.weight
+        weighted, curvature = scored.sensitivity, scored.curvature
         t = rows.less_strata(rows.values(self.terms), self.terms, rows.weight)
         factors, covariance = self.errors.factor_values(rows), rows.own(self.covariance)
         naive, prone = rows.own(self.naive), self.errors.terms
@@ -249,15 +249,15 @@ class WeightedMoments(Equations):
     """In a logistic model, variables that follow b once they are multiplied by h′ / h = 1 − 2μ."""
 
     def on(self, rows: Rows) -> Callable[[Array], AtValue]:
-        weight = rows.weight * self.chances.inverse(rows) if self.chances else rows.weight
+        inverse_chance = self.chances.inverse(rows) if self.chances else np.ones((1, 1))
         scored = rows.in_cohort(self.left, self.predictor)
-        right = rows.less_strata(rows.values(self.right), self.left, weight)
+        right = rows.less_strata(rows.values(self.right), self.left, rows.weight * inverse_chance)
         if self.by_skew is not None:
             skew = 1 - 2 * (rows.outcome - scored.residual)
             right = np.concatenate([right, rows.values(self.by_skew) * skew[:, None]], axis=1)
-        products = (scored.sensitivity * weight[:, None])[:, :, None] * right[:, None]
+        products = (scored.sensitivity * inverse_chance[:, None])[:, :, None] * right[:, None]
         products = products.reshape(len(products), -1, products.shape[-1])
-        total = (scored.curvature * weight)[:, None]
+        total = (scored.curvature * inverse_chance)[:, None]
         jacobian = total.sum(axis=-1, keepdims=True) * np.eye(products.shape[1])
         return lambda value: AtValue(products - value[..., None] * total, lambda: (jacobian, jacobian[..., :0]))
 

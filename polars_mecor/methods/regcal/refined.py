@@ -315,13 +315,14 @@ class Refiner:
                 centres[:, study.entry] = totals.origin[:, study.measures.exact]
             for term, modifier in study.interactions.items():
                 rest[:, term] = centres[:, study.entry, None] * model.identity[modifier]
+        in_sample = self._in_sample(terms)
         equations = MatchedMeans(
             patterns=self._patterns,
             **self._search(centres, terms * scale[..., None]),
             exact=exact & (not inputs.family.linear),
             chances=self._chances(),
-            instruments=self._in_sample(inputs.totals.layout.centred(terms) if inputs.family.absorbs else terms),
-            terms=self._in_sample(terms),
+            instruments=self._in_sample(inputs.totals.layout.centred(terms)) if inputs.family.absorbs else in_sample,
+            terms=in_sample,
             naive=naive.value,
             errors=self._errors(scaled=False),
             true={pattern: true(pattern) for pattern in totals.sums},
