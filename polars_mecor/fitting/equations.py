@@ -93,7 +93,9 @@ class IndependentRows(Rows):
         residual, curvature = self._family.row_scores(self.outcome, predictor + self._offset)
         weight = self.weight if inverse_chance is None else self.weight * inverse_chance
         curvature = curvature * weight
-        return Scored(self._times(instruments, residual * weight), self._times(instruments, curvature), residual, curvature)
+        return Scored(
+            self._times(instruments, residual * weight), self._times(instruments, curvature), residual, curvature
+        )
 
     def _times(self, values: Array, by_row: Array) -> Array:
         return np.multiply(values, by_row[:, None], out=self._tile.scratch(values.shape[1]))

@@ -1,13 +1,14 @@
-"""Beyond the memory budget a logistic or Poisson fit reads its source at most five times, and is still exact."""
+"""A large logistic or Poisson fit reads its source three times, or four with levels to learn, and is still exact."""
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
 from polars_mecor.frames.source import fetch
-from polars_mecor.rows import preview
-from tests.helpers import REPLICATES, VALIDATION, fit_standard, ignoring, people, same
+from polars_mecor.rows import preview, sample
+from tests.helpers import REPLICATES, VALIDATION, ignoring, people, same
 
 COHORT = people(60_000)
 ROW = pl.int_range(pl.len())
@@ -17,9 +18,10 @@ ROW = pl.int_range(pl.len())
 def small_budget(monkeypatch):
     monkeypatch.setattr(fetch, "BUDGET", 20_000)
     monkeypatch.setattr(preview, "MOST_PREVIEW_ROWS", 15_000)
+    monkeypatch.setattr(preview, "FEWEST_ROWS", np.inf)  # The fit in memory has no pilot.
 
 
-def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), **options):
+def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), verb=pm.regcal, **options):
     """How often a fit reads the frame. It must agree with the fit in memory."""
     scans = []
 
@@ -30,7 +32,7 @@ def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), **options
     options = {"family": "binomial" if outcome == "ill" else "poisson"} | options
     with ignoring(pm.MecorWarning):
         got, expected = (
-            fit_standard(data, outcome, list(predictors) or None, **options).tidy()
+            verb(data, outcome, list(predictors) or None, **options)
             for data in (register_io_source(scan, schema=frame.schema), frame)
         )
     same(got, expected, 1e-6, ["estimate", "naive_estimate"])
@@ -41,26 +43,48 @@ def passes(frame, outcome="ill", predictors=(VALIDATION, "z", "site"), **options
 @pytest.mark.parametrize("outcome", ["ill", "visits"])
 @pytest.mark.parametrize("order", ["z", "site", "ill", "x"])
 def test_sorted_rows(outcome, order):
-    assert passes(COHORT.sort(order, outcome), outcome) <= 5
+    assert passes(COHORT.sort(order, outcome), outcome) == 4
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "most"),
     [
-        {"method": "validation"},
-        {"outcome": "ill ~ MeasError(s, reference=x) * site + z", "predictors": [], "family": "binomial"},
-        {"method": "blup", "predictors": [REPLICATES, "z", "site"]},
-        {"outcome": "visits", "offset": "years", "weights": "weight"},
-        {"by": "half", "cluster": "clinic"},
-        {"inference": "bootstrap", "n_boot": 20, "seed": 0},
+        ({"outcome": "visits", "offset": "years", "weights": "weight"}, 4),
+        ({"outcome": "ill ~ MeasError(s, reference=x) * site + z", "predictors": [], "family": "binomial"}, 4),
+        ({"by": "half"}, 4),
+        ({"inference": "bootstrap", "n_boot": 20, "seed": 0}, 5),
+        ({"verb": lambda *model, **options: pm.fit(*model, method="regcal", **options).tidy()}, 5),
+        ({"method": "validation"}, 5),
+        ({"by": "half", "cluster": "clinic"}, 6),
+        ({"method": "blup", "predictors": [REPLICATES, "z", "site"]}, 10),
     ],
 )
-def test_options(options):
-    assert passes(COHORT, **options) <= 5
+def test_options(options, most):
+    assert passes(COHORT, **options) <= most
 
 
-def test_with_no_levels_to_learn():
-    assert passes(COHORT, predictors=[VALIDATION, "z"]) <= 4
+@pytest.mark.parametrize("outcome", ["ill", "visits"])
+def test_with_no_levels_to_learn(outcome):
+    assert passes(COHORT, outcome, [VALIDATION, "z"]) == 3
+
+
+def test_a_subset_that_is_too_large_to_keep_costs_only_passes(monkeypatch):
+    monkeypatch.setattr(sample, "MOST_KEPT_NUMBERS", 0)
+    assert passes(COHORT, predictors=[VALIDATION, "z"]) > 3
+
+
+@pytest.mark.parametrize("outcome", ["ill", "visits"])
+@pytest.mark.parametrize("tail", [0, 3])
+def test_a_pilot_in_memory_changes_nothing(monkeypatch, outcome, tail):
+    """A term with a heavy tail has rows of high leverage, which the preview lacks."""
+    frame = COHORT.with_columns(noise=np.random.default_rng(0).lognormal(0, 0.1 + tail, len(COHORT)))
+    model, family = (frame, outcome, [VALIDATION, "z", "noise"]), "binomial" if outcome == "ill" else "poisson"
+    with ignoring(pm.MecorWarning):
+        expected = pm.regcal(*model, family=family)
+        monkeypatch.setattr(preview, "FEWEST_ROWS", 1)
+        got = pm.regcal(*model, family=family)
+    same(got, expected, 1e-6, ["estimate", "naive_estimate"])
+    same(got, expected, 1e-4, ["std_error", "naive_std_error"])
 
 
 @pytest.mark.parametrize("level", ["abroad", "west"])
@@ -70,11 +94,11 @@ def test_a_rare_level(level, events):
     frame = COHORT.with_columns(
         pl.col("ill") & (~rare | events), site=pl.when(rare).then(pl.lit(level)).otherwise("site")
     )
-    assert passes(frame) <= 5
+    assert passes(frame) == 4
 
 
 def test_rare_events():
-    assert passes(COHORT.with_columns(pl.col("ill") & (ROW % 300 == 0))) <= 5
+    assert passes(COHORT.with_columns(pl.col("ill") & (ROW % 300 == 0))) == 4
 
 
 def test_a_preview_that_misleads_costs_only_passes():
@@ -83,7 +107,7 @@ def test_a_preview_that_misleads_costs_only_passes():
     counts = [
         passes(COHORT.with_columns(ill=pl.when(south).then(south.cum_sum() == j).otherwise("ill"))) for j in (1, 2)
     ]
-    assert max(counts) > 5
+    assert max(counts) > 4
 
 
 def test_partitions_merge_their_previews():

@@ -92,7 +92,10 @@ class MatchedMeans(Equations):
         x[:, self.errors.terms] += rows.values(self.true)[:, self.errors.study] * factors
         naive = rows.own(self.naive)
         if rows.own(self.exact).all():
-            inside, instruments = inverse_chance > 0, t if self.instruments is self.terms else rows.values(self.instruments)
+            inside, instruments = (
+                inverse_chance > 0,
+                t if self.instruments is self.terms else rows.values(self.instruments),
+            )
             t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
             as_measured = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)
 
