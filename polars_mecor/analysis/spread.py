@@ -54,7 +54,12 @@ def start_spreads(
     most = FEWER_BINS if fitted.inputs.totals.pooled().rows.sum() > MOST_BINS else None
     note = partial(_add, variables, _root_weights(fitted), most, fitted.inputs.problems.all_failed)
     finish = fitted.beside_next_pass(0, note)
-    return lambda: finish(True) or (fitted.scan(0, partial(note_all, note)) if needed else {})
+
+    def spreads() -> dict[int, Spread]:
+        found: Mapping[int, Any] = finish(True) or (fitted.scan(0, partial(note_all, note)) if needed else {})
+        return {key: sum(parts[1:], parts[0]) for key, parts in found.items()}
+
+    return spreads
 
 
 def true_values(inputs: Inputs, error: ErrorModel, study: ErrorProne) -> dict[Pattern, Array]:
@@ -92,7 +97,7 @@ def _add(
     tile: Tile,
     spreads: dict[int, Any],
 ) -> None:
-    """Add a tile's values of each variable to its spread, leaving out the groups that `failed`."""
+    """Add a tile's values of each variable to a list of its spread's parts, leaving out the groups that `failed`."""
     real = (tile.z[:, 0] > 0) & ~failed[tile.group, None]
     for entry, by_pattern in variables.items():
         if tile.pattern not in by_pattern:
@@ -106,5 +111,8 @@ def _add(
             histogram = Histogram.of(values[seen], most=most)
         else:
             histogram = Histogram.weighted(values[seen], tile.value(root_weights[tile.pattern])[seen] ** 2, most)
-        spread = Spread(histogram, low, high)
-        spreads[entry] = spreads[entry] + spread if entry in spreads else spread
+        parts = spreads.setdefault(entry, [])
+        parts.append(Spread(histogram, low, high))
+        # Only parts of like size are added, or every small tile would cost as much as all before it.
+        while len(parts) > 1 and len(parts[-2].histogram.bins) <= 2 * len(parts[-1].histogram.bins):
+            parts[-2:] = [parts[-2] + parts[-1]]

@@ -61,6 +61,12 @@ def _in_pieces(a: Array, b: Array, out: Array, most: int) -> None:
     if m > n:
         _in_pieces(b.mT, a.mT, out.mT, most)
         return
+    if n > k > SHORTEST_PIECE:
+        # Wide loadings are often triangular, or use only some entries of z. Columns of zeros at their ends are skipped.
+        used = np.flatnonzero(a.reshape(-1, k).any(axis=0))
+        if len(used) > 0 and used[-1] - used[0] < k - 1:
+            _in_pieces(a[..., used[0] : used[-1] + 1], b[..., used[0] : used[-1] + 1, :], out, most)
+            return
     step = most // (m * min(k, n)) // 8 * 8
     if step < SHORTEST_PIECE:
         _in_halves(a, b, out, most)

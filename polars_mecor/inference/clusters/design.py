@@ -26,7 +26,8 @@ def design_df(sample: Sample) -> Array:
     """Count each group's clusters less its survey strata, of those that hold its rows (Korn and Graubard 1999)."""
     survey = sample.survey
     assert survey is not None and sample.cluster_group is not None
-    strata = np.unique((sample.cluster_group * len(survey.sizes) + survey.stratum)[sample.occupied])
+    keys = (sample.cluster_group * len(survey.sizes) + survey.stratum)[sample.occupied]
+    strata = keys[np.diff(keys, prepend=-1) > 0]  # They are sorted.
     return np.maximum(sample.n_clusters[0] - np.bincount(strata // len(survey.sizes), minlength=sample.totals.batch), 1)
 
 
@@ -87,16 +88,18 @@ class Clusters:
         """
         changes = summed.take(self._cluster, axis=1)
         changes[:, self._cluster < 0] = 0
+        runs = np.flatnonzero(np.diff(self._stratum, prepend=-1))  # A run of one stratum is quick to add up.
+        stratum, lengths = self._stratum[runs], np.diff(runs, append=len(self._stratum))
         for influences in changes:
-            influences -= np.bincount(self._stratum, influences)[self._stratum] / self._stratum_size
+            totals = np.bincount(stratum, np.add.reduceat(influences, runs))
+            influences -= np.repeat(totals[stratum] / self._stratum_size[runs], lengths)
         changes *= np.sqrt(self._copies / (1 - 1 / self._stratum_size))
         shape = (len(self.counts), len(summed)) if jacobian is None else jacobian.shape[:-1]
         covariance, df = np.full(shape + shape[-1:], np.nan), np.ones(shape)
         for groups, index in alike(self.counts):
-            by_group = (
-                changes.T[index] if jacobian is None else matmul(changes.T[index], jacobian[..., groups, :, :].mT)
-            )
-            covariance[..., groups, :, :], df[..., groups, :] = self._from_changes(groups, by_group)
+            by_group = changes.take(index, axis=1).swapaxes(0, 1)
+            by_group = by_group if jacobian is None else matmul(jacobian[..., groups, :, :], by_group)
+            covariance[..., groups, :, :], df[..., groups, :] = self._from_changes(groups, by_group.mT)
         return covariance, df
 
     def deletion_weights(self, index: Array) -> Array:

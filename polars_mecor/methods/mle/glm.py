@@ -3,9 +3,10 @@
 Each step of Newton's method reads the rows once, for all groups and scenarios together, so they need not fit in memory.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -110,7 +111,8 @@ class _Passes:
     def sum(self, summands: Summands, value: Array, active: Array) -> list[Array]:
         """Make one pass at the parameters `value`. The sums of a fit that is not `active` are 0."""
         point = _Point(self._problem.rows, self._inputs.model.offset, self.by_scenario(value), self.by_scenario(active))
-        sums = self._inputs.fitter.scan(partial(point.sum, summands))
+        cell_slot = self._inputs.design(self._inputs.model.studies[0]).cell_slot
+        sums = self._inputs.fitter.scan(partial(point.sum, summands, cell_slot))
         self._advance(1)
         return [each.reshape(len(value), *each.shape[2:]) for _, each in sorted(sums.items())]
 
@@ -148,10 +150,10 @@ class _Point:
                 offset = 0.0 if self.offset is None else part.z[:, self.offset]
                 yield _Piece(scenario, panes, part, row_model(part, part.for_panes(self.value[scenario]), offset))
 
-    def sum(self, summands: Summands, stream: Iterable[Tile]) -> dict[int, Array]:
+    def sum(self, summands: Summands, cell_slot: int | None, stream: Iterable[Tile]) -> dict[int, Array]:
         """Add up each of the summands, by its place among them. The sums lead with the axes (scenario, batch)."""
         sums: dict[int, Array] = {}
-        for tile in stream:
+        for tile in stream if cell_slot is None else _across_cells(cell_slot, stream):
             for piece in self.pieces(tile):
                 for place, by_pane in enumerate(summands(piece.fit, piece.tile.real_weight)):
                     if place not in sums:
@@ -159,6 +161,22 @@ class _Point:
                     if by_pane.size:
                         piece.tile.add_to(sums[place][piece.scenario], by_pane)
         return sums
+
+
+def _across_cells(slot: int, stream: Iterable[Tile]) -> Iterator[Tile]:
+    """Join the blocks that differ only in their cell of `within=`, on which a row's likelihood does not depend."""
+    waiting: dict[Hashable, list[Tile]] = {}
+    n_rows = 0
+    for tile in chain(stream, [None]):
+        if tile is not None:
+            key = tile.pattern[:slot], tile.pattern[slot + 1 :], tile.group.tobytes()
+            waiting.setdefault(key, []).append(replace(tile, weight=tile.real_weight))
+            n_rows += tile.z[:, 0].size
+        if tile is None or n_rows > TILE_ROWS:
+            for alike in waiting.values():
+                z, weight = (np.concatenate([getattr(each, name) for each in alike], -1) for name in ("z", "weight"))
+                yield replace(alike[0], z=z, weight=weight)
+            waiting, n_rows = {}, 0
 
 
 def _some_panes(tile: Tile, panes: Array) -> Tile:

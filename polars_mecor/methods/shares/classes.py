@@ -58,9 +58,10 @@ def meaning(value: Any) -> Any:
     """Read text as the number or Boolean that it spells, if it spells one. In Python, True, 1 and 1.0 are all equal."""
     if isinstance(value, str):
         text = value.strip().upper()
-        for read in (int, float):
-            with suppress(ValueError):
-                return read({"TRUE": "1", "FALSE": "0"}.get(text, text))
+        text = {"TRUE": "1", "FALSE": "0"}.get(text, text)
+        with suppress(ValueError):
+            value = float(text)
+            return int(text)
     return value
 
 

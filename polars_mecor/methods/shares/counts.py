@@ -123,13 +123,15 @@ class Counts:
         """Count each group's clusters that have any marked line. Without clusters the counts are NaN."""
         if self.cluster is None:
             return np.full(self.n_groups, np.nan)
-        first = np.unique(self.cluster[marked], return_index=True)[1]
-        return np.bincount(self.group[marked][first], minlength=self.n_groups).astype(float)
+        group = self._group_of_cluster
+        return add_up(np.bincount(self.cluster, marked, len(group)) > 0, group, self.n_groups)
 
 
 def add_up(values: Array, places: Array, size: int) -> Array:
     """Add up values along their first axis into `size` totals. `places` says which total each one goes to."""
     n = len(places)
+    if size == 1:
+        return values.sum(axis=0, dtype=float, keepdims=True)
     if values.size == n > 0:
         return np.bincount(places, values.ravel(), size).reshape(size, *values.shape[1:])
     adder = sparse.csc_array((np.ones(n), places, np.arange(n + 1)), shape=(size, n))
@@ -147,5 +149,10 @@ def ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
 def numbered(first: Array, second: Array) -> tuple[Array, Array]:
     """Number the distinct pairs of two codes. Give each pair's number, and for each number one place that has it."""
     pairs = first.astype(np.int64) * (int(second.max(initial=0)) + 1) + second
-    _, places, numbers = np.unique(pairs, return_index=True, return_inverse=True)
+    if pairs.max(initial=0) < 8 * len(pairs):  # A table of all the pairs is then quicker than a sort.
+        numbers = (np.cumsum(np.bincount(pairs) > 0) - 1)[pairs]
+    else:
+        numbers = np.unique(pairs, return_inverse=True)[1]
+    places = np.empty(numbers.max(initial=-1) + 1, np.intp)
+    places[numbers] = np.arange(len(pairs))
     return numbers, places
