@@ -7,14 +7,18 @@ from itertools import product
 import numpy as np
 
 from polars_mecor.analysis.spread import Spread
+from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.calibration.random_error import mean_share
 from polars_mecor.cautions import Caution
+from polars_mecor.checks.approximation import unexplained_variance
 from polars_mecor.checks.strength import Diagnosis
 from polars_mecor.checks.testing import Findings
 from polars_mecor.contract import ErrorModel
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import evaluate
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal, stack
 from polars_mecor.rows.model import Model, Pattern
 
 MOST_CALIBRATIONS = 1024
@@ -45,6 +49,8 @@ class Details:
     residual_sd: Array
     yes_or_no: Array
     """Marks, by (group, entry), the entries of z that are only ever 0 or 1."""
+    unexplained: Array | None
+    """The true covariates' covariance about their calibrations, with shape (scenario, group, studies, studies)."""
 
 
 @dataclass(kw_only=True)
@@ -121,7 +127,25 @@ def details(
         spreads=spreads,
         residual_sd=residual_sd,
         yes_or_no=inputs.totals.two_valued.yes_or_no,
+        unexplained=_unexplained(inputs, error),
     )
+
+
+def _unexplained(inputs: Inputs, error: ErrorModel) -> Array | None:
+    """Give the covariance V of the true covariates about their calibrations, if the outcome's mean depends on that.
+
+    Let λ_ab be the slope of covariate a's calibration on the substitute of b. If the substitutes' errors are
+    independent, then V_ab = λ_ab V_bb / λ_bb.
+    """
+    model, family = inputs.model, inputs.family
+    if not (error.coefficients and family.intercept) or (family.linear and not model.curve):
+        return None
+    calibrations = evaluate(error.coefficients)
+    calibrations = calibrations.reshape(*calibrations.shape[:-1], len(model.studies), -1)
+    slopes = calibrations @ stack([mean_slope(inputs, study, calibrations.shape[-1]) for study in model.studies]).mT
+    own = [unexplained_variance(inputs, study, slopes[..., a, a]) for a, study in enumerate(model.studies)]
+    covariance = slopes * (np.stack(np.broadcast_arrays(*own), axis=-1).clip(0) / diagonal(slopes))[..., None, :]
+    return np.broadcast_to(covariance + covariance.mT, (*inputs.problems.failed.shape, *slopes.shape[-2:])) / 2
 
 
 def _typical_errors(inputs: Inputs, error: ErrorModel) -> Iterator[tuple[int, Array]]:

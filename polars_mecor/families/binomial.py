@@ -6,7 +6,6 @@ Here ℓ is a row's log-likelihood, y its outcome, η its linear predictor, and 
 """
 
 import numpy as np
-from scipy.special import expit
 
 from polars_mecor.families.family import YesOrNo
 from polars_mecor.families.glm import TINY, Glm
@@ -22,7 +21,9 @@ class Binomial(YesOrNo, Glm):
         return np.log(mean / (1 - mean))
 
     def inverse_link(self, predictor: Array) -> tuple[Array, Array]:
-        return expit(predictor), expit(predictor) * expit(-predictor)
+        odds_against = np.exp(np.minimum(-predictor, 700))
+        chance = 1 / (1 + odds_against)
+        return chance, chance * (chance * odds_against)
 
     def row_likelihood(self, outcome: Array, predictor: Array) -> tuple[Array, Array, Array]:
         chance, gap, residual, variance = _by_row(outcome, predictor)

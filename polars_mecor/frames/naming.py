@@ -41,12 +41,22 @@ class Recipe:
     derived: dict[str, pl.Expr]
     """By name, expressions of those columns, and of the columns derived before them."""
 
-    def add_to(self, table: Table, wanted: Iterable[pl.Expr]) -> pl.LazyFrame:
-        """Add to a frame just the columns that the `wanted` expressions need. Of partitions, it takes the first."""
-        needed = {name for expr in wanted for name in expr.meta.root_names()}
+    def _needed(self, names: Iterable[str]) -> set[str]:
+        """Give some of our columns, with all those from which they are derived."""
+        needed = set(names)
         for name in reversed(list(self.derived)):
             if name in needed:
                 needed.update(self.derived[name].meta.root_names())
+        return needed
+
+    def sources(self, names: Iterable[str]) -> set[str]:
+        """Name the caller's columns from which some of ours are made."""
+        given = (self.fields[name][0] for name in self._needed(names) & self.fields.keys())
+        return {name for each in given for name in ([each] if isinstance(each, str) else each.meta.root_names())}
+
+    def add_to(self, table: Table, wanted: Iterable[pl.Expr]) -> pl.LazyFrame:
+        """Add to a frame just the columns that the `wanted` expressions need. Of partitions, it takes the first."""
+        needed = self._needed(name for expr in wanted for name in expr.meta.root_names())
         fields = {}
         for name in filter(needed.__contains__, self.fields):
             column, read = self.fields[name]
@@ -92,6 +102,16 @@ class TrueTerms:
     """Each category's levels, as the caller wrote them, with the reference level first."""
 
 
+class Sampling(NamedTuple):
+    """The query's columns that say how the rows were drawn."""
+
+    weight: str | None
+    clusters: Sequence[Sequence[str]]
+    """Those of each key of `cluster=`."""
+    survey_strata: Sequence[str]
+    within: Sequence[str]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Naming:
     """The caller's keys and columns, for the groups, assumed values and variables that the estimators number."""
@@ -114,6 +134,7 @@ class Naming:
     """For each error-free category, the column with a row's level as a number."""
     unbiased: Mapping[int, tuple[Recipe, pl.Expr]]
     """By a substitute's position in z, how to read a measure to check its calibration against."""
+    sampling: Sampling
     true_terms: TrueTerms | None = None
     """What a `Fit` needs for its predictions."""
 

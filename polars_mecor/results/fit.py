@@ -17,11 +17,13 @@ from polars_mecor.results.augment import augment
 from polars_mecor.results.cautions import as_frame
 from polars_mecor.results.contrast import contrast
 from polars_mecor.results.curve import curve
+from polars_mecor.results.effects import effects
 from polars_mecor.results.predict import predict
 from polars_mecor.results.shares import ShareTables
 from polars_mecor.results.summary import summary
 from polars_mecor.results.tables import Tables, plain
 from polars_mecor.results.wald import wald_test
+from polars_mecor.studies import Columns
 
 if TYPE_CHECKING:
     import altair
@@ -148,6 +150,29 @@ class Fit:
         level or group is new. In a logistic or Poisson model, `regcal` and `simex` have only an approximate intercept.
         """
         return _added(predict, self._tables, frame)
+
+    def effects(
+        self,
+        data: Any,
+        at: str | Mapping[str, Any],
+        *,
+        compare: Literal["difference", "ratio", "odds ratio"] | None = None,
+        by: Columns | None = None,
+    ) -> pl.DataFrame:
+        """Effects on the outcome's own scale, averaged over the rows of `data` with the fit's weights and clusters.
+
+        The result has a column for each variable that is set, and those of `tidy()`. An error-prone predictor that is
+        not set is averaged over its true values, and for that `data` must be the rows that were fitted.
+
+        Args:
+            data: Any frame that `fit` takes. A lazy one is streamed, once.
+            at: True values or levels, as in `{"sbp": [120, 160]}`, for the mean or risk if everyone had each. Several
+                variables are crossed. A name alone gives the average slope or, for a category or a yes or no, each
+                level's difference from the first.
+            compare: Set each later value against the first. A ratio's standard error is that of its logarithm.
+            by: Average within each group of these columns, with the same coefficients for all.
+        """
+        return effects(self._tables, self._cautions, Table(data), at, compare, by)
 
     def subset(self) -> pl.DataFrame:
         """For `debias`: the fit to the validated rows by themselves, with the sandwich's standard errors.

@@ -28,7 +28,9 @@ VALUES_PER_BLOCK = 1_000_000
 
 def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     """Add to a table's columns the outcome's mean, its standard error and its limits."""
-    predictor, naming = _Predictor.of(tables), tables.naming
+    predictor, naming = _Predictor(tables, *model_of_mean(tables)), tables.naming
+    if naming.grid is not None:
+        raise MecorError("A sensitivity analysis has no one prediction. Fit the assumption that you want.")
     columns = table.frames[0].collect_schema().names()
     if taken := [name for name in ADDED if name in columns]:
         raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
@@ -101,9 +103,8 @@ def _require_offset(tables: Tables, table: Table) -> None:
     """Refuse a frame that lacks a column of the model's offset."""
     if tables.model.offset is None:
         return
-    given, _ = tables.naming.recipe.fields[tables.naming.entries[tables.model.offset - 1]]
-    names = [given] if isinstance(given, str) else given.meta.root_names()
-    if lacking := [name for name in dict.fromkeys(names) if not table.has(name)]:
+    names = tables.naming.recipe.sources([tables.naming.entries[tables.model.offset - 1]])
+    if lacking := [name for name in sorted(names) if not table.has(name)]:
         raise MecorError(
             f"The frame has no column {listed(lacking)}, which the model's offset needs. Add it. For a rate, use the "
             "value that makes the offset 0, such as a time at risk of 1."
@@ -133,6 +134,21 @@ def _warn_of_readings(tables: Tables, table: Table) -> None:
             )
 
 
+def model_of_mean(tables: Tables) -> tuple[Glm, Estimate]:
+    """Give a fit's family, and its first coefficients that have a covariance. Refuse a fit that predicts no mean."""
+    if not (isinstance(tables.family, Glm) and tables.family.intercept):
+        raise MecorError(
+            f"A {tables.family.title} model has no intercept, so it predicts no mean. To compare values of a "
+            "covariate, use curve() or contrast()."
+        )
+    if tables.solution.slope_alone:
+        raise MecorError("A slope alone can't correct the intercept. Give AssumedModel all its coefficients by name.")
+    usable = [each for each in tables.solution.coefficients.values() if each.covariance is not None]
+    if not usable:
+        raise MecorError("Fieller's interval is for one coefficient. To predict, add 'sandwich' to inference=.")
+    return tables.family, usable[0]
+
+
 @dataclass(frozen=True)
 class _Predictor:
     """Predicts batches of rows, whose numbers are the group, the offset, the terms and then the categories' codes."""
@@ -140,25 +156,6 @@ class _Predictor:
     tables: Tables
     family: Glm
     coefficients: Estimate
-
-    @classmethod
-    def of(cls, tables: Tables) -> "_Predictor":
-        """Refuse a fit that has no one mean to predict."""
-        if not (isinstance(tables.family, Glm) and tables.family.intercept):
-            raise MecorError(
-                f"A {tables.family.title} model has no intercept, so it predicts no mean. To compare values of a "
-                "covariate, use curve() or contrast()."
-            )
-        if tables.naming.grid is not None:
-            raise MecorError("A sensitivity analysis has no one prediction. Fit the assumption that you want.")
-        if tables.solution.slope_alone:
-            raise MecorError(
-                "A slope alone can't correct the intercept. Give AssumedModel all its coefficients by name."
-            )
-        usable = [each for each in tables.solution.coefficients.values() if each.covariance is not None]
-        if not usable:
-            raise MecorError("Fieller's interval is for one coefficient. To predict, add 'sandwich' to inference=.")
-        return cls(tables, tables.family, usable[0])
 
     def __call__(self, rows: pl.Series) -> pl.Series:
         numbers = rows.struct.unnest().to_numpy()

@@ -15,14 +15,18 @@ def discrete_values(tables: Tables, variable: str) -> Sequence[Any] | None:
     """Give a category's levels, or 0 and 1 for a yes or no. Give None for any other variable."""
     if variable in tables.true_terms.levels:
         return tables.true_terms.levels[variable]
-    model, entries, details = tables.model, tables.naming.entries, tables.solution.details
-    assert details is not None
-    for study in model.studies:
+    for study in tables.model.studies:
         if study.name == variable:
             return (0, 1) if study.scale.kind == "yes or no" or study.kind == "AssumedAccuracy" else None
     columns = {each.column for term in tables.true_terms.ingredients for each in term if each.variable == variable}
-    places = [1 + j for j, column in enumerate(entries) if column in columns]
-    return (0, 1) if len(columns) == 1 and details.yes_or_no[:, places].all(axis=0).any() else None
+    return (0, 1) if columns and all(is_discrete(tables, each) for each in columns) else None
+
+
+def is_discrete(tables: Tables, column: str | None) -> bool:
+    """Say whether a column of the query numbers a category's levels, or is a term that was only ever 0 or 1."""
+    assert tables.solution.details is not None
+    places = [1 + j for j, each in enumerate(tables.naming.entries) if each == column]
+    return column in tables.naming.codes or bool(tables.solution.details.yes_or_no[:, places].all(axis=0).any())
 
 
 def levels(tables: Tables, by: Any) -> tuple[Sequence[Any], Array]:

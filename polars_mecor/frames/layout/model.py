@@ -25,7 +25,7 @@ from polars_mecor.frames.layout.studies import (
     with_gap,
 )
 from polars_mecor.frames.learn.keys import CODE, Keys
-from polars_mecor.frames.naming import Naming
+from polars_mecor.frames.naming import Naming, Sampling
 from polars_mecor.frames.resolve.checks import check_distinct
 from polars_mecor.frames.resolve.fields import Label, Number
 from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
@@ -347,5 +347,11 @@ def _naming(
         by=[label.field for label in resolved.samples[0].by.values()],
         codes=[each.code for each in main.coded.values() if each.code and each.factor is not None],
         unbiased=unbiased,
+        sampling=Sampling(
+            weight=main.columns.weight,
+            clusters=[[label.field for label in way] for way in resolved.cluster_ways],
+            survey_strata=[label.field for label in resolved.survey_strata],
+            within=[label.field for each in resolved.subsamples for label in each.cells],
+        ),
         true_terms=at_true_values(resolved.studies, designs) if plotted else None,
     )
