@@ -41,14 +41,14 @@ def joint_test(estimate: Estimate, terms: list[int], absent: Array) -> tuple[Arr
         W = b′ V⁻¹ b,    F = W (ν − k + 1) / (ν k),    on k and ν − k + 1 degrees of freedom.
 
     b has the k coefficients, less any that are marked as `absent` by (group, term). V is their covariance, and ν is the
-    least of their degrees of freedom. F is Hotelling's, which allows for the noise in V. As ν grows, W is χ² on k.
+    harmonic mean of their degrees of freedom. F is Hotelling's, which allows for the noise in V.
     """
     assert estimate.covariance is not None
     absent = absent[:, terms]
     value, size = np.where(absent, 0, estimate.value[..., terms]), (~absent).sum(axis=-1)
     by_term = np.broadcast_to(estimate.df, estimate.value.shape)[..., terms]
-    df = np.minimum(np.where(absent, np.inf, by_term).min(axis=-1), NORMAL_DF)
     with np.errstate(all="ignore"):
+        df = np.minimum(size / np.where(absent, 0, 1 / by_term).sum(axis=-1), NORMAL_DF)
         inverse, singular = invert(estimate.covariance[..., terms, :][..., terms], absent)
         statistic = np.where(singular | (size == 0), np.nan, dot(value, apply(inverse, value)))
         left = np.maximum(df - size + 1, 1)

@@ -156,4 +156,7 @@ def straightness(tables: Tables) -> Array:
     if study is None or estimate.covariance is None:
         return np.full(tables.solution.failed.shape, np.nan)
     bends = list(study.bends)
-    return np.where(tables.blank[:, bends].any(axis=-1), np.nan, joint_test(estimate, bends, tables.blank)[1])
+    # A bend in the tail rests on few rows, so the least degrees of freedom serve for all.
+    df = np.broadcast_to(estimate.df, estimate.value.shape)[..., bends].min(axis=-1, keepdims=True)
+    _, p_value = joint_test(replace(estimate, df=df), bends, tables.blank)
+    return np.where(tables.blank[:, bends].any(axis=-1), np.nan, p_value)

@@ -71,7 +71,7 @@ def coverage(runs=600, designs=("plain", "clustered", "skewed")):
                     for effect, (at, compare, truth) in wanted.items():
                         at = {key or name: values for key, values in at.items()} if at else name
                         rows = fit.effects(data, at, compare=compare).drop_nulls("estimate")
-                        covered = (rows["conf_low"] <= truth) & (truth <= rows["conf_high"])
+                        covered = (rows["conf_low"] <= truth) & (rows["conf_high"] >= truth)
                         labels = {"design": design, "family": family, "method": method, "study": study}
                         figures = {"runs": runs, "failed": runs - rows.height, "coverage": 100 * covered.mean()}
                         bias = (rows["estimate"].median() - truth) / rows["estimate"].std()
