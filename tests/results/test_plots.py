@@ -16,7 +16,7 @@ DRAWN = {"inference": "bootstrap", "n_boot": 100, "seed": 0}
 
 
 def rows(chart):
-    return pl.DataFrame(next(iter(chart.to_dict()["datasets"].values())))
+    return pl.DataFrame(next(iter(chart.to_dict()["datasets"].values())), infer_schema_length=None)
 
 
 def svg(chart):
@@ -161,7 +161,7 @@ def test_the_line_of_no_effect(exponentiate):
         fit = fit_standard(PEOPLE, "ill", [pm.AssumedVariance("w", 0.2), "years"], **options, **DRAWN)
         simex = pm.fit(PEOPLE, "ill", pm.AssumedVariance("w", 0.2), **options, method="simex", n_sim=2, seed=0)
     for chart in (fit.plot(), grid.plot(), simex.plot()):
-        (encoding,) = chart.to_dict()["spec"]["layer"][-1]["encoding"].values()
+        (encoding,) = getattr(chart, "spec", chart).to_dict(validate=False)["layer"][-1]["encoding"].values()
         assert encoding == {"datum": int(exponentiate)} and 'stroke-dasharray="2,3"' in svg(chart)
     assert 'stroke-dasharray="2,3"' in svg(fit.plot("bootstrap", terms="years"))
 
