@@ -45,9 +45,7 @@ def effects(tables: Tables, cautions: Sequence[Caution], table: Table, at: Any, 
     with np.errstate(all="ignore"):
         naive, corrected, survey = _added_up(tables, question, estimate, Blocks(tables, question, table, keys))
         found = list(dict.fromkeys(domain for _, domain in naive.sums))
-        labels = (
-            pl.DataFrame(found, {key.name: key.dtypes[0] for key in keys}, orient="row") if keys else pl.DataFrame()
-        )
+        labels = pl.DataFrame(found if keys else None, {key.name: key.dtypes[0] for key in keys}, orient="row")
         place = {domain: j for j, domain in enumerate(found)}
         figures = np.full((len(FIGURES) + 2, *biased.shape, len(found), len(shown)), np.nan)
         n_rows = np.zeros(figures.shape[2:])
@@ -160,8 +158,11 @@ def _biased(tables: Tables, question: Question, cautions: Sequence[Caution]) -> 
     for caution in cautions:
         if caution.topic == "approximation" or (caution.topic == "intercept" and needs_level):
             biased |= caution.concerned
-    remedy = "debias or mle" if tables.method.name == "regcal" else "regcal with no method="
-    words = f"Regression calibration is too rough here to give the mean at a true value. Fit by {remedy}."
+    remedy = "debias or mle, if they take the study" if tables.method.name == "regcal" else "regcal with no method="
+    words = (
+        "Regression calibration is too rough here to give the mean at a true value. Ask for the average slope, or fit "
+        f"by {remedy}."
+    )
     if (biased | tables.solution.failed).all():
         raise MecorError(words)
     if biased.any():
@@ -173,8 +174,8 @@ def _explain_nulls(null: Array, fitted: Array, question: Question) -> None:
     """Say why some of the effects of sound fits are null."""
     if not null[fitted].any():
         return
-    causes = ["they need a level or a term that has no estimate, so merge rare levels"]
-    causes += [f"a group of by= has under {FEWEST_VALIDATED} validated rows"] * bool(question.unset)
+    causes = ["they need a level or a term that has no estimate, so merge rare levels or filter their rows out"]
+    causes += [f"a group of by= has under {FEWEST_VALIDATED} validated rows or clusters"] * bool(question.unset)
     if question.compare in ("ratio", "odds ratio"):
         causes.append("a ratio needs means above 0, and an odds ratio below 1 too, so compare by 'difference'")
     warn(FailedFitWarning(f"{null[fitted].sum():,} of the effects are null. Either {'; or '.join(causes)}."))

@@ -32,7 +32,7 @@ from polars_mecor.results.effects.sums import RowSums
 from polars_mecor.results.tables import Tables
 
 FEWEST_VALIDATED = 5
-"""A domain with fewer validated rows has no estimate."""
+"""A domain with fewer validated rows, or clusters that hold them, has no estimate."""
 MOST_SCORE = 0.01
 """In the rows that were fitted, no total of the naive scores is this many standard deviations from 0."""
 
@@ -133,11 +133,13 @@ class RakedMeans(Means):
         block, margins, raked, leverage, unit = self._raked(domain[0])
         blocks = self._validated[domain[0]]
         inside = np.repeat([each.domain == domain[1] for each in blocks], [each.rows.height for each in blocks])
-        share = raked * inside / matmul(raked, inside * 1.0) * (1 if inside.sum() >= FEWEST_VALIDATED else np.nan)
+        units = block.units if domain[1] else None
+        n_units = inside.sum() if units is None else min(key.filter(inside).n_unique() for key in units.drop("stratum"))
+        share = raked * inside / (matmul(raked, inside * 1.0) if n_units >= FEWEST_VALIDATED else np.nan)
         by_row, gradient = self.under_settings(block, share)
         means = matmul(by_row, share)
         of_fit = matmul(gradient, unit)
-        deviations = (by_row - means[:, None]) * share / raked / np.sqrt(1 - share.clip(max=MOST_LEVERAGE))
+        deviations = (by_row - means[:, None]) * share / raked / np.sqrt(1 - share.clip(1 / n_units, MOST_LEVERAGE))
         of_fit /= np.sqrt(1 - leverage.clip(max=MOST_LEVERAGE))
         u = np.nan_to_num(np.vstack([deviations + of_fit, of_fit]))
 
