@@ -14,6 +14,7 @@ nav:
       - A model's labels: labels.md
       - An external study or a guess: external.md
       - Curves and predictions: curves.md
+      - From the fit to the paper: reporting.md
       - Large data and pipelines: large-data.md
       - Groups, clusters and strata: groups.md
       - Tutorial: tutorial.md

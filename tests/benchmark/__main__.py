@@ -26,6 +26,7 @@ PARTS = (
     in_memory.designs,
     in_memory.likelihood,
     in_memory.raking,
+    in_memory.effects,
     in_memory.query,
     machine.busy,
     machine.system,

@@ -204,6 +204,16 @@ def raking(_):
         faster(f"The same, in a {'linear' if y == 'y' else 'logistic'} outcome", ours, f"`{peer.__name__}`", theirs)
 
 
+def effects(_):
+    frame = outcomes(MILLION)
+    for method in "debias", "regcal":
+        fit = partial(pm.fit, frame, "ill", VALIDATED, family="binomial", method=method)
+        base, fitted = seconds(fit, 3), fit()
+        for name, at in {"two risks": {"x": [0, 1]}, "an average slope": "x"}.items():
+            ours = seconds(partial(fitted.effects, frame, at), 3)
+            within(f"`effects` for {name}, logistic `{method}`, 1 million rows", ours, "the fit", base)
+
+
 def query(_):
     people = cohort(MILLION).with_row_index("id")
     visits = pl.LazyFrame({"id": np.random.default_rng(1).integers(MILLION, size=5 * MILLION).astype(np.uint32)})

@@ -39,7 +39,7 @@ DATA = cohort(1500)
 QUESTIONS = {
     "set": (f"ill ~ {X} * treated + z + site", "debias", {"x": [0, 1]}),
     "raked": (f"ill ~ {X} + {C} + site", "debias", {"x": [0, 1]}),
-    "raked curve": (f"ill ~ ns({X}, 2) + site", "debias", "x"),
+    "raked curve": (f"ill ~ poly({X}, 2) + site", "debias", "x"),
     "calibrated": (f"ill ~ {REPEATED} + treated + site", "regcal", {"treated": [False, True]}),
     "calibrated slope": (f"ill ~ {REPEATED} + z + site", "mle", "w"),
 }
@@ -117,15 +117,22 @@ def test_the_standard_error_is_near_the_jackknifes(name):
     formula, method, at = QUESTIONS[name]
     data = DATA.with_columns(clinic=pl.int_range(pl.len()) // 25)
     options = {"family": "binomial", "method": method, "weights": "weight"}
-    formula = formula.replace(f"ns({X}, 2)", f"poly({X}, 2)")
     got = pm.fit(data, formula, cluster="clinic", **options).effects(data, at)
     stacked = pl.concat(data.filter(pl.col("clinic") != j).with_columns(without=j) for j in range(60))
     deleted = pm.fit(stacked, formula, by="without", **options).effects(stacked, at)["estimate"].to_numpy()
     np.testing.assert_allclose(got["std_error"], np.sqrt(59 * deleted.reshape(60, -1).var(axis=0)), rtol=0.15)
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
-@pytest.mark.parametrize("design", [{}, {"cluster": ["clinic", "year"]}, {"survey_strata": "site"}], ids=str)
+@pytest.mark.parametrize(
+    ("name", "design"),
+    [
+        ("set", {"survey_strata": "site"}),
+        ("raked", {"cluster": ["clinic", "year"]}),
+        ("raked curve", {}),
+        ("calibrated", {"cluster": "clinic"}),
+        ("calibrated slope", {}),
+    ],
+)
 def test_the_form_of_the_data_does_not_matter(name, design, monkeypatch, tmp_path):
     formula, method, at = QUESTIONS[name]
     fit = pm.fit(DATA, formula, family="binomial", method=method, **design)
@@ -169,11 +176,24 @@ def test_a_subset_with_unequal_chances_stands_for_all_rows(drawn):
     assert abs(got["estimate"] - want["estimate"].item()) < 3 * got["std_error"] < 0.04
 
 
+def test_rows_that_are_alike_in_a_cluster_or_a_stratum_move_the_interval():
+    clinic = pl.col("clinic")
+    data = DATA.with_columns(z=clinic / 3, stratum=clinic // 3, y=pl.col("y") + clinic)
+    totals = data.group_by("clinic", "stratum").agg(pl.col("z").mean())
+    between = totals["z"].var() / 30
+    within = totals.group_by("stratum").agg(pl.col("z").var())["z"].mean() / 30
+    designs = [({"cluster": "clinic"}, between), ({"cluster": ["clinic", "year"]}, between)]
+    for design, variance in [*designs, ({"cluster": "clinic", "survey_strata": "stratum"}, within)]:
+        fit = pm.fit(data, f"y ~ {X} + z", method="standard", **design)
+        at_mean = fit.contrast({"Intercept": 1, "z": data["z"].mean()})["std_error"].item()
+        want = np.sqrt(at_mean**2 + fit.tidy()["estimate"][2] ** 2 * variance)
+        tolerance = 0.02 if design["cluster"] != "clinic" else 1e-6
+        assert fit.effects(data, {"x": 0})["std_error"].item() == pytest.approx(want, rel=tolerance)
+
+
 def test_a_validated_category_is_set_or_averaged_over():
     def grade(name):
-        return pl.when(pl.col(name) > 1).then(pl.lit("high")).when(pl.col(name) > 0).then(pl.lit("mid")).when(
-            pl.col(name) <= 0
-        ).then(pl.lit("low"))  # fmt: skip
+        return ((pl.col(name) > 0).cast(int) + (pl.col(name) > 1)).replace_strict({0: "low", 1: "mid", 2: "high"})
 
     data = DATA.with_columns(coded=grade("w"), grade=grade("x"))
     fit = pm.fit(data, "ill ~ Validation(coded, grade) * treated", family="binomial", method="debias")

@@ -83,7 +83,7 @@ def joint_tests(runs=1000):
     rng = np.random.default_rng(0)
     for design in "plain", "clustered":
         for family in "gaussian", "binomial":
-            data = cohorts(rng, runs, family, design).with_columns(site=pl.int_range(pl.len()) // N_CLINICS % 4)
+            data = cohorts(rng, runs, family, design, 800).with_columns(site=pl.int_range(pl.len()) // N_CLINICS % 4)
             data = data.with_columns(c=pl.col("predictor") - SLOPE * pl.col("x_all"))
             for method in "debias", "regcal":
                 with warnings.catch_warnings(action="ignore"):

@@ -23,8 +23,8 @@ from polars_mecor.results.curve import warn_beyond, warn_of_shift
 from polars_mecor.results.effects.calibrated import CalibratedMeans
 from polars_mecor.results.effects.means import Means
 from polars_mecor.results.effects.question import Question
-from polars_mecor.results.effects.raked import FEWEST_VALIDATED, RakedMeans, Scores
-from polars_mecor.results.effects.rows import Blocks
+from polars_mecor.results.effects.raked import FEWEST_VALIDATED, RakedMeans, ScoreTotals
+from polars_mecor.results.effects.rows import RowStream
 from polars_mecor.results.predict import model_of_mean
 from polars_mecor.results.tables import COLUMNS, FIGURES, Tables, check_keys
 
@@ -43,7 +43,7 @@ def effects(tables: Tables, cautions: Sequence[Caution], table: Table, at: Any, 
         warn_beyond(tables, curved, np.array([each[curved.name] for each in question.settings], float))
 
     with np.errstate(all="ignore"):
-        naive, corrected, survey = _added_up(tables, question, estimate, Blocks(tables, question, table, keys))
+        naive, corrected, survey = _added_up(tables, question, estimate, RowStream(tables, question, table, keys))
         found = list(dict.fromkeys(domain for _, domain in naive.sums))
         labels = pl.DataFrame(found if keys else None, {key.name: key.dtypes[0] for key in keys}, orient="row")
         place = {domain: j for j, domain in enumerate(found)}
@@ -67,12 +67,12 @@ def effects(tables: Tables, cautions: Sequence[Caution], table: Table, at: Any, 
 
 
 def _added_up(
-    tables: Tables, question: Question, estimate: Estimate, blocks: Blocks
+    tables: Tables, question: Question, estimate: Estimate, blocks: RowStream
 ) -> tuple[Means, Sequence[Means], pl.DataFrame | None]:
     """Make the one pass. Give the naive means, each scenario's corrected ones, and any survey strata's sizes."""
     failed = tables.solution.failed
     naive = Means(tables, question, tables.solution.naive, int(failed.sum(axis=1).argmin()), naive=True)
-    scores, survey = Scores(naive), []
+    scores, survey = ScoreTotals(naive), []
     if question.unset and tables.model.truth:
         corrected: list[Means] = [RakedMeans(tables, question, estimate, scores)]
     else:

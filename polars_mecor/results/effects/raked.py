@@ -37,7 +37,7 @@ MOST_SCORE = 0.01
 """In the rows that were fitted, no total of the naive scores is this many standard deviations from 0."""
 
 
-class Scores:
+class ScoreTotals:
     """The totals of the naive fit's scores, which show whether these are the rows that were fitted."""
 
     def __init__(self, naive: Means) -> None:
@@ -89,7 +89,7 @@ class _Raked(NamedTuple):
 class RakedMeans(Means):
     """The means of `debias`."""
 
-    def __init__(self, tables: Tables, question: Question, estimate: Estimate, scores: Scores) -> None:
+    def __init__(self, tables: Tables, question: Question, estimate: Estimate, scores: ScoreTotals) -> None:
         super().__init__(tables, question, estimate)
         self._scores, self._validated = scores, defaultdict[int, list[Block]](list)
         self._measures = {study.name: study.measures for study in self.model.studies if study.measures}

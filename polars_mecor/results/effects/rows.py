@@ -46,7 +46,7 @@ class Block:
         return self.rows[names] if names else None
 
 
-class Blocks:
+class RowStream:
     """One pass over a table. Rows that can't be used are counted, and warned of at its end."""
 
     def __init__(self, tables: Tables, question: Question, table: Table, by: Sequence[Variable]) -> None:
