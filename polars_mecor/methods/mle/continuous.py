@@ -36,32 +36,37 @@ def _times(matrix: Array, vectors: Array) -> Array:
     return matmul(matrix[..., 0], vectors) if matrix.shape[-1] == 1 else (matrix * vectors[:, None]).sum(axis=2)
 
 
-@dataclass
-class _NormalFit(RowFit):
-    """The likelihood of a block of rows, with the distribution of their true values.
+class _Posterior(NamedTuple):
+    """The distribution of each row's true values, given their measures.
 
     Vectors have shape (sub-blocks, studies, rows), and matrices (sub-blocks, studies, studies, rows). The last axis has
     length 1 if the rows are alike.
     """
 
+    mean: Array
+    variance: Array
+    gain: Array
+    scaled_residual: Array
+    """The measures' residual over its covariance: e = (V + N)⁻¹ (M − B D)."""
+    share: Array
+    """How N moves with the covariance of one measurement's errors."""
+
+
+@dataclass
+class _NormalFit(RowFit):
+    """The likelihood of a block of rows, with the distribution of their true values."""
+
     rows: "NormalRows"
     tile: Tile
     slopes: Array
     """The coefficients g of the true values."""
-    gain: Array
-    """The gain K."""
-    scaled_residual: Array
-    """The measures' residual over its covariance: e = (V + N)⁻¹ (M − B D)."""
-    variance: Array
-    """The true values' variance P, given the measures."""
-    share: Array
-    """How N moves with the covariance of one measurement's errors."""
+    true: _Posterior
 
     def _summed_variance(self, weight: Array) -> Array:
         """Give Σ weight × P, in the error-prone terms' places of a matrix for all the parameters."""
-        weight = weight.sum(axis=-1, keepdims=True) if self.variance.shape[-1] == 1 else weight
+        weight = weight.sum(axis=-1, keepdims=True) if self.true.variance.shape[-1] == 1 else weight
         summed, terms = self._zeros(self.n_parameters), self.rows.terms
-        self._add(summed, terms, terms, np.einsum("...l,...l", self.variance, weight[:, None, None]))
+        self._add(summed, terms, terms, np.einsum("...l,...l", self.true.variance, weight[:, None, None]))
         return summed
 
     def sums(self, weight: Array) -> tuple[Array, Array, Array]:
@@ -82,19 +87,19 @@ class _NormalFit(RowFit):
 
         The shape is (sub-blocks, parameters, the number of elements in those three matrices).
         """
-        predictors, residual = self.tile.z[:, self.rows.given], self.scaled_residual
+        predictors, (_, _, gains, residual, shares) = self.tile.z[:, self.rows.given], self.true
         to_coefficients, to_prior, to_noise = [], [], []
 
-        remainder = np.eye(len(self.rows.terms))[..., None] - self.gain
+        remainder = np.eye(len(self.rows.terms))[..., None] - gains
         slopes = _times(remainder.swapaxes(1, 2), self.slopes)
         for study in range(len(self.rows.terms)):
             moved = partial(self._moved, remainder[:, :, study], slopes[:, study], weight)
             to_coefficients.append(moved(0, predictors))
             to_prior.append(moved(1, slopes) + moved(0, residual))
 
-        slopes = _times(self.gain.swapaxes(1, 2), self.slopes)
+        slopes = _times(gains.swapaxes(1, 2), self.slopes)
         for study in self.rows.noisy:
-            moved, share = partial(self._moved, self.gain[:, :, study], slopes[:, study], weight), self.share[:, study]
+            moved, share = partial(self._moved, gains[:, :, study], slopes[:, study], weight), shares[:, study]
             to_noise.append(moved(1, slopes * share) - moved(0, residual * share))
         return np.concatenate([*to_coefficients, *to_prior, *to_noise], axis=-1)
 
@@ -112,16 +117,6 @@ class _NormalFit(RowFit):
                 change[:, places] += matmul(values * (curvature * slope)[:, None], amounts.mT)
             change[:, self.rows.terms] += matmul(column * ((1 + index) * first[index])[:, None], amounts.mT)
         return change
-
-
-class _Posterior(NamedTuple):
-    """The mean m of each row's true values given their measures, and the rest as `_NormalFit` describes it."""
-
-    mean: Array
-    variance: Array
-    gain: Array
-    scaled_residual: Array
-    share: Array
 
 
 @dataclass(kw_only=True)
@@ -177,26 +172,12 @@ class NormalRows:
             derivatives = self.average(outcome, mean, variance)
             gradients.append(Gradient(self.terms, np.broadcast_to(2 * covariance_with_predictor, true.mean.shape)))
             units = [1.0, np.inf]
-        return _NormalFit(
-            derivatives,
-            value.shape[-1],
-            gradients,
-            units,
-            self,
-            tile,
-            slopes,
-            true.gain,
-            true.scaled_residual,
-            true.variance,
-            true.share,
-        )
+        return _NormalFit(derivatives, value.shape[-1], gradients, units, self, tile, slopes, true)
 
     def _posterior(self, tile: Tile) -> _Posterior:
         """Find the distribution of each row's true values, given all that it holds but its outcome.
 
-            m = B D + V e,    e = (V + N)⁻¹ (M − B D),    P = V − K V,    K = V (V + N)⁻¹
-
-        `_NormalFit` gives the shapes.
+        m = B D + V e,    e = (V + N)⁻¹ (M − B D),    P = V − K V,    K = V (V + N)⁻¹
         """
         z = tile.z
         # A pattern that the first pass didn't see is reported when this pass ends.
