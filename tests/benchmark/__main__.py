@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import polars_mecor as pm
-from tests.benchmark import in_memory, machine, on_disk
+from tests.benchmark import corners, in_memory, machine, on_disk
 
 PARTS = (
     in_memory.memory,
@@ -28,6 +28,7 @@ PARTS = (
     in_memory.raking,
     in_memory.effects,
     in_memory.query,
+    corners.corners,
     machine.busy,
     machine.system,
     on_disk.parquet,

@@ -1,7 +1,7 @@
 """When clusters are deleted and when they are summed, and what is said of a term that rests on one."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import polars as pl
 import pytest
@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import polars_mecor as pm
 from polars_mecor.inference.clusters import covariance as cluster_covariance
 from polars_mecor.inference.clusters.design import Clusters
+from polars_mecor.inference.clusters.refits import Refitted
 from tests.helpers import (
     CALLS,
     declared,
@@ -136,3 +137,18 @@ def test_with_many_clusters_the_result_is_that_of_deleting_each(name, design, de
     deletions.clear()
     assert_allclose(got["std_error"], tidy(frame, name, cluster="team")["std_error"], rtol=0.02)
     assert set(deletions) == {TEAMS}
+
+
+@pytest.mark.filterwarnings("ignore::polars_mecor.MecorWarning")
+@pytest.mark.parametrize("costly", ["many terms", "large matched sets"])
+def test_clusters_that_are_costly_to_delete_are_summed(costly, deletions, monkeypatch):
+    frame, study = people(3600, seed=4), pm.Validation("w", "x")
+    if costly == "many terms":
+        call = partial(pm.regcal, frame, "y", [study, pl.format("site {}", row % 41)], cluster=row // 12)
+    else:
+        call = partial(pm.regcal, frame, "ill", [study, "z"], family="binomial", strata=row // 40)
+    summed = call(method="standard")
+    assert not deletions
+    monkeypatch.setattr(Refitted, "always_deleted", lambda _: cluster_covariance.MOST_DELETED)
+    assert_allclose(summed["std_error"], call(method="standard")["std_error"], rtol=0.015)
+    assert deletions

@@ -122,3 +122,15 @@ def test_no_fit_starts_the_threads_of_blas(n_rows, n_covariates):
     if done.returncode == 77:
         pytest.skip("This NumPy has no OpenBLAS with threads that can be watched.")
     assert done.stdout.startswith("No threads.") and "in stop" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("columns", [slice(0), slice(1), slice(90, 200), [0, 150, 151]])
+def test_wide_loadings_that_are_mostly_zero(columns):
+    a, b = np.zeros((2, 120, 200)), RANDOM.random((2, 200, 700))
+    a[..., columns] = np.tril(RANDOM.random((2, 120, 200)), 80)[..., columns]
+    assert_allclose(unthreaded.matmul(a, b), a @ b, rtol=1e-12)
+
+
+def test_wide_cross_products_with_positive_weights():
+    a, weight = RANDOM.random((2, 101, 3000)), RANDOM.random((2, 3000))
+    assert_allclose(gram(a, weight), (a * weight[:, None]) @ a.mT, rtol=1e-12)

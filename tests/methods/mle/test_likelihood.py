@@ -539,3 +539,27 @@ def test_many_small_groups_stand_or_fail_alone():
     assert 5 < grouped["clinic"].n_unique() < 25
     for clinic in grouped["clinic"].unique().sort()[:5]:
         same(grouped.filter(clinic=clinic), pm.mle(DATA.filter(clinic=clinic), **arguments), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::polars_mecor.NonRandomSubsetWarning")
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_cells_give_the_estimates_of_their_chances(family, monkeypatch):
+    monkeypatch.setattr("polars_mecor.methods.mle.glm.TILE_ROWS", 150)  # The cells' rows are joined in several lots.
+    frame = DATA.with_columns(cell=pl.int_range(pl.len()) % 7)
+    frame = frame.with_columns(chance=pl.col("x").is_not_null().mean().over("cell"))
+    within, given = (pm.Validation("s", "x", **each) for each in ({"within": "cell"}, {"probability": "chance"}))
+    np.testing.assert_allclose(fitted(frame, family, [within, "z"]), fitted(frame, family, [given, "z"]), atol=1e-7)
+
+
+def test_the_order_of_three_studies_with_their_own_subsets_changes_nothing():
+    rng, n = np.random.default_rng(8), 1500
+    x = rng.normal(size=(3, n)) + rng.normal(size=n)
+    columns = {"y": x.sum(axis=0) + rng.normal(size=n), "weight": rng.uniform(1, 5, n)}
+    for j, share in enumerate([0.3, 0.5, 0.7]):
+        columns |= {f"w{j}": x[j] + rng.normal(size=n) / 2, f"x{j}": np.where(rng.random(n) < share, x[j], np.nan)}
+    frame, studies = pl.DataFrame(columns, nan_to_null=True), [pm.Validation(f"w{j}", f"x{j}") for j in range(3)]
+    first, second = (
+        pm.mle(frame, "y", each, weights="weight").sort("term") for each in (studies, [*studies[1:], studies[0]])
+    )
+    same(first, second, 1e-6)
+    assert (abs(first["estimate"] - pl.Series([0, 1, 1, 1])) < 3 * first["std_error"]).all()
