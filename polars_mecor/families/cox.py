@@ -121,39 +121,45 @@ class PartialLikelihood(Likelihood):
         """
         sets, events = self.sets, self.sets.events
         risk, event_weight, steps, means, _, over_follow_up = self._hazard(x, weight, value)
-        expected = risk * over_follow_up(steps)
+        hazard = over_follow_up(steps)
+
+        def gaps(steps: Array, total: Array, factor: Array) -> Array:
+            """Give each row's `factor` times its Σₑ (xᵢ − x̄ₑ) sₑ, for `steps` sₑ that add up to its `total`."""
+            found = np.empty((len(total), *x.shape[1:]))
+            for terms in pieces(x.shape[1], CACHED_NUMBERS // total.size):
+                part = np.multiply(x[:, terms], total[:, None], out=found[:, terms])
+                part -= over_follow_up(means[:, terms] * steps[:, None])
+                part *= factor[:, None]
+            return found
+
+        def with_events(others: Array, factor: Array) -> Array:
+            """Give δᵢ (xᵢ − x̄ᵢ) times its event's `factor`, plus `others`, which is overwritten."""
+            for terms in pieces(x.shape[1], CACHED_NUMBERS // hazard.size):
+                schoenfeld = x[:, terms].take(events, axis=-1) - sets.averaged(means[:, terms])
+                others[:, terms, events] += schoenfeld * factor[..., None, :]
+            return others
 
         # A row with share p of a risk set moves its mean by p / (1 − p) when deleted, not by p. Late sets are small, so
         # keep the term in p², whose steps are divided by the set's total risk once more.
         second_steps = steps * np.where(event_weight > 0, steps / event_weight, 0)
         second_hazard, squared_risk = over_follow_up(second_steps), weight * risk**2
+        sensitivity = gaps(steps, hazard, risk)
 
-        # A row's own event is deleted with it, and so has neither term. What is taken off for that event is put back.
-        event_risk = risk.take(events, axis=-1)
-        first = sets.averaged(steps, while_at_risk=True)
-        second = sets.averaged(second_steps, while_at_risk=True)
-        at_own_event = event_risk * (first + weight.take(events, axis=-1) * event_risk * second)
-
-        schoenfeld = x.take(events, axis=-1) - sets.averaged(means)
-        schoenfeld *= self._event[events]
-        sensitivity, score = x * expected[:, None], x * (-squared_risk * second_hazard)[:, None]
-        for terms in pieces(x.shape[1], CACHED_NUMBERS // expected.size):
-            sensitivity[:, terms] -= risk[:, None] * over_follow_up(means[:, terms] * steps[:, None])
-            score[:, terms] += squared_risk[:, None] * over_follow_up(means[:, terms] * second_steps[:, None])
-            score[:, terms, events] += (1 + at_own_event[:, None]) * schoenfeld[:, terms]
-        score -= sensitivity
-
-        def score_residual() -> Array:
-            residual = -sensitivity
-            residual[..., events] += schoenfeld
-            return residual
+        def on_deletion() -> Array:
+            # A row's own event is deleted with it, and so has neither term. What was taken off for it is put back.
+            event_risk = risk.take(events, axis=-1)
+            first, second = (sets.averaged(each, while_at_risk=True) for each in (steps, second_steps))
+            at_own_event = event_risk * (first + weight.take(events, axis=-1) * event_risk * second)
+            in_risk_sets = gaps(second_steps, second_hazard, -squared_risk)
+            in_risk_sets -= sensitivity
+            return with_events(in_risk_sets, self._event[events] * (1 + at_own_event))
 
         return RowTerms(
-            self._event - expected,
-            score,
+            self._event - risk * hazard,
+            on_deletion,
             sensitivity,
-            expected,
-            score_residual,
+            risk * hazard,
+            lambda: with_events(-sensitivity, self._event[events]),
             self._whole_strata,
             squared_risk * second_hazard,
         )

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class RowTerms:
     """
 
     residual: Array
-    score: Array
-    """How the equations move when the row is deleted, for each unit of its weight."""
+    on_deletion: Array | Callable[[], Array]
+    """`score`, or what works it out if it is wanted."""
     sensitivity: Array
     """Minus the derivative of the equations in the row's linear predictor, for a weight of 1."""
     curvature: Array
@@ -36,6 +36,11 @@ class RowTerms:
     """Whether clusters hold whole strata. A row is then never deleted from a risk set that stays."""
     through_others: Array | float = 0.0
     """The part of `curvature` that is lost because a row's own risk is in the total of each of its risk sets."""
+
+    @cached_property
+    def score(self) -> Array:
+        """Give how the equations move when each row is deleted, for each unit of its weight."""
+        return self.on_deletion() if callable(self.on_deletion) else self.on_deletion
 
     def own_curvature(self) -> Array:
         """Give the derivative of each row's mean in its own linear predictor."""

@@ -19,7 +19,7 @@ from polars_mecor.families.likelihood import Likelihood, RowTerms
 from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR
-from polars_mecor.numerics.unthreaded import lstsq, matmul
+from polars_mecor.numerics.unthreaded import matmul, pseudo_inverse
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model, Pattern
 from polars_mecor.rows.tiles import Tile
@@ -197,8 +197,10 @@ class ComparedRows(Rows):
             means = self._stratum_means(self._cohort, self._values(self._cohort, terms)[0])[:, self.kept]
             means[0] = 1
             design = means / np.maximum(abs(means).max(axis=1, keepdims=True), 1e-300)
-        root = np.sqrt(weight[0])
-        return values - np.array([lstsq((design * root).T, each * root) for each in values[0]]) @ design
+        weighted = design * weight
+        coefficients = matmul(values, weighted.T) @ pseudo_inverse(matmul(design, weighted.T), SINGULAR)
+        fitted = matmul(coefficients, design)
+        return np.subtract(values, fitted, out=fitted)
 
 
 def _scored(likelihood: Likelihood, instruments: Array, predictor: Array, weight: Array) -> Scored:
@@ -207,7 +209,9 @@ def _scored(likelihood: Likelihood, instruments: Array, predictor: Array, weight
     terms: RowTerms = likelihood.row_terms(x, weight, np.eye(x.shape[1])[None, -1])
     curvature = terms.own_curvature()
     curvature *= curvature > SINGULAR * terms.curvature  # A row that is alone at risk has none but for rounding.
-    score, sensitivity = (each[:, :-1] * weight[:, None] for each in (terms.plain_score(), terms.sensitivity))
+    score, sensitivity = terms.plain_score()[:, :-1], terms.sensitivity[:, :-1]
+    score *= weight[:, None]
+    sensitivity *= weight[:, None]
     return Scored(score, sensitivity, terms.residual, curvature * weight)
 
 
