@@ -25,7 +25,7 @@ from polars_mecor.frames.layout.fixed_effects import with_largest_absorbed
 from polars_mecor.frames.layout.model import lay_out
 from polars_mecor.frames.learn.learn import learn
 from polars_mecor.frames.naming import Naming
-from polars_mecor.frames.read.reader import Reader
+from polars_mecor.frames.read.reader import MOST_THREADS, Reader
 from polars_mecor.frames.resolve.specification import resolve
 from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.fetch import Fetched
@@ -248,6 +248,7 @@ def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
             cluster_group=resolved.cluster_group if design.columns.cluster else None,
             survey=resolved.survey if design.columns.cluster else None,
             resampled="bootstrap" in options.inference,
+            threads=min(pl.thread_pool_size(), MOST_THREADS),
         )
         for source, design, layout in zip(sources, designs, model.layouts, strict=True)
     ]

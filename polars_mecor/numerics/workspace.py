@@ -20,6 +20,8 @@ BLOCK_NUMBERS = 4_000_000
 """How many numbers a worker's block holds. The pages that it never uses cost nothing."""
 FEWEST_LENT_NUMBERS = 16_000
 """A smaller array is left to the allocator, which keeps the memory for those anyway."""
+LINE = 8
+"""The numbers in a line of the cache. Arithmetic is quicker on an array that starts where one does."""
 
 
 class Workspace:
@@ -38,11 +40,12 @@ class Workspace:
         for next_start, next_stop, _ in self._lent:
             if start + size <= next_start:
                 break
-            start = next_stop
+            start = next_stop + -next_stop % LINE
         if start + size > self._size:
             return np.empty(size)
         if self._block is None:
-            self._block = np.empty(self._size)
+            block = np.empty(self._size + LINE)
+            self._block = block[-block.ctypes.data // block.itemsize % LINE :]
         # The views of a plain slice would refer to the whole block. Those of this array refer to the array itself.
         part = np.frombuffer(self._block[start : start + size].data)
         insort(self._lent, (start, start + size, weakref.ref(part)))

@@ -5,16 +5,17 @@ totals, and then runs any further work on their tiles. `Derived` is a source tha
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import chain, repeat
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from polars_mecor.errors import MecorError
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array
 from polars_mecor.numerics.linalg import apply, diagonal, dot
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.fingerprints import Lowest, fingerprints, scrambled
@@ -107,13 +108,15 @@ class Sample:
         survey: SurveyDesign | None = None,
         resampled: bool = False,
         origin: Array | None = None,
+        threads: int = 1,
     ) -> None:
         """Make the first pass.
 
         `cluster_group` gives the group of each cluster, and is sorted. `resampled` says that a bootstrap will follow,
-        which needs to know how many rows are equal. The `origin` is by default chosen from the rows.
+        which needs to know how many rows are equal. The `origin` is by default chosen from the rows. So many
+        `threads` may work on a subset that is kept.
         """
-        self.source, self.cluster_group, self.survey = source, cluster_group, survey
+        self.source, self.cluster_group, self.survey, self._threads = source, cluster_group, survey, threads
         self._waiting: list[tuple[Note, dict[Any, Any], Collection[Pattern] | None]] = []
         """The functions that the next pass is also to call on each tile, each with its sums and its patterns."""
         self._kept: dict[Any, Any] = {}
@@ -216,7 +219,12 @@ class Sample:
         wanted = [patterns, *(each for _, _, each in waiting)]
         needed = {pattern for each in wanted for pattern in (totals.sums if each is None else each)} - set(empty)
         if self._kept and needed <= self._kept.keys():
-            result, noted = task(tile for pattern in sorted(needed) for tile in self._kept[pattern])
+            kept = [tile for pattern in sorted(needed) for tile in self._kept[pattern]]
+            # Each thread has sums of its own for every group, and must have rows enough to be worth them.
+            worth = sum(tile.z.size for tile in kept) // (CACHED_NUMBERS + totals.pooled().products.size)
+            n = max(min(worth, self._threads), 1)
+            with ThreadPoolExecutor(n) as pool:
+                result, noted = reduce(add, (pool.map if n > 1 else map)(task, [kept[j::n] for j in range(n)]))
         else:
             probe = None if self.source.held else self._probe
             on_chunks = partial(_on_tiles, task, totals.layout, totals.origin, assign, probe)

@@ -31,6 +31,7 @@ PARTS = (
     machine.system,
     on_disk.parquet,
     on_disk.streamed,
+    on_disk.bare_numpy,
     on_disk.peak,
     on_disk.groups,
     on_disk.shares,

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 import polars_mecor as pm
+from tests.benchmark import bare
 from tests.benchmark.data import COVARIATES, MILLION, VALIDATED, cohort
 from tests.benchmark.timing import line, seconds, within
 
@@ -52,6 +53,24 @@ def streamed(folder):
         ("`debias`", partial(pm.debias, lazy, "y", [pm.Validation("w", "few"), *COVARIATES])),
     ]:
         within(f"{name}, 10 million rows of Parquet", seconds(fit, 3), "scan", scan)
+
+
+def bare_numpy(folder):
+    path = folder / "outcomes.parquet"
+    if not path.exists():
+        frame = cohort(10 * MILLION)
+        visits = np.random.default_rng(1).poisson(np.exp(0.3 * frame["y"].to_numpy()))
+        frame.with_columns(ill=(pl.col("y") > 1).cast(pl.Int8), visits=visits).write_parquet(path)
+    lazy = pl.scan_parquet(path)
+    sources = {"1 million rows": lazy.head(MILLION).collect().rechunk(), "10 million rows of Parquet": lazy}
+    for name, family, outcome, mean in [
+        ("Logistic", "binomial", "ill", bare.logistic),
+        ("Poisson", "poisson", "visits", bare.poisson),
+    ]:
+        for size, data in sources.items():
+            ours = seconds(partial(pm.regcal, data, outcome, VALIDATED, family=family), 3)
+            theirs = seconds(partial(bare.regcal, data, outcome, ["w", *COVARIATES], "x", mean), 3)
+            within(f"{name}, {size}", ours, "bare NumPy, with no checks or refinement", theirs)
 
 
 def megabytes(source, call, verb="fit"):

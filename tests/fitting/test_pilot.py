@@ -8,6 +8,7 @@ from polars.io.plugins import register_io_source
 import polars_mecor as pm
 from polars_mecor.frames.source import fetch
 from polars_mecor.rows import preview, sample
+from tests.benchmark import bare
 from tests.helpers import REPLICATES, VALIDATION, ignoring, people, same
 
 COHORT = people(60_000)
@@ -85,6 +86,17 @@ def test_a_pilot_in_memory_changes_nothing(monkeypatch, outcome, tail):
         got = pm.regcal(*model, family=family)
     same(got, expected, 1e-6, ["estimate", "naive_estimate"])
     same(got, expected, 1e-4, ["std_error", "naive_std_error"])
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "mean"), [("ill", "binomial", bare.logistic), ("visits", "poisson", bare.poisson)]
+)
+def test_against_bare_numpy(outcome, family, mean):
+    with ignoring(pm.MecorWarning):
+        got = pm.regcal(COHORT.lazy(), outcome, [VALIDATION, "z"], family=family, method="standard")
+    estimate, error = bare.regcal(COHORT, outcome, ["s", "z"], "x", mean)
+    np.testing.assert_allclose(got["estimate"], estimate, atol=1e-6)
+    np.testing.assert_allclose(got["std_error"], error, rtol=1e-3)
 
 
 @pytest.mark.parametrize("level", ["abroad", "west"])
