@@ -67,8 +67,7 @@ def _parts_of_sample(
         return
     products = scores.known_products()
     patterns = [pattern for pattern in sample.totals.sums if pattern not in products and len(scores.places(pattern))]
-    if patterns:
-        products |= fitted.scan(number, partial(scores.products, sample.totals.batch, patterns), patterns)
+    products |= fitted.scan(number, partial(scores.products, sample.totals.batch, patterns), patterns)
     if deleted:
         done, jackknife = _jackknifed(fitted, deleted, names)
         for pattern in deleted:

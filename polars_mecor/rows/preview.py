@@ -119,11 +119,6 @@ def _keeping(
     return work(map(offered, chunks)), kept
 
 
-def _merged(merge: Callable[[T, T], T], first: tuple[T, _Kept], second: tuple[T, _Kept]) -> tuple[T, _Kept]:
-    """Merge two parts' results, and their samples."""
-    return merge(first[0], second[0]), first[1] + second[1]
-
-
 class Previewed:
     """A source that has a `preview` of its rows. Unless they are held anyway, that is drawn in its first pass."""
 
@@ -134,19 +129,19 @@ class Previewed:
     def reduce(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T]) -> T:
         if self.held or self._preview is not None:
             return self._source.reduce(work, merge)
-        return self._drawing(work, merge, 0)
+        return self._drawing(work, 0)
 
     def preview(self, totals: Totals) -> Chunk | None:
         """Give the preview of the rows that have these totals, or None if they are too few to gain by one."""
         total = totals.pooled()
         n_rows = total.rows.sum() * HELD_SHARE
         if self._preview is None and n_rows >= FEWEST_ROWS * totals.batch * len(self._layout.entries):
-            self._drawing(list, add, total.weight.sum() / n_rows)
+            self._drawing(list, total.weight.sum() / n_rows)
         return self._preview
 
-    def _drawing(self, work: Callable[[Iterable[Chunk]], T], merge: Callable[[T, T], T], threshold: float) -> T:
-        """Make a pass, and draw the preview in it."""
-        result, kept = self._source.reduce(partial(_keeping, work, self._layout, threshold), partial(_merged, merge))
+    def _drawing(self, work: Callable[[Iterable[Chunk]], T], threshold: float) -> T:
+        """Make a pass whose results are added, and draw the preview in it."""
+        result, kept = self._source.reduce(partial(_keeping, work, self._layout, threshold), add)
         _, size, weight, group, *rest = kept.rows()
         n_columns = len(self._layout.stored)
         self._preview = Chunk(

@@ -218,7 +218,7 @@ class Sample:
         task = partial(_with_notes, work, blanks, [note for note, _, _ in waiting])
         wanted = [patterns, *(each for _, _, each in waiting)]
         needed = {pattern for each in wanted for pattern in (totals.sums if each is None else each)} - set(empty)
-        if self._kept and needed <= self._kept.keys():
+        if patterns is not None and needed <= self._kept.keys():
             kept = [tile for pattern in sorted(needed) for tile in self._kept[pattern]]
             # Each thread has sums of its own for every group, and must have rows enough to be worth them.
             worth = sum(tile.z.size for tile in kept) // (CACHED_NUMBERS + totals.pooled().products.size)

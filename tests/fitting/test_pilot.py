@@ -69,6 +69,20 @@ def test_with_no_levels_to_learn(outcome):
     assert passes(COHORT, outcome, [VALIDATION, "z"]) == 3
 
 
+def test_a_fit_with_no_subset_still_finds_the_span_of_its_curve():
+    """That is gathered beside the sandwich, which here needs no rows."""
+    study = pm.AssumedModel("s", {"Intercept": 0, "s": 0.8, "z": 0.1})
+    with ignoring(pm.MecorWarning):
+        got, expected = (pm.fit(data, "ill", [study, "z"], family="binomial") for data in (COHORT.lazy(), COHORT))
+    np.testing.assert_allclose(got.curve()[:, 0], expected.curve()[:, 0], atol=0.02)
+
+
+def test_a_kept_subset_gives_the_same_in_threads(monkeypatch):
+    monkeypatch.setattr(sample, "CACHED_NUMBERS", 1)
+    assert passes(COHORT, cluster="clinic", weights="weight") <= 6
+    assert passes(COHORT, weights="weight") == 4
+
+
 def test_a_subset_that_is_too_large_to_keep_costs_only_passes(monkeypatch):
     monkeypatch.setattr(sample, "MOST_KEPT_NUMBERS", 0)
     assert passes(COHORT, predictors=[VALIDATION, "z"]) > 3
