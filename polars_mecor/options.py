@@ -97,6 +97,8 @@ class Options:
             )
         if self.exponentiate not in (True, False):
             raise MecorError(f"exponentiate={self.exponentiate!r} must be True or False.")
+        if self.progress not in (True, False, None):
+            raise MecorError(f"progress={self.progress!r} must be True, False or None.")
         _whole("n_boot", self.n_boot, 2, MOST_DRAWS)
         _whole("n_sim", self.n_sim, 2, MOST_SIMULATIONS)
         if self.seed is not None:

@@ -77,7 +77,7 @@ def _chances_words(found: Contradiction) -> str:
         f"Weighted by its chances, the validation subset of {found.name} is still unlike all the rows in its outcome "
         f"or its substitute{GROUPS} {found.p}, which can bias the correction. Check that probability= or within= holds "
         "all that decided which rows were validated. Every kind of row needs some chance, and if whole people were "
-        "drawn, the chances or cells must be those of the people."
+        "drawn, the chances or cells must be those of the people. The frame must hold the rows that were not drawn too."
     )
 
 
@@ -108,6 +108,8 @@ def checks(subject: Subject) -> Iterator[Check]:
             continue
         patterns = tuple(inputs.design(study).patterns)
         if not 0 < len(patterns) < len(inputs.totals.sums):
+            if patterns and measures.selection and measures.selection.sqrt_weight:
+                yield _compare_weighted(subject, study)  # The rows that were not drawn may have been left out.
             continue
         # The studies of a method that fits the true values share a subset, whose outcome needs only one test.
         already_compared = method.true_values and patterns in compared

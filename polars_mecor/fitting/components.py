@@ -151,6 +151,12 @@ class Regression(Component):
                 "and remove such a term or, if it is a rare level, merge it."
             )
         which = listed(names[j] for j in involved)
+        factors = {names[j].partition("[")[0] for j in involved}
+        if len(factors) == 1 and np.isclose(matrix[0, involved].sum(), matrix[0, 0]):
+            return (
+                f"{factors.pop()!r} is never at its reference level {where}, so {which} are collinear. Correct a "
+                "misspelt level, merge a rare one, or put another first."
+            )
         if involved and all(re.search(r"\b(ns|bs|poly)\(", names[j]) for j in involved):
             return f"{which} are collinear {where}. Give the curve a lower df= or degree, or knots among more values."
         return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."

@@ -19,6 +19,7 @@ from polars_mecor.errors import (
     SuspectDataWarning,
     filled,
 )
+from polars_mecor.frames.learn.levels import LOOK_ALIKES
 from polars_mecor.frames.read.extremes import FAR_VALUES
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
@@ -93,9 +94,10 @@ def _some(names: list[str], total: int) -> str:
 def add_likely_causes(error: MecorError, cautions: Sequence[Caution], keys: FitKeys) -> None:
     """Add to a fit's refusal what was dropped or looked odd, which is often its cause.
 
-    Values far from the rest make any terms that share their rows look collinear, so they are named in its stead.
+    Values far from the rest make any terms that share their rows look collinear, as may a label that is spelt in two
+    ways, so those are named in its stead.
     """
-    far = [each for each in cautions if each.topic.startswith(FAR_VALUES)]
+    far = [each for each in cautions if each.topic.startswith((FAR_VALUES, LOOK_ALIKES))]
     if far:
         refusal = "The model could not be fitted with it." if "collinear" in str(error) else str(error)
         error.args = (" ".join([*(str(as_warning(each, keys)) for each in far), refusal]),)

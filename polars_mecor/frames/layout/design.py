@@ -65,7 +65,14 @@ class Design:
         fields, categories = sample.fields, [label.otherwise for label in sample.levels]
         numbers = [each for each in fields.numbers if each not in categories]
         watches = [
-            Watch(each.name, each.field, each.required, "weight" if each.rule is WEIGHT else "number", each.rule)
+            Watch(
+                each.name,
+                each.field,
+                each.required,
+                "weight" if each.rule is WEIGHT else "number",
+                each.rule,
+                each.stored,
+            )
             for each in numbers
         ]
         watches += [Watch(gap.message, name, False, "doubt") for name, (_, gap) in fields.gaps.items()]

@@ -25,6 +25,7 @@ class Watch:
             - "doubt": true in the rows that are worth a warning.
             - "digits": a reference that is text, as is its substitute, and is read as numbers. They may be grades.
         rule: The values that a number may have.
+        stored: Whether a number is a numeric column as it stands, and not text, a List or an expression.
     """
 
     label: str
@@ -32,6 +33,7 @@ class Watch:
     required: bool
     role: Literal["number", "weight", "code", "summary", "measure", "truth", "fault", "doubt", "digits"] = "number"
     rule: Rule | None = None
+    stored: bool = False
 
 
 @dataclass(kw_only=True)

@@ -119,12 +119,13 @@ def _set_levels(resolved: Resolved, found: Sequence[FoundValues]) -> None:
                 f"{lead.name!r} is constant: it is {(by_label[0] or merged)[0]!r} in every complete row, so it has no "
                 "slope. Remove it."
             )
+        alike = list(level_rules.look_alikes(lead.name, merged))
         if resolved.differential and len(merged) > 2:
             raise MecorError(
-                f"differential= needs an exposure with two levels, and {lead.name!r} has {listed(merged)}. Keep two "
-                "of them."
+                f"differential= needs an exposure with two levels, and {lead.name!r} has {listed(merged)}. "
+                + (alike[0].messages.item() if alike else "Keep two of them.")
             )
-        resolved.cautions += level_rules.look_alikes(lead.name, merged)
+        resolved.cautions += alike
         resolved.cautions += level_rules.labelled_numbers(lead.name, merged)
         for sample, label in labels:
             seen = found[sample].levels[label.field]

@@ -13,6 +13,8 @@ from polars_mecor.frames.resolve.fields import Label, Place
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.labels import tidy_text
 
+LOOK_ALIKES = "levels alike in "
+"""How the topic of such a caution begins."""
 MOST_NUMERIC_LEVELS = 12
 """A category with more numbers than this among its levels was probably meant as a number."""
 EXACT_BELOW: dict[pl.DataType, float] = {pl.Float16(): 2.0**11, pl.Float32(): 2.0**24, pl.Float64(): 2.0**53}
@@ -120,4 +122,5 @@ def look_alikes(name: str, levels: Sequence[Any]) -> Iterator[Caution]:
             f"{name!r} has levels that differ only in case, spaces or Unicode form: {listed(alike)}. "
             f"They were kept apart. To merge them, use pl.col({name!r}).cast(pl.String).str.normalize('NFKC')"
             ".str.strip_chars().str.to_lowercase().",
+            topic=LOOK_ALIKES + name,
         )

@@ -206,7 +206,8 @@ class Audit:
             yield self._dropped_rows(where, n_groups)
         # A column may be watched twice, as a List is by its least and its greatest.
         far = (
-            ends.cautions(each.label, by_design=each.rule in (WEIGHT, CHANCE)) for each, ends in self.extremes.items()
+            ends.cautions(each.label, stored=each.stored, by_design=each.rule in (WEIGHT, CHANCE))
+            for each, ends in self.extremes.items()
         )
         yield from {caution.messages.item(): caution for caution in chain(*far)}.values()
 

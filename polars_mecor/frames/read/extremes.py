@@ -70,8 +70,12 @@ class Extremes:
         middle = slice(TAIL_VALUES, max(len(values) - TAIL_VALUES, 0))
         return Extremes(np.delete(values, middle), np.delete(np.bincount(places, self.counts), middle), self.rows)
 
-    def cautions(self, label: str, *, by_design: bool = False) -> Iterator[Caution]:
-        """Warn of any values far from the rest. Weights and chances repeat `by_design`, so that is no sign in them."""
+    def cautions(self, label: str, *, stored: bool = True, by_design: bool = False) -> Iterator[Caution]:
+        """Warn of any values far from the rest.
+
+        `stored` says that `label` names a column of these very numbers. Weights and chances repeat `by_design`, so
+        that is no sign in them.
+        """
         if len(self.values) < 3 or not _has_gap(self.values):
             return
         ends = self._distinct()
@@ -86,12 +90,12 @@ class Extremes:
             return
         shown, rows = list(map(_written, ends.values[far].tolist())), int(ends.counts[far].sum())
         replaced = shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"
+        remedy = f"use pl.col({label!r}).replace({replaced}, None)" if stored else "set it to null where it is stored"
         yield Caution.of(
             SuspectDataWarning,
             f"{label!r} is {' or '.join(shown)} in {rows:,} row{'s' * (rows > 1)}, and otherwise lies between "
             f"{low + 0:.4g} and {high + 0:.4g}. It was taken for a number, and can drive the fit. If it is a code for "
-            f"a missing value{', a slip or a row of totals' * (rows == 1)}, use pl.col({label!r}).replace({replaced}, "
-            "None).",
+            f"a missing value{', a slip or a row of totals' * (rows == 1)}, {remedy}.",
             topic=FAR_VALUES + label,
         )
 
@@ -150,22 +154,31 @@ def _beyond_the_tail(rest: Array, counts: Array, gap: float) -> bool:
     median = rest[counts.cumsum().searchsorted(counts.sum() / 2)]
     if gap > 8 * (rest[-1] - rest[0]) and rest[-1] - median < 2 * (median - rest[0]):
         return True
-    others = np.arange(2, k + 2) @ -np.diff(np.log(distance[: k + 1]))
-    return bool(np.log1p(gap / distance[0]) > (FALSE_ALARMS ** (-1 / k) - 1) * others)
+    others = np.cumsum(np.arange(2, k + 2) * -np.diff(np.log(distance[: k + 1])))
+    # A tail that ends, as that of ages does, shows best in its last few values.
+    return any(np.log1p(gap / distance[0]) > (FALSE_ALARMS ** (-1 / j) - 1) * others[j - 1] for j in (k, min(k, 8)))
 
 
 def _is_a_heap(values: Array, counts: Array, n_far: int, rows: int) -> bool:
     """Say whether the highest `n_far` of some sorted values are a heap of rows, past the place where the rest end.
 
-    A tail thins out, so it has no heap at its end. A short scale, such as 1 to 5, has no tail at all.
+    A tail thins out, so it has no heap at its end. A short scale, such as 1 to 5, has no tail at all, and a count that
+    takes most of the whole numbers in its range has a short one.
     """
-    edge, at_edge, n_rows = values[:-n_far][-8:], counts[:-n_far][-8:], counts[-n_far:].sum()
-    gap, span = values[-n_far] - edge[-1], edge[-1] - values[0]
-    if (np.diff(edge) == 1).all() and at_edge[-1] >= 3:
-        return bool(gap > 50 * span or (gap >= (4 if counts[-n_far:].max() > 2 else 10 * span) and n_rows < rows / 5))
+    rest, at_edge, n_rows, heap = values[:-n_far], counts[:-n_far][-8:], counts[-n_far:].sum(), counts[-n_far:].max()
+    gap, span = values[-n_far] - rest[-1], rest[-1] - rest[0]
+    whole = not (rest % 1).any()
+    if whole and span < 2 * len(rest) and gap > (20 if heap <= 2 or n_rows >= rows / 5 else 4) * max(span, 2):
+        return True
+    if (np.diff(rest[-8:]) == 1).all() and at_edge[-1] >= 3:
+        return bool(gap >= (max(4, span) if heap > 2 else 10 * span) and n_rows < rows / 5)
     # Where a cluster's rows share their value, as of a firm's size, the values below the gap are repeated too.
-    thins_out = len(edge) == 8 and np.median(at_edge[-5:]) <= 2
-    return bool(thins_out and counts[-n_far:].max() > 2 * at_edge.max() and n_rows < rows / 2)
+    if len(at_edge) < 8 or np.median(at_edge[-5:]) > 2:
+        return False
+    # Surveys replace the highest incomes by their mean, which is a heap not far past a long tail.
+    k = len(rest) // 4
+    long_tail = rest[-1] - rest[-1 - k] > 3 * (rest[k] - rest[0])
+    return bool(heap > 2 * at_edge.max() and n_rows < rows / 2 and gap > 1.5 * span * long_tail)
 
 
 def _count_below_zero(values: Array, counts: Array, rows: int) -> int:

@@ -4,7 +4,8 @@ The subset was drawn before any row was dropped. A column that is known mainly i
 out, and the rows that are left then stand for the subset and not for the whole sample. No sum over those rows can show
 that, so the first pass counts the rows of each cell before and after the drop.
 
-The cells are those of `within=`. With `probability=`, a cell holds the chances between two powers of 2.
+The cells are those of `within=`. With `probability=`, a cell holds the chances between two powers of 2. In
+`shares`, which takes rows to be validated within each label, the labels divide the cells too.
 """
 
 from collections import Counter
@@ -68,48 +69,61 @@ class Losses:
         return np.bincount(2 * cell + validated, minlength=2 * cell.max(initial=least_cells - 1) + 2).reshape(-1, 2)
 
     def judge(self, counts: Array, missing: Mapping[tuple[int, str], int]) -> Iterator[Caution]:
-        """Warn of what the drop did, or refuse the call if the design is lost.
-
-        `counts` are those of all the batches, and `missing` says how many rows of each group lack each column.
-        """
-        study, measures = self.study, self.study.measures
+        """Judge the `counts` of all the batches."""
+        measures = self.study.measures
         assert measures is not None
-        (n_others, n_validated), (others_kept, validated_kept) = counts.sum(axis=0)
-        n_rows = n_others + n_validated
-        lacking: Counter[str] = Counter()
-        for (_, label), rows in missing.items():
-            lacking[label] += rows
-        no_substitute = sum(rows for label, rows in lacking.items() if label.partition(" (")[0] == study.substitute)
-        if min(no_substitute, n_validated - validated_kept) > max(SWAPPED_SHARE * n_rows, n_others):
-            yield Caution.of(
-                SuspectDataWarning,
-                f"The substitute {study.substitute!r} is missing in {no_substitute / n_rows:.0%} of rows, and "
-                f"{measures.label}, which checks it, in {n_others / n_rows:.0%}. Are they swapped? The substitute "
-                "comes first, and is the one that every row has.",
-            )
-        if measures.selection is None or not lacking:
-            return
-        found = (
-            f"Dropping incomplete rows kept {validated_kept:,} of the {n_validated:,} validated rows, and "
-            f"{others_kept:,} of the {n_others:,} others. {lacking.most_common(1)[0][0]!r} is missing most often."
+        drawn = measures.selection.label if measures.selection else None
+        return judge(counts, missing, self.study.substitute, measures.label, drawn)
+
+
+def judge(
+    counts: Array, missing: Mapping[tuple[int, str], int], substitute: str, reference: str, drawn: str | None
+) -> Iterator[Caution]:
+    """Warn of what the drop did, or refuse the call if the design is lost.
+
+    Args:
+        counts: The rows, with shape (cells, 2, 2): read or kept, and unvalidated or validated.
+        missing: How many rows of each group lack each column.
+        substitute: Its name.
+        reference: Its words in a message.
+        drawn: Those of any `probability=` or `within=`.
+    """
+    (n_others, n_validated), (others_kept, validated_kept) = counts.sum(axis=0)
+    n_rows = n_others + n_validated
+    lacking: Counter[str] = Counter()
+    for (_, label), rows in missing.items():
+        lacking[label] += rows
+    no_substitute = sum(rows for label, rows in lacking.items() if label.partition(" (")[0] == substitute)
+    if min(no_substitute, n_validated - validated_kept) > max(SWAPPED_SHARE * n_rows, n_others):
+        yield Caution.of(
+            SuspectDataWarning,
+            f"The substitute {substitute!r} is missing in {no_substitute / n_rows:.0%} of rows, and {reference}, which "
+            f"checks it, in {n_others / n_rows:.0%}. Are they swapped? The substitute comes first, and is the one that "
+            "every row has.",
         )
-        remedy = (
-            "Leave out a column that is known mainly in the subset or, with debias, give it a Validation of its own, "
-            "with a substitute that every row has."
+    if not lacking:
+        return
+    found = (
+        f"Dropping incomplete rows kept {validated_kept:,} of the {n_validated:,} validated rows, and "
+        f"{others_kept:,} of the {n_others:,} others. {lacking.most_common(1)[0][0]!r} is missing most often."
+    )
+    remedy = (
+        "Leave out a column that is known mainly in the subset or, with debias, give it a Validation of its own, "
+        "with a substitute that every row has."
+    )
+    few_kept = others_kept * n_validated < LOST_DESIGN_RATIO * validated_kept * n_others
+    if drawn and few_kept and n_others > MATERIAL_SHIFT * n_rows:
+        raise MecorError(
+            f"{found} So {drawn} has no rows left for the subset to stand for. {remedy} Or keep only the validated "
+            "rows, and give 1 / chance as weights= in its place."
         )
-        few_kept = others_kept * n_validated < LOST_DESIGN_RATIO * validated_kept * n_others
-        if few_kept and n_others > MATERIAL_SHIFT * n_rows:
-            raise MecorError(
-                f"{found} So {measures.selection.label} has no rows left for the subset to stand for. {remedy} Or keep "
-                "only the validated rows, and give 1 / chance as weights= in its place."
-            )
-        if _distorted(counts[1:, 0], counts[1:, 1]):
-            yield Caution.of(
-                NonRandomSubsetWarning,
-                f"{found} So the rows that are left favour those that {measures.selection.label} sampled most, or "
-                f"least, which can bias the estimate. {remedy} If the subset was drawn from the complete rows, filter "
-                "the others out first.",
-            )
+    if _distorted(counts[1:, 0], counts[1:, 1]):
+        yield Caution.of(
+            NonRandomSubsetWarning,
+            f"{found} So the rows that are left favour those that {drawn or 'the validation'} sampled most, or least, "
+            f"which can bias the estimate. {remedy} If the subset was drawn from the complete rows, filter the others "
+            "out first.",
+        )
 
 
 def added(*counts: Array) -> Array:

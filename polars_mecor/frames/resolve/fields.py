@@ -58,6 +58,8 @@ class Number:
     """The values that it may have."""
     unreadable: str | None
     """If the column holds text, the name of a second field with any text that is not a number."""
+    stored: bool
+    """Whether it is a numeric column as it stands, and not text or an expression."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -248,7 +250,10 @@ class FieldList:
                 values.check_numeric(variable, dtype)
         unreadable = self._unreadable(column)
         field = self._field(column, values.exact_number if rule else values.number)
-        number = Number(name=variable.name, field=field, required=required, rule=rule, unreadable=unreadable)
+        stored = variable.expr.meta.is_column() and all(dtype.is_numeric() for dtype in variable.dtypes)
+        number = Number(
+            name=variable.name, field=field, required=required, rule=rule, unreadable=unreadable, stored=stored
+        )
         self._numbers.append(number)
         return number
 

@@ -170,7 +170,9 @@ class Table:
         try:
             return part.for_expressions([column]).select(column).collect_schema()
         except pl.exceptions.PolarsError as error:
-            raise MecorError(f"{column} can't be evaluated on {self.label}: {str(error).splitlines()[0]}") from error
+            cause = str(error).splitlines()[0]
+            remedy = ". For each item of a List, use .list.eval(pl.element().log()) or the like." * ("`list[" in cause)
+            raise MecorError(f"{column} can't be evaluated on {self.label}: {cause}{remedy}") from error
 
     def _require(self, names: Sequence[str]) -> None:
         """Refuse a name that any partition lacks, or that several columns share."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from polars_mecor.cautions import GROUPS, Caution
+from polars_mecor.checks.filled import message, too_few_others
 from polars_mecor.errors import (
     AssumptionWarning,
     FailedFitWarning,
@@ -15,6 +16,7 @@ from polars_mecor.errors import (
     FragileEstimateWarning,
     MecorError,
     NonRandomSubsetWarning,
+    SuspectDataWarning,
     WeakCalibrationWarning,
     filled,
     listed,
@@ -166,6 +168,18 @@ def check_subset(
         ),
     ]
     return _verdict(counts, failures, cautions)
+
+
+def filled_class(counts: Counts, naive: Array, classes: Sequence[object], substitute: str, reference: str) -> Caution:
+    """Warn if the unchecked rows seem to have been given one class. The `naive` shares have shape (group, class)."""
+    true = counts.by_group_and(counts.truth, counts.part)
+    top = np.arange(counts.n_groups), true.argmax(axis=1)
+    suspect = counts.validated.all() & too_few_others(1 - true[top], 1 - naive[top], counts.by_group(counts.rows))
+
+    def words(_: int, group: int) -> str:
+        return message(repr(reference), classes[top[1][group]], true[group].max(), substitute)
+
+    return Caution.of(SuspectDataWarning, words, suspect, topic="filled class")
 
 
 def check_accuracy(

@@ -67,12 +67,14 @@ def meaning(value: Any) -> Any:
 def places(values: Sequence[Any], classes: Sequence[Any]) -> list[int]:
     """Find the class that each value names, or `NO_CLASS`.
 
-    Text must match text exactly. It matches a value of another type that it spells, since a CSV column that starts
-    empty is read as text.
+    Text matches a value of another type that it spells, since a CSV column that starts empty is read as text. It must
+    match text exactly, as codes such as 250.0 and 250.00 may differ, unless no value does.
     """
     exact = {each: j for j, each in enumerate(classes)}
     texts = {meaning(each): j for j, each in enumerate(classes) if isinstance(each, str)}
     others = {form: j for j, each in enumerate(classes) if not isinstance(each, str) for form in (each, str(each))}
+    if exact.keys().isdisjoint(values):
+        others = texts | others
 
     def place(value: Any) -> int:
         if isinstance(value, str):

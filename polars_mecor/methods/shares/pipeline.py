@@ -74,6 +74,7 @@ def run(data: Any, specification: Specification, options: Options, context: Mapp
         cautions += spelling_cautions(main.reference, main.substitute)
         counts = main.counts(classes)
         found = _from_subset(counts, main, name, options.alpha)
+        cautions.append(checks.filled_class(counts, found.naive.estimate, classes, substitute, name))
     elif isinstance(study, External):
         table.require_row_by_row(table.resolve(study.substitute), "the external data", "Add it to both as a column.")
         name, classes, confusion, of_external = count_external(study, main, table.expand(specification.by), options)

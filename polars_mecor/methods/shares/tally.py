@@ -17,6 +17,7 @@ from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.learn.keys import Keys
+from polars_mecor.frames.read import losses
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import refuse_text
 from polars_mecor.frames.resolve.checks import check_distinct, pooled_over
@@ -102,7 +103,9 @@ def count_main(table: Table, study: Study, specification: Specification, options
     lines = _with_nulls(lines, labels).sort([label.field for label in (*by, *labels)])
     groups, group = _number(lines, by)
     n_groups = groups.codes.height if groups else 1
-    lines, audit = _audited(lines.with_columns(pl.Series(GROUP, group)), fields.frozen(), required, options)
+    read = lines.with_columns(pl.Series(GROUP, group))
+    lines, audit = _audited(read, fields.frozen(), required, options)
+    lost = _losses(read, lines, audit, substitute, reference, drawn) if reference and audit.missing else []
     if drawn.probability and reference:
         _check_chances(lines, drawn.probability, reference)
 
@@ -117,8 +120,23 @@ def count_main(table: Table, study: Study, specification: Specification, options
         cell=cell,
         cluster=in_cluster if clusters else None,
         dropped=np.array([audit.dropped[number] for number in range(n_groups)]),
-        cautions=[*audit.cautions(table.label, n_groups), *spellings],
+        cautions=[*audit.cautions(table.label, n_groups), *lost, *spellings],
     )
+
+
+def _losses(
+    read: pl.DataFrame, kept: pl.DataFrame, audit: Audit, substitute: Label, reference: Label, drawn: Subsample
+) -> list[Caution]:
+    """Judge what dropping incomplete lines did to the subset, as for every verb."""
+    lines = pl.concat([read, kept])
+    labels = [substitute, *drawn.cells]
+    known = lines.select(pl.all_horizontal(pl.col(label.field).is_not_null() for label in labels)).to_series()
+    cell = (_number(lines, labels)[1] + 1) * known.to_numpy()
+    is_kept, validated = np.arange(lines.height) >= read.height, lines[reference.field].is_not_null().to_numpy()
+    counts = np.zeros((cell.max() + 1, 2, 2), int)
+    np.add.at(counts, (cell, is_kept.astype(int), validated.astype(int)), lines[ROWS].to_numpy())
+    design = "probability=" if drawn.probability else "within=" if drawn.cells else None
+    return list(losses.judge(counts, audit.missing, substitute.name, repr(reference.name), design))
 
 
 class CountedExternal(NamedTuple):
