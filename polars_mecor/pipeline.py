@@ -11,7 +11,7 @@ from polars_mecor import support
 from polars_mecor.analysis import two_way
 from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
-from polars_mecor.analysis.size import DataSize, check_memory, within_memory
+from polars_mecor.analysis.size import DataSize, check_memory, check_shares, within_memory
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.contract import Job, Method
 from polars_mecor.errors import MecorError, MecorWarning
@@ -148,7 +148,7 @@ def shares(data: Any, specification: Specification, options: Options, context: M
     table = Table(data)
     check_two_way(table, specification, options)
     solutions = [
-        run_shares(data, replace(specification, cluster=key), options, context)
+        run_shares(data, replace(specification, cluster=key), options, context, check_shares)
         for key in keys_for_shares(table, specification)
     ]
     solution = two_way.share_solution(*solutions) if len(solutions) > 1 else solutions[0]

@@ -24,7 +24,9 @@ REMEDIES = {
     "groups": "Is an identifier in by=? If not, fit a part of the groups at a time.",
     "points of the grid": "Use a coarser grid, or fit a part of it at a time.",
     "draws": "Lower n_boot=.",
+    "simulations": "Lower n_sim=, or use fewer lambdas=.",
     "cells of within=": "Give probability= in place of within=.",
+    "classes": "Merge rare classes.",
     "terms": "Use fewer terms or levels. For a slope in each of many levels, use by= in place of an interaction.",
 }
 """What to do about each count."""
@@ -48,18 +50,29 @@ class _Arrays(NamedTuple):
 
 def check_memory(model: Model, method: Method, family: Family, options: Options, counts: DataSize) -> None:
     """Refuse a call whose arrays would take more than `MOST_BYTES`, and say which counts to reduce."""
-    arrays = list(_arrays(model, method, family, options, counts))
-    n_bytes = 8 * sum(each.numbers for each in arrays)
-    if n_bytes <= MOST_BYTES:
-        return
     sizes = {
         "groups": counts.groups,
         "points of the grid": model.n_scenarios,
         "draws": options.n_boot,
+        "simulations": options.n_sim * len(options.lambdas),
         "clusters": counts.clusters,
         "cells of within=": _n_cells(model),
         "terms": model.n_terms,
     }
+    _refuse_if_large(list(_arrays(model, method, family, options, counts)), sizes)
+
+
+def check_shares(n_groups: int, n_classes: int, n_tables: int) -> None:
+    """Do the same for `shares`. `n_tables` counts the confusion matrices of an external frame."""
+    numbers = (40 * n_groups + 4 * n_tables * n_classes) * n_classes
+    _refuse_if_large([_Arrays(numbers, ("groups", "classes"))], {"groups": n_groups, "classes": n_classes})
+
+
+def _refuse_if_large(arrays: list[_Arrays], sizes: dict[str, int]) -> None:
+    """Refuse arrays that take more than `MOST_BYTES`. `sizes` has the counts that they rest on."""
+    n_bytes = 8 * sum(each.numbers for each in arrays)
+    if n_bytes <= MOST_BYTES:
+        return
     causes = [name for name in max(arrays).counts if sizes[name] > 1]
     raise MecorError(
         f"With {', '.join(f'{sizes[name]:,} {name}' for name in causes)}, this call would take about "
@@ -81,6 +94,8 @@ def _arrays(model: Model, method: Method, family: Family, options: Options, coun
         width = 10 * points * terms if options.method == "mle" else 20 * terms
         yield _Arrays(groups * points * terms * width, ("groups", "points of the grid", "terms"))
         yield _Arrays(4 * counts.clusters * points * terms, ("clusters", "points of the grid", "terms"))
+    if method.simulates and not family.linear:
+        yield _Arrays(4 * points * terms * options.n_sim * len(options.lambdas), ("simulations", "terms"))
     if "bootstrap" in options.inference:
         draws = options.n_boot
         yield _Arrays(4 * groups * points * terms * draws, ("groups", "points of the grid", "draws", "terms"))

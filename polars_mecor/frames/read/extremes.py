@@ -163,12 +163,13 @@ def _is_a_heap(values: Array, counts: Array, n_far: int, rows: int) -> bool:
     """Say whether the highest `n_far` of some sorted values are a heap of rows, past the place where the rest end.
 
     A tail thins out, so it has no heap at its end. A short scale, such as 1 to 5, has no tail at all, and a count that
-    takes most of the whole numbers in its range has a short one.
+    takes most of the steps in its range has a short one.
     """
     rest, at_edge, n_rows, heap = values[:-n_far], counts[:-n_far][-8:], counts[-n_far:].sum(), counts[-n_far:].max()
     gap, span = values[-n_far] - rest[-1], rest[-1] - rest[0]
-    whole = not (rest % 1).any()
-    if whole and span < 2 * len(rest) and gap > (20 if heap <= 2 or n_rows >= rows / 5 else 4) * max(span, 2):
+    step = np.diff(rest).min()
+    dense = span < 2 * len(rest) * step and (step == 1 or len(rest) > 4)
+    if dense and gap > (20 if heap <= 2 or n_rows >= rows / 5 else 4) * max(span, 2 * step):
         return True
     if (np.diff(rest[-8:]) == 1).all() and at_edge[-1] >= 3:
         return bool(gap >= (max(4, span) if heap > 2 else 10 * span) and n_rows < rows / 5)

@@ -22,7 +22,7 @@ from polars_mecor.methods.shares.intervals import (
     shares_from_accuracy,
     validated_shares,
 )
-from polars_mecor.methods.shares.tally import Counted, count_external, count_main
+from polars_mecor.methods.shares.tally import Counted, SizeCheck, count_external, count_main
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.studies import AssumedAccuracy, External, Specification, Validation
@@ -57,7 +57,9 @@ class _Estimated(NamedTuple):
     verdict: checks.Verdict
 
 
-def run(data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None) -> ShareSolution:
+def run(
+    data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None, check_size: SizeCheck
+) -> ShareSolution:
     """Estimate the shares that a call asks for."""
     study = checks.checked_study(specification)
     checks.check_options(specification, options, context)
@@ -71,13 +73,15 @@ def run(data: Any, specification: Specification, options: Options, context: Mapp
         assert main.reference is not None
         check_few(main.reference, main.substitute)
         name, classes = main.reference.label.name, classes_of(main.reference, main.substitute)
+        check_size(main.n_groups, len(classes), 0)
         cautions += spelling_cautions(main.reference, main.substitute)
         counts = main.counts(classes)
         found = _from_subset(counts, main, name, options.alpha)
         cautions.append(checks.filled_class(counts, found.naive.estimate, classes, substitute, name))
     elif isinstance(study, External):
         table.require_row_by_row(table.resolve(study.substitute), "the external data", "Add it to both as a column.")
-        name, classes, confusion, of_external = count_external(study, main, table.expand(specification.by), options)
+        by = table.expand(specification.by)
+        name, classes, confusion, of_external = count_external(study, main, by, options, check_size)
         cautions += of_external
         counts = main.counts(classes)
         found = _from_labelled_set(counts, confusion, classes, substitute, options.alpha)

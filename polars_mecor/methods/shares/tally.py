@@ -4,10 +4,10 @@ The `group_by` sees the labels as they are stored, and gives a frequency table. 
 leaving out incomplete rows all happen afterwards, on the lines of that table.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -39,6 +39,8 @@ ROWS, GROUP = "rows", "group"
 """The columns that say how many rows a line stands for, and which group of `by=` they are in."""
 SUMS = ("weight", "weight_squares", "design", "design_squares", "products", "chances")
 """The sums of weights, as `Counts` names and explains them."""
+SizeCheck: TypeAlias = Callable[[int, int, int], None]
+"""Refuses too many groups, classes and confusion matrices."""
 LARGEST_WEIGHT = 1e60
 """Weights and chances must lie within this factor of 1, or their squares and products could not be held."""
 
@@ -150,7 +152,9 @@ class CountedExternal(NamedTuple):
     cautions: Sequence[Caution]
 
 
-def count_external(study: External, main: Counted, by: Sequence[Column], options: Options) -> CountedExternal:
+def count_external(
+    study: External, main: Counted, by: Sequence[Column], options: Options, check_size: SizeCheck
+) -> CountedExternal:
     """Count the external frame's rows by label and class, apart for each of the keys of `by` that it has."""
     table = Table(study.data, "the external data")
     fields = FieldList(table, shared=True)
@@ -165,6 +169,7 @@ def count_external(study: External, main: Counted, by: Sequence[Column], options
 
     truth, label = (each.codes(lines, places(each.values, classes)) for each in (reference, substitute))
     of_group, of_line = _table_numbers(lines, main, shared)
+    check_size(main.n_groups, len(classes), of_group.max() + 1)
     tables, used = np.zeros((of_group.max() + 1, len(classes), len(classes))), of_line >= 0
     np.add.at(tables, (of_line[used], label[used], truth[used]), lines[ROWS].to_numpy()[used])
     # One labelled set of many classes is meant to serve every group, so only a key of the wrong type is warned of.
