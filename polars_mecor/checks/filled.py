@@ -36,7 +36,9 @@ def start(subject: Subject, fitted: Fitted) -> Callable[[], list[ErrorProne]]:
         if len(patterns := subject.inputs.design(study).patterns) < len(totals.sums) or not patterns:
             continue
         identity = totals.layout.identity
-        substitute, measure = identity[study.entry], totals.uncentred(measures.first)
+        # An outcome's external data hold its substitute after the intercept.
+        entry = 1 if study.sample and subject.inputs.model.error_in_outcome else study.entry
+        substitute, measure = identity[entry], totals.uncentred(measures.first)
         if measures.gap is not None and patterns[0][measures.slot] > 1:
             first = measure - identity[measures.first] + measures.earliest(identity, patterns[0])
             measure = first + identity[measures.gap]

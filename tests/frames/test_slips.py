@@ -54,6 +54,13 @@ def test_a_few_filled_zeros_are_noticed(external):
     assert fit.warnings()["message"].str.contains("is 0 in 10% of rows").any()
 
 
+def test_filled_zeros_are_noticed_in_the_external_data_of_an_outcome():
+    study = pm.External("w", "x", people().with_columns(pl.col("x") * (ROW % 2)).select("w", "x"))
+    with pytest.warns(pm.MecorWarning) as caught:
+        pm.moments(people(), study, ["visits", "firm", "chance"])
+    assert any("is 0 in 50% of rows" in str(each.message) for each in caught)
+
+
 def test_a_frame_of_only_the_drawn_rows_is_noticed():
     with pytest.warns(pm.NonRandomSubsetWarning, match="rows that were not drawn"):
         pm.regcal(people().filter("drawn"), "y", pm.Validation("w", "x", probability="chance"))
