@@ -11,6 +11,10 @@ class MecorError(ValueError):
     """The data or the model can't be used. The message names the column, the cause and the remedy."""
 
 
+class ReadError(MecorError):
+    """The data changed or can't be read, so no other method is to be tried on them."""
+
+
 class MissingExtraError(MecorError, ImportError):
     """An optional dependency is not installed."""
 

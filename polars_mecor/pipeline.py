@@ -14,7 +14,7 @@ from polars_mecor.analysis.portions import in_portions
 from polars_mecor.analysis.size import DataSize, check_memory, check_shares, within_memory
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.contract import Job, Method
-from polars_mecor.errors import MecorError, MecorWarning
+from polars_mecor.errors import MecorError, MecorWarning, ReadError
 from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
 from polars_mecor.formula.parse import in_mecors_words, parse
@@ -166,6 +166,8 @@ def _debias_if_sound(call: _Call, read: _Read) -> Result | str:
         return "the subset has too few rows for it, or too few events or rows of some level"
     try:
         result = _fit(call, read)
+    except ReadError:
+        raise
     except MecorError:
         return "it could not fit the subset"
     solution = result.tables.solution

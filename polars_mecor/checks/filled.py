@@ -102,8 +102,8 @@ def message(reference: str, value: object, share: float, substitute: str) -> str
     """Word the warning of a reference that has this `value` in this `share` of the rows."""
     return (
         f"{reference} is never missing{{groups}}, and is {value!r} in {share:.0%} of rows, which {substitute!r} "
-        "doesn't bear out. If the rows that were not measured were filled with it, the estimate is wrong: leave them "
-        "null."
+        f"doesn't bear out. If the rows that were not measured were filled with {value!r}, the estimate is wrong: "
+        "leave them null."
     )
 
 

@@ -13,7 +13,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import ReadError
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, diagonal, dot
 from polars_mecor.rows.chunks import Chunk
@@ -235,7 +235,7 @@ class Sample:
             expected = dot(self._probe, apply(sums.products, self._probe)).sum()
             tolerance = self._rounding(rows) * (expected + sums.weight.sum())
             if rows != sums.rows.sum() or not abs(squares - expected) <= tolerance:
-                raise MecorError(CHANGED)
+                raise ReadError(CHANGED)
 
 
 def _first_pass(
@@ -323,7 +323,7 @@ class Checked:
         self._first = sums if self._first is None else self._first
         # A parallel sum upstream, in Float32, may round anew in each pass.
         if (abs(sums - self._first) > 1e-5 * self._first[-1:]).any():
-            raise MecorError(CHANGED)
+            raise ReadError(CHANGED)
         return result
 
 

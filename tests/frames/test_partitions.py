@@ -101,7 +101,7 @@ def test_from_parquet(client, writer, tmp_path):
 @pytest.mark.parametrize(
     "files",
     [
-        ["a.parquet", "b.parquet", "more/d.parquet"],
+        ["a.parquet", "_b.parquet", "more/d.parquet"],
         ["_k=1/a.parquet", "_k=2/a.parquet"],
         ["k=1/a.parquet", "k=x%2F/a.parquet", "k=__HIVE_DEFAULT_PARTITION__/a.parquet"],
         ["k=2020-01-01 10%3A00%3A00.000000/j=true/a", "k=2021-01-01 10%3A00%3A00.000000/j=false/a"],

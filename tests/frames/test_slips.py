@@ -1,5 +1,7 @@
 """A slip in the data is noticed by every verb alike, and real data that resemble one are left alone."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import polars as pl
 import pytest
@@ -94,11 +96,16 @@ def test_a_label_that_is_never_the_reference_level_is_named():
         pm.debias(frame.with_columns(truth=pl.when(ROW < 600).then("truth")), "y", LABELS)
 
 
-def test_a_file_that_pyarrow_hides_is_left_out_with_a_warning(tmp_path):
-    for name in ("a.parquet", "_old.parquet"):
-        people().write_parquet(tmp_path / name)
-    with pytest.warns(pm.DroppedRowsWarning, match="_old.parquet"):
-        assert len(pm.Partitions.from_parquet(tmp_path).frames) == 1
+def test_fit_takes_changed_data_for_no_reason_to_try_another_method(tmp_path):
+    class Rewriting(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            (future := super().submit(*arguments)).result()
+            only_if_drawn("x").with_columns(pl.col("y") * 2).write_csv(tmp_path / "a.csv")
+            return future
+
+    only_if_drawn("x").write_csv(tmp_path / "a.csv")
+    with Rewriting(1) as pool, pytest.raises(pm.MecorError, match="changed between two passes"):
+        pm.fit(pm.Partitions([pl.scan_csv(tmp_path / "a.csv")], pool), "y", STUDY)
 
 
 def test_too_many_shares_or_simulations_are_refused_at_once():

@@ -38,7 +38,7 @@ class Keys:
         distinct = distinct.sort([pl.col(label.field).cast(label.dtype) for label in labels], nulls_last=True)
         usable = np.ones(distinct.height, bool)
         for label in required:
-            usable &= _present(label, distinct[label.field])
+            usable &= distinct[label.field].is_not_null().to_numpy()
         codes = pl.Series(CODE, np.where(usable, np.cumsum(usable) - 1, MISSING))
         return cls(labels=labels, required=required, codes=distinct.hstack([codes]))
 
@@ -69,14 +69,6 @@ class Keys:
                 yield from _look_alike_keys(label.name, self.codes[label.field])
 
 
-def _present(label: Label, column: pl.Series) -> Array:
-    """Mark the values of a label's field that are neither null nor text that stands for a missing value."""
-    present = column.is_not_null()
-    if column.dtype == pl.String and (blanks := list(filter(label.is_missing, column.unique().drop_nulls()))):
-        present &= ~column.is_in(blanks).fill_null(False)
-    return present.to_numpy()
-
-
 def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesign:
     """Nest the clusters in their survey strata, and refuse a survey stratum with only one.
 
@@ -100,4 +92,4 @@ def _look_alike_keys(name: str, column: pl.Series) -> Iterator[Caution]:
     """Warn of keys that look alike. There may be millions, so Polars picks out the candidates first."""
     distinct = column.drop_nulls().unique().sort()
     folded = distinct.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
-    return look_alikes(name, distinct.filter(folded.is_duplicated() & (folded != "")).to_list())
+    return look_alikes(name, distinct.filter(folded.is_duplicated()).to_list())

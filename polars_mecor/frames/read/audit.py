@@ -12,7 +12,15 @@ from itertools import chain
 import numpy as np
 
 from polars_mecor.cautions import Caution
-from polars_mecor.errors import AssumptionWarning, DroppedRowsWarning, MecorError, SuspectDataWarning, filled, listed
+from polars_mecor.errors import (
+    AssumptionWarning,
+    DroppedRowsWarning,
+    MecorError,
+    ReadError,
+    SuspectDataWarning,
+    filled,
+    listed,
+)
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.read.extremes import Extremes
 from polars_mecor.numerics.arrays import Array
@@ -131,7 +139,7 @@ class Audit:
             elif watch.role in MOST_DISTINCT:
                 self._note_distinct_values(watch, values)
             elif watch.role == "code" and (values < 0).any():
-                raise MecorError(CHANGED)  # This label was not there when the levels were learned.
+                raise ReadError(CHANGED)  # This label was not there when the levels were learned.
             elif watch.role in ("number", "weight"):
                 _check_number(watch, values)
 

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.cautions import Caution
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import ReadError
 from polars_mecor.frames.layout.design import Design
 from polars_mecor.frames.layout.query import QueryColumns
 from polars_mecor.frames.read.audit import Audit
@@ -228,14 +228,14 @@ class Reader:
     def _check_unchanged(self, audits: list[_Audit]) -> None:
         """Raise an error unless a later pass read and kept as many rows of each part as the first did."""
         if [(audit.rows, audit.kept) for audit in audits] != [(audit.rows, audit.kept) for audit in self._audits]:
-            raise MecorError(CHANGED)
+            raise ReadError(CHANGED)
 
     def _end_first_pass(self, audits: list[_Audit]) -> None:
         """Report what the first pass found, and drop the checks that later passes don't need."""
         self._audits = audits
         total = _total(audits)
         if self._design.rows not in (None, total.rows):
-            raise MecorError(CHANGED)
+            raise ReadError(CHANGED)
         matched = any(how == "inner" for _, how in self._design.joins)
         total.raise_errors(self._table.label, raise_on_missing=self._options.missing == "raise", matched=matched)
         self.cautions += total.cautions(self._table.label, self._n_groups)

@@ -14,8 +14,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from polars_mecor.cautions import warn
-from polars_mecor.errors import DroppedRowsWarning, MecorError, listed
+from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source.running import reading
 
 Lister: TypeAlias = Callable[[str], dict[str, bool]]
@@ -63,12 +62,6 @@ def _data_files(location: str, storage_options: Mapping[str, Any] | None) -> tup
     _check_plain(location, [*entries, *_logs_above(path, lister)])
     # An empty file may only mark a folder, but one that is named as Parquet was cut short.
     files = sorted(name for name, filled in entries.items() if (filled or name.endswith(".parquet")) and _is_data(name))
-    if left_out := [name for name in entries if re.fullmatch(r"([^._][^/]*/)*_[^/]*\.parquet", name)]:
-        warn(
-            DroppedRowsWarning(
-                f"Left out {listed(left_out)}, since a name that starts with _ is hidden. Rename any data."
-            )
-        )
     if not files:
         raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
     root = root.rstrip("/") + "/"
@@ -81,11 +74,11 @@ def _is_data(file: str) -> bool:
     """Say whether a file is data. As in `pyarrow.dataset`, it is not if its name or a folder's starts with . or _.
 
     Spark and Dask keep checksums, summaries and uncommitted output under such names. A Hive folder such as `_year=1/`
-    is none of those, and counts.
+    and a file such as `_a.parquet` are none of those, and leaving them out would lose rows in silence.
     """
     *folders, name = file.split("/")
     hidden = any(folder.startswith(".") or (folder.startswith("_") and "=" not in folder) for folder in folders)
-    return not (hidden or name.startswith((".", "_")))
+    return not (hidden or name.startswith(".") or (name.startswith("_") and not name.endswith(".parquet")))
 
 
 def _absolute(path: str) -> str:

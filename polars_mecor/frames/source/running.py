@@ -10,7 +10,7 @@ from typing import TypeAlias, TypeVar
 
 import polars as pl
 
-from polars_mecor.errors import MecorError
+from polars_mecor.errors import ReadError
 from polars_mecor.frames.source.faults import faulty_file
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ def reading(query: pl.LazyFrame | None = None) -> Iterator[None]:
             remedy = "Check separator=. If the file has a title above its header, read it with skip_rows=."
         file = None if query is None else faulty_file(query)
         where = "" if file is None else f" in {file!r}"
-        raise MecorError(f"The data{where} can't be read, so there is no answer. {remedy} {detail}") from error
+        raise ReadError(f"The data{where} can't be read, so there is no answer. {remedy} {detail}") from error
 
 
 def _failures() -> tuple[type[BaseException], ...]:
