@@ -74,7 +74,7 @@ def test_a_fit_with_no_subset_still_finds_the_span_of_its_curve():
     study = pm.AssumedModel("s", {"Intercept": 0, "s": 0.8, "z": 0.1})
     with ignoring(pm.MecorWarning):
         got, expected = (pm.fit(data, "ill", [study, "z"], family="binomial") for data in (COHORT.lazy(), COHORT))
-    np.testing.assert_allclose(got.curve()[:, 0], expected.curve()[:, 0], atol=0.02)
+    np.testing.assert_allclose(got.curve()["value"], expected.curve()["value"], atol=0.02)
 
 
 def test_a_kept_subset_gives_the_same_in_threads(monkeypatch):
