@@ -23,6 +23,7 @@ nav:
       - regcal: regcal.md
       - debias: debias.md
       - shares: shares.md
+      - statistic: statistic.md
       - mle: likelihood.md
       - moments and simex: moments-simex.md
       - Survival, matched sets, fixed effects: models.md

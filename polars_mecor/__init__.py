@@ -1,7 +1,7 @@
 """Correct regressions for measurement error, at the end of a Polars pipeline. Importing it adds `df.mecor`."""
 
 from polars_mecor import datasets, namespace
-from polars_mecor.api import debias, fit, mle, moments, regcal, shares, simex
+from polars_mecor.api import debias, fit, mle, moments, regcal, shares, simex, statistic
 from polars_mecor.errors import (
     AssumptionWarning,
     DroppedRowsWarning,
@@ -58,6 +58,7 @@ __all__ = [
     "regcal",
     "shares",
     "simex",
+    "statistic",
 ]
 
 namespace.register()

@@ -14,6 +14,8 @@ import polars as pl
 from polars_mecor import pipeline
 from polars_mecor.docstrings import share_arguments
 from polars_mecor.errors import MecorError
+from polars_mecor.frames.source.table import Table
+from polars_mecor.methods.statistic.function import StatisticFunction
 from polars_mecor.options import (
     LAMBDAS,
     MOST_LAMBDAS,
@@ -28,6 +30,7 @@ from polars_mecor.options import (
     at_most,
 )
 from polars_mecor.results.fit import Fit
+from polars_mecor.results.statistic import tabulated
 from polars_mecor.studies import (
     AssumedAccuracy,
     Column,
@@ -329,6 +332,52 @@ def shares(
     return _fit(method="shares", **locals()).tidy()
 
 
+def statistic(
+    data: Any,
+    function: StatisticFunction,
+    columns: Column | Validation | Sequence[object],
+    *,
+    alpha: float = 0.05,
+    n_boot: int = N_BOOT,
+    seed: int | None = None,
+    by: KeyColumns = None,
+    weights: Column | None = None,
+    cluster: KeyColumns = None,
+    missing: Missing = "drop",
+    progress: bool | None = None,
+) -> pl.DataFrame:
+    """Correct any weighted statistic or model of your own, from a subset of the rows with true values.
+
+    It assumes nothing of the error. If the subset was not a simple random sample, give a study `within=` or
+    `probability=`. The other arguments are those of `fit`.
+
+    Args:
+        function: Takes a Polars frame and a NumPy array of its rows' weights, which it must use. Returns a number, or a
+            mapping of names to numbers. It is called once on all rows, and three times on the subset for each draw.
+        columns: The frame's columns: names, expressions and `Validation` studies. A study has its reference's name.
+        n_boot: The number of draws of the bootstrap.
+        seed: Makes the result repeatable.
+        cluster: The unit of independence. One key of several columns is `pl.struct("a", "b")`.
+
+    Returns:
+        The columns of every verb, with a row for each name. `naive_std_error` is null.
+
+    Examples:
+        >>> import numpy as np
+        >>> import polars_mecor as pm
+        >>> def spread(rows, weights):
+        ...     return {"sd": np.sqrt(np.cov(rows["x"], aweights=weights))}
+        >>> result = pm.datasets.covariate_validation().mecor.statistic(spread, pm.Validation("x_star", "x"), seed=1)
+        >>> result["estimate"].round(1).to_list(), result["naive_estimate"].round(1).to_list()
+        ([1.0], [1.3])
+    """
+    if not callable(function):
+        raise MecorError("statistic takes a function first, and then its columns: statistic(function, [study, 'z']).")
+    options = Options(method="debias", alpha=alpha, n_boot=n_boot, seed=seed, missing=missing, progress=progress)
+    call = Specification(outcome="", predictors=tuple(as_list(columns)), by=by, weights=weights, cluster=cluster)
+    return tabulated(Table(data), function, call, options)
+
+
 def fit(
     data: Any,
     outcome: Outcome,
@@ -406,7 +455,7 @@ def fit(
     return _fit(**locals())
 
 
-share_arguments(fit, debias, regcal, moments, mle, simex, shares)
+share_arguments(fit, debias, regcal, moments, mle, simex, shares, statistic)
 
 
 def _tidy(

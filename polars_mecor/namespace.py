@@ -27,7 +27,7 @@ def _method(verb: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate["Nam
 
 
 class Namespace:
-    """Corrections for measurement error: `debias`, `regcal`, `moments`, `mle`, `simex`, `shares` and `fit`."""
+    """The verbs: `debias`, `regcal`, `moments`, `mle`, `simex`, `shares`, `statistic` and `fit`."""
 
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
@@ -38,6 +38,7 @@ class Namespace:
     mle = _method(api.mle)
     simex = _method(api.simex)
     shares = _method(api.shares)
+    statistic = _method(api.statistic)
     fit = _method(api.fit)
 
 

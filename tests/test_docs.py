@@ -40,7 +40,7 @@ def test_example(script, tmp_path):
     assert "naive" in run(script, tmp_path)
 
 
-VERBS = ["regcal", "debias", "shares", "moments", "mle", "simex", "fit"]
+VERBS = ["regcal", "debias", "shares", "moments", "mle", "simex", "statistic", "fit"]
 
 
 @pytest.mark.parametrize("name", VERBS)

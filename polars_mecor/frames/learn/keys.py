@@ -69,6 +69,15 @@ class Keys:
                 yield from _look_alike_keys(label.name, self.codes[label.field])
 
 
+def numbered_keys(rows: pl.DataFrame, labels: Sequence[Label]) -> tuple[Keys | None, Array]:
+    """Number the distinct keys of some labels, and give each row's number. With no labels every number is 0."""
+    if not labels:
+        return None, np.zeros(rows.height, np.intp)
+    columns = rows.select(label.field for label in labels)
+    keys = Keys.of(labels, columns.unique())
+    return keys, keys.lookup(columns)
+
+
 def _present(label: Label, column: pl.Series) -> Array:
     """Mark the values of a label's field that are neither null nor text that stands for a missing value."""
     present = column.is_not_null()

@@ -16,7 +16,7 @@ import polars.selectors as cs
 from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.layout.query import Watch
-from polars_mecor.frames.learn.keys import Keys
+from polars_mecor.frames.learn.keys import Keys, numbered_keys
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import refuse_text
 from polars_mecor.frames.resolve.checks import check_distinct, pooled_over
@@ -100,13 +100,13 @@ def count_main(table: Table, study: Study, specification: Specification, options
     lines = _tally(fields.frozen(), [*by, *labels], weight, drawn.probability, options.progress)
     # Polars gives the lines in any order. Sorting them makes every sum the same from run to run.
     lines = _with_nulls(lines, labels).sort([label.field for label in (*by, *labels)])
-    groups, group = _number(lines, by)
+    groups, group = numbered_keys(lines, by)
     n_groups = groups.codes.height if groups else 1
     lines, audit = _audited(lines.with_columns(pl.Series(GROUP, group)), fields.frozen(), required, options)
     if drawn.probability and reference:
         _check_chances(lines, drawn.probability, reference)
 
-    (cells, cell), (clusters, in_cluster) = _number(lines, drawn.cells), _number(lines, cluster)
+    (cells, cell), (clusters, in_cluster) = numbered_keys(lines, drawn.cells), numbered_keys(lines, cluster)
     spellings = [caution for keys in (groups, cells, clusters) if keys for caution in keys.cautions()]
     return Counted(
         lines=lines,
@@ -171,15 +171,6 @@ def _table_numbers(lines: pl.DataFrame, main: Counted, shared: dict[Label, Label
 def _keys(frame: pl.DataFrame, labels: Iterable[Label]) -> Iterator[tuple[Any, ...]]:
     """Give each row's values of some labels."""
     return zip(*(as_python(frame[label.field], label.name) for label in labels), strict=True)
-
-
-def _number(lines: pl.DataFrame, labels: Sequence[Label]) -> tuple[Keys | None, Array]:
-    """Number the distinct keys of some labels, and give each line's number. With no labels every number is 0."""
-    if not labels:
-        return None, np.zeros(lines.height, np.intp)
-    columns = lines.select(label.field for label in labels)
-    keys = Keys.of(labels, columns.unique())
-    return keys, keys.lookup(columns)
 
 
 def _tally(

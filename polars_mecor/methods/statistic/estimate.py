@@ -1,0 +1,91 @@
+"""Predict, then debias (Kluger and others 2025), with a bootstrap of the subset alone.
+
+    estimate = θ + ω (Γ − γ)
+
+θ is the statistic of the weighted subset's true values, γ that of its substitutes, and Γ that of all rows'
+substitutes. ω is the slope of θ on γ among phase two's resamples, so a useless substitute leaves θ as it is.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+from scipy.special import stdtr, stdtrit
+
+from polars_mecor.methods.statistic.function import Redrawn
+from polars_mecor.methods.statistic.resamples import Resampler
+from polars_mecor.numerics.arrays import Array
+
+ROUNDING = 1e-12
+"""Draws that differ by less than this share of their size are alike."""
+TRIALS = 40
+"""How many errors are made up, and how many wild weightings are tried."""
+UNSEEN_ERRORS = 2
+"""The variance allows for this many more errors than were seen, as Agresti and Coull's interval does."""
+
+
+def debiased(
+    point: Array, draws: Array, unseen: float, resampler: Resampler, alpha: float
+) -> tuple[float, float, float, float, float, float]:
+    """Give one statistic's estimate, standard error, t, p-value and limits.
+
+        V = Var(θ* − ω γ*) (1 + z² / ν) + V₁ + U
+
+    The first term is phase two's, where z = (Γ − γ) / SD(γ*) and the degrees of freedom ν allow for the error in ω.
+    V₁ is phase one's, and U is for `unseen` errors. On each side the limit is the farther of Student's and the
+    percentile one, which a statistic with few values needs. `point` holds θ, γ and Γ. `draws` has shape (3, draws),
+    and holds θ* and γ* in phase two, and θ* in phase one.
+    """
+    (theta, gamma, whole), n_draws = point, draws.shape[1]
+    true, measured, first = draws - draws.mean(axis=1, keepdims=True)
+    df = 1 / (1 / resampler.df + 1 / n_draws)
+    estimate, second, z = theta, draws[0] - theta, 0.0
+    if measured.std() > ROUNDING * max(abs(gamma), true.std()) and np.isfinite(whole - gamma):
+        omega, z = (true * measured).mean() / measured.var(), (whole - gamma) / measured.std()
+        estimate, second = theta + omega * (whole - gamma), second - omega * (draws[1] - gamma)
+    first_variance = resampler.first_variance(first.var(ddof=1), true.var(ddof=1), n_draws)
+    std_error = np.sqrt(second.var(ddof=2) * (1 + z**2 / df) + first_variance + unseen)
+
+    drawn = estimate + second + (draws[2] - theta) * np.sqrt(first_variance / (first.var(ddof=1) or 1))
+    (low, high), half = np.quantile(drawn, [alpha / 2, 1 - alpha / 2]), stdtrit(df, 1 - alpha / 2) * std_error
+    t = estimate / std_error if std_error > ROUNDING * abs(estimate) else np.nan
+    p_value = np.clip(2 * stdtr(df, -abs(t)), min(2 * (drawn <= 0).mean(), 2 * (drawn >= 0).mean(), 1), 1)
+    return estimate, std_error, t, p_value, min(low, estimate - half), max(high, estimate + half)
+
+
+def unseen_variance(
+    call: Redrawn,
+    theta: Array,
+    true: pl.DataFrame,
+    measured: pl.DataFrame,
+    everyone: pl.DataFrame,
+    resampler: Resampler,
+) -> Array:
+    """Give U for each statistic. A substitute that is mostly exact may have errors that the subset happens to lack.
+
+        U = `UNSEEN_ERRORS` × the mean of (1 − π) δ²
+
+    δ is the change in θ when one validated row, whose chance is π, is given another true value.
+    """
+    generator, weight = np.random.default_rng([resampler.seed, 7]), resampler.weight
+
+    def squares(column: pl.Series) -> Iterator[Array]:
+        others = everyone[column.name].unique().sort()
+        for row in generator.choice(len(column), TRIALS, p=weight / weight.sum()).tolist():
+            if len(wrong := others.filter(others != column[row : row + 1])):
+                other = wrong.slice(int(generator.integers(len(wrong))), 1)
+                changed = true.with_columns(pl.concat([column[:row], other, column[row + 1 :]]))
+                yield np.nan_to_num((call(changed, weight) - theta) ** 2) * (1 - resampler.chance[row]) / TRIALS
+
+    exact = [true[name] for name in measured.columns if (true[name] == measured[name]).sum() > true.height / 2]
+    return UNSEEN_ERRORS * sum((square for column in exact for square in squares(column)), np.zeros(len(theta)))
+
+
+def unmoved(call: Redrawn, theta: Array, draws: Array, true: pl.DataFrame, resampler: Resampler) -> Array:
+    """Mark the statistics that no weights change. A median of ratings may stay put in all `draws`, so try wild ones."""
+    still = ~(abs(draws - theta) > ROUNDING * abs(theta)).any(axis=0) & np.isfinite(theta)
+    if not still.any():
+        return still
+    wild = np.random.default_rng([resampler.seed, 8]).lognormal(0, 5, (TRIALS, true.height))
+    tried = np.array([call(true, each * resampler.weight.sum() / each.sum()) for each in wild])
+    return still & ~(abs(tried - theta) > ROUNDING * abs(theta)).any(axis=0)
