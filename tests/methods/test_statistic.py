@@ -8,6 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_mecor as pm
+from polars_mecor.methods.statistic.estimate import concentration
+from polars_mecor.methods.statistic.resamples import Resampler
 from tests.simulation import statistic as simulation
 
 STUDY = pm.Validation("w", "x")
@@ -208,3 +210,13 @@ def test_a_doubtful_subset_is_warned_of():
 def test_refusals(arguments, words):
     with pytest.raises(pm.MecorError, match=words):
         run(**{"data": cohort()} | arguments)
+
+
+@pytest.mark.parametrize("skew", [0.01, 1.5])
+def test_the_draws_show_how_few_rows_hold_the_variance(skew):
+    values = np.exp(skew * cohort()["x"].drop_nulls().to_numpy())
+    resampler = Resampler(pl.DataFrame({"weight": np.ones(2000), "cell": 0}), np.arange(200), seed=0)
+    means = [np.average(values, weights=each) for each in itertools.islice(resampler.phase_two(), 4000)]
+    squares = (values - values.mean()) ** 2
+    found = concentration(np.array(means)[:, None] - values.mean(), resampler)
+    assert found[0] == pytest.approx((squares**2).sum() / squares.sum() ** 2, rel=0.15)

@@ -16,7 +16,7 @@ ROWS = 2000
 DRAWS = 200
 RARE = 1.2
 """A row is a case if its x is above this."""
-TRUTH = {"mean": 0.0, "median": 0.0, "correlation": 0.6, "rating": 1.0, "share": ndtr(-RARE)}
+TRUTH = {"mean": 0.0, "skewed": np.exp(0.5), "median": 0.0, "correlation": 0.6, "rating": 1.0, "share": ndtr(-RARE)}
 CUTS = ndtri([0.1, 0.54, 0.8, 0.95])
 """Cuts x into five ratings, whose median is nearly the next one up."""
 
@@ -28,6 +28,7 @@ def summarise(rows, weights):
     dx, dz = x - mean, z - share @ z
     return {
         "mean": mean,
+        "skewed": share @ np.exp(x),
         "median": x[order[share[order].cumsum().searchsorted(0.5)]],
         "correlation": share @ (dx * dz) / np.sqrt((share @ dx**2) * (share @ dz**2)),
         "rating": np.bincount(rating.astype(int), share).cumsum().searchsorted(0.5),
@@ -115,7 +116,7 @@ def measure(name, runs):
     )
 
 
-def results(runs=400):
+def results(runs=300):
     for name in SCENARIOS:
         for row in measure(name, runs).iter_rows(named=True):
             yield {"design": name, "runs": runs} | row

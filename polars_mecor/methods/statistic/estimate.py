@@ -25,32 +25,51 @@ UNSEEN_ERRORS = 2
 
 
 def debiased(
-    point: Array, draws: Array, unseen: float, resampler: Resampler, alpha: float
+    point: Array, draws: Array, unseen: float, kappa: float, resampler: Resampler, alpha: float
 ) -> tuple[float, float, float, float, float, float]:
     """Give one statistic's estimate, standard error, t, p-value and limits.
 
-        V = Var(θ* − ω γ*) (1 + z² / ν) + V₁ + U
+        V = Var(θ* − ω γ*) (1 + κ + z² / ν) + V₁ + U
 
-    The first term is phase two's, where z = (Γ − γ) / SD(γ*) and the degrees of freedom ν allow for the error in ω.
-    V₁ is phase one's, and U is for `unseen` errors. On each side the limit is the farther of Student's and the
-    percentile one, which a statistic with few values needs. `point` holds θ, γ and Γ. `draws` has shape (3, draws),
-    and holds θ* and γ* in phase two, and θ* in phase one.
+    The first term is phase two's, where κ (see `concentration`), z = (Γ − γ) / SD(γ*) and the degrees of freedom ν
+    allow for the error in ω. V₁ is phase one's, and U is for `unseen` errors. On each side the limit is the farther of
+    Student's and the percentile one, which a statistic with few values needs. `point` holds θ, γ and Γ. `draws` has
+    shape (3, draws), and holds θ* and γ* in phase two, and θ* in phase one.
     """
     (theta, gamma, whole), n_draws = point, draws.shape[1]
     true, measured, first = draws - draws.mean(axis=1, keepdims=True)
-    df = 1 / (1 / resampler.df + 1 / n_draws)
+    df = 1 / (max(1 / resampler.df, kappa / 3) + 1 / n_draws)
     estimate, second, z = theta, draws[0] - theta, 0.0
     if measured.std() > ROUNDING * max(abs(gamma), true.std()) and np.isfinite(whole - gamma):
         omega, z = (true * measured).mean() / measured.var(), (whole - gamma) / measured.std()
         estimate, second = theta + omega * (whole - gamma), second - omega * (draws[1] - gamma)
     first_variance = resampler.first_variance(first.var(ddof=1), true.var(ddof=1), n_draws)
-    std_error = np.sqrt(second.var(ddof=2) * (1 + z**2 / df) + first_variance + unseen)
+    std_error = np.sqrt(second.var(ddof=2) * (1 + kappa + z**2 / df) + first_variance + unseen)
 
     drawn = estimate + second + (draws[2] - theta) * np.sqrt(first_variance / (first.var(ddof=1) or 1))
     (low, high), half = np.quantile(drawn, [alpha / 2, 1 - alpha / 2]), stdtrit(df, 1 - alpha / 2) * std_error
     t = estimate / std_error if std_error > ROUNDING * abs(estimate) else np.nan
     p_value = np.clip(2 * stdtr(df, -abs(t)), min(2 * (drawn <= 0).mean(), 2 * (drawn >= 0).mean(), 1), 1)
     return estimate, std_error, t, p_value, min(low, estimate - half), max(high, estimate + half)
+
+
+def concentration(changes: Array, resampler: Resampler) -> Array:
+    """Give κ = Σ ρ⁴ for each statistic, where ρ² is a unit's share of its variance. For n normal rows κ is 3 / n.
+
+    If a few rows hold most of the variance, as with skewed values, ω fits them too well and the variance is unsure.
+    ρ is the correlation of a unit's weight with the `changes` θ* − θ in phase two's B draws, of shape (B, statistics).
+    What chance alone adds to ρ⁴ is taken off, and so are two of its sum's standard deviations, √(24 n) / B².
+    """
+    b, changes = len(changes), np.nan_to_num(changes)
+    products, squares = np.zeros((resampler.n_units, changes.shape[1])), np.zeros(resampler.n_units)
+    for change, weight in zip(changes, resampler.phase_two(), strict=False):
+        moved = np.bincount(resampler.unit, weight - resampler.weight)
+        products += moved[:, None] * change
+        squares += moved**2
+    moves = squares > ROUNDING * squares.max()
+    shares = products[moves] ** 2 / np.maximum(np.outer(squares[moves], (changes**2).sum(axis=0)), np.finfo(float).tiny)
+    total = (shares**2 - 6 * shares / (b + 4) + 3 / ((b + 2) * (b + 4))).sum(axis=0)
+    return np.clip(total - 2 * np.sqrt(24 * len(shares)) / b**2, 0, 1) * changes.any(axis=0)
 
 
 def unseen_variance(

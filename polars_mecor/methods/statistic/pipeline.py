@@ -23,7 +23,7 @@ from polars_mecor.errors import (
 from polars_mecor.methods.shares.chances import CHANCES_ALPHA
 from polars_mecor.methods.shares.checks import CLUSTERS_NEEDED, CLUSTERS_TRUSTED
 from polars_mecor.methods.statistic.columns import StatisticRows
-from polars_mecor.methods.statistic.estimate import ROUNDING, debiased, unmoved, unseen_variance
+from polars_mecor.methods.statistic.estimate import ROUNDING, concentration, debiased, unmoved, unseen_variance
 from polars_mecor.methods.statistic.function import Redrawn, StatisticFunction, evaluated
 from polars_mecor.methods.statistic.resamples import Resampler
 from polars_mecor.numerics.arrays import Array
@@ -126,11 +126,13 @@ class _Group:
         succeeded, cause = np.asarray(np.isfinite(draws).all(axis=0)), call.first_failure
         still = unmoved(call, point[0], np.vstack([draws[0], draws[2]]), true, resampler)
         unseen = unseen_variance(call, point[0], true, measured.select(self.prone), self.everyone, resampler)
+        kappa = concentration(draws[0] - point[0], resampler)
 
         figures = np.full((len(names), 7), np.nan)
         figures[:, 0], figures[:, 6] = point[0], point[2]
         for k in np.flatnonzero(~still & np.isfinite(point[0]) & (succeeded.sum(axis=0) >= max(n_boot / 2, 3))):
-            figures[k, :6] = debiased(point[:, k], draws[:, succeeded[:, k], k], unseen[k], resampler, options.alpha)
+            own = draws[:, succeeded[:, k], k]
+            figures[k, :6] = debiased(point[:, k], own, unseen[k], kappa[k], resampler, options.alpha)
         failed = ~succeeded & np.isfinite(point[0])
         notes = [*_about_function(names, usable, still, failed, cause), *self._about_subset(scores, means, n_groups)]
         return dict(zip(names, figures, strict=True)), notes
