@@ -241,6 +241,14 @@ def shares():
 
 
 @shown
+def statistic():
+    terms = {"Mean": "mean", "Skewed mean": "skewed", "Median": "median", "Correlation": "correlation"}
+    terms |= {"Median rating": "rating", "Share": "share"}
+    cells = {heading: span("coverage", term=term) for heading, term in terms.items()}
+    return table(recorded("statistic"), {"Subset": "design"}, cells)
+
+
+@shown
 def curves_bias():
     cells = {f"True {shape}": percent("distance", shape=shape) for shape in ("line", "J", "threshold")}
     rows = {"Model": FAMILY, "Exposure": "exposure", "Error": "error"}

@@ -17,6 +17,7 @@ from . import (
     panels,
     selection,
     shares,
+    statistic,
     survey,
 )
 
@@ -37,6 +38,7 @@ STUDIES = {
     "panels": panels.results,
     "shares": shares.results,
     "classes": classes.results,
+    "statistic": statistic.results,
     "curves-bias": curves.bias,
     "curves-coverage": curves.coverage,
 }
