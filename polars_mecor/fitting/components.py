@@ -151,6 +151,12 @@ class Regression(Component):
                 "and remove such a term or, if it is a rare level, merge it."
             )
         which = listed(names[j] for j in involved)
+        factors = {names[j].partition("[")[0] for j in involved}
+        if len(factors) == 1 and np.isclose(matrix[0, involved].sum(), matrix[0, 0]):
+            return (
+                f"{factors.pop()!r} is never at its reference level {where}, so {which} are collinear. Correct a "
+                "misspelt level, merge a rare one, or put another first."
+            )
         if involved and all(re.search(r"\b(ns|bs|poly)\(", names[j]) for j in involved):
             return f"{which} are collinear {where}. Give the curve a lower df= or degree, or knots among more values."
         return f"{which} are collinear {where}. Remove one of them, or centre a variable before taking its powers."
@@ -241,7 +247,7 @@ class Regression(Component):
             # A row that alone fixes a coefficient has no residual. Give it a typical one, not a variance of zero.
             alone = one_less_leverage <= 1e-8
             typical = np.sqrt(tile.for_panes(self.sse / self.weight * self.rows / self.df))[:, None]
-            residual = np.where(alone, typical, residual)
+            residual = np.where(alone, typical * tile.z[:, 0], residual)
             one_less_leverage = np.where(alone, 1, one_less_leverage)
         return design, residual, one_less_leverage
 
