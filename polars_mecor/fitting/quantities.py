@@ -10,6 +10,8 @@ analytic: no `abs`, conjugate or comparison of what it looks up.
 """
 
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -105,24 +107,27 @@ class Linearised:
         self.value = np.broadcast_to(value, (*shape, value.shape[-1]))
         self.components = list(at)
         self._quantity = quantity
-        self._slopes: dict[Component, Array] = {}
 
     def jacobian(self, components: Collection[Component]) -> Array:
         """Give the derivatives in some components, with shape (scenario, batch, size, the components' total size)."""
-        return np.concatenate([self._slope(component) for component in components], axis=-1)
+        slopes = [
+            self._slopes[each] if each in self._slopes else np.zeros((*self.value.shape, each.value.shape[-1]))
+            for each in components
+        ]
+        return np.concatenate(slopes, axis=-1)
 
-    def _slope(self, component: Component) -> Array:
-        if component not in self._slopes:
-            self._slopes[component] = self._differentiate(component)
-        return self._slopes[component]
-
-    def _differentiate(self, component: Component) -> Array:
-        """Take an imaginary step in each of a component's elements. Many share a call, along a new leading axis."""
-        size = component.value.shape[-1]
-        slope = np.zeros((size, *self.value.shape))
-        if component in self.components:
-            for elements in pieces(size, BATCH_NUMBERS // self.value.size):
-                at = Values({component: component.value + 1j * IMAGINARY_STEP * np.eye(size)[elements, None, None]})
-                at.perturbed = True
-                slope[elements] = self._quantity(at).imag / IMAGINARY_STEP
-        return np.ascontiguousarray(np.moveaxis(slope, 0, -1))
+    @cached_property
+    def _slopes(self) -> dict[Component, Array]:
+        """Take an imaginary step in each element of each component. Many share a call, along a new leading axis."""
+        edges = [0, *accumulate(component.value.shape[-1] for component in self.components)]
+        places = dict(zip(self.components, map(slice, edges, edges[1:]), strict=True))
+        slopes = np.empty((*self.value.shape, edges[-1]))
+        for elements in pieces(edges[-1], BATCH_NUMBERS // self.value.size):
+            steps = np.eye(elements.stop - elements.start, edges[-1], elements.start, complex) * (1j * IMAGINARY_STEP)
+            at = Values()
+            at.perturbed = True
+            for component, own in places.items():
+                if own.start < elements.stop and elements.start < own.stop:
+                    at[component] = component.value + steps[:, None, None, own]
+            slopes.transpose(3, 0, 1, 2)[elements] = self._quantity(at).imag / IMAGINARY_STEP
+        return {component: slopes[..., own] for component, own in places.items()}
