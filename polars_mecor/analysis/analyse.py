@@ -99,13 +99,13 @@ def _solve(fitted: Fitted, correction: Correction, method: Method, job: Job, cur
     kinds, main = job.options.inference, job.samples[0]
     warn_of_null_terms(inputs)
 
-    # The tests start first, so that they can share a pass over the rows with the intervals.
-    coefficients = np.where(problems.failed[..., None], np.nan, fitted.linearised("coefficients").value)
-    subject = Subject(inputs=inputs, method=method, job=job, correction=correction, coefficients=coefficients)
-    tests = Tests(subject, fitted)
+    # The spreads and the tests start first, so that they can share a pass over the rows, with the intervals too.
     covariates = inputs.model.numeric_covariates if job.detailed and not curve else []
     variables = {study.entry: true_values(inputs, correction.error, study) for study in covariates}
     spreads = start_spreads(fitted, variables, needed=False)
+    coefficients = np.where(problems.failed[..., None], np.nan, fitted.linearised("coefficients").value)
+    subject = Subject(inputs=inputs, method=method, job=job, correction=correction, coefficients=coefficients)
+    tests = Tests(subject, fitted)
     found = correction.variance.estimates(fitted, wanted)
     estimates: Mapping[str, Estimate] = (
         curve.estimates if curve else {kind: found[kind]["coefficients"] for kind in kinds}

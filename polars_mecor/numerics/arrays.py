@@ -1,6 +1,6 @@
 """The type of every array, the sizes in which long ones are worked on, and runs and orders within one."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +20,11 @@ def pieces(n: int, length: int) -> list[slice]:
     """Cut n places into consecutive slices of this length, or of 1 if that is less. The last may be shorter."""
     length = max(length, 1)
     return [slice(start, min(start + length, n)) for start in range(0, n, length)]
+
+
+def marks(n: int, places: Container[int]) -> Array:
+    """Mark those of a few places, from 0 to n − 1, that are among the given ones."""
+    return np.array([place in places for place in range(n)], bool)
 
 
 def sorting(keys: Sequence[Array]) -> Array | slice:

@@ -21,6 +21,7 @@ from polars_mecor.methods.debias.raked_fit import Subsets, one_by_one
 from polars_mecor.methods.debias.report import report
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.methods.debias.variance import DesignVariance, sandwich
+from polars_mecor.numerics.arrays import marks
 from polars_mecor.numerics.linalg import diagonal, gram, whiten
 from polars_mecor.numerics.newton import CONVERGED, PARTLY_INFINITE
 from polars_mecor.numerics.unthreaded import eigh, matmul
@@ -87,7 +88,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         naive=uncorrected,
         error=error,
         variance=RakedVariance(covariance, lambda: least, phases, batches),
-        report=(lambda: report(phases, batches, covariance(), least)) if job.detailed else None,
+        report=cache(lambda: report(phases, batches, covariance(), least)) if job.detailed else None,
     )
 
 
@@ -98,7 +99,7 @@ def _naive_inputs(inputs: Inputs) -> Inputs:
     """
     assert inputs.model.truth is not None
     n_terms = inputs.model.n_terms
-    is_substitute = np.isin(np.arange(n_terms), list(inputs.model.truth.entries))
+    is_substitute = marks(n_terms, inputs.model.truth.entries)
     constant = diagonal(inputs.totals.pooled().products)[:, :n_terms] == 0
     return replace(inputs.without_problems(), absent=[inputs.absent[0] | (constant & is_substitute)])
 
