@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass
+from functools import cached_property
 from itertools import combinations
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -318,12 +319,12 @@ class Specification:
     def __post_init__(self) -> None:
         _empty_as_none(self, "by", "weights", "cluster", "survey_strata", "offset", "strata")
 
-    @property
+    @cached_property
     def outcome_studies(self) -> list[Study]:
         parts = (self.outcome.time, self.outcome.event) if isinstance(self.outcome, Survival) else (self.outcome,)
         return [each for each in parts if isinstance(each, Study)]
 
-    @property
+    @cached_property
     def covariate_studies(self) -> list[Study]:
         return [each for each in self.predictors if isinstance(each, Study)]
 

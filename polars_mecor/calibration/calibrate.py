@@ -171,10 +171,10 @@ def _by_regression(inputs: Inputs, study: ErrorProne) -> Tested:
 
 def deattenuated(naive: Array, calibration: Array, prone: Sequence[int]) -> Array:
     """Undo the attenuation of the naive coefficients: give β* Λ⁻¹, from the error-prone terms' rows of Λ."""
-    attenuation = calibration[..., prone]
-    slopes = solve(attenuation.mT, naive[..., prone, None])[..., 0]
-    selector = np.eye(naive.shape[-1])[prone]
-    return (naive - combine(slopes, calibration)) * (1 - selector.sum(axis=0)) + slopes @ selector
+    slopes = solve(calibration.take(prone, -1).mT, naive.take(prone, -1)[..., None])[..., 0]
+    corrected = naive - combine(slopes, calibration)
+    corrected[..., prone] = slopes
+    return corrected
 
 
 def measure(inputs: Inputs, study: ErrorProne) -> Loadings:

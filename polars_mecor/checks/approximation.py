@@ -23,7 +23,7 @@ from polars_mecor.errors import AssumptionWarning, roughly
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.intervals import Estimate
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import apply, diagonal, dot, outer, stack
 from polars_mecor.rows.model import ErrorProne
 
@@ -118,10 +118,12 @@ def bias(subject: Subject, estimate: Estimate) -> Array:
         return np.full((*subject.coefficients.shape[:2], 1), np.nan)
     if subject.method.name != "regcal":
         _warn_if_off(subject, comparison, estimate)
+    compared = comparison.bias[..., model.prone]
+    if subject.family.linear:
+        return compared
     # The likelihood's difference is not tested, so a method that it doesn't replace is judged by the expansion.
     approximate = (comparison.kind <= Refined.WEIGHTED) | ((comparison.kind == Refined.LIKELIHOOD) & ~comparison.used)
-    compared = comparison.bias[..., model.prone]
-    if subject.family.linear or not approximate.any():
+    if not approximate.any():
         return compared
     lost = _large_effect(subject, estimate, comparison, approximate)[..., None]
     expanded = (comparison.kind <= Refined.WEIGHTED)[:, None] & np.isfinite(lost)
@@ -215,7 +217,8 @@ def is_large(subject: Subject, error: Array) -> Array:
     z = (abs(subject.coefficients) / error)[..., subject.inputs.model.prone].max(axis=-1)
     slopes = dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
     slopes *= np.maximum(1 - 1 / z, 0)[..., None]
-    lost, unexplained = _shrinkage(subject, slopes), _unexplained_predictor(subject, slopes)
+    unexplained = _unexplained_predictor(subject, slopes)
+    lost = subject.family.large_effect_bias(unexplained, _event_share(subject))
     large = ((lost > LEAST_BIAS) & (lost * z > 0.25)) | (unexplained > LARGE_UNEXPLAINED)
     large = np.repeat(large[..., None], error.shape[-1], axis=-1)
     large[..., 0] |= (subject.family.ratio == "rate") & (unexplained > np.maximum(error[..., 0], 2 * LEAST_BIAS))
@@ -280,7 +283,7 @@ def unexplained_variance(inputs: Inputs, study: ErrorProne, attenuation: Array, 
     inputs, measures, layout = inputs.without_problems(), study.measures, inputs.totals.layout
     if measures is None or study.kind == "Replicates":
         terms = layout.centred(inputs.terms, None if None in layout.views else study.subset)
-        itself = np.isin(np.arange(inputs.model.n_terms), study.terms)
+        itself = marks(inputs.model.n_terms, study.terms)
         fit = Regression(inputs.totals, terms[study.entry], terms, absent=inputs.absent[0] | itself)
         error = (1 - attenuation) * share
         return fit.sse / fit.weight * attenuation * error / (attenuation + error)

@@ -21,7 +21,7 @@ from polars_mecor.families.family import Family
 from polars_mecor.fitting.components import Loadings, Regression, mapped
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, evaluate
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import apply, diagonal, dot, invert, join
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.model import ErrorProne, Model
@@ -264,7 +264,7 @@ def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:
     Give b with shape (groups, terms), (X′X)⁻¹ with shape (groups, terms, terms) and SSE with shape (groups,). The
     dropped terms keep their places, and hold 0.
     """
-    absent = (diagonal(fit.inverse) == 0) | np.isin(np.arange(fit.value.shape[1]), terms)
+    absent = (diagonal(fit.inverse) == 0) | marks(fit.value.shape[1], terms)
     inverse = invert(fit.products[:, :-1, :-1], absent)[0]
     crossed = fit.products[:, :-1, -1]
     value = apply(inverse, crossed)
@@ -293,5 +293,5 @@ def untested(kind: Kind, study: ErrorProne, n_groups: int, n_quoted: int = 0) ->
         variance=blank,
         df=blank[:, 0],
         shift=lambda: blank,
-        quoted=np.tile(blank, n_quoted) if n_quoted else None,
+        quoted=blank.repeat(n_quoted, axis=1) if n_quoted else None,
     )

@@ -185,5 +185,5 @@ def _add_powers(variables: Mapping[Pattern, Array], tile: Tile, sums: dict[int, 
     if tile.pattern in variables:
         loadings = variables[tile.pattern]
         e, u, v = (tile.values(loadings) ** 2).swapaxes(0, 1)
-        by_pane = np.column_stack([e.sum(axis=1), np.vecdot(e, e), np.vecdot(e * e, np.minimum(u, v))])
+        by_pane = np.array([e.sum(axis=1), np.vecdot(e, e), np.vecdot(e * e, np.minimum(u, v))]).T
         np.add.at(sums.setdefault(0, np.zeros((len(loadings), 3))), tile.group, by_pane)

@@ -74,7 +74,7 @@ def _diagnose(inputs: Inputs, strength: Strength, robust_f: Array | None, detail
 
 def _warn_if_weak(inputs: Inputs, diagnosis: Diagnosis) -> None:
     """Warn of a substitute that says too little of the true value for a symmetric interval."""
-    f = np.broadcast_to(diagnosis.f_statistic, inputs.totals.batch)
+    f = np.full(inputs.totals.batch, diagnosis.f_statistic)
 
     def words(_: int, group: int) -> str:
         return (

@@ -137,11 +137,9 @@ def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
     Small strata are ignored. Their means are partly the subset's own, which would set it apart from the other rows.
     """
     inputs, model, first = subject.inputs, subject.inputs.model, subject.first_reading(study)
-    prone = np.ones(model.n_terms, bool)
-    prone[model.error_free] = False
     if inputs.totals.layout.views and subject.large_strata(study).all():
-        return subject.on_terms(first, study, np.flatnonzero(prone).tolist())
-    return Regression(inputs.totals, first, inputs.terms, absent=inputs.absent[0] | prone)
+        return subject.on_terms(first, study, [j for j in range(model.n_terms) if j not in model.error_free])
+    return Regression(inputs.totals, first, inputs.terms, absent=inputs.not_error_free)
 
 
 def _residual_moments(totals: Totals, residuals: Mapping[Pattern, Array]) -> tuple[Array, Array]:
@@ -369,8 +367,7 @@ def _regressions(subject: Subject, study: ErrorProne) -> list[Regression]:
     inputs, model = subject.inputs, subject.inputs.model
     fits = [Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])]
     if study.entry not in (model.outcome, model.time):
-        absent = inputs.absent[0] | ~np.isin(np.arange(model.n_terms), model.error_free)
-        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=absent))
+        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=inputs.not_error_free))
     return fits
 
 

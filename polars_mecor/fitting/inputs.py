@@ -19,7 +19,7 @@ from polars_mecor.families.family import Family
 from polars_mecor.fitting.cells import WithinCells
 from polars_mecor.fitting.components import Average, Loadings, Regression, mapped
 from polars_mecor.fitting.quantities import Component, Given, Quantity, Values
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import dot, join
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.levels import absent_terms, lacking_levels
@@ -166,7 +166,12 @@ class Inputs:
     @cached_property
     def not_covariates(self) -> Array:
         """Mark the absent and the error-prone terms, which a regression on the other covariates leaves out."""
-        return self.absent[0] | np.isin(np.arange(self.model.n_terms), self.model.prone)
+        return self.absent[0] | marks(self.model.n_terms, self.model.prone)
+
+    @cached_property
+    def not_error_free(self) -> Array:
+        """Mark the absent terms and all that hold error, as an error-prone covariate's interactions and bends do."""
+        return self.absent[0] | ~marks(self.model.n_terms, self.model.error_free)
 
     @cached_property
     def unfitted(self) -> Array:

@@ -6,6 +6,7 @@ the levels of categories, the distinct keys of groups and clusters, and the knot
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from polars_mecor.cautions import Caution
@@ -54,7 +55,7 @@ class ResolvedSample:
     """The functions of each error-free spline, polynomial or scaled variable, by the names of their terms."""
     stratum_keys: Keys | None = None
 
-    @property
+    @cached_property
     def parts(self) -> list[Part]:
         """The distinct variables among the predictors and the auxiliary variables, in order."""
         return list(dict.fromkeys(part for parts in (*self.predictors, *self.auxiliary) for part in parts))

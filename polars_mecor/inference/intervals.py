@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
@@ -69,9 +70,9 @@ def pooled(value: Array, parts: Sequence[tuple[Array, Array | float]], alpha: fl
 
     Part k is a covariance Vₖ of shape (..., size, size) with its νₖ. Each variance on the diagonal gets its own ν.
     """
-    covariance = np.sum([part for part, _ in parts], axis=0)
+    covariance = reduce(np.add, [part for part, _ in parts])
     shares = [(diagonal(part) / diagonal(covariance)) ** 2 / df for part, df in parts]
-    estimate = wald(value, covariance, alpha, 1 / np.sum(shares, axis=0))
+    estimate = wald(value, covariance, alpha, 1 / reduce(np.add, shares))
     kept = [(part, df) for part, df in parts if part.any()]
     return replace(estimate, parts=kept) if len(kept) > 1 else estimate
 

@@ -105,7 +105,7 @@ def join(parts: Sequence[Array], axis: int = -1) -> Array:
         return parts[0]
     if len(leads := {part.shape[:axis] for part in parts}) > 1:
         lead = np.broadcast_shapes(*leads)
-        parts = [np.broadcast_to(part, lead + part.shape[axis:]) for part in parts]
+        parts = [part if part.shape[:axis] == lead else np.full(lead + part.shape[axis:], part) for part in parts]
     return np.concatenate(parts, axis=axis)
 
 
@@ -118,18 +118,15 @@ def solve(a: Array, b: Array) -> Array:
     """Solve a x = b for a matrix b, giving NaN where a is singular."""
     if a.shape[-1] == 1:
         return b / a
-    finite = np.isfinite(a).all(axis=(-2, -1))
-    singular = np.linalg.slogdet(np.nan_to_num(a.real))[0] == 0
-    bad = (~finite | singular)[..., None, None]
+    finite = np.isfinite(a).all(axis=(-2, -1), keepdims=True)
+    bad = (np.linalg.slogdet(np.where(finite, a.real, 0))[0] == 0)[..., None, None]
     return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(a.shape[-1]), a), b))
 
 
 def _scaled(matrix: Array, absent: Array | None) -> tuple[Array, Array]:
     """Scale each matrix to a unit diagonal, and give the scaling too. Absent terms become rows of the identity."""
     squares = diagonal(matrix)
-    wanted = np.isfinite(squares) & (squares > 0)
-    if absent is not None:
-        wanted = wanted & ~absent
+    wanted = squares > 0 if absent is None else (squares > 0) & ~absent
     scale = np.power(squares, -0.5, where=wanted, out=np.zeros(wanted.shape))
     scaled = matrix * outer(scale, scale)
     if absent is not None and absent.any():

@@ -140,15 +140,16 @@ class KeyedTables:
         check_keys([column.name for column in columns], [*labels, *figures])
         named = [pl.Series(name, values) for name, values in labels.items()]
         columns += named if nulled.size == 1 else [each.gather(label) for each in named]
-        for name, values in figures.items():
-            whole = np.empty((n_groups, n_scenarios, size))
-            whole.transpose(1, 0, 2)[:] = values
-            if name.startswith("n_"):
-                columns.append(_counts(name, whole.ravel()))
-            else:
-                whole[nulled.T] = np.nan
-                columns.append(pl.Series(name, whole.ravel(), nan_to_null=True))
-        return pl.DataFrame(columns)
+        whole = np.empty((len(figures), n_groups, n_scenarios, size))
+        for (name, values), column in zip(figures.items(), whole, strict=True):
+            column.swapaxes(0, 1)[:] = values
+            if not name.startswith("n_"):
+                column[nulled.T] = np.nan
+        numbers = pl.Series(whole.ravel(), nan_to_null=True)  # Polars cuts one column faster than it makes several.
+        for j, name in enumerate(figures):
+            own = numbers.slice(j * len(label), len(label)).alias(name)
+            columns.append(_counts(name, whole[j].ravel()) if name.startswith("n_") else own)
+        return columns[0].to_frame().hstack(columns[1:])
 
 
 class Tables(KeyedTables):
@@ -217,7 +218,7 @@ class Tables(KeyedTables):
         absent = self.solution.absent[fitted] if fitted.any() else self.solution.absent
         return np.flatnonzero(~absent.all(axis=0))
 
-    @property
+    @cached_property
     def shown(self) -> Array:
         """The positions of the present terms that have a coefficient, which a Cox model's intercept doesn't."""
         return self.present if self.family.intercept else self.present[self.present > 0]
@@ -246,13 +247,15 @@ class Tables(KeyedTables):
 
     def by_term(self, values: Array, *, corrected: bool = True) -> Array:
         """Keep the shown terms of values of shape (..., group, term), with NaN where a group has no estimate."""
-        return np.where(self.blank if corrected else self.naive_blank, np.nan, values)[..., self.shown]
+        return np.where(self.blank if corrected else self.naive_blank, np.nan, values).take(self.shown, -1)
 
     def scaled(self, values: Array) -> Array:
         """Turn coefficients into those for any `amounts`, and into ratios if the fit was asked to exponentiate."""
         values = values * self.units if self.amounts else values
+        if not self.options.exponentiate:
+            return values
         with np.errstate(over="ignore"):
-            return np.exp(values) if self.options.exponentiate else values
+            return np.exp(values)
 
     def figures(self, estimate: Estimate) -> dict[str, Array]:
         """Give an estimate's arrays by the names of their columns."""

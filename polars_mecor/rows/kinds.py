@@ -27,11 +27,11 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, values: Collection[float]) -> "Scale":
         """Find the scale on which some distinct numbers lie. A lone whole number is taken to be from a rating."""
-        ordered = np.sort(list(values))
-        if not len(ordered):
+        if not 0 < len(values) <= MOST_RATING_STEPS + 1:
             return cls()
-        if np.isin(ordered, [0, 1]).all():
+        if set(values) <= {0, 1}:
             return cls("yes or no", 1.0)
+        ordered = np.sort(list(values))
         if (ordered == ordered.round()).all() and ordered[-1] - ordered[0] <= MOST_RATING_STEPS:
             return cls("rating", 1.0)
         if len(ordered) == 1:

@@ -63,9 +63,10 @@ def spans(n: int, others: Array, capacity: int) -> Iterator[Packing]:
         else:
             n_panes, length = 1, n_rows
         n_places = n_panes * length
-        low, high = others.searchsorted([start, start + n_places])
+        low, high = others.searchsorted(start), others.searchsorted(start + n_places)
         blank = np.concatenate([others[low:high] - start, np.arange(n_rows, n_places)])
-        size = length - np.diff(blank.searchsorted(np.arange(0, n_places + 1, length)))
+        before = blank.searchsorted(np.arange(0, n_places + 1, length))  # How many blanks precede each pane.
+        size = length + before[:-1] - before[1:]
         yield Packing(slice(start, start + n_places), length, size, np.zeros(n_panes, np.intp), blank)
 
 
@@ -250,7 +251,7 @@ def _bulk_first(
         chunk.cluster,
         weight,
     )
-    for tile in tiles(rest, layout, np.zeros_like(origin)):
+    for tile in tiles(rest, layout, np.zeros(origin.shape)):
         tile.places = picked(others, tile.places)
         yield tile
 

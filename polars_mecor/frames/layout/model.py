@@ -75,12 +75,11 @@ def lay_out(
     ]
     truth = place_truth(resolved.studies, studies, main, resolved.outcome.name) if method.true_values else None
     corrected = corrected_choices(resolved.studies, main)
-    tested = [terms.add_tested(design, main) for design in designs]
 
     model = Model(
         layouts=tuple(
-            replace(_layout(each, stratum, resolved.clusters, simple_random=not selections), tested_terms=its_terms)
-            for each, stratum, its_terms in zip(designs, strata, tested, strict=True)
+            _layout(each, main, stratum, resolved.clusters, simple_random=not selections)
+            for each, stratum in zip(designs, strata, strict=True)
         ),
         terms=_term_names(main),
         corrected_terms=("Intercept", *(":".join(choice.name for choice in choices) for choices in corrected)),
@@ -275,12 +274,13 @@ def _place_start(resolved: Resolved, main: Design) -> int | None:
     return main.entry(start.field, centred=False)
 
 
-def _layout(design: Design, stratum: int | None, clusters: Keys | None, *, simple_random: bool) -> Layout:
-    """Finish one frame's z with the auxiliary variables and the categories, and describe it to the estimators.
+def _layout(design: Design, main: Design, stratum: int | None, clusters: Keys | None, *, simple_random: bool) -> Layout:
+    """Finish one frame's z with any tested terms, auxiliary variables and categories, and describe it.
 
     `stratum` is the position in z of the stratum's number. `simple_random` says that no subset was drawn with
     `probability=` or `within=`.
     """
+    tested = terms.add_tested(design, main)
     auxiliary = {design.entry(term.column, centred=not term.indicator): term.levels for term in design.auxiliary}
     factors = terms.factors(design)
     return Layout(
@@ -293,6 +293,7 @@ def _layout(design: Design, stratum: int | None, clusters: Keys | None, *, simpl
         stratum=stratum,
         n_strata=design.sample.stratum_keys.usable.height if design.sample.stratum_keys else 0,
         clusters_are_strata=clusters is design.sample.stratum_keys,
+        tested_terms=tested,
         only_for_tests=frozenset(design.only_for_tests),
     )
 

@@ -72,16 +72,20 @@ def _expanded(sample: ResolvedSample) -> list[Expanded]:
 
 
 def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> FoundValues:
-    """Search one frame. A level counts only in a row that will be fitted, so say which rows those are."""
+    """Search one frame. A level counts only in a row that will be fitted."""
+    complete = _complete(sample, wanted) if wanted.factors or wanted.references else None
+    key_sets = list(dict.fromkeys(filter(None, wanted.keys)))
+    return find(fetched, replace(wanted, keys=key_sets, tidying=sample.fields.tidying), complete, progress)
+
+
+def _complete(sample: ResolvedSample, wanted: Wanted) -> pl.Expr:
+    """Mark the rows that have all their required numbers."""
     undecided = [label.otherwise for label in wanted.factors]
-    has_labels = bool(wanted.factors or wanted.references)
-    numbers = [number for number in sample.fields.numbers if number not in undecided] if has_labels else []
+    numbers = [number for number in sample.fields.numbers if number not in undecided]
     conditions = [pl.col(number.field).is_not_nan() for number in numbers if number.required]
     conditions += [pl.col(number.field).ne_missing(0) for number in numbers if number.rule is WEIGHT]
     conditions += [part.first.is_not_null() for part in sample.parts if isinstance(part, Repeats)]
-    complete = pl.all_horizontal(conditions or [True]).fill_null(False)
-    key_sets = list(dict.fromkeys(filter(None, wanted.keys)))
-    return find(fetched, replace(wanted, keys=key_sets, tidying=sample.fields.tidying), complete, progress)
+    return pl.all_horizontal(conditions or [True]).fill_null(False)
 
 
 def _keys(found: FoundValues, labels: Sequence[Label], *, required: Sequence[Label]) -> Keys | None:

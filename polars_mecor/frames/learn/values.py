@@ -57,7 +57,7 @@ class FoundValues:
     """The fields in which tidying changed some label."""
 
 
-def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | None) -> FoundValues:
+def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr | None, progress: bool | None) -> FoundValues:
     """Find what is wanted in one pass, or in none if nothing is.
 
     `complete` says if a row has its required numbers. The pass stops early at a factor with far too many levels.
@@ -71,7 +71,7 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr, progress: bool | N
         fetched.tidying = list(wanted.tidying.values())
         return FoundValues(rows=None, levels={}, keys=[], sketches=[], untidy=set())
     columns = [pl.col(name) for name in names]
-    if labels:
+    if complete is not None:
         columns.append(complete.alias(COMPLETE))
     parts = fetched.run(lambda frame: frame.select(columns), len(columns))
     by_partition: list[FoundValues] = []

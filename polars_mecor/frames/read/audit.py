@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
+from math import isnan
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from polars_mecor.errors import (
 )
 from polars_mecor.frames.layout.query import Watch
 from polars_mecor.frames.read.extremes import Extremes
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, run_starts
 from polars_mecor.rows.kinds import MOST_RATING_STEPS, Scale
 from polars_mecor.rows.rules import CHANCE, WEIGHT
 from polars_mecor.rows.sample import CHANGED
@@ -76,7 +77,7 @@ class Audit:
         """Audit one batch, and give the rows of it that can be used. `group` names any column that numbers groups."""
         # A column's minimum is NaN if any value is. It is quicker to find than a mask, and serves again for the range.
         minima = {watch.column: columns[watch.column].min() for watch in watches if watch.required}
-        gapped = [watch for watch in watches if watch.required and np.isnan(minima[watch.column])]
+        gapped = [watch for watch in watches if watch.required and isnan(minima[watch.column])]
         usable = self.drop_incomplete(columns, gapped, [watch for watch in watches if watch.role == "weight"], group)
         self.check_values(usable, watches)
         if first_pass:
@@ -150,15 +151,15 @@ class Audit:
         for watch in watches:
             if watch.role in ("number", "weight"):
                 found = Extremes.of(watch.label, columns[watch.column], minima.get(watch.column))
-                self.extremes[watch] = self.extremes.get(watch, Extremes()) + found
+                self.extremes[watch] = self.extremes[watch] + found if watch in self.extremes else found
 
     def _note_distinct_values(self, watch: Watch, values: Array) -> None:
         """Record a column's values until it has shown too many. The first rows nearly always settle that."""
         key, most = (watch.role, watch.label), MOST_DISTINCT[watch.role]
         for some in (values[:4096], values[4096:]):
             seen = self.distinct.get(key, frozenset())
-            if len(seen) <= most:
-                self.distinct[key] = seen | frozenset(np.unique(some[~np.isnan(some)])[: most + 1].tolist())
+            if len(seen) <= most and len(ordered := np.sort(some[~np.isnan(some)])):
+                self.distinct[key] = seen.union(ordered[run_starts(ordered)[: most + 1]].tolist())
 
     def scale(self, label: str) -> Scale:
         """Say what kind of true values a study has: a yes or no, a rating, or any number."""

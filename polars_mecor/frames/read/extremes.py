@@ -6,6 +6,7 @@ in a column counts only if the column's own tail can't explain it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from math import isinf, isnan
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Extremes:
         """Find the ends of one batch, and refuse a value that can't be computed with. `low` is its least, if known."""
         if low is None:
             low = np.fmin.reduce(column) if len(column) else np.nan
-        if np.isnan(low):
+        if isnan(low):
             return cls()
         high = np.fmax.reduce(column)
         _check_size(label, float(low if -low > high else high))
@@ -107,7 +108,7 @@ def _written(value: float) -> str:
 
 def _check_size(label: str, value: float) -> None:
     """Refuse a column's value if it is infinite, or as good as that."""
-    if np.isinf(value):
+    if isinf(value):
         raise MecorError(f"{label!r} {INFINITE}")
     if abs(value) > LARGEST_NUMBER:
         raise MecorError(

@@ -54,7 +54,7 @@ class Losses:
     def count(self, read: Mapping[str, Array], kept: Mapping[str, Array]) -> Array:
         """Count a batch's rows, with shape (cells, 2, 2): read or kept, and unvalidated or validated."""
         before = self._by_cell(read, 1)
-        return np.stack([before, before if kept is read else self._by_cell(kept, len(before))], axis=1)
+        return np.array([before, before if kept is read else self._by_cell(kept, len(before))]).swapaxes(0, 1)
 
     def _by_cell(self, rows: Mapping[str, Array], least_cells: int) -> Array:
         """Count the unvalidated and the validated rows of each cell. Cell 0 has the rows whose cell is unknown."""

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from math import ceil
-from threading import Event
 from typing import TypeVar
 
 import numpy as np
@@ -72,13 +71,12 @@ def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: _Aud
     `start` is the position of the part's first usable row among all of them. It is None in the first pass, which
     doesn't know it.
     """
-    names = columns.numeric
     for batch in batches(part):
         check_readable(batch, columns)
         if not batch.height:
             continue
         position = (start or 0) + audit.kept
-        arrays = {name: batch.get_column(name).to_numpy() for name in names}
+        arrays = {each.name: each.to_numpy() for each in batch.get_columns() if each.name not in columns.unreadable}
         usable = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
         if start is None:
             audit.count(arrays, usable)
@@ -212,18 +210,19 @@ class Reader:
         if self._table.executor:
             yield self._table.executor, None
             return
-        stopped = Event()
+        stopped = False
 
         def on_chunk(chunk: Chunk) -> Chunk:
-            if stopped.is_set():
+            if stopped:
                 raise CancelledError
             advance(len(chunk))
             return chunk
 
-        with ExitStack() as stack:
-            threads = stack.enter_context(ThreadPoolExecutor(n_parts)) if self.held and n_parts > 1 else None
-            stack.callback(stopped.set)  # This runs first, as the pool waits for its threads when it closes.
-            yield threads, on_chunk
+        with ThreadPoolExecutor(n_parts) if self.held and n_parts > 1 else nullcontext() as threads:
+            try:
+                yield threads, on_chunk
+            finally:
+                stopped = True  # This comes first, as the pool waits for its threads when it closes.
 
     def _check_unchanged(self, audits: list[_Audit]) -> None:
         """Raise an error unless a later pass read and kept as many rows of each part as the first did."""

@@ -80,7 +80,7 @@ def check_error_free(
     responses = [table.resolve(each) for each in given if not isinstance(each, Study)]
     if not isinstance(outcome, Survival):
         for response in responses:
-            if any(each.expr.meta.eq(response.expr) for each in [*plain, *measures]):
+            if any(each.name == response.name and each.expr.meta.eq(response.expr) for each in [*plain, *measures]):
                 raise MecorError(
                     f"{response.name!r} is both the outcome and among the predictors. Remove it from the predictors."
                 )

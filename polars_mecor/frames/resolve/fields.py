@@ -161,7 +161,9 @@ class Fields:
         sources: dict[str, pl.Expr] = {}
         for name, field in self.by_name.items():
             expr = field.variable.expr
-            if expr.meta.is_column() or of_named_columns(expr):
+            if expr.meta.is_column():
+                selected[field.variable.name] = sources[name] = expr
+            elif of_named_columns(expr):
                 selected |= {root: col(root) for root in expr.meta.root_names()}
                 sources[name] = expr
             else:

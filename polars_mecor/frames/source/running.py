@@ -60,11 +60,11 @@ def batches(rows: Batches) -> Iterator[pl.DataFrame]:
     if not isinstance(rows, pl.DataFrame | pl.LazyFrame):
         yield from rows
         return
-    with reading():
-        size = max(BATCH_CELLS // len(rows.collect_schema()), FEWEST_BATCH_ROWS)
     if isinstance(rows, pl.DataFrame):
-        yield from rows.iter_slices(size)
+        yield from rows.iter_slices(_batch_rows(rows.width))
         return
+    with reading():
+        size = _batch_rows(len(rows.collect_schema()))
     # Batches of a size that we chose would straddle Polars' own, and be copied. So only join small ones and cut large.
     small: list[pl.DataFrame] = []
     with reading(rows):
@@ -75,6 +75,10 @@ def batches(rows: Batches) -> Iterator[pl.DataFrame]:
                 small.clear()
     if small:
         yield pl.concat(small)
+
+
+def _batch_rows(n_columns: int) -> int:
+    return max(BATCH_CELLS // n_columns, FEWEST_BATCH_ROWS)
 
 
 def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Generator[T, None, None]:

@@ -37,7 +37,7 @@ from polars_mecor.methods.regcal.equations import (
     WeightedMoments,
     WeightedVariances,
 )
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import apply, combine, diagonal, dot, join, outer, solve, stack
 from polars_mecor.rows.model import ErrorProne, Pattern
 from polars_mecor.rows.subset import SubsetDesign
@@ -96,7 +96,7 @@ class Refiner:
         if family.linear and not (smoothed or (self._measured and not family.absorbs)):
             return none
         if family.linear and not (smoothed or model.interactions):
-            return np.where(self._uneven & self._large_enough(), Refined.WEIGHTED, none)
+            return np.where(self._uneven & self._large_enough(), Refined.WEIGHTED, none) if self._uneven.any() else none
         if not self._large_enough().any():
             return none
         random = all(study.random and not inputs.totals.two_valued.indicator[:, study.entry].any() for study in studies)
@@ -199,14 +199,9 @@ class Refiner:
 
         return self._solver.decided("uneven", test)
 
-    @cached_property
-    def _with_error(self) -> Array:
-        """Mark the terms that hold error, and those that a batch member lacks."""
-        model = self.inputs.model
-        return self.inputs.absent[0] | ~np.isin(np.arange(model.n_terms), model.error_free)
-
     def _on_error_free(self, response: Loadings, patterns: list[Pattern] | None = None) -> Regression:
-        return Regression(self.inputs.totals, response, self.inputs.terms, patterns=patterns, absent=self._with_error)
+        inputs = self.inputs
+        return Regression(inputs.totals, response, inputs.terms, patterns=patterns, absent=inputs.not_error_free)
 
     def correction(self, groups: Array | None = None) -> Correction:
         """Give the refined estimate, with the standard method's model of the error, and flag the groups with none.
@@ -273,7 +268,7 @@ class Refiner:
         balance = Balance(
             patterns=list(totals.sums),
             start=np.where(self._uneven[:, None], start, 0),
-            fixed=np.broadcast_to(self._with_error | ~self._uneven[:, None], start.shape),
+            fixed=np.broadcast_to(inputs.not_error_free | ~self._uneven[:, None], start.shape),
             metric=inputs.terms @ total.products @ inputs.terms.T / total.weight[:, None, None],
             terms=inputs.terms[None],
             inside={pattern: one * (pattern in self._patterns) for pattern in totals.sums},
@@ -307,9 +302,7 @@ class Refiner:
             ]
             return stack([np.atleast_2d(each) for each in variables])
 
-        rest = np.tile(
-            inputs.terms * np.isin(np.arange(model.n_terms), model.error_free)[:, None], (len(centres), 1, 1)
-        )
+        rest = np.tile(inputs.terms * marks(model.n_terms, model.error_free)[:, None], (len(centres), 1, 1))
         for study in model.studies:
             if study.measures and study.measures.exact:
                 centres[:, study.entry] = totals.origin[:, study.measures.exact]
