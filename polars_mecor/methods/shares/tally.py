@@ -4,10 +4,10 @@ The `group_by` sees the labels as they are stored, and gives a frequency table. 
 leaving out incomplete rows all happen afterwards, on the lines of that table.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -16,7 +16,8 @@ import polars.selectors as cs
 from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.layout.query import Watch
-from polars_mecor.frames.learn.keys import Keys
+from polars_mecor.frames.learn.keys import Keys, numbered_keys
+from polars_mecor.frames.read import losses
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import refuse_text
 from polars_mecor.frames.resolve.checks import check_distinct, pooled_over
@@ -38,6 +39,8 @@ ROWS, GROUP = "rows", "group"
 """The columns that say how many rows a line stands for, and which group of `by=` they are in."""
 SUMS = ("weight", "weight_squares", "design", "design_squares", "products", "chances")
 """The sums of weights, as `Counts` names and explains them."""
+SizeCheck: TypeAlias = Callable[[int, int, int], None]
+"""Refuses too many groups, classes and confusion matrices."""
 LARGEST_WEIGHT = 1e60
 """Weights and chances must lie within this factor of 1, or their squares and products could not be held."""
 
@@ -100,13 +103,15 @@ def count_main(table: Table, study: Study, specification: Specification, options
     lines = _tally(fields.frozen(), [*by, *labels], weight, drawn.probability, options.progress)
     # Polars gives the lines in any order. Sorting them makes every sum the same from run to run.
     lines = _with_nulls(lines, labels).sort([label.field for label in (*by, *labels)])
-    groups, group = _number(lines, by)
+    groups, group = numbered_keys(lines, by)
     n_groups = groups.codes.height if groups else 1
-    lines, audit = _audited(lines.with_columns(pl.Series(GROUP, group)), fields.frozen(), required, options)
+    read = lines.with_columns(pl.Series(GROUP, group))
+    lines, audit = _audited(read, fields.frozen(), required, options)
+    lost = _losses(read, lines, audit, substitute, reference, drawn) if reference and audit.missing else []
     if drawn.probability and reference:
         _check_chances(lines, drawn.probability, reference)
 
-    (cells, cell), (clusters, in_cluster) = _number(lines, drawn.cells), _number(lines, cluster)
+    (cells, cell), (clusters, in_cluster) = numbered_keys(lines, drawn.cells), numbered_keys(lines, cluster)
     spellings = [caution for keys in (groups, cells, clusters) if keys for caution in keys.cautions()]
     return Counted(
         lines=lines,
@@ -117,8 +122,23 @@ def count_main(table: Table, study: Study, specification: Specification, options
         cell=cell,
         cluster=in_cluster if clusters else None,
         dropped=np.array([audit.dropped[number] for number in range(n_groups)]),
-        cautions=[*audit.cautions(table.label, n_groups), *spellings],
+        cautions=[*audit.cautions(table.label, n_groups), *lost, *spellings],
     )
+
+
+def _losses(
+    read: pl.DataFrame, kept: pl.DataFrame, audit: Audit, substitute: Label, reference: Label, drawn: Subsample
+) -> list[Caution]:
+    """Judge what dropping incomplete lines did to the subset, as for every verb."""
+    lines = pl.concat([read, kept])
+    labels = [substitute, *drawn.cells]
+    known = lines.select(pl.all_horizontal(pl.col(label.field).is_not_null() for label in labels)).to_series()
+    cell = (numbered_keys(lines, labels)[1] + 1) * known.to_numpy()
+    is_kept, validated = np.arange(lines.height) >= read.height, lines[reference.field].is_not_null().to_numpy()
+    counts = np.zeros((cell.max() + 1, 2, 2), int)
+    np.add.at(counts, (cell, is_kept.astype(int), validated.astype(int)), lines[ROWS].to_numpy())
+    design = "probability=" if drawn.probability else "within=" if drawn.cells else None
+    return list(losses.judge(counts, audit.missing, substitute.name, repr(reference.name), design))
 
 
 class CountedExternal(NamedTuple):
@@ -132,7 +152,9 @@ class CountedExternal(NamedTuple):
     cautions: Sequence[Caution]
 
 
-def count_external(study: External, main: Counted, by: Sequence[Column], options: Options) -> CountedExternal:
+def count_external(
+    study: External, main: Counted, by: Sequence[Column], options: Options, check_size: SizeCheck
+) -> CountedExternal:
     """Count the external frame's rows by label and class, apart for each of the keys of `by` that it has."""
     table = Table(study.data, "the external data")
     fields = FieldList(table, shared=True)
@@ -147,6 +169,7 @@ def count_external(study: External, main: Counted, by: Sequence[Column], options
 
     truth, label = (each.codes(lines, places(each.values, classes)) for each in (reference, substitute))
     of_group, of_line = _table_numbers(lines, main, shared)
+    check_size(main.n_groups, len(classes), of_group.max() + 1)
     tables, used = np.zeros((of_group.max() + 1, len(classes), len(classes))), of_line >= 0
     np.add.at(tables, (of_line[used], label[used], truth[used]), lines[ROWS].to_numpy()[used])
     # One labelled set of many classes is meant to serve every group, so only a key of the wrong type is warned of.
@@ -171,15 +194,6 @@ def _table_numbers(lines: pl.DataFrame, main: Counted, shared: dict[Label, Label
 def _keys(frame: pl.DataFrame, labels: Iterable[Label]) -> Iterator[tuple[Any, ...]]:
     """Give each row's values of some labels."""
     return zip(*(as_python(frame[label.field], label.name) for label in labels), strict=True)
-
-
-def _number(lines: pl.DataFrame, labels: Sequence[Label]) -> tuple[Keys | None, Array]:
-    """Number the distinct keys of some labels, and give each line's number. With no labels every number is 0."""
-    if not labels:
-        return None, np.zeros(lines.height, np.intp)
-    columns = lines.select(label.field for label in labels)
-    keys = Keys.of(labels, columns.unique())
-    return keys, keys.lookup(columns)
 
 
 def _tally(
