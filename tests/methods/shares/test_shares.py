@@ -3,6 +3,7 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
+from inspect import signature
 
 import numpy as np
 import polars as pl
@@ -230,8 +231,9 @@ def test_the_fit():
         fit.plot("curve")
     own = {"tidy", "naive", "glance", "warnings", "summary", "plot"}
     for name in {name for name in vars(pm.Fit) if not name.startswith("_")} - own:
+        required = [each for each in signature(getattr(fit, name)).parameters.values() if each.default is each.empty]
         with pytest.raises(pm.MecorError, match="not a regression"):
-            getattr(fit, name)(*[DATA] * (name in ("contrast", "augment", "predict")))
+            getattr(fit, name)(**{each.name: DATA for each in required})
 
 
 @pytest.mark.parametrize(
