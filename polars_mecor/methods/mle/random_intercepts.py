@@ -49,7 +49,7 @@ class _Reml:
 
     def __init__(self, inputs: Inputs, measures: Measures, design: Array, least_squares: Regression) -> None:
         self._least_squares = least_squares
-        patterns, identity = least_squares.patterns, inputs.model.identity
+        patterns, identity = least_squares.fitted, inputs.model.identity
         self.absent = inputs.absent[0] if inputs.absent[0].any() else None
         self.mean_weight = mean_weight = least_squares.weight / least_squares.rows
         """Sampling weights are divided by this, so that they count as rows do."""
@@ -137,7 +137,7 @@ class RandomIntercepts(Component):
         subset = None if study.kind == "Replicates" else (study, 1)
         person_mean = partial(measures.mean, inputs.model.identity)
         least_squares = inputs.regress(person_mean, design, names, subset=subset)
-        self.patterns = patterns = least_squares.patterns
+        self.patterns = patterns = least_squares.fitted
 
         reml = _Reml(inputs, measures, design, least_squares)
         between, within, self._step, unconverged = reml.solve(wanted=~inputs.problems.all_failed)

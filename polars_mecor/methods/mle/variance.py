@@ -30,7 +30,7 @@ def with_error_model(inputs: Inputs, objective: Objective, maximum: LikelihoodFi
     n_scenarios, batch = maximum.status.shape
     n_terms = inputs.model.n_terms
     component.value = maximum.value[..., :n_terms].transpose(1, 0, 2).reshape(batch, -1)
-    component.patterns = list(inputs.totals.sums)
+    component.patterns = dict.fromkeys(inputs.totals.sums)
     block_diagonal = np.einsum("sbij,st->bsitj", maximum.covariance[..., :n_terms, :n_terms], np.eye(n_scenarios))
     component.covariance = block_diagonal.reshape(batch, n_scenarios * n_terms, -1)
 
