@@ -80,12 +80,7 @@ class Options:
     """The seed, or a fresh one."""
 
     def __post_init__(self) -> None:
-        choices = {
-            "method": MethodName,
-            "internal": Internal,
-            "extrapolant": ExtrapolantName,
-            "missing": Missing,
-        }
+        choices = {"method": MethodName, "internal": Internal, "extrapolant": ExtrapolantName, "missing": Missing}
         for name, kind in choices.items():
             choose(name, getattr(self, name), get_args(kind))
         for each in self.inference or [()]:

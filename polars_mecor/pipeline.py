@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -271,7 +271,7 @@ def _fit(call: _Call, read: _Read) -> Result:
         by_design=bool(call.specification.design),
         detailed=call.detailed,
         remote=read.readers[0].remote,
-        verbs=partial(support.verbs, call.specification, call.options, call.family),
+        verbs=cache(partial(support.verbs, call.specification, call.options, call.family)),
     )
     try:
         solutions = [

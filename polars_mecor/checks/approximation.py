@@ -9,7 +9,6 @@ f″ v (1 − 2p) of itself, where p is 0 in a Poisson model.
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache
 
 import numpy as np
 from scipy.special import stdtr
@@ -166,10 +165,9 @@ def _large_effect(subject: Subject, estimate: Estimate, comparison: Comparison, 
         lost, least_lost = _distortion(subject, model.curved, estimate, sizes)
         material |= least_lost > MATERIAL_IN_CURVE
     effect = "distorts the curve" if model.curved else "shrinks the coefficients"
-    verbs = cache(subject.job.verbs)
 
     def words(*place: int) -> str:
-        remedies = [verb for verb in ("debias", "mle", "simex") if verb in verbs()]
+        remedies = [verb for verb in ("debias", "mle", "simex") if verb in subject.job.verbs()]
         remedy = (
             f"Compare {' or '.join(remedies)}." if remedies else "No other method takes this model, so report that."
         )

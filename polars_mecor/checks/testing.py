@@ -9,7 +9,7 @@ are not read again for it: it is then found only if the intervals read them anyw
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri, stdtr
@@ -102,7 +102,6 @@ class Findings:
 
         `verbs` gives those that could fit the same model.
         """
-        verbs = cache(verbs)
 
         def words(test: Finding, _: int, group: int) -> str:
             p = test.p_value[group % len(test.p_value)]
@@ -218,31 +217,19 @@ class Tests:
     def _finding(self, j: int) -> Finding:
         """Finish check number `j`, and reduce its statistics to one result for each group."""
         check = self._checks[j]
+        finding = partial(Finding, kind=check.kind, study=check.study, quoted=check.quoted, warns=check.warns)
         if j not in self._wanted:
             blank = np.full(len(check.variance), np.nan)
-            return Finding(
-                kind=check.kind,
-                study=check.study,
-                p_value=blank,
-                shift=blank,
-                material_p=blank,
-                tested=self._tested[j],
-                quoted=check.quoted,
-                warns=check.warns,
-            )
+            return finding(p_value=blank, shift=blank, material_p=blank, tested=self._tested[j])
         p = np.minimum(self._p_values(j) * check.chosen_from, 1)
         n_tested = np.isfinite(p).sum(axis=1)
         shift = np.broadcast_arrays(check.shift(), p)[0]
         material_p = np.where((shift > MATERIAL) & np.isfinite(p), p, 1)
-        return Finding(
-            kind=check.kind,
-            study=check.study,
+        return finding(
             p_value=_bonferroni(p),
             shift=np.take_along_axis(shift, material_p.argmin(axis=1)[:, None], axis=1)[:, 0],
             material_p=material_p.min(axis=1) * np.maximum(n_tested, 1),
             tested=n_tested > 0,
-            quoted=check.quoted,
-            warns=check.warns,
         )
 
     def contradicted(self, kinds: Collection[Kind]) -> Array:

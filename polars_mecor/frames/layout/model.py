@@ -229,9 +229,9 @@ def _complete_study(
         if subsample.probability:
             require_chances(main, subsample.probability, placed.measures)
         placed = replace(placed, measures=replace(placed.measures, selection=selections[subsample]))
-    if method.true_values:
-        return placed  # Its interactions are among the true terms.
-    return replace(placed, interactions=place_interactions(study, main))
+    # A fit of the true values has its interactions among the true terms.
+    interactions = not method.true_values and place_interactions(study, main)
+    return replace(placed, interactions=interactions) if interactions else placed
 
 
 def _shared_occasions(

@@ -58,11 +58,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     fields = FieldList(table, shared=False)
     externals = _externals(specification.studies)
     resolver = _StudyResolver(fields, externals, method, family)
-    covariates = [resolver.covariate(study, specification.curve) for study in specification.covariate_studies]
-    covariates = [
-        replace(each, in_outcome=checks.shares_a_replicate(table, specification.outcome, each.study))
-        for each in covariates
-    ]
+    covariates = [resolver.covariate(study, specification) for study in specification.covariate_studies]
     time, outcome, start = resolver.responses(specification.outcome)
     checks.check_substitutes(table, specification)
     offset = None if specification.offset is None else fields.number(specification.offset)
@@ -151,10 +147,12 @@ class _StudyResolver:
                 study = replace(study, sample=number, reference=reference)
         return study
 
-    def covariate(self, given: Study, curve: Basis | None) -> ResolvedStudy:
-        """Resolve a study among the predictors. The model's `curve` may be of this study or of another."""
-        curve = curve if curve and curve.column is given else None
-        return replace(self.study(given, predictor=True, curved=curve is not None), curve=curve)
+    def covariate(self, given: Study, model: Specification) -> ResolvedStudy:
+        """Resolve a study among the predictors. The `model`'s curve may be of this study or of another."""
+        curve = model.curve if model.curve and model.curve.column is given else None
+        study = self.study(given, predictor=True, curved=curve is not None)
+        in_outcome = checks.shares_a_replicate(self._fields.table, model.outcome, given)
+        return replace(study, curve=curve, in_outcome=in_outcome)
 
     def responses(self, outcome: Any) -> tuple[Number | ResolvedStudy | None, Number | ResolvedStudy, Number | None]:
         """Resolve the time, the outcome or event, and the time of entry. Only a model of survival has times."""
