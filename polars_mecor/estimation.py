@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_mecor.calibration.fixed_effects import check_variation
+from polars_mecor.calibration.shared_readings import warn_of_shared_levels
 from polars_mecor.calibration.strata import with_strata
 from polars_mecor.cautions import Problems
 from polars_mecor.contract import Correction, Job, Method
@@ -53,6 +54,8 @@ def _check(inputs: Inputs, job: Job) -> None:
         inputs.family.check_rows(inputs.model, inputs.fitter.rows, inputs.problems)
     if inputs.family.absorbs:
         check_variation(inputs)
+    else:
+        warn_of_shared_levels(inputs, job.samples[0])
     if inputs.model.layouts[0].views:
         inputs.check_naive_fit()
 

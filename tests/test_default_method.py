@@ -207,3 +207,10 @@ def test_a_substitute_filled_in_from_its_reference_is_refused(method):
 def test_a_substitute_may_be_centred_on_its_references_mean():
     centred = pm.Validation((pl.col("s") - pl.col("x").mean()).alias("centred"), "x")
     same(pm.debias(DATA, "y", centred), pm.debias(DATA, "y", VALIDATION), columns=["estimate", "std_error"])
+
+
+def test_a_rare_share_keeps_debias_however_few_yeses_were_validated():
+    row = np.arange(2000)
+    data = pl.DataFrame({"w": 1.0 * (row % 50 < 1), "x": np.where(row < 100, row % 100 < 1, np.nan)}, nan_to_null=True)
+    result = pm.fit(data, pm.Validation("w", "x")).tidy()
+    assert result.equals(pm.debias(data, pm.Validation("w", "x"))) and result["conf_low"].item() >= 0

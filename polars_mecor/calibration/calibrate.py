@@ -145,7 +145,7 @@ def calibrate(inputs: Inputs) -> Calibrations:
 
 def _from_measures(inputs: Inputs, study: ErrorProne) -> Tested:
     """Fit a study's calibration, in the way that suits each batch member."""
-    by_variance = reinterviews.by_error_variance(inputs, study)
+    by_variance = reinterviews.way(inputs, study) != reinterviews.BY_REGRESSION
     if not by_variance.any():
         return _by_regression(inputs, study)
     if by_variance.all():

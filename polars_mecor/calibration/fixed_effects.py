@@ -12,14 +12,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count
-from typing import TypeAlias
 
 import numpy as np
 
 from polars_mecor.calibration.centring import CentredSample, subset_only_entry, sums_by, with_copies
 from polars_mecor.calibration.leverage import SlopeLeverage
-from polars_mecor.calibration.reinterviews import suits_error_variance
-from polars_mecor.calibration.shared_readings import ROWS_SOUGHT, are_shared, sought
+from polars_mecor.calibration.reinterviews import ways_to_calibrate
+from polars_mecor.calibration.shared_readings import ROWS_SOUGHT, Keyed, are_shared, by_key, count_readings
 from polars_mecor.errors import AssumptionWarning, MecorError
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.clusters.cells import CutCells
@@ -34,11 +33,10 @@ from polars_mecor.rows.sample import Derived, Sample
 from polars_mecor.rows.tiles import Tile
 from polars_mecor.rows.totals import Sums
 
-Keyed: TypeAlias = list[tuple[Array, Array]]
-"""Parts of some sums by key: each has keys, and values of shape (values, keys)."""
-
 REDUNDANT_SHARE = 1e-8
 """A level is redundant if the others leave less than this share of its sum of squares."""
+CHANCE_PAIRS = 10
+"""If chance would put this many pairs of a subset in one stratum and none is, the design kept them apart."""
 MOST_CUT_SHARE = 0.1
 """A bootstrap is refused if rows, on average, have more than this share of a stratum that is cut in their own cell."""
 
@@ -78,8 +76,8 @@ def with_absorbed(model: Model, sample: Sample, *, resampled: bool) -> tuple[Mod
     views: dict[Subset | None, View] = {None: replace(of_all_rows, shared_readings=strata.shared_readings())}
     zero = constant(np.zeros(sample.totals.batch)) if calibrated else 0
     for study in calibrated:
-        marked = suits_error_variance(model, sample.totals, study, partial(strata.spreads, study))
-        by_variance = constant(marked) if marked.any() else None
+        ways = ways_to_calibrate(model, sample.totals, study, partial(strata.spreads, study), strata.one_each(study))
+        by_variance = constant(ways) if ways.any() else None
         views[study.subset] = replace(view([*measured, subset_only_entry(study)], zero), by_variance=by_variance)
     random = any(study.random for study in model.studies) or any(each.by_variance for each in views.values())
     leverage = next(later) if random else None
@@ -163,7 +161,7 @@ class _Strata:
             self._set_cells(cluster_group)
 
     def _set_cells(self, cluster_group: Array) -> None:
-        keys, (weight, *sums) = _by_key(self._keyed[None])
+        keys, (weight, *sums) = by_key(self._keyed[None])
         stratum = keys // len(cluster_group)
         cut = np.bincount(stratum)[stratum] > 1
         if cut.any():
@@ -206,7 +204,7 @@ class _Strata:
         shared, total = np.zeros((self._totals.batch, self._model.n_terms), bool), self._totals.pooled()
         for entry in () if self._read_by_cell else self._assumed:
             if self._keyed.get(entry):
-                keys, (counts,) = _by_key(self._keyed[entry])
+                keys, (counts,) = by_key(self._keyed[entry])
                 narrowing = np.sqrt(total.covariance([entry])[:, 0, 0] * total.weight / self._within[:, entry, entry])
                 shared[:, entry] = are_shared(
                     keys, counts, self.sizes, self.group, chance=self._chance, narrowing=narrowing
@@ -260,6 +258,13 @@ class _Strata:
         in_all = spread(self._totals.pooled(), self._weight, self._sums[None][study.entry])
         return spread(subset, *self._sums[study.subset][:2]), in_all
 
+    def one_each(self, study: ErrorProne) -> Array:
+        """Mark the groups whose subset has, by design, no two rows of one stratum."""
+        assert study.subset is not None
+        rows = self._totals.pooled(self._totals.patterns(*study.subset)).rows
+        by_chance = (rows / self._totals.pooled().rows) ** 2 * self._by_group(self.sizes * (self.sizes - 1) / 2)
+        return (self._by_group(self._sums[study.subset][0] > 0) == rows) & (by_chance >= CHANCE_PAIRS)
+
     def share_per_weight(self) -> Array:
         """Give 1 / (W w̄) for each stratum, where W is its total weight and w̄ the mean weight of its group's rows.
 
@@ -282,12 +287,6 @@ def _dependent_on_earlier(products: Array, absent: Array) -> Array:
         if not dependent[j]:
             left[j + 1 :, j + 1 :] -= np.outer(left[j, j + 1 :], left[j, j + 1 :] / left[j, j])
     return dependent
-
-
-def _by_key(parts: Keyed) -> tuple[Array, Array]:
-    """Add up the values of equal keys. Give the keys in order, and their sums, with shape (values, keys)."""
-    keys, place = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
-    return keys, sums_by(place, np.concatenate([values for _, values in parts], axis=1), len(keys))
 
 
 def _sum_by_stratum(
@@ -318,12 +317,9 @@ def _sum_by_stratum(
         if n_clusters and tile.cluster is not None and (real := weight.ravel() > 0).any():
             cell = stratum.astype(np.int64) * n_clusters + tile.pick(tile.cluster).ravel()
             values = (tile.z[:, [0, *readings]] * weight[:, None]).swapaxes(0, 1).reshape(-1, len(cell))
-            keyed[None].append(_by_key([(cell[real], values[:, real])]))
+            keyed[None].append(by_key([(cell[real], values[:, real])]))
         for entry in readings:
-            rows = np.flatnonzero(sought(tile.z[:, entry], tile.for_panes(chance)[:, None]) & (weight > 0))
-            if len(rows):
-                keys = stratum[rows] + 1j * tile.z[:, entry].ravel()[rows]
-                keyed[entry].append(_by_key([(keys, np.ones((1, len(rows))))]))
+            keyed[entry] += count_readings(tile, entry, stratum, chance)
     return sums, sizes, groups, keyed
 
 

@@ -158,9 +158,17 @@ def _part(reader: VariableReader, exchangeable: bool, *, in_outcome: bool) -> An
             raise MecorError(f"{reader.text} can't be read. Write offset(a), strata(a, b) or cluster(a, b).")
         if called == "offset":
             return _Option(called, [reader.column(node.args[0])])
-        keys = list(map(reader.key, node.args))
+        keys = [reader.key(each) for argument in node.args for each in _addends(argument)]
         return _Option(called, keys if called == "cluster" else list(chain(*keys)))
     return codings.coded(reader, node, read)
+
+
+def _addends(node: ast.expr) -> list[ast.expr]:
+    """Split `a + b` into its columns. As in fixest, that names two keys, whose sum would mean nothing."""
+    is_arithmetic = any(isinstance(each, ast.Constant) for each in ast.walk(node))  # As in 100 * a + b.
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and not is_arithmetic:
+        return [*_addends(node.left), *_addends(node.right)]
+    return [node]
 
 
 def _merged(table: Table, given: Specification, options: Sequence[_Option]) -> dict[str, Any]:

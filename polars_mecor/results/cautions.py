@@ -4,12 +4,14 @@ A `Caution` holds a message for each fit that it concerns. Those that need the f
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 import polars as pl
 
-from polars_mecor.cautions import GROUPS, Caution
+from polars_mecor.cautions import GROUPS, Caution, warn
+from polars_mecor.checks import location
 from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import (
     FailedFitWarning,
@@ -187,3 +189,11 @@ def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:
 
     poor = in_errors.max(axis=-1) > HARMFUL_BIAS[curve.extrapolant.kind]
     yield Caution.of(FragileEstimateWarning, words, poor, topic="extrapolation")
+
+
+def warn_of_shift(tables: Tables) -> None:
+    """Warn that the calibrated values are all too high or too low, which the fit's straight slopes didn't mind."""
+    findings = tables.solution.findings
+    tests = [replace(test, warns=test.kind in location.KINDS and not test.warns) for test in findings.tests]
+    for caution in replace(findings, tests=tests).cautions(tables.model, tables.method, tables.family, tuple):
+        warn(as_warning(caution, tables.naming))

@@ -12,6 +12,7 @@ from polars_mecor.frames.naming import as_our_terms
 from polars_mecor.inference.combinations import combined
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.results import subgroups
+from polars_mecor.results.cautions import warn_of_shift
 from polars_mecor.results.tables import EXPONENTIATED, Tables, check_keys
 
 USAGE = "Give a weight for each term, as in {'x': 1, 'x:sex[M]': 1}, or a mapping from labels to several such."
@@ -39,6 +40,8 @@ def contrast(
             "Fieller's interval is for one coefficient, or a multiple of one. To combine several, fit with "
             "inference=['fieller', 'delta'] or 'bootstrap', and ask for that kind."
         )
+    if matrix[:, 0].any():  # With the intercept, it is a prediction.
+        warn_of_shift(tables)
     labels = [_written(by_term) if label is None else str(label) for label, by_term in labelled]
     figures = combinations(tables, matrix, matrix, inference, ratios)
     if by is None:

@@ -10,7 +10,6 @@ import polars as pl
 
 from polars_mecor.analysis.spread import Spread
 from polars_mecor.cautions import Caution, warn
-from polars_mecor.checks import location
 from polars_mecor.errors import FragileEstimateWarning, MecorError, listed
 from polars_mecor.inference.combinations import joint_test
 from polars_mecor.numerics.arrays import Array
@@ -125,14 +124,6 @@ def warn_beyond(tables: Tables, study: ErrorProne, values: Array, *, together: b
 
     if beyond.any():
         warn(as_warning(Caution.of(FragileEstimateWarning, words, beyond, topic="beyond"), tables.naming))
-
-
-def warn_of_shift(tables: Tables) -> None:
-    """Warn that the calibrated values are all too high or too low, which the fit's straight slopes didn't mind."""
-    findings = tables.solution.findings
-    tests = [replace(test, warns=test.kind in location.KINDS and not test.warns) for test in findings.tests]
-    for caution in replace(findings, tests=tests).cautions(tables.model, tables.method, tables.family, tuple):
-        warn(as_warning(caution, tables.naming))
 
 
 def _differences(

@@ -17,7 +17,8 @@ from polars_mecor.inference.combinations import combined, of_group
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.bases import evaluate
-from polars_mecor.results.curve import warn_beyond, warn_of_shift
+from polars_mecor.results.cautions import warn_of_shift
+from polars_mecor.results.curve import warn_beyond
 from polars_mecor.results.tables import Tables
 
 ADDED = ("estimate", "std_error", "conf_low", "conf_high")

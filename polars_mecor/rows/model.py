@@ -97,7 +97,7 @@ class View:
     shared_readings: Array | None = None
     """Marks, by (group, term), the substitutes that repeat one reading in several of a stratum's rows."""
     by_variance: int | None = None
-    """An entry that is 1 in the groups whose subset gives only the error's variance, as in `reinterviews.py`."""
+    """An entry with each group's way to calibrate, if any takes only the error's variance. See `reinterviews.py`."""
 
 
 @dataclass(frozen=True, kw_only=True)

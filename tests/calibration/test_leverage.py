@@ -103,6 +103,39 @@ def test_a_shared_reading_is_noticed_and_coarse_readings_are_not():
             pm.regcal(data.with_columns(reading), formula)
 
 
+@pytest.mark.parametrize("verb", [pm.regcal, pm.simex])
+def test_a_reading_that_is_shared_within_many_levels_is_noticed(verb):
+    formula, own = "y ~ AssumedVariance(w, 0.25) + C(unit)", panels.frame(rng(), 1, 300, 10)
+    both = pl.concat([panels.counties(rng(), 1, units=30).select(own.columns), own.with_columns(run=pl.col("run") + 1)])
+    with pytest.warns(pm.AssumptionWarning, match=r"level of 'unit' have the same 'w' for run=0\."):
+        verb(both, formula, by="run")
+    with warnings.catch_warnings(action="error"):
+        verb(own.with_columns(pl.col("w").round(1)), formula)
+
+
+def test_two_more_readings_in_the_larger_units_are_not_taken_for_a_retest():
+    """Those units vary more, and a mean of two readings is narrower than the first, as after a retest."""
+    generator, unit = rng(), np.repeat(np.arange(12_000), np.tile([2, 2, 8], 4000))
+    large = unit % 3 == 2
+    data = panels.frame(
+        generator, 1, len(unit), unit, change=generator.normal(size=len(unit)) * (0.6 + large), seen=large
+    )
+    data = data.with_columns(w3=pl.col("x") + 0.5 * pl.Series(generator.normal(size=len(unit))))
+    two, three = (pm.regcal(data, f"y ~ Replicates(c({each})) | unit") for each in ("w, w2", "w, w2, w3"))
+    assert three["estimate"].item() == pytest.approx(two["estimate"].item(), abs=0.003)
+
+
+@pytest.mark.filterwarnings("ignore::polars_mecor.NonRandomSubsetWarning")
+@pytest.mark.parametrize("study", ["Validation(w, x)", "Calibration(w, c(w2, w3))"])
+def test_a_systematic_error_seen_in_one_wave(study):
+    data = panels.biased_in_one_wave(rng(), 10).with_columns(unit=pl.struct("run", "unit").rank("dense"))
+    z = pl.Series(np.random.default_rng(1).normal(size=len(data)))
+    data = data.with_columns(z=z, w=pl.col("w") + 0.3 * z, y=pl.col("y") + 0.2 * z)
+    result = pm.regcal(data, f"y ~ {study} + z | unit")
+    assert (abs(result["estimate"].to_numpy() - [SLOPE, 0.2]) < 3 * result["std_error"].to_numpy()).all()
+    assert result["std_error"].max() < 0.02
+
+
 def test_rows_that_were_validated_together_are_noticed():
     data = panels.documents(rng(), 1, outlets=400)
     with pytest.warns(pm.NonRandomSubsetWarning, match="drawn whole as cluster="):

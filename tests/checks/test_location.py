@@ -40,6 +40,9 @@ def test_a_straight_slope_warns_only_when_it_is_used_to_predict(study):
     sound.predict(rows)
     with pytest.warns(pm.AssumptionWarning, match="shifts every prediction"):
         shifted.predict(rows)
+    shifted.contrast({"z": 1})
+    with pytest.warns(pm.AssumptionWarning, match="shifts every prediction"):
+        shifted.contrast({"Intercept": 1, "z": 1})
 
 
 def test_the_advice_for_an_external_sample_mends_the_curve():

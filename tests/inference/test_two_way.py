@@ -153,3 +153,20 @@ def test_intervals_cover(name):
     data = two_way.panels(np.random.default_rng(0), 300, 30, 30)
     assert 0.91 < two_way.coverage(data, name) < 0.98
     assert two_way.coverage(data, name, cluster=CELL) < 0.7
+
+
+def test_a_sum_in_a_cluster_term_names_two_keys():
+    data = two_way.panels(np.random.default_rng(0), 1, 30, 25)
+    results = [pm.regcal(data, f"y ~ Validation(w, x) + cluster({keys})") for keys in ("firm + year", "firm, year")]
+    assert results[0].equals(results[1])
+
+
+@pytest.mark.parametrize("method", ["regcal", "debias"])
+def test_fixed_effects_that_are_also_clusters_have_no_standard_error_and_no_warning(method):
+    data = two_way.panels(np.random.default_rng(0), 1, 40, 20)
+    fit = pm.fit(data, "y ~ Validation(w, x) + z | firm + year", method=method, cluster=["firm", "year"])
+    table = fit.tidy()
+    assert fit.warnings().is_empty() and table["estimate"].null_count() == 0
+    assert table.drop_nulls("std_error")["term"].to_list() == ["x", "z"]
+    assert fit.contrast({"x": 1})["std_error"].item() == pytest.approx(table["std_error"][0])
+    assert "year[1]" in str(fit.summary())

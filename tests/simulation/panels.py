@@ -33,6 +33,13 @@ def one_wave(rng, runs, units=1100):
     return frame(rng, runs, units * 5, 5, change=change, wave=wave, seen=wave == 2)
 
 
+def biased_in_one_wave(rng, runs):
+    """The substitute is on another scale, and has a bias in each unit. The subset has two unbiased readings too."""
+    data = one_wave(rng, runs)
+    bias, error = rng.normal(size=len(data) // 5).repeat(5), rng.normal(size=len(data))
+    return data.with_columns(w=1 + 0.7 * pl.col("w") + 0.3 * pl.Series(bias), w3=pl.col("x") + 0.5 * pl.Series(error))
+
+
 def retested(rng, runs):
     """Only high readings are repeated."""
     return frame(rng, runs, 3300, 3).with_columns(pl.when(pl.col("w") > 0).then("w2"))
@@ -98,6 +105,10 @@ DESIGNS = {
     "one wave, Replicates, wave effects": Design(one_wave, f"{REPEATED} | unit + wave"),
     "one wave, Validation": Design(one_wave, f"{VALIDATED} | unit"),
     "one wave, Validation, wave effects": Design(one_wave, f"{VALIDATED} | unit + wave"),
+    "one wave, a biased substitute, Validation": Design(biased_in_one_wave, f"{VALIDATED} | unit + wave"),
+    "one wave, a biased substitute, Calibration": Design(
+        biased_in_one_wave, "y ~ Calibration(w, c(w2, w3)) | unit + wave"
+    ),
     "high readings repeated": Design(retested, f"{REPEATED} | unit"),
     "a variance for each row": Design(uneven, "y ~ AssumedVariance(w, v) | unit"),
     "a variance for each row, weights": Design(

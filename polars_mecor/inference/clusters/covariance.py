@@ -227,21 +227,34 @@ class _ClusterCovariances:
             covariance[:] = cells.corrected(covariance, self._clusters, influences, jacobians[name])
 
     def warn_of_single_clusters(self) -> None:
-        """Warn of the terms that rest on one cluster, and of any other fit that can't do without one."""
-        inputs = self._inputs
+        """Warn of the terms that rest on one cluster, and of any other fit that can't do without one.
+
+        A fixed effect that is also a cluster is an ordinary design. Its levels are only left without standard errors.
+        """
+        inputs, layout = self._inputs, self._inputs.totals.layout
+        effects = [term for factor in layout.factors if factor.fixed_effect for term in factor.indicators]
         messages: dict[int, str] = {}
         for design, leverages, wanted in self._designs_to_search():
             terms: dict[int, Array] = {}
             for group, marked in terms_on_one_cluster(inputs.fitter.scan, design, leverages, wanted):
                 terms[group] = marked | terms.get(group, False)
             for group, marked in terms.items():
+                on_all_rows = len(design.fitted) == len(inputs.totals.sums)
+                if marked[effects].any():
+                    self._withhold(group, np.compress(marked[effects], effects))
+                    marked[effects] = self._undeletable[group] = False
                 if group not in messages and (names := _reported(inputs, design, group, marked)):
-                    on_all_rows = len(design.fitted) == len(inputs.totals.sums)
                     messages[group] = (ONE_CLUSTER if on_all_rows else VALIDATED_IN_ONE).replace("{terms}", names)
         concerned = self._undeletable | np.isin(np.arange(len(self._counts)), list(messages))
         inputs.problems.warn(
             FewClustersWarning, concerned, lambda _, group: messages.get(group, UNDELETABLE), topic="one cluster"
         )
+
+    def _withhold(self, group: int, terms: Array) -> None:
+        """Leave some of a group's coefficients without a variance."""
+        for name in self.found.keys() & {"coefficients", "naive"}:
+            covariance = self.found[name][0][:, group]
+            covariance[:, terms] = covariance[:, :, terms] = np.nan
 
     def _designs_to_search(self) -> Iterator[tuple[Regression, Leverages, Array]]:
         """Give each design in which a term may rest on one cluster, with its leverages and the groups to search.

@@ -36,6 +36,8 @@ THIN_CELL_RATIO = 1.5
 """A thin cell is named if a floor of its own would be this many times as wide as a coefficient's."""
 SPARSE_BIAS = 0.1
 """There is a warning if sparse risk sets bias the slopes by this share, or by half a standard error."""
+MOST_SPARSE_BIAS = 0.2
+"""The fit is refused if the bias is over this share, or over a standard error."""
 SPARSE_Z = 3
 """That bias counts only if it is this many of its own standard errors from 0."""
 MATERIAL_CHANCE_RATIO = 1.25
@@ -328,7 +330,7 @@ def warn_of_thin_cells(phases: TwoPhase, batches: Sequence[Subsets], least: Reac
 
 
 def check_risk_sets(phases: TwoPhase, batches: Sequence[Subsets]) -> None:
-    """Refuse a Cox fit that sparse risk sets bias by more than a standard error, and warn of a lesser bias."""
+    """Refuse a Cox fit that sparse risk sets bias much, and warn of a lesser bias."""
     model, problems = phases.inputs.model, phases.inputs.problems
     if model.time is None or phases.design.selection is None:
         return
@@ -345,7 +347,7 @@ def check_risk_sets(phases: TwoPhase, batches: Sequence[Subsets]) -> None:
         "biased, here by roughly {:.0%}. Validate more rows that have no event, or use any strata more coarsely"
         + ("." if model.error_in_outcome else ", or use regcal, whose risk sets hold all the rows.")
     )
-    problems.flag(in_errors > 1, lambda _, group: THIN + cause.format(bias[group]))
+    problems.flag((bias > MOST_SPARSE_BIAS) | (in_errors > 1), lambda _, group: THIN + cause.format(bias[group]))
     problems.warn(
         FragileEstimateWarning,
         (bias > SPARSE_BIAS) | (in_errors > 0.5),

@@ -51,4 +51,5 @@ def too_small(model: Model, family: Family, totals: Totals) -> tuple[Array, Arra
         in_first_level = subset.rows - counts[:, list(factor.indicators)].sum(axis=1)
         small |= present[:, 0] & (in_first_level.round() < ENOUGH_PER_TERM)
     hopeless = in_any.rows <= n_terms
-    return small & ~hopeless, hopeless
+    # A mean has no slope to fall short on, and a calibration of a rare yes or no is far less stable.
+    return small & ~hopeless & (model.n_terms > 1), hopeless

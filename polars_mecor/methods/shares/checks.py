@@ -22,9 +22,9 @@ from polars_mecor.errors import (
 from polars_mecor.methods.shares.chances import contradicted
 from polars_mecor.methods.shares.confusion import Inverted
 from polars_mecor.methods.shares.counts import Counts
-from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata
+from polars_mecor.methods.shares.estimate import ROUNDING, KnownAccuracy, PostStrata
 from polars_mecor.methods.shares.intervals import Recorded, jeffreys
-from polars_mecor.methods.shares.variance import ROUNDING, effective_validated_units
+from polars_mecor.methods.shares.variance import effective_validated_units
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.rows.rules import ACCURACY

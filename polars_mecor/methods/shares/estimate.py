@@ -1,6 +1,6 @@
 """The two estimators of shares: post-stratification on the substitute, and Rogan and Gladen's for a yes or no."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
 from polars_mecor.numerics.arrays import Array
 
+ROUNDING = 1e-12
+"""A proportion that is this near to 0 or 1 differs from it only by rounding."""
 TOLERATED_BIAS = 0.25
 """Plain post-stratification is kept while H CV² / n is below this, which holds its bias to half a standard error."""
 
@@ -78,8 +80,11 @@ class PostStrata:
         self.total, self.squares = self.by_stratum(self.final), counts.by_group(self.final_squares)
         self.cluster_size = ratio(counts.unit_squares(self.final, self.final_squares), self.squares)
 
-        self._overall = ratio(counts.by_group_and(counts.truth, self.final), counts.by_group(self.final)[:, None])
-        self._error_rates = self._pooled_error_rates(base_squares)
+        self._cell = numbered(self.group, counts.cell[first])[0]
+        self._overall = self._pooled(counts.truth, self.final, self.final)
+        named = self.named[self.of_line]
+        squares = base_squares * (named != NO_CLASS)  # It is the heavy rows that m stands in for.
+        self._error_rates = self._pooled(counts.truth, squares * (counts.truth != named), squares, unless=named)
         self._same_level = numbered(self.group, self.level)[0]
 
     def _design_scale(self) -> Array:
@@ -103,15 +108,21 @@ class PostStrata:
         variation = ratio(self.by_group(variation), self.by_group(total)) * self.by_group(self.seen)
         return self.part * np.maximum(ratio(variation[self.group], self.n_validated) - TOLERATED_BIAS, 0)
 
-    def _pooled_error_rates(self, squares: Array) -> Array:
-        """Give the share of class k among the validated rows whose level names another class. Shape (group, class).
+    def _pooled(self, classes: Array, part: Array, whole: Array, unless: Array | None = None) -> Array:
+        """Give each class's share in each cell or, if that has no row to go by, in its group. Shape (cell, class).
 
-        Rows are weighted by their `squares` b², since it is the heavy rows that m stands in for.
+        It is the sum of the lines' `part` in those `classes`, over that of their `whole`. `unless` names for each line
+        a class that it says nothing of.
         """
-        counts, named = self.counts, self.named[self.of_line]
-        squares = squares * (named != NO_CLASS)
-        errors = counts.by_group_and(counts.truth, squares * (counts.truth != named))
-        return ratio(errors, counts.by_group(squares)[:, None] - counts.by_group_and(named, squares))
+        counts, found = self.counts, np.zeros(1)
+        first = np.unique(self._cell, return_index=True)[1]
+        in_cells = replace(counts, group=self._cell[self.of_line], n_groups=len(first))
+        for pooled, of_cell in (counts, self.group[first]), (in_cells, np.arange(len(first))):
+            total = pooled.by_group(whole)[:, None]
+            left = total if unless is None else total - pooled.by_group_and(unless, whole)
+            left = np.where(left > ROUNDING * total, left, 0)
+            found = ratio(pooled.by_group_and(classes, part)[of_cell], left[of_cell], found)
+        return np.asarray(found)
 
     def of_classes(self, classes: Array) -> ClassShares:
         """Estimate the shares of some classes."""
@@ -127,19 +138,19 @@ class PostStrata:
     def _expected(self, classes: Array, found: Array) -> Array:
         """Give mₕₖ, from the Σ a yₖ that were `found`. Shape (post-stratum, class).
 
-        A level that names a class is expected to err as the others do, and any other level to be like its group. But a
-        post-stratum with no validated row is first likened to the same level in the group's other cells.
+        A level that names a class is expected to err as the others in its cell do, and any other level to be like its
+        cell. A post-stratum with no validated row also departs from that as its level does in the group's other cells.
         """
-        rates, names = self._error_rates, self.named != NO_CLASS
-        wrong = rates.sum(axis=1)[self.group] - rates[self.group, self.named]
-        expected = rates[:, classes][self.group] / np.maximum(wrong, 1)[:, None]
+        rates, names, cell = self._error_rates, self.named != NO_CLASS, self._cell
+        wrong = rates.sum(axis=1)[cell] - rates[cell, self.named]
+        expected = rates[:, classes][cell] / np.maximum(wrong, 1)[:, None]
         expected = np.where(self.named[:, None] == classes, np.maximum(1 - wrong, 0)[:, None], expected)
-        expected[~names] = self._overall[:, classes][self.group[~names]]
+        expected[~names] = self._overall[:, classes][cell[~names]]
 
         in_level = np.bincount(self._same_level, self.total)[self._same_level]
         if (likened := ~self.seen & (in_level > 0)).any():
-            alike = add_up(found, self._same_level, len(in_level))[self._same_level[likened]]
-            expected[likened] = alike / in_level[likened, None]
+            departure = add_up(found - self.total[:, None] * expected, self._same_level, len(in_level))
+            expected[likened] += departure[self._same_level[likened]] / in_level[likened, None]
         return expected
 
     def by_stratum(self, values: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy import special
 
 from polars_mecor.methods.shares import variance
 from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
-from polars_mecor.methods.shares.estimate import ClassShares, KnownAccuracy, PostStrata, rogan_gladen
+from polars_mecor.methods.shares.estimate import ROUNDING, ClassShares, KnownAccuracy, PostStrata, rogan_gladen
 from polars_mecor.numerics.arrays import Array
 
 
@@ -199,7 +199,7 @@ def shares_from_accuracy(recorded: Recorded, accuracy: KnownAccuracy, alpha: flo
 
     share = rogan_gladen(q, accuracy)
     low, high = last_kept(share, 0.0, is_too_low), last_kept(share, 1.0, is_too_high)
-    all_agree = of_flagged < variance.ROUNDING**2
+    all_agree = of_flagged < ROUNDING**2
     of_flagged = np.maximum(of_flagged, variance.smoothed_variance(q, size) * all_agree)
     error = variance.rogan_gladen_error(share, of_flagged, accuracy)
     no_and_yes = (1 - share, share), (error, error), (1 - high, low), (1 - low, high)

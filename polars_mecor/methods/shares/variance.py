@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_mecor.methods.shares.counts import NO_CLASS, Counts, add_up, numbered, ratio
-from polars_mecor.methods.shares.estimate import ClassShares, KnownAccuracy, PostStrata
+from polars_mecor.methods.shares.estimate import ROUNDING, ClassShares, KnownAccuracy, PostStrata
 from polars_mecor.numerics.arrays import Array
 
-ROUNDING = 1e-12
-"""A proportion that is this near to 0 or 1 differs from it only by rounding."""
 LEVERAGE_ROUNDING = 1e-9
 """A leverage that is this near to 1 means that a post-stratum has one validated unit."""
 

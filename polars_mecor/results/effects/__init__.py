@@ -19,7 +19,8 @@ from polars_mecor.families.glm import Glm
 from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.results.curve import warn_beyond, warn_of_shift
+from polars_mecor.results.cautions import warn_of_shift
+from polars_mecor.results.curve import warn_beyond
 from polars_mecor.results.effects.calibrated import CalibratedMeans
 from polars_mecor.results.effects.means import Means
 from polars_mecor.results.effects.question import Question

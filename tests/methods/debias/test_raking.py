@@ -587,6 +587,8 @@ def short_follow_up(clinic_size, within, n=6000):
 def test_a_case_cohort_with_sparse_risk_sets():
     with pytest.raises(pm.MecorError, match=r"sparse risk sets.*use regcal"):
         pm.debias(*short_follow_up(200, pl.col("died")), family="cox")
+    with pytest.raises(pm.MecorError, match="sparse risk sets"):  # However wide the interval would be.
+        pm.debias(*short_follow_up(200, pl.col("died"), n=600), family="cox")
     with pytest.warns(pm.FragileEstimateWarning, match=r"sparse risk sets is biased, here by roughly 1\d%"):
         pm.debias(*short_follow_up(1000, pl.col("died")), family="cox")
 

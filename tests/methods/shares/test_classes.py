@@ -123,3 +123,10 @@ def test_one_labelled_set_serves_every_month():
     assert_frame_equal(found.filter(month=1).drop("month"), pm.shares(months.filter(month=1), known()))
     with pytest.warns(pm.AssumptionWarning, match="another type"):
         pm.shares(months, known(month=pl.lit("May")), by="month")
+
+
+def test_a_label_with_no_validated_row_in_a_cell_is_taken_to_err_as_that_cell_does():
+    frame, _, _, truth = unequal(np.random.default_rng(0), 40, 40, "all")
+    with pytest.warns(pm.FragileEstimateWarning, match="in some cells"):
+        result = pm.shares(frame, pm.Validation("label", "truth", within="chance"), by="run")
+    assert result.filter(term="truth[0]")["estimate"].mean() == pytest.approx(truth[0], abs=0.015)
