@@ -11,10 +11,10 @@ from polars_mecor import support
 from polars_mecor.analysis import two_way
 from polars_mecor.analysis.analyse import analyse
 from polars_mecor.analysis.portions import in_portions
-from polars_mecor.analysis.size import DataSize, check_memory, within_memory
+from polars_mecor.analysis.size import DataSize, check_memory, check_shares, within_memory
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.contract import Job, Method
-from polars_mecor.errors import MecorError, MecorWarning
+from polars_mecor.errors import MecorError, MecorWarning, ReadError
 from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
 from polars_mecor.formula.parse import in_mecors_words, parse
@@ -25,7 +25,7 @@ from polars_mecor.frames.layout.fixed_effects import with_largest_absorbed
 from polars_mecor.frames.layout.model import lay_out
 from polars_mecor.frames.learn.learn import learn
 from polars_mecor.frames.naming import Naming
-from polars_mecor.frames.read.reader import Reader
+from polars_mecor.frames.read.reader import MOST_THREADS, Reader
 from polars_mecor.frames.resolve.specification import resolve
 from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.fetch import Fetched
@@ -148,7 +148,7 @@ def shares(data: Any, specification: Specification, options: Options, context: M
     table = Table(data)
     check_two_way(table, specification, options)
     solutions = [
-        run_shares(data, replace(specification, cluster=key), options, context)
+        run_shares(data, replace(specification, cluster=key), options, context, check_shares)
         for key in keys_for_shares(table, specification)
     ]
     solution = two_way.share_solution(*solutions) if len(solutions) > 1 else solutions[0]
@@ -166,6 +166,8 @@ def _debias_if_sound(call: _Call, read: _Read) -> Result | str:
         return "the subset has too few rows for it, or too few events or rows of some level"
     try:
         result = _fit(call, read)
+    except ReadError:
+        raise
     except MecorError:
         return "it could not fit the subset"
     solution = result.tables.solution
@@ -248,6 +250,7 @@ def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
             cluster_group=resolved.cluster_group if design.columns.cluster else None,
             survey=resolved.survey if design.columns.cluster else None,
             resampled="bootstrap" in options.inference,
+            threads=min(pl.thread_pool_size(), MOST_THREADS),
         )
         for source, design, layout in zip(sources, designs, model.layouts, strict=True)
     ]

@@ -8,6 +8,7 @@ from polars.io.plugins import register_io_source
 import polars_mecor as pm
 from polars_mecor.frames.source import fetch
 from polars_mecor.rows import preview, sample
+from tests.benchmark import bare
 from tests.helpers import REPLICATES, VALIDATION, ignoring, people, same
 
 COHORT = people(60_000)
@@ -68,6 +69,20 @@ def test_with_no_levels_to_learn(outcome):
     assert passes(COHORT, outcome, [VALIDATION, "z"]) == 3
 
 
+def test_a_fit_with_no_subset_still_finds_the_span_of_its_curve():
+    """That is gathered beside the sandwich, which here needs no rows."""
+    study = pm.AssumedModel("s", {"Intercept": 0, "s": 0.8, "z": 0.1})
+    with ignoring(pm.MecorWarning):
+        got, expected = (pm.fit(data, "ill", [study, "z"], family="binomial") for data in (COHORT.lazy(), COHORT))
+    np.testing.assert_allclose(got.curve()["value"], expected.curve()["value"], atol=0.02)
+
+
+def test_a_kept_subset_gives_the_same_in_threads(monkeypatch):
+    monkeypatch.setattr(sample, "CACHED_NUMBERS", 1)
+    assert passes(COHORT, cluster="clinic", weights="weight") <= 6
+    assert passes(COHORT, weights="weight") == 4
+
+
 def test_a_subset_that_is_too_large_to_keep_costs_only_passes(monkeypatch):
     monkeypatch.setattr(sample, "MOST_KEPT_NUMBERS", 0)
     assert passes(COHORT, predictors=[VALIDATION, "z"]) > 3
@@ -85,6 +100,17 @@ def test_a_pilot_in_memory_changes_nothing(monkeypatch, outcome, tail):
         got = pm.regcal(*model, family=family)
     same(got, expected, 1e-6, ["estimate", "naive_estimate"])
     same(got, expected, 1e-4, ["std_error", "naive_std_error"])
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "mean"), [("ill", "binomial", bare.logistic), ("visits", "poisson", bare.poisson)]
+)
+def test_against_bare_numpy(outcome, family, mean):
+    with ignoring(pm.MecorWarning):
+        got = pm.regcal(COHORT.lazy(), outcome, [VALIDATION, "z"], family=family, method="standard")
+    estimate, error = bare.regcal(COHORT, outcome, ["s", "z"], "x", mean)
+    np.testing.assert_allclose(got["estimate"], estimate, atol=1e-6)
+    np.testing.assert_allclose(got["std_error"], error, rtol=1e-3)
 
 
 @pytest.mark.parametrize("level", ["abroad", "west"])

@@ -58,21 +58,24 @@ def meaning(value: Any) -> Any:
     """Read text as the number or Boolean that it spells, if it spells one. In Python, True, 1 and 1.0 are all equal."""
     if isinstance(value, str):
         text = value.strip().upper()
-        for read in (int, float):
-            with suppress(ValueError):
-                return read({"TRUE": "1", "FALSE": "0"}.get(text, text))
+        text = {"TRUE": "1", "FALSE": "0"}.get(text, text)
+        with suppress(ValueError):
+            value = float(text)
+            return int(text)
     return value
 
 
 def places(values: Sequence[Any], classes: Sequence[Any]) -> list[int]:
     """Find the class that each value names, or `NO_CLASS`.
 
-    Text must match text exactly. It matches a value of another type that it spells, since a CSV column that starts
-    empty is read as text.
+    Text matches a value of another type that it spells, since a CSV column that starts empty is read as text. It must
+    match text exactly, as codes such as 250.0 and 250.00 may differ, unless no value does.
     """
     exact = {each: j for j, each in enumerate(classes)}
     texts = {meaning(each): j for j, each in enumerate(classes) if isinstance(each, str)}
     others = {form: j for j, each in enumerate(classes) if not isinstance(each, str) for form in (each, str(each))}
+    if exact.keys().isdisjoint(values):
+        others = texts | others
 
     def place(value: Any) -> int:
         if isinstance(value, str):
