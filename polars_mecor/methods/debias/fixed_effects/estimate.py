@@ -6,7 +6,7 @@ values' cross-products within them. `cross_products.py` estimates those, whateve
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -58,7 +58,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     return replace(
         correction,
         variance=DesignVariance(covariance, partial(least_covariances, inputs, fits)),
-        report=partial(calibration, inputs, job, rows) if job.detailed else None,
+        report=cache(partial(calibration, inputs, job, rows)) if job.detailed else None,
     )
 
 
