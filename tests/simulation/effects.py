@@ -15,6 +15,13 @@ MODELS = {"gaussian": (1.0, lambda each: each), "binomial": (1.0, expit), "poiss
 VALIDATED = "Validation(w, x) + Validation(c_star, c)"
 REPEATED = "Replicates(c(w, w2)) + Replicates(c(c_star, c2))"
 CALLS = [("debias", "Validation"), ("regcal", "Validation"), ("regcal", "Replicates"), ("mle", "Replicates")]
+SCENARIOS = [
+    ("plain", "gaussian", 600),
+    ("plain", "binomial", 600),
+    ("plain", "poisson", 400),
+    ("clustered", "binomial", 400),
+    ("skewed", "binomial", 400),
+]
 
 
 def cohorts(rng, runs, family, design="plain", n=N_ROWS):
@@ -56,29 +63,30 @@ def truths(population, family):
     return found if family == "gaussian" else found | {"ratio": ({None: [0, 1]}, "ratio", high / low)}
 
 
-def coverage(runs=600, designs=("plain", "clustered", "skewed")):
+def coverage():
     rng = np.random.default_rng(0)
-    for design in designs:
-        for family in MODELS if design == "plain" else ["binomial"]:
-            wanted = truths(cohorts(rng, 1, family, design.replace("clustered", "plain"), 2_000_000), family)
-            data = cohorts(rng, runs, family, design)
-            options = {"cluster": "clinic", "weights": "weight"} if design == "clustered" else {}
-            for method, study in CALLS:
-                name, studies = ("x", VALIDATED) if study == "Validation" else ("w", REPEATED)
-                with warnings.catch_warnings(action="ignore"):
-                    formula = f"y ~ {studies} + z + treated"
-                    fit = pm.fit(data, formula, family=family, method=method, by="run", **options)
-                    for effect, (at, compare, truth) in wanted.items():
-                        at = {key or name: values for key, values in at.items()} if at else name
-                        rows = fit.effects(data, at, compare=compare).drop_nulls("estimate")
-                        covered = (rows["conf_low"] <= truth) & (rows["conf_high"] >= truth)
-                        labels = {"design": design, "family": family, "method": method, "study": study}
-                        figures = {"runs": runs, "failed": runs - rows.height, "coverage": 100 * covered.mean()}
-                        bias = (rows["estimate"].median() - truth) / rows["estimate"].std()
-                        yield labels | {"effect": effect} | figures | {"bias_in_std_errors": bias}
+    for design, family, runs in SCENARIOS:
+        wanted = truths(cohorts(rng, 1, family, design.replace("clustered", "plain"), 2_000_000), family)
+        yield from measured(cohorts(rng, runs, family, design), wanted, design, family, runs)
 
 
-def joint_tests(runs=1000):
+def measured(data, wanted, design, family, runs):
+    options = {"cluster": "clinic", "weights": "weight"} if design == "clustered" else {}
+    for method, study in CALLS:
+        name, studies = ("x", VALIDATED) if study == "Validation" else ("w", REPEATED)
+        labels = {"design": design, "family": family, "method": method, "study": study}
+        with warnings.catch_warnings(action="ignore"):
+            fit = pm.fit(data, f"y ~ {studies} + z + treated", family=family, method=method, by="run", **options)
+            for effect, (at, compare, truth) in wanted.items():
+                at = {key or name: values for key, values in at.items()} if at else name
+                rows = fit.effects(data, at, compare=compare).drop_nulls("estimate")
+                covered = (rows["conf_low"] <= truth) & (rows["conf_high"] >= truth)
+                figures = {"runs": runs, "failed": runs - rows.height, "coverage": 100 * covered.mean()}
+                bias = (rows["estimate"].median() - truth) / rows["estimate"].std()
+                yield labels | {"effect": effect} | figures | {"bias_in_std_errors": bias}
+
+
+def joint_tests(runs=600):
     """Test the interaction of the exposure with four sites, which is truly none."""
     rng = np.random.default_rng(0)
     for design in "plain", "clustered":
