@@ -77,7 +77,7 @@ def _chances_words(found: Contradiction) -> str:
         f"Weighted by its chances, the validation subset of {found.name} is still unlike all the rows in its outcome "
         f"or its substitute{GROUPS} {found.p}, which can bias the correction. Check that probability= or within= holds "
         "all that decided which rows were validated. Every kind of row needs some chance, and if whole people were "
-        "drawn, the chances or cells must be those of the people."
+        "drawn, the chances or cells must be those of the people. The frame must hold the rows that were not drawn too."
     )
 
 
@@ -108,6 +108,8 @@ def checks(subject: Subject) -> Iterator[Check]:
             continue
         patterns = tuple(inputs.design(study).patterns)
         if not 0 < len(patterns) < len(inputs.totals.sums):
+            if patterns and measures.selection and measures.selection.sqrt_weight:
+                yield _compare_weighted(subject, study)  # The rows that were not drawn may have been left out.
             continue
         # The studies of a method that fits the true values share a subset, whose outcome needs only one test.
         already_compared = method.true_values and patterns in compared
@@ -135,11 +137,9 @@ def _substitute_on_others(subject: Subject, study: ErrorProne) -> Regression:
     Small strata are ignored. Their means are partly the subset's own, which would set it apart from the other rows.
     """
     inputs, model, first = subject.inputs, subject.inputs.model, subject.first_reading(study)
-    prone = np.ones(model.n_terms, bool)
-    prone[model.error_free] = False
     if inputs.totals.layout.views and subject.large_strata(study).all():
-        return subject.on_terms(first, study, np.flatnonzero(prone).tolist())
-    return Regression(inputs.totals, first, inputs.terms, absent=inputs.absent[0] | prone)
+        return subject.on_terms(first, study, [j for j in range(model.n_terms) if j not in model.error_free])
+    return Regression(inputs.totals, first, inputs.terms, absent=inputs.not_error_free)
 
 
 def _residual_moments(totals: Totals, residuals: Mapping[Pattern, Array]) -> tuple[Array, Array]:
@@ -367,8 +367,7 @@ def _regressions(subject: Subject, study: ErrorProne) -> list[Regression]:
     inputs, model = subject.inputs, subject.inputs.model
     fits = [Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])]
     if study.entry not in (model.outcome, model.time):
-        absent = inputs.absent[0] | ~np.isin(np.arange(model.n_terms), model.error_free)
-        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=absent))
+        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=inputs.not_error_free))
     return fits
 
 

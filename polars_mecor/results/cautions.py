@@ -4,12 +4,14 @@ A `Caution` holds a message for each fit that it concerns. Those that need the f
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 import polars as pl
 
-from polars_mecor.cautions import GROUPS, Caution
+from polars_mecor.cautions import GROUPS, Caution, warn
+from polars_mecor.checks import location
 from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import (
     FailedFitWarning,
@@ -19,6 +21,7 @@ from polars_mecor.errors import (
     SuspectDataWarning,
     filled,
 )
+from polars_mecor.frames.learn.levels import LOOK_ALIKES
 from polars_mecor.frames.read.extremes import FAR_VALUES
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
@@ -93,9 +96,10 @@ def _some(names: list[str], total: int) -> str:
 def add_likely_causes(error: MecorError, cautions: Sequence[Caution], keys: FitKeys) -> None:
     """Add to a fit's refusal what was dropped or looked odd, which is often its cause.
 
-    Values far from the rest make any terms that share their rows look collinear, so they are named in its stead.
+    Values far from the rest make any terms that share their rows look collinear, as may a label that is spelt in two
+    ways, so those are named in its stead.
     """
-    far = [each for each in cautions if each.topic.startswith(FAR_VALUES)]
+    far = [each for each in cautions if each.topic.startswith((FAR_VALUES, LOOK_ALIKES))]
     if far:
         refusal = "The model could not be fitted with it." if "collinear" in str(error) else str(error)
         error.args = (" ".join([*(str(as_warning(each, keys)) for each in far), refusal]),)
@@ -187,3 +191,11 @@ def _poor_extrapolation(tables: Tables) -> Iterator[Caution]:
 
     poor = in_errors.max(axis=-1) > HARMFUL_BIAS[curve.extrapolant.kind]
     yield Caution.of(FragileEstimateWarning, words, poor, topic="extrapolation")
+
+
+def warn_of_shift(tables: Tables) -> None:
+    """Warn that the calibrated values are all too high or too low, which the fit's straight slopes didn't mind."""
+    findings = tables.solution.findings
+    tests = [replace(test, warns=test.kind in location.KINDS and not test.warns) for test in findings.tests]
+    for caution in replace(findings, tests=tests).cautions(tables.model, tables.method, tables.family, tuple):
+        warn(as_warning(caution, tables.naming))

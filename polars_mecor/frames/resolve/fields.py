@@ -58,6 +58,8 @@ class Number:
     """The values that it may have."""
     unreadable: str | None
     """If the column holds text, the name of a second field with any text that is not a number."""
+    stored: bool
+    """Whether it is a numeric column as it stands, and not text or an expression."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,7 +161,9 @@ class Fields:
         sources: dict[str, pl.Expr] = {}
         for name, field in self.by_name.items():
             expr = field.variable.expr
-            if expr.meta.is_column() or of_named_columns(expr):
+            if expr.meta.is_column():
+                selected[field.variable.name] = sources[name] = expr
+            elif of_named_columns(expr):
                 selected |= {root: col(root) for root in expr.meta.root_names()}
                 sources[name] = expr
             else:
@@ -248,7 +252,10 @@ class FieldList:
                 values.check_numeric(variable, dtype)
         unreadable = self._unreadable(column)
         field = self._field(column, values.exact_number if rule else values.number)
-        number = Number(name=variable.name, field=field, required=required, rule=rule, unreadable=unreadable)
+        stored = variable.expr.meta.is_column() and all(dtype.is_numeric() for dtype in variable.dtypes)
+        number = Number(
+            name=variable.name, field=field, required=required, rule=rule, unreadable=unreadable, stored=stored
+        )
         self._numbers.append(number)
         return number
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from polars_mecor.cautions import GROUPS, Caution
+from polars_mecor.checks.filled import message, too_few_others
 from polars_mecor.errors import (
     AssumptionWarning,
     FailedFitWarning,
@@ -15,6 +16,7 @@ from polars_mecor.errors import (
     FragileEstimateWarning,
     MecorError,
     NonRandomSubsetWarning,
+    SuspectDataWarning,
     WeakCalibrationWarning,
     filled,
     listed,
@@ -22,9 +24,9 @@ from polars_mecor.errors import (
 from polars_mecor.methods.shares.chances import contradicted
 from polars_mecor.methods.shares.confusion import Inverted
 from polars_mecor.methods.shares.counts import Counts
-from polars_mecor.methods.shares.estimate import KnownAccuracy, PostStrata
+from polars_mecor.methods.shares.estimate import ROUNDING, KnownAccuracy, PostStrata
 from polars_mecor.methods.shares.intervals import Recorded, jeffreys
-from polars_mecor.methods.shares.variance import ROUNDING, effective_validated_units
+from polars_mecor.methods.shares.variance import effective_validated_units
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
 from polars_mecor.rows.rules import ACCURACY
@@ -166,6 +168,18 @@ def check_subset(
         ),
     ]
     return _verdict(counts, failures, cautions)
+
+
+def filled_class(counts: Counts, naive: Array, classes: Sequence[object], substitute: str, reference: str) -> Caution:
+    """Warn if the unchecked rows seem to have been given one class. The `naive` shares have shape (group, class)."""
+    true = counts.by_group_and(counts.truth, counts.part)
+    top = np.arange(counts.n_groups), true.argmax(axis=1)
+    suspect = counts.validated.all() & too_few_others(1 - true[top], 1 - naive[top], counts.by_group(counts.rows))
+
+    def words(_: int, group: int) -> str:
+        return message(repr(reference), classes[top[1][group]], true[group].max(), substitute)
+
+    return Caution.of(SuspectDataWarning, words, suspect, topic="filled class")
 
 
 def check_accuracy(
