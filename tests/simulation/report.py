@@ -266,3 +266,15 @@ def curves_coverage():
         "`debias` covers": span("debias"),
     }
     return table(recorded("curves-coverage"), {"Model": FAMILY, "Exposure": "exposure", "Error": "error"}, cells)
+
+
+@shown
+def effects():
+    cells = {f"`{method}`": span("coverage", method=method) for method in ("debias", "regcal", "mle")}
+    return table(recorded("effects"), {"Design": "design", "Model": FAMILY}, cells)
+
+
+@shown
+def joint_tests():
+    cells = {f"`{method}` rejects": percent("rejected", method=method) for method in ("debias", "regcal")}
+    return table(recorded("joint-tests"), {"Design": "design", "Model": FAMILY}, cells, near=5)

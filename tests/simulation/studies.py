@@ -11,6 +11,7 @@ from . import (
     classes,
     curves,
     debias,
+    effects,
     likelihood,
     measure,
     models,
@@ -41,6 +42,8 @@ STUDIES = {
     "statistic": statistic.results,
     "curves-bias": curves.bias,
     "curves-coverage": curves.coverage,
+    "effects": effects.coverage,
+    "joint-tests": effects.joint_tests,
 }
 
 
