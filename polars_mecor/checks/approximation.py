@@ -130,7 +130,7 @@ def bias(subject: Subject, estimate: Estimate) -> Array:
 
 
 def _warn_if_off(subject: Subject, comparison: Comparison, estimate: Estimate) -> None:
-    """Warn of a method whose slopes plainly differ from the refined ones, and by enough to matter."""
+    """Warn of a method whose slopes differ significantly from the refined ones, and by enough to matter."""
     model, gap = subject.inputs.model, abs(comparison.textbook - comparison.refined)
     material = ((abs(comparison.bias) > LEAST_BIAS) & ~(gap <= estimate.std_error))[..., 1:]
     p = np.where(material, np.nan_to_num(comparison.p_values, nan=1), 1)

@@ -68,7 +68,7 @@ def _variances(subject: Subject, study: ErrorProne, row_sd: int) -> Check:
 
 
 def warn_if_impossible(subject: Subject) -> None:
-    """Warn of an assumed variance that is plainly more than the substitute has, given the outcome or in one level."""
+    """Warn of an assumed variance that is significantly above the substitute's, given the outcome or in a level."""
     inputs = subject.inputs
     for study in _assumed(subject):
         error = RandomError(inputs.without_problems(), [study])

@@ -201,8 +201,8 @@ class Subject:
     def naive(self) -> Regression:
         """The least-squares regression of the outcome on the terms as measured."""
         model = self.inputs.model
-        plain = model.time is None and model.stratum is None and not self.method.true_values
-        return self.inputs.least_squares if plain else self.on_terms(self.outcome, model.studies[0])
+        already_fitted = model.time is None and model.stratum is None and not self.method.true_values
+        return self.inputs.least_squares if already_fitted else self.on_terms(self.outcome, model.studies[0])
 
     def attenuation(self, study: ErrorProne) -> Array:
         """Give λ, the slope of the true value on the substitute, with shape (scenarios, groups), or else NaN."""

@@ -8,7 +8,7 @@ from polars_mecor.checks.check import MATERIAL, Subject
 from polars_mecor.errors import AssumptionWarning
 
 CORRELATED_T = 2.6
-"""Two substitutes are plainly correlated if their t statistic is above this, which is about the 1% level."""
+"""Two substitutes are significantly correlated if their t statistic is above this, which is about the 1% level."""
 
 
 def warn_of_unpaired(subject: Subject) -> None:

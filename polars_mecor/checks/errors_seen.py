@@ -100,8 +100,8 @@ class ErrorsSeen:
         if (constant | exact).any():
             self._warn_of_one_value(constant & partial_subset)
             step = self._study.scale.step or 1
-            plain = not self._study.discrete or variation / fit.weight * fit.rows >= LEAST_AGREEING_ROWS * step**2
-            self._warn_of_no_error(exact & plain & partial_subset)
+            significant = not self._study.discrete or variation / fit.weight * fit.rows >= LEAST_AGREEING_ROWS * step**2
+            self._warn_of_no_error(exact & significant & partial_subset)
         if self._powers and (sums := self._powers()):
             squares, fourth_powers, outlying = sums[0].T
             n_large = squares**2 / fourth_powers

@@ -2,6 +2,10 @@
 
 If E[Y* | Y] = θ₀ + θ₁ Y, the naive slopes are θ₁ times the true ones and the naive intercept is θ₀ + θ₁ β₀. With
 differential error each arm has its own θ, and each arm's mean is corrected by it.
+
+- The estimator: `estimate`, with θ from `OutcomeError`. `efficient` pools it with the subset's own fit.
+- Its uncertainty: the shared kinds of `inference/`, and `regcal/efficient.py` for the pooled estimate.
+- Its warnings: the shared tests of `checks/`, above all `checks/differential.py`.
 """
 
 from dataclasses import dataclass, replace

@@ -19,19 +19,26 @@ MOST_COMPLEX_BY_VECTOR = 4000
 """The most multiplications in one piece of a product of a complex matrix and a vector."""
 SHORTEST_PIECE = 64
 """A product runs slowly if its longest axis is cut into pieces shorter than this."""
+KERNEL_WIDTH = 8
+"""BLAS works on this many numbers at a time, so it is quickest on pieces whose length is a multiple of it."""
 VERY_WIDE = 500
 """A product whose three axes are all longer than this is left whole, since threads then pay for themselves."""
-MOST_DIVIDED = 25
-"""LAPACK finds the eigenvectors of a larger matrix than this by dividing it among threads."""
-MOST_ITERATED = 90
-"""Past this size, every way of finding eigenvectors uses threads."""
+LARGEST_UNTHREADED_EIGH = 25
+"""The most rows of a matrix whose eigenvectors NumPy's `eigh` finds without threads."""
+LARGEST_UNTHREADED_DSYEV = 90
+"""The same for LAPACK's older routine, `dsyev`. Past this size, every routine uses threads."""
 MOST_FACTORED_NUMBERS = 8000
 """The most numbers in one piece of a QR factorisation."""
 
 
 def matmul(a: Array, b: Array, out: Array | None = None) -> Array:
-    """Give `a @ b`, in `out` if that is given."""
-    m, k, n = a.shape[-2] if a.ndim > 1 else 1, a.shape[-1], b.shape[-1] if b.ndim > 1 else 1
+    """Give `a @ b`, in `out` if that is given. `a` holds m by k matrices, and `b` k by n ones.
+
+    As with `@`, a vector is one row if it is on the left, and one column if it is on the right.
+    """
+    m = a.shape[-2] if a.ndim > 1 else 1
+    k = a.shape[-1]
+    n = b.shape[-1] if b.ndim > 1 else 1
     if m * k * n <= MOST_COMPLEX_BY_VECTOR:
         return np.matmul(a, b, out=out)
     if a.dtype.kind == "c" or b.dtype.kind == "c":
@@ -41,12 +48,15 @@ def matmul(a: Array, b: Array, out: Array | None = None) -> Array:
     if m * k * n <= most or min(m, k, n) > VERY_WIDE:
         return np.matmul(a, b, out=out)
 
-    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    if b.ndim == 1:
+        column = matmul(a, b[:, None], None if out is None else out[..., None])
+        return column[..., 0] if a.ndim > 1 else column[0]
+    if a.ndim == 1:
+        return matmul(a[None], b, None if out is None else out[..., None, :])[..., 0, :]
     if out is None:
-        out = np.empty((*batch, *a.shape[-2:-1], *b.shape[1:][-1:]), np.result_type(a, b))
-    left, right = a if a.ndim > 1 else a[None], b if b.ndim > 1 else b[:, None]
-    _in_pieces(left, right, out[(..., slice(None) if a.ndim > 1 else None, slice(None) if b.ndim > 1 else None)], most)
-    return out if out.ndim else out[()]
+        out = np.empty((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), m, n), np.result_type(a, b))
+    _in_pieces(a, b, out, most)
+    return out
 
 
 def _in_pieces(a: Array, b: Array, out: Array, most: int) -> None:
@@ -67,7 +77,8 @@ def _in_pieces(a: Array, b: Array, out: Array, most: int) -> None:
         if len(used) > 0 and used[-1] - used[0] < k - 1:
             _in_pieces(a[..., used[0] : used[-1] + 1], b[..., used[0] : used[-1] + 1, :], out, most)
             return
-    step = most // (m * min(k, n)) // 8 * 8
+    step = most // (m * min(k, n))
+    step -= step % KERNEL_WIDTH
     if step < SHORTEST_PIECE:
         _in_halves(a, b, out, most)
     elif k >= n:
@@ -109,7 +120,7 @@ def _stacked(a: Array, step: int) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Give the eigenvalues of each symmetric matrix in rising order, and its eigenvectors as columns."""
-    if not MOST_DIVIDED < matrix.shape[-1] <= MOST_ITERATED:
+    if not LARGEST_UNTHREADED_EIGH < matrix.shape[-1] <= LARGEST_UNTHREADED_DSYEV:
         return np.linalg.eigh(matrix)
     from scipy.linalg.lapack import dsyev  # Only wide models pay for this import.
 

@@ -27,7 +27,7 @@ from polars_mecor.numerics.newton import CONVERGED, PARTLY_INFINITE
 from polars_mecor.numerics.unthreaded import eigh, matmul
 
 UNLIKE_ALL_ROWS_Z = 4
-"""A subset is plainly unlike all the rows if a mean score is off by this many standard errors."""
+"""A subset is significantly unlike all the rows if a mean score is off by this many standard errors."""
 
 
 @dataclass
@@ -156,7 +156,7 @@ def _without_sparse(phases: TwoPhase, subset: Subsets) -> Subsets:
 
     Leaving out a score costs only precision, if the subset is as random as it is said to be.
     """
-    if _plainly_unlike(phases, subset):
+    if _unlike_all_rows(phases, subset):
         return subset
     inputs, rows, scores = phases.inputs, subset.rows, subset.margins.scores
     measured = rare_levels.uncentred(rows.z[: inputs.model.n_terms].swapaxes(0, 1), inputs.totals.origin[rows.groups])
@@ -197,7 +197,7 @@ def _without_least_varied(phases: TwoPhase, subset: Subsets) -> Subsets:
     return fewest if fewest.fitted else without(len(root))
 
 
-def _plainly_unlike(phases: TwoPhase, subset: Subsets) -> bool:
+def _unlike_all_rows(phases: TwoPhase, subset: Subsets) -> bool:
     """Say whether a lone subset's total of some score is farther from that of all rows than chance allows.
 
         z = (Σ d s − T) / √max(m Σ d², Σ d² s²)

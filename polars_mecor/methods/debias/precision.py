@@ -119,8 +119,8 @@ def _forecasts(batch: Subsets, n_rows: Array, variance: Array, whole_clusters: A
     n_bins, bin_chance, bin_rows, squares = _bin_by_chance(chance, rows.real, moves, n_rows)
 
     # The variance of validating only some rows, without the allowance for leverage and with it.
-    plain, inflated = (apply(each**2, 1 - chance) for each in (moves, moves * influence.inflation))
-    inflation = np.where(plain > 0, inflated / plain, 1)
+    uninflated, inflated = (apply(each**2, 1 - chance) for each in (moves, moves * influence.inflation))
+    inflation = np.where(uninflated > 0, inflated / uninflated, 1)
 
     if_all_validated = influence.unit * np.sqrt(raked * rows.weight)[:, None]
     irreducible = (if_all_validated**2).sum(axis=-1)

@@ -152,7 +152,7 @@ def _test(inputs: Inputs, true: TrueValues, a: int, sample: Sample, beta: Array)
 
 
 def warn_if_not_normal(inputs: Inputs, true: TrueValues, job: Job, maximum: LikelihoodFit) -> Array:
-    """Warn of skew or an uneven spread that plainly biases a slope. Mark those fits, by (scenario, group)."""
+    """Warn of skew or an uneven spread that is significant and biases a slope. Mark those fits, by (scenario, group)."""
     return np.any([_warn(inputs, true, a, job, maximum) for a in range(len(true.studies))], axis=0)
 
 

@@ -1,6 +1,11 @@
-"""Regression calibration: the outcome is fitted on the true covariates' means, given all that was measured.
+"""`regcal`: the outcome is fitted on the true covariates' means, given all that was measured.
 
-`standard.py` is the textbook estimator, and `refined.py` its refinement. `comparison.py` chooses between them.
+- The estimator: `standard.py` is the textbook's, and `refined.py` its refinement, with the equations in `equations.py`.
+  `comparison.py` chooses between them. `curves.py` restates a curve for them. The calibration is in `calibration/`.
+- Those that `method=` may name instead: `validation.py`, `blup.py` and `efficient.py`.
+- Its uncertainty: the shared kinds of `inference/`. `comparison.py` takes those of whichever estimate it chose.
+- Its warnings: the shared tests of `checks/`, with `checks/approximation.py` for how far the textbook's estimate is
+  off, and `transportability.py` for a calibration from elsewhere.
 """
 
 from dataclasses import replace

@@ -30,14 +30,14 @@ from polars_mecor.inference.intervals import Estimate, by_scenario, either
 from polars_mecor.inference.variance import Variance
 from polars_mecor.methods.mle import CONTINUOUS
 from polars_mecor.methods.regcal import standard
-from polars_mecor.methods.regcal.checks import warn_of_unweighted
 from polars_mecor.methods.regcal.refined import Refiner
+from polars_mecor.methods.regcal.transportability import warn_of_unweighted
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, diagonal, dot
 
 WORTH_REFINING = 0.5
 """The difference, in standard errors, beyond which the refined estimate is given."""
-PLAIN = 1.7
+SIGNIFICANT_Z = 1.7
 """Unless the effect is large, the difference must also be so many times its own standard error. In a small subset,
 most of it is the refinement's own noise."""
 
@@ -210,11 +210,13 @@ class _Compared(Variance):
         comparison.noise[:, comparison.kind == Refined.LIKELIHOOD] = np.nan
         if self.refines:
             larger = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
-            plain = beyond(WORTH_REFINING * larger) & (large | beyond(PLAIN * comparison.noise))
+            significant = beyond(WORTH_REFINING * larger) & (large | beyond(SIGNIFICANT_Z * comparison.noise))
             # A large effect biases all but a rate's slopes. A low estimate then has both a small gap and too short an
             # interval, so the limits are compared.
             biased = large & ((inputs.family.ratio != "rate") | (np.arange(inputs.model.n_terms) == 0))
-            worth = np.asarray((plain | biased & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0))
+            worth = np.asarray(
+                (significant | biased & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0)
+            )
             comparison.used = worth[:, 1:].any(axis=1) | (worth[:, 0] & (comparison.kind == Refined.LIKELIHOOD))
             comparison.level_used = worth[:, 0] & ~comparison.used
         return refinements, found
@@ -303,7 +305,7 @@ def _suits_likelihood(subject: Subject) -> bool:
 
 
 def _unlike_replicates(fit: Fitted, correction: Correction, job: Job) -> Array:
-    """Mark the groups whose replicates plainly differ from one another, which the likelihood doesn't allow for."""
+    """Mark the groups whose replicates differ significantly from one another, which the likelihood doesn't allow for."""
     value = fit.linearised("coefficients").value
     subject = Subject(inputs=fit.inputs, method=CONTINUOUS, job=job, correction=correction, coefficients=value)
     return Tests(subject, fit).contradicted((DRIFT, SCATTER))

@@ -170,7 +170,7 @@ class Refiner:
 
     @property
     def uneven_errors(self) -> Array:
-        """Mark the groups in which the replicates' variance plainly depends on the error-free terms.
+        """Mark the groups in which the replicates' variance depends significantly on the error-free terms.
 
         One variance for all rows would then invent an interaction, so with one of those less evidence will do.
         """
@@ -183,7 +183,7 @@ class Refiner:
 
     @cached_property
     def _uneven(self) -> Array:
-        """Mark the groups in which a row's chance of being repeated plainly depends on the error-free terms."""
+        """Mark the groups in which a row's chance of being repeated depends significantly on the error-free terms."""
 
         def test() -> Array:
             inputs, designs = self.inputs, [self.inputs.design(study) for study in self._measured]
@@ -238,11 +238,11 @@ class Refiner:
         for a, study in enumerate(studies):
             if scaled and study.row_sd is not None:
                 factors[a] = inputs.model.identity[None, [study.row_sd]]
-        plain = not inputs.model.interactions and not (scaled and any(study.row_sd for study in studies))
+        varies = inputs.model.interactions or (scaled and any(study.row_sd for study in studies))
         return Errors(
             terms=[term for study in studies for term in study.terms],
             study=np.repeat(np.arange(len(studies)), [len(study.terms) for study in studies]),
-            factors=None if plain else self._in_sample(join(factors, axis=-2)),
+            factors=self._in_sample(join(factors, axis=-2)) if varies else None,
         )
 
     def _in_sample(self, variables: Array) -> Array:

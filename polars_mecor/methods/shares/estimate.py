@@ -192,10 +192,10 @@ class KnownAccuracy:
 
 
 def rogan_gladen(flagged: Array, accuracy: KnownAccuracy) -> Array:
-    """Estimate the share of true yeses, p = (q − b) / (a − b), kept between 0 and 1.
+    """Estimate the share of true yeses, p = (q + sp − 1) / (se + sp − 1), kept between 0 and 1.
 
-    q is the share that is `flagged` as yes, a is the sensitivity, and b is 1 − specificity. It solves
-    q = p a + (1 − p) b. Each has the shape (group,).
+    q is the share that is `flagged` as yes, se is the sensitivity, and sp is the specificity. It solves
+    q = p se + (1 − p) (1 − sp). Each has the shape (group,).
     """
-    a, b = accuracy.sensitivity, 1 - accuracy.specificity
-    return np.clip(ratio(flagged - b, a - b), 0, 1)
+    se, sp = accuracy.sensitivity, accuracy.specificity
+    return np.clip(ratio(flagged - (1 - sp), se - (1 - sp)), 0, 1)

@@ -117,8 +117,8 @@ def validated_shares(strata: PostStrata, alpha: float) -> Shares:
     def of_classes(classes: Array) -> Shares:
         found = strata.of_classes(classes)
         estimate, sandwich = found.estimate, variance.sandwich(strata, found, leverage)
-        mover = np.stack([special.ndtri(alpha / 2) ** 2 * sandwich.of_parts / discount] * 2)
-        smoothed = sandwich.of_parts.copy()
+        mover = np.stack([special.ndtri(alpha / 2) ** 2 * sandwich.of_sizes / discount] * 2)
+        smoothed = sandwich.of_sizes.copy()
         for group, part, share, pool_squares in _pools(strata, found, squares):
             size = ratio(part**2, pool_squares) / sandwich.design_effect[group]
             for total, distance in zip(mover, jeffreys(share, size * discount[group], alpha), strict=True):
@@ -176,26 +176,26 @@ def _furthest_alone(strata: PostStrata, found: ClassShares, squares: Array, alph
 def shares_from_accuracy(recorded: Recorded, accuracy: KnownAccuracy, alpha: float) -> Shares:
     """Give Rogan and Gladen's shares of noes and yeses, with their limits. The interval holds each share p at which
 
-        |q − p a − (1 − p) b| ≤ √(δ_q² + p² δ_a² + (1 − p)² δ_b²).
+        |q − p se − (1 − p) fp| ≤ √(δ_q² + p² δ_se² + (1 − p)² δ_fp²).
 
-    q is the share that is flagged, a is the sensitivity, and b is 1 − specificity. Each δ is the distance to Jeffreys'
-    limit on the side that would close the gap. All have the shape (group,).
+    q is the share that is flagged, se is the sensitivity, and fp is 1 − specificity. Each δ is the distance to
+    Jeffreys' limit on the side that would close the gap. All have the shape (group,).
 
-    If q lies outside [b, a], it is first moved to the nearer end. Otherwise the interval would shrink to nothing just
+    If q lies outside [fp, se], it is first moved to the nearer end. Otherwise the interval would shrink to nothing just
     when the accuracy is most in doubt.
     """
     flagged, of_flagged, size = (each[:, 1] for each in recorded)
-    a, b = accuracy.sensitivity, 1 - accuracy.specificity
-    q = np.clip(flagged, b, a)
-    a_below, a_above = jeffreys(a, accuracy.n_yes, alpha)
-    b_below, b_above = jeffreys(b, accuracy.n_no, alpha)
+    se, fp = accuracy.sensitivity, 1 - accuracy.specificity
+    q = np.clip(flagged, fp, se)
+    se_below, se_above = jeffreys(se, accuracy.n_yes, alpha)
+    fp_below, fp_above = jeffreys(fp, accuracy.n_no, alpha)
     q_below, q_above = jeffreys(q, size, alpha)
 
     def is_too_low(p: Array) -> Array:
-        return np.asarray(q - p * a - (1 - p) * b > np.sqrt(q_below**2 + (p * a_above) ** 2 + ((1 - p) * b_above) ** 2))
+        return q - p * se - (1 - p) * fp > np.sqrt(q_below**2 + (p * se_above) ** 2 + ((1 - p) * fp_above) ** 2)
 
     def is_too_high(p: Array) -> Array:
-        return np.asarray(p * a + (1 - p) * b - q > np.sqrt(q_above**2 + (p * a_below) ** 2 + ((1 - p) * b_below) ** 2))
+        return p * se + (1 - p) * fp - q > np.sqrt(q_above**2 + (p * se_below) ** 2 + ((1 - p) * fp_below) ** 2)
 
     share = rogan_gladen(q, accuracy)
     low, high = last_kept(share, 0.0, is_too_low), last_kept(share, 1.0, is_too_high)

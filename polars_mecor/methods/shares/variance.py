@@ -1,6 +1,17 @@
 """The variances of shares, and the effective sample sizes of weighted or clustered rows.
 
-The symbols are those of `Counts` and `PostStrata`. A unit is a cluster or, without clusters, a row.
+Here `strata` are always *post-strata*: the rows of one group, cell of `within=` and level of the substitute. A *unit*
+is a cluster or, without clusters, a row. The symbols are those of `Counts` and `PostStrata`:
+
+    h, k    a post-stratum, and a class
+    w, W    a row's sampling weight, and its group's total
+    Wₕ      a post-stratum's part of its group's weight
+    yₖ      1 if a validated row is of class k, and otherwise 0
+    b, a    a validated row's design weight, and its final weight
+    mₕₖ     the share of class k that the rest of the group predicts in h, and λₕ the pull towards it
+    pₕₖ, θₖ the estimated share of class k in h, and in the whole group
+    e, c    a validated row's residual, and the mean of a e that is taken from it
+    se, sp  a known sensitivity and specificity
 """
 
 from typing import NamedTuple
@@ -19,8 +30,8 @@ class ShareVariances(NamedTuple):
     """The sandwich variance of post-stratified shares. Each array broadcasts to the shape (group, class)."""
 
     total: Array
-    of_parts: Array
-    """What comes from estimating the Wₕ."""
+    of_sizes: Array
+    """What comes from estimating the post-strata's sizes Wₕ."""
     design_effect: Array
     """The factor, 1 or more, by which clusters inflate what comes from the validated rows."""
 
@@ -36,7 +47,7 @@ def sandwich(strata: PostStrata, found: ClassShares, leverage: Array) -> ShareVa
     """
     counts = strata.counts
     deviations = _deviations(counts, found.shares[strata.of_line])
-    of_parts = _sum_of_squares(counts, deviations)
+    of_sizes = _sum_of_squares(counts, deviations)
     residuals, centre = _residuals(strata, found, leverage)
     of_rows = counts.by_group(strata.final_squares[:, None] * residuals**2)
     of_rows = np.maximum(of_rows - strata.by_group(strata.n_validated[:, None] * centre**2), 0)
@@ -45,11 +56,11 @@ def sandwich(strata: PostStrata, found: ClassShares, leverage: Array) -> ShareVa
         products -= (counts.part * counts.validated)[:, None] * centre[strata.of_line]
         covariance = counts.by_group(products * deviations)
         return ShareVariances(
-            np.maximum(of_parts + of_rows + 2 * covariance, 0), of_parts, np.ones((counts.n_groups, 1))
+            np.maximum(of_sizes + of_rows + 2 * covariance, 0), of_sizes, np.ones((counts.n_groups, 1))
         )
     errors = strata.final[:, None] * residuals - (counts.rows * counts.validated)[:, None] * centre[strata.of_line]
     total = counts.cluster_squares(counts.part[:, None] * deviations + errors)
-    return ShareVariances(total, of_parts, _design_effect(strata, counts.cluster_squares(errors), of_rows))
+    return ShareVariances(total, of_sizes, _design_effect(strata, counts.cluster_squares(errors), of_rows))
 
 
 def variance_of_mean(counts: Counts, values: Array) -> Array:
@@ -83,7 +94,7 @@ def _deviations(counts: Counts, values: Array) -> Array:
 
 
 def _sum_of_squares(counts: Counts, deviations: Array) -> Array:
-    """Give Σ_units (Σ w e / W)², for `deviations` e of shape (line, class). Shape (group, class)."""
+    """Give Σ_units (Σ w δ / W)², for `deviations` δ of shape (line, class). Shape (group, class)."""
     return counts.unit_squares(counts.part[:, None] * deviations, counts.part_squares[:, None] * deviations**2)
 
 
@@ -141,18 +152,17 @@ def _design_effect(strata: PostStrata, of_clusters: Array, of_rows: Array) -> Ar
 
 
 def rogan_gladen_error(share: Array, flagged_variance: Array, accuracy: KnownAccuracy) -> Array:
-    """Give the delta method's standard error of p, √(V_q + p² V_a + (1 − p)² V_b) / (a − b).
+    """Give the delta method's standard error of p, √(V_q + p² V_se + (1 − p)² V_sp) / (se + sp − 1).
 
-    p is the `share` of true yeses, V_q is the variance of the share that is flagged, and V_a and V_b are those of the
-    sensitivity a and of b = 1 − specificity. Each has the shape (group,).
+    p is the `share` of true yeses, V_q is the variance of the share that is flagged, and V_se and V_sp are those of the
+    sensitivity and the specificity. Each has the shape (group,).
     """
-    a, b = accuracy.sensitivity, 1 - accuracy.specificity
     variance = (
         flagged_variance
-        + share**2 * smoothed_variance(a, accuracy.n_yes)
-        + (1 - share) ** 2 * smoothed_variance(b, accuracy.n_no)
+        + share**2 * smoothed_variance(accuracy.sensitivity, accuracy.n_yes)
+        + (1 - share) ** 2 * smoothed_variance(accuracy.specificity, accuracy.n_no)
     )
-    return ratio(np.sqrt(variance), a - b)
+    return ratio(np.sqrt(variance), accuracy.youden)
 
 
 def smoothed_variance(share: Array, size: Array) -> Array:

@@ -4,10 +4,13 @@ Extra error, λ times the measurement error's covariance Σ, is added to the cov
 for λ ≥ 0, and extrapolated to λ = −1, where there would be no error.
 
 In a linear model the extra error only adds λ Σ to the covariance of the terms. So β(λ) is the regression calibration
-for an error covariance of −λ Σ, and needs no simulation. Other families are simulated in `simulation.py`.
+for an error covariance of −λ Σ, and needs no simulation.
 
-`extrapolants.py` has the curves. The default one needs the rate at which error attenuates the coefficients, which
-outside the linear model comes from `attenuation.py`.
+- The estimator: `estimate`, with `simulation.py` for the other families, and `extrapolants.py` for the curves. The
+  default curve needs the rate at which error attenuates the coefficients, which `attenuation.py` gives them.
+- Its uncertainty: the shared kinds of `inference/`, since the extrapolated value is a function of the fits at each λ.
+- Its refusals are here. Its warnings are the shared tests of `checks/`, and one of a poor extrapolant in
+  `results/cautions.py`.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,8 +1,9 @@
 """`Fit.effects`: standardised means and risks, their differences and ratios, and average slopes.
 
-`question.py` reads the call, and `rows.py` streams the data. `means.py` averages the fitted means if every error-prone
-predictor is set. Otherwise `raked.py` does so over the validated rows' true values, or `calibrated.py` over a model of
-them. `sums.py` gives the variance that comes from the rows.
+- The estimator: `means.py` averages the fitted means if every error-prone predictor is set. Otherwise `raked.py` does
+  so over the validated rows' true values, or `calibrated.py` over a model of them. `rows.py` streams the data.
+- Its uncertainty: each of those three joins the coefficients' part to the rows' part, which `sums.py` gives.
+- Its refusals and warnings: `question.py` for the call, and this file for a fit that can't answer it.
 """
 
 from collections.abc import Sequence

@@ -11,6 +11,9 @@ a stratum estimate the third. So the result is consistent whatever the error, an
 
 Arrays of m̃ and e have shape (terms + 1, validated rows), with the outcome last. A variable that every row has is kept
 as its *loadings*: the vector c for which its value is c′z, where z holds all a row's numbers.
+
+As elsewhere in `debias`, a *cell* is one of `within=`. Where clusters cut across the strata, the rows of one cluster in
+one stratum are a *piece*. `cut` holds the pieces, which `inference/clusters/cells.py` calls its cells.
 """
 
 from collections.abc import Iterator
@@ -81,14 +84,15 @@ def _levels(inputs: Inputs, number: int) -> Iterator[tuple[Array, list[int]]]:
 class WithinFit:
     """One group's fit within strata, by the formula at the top of this module."""
 
-    def __init__(self, inputs: Inputs, number: int, rows: HeldSample, cells: CutCells | None) -> None:
-        """Fit the group with this `number`, given its validated rows and the cells of any strata that clusters cut."""
+    def __init__(self, inputs: Inputs, number: int, rows: HeldSample, cut: CutCells | None) -> None:
+        """Fit the group with this `number`, given its validated rows and any strata that clusters `cut`."""
         self._inputs, self._number, self.rows = inputs, number, rows
         total = inputs.totals.pooled()
         self._view, self._products = inputs.totals.layout.views[None], total.products[number]
         self.mean_weight = total.weight[number] / total.rows[number]
         design = shared_design(inputs)
         self.cell = design.cells(rows)
+        """Each validated row's cell of `within=`."""
         self.weight = design.expansion_weights(rows, number)
         """g: each validated row's weight over its chance."""
 
@@ -99,7 +103,7 @@ class WithinFit:
         """The loadings of m̃."""
         self.predicted = matmul(loadings, rows.z)
         self.share = rows.z[self._view.share] * self.mean_weight
-        self._pair_up(cells)
+        self._pair_up(cut)
         crossed = matmul(self.predicted * self.weight, self.errors.T)
         self.with_entries = matmul(loadings, self._products)
         """Σ w m̃ z′ over all rows."""
@@ -161,7 +165,7 @@ class WithinFit:
         centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
         return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
 
-    def _pair_up(self, cells: CutCells | None) -> None:
+    def _pair_up(self, cut: CutCells | None) -> None:
         """Find the validated pairs that share a stratum, of two kinds: those in one cluster, and those in two.
 
         If whole clusters were drawn, the first kind had the greater chance, and its errors may be more alike.
@@ -172,11 +176,12 @@ class WithinFit:
         """The total of wᵢ wⱼ / W over all pairs, which is Σ w (1 − s)."""
         row = np.arange(len(strata))
         kinds = [(self._stratum, row, 1 - self.share, self.all_pairs)]
-        if cells is not None:
-            own = cells.cluster_group[cells.cluster] == self._number
-            apart, share = matmul(cells.weight[own], 1 - cells.share[own]), cells.shares(strata, self.rows.cluster)
-            cell = np.unique(self._stratum * len(cells.cluster_group) + self.rows.cluster, return_inverse=True)[1]
-            kinds = [(cell, row, share - self.share, self.all_pairs - apart), (self._stratum, cell, 1 - share, apart)]
+        if cut is not None:
+            own = cut.cluster_group[cut.cluster] == self._number
+            apart = matmul(cut.weight[own], 1 - cut.share[own])
+            share = cut.shares(strata, self.rows.cluster)
+            piece = np.unique(self._stratum * len(cut.cluster_group) + self.rows.cluster, return_inverse=True)[1]
+            kinds = [(piece, row, share - self.share, self.all_pairs - apart), (self._stratum, piece, 1 - share, apart)]
         self.pairs = [
             Pairs(self.weight, self.share / self.rows.weight, *kind)
             for kind in kinds
@@ -211,7 +216,7 @@ class WithinFit:
         return False
 
     @property
-    def signal(self) -> float:
+    def f_statistic(self) -> float:
         """About the smallest F statistic for a true term's variation within strata, against the noise of the pairs.
 
             F = 1 / (σ² P A⁻¹ⱼⱼ / √n)²

@@ -62,7 +62,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
     )
 
 
-def _fit_groups(inputs: Inputs, rows: HeldSample, cells: CutCells | None) -> dict[int, WithinFit]:
+def _fit_groups(inputs: Inputs, rows: HeldSample, cut: CutCells | None) -> dict[int, WithinFit]:
     """Fit each group that can be fitted. Flag the others, and warn of those with a thin subset."""
     problems, model = inputs.problems, inputs.model
     n_validated = np.bincount(rows.group, minlength=inputs.totals.batch)
@@ -76,13 +76,13 @@ def _fit_groups(inputs: Inputs, rows: HeldSample, cells: CutCells | None) -> dic
         ),
     )
     fits = {
-        number: WithinFit(inputs, number, rows.take(rows.span(number)), cells)
+        number: WithinFit(inputs, number, rows.take(rows.span(number)), cut)
         for number in np.flatnonzero(~problems.all_failed).tolist()
     }
     singular, unpaired, weak, alike = np.zeros((4, inputs.totals.batch), bool)
     for number, fit in fits.items():
         singular[number], unpaired[number] = fit.singular, fit.n_pairs < FEWEST_PAIRS
-        weak[number], alike[number] = fit.signal < WEAK_F, fit.too_alike()
+        weak[number], alike[number] = fit.f_statistic < WEAK_F, fit.too_alike()
     problems.flag(
         singular,
         "The validation subset leaves the true values no variation within strata: a reference is constant within "

@@ -130,8 +130,8 @@ class _ClusteredWithinFits(ClusteredEstimator):
     def summed(self, sums: Mapping[int, Array], as_if_deleted: Array) -> Summed:
         return self._with_validated(sums[0], lambda _, cluster: cluster)
 
-    def summed_by_cell(self, sums: Mapping[int, Array], cells: CutCells) -> Summed:
-        return self._with_validated(sums[0], cells.labels)
+    def summed_by_cell(self, sums: Mapping[int, Array], cut: CutCells) -> Summed:
+        return self._with_validated(sums[0], cut.labels)
 
     def _with_validated(self, sums: Array, label: Callable[[Array, Array], Array]) -> Summed:
         """Add to the `sums` over all rows what the validated ones add, by a `label` of their stratum and cluster."""

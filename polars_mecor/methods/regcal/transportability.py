@@ -11,11 +11,11 @@ from polars_mecor.cautions import Problems
 from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import AssumptionWarning, roughly
 from polars_mecor.methods.regcal.refined import Refiner
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import diagonal, invert
 from polars_mecor.rows.model import ErrorProne
 
-PLAIN_LOG_RATIO = 4.5
+SIGNIFICANT_Z = 4.5
 """Two variances differ if their log ratio is so many times its standard error in normal data. That leaves room for
 heavier tails."""
 
@@ -37,7 +37,7 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
         variance, df = _variance_in_calibration(refiner, study)
         log_ratio = np.log(variance / weighted[:, a])
         bias = abs(np.expm1(log_ratio))
-        plain = abs(log_ratio) > PLAIN_LOG_RATIO * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
+        significant = abs(log_ratio) > SIGNIFICANT_Z * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
 
         def words(_: int, group: int, name: str = study.substitute, bias: Array = bias) -> str:
             return (
@@ -48,7 +48,7 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
                 "such as the age at entry, as a predictor."
             )
 
-        problems.warn(AssumptionWarning, plain & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
+        problems.warn(AssumptionWarning, significant & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
 
 
 def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array, Array]:
@@ -58,8 +58,7 @@ def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array
     """
     inputs = refiner.inputs
     fit = regression(inputs, study) if study.sample else inputs.least_squares
-    kept = np.isin(np.arange(fit.value.shape[-1]), [*inputs.model.error_free, study.entry]) & (
-        diagonal(fit.inverse) > 0
-    )
+    terms = marks(fit.value.shape[-1], [*inputs.model.error_free, study.entry])
+    kept = terms & (diagonal(fit.inverse) > 0)
     squares = 1 / invert(fit.products[:, :-1, :-1], ~kept)[0][:, study.entry, study.entry]
     return squares / fit.weight * fit.rows / fit.df, fit.df
