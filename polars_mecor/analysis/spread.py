@@ -75,7 +75,7 @@ def true_values(inputs: Inputs, error: ErrorModel, study: ErrorProne) -> dict[Pa
             pattern: np.broadcast_to(each.reshape(shape), (model.n_scenarios, *shape[1:]))[first]
             for pattern, each in by_scenario.items()
         }
-    if measures and not measures.sample and study.kind != "Replicates":
+    if measures and study.is_internal and study.kind != "Replicates":
         return dict.fromkeys(totals.patterns(measures.slot), totals.uncentred(measures.first))
     return dict.fromkeys(totals.sums, totals.uncentred(study.entry))
 

@@ -63,7 +63,7 @@ class Calibrations:
         rows = []
         for a, study in enumerate(model.studies):
             row, measures = fitted[..., a, :], study.measures
-            if study.coef is None and not (measures and measures.sample):
+            if study.coef is None and not study.is_external:
                 response = model.identity[measures.first if measures else study.entry]
                 if measures and self.on_subsets and study.kind == "Replicates":
                     response = measures.later(model.identity)
@@ -191,7 +191,7 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     assert measures is not None
     names = [*inputs.model.terms, *inputs.model.auxiliary]
     subset = (study, study.least)
-    absent = None if measures.sample or inputs.family.linear else _terms_to_leave_out(inputs, study)
+    absent = None if study.is_external or inputs.family.linear else _terms_to_leave_out(inputs, study)
     fit = inputs.regress(response, inputs.predictors(measures.sample), names, subset=subset, absent=absent, stage=STAGE)
     if study.scale.step is not None:
         fit.unseen = np.full(len(fit.value), study.scale.step)
@@ -199,7 +199,7 @@ def regression(inputs: Inputs, study: ErrorProne) -> Regression:
     # The sum of squares that the substitute explains. At 1e-24 of the whole, it is only rounding.
     explained = dot(fit.value, slope) ** 2 / dot(slope, apply(fit.inverse, slope))
     inputs.problems.flag(
-        explained <= 1e-24 * fit.products[:, -1, -1],
+        explained <= 1e-24 * fit.response_squares,
         f"Where it is observed, {measures.label} is constant, or collinear with the other terms, so "
         f"{study.substitute!r} can't be calibrated. Check that it is the right column.",
     )
@@ -228,7 +228,7 @@ def _scarce_in_subset(inputs: Inputs, study: ErrorProne) -> Array:
     totals, n_terms = inputs.totals, inputs.model.n_terms
     patterns = inputs.subset(study, study.least)
     subset = totals.pooled(patterns)
-    sums, squares = subset.products[:, 0, :n_terms], diagonal(subset.products)[:, :n_terms]
+    sums, squares = subset.sum()[:, :n_terms], diagonal(subset.products)[:, :n_terms]
     constant = (squares * subset.weight[:, None] <= sums**2) & (np.arange(n_terms) > 0)
     scarce = absent_terms(totals, patterns=patterns) | constant
     if not study.interactions:
@@ -237,7 +237,7 @@ def _scarce_in_subset(inputs: Inputs, study: ErrorProne) -> Array:
         for level in levels:
             if level.level:
                 indicator = totals.layout.factors[level.factor].indicators[level.level - 1]
-                scarce[:, term] |= subset.products[:, 0, indicator] * subset.rows < FEWEST_IN_LEVEL * subset.weight
+                scarce[:, term] |= subset.sum(indicator) * subset.rows < FEWEST_IN_LEVEL * subset.weight
     return scarce
 
 

@@ -225,7 +225,7 @@ class _Strata:
         means = _ratio(sums, self._weight)
         squares = diagonal(total.products)[:, : len(sums)]
         unvarying = squares - self._by_group(sums * means) <= SINGULAR * squares
-        overall = _ratio(total.products[:, 0, : len(sums)], total.weight[:, None])
+        overall = _ratio(total.sum()[:, : len(sums)], total.weight[:, None])
         return ((means - overall[self.group].T) * ~unvarying[self.group].T)[1:], unvarying
 
     def predicted_means(self, study: ErrorProne) -> Array:

@@ -74,7 +74,7 @@ def with_leverage(model: Model, sample: Sample, *, resampled: bool) -> tuple[Mod
     """Give a model with no fixed effects, and its sample, with an entry for each row's leverage."""
     totals, layout, terms = sample.totals, model.layouts[0], list(range(model.n_terms))
     total = totals.pooled()
-    means = total.products[:, 0, terms] / total.weight[:, None] + totals.origin[:, terms]
+    means = total.means(terms) + totals.origin[:, terms]
     products = total.covariance(terms) * total.weight[:, None, None]
     slopes = SlopeLeverage.of(model.error_free[1:], products, absent_terms(totals), means.T)
     layout = replace(with_copies(layout, layout.views, 1), leverage=len(layout.entries))

@@ -101,7 +101,7 @@ class RandomError:
     def _observed_variance(self, study: ErrorProne) -> Average:
         """Estimate a substitute's variance, which turns an assumed reliability into an error variance."""
         identity, total = self._inputs.model.identity, self._inputs.totals.pooled()
-        mean = total.products[:, 0, study.entry] / total.weight
+        mean = total.means(study.entry)
         deviation = (identity[study.entry] - mean[:, None] * identity[0])[:, None]
         return Average(self._inputs.totals, deviation, deviation, lost=1, stage=STAGE)
 

@@ -82,7 +82,7 @@ def _standing_out(totals: Totals, study: ErrorProne) -> tuple[Array, Array, Arra
     assert study.subset is not None
     total, subset = totals.pooled(), totals.pooled(totals.patterns(*study.subset))
     variance, inside = (each.covariance([study.entry])[:, 0, 0] for each in (total, subset))
-    difference = subset.products[:, 0, study.entry] / subset.weight - total.products[:, 0, study.entry] / total.weight
+    difference = subset.means(study.entry) - total.means(study.entry)
     least = np.maximum(UNLIKE_Z / np.sqrt(subset.effective_rows), LEAST_EXCESS)
     return difference / np.sqrt(variance), (inside / variance - 1) / np.sqrt(2), least
 
@@ -97,7 +97,7 @@ def _retested(totals: Totals, study: ErrorProne) -> Array:
     repeated = totals.patterns(*study.subset)
     subset, (excess, spread, least) = totals.pooled(repeated), _standing_out(totals, study)
     (first, crossed), (_, of_gap) = subset.covariance([study.entry, study.measures.gap]).transpose(1, 2, 0)
-    gap = subset.products[:, 0, study.measures.gap] / subset.weight
+    gap = subset.means(study.measures.gap)
     # The covariance of the readings' difference and sum is the later ones' variance less the first's. A mean of several
     # later ones keeps only a share of their error, so it is narrower in any case.
     share = sum(totals.sums[each].weight / (each[study.measures.slot] - 1) for each in repeated) / subset.weight
@@ -158,7 +158,7 @@ def way(inputs: Inputs, study: ErrorProne) -> Array:
     if view is None or view.by_variance is None:
         return np.full(1, BY_REGRESSION)
     total = inputs.totals.pooled()
-    return np.rint(np.nan_to_num(total.products[:, 0, view.by_variance] / total.weight))
+    return np.rint(np.nan_to_num(total.means(view.by_variance)))
 
 
 def calibration(inputs: Inputs, study: ErrorProne) -> tuple[Quantity, tuple[Array, Array]]:

@@ -30,7 +30,7 @@ class Replicated:
     def __init__(self, inputs: Inputs, error: RandomError, *, within_strata: bool = False) -> None:
         self._inputs, self.error = inputs, error
         self._view = inputs.totals.layout.views.get(None) if within_strata else None
-        self.strata = 1 if self._view is None else inputs.totals.pooled().products[:, :1, self._view.share]
+        self.strata = 1 if self._view is None else inputs.totals.pooled().sum([self._view.share])
         """The number of strata, S."""
         self._measures = [study.measures for study in error.studies if study.measures]
         self.mean = Average(inputs.totals, self.person_means, inputs.model.identity[:1], count=self.counts, stage=STAGE)
@@ -58,7 +58,7 @@ class Replicated:
         if self._view is None:
             lost = (k**2 @ weight) / (k @ weight)
         else:
-            lost = k @ np.array([sums.products[:, 0, self._view.share] for sums in by_pattern.values()])
+            lost = k @ np.array([sums.sum(self._view.share) for sums in by_pattern.values()])
         nu_ratio = 1 - lost / (k @ weight) * ((k > 0) @ weight) / n
         return n[:, None], nu_ratio[:, None]
 

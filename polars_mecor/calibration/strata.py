@@ -134,7 +134,7 @@ class Stratified:
 
     def _small_and_many(self) -> bool:
         """Say whether the strata are small, and in every group many enough to be clusters."""
-        subsets = [study.subset for study in self._model.studies if study.measures and not study.measures.sample]
+        subsets = [study.subset for study in self._model.studies if study.measures and study.is_internal]
         all_rows = self._sizes(None)
         validated = [self._sizes(subset) for subset in subsets]
         group = self._places[0]

@@ -226,7 +226,7 @@ def is_large(subject: Subject, error: Array) -> Array:
 def _event_share(subject: Subject) -> Array:
     """Give the outcome's mean in each group, which for a yes or no is the share of rows with the event."""
     total = subject.inputs.totals.pooled()
-    return total.products[:, 0, subject.inputs.model.outcome] / total.weight
+    return total.means(subject.inputs.model.outcome)
 
 
 def _distortion(subject: Subject, study: ErrorProne, estimate: Estimate, slopes: Array) -> Array:
@@ -286,10 +286,8 @@ def unexplained_variance(inputs: Inputs, study: ErrorProne, attenuation: Array, 
         error = (1 - attenuation) * share
         return fit.sse / fit.weight * attenuation * error / (attenuation + error)
     fit, totals = regression(inputs, study), inputs.samples[measures.sample]
-    variance = fit.dispersion * fit.rows / fit.products[:, 0, 0]
+    variance = fit.dispersion * fit.rows / fit.fitted_weight
     if measures.sum_of_squares is None or not (repeated := totals.patterns(measures.slot, 2)):
         return variance
     df = sum(totals.sums[pattern].weight * (pattern[measures.slot] - 1) for pattern in repeated)
-    return variance - totals.pooled(repeated).products[:, 0, measures.sum_of_squares] / df * mean_share(
-        totals, measures.slot
-    )
+    return variance - totals.pooled(repeated).sum(measures.sum_of_squares) / df * mean_share(totals, measures.slot)

@@ -62,7 +62,7 @@ def _variances(subject: Subject, study: ErrorProne, row_sd: int) -> Check:
 
     # A variance worked out from the reading leaves no residual, so the test is against all its variation.
     variance = diagonal(fit.inverse)[:, study.entry] * dropping(fit, [study.entry])[2] / fit.df
-    varies = diagonal(fit.products)[:, -1] - fit.products[:, 0, -1] ** 2 / fit.weight > 1e-10 * fit.products[:, -1, -1]
+    varies = fit.response_variation > 1e-10 * fit.response_squares
     check = of_coefficients(VARIANCES, study, fit, [study.entry], shift)
     return replace(check, variance=np.where(varies, variance, np.nan)[:, None])
 

@@ -153,7 +153,7 @@ class Subject:
         outcome = model.identity[model.outcome]
         if model.time is None:
             return outcome
-        sums = self.inputs.totals.pooled().products[:, 0]
+        sums = self.inputs.totals.pooled().sum()
         at_risk = model.identity[model.time] - (0 if model.start is None else model.identity[model.start])
         rate = np.where(matmul(sums, at_risk) > 0, matmul(sums, outcome) / matmul(sums, at_risk), 0)
         return outcome - rate[:, None] * at_risk
@@ -164,7 +164,7 @@ class Subject:
         if study.subset is None or study.subset not in totals.layout.views:
             return np.ones(totals.batch, bool)
         inside = totals.pooled(totals.patterns(*study.subset))
-        return inside.rows >= LARGE_STRATUM * inside.products[:, 0, totals.layout.views[study.subset].share]
+        return inside.rows >= LARGE_STRATUM * inside.sum(totals.layout.views[study.subset].share)
 
     def borrows_means(self, study: ErrorProne) -> Array:
         """Mark the groups in which a study's measures were centred on what all rows predict of their strata's means.
@@ -232,7 +232,7 @@ def after(variables: Array, last: Loadings) -> Loadings:
 
 def sound(fit: Regression, values: Array) -> Array:
     """Replace values, of shape (groups, ...), by NaN in the groups where a regression failed or fitted exactly."""
-    usable = fit.usable & (fit.sse > NO_RESIDUAL * fit.products[:, -1, -1])
+    usable = fit.usable & (fit.sse > NO_RESIDUAL * fit.response_squares)
     return np.where(usable.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
 
@@ -268,7 +268,7 @@ def dropping(fit: Regression, terms: list[int]) -> tuple[Array, Array, Array]:
     inverse = invert(fit.products[:, :-1, :-1], absent)[0]
     crossed = fit.products[:, :-1, -1]
     value = apply(inverse, crossed)
-    return value, inverse, fit.products[:, -1, -1] - dot(value, crossed)
+    return value, inverse, fit.response_squares - dot(value, crossed)
 
 
 def effect_size(value: Array, inverse: Array, sse: Array) -> Array:

@@ -51,7 +51,7 @@ class ErrorsSeen:
         inputs, sample = subject.inputs, study.measures.sample
         self._totals = inputs.samples[sample]
         # An outcome's external data hold its substitute after the intercept, and no terms.
-        of_outcome = sample and inputs.model.error_in_outcome
+        of_outcome = study.is_external and inputs.model.error_in_outcome
         free = [0] if of_outcome else inputs.model.error_free
         identity = self._totals.layout.identity
 
@@ -90,10 +90,8 @@ class ErrorsSeen:
 
     def warn(self) -> None:
         """Warn of a subset with no error, or with only a few gross ones."""
-        fit = self._fit
-        mean = fit.products[:, 0, -1] / fit.weight
-        variation = fit.products[:, -1, -1] - fit.weight * mean**2
-        constant = variation <= NO_RESIDUAL * fit.products[:, -1, -1]
+        fit, variation = self._fit, self._fit.response_variation
+        constant = variation <= NO_RESIDUAL * fit.response_squares
         exact = fit.usable & (fit.df >= 3) & ~constant & (fit.sse <= NO_RESIDUAL * variation)
         # If every row is validated, no error has gone unseen.
         partial_subset = self._study.kind != "Validation" or fit.rows < self._totals.pooled().rows

@@ -73,7 +73,7 @@ def _compared(subject: Subject) -> list[ErrorProne]:
     return [
         study
         for study in inputs.model.studies
-        if study.measures and study.measures.sample and _external(subject, study).batch == inputs.totals.batch
+        if study.is_external and _external(subject, study).batch == inputs.totals.batch
     ]
 
 
@@ -182,7 +182,7 @@ class _Spreads:
         return 2 / self._here_df + 2 / self._there_df
 
     def like_one_class(self) -> Array:
-        """Mark the groups whose external variance is significantly below the main one, and like that given the outcome."""
+        """Mark where the external variance is significantly below the main one, and like that given the outcome."""
         limit = 3 * np.sqrt(self._relative_variance)
         below = np.log(self._here.value / self._there.value) > limit
         return (below & (abs(np.log(self._in_class.value / self._there.value)) < limit))[:, 0]

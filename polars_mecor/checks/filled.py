@@ -31,13 +31,13 @@ def start(subject: Subject, fitted: Fitted) -> Callable[[], list[ErrorProne]]:
     for study in subject.inputs.model.studies:
         measures, totals = study.measures, subject.inputs.samples[study.sample]
         # An external frame always has every reference, and a rare yes alone leaves fewer yeses than the substitute has.
-        if not measures or study.levels or (study.sample and study.scale.kind == "yes or no"):
+        if not measures or study.levels or (study.is_external and study.scale.kind == "yes or no"):
             continue
         if len(patterns := subject.inputs.design(study).patterns) < len(totals.sums) or not patterns:
             continue
         identity = totals.layout.identity
         # An outcome's external data hold its substitute after the intercept.
-        entry = 1 if study.sample and subject.inputs.model.error_in_outcome else study.entry
+        entry = 1 if study.is_external and subject.inputs.model.error_in_outcome else study.entry
         substitute, measure = identity[entry], totals.uncentred(measures.first)
         if measures.gap is not None and patterns[0][measures.slot] > 1:
             first = measure - identity[measures.first] + measures.earliest(identity, patterns[0])
@@ -75,7 +75,7 @@ def _warn(subject: Subject, study: ErrorProne, zeros: Array, whole: Array) -> Ar
     totals, share = subject.inputs.samples[study.sample], zeros[:, 0, 0] / whole[:, 0, 0]
     rows = totals.pooled().rows
     if study.scale.kind == "yes or no":
-        recorded = totals.pooled().products[:, 0, study.entry] / whole[:, 0, 0] + totals.origin[:, study.entry]
+        recorded = totals.pooled().means(study.entry) + totals.origin[:, study.entry]
         filled = totals.two_valued.yes_or_no[:, study.entry] & too_few_others(1 - share, recorded, rows)
     else:
         enough = np.minimum(share, 1 - share) * rows >= LEAST_ROWS

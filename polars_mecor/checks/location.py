@@ -60,7 +60,7 @@ def checks(subject: Subject) -> Iterator[Check]:
         if study.measures is None or not (warns or (subject.job.detailed and subject.family.intercept)):
             continue
         totals = inputs.samples[study.sample]
-        if study.sample and totals.batch == inputs.totals.batch:
+        if study.is_external and totals.batch == inputs.totals.batch:
             yield replace(_other_mean(subject, study), warns=warns)
         elif study.measures.gap is not None and totals.patterns(study.measures.slot, 2):
             yield replace(_other_level(subject, study), warns=warns)
@@ -73,7 +73,7 @@ def _other_mean(subject: Subject, study: ErrorProne) -> Check:
     """
     inputs, free = subject.inputs, subject.inputs.model.error_free
     total, origin = inputs.totals.pooled(), inputs.totals.origin
-    means = total.products[:, 0] / total.weight[:, None] + origin
+    means = total.means() + origin
 
     def fit(sample: int) -> Regression:
         totals = inputs.samples[sample]

@@ -289,13 +289,13 @@ class Gaps:
         """
         first, inside = self._first_fit, self._inputs.totals.pooled(self.repeated)
         sums = self._inputs.totals.sums
-        excess = sum(dot(sums[pattern].products[:, 0], first.residual(pattern)) for pattern in self.repeated)
+        excess = sum(dot(sums[pattern].sum(), first.residual(pattern)) for pattern in self.repeated)
         excess = abs(excess) / inside.weight / np.sqrt(first.sse / first.weight)  # In standard deviations.
         stands_out = excess > STANDS_OUT_Z / np.sqrt(inside.effective_rows)
         if not stands_out.any():
             return untested(TRUE_VALUE, self._study, len(stands_out))
         drift = self.drift()
-        mean_gap = inside.products[:, 0] @ self._gap / inside.weight
+        mean_gap = inside.means() @ self._gap
         suspect = stands_out & (abs(mean_gap) < abs(drift.value[:, 0]) / 2)
         return replace(
             drift,

@@ -104,7 +104,7 @@ def checks(subject: Subject) -> Iterator[Check]:
     compared = set()
     for study in model.studies:
         measures = study.measures
-        if measures is None or measures.sample:
+        if measures is None or study.is_external:
             continue
         patterns = tuple(inputs.design(study).patterns)
         if not 0 < len(patterns) < len(inputs.totals.sums):
@@ -237,7 +237,7 @@ def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Ar
     naive, inside = subject.naive, inputs.totals.pooled(patterns)
     residual = naive.residual(patterns[0])
     sd = np.sqrt(naive.sse / naive.weight)
-    mean = (inside.products[:, 0] * residual).sum(axis=-1) / inside.weight
+    mean = dot(inside.means(), residual)
 
     if model.error_in_outcome:
         variance = np.einsum("bi,bij,bj->b", residual, inside.products, residual) / inside.weight - mean**2
@@ -389,5 +389,5 @@ def _effective_share(design: SubsetDesign, totals: Totals) -> Array:
     )
     # Rows with a tiny chance may all be missing from the subset, so take too the size that all rows' chances imply.
     as_seen = inside[:, 0, inverse] ** 2 / inside[:, inverse, inverse] / whole.weight
-    implied = inside[:, 0, inverse] / whole.products[:, 0, inverse]
+    implied = inside[:, 0, inverse] / whole.sum(inverse)
     return np.minimum(as_seen, implied)

@@ -62,7 +62,7 @@ class Family(ABC):
     def check_outcome(self, model: Model, totals: Totals, problems: Problems) -> None:
         """Flag the batch members whose outcome can't be fitted, because they have no events or only events."""
         total = totals.pooled()
-        counts = self.count_events(total.products[:, 0, model.outcome], total.weight)
+        counts = self.count_events(total.sum(model.outcome), total.weight)
         for kind, count in counts.items():
             value = 0 if kind == "events" else 1
             problems.flag(

@@ -98,7 +98,7 @@ class Regression(Component):
         """The residual sum of squares."""
 
         self.rows, self.weight = total.rows, total.weight
-        self.absorbed = np.zeros(1) if view is None else np.maximum(total.products[:, 0, view.share] - 1, 0)
+        self.absorbed = np.zeros(1) if view is None else np.maximum(total.sum(view.share) - 1, 0)
         """The degrees of freedom that the strata take, beyond the intercept's."""
         n_absent = 0 if absent is None else absent.sum(axis=-1)
         self.df = self.rows - self.absorbed - self.value.shape[1] + n_absent
@@ -175,6 +175,21 @@ class Regression(Component):
     def f_statistic(self, contrast: Array) -> Array:
         """Give F = (c′β)² / (c′ V c), which tests c′β = 0. V is the `covariance`, and c the `contrast` of the terms."""
         return dot(self.value, contrast) ** 2 / (dot(contrast, apply(self.inverse, contrast)) * self.dispersion)
+
+    @property
+    def fitted_weight(self) -> Array:
+        """Give the sum of the weights in the fit. Unlike `weight`, it includes any inverse chances or precisions."""
+        return self.products[:, 0, 0]
+
+    @property
+    def response_squares(self) -> Array:
+        """Give Σ w y², for the response y."""
+        return self.products[:, -1, -1]
+
+    @property
+    def response_variation(self) -> Array:
+        """Give Σ w (y − ȳ)², which is what the slopes have to explain, in a fit that is not `reweighted`."""
+        return self.response_squares - self.products[:, 0, -1] ** 2 / self.weight
 
     @property
     def usable(self) -> Array:

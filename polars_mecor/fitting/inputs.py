@@ -307,7 +307,7 @@ class Inputs:
         totals = self.samples[study.measures.sample]
         patterns = totals.patterns(study.measures.slot, least)
         if least == 1:
-            row = "a complete row of the external data" if study.measures.sample else "a complete row"
+            row = "a complete row of the external data" if study.is_external else "a complete row"
             reason = f"{study.measures.label} is never observed in {row}, so the error can't be estimated."
         else:
             reason = f"No complete row has two or more of {study.measures.label}: a second replicate is never observed."

@@ -223,9 +223,7 @@ class Solver(Fitter):
         if self.group is not None and (self.summed is not None or sample):
             own, slopes, estimated = self._roots[name]
             value, slopes, estimated = own.value[[self.group]], slopes[[self.group]], estimated[[self.group]]
-            root = Given(
-                value if sample or self.summed is None else value + self.summed[name].pooled().products[:, 0, 1:]
-            )
+            root = Given(value if sample or self.summed is None else value + self.summed[name].pooled().sum()[:, 1:])
         else:
             estimated = _of_one_scenario(evaluate(rests_on))
             root, slopes = self._root(inputs, equations, design, sample, estimated.shape[-1])

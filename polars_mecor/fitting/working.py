@@ -92,7 +92,7 @@ class WorkingDesign:
     def start(self) -> Array:
         """Give coefficients with no slopes, and an intercept that gives about the right mean."""
         model, total = self.inputs.model, self.inputs.totals.pooled()
-        means = total.products[:, 0] / total.weight[:, None]
+        means = total.means()
         intercept = self._family.link(means[:, model.outcome]) - (0 if model.offset is None else means[:, model.offset])
         return np.where(np.isfinite(intercept), intercept, 0)[:, None] * np.eye(model.n_terms)[0]
 

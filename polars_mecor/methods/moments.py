@@ -133,7 +133,7 @@ def _fitted(inputs: Inputs, study: ErrorProne, arm: int | None) -> Line:
     measures = study.measures
     assert measures is not None
     identity = inputs.model.layouts[measures.sample].identity
-    substitute = 1 if measures.sample else study.entry  # External data have no terms before it.
+    substitute = 1 if study.is_external else study.entry  # External data have no terms before it.
 
     def regress(response: Array, least: int) -> Regression:
         design, names = identity[[0, measures.first]], ["Intercept", study.name]
@@ -169,7 +169,7 @@ def _allow_for_arms(inputs: Inputs, study: ErrorProne, fits: list[Regression]) -
         inputs.problems.flag(
             sums.rows < 2, f"Differential error needs two or more rows at each level of {inputs.model.terms[1]!r}."
         )
-        squares = sums.products[:, study.entry, study.entry] - sums.products[:, 0, study.entry] ** 2 / sums.weight
+        squares = sums.products[:, study.entry, study.entry] - sums.sum(study.entry) ** 2 / sums.weight
         variances.append((squares / sums.weight * sums.rows / (sums.rows - 1) ** 2)[:, None, None])
     inputs.naive.covariance = variances[0] * np.array([[1, -1], [-1, 1]]) + variances[1] * np.diag([0, 1])
     if study.kind != "Calibration":

@@ -83,7 +83,7 @@ def _assumed(tables: Tables) -> Iterator[str]:
     """Give a clause for each assumption that the method makes of these studies."""
     model, assumes = tables.model, tables.method.assumes
     kinds = {study.kind for study in model.studies}
-    internal = [study.measures for study in model.studies if study.measures and not study.measures.sample]
+    internal = [study.measures for study in model.studies if study.measures and study.is_internal]
     if "nondifferential" in assumes and model.studies[0].arm_slot is None:
         if model.error_in_outcome:
             yield "the error depends only on the true outcome"

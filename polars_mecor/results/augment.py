@@ -325,9 +325,7 @@ def calibration_points(tables: Tables, table: Table, most: int) -> Iterator[tupl
             "This fit has no calibration on measured values to show. Use plot() for the chart that suits it."
         )
     # Calibrate every row as one outside the subset, or its own measures would be compared with themselves.
-    forced = {
-        study.measures.slot: study.least - 1 for study in model.studies if study.measures and not study.measures.sample
-    }
+    forced = {study.measures.slot: study.least - 1 for study in model.studies if study.measures and study.is_internal}
     forced |= {slot: 1 for slot, _ in model.shared_occasions.values()}
     for place, study in enumerate(model.studies):
         if study.entry not in unbiased:

@@ -128,7 +128,7 @@ class Copies:
 
 def _mean_and_scale(total: Sums) -> tuple[Array, Array]:
     """Give each entry's mean, and 1 / its standard deviation, or 0 if it is constant."""
-    mean = total.products[:, 0] / total.weight[:, None]
+    mean = total.means()
     mean_square = diagonal(total.products) / total.weight[:, None]
     variance = mean_square - mean**2
     return mean, np.where(variance > 1e-10 * mean_square, variance**-0.5, 0)

@@ -14,7 +14,7 @@ def present_levels(totals: Totals, patterns: Sequence[Pattern] | None = None) ->
     total = totals.pooled(patterns)
     present = []
     for factor in totals.layout.factors:
-        others = total.products[:, 0, list(factor.indicators)]
+        others = total.sum(list(factor.indicators))
         first = total.weight - others.sum(axis=1) > 1e-12 * total.weight
         present.append(np.column_stack([first, others > 0]))
     return present

@@ -340,6 +340,16 @@ class ErrorProne:
         return self.measures.sample if self.measures else 0
 
     @property
+    def is_external(self) -> bool:
+        """Say whether its measures are in an external sample."""
+        return self.measures is not None and self.measures.sample > 0
+
+    @property
+    def is_internal(self) -> bool:
+        """Say whether its measures are in the main data. An assumed error is neither internal nor external."""
+        return self.measures is not None and self.measures.sample == 0
+
+    @property
     def subset(self) -> Subset | None:
         """Give the subset on which the variable is calibrated, or None if it has no measures."""
         return None if self.measures is None else (self.measures.slot, self.least)

@@ -129,7 +129,7 @@ class _ProductEntries:
             return
         weighted = [*used, selection.sqrt_weight]
         for other in self._model.studies if self._model.truth is None else ():
-            if other.measures is None or other.measures.sample:
+            if other.measures is None or other.is_external:
                 continue
             if other is not study:
                 weighted.append(other.measures.first)

@@ -6,6 +6,7 @@ They are kept apart for each pattern and each group, and those of two parts of t
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from polars_mecor.rows.chunks import Chunk, typical
 from polars_mecor.rows.kinds import TwoValued
 from polars_mecor.rows.model import Layout, Pattern
 from polars_mecor.rows.tiles import Tile, tiles
+
+Entries: TypeAlias = int | list[int] | slice
 
 
 @dataclass
@@ -42,6 +45,14 @@ class Sums:
     def weight(self) -> Array:
         """Give the sum of the weights."""
         return self.products[:, 0, 0]
+
+    def sum(self, entries: Entries = slice(None)) -> Array:
+        """Give Σ w z for one entry, with shape (batch,), or for some or all of them, with shape (batch, entries)."""
+        return self.products[:, 0, entries]
+
+    def means(self, entries: Entries = slice(None)) -> Array:
+        """Give Σ w z / Σ w, shaped like `sum`. Like z itself, the means are measured from the origin."""
+        return (self.sum(entries).T / self.weight).T
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
@@ -165,8 +176,8 @@ class Totals:
     @cached_property
     def two_valued(self) -> TwoValued:
         """Mark the entries that have at most two values."""
-        products = self.pooled().products
-        return TwoValued.of(products[:, 0], diagonal(products), self.origin)
+        total = self.pooled()
+        return TwoValued.of(total.sum(), diagonal(total.products), self.origin)
 
     def take(self, members: Array | slice) -> "Totals":
         """Give the totals of some batch members."""

@@ -39,7 +39,7 @@ def too_small(model: Model, family: Family, totals: Totals) -> tuple[Array, Arra
     small = subset.rows < np.maximum(ENOUGH_ROWS, ENOUGH_PER_TERM * n_terms)
 
     # Sums of sampling weights are scaled to stand for numbers of rows.
-    sums = subset.products[:, 0]
+    sums = subset.sum()
     counts = sums * (subset.rows / np.where(subset.weight > 0, subset.weight, 1))[:, None]
     for events in family.count_events(counts[:, true[model.outcome]], subset.rows).values():
         small |= events.round() < np.maximum(ENOUGH_EVENTS, ENOUGH_PER_TERM * (n_terms - 1))

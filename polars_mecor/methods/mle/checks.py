@@ -166,7 +166,7 @@ def warn_of_ties(inputs: Inputs, maximum: LikelihoodFit) -> None:
         times = own.z[model.time, event] + 1j * (0 if stratum is None else stratum[event])
         _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
         tied_share[group] = np.mean((counts[which] - 1) / sets.over_risk_set(np.ones(len(own))))
-    n_events = inputs.totals.pooled().products[:, 0, model.outcome]
+    n_events = inputs.totals.pooled().sum(model.outcome)
     has_error = maximum.predictor_information < (1 - 1e-6) * n_events
     inputs.problems.warn(
         FragileEstimateWarning,

@@ -258,7 +258,7 @@ def _check_modifiers(inputs: Inputs, terms: Terms) -> None:
     for term, modifier in zip(terms.prone[1:], terms.modifiers[1:], strict=True):
         fit = Regression(inputs.totals, model.identity[modifier], inputs.terms, absent=absent)
         inputs.problems.flag(
-            fit.sse > 1e-8 * fit.products[:, -1, -1],
+            fit.sse > 1e-8 * fit.response_squares,
             f"With AssumedAccuracy, the other variable in {model.terms[term]!r} must be a predictor too, since the "
             "chance of a true yes may differ with it. Use * for :.",
         )

@@ -77,7 +77,7 @@ class _Slopes:
             tile.value(fit.scaled_residual(tile.pattern)) / np.where(root > 0, root, 1)
             for fit in (self.fit, self.on_others)
         )
-        total = self.fit.products[:, 0, 0]
+        total = self.fit.fitted_weight
         r_variance, x_variance, total, noise, mean_noise = (
             tile.for_panes(each)[:, None]
             for each in (
@@ -128,7 +128,7 @@ def _test(inputs: Inputs, true: TrueValues, a: int, sample: Sample, beta: Array)
         row_sd=study.row_sd or 0,
         mean_noise=mean_noise,
     )
-    scan = sample.scan if study.sample else inputs.fitter.scan
+    scan = sample.scan if study.is_external else inputs.fitter.scan
     if sample.cluster_group is None:
         sums = scan(partial(slopes.sums, n_groups))
     else:
@@ -143,16 +143,16 @@ def _test(inputs: Inputs, true: TrueValues, a: int, sample: Sample, beta: Array)
     if study.random:
         own = np.arange(inputs.model.n_terms) == study.entry
         slope = slope * (1 - gain[..., None] ** 2) / np.where(own, gain[..., None], 1)
-    elif not study.sample and true.seen(fit.fitted[0])[a]:
+    elif not study.is_external and true.seen(fit.fitted[0])[a]:
         slope = slope * (1 - fit.weight / total.weight)[:, None]  # The subset's own true values are seen.
-    x_variance = slopes.on_others.sse / fit.products[:, 0, 0] - mean_noise
-    c = abs(inputs.family.variance_effect(total.products[:, 0, inputs.model.outcome] / total.weight))
+    x_variance = slopes.on_others.sse / fit.fitted_weight - mean_noise
+    c = abs(inputs.family.variance_effect(total.means(inputs.model.outcome)))
     effect = np.maximum(c / (1 + beta**2 * x_variance), LEAST_EFFECT)
     return abs(slope) * (effect * beta**2 / 2)[..., None], z
 
 
 def warn_if_not_normal(inputs: Inputs, true: TrueValues, job: Job, maximum: LikelihoodFit) -> Array:
-    """Warn of skew or an uneven spread that is significant and biases a slope. Mark those fits, by (scenario, group)."""
+    """Warn of skew or an uneven spread that significantly biases a slope. Mark those fits, by (scenario, group)."""
     return np.any([_warn(inputs, true, a, job, maximum) for a in range(len(true.studies))], axis=0)
 
 

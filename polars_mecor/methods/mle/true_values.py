@@ -79,7 +79,7 @@ class TrueValues:
     def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
         """Give the loadings of one study's unbiased measure or, if the main data have none, of its substitute."""
         identity = self._inputs.model.identity
-        if study.measures is None or study.measures.sample:
+        if study.measures is None or study.is_external:
             return identity[study.entry]
         return study.measures.mean(identity, pattern)
 
@@ -89,7 +89,7 @@ class TrueValues:
 
     def _available(self, pattern: Pattern) -> Array:
         """Mark the studies that have an unbiased measure in the rows of a pattern."""
-        counted = [each.measures and not each.measures.sample and pattern[each.measures.slot] for each in self.studies]
+        counted = [each.measures and each.is_internal and pattern[each.measures.slot] for each in self.studies]
         return self._random | np.array(counted, bool)
 
     def seen(self, pattern: Pattern) -> Array:
@@ -231,7 +231,7 @@ class TrueValues:
         """Give V = Cov(M − B D) − the mean of N, the true values' covariance given D, with shape (..., studies,
         studies).
         """
-        mean_square = np.stack([fit.products[:, -1, -1] / fit.products[:, 0, 0] for fit in self.fits], axis=-1)
+        mean_square = np.stack([fit.response_squares / fit.fitted_weight for fit in self.fits], axis=-1)
         nudge = VARIANCE_RIDGE * mean_square[..., None] * np.eye(len(self.studies))
         return self._matrix(at, self._variances + self._covariances) - self._mean_noise(at) + nudge
 
@@ -271,7 +271,7 @@ class TrueValues:
         """The positions in a pattern of the counts on which `guesses` depends."""
         if self._selected:
             return ()
-        of_studies = [each.measures.slot for each in self.studies if each.measures and not each.measures.sample]
+        of_studies = [each.measures.slot for each in self.studies if each.measures and each.is_internal]
         return (*of_studies, *(slot for slot, _ in self._inputs.model.shared_occasions.values()))
 
     def calibrations(self) -> Calibrations:

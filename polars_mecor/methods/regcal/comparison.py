@@ -46,7 +46,7 @@ def compared(estimate: Callable[[Inputs, Job], Correction], inputs: Inputs, job:
     """Run a textbook estimator, and have its intervals come with the comparison."""
     if not (inputs.family.linear or inputs.resampled or inputs.fitter.rows or job.remote):
         # The passes of the outcome's fit keep the subset, which is then all that the rest needs.
-        studies = [study for study in inputs.model.studies if study.measures and not study.sample]
+        studies = [study for study in inputs.model.studies if study.is_internal]
         job.samples[0].keep({pattern for study in studies for pattern in inputs.design(study).patterns})
     correction = estimate(inputs, job)
     if inputs.resampled or inputs.model.curve:  # A curve is compared once it is restated, as `curves.py` explains.
@@ -305,7 +305,7 @@ def _suits_likelihood(subject: Subject) -> bool:
 
 
 def _unlike_replicates(fit: Fitted, correction: Correction, job: Job) -> Array:
-    """Mark the groups whose replicates differ significantly from one another, which the likelihood doesn't allow for."""
+    """Mark the groups whose replicates differ significantly, which the likelihood doesn't allow for."""
     value = fit.linearised("coefficients").value
     subject = Subject(inputs=fit.inputs, method=CONTINUOUS, job=job, correction=correction, coefficients=value)
     return Tests(subject, fit).contradicted((DRIFT, SCATTER))

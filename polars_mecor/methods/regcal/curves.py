@@ -138,11 +138,11 @@ def _noise_ratio(inputs: Inputs, study: ErrorProne, fit: Regression) -> Array:
     weights = {pattern[measures.slot]: np.zeros(totals.batch) for pattern in fit.fitted}
     for pattern in fit.fitted:
         weights[pattern[measures.slot]] += totals.sums[pattern].weight
-    squares = totals.pooled(fit.fitted).products[:, 0, measures.sum_of_squares]
+    squares = totals.pooled(fit.fitted).sum(measures.sum_of_squares)
     within = squares / sum(weight * (count - 1) for count, weight in weights.items())
     # The first of a row's `Replicates` is the substitute, and no measure.
     share = sum(weight / (count - study.least + 1) for count, weight in weights.items()) / sum(weights.values())
-    true = fit.sse / fit.products[:, 0, 0] - within * share
+    true = fit.sse / fit.fitted_weight - within * share
     return np.where(true > 0, within / true, np.inf)
 
 

@@ -72,7 +72,7 @@ class Refiner:
         studies = [study for study in self.inputs.model.studies if study.measures]
         if len(studies) == len(self.inputs.model.studies) and len({study.sample for study in studies}) == 1:
             return studies
-        return [study for study in studies if not study.sample]
+        return [study for study in studies if not study.is_external]
 
     @property
     def _sample(self) -> int:
@@ -455,9 +455,8 @@ def _true_entry(study: ErrorProne) -> int | None:
 
 def _p_of_slopes(fit: Regression) -> Array:
     """Give the p-value of the F test that all a regression's slopes are 0."""
-    total = fit.products[:, -1, -1] - fit.products[:, 0, -1] ** 2 / fit.weight
     n_slopes = fit.rows - fit.df - 1
-    return fdtrc(n_slopes, fit.df, (total - fit.sse) / n_slopes / fit.dispersion)
+    return fdtrc(n_slopes, fit.df, (fit.response_variation - fit.sse) / n_slopes / fit.dispersion)
 
 
 def _with_rate_of_true_values(
@@ -478,7 +477,7 @@ def _with_rate_of_true_values(
     if inputs.family.survival and not (model.interactions or error_variances):
         return coefficients
     identity, indicator = np.eye(model.n_terms), inputs.totals.two_valued.indicator
-    means = total.products[:, 0] / total.weight[:, None] + inputs.totals.origin
+    means = total.means() + inputs.totals.origin
     centres = np.where(indicator, 0, means)
     slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
     attenuations = np.moveaxis(dot(evaluate(calibrations.rows)[..., : model.n_terms], slopes), -1, 0)

@@ -26,12 +26,12 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
     The attenuation is then off by the share V₀ / V − 1, if it is the error's variance that differs.
     """
     inputs, model = refiner.inputs, refiner.inputs.model
-    elsewhere = [a for a, study in enumerate(model.studies) if study.sample or study.coef is not None]
+    elsewhere = [a for a, study in enumerate(model.studies) if study.is_external or study.coef is not None]
     if inputs.family.linear or not elsewhere or (model.offset, model.stratum, model.start) == (None, None, None):
         return
     weighted = refiner.spread_in_model()
     total = inputs.totals.pooled()
-    n_events = total.products[:, 0, model.outcome] * total.rows / total.weight
+    n_events = total.sum(model.outcome) * total.rows / total.weight
     for a in elsewhere:
         study = model.studies[a]
         variance, df = _variance_in_calibration(refiner, study)
@@ -57,7 +57,7 @@ def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array
     They are those of the external data or, for an assumed calibration, of all the main data's rows.
     """
     inputs = refiner.inputs
-    fit = regression(inputs, study) if study.sample else inputs.least_squares
+    fit = regression(inputs, study) if study.is_external else inputs.least_squares
     terms = marks(fit.value.shape[-1], [*inputs.model.error_free, study.entry])
     kept = terms & (diagonal(fit.inverse) > 0)
     squares = 1 / invert(fit.products[:, :-1, :-1], ~kept)[0][:, study.entry, study.entry]

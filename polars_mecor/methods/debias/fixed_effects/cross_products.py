@@ -55,7 +55,7 @@ class ThinLevel(NamedTuple):
 
 def thin_levels(inputs: Inputs, number: int, rows: HeldSample) -> list[ThinLevel]:
     """Find the thin levels of one group, given its validated rows."""
-    weights = inputs.totals.pooled().products[number, 0]
+    weights = inputs.totals.pooled().sum()[number]
     found = []
     for indicator, terms in _levels(inputs, number):
         inside = matmul(indicator, rows.z) > 0.5
@@ -74,7 +74,7 @@ def _levels(inputs: Inputs, number: int) -> Iterator[tuple[Array, list[int]]]:
         indicators = model.identity[list(factor.indicators)]
         yield from ((indicator, terms) for indicator in (one - indicators.sum(axis=0), *indicators))
     # Measured from its origin, a yes or no is 0 and 1, or 0 and −1.
-    signs = np.sign(inputs.totals.pooled().products[number, 0])
+    signs = np.sign(inputs.totals.pooled().sum()[number])
     for term in np.flatnonzero(inputs.indicators[number]).tolist():
         if term in model.error_free and not layout.term_levels[term]:
             other = model.identity[term] * signs[term]
