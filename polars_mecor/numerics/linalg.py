@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 
 from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array
-from polars_mecor.numerics.unthreaded import MOST_MULTIPLICATIONS, SHORTEST_PIECE, VERY_WIDE, eigh, matmul
+from polars_mecor.numerics.unthreaded import MOST_MULTIPLICATIONS, SHORTEST_PIECE, VERY_WIDE, eigh, matmul, mostly_zero
 from polars_mecor.numerics.workspace import scratch
 
 SINGULAR = 1e-10
@@ -39,7 +39,7 @@ def gram(a: Array, weight: Array | None = None) -> Array:
     if a.size < 10_000 or size > VERY_WIDE:
         return a @ a.mT
     out = np.empty((len(a), size, size))
-    if size * size * SHORTEST_PIECE > MOST_MULTIPLICATIONS:
+    if size * size * SHORTEST_PIECE > MOST_MULTIPLICATIONS and not mostly_zero(a):
         # `matmul` would halve so wide a matrix too, but would work out both of the corners that mirror each other.
         half = size // 2
         out[:, :half, :half], out[:, half:, half:] = gram(a[:, :half]), gram(a[:, half:])

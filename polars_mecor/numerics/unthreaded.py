@@ -6,6 +6,7 @@ axis runs over rows, clusters or resamples. The sizes here are just under those 
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from polars_mecor.numerics.arrays import Array
 
@@ -21,6 +22,8 @@ SHORTEST_PIECE = 64
 """A product runs slowly if its longest axis is cut into pieces shorter than this."""
 VERY_WIDE = 500
 """A product whose three axes are all longer than this is left whole, since threads then pay for themselves."""
+NARROWEST_SPARSE = 80
+"""Zeros are worth skipping in a product whose three axes are all at least this long."""
 MOST_DIVIDED = 25
 """LAPACK finds the eigenvectors of a larger matrix than this by dividing it among threads."""
 MOST_ITERATED = 90
@@ -44,9 +47,31 @@ def matmul(a: Array, b: Array, out: Array | None = None) -> Array:
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     if out is None:
         out = np.empty((*batch, *a.shape[-2:-1], *b.shape[1:][-1:]), np.result_type(a, b))
+    if min(m, k, n) >= NARROWEST_SPARSE and out.dtype == float:
+        for first, second, product in ((a, b, out), (b.mT, a.mT, out.mT)):
+            if mostly_zero(first):
+                _skipping_zeros(first, second, product)
+                return out
     left, right = a if a.ndim > 1 else a[None], b if b.ndim > 1 else b[:, None]
     _in_pieces(left, right, out[(..., slice(None) if a.ndim > 1 else None, slice(None) if b.ndim > 1 else None)], most)
     return out if out.ndim else out[()]
+
+
+def mostly_zero(a: Array) -> bool:
+    """Say whether some large matrices look like the indicators of many levels, from about one in 50 of their cells."""
+    sample = a[..., ::7, ::7]
+    return min(a.shape[-2:]) >= NARROWEST_SPARSE and max(a.shape[-2:]) > VERY_WIDE and np.mean(sample != 0) < 0.06
+
+
+def _skipping_zeros(a: Array, b: Array, out: Array) -> None:
+    """Write `a @ b` to `out`, with each matrix of `a` made sparse. It is searched along its longer axis."""
+    a, b = (np.broadcast_to(each, out.shape[:-2] + each.shape[-2:]) for each in (a, b))
+    tall = a.shape[-2] > a.shape[-1]
+    for member in np.ndindex(out.shape[:-2]):
+        wide = a[member].T if tall else a[member]
+        row, column = np.divmod(np.flatnonzero(wide != 0), wide.shape[1])
+        sparse = csr_array((wide[row, column], column, row.searchsorted(np.arange(len(wide) + 1))), wide.shape)
+        out[member] = (sparse.T if tall else sparse) @ b[member]
 
 
 def _in_pieces(a: Array, b: Array, out: Array, most: int) -> None:

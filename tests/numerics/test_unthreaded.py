@@ -134,3 +134,13 @@ def test_wide_loadings_that_are_mostly_zero(columns):
 def test_wide_cross_products_with_positive_weights():
     a, weight = RANDOM.random((2, 101, 3000)), RANDOM.random((2, 3000))
     assert_allclose(gram(a, weight), (a * weight[:, None]) @ a.mT, rtol=1e-12)
+
+
+def test_products_with_the_indicators_of_many_levels():
+    z = (RANDOM.integers(120, size=(2, 1, 900)) == np.arange(120)[:, None]) * 1.0
+    z[:, :2] = RANDOM.random((2, 2, 900))
+    assert unthreaded.mostly_zero(z)
+    loadings, dense, weight = RANDOM.random((90, 120)), RANDOM.random((1, 100, 900)), RANDOM.random((2, 900))
+    for a, b in [(loadings, z), (z.mT, loadings.T), (z, dense.mT), (dense, z.mT)]:
+        assert_allclose(unthreaded.matmul(a, b), a @ b, rtol=1e-12)
+    assert_allclose(gram(z, weight), (z * weight[:, None]) @ z.mT, rtol=1e-12)
