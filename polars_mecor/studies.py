@@ -32,21 +32,17 @@ class Study:
 
     def __post_init__(self) -> None:
         _empty_as_none(self, "within", "auxiliary", "differential", "probability")
+        if isinstance(self, Validation | Calibration) and self.probability is not None and self.within is not None:
+            raise MecorError(
+                f"The subset of {self.substitute!s} has both probability= and within=. Give the chances if they are "
+                "known, or else the cells."
+            )
 
     def __mul__(self, other: Column) -> "Crossed":
         return Crossed((self, other))
 
     def __rmul__(self, other: Column) -> "Crossed":
         return Crossed((other, self))
-
-
-def _check_selection(study: "Validation | Calibration") -> None:
-    """Refuse a subset whose design is given in two ways."""
-    if study.probability is not None and study.within is not None:
-        raise MecorError(
-            f"The subset of {study.substitute!s} has both probability= and within=. Give the chances if they are "
-            "known, or else the cells."
-        )
 
 
 @dataclass(frozen=True)
@@ -70,10 +66,6 @@ class Validation(Study):
     probability: Column | None = None
     within: Columns | None = None
     auxiliary: Columns | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_selection(self)
 
 
 @dataclass(frozen=True)
@@ -110,10 +102,6 @@ class Calibration(Study):
     probability: Column | None = None
     within: Columns | None = None
     auxiliary: Columns | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_selection(self)
 
 
 @dataclass(frozen=True)
@@ -289,6 +277,10 @@ class Crossed:
 
 class InOrder(tuple[float, ...]):
     """A formula's literal `list(coef=c(...))`. As in R: the intercept, the slope, then the other terms."""
+
+
+class NthLevel(int):
+    """A reference level given by counting the levels from 1, as a formula's `relevel(a, ref=2)` does in R."""
 
 
 class Key(tuple[Column, ...]):

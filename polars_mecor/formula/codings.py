@@ -14,9 +14,8 @@ import numpy as np
 from polars_mecor.errors import MecorError
 from polars_mecor.formula.expressions import CODINGS, STUDIES, VariableReader
 from polars_mecor.frames.resolve.checks import check_size
-from polars_mecor.frames.resolve.fields import Place
 from polars_mecor.numerics.bases import Basis
-from polars_mecor.studies import Categories, Column, Study, Validation
+from polars_mecor.studies import Categories, Column, NthLevel, Study, Validation
 
 CATEGORY_PARAMETERS = {"C": ["contrasts"], "relevel": ["ref"]}
 """The parameters, after the variable, of the functions that make a category and have any."""
@@ -44,7 +43,7 @@ def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any
         if "ref" not in nodes:
             raise MecorError(f"{reader.source(node)} lacks its reference level, as in relevel(site, ref='north').")
         reference = reader.value(nodes["ref"])
-        reference = Place(reference) if type(reference) is int else reference
+        reference = NthLevel(reference) if type(reference) is int else reference
     part = reader.category(variable) if isinstance(variable, ast.BinOp) else coded(reader, variable, read)
     return _category(reader, part, reference)
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.labels import tidy, tidy_text
+from polars_mecor.frames.source.labels import is_missing, is_text, spells_missing, tidy, tidy_text
 from polars_mecor.frames.source.table import Variable
 
 Comparator: TypeAlias = Callable[[pl.Expr, pl.Expr], pl.Expr]
@@ -41,7 +41,7 @@ def whole_number(variable: Variable) -> pl.Expr | None:
         # The same expression may run on an external frame, or in `augment`, where the column has fractions.
         whole = variable.expr.cast(pl.Int128, strict=False)
         return pl.when(whole.cast(pl.Float64) == variable.expr.cast(pl.Float64)).then(whole)
-    if all(map(values.is_text, dtypes)):
+    if all(map(is_text, dtypes)):
         return variable.expr.cast(pl.String).str.strip_chars().cast(pl.Int128, strict=False)
     return None
 
@@ -52,12 +52,12 @@ def known_text(variable: Variable, meant: str | None = None) -> pl.Expr:
     `meant` is a label that it is compared with. That is a value, however it is spelt, and keeps its own spelling.
     """
     dtype = values.common_type(variable)
-    text, missing = tidy(variable.expr, dtype), values.spells_missing(variable.expr, dtype)
+    text, missing = tidy(variable.expr, dtype), spells_missing(variable.expr, dtype)
     if isinstance(dtype, pl.Enum):
         text = variable.expr  # It keeps its declared order.
     elif meant is not None and tidy_text(meant) != meant:
         text = text.replace(tidy_text(meant), meant)
-    if meant is not None and values.is_missing(meant):
+    if meant is not None and is_missing(meant):
         missing &= text.cast(pl.String) != meant
     return pl.when(~missing).then(text)
 

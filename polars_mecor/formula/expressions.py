@@ -14,9 +14,10 @@ from polars_mecor.errors import MecorError, listed
 from polars_mecor.formula import comparisons
 from polars_mecor.frames.clusters import as_text
 from polars_mecor.frames.source.foreign import without_sas_zeros
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
-from polars_mecor.frames.source.values import is_list, is_text, strict_number
+from polars_mecor.frames.source.values import is_list, strict_number
 from polars_mecor.studies import Column, Key
 
 OPERATORS: dict[type, Callable[..., Any]] = {

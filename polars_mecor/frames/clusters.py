@@ -11,6 +11,7 @@ from polars_mecor.frames.learn.keys import CODE, MISSING, Keys
 from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import spells_missing
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Options
 from polars_mecor.studies import Column, Key, Specification, as_list
@@ -61,7 +62,7 @@ def as_text(table: Table, key: Key) -> pl.Expr:
         dtype = values.common_type(variable)
         text = values.key(variable.expr, dtype, dtype).cast(pl.String)
         # Doubling a part's own ^ keeps different keys apart.
-        texts.append(pl.when(~values.spells_missing(text, dtype)).then(text.str.replace_all("^", "^^", literal=True)))
+        texts.append(pl.when(~spells_missing(text, dtype)).then(text.str.replace_all("^", "^^", literal=True)))
     return pl.concat_str(texts, separator="^").alias("^".join(variable.name for variable in variables))
 
 

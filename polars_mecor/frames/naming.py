@@ -10,8 +10,8 @@ import polars as pl
 
 from polars_mecor.frames.resolve.fields import Read
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.frames.source.table import Table
-from polars_mecor.frames.source.values import is_text
 from polars_mecor.studies import Column
 
 
@@ -30,6 +30,14 @@ def as_our_terms(given: Iterable[Any], terms: Sequence[str]) -> list[Any]:
     counts = Counter(map(plain, terms))
     ours = {plain(term): term for term in terms if counts[plain(term)] == 1}
     return [ours.get(plain(name), name) if isinstance(name, str) and name not in terms else name for name in given]
+
+
+class EntryColumns(list[str]):
+    """The names of the query's columns that make up a row of numbers z, in order."""
+
+    def at(self, position: int) -> str:
+        """Name the column at a position in z. Position 0 is the constant 1, which has no column, so they start at 1."""
+        return self[position - 1]
 
 
 @dataclass(frozen=True)
@@ -124,8 +132,8 @@ class Naming:
     """The keys of `strata=`, with a row for each stratum."""
     recipe: Recipe
     """How to make the columns that are named below from any frame like the main data."""
-    entries: Sequence[str]
-    """The columns that were fitted. Number j of a row z, whose number 0 is the constant 1, is `entries[j - 1]`."""
+    entries: EntryColumns
+    """The columns that were fitted."""
     counts: Sequence[str]
     """The columns of a row's counts, such as its number of replicates."""
     by: Sequence[str]

@@ -14,8 +14,8 @@ import polars as pl
 
 from polars_mecor.cautions import warn
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
-from polars_mecor.frames.source import values
 from polars_mecor.frames.source.arrow import unread
+from polars_mecor.frames.source.labels import spells_missing
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, col
 from polars_mecor.numerics.arrays import Array
@@ -86,7 +86,7 @@ def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) 
     loadings = lookup.loadings(counts)
     used = _used_entries(tables, loadings)
     shifts = _shifts(tables, table, used)
-    entry_values = {j: pl.col(naming.entries[j - 1]) for j in used if j <= len(naming.entries)} | dict(shifts.values)
+    entry_values = {j: pl.col(naming.entries.at(j)) for j in used if j <= len(naming.entries)} | dict(shifts.values)
 
     def variable(on_entries: Array) -> pl.Expr:
         """Give each row's Σ λⱼ zⱼ, from λ with shape (rows of the lookup table, length of z)."""
@@ -136,7 +136,7 @@ def _unknown(
 
     def present(field: str) -> pl.Expr:
         label = pl.col(field)
-        return ~values.spells_missing(label, pl.String()) if schema[field] == pl.String else label.is_not_null()
+        return ~spells_missing(label, pl.String()) if schema[field] == pl.String else label.is_not_null()
 
     unknown = {}
     for factor, code, is_known in zip(tables.model.layouts[0].factors, naming.codes, known, strict=False):
@@ -303,17 +303,17 @@ def _by_own_error(tables: Tables, study: ErrorProne, guess: pl.Expr, slope: pl.E
         new guess = g + (w̄ − g) λ (k − 1) / (1 + λ (k − 1)).
     """
     entries, measures = tables.naming.entries, study.measures
-    measured = pl.col(entries[study.entry - 1])
+    measured = pl.col(entries.at(study.entry))
     if measures is None:
         assert study.row_sd is not None
-        ratio = pl.when(typical > 0).then(pl.col(entries[study.row_sd - 1]) ** 2 / typical).otherwise(0.0)
+        ratio = pl.when(typical > 0).then(pl.col(entries.at(study.row_sd)) ** 2 / typical).otherwise(0.0)
     else:
         count = pl.col(tables.naming.counts[measures.slot])
         ratio = 1 / count / typical
         if measures.gap is not None and not measures.averaged:
             # The guess from the first reading has an error variance of λ readings', and the later ones 1 / (k − 1).
             odds = slope.clip(0, 1) * (count - 1)
-            return guess + (measured + pl.col(entries[measures.gap - 1]) - guess) * odds / (1 + odds)
+            return guess + (measured + pl.col(entries.at(measures.gap)) - guess) * odds / (1 + odds)
     return measured - (measured - guess) * ratio / (slope + ratio * (1 - slope))
 
 

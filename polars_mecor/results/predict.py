@@ -37,7 +37,7 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
         raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
     assert naming.true_terms is not None
     terms = [reduce(mul, (pl.col(column).cast(pl.Float64) for column in each)) for each in naming.true_terms.terms]
-    offset = pl.lit(0.0) if tables.model.offset is None else pl.col(naming.entries[tables.model.offset - 1])
+    offset = pl.lit(0.0) if tables.model.offset is None else pl.col(naming.entries.at(tables.model.offset))
     codes = [pl.col(code) for code in (*naming.codes, *naming.true_terms.codes)]
     _require_offset(tables, table)
     frame = _with_true_values(tables, table, [*terms, offset, *codes, *map(pl.col, naming.by)])
@@ -104,7 +104,7 @@ def _require_offset(tables: Tables, table: Table) -> None:
     """Refuse a frame that lacks a column of the model's offset."""
     if tables.model.offset is None:
         return
-    names = tables.naming.recipe.sources([tables.naming.entries[tables.model.offset - 1]])
+    names = tables.naming.recipe.sources([tables.naming.entries.at(tables.model.offset)])
     if lacking := [name for name in sorted(names) if not table.has(name)]:
         raise MecorError(
             f"The frame has no column {listed(lacking)}, which the model's offset needs. Add it. For a rate, use the "

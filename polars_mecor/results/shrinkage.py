@@ -125,9 +125,9 @@ class Shrinkage:
         """Give the sum of one study's replicates, k W̄. A row that has none needs a substitute of another kind."""
         measures, entries = self._measures[place], self._naming.entries
         count = self._count(measures.slot)
-        total = count * pl.col(entries[measures.first - 1])
+        total = count * pl.col(entries.at(measures.first))
         if measures.gap is not None and not measures.averaged:
-            total += (count - 1) * pl.col(entries[measures.gap - 1])
+            total += (count - 1) * pl.col(entries.at(measures.gap))
         return total if self._kinds[place] == "Replicates" else pl.when(count > 0).then(total).otherwise(0.0)
 
     def _solved(self, matrix: Sequence[Sequence[pl.Expr]], right: Sequence[pl.Expr]) -> list[pl.Expr]:

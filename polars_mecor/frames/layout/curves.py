@@ -34,9 +34,9 @@ def with_measured_bends(naming: Naming, model: Model) -> Naming:
     """Replace those copies by the nonlinear terms themselves, so that `augment` can compute them in other frames."""
     if model.curve is None or model.curved is None:
         return naming
-    substitute = pl.col(naming.entries[model.curved.entry - 1])
+    substitute = pl.col(naming.entries.at(model.curved.entry))
     bends = {
-        naming.entries[term - 1]: expression(function, substitute)
+        naming.entries.at(term): expression(function, substitute)
         for term, function in zip(model.curved.bends, model.curve.measured, strict=False)
     }
     return replace(naming, recipe=replace(naming.recipe, derived={**naming.recipe.derived, **bends}))
@@ -59,8 +59,9 @@ def expression(function: BasisFunction, number: pl.Expr) -> pl.Expr:
 
 def _horner(coefficients: Array, distance: pl.Expr) -> pl.Expr:
     """Evaluate a polynomial by Horner's rule. It keeps at least the linear term, so a missing value stays missing."""
-    highest, *lower = coefficients[: max(np.flatnonzero(coefficients).max(initial=0), 1) + 1][::-1].tolist()
+    degree = np.flatnonzero(coefficients).max(initial=1)
+    *lower, highest = coefficients[: degree + 1].tolist()
     value = pl.lit(highest, pl.Float64)
-    for coefficient in lower:
+    for coefficient in reversed(lower):
         value = value * distance + coefficient
     return value

@@ -104,7 +104,7 @@ def lay_out(
         # Replicates enter as their first or as their mean, by the method, so their sums can't be compared.
         entries = [each.entry for each in studies if each.entry < model.n_terms and each.kind != "Replicates"]
         names = {entry: model.terms[entry] for entry in entries[:1]} | {model.outcome: model.outcome_name}
-        main.columns.summed = {name: main.columns.entries[entry - 1] for entry, name in names.items()}
+        main.columns.summed = {name: main.columns.entries.at(entry) for entry, name in names.items()}
     return model, _naming(resolved, designs, studies if detailed else [], method, grid), designs
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from polars_mecor.frames.naming import EntryColumns
 from polars_mecor.rows.rules import Rule
 
 
@@ -40,7 +41,7 @@ class Watch:
 class QueryColumns:
     """The names of a query's columns, by what they hold."""
 
-    entries: list[str] = field(default_factory=list)
+    entries: EntryColumns = field(default_factory=EntryColumns)
     """The numbers that are fitted: the terms after the intercept, the outcome, and all else that a method needs."""
     counts: list[str] = field(default_factory=list)
     """The counts that tell kinds of row apart, such as the number of replicates."""

@@ -10,7 +10,7 @@ from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.learn.levels import check_not_rounded, look_alikes
 from polars_mecor.frames.resolve.fields import Label
-from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.rows.model import SurveyDesign
 
@@ -65,7 +65,7 @@ class Keys:
     def cautions(self) -> Iterator[Caution]:
         """Warn of text keys that differ only in case, spaces or Unicode form."""
         for label in self.required or self.labels:
-            if values.is_text(label.dtype):
+            if is_text(label.dtype):
                 yield from _look_alike_keys(label.name, self.codes[label.field])
 
 

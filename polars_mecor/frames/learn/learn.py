@@ -19,6 +19,7 @@ from polars_mecor.frames.resolve.studies import ResolvedStudy, Subsample
 from polars_mecor.frames.resolved import Levels, Resolved, ResolvedSample
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.rows.rules import WEIGHT
 
 MOST_WITHIN_CELLS = 2000
@@ -177,7 +178,7 @@ def _categories(study: ResolvedStudy, found: FoundValues) -> list[Label]:
     if not is_category(substitute):
         return [reference] if is_category(reference) else []
     assert isinstance(substitute, Label)
-    if values.is_text(reference.dtype) != values.is_text(substitute.dtype):
+    if is_text(reference.dtype) != is_text(substitute.dtype):
         raise MecorError(
             f"Only one of {substitute.name!r} and {reference.name!r} is text, so their levels can't match. Cast both "
             "alike."

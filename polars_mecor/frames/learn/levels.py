@@ -9,9 +9,10 @@ import polars as pl
 
 from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed
-from polars_mecor.frames.resolve.fields import Label, Place
+from polars_mecor.frames.resolve.fields import Label
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.labels import tidy_text
+from polars_mecor.studies import NthLevel
 
 LOOK_ALIKES = "levels alike in "
 """How the topic of such a caution begins."""
@@ -64,7 +65,7 @@ def with_reference(label: Label, levels: list[Any]) -> list[Any]:
     if label.reference is None or not levels:
         return levels
     first = [level for level in levels if _same_level(level, label.reference)][:1]
-    if isinstance(label.reference, Place) and 1 <= label.reference <= len(levels):
+    if isinstance(label.reference, NthLevel) and 1 <= label.reference <= len(levels):
         placed = levels[label.reference - 1]
         if first and first != [placed]:
             raise MecorError(

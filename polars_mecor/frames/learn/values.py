@@ -13,6 +13,7 @@ from polars_mecor.frames.resolve.checks import MOST_TERMS
 from polars_mecor.frames.resolve.fields import Expanded, Label
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.frames.source.labels import missing_pattern
 from polars_mecor.frames.source.running import Batches, batches, results
 from polars_mecor.numerics.bases import Sketch
 from polars_mecor.progress import bar
@@ -164,8 +165,7 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
                 batch = batch.with_columns(wanted.tidying[label.field])
                 column = batch[label.field]
                 distinct = column.unique().drop_nulls()
-            spellings = values.spellings(label.dtype)
-            blanks = distinct.filter(distinct.str.strip_chars().str.to_uppercase().is_in(spellings)).to_list()
+            blanks = distinct.filter(distinct.str.contains(missing_pattern(label.dtype))).to_list()
             levels[label.field].update(blanks)
             if blanks:
                 present &= ~column.is_in(blanks).fill_null(False)

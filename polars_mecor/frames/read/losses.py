@@ -48,7 +48,7 @@ class Losses:
             if study.measures and study.kind in ("Validation", "Calibration"):
                 drawn = study.measures.selection
                 cell = columns.counts[drawn.slot] if drawn and drawn.slot is not None else None
-                root_weight = columns.entries[drawn.sqrt_weight - 1] if drawn and drawn.sqrt_weight else None
+                root_weight = columns.entries.at(drawn.sqrt_weight) if drawn and drawn.sqrt_weight else None
                 yield cls(study, columns.counts[study.measures.slot], cell, root_weight)
 
     def count(self, read: Mapping[str, Array], kept: Mapping[str, Array]) -> Array:

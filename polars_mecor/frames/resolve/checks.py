@@ -11,6 +11,7 @@ from polars_mecor.contract import Method
 from polars_mecor.errors import AssumptionWarning, MecorError, listed
 from polars_mecor.frames.resolve.fields import Label, Part
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.frames.source.rowwise import of_named_columns
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.numerics.bases import Basis
@@ -204,7 +205,7 @@ def check_alike(main: Sequence[Sequence[Part]], external: Sequence[Sequence[Part
     """Refuse a variable that is text in only one of the main and the external data, as its levels can't match."""
 
     def holds_text(part: Part) -> bool:
-        return isinstance(part, Label) and values.is_text(part.dtype)
+        return isinstance(part, Label) and is_text(part.dtype)
 
     for ours, theirs in zip(chain(*main), chain(*external), strict=True):
         if holds_text(ours) != holds_text(theirs):

@@ -15,7 +15,7 @@ from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Projection
 from polars_mecor.frames.source.gaps import TextGap, text_gaps
-from polars_mecor.frames.source.labels import as_text
+from polars_mecor.frames.source.labels import as_text, is_missing, is_text
 from polars_mecor.frames.source.rowwise import may_reorder, of_named_columns
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, Variable, col
@@ -27,14 +27,8 @@ Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]
 """A function from a column and its type in one partition to the field's values."""
 ROW_NUMBER = "__mecor_row"
 """The name of a field that tells every row from every other."""
-
-
 ROW_BITS = 40
 """A row's number has its place within its partition in this many low bits, and the partition's number above them."""
-
-
-class Place(int):
-    """A reference level given by its place among the levels, from 1, as R's `relevel` reads a number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +76,11 @@ class Label:
     @property
     def field_type(self) -> pl.DataType:
         """The type of its field, in which every kind of text is a String."""
-        return pl.String() if values.is_text(self.dtype) else self.dtype
+        return pl.String() if is_text(self.dtype) else self.dtype
 
     def is_missing(self, value: object) -> bool:
         """Say whether one of its values stands for a missing one."""
-        return value.strip().upper() in values.spellings(self.dtype) if isinstance(value, str) else value is None
+        return is_missing(value, self.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +235,7 @@ class FieldList:
 
     def _unreadable(self, column: Column) -> str | None:
         """If a column of numbers holds text, add a field with any text that is not a number, and give its name."""
-        holds_text = any(values.is_text(values.inner_type(dtype)) for dtype in self.table.resolve(column).dtypes)
+        holds_text = any(is_text(values.inner_type(dtype)) for dtype in self.table.resolve(column).dtypes)
         return self._field(column, values.unreadable) if holds_text else None
 
     def number(self, column: Column, *, required: bool = True, rule: Rule | None = None, time: bool = False) -> Number:
@@ -274,7 +268,7 @@ class FieldList:
             )
         read = partial(values.key if key else values.label, common=dtype)
         field = self._field(column, read)
-        if values.is_text(dtype):
+        if is_text(dtype):
             self._tidying[field] = read(pl.col(field), pl.String()).alias(field)
         return Label(
             name=variable.name,

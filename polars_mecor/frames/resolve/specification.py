@@ -23,6 +23,7 @@ from polars_mecor.frames.resolve.studies import (
 )
 from polars_mecor.frames.resolved import Products, Resolved, ResolvedSample
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.rows.rules import ARM, TIME, WEIGHT, Rule
@@ -286,7 +287,7 @@ def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | No
     if isinstance(given, Categories):
         return fields.label(given)
     dtype = values.common_type(fields.table.resolve(given))
-    if values.is_text(dtype):
+    if is_text(dtype):
         return fields.label(given, ambiguous=rule is None and not isinstance(dtype, pl.Enum | pl.Categorical))
     return fields.number(given, rule=rule)
 

@@ -9,6 +9,7 @@ from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.rows.rules import ACCURACY, CHANCE, PROBABILITY, RECORDED, VARIANCE, Rule
 from polars_mecor.studies import (
@@ -155,7 +156,7 @@ def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
 
     def number_or_label(column: Column, *, required: bool, may_be_label: bool) -> Number | Label:
         dtype = values.common_type(fields.table.resolve(column))
-        if not (may_be_label and values.is_text(dtype)):
+        if not (may_be_label and is_text(dtype)):
             return fields.number(column, required=required)
         number = fields.number(column, required=required) if isinstance(dtype, pl.String) else None
         return fields.label(column, otherwise=number)

@@ -1,6 +1,6 @@
 """Convert Arrow data a column at a time, so that one which Polars can't hold matters only if the model uses it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,11 +9,6 @@ from polars.io.plugins import register_io_source
 
 UNREAD = "Arrow's "
 """A column that Polars can't hold becomes a struct of nulls, whose one field is named by this and the column's type."""
-
-
-def from_table(table: Any, names: Sequence[str]) -> pl.DataFrame:
-    """Convert an Arrow table or batch, and give its columns these names."""
-    return pl.DataFrame([from_column(column).alias(name) for column, name in zip(table.columns, names, strict=True)])
 
 
 def from_column(column: Any, declared: pl.Enum | None = None) -> pl.Series:

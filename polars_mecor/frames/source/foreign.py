@@ -1,7 +1,6 @@
 """Take a pandas frame, or an Arrow table or data set, without importing either library."""
 
 import sys
-from collections import Counter
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.source.arrow import from_column, from_dataset, from_table
+from polars_mecor.frames.source.arrow import from_column, from_dataset
 from polars_mecor.frames.source.labels import MISSING_MARKS, tidy_text
 
 SAS_ZERO = (5.3e-79, 5.5e-79)
@@ -26,12 +25,9 @@ def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
     """Convert the caller's data to a Polars frame, which is lazy if they were. Refuse any other kind of object."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data
-    pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
-    if pandas and isinstance(data, pandas.DataFrame):
-        return pl.DataFrame([_from_pandas(data.iloc[:, j]).alias(name) for j, name in enumerate(_distinct(data))])
-    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
-        return from_table(data, _distinct(data))
-    if dataset and isinstance(data, dataset.Dataset):
+    if (names := column_names(data)) is not None:
+        return pl.DataFrame([converted(data, j).alias(name) for j, name in enumerate(distinct_names(names))])
+    if _is_a(data, "pyarrow.dataset", "Dataset"):
         return from_dataset(data)
     raise MecorError(
         f"The data are a {type(data).__name__}. Pass a Polars DataFrame or LazyFrame, Partitions, a pandas frame, or "
@@ -39,23 +35,20 @@ def to_polars(data: Any) -> pl.DataFrame | pl.LazyFrame:
     )
 
 
-def _names(data: Any) -> list[str]:
-    """Name the columns of a pandas frame or an Arrow table, which may repeat a name. Anything else gives none."""
-    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
-    if pandas and isinstance(data, pandas.DataFrame):
+def _is_a(data: Any, module: str, kind: str) -> bool:
+    """Say whether the data are of a library's class. They can't be if nobody has imported it."""
+    return isinstance(data, getattr(sys.modules.get(module), kind, ()))
+
+
+def column_names(data: Any) -> list[str] | None:
+    """Name the columns of a pandas frame or an Arrow table, which may repeat a name. Anything else gives None."""
+    if _is_a(data, "pandas", "DataFrame"):
         return [str(name) for name in data.columns]
-    return data.schema.names if arrow and isinstance(data, arrow.Table | arrow.RecordBatch) else []
+    return data.schema.names if _is_a(data, "pyarrow", "Table") or _is_a(data, "pyarrow", "RecordBatch") else None
 
 
-def repeated_names(data: Any) -> set[str]:
-    """Find the names that are given to more than one column. They matter only if the model uses one."""
-    names = Counter(_names(data))
-    return {name for name, count in names.items() if count > 1}
-
-
-def _distinct(data: Any) -> list[str]:
-    """Name the columns, with any copies numbered as `pl.read_csv` does."""
-    given = _names(data)
+def distinct_names(given: list[str]) -> list[str]:
+    """Number any copies among some names, as `pl.read_csv` does."""
     names: dict[str, None] = {}  # An ordered set.
     for name in given:
         if name in names:
@@ -65,6 +58,11 @@ def _distinct(data: Any) -> list[str]:
         else:
             names[name] = None
     return list(names)
+
+
+def converted(data: Any, place: int) -> pl.Series:
+    """Convert the column at one place in a pandas frame or an Arrow table."""
+    return _from_pandas(data.iloc[:, place]) if _is_a(data, "pandas", "DataFrame") else from_column(data.column(place))
 
 
 def _from_pandas(series: Any) -> pl.Series:

@@ -12,8 +12,8 @@ import polars as pl
 
 from polars_mecor.errors import listed
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.labels import as_text, pattern_of
-from polars_mecor.frames.source.rowwise import of_named_columns
+from polars_mecor.frames.source.labels import MISSING_PATTERN, as_text, is_missing, is_text, pattern_of, spells_missing
+from polars_mecor.frames.source.rowwise import Step, of_named_columns, steps
 from polars_mecor.frames.source.table import Table, Variable, col
 
 
@@ -31,18 +31,18 @@ class TextGap:
         """Mark the rows of a partition where the column spells a missing value, and the expression's `result` isn't."""
         dtype, result_type = self.column.dtypes[partition], self.variable.dtypes[partition]
         text = col(self.column.name).cast(pl.String)
-        if not values.is_text(dtype):
+        if not is_text(dtype):
             return text.is_null() & False
         present = result.is_not_null()
-        if values.is_text(result_type):
-            present &= ~values.spells_missing(result, result_type)
+        if is_text(result_type):
+            present &= ~spells_missing(result, result_type)
         elif result_type.is_float():
             present &= result.is_not_nan()
         elif values.is_list(result_type):  # Its items are read as numbers, and any such text as missing.
             present &= False
         if self.named:
             present &= ~text.is_in(self.named)
-        return (values.spells_missing(text, dtype) & present).fill_null(False)
+        return (spells_missing(text, dtype) & present).fill_null(False)
 
     @property
     def message(self) -> str:
@@ -79,32 +79,32 @@ class NearMatch(TextGap):
 def text_gaps(table: Table, variable: Variable) -> Iterator[TextGap]:
     """Give each way in which an expression may misread the text columns that it reads. A plain column has none."""
     columns = [table.resolve(name) for name in sorted(variable.roots)]
-    texts = {column.name: column for column in columns if any(map(values.is_text, column.dtypes))}
+    texts = {column.name: column for column in columns if any(map(is_text, column.dtypes))}
     if not texts or variable.expr.meta.undo_aliases().meta.is_column():
         return
-    steps = _steps(variable.expr)
-    constants = {text for step in steps for text in _texts(step)}
-    in_formula = values.MISSING_PATTERN in constants  # A formula reads all such text as missing, and tidies the rest.
+    inside = steps(variable.expr)
+    constants = {text for step, _ in inside for text in _texts(step)}
+    in_formula = MISSING_PATTERN in constants  # A formula reads all such text as missing, and tidies the rest.
     if not in_formula:
-        named = sorted(filter(values.is_missing, constants | _declared(steps, table.frame_for(0, [variable.expr]))))
+        named = sorted(filter(is_missing, constants | _declared(inside, table.frame_for(0, [variable.expr]))))
         yield from (TextGap(variable, column, named) for column in texts.values())
-    yield from _near_matches(table, variable, steps, texts, tidied=in_formula)
+    yield from _near_matches(table, variable, inside, texts, tidied=in_formula)
 
 
 def _near_matches(
-    table: Table, variable: Variable, steps: list[pl.Expr], columns: dict[str, Variable], *, tidied: bool
+    table: Table, variable: Variable, inside: list[Step], columns: dict[str, Variable], *, tidied: bool
 ) -> Iterator[NearMatch]:
-    """Give a `NearMatch` for each text that the `steps` test for being some labels, or for being another column."""
+    """Give a `NearMatch` for each text that a step `inside` tests for being some labels, or another column."""
 
     def source(side: pl.Expr) -> Variable | None:
         """Find the one column from which a side of a test makes its text."""
         names = set(side.meta.root_names())
         if len(names) != 1 or not names <= columns.keys() or not of_named_columns(side):
             return None
-        return columns[names.pop()] if all(map(values.is_text, table.resolve(side).dtypes)) else None
+        return columns[names.pop()] if all(map(is_text, table.resolve(side).dtypes)) else None
 
     tested: list[tuple[pl.Expr, list[str]]] = []  # Each side, with all the labels that it is tested for.
-    for side, other in _equalities(steps):
+    for side, other in _equalities(inside):
         if labels := _texts(other):
             known = next((known for each, known in tested if each.meta.eq(side)), None)
             if known is None:
@@ -116,7 +116,7 @@ def _near_matches(
             alike = a.str.strip_chars().str.to_lowercase() == b.str.strip_chars().str.to_lowercase()
             yield NearMatch(variable, column, [second.name], pl.when(a != b).then(alike))
     for side, labels in tested:
-        words = [label for label in dict.fromkeys(labels) if not values.is_missing(label)]
+        words = [label for label in dict.fromkeys(labels) if not is_missing(label)]
         if words and (column := source(side)):
             yield NearMatch(variable, column, words, _nearly(column.expr if tidied else side, words, tidied=tidied))
 
@@ -128,22 +128,14 @@ def _nearly(side: pl.Expr, words: list[str], *, tidied: bool) -> pl.Expr:
     return ~pl.when(near).then(text).str.contains(pattern_of(words, any_case=False)) if tidied else near
 
 
-def _equalities(steps: list[pl.Expr]) -> Iterator[tuple[pl.Expr, pl.Expr]]:
+def _equalities(inside: list[Step]) -> Iterator[tuple[pl.Expr, pl.Expr]]:
     """Give the two sides of each ==, != and is_in, in both orders."""
     tests = (pl.Expr.eq, pl.Expr.ne, pl.Expr.eq_missing, pl.Expr.ne_missing, pl.Expr.is_in)
-    for step in steps:
-        if len(sides := step.meta.pop()) == 2:
-            right, left = sides
+    for step, inputs in inside:
+        if len(inputs) == 2:
+            right, left = inputs
             if any(step.meta.eq(test(left, right)) for test in tests):
                 yield from ((left, right), (right, left))
-
-
-def _steps(expr: pl.Expr) -> list[pl.Expr]:
-    """List an expression and all the expressions inside it."""
-    steps = [expr]
-    for step in steps:
-        steps += step.meta.pop()
-    return steps
 
 
 def _texts(step: pl.Expr) -> list[str]:
@@ -151,16 +143,16 @@ def _texts(step: pl.Expr) -> list[str]:
     if not step.meta.is_literal():
         return []
     constants = pl.select(step).to_series()
-    if not values.is_text(values.inner_type(constants.dtype)):
+    if not is_text(values.inner_type(constants.dtype)):
         return []
     return (constants.explode() if values.is_list(constants.dtype) else constants).drop_nulls().to_list()
 
 
-def _declared(steps: list[pl.Expr], frame: pl.LazyFrame) -> set[str]:
+def _declared(inside: list[Step], frame: pl.LazyFrame) -> set[str]:
     """Gather the levels of each Enum that a step gives, since they are declared to be values."""
     levels: set[str] = set()
-    for step in steps:
-        if len(step.meta.pop()) == 1:
+    for step, inputs in inside:
+        if len(inputs) == 1:
             with suppress(pl.exceptions.PolarsError):  # A step inside list.eval has no type of its own.
                 dtypes = frame.select(step).collect_schema().dtypes()
                 levels.update(level for dtype in dtypes if isinstance(dtype, pl.Enum) for level in dtype.categories)

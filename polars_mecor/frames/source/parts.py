@@ -1,12 +1,11 @@
 """One part of the caller's data, whose unused columns are neither converted nor sent to a worker."""
 
-import sys
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import polars as pl
 
-from polars_mecor.frames.source.foreign import to_polars
+from polars_mecor.frames.source.foreign import converted, distinct_names
 from polars_mecor.frames.source.rowwise import columns_read
 from polars_mecor.frames.source.running import collected, reading
 
@@ -43,30 +42,21 @@ class TablePart:
 
 
 class ConvertedPart(TablePart):
-    """A pandas frame or an Arrow table with no repeated name. Each column is converted when it is first wanted."""
+    """A pandas frame or an Arrow table. Each column is converted when it is first wanted."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, names: list[str]) -> None:
         self._data, self._narrowed = data, True
-        self._is_arrow = not hasattr(type(data), "iloc")
-        self._places = {str(name): j for j, name in enumerate(data.schema.names if self._is_arrow else data.columns)}
+        self._places = {name: j for j, name in enumerate(distinct_names(names))}
         self._columns: dict[str, pl.Series] = {}
         self.names = self._places.keys()
 
-    @staticmethod
-    def suits(data: Any) -> bool:
-        kinds = {"pandas": "DataFrame", "pyarrow": "Table"}
-        return any(isinstance(data, getattr(sys.modules.get(module), kind, ())) for module, kind in kinds.items())
-
     def dtype(self, name: str) -> pl.DataType:
-        return self._converted([name])[0].dtype
+        return self._column(name).dtype
 
     def with_columns(self, names: Sequence[str]) -> pl.LazyFrame:
-        return pl.DataFrame(self._converted(names)).lazy()
+        return pl.DataFrame([self._column(name) for name in names]).lazy()
 
-    def _converted(self, names: Sequence[str]) -> list[pl.Series]:
-        if new := [name for name in names if name not in self._columns]:
-            places = [self._places[name] for name in new]
-            frame = to_polars(self._data.select(places) if self._is_arrow else self._data.iloc[:, places])
-            assert isinstance(frame, pl.DataFrame)
-            self._columns |= zip(new, frame.get_columns(), strict=True)
-        return [self._columns[name] for name in names]
+    def _column(self, name: str) -> pl.Series:
+        if name not in self._columns:
+            self._columns[name] = converted(self._data, self._places[name]).alias(name)
+        return self._columns[name]

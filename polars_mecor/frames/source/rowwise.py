@@ -1,10 +1,14 @@
 """Tell whether an expression's value in a row depends on that row alone, and whether a query keeps its rows' order."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import TypeAlias
 
 import polars as pl
+
+Step: TypeAlias = tuple[pl.Expr, list[pl.Expr]]
+"""An expression, and those that it takes as inputs."""
 
 
 def works_row_by_row(expr: pl.Expr, schema: pl.Schema) -> bool:
@@ -22,13 +26,12 @@ def works_row_by_row(expr: pl.Expr, schema: pl.Schema) -> bool:
     return not plan.lstrip().startswith("SLICE")
 
 
-def steps(expr: pl.Expr) -> Iterator[tuple[pl.Expr, list[pl.Expr]]]:
-    """Give each step of an expression, with the steps that it takes as inputs."""
-    waiting = [expr]
-    while waiting:
-        step = waiting.pop()
-        waiting += (inputs := step.meta.pop())
-        yield step, inputs
+def steps(expr: pl.Expr) -> list[Step]:
+    """List an expression and all the expressions inside it, from the outside in."""
+    found = [(expr, expr.meta.pop())]
+    for _, inputs in found:
+        found += [(each, each.meta.pop()) for each in inputs]
+    return found
 
 
 def coded(expr: pl.Expr) -> list[pl.Expr]:

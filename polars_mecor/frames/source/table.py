@@ -1,8 +1,8 @@
 """The caller's data, whatever kind it is, and the columns in it."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property, partial
@@ -11,8 +11,8 @@ from typing import Any
 import polars as pl
 
 from polars_mecor.errors import MecorError, listed
-from polars_mecor.frames.source.foreign import repeated_names, to_polars
-from polars_mecor.frames.source.labels import MISSING, pattern_of
+from polars_mecor.frames.source.foreign import column_names, to_polars
+from polars_mecor.frames.source.labels import is_text, spells_missing
 from polars_mecor.frames.source.partitions import Partitions
 from polars_mecor.frames.source.parts import ConvertedPart, TablePart
 from polars_mecor.frames.source.rowwise import coded, columns_read, works_row_by_row
@@ -49,13 +49,15 @@ class Table:
         self._named: dict[str, Variable] = {}
         self._shared: set[str] = set()
         """The columns whose types have been compared between the partitions."""
-        self._repeated = repeated_names(data)
+        self._repeated: set[str] = set()
+        """The names that several columns have. They matter only if the model uses one."""
         self._parts: Sequence[TablePart]
         if isinstance(data, Partitions):
             self.executor = data.executor
             self._parts = [TablePart(frame, sent=self.executor is not None) for frame in data.frames]
-        elif ConvertedPart.suits(data) and not self._repeated:
-            self._parts, self.height = [ConvertedPart(data)], len(data)
+        elif (names := column_names(data)) is not None:
+            self._parts, self.height = [ConvertedPart(data, names)], len(data)
+            self._repeated = {name for name, count in Counter(names).items() if count > 1}
         else:
             frame = to_polars(data)
             self._parts = [TablePart(frame.lazy())]
@@ -116,17 +118,16 @@ class Table:
     def _refuse_codes(self, variable: Variable, where: str) -> None:
         """Refuse a variable that reads a category's codes, unless one Enum fixes them in every partition."""
         for category in coded(variable.expr):
-            with suppress(MecorError):  # A step inside list.eval has no type of its own.
+            try:
                 dtypes = {dtype for part in self._parts for dtype in self._types(category, part).dtypes()}
-                enums = [dtype for dtype in dtypes if isinstance(dtype, pl.Enum)]
-                if len(enums) > 1 or any(isinstance(dtype, pl.Categorical) for dtype in dtypes):
-                    break
-        else:
-            return
-        raise MecorError(
-            f"{variable.name!r} uses a category's codes, which would be numbered anew in {where}. Use its labels, or "
-            "cast it to one pl.Enum that lists them all."
-        )
+            except MecorError:  # A step inside list.eval has no type of its own.
+                continue
+            enums = [dtype for dtype in dtypes if isinstance(dtype, pl.Enum)]
+            if len(enums) > 1 or any(isinstance(dtype, pl.Categorical) for dtype in dtypes):
+                raise MecorError(
+                    f"{variable.name!r} uses a category's codes, which would be numbered anew in {where}. Use its "
+                    "labels, or cast it to one pl.Enum that lists them all."
+                )
 
     def expand(self, columns: Any) -> list[Any]:
         """Give some columns as a list, with any selector replaced by the names that it selects."""
@@ -197,7 +198,7 @@ class Table:
             self._shared.add(name)
             parts = [part for part in self._parts if name in part.names]
             dtypes = {part.dtype(name) for part in parts}
-            if len(dtypes) == 1 or all(isinstance(each, pl.String | pl.Categorical | pl.Enum) for each in dtypes):
+            if len(dtypes) == 1 or all(map(is_text, dtypes)):
                 continue
             firsts = results((partial(all_rows, _first_value(part, name)) for part in parts), self.executor)
             filled = [part for part, first in zip(parts, firsts, strict=True) if first.height]
@@ -210,7 +211,7 @@ def _first_value(part: TablePart, name: str) -> pl.LazyFrame:
     column, dtype = col(name), part.dtype(name)
     present = column.is_not_nan() if dtype.is_float() else column.is_not_null()
     if dtype == pl.String:
-        present = ~column.str.contains(pattern_of(MISSING))
+        present = ~spells_missing(column, dtype)
     return part.for_expressions([column]).select(column).filter(present).head(1)
 
 
@@ -222,7 +223,7 @@ def _hashed(frame: pl.LazyFrame, names: Sequence[str]) -> pl.LazyFrame:
         if schema[name].is_numeric() or schema[name] == pl.Boolean:
             # A sum upstream may round its last digits either way.
             columns.append(col(name).cast(pl.Float64).fill_nan(None).round_sig_figs(13))
-        elif isinstance(schema[name], pl.String | pl.Categorical | pl.Enum):
+        elif is_text(schema[name]):
             columns.append(col(name).cast(pl.String))
         elif isinstance(schema[name], pl.Date | pl.Datetime):
             columns.append(col(name).dt.epoch("us"))

@@ -9,20 +9,13 @@ import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.foreign import without_sas_zeros
-from polars_mecor.frames.source.labels import MISSING as MISSING
-from polars_mecor.frames.source.labels import as_text, pattern_of, tidy, tidy_text
+from polars_mecor.frames.source.labels import MISSING, is_text, spells_missing, tidy
 from polars_mecor.frames.source.table import Variable
 
-MISSING_PATTERN = pattern_of(MISSING)
-"""Matches those spellings. Polars does that in under half the time that it takes to trim text and look it up."""
 INFINITE = "has infinite values, as log(0) or a division by zero gives. Correct them, or set them to null."
 """The words that follow a column's name when it is refused for an infinity."""
 _NUMBER = re.compile(r"[-+−]?[$€£]?\s?[-+−]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s?[%$€£]?", re.IGNORECASE)
 """A number as people write it, with any sign, currency, marks of thousands or percent."""
-
-
-def is_text(dtype: pl.DataType) -> bool:
-    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
 def is_list(dtype: pl.DataType) -> bool:
@@ -43,10 +36,6 @@ def is_duration(variable: Variable) -> bool:
 def comparable(a: pl.DataType, b: pl.DataType) -> bool:
     """Say whether keys of these types can be matched."""
     return a == b or all(map(is_text, (a, b))) or all(each.is_numeric() or each == pl.Boolean for each in (a, b))
-
-
-def is_missing(text: str) -> bool:
-    return tidy_text(text).upper() in MISSING
 
 
 def looks_numeric(text: str) -> bool:
@@ -82,16 +71,6 @@ def check_numeric(variable: Variable, dtype: pl.DataType) -> None:
 def _cleaned(expr: pl.Expr) -> pl.Expr:
     """Trim text, put it in capitals, and replace a typographic minus sign, so that it can be parsed or matched."""
     return expr.cast(pl.String).str.strip_chars().str.to_uppercase().str.replace("−", "-", literal=True)
-
-
-def spellings(dtype: pl.DataType) -> tuple[str, ...]:
-    """List the texts that stand for a missing label. An Enum declares its levels, so there 'NA' may be Namibia."""
-    return ("",) if isinstance(dtype, pl.Enum) else MISSING
-
-
-def spells_missing(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """Mark the text that stands for a missing label."""
-    return as_text(expr).str.contains(r"^\s*$" if isinstance(dtype, pl.Enum) else MISSING_PATTERN)
 
 
 def number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:

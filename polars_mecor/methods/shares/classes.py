@@ -14,7 +14,8 @@ from polars_mecor.cautions import Caution
 from polars_mecor.errors import MecorError, SuspectDataWarning, listed, which_is_the_yes
 from polars_mecor.frames.learn.levels import look_alikes, ordered
 from polars_mecor.frames.resolve.fields import Label
-from polars_mecor.frames.source.values import as_python, is_text
+from polars_mecor.frames.source.labels import is_text
+from polars_mecor.frames.source.values import as_python
 from polars_mecor.methods.shares.counts import NO_CLASS
 from polars_mecor.numerics.arrays import Array
 

@@ -17,6 +17,7 @@ from polars_mecor.frames.resolve.checks import check_distinct, check_substitutes
 from polars_mecor.frames.resolve.fields import FieldList, Fields, Label
 from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import is_text
 from polars_mecor.frames.source.running import all_rows, results
 from polars_mecor.frames.source.table import Table
 from polars_mecor.numerics.arrays import Array
@@ -128,9 +129,9 @@ def _in_one_type(rows: pl.DataFrame, *labels: Label) -> list[pl.Series]:
     Text beside numbers is read as numbers, since a CSV column that starts empty is read as text.
     """
     columns = [rows[each.field].cast(float if each.dtype.is_decimal() else each.dtype) for each in labels]
-    if not all(values.is_text(each.dtype) for each in labels):
+    if not all(is_text(each.dtype) for each in labels):
         for j, label in enumerate(labels):
-            if values.is_text(label.dtype):
+            if is_text(label.dtype):
                 field = pl.col(label.field)
                 if len(words := rows.select(values.unreadable(field, label.dtype)).to_series().drop_nulls()):
                     raise MecorError(
@@ -146,5 +147,5 @@ def _in_one_type(rows: pl.DataFrame, *labels: Label) -> list[pl.Series]:
     recast = measured.cast(true.dtype, strict=False)
     if recast.cast(measured.dtype).equals(measured):
         return [recast, true]
-    common = pl.String if values.is_text(true.dtype) else measured.dtype if true.dtype.is_temporal() else pl.Float64
+    common = pl.String if is_text(true.dtype) else measured.dtype if true.dtype.is_temporal() else pl.Float64
     return [measured.cast(common), true.cast(common)]

@@ -140,7 +140,7 @@ def _check_averaging(tables: Tables, question: Question, keys: Sequence[Variable
             f"This fit has no model of the true values of {unset} to average over. Set them in at= too or, for a "
             "continuous variable, fit by regcal with no method=, or by mle."
         )
-    modelled = naming.recipe.sources([*(naming.entries[j - 1] for j in model.layouts[0].predictors[1:]), *naming.by])
+    modelled = naming.recipe.sources([*(naming.entries.at(j) for j in model.layouts[0].predictors[1:]), *naming.by])
     if outside := sorted(grouped_by - modelled):
         raise MecorError(
             f"The true values of {unset} may differ with {listed(outside)}, which the calibration doesn't hold. Make "

@@ -70,7 +70,7 @@ class Means:
 
     def entry(self, block: Block, j: int | None, setting: int | None = None) -> Any:
         """Give the rows' entry j of z, or 0 for an entry that the model doesn't have."""
-        return 0.0 if j is None else block.column(self.tables.naming.entries[j - 1], setting)
+        return 0.0 if j is None else block.column(self.tables.naming.entries.at(j), setting)
 
     def values(self, block: Block) -> ProneValues:
         """Give the error-prone predictors that are not set. Here they are as they were read."""

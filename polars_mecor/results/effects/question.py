@@ -42,7 +42,7 @@ class Question:
             raise MecorError(f"at={at!r} can't be used. {USAGE}")
         prone = dict.fromkeys(each.variable for term in ingredients for each in term if each.column is None)
         columns = [each.column for term in ingredients for each in term if each.column] + list(naming.codes)
-        columns += [] if model.offset is None else [naming.entries[model.offset - 1]]
+        columns += [] if model.offset is None else [naming.entries.at(model.offset)]
         names, known = [at] if isinstance(at, str) else list(at), [*prone, *sorted(naming.recipe.sources(columns))]
         if unknown := [name for name in names if name not in known]:
             raise MecorError(

@@ -10,6 +10,7 @@ import polars as pl
 from polars_mecor.cautions import warn
 from polars_mecor.errors import DroppedRowsWarning, MecorError, listed
 from polars_mecor.frames.source import values
+from polars_mecor.frames.source.labels import spells_missing
 from polars_mecor.frames.source.running import batches, reading
 from polars_mecor.frames.source.table import Table, Variable, col
 from polars_mecor.numerics.arrays import CACHED_ROWS, Array
@@ -62,13 +63,13 @@ class RowStream:
             for measures in (study.measures for study in model.studies if model.truth and study.measures):
                 chance = measures.selection.sqrt_weight if measures.selection else None
                 references += [j for j in (measures.first, chance) if j]
-        numbers += [naming.entries[j - 1] for j in entries]
+        numbers += [naming.entries.at(j) for j in entries]
         used = naming.recipe.sources(numbers)
         numbers += [code for code in naming.codes if naming.recipe.sources([code]) <= used]
         self._changed = [name for name in question.changed if name in numbers]
         as_read = bool(question.unset or question.slope)
         self._numbers = [name for name in dict.fromkeys(numbers) if as_read or name not in self._changed]
-        self._references = list(dict.fromkeys(naming.entries[j - 1] for j in references))
+        self._references = list(dict.fromkeys(naming.entries.at(j) for j in references))
         self._within = sampling.within if question.unset else []
         self._keys = [*sampling.survey_strata, *(name for key in sampling.clusters for name in key), *self._within]
         self._read = [*self._numbers, *self._references, *self._keys, *naming.by, *filter(None, [sampling.weight])]
@@ -113,7 +114,7 @@ class RowStream:
         weight, schema = pl.col(sampling.weight) if sampling.weight else pl.lit(1.0), frame.collect_schema()
         usable = [pl.col(GROUP).is_not_null(), weight.is_finite(), weight >= 0, *map(self._known, self._numbers)]
         for name in self._keys:
-            usable += [~values.spells_missing(pl.col(name), pl.String())] if schema[name] == pl.String else []
+            usable += [~spells_missing(pl.col(name), pl.String())] if schema[name] == pl.String else []
             usable.append(pl.col(name).is_not_null())
 
         def identity(names: Sequence[str]) -> pl.Expr:
