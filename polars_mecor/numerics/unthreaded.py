@@ -59,7 +59,7 @@ def matmul(a: Array, b: Array, out: Array | None = None) -> Array:
 
 def mostly_zero(a: Array) -> bool:
     """Say whether some large matrices look like the indicators of many levels, from about one in 50 of their cells."""
-    sample = a[..., ::7, ::7]
+    sample = (a if a.shape[-1] > a.shape[-2] else a.mT)[..., ::47]
     return min(a.shape[-2:]) >= NARROWEST_SPARSE and max(a.shape[-2:]) > VERY_WIDE and np.mean(sample != 0) < 0.06
 
 
