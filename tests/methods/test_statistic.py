@@ -220,3 +220,17 @@ def test_the_draws_show_how_few_rows_hold_the_variance(skew):
     squares = (values - values.mean()) ** 2
     found = concentration(np.array(means)[:, None] - values.mean(), resampler)
     assert found[0] == pytest.approx((squares**2).sum() / squares.sum() ** 2, rel=0.15)
+
+
+def test_a_share_beyond_a_cut_allows_for_rows_that_cross_it_unseen():
+    """The substitute halves the share, but puts no validated row on the wrong side."""
+    x = np.random.default_rng(0).normal(size=5000)
+    x[:100] = np.where((x[:100] > 1.7) & (x[:100] <= 2), 1.6, x[:100])
+    x[0], true = 2.5, np.arange(5000) < 100
+    data = pl.DataFrame({"w": x - 0.3, "x": np.where(true, x, np.nan)}, nan_to_null=True)
+
+    def above(rows, weights):
+        return np.average(rows["x"].to_numpy() > 1.7, weights=weights)
+
+    got = data.mecor.statistic(above, pm.Validation("w", "x"), n_boot=100, seed=0).row(0, named=True)
+    assert got["estimate"] < 0.03 < np.mean(x > 1.7) < got["conf_high"]

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtr, stdtrit
 
+from polars_mecor.inference.floor import least_error
 from polars_mecor.methods.statistic.function import Redrawn
 from polars_mecor.methods.statistic.resamples import Resampler
 from polars_mecor.numerics.arrays import Array
@@ -25,14 +26,14 @@ UNSEEN_ERRORS = 2
 
 
 def debiased(
-    point: Array, draws: Array, unseen: float, kappa: float, resampler: Resampler, alpha: float
+    point: Array, draws: Array, unseen: Array, kappa: float, resampler: Resampler, alpha: float
 ) -> tuple[float, float, float, float, float, float]:
     """Give one statistic's estimate, standard error, t, p-value and limits.
 
-        V = Var(θ* − ω γ*) (1 + κ + z² / ν) + V₁ + U
+        V = max(Var(θ* − ω γ*) (1 + κ + z² / ν), L) + V₁ + U
 
     The first term is phase two's, where κ (see `concentration`), z = (Γ − γ) / SD(γ*) and the degrees of freedom ν
-    allow for the error in ω. V₁ is phase one's, and U is for `unseen` errors. On each side the limit is the farther of
+    allow for the error in ω. V₁ is phase one's, and `unseen` holds U and L. On each side the limit is the farther of
     Student's and the percentile one, which a statistic with few values needs. `point` holds θ, γ and Γ. `draws` has
     shape (3, draws), and holds θ* and γ* in phase two, and θ* in phase one.
     """
@@ -44,7 +45,7 @@ def debiased(
         omega, z = (true * measured).mean() / measured.var(), (whole - gamma) / measured.std()
         estimate, second = theta + omega * (whole - gamma), second - omega * (draws[1] - gamma)
     first_variance = resampler.first_variance(first.var(ddof=1), true.var(ddof=1), n_draws)
-    std_error = np.sqrt(second.var(ddof=2) * (1 + kappa + z**2 / df) + first_variance + unseen)
+    std_error = np.sqrt(max(second.var(ddof=2) * (1 + kappa + z**2 / df), unseen[1]) + first_variance + unseen[0])
 
     drawn = estimate + second + (draws[2] - theta) * np.sqrt(first_variance / (first.var(ddof=1) or 1))
     (low, high), half = np.quantile(drawn, [alpha / 2, 1 - alpha / 2]), stdtrit(df, 1 - alpha / 2) * std_error
@@ -80,24 +81,39 @@ def unseen_variance(
     everyone: pl.DataFrame,
     resampler: Resampler,
 ) -> Array:
-    """Give U for each statistic. A substitute that is mostly exact may have errors that the subset happens to lack.
+    """Give each statistic's U and L. A substitute that is mostly exact may have errors that the subset lacks.
 
         U = `UNSEEN_ERRORS` × the mean of (1 − π) δ²
 
-    δ is the change in θ when one validated row, whose chance is π, is given another true value.
+    δ is the change in θ when one validated row, whose chance is π, is given another true value. A statistic that moves
+    only in steps, such as the share above a cut, is mostly exact even if the substitute is not. L is its floor, as in
+    `inference/floor.py`, from the rows that cross a step when they are given an extreme value.
     """
     generator, weight = np.random.default_rng([resampler.seed, 7]), resampler.weight
 
-    def squares(column: pl.Series) -> Iterator[Array]:
-        others = everyone[column.name].unique().sort()
+    def squares(column: pl.Series, others: pl.Series) -> Iterator[Array]:
+        yield np.zeros(len(theta))
         for row in generator.choice(len(column), TRIALS, p=weight / weight.sum()).tolist():
             if len(wrong := others.filter(others != column[row : row + 1])):
                 other = wrong.slice(int(generator.integers(len(wrong))), 1)
                 changed = true.with_columns(pl.concat([column[:row], other, column[row + 1 :]]))
-                yield np.nan_to_num((call(changed, weight) - theta) ** 2) * (1 - resampler.chance[row]) / TRIALS
+                yield np.nan_to_num((call(changed, weight) - theta) ** 2) * (1 - resampler.chance[row])
 
-    exact = [true[name] for name in measured.columns if (true[name] == measured[name]).sum() > true.height / 2]
-    return UNSEEN_ERRORS * sum((square for column in exact for square in squares(column)), np.zeros(len(theta)))
+    added, least = np.zeros((2, len(theta)))
+    for column in true[measured.columns]:
+        others = everyone[column.name].unique().sort()
+        if (column == measured[column.name]).sum() > true.height / 2:
+            added += UNSEEN_ERRORS * sum(squares(column, others)) / TRIALS
+        elif column.dtype.is_numeric():
+            values = column.cast(float)
+            nudge = pl.Series(generator.random(len(values))) * 1e-5 * values.std()
+            nudged = np.array([call(true.with_columns(values + each), weight) for each in (nudge, -nudge)])
+            if (in_steps := (nudged == theta).any(axis=0)).any():
+                found = np.array(list(squares(column, others[[0, -1]])))
+                crossed = (found > (ROUNDING * theta) ** 2).sum(axis=0).clip(1)
+                in_steps &= crossed < 0.9 * TRIALS  # Any row moves a statistic of ranks, so it is not mostly exact.
+                least = np.maximum(least, in_steps * least_error(np.sqrt(found.sum(axis=0) / crossed)) ** 2)
+    return np.column_stack([added, least])
 
 
 def unmoved(call: Redrawn, theta: Array, draws: Array, true: pl.DataFrame, resampler: Resampler) -> Array:
