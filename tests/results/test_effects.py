@@ -267,3 +267,42 @@ def test_the_textbooks_coefficients_of_a_large_effect_serve_a_slope_and_no_set_v
     assert fit.effects(data, "w")["estimate"].item() == pytest.approx(want["estimate"].item(), rel=0.03)
     with pytest.raises(pm.MecorError, match="too rough"):
         fit.effects(data, {"w": [-1, 1]})
+
+
+def test_clusters_that_are_numbered_within_strata_are_counted_apart():
+    data = DATA.with_columns(stratum=pl.col("clinic") // 2, psu=pl.col("clinic") % 2)
+    nested, unique = (
+        pm.fit(data, f"ill ~ {X} + z", family="binomial", cluster=key, survey_strata="stratum").effects(
+            data, "x", by="site"
+        )
+        for key in ("psu", "clinic")
+    )
+    assert nested["conf_low"].null_count() == 0
+    assert_frame_equal(nested, unique)
+
+
+def test_a_group_whose_few_validated_rows_lack_a_confounder_allows_for_it():
+    rng, row = np.random.default_rng(0), np.arange(2000)
+    c, small = rng.random(2000) < 0.15, row % 200 < 100
+    small &= (row >= 200) | ((row < 12) & ~c)
+    data = pl.DataFrame(
+        {"t": row % 2, "small": small, "y": 3 * c + 0.3 * rng.normal(size=2000), "c_star": c * 1, "c": c * 1}
+    )
+    data = data.with_columns(pl.when(pl.Series(row < 200)).then("c"))
+    got = pm.fit(data, f"y ~ t + {C}", method="debias").effects(data, {"t": 0}, by="small").row(1, named=True)
+    assert got["conf_low"] < 3 * 0.15 < got["conf_high"]
+
+
+def test_the_effect_among_the_treated():
+    fit = pm.fit(DATA, f"ill ~ {X} + treated", family="binomial")
+    want = fit.effects(DATA, "treated", by=pl.col("treated").alias("observed_treated"))
+    assert_frame_equal(fit.effects(DATA, "treated", by="treated"), want)
+
+
+def test_a_drift_in_replicates_matters_only_at_set_values():
+    data = DATA.with_columns(pl.col("w2") + 0.2)
+    fit = pm.fit(data, f"y ~ {REPEATED} + z")
+    with pytest.warns(pm.AssumptionWarning, match="drift") as warned:
+        for at in "w", {"w": [0, 1]}:
+            fit.effects(data, at)
+    assert len(warned) == 1

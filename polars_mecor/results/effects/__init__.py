@@ -37,17 +37,20 @@ def effects(tables: Tables, cautions: Sequence[Caution], table: Table, at: Any, 
     question = Question.of(tables, at, compare)
     keys = [table.resolve(column) for column in table.expand(by)]
     shown = question.settings[bool(question.compare) :] or [{}]
-    check_keys([*tables.keys, *(key.name for key in keys), *shown[0]], COLUMNS)
+    schema = [(f"observed_{key.name}" if key.name in shown[0] else key.name, key.dtypes[0]) for key in keys]
+    check_keys([*tables.keys, *(name for name, _ in schema), *shown[0]], COLUMNS)
     _check_averaging(tables, question, keys)
-    biased = _biased(tables, question, cautions)
-    warn_of_shift(tables)
+    is_set = any(study.name in shown[0] for study in tables.model.studies)
+    biased = _biased(tables, question, cautions) if is_set else np.zeros(tables.solution.failed.shape, bool)
+    if is_set or tables.outcome_has_error:  # A shift in values that are averaged over cancels with the intercept's.
+        warn_of_shift(tables)
     if (curved := tables.model.curved) and curved.name in shown[0]:
         warn_beyond(tables, curved, np.array([each[curved.name] for each in question.settings], float))
 
     with np.errstate(all="ignore"):
         naive, corrected, survey = _added_up(tables, question, estimate, RowStream(tables, question, table, keys))
         found = list(dict.fromkeys(domain for _, domain in naive.sums))
-        labels = pl.DataFrame(found if keys else None, {key.name: key.dtypes[0] for key in keys}, orient="row")
+        labels = pl.DataFrame(found if keys else None, schema, orient="row")
         place = {domain: j for j, domain in enumerate(found)}
         figures = np.full((len(FIGURES) + 2, *biased.shape, len(found), len(shown)), np.nan)
         n_rows = np.zeros(figures.shape[2:])
@@ -152,8 +155,7 @@ def _check_averaging(tables: Tables, question: Question, keys: Sequence[Variable
 def _biased(tables: Tables, question: Question, cautions: Sequence[Caution]) -> Array:
     """Mark, by (scenario, group), the fits whose coefficients suit calibrated values, and not values that are set."""
     biased = np.zeros(tables.solution.failed.shape, bool)
-    is_set = question.settings and any(study.name in question.settings[0] for study in tables.model.studies)
-    if tables.family.linear or tables.method.verb != "regcal" or not is_set:
+    if tables.family.linear or tables.method.verb != "regcal":
         return biased
     needs_level = tables.family.ratio == "rate" and question.compare != "ratio"
     biased |= needs_level and tables.method.name != "regcal"

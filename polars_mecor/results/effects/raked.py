@@ -10,7 +10,7 @@ A `Fit` keeps no rows, so the weights are raked again.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -20,6 +20,7 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.families.likelihood import MOST_LEVERAGE
+from polars_mecor.inference.floor import least_error
 from polars_mecor.inference.intervals import Estimate, from_changes
 from polars_mecor.methods.debias.weights import Cells, Margins
 from polars_mecor.numerics.arrays import Array
@@ -29,6 +30,7 @@ from polars_mecor.results.effects.means import Averaged, Domain, Means, ProneVal
 from polars_mecor.results.effects.question import Question
 from polars_mecor.results.effects.rows import CELL, WEIGHT, Block
 from polars_mecor.results.effects.sums import RowSums
+from polars_mecor.results.subgroups import discrete_values
 from polars_mecor.results.tables import Tables
 
 FEWEST_VALIDATED = 5
@@ -133,11 +135,13 @@ class RakedMeans(Means):
         block, margins, raked, leverage, unit = self._raked(domain[0])
         blocks = self._validated[domain[0]]
         inside = np.repeat([each.domain == domain[1] for each in blocks], [each.rows.height for each in blocks])
-        units = block.units if domain[1] else None
-        n_units = inside.sum() if units is None else min(key.filter(inside).n_unique() for key in units.drop("stratum"))
+        n_units = inside.sum()
+        if domain[1] and (units := block.units) is not None:
+            n_units = min(units["stratum", key].filter(inside).n_unique() for key in units.columns if key != "stratum")
         share = raked * inside / (matmul(raked, inside * 1.0) if n_units >= FEWEST_VALIDATED else np.nan)
         by_row, gradient = self.under_settings(block, share)
         means = matmul(by_row, share)
+        self._unseen = [(each - by_row) * share for each in self._at_other_levels(block, share)]
         of_fit = matmul(gradient, unit)
         deviations = (by_row - means[:, None]) * share / raked / np.sqrt(1 - share.clip(1 / n_units, MOST_LEVERAGE))
         of_fit /= np.sqrt(1 - leverage.clip(max=MOST_LEVERAGE))
@@ -154,15 +158,31 @@ class RakedMeans(Means):
                 influences.append((others, on_margins[:, [place, *range(len(margins.cells), on_margins.shape[1])]]))
         return Averaged(means, gradient, influences)
 
+    def _at_other_levels(self, block: Block, share: Array) -> Iterator[Array]:
+        """Give the rows' means if all had one level of a category, or a yes or no, that is averaged over."""
+        for name in self.question.unset:
+            column = self.tables.naming.entries[self._measures[name].first - 1]
+            for level in range(len(discrete_values(self.tables, name) or ())):
+                rows = block.rows.with_columns(pl.lit(float(level)).alias(column))
+                yield self.under_settings(replace(block, rows=rows), share)[0]
+
     def with_rows(
         self, domain: Domain, averaged: Averaged, jacobian: Array, of_coefficients: Array, survey: pl.DataFrame | None
     ) -> Sequence[Array]:
-        """Sum the moves. Add whatever more the fit found for D′β, by its jackknife, bootstrap or floor."""
+        """Sum the moves. Add whatever more the fit found for D′β, by its jackknife, bootstrap or floor.
+
+        A few validated rows may lack a level altogether, so the interval has the floor of `inference/floor.py` too.
+        """
         found, df = self.of_rows(domain, averaged, np.kron(np.eye(2), jacobian), survey)
         (total, of_fit), df = np.split(found, 2), np.broadcast_to(df, found.shape)[: len(jacobian)]
         of_subset, subset_df = from_changes(matmul(jacobian, self._moves).T)
         total = total + (of_coefficients[0] ** 2 - of_fit).clip(0)
         df = np.fmin(df, subset_df * np.maximum(total / np.diag(of_subset), 1) ** 2)
         df = np.fmin(df, of_coefficients[3] * np.maximum(total / of_coefficients[0] ** 2, 1) ** 2)
+        if self._unseen:
+            squares = matmul(jacobian, np.nan_to_num(np.hstack(self._unseen))) ** 2
+            least = least_error(np.sqrt((squares**2).sum(axis=1) / squares.sum(axis=1))) ** 2
+            raised = self.quantile(np.inf) ** 2 * least > self.quantile(df) ** 2 * total
+            total, df = np.where(raised, least, total), np.where(raised, np.inf, df)
         reach = self.quantile(df) * np.sqrt(total)
         return np.sqrt(total), reach, reach, df
