@@ -24,7 +24,7 @@ def as_our_terms(given: Iterable[Any], terms: Sequence[str]) -> list[Any]:
     def plain(name: str) -> tuple[str, ...]:
         name = "Intercept" if name in ("const", "(Intercept)") else name
         name = re.sub(r"""\bQ\(['"](.*?)['"]\)""", r"\1", name)
-        name = re.sub(r"\bC\(([^,]*?)(?:,.*?)?\)\[", r"\1[", name).replace("[T.", "[")
+        name = re.sub(r"\bC\(([^,]*?)(?:,.*?)?\)(?=[\[:]|$)", r"\1", name).replace("[T.", "[")
         return tuple(sorted(re.sub(r"\bnp\.|\[True\]| ", "", name).split(":")))
 
     counts = Counter(map(plain, terms))

@@ -143,7 +143,9 @@ def model_of_mean(tables: Tables) -> tuple[Glm, Estimate]:
             "covariate, use curve() or contrast()."
         )
     if tables.solution.slope_alone:
-        raise MecorError("A slope alone can't correct the intercept. Give AssumedModel all its coefficients by name.")
+        raise MecorError(
+            "A slope alone can't correct the intercept. Use contrast(), or give AssumedModel all its coefficients."
+        )
     usable = [each for each in tables.solution.coefficients.values() if each.covariance is not None]
     if not usable:
         raise MecorError("Fieller's interval is for one coefficient. To predict, add 'sandwich' to inference=.")

@@ -23,7 +23,7 @@ def test_an_interaction_is_tested_by_its_covariance(method):
     value = fit.tidy().filter(pl.col("term").is_in(terms))["estimate"].to_numpy()
     covariance = fit.vcov().filter(pl.col("term").is_in(terms)).select(terms).to_numpy()
     want = value @ np.linalg.solve(covariance, value)
-    for name in "x:site", "site:x", terms, ["x:C(site)[T.s1]", "x:site"]:
+    for name in "x:site", "site:x", "x:C(site)", terms, ["x:C(site)[T.s1]", "x:site"]:
         got = fit.wald_test(name).row(0, named=True)
         assert (got["statistic"], got["df"]) == (pytest.approx(want), 2)
         assert 0 < got["p_value"] - stats.chi2.sf(want, 2) < 0.02

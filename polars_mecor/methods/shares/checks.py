@@ -229,7 +229,8 @@ def check_confusion(
     }
 
     def blurred_words(_: int, group: int) -> str:
-        first, second = (classes[k] for k in np.sort(np.argsort(found.blur[group])[-2:]))
+        width = (found.shares.conf_high - found.shares.conf_low)[group].round(2)
+        first, second = (classes[k] for k in np.sort(np.lexsort([found.blur[group], width])[-2:]))
         return (
             f"The external data don't show that {substitute!r} can tell {first!r} and {second!r} apart{GROUPS}, so "
             "their estimates say little. Read the intervals, and merge those classes or label more of their rows."
