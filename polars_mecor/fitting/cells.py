@@ -48,7 +48,7 @@ class WithinCells(Regression):
         super().__init__(
             totals, response, design, patterns=patterns, absent=absent, precision=precision, view=view, stage=stage
         )
-        self.patterns = list(totals.sums)
+        self.patterns = dict.fromkeys(totals.sums)
 
     @cached_property
     def _means(self) -> Array:

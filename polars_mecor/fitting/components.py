@@ -75,7 +75,7 @@ class Regression(Component):
         """
         self.fitted: list[Pattern] = list(totals.sums if patterns is None else patterns)
         """The patterns whose rows are fitted."""
-        self.patterns: list[Pattern] = self.fitted
+        self.patterns = dict.fromkeys(self.fitted)
         self.sample, self.stage = sample, stage
         self._absent, self._precision = absent, precision
         self._share = view.share if view and view.counts_leverage else None
@@ -293,7 +293,7 @@ class Average(Component):
         """
         counts = by_pattern(np.ones(1) if count is None else count, totals.sums)
         self._count = {pattern: count for pattern, count in counts.items() if count.any()} or counts
-        self.patterns = list(self._count)
+        self.patterns = self._count
         self.sample, self.stage = sample, stage
         self._root_weight = None if root_weight is None else by_pattern(root_weight, self.patterns)
         self._left, self._right = by_pattern(left, self.patterns), by_pattern(right, self.patterns)

@@ -121,7 +121,7 @@ def efficient(inputs: Inputs, job: Job) -> Correction:
     error = OutcomeError(inputs)
     direct = inputs.regress(partial(study.measures.mean, model.identity), inputs.terms, model.terms, subset=(study, 1))
     correction = error.correction(pooled(inputs, error.coefficients, lambda at: at[direct]))
-    return replace(correction, variance=PooledVariance(direct.patterns))
+    return replace(correction, variance=PooledVariance(direct.fitted))
 
 
 def _fitted(inputs: Inputs, study: ErrorProne, arm: int | None) -> Line:

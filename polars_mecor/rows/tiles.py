@@ -5,7 +5,7 @@ A tile holds rows of one pattern, as an array of shape (stack, entries, rows). E
 belong to one *unit*: whatever the pass keeps separate totals for, such as a group, a cluster or a bootstrap's block.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import ceil
@@ -70,10 +70,11 @@ def spans(n: int, others: Array, capacity: int) -> Iterator[Packing]:
         yield Packing(slice(start, start + n_places), length, size, np.zeros(n_panes, np.intp), blank)
 
 
-def runs(rows: Array, capacity: int) -> Iterator[Packing]:
+def runs(rows: Array, capacity: int) -> Iterable[Packing]:
     """Pack just these rows in order, about `capacity` to a tile."""
-    for panes in spans(len(rows), rows[:0], capacity):
-        yield panes._replace(places=picked(rows, panes.places))
+    if len(rows) <= LONGEST_PANE:
+        return [Packing(rows, len(rows), np.array([len(rows)]), np.zeros(1, np.intp), rows[:0])]
+    return (panes._replace(places=picked(rows, panes.places)) for panes in spans(len(rows), rows[:0], capacity))
 
 
 def packed(rows: Array, unit: Array, capacity: int, most_panes: int) -> Iterator[Packing]:

@@ -184,11 +184,12 @@ class Totals:
 
     def pooled(self, patterns: Iterable[Pattern] | None = None) -> Sums:
         """Add up the sums of some patterns, or of all."""
-        if patterns is None:
-            return self._of_all_patterns
-        parts = [self.sums[pattern] for pattern in patterns]
-        return sum(parts[1:], parts[0]) if parts else Sums.zeros(self.batch, len(self.layout.entries))
+        key = tuple(self.sums if patterns is None else patterns)
+        if key not in self._pooled:
+            parts = [self.sums[pattern] for pattern in key] or [Sums.zeros(self.batch, len(self.layout.entries))]
+            self._pooled[key] = sum(parts[1:], parts[0])
+        return self._pooled[key]
 
     @cached_property
-    def _of_all_patterns(self) -> Sums:
-        return self.pooled(self.sums)
+    def _pooled(self) -> dict[tuple[Pattern, ...], Sums]:
+        return {}
