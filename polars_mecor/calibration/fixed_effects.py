@@ -23,7 +23,7 @@ from polars_mecor.errors import AssumptionWarning, MecorError
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.clusters.cells import CutCells
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, apply, diagonal, whiten
+from polars_mecor.numerics.linalg import SINGULAR, apply, dependent_on_earlier, diagonal, whiten
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.chunks import Chunk, places
 from polars_mecor.rows.levels import absent_terms
@@ -188,8 +188,9 @@ class _Strata:
             absent = (absent_terms(self._totals) | unvarying[:, :-1])[:, terms]
             products = self._within[:, terms][:, :, terms]
             redundant[:, terms] = absent
-            for group in np.flatnonzero(whiten(products, absent)[1]).tolist():
-                redundant[group, terms] = _dependent_on_earlier(products[group], absent[group])
+            if (singular := whiten(products, absent)[1]).any():
+                dependent = dependent_on_earlier(products[singular], absent[singular], REDUNDANT_SHARE)
+                redundant[np.ix_(singular, np.array(terms))] |= dependent
         return redundant
 
     def leverage(self, slopeless: Array) -> "_LeverageWithin":
@@ -277,16 +278,6 @@ class _Strata:
 def _ratio(top: Array, bottom: Array) -> Array:
     """Divide, with 0 for a stratum or group that has no weight."""
     return top / np.where(bottom > 0, bottom, np.inf)
-
-
-def _dependent_on_earlier(products: Array, absent: Array) -> Array:
-    """Mark the terms that are `absent` or a combination of earlier ones, by sweeping each out of their `products`."""
-    dependent, left = absent.copy(), products.copy()
-    for j in np.flatnonzero(~absent).tolist():
-        dependent[j] = left[j, j] <= REDUNDANT_SHARE * products[j, j]
-        if not dependent[j]:
-            left[j + 1 :, j + 1 :] -= np.outer(left[j, j + 1 :], left[j, j + 1 :] / left[j, j])
-    return dependent
 
 
 def _sum_by_stratum(

@@ -7,7 +7,7 @@ import numpy as np
 from polars_mecor.cautions import Problems
 from polars_mecor.errors import SuspectDataWarning, listed
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, diagonal, outer, whiten
+from polars_mecor.numerics.linalg import dependent_on_earlier, diagonal, whiten
 from polars_mecor.rows.totals import Totals
 
 
@@ -23,15 +23,10 @@ def aliased_terms(totals: Totals, absent: Array, names: Sequence[str], problems:
     if not crossed.any():
         return aliased
     products = totals.pooled().products[:, : len(levels), : len(levels)]
-    groups = np.flatnonzero(whiten(products, absent)[1])
-    # Each term in turn is swept out of the others. The products come last, so that they are the ones to go.
-    left = products[groups]
-    for term in np.argsort(crossed, kind="stable").tolist() if len(groups) else []:
-        pivot = left[:, term, term]
-        explained = pivot <= SINGULAR * products[groups, term, term]
-        aliased[groups, term] = explained & crossed[term] & ~absent[groups, term]
-        column = left[:, term] / np.sqrt(np.where(explained | absent[groups, term], np.inf, pivot))[:, None]
-        left = left - outer(column, column)
+    if (singular := whiten(products, absent)[1]).any():
+        order = np.argsort(crossed, kind="stable")  # The products come last, so that they are the ones to go.
+        dependent = dependent_on_earlier(products[np.ix_(singular, order, order)], absent[singular][:, order])
+        aliased[np.ix_(singular, order)] = dependent & crossed[order]
 
     is_contrast = np.array([any(level.contrast for level in each) for each in levels])
     lost = aliased & (is_contrast | (diagonal(products) == 0))

@@ -6,6 +6,7 @@ matrix is reported, and never stops the others.
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -188,6 +189,27 @@ def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     return matmul(root.mT, root), singular
 
 
+class RowFit(NamedTuple):
+    """Weighted least squares of responses y on a design X, with weights w. The rows are each array's last axis."""
+
+    projection: Array
+    """(X′WX)⁻¹ x w, shaped like X."""
+    coefficients: Array
+    """Shape (..., responses, terms)."""
+    residuals: Array
+    leverage: Array
+
+
+def fit_rows(responses: Array, design: Array, weight: Array, inverse: Array) -> RowFit:
+    """Regress `responses` on a `design`, both of shape (..., variables, rows), given some `inverse` of X′WX."""
+    projection = matmul(inverse, design)
+    projection *= weight[..., None, :]
+    coefficients = matmul(responses, projection.mT)
+    residuals = matmul(-coefficients, design)
+    residuals += responses
+    return RowFit(projection, coefficients, residuals, np.einsum("...kl,...kl->...l", projection, design))
+
+
 def matrix_root(covariance: Array) -> Array:
     """Find R with R R′ = V, for one covariance matrix V, which may be singular. Both have shape (terms, terms).
 
@@ -197,6 +219,26 @@ def matrix_root(covariance: Array) -> Array:
     correlation, scale = _scaled(covariance, None)
     values, vectors = eigh(correlation)
     return (scale * diagonal(covariance))[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def triangular_root(products: Array, negligible: Array) -> Array:
+    """Find Cholesky's upper triangle R, with R′R = A, for symmetric matrices A that may be singular.
+
+    Rⱼⱼ² is what the earlier terms leave of term j's sum of squares. Where that is at most `negligible`, which has shape
+    (..., terms), row j of R is 0.
+    """
+    root = np.zeros_like(products)
+    for j in range(products.shape[-1]):
+        row = products[..., j, j:] - combine(root[..., :j, j], root[..., :j, j:])
+        pivot = np.where(row[..., 0] <= negligible[..., j], np.inf, row[..., 0])
+        root[..., j, j:] = row / np.sqrt(pivot)[..., None]
+    return root
+
+
+def dependent_on_earlier(products: Array, absent: Array, share: float = SINGULAR) -> Array:
+    """Mark the terms of whose sum of squares the earlier ones leave at most this `share`. `absent` ones are skipped."""
+    root = triangular_root(products, np.where(absent, np.inf, share * diagonal(products)))
+    return (diagonal(root) == 0) & ~absent
 
 
 def dependent(matrix: Array, absent: Array | None) -> list[int]:

@@ -18,7 +18,7 @@ def measure(tables: Tables | ShareTables, terms: Sequence[str] = ()) -> str:
     if "Intercept" in terms:
         return "Exponentiated coefficient" if tables.options.exponentiate else "Coefficient"
     if ratio is None:
-        return f"Difference in {model.truth.outcome_name if model.truth else model.outcome_name}"
+        return f"Difference in {model.true_outcome_name}"
     return f"{ratio.capitalize()} ratio" if tables.options.exponentiate else f"Log {ratio} ratio"
 
 

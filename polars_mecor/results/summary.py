@@ -184,7 +184,7 @@ def _preamble(tables: Tables) -> Iterator[str]:
     """Say what was fitted, what it assumes, and whether the estimates are ratios."""
     model = tables.model
     studies = ", ".join(f"{study.substitute} ({study.kind})" for study in model.studies)
-    outcome = model.truth.outcome_name if model.truth else model.outcome_name
+    outcome = model.true_outcome_name
     yield f"{tables.method.title}: {tables.family.title} model of {outcome}\nMeasured with error: {studies}"
     if tables.why_not_debias:
         yield f"debias was not chosen, since {tables.why_not_debias}."

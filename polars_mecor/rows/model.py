@@ -422,6 +422,11 @@ class Model:
         return len(self.terms)
 
     @property
+    def true_outcome_name(self) -> str:
+        """Name the outcome by its true value, if that is what is fitted."""
+        return self.truth.outcome_name if self.truth else self.outcome_name
+
+    @property
     def identity(self) -> Array:
         """Give the main sample's identity matrix, whose row j is the variable that picks entry j."""
         return self.layouts[0].identity

@@ -18,6 +18,11 @@ from polars_mecor.rows.totals import Totals
 MOST_CELLS_NAMED = 8
 
 
+def scaled_to_totals(weight: Array, cell: Array, totals: Array) -> Array:
+    """Scale the weights within each cell, so that they add up to that cell's entry of `totals`."""
+    return weight * (totals[cell] / np.bincount(cell, weight)[cell])
+
+
 class SubsetDesign:
     """One study's subset, in each batch member of some totals. A study with no measures has all rows as its subset."""
 
@@ -75,15 +80,20 @@ class SubsetDesign:
             return np.where(inside, rows.z[self.root_weight] ** 2, 0)
         return inside * self.cell_weights[self.cells(rows), member]
 
-    def cell_totals(self, member: int) -> Array:
-        """Add up the sampling weights of all a batch member's rows, in each cell."""
-        weights = [sums.weight[member] for sums in self._totals.sums.values()]
-        return np.bincount([self.cell(pattern) for pattern in self._totals.sums], weights, self.n_cells)
+    @cached_property
+    def cell_totals(self) -> Array:
+        """The sampling weights of all rows, added up by (batch, cell)."""
+        totals = np.zeros((self._totals.batch, self.n_cells))
+        for pattern, sums in self._totals.sums.items():
+            totals[:, self.cell(pattern)] += sums.weight
+        return totals
 
-    def expansion_weights(self, rows: HeldSample, member: int) -> Array:
-        """Give a batch member's validated rows their sampling weights over their chances, scaled to `cell_totals`."""
-        weight, cell = rows.weight * self.inverse_chances(rows, member), self.cells(rows)
-        return weight * (self.cell_totals(member)[cell] / np.bincount(cell, weight)[cell])
+    def expansion_weights(self, rows: HeldSample) -> Array:
+        """Give validated rows their sampling weights over their chances, scaled to `cell_totals`."""
+        first = rows.group[0] if len(rows) else 0  # The rows may be those of only one group.
+        cell = (rows.group - first) * self.n_cells + self.cells(rows)
+        weight = rows.weight * self.inverse_chances(rows, rows.group)
+        return scaled_to_totals(weight, cell, self.cell_totals[first:].ravel())
 
     def check(self, problems: Problems) -> None:
         """Flag the batch members in which a cell has no validated row, or that are only a part of the subset."""

@@ -18,7 +18,9 @@ Throughout, a *group* is one of `by=`, and a *cell* one of `within=`. The *margi
 the cells' indicators, and then the naive scores. Groups of like size are worked on side by side, as a *batch*.
 """
 
-from polars_mecor.contract import Feature, Method, Request
+from dataclasses import replace
+
+from polars_mecor.contract import Method, Request
 from polars_mecor.families.family import Family
 from polars_mecor.methods.debias.estimate import estimate
 from polars_mecor.methods.debias.fixed_effects.estimate import estimate as within_strata
@@ -46,36 +48,25 @@ def absorbs(family: Family) -> bool:
     return family.absorbs
 
 
-_FEATURES: frozenset[Feature] = frozenset(
-    {"several", "both sides", "differential", "selection", "interaction", "auxiliary", "curve"}
+RAKING = Method(
+    name="debias",
+    verb="debias",
+    title="Generalised raking",
+    estimate=estimate,
+    covariates=("Validation",),
+    outcomes=("Validation",),
+    features=frozenset({"several", "both sides", "differential", "selection", "interaction", "auxiliary", "curve"}),
+    inference=("sandwich", "bootstrap"),
+    objection=objection,
+    assumes=frozenset({"representative"}),
+    true_values=True,
 )
-
-METHODS = [
-    Method(
-        name="debias",
-        verb="debias",
-        title="Generalised raking",
-        estimate=estimate,
-        covariates=("Validation",),
-        outcomes=("Validation",),
-        features=_FEATURES,
-        inference=("sandwich", "bootstrap"),
-        objection=objection,
-        assumes=frozenset({"representative"}),
-        true_values=True,
-    ),
-    Method(
-        name="debias",
-        verb="debias",
-        title="Design-based correction within strata",
-        estimate=within_strata,
-        covariates=("Validation",),
-        outcomes=("Validation",),
-        families=absorbs,
-        features=_FEATURES | {"absorbed"},
-        inference=("sandwich",),
-        objection=objection,
-        assumes=frozenset({"representative"}),
-        true_values=True,
-    ),
-]
+WITHIN_STRATA = replace(
+    RAKING,
+    title="Design-based correction within strata",
+    estimate=within_strata,
+    families=absorbs,
+    features=RAKING.features | {"absorbed"},
+    inference=("sandwich",),
+)
+METHODS = [RAKING, WITHIN_STRATA]

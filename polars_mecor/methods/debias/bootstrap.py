@@ -5,7 +5,8 @@ through the totals of the margins, so their part of those is drawn from the norm
 the covariance of a bootstrap of all rows.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from polars_mecor.inference.units import slices
 from polars_mecor.methods.debias.raked_fit import Subsets, one_by_one
 from polars_mecor.methods.debias.two_phase import TwoPhase
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, diagonal
+from polars_mecor.numerics.linalg import SINGULAR, diagonal, triangular_root
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.progress import bar
 
@@ -32,23 +33,18 @@ def raked_draws(fitted: Fitted, phases: TwoPhase, batches: Sequence[Subsets]) ->
     options, (n_groups, n_terms) = fitted.options, fitted.inputs.unfitted.shape
     draws = np.full((1, n_groups, options.n_boot, n_terms), np.nan)
     groups = dict(one_by_one(batches))
-    resamplers = _resample_rows if phases.sample.cluster_group is None else _resample_clusters
+    resampler = partial(_row_draws, phases) if phases.sample.cluster_group is None else _cluster_resampler(phases)
     with bar(options.progress, "Bootstrap", "draws", options.n_boot * len(groups)) as advance:
-        for number, draw in resamplers(phases, groups, options.entropy):
-            for batch in slices(options.n_boot, max(groups[number].model.x.size, MOST_BLOCKS)):
+        for number, group in groups.items():
+            draw = resampler(number, group)
+            for batch in slices(options.n_boot, max(group.model.x.size, MOST_BLOCKS)):
                 n_draws = batch.stop - batch.start
-                draws[0, number, batch] = groups[number].refit(*draw(n_draws))
+                draws[0, number, batch] = group.refit(*draw(n_draws))
                 advance(n_draws)
     return draws
 
 
-def _resample_rows(phases: TwoPhase, groups: Mapping[int, Subsets], seed: int) -> Iterator[tuple[int, Draw]]:
-    """Give each group's number, and the function that draws its resamples when rows are independent."""
-    for number, group in groups.items():
-        yield number, _row_draws(phases, number, group, seed)
-
-
-def _row_draws(phases: TwoPhase, number: int, group: Subsets, seed: int) -> Draw:
+def _row_draws(phases: TwoPhase, number: int, group: Subsets) -> Draw:
     """Make the function that draws a group's validated rows within cells, and adds normal noise for the other rows.
 
         totals* = totals + Σ (c − 1) w a + R′ε
@@ -57,7 +53,7 @@ def _row_draws(phases: TwoPhase, number: int, group: Subsets, seed: int) -> Draw
     `_noise_root`, and ε is standard normal. The counts have shape (draws, validated rows), and the totals (draws,
     margins).
     """
-    cells, sampling_weight = group.margins.cells, group.rows.weight[0]
+    cells, sampling_weight, seed = group.margins.cells, group.rows.weight[0], phases.job.options.entropy
     weighted_scores = group.margins.scores[0] * sampling_weight
     cell_sizes = np.bincount(cells.number[0])
     draw_counts = Pools(cell_sizes).counts(seed, number)
@@ -93,44 +89,31 @@ def _noise_root(phases: TwoPhase, number: int, group: Subsets, weighted_scores: 
         places = [cell, *range(len(cells), len(uncentred))]
         uncentred[np.ix_(places, places)] += products
     covariance = uncentred - np.outer(group.totals, group.totals) / phases.n_rows[number]
-    return _triangular_root(covariance, diagonal(uncentred))
+    # Unlike a symmetric root, this one gives draws that don't depend on the terms' origins.
+    return triangular_root(covariance, SINGULAR * diagonal(uncentred))
 
 
-def _triangular_root(covariance: Array, scales: Array) -> Array:
-    """Find Cholesky's R, with R′R a covariance that may be singular. Its draws don't depend on the terms' origins.
-
-    A pivot counts as 0 if it is negligible beside its entry of `scales`.
-    """
-    root = np.zeros_like(covariance)
-    for j, scale in enumerate(scales):
-        row = covariance[j, j:] - root[:j, j] @ root[:j, j:]
-        root[j, j:] = row / np.sqrt(row[0]) if row[0] > SINGULAR * scale else 0
-    return root
-
-
-def _resample_clusters(phases: TwoPhase, groups: Mapping[int, Subsets], seed: int) -> Iterator[tuple[int, Draw]]:
-    """Give each group's number, and the function that draws its resamples of whole clusters.
+def _cluster_resampler(phases: TwoPhase) -> Callable[[int, Subsets], Draw]:
+    """Make the function that does for whole clusters what `_row_draws` does for rows.
 
     What is drawn is a *unit*: a cluster or, if they are very many, a random block of them. The units of all groups are
     numbered in one sequence, so that their margins are totalled in one reading of the rows.
     """
-    sample = phases.sample
+    sample, seed = phases.sample, phases.job.options.entropy
     units = ClusterUnits.of(sample, seed)
     starts = np.cumsum(units.sizes) - units.sizes
-    margins = phases.scores.margins_by_unit(
-        starts[sample.cluster_group] + units.of_cluster, phases.design, units.sizes.sum()
-    )
-    for number, group in groups.items():
+    unit = starts[sample.cluster_group] + units.of_cluster
+    margins = phases.scores.margins_by_unit(unit, phases.design, units.sizes.sum())
+
+    def resampler(number: int, group: Subsets) -> Draw:
         unit_totals = margins[starts[number] :][: units.sizes[number], phases.columns(group)]
         draw_counts = units.pools(number).counts(seed, number)
-        yield number, _cluster_draws(draw_counts, units.of_cluster[group.rows.cluster[0]], unit_totals)
+        unit_of_row = units.of_cluster[group.rows.cluster[0]]
 
+        def draw(n: int) -> tuple[Array, Array]:
+            counts = draw_counts(n)
+            return counts[:, unit_of_row], matmul(counts, unit_totals)
 
-def _cluster_draws(draw_counts: Callable[[int], Array], unit_of_row: Array, unit_totals: Array) -> Draw:
-    """Make the function that draws units, and turns their counts into the rows' counts and the margins' totals."""
+        return draw
 
-    def draw(n: int) -> tuple[Array, Array]:
-        counts = draw_counts(n)
-        return counts[:, unit_of_row], matmul(counts, unit_totals)
-
-    return draw
+    return resampler

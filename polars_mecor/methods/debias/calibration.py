@@ -12,10 +12,9 @@ from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.contract import Job
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.intervals import Estimate, wald
-from polars_mecor.methods.debias.two_phase import starting_weights
 from polars_mecor.methods.debias.weights import Cells
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, diagonal, dot, gram, invert
+from polars_mecor.numerics.linalg import apply, diagonal, dot, fit_rows, gram, invert
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import ErrorProne
@@ -55,18 +54,24 @@ def calibration(inputs: Inputs, job: Job, rows: HeldSample) -> SubsetCalibration
     value = np.full((n_groups, len(studies), len(terms)), np.nan)
     covariance = np.full((*value.shape, len(terms)), np.nan)
     df, partial_r2 = np.full((n_groups, 1), np.nan), np.full(value.shape[:2], np.nan)
+    expansion = inputs.design(studies[0]).expansion_weights(rows)
     for own in rows.side_by_side(np.flatnonzero(~inputs.problems.all_failed)):
-        groups, z = own.groups, own.z.swapaxes(0, 1)
-        weight = starting_weights(inputs, inputs.design(studies[0]), own)[1]
-        fit = _LeastSquares(z[:, responses], matmul(design, z), absent[groups], weight)
-        influence = fit.influence()
+        groups, z, weight = own.groups, own.z.swapaxes(0, 1), expansion[own.places] * own.real
+        x = matmul(design, z)
+        inverse, singular = invert(gram(x, weight), absent[groups])
+        inverse[singular] = np.nan
+        fit = fit_rows(z[:, responses], x, weight, inverse)
+        # A row with residual r and leverage h has the influence (X′WX)⁻¹ x w r / (1 − h), as in HC3.
+        deleted_residuals = fit.residuals / np.maximum(1 - fit.leverage[:, None], 1e-8)
+        influence = fit.projection[:, None] * deleted_residuals[:, :, None]
         df[groups, 0] = own.sizes - (~absent[groups]).sum(axis=1)
         if job.samples[0].cluster_group is not None:
             clusters = Cells(own.cluster)
             df[groups, 0] = clusters.counts - 1
             influence = clusters.sums(influence) * np.sqrt(clusters.counts / df[groups, 0])[:, None, None, None]
         if not inputs.family.absorbs:  # There the residuals hold the fixed effects.
-            partial_r2[groups] = fit.partial_r2(slopes[groups])
+            explained = dot(fit.coefficients, slopes[groups]) ** 2 / dot(slopes[groups] @ inverse, slopes[groups])
+            partial_r2[groups] = explained / (explained + apply(fit.residuals**2, weight))
         # The rows are measured from their origins, which changes only the intercept.
         uncentre = np.tile(np.eye(len(terms)), (len(groups), 1, 1))
         uncentre[:, 0, 1:] = -origin[groups][:, terms[1:]]
@@ -88,31 +93,6 @@ def calibration(inputs: Inputs, job: Job, rows: HeldSample) -> SubsetCalibration
         partial_r2=partial_r2,
         calibrated=calibrated,
     )
-
-
-class _LeastSquares:
-    """Each group's regressions of some responses on one design X, with weights w. All is NaN if X is singular."""
-
-    def __init__(self, responses: Array, design: Array, absent: Array, weight: Array) -> None:
-        """`responses` and `design` have shape (groups, variables, rows). `absent` marks the terms to leave out."""
-        inverse, singular = invert(gram(design, weight), absent)
-        self._inverse, self._weight = np.where(singular[:, None, None], np.nan, inverse), weight
-        self._projection = matmul(self._inverse, design * weight[:, None])
-        self.coefficients = matmul(responses, self._projection.mT)
-        self._residuals = responses - matmul(self.coefficients, design)
-        self._leverage = (self._projection * design).sum(axis=1, keepdims=True)
-
-    def influence(self) -> Array:
-        """Give the rows' influences, with shape (groups, responses, terms, rows).
-
-        A row with residual r and leverage h has the influence (X′WX)⁻¹ x w r / (1 − h), as in HC3.
-        """
-        return self._projection[:, None] * (self._residuals / np.maximum(1 - self._leverage, 1e-8))[:, :, None]
-
-    def partial_r2(self, slopes: Array) -> Array:
-        """Give S / (S + Σ w r²), where S = (c′λ)² / c′(X′WX)⁻¹c is explained by each response's slope c′λ."""
-        explained = dot(self.coefficients, slopes) ** 2 / dot(slopes @ self._inverse, slopes)
-        return explained / (explained + apply(self._residuals**2, self._weight))
 
 
 def _mean_slope(inputs: Inputs, study: ErrorProne) -> Array:

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.special import stdtr
 
+from polars_mecor.checks.chances import departs
 from polars_mecor.errors import (
     FailedFitWarning,
     FragileEstimateWarning,
@@ -40,10 +41,6 @@ MOST_SPARSE_BIAS = 0.2
 """The fit is refused if the bias is over this share, or over a standard error."""
 SPARSE_Z = 3
 """That bias counts only if it is this many of its own standard errors from 0."""
-MATERIAL_CHANCE_RATIO = 1.25
-"""`probability=` is doubted only if the weighted subset's mean chance is off by more than this factor."""
-CHANCES_ALPHA = 0.001
-"""The significance level of that test, which the groups share."""
 
 WHERE = "in the validation subset"
 SMALL = (
@@ -94,11 +91,6 @@ def validated_patterns(inputs: Inputs) -> list[Pattern]:
     if not complete:
         raise MecorError(reason(0, int(n_partial.argmax())))
     return complete
-
-
-def _outcome_name(model: Model) -> str:
-    assert model.truth is not None
-    return model.truth.outcome_name
 
 
 def _events(phases: TwoPhase, batch: Subsets) -> dict[str, Array]:
@@ -164,7 +156,7 @@ def _too_small(phases: TwoPhase, group: Subsets) -> str | None:
             f"Too few rows {WHERE}: {n_rows:,}, and debias needs at least {least:,} for this model (and many "
             f"more to be precise). Validate more rows{or_fewer_terms(n_terms)}."
         )
-    outcome, n_slopes = _outcome_name(phases.inputs.model), _n_slopes(group)[0]
+    outcome, n_slopes = phases.inputs.model.true_outcome_name, _n_slopes(group)[0]
     for kind, (count,) in _events(phases, group).items():
         if count <= n_slopes:
             remedy = "Validate more rows, choosing likely cases and saying so with probability= or within="
@@ -215,7 +207,7 @@ def _why_not_raked(phases: TwoPhase) -> str:
 def _why_not_fitted(model: Model, group: Subsets) -> str:
     """Explain why the model of the true values can't be fitted to the subset."""
     status = group.fit.status[0]
-    outcome, names = _outcome_name(model), model.corrected_terms
+    outcome, names = model.true_outcome_name, model.corrected_terms
     if status in (newton.NO_MAXIMUM, newton.PARTLY_INFINITE):
         if reference := separated_reference(model, group.fit.runaway[0], group.model.absent[0]):
             return f"Separation {WHERE}: {reference}"
@@ -369,25 +361,21 @@ def check_chances(phases: TwoPhase, batches: Sequence[Subsets]) -> None:
     selection, total = phases.design.selection, phases.inputs.totals.pooled()
     if selection is None or selection.sqrt_weight is None or selection.sqrt_chance is None:
         return
-    entries, bad = (selection.sqrt_weight, selection.sqrt_chance), np.zeros(len(total.weight), bool)
-    groups = {
-        int(number): rows for batch in batches for number, rows in zip(batch.groups, batch.rows.each(), strict=True)
-    }
-    for number, rows in groups.items():
-        (mean_inverse, given), (_, mean) = total.products[number][np.ix_(entries, entries)] / total.weight[number]
-        if given < 1 - 1e-9:
-            continue
-        ratio = mean * phases.design.inverse_chances(rows, number)
-        if 1 / MATERIAL_CHANCE_RATIO < np.average(ratio, weights=rows.weight) < MATERIAL_CHANCE_RATIO:
-            continue
-        gaps = rows.weight * (1 - ratio)
-        weight = rows.weight
-        if phases.sample.cluster_group is not None:
-            cluster = np.unique(rows.cluster, return_inverse=True)[1]
-            gaps, weight = np.bincount(cluster, gaps), np.bincount(cluster, weight)
-        # Rows with a tiny chance may all be missing from the subset, so also take the variance that the chances imply.
-        variance = max(gaps.var() * len(gaps), matmul(weight, weight) * (mean * mean_inverse - 1))
-        bad[number] = 2 * stdtr(len(gaps) - 1, -abs(gaps.sum()) / np.sqrt(variance)) < CHANCES_ALPHA / len(groups)
+    rows, cluster_group, n_groups = phases.rows, phases.sample.cluster_group, len(total.weight)
+    entries = [selection.sqrt_weight, selection.sqrt_chance]
+    (mean_inverse, share_given), (_, mean) = total.products[:, entries][..., entries].T / total.weight
+    group, weight = rows.group, rows.weight
+    gaps = weight * (mean[group] * phases.design.inverse_chances(rows, group) - 1)
+    if cluster_group is not None:
+        group = cluster_group
+        weight, gaps = (np.bincount(rows.cluster, each, len(group)) for each in (weight, gaps))
+
+    by_group = partial(np.bincount, group, minlength=n_groups)
+    n_units, expected, gap = by_group(weight > 0), by_group(weight), by_group(gaps)
+    # Rows with a tiny chance may all be missing from the subset, so also take the variance that the chances imply.
+    variance = np.maximum(by_group(gaps**2) - gap**2 / n_units, by_group(weight**2) * (mean * mean_inverse - 1))
+    n_fitted = max(sum(len(batch.groups) for batch in batches), 1)
+    bad = (share_given >= 1 - 1e-9) & departs(expected + gap, expected, variance, n_units, n_fitted)
     phases.inputs.problems.warn(
         NonRandomSubsetWarning,
         bad,

@@ -60,8 +60,7 @@ def estimate(inputs: Inputs, job: Job) -> Correction:
         # Totals alone can't be raked. A resample of them is for the naive fit.
         return Correction(coefficients=lambda at: blank, naive=uncorrected, error=error)
 
-    patterns = checks.validated_patterns(inputs)
-    phases = TwoPhase(inputs, naive, job, patterns)
+    phases = TwoPhase(inputs, naive, job, checks.validated_patterns(inputs))
     batches = _fit_groups(phases)
     value = blank.copy()
     for batch in batches:
@@ -161,7 +160,7 @@ def _without_sparse(phases: TwoPhase, subset: Subsets) -> Subsets:
     inputs, rows, scores = phases.inputs, subset.rows, subset.margins.scores
     measured = rare_levels.uncentred(rows.z[: inputs.model.n_terms].swapaxes(0, 1), inputs.totals.origin[rows.groups])
     unfitted = phases.naive.unfitted[rows.groups]
-    dependent = rare_levels.dependence(measured[0], [0, *np.flatnonzero(~unfitted[0, 1:]) + 1])[0]
+    dependent = rare_levels.dependence(measured[0], unfitted[0])[0]
     of_rare_levels = rare_levels.find(inputs, rows, measured, unfitted | dependent).own
     # No weights can balance a score that has one sign in all the validated rows.
     one_sided = (scores > 0).any(axis=-1) != (scores < 0).any(axis=-1)
@@ -208,6 +207,5 @@ def _unlike_all_rows(phases: TwoPhase, subset: Subsets) -> bool:
     start, scores = subset.margins.start[0], subset.margins.scores[0]
     squares = diagonal(phases.products[subset.groups[0]])
     variance = np.maximum(squares[1:] / squares[0] * matmul(start, start), matmul(scores**2, start**2))
-    return bool(
-        ((matmul(scores, start) - subset.totals[0, -len(scores) :]) ** 2 > UNLIKE_ALL_ROWS_Z**2 * variance).any()
-    )
+    gap = matmul(scores, start) - subset.totals[0, -len(scores) :]
+    return bool((gap**2 > UNLIKE_ALL_ROWS_Z**2 * variance).any())

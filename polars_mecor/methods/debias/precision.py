@@ -13,7 +13,7 @@ A subset of another size multiplies every π by one factor, except that no chanc
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -51,7 +51,7 @@ class Forecast:
     """V₀, with shape (terms,): the variance if every row were validated."""
     excess: Array
     """The share by which the allowance for leverage raises the rest of the variance, at the present size."""
-    floor: Array | float = 0.0
+    floor: Array
     """The least variance at the present size, for errors that the subset may have missed."""
 
     def variance(self, size: float) -> Array:
@@ -82,10 +82,8 @@ def forecasts(phases: TwoPhase, batches: Sequence[Subsets], seen: Array, floor: 
     whole = _whole_clusters(phases)
     found: dict[int, Forecast] = {}
     for batch in batches:
-        own = _forecasts(batch, phases.n_rows[batch.groups], seen[batch.groups], whole)
-        found |= {
-            number: replace(each, floor=floor[number]) for number, each in zip(batch.groups.tolist(), own, strict=True)
-        }
+        own = _forecasts(batch, phases.n_rows[batch.groups], seen[batch.groups], floor[batch.groups], whole)
+        found.update(zip(batch.groups.tolist(), own, strict=True))
     return found
 
 
@@ -103,7 +101,9 @@ def _whole_clusters(phases: TwoPhase) -> Array | None:
     return n_in_whole >= WHOLE_CLUSTERS_SHARE * np.bincount(rows.group, minlength=totals.batch)
 
 
-def _forecasts(batch: Subsets, n_rows: Array, variance: Array, whole_clusters: Array | None) -> Iterator[Forecast]:
+def _forecasts(
+    batch: Subsets, n_rows: Array, variance: Array, floor: Array, whole_clusters: Array | None
+) -> Iterator[Forecast]:
     """Split each fit's `variance`, with shape (groups, terms), into V₀ and what each bin of chances adds.
 
         V₀ = Σ g w u²,  over the validated rows,
@@ -146,6 +146,7 @@ def _forecasts(batch: Subsets, n_rows: Array, variance: Array, whole_clusters: A
             squares=squares[member, :, :bins],
             irreducible=irreducible[member],
             excess=inflation[member] - 1,
+            floor=floor[member],
         )
 
 

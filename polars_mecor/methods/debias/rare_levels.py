@@ -5,14 +5,13 @@ an interaction, or the rows in which a term that is mostly 0 is not. With k rows
 have k − 2q degrees of freedom, since each has a score to be raked on and a coefficient to be fitted.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, apply, diagonal, gram, invert, outer, whiten
+from polars_mecor.numerics.linalg import SINGULAR, apply, dependent_on_earlier, diagonal, gram, invert, outer, whiten
 from polars_mecor.numerics.unthreaded import eigh, matmul
 from polars_mecor.rows.held import SideBySide, padded
 
@@ -110,23 +109,16 @@ def levels(inputs: Inputs, rows: SideBySide, design: Array) -> Array:
     return np.stack(list({each.tobytes(): each for each in marks}.values()), axis=1) & rows.real[:, None]
 
 
-def dependence(design: Array, order: Iterable[int]) -> tuple[Array, Array, Array]:
-    """Find the terms that are linear combinations of those before them in some `order`, by Gaussian elimination.
+def dependence(design: Array, absent: Array) -> tuple[Array, Array, Array]:
+    """Find the terms, other than `absent` slopes, that are linear combinations of those before them.
 
     `design` has shape (terms, rows). The first result marks those terms, and the second all that take part in their
     combinations. The third is the matrix A, with shape (dependent terms, terms), for which A × design = 0.
     """
-    order, size = list(order), len(design)
-    products = matmul(design, design.T)
+    products, absent = matmul(design, design.T), absent & (np.arange(len(design)) > 0)
+    dependent = dependent_on_earlier(products, absent)
+    combinations = (np.eye(len(design)) - products @ invert(products, absent | dependent)[0])[dependent]
     scale = np.sqrt(np.where(diagonal(products) > 0, diagonal(products), 1))
-    left = products / np.outer(scale, scale)
-    dependent = np.zeros(size, bool)
-    for term in order:
-        dependent[term] = left[term, term] < SINGULAR
-        if not dependent[term]:
-            left = left - np.outer(left[term], left[term]) / left[term, term]
-    kept = np.isin(np.arange(size), order) & ~dependent
-    combinations = (np.eye(size) - products @ invert(products, ~kept)[0])[dependent]
     involved = abs(combinations * scale) > 1e-6 * scale[dependent, None]
     return dependent, np.asarray(involved.any(axis=0)), combinations
 
@@ -138,7 +130,7 @@ def unestimable(inputs: Inputs, number: int, design: Array, absent: Array) -> tu
     estimated, or if the cause is no rare level.
     """
     assert inputs.model.truth is not None
-    dependent, involved, combinations = dependence(design, [0, *np.flatnonzero(~absent[1:]) + 1])
+    dependent, involved, combinations = dependence(design, absent)
     if not dependent.any() or (involved | absent)[1:].all():
         return None
     factors, indicator = inputs.model.truth.factors, inputs.indicators[number]
@@ -151,6 +143,5 @@ def unestimable(inputs: Inputs, number: int, design: Array, absent: Array) -> tu
     uncentre[:, 0] += inputs.totals.origin[number, :n_terms]
     marks = combinations[indicator[dependent]] @ uncentre
     shares = diagonal(marks @ total[:n_terms, :n_terms] @ marks.T) / total[0, 0]
-    return (
-        (dependent, involved) if ((shares > SINGULAR) & (shares * design.shape[1] < RARE_ROWS_PER_TERM)).all() else None
-    )
+    rare = (shares > SINGULAR) & (shares * design.shape[1] < RARE_ROWS_PER_TERM)
+    return (dependent, involved) if rare.all() else None

@@ -18,6 +18,9 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.rows.model import ErrorProne
 
+ORIGIN_TOLERANCE = 1e-12
+"""The most by which measuring a value from its origin, and adding that back, may have changed it."""
+
 
 @dataclass(kw_only=True)
 class Agreement:
@@ -67,7 +70,8 @@ def report(phases: TwoPhase, batches: Sequence[Subsets], raked: tuple[Array, Arr
     assert with_floor is not None
     variance = diagonal(with_floor[0])
     floor = (least.limits(np.eye(phases.inputs.model.n_terms))[0].max(axis=0)[0] / NORMAL_QUANTILE) ** 2
-    agreements = (_agreement(phases, batches, study) for study in phases.inputs.model.studies)
+    fitted = np.isin(np.arange(len(value)), [number for batch in batches for number in batch.groups.tolist()])
+    agreements = (_agreement(phases, fitted, study) for study in phases.inputs.model.studies)
     return Report(
         alone=by_itself,
         equivalent=np.where(variance > 0, n_validated * by_itself.std_error[0] ** 2 / variance, np.nan),
@@ -77,21 +81,19 @@ def report(phases: TwoPhase, batches: Sequence[Subsets], raked: tuple[Array, Arr
     )
 
 
-def _agreement(phases: TwoPhase, batches: Sequence[Subsets], study: ErrorProne) -> Agreement | None:
+def _agreement(phases: TwoPhase, fitted: Array, study: ErrorProne) -> Agreement | None:
     """Tabulate a substitute against its true value, if that is a category or a number that is 0 or 1."""
-    if (labels := phases.labels(study)) is None:
+    assert study.measures is not None
+    rows, origin = phases.rows, phases.inputs.totals.origin
+    measured, true = (rows.z[j] + origin[rows.group, j] for j in (study.entry, study.measures.first))
+    is_chance = (abs(measured - 0.5) <= 0.5 + ORIGIN_TOLERANCE).all()
+    if not (study.levels or (study.scale.kind == "yes or no" and is_chance)):
         return None
-    n_groups, n_levels = len(phases.inputs.totals.origin), len(labels.levels)
-    counts, weights = np.full((2, n_groups, n_levels, n_levels), np.nan)
-    for batch in batches:
-        at = batch.groups[:, None], labels.true[batch.rows.places], labels.measured[batch.rows.places]
-        for table, values in ((counts, batch.rows.real), (weights, batch.margins.start)):
-            table[batch.groups] = 0
-            np.add.at(table, at, values)
-    return Agreement(
-        study=study,
-        levels=labels.levels,
-        rounded=labels.rounded,
-        counts=counts,
-        shares=weights / weights.sum(axis=-1, keepdims=True),
-    )
+    levels, nearest = study.levels or ("0", "1"), np.floor(measured + 0.5).astype(np.intp)
+    counts, weights = np.zeros((2, len(origin), len(levels), len(levels)))
+    for table, values in ((counts, 1.0), (weights, phases.start)):
+        np.add.at(table, (rows.group, true.round().astype(np.intp), nearest), values)
+        table[~fitted] = np.nan
+    rounded = bool((abs(nearest - measured) > ORIGIN_TOLERANCE).any())
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    return Agreement(study=study, levels=levels, rounded=rounded, counts=counts, shares=shares)

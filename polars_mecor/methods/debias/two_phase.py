@@ -1,7 +1,6 @@
 """The data of a two-phase study: sums over all rows (phase one), and the validated rows themselves (phase two)."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +14,8 @@ from polars_mecor.methods.debias.true_model import TrueModel, true_entries, true
 from polars_mecor.methods.debias.weights import Cells, Margins
 from polars_mecor.numerics.arrays import Array, taken
 from polars_mecor.rows.held import SideBySide
-from polars_mecor.rows.model import ErrorProne, Pattern
+from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.subset import SubsetDesign
-
-ORIGIN_TOLERANCE = 1e-12
-"""The most by which measuring a value from its origin, and adding that back, may have changed it."""
 
 
 def shared_design(inputs: Inputs) -> SubsetDesign:
@@ -31,25 +27,6 @@ def shared_design(inputs: Inputs) -> SubsetDesign:
             f"{' and '.join(each.label for each in given if each)}. Give them all the same."
         )
     return inputs.design(inputs.model.studies[0])
-
-
-def starting_weights(inputs: Inputs, design: SubsetDesign, rows: SideBySide) -> tuple[Cells, Array]:
-    """Give validated rows their cells, and their sampling weights over their chances, scaled to the cells' totals."""
-    totals = np.zeros((inputs.totals.batch, design.n_cells))
-    for pattern, sums in inputs.totals.sums.items():
-        totals[:, design.cell(pattern)] += sums.weight
-    cells, weight = Cells(design.cells(rows)), rows.weight * design.inverse_chances(rows, rows.group)
-    return cells, weight * cells.to_rows(totals[rows.groups[:, None], cells.labels] / cells.sums(weight))
-
-
-class Labels(NamedTuple):
-    """A category's level in each validated row, by number."""
-
-    levels: tuple[str, ...]
-    true: Array
-    measured: Array
-    rounded: bool
-    """Whether the substitute is a probability, which was cut at one half."""
 
 
 class TwoPhase:
@@ -70,6 +47,8 @@ class TwoPhase:
         order = true_order(inputs.model, gathered.rows)
         self.rows = gathered.rows.take(order)
         """The validated rows of all groups."""
+        self.start = self.design.expansion_weights(self.rows)
+        """Their weights before raking."""
         for study in inputs.model.studies:
             inputs.design(study).rows = self.rows
         total = np.sum(list(gathered.moments.values()), axis=0)
@@ -85,22 +64,10 @@ class TwoPhase:
         self.n_rows = inputs.totals.pooled().rows
         """Each group's number of rows, validated or not."""
 
-    def labels(self, study: ErrorProne) -> Labels | None:
-        """Give a study's true and measured levels, if it is of a category or of a number that is truly 0 or 1."""
-        assert study.measures is not None
-        rows, origin = self.rows, self.inputs.totals.origin
-        measured, true = (rows.z[j] + origin[rows.group, j] for j in (study.entry, study.measures.first))
-        is_chance = (abs(measured - 0.5) <= 0.5 + ORIGIN_TOLERANCE).all()
-        if not (study.levels or (study.scale.kind == "yes or no" and is_chance)):
-            return None
-        nearest = np.floor(measured + 0.5).astype(np.intp)
-        rounded = bool((abs(nearest - measured) > ORIGIN_TOLERANCE).any())
-        return Labels(study.levels or ("0", "1"), true.round().astype(np.intp), nearest, rounded)
-
     def subsets(self, groups: Array) -> Iterator[Subsets]:
         """Set up some groups' validated rows for raking, with their starting weights and the totals to reach."""
         for rows in self.rows.side_by_side(groups):
-            cells, start = starting_weights(self.inputs, self.design, rows)
+            cells, start = Cells(self.design.cells(rows)), self.start[rows.places] * rows.real
             model, unestimable, most_df = self._true_model(rows)
             yield Subsets(
                 rows=rows,

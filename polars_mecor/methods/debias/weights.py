@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, apply, dot, gram, invert, outer
+from polars_mecor.numerics.linalg import SINGULAR, apply, dot, fit_rows, gram, invert, outer
 from polars_mecor.numerics.newton import CONVERGED, Quadratic, maximise
 from polars_mecor.numerics.unthreaded import eigh, matmul
 
@@ -151,9 +151,8 @@ class Margins:
         cells = self.cells
         mean_scores, mean_values = cells.means(self._whitened, weight), cells.means(values, weight)
         centred = self._whitened - cells.to_rows(mean_scores)
-        projection = matmul(invert(gram(centred, weight), self._unused)[0], centred)
-        slopes = matmul(values * weight[:, None], projection.mT)
-        residuals = values - cells.to_rows(mean_values)
-        residuals -= matmul(slopes, centred)
-        leverage = weight * (1 / cells.to_rows(cells.sums(weight)) + np.einsum("gkl,gkl->gl", projection, centred))
+        inverse = invert(gram(centred, weight), self._unused)[0]
+        _, slopes, residuals, leverage = fit_rows(values, centred, weight, inverse)
+        residuals -= cells.to_rows(mean_values)
+        leverage += weight / cells.to_rows(cells.sums(weight))
         return np.dstack([mean_values - matmul(slopes, mean_scores), matmul(slopes, self._basis)]), residuals, leverage

@@ -5,16 +5,11 @@ marks groups, and only those in which the departure is large as well as beyond c
 """
 
 import numpy as np
-from scipy.special import stdtr
 
+from polars_mecor.checks.chances import departs
 from polars_mecor.methods.shares.counts import add_up, numbered, ratio
 from polars_mecor.methods.shares.estimate import PostStrata
 from polars_mecor.numerics.arrays import Array
-
-CHANCES_ALPHA = 0.001
-"""The chance of a false warning from each test, shared between the groups."""
-MATERIAL_RATIO = 1.25
-"""The chances are doubted only if a total of the weighted subset is off by more than this factor."""
 
 
 def contradicted(strata: PostStrata) -> Array:
@@ -37,7 +32,7 @@ def _out_of_proportion(strata: PostStrata) -> Array:
     gap = counts.by_group(gaps)
     variance = np.maximum(seen - ratio(gap**2, _n_units(strata)), implied * strata.cluster_size)
     known = strata.by_group(~strata.has_chances) == 0
-    return np.asarray(known & _departs(n + gap, n, variance, _n_units(strata), counts.n_groups))
+    return np.asarray(known & departs(n + gap, n, variance, _n_units(strata), counts.n_groups))
 
 
 def _unlike_in_labels(strata: PostStrata) -> Array:
@@ -65,17 +60,10 @@ def _unlike_in_labels(strata: PostStrata) -> Array:
     squares = np.maximum.reduce([squares, whole * in_group(squares), implied])
     variance = ((1 - whole) ** 2 * squares + whole**2 * (in_group(squares) - squares)) * strata.cluster_size[group]
     # A level with no validated row has a warning of its own.
-    departs = (share > 0) & _departs(share, whole, variance, _n_units(strata)[group], len(first))
-    return add_up(departs, group, counts.n_groups) > 0
+    unlike = (share > 0) & departs(share, whole, variance, _n_units(strata)[group], len(first))
+    return add_up(unlike, group, counts.n_groups) > 0
 
 
 def _n_units(strata: PostStrata) -> Array:
     """Count each group's validated rows, or their clusters."""
     return np.fmin(strata.by_group(strata.n_validated), strata.counts.n_clusters(strata.counts.validated))
-
-
-def _departs(found: Array, expected: Array, variance: Array, n_units: Array, n_tests: int) -> Array:
-    """Mark the totals that are materially off, and fail a t test at Bonferroni's level."""
-    material = np.maximum(found, expected) > MATERIAL_RATIO * np.minimum(found, expected)
-    statistic = ratio(abs(found - expected), np.sqrt(np.maximum(variance, 0)), np.inf)
-    return np.asarray(material & (2 * stdtr(n_units - 1, -statistic) < CHANCES_ALPHA / n_tests))

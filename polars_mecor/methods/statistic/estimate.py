@@ -36,21 +36,28 @@ def debiased(
     Student's and the percentile one, which a statistic with few values needs. `point` holds θ, γ and Γ. `draws` has
     shape (3, draws), and holds θ* and γ* in phase two, and θ* in phase one.
     """
-    (theta, gamma, whole), n_draws = point, draws.shape[1]
+    theta, gamma, whole = point
+    n_draws = draws.shape[1]
     true, measured, first = draws - draws.mean(axis=1, keepdims=True)
     df = 1 / (max(1 / resampler.df, kappa / 3) + 1 / n_draws)
     estimate, second, z = theta, draws[0] - theta, 0.0
     if measured.std() > ROUNDING * max(abs(gamma), true.std()) and np.isfinite(whole - gamma):
-        omega, z = (true * measured).mean() / measured.var(), (whole - gamma) / measured.std()
-        estimate, second = theta + omega * (whole - gamma), second - omega * (draws[1] - gamma)
+        omega = (true * measured).mean() / measured.var()
+        estimate = theta + omega * (whole - gamma)
+        second = second - omega * (draws[1] - gamma)
+        z = (whole - gamma) / measured.std()
     first_variance = resampler.first_variance(first.var(ddof=1), true.var(ddof=1), n_draws)
     std_error = np.sqrt(second.var(ddof=2) * (1 + kappa + z**2 / df) + first_variance + unseen)
 
-    drawn = estimate + second + (draws[2] - theta) * np.sqrt(first_variance / (first.var(ddof=1) or 1))
-    (low, high), half = np.quantile(drawn, [alpha / 2, 1 - alpha / 2]), stdtrit(df, 1 - alpha / 2) * std_error
+    first_scale = np.sqrt(first_variance / (first.var(ddof=1) or 1))
+    drawn = estimate + second + (draws[2] - theta) * first_scale
+    low, high = np.quantile(drawn, [alpha / 2, 1 - alpha / 2])
+    percentile_p = min(2 * (drawn <= 0).mean(), 2 * (drawn >= 0).mean(), 1)
+
+    half_width = stdtrit(df, 1 - alpha / 2) * std_error
     t = estimate / std_error if std_error > ROUNDING * abs(estimate) else np.nan
-    p_value = np.clip(2 * stdtr(df, -abs(t)), min(2 * (drawn <= 0).mean(), 2 * (drawn >= 0).mean(), 1), 1)
-    return estimate, std_error, t, p_value, min(low, estimate - half), max(high, estimate + half)
+    p_value = np.maximum(2 * stdtr(df, -abs(t)), percentile_p)
+    return estimate, std_error, t, p_value, min(low, estimate - half_width), max(high, estimate + half_width)
 
 
 def concentration(changes: Array, resampler: Resampler) -> Array:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import stdtr
 
 from polars_mecor.cautions import GROUPS, Caution
+from polars_mecor.checks.chances import beyond_chance
 from polars_mecor.checks.subsets import MATERIAL_WEIGHTED_MEAN
 from polars_mecor.errors import (
     FailedFitWarning,
@@ -20,7 +20,6 @@ from polars_mecor.errors import (
     NonRandomSubsetWarning,
     listed,
 )
-from polars_mecor.methods.shares.chances import CHANCES_ALPHA
 from polars_mecor.methods.shares.checks import CLUSTERS_NEEDED, CLUSTERS_TRUSTED
 from polars_mecor.methods.statistic.columns import StatisticRows
 from polars_mecor.methods.statistic.estimate import ROUNDING, concentration, debiased, unmoved, unseen_variance
@@ -144,17 +143,13 @@ class _Group:
         """
         resampler, share = self.resampler, self.resampler.weight / self.resampler.weight.sum()
         if "cluster" in self.design and resampler.n_units < CLUSTERS_TRUSTED:
-            yield (
-                FewClustersWarning,
-                "",
-                f"Under {CLUSTERS_TRUSTED} clusters {ROUGH}",
-            )
+            yield FewClustersWarning, "", f"Under {CLUSTERS_TRUSTED} clusters {ROUGH}"
         elif len(share) < ROWS_TRUSTED:
             yield FragileEstimateWarning, "", f"Under {ROWS_TRUSTED} rows {ROUGH}"
         gap = abs((scores * share).sum(axis=1))
-        std_error = np.sqrt(np.maximum(means.var(axis=0), (share**2).sum() * (1 - resampler.chance.min())) + ROUNDING)
-        p_value = 2 * stdtr(min(resampler.df, len(means)), -gap / std_error) * len(gap) * n_groups
-        if (unlike := (p_value < CHANCES_ALPHA) & (gap > MATERIAL_WEIGHTED_MEAN)).any():
+        variance = np.maximum(means.var(axis=0), (share**2).sum() * (1 - resampler.chance.min())) + ROUNDING
+        significant = beyond_chance(gap, variance, min(resampler.df, len(means)), len(gap) * n_groups)
+        if (unlike := significant & (gap > MATERIAL_WEIGHTED_MEAN)).any():
             columns = np.compress(unlike.reshape(2, -1).any(axis=0), self.everyone.columns).tolist()
             yield (
                 NonRandomSubsetWarning,

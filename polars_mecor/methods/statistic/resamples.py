@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from polars_mecor.errors import MecorError
 from polars_mecor.inference.pools import MOST_BLOCKS, Pools, dealt, hashes
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.rows.subset import scaled_to_totals
 
 SPREAD = 0.9
 """Phase one is resampled as if its largest v were this, so that quantiles move too, and is then scaled back."""
@@ -53,16 +54,16 @@ class Resampler:
                 "such a cell with one that was sampled at the same rate, or validate some of its rows."
             )
         chance = _given_chances(design, subset) if "chance" in design else (np.bincount(cell) / n_rows)[cell]
-        weight = self._sampling[subset] / chance
-        scale = (np.bincount(self._all_cells, self._sampling) / np.bincount(cell, weight))[cell]
-        self.weight: Array = weight * scale
+        totals = np.bincount(self._all_cells, self._sampling)
+        self.weight = scaled_to_totals(self._sampling[subset] / chance, cell, totals)
         """The sampling weight over the chance, scaled to the total of all rows in each cell."""
-        self.chance: Array = chance / np.maximum(scale, 1) if "chance" in design else chance
+        self.chance = np.minimum(chance, self._sampling[subset] / self.weight) if "chance" in design else chance
 
         self._clusters = _numbered(design["cluster"].to_numpy()) if "cluster" in design else np.arange(design.height)
         self.unit = _numbered(self._clusters[subset]) if "cluster" in design else np.arange(len(subset))
         """The row's cluster or, with no clusters, a number of its own."""
-        self.n_units, n_parts = self.unit.max() + 1, np.unique([cell, self.unit], axis=1).shape[1]
+        self.n_units = self.unit.max() + 1
+        n_parts = np.unique([cell, self.unit], axis=1).shape[1]  # A unit has a part in each cell that it reaches.
         self.whole = np.isin(self._clusters, self._clusters[subset]).sum() == len(subset) and n_parts == self.n_units
         """Whether units were validated whole, each in one cell."""
         self._pool = _pools(cell, self.unit if self.whole else np.arange(len(subset)))
@@ -83,9 +84,6 @@ class Resampler:
         added = 10 * np.mean(self.weight**2)
         return (in_subset + added) / (in_all + added)
 
-    def _scaled(self, weight: Array, totals: Array) -> Array:
-        return weight * (totals / np.bincount(self._pool, weight))[self._pool]
-
     def phase_two(self) -> Iterator[Array]:
         """Give the weights of endless resamples, which vary as other subsets of the same rows would.
 
@@ -99,7 +97,7 @@ class Resampler:
             stages.append((np.sqrt((f - self.chance) / (2 - f)), _counts(rows, self._pool, self.seed, 2)))
         while True:
             factors = [1 + root * (draw() - 1) for root, draw in stages]
-            yield self._scaled(self.weight * np.prod(factors, axis=0), totals)
+            yield scaled_to_totals(self.weight * np.prod(factors, axis=0), self._pool, totals)
 
     def phase_one(self) -> Iterator[Array]:
         """Give the weights of endless resamples, which vary as other rows would. See `first_variance`."""
@@ -117,7 +115,7 @@ class Resampler:
         draw = _counts(np.arange(totals.shape[1]), np.zeros(totals.shape[1], int), self.seed, 3)
         while True:
             factor = 1 + np.sqrt(SPREAD) * (draw() - 1)
-            weight = self._scaled(self.weight * factor[block[self._subset]], totals @ factor)
+            weight = scaled_to_totals(self.weight * factor[block[self._subset]], self._pool, totals @ factor)
             yield weight * self.weight.sum() / weight.sum()
 
     def first_variance(self, first: float, second: float, n_draws: int) -> float:

@@ -28,7 +28,7 @@ from polars_mecor.methods.debias.fixed_effects.pairs import Pairs
 from polars_mecor.methods.debias.true_model import true_entries
 from polars_mecor.methods.debias.two_phase import shared_design
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import SINGULAR, diagonal, invert
+from polars_mecor.numerics.linalg import SINGULAR, diagonal, fit_rows, invert
 from polars_mecor.numerics.unthreaded import matmul, pseudo_inverse
 from polars_mecor.rows.held import HeldSample
 
@@ -93,7 +93,7 @@ class WithinFit:
         design = shared_design(inputs)
         self.cell = design.cells(rows)
         """Each validated row's cell of `within=`."""
-        self.weight = design.expansion_weights(rows, number)
+        self.weight = design.expansion_weights(rows)
         """g: each validated row's weight over its chance."""
 
         self.thin_levels = thin_levels(inputs, number, rows)
@@ -157,13 +157,13 @@ class WithinFit:
         variances = (diagonal(moments) - moments[0] ** 2)[chosen]
         scale = np.sqrt(np.append(np.tile(np.where(variances > 0, variances, 1), 2), 1))[:, None]
         design = np.vstack([design, z[:1]]) / scale
-        projection = matmul(pseudo_inverse(matmul(design * self.weight, design.T), SINGULAR), design) * self.weight
-        coefficients = matmul(z[true[prone]], projection.T)
+        inverse = pseudo_inverse(matmul(design * self.weight, design.T), SINGULAR)
+        fit = fit_rows(z[true[prone]], design, self.weight, inverse)
 
         errors = np.zeros((len(true), len(self.rows)))
-        errors[prone] = z[true[prone]] - matmul(coefficients, design)
-        centred[prone] = (coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
-        return centred, errors, np.minimum((projection * design).sum(axis=0), MOST_LEVERAGE)
+        errors[prone] = fit.residuals
+        centred[prone] = (fit.coefficients / scale.T)[:, : len(chosen)] @ centred[chosen]
+        return centred, errors, np.minimum(fit.leverage, MOST_LEVERAGE)
 
     def _pair_up(self, cut: CutCells | None) -> None:
         """Find the validated pairs that share a stratum, of two kinds: those in one cluster, and those in two.
