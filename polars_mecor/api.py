@@ -12,6 +12,7 @@ from typing import Any, Literal, TypeAlias
 import polars as pl
 
 from polars_mecor import pipeline
+from polars_mecor.default_method import run_default
 from polars_mecor.docstrings import share_arguments
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.table import Table
@@ -465,14 +466,15 @@ def _tidy(
     check_verb(verb, arguments.setdefault("method", verb))
     if not isinstance(inference, str):
         raise MecorError(f"{verb} takes one kind of inference. For several, use fit(inference=[...]).")
-    return pipeline.tidy(verb, data, *_model_and_options(inference=inference, **arguments), context)
+    specification, options = _model_and_options(inference=inference, **arguments)
+    return pipeline.run(verb, data, specification, options, context).tables.tidy(inference)
 
 
 def _fit(data: Any, *, method: MethodName | None, context: Mapping[str, Any] | None = None, **arguments: Any) -> Fit:
     """Run any method, give its warnings, and keep all that it found."""
     specification, options = _model_and_options(method="standard" if method is None else method, **arguments)
     if method is None:
-        return Fit(*pipeline.run_default(data, specification, options, context))
+        return Fit(*run_default(data, specification, options, context))
     if options.method != "shares":
         return Fit(*pipeline.run(None, data, specification, options, context))
     tables = pipeline.shares(data, specification, options, context)

@@ -14,10 +14,10 @@ from polars_mecor.analysis.portions import in_portions
 from polars_mecor.analysis.size import DataSize, check_memory, check_shares, within_memory
 from polars_mecor.cautions import Caution, warn
 from polars_mecor.contract import Job, Method
-from polars_mecor.errors import MecorError, MecorWarning, ReadError
+from polars_mecor.errors import MecorError, MecorWarning
 from polars_mecor.families.family import Family
 from polars_mecor.fitting import holds_rows
-from polars_mecor.formula.parse import in_mecors_words, parse
+from polars_mecor.formula.parse import parse
 from polars_mecor.frames import counts
 from polars_mecor.frames.clusters import ONE_KEY, check_two_way, clusterings, keys_for_shares
 from polars_mecor.frames.layout.curves import with_measured_bends
@@ -26,11 +26,11 @@ from polars_mecor.frames.layout.model import lay_out
 from polars_mecor.frames.learn.learn import learn
 from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.read.reader import MOST_THREADS, Reader
+from polars_mecor.frames.resolve.queries import fetch
 from polars_mecor.frames.resolve.specification import resolve
 from polars_mecor.frames.resolved import Resolved
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.table import Table
-from polars_mecor.methods.debias.enough import TOO_THIN, too_small
 from polars_mecor.methods.shares.pipeline import run as run_shares
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
@@ -56,7 +56,7 @@ class Result(NamedTuple):
     """What the caller has been warned of."""
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     """A call that has been matched to a method and checked against the data's columns."""
 
     specification: Specification
@@ -72,7 +72,7 @@ class _Call(NamedTuple):
         return holds_rows(self.family, simulated=self.method.simulates)
 
 
-class _Read(NamedTuple):
+class FirstPass(NamedTuple):
     """A call's model and rows, after the first pass."""
 
     model: Model
@@ -80,15 +80,8 @@ class _Read(NamedTuple):
     readers: list[Reader]
     samples: list[Sample]
     cautions: list[Caution]
-    others: Sequence["_Read"] = ()
+    others: Sequence["FirstPass"] = ()
     """For two-way clusters, the same with the other key's clusters, and then with those of both keys."""
-
-
-def tidy(
-    verb: str, data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None
-) -> pl.DataFrame:
-    """Run a verb, and give its table of coefficients."""
-    return run(verb, data, specification, options, context).tables.tidy(options.inference[0])
 
 
 @within_memory()
@@ -97,49 +90,7 @@ def run(
 ) -> Result:
     """Fit one call's model, and give its warnings. `verb` is None for `fit`, which keeps more details."""
     table = Table(data)
-    return _run(_checked(verb, table, _with_formula_read(table, specification, options, context), options))
-
-
-@within_memory()
-def run_default(data: Any, specification: Specification, options: Options, context: Mapping[str, Any] | None) -> Result:
-    """Run `fit` with no method: by `debias` if that suits the call and the subset, and else by `regcal` or `moments`.
-
-    A formula in the words of R's mecor keeps the `options` as they are, which name mecor's default.
-    """
-    table = Table(data)
-    specification = _with_formula_read(table, specification, options, context)
-    if specification.formula and in_mecors_words(specification.formula):
-        return _run(_checked(None, table, specification, options))
-    other = replace(options, method="moments" if specification.outcome_studies else "regcal")
-    try:
-        debias = _checked(None, table, specification, replace(options, method="debias"))
-    except MecorError:
-        debias = None
-    if debias is None:
-        return _run(_checked(None, table, specification, other))
-    try:
-        calibrated = _checked(None, table, specification, other)
-    except MecorError:
-        return _run(debias)
-
-    fetched = _learn(debias)
-    read = _first_pass(debias, fetched)
-    if any(study.reference in debias.resolved.samples[0].levels for study in debias.resolved.studies):
-        return _warned(_fit(debias, read))  # A true value is text that proved to be a category.
-    found = _debias_if_sound(debias, read)
-    if isinstance(found, Result):
-        return _warned(found)
-    # Both methods read the same columns, so the levels that were learned, and any rows that are held, serve again.
-    calibrated = calibrated._replace(resolved=debias.resolved)
-    try:
-        result = _fit(calibrated, _first_pass(calibrated, fetched))
-    except MecorError as refusal:
-        try:  # A calibration needs every level in the subset, where debias can do without a rare one.
-            return _warned(_fit(debias, read))
-        except MecorError:
-            raise refusal from None
-    result.tables.why_not_debias = found
-    return _warned(result)
+    return run_call(checked(verb, table, with_formula_read(table, specification, options, context), options))
 
 
 @within_memory()
@@ -159,30 +110,12 @@ def shares(data: Any, specification: Specification, options: Options, context: M
     return tables
 
 
-def _debias_if_sound(call: _Call, read: _Read) -> Result | str:
-    """Give the result of `debias`, or else say why the data don't suit it."""
-    small, hopeless = too_small(read.model, call.family, read.samples[0].totals)
-    if small.any():
-        return "the subset has too few rows for it, or too few events or rows of some level"
-    try:
-        result = _fit(call, read)
-    except ReadError:
-        raise
-    except MecorError:
-        return "it could not fit the subset"
-    solution = result.tables.solution
-    if ((solution.failed[0] | (solution.withheld & ~solution.unbounded).any(axis=-1)) & ~hopeless).any():
-        return "it could not fit the subset"
-    if any(each.topic.startswith(TOO_THIN) for each in result.cautions):
-        return "too few validated rows share a stratum"
-    return result
+def run_call(call: Call) -> Result:
+    """Take a checked call through the remaining steps."""
+    return warned(fit_model(call, first_pass(call, learned(call))))
 
 
-def _run(call: _Call) -> Result:
-    return _warned(_fit(call, _first_pass(call, _learn(call))))
-
-
-def _with_formula_read(
+def with_formula_read(
     table: Table, specification: Specification, options: Options, context: Mapping[str, Any] | None
 ) -> Specification:
     """If the outcome is a formula, replace it by the outcome and the predictors that it describes."""
@@ -202,34 +135,35 @@ def _with_formula_read(
     return with_largest_absorbed(table, parsed, options)
 
 
-def _checked(verb: str | None, table: Table, specification: Specification, options: Options) -> _Call:
+def checked(verb: str | None, table: Table, specification: Specification, options: Options) -> Call:
     """Match a call to its method, and check its columns' names and types. No row is read."""
     specification = support.with_default_clusters(specification, options)
     method, family = support.choose(specification, options, verb)
     check_two_way(table, specification, options)
-    return _Call(specification, options, method, family, resolve(table, specification, method, family), verb is None)
+    return Call(specification, options, method, family, resolve(table, specification, method, family), verb is None)
 
 
-def _learn(call: _Call) -> list[Fetched]:
+def learned(call: Call) -> list[Fetched]:
     """Start to read each frame's columns, and find the levels, keys and knots in them."""
-    fetched = _fetch(
-        call.resolved, whole=call.holds_rows or (call.method.costly and "bootstrap" in call.options.inference)
-    )
+    whole = call.holds_rows or (call.method.costly and "bootstrap" in call.options.inference)
+    main, *externals = call.resolved.samples
+    fetched = [fetch(main.fields, whole=whole), *(fetch(each.fields) for each in externals)]
     learn(call.resolved, fetched, call.options.progress)
     return fetched
 
 
-def _first_pass(call: _Call, fetched: Sequence[Fetched]) -> _Read:
+def first_pass(call: Call, fetched: Sequence[Fetched]) -> FirstPass:
     """Read the rows once for each way in which they are clustered."""
     first, *others = (_read(call, each, fetched) for each in clusterings(call.resolved))
     return first._replace(others=others)
 
 
-def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
+def _read(call: Call, resolved: Resolved, fetched: Sequence[Fetched]) -> FirstPass:
     """Lay the model out as numbers, and read the rows once, for their cross-products."""
     options, family = call.options, call.family
     model, naming, designs = lay_out(resolved, call.method, family, detailed=call.detailed, rows=fetched[0].height)
-    _check_results(naming)
+    if naming.groups is not None:
+        check_keys(naming.groups.columns, [*COLUMNS, *([] if naming.grid is None else naming.grid.columns)])
     model = with_products(model, squares=not family.linear)
     n_clusters = 0 if resolved.cluster_group is None else len(resolved.cluster_group)
     check_memory(model, call.method, family, options, DataSize(naming.n_groups, n_clusters, fetched[0].height))
@@ -254,10 +188,10 @@ def _read(call: _Call, resolved: Resolved, fetched: Sequence[Fetched]) -> _Read:
         )
         for source, design, layout in zip(sources, designs, model.layouts, strict=True)
     ]
-    return _Read(_with_scales(model, readers), naming, readers, samples, resolved.cautions)
+    return FirstPass(_with_scales(model, readers), naming, readers, samples, resolved.cautions)
 
 
-def _fit(call: _Call, read: _Read) -> Result:
+def fit_model(call: Call, read: FirstPass) -> Result:
     """Fit the model, and gather what there is to warn of."""
     model, naming, method = read.model, read.naming, call.method
     cautions = [*(caution for reader in read.readers for caution in reader.cautions), *read.cautions]
@@ -297,33 +231,20 @@ def _unused(options: Options) -> list[Caution]:
     return [Caution.of(MecorWarning, words) for words in options.unused()]
 
 
-def _about_arguments(call: _Call, read: _Read) -> Iterator[Caution]:
+def _about_arguments(call: Call, read: FirstPass) -> Iterator[Caution]:
     """Warn of any option that has no effect, and of counts that were given as weights."""
     yield from _unused(call.options)
     if (weights := call.specification.weights) is not None:
-        table, entries = call.resolved.samples[0].fields.table, [*range(1, read.model.n_terms), read.model.outcome]
+        table = call.resolved.samples[0].fields.table
+        entries = [*range(1, read.model.n_terms), read.model.outcome]
         yield from counts.in_regression(table, weights, read.samples[0].totals, entries)
 
 
-def _warned(result: Result) -> Result:
+def warned(result: Result) -> Result:
     """Give a result's warnings, and pass it on."""
     for caution in result.cautions:
         warn(as_warning(caution, result.tables))
     return result
-
-
-def _fetch(resolved: Resolved, *, whole: bool) -> list[Fetched]:
-    """Start to read each frame's columns. `whole` says that the fit needs all of the main data in memory."""
-    fields = [sample.fields for sample in resolved.samples]
-    return [
-        Fetched(each.table, each.projections(), each.n_columns, whole=whole and each is fields[0]) for each in fields
-    ]
-
-
-def _check_results(naming: Naming) -> None:
-    """Refuse a column of by= that has the name of a column of the results."""
-    groups, grid = naming.groups, naming.grid
-    check_keys([] if groups is None else groups.columns, [*COLUMNS, *([] if grid is None else grid.columns)])
 
 
 def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:
@@ -332,6 +253,6 @@ def _with_scales(model: Model, readers: Sequence[Reader]) -> Model:
     def scale(study: ErrorProne) -> Scale:
         if study.levels:
             return Scale("category")
-        return readers[study.sample].scale(study.measures.label) if study.measures else Scale()
+        return readers[study.sample].audit.scale(study.measures.label) if study.measures else Scale()
 
     return replace(model, studies=tuple(replace(study, scale=scale(study)) for study in model.studies))

@@ -311,10 +311,14 @@ class Specification:
     def __post_init__(self) -> None:
         _empty_as_none(self, "by", "weights", "cluster", "survey_strata", "offset", "strata")
 
+    @property
+    def responses(self) -> tuple[Column | Study, ...]:
+        """The outcome, or in a model of survival the time and the event."""
+        return (self.outcome.time, self.outcome.event) if isinstance(self.outcome, Survival) else (self.outcome,)
+
     @cached_property
     def outcome_studies(self) -> list[Study]:
-        parts = (self.outcome.time, self.outcome.event) if isinstance(self.outcome, Survival) else (self.outcome,)
-        return [each for each in parts if isinstance(each, Study)]
+        return [each for each in self.responses if isinstance(each, Study)]
 
     @cached_property
     def covariate_studies(self) -> list[Study]:

@@ -20,6 +20,7 @@ from polars_mecor.studies import (
     Specification,
     Study,
     Survival,
+    alike,
     as_list,
 )
 
@@ -114,6 +115,12 @@ def _kinds(studies: Iterable[Study]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(type(study).__name__ for study in studies))
 
 
+def _interacting(specification: Specification) -> list[Study]:
+    """List the studies that are in interactions."""
+    products = (each.parts for each in specification.predictors if isinstance(each, Interaction))
+    return [part for parts in products for part in parts if isinstance(part, Study)]
+
+
 def _features(specification: Specification) -> frozenset[Feature]:
     """Find what the model has that not every method can take."""
 
@@ -121,13 +128,12 @@ def _features(specification: Specification) -> frozenset[Feature]:
         """Say whether any study was given any of these options."""
         return any(getattr(study, name, None) is not None for study in specification.studies for name in names)
 
-    products = [each.parts for each in specification.predictors if isinstance(each, Interaction)]
     has: dict[Feature, bool] = {
         "several": len(specification.covariate_studies) > 1,
         "both sides": bool(specification.outcome_studies and specification.covariate_studies),
         "differential": given("differential"),
         "selection": given("probability", "within"),
-        "interaction": any(isinstance(part, Study) for parts in products for part in parts),
+        "interaction": bool(_interacting(specification)),
         "auxiliary": given("auxiliary"),
         "curve": specification.curve is not None,
     }
@@ -136,14 +142,15 @@ def _features(specification: Specification) -> frozenset[Feature]:
 
 def _check_studies(specification: Specification) -> None:
     """Refuse a use of studies that no method could serve."""
-    if not specification.studies and "interaction" not in _features(specification):
-        raise MecorError(
-            "Nothing is marked as error-prone. Wrap that variable in a study, as in Validation('w', reference='x')."
-        )
-    if not specification.studies:
+    interacting = _interacting(specification)
+    if not all(any(alike(part, study) for study in specification.covariate_studies) for part in interacting):
         raise MecorError(
             "An error-prone variable is in an interaction, and is not a predictor itself. Use * for :, and "
             "Fit.contrast for the slope in each level."
+        )
+    if not specification.studies:
+        raise MecorError(
+            "Nothing is marked as error-prone. Wrap that variable in a study, as in Validation('w', reference='x')."
         )
     if any(getattr(study, "differential", None) is not None for study in specification.covariate_studies):
         raise MecorError(

@@ -12,7 +12,7 @@ LAYERS = [
     *("errors", "extras", "progress", "options", "docstrings", "numerics", "cautions", "studies"),
     *("rows", "families", "fitting", "inference", "contract", "calibration", "estimation", "checks"),
     *("frames", "formula", "methods", "analysis", "support", "results"),
-    *("pipeline", "api", "namespace", "datasets", "__init__"),
+    *("pipeline", "default_method", "api", "namespace", "datasets", "__init__"),
 ]
 """From the bottom. Each imports only itself and those before it."""
 WITHOUT_POLARS = {

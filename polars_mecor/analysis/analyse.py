@@ -112,9 +112,7 @@ def _solve(fitted: Fitted, correction: Correction, method: Method, job: Job, cur
     )
     findings = tests.findings(estimates["sandwich" if "sandwich" in kinds else kinds[0]])
 
-    robust = (
-        found["sandwich"].get("attenuation") if _rows_are_unequal(inputs.model, job) and "sandwich" in found else None
-    )
+    robust = found.get("sandwich", {}).get("attenuation") if _rows_are_unequal(inputs.model, job) else None
     return Solution(
         model=inputs.model,
         coefficients=estimates,

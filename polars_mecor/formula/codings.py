@@ -17,8 +17,16 @@ from polars_mecor.frames.resolve.checks import check_size
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.studies import Categories, Column, NthLevel, Study, Validation
 
-CATEGORY_PARAMETERS = {"C": ["contrasts"], "relevel": ["ref"]}
-"""The parameters, after the variable, of the functions that make a category and have any."""
+BASES = {
+    "ns": ["df", "knots", "intercept", "Boundary.knots"],
+    "bs": ["df", "knots", "degree", "intercept", "Boundary.knots"],
+    "poly": ["degree", "raw"],
+    "scale": ["center", "scale"],
+}
+"""Each basis's parameters after the variable, in R's order."""
+CATEGORIES = {"C": ["contrasts"], "relevel": ["ref"]}
+"""The same for the functions that make a category, and have any."""
+HIGHEST_DEGREE = 20
 
 
 def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any]) -> Any:
@@ -29,12 +37,12 @@ def coded(reader: VariableReader, node: ast.expr, read: Callable[[ast.expr], Any
     called = reader.called(node)
     if not isinstance(node, ast.Call) or called not in CODINGS:
         return read(node)
-    parameters = PARAMETERS.get(called) or CATEGORY_PARAMETERS.get(called, [])
+    parameters = BASES.get(called) or CATEGORIES.get(called, [])
     nodes = reader.bind(node, ["x", *parameters])
     if "x" not in nodes:
         raise MecorError(f"{reader.source(node)} lacks its variable, which comes first.")
     variable = nodes.pop("x")
-    if called in PARAMETERS:
+    if called in BASES:
         arguments = {name: reader.value(each) for name, each in nodes.items()}
         curved = called != "scale" and reader.called(variable) in STUDIES
         return _basis(reader.source(node), read(variable) if curved else reader.column(variable), called, arguments)
@@ -70,16 +78,6 @@ def _category(reader: VariableReader, part: Any, reference: object) -> Any:
     if isinstance(part, Study) or not isinstance(part, Column):
         raise MecorError(f"{reader.text} can't be a category: only a column can, or a Validation in debias.")
     return Categories(part, reference)
-
-
-PARAMETERS = {
-    "ns": ["df", "knots", "intercept", "Boundary.knots"],
-    "bs": ["df", "knots", "degree", "intercept", "Boundary.knots"],
-    "poly": ["degree", "raw"],
-    "scale": ["center", "scale"],
-}
-"""Each function's parameters after the variable, in R's order."""
-HIGHEST_DEGREE = 20
 
 
 def _basis(name: str, column: Column | Study, function: str, given: Mapping[str, Any]) -> Basis:

@@ -193,14 +193,13 @@ class VariableReader:
             return self._compared(COMPARISONS[type(node.ops[0])], node.left, node.comparators[0])
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
             return self._member(node)
-        if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-            function = (self.called(node) or "").removeprefix("np.")
-            if function == "I":
-                return self._expression(node.args[0])
-            if function in FUNCTIONS and self._holds_lists(node):
-                return self._number(node.args[0]).list.eval(FUNCTIONS[function](pl.element()))
-            if function in FUNCTIONS:
-                return FUNCTIONS[function](self._number(node.args[0]))
+        function, argument = self._applied(node)
+        if function == "I":
+            return self._expression(argument)
+        if function in FUNCTIONS and self._holds_lists(node):
+            return self._number(argument).list.eval(FUNCTIONS[function](pl.element()))
+        if function in FUNCTIONS:
+            return FUNCTIONS[function](self._number(argument))
         raise MecorError(f"A formula can't hold {self.source(node)!r}{self._why_not(node)}")
 
     def _why_not(self, node: ast.expr) -> str:
@@ -254,11 +253,16 @@ class VariableReader:
             )
         return pl.any_horizontal(self._compared(operator.eq, node.left, ast.Constant(each)) for each in members)
 
+    def _applied(self, node: ast.expr) -> tuple[str, ast.expr]:
+        """Split a call with one argument into its function's name and that argument. Any other node has no name."""
+        if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+            return (self.called(node) or "").removeprefix("np."), node.args[0]
+        return "", node
+
     def _bare(self, node: ast.expr) -> ast.expr:
         """Take off any I() around a node."""
-        while isinstance(node, ast.Call) and self.called(node) == "I" and len(node.args) == 1 and not node.keywords:
-            node = node.args[0]
-        return node
+        function, argument = self._applied(node)
+        return self._bare(argument) if function == "I" else node
 
     def _text_column(self, node: ast.expr) -> Variable | None:
         """Give the column that a node names, if it holds text."""
@@ -309,10 +313,11 @@ class VariableReader:
             return OPERATORS[type(node.op)](self._operand(node.left), self._operand(node.right))
         if isinstance(node, ast.UnaryOp) and type(node.op) in OPERATORS:
             return OPERATORS[type(node.op)](self._operand(node.operand))
-        if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-            function = (self.called(node) or "").removeprefix("np.")
-            if function == "I" or function in FUNCTIONS:
-                return FUNCTIONS.get(function, operator.pos)(self._operand(node.args[0]))
+        function, argument = self._applied(node)
+        if function == "I":
+            return self._operand(argument)
+        if function in FUNCTIONS:
+            return FUNCTIONS[function](self._operand(argument))
         return self._number(node)
 
     def _number(self, node: ast.expr) -> pl.Expr:

@@ -79,8 +79,10 @@ def parse(given: Specification, table: Table, exchangeable: bool, context: Mappi
         j: part for j, part in enumerate(parts) if isinstance(part, Basis) and not isinstance(part.column, Column)
     }
     parts = [curves[j].column if j in curves else part for j, part in enumerate(parts)]
-    for (j,) in list(meanings.values())[len(meanings) - skeleton.n_effects :]:
-        parts[j] = replace(parts[j], fixed_effect=True) if isinstance(parts[j], Categories) else parts[j]
+    for place in range(len(meanings) - skeleton.n_effects, len(meanings)):  # The fixed effects come last.
+        (j,) = meanings[place]
+        if isinstance(parts[j], Categories):
+            parts[j] = replace(parts[j], fixed_effect=True)
     if "." in skeleton.variables:
         others = _others(table, given, parts[outcome], parts)
         dot = [variables.number(VariableReader(name, ast.Name(name), context, table)) for name in others]
@@ -202,7 +204,5 @@ def _names(table: Table, items: Any) -> Iterator[str]:
             yield from item.meta.root_names()
         elif isinstance(item, list | tuple):
             yield from _names(table, item)
-        elif isinstance(item, Categories):
-            yield from _names(table, item.column)
         else:
             yield from _names(table, [getattr(item, name) for name in COLUMNS if hasattr(item, name)])

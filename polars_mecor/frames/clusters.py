@@ -103,7 +103,7 @@ def _clustered_by(resolved: Resolved, way: tuple[Label, ...]) -> Resolved:
     both, groups = resolved.clusters, resolved.groups
     assert both is not None
     labels = (*resolved.samples[0].by.values(), *way)
-    own = Keys.of(labels, both.usable.select(label.field for label in labels).unique())
+    own = Keys.among(labels, both.usable)
     codes = np.full(both.codes.height, MISSING)
     codes[both.codes[CODE].to_numpy() >= 0] = own.lookup(both.usable)
     return replace(

@@ -1,14 +1,16 @@
-"""Of a formula's fixed effects, absorb the one with most levels. The others become indicators."""
+"""Of a formula's fixed effects, absorb the one with most levels. The others become indicators.
+
+The absorbed effect would also give the default clusters, as `support.with_default_clusters` has it. So the choice of
+those is made here too: they stay with the effect that is named first, if it has enough levels.
+"""
 
 from dataclasses import replace
-
-import polars as pl
 
 from polars_mecor.families import FAMILIES
 from polars_mecor.frames.clusters import as_key, as_text
 from polars_mecor.frames.learn.values import Wanted, find
-from polars_mecor.frames.resolve.fields import FieldList
-from polars_mecor.frames.source.fetch import Fetched
+from polars_mecor.frames.resolve.fields import Fields
+from polars_mecor.frames.resolve.queries import fetch
 from polars_mecor.frames.source.table import Table
 from polars_mecor.options import Options
 from polars_mecor.studies import Categories, Interaction, Key, Specification
@@ -21,29 +23,35 @@ In `| state + month` there may be more months than states, but it is a state's r
 
 
 def with_largest_absorbed(table: Table, specification: Specification, options: Options) -> Specification:
-    """Exchange the strata for a further fixed effect, if one has more levels. Counting those takes a pass."""
-    predictors, family = specification.predictors, FAMILIES.get(options.family)
-    interacting = [part for each in predictors if isinstance(each, Interaction) for part in each.parts]
-    others = [
-        each
-        for each in predictors
-        if isinstance(each, Categories) and each.fixed_effect and not any(each is part for part in interacting)
-    ]
+    """Exchange the strata for any further fixed effect with more levels, and then pick the default clusters."""
+    others, family = _further_effects(specification), FAMILIES.get(options.family)
     if not (others and family and family.stratified and family.stratified.absorbs):
         return specification
-    first, fields = as_key(table, specification.strata), FieldList(table, shared=False)
-    keys = [fields.labels(first), *((fields.label(each),) for each in others)]
-    frozen = fields.frozen()
-    rows = Fetched(table, frozen.projections(), frozen.n_columns, whole=False)
-    counts = [each.height for each in find(rows, Wanted(factors=(), keys=keys), pl.lit(True), options.progress).keys]
-    if counts[0] == max(counts):
+    first = as_key(table, specification.strata)
+    n_first, *n_others = _count_levels(table, first, others, options.progress)
+    if n_first >= max(n_others):
         return specification
-    largest = others[counts.index(max(counts)) - 1]
-    demoted = Categories(as_text(table, first) if first[1:] else first[0], fixed_effect=True)
-    by_default = specification.cluster is None and specification.survey_strata is None
-    return replace(
-        specification,
-        predictors=tuple(demoted if each is largest else each for each in predictors),
-        strata=Key([largest.column]),
-        cluster=first if by_default and counts[0] >= FEWEST_LEVELS_AS_CLUSTERS else specification.cluster,
-    )
+
+    largest = others[n_others.index(max(n_others))]
+    demoted = Categories(as_text(table, first) if len(first) > 1 else first[0], fixed_effect=True)
+    predictors = tuple(demoted if each is largest else each for each in specification.predictors)
+    cluster = specification.cluster
+    if cluster is None and specification.survey_strata is None and n_first >= FEWEST_LEVELS_AS_CLUSTERS:
+        cluster = first
+    return replace(specification, predictors=predictors, strata=Key([largest.column]), cluster=cluster)
+
+
+def _further_effects(specification: Specification) -> list[Categories]:
+    """List the fixed effects after the first that could be absorbed, which are those in no interaction."""
+    predictors = specification.predictors
+    effects = [each for each in predictors if isinstance(each, Categories) and each.fixed_effect]
+    interacting = [part for each in predictors if isinstance(each, Interaction) for part in each.parts]
+    return [each for each in effects if not any(each is part for part in interacting)]
+
+
+def _count_levels(table: Table, first: Key, others: list[Categories], progress: bool | None) -> list[int]:
+    """Count the levels of the first fixed effect, and then of each other. That takes a pass over the rows."""
+    fields = Fields(table)
+    keys = [fields.labels(first), *([fields.label(each)] for each in others)]
+    found = find(fetch(fields), Wanted(factors=(), keys=keys), None, progress)
+    return [distinct.height for distinct in found.keys]

@@ -42,6 +42,11 @@ class Keys:
         codes = pl.Series(CODE, np.where(usable, np.cumsum(usable) - 1, MISSING))
         return cls(labels=labels, required=required, codes=distinct.hstack([codes]))
 
+    @classmethod
+    def among(cls, labels: Sequence[Label], rows: pl.DataFrame) -> "Keys":
+        """Number the keys of some labels in any rows that have their fields."""
+        return cls.of(labels, rows.select(label.field for label in labels).unique())
+
     @property
     def usable(self) -> pl.DataFrame:
         """The fields, with one row for each number."""
@@ -54,7 +59,7 @@ class Keys:
     def lookup(self, keys: pl.DataFrame) -> Array:
         """Find the number of each row of a frame that has these fields."""
         on = [label.field for label in self.labels]
-        joined = keys.join(self.codes, on=on, how="left", nulls_equal=True, maintain_order="left")
+        joined = keys[on].join(self.codes, on=on, how="left", nulls_equal=True, maintain_order="left")
         return joined[CODE].to_numpy().astype(np.intp)
 
     def describe(self) -> list[str]:
@@ -73,9 +78,8 @@ def numbered_keys(rows: pl.DataFrame, labels: Sequence[Label]) -> tuple[Keys | N
     """Number the distinct keys of some labels, and give each row's number. With no labels every number is 0."""
     if not labels:
         return None, np.zeros(rows.height, np.intp)
-    columns = rows.select(label.field for label in labels)
-    keys = Keys.of(labels, columns.unique())
-    return keys, keys.lookup(columns)
+    keys = Keys.among(labels, rows)
+    return keys, keys.lookup(rows)
 
 
 def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesign:
@@ -84,8 +88,7 @@ def survey_design(clusters: Keys, survey_strata: Sequence[Label]) -> SurveyDesig
     `clusters` has the keys of groups, survey strata and clusters together. The design itself ignores the groups.
     """
     usable = clusters.usable
-    design = Keys.of(clusters.required, usable.select(label.field for label in clusters.required).unique())
-    strata = Keys.of(survey_strata, usable.select(label.field for label in survey_strata).unique())
+    design, strata = Keys.among(clusters.required, usable), Keys.among(survey_strata, usable)
     sizes = np.bincount(strata.lookup(design.usable), minlength=strata.codes.height)
     if (sizes == 1).any():
         lonely = np.compress(sizes == 1, strata.describe()).tolist()

@@ -8,15 +8,15 @@ from functools import partial
 from operator import add
 
 import numpy as np
+import polars as pl
 
 from polars_mecor.errors import MecorError
 from polars_mecor.frames.resolve.fields import Expanded
 from polars_mecor.frames.source.fetch import Fetched
-from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.frames.source.running import Batches, batches
 from polars_mecor.frames.source.values import INFINITE
 from polars_mecor.numerics.bases import BasisFunction, Sketch, curves, inside
 from polars_mecor.numerics.quantiles import Histogram, Search
-from polars_mecor.progress import bar
 
 
 def learn_bases(
@@ -47,13 +47,10 @@ def _finer_histograms(
     fetched: Fetched, sought: Sequence[tuple[Expanded, Histogram]], progress: bool | None
 ) -> list[Histogram]:
     """Make one pass that counts each number more finely, within the bins of its histogram in `sought`."""
-    names = [part.number.field for part, _ in sought]
-    parts = fetched.run(lambda frame: frame.select(names), len(names))
+    columns = [pl.col(part.number.field) for part, _ in sought]
     total = [Histogram() for _ in sought]
-    with bar(progress if len(parts) > 1 else False, "Finding knots", "partitions", len(parts)) as advance:
-        for histograms in results((partial(_count, rows, sought) for rows in parts), fetched.table.executor):
-            total = list(map(add, total, histograms))
-            advance(1)
+    for histograms in fetched.scan(columns, partial(_count, sought=sought), "Finding knots", progress):
+        total = list(map(add, total, histograms))
     return total
 
 

@@ -56,7 +56,8 @@ def learn(resolved: Resolved, fetched: Sequence[Fetched], progress: bool | None)
     # The knots of the main data serve the external data too.
     bases = learn_bases(fetched[0], dict(zip(_expanded(main), found[0].sketches, strict=True)), progress)
     for sample, in_sample in zip(resolved.samples, found, strict=True):
-        sample.rows, sample.bases = in_sample.rows, dict(zip(_expanded(sample), bases, strict=False))
+        sample.rows = in_sample.rows if in_sample.read else None
+        sample.bases = dict(zip(_expanded(sample), bases, strict=False))
     if clusters:
         resolved.cluster_group = groups.lookup(clusters.usable) if groups else np.zeros(clusters.usable.height, np.intp)
         resolved.survey = survey_design(clusters, resolved.survey_strata) if resolved.survey_strata else None
@@ -74,7 +75,7 @@ def _expanded(sample: ResolvedSample) -> list[Expanded]:
 
 def _find(sample: ResolvedSample, fetched: Fetched, wanted: Wanted, progress: bool | None) -> FoundValues:
     """Search one frame. A level counts only in a row that will be fitted."""
-    complete = _complete(sample, wanted) if wanted.factors or wanted.references else None
+    complete = _complete(sample, wanted) if wanted.labels else None
     key_sets = list(dict.fromkeys(filter(None, wanted.keys)))
     return find(fetched, replace(wanted, keys=key_sets, tidying=sample.fields.tidying), complete, progress)
 

@@ -1,8 +1,10 @@
 """One pass over the rows, for the levels of categories, the distinct keys, and a summary of each spline's variable."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from operator import add
 from typing import Any
 
@@ -14,9 +16,8 @@ from polars_mecor.frames.resolve.fields import Expanded, Label
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.fetch import Fetched
 from polars_mecor.frames.source.labels import missing_pattern
-from polars_mecor.frames.source.running import Batches, batches, results
+from polars_mecor.frames.source.running import Batches, batches
 from polars_mecor.numerics.bases import Sketch
-from polars_mecor.progress import bar
 
 MOST_LEVELS_SOUGHT = MOST_TERMS + 50
 """The search gives up on a label with more values than this. The margin is for spellings of a missing value."""
@@ -41,13 +42,18 @@ class Wanted:
     tidying: Mapping[str, pl.Expr] = field(default_factory=dict)
     """By field, how to tidy each label that is text."""
 
+    @property
+    def labels(self) -> list[Label]:
+        """All the categories, whose levels are wanted."""
+        return [*self.factors, *self.references]
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(kw_only=True)
 class FoundValues:
     """What the pass found, in one partition or in all."""
 
-    rows: int | None
-    """How many rows were read, or None if there was no pass."""
+    rows: int
+    """How many rows were read."""
     levels: dict[str, set[Any]]
     """By field: the values in complete rows, and any that stand for a missing value."""
     keys: list[pl.DataFrame]
@@ -56,6 +62,8 @@ class FoundValues:
     """For each spline or the like, its variable's range, moments and histogram in all rows, complete or not."""
     untidy: set[str]
     """The fields in which tidying changed some label."""
+    read: bool = True
+    """Whether there was a pass at all."""
 
 
 def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr | None, progress: bool | None) -> FoundValues:
@@ -64,38 +72,36 @@ def find(fetched: Fetched, wanted: Wanted, complete: pl.Expr | None, progress: b
     `complete` says if a row has its required numbers. The pass stops early at a factor with far too many levels.
     Text is tidied here among its distinct values, and later passes tidy every row only of a field that needs it.
     """
-    labels = [*wanted.factors, *wanted.references]
-    key_labels = [label for each in wanted.keys for label in each]
-    numbers = [part.number.field for part in wanted.sketched]
-    names = list(dict.fromkeys([*(label.field for label in [*labels, *key_labels]), *numbers]))
+    labels = chain(wanted.labels, *wanted.keys)
+    names = dict.fromkeys([*(label.field for label in labels), *(part.number.field for part in wanted.sketched)])
     if not names:
         fetched.tidying = list(wanted.tidying.values())
-        return FoundValues(rows=None, levels={}, keys=[], sketches=[], untidy=set())
+        return replace(_nothing(wanted), read=False)
     columns = [pl.col(name) for name in names]
     if complete is not None:
         columns.append(complete.alias(COMPLETE))
-    parts = fetched.run(lambda frame: frame.select(columns), len(columns))
-    by_partition: list[FoundValues] = []
-    sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
-    levels: dict[str, set[Any]] = {label.field: set() for label in labels}
-    with bar(progress if len(parts) > 1 else False, "Finding levels", "partitions", len(parts)) as advance:
-        for each in results((partial(_find_in_partition, part, wanted) for part in parts), fetched.table.executor):
-            by_partition.append(replace(each, sketches=[]))
-            sketches = list(map(add, sketches, each.sketches))
+    found, keys = _nothing(wanted), []
+    work = partial(_find_in_partition, wanted=wanted)
+    with closing(fetched.scan(columns, work, "Finding levels", progress)) as parts:
+        for each in parts:
+            keys.append(each.keys)
+            found.rows += each.rows
+            found.sketches = list(map(add, found.sketches, each.sketches))
+            found.untidy |= each.untidy
             for name, seen in each.levels.items():
-                levels[name] |= seen
-            if _overflowed(wanted, levels):
+                found.levels[name] |= seen
+            if _overflowed(wanted, found.levels):
                 break
-            advance(1)
-    untidy = {name for each in by_partition for name in each.untidy}
-    fetched.tidying = [expr for name, expr in wanted.tidying.items() if name in untidy or name not in names]
-    return FoundValues(
-        rows=sum(each.rows or 0 for each in by_partition),
-        levels=levels,
-        keys=[_distinct([each.keys[j] for each in by_partition]) for j in range(len(wanted.keys))],
-        sketches=sketches,
-        untidy=untidy,
-    )
+    found.keys = [_distinct(by_partition) for by_partition in zip(*keys, strict=True)]
+    fetched.tidying = [expr for name, expr in wanted.tidying.items() if name in found.untidy or name not in names]
+    return found
+
+
+def _nothing(wanted: Wanted) -> FoundValues:
+    """Give what is found before any row is read."""
+    sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
+    levels: dict[str, set[Any]] = {label.field: set() for label in wanted.labels}
+    return FoundValues(rows=0, levels=levels, keys=[], sketches=sketches, untidy=set())
 
 
 def _overflowed(wanted: Wanted, levels: dict[str, set[Any]]) -> bool:
@@ -103,35 +109,31 @@ def _overflowed(wanted: Wanted, levels: dict[str, set[Any]]) -> bool:
     return any(len(levels[label.field]) > MOST_LEVELS_SOUGHT and not label.otherwise for label in wanted.factors)
 
 
-def _distinct(frames: list[pl.DataFrame]) -> pl.DataFrame:
+def _distinct(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Merge frames that each have distinct rows into one that has."""
     return frames[0] if len(frames) == 1 else pl.concat(frames).unique()
 
 
 def _find_in_partition(part: Batches, wanted: Wanted) -> FoundValues:
     """Find what is wanted in one partition, batch by batch."""
-    labels = [*wanted.factors, *wanted.references]
-    rows = 0
-    levels: dict[str, set[Any]] = {label.field: set() for label in labels}
+    found = _nothing(wanted)
     seen = [[pl.DataFrame(schema={label.field: label.field_type for label in each})] for each in wanted.keys]
-    sketches = [Sketch.of(each.basis, np.zeros(0)) for each in wanted.sketched]
-    untidy: set[str] = set()
     for batch in batches(part):
-        rows += batch.height
+        found.rows += batch.height
         for frames in seen:
             _add_keys(batch, frames)
         more = (Sketch.of(each.basis, batch[each.number.field].to_numpy()) for each in wanted.sketched)
-        sketches = list(map(add, sketches, more))
-        if labels:
-            untidy |= _add_levels(batch, wanted, levels)
-        if _overflowed(wanted, levels):
+        found.sketches = list(map(add, found.sketches, more))
+        if wanted.labels:
+            found.untidy |= _add_levels(batch, wanted, found.levels)
+        if _overflowed(wanted, found.levels):
             break
-    keys = list(map(_distinct, seen))
-    for j, distinct in enumerate(keys):
+    for distinct in map(_distinct, seen):
         if changed := _untidy(distinct, wanted):
-            keys[j] = distinct.with_columns(wanted.tidying[name] for name in changed).unique()
-            untidy |= changed
-    return FoundValues(rows=rows, levels=levels, keys=keys, sketches=sketches, untidy=untidy)
+            distinct = distinct.with_columns(wanted.tidying[name] for name in changed).unique()
+            found.untidy |= changed
+        found.keys.append(distinct)
+    return found
 
 
 def _untidy(distinct: pl.DataFrame, wanted: Wanted) -> set[str]:
@@ -153,9 +155,8 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
     Give the fields that had to be tidied.
     """
     untidy: set[str] = set()
-    labels = [*wanted.factors, *wanted.references]
     complete = batch[COMPLETE]
-    for label in labels:
+    for label in wanted.labels:
         column = batch[label.field]
         present = column.is_not_null()
         if column.dtype == pl.String:
@@ -171,7 +172,7 @@ def _add_levels(batch: pl.DataFrame, wanted: Wanted, levels: dict[str, set[Any]]
                 present &= ~column.is_in(blanks).fill_null(False)
         if label in wanted.factors:
             complete = complete & present
-    for label in labels:
+    for label in wanted.labels:
         if len(levels[label.field]) <= MOST_LEVELS_SOUGHT:
             distinct = batch[label.field].filter(complete).unique().head(2 * MOST_TERMS)
             levels[label.field].update(values.as_python(distinct, label.name))

@@ -5,10 +5,12 @@ the batches and the partitions, and reported when the first pass ends.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from math import isnan
+from operator import add, or_
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,13 +24,16 @@ from polars_mecor.errors import (
     filled,
     listed,
 )
-from polars_mecor.frames.layout.query import Watch
+from polars_mecor.frames.layout.query import QueryColumns, Watch
 from polars_mecor.frames.read.extremes import Extremes
+from polars_mecor.frames.read.losses import Losses, added
 from polars_mecor.numerics.arrays import Array, run_starts
 from polars_mecor.rows.kinds import MOST_RATING_STEPS, Scale
 from polars_mecor.rows.rules import CHANCE, WEIGHT
 from polars_mecor.rows.sample import CHANGED
 
+K = TypeVar("K")
+V = TypeVar("V")
 MOST_DISTINCT = {"measure": 2, "truth": MOST_RATING_STEPS + 1, "digits": 12}
 """By a column's role, the most distinct values with which it may be a yes or no, a rating, or a set of grades."""
 
@@ -55,10 +60,12 @@ class Audit:
     """For each number, the ends of its range."""
     distinct: dict[tuple[str, str], frozenset[float]] = field(default_factory=dict)
     """By the role and the label of each column that may have few values, the first few that it has shown."""
+    subsets: dict[int, Array] = field(default_factory=dict)
+    """By its place among the `Losses`, each subset's count of rows before and after any were dropped."""
+    sums: dict[str, Array] = field(default_factory=dict)
+    """For each variable that is summed, its sum and its sum of squares over the rows used. Shape (group, 2)."""
 
     def __add__(self, other: "Audit") -> "Audit":
-        extremes = {key: self.extremes.get(key, Extremes()) + theirs for key, theirs in other.extremes.items()}
-        distinct = {key: self.distinct.get(key, theirs) | theirs for key, theirs in other.distinct.items()}
         return Audit(
             rows=self.rows + other.rows,
             kept=self.kept + other.kept,
@@ -67,8 +74,10 @@ class Audit:
             weightless=self.weightless + other.weightless,
             faults=self.faults + other.faults,
             doubts=self.doubts + other.doubts,
-            extremes=self.extremes | extremes,
-            distinct=self.distinct | distinct,
+            extremes=_merged(self.extremes, other.extremes, add),
+            distinct=_merged(self.distinct, other.distinct, or_),
+            subsets=_merged(self.subsets, other.subsets, added),
+            sums=_merged(self.sums, other.sums, added),
         )
 
     def usable_rows(
@@ -83,6 +92,15 @@ class Audit:
         if first_pass:
             self._note_extremes(usable, watches, minima if usable is columns else {})
         return usable
+
+    def add_up(
+        self, read: Mapping[str, Array], kept: Mapping[str, Array], columns: QueryColumns, losses: Sequence[Losses]
+    ) -> None:
+        """Add one batch to the `subsets` and the `sums`, from all its rows and those of them that are used."""
+        counts = {place: each.count(read, kept) for place, each in enumerate(losses)}
+        self.subsets = _merged(self.subsets, counts, added)
+        group = kept[columns.group] if columns.group else None
+        self.sums = _merged(self.sums, {name: _sums(kept[each], group) for name, each in columns.summed.items()}, added)
 
     def drop_incomplete(
         self,
@@ -242,6 +260,20 @@ class Audit:
 
         concerned = np.isin(np.arange(n_groups), list(self.dropped))
         return Caution.of(DroppedRowsWarning, words, concerned, topic=overall, overall=overall)
+
+
+def _merged(ours: dict[K, V], theirs: dict[K, V], combine: Callable[[V, V], V]) -> dict[K, V]:
+    """Join two dicts, and `combine` the values of any key that both have."""
+    return ours | {key: combine(ours[key], value) if key in ours else value for key, value in theirs.items()}
+
+
+def _sums(values: Array, group: Array | None) -> Array:
+    """Give each group's sum and sum of squares, with shape (group, 2)."""
+    with np.errstate(over="ignore"):
+        powers = values.astype(float, copy=False), np.square(values, dtype=float)
+        if group is None:
+            return np.array([[each.sum() for each in powers]])
+        return np.column_stack([np.bincount(group.astype(np.intp), each) for each in powers])
 
 
 def _with_rows(message: str, count: int) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from math import ceil
@@ -26,7 +26,6 @@ from polars_mecor.numerics.workspace import Workspace, reusing_memory
 from polars_mecor.options import Options
 from polars_mecor.progress import bar
 from polars_mecor.rows.chunks import Chunk
-from polars_mecor.rows.kinds import Scale
 from polars_mecor.rows.model import ErrorProne
 from polars_mecor.rows.sample import CHANGED
 
@@ -40,32 +39,9 @@ MOST_KEYS_JOINED_BY_BATCH = 20_000
 """A larger table of keys is joined in the query, where it is indexed once and not for each batch."""
 
 
-@dataclass
-class _Audit(Audit):
-    """One part's audit, with the counts of its rows that show what dropping some did to each subset."""
-
-    losses: Sequence[Losses] = ()
-    counted: list[Array] = field(default_factory=list)
-    """For each of the `losses`, its count of the rows so far."""
-    sums: dict[str, Array] = field(default_factory=dict)
-    """For each variable that is summed, its sum and its sum of squares over the rows used. Shape (group, 2)."""
-
-    def add_up(self, kept: dict[str, Array], columns: QueryColumns) -> None:
-        for name, column in columns.summed.items():
-            with np.errstate(over="ignore"):
-                powers = kept[column].astype(float, copy=False), np.square(kept[column], dtype=float)
-                if columns.group:
-                    sums = np.column_stack([np.bincount(kept[columns.group].astype(np.intp), each) for each in powers])
-                else:
-                    sums = np.array([[each.sum() for each in powers]])
-            self.sums[name] = added(sums, self.sums.get(name, sums[:0]))
-
-    def count(self, read: dict[str, Array], kept: dict[str, Array]) -> None:
-        counts = [each.count(read, kept) for each in self.losses]
-        self.counted = list(map(added, counts, self.counted)) if self.counted else counts
-
-
-def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: _Audit) -> Generator[Chunk, None, None]:
+def _chunks(
+    columns: QueryColumns, losses: Sequence[Losses], part: Batches, start: int | None, audit: Audit
+) -> Generator[Chunk, None, None]:
     """Turn each of a part's batches into a chunk of its usable rows, and record in `audit` what was found.
 
     `start` is the position of the part's first usable row among all of them. It is None in the first pass, which
@@ -79,8 +55,7 @@ def _chunks(columns: QueryColumns, part: Batches, start: int | None, audit: _Aud
         arrays = {each.name: each.to_numpy() for each in batch.get_columns() if each.name not in columns.unreadable}
         usable = audit.usable_rows(arrays, columns.watches, columns.group, first_pass=start is None)
         if start is None:
-            audit.count(arrays, usable)
-            audit.add_up(usable, columns)
+            audit.add_up(arrays, usable, columns, losses)
         chunk = _as_chunk(usable, columns, position)
         if len(chunk):
             yield chunk
@@ -123,8 +98,10 @@ class Reader:
         """Whether the rows are held in memory, so that a pass runs no query."""
         self.remote = fetched.table.executor is not None
         self._held = self._hold(n_groups) if self.held else []
-        self._audits: list[_Audit] = []
+        self._audits: list[Audit] = []
         """What the first pass found in each part."""
+        self.audit = Audit()
+        """What it found in all."""
         self._passes = 0
         self.cautions: list[Caution] = []
 
@@ -151,21 +128,13 @@ class Reader:
             self._end_first_pass(audits)
         return merged
 
-    def scale(self, label: str) -> Scale:
-        """Give the scale on which the first pass found a study's true values."""
-        return _total(self._audits).scale(label)
-
     def dropped(self) -> Array:
         """Count the rows that each group lost."""
-        total = _total(self._audits).dropped
-        return np.array([total[group] for group in range(self._n_groups)])
+        return np.array([self.audit.dropped[group] for group in range(self._n_groups)])
 
     def sums(self) -> dict[str, Array]:
         """Give the unweighted sum and sum of squares of each variable that was summed, with shape (group, 2)."""
-        return {
-            name: added(np.zeros((self._n_groups, 2)), *(audit.sums[name] for audit in self._audits if audit.sums))
-            for name in self._columns.summed
-        }
+        return {name: added(np.zeros((self._n_groups, 2)), sums) for name, sums in self.audit.sums.items()}
 
     def _hold(self, n_groups: int) -> list["_Held"]:
         """Run the query once, and cut its rows into a part for each thread that is worth starting."""
@@ -174,8 +143,8 @@ class Reader:
         affordable = MOST_THREAD_CELLS // (n_groups * self._width**2)
         n_threads = min(pl.thread_pool_size(), MOST_THREADS, frame.height // FEWEST_THREAD_ROWS, affordable)
         if n_threads <= 1:
-            return [_Held(frame, self._losses)]
-        return [_Held(rows, self._losses) for rows in frame.iter_slices(ceil(frame.height / n_threads))]
+            return [_Held(frame)]
+        return [_Held(rows) for rows in frame.iter_slices(ceil(frame.height / n_threads))]
 
     def _parts(self) -> Sequence["_Held | Batches"]:
         """Give the parts of one pass: the slices of the held rows, or else a query for each partition."""
@@ -195,7 +164,7 @@ class Reader:
         title = f"Pass {self._passes}"
         if self._table.executor:
             return bar(self._options.progress, title, "partitions", n_parts)
-        n_rows = sum(audit.kept for audit in self._audits) if self._audits else None
+        n_rows = self.audit.kept if self._audits else None
         return bar(self._options.progress, title, "rows", n_rows)
 
     @contextmanager
@@ -224,15 +193,15 @@ class Reader:
             finally:
                 stopped = True  # This comes first, as the pool waits for its threads when it closes.
 
-    def _check_unchanged(self, audits: list[_Audit]) -> None:
+    def _check_unchanged(self, audits: list[Audit]) -> None:
         """Raise an error unless a later pass read and kept as many rows of each part as the first did."""
         if [(audit.rows, audit.kept) for audit in audits] != [(audit.rows, audit.kept) for audit in self._audits]:
             raise ReadError(CHANGED)
 
-    def _end_first_pass(self, audits: list[_Audit]) -> None:
+    def _end_first_pass(self, audits: list[Audit]) -> None:
         """Report what the first pass found, and drop the checks that later passes don't need."""
         self._audits = audits
-        total = _total(audits)
+        total = self.audit = sum(audits[1:], audits[0])
         if self._design.rows not in (None, total.rows):
             raise ReadError(CHANGED)
         matched = any(how == "inner" for _, how in self._design.joins)
@@ -240,8 +209,7 @@ class Reader:
         self.cautions += total.cautions(self._table.label, self._n_groups)
         if total.kept < total.rows:
             for place, losses in enumerate(self._losses):
-                counts = added(*(audit.counted[place] for audit in audits if audit.counted))
-                self.cautions += losses.judge(counts, total.missing)
+                self.cautions += losses.judge(total.subsets[place], total.missing)
         # A column that had no gaps needs no second look: a new one would show as a change between passes.
         with_gaps = {label for _, label in total.missing}
         watches = [
@@ -252,21 +220,19 @@ class Reader:
         self._columns = replace(self._columns, watches=watches)
 
 
-def _total(audits: Sequence[Audit]) -> Audit:
-    return sum(audits[1:], audits[0])
-
-
 class _Held:
     """One thread's slice of the rows that are held in memory. Its chunks are made and checked once."""
 
-    def __init__(self, frame: pl.DataFrame, losses: Sequence[Losses]) -> None:
+    def __init__(self, frame: pl.DataFrame) -> None:
         self._frame = frame
         self._chunks: list[Chunk] = []
-        self._audit = _Audit(losses=losses)
+        self._audit = Audit()
         self.workspace = Workspace()
         """The memory that its thread works in, which lasts from one pass to the next."""
 
-    def read(self, columns: QueryColumns, start: int | None) -> tuple[Generator[Chunk, None, None], _Audit]:
+    def read(
+        self, columns: QueryColumns, losses: Sequence[Losses], start: int | None
+    ) -> tuple[Generator[Chunk, None, None], Audit]:
         """Give the chunks and their audit. The first pass, which has no `start`, makes them, and keeps them."""
 
         def keep(chunk: Chunk) -> Chunk:
@@ -274,7 +240,7 @@ class _Held:
             return chunk
 
         if start is None:
-            return (keep(chunk) for chunk in _chunks(columns, self._frame, None, self._audit)), self._audit
+            return (keep(chunk) for chunk in _chunks(columns, losses, self._frame, None, self._audit)), self._audit
         for chunk in self._chunks:
             chunk.start = start
             start += len(chunk)
@@ -288,13 +254,13 @@ def _run(
     on_chunk: Callable[[Chunk], Chunk] | None,
     part: _Held | Batches,
     start: int | None,
-) -> tuple[T, _Audit]:
+) -> tuple[T, Audit]:
     """Run `work` on one part's chunks, and give its result with the part's audit. It may run in another process."""
     if isinstance(part, _Held):
-        chunks, audit = part.read(columns, start)
+        chunks, audit = part.read(columns, losses, start)
         workspace = part.workspace
     else:
-        audit, workspace = _Audit(losses=losses), None
-        chunks = _chunks(columns, part, start, audit)
+        audit, workspace = Audit(), None
+        chunks = _chunks(columns, losses, part, start, audit)
     with closing(chunks), reusing_memory(workspace):  # Closing lets an error stop the query at once.
         return work(map(on_chunk, chunks) if on_chunk else chunks), audit

@@ -20,6 +20,7 @@ from polars_mecor.studies import (
     Categories,
     Column,
     External,
+    GivenPart,
     Interaction,
     Predictor,
     Replicates,
@@ -27,14 +28,13 @@ from polars_mecor.studies import (
     Study,
     Survival,
     Validation,
-    alike,
 )
 
 MOST_TERMS = 500
 """The most terms that a model may have, with the intercept."""
 
 
-def parts_of(predictor: Predictor) -> Sequence[Column | Categories | Basis | Study]:
+def parts_of(predictor: Predictor) -> Sequence[GivenPart]:
     """Give the variables that an interaction multiplies, or any other predictor alone."""
     return predictor.parts if isinstance(predictor, Interaction) else (predictor,)
 
@@ -76,10 +76,8 @@ def check_error_free(
                     "same error, and be fitted as if it had none. For an interaction, multiply the study itself, as "
                     "in study * 'other'. For a curve, put the study inside one, as in 'y ~ ns(Validation(w, x), df=3)'."
                 )
-    outcome = specification.outcome
-    given = (outcome.time, outcome.event) if isinstance(outcome, Survival) else (outcome,)
-    responses = [table.resolve(each) for each in given if not isinstance(each, Study)]
-    if not isinstance(outcome, Survival):
+    responses = [table.resolve(each) for each in specification.responses if not isinstance(each, Study)]
+    if not isinstance(specification.outcome, Survival):
         for response in responses:
             if any(each.name == response.name and each.expr.meta.eq(response.expr) for each in [*plain, *measures]):
                 raise MecorError(
@@ -158,19 +156,10 @@ def _instead_of_change(outcome: Variable, baseline: Variable, formula: str | Non
     )
 
 
-def check_interactions(predictors: Sequence[Predictor], *, true_values: bool) -> None:
-    """Refuse an interaction with an error-prone variable that is not a predictor itself.
-
-    Also refuse one of two error-prone variables, unless the method fits their `true_values`.
-    """
-    studies = [each for each in predictors if isinstance(each, Study)]
+def check_interactions(predictors: Sequence[Predictor], method: Method) -> None:
+    """Refuse an interaction of two error-prone variables, unless the method fits their true values."""
     for predictor in predictors:
-        prone = [part for part in parts_of(predictor) if isinstance(part, Study)]
-        if not all(any(alike(part, study) for study in studies) for part in prone):
-            raise MecorError(
-                "An error-prone variable is in an interaction, and is not a predictor itself. Use * in place of :."
-            )
-        if len(prone) > 1 and not true_values:
+        if sum(isinstance(part, Study) for part in parts_of(predictor)) > 1 and not method.true_values:
             raise MecorError(
                 "An interaction has two error-prone variables. The mean of their product is not the product of "
                 "their calibrated values. Leave it out or, if both are Validation studies, use debias."

@@ -4,7 +4,7 @@ A *field* is one of them after it is read: cast to a standard type, and renamed 
 see only fields, so no column that they add can have the name of one of the caller's.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -13,12 +13,9 @@ import polars as pl
 
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.frames.source import values
-from polars_mecor.frames.source.fetch import Projection
 from polars_mecor.frames.source.gaps import TextGap, text_gaps
-from polars_mecor.frames.source.labels import as_text, is_missing, is_text
-from polars_mecor.frames.source.rowwise import may_reorder, of_named_columns
-from polars_mecor.frames.source.running import reading
-from polars_mecor.frames.source.table import Table, Variable, col
+from polars_mecor.frames.source.labels import is_missing, is_text
+from polars_mecor.frames.source.table import Table, Variable
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.rows.rules import Rule
 from polars_mecor.studies import Categories, Column, Columns
@@ -27,8 +24,6 @@ Read: TypeAlias = Callable[[pl.Expr, pl.DataType], pl.Expr]
 """A function from a column and its type in one partition to the field's values."""
 ROW_NUMBER = "__mecor_row"
 """The name of a field that tells every row from every other."""
-ROW_BITS = 40
-"""A row's number has its place within its partition in this many low bits, and the partition's number above them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,100 +120,22 @@ Part: TypeAlias = Number | Label | Expanded | Repeats
 """One variable of a predictor. An interaction has several."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Fields:
-    """All the columns that are read from one frame."""
+    """Collects the columns to read from one frame, and checks each as it is added. `queries.py` then reads them."""
 
-    table: Table
-    by_name: Mapping[str, Field]
-    numbers: tuple[Number, ...]
-    numbered: bool
-    """Whether `ROW_NUMBER` is a field too."""
-    gaps: Mapping[str, tuple[str, TextGap]]
-    """The fields that mark where an expression may have misread text, each with the expression's field."""
-    tidying: Mapping[str, pl.Expr]
-    """For each label that is text, the expression that tidies its field. The `projections` leave that undone, since it
-    is slow and seldom needed."""
-
-    @property
-    def n_columns(self) -> int:
-        """The number of the caller's columns and expressions that are read. One may give several fields."""
-        return len({id(each.variable) for each in self.by_name.values()})
-
-    def projections(self) -> list[Projection]:
-        """Give, for each partition, the caller's query and the expressions that turn its columns into these fields.
-
-        An expression that works row by row is left out of the query, and is run on each batch. Any other may need
-        all the rows, so the query computes it.
-        """
-        selected: dict[str, pl.Expr] = {}
-        sources: dict[str, pl.Expr] = {}
-        for name, field in self.by_name.items():
-            expr = field.variable.expr
-            if expr.meta.is_column():
-                selected[field.variable.name] = sources[name] = expr
-            elif of_named_columns(expr):
-                selected |= {root: col(root) for root in expr.meta.root_names()}
-                sources[name] = expr
-            else:
-                selected[name] = expr.alias(name)
-                sources[name] = pl.col(name)
-        selected |= {gap.column.name: gap.column.expr for _, gap in self.gaps.values()}
-
-        projections = []
-        for partition in range(self.table.n_parts):
-            query = self.table.frame_for(partition, selected.values()).select(selected.values())
-            fields = [
-                as_text(sources[name]).alias(name)
-                if name in self.tidying
-                else field.read(sources[name], field.variable.dtypes[partition]).alias(name)
-                for name, field in self.by_name.items()
-            ]
-            fields += [gap.misread(sources[of], partition).alias(name) for name, (of, gap) in self.gaps.items()]
-            if self.numbered:
-                query = self._in_fixed_order(query).with_row_index(ROW_NUMBER)
-                fields.append(pl.col(ROW_NUMBER).cast(pl.Int64) + (partition << ROW_BITS))
-            projections.append(Projection(query, fields))
-        return projections
-
-    def _in_fixed_order(self, query: pl.LazyFrame) -> pl.LazyFrame:
-        """Make a query give its rows in one order in every pass, so that their places can tell them apart.
-
-        One that may not is run once and kept. If it is to run on a worker, which keeps nothing, it is sorted instead.
-        """
-        with reading():
-            if self.table.height is not None or not may_reorder(query):
-                return query
-            if self.table.executor is None:
-                return query.collect().lazy()
-            # Floating-point numbers come last, since a sum upstream may round them differently in each pass.
-            schema = query.collect_schema()
-            return query.sort(map(col, sorted(schema, key=lambda name: schema[name].is_float())))
-
-
-class FieldList:
-    """Collects the columns to read from one frame, and checks each as it is added."""
-
-    def __init__(self, table: Table, *, shared: bool) -> None:
+    def __init__(self, table: Table, *, shared: bool = False) -> None:
         """Start with no fields. `shared` says that the same expressions also run on another table."""
         self.table = table
         self._in_pieces = shared or table.n_parts > 1
-        self._fields: dict[str, Field] = {}
-        self._numbers: list[Number] = []
-        self._numbered = False
-        self._gaps: dict[str, tuple[str, TextGap]] = {}
-        self._tidying: dict[str, pl.Expr] = {}
-
-    def frozen(self) -> Fields:
-        """Give the fields that have been collected."""
-        return Fields(
-            table=self.table,
-            by_name=self._fields,
-            numbers=tuple(self._numbers),
-            numbered=self._numbered,
-            gaps=self._gaps,
-            tidying=self._tidying,
-        )
+        self.by_name: dict[str, Field] = {}
+        self.numbers: list[Number] = []
+        self.numbered = False
+        """Whether `ROW_NUMBER` is a field too."""
+        self.gaps: dict[str, tuple[str, TextGap]] = {}
+        """The fields that mark where an expression may have misread text, each with the expression's field."""
+        self.tidying: dict[str, pl.Expr] = {}
+        """For each label that is text, the expression that tidies its field. The queries leave that undone, since it
+        is slow and seldom needed."""
 
     def _field(self, column: Column, read: Read) -> str:
         """Add a field, and give its name."""
@@ -227,10 +144,10 @@ class FieldList:
             self.table.require_row_by_row(
                 variable, "each partition or external frame", "Write such a summary into it as a number."
             )
-        name = f"__mecor_field_{len(self._fields)}"
-        self._fields[name] = Field(column, variable, read)
-        if isinstance(column, pl.Expr) and not any(column.meta.eq(gap.variable.expr) for _, gap in self._gaps.values()):
-            self._gaps |= {f"{name}_gap_{j}": (name, gap) for j, gap in enumerate(text_gaps(self.table, variable))}
+        name = f"__mecor_field_{len(self.by_name)}"
+        self.by_name[name] = Field(column, variable, read)
+        if isinstance(column, pl.Expr) and not any(column.meta.eq(gap.variable.expr) for _, gap in self.gaps.values()):
+            self.gaps |= {f"{name}_gap_{j}": (name, gap) for j, gap in enumerate(text_gaps(self.table, variable))}
         return name
 
     def _unreadable(self, column: Column) -> str | None:
@@ -250,7 +167,7 @@ class FieldList:
         number = Number(
             name=variable.name, field=field, required=required, rule=rule, unreadable=unreadable, stored=stored
         )
-        self._numbers.append(number)
+        self.numbers.append(number)
         return number
 
     def label(
@@ -269,7 +186,7 @@ class FieldList:
         read = partial(values.key if key else values.label, common=dtype)
         field = self._field(column, read)
         if is_text(dtype):
-            self._tidying[field] = read(pl.col(field), pl.String()).alias(field)
+            self.tidying[field] = read(pl.col(field), pl.String()).alias(field)
         return Label(
             name=variable.name,
             field=field,
@@ -295,7 +212,7 @@ class FieldList:
 
     def row_number(self) -> Label:
         """Add a label that is different in every row."""
-        self._numbered = True
+        self.numbered = True
         return Label(name="row", field=ROW_NUMBER, dtype=pl.Int64())
 
     def repeats(self, columns: Columns, *, strict_first: bool, least: int) -> Repeats:

@@ -13,7 +13,7 @@ from polars_mecor.contract import Method
 from polars_mecor.families.family import Family
 from polars_mecor.frames.clusters import as_key, cluster_keys
 from polars_mecor.frames.resolve import checks
-from polars_mecor.frames.resolve.fields import Expanded, FieldList, Label, Number, Part
+from polars_mecor.frames.resolve.fields import Expanded, Fields, Label, Number, Part
 from polars_mecor.frames.resolve.studies import (
     ResolvedStudy,
     Subsample,
@@ -32,6 +32,7 @@ from polars_mecor.studies import (
     Categories,
     Column,
     External,
+    GivenPart,
     Interaction,
     Predictor,
     Specification,
@@ -45,7 +46,7 @@ from polars_mecor.studies import (
 class _ExternalData(NamedTuple):
     """One external frame's fields, and the studies that are calibrated on it."""
 
-    fields: FieldList
+    fields: Fields
     studies: list[External]
 
 
@@ -56,7 +57,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     _check_model(table, specification, predictors, auxiliary, method)
     differential = getattr(specification.outcome, "differential", None) is not None
 
-    fields = FieldList(table, shared=False)
+    fields = Fields(table)
     externals = _externals(specification.studies)
     resolver = _StudyResolver(fields, externals, method, family)
     covariates = [resolver.covariate(study, specification) for study in specification.covariate_studies]
@@ -77,7 +78,7 @@ def resolve(table: Table, specification: Specification, method: Method, family: 
     weight = None if weights is None else fields.number(weights, required=False, rule=WEIGHT)
 
     main = ResolvedSample(
-        fields=fields.frozen(),
+        fields=fields,
         predictors=products[: len(predictors)],
         auxiliary=products[len(predictors) :],
         curves=_curves(substitutes, specification.curve),
@@ -117,7 +118,7 @@ def _check_model(
 ) -> None:
     """Refuse a model that is too large, or whose variables contradict one another."""
     checks.check_size(sum(map(checks.fewest_terms, [*predictors, *auxiliary, *as_list(specification.curve)])))
-    checks.check_interactions(predictors, true_values=method.true_values)
+    checks.check_interactions(predictors, method)
     checks.check_error_free(table, specification, predictors, auxiliary)
     checks.check_outcome(table, specification, method)
     if (differential := getattr(specification.outcome, "differential", None)) is not None:
@@ -129,7 +130,7 @@ def _check_model(
 class _StudyResolver:
     """Resolves the variables that may be error-prone, with how each one's subset was drawn and any external data."""
 
-    def __init__(self, fields: FieldList, externals: Sequence[_ExternalData], method: Method, family: Family) -> None:
+    def __init__(self, fields: Fields, externals: Sequence[_ExternalData], method: Method, family: Family) -> None:
         self._fields = fields
         self._externals = externals
         self._method = method
@@ -151,7 +152,7 @@ class _StudyResolver:
     def covariate(self, given: Study, model: Specification) -> ResolvedStudy:
         """Resolve a study among the predictors. The `model`'s curve may be of this study or of another."""
         curve = model.curve if model.curve and model.curve.column is given else None
-        study = self.study(given, predictor=True, curved=curve is not None)
+        study = self.study(given, may_be_category=curve is None)
         in_outcome = checks.shares_a_replicate(self._fields.table, model.outcome, given)
         return replace(study, curve=curve, in_outcome=in_outcome)
 
@@ -168,7 +169,7 @@ class _StudyResolver:
     def _response(self, given: Any, rule: Rule | None, *, time: bool = False) -> Number | ResolvedStudy:
         """Resolve an outcome or a time, which is either a study or a plain number."""
         if isinstance(given, Study):
-            return self.study(given, rule=rule, binary=self._family.binary and not time, predictor=False, time=time)
+            return self.study(given, rule=rule, binary=self._family.binary and not time, time=time)
         return self._fields.number(given, rule=rule, time=time)
 
     def _subsample(self, study: Study) -> Subsample | None:
@@ -180,7 +181,7 @@ class _StudyResolver:
 
 
 def _implied_cluster(
-    fields: FieldList, strata: tuple[Label, ...], survey_strata: tuple[Label, ...], family: Family
+    fields: Fields, strata: tuple[Label, ...], survey_strata: tuple[Label, ...], family: Family
 ) -> tuple[Label, ...]:
     """Choose the clusters when the caller gave none: the matched sets, or else each row of a stratified survey."""
     if family.matched and strata:
@@ -248,14 +249,14 @@ def _externals(studies: Sequence[Study]) -> list[_ExternalData]:
         table = Table(study.data, "the external data")
         same = next((external for external in externals if external.fields.table.same_as(table)), None)
         if same is None:
-            externals.append(_ExternalData(FieldList(table, shared=True), [study]))
+            externals.append(_ExternalData(Fields(table, shared=True), [study]))
         else:
             same.studies.append(study)
     return externals
 
 
 def _products(
-    fields: FieldList, predictors: Sequence[Predictor], substitutes: Sequence[tuple[Study, Part]], rule: Rule | None
+    fields: Fields, predictors: Sequence[Predictor], substitutes: Sequence[tuple[Study, Part]], rule: Rule | None
 ) -> Products:
     """Resolve each predictor as the variables that it multiplies. Each is read once, however often it appears.
 
@@ -263,7 +264,7 @@ def _products(
     """
     known: list[tuple[Any, Part]] = list(substitutes)
 
-    def part(given: Column | Categories | Basis | Study) -> Part:
+    def part(given: GivenPart) -> Part:
         resolved = next((part for each, part in known if each is given), None)
         resolved = resolved or next((part for each, part in known if alike(each, given)), None)
         if resolved is None:
@@ -280,7 +281,7 @@ def _curves(substitutes: Sequence[tuple[Study, Part]], curve: Basis | None) -> d
     return {part: curve for study, part in substitutes if curve and curve.column is study}
 
 
-def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | None) -> Part:
+def _part(fields: Fields, given: Column | Categories | Basis, rule: Rule | None) -> Part:
     """Resolve one error-free variable: a spline or the like, a category (as marked, or as text), or a number."""
     if isinstance(given, Basis):
         return Expanded(given, fields.number(given.column))
@@ -293,7 +294,7 @@ def _part(fields: FieldList, given: Column | Categories | Basis, rule: Rule | No
 
 
 def _external_sample(
-    fields: FieldList,
+    fields: Fields,
     main: ResolvedSample,
     specification: Specification,
     method: Method,
@@ -310,7 +311,7 @@ def _external_sample(
     strata = fields.matching(as_key(main.fields.table, specification.strata), main.strata)
     tested = {} if predictors else _predictors_in(fields, main)
     return ResolvedSample(
-        fields=fields.frozen(),
+        fields=fields,
         predictors=products[: len(predictors)],
         auxiliary=products[len(predictors) :],
         curves=_curves(substitutes, specification.curve),
@@ -321,7 +322,7 @@ def _external_sample(
     )
 
 
-def _predictors_in(fields: FieldList, main: ResolvedSample) -> dict[Part, Label]:
+def _predictors_in(fields: Fields, main: ResolvedSample) -> dict[Part, Label]:
     """Add to an external frame's fields whichever of the main data's plain predictors it has, in a like type."""
     found: dict[Part, Label] = {}
     for part in main.parts:

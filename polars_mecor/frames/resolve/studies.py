@@ -7,14 +7,13 @@ import polars as pl
 
 from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError
-from polars_mecor.frames.resolve.fields import FieldList, Label, Number, Repeats
+from polars_mecor.frames.resolve.fields import Fields, Label, Number, Repeats
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.labels import is_text
 from polars_mecor.numerics.bases import Basis
 from polars_mecor.rows.rules import ACCURACY, CHANCE, PROBABILITY, RECORDED, VARIANCE, Rule
 from polars_mecor.studies import (
     AssumedAccuracy,
-    AssumedVariance,
     Calibration,
     Categories,
     Column,
@@ -60,26 +59,25 @@ class ResolvedStudy:
 
 
 def resolve_study(
-    fields: FieldList,
+    fields: Fields,
     study: Study,
     method: Method,
     *,
     rule: Rule | None = None,
     binary: bool = False,
-    predictor: bool,
-    curved: bool = False,
+    may_be_category: bool = False,
     time: bool = False,
 ) -> ResolvedStudy:
     """Resolve a study's columns in the main data.
 
-    `rule` is for the true value. If that is `binary`, the substitute may be a probability. A predictor that is
-    `curved` must be a number.
+    `rule` is for the true value. If that is `binary`, the substitute may be a probability. Only a predictor with no
+    curve `may_be_category`.
     """
-    if isinstance(study, Validation) and method.true_values and predictor and not curved:
+    if isinstance(study, Validation) and method.true_values and may_be_category:
         return _validated_predictor(fields, study)
     # Raking needs only the naive fit's scores, which a prediction of a count has even where it is negative.
-    of_substitute = PROBABILITY if binary else None if method.true_values and not time else rule
-    substitute = resolve_substitute(fields, study, method, of_substitute, time=time)
+    of_substitute = None if method.true_values and not time else rule
+    substitute = resolve_substitute(fields, study, method, PROBABILITY if binary else of_substitute, time=time)
     resolved = ResolvedStudy(study=study, substitute=substitute)
     if isinstance(substitute, Repeats):
         return replace(resolved, repeats=substitute)
@@ -87,10 +85,8 @@ def resolve_study(
         reference = fields.number(_continuous(study.reference), required=False, rule=rule, time=time)
         return replace(resolved, reference=reference)
     if isinstance(study, Calibration):
-        substitute_expr = fields.table.resolve(study.substitute).expr
-        if any(
-            substitute_expr.meta.eq(fields.table.resolve(each).expr) for each in fields.table.expand(study.replicates)
-        ):
+        exprs = [fields.table.resolve(each).expr for each in [study.substitute, *fields.table.expand(study.replicates)]]
+        if any(map(exprs[0].meta.eq, exprs[1:])):
             raise MecorError(
                 f"{substitute.name!r} is both the substitute and a replicate. For repeats of one instrument, use "
                 "Replicates."
@@ -99,25 +95,18 @@ def resolve_study(
     return replace(resolved, by_row=_assumed_by_row(fields, study))
 
 
-def _assumed_by_row(fields: FieldList, study: Study) -> dict[str, Number]:
+def _assumed_by_row(fields: Fields, study: Study) -> dict[str, Number]:
     """Resolve, by keyword, those of a study's assumptions that were given as columns and not as numbers."""
-    assumed: dict[str, tuple[object, Rule]] = {}
-    if isinstance(study, AssumedVariance):
-        assumed = {"variance": (study.variance, VARIANCE)}
-    elif isinstance(study, AssumedAccuracy):
-        assumed = {
-            "sensitivity": (study.sensitivity, ACCURACY),
-            "specificity": (study.specificity, ACCURACY),
-        }
+    rules = {"variance": VARIANCE, "sensitivity": ACCURACY, "specificity": ACCURACY}
     return {
-        keyword: fields.number(given, rule=allowed)
-        for keyword, (given, allowed) in assumed.items()
-        if isinstance(given, str | pl.Expr)
+        keyword: fields.number(given, rule=rule)
+        for keyword, rule in rules.items()
+        if isinstance(given := getattr(study, keyword, None), Column)
     }
 
 
 def resolve_substitute(
-    fields: FieldList, study: Study, method: Method, rule: Rule | None = None, *, time: bool = False
+    fields: Fields, study: Study, method: Method, rule: Rule | None = None, *, time: bool = False
 ) -> Number | Repeats:
     """Resolve the error-prone value that the naive fit uses, in the main data or in an external frame."""
     if isinstance(study, Replicates):
@@ -141,7 +130,7 @@ def _continuous(column: Column | Categories) -> Column:
     return column
 
 
-def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
+def _validated_predictor(fields: Fields, study: Validation) -> ResolvedStudy:
     """Resolve a validated predictor for a method that fits true values, where it may be a number or a category.
 
     Plain text may be either, since a CSV column that starts empty is read as text. It is read both ways, and
@@ -169,7 +158,7 @@ def _validated_predictor(fields: FieldList, study: Validation) -> ResolvedStudy:
     )
 
 
-def resolve_subsample(fields: FieldList, probability: Column | None, within: Columns | None) -> Subsample | None:
+def resolve_subsample(fields: Fields, probability: Column | None, within: Columns | None) -> Subsample | None:
     """Resolve how a subset was drawn, from a study's `probability=` and `within=`. Give None if it has neither."""
     if probability is None:
         return None if within is None else Subsample(cells=fields.labels(within))

@@ -1,18 +1,20 @@
 """Run the caller's query once if its rows can be held, and else once for each pass. Nothing goes to disk."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from math import inf
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import polars as pl
 
 from polars_mecor.frames.source.running import Batches, all_rows, batches, collected, results
 from polars_mecor.frames.source.table import Table
+from polars_mecor.progress import bar
 
+T = TypeVar("T")
 BUDGET = 12_000_000
 """The most values of a lazy query that are kept: its rows times the columns that the model uses."""
 MOST_EAGER_CELLS = 200_000_000
@@ -108,6 +110,16 @@ class Fetched:
         if by_batch and self.height is None and self.table.executor is None:
             return [*parts, *(each.stepped(steps) for each in self._projections[len(begun) :])]
         return [*parts, *map(steps, self._frames[len(begun) :])]
+
+    def scan(
+        self, columns: Sequence[pl.Expr], work: Callable[[Batches], T], title: str, progress: bool | None
+    ) -> Generator[T, None, None]:
+        """Make a pass over some columns, and give the result of `work` on each partition. A bar has this `title`."""
+        parts = self.run(lambda frame: frame.select(columns), len(columns))
+        with bar(progress if len(parts) > 1 else False, title, "partitions", len(parts)) as advance:
+            for result in results((partial(work, part) for part in parts), self.table.executor):
+                yield result
+                advance(1)
 
 
 def _resumed(read: deque[pl.DataFrame], rest: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -61,7 +61,8 @@ def _data_files(location: str, storage_options: Mapping[str, Any] | None) -> tup
         ) from error
     _check_plain(location, [*entries, *_logs_above(path, lister)])
     # An empty file may only mark a folder, but one that is named as Parquet was cut short.
-    files = sorted(name for name, filled in entries.items() if (filled or name.endswith(".parquet")) and _is_data(name))
+    names = (name for name, filled in entries.items() if filled or name.endswith(".parquet"))
+    files = sorted(filter(_is_data, names))
     if not files:
         raise MecorError(f"There are no Parquet files in {location!r}. Check the path.")
     root = root.rstrip("/") + "/"

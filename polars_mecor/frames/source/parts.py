@@ -33,7 +33,9 @@ class TablePart:
     def for_expressions(self, exprs: Sequence[pl.Expr]) -> pl.LazyFrame:
         """Give the rows, with at least the columns that some expressions read."""
         names = list(self.names)
-        return self.with_columns(columns_read(exprs, names) or names[:1] if self._narrowed else names)
+        if self._narrowed:
+            names = columns_read(exprs, names) or names[:1]  # With no column there would be no rows.
+        return self.with_columns(names)
 
     def with_columns(self, names: Sequence[str]) -> pl.LazyFrame:
         """Give the rows, with at least these columns."""

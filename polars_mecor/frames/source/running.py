@@ -57,12 +57,13 @@ def all_rows(query: pl.LazyFrame) -> pl.DataFrame:
 
 def batches(rows: Batches) -> Iterator[pl.DataFrame]:
     """Give the rows, in order, in frames of a modest size."""
-    if not isinstance(rows, pl.DataFrame | pl.LazyFrame):
-        yield from rows
-        return
     if isinstance(rows, pl.DataFrame):
-        yield from rows.iter_slices(_batch_rows(rows.width))
-        return
+        return rows.iter_slices(_batch_rows(rows.width))
+    return _streamed(rows) if isinstance(rows, pl.LazyFrame) else rows
+
+
+def _streamed(rows: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    """Run a query, and give its rows as they come."""
     with reading():
         size = _batch_rows(len(rows.collect_schema()))
     # Batches of a size that we chose would straddle Polars' own, and be copied. So only join small ones and cut large.

@@ -172,13 +172,14 @@ class Table:
             return part.for_expressions([column]).select(column).collect_schema()
         except pl.exceptions.PolarsError as error:
             cause = str(error).splitlines()[0]
-            remedy = ". For each item of a List, use .list.eval(pl.element().log()) or the like." * ("`list[" in cause)
-            raise MecorError(f"{column} can't be evaluated on {self.label}: {cause}{remedy}") from error
+            if "`list[" in cause:
+                cause += ". For each item of a List, use .list.eval(pl.element().log()) or the like."
+            raise MecorError(f"{column} can't be evaluated on {self.label}: {cause}") from error
 
     def _require(self, names: Sequence[str]) -> None:
         """Refuse a name that any partition lacks, or that several columns share."""
-        for name in self._repeated.intersection(names):
-            raise MecorError(f"There is more than one column named {name!r} in {self.label}. Rename them.")
+        if repeated := self._repeated.intersection(names):
+            raise MecorError(f"There is more than one column named {min(repeated)!r} in {self.label}. Rename them.")
         for number, part in enumerate(self._parts):
             for name in names:
                 if name not in part.names:

@@ -21,7 +21,7 @@ from polars_mecor.frames.read import losses
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import refuse_text
 from polars_mecor.frames.resolve.checks import check_distinct, pooled_over
-from polars_mecor.frames.resolve.fields import FieldList, Fields, Label, Number
+from polars_mecor.frames.resolve.fields import Fields, Label, Number
 from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample, substitute_of
 from polars_mecor.frames.source.running import all_rows, reading, results
 from polars_mecor.frames.source.table import Table
@@ -89,7 +89,7 @@ class Counted:
 
 def count_main(table: Table, study: Study, specification: Specification, options: Options) -> Counted:
     """Check the columns that a call names, count the main data's rows, and leave out those that are incomplete."""
-    fields = FieldList(table, shared=False)
+    fields = Fields(table)
     substitute, reference, drawn = fields.label(substitute_of(study)), None, Subsample()
     if isinstance(study, Validation):
         reference = fields.label(study.reference)
@@ -100,13 +100,13 @@ def count_main(table: Table, study: Study, specification: Specification, options
 
     required = [substitute, *drawn.cells, *cluster]
     labels = [*required, *filter(None, [reference])]
-    lines = _tally(fields.frozen(), [*by, *labels], weight, drawn.probability, options.progress)
+    lines = _tally(fields, [*by, *labels], weight, drawn.probability, options.progress)
     # Polars gives the lines in any order. Sorting them makes every sum the same from run to run.
     lines = _with_nulls(lines, labels).sort([label.field for label in (*by, *labels)])
     groups, group = numbered_keys(lines, by)
     n_groups = groups.codes.height if groups else 1
     read = lines.with_columns(pl.Series(GROUP, group))
-    lines, audit = _audited(read, fields.frozen(), required, options)
+    lines, audit = _audited(read, fields, required, options)
     lost = _losses(read, lines, audit, substitute, reference, drawn) if reference and audit.missing else []
     if drawn.probability and reference:
         _check_chances(lines, drawn.probability, reference)
@@ -157,13 +157,13 @@ def count_external(
 ) -> CountedExternal:
     """Count the external frame's rows by label and class, apart for each of the keys of `by` that it has."""
     table = Table(study.data, "the external data")
-    fields = FieldList(table, shared=True)
+    fields = Fields(table, shared=True)
     measures = [fields.label(study.reference), fields.label(study.substitute)]
     ours = main.groups.labels if main.groups else ()
     shared = {ours[place]: label for place, label in fields.matching(by, ours).items()}
 
-    lines = _with_nulls(_tally(fields.frozen(), [*measures, *shared.values()]), measures)
-    lines, audit = _audited(lines.with_columns(pl.lit(0).alias(GROUP)), fields.frozen(), measures, options)
+    lines = _with_nulls(_tally(fields, [*measures, *shared.values()]), measures)
+    lines, audit = _audited(lines.with_columns(pl.lit(0).alias(GROUP)), fields, measures, options)
     reference, substitute = (Observed.of(label, lines) for label in measures)
     classes = external_classes(reference, [substitute, main.substitute])
 

@@ -14,7 +14,8 @@ from polars_mecor.frames.learn.keys import Keys, numbered_keys
 from polars_mecor.frames.read.audit import Audit
 from polars_mecor.frames.read.text import refuse_text
 from polars_mecor.frames.resolve.checks import check_distinct, check_substitutes
-from polars_mecor.frames.resolve.fields import FieldList, Fields, Label
+from polars_mecor.frames.resolve.fields import Fields, Label
+from polars_mecor.frames.resolve.queries import projections
 from polars_mecor.frames.resolve.studies import Subsample, resolve_subsample
 from polars_mecor.frames.source import values
 from polars_mecor.frames.source.labels import is_text
@@ -43,7 +44,7 @@ class StatisticRows:
 
 def read(table: Table, specification: Specification, *, raise_on_missing: bool) -> StatisticRows:
     """Check the columns that a call names, which are its `predictors`, and run the caller's query once."""
-    fields, columns = FieldList(table, shared=False), table.expand(specification.predictors)
+    fields, columns = Fields(table), table.expand(specification.predictors)
     drawn = _subsample(fields, specification)
     pairs = [
         fields.labels([each.substitute, each.reference]) if isinstance(each, Validation) else fields.labels(each) * 2
@@ -56,11 +57,11 @@ def read(table: Table, specification: Specification, *, raise_on_missing: bool) 
     by, cluster = fields.labels(specification.by), fields.labels(list(keys[0]) if keys else None)
     weight = None if specification.weights is None else fields.number(specification.weights, rule=WEIGHT)
 
-    queries = [partial(all_rows, each.lazy()) for each in fields.frozen().projections()]
-    rows = pl.concat(results(queries, table.executor)).with_columns(fields.frozen().tidying.values())
+    queries = [partial(all_rows, each.lazy()) for each in projections(fields)]
+    rows = pl.concat(results(queries, table.executor)).with_columns(fields.tidying.values())
     groups, group = numbered_keys(rows, by)
     rows = rows.with_columns(group=group)
-    rows, audit = _complete(rows, fields.frozen(), pairs, [*drawn.cells, *cluster])
+    rows, audit = _complete(rows, fields, pairs, [*drawn.cells, *cluster])
     audit.raise_errors(table.label, raise_on_missing=raise_on_missing, matched=False)
     cautions = list(audit.cautions(table.label, groups.codes.height if groups else 1))
 
@@ -87,7 +88,7 @@ def read(table: Table, specification: Specification, *, raise_on_missing: bool) 
     return StatisticRows(pl.DataFrame(measured), pl.DataFrame(true), prone, design, groups, cautions)
 
 
-def _subsample(fields: FieldList, specification: Specification) -> Subsample:
+def _subsample(fields: Fields, specification: Specification) -> Subsample:
     """Check the studies, and find how their one subset was drawn."""
     studies = [each for each in specification.predictors if isinstance(each, Validation)]
     if not studies or sum(isinstance(each, Study) for each in specification.predictors) > len(studies):
