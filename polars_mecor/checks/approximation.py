@@ -130,7 +130,7 @@ def bias(subject: Subject, estimate: Estimate) -> Array:
 
 
 def _warn_if_off(subject: Subject, comparison: Comparison, estimate: Estimate) -> None:
-    """Warn of a method whose slopes plainly differ from the refined ones, and by enough to matter."""
+    """Warn of a method whose slopes differ significantly from the refined ones, and by enough to matter."""
     model, gap = subject.inputs.model, abs(comparison.textbook - comparison.refined)
     material = ((abs(comparison.bias) > LEAST_BIAS) & ~(gap <= estimate.std_error))[..., 1:]
     p = np.where(material, np.nan_to_num(comparison.p_values, nan=1), 1)
@@ -226,7 +226,7 @@ def is_large(subject: Subject, error: Array) -> Array:
 def _event_share(subject: Subject) -> Array:
     """Give the outcome's mean in each group, which for a yes or no is the share of rows with the event."""
     total = subject.inputs.totals.pooled()
-    return total.products[:, 0, subject.inputs.model.outcome] / total.weight
+    return total.means(subject.inputs.model.outcome)
 
 
 def _distortion(subject: Subject, study: ErrorProne, estimate: Estimate, slopes: Array) -> Array:
@@ -286,10 +286,8 @@ def unexplained_variance(inputs: Inputs, study: ErrorProne, attenuation: Array, 
         error = (1 - attenuation) * share
         return fit.sse / fit.weight * attenuation * error / (attenuation + error)
     fit, totals = regression(inputs, study), inputs.samples[measures.sample]
-    variance = fit.dispersion * fit.rows / fit.products[:, 0, 0]
+    variance = fit.dispersion * fit.rows / fit.fitted_weight
     if measures.sum_of_squares is None or not (repeated := totals.patterns(measures.slot, 2)):
         return variance
     df = sum(totals.sums[pattern].weight * (pattern[measures.slot] - 1) for pattern in repeated)
-    return variance - totals.pooled(repeated).products[:, 0, measures.sum_of_squares] / df * mean_share(
-        totals, measures.slot
-    )
+    return variance - totals.pooled(repeated).sum(measures.sum_of_squares) / df * mean_share(totals, measures.slot)
