@@ -19,6 +19,7 @@ from . import (
     shares,
     statistic,
     survey,
+    two_way,
 )
 
 RESULTS = ROOT / "docs" / "results"
@@ -36,6 +37,7 @@ STUDIES = {
     "survey": survey.results,
     "absorbed": absorbed.results,
     "panels": panels.results,
+    "two-way": two_way.results,
     "shares": shares.results,
     "classes": classes.results,
     "statistic": statistic.results,

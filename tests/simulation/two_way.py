@@ -14,6 +14,8 @@ CALLS = {
     "regcal, Validation": (pm.regcal, "y ~ Validation(w, x) + z"),
     "regcal, fixed effects": (pm.regcal, "y ~ Replicates(c(w, w2)) + z | firm"),
     "debias": (pm.debias, "y ~ Validation(w, x) + z"),
+    "mle": (pm.mle, "y ~ Replicates(c(w, w2)) + z"),
+    "simex": (pm.simex, "y ~ AssumedVariance(w, 0.49) + z"),
     "moments": (pm.moments, "Validation(y_star, y_ref) ~ x_all + z"),
     "shares": (pm.shares, pm.Validation("label", "truth")),
 }
