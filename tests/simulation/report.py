@@ -235,6 +235,24 @@ def absorbed():
 
 
 @shown
+def panels():
+    return table(recorded("panels"), {"Design": "design"}, {"Coverage": span("coverage"), "Mean bias": bias("bias")})
+
+
+@shown
+def two_way():
+    results = recorded("two-way")
+    cells = {design: span("coverage", design=design) for design in results["design"].unique(maintain_order=True)}
+    return table(results, {"Call": "call"}, cells)
+
+
+@shown
+def classes():
+    cells = {"Worst class": span("worst"), "Best class": span("best"), "Largest bias": span("largest_bias", "{:.3f}")}
+    return table(recorded("classes"), {"Design": "design"}, cells | {"Mean width": span("mean_width", "{:.3f}")})
+
+
+@shown
 def shares():
     cells = {"Worst class": span("worst"), "Best class": span("best"), "Mean width": span("mean_width", "{:.3f}")}
     return table(recorded("shares"), {"Design": "design"}, cells)
