@@ -62,13 +62,13 @@ def _variances(subject: Subject, study: ErrorProne, row_sd: int) -> Check:
 
     # A variance worked out from the reading leaves no residual, so the test is against all its variation.
     variance = diagonal(fit.inverse)[:, study.entry] * dropping(fit, [study.entry])[2] / fit.df
-    varies = diagonal(fit.products)[:, -1] - fit.products[:, 0, -1] ** 2 / fit.weight > 1e-10 * fit.products[:, -1, -1]
+    varies = fit.response_variation > 1e-10 * fit.response_squares
     check = of_coefficients(VARIANCES, study, fit, [study.entry], shift)
     return replace(check, variance=np.where(varies, variance, np.nan)[:, None])
 
 
 def warn_if_impossible(subject: Subject) -> None:
-    """Warn of an assumed variance that is plainly more than the substitute has, given the outcome or in one level."""
+    """Warn of an assumed variance that is significantly above the substitute's, given the outcome or in a level."""
     inputs = subject.inputs
     for study in _assumed(subject):
         error = RandomError(inputs.without_problems(), [study])

@@ -11,11 +11,11 @@ from polars_mecor.cautions import Problems
 from polars_mecor.checks.check import MATERIAL
 from polars_mecor.errors import AssumptionWarning, roughly
 from polars_mecor.methods.regcal.refined import Refiner
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import diagonal, invert
 from polars_mecor.rows.model import ErrorProne
 
-PLAIN_LOG_RATIO = 4.5
+SIGNIFICANT_Z = 4.5
 """Two variances differ if their log ratio is so many times its standard error in normal data. That leaves room for
 heavier tails."""
 
@@ -26,18 +26,18 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
     The attenuation is then off by the share V₀ / V − 1, if it is the error's variance that differs.
     """
     inputs, model = refiner.inputs, refiner.inputs.model
-    elsewhere = [a for a, study in enumerate(model.studies) if study.sample or study.coef is not None]
+    elsewhere = [a for a, study in enumerate(model.studies) if study.is_external or study.coef is not None]
     if inputs.family.linear or not elsewhere or (model.offset, model.stratum, model.start) == (None, None, None):
         return
     weighted = refiner.spread_in_model()
     total = inputs.totals.pooled()
-    n_events = total.products[:, 0, model.outcome] * total.rows / total.weight
+    n_events = total.sum(model.outcome) * total.rows / total.weight
     for a in elsewhere:
         study = model.studies[a]
         variance, df = _variance_in_calibration(refiner, study)
         log_ratio = np.log(variance / weighted[:, a])
         bias = abs(np.expm1(log_ratio))
-        plain = abs(log_ratio) > PLAIN_LOG_RATIO * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
+        significant = abs(log_ratio) > SIGNIFICANT_Z * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
 
         def words(_: int, group: int, name: str = study.substitute, bias: Array = bias) -> str:
             return (
@@ -48,7 +48,7 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
                 "such as the age at entry, as a predictor."
             )
 
-        problems.warn(AssumptionWarning, plain & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
+        problems.warn(AssumptionWarning, significant & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
 
 
 def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array, Array]:
@@ -57,9 +57,8 @@ def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array
     They are those of the external data or, for an assumed calibration, of all the main data's rows.
     """
     inputs = refiner.inputs
-    fit = regression(inputs, study) if study.sample else inputs.least_squares
-    kept = np.isin(np.arange(fit.value.shape[-1]), [*inputs.model.error_free, study.entry]) & (
-        diagonal(fit.inverse) > 0
-    )
+    fit = regression(inputs, study) if study.is_external else inputs.least_squares
+    terms = marks(fit.value.shape[-1], [*inputs.model.error_free, study.entry])
+    kept = terms & (diagonal(fit.inverse) > 0)
     squares = 1 / invert(fit.products[:, :-1, :-1], ~kept)[0][:, study.entry, study.entry]
     return squares / fit.weight * fit.rows / fit.df, fit.df
