@@ -20,6 +20,7 @@ from . import (
     shares,
     statistic,
     survey,
+    two_way,
 )
 
 RESULTS = ROOT / "docs" / "results"
@@ -37,6 +38,7 @@ STUDIES = {
     "survey": survey.results,
     "absorbed": absorbed.results,
     "panels": panels.results,
+    "two-way": two_way.results,
     "shares": shares.results,
     "classes": classes.results,
     "statistic": statistic.results,
