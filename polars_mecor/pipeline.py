@@ -1,4 +1,7 @@
-"""One call, from end to end: choose the method, turn the caller's columns into numbers, fit, and warn."""
+"""One call, from end to end: choose the method, turn the caller's columns into numbers, fit, and warn.
+
+`run` takes the steps in this order: `with_formula_read`, `checked`, `learned`, `first_pass`, `fit_model` and `warned`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -90,7 +93,8 @@ def run(
 ) -> Result:
     """Fit one call's model, and give its warnings. `verb` is None for `fit`, which keeps more details."""
     table = Table(data)
-    return run_call(checked(verb, table, with_formula_read(table, specification, options, context), options))
+    specification = with_formula_read(table, specification, options, context)
+    return run_call(checked(verb, table, specification, options))
 
 
 @within_memory()

@@ -14,7 +14,7 @@ from polars_mecor.frames.layout.query import QueryColumns, Watch
 from polars_mecor.frames.layout.repeats import Summaries
 from polars_mecor.frames.learn.keys import CODE, MISSING, Keys
 from polars_mecor.frames.naming import Recipe
-from polars_mecor.frames.resolve.fields import Part, Repeats
+from polars_mecor.frames.resolve.fields import Number, Part, Repeats
 from polars_mecor.frames.resolved import ResolvedSample
 from polars_mecor.rows.model import Entry, Level, Subset
 from polars_mecor.rows.rules import WEIGHT
@@ -64,17 +64,7 @@ class Design:
         """Start with z = (1), and with a check of each numeric column, other than text that proved to be a category."""
         fields, categories = sample.fields, [label.otherwise for label in sample.levels]
         numbers = [each for each in fields.numbers if each not in categories]
-        watches = [
-            Watch(
-                each.name,
-                each.field,
-                each.required,
-                "weight" if each.rule is WEIGHT else "number",
-                each.rule,
-                each.stored,
-            )
-            for each in numbers
-        ]
+        watches = list(map(_watch, numbers))
         watches += [Watch(gap.message, name, False, "doubt") for name, (_, gap) in fields.gaps.items()]
         self.sample = sample
         self.recipe = Recipe({name: (each.column, each.read) for name, each in fields.by_name.items()}, {})
@@ -98,6 +88,11 @@ class Design:
         """The terms after the intercept."""
         self.auxiliary: list[Term] = []
         """The terms of the auxiliary variables, which only a calibration has."""
+
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        """The names of the terms as they were measured, from the intercept."""
+        return ("Intercept", *(term.name for term in self.terms))
 
     def derive(self, expr: pl.Expr) -> str:
         """Add a column that is computed from those already there, and give its name."""
@@ -164,3 +159,9 @@ class Design:
         for name, expr in self.recipe.derived.items():
             fields = fields.with_columns(expr.alias(name))
         return fields.select(*self.columns.numeric, *self.columns.unreadable)
+
+
+def _watch(number: Number) -> Watch:
+    """Describe how to check one of the caller's numbers."""
+    role: Literal["weight", "number"] = "weight" if number.rule is WEIGHT else "number"
+    return Watch(number.name, number.field, number.required, role, number.rule, number.stored)

@@ -58,15 +58,12 @@ def lay_out(
     if resolved.differential:
         _place_arms(designs)
     studies, grid = _place_studies(resolved, designs, responses, method, family, detailed=detailed, rows=rows)
-    shared = (
-        _shared_occasions(resolved.studies, studies, main) if method.replicates != "first" or family.survival else {}
-    )
+    paired = method.replicates != "first" or family.survival
+    shared = _shared_occasions(resolved.studies, studies, main) if paired else {}
 
     offset = None if resolved.offset is None else main.entry(resolved.offset.field, centred=False)
     time = _place_time(resolved, main, responses)
-    strata = [
-        each.entry(each.code(keys), centred=False) if (keys := each.sample.stratum_keys) else None for each in designs
-    ]
+    strata = [_place_stratum(each) for each in designs]
     start = _place_start(resolved, main)
     selections = {each: place_selection(main, each, resolved.cells, method) for each in resolved.subsamples}
     studies = [
@@ -81,7 +78,7 @@ def lay_out(
             _layout(each, main, stratum, resolved.clusters, simple_random=not selections)
             for each, stratum in zip(designs, strata, strict=True)
         ),
-        terms=_term_names(main),
+        terms=main.term_names,
         corrected_terms=("Intercept", *(":".join(choice.name for choice in choices) for choices in corrected)),
         outcome_name=_measured(resolved.outcome).name,
         studies=tuple(studies),
@@ -106,11 +103,6 @@ def lay_out(
         names = {entry: model.terms[entry] for entry in entries[:1]} | {model.outcome: model.outcome_name}
         main.columns.summed = {name: main.columns.entries.at(entry) for entry, name in names.items()}
     return model, _naming(resolved, designs, studies if detailed else [], method, grid), designs
-
-
-def _term_names(main: Design) -> tuple[str, ...]:
-    """Name the terms as they were measured, from the intercept."""
-    return ("Intercept", *(term.name for term in main.terms))
 
 
 def _measured(response: Number | ResolvedStudy) -> Number:
@@ -139,10 +131,10 @@ def _place_responses(
 
 def _place_arms(designs: Sequence[Design]) -> None:
     """Make a trial's arm the first of a row's counts in every frame, so that each arm is summed apart."""
-    for sample in designs:
+    for design in designs:
         # An arm with only one level has no term.
-        arm = sample.terms[0].column if sample.terms else sample.derive(pl.lit(False))
-        sample.slot(arm, 1)
+        arm = design.terms[0].column if design.terms else design.derive(pl.lit(False))
+        design.slot(arm, 1)
 
 
 def _place_studies(
@@ -170,7 +162,7 @@ def _place_studies(
             centred=centred,
             with_sum_of_squares=with_sum_of_squares or bool(study.curve),
         )
-        names = assumptions.error_model_names(placed, resolved) if study in responses else _term_names(main)
+        names = assumptions.error_model_names(placed, resolved) if study in responses else main.term_names
         placed, grid = assumptions.place(placed, study, main, names)
         studies.append(replace(placed, arm_slot=0) if resolved.differential else placed)
         grids.append(grid)
@@ -255,6 +247,12 @@ def _place_time(resolved: Resolved, main: Design, responses: Mapping[Number | Re
     if isinstance(resolved.time, Number):
         return main.entry(resolved.time.field, centred=False)
     return None if resolved.time is None else responses[resolved.time]
+
+
+def _place_stratum(design: Design) -> int | None:
+    """Add the number of each row's stratum to z, if the frame has strata."""
+    keys = design.sample.stratum_keys
+    return design.entry(design.code(keys), centred=False) if keys else None
 
 
 def _place_start(resolved: Resolved, main: Design) -> int | None:

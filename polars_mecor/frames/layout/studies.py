@@ -119,32 +119,28 @@ def corrected_choices(studies: Sequence[ResolvedStudy], design: Design) -> list[
 def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) -> TrueTerms:
     """Record how to make the corrected terms from true values. `predict` fills in a curve's nonlinear columns."""
     main = designs[0]
-    coded, codes, given = dict(main.coded), {}, {}
-    for number, study in enumerate(each for each in studies if each.substitute in main.coded):
+    covariates = [study for study in studies if study.substitute in main.coded]
+    coded, codes, given, replicates = dict(main.coded), [], {}, {}
+    for number, study in enumerate(covariates):
+        readings = study.repeats.names if study.repeats else [each.name for each in study.by_row.values()]
+        if others := [name for name in readings if name != study.name]:
+            replicates[study.name] = others
         if isinstance(study.reference, Label) and study.reference in main.coded:
             coded[study.substitute] = main.coded[study.reference]
-            codes[study.name] = number_of(study.reference, main)
+            codes.append(number_of(study.reference, main))
             continue
         part, field = study.reference or study.substitute, f"__mecor_true_{number}"
         coded[study.substitute] = Coded([Choice(study.name, field)] * len(main.coded[study.substitute].choices))
         if isinstance(part, Repeats):
             column = study.name if part.in_list else main.recipe.fields[part.fields[0]][0]
         else:
-            assert isinstance(part, Number | Label)
             column = designs[study.sample].recipe.fields[part.field][0]
         given[field] = study.name, column
-    terms = [[coded[part].choices[pick].column for part, pick in term.chosen.items()] for term in main.terms]
-    readings = {
-        study.name: study.repeats.names if study.repeats else [each.name for each in study.by_row.values()]
-        for study in studies
-        if study.substitute in main.coded
-    }
-    others = {name: rest for name, names in readings.items() if (rest := [each for each in names if each != name])}
     return TrueTerms(
-        terms=terms,
+        terms=[[coded[part].choices[pick].column for part, pick in term.chosen.items()] for term in main.terms],
         true_values=given,
-        replicates=others,
-        codes=list(codes.values()),
+        replicates=replicates,
+        codes=codes,
         ingredients=_ingredients(studies, main),
         levels={label.name: levels.values for label, levels in main.sample.levels.items()},
     )
@@ -152,15 +148,14 @@ def at_true_values(studies: Sequence[ResolvedStudy], designs: Sequence[Design]) 
 
 def _ingredients(studies: Sequence[ResolvedStudy], design: Design) -> list[list[Ingredient]]:
     """Say, for each term from the intercept, which column of which variables it multiplies."""
-    prone = {study.substitute: study.name for study in studies}
-
-    def ingredient(part: Part, pick: int, choice: Choice) -> Ingredient:
-        if part in prone:
-            return Ingredient(prone[part], choice.name, pick, None)
-        return Ingredient((part.number if isinstance(part, Expanded) else part).name, choice.name, pick, choice.column)
-
-    by_term = zip(design.terms, corrected_choices(studies, design), strict=True)
-    return [[], *(list(map(ingredient, term.chosen, term.chosen.values(), choices)) for term, choices in by_term)]
+    prone: dict[Part, str] = {study.substitute: study.name for study in studies}
+    by_term: list[list[Ingredient]] = [[]]
+    for term, choices in zip(design.terms, corrected_choices(studies, design), strict=True):
+        by_term.append([])
+        for (part, pick), choice in zip(term.chosen.items(), choices, strict=True):
+            name = prone.get(part, part.number.name if isinstance(part, Expanded) else part.name)
+            by_term[-1].append(Ingredient(name, choice.name, pick, None if part in prone else choice.column))
+    return by_term
 
 
 def place_truth(

@@ -155,7 +155,9 @@ def _expand(design: Design, products: Sequence[Sequence[Part]]) -> list[Term]:
         return range(1 if drops_first(part, parts) else 0, len(coded[part].choices))
 
     ranges = [[choices_of(part, parts) for part in parts] for parts in products]
-    _check_n_terms(products, [prod(map(len, options)) for options in ranges])
+    if sizes := [prod(map(len, options)) for options in ranges]:  # Refuse too many before any is built.
+        largest = ":".join(part.name for part in products[sizes.index(max(sizes))])
+        check_size(sum(sizes), too_many_levels(largest) if max(sizes) > 1 else "Use fewer.")
     terms = []
     for parts, options in zip(products, ranges, strict=True):
         for picks in product(*options):
@@ -170,13 +172,6 @@ def _expand(design: Design, products: Sequence[Sequence[Part]]) -> list[Term]:
                 Term(name=whole.name, column=whole.column, chosen=chosen, levels=levels, indicator=whole.indicator)
             )
     return terms
-
-
-def _check_n_terms(products: Sequence[Sequence[Part]], sizes: list[int]) -> None:
-    """Refuse too many terms before any is built, and blame the product that has most. `sizes` has each one's number."""
-    if sizes:
-        largest = ":".join(part.name for part in products[sizes.index(max(sizes))])
-        check_size(sum(sizes), too_many_levels(largest) if max(sizes) > 1 else "Use fewer.")
 
 
 def factors(design: Design) -> tuple[Factor, ...]:
