@@ -45,7 +45,7 @@ def cohort(rng, n, world, shape, family):
     return pl.DataFrame(columns | {"w2": again * subset}, nan_to_null=True)
 
 
-def fitted(data, family, study, method="standard", knots="df=3"):
+def fitted(data, family, study, method="regcal", knots="df=3"):
     with warnings.catch_warnings(action="ignore"):
         return pm.fit(data, f"{OUTCOMES[family]} ~ ns({study}, {knots}) + z", family=family, method=method)
 

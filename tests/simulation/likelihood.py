@@ -6,6 +6,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -141,7 +142,7 @@ def measure(scenario, runs, seed=0):
         ours.append(row)
         warned += warning
         if run < 100 and not isinstance(scenario.study, pm.AssumedAccuracy):
-            theirs.append(scenario.fit(pm.regcal, frame, external)[0])
+            theirs.append(scenario.fit(partial(pm.regcal, method="standard"), frame, external)[0])
 
     def bias(rows, column="estimate"):
         return 100 * (np.median([row[column] for row in rows if row]) / scenario.effect - 1) if rows else None

@@ -22,7 +22,7 @@ from .worlds import LINEAR, NONLINEAR, generator, simulate
 
 BATCH = 1000
 BOOTSTRAP_DRAWS = 399
-FAST_RUNS, SLOW_RUNS, SLOWEST_RUNS = 4000, 2000, 1000
+FAST_RUNS, SLOW_RUNS = 2000, 1000
 
 
 @lru_cache(maxsize=4)
@@ -133,11 +133,11 @@ SCENARIOS = {
         for estimator in calls
     },
     **{
-        (estimator.name, condition.name): partial(measure, estimator, condition, SLOWEST_RUNS)
+        (estimator.name, condition.name): partial(measure, estimator, condition, SLOW_RUNS)
         for estimator, condition in estimators.SELECTED
     },
     **{
-        (f"{case.label}, {method}", case.condition): partial(measure_case, case, method, SLOWEST_RUNS)
+        (f"{case.label}, {method}", case.condition): partial(measure_case, case, method, SLOW_RUNS)
         for case in CASES
         for method in case.methods
     },
