@@ -32,6 +32,12 @@ class Strength:
     attenuation: Quantity
     f_statistic: Array
     df: Array
+    """The calibration's residual degrees of freedom."""
+
+    @property
+    def partial_r2(self) -> Array:
+        """Give F / (F + df), the share of the variance that the other terms leave which the substitute explains."""
+        return 1 / (1 + self.df / self.f_statistic)
 
 
 @dataclass(kw_only=True)

@@ -225,8 +225,7 @@ def is_large(subject: Subject, error: Array) -> Array:
 
 def _event_share(subject: Subject) -> Array:
     """Give the outcome's mean in each group, which for a yes or no is the share of rows with the event."""
-    total = subject.inputs.totals.pooled()
-    return total.means(subject.inputs.model.outcome)
+    return subject.inputs.totals.pooled().means(subject.inputs.model.outcome)
 
 
 def _distortion(subject: Subject, study: ErrorProne, estimate: Estimate, slopes: Array) -> Array:

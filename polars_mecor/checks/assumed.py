@@ -20,7 +20,7 @@ from polars_mecor.errors import AssumptionWarning
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.quantities import evaluate
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, diagonal, dot, outer, stack
+from polars_mecor.numerics.linalg import SINGULAR, apply, diagonal, dot, outer, stack
 from polars_mecor.numerics.unthreaded import pseudo_inverse
 from polars_mecor.rows.model import ErrorProne
 
@@ -62,7 +62,7 @@ def _variances(subject: Subject, study: ErrorProne, row_sd: int) -> Check:
 
     # A variance worked out from the reading leaves no residual, so the test is against all its variation.
     variance = diagonal(fit.inverse)[:, study.entry] * dropping(fit, [study.entry])[2] / fit.df
-    varies = fit.response_variation > 1e-10 * fit.response_squares
+    varies = fit.response_variation > SINGULAR * fit.response_squares
     check = of_coefficients(VARIANCES, study, fit, [study.entry], shift)
     return replace(check, variance=np.where(varies, variance, np.nan)[:, None])
 
@@ -107,9 +107,8 @@ def _parts(subject: Subject, study: ErrorProne) -> Iterator[tuple[str, Array, Ar
     for name, indicator, own in zip(names, indicators, inside, strict=True):
         yield f"where {name!r} is 1", own, indicator
         yield f"where {name!r} is 0", variables - own, given[0] - indicator
-    if len(inside) > 1 and any(
-        set(study.interactions.values()) == set(each.indicators) for each in inputs.totals.layout.factors
-    ):
+    factors = [set(each.indicators) for each in inputs.totals.layout.factors]
+    if len(inside) > 1 and set(study.interactions.values()) in factors:
         yield "in the reference level", variables - np.sum(inside, axis=0), given[0] - indicators.sum(axis=0)
 
 
@@ -126,7 +125,7 @@ def _residual_variance(subject: Subject, variables: Array, indicator: Array) -> 
     products = variables @ total.products @ variables.mT
     scale = np.where(diagonal(products) > 0, diagonal(products), 1) ** -0.5
     scaled = np.nan_to_num(products * outer(scale, scale))
-    explained = dot(scaled[:, -1, :-1], apply(pseudo_inverse(scaled[:, :-1, :-1], 1e-10), scaled[:, -1, :-1]))
+    explained = dot(scaled[:, -1, :-1], apply(pseudo_inverse(scaled[:, :-1, :-1], SINGULAR), scaled[:, -1, :-1]))
     rows = total.effective_rows * weight / total.weight
     df = rows - (scaled.shape[-1] - 1)
     variance = (scaled[:, -1, -1] - explained) / scale[:, -1] ** 2 / weight * rows / df
@@ -143,10 +142,8 @@ def _compare(subject: Subject, study: ErrorProne, assumed: Array, where: str, mo
     def words(scenario: int, group: int) -> str:
         remedy = f"Assume a variance below {most[group]:.3g}, and check that its units are squared."
         if study.reliability is not None:
-            least = (
-                1 - (1 - study.reliability[scenario % len(study.reliability)]) * most[group] / assumed[scenario, group]
-            )
-            remedy = f"Assume a reliability above {least:.3g}."
+            error_share = 1 - study.reliability[scenario % len(study.reliability)]
+            remedy = f"Assume a reliability above {1 - error_share * most[group] / assumed[scenario, group]:.3g}."
         return (
             f"The error assumed in {study.substitute!r} is impossible{{groups}}, so the corrected coefficients can be "
             f"far too large. Its variance would be {assumed[scenario, group]:.3g}, and the whole variance of "

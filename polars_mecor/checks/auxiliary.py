@@ -35,8 +35,8 @@ def checks(subject: Subject) -> Iterator[Check]:
 
     With delayed entry there is no test, since a variable that changes with age would seem to predict the outcome.
     """
-    inputs, model = subject.inputs.without_problems(), subject.inputs.model
-    samples = [inputs.samples[study.measures.sample] for study in model.studies if study.measures]
+    inputs, model = subject.quiet, subject.inputs.model
+    samples = [inputs.samples[study.sample] for study in model.studies if study.measures]
     if not model.auxiliary or len(samples) < len(model.studies) or model.start is not None:
         return
     if any(sample.batch != inputs.totals.batch for sample in samples):
@@ -44,9 +44,8 @@ def checks(subject: Subject) -> Iterator[Check]:
     calibrations = [regression(inputs, study) for study in model.studies]
     layout, subset = inputs.totals.layout, model.studies[0].subset
     outcome, predictors = (layout.centred(each, subset) for each in (subject.outcome, inputs.predictors()))
-    yield _test(
-        subject, Regression(inputs.totals, outcome, predictors, absent=inputs.absent_predictors()), calibrations
-    )
+    fit = Regression(inputs.totals, outcome, predictors, absent=inputs.absent_predictors())
+    yield _test(subject, fit, calibrations)
 
 
 def _test(subject: Subject, outcome: Regression, calibrations: list[Regression]) -> Check:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_mecor.contract import Correction, Job, Method
+from polars_mecor.contract import Correction, Job, Method, Strength
 from polars_mecor.errors import AssumptionWarning, MecorWarning
 from polars_mecor.families.family import Family
 from polars_mecor.fitting.components import Loadings, Regression, mapped
@@ -64,7 +64,6 @@ class Contradiction:
     """The group's row of `Check.quoted`."""
     model: Model
     method: Method
-    family: Family
     verbs: Callable[[], Collection[str]]
     """Gives the verbs that could fit the same model, so that a warning advises no other."""
 
@@ -137,6 +136,11 @@ class Subject:
     def family(self) -> Family:
         return self.inputs.family
 
+    @property
+    def yes_or_no_outcome(self) -> bool:
+        """Whether the outcome is a yes or no, and not a survival time."""
+        return self.family.binary and not self.family.survival
+
     @cached_property
     def quiet(self) -> Inputs:
         """The inputs for side calculations, whose problems stop nothing."""
@@ -204,24 +208,23 @@ class Subject:
         already_fitted = model.time is None and model.stratum is None and not self.method.true_values
         return self.inputs.least_squares if already_fitted else self.on_terms(self.outcome, model.studies[0])
 
+    def _strength(self, study: ErrorProne) -> Strength | None:
+        return next((each for each in self.correction.error.strengths if each.study is study), None)
+
     def attenuation(self, study: ErrorProne) -> Array:
         """Give λ, the slope of the true value on the substitute, with shape (scenarios, groups), or else NaN."""
-        factors = [
-            evaluate(each.attenuation)[..., 0] for each in self.correction.error.strengths if each.study is study
-        ]
-        return np.broadcast_to(factors[0] if factors else np.nan, self.coefficients.shape[:2])
+        strength = self._strength(study)
+        factor = evaluate(strength.attenuation)[..., 0] if strength else np.nan
+        return np.broadcast_to(factor, self.coefficients.shape[:2])
 
     def reliability(self, study: ErrorProne) -> Array:
         """Give a substitute's reliability, with shape (scenarios, groups).
 
-        If a calibration was fitted, that is its partial R² = F / (F + df), for the substitute's F statistic and the
-        residual degrees of freedom df. Otherwise it is the attenuation λ. R² is preferred since it doesn't depend on
-        the units.
+        If a calibration was fitted, that is its partial R², which doesn't depend on the units. Otherwise it is the
+        attenuation λ.
         """
-        strengths = [
-            each for each in self.correction.error.strengths if each.study is study and study.kind != "Replicates"
-        ]
-        r_squared = 1 / (1 + strengths[0].df / strengths[0].f_statistic) if strengths else np.nan
+        strength = self._strength(study)
+        r_squared = strength.partial_r2 if strength and study.kind != "Replicates" else np.nan
         return np.where(np.isnan(r_squared), self.attenuation(study), r_squared)
 
 

@@ -34,32 +34,28 @@ from polars_mecor.rows.model import ErrorProne
 
 
 def _words(found: Contradiction) -> str:
-    if found.study.kind == "External":
-        return (
-            f"The error in {found.name} is differential{GROUPS}: in the external data, given the true outcome, it "
-            f"still differs with the predictors {found.p}. That moves the estimate by {found.shift}. If the only "
-            "predictor has two levels, name it in differential=. Otherwise validate some of these rows, and use debias."
+    kind, of_outcome = found.study.kind, found.model.error_in_outcome
+    remedy = "Check how it was measured. With true values for a subset, debias is right under any error."
+    if kind == "External":
+        sign = "in the external data, given the true outcome, it still differs with the predictors"
+        remedy = (
+            "If the only predictor has two levels, name it in differential=. Otherwise validate some of these rows, "
+            "and use debias."
         )
-    if found.study.kind == "Validation" and found.model.error_in_outcome:
-        return (
-            f"The error in {found.name} is differential{GROUPS}: given the true outcome, it still differs with the "
-            f"predictors, such as a trial's arm {found.p}. That moves the estimate by {found.shift}. {found.use_debias}"
-        )
-    if found.study.kind == "Validation":
-        return (
-            f"The error in {found.name} is differential{GROUPS}: given the true value, it still predicts the outcome "
-            f"{found.p}. That moves the estimate by {found.shift}. {found.use_debias}"
-        )
-    if found.model.error_in_outcome:
-        return (
-            f"The error in {found.name} is differential{GROUPS}: it depends on the predictors {found.p}. That moves "
-            f"the estimate by {found.shift}. Check how it was measured. With true values for a subset, debias is right "
-            "under any error."
-        )
+    elif kind == "Validation" and of_outcome:
+        sign = "given the true outcome, it still differs with the predictors, such as a trial's arm"
+        remedy = found.use_debias
+    elif kind == "Validation":
+        sign, remedy = "given the true value, it still predicts the outcome", found.use_debias
+    elif kind == "Replicates":
+        sign = "its first and later readings relate differently to the outcome"
+    elif of_outcome:
+        sign = "it depends on the predictors"
+    else:
+        sign = "it predicts the outcome beyond what the replicates explain"
     return (
-        f"The error in {found.name} is differential{GROUPS}: it predicts the outcome beyond what the replicates "
-        f"explain {found.p}. That moves the estimate by {found.shift}. Check how it was measured. With true values for "
-        "a subset, debias is right under any error."
+        f"The error in {found.name} is differential{GROUPS}: {sign} {found.p}. That moves the estimate by "
+        f"{found.shift}. {remedy}"
     )
 
 
@@ -101,9 +97,7 @@ def _in_subset(
     """
     inputs = subject.quiet
     size = design.shape[-2]
-    absent = np.zeros((len(inputs.absent[0]), size), bool)
-    absent[:, : inputs.model.n_terms] = inputs.absent[0]
-    absent = absent | ~design.any(axis=-1)
+    absent = join([inputs.absent[0], np.zeros(size - inputs.model.n_terms, bool)]) | ~design.any(axis=-1)
     return inputs.regress(response, design, [""] * size, subset=(study, least), absent=absent, also=also)
 
 

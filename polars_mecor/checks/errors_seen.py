@@ -41,9 +41,7 @@ LEAST_AGREEING_ROWS = 10
 
 
 class ErrorsSeen:
-    """One study's residuals. Make it before the intervals are found, so that both read the rows together, and `warn`
-    after.
-    """
+    """One study's residuals. Make it before the intervals are found, so both read the rows at once. `warn` after."""
 
     def __init__(self, subject: Subject, fitted: Fitted, study: ErrorProne) -> None:
         assert study.measures is not None
@@ -64,7 +62,7 @@ class ErrorsSeen:
             response = partial(self._measures.mean, identity)
         design = after(identity[free], substitute)
         absent = join([inputs.absent[sample][:, free], np.zeros(1, bool)])
-        patterns = self._totals.patterns(self._measures.slot, study.least)
+        patterns = inputs.design(study).patterns
         self._fit = Regression(self._totals, response, design, patterns=patterns, absent=absent)
         self._powers = None if study.discrete else self._start_powers(fitted, substitute, response)
 
@@ -103,14 +101,12 @@ class ErrorsSeen:
         if self._powers and (sums := self._powers()):
             squares, fourth_powers, outlying = sums[0].T
             n_large = squares**2 / fourth_powers
-            if not (fit.rows > HEAVY_KURTOSIS * n_large).any():
+            if not (heavy := fit.rows > HEAVY_KURTOSIS * n_large).any():
                 return
-            weighty = squares / n_large > INFLUENTIAL_SHARE * variation / fit.weight * fit.rows
-            weighty &= outlying < OUTLYING_SDS**2 * fourth_powers
-            heavy = (fit.rows > HEAVY_KURTOSIS * n_large) & (
-                n_large < np.where(weighty, LEAST_INFLUENTIAL_ERRORS, LEAST_LARGE_ERRORS)
-            )
-            self._warn_of_gross_errors(heavy & fit.usable & ~exact & partial_subset, n_large)
+            influential = squares / n_large > INFLUENTIAL_SHARE * variation / fit.weight * fit.rows
+            influential &= outlying < OUTLYING_SDS**2 * fourth_powers
+            few = n_large < np.where(influential, LEAST_INFLUENTIAL_ERRORS, LEAST_LARGE_ERRORS)
+            self._warn_of_gross_errors(heavy & few & fit.usable & ~exact & partial_subset, n_large)
 
     def _warn_of_one_value(self, constant: Array) -> None:
         """Warn of true values that are all alike, unless they are a yes or no, for which the interval allows."""
@@ -154,14 +150,9 @@ class ErrorsSeen:
 
 def start(subject: Subject, fitted: Fitted) -> list[ErrorsSeen]:
     """Start to look at each study that has measures. A Cox model uses only the order of times, so they are left out."""
-    model = subject.inputs.model
-    return [
-        ErrorsSeen(subject, fitted, study)
-        for study in model.studies
-        if study.measures
-        and study.entry != model.time
-        and subject.inputs.samples[study.measures.sample].patterns(study.measures.slot, study.least)
-    ]
+    inputs = subject.inputs
+    studies = [study for study in inputs.model.studies if study.measures and study.entry != inputs.model.time]
+    return [ErrorsSeen(subject, fitted, study) for study in studies if inputs.design(study).patterns]
 
 
 def sum_over_subset(fitted: Fitted, study: ErrorProne, note: Note) -> Callable[[], Mapping[int, Array]]:

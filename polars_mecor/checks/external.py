@@ -16,7 +16,6 @@ from polars_mecor.fitting.quantities import Values
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, dot, stack
 from polars_mecor.rows.model import ErrorProne
-from polars_mecor.rows.totals import Totals
 
 
 def _spread_words(found: Contradiction) -> str:
@@ -52,7 +51,11 @@ PREVALENCE = Kind("prevalence", COLUMN, _prevalence_words)
 def checks(subject: Subject) -> Iterator[Check]:
     """Compare each covariate's external sample with the main one, unless it is pooled over the groups."""
     for study in _compared(subject):
-        yield _prevalence(subject, study) if _is_yes_or_no(subject, study) else _Spreads(subject, study).check()
+        substitute_is_binary = subject.inputs.samples[study.sample].two_valued.yes_or_no[:, study.entry].all()
+        if study.scale.kind == "yes or no" and substitute_is_binary:
+            yield _prevalence(subject, study)
+        else:
+            yield _Spreads(subject, study).check()
 
 
 def sampled_on_outcome(subject: Subject) -> Array:
@@ -60,45 +63,27 @@ def sampled_on_outcome(subject: Subject) -> Array:
 
     Regression calibration is then exact for normal values however large the effect, and the likelihood is not.
     """
-    if not subject.family.binary or subject.family.survival:
+    if not subject.yes_or_no_outcome:
         return np.zeros(1, bool)
     marks = [_Spreads(subject, study).like_one_class() for study in _compared(subject)]
     return np.all(marks, axis=0) if len(marks) == len(subject.inputs.model.studies) else np.zeros(1, bool)
 
 
 def _compared(subject: Subject) -> list[ErrorProne]:
+    """List the covariates whose external sample has the groups of the main one."""
     inputs = subject.inputs
-    if inputs.model.error_in_outcome:
-        return []
-    return [
-        study
-        for study in inputs.model.studies
-        if study.is_external and _external(subject, study).batch == inputs.totals.batch
-    ]
-
-
-def _external(subject: Subject, study: ErrorProne) -> Totals:
-    assert study.measures is not None
-    return subject.inputs.samples[study.measures.sample]
+    studies = () if inputs.model.error_in_outcome else inputs.model.studies
+    return [each for each in studies if each.is_external and inputs.samples[each.sample].batch == inputs.totals.batch]
 
 
 def _moments(subject: Subject, study: ErrorProne) -> tuple[Array, Array, Array, Array, Array]:
-    """Give the external means of w, x, w², x² and w x, for the substitute w and the reference x. Each has shape
-    (groups,).
-    """
+    """Give each group's external means of w, x, w², x² and w x, for the substitute w and the reference x."""
     assert study.measures is not None
-    totals = _external(subject, study)
+    totals = subject.inputs.samples[study.sample]
     total = totals.pooled(totals.patterns(study.measures.slot))
     w, x = (totals.uncentred(entry) for entry in (study.entry, study.measures.first))
     of_w, of_x = (apply(total.products, each) / total.weight[:, None] for each in (w, x))
     return of_w[:, 0], of_x[:, 0], dot(of_w, w), dot(of_x, x), dot(of_w, x)
-
-
-def _is_yes_or_no(subject: Subject, study: ErrorProne) -> bool:
-    """Say whether the substitute and the reference are both 0 or 1."""
-    return study.scale.kind == "yes or no" and bool(
-        _external(subject, study).two_valued.yes_or_no[:, study.entry].all()
-    )
 
 
 def _prevalence(subject: Subject, study: ErrorProne) -> Check:
@@ -109,8 +94,7 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
     p₁ and p₂ are the shares recorded as yes in the n₁ main and n₂ external rows, and p is the share in both together.
     Each has shape (groups, 1).
     """
-    assert study.measures is not None
-    samples = {number: subject.inputs.samples[number] for number in (0, study.measures.sample)}
+    samples = {number: subject.inputs.samples[number] for number in (0, study.sample)}
     here, there = (
         Average(totals, totals.uncentred(study.entry)[:, None], totals.layout.identity[:1], sample=number)
         for number, totals in samples.items()
@@ -119,8 +103,7 @@ def _prevalence(subject: Subject, study: ErrorProne) -> Check:
     pooled = (here.value * n_here + there.value * n_there) / (n_here + n_there)
     w, x, _, _, w_x = _moments(subject, study)
     sensitivity, specificity = w_x / x, 1 - (w - w_x) / (1 - x)
-    external = _external(subject, study)
-    n_measured = external.pooled(external.patterns(study.measures.slot)).effective_rows
+    n_measured = samples[study.sample].pooled(subject.inputs.design(study).patterns).effective_rows
 
     def calibration(recorded: Array) -> tuple[Array, Array]:
         """Give the calibration's intercept a and slope b, in a sample where the share p is `recorded` as yes.
@@ -156,14 +139,12 @@ class _Spreads:
     """The substitute's variance given the error-free terms: in the external sample, and in the main one."""
 
     def __init__(self, subject: Subject, study: ErrorProne) -> None:
-        assert study.measures is not None
         self._subject, self._study = subject, study
-        self._there, self._there_df = self._variance(study.measures.sample, [])
+        self._there, self._there_df = self._variance(study.sample, [])
         self._here, self._here_df = self._variance(0, [])
         # A sample of cases and controls is more spread than the people from whom it was drawn. Given the outcome it
         # is not, and that is the variance which regression calibration needs in a logistic model.
-        family = subject.family
-        by_class = family.binary and not family.survival and "small effect" in subject.method.assumes
+        by_class = subject.yes_or_no_outcome and "small effect" in subject.method.assumes
         self._in_class = self._variance(0, [subject.outcome])[0] if by_class else self._here
 
     def _variance(self, sample: int, also: list[Array]) -> tuple[Average, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from polars_mecor.checks.check import Subject
 from polars_mecor.errors import AssumptionWarning
 from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.linalg import diagonal
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model
 
@@ -64,9 +65,8 @@ def _split(model: Model, rows: HeldSample) -> Array:
         return np.bincount(group, stops.take(stops.searchsorted(keys), mode="clip") == keys, rows.n_groups)
 
     same, by_chance = matches(0), np.maximum(matches(-1), matches(1))
-    return same - by_chance > np.maximum(
-        WARNED_SHARE * np.bincount(group, minlength=rows.n_groups), 3 * np.sqrt(by_chance)
-    )
+    least = np.maximum(WARNED_SHARE * np.bincount(group, minlength=rows.n_groups), 3 * np.sqrt(by_chance))
+    return same - by_chance > least
 
 
 def _calibrated_on_entry(subject: Subject) -> Array:
@@ -74,7 +74,7 @@ def _calibrated_on_entry(subject: Subject) -> Array:
     inputs = subject.inputs
     assert inputs.model.start is not None
     covariance = inputs.totals.pooled().covariance([inputs.model.start, *inputs.totals.layout.auxiliary])
-    variances = np.einsum("bii->bi", covariance)
+    variances = diagonal(covariance)
     return np.asarray((covariance[:, 0, 1:] ** 2 > ENTRY_R_SQUARED * variances[:, :1] * variances[:, 1:]).any(axis=1))
 
 
@@ -84,6 +84,5 @@ def _enter_at_their_event(model: Model, rows: HeldSample) -> Array:
     if event.all():
         return np.zeros(rows.n_groups, bool)
     instant = event & (follow_up < INSTANT_SHARE * np.median(follow_up[~event]))
-    return np.bincount(rows.group, instant, rows.n_groups) > WARNED_SHARE * np.bincount(
-        rows.group, event, rows.n_groups
-    )
+    n_instant, n_events = (np.bincount(rows.group, each, rows.n_groups) for each in (instant, event))
+    return n_instant > WARNED_SHARE * n_events

@@ -20,7 +20,7 @@ import numpy as np
 
 from polars_mecor.calibration.random_error import mean_share
 from polars_mecor.cautions import GROUPS
-from polars_mecor.checks import differential, subsets
+from polars_mecor.checks import subsets
 from polars_mecor.checks.check import (
     MATERIAL,
     SMALLEST_EFFECT,
@@ -36,6 +36,7 @@ from polars_mecor.checks.check import (
     untested,
     variances,
 )
+from polars_mecor.checks.differential import DIFFERENTIAL
 from polars_mecor.errors import NonRandomSubsetWarning
 from polars_mecor.fitting.components import Average, Regression
 from polars_mecor.fitting.quantities import Values
@@ -47,14 +48,6 @@ STANDS_OUT_Z = 3
 """The repeated rows' first readings stand out if their mean is this many standard errors from that of all rows."""
 MATERIAL_EXCESS = 0.15
 """By how many standard deviations they must stand out to be worth a warning."""
-
-
-def _differential_words(found: Contradiction) -> str:
-    return (
-        f"The error in {found.name} is differential{GROUPS}: its first and later readings relate differently to the "
-        f"outcome {found.p}. That moves the estimate by {found.shift}. Check how it was measured. With true values for "
-        "a subset, debias is right under any error."
-    )
 
 
 def _trend_words(found: Contradiction) -> str:
@@ -111,7 +104,6 @@ def _third_words(found: Contradiction) -> str:
 
 
 COLUMN = PValueColumn(2, "drift_p_value", "Test of drift between replicates, p")
-DIFFERENTIAL = Kind("differential", differential.COLUMN, _differential_words)
 TREND = Kind("trend", COLUMN, _trend_words)
 DRIFT = Kind("drift", COLUMN, _drift_words)
 SCATTER = Kind("scatter", COLUMN, _scatter_words)
@@ -164,9 +156,7 @@ class Gaps:
         self._first_fit = self._fit_first()
 
     def _fit_gap(self, patterns: Sequence[Pattern], also: Sequence[Array] = ()) -> Regression:
-        """Regress the gap, in the rows of some patterns, on the error-free terms, any others, and last the first
-        reading.
-        """
+        """Regress the gap, in some patterns' rows, on the error-free terms, any others, and last the first reading."""
         design = after(self._design(also), self._first_reading)
         return Regression(self._inputs.totals, self._gap, design, patterns=patterns, absent=self._absent(len(also) + 1))
 
@@ -174,7 +164,7 @@ class Gaps:
         """Regress the first reading, in all rows, on the error-free terms and any others."""
         return Regression(self._inputs.totals, self._first_reading, self._design(also), absent=self._absent(len(also)))
 
-    def _design(self, also: Sequence[Array]) -> Array:
+    def _design(self, also: Sequence[Array] = ()) -> Array:
         """Give the error-free terms and then some other variables."""
         terms = self._inputs.terms[self._inputs.model.error_free]
         return join([terms, *(variable[..., None, :] for variable in also)], axis=-2)
@@ -261,8 +251,7 @@ class Gaps:
         With k readings, a drift adds δ² / k to the variance within people, and so takes from that of the true values.
         """
         inputs, gap, first = self._inputs, self._gap_fit, self._first_fit
-        terms = inputs.terms[inputs.model.error_free]
-        means = Average(inputs.totals, after(terms, self._first_reading), inputs.terms[:1])
+        means = Average(inputs.totals, after(self._design(), self._first_reading), inputs.terms[:1])
 
         def quantity(at: Values) -> Array:
             return dot(at[gap], at[means])[..., None]
@@ -307,7 +296,7 @@ class Gaps:
     def counts(self) -> Check:
         """Test that the number of readings has no slope on any error-free term, such as the site."""
         inputs, first, one = self._inputs, self._first_fit, self._inputs.terms[0]
-        terms = inputs.terms[inputs.model.error_free]
+        terms = self._design()
         fit = Regression(inputs.totals, lambda pattern: pattern[self._slot] * one, terms, absent=self._absent(0))
 
         def shift() -> Array:

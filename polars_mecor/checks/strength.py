@@ -16,7 +16,7 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.rows.model import ErrorProne
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Diagnosis:
     """The figures on one error-prone variable. Arrays have a value for each group, and NaN where there is none."""
 
@@ -38,53 +38,37 @@ def diagnoses(
 ) -> list[Diagnosis]:
     """Diagnose each error-prone variable, and warn of those whose calibration is weak.
 
-    `robust` holds the attenuation factors with their sandwich variances, if the F statistics must use those.
+    `robust` holds the attenuation factors with their sandwich variances, if the F statistics must use those. The
+    variances of replicates are left out unless the fit is `detailed`.
     """
     results = []
     for place, strength in enumerate(strengths):
-        robust_f = None if robust is None else robust.statistic[0, :, place] ** 2
-        diagnosis = _diagnose(inputs, strength, robust_f, detailed)
-        _warn_if_weak(inputs, diagnosis)
-        results.append(diagnosis)
+        study, f = strength.study, strength.f_statistic
+        validated = between = within = np.full(1, np.nan)
+        if measures := study.measures:
+            totals = inputs.samples[study.sample]
+            validated = totals.pooled(inputs.design(study).patterns).rows
+            if detailed and measures.sum_of_squares is not None and totals.patterns(measures.slot, 2):
+                between, within = _variances(inputs, study)
+        if robust is not None:
+            f = np.where(np.isnan(f), f, robust.statistic[0, :, place] ** 2)
+        _warn_if_weak(inputs, strength.label, np.full(inputs.totals.batch, f))
+        results.append(Diagnosis(study, strength.label, validated, f, strength.partial_r2, between, within))
     return results
 
 
-def _diagnose(inputs: Inputs, strength: Strength, robust_f: Array | None, detailed: bool) -> Diagnosis:
-    """Work out one variable's figures. The variances of replicates are left out unless the fit is `detailed`.
-
-    The partial R² is F / (F + df), for the substitute's F statistic and the calibration's residual degrees of freedom.
-    """
-    study, f = strength.study, strength.f_statistic
-    validated = between = within = np.full(1, np.nan)
-    if (measures := study.measures) is not None:
-        totals = inputs.samples[measures.sample]
-        validated = totals.pooled(totals.patterns(measures.slot, study.least)).rows
-        if detailed and measures.sum_of_squares is not None and totals.patterns(measures.slot, 2):
-            between, within = _variances(inputs, study)
-    return Diagnosis(
-        study=study,
-        label=strength.label,
-        validated=validated,
-        f_statistic=f if robust_f is None else np.where(np.isnan(f), f, robust_f),
-        partial_r2=1 / (1 + strength.df / f),
-        between=between,
-        within=within,
-    )
-
-
-def _warn_if_weak(inputs: Inputs, diagnosis: Diagnosis) -> None:
+def _warn_if_weak(inputs: Inputs, label: str, f: Array) -> None:
     """Warn of a substitute that says too little of the true value for a symmetric interval."""
-    f = np.full(inputs.totals.batch, diagnosis.f_statistic)
 
     def words(_: int, group: int) -> str:
         return (
-            f"The calibration of {diagnosis.label!r} is weak{{groups}}: F = {f[group]:.1f}, below {WEAK_F}. The "
+            f"The calibration of {label!r} is weak{{groups}}: F = {f[group]:.1f}, below {WEAK_F}. The "
             "correction divides by an uncertain slope, so a symmetric interval can mislead. Measure more rows, or "
             "report the bootstrap or the Fieller interval (inference='fieller', for the standard method in a linear "
             "model with one error-prone variable and a simple random sample)."
         )
 
-    inputs.problems.warn(WeakCalibrationWarning, f < WEAK_F, words, topic=f"weak {diagnosis.label}")
+    inputs.problems.warn(WeakCalibrationWarning, f < WEAK_F, words, topic=f"weak {label}")
 
 
 def _variances(inputs: Inputs, study: ErrorProne) -> tuple[Array, Array]:

@@ -46,30 +46,27 @@ MOST_EXTRAPOLATION = 5
 mean square about the subset's mean is this many times the subset's own."""
 COMPARED_PRODUCTS = np.array([(1, 0), (1, 1), (2, 0), (2, 2), (1, 2)])
 """The products on which a weighted subset is compared, of 1 (0), the outcome's residual (1) and the substitute's."""
+SAY_HOW_DRAWN = "Say how the subset was drawn, with probability= or within= on the study."
 
 
-def _outcome_words(found: Contradiction) -> str:
-    remedy = "Say how the subset was drawn, with probability= or within= on the study."
-    if found.study.kind == "Replicates":
-        remedy = "Repeat a random sample, or give the later readings as a Calibration, with probability= or within=."
+def _not_random(found: Contradiction, what: str, remedy: str) -> str:
     return (
-        f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its outcome "
+        f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its {what} "
         f"differs in mean or spread from that of the other rows {found.p}, which can bias the correction. {remedy}"
     )
 
 
+def _outcome_words(found: Contradiction) -> str:
+    repeat = "Repeat a random sample, or give the later readings as a Calibration, with probability= or within=."
+    return _not_random(found, "outcome", repeat if found.study.kind == "Replicates" else SAY_HOW_DRAWN)
+
+
 def _substitute_words(found: Contradiction) -> str:
+    what, remedy = "substitute", SAY_HOW_DRAWN
     if found.study.kind == "Replicates":
-        return (
-            f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its first "
-            f"reading differs in mean or spread from that of the other rows {found.p}, which can bias the correction. "
-            "Use regcal with no method=, which is right when rows were repeated for their first reading."
-        )
-    return (
-        f"The validation subset of {found.name} is not a random sample{GROUPS}: given the predictors, its substitute "
-        f"differs in mean or spread from that of the other rows {found.p}, which can bias the correction. Say how the "
-        "subset was drawn, with probability= or within= on the study."
-    )
+        what = "first reading"
+        remedy = "Use regcal with no method=, which is right when rows were repeated for their first reading."
+    return _not_random(found, what, remedy)
 
 
 def _chances_words(found: Contradiction) -> str:
@@ -180,7 +177,7 @@ def _compare(subject: Subject, study: ErrorProne, kind: Kind, fit: Regression) -
     of_difference = 1 / n_subset + 1 / n_others
     unpooled = subset_variance / n_subset + other_variance / n_others
     variance = np.concatenate([np.maximum(of_difference, unpooled), 2 * of_difference], axis=1)
-    if kind == OUTCOME and subject.family.binary and not subject.family.survival:
+    if kind == OUTCOME and subject.yes_or_no_outcome:
         variance[:, 1] = np.nan  # Its mean decides its variance.
 
     @cache
@@ -254,13 +251,19 @@ def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Ar
 
 
 def _compare_weighted(subject: Subject, study: ErrorProne) -> Check:
-    """Compare a study's weighted subset with all rows, in the means of the `COMPARED_PRODUCTS` of the residuals."""
-    fits = _regressions(subject, study)
+    """Compare a study's weighted subset with all rows, in the means of the `COMPARED_PRODUCTS` of the residuals.
+
+    Any strata are ignored, since the weighted subset should be like all rows in every way.
+    """
+    inputs, model = subject.inputs, subject.inputs.model
+    fits = [Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])]
+    if study.entry not in (model.outcome, model.time):
+        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=inputs.not_error_free))
     residuals = [
         np.nan_to_num(fit.residual(fit.fitted[0]) * sound(fit, np.sqrt(fit.weight / fit.sse))[:, None]) for fit in fits
     ]
     check = _against_all_rows(subject, study, CHANCES, residuals, fits[0].df)
-    if subject.family.binary and not subject.family.survival:
+    if subject.yes_or_no_outcome:
         check.variance[:, 1] = np.nan  # Its mean decides its variance.
     return check
 
@@ -359,18 +362,6 @@ def _against_all_rows(subject: Subject, study: ErrorProne, kind: Kind, standardi
     )
 
 
-def _regressions(subject: Subject, study: ErrorProne) -> list[Regression]:
-    """Regress the outcome on the terms and, unless it is the outcome or the time, the substitute on the others.
-
-    Any strata are ignored, since the weighted subset should be like all rows in every way.
-    """
-    inputs, model = subject.inputs, subject.inputs.model
-    fits = [Regression(inputs.totals, subject.outcome, inputs.terms, absent=inputs.absent[0])]
-    if study.entry not in (model.outcome, model.time):
-        fits.append(Regression(inputs.totals, model.identity[study.entry], inputs.terms, absent=inputs.not_error_free))
-    return fits
-
-
 def _effective_share(design: SubsetDesign, totals: Totals) -> Array:
     """Give the weighted subset's effective size as a share of all N rows, with shape (groups,).
 
@@ -383,11 +374,9 @@ def _effective_share(design: SubsetDesign, totals: Totals) -> Array:
         return totals.pooled(design.patterns).rows / whole.rows
     if design.root_weight is None:
         return whole.rows / (design.cell_weights * design.sizes[0]).sum(axis=0)
-    inside, inverse = (
-        totals.pooled(design.patterns).products,
-        totals.layout.products[design.root_weight, design.root_weight],
-    )
+    inside = totals.pooled(design.patterns)
+    inverse = totals.layout.products[design.root_weight, design.root_weight]
     # Rows with a tiny chance may all be missing from the subset, so take too the size that all rows' chances imply.
-    as_seen = inside[:, 0, inverse] ** 2 / inside[:, inverse, inverse] / whole.weight
-    implied = inside[:, 0, inverse] / whole.sum(inverse)
+    as_seen = inside.sum(inverse) ** 2 / inside.products[:, inverse, inverse] / whole.weight
+    implied = inside.sum(inverse) / whole.sum(inverse)
     return np.minimum(as_seen, implied)

@@ -32,7 +32,6 @@ from polars_mecor.checks import (
 from polars_mecor.checks.check import MATERIAL, Check, Contradiction, Kind, PValueColumn, Subject
 from polars_mecor.contract import Method
 from polars_mecor.errors import roughly
-from polars_mecor.families.family import Family
 from polars_mecor.fitting.quantities import Component, Linearised, Values
 from polars_mecor.inference.clusters.design import Clusters, RowValues, add_by_cluster
 from polars_mecor.inference.fitted import Fitted
@@ -95,9 +94,7 @@ class Findings:
         # The column of NaN gives the result a shape even if there is no such test.
         return _bonferroni(join([np.full((1, 1), np.nan), *(test.p_value[:, None] for test in tests)]))
 
-    def cautions(
-        self, model: Model, method: Method, family: Family, verbs: Callable[[], Collection[str]]
-    ) -> Iterator[Caution]:
+    def cautions(self, model: Model, method: Method, verbs: Callable[[], Collection[str]]) -> Iterator[Caution]:
         """Give a caution for each failed test, unless an earlier one of its study explains the failure.
 
         `verbs` gives those that could fit the same model.
@@ -113,7 +110,6 @@ class Findings:
                 quoted=[] if test.quoted is None else test.quoted[group % len(test.quoted)].tolist(),
                 model=model,
                 method=method,
-                family=family,
                 verbs=verbs,
             )
             return test.kind.words(found)
@@ -198,9 +194,7 @@ class Tests:
         return total, total**2 / np.nansum([variance**2 / df for variance, df in parts], axis=0)
 
     def _p_values(self, j: int) -> Array:
-        """Give check `j`'s p-values, with shape (groups, statistics), allowing for its robust variance if that was
-        found.
-        """
+        """Give check `j`'s p-values, with shape (groups, statistics), allowing for any robust variance."""
         check, found = self._checks[j], self._robust_variance(j)
         model_df = check.df[:, None]
         if found is None:

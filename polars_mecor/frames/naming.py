@@ -156,10 +156,9 @@ class Naming:
         columns = zip(self.by, [] if self.groups is None else self.groups, strict=True)
         return [(column.cast(pl.String) if is_text(column.dtype) else column).alias(name) for name, column in columns]
 
-    def describe(self, scenario: int | None, group: int | None) -> str:
-        """Name a group, a point of a sensitivity grid or both, as in "site='north', variance=0.2"."""
-        keys = {} if self.groups is None or group is None else self.groups.row(group, named=True)
-        keys |= {} if self.grid is None or scenario is None else self.grid.row(scenario, named=True)
-        return ", ".join(
-            f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys.items()
-        )
+    def with_group_numbers(self, frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
+        """Add a column with the number of each row's group. It is null for a group that the fit didn't have."""
+        if self.groups is None:
+            return frame.with_columns(pl.lit(0).alias(name))
+        numbered = pl.LazyFrame(self.group_keys()).with_row_index(name)
+        return frame.join(numbered, on=self.by, how="left", nulls_equal=True, maintain_order="left")

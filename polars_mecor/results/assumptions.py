@@ -1,10 +1,9 @@
 """What a fit assumes, as a paragraph of the summary, and its tests' columns. The tests are in `checks/`."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from polars_mecor.cautions import Caution
 from polars_mecor.checks.approximation import COLUMN, Comparison, Refined
 from polars_mecor.checks.subsets import SUBSTITUTE
 from polars_mecor.checks.testing import COLUMNS
@@ -114,8 +113,3 @@ def _assumed(tables: Tables) -> Iterator[str]:
         yield "the assumed values are right"
     if model.auxiliary and not model.truth:
         yield "the auxiliary variables say nothing more of the outcome"
-
-
-def contradicted(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iterator[Caution]:
-    """Give a caution for each test that the data fail. `verbs` gives those that could fit the same model."""
-    return tables.solution.findings.cautions(tables.model, tables.method, tables.family, verbs)

@@ -19,9 +19,8 @@ from polars_mecor.frames.source.labels import spells_missing
 from polars_mecor.frames.source.running import reading
 from polars_mecor.frames.source.table import Table, col
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.results.error_models import details
 from polars_mecor.results.shrinkage import Shrinkage
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.tables import Tables, check_free
 from polars_mecor.rows.model import ErrorProne, Pattern
 
 MEASURE_LABELS = {"Replicates": "Mean of later replicates", "Calibration": "Mean of replicates"}
@@ -45,8 +44,7 @@ def augment(tables: Tables, table: Table) -> pl.LazyFrame:
     """
     schema = table.frames[0].collect_schema()
     names = [f"{study.name}_calibrated" for study in tables.model.studies]
-    if taken := [name for name in names if name in schema]:
-        raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
+    check_free(names, schema)
     if lost := unread(schema):
         warn(SuspectDataWarning(f"Polars can't hold the Arrow type of {listed(lost)}, which is null in the result."))
     frame, guesses, unknown = _calibrated(tables, table, None)
@@ -58,19 +56,14 @@ def augment(tables: Tables, table: Table) -> pl.LazyFrame:
     with reading():
         result = frame.select(own_columns, *added, marks).collect()
     left_null = result.filter(pl.any_horizontal(col(name).is_null() for name in names))
-    _warn_of_unknown(left_null["__mecor_unknown"].struct.unnest())
-    return result.drop("__mecor_unknown").lazy()
-
-
-def _warn_of_unknown(marks: pl.DataFrame) -> None:
-    """Warn of the rows that are left null by something new, given a column for each such thing that marks them."""
-    if causes := [f"{column.name} in {column.sum():,}" for column in marks if column.any()]:
-        warn(
-            SuspectDataWarning(
-                f"Some rows have no calibrated value, since they have what the fit did not: {'; '.join(causes)}. Spell "
-                "the labels as in the data that were fitted, or fit again with such rows."
-            )
+    causes = left_null["__mecor_unknown"].struct.unnest()
+    if counted := "; ".join(f"{column.name} in {column.sum():,}" for column in causes if column.any()):
+        words = (
+            f"Some rows have no calibrated value, since they have what the fit did not: {counted}. Spell the labels as "
+            "in the data that were fitted, or fit again with such rows."
         )
+        warn(SuspectDataWarning(words))
+    return result.drop("__mecor_unknown").lazy()
 
 
 def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) -> _Calibrated:
@@ -79,7 +72,7 @@ def _calibrated(tables: Tables, table: Table, forced: Mapping[int, int] | None) 
     `forced` maps the positions of some counts to values that every row is taken to have. With it, every row is also
     taken to have the typical error variance.
     """
-    naming, typical_error = tables.naming, details(tables).typical_error
+    naming, typical_error = tables.naming, tables.details.typical_error
     shrinkage = Shrinkage(tables)
     counts = shrinkage.once if forced is None else forced
     lookup = _CalibrationTable(tables, counts)
@@ -159,7 +152,7 @@ class _CalibrationTable:
     def __init__(self, tables: Tables, forced: Mapping[int, int]) -> None:
         """Make a row for each group and pattern. `forced` keeps only the patterns with those counts, by position."""
         naming = tables.naming
-        self._slots = details(tables).slots
+        self._slots = tables.details.slots
         self._by_pattern = _calibrations_by_pattern(tables)
         self._patterns = [each for each in self._by_pattern if each == self._with(each, forced)]
         counts = np.array(self._patterns, np.int64).reshape(len(self._patterns), len(self._slots))
@@ -173,7 +166,7 @@ class _CalibrationTable:
         ]
         self.keys = [*(pl.col(column.name).cast(pl.Int64) for column in count_columns), *map(pl.col, naming.by)]
         """The expressions that give the caller's rows their keys."""
-        self._key_columns = [*count_columns, *_group_keys(tables, group)]
+        self._key_columns = [*count_columns, *(column.gather(group) for column in naming.group_keys())]
         self._columns: list[pl.Series] = []
 
     def _with(self, pattern: Pattern, counts: Mapping[int, int]) -> Pattern:
@@ -208,7 +201,7 @@ class _CalibrationTable:
 
 def _calibrations_by_pattern(tables: Tables) -> dict[Pattern, Array]:
     """Give each pattern's λ, with shape (groups, studies, length of z). It is NaN in a group that failed."""
-    calibrated = details(tables).calibrated
+    calibrated = tables.details.calibrated
     if tables.naming.grid is not None:
         raise MecorError(
             "A sensitivity analysis has no one set of calibrated values. Fit the assumption that you want."
@@ -230,7 +223,7 @@ def _used_entries(tables: Tables, loadings: Array) -> list[int]:
     """List the positions in z, other than the constant's, that some calibration needs."""
     used = set((np.flatnonzero(np.nan_to_num(loadings[..., 1:]).any(axis=(0, 1))) + 1).tolist())
     for study in tables.model.studies:
-        if study.entry in details(tables).typical_error:
+        if study.entry in tables.details.typical_error:
             # Allowing for a row's own error takes the calibration's slope, even where that is 0.
             used |= {study.entry, *study.interactions, *study.interactions.values()}
     return sorted(used)
@@ -238,18 +231,13 @@ def _used_entries(tables: Tables, loadings: Array) -> list[int]:
 
 def _known_levels(tables: Tables, lookup: _CalibrationTable) -> list[pl.Expr]:
     """Give, for each factor, whether a row's level is one that its group had. Other levels have no calibration."""
-    if tables.model.error_in_outcome and not details(tables).slots:
+    if tables.model.error_in_outcome and not tables.details.slots:
         return []  # An outcome's calibration depends on no predictor but the arm.
     known = []
     for code, present in zip(tables.naming.codes, tables.solution.levels, strict=True):
         levels = pl.Series(f"{code}_present", [np.flatnonzero(in_group) for in_group in present], pl.List(pl.Int16))
         known.append(pl.col(code).is_in(lookup.add_lists(levels)))
     return known
-
-
-def _group_keys(tables: Tables, group: Array) -> list[pl.Series]:
-    """Give the keys of the numbered groups, ready for a join."""
-    return [column.gather(group) for column in tables.naming.group_keys()]
 
 
 class Shifts(NamedTuple):
@@ -287,7 +275,8 @@ def _shifts(tables: Tables, table: Table, used: Sequence[int]) -> Shifts:
         warn(SuspectDataWarning(message))
         return Shifts(dict.fromkeys(columns, pl.lit(0.0)), pl.LazyFrame(), [])
     group, stratum = next(iter(views)).places
-    keys = [*_group_keys(tables, group), *(column for column in strata[stratum] if column.name not in tables.naming.by)]
+    keys = [column.gather(group) for column in tables.naming.group_keys()]
+    keys += [column for column in strata[stratum] if column.name not in tables.naming.by]
     right = pl.LazyFrame([*keys, *columns.values()])
     return Shifts({j: pl.col(column.name) for j, column in columns.items()}, right, [key.name for key in keys])
 

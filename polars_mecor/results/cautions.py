@@ -5,7 +5,7 @@ A `Caution` holds a message for each fit that it concerns. Those that need the f
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -22,10 +22,10 @@ from polars_mecor.errors import (
     filled,
 )
 from polars_mecor.frames.learn.levels import LOOK_ALIKES
+from polars_mecor.frames.naming import Naming
 from polars_mecor.frames.read.extremes import FAR_VALUES
 from polars_mecor.methods.simex.extrapolants import SimexCurve
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.results import assumptions
 from polars_mecor.results.tables import KeyedTables, Tables
 from polars_mecor.rows.model import Factor
 
@@ -34,15 +34,8 @@ MOST_NAMED_FITS = 10
 HARMFUL_BIAS = {"linear": 0.5, "quadratic": 0.5, "rational": 3}
 """How many standard errors an extrapolant must be from the default for a warning. A polynomial's distance is bias, but
 at a large effect the rational curve is one standard error away by chance."""
-
-
-class FitKeys(Protocol):
-    """The keys that tell a call's fits apart: a row for each group of `by=`, and one for each scenario of a grid."""
-
-    @property
-    def groups(self) -> pl.DataFrame | None: ...
-    @property
-    def grid(self) -> pl.DataFrame | None: ...
+FitKeys: TypeAlias = Naming | KeyedTables
+"""Either has the keys that tell a call's fits apart: `groups` for `by=`, and `grid` for the scenarios."""
 
 
 def _describe(keys: FitKeys, scenario: int | None, group: int | None) -> str:
@@ -114,7 +107,7 @@ def about_solution(tables: Tables, verbs: Callable[[], Collection[str]]) -> Iter
     if solution.failed.any():
         yield _failures(tables)
     yield from solution.cautions
-    later = [*_poor_extrapolation(tables), *assumptions.contradicted(tables, verbs)]
+    later = [*_poor_extrapolation(tables), *solution.findings.cautions(tables.model, tables.method, verbs)]
     for factor, present in zip(solution.model.layouts[0].factors, solution.levels, strict=True):
         later += _other_reference(factor, present, np.asarray(~solution.failed.all(axis=0)))
     yield from (caution.unless(solution.failed) for caution in later)
@@ -197,5 +190,5 @@ def warn_of_shift(tables: Tables) -> None:
     """Warn that the calibrated values are all too high or too low, which the fit's straight slopes didn't mind."""
     findings = tables.solution.findings
     tests = [replace(test, warns=test.kind in location.KINDS and not test.warns) for test in findings.tests]
-    for caution in replace(findings, tests=tests).cautions(tables.model, tables.method, tables.family, tuple):
+    for caution in replace(findings, tests=tests).cautions(tables.model, tables.method, tuple):
         warn(as_warning(caution, tables.naming))

@@ -27,8 +27,7 @@ DEFAULT_N_VALUES = 51
 def curve(tables: Tables, values: Any, reference: Any) -> pl.DataFrame:
     """Tabulate the corrected and the naive effect at each value, against the reference."""
     study, shape = covariate(tables), tables.model.curve
-    assert tables.solution.details is not None
-    spread = tables.solution.details.spreads.get(study.entry)
+    spread = tables.details.spreads.get(study.entry)
     values, reference = _values(spread, values, reference)
     warn_beyond(tables, study, np.append(values, reference))
 
@@ -101,8 +100,7 @@ def _numbers(given: Any) -> Array:
 
 def support(tables: Tables, study: ErrorProne) -> tuple[Array, Array]:
     """Give each group's least and greatest value that the data support, or NaN if those are not known."""
-    assert tables.solution.details is not None
-    if (spread := tables.solution.details.spreads.get(study.entry)) is None:
+    if (spread := tables.details.spreads.get(study.entry)) is None:
         return np.full(len(tables.solution.rows), np.nan), np.full(len(tables.solution.rows), np.nan)
     rounding = 1e-9 * (abs(spread.low) + abs(spread.high))
     return spread.low - rounding, spread.high + rounding

@@ -1,12 +1,10 @@
 """Frames that describe the measurement error: its model, its matrix, diagnostics and the SIMEX curve."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from polars_mecor.analysis.solution import Details
 from polars_mecor.errors import MecorError
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.methods.simex.extrapolants import SimexCurve
@@ -15,25 +13,15 @@ from polars_mecor.numerics.linalg import join
 from polars_mecor.results import assumptions, subset
 from polars_mecor.results.curve import straightness
 from polars_mecor.results.tables import Tables, as_glance, check_keys
-from polars_mecor.rows.model import Model, Pattern
+from polars_mecor.rows.model import Model
 
 ABOVE_ANY_F = 1e12
 """Ranks a variable that has no F statistic as stronger than any that has one."""
 
 
-def details(tables: Tables) -> Details:
-    """Give what a `Fit` keeps beyond its coefficients, such as the model of the error."""
-    found = tables.solution.details
-    assert found is not None
-    if lines := subset.calibration(tables):
-        calibrated: dict[Pattern, Array] = {(): lines.calibrated}
-        return replace(found, error_model=lines.coefficients, attenuation=lines.attenuation, calibrated=calibrated)
-    return found
-
-
 def require_calibration(tables: Tables) -> None:
     """Refuse a fit whose method has no way to predict a true value."""
-    if tables.method.true_values and not subset.calibration(tables):
+    if tables.method.true_values and not tables.subset_lines:
         raise MecorError(
             "No straight line describes the error in a category or in survival, or errors in both the outcome and a "
             "covariate, so this fit has no model from which to predict a true value. See subset() and agreement()."
@@ -42,7 +30,7 @@ def require_calibration(tables: Tables) -> None:
 
 def _fitted_error_model(tables: Tables) -> Estimate:
     """Give the estimate of the error model's coefficients, or refuse a fit that has none."""
-    estimate = details(tables).error_model
+    estimate = tables.details.error_model
     if estimate is None:
         require_calibration(tables)
         raise MecorError(f"The method {tables.method.name!r} has no model of the error to show. Fit one that has.")
@@ -141,7 +129,7 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
     """
     diagnoses = tables.solution.diagnoses
     blank = np.full((*tables.solution.failed.shape, len(diagnoses)), np.nan)
-    attenuation = details(tables).attenuation or Estimate(blank, blank, blank)
+    attenuation = tables.details.attenuation or Estimate(blank, blank, blank)
 
     def figure(name: str) -> Array:
         return join([getattr(diagnosis, name)[..., None] for diagnosis in diagnoses])
@@ -154,7 +142,7 @@ def _diagnostics(tables: Tables) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         reliability = np.where(of_substitute, between / (between + within), np.nan)
     f_statistic, partial_r2 = figure("f_statistic"), figure("partial_r2")
-    if lines := subset.calibration(tables):
+    if lines := tables.subset_lines:
         with np.errstate(all="ignore"):
             f_statistic = (attenuation.value / attenuation.std_error) ** 2
         partial_r2 = lines.partial_r2
@@ -208,7 +196,7 @@ def glance(tables: Tables, dropped: Array) -> pl.DataFrame:
         tables.free("n_events"): tables.n_events()[:, None],
         "n_clusters": blank if solution.clusters is None else solution.clusters[0][:, None],
         **chosen,
-        "residual_std_error": details(tables).residual_sd[:, None],
+        "residual_std_error": tables.details.residual_sd[:, None],
         "df_residual": (solution.rows - n_coefficients)[:, None],
         "n_boot_failed": blank if drawn is None or drawn.draws is None else np.isnan(drawn.draws[..., :1]).sum(axis=2),
     }

@@ -19,7 +19,7 @@ from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.bases import evaluate
 from polars_mecor.results.cautions import warn_of_shift
 from polars_mecor.results.curve import warn_beyond
-from polars_mecor.results.tables import Tables
+from polars_mecor.results.tables import Tables, check_free
 
 ADDED = ("estimate", "std_error", "conf_low", "conf_high")
 GROUP, RESULT, COMPLETE, CURVED = "__mecor_group", "__mecor_prediction", "__mecor_complete", "__mecor_curved"
@@ -33,31 +33,23 @@ def predict(tables: Tables, table: Table) -> pl.LazyFrame:
     if naming.grid is not None:
         raise MecorError("A sensitivity analysis has no one prediction. Fit the assumption that you want.")
     columns = table.frames[0].collect_schema().names()
-    if taken := [name for name in ADDED if name in columns]:
-        raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
-    assert naming.true_terms is not None
-    terms = [reduce(mul, (pl.col(column).cast(pl.Float64) for column in each)) for each in naming.true_terms.terms]
+    check_free(ADDED, columns)
+    terms = [reduce(mul, (pl.col(column).cast(pl.Float64) for column in each)) for each in tables.true_terms.terms]
     offset = pl.lit(0.0) if tables.model.offset is None else pl.col(naming.entries.at(tables.model.offset))
-    codes = [pl.col(code) for code in (*naming.codes, *naming.true_terms.codes)]
+    codes = [pl.col(code) for code in (*naming.codes, *tables.true_terms.codes)]
     _require_offset(tables, table)
     frame = _with_true_values(tables, table, [*terms, offset, *codes, *map(pl.col, naming.by)])
     _warn_of_readings(tables, table)
     warn_of_shift(tables)
-    if naming.groups is None:
-        frame = frame.with_columns(pl.lit(0).alias(GROUP))
-    else:
-        numbered = pl.LazyFrame(naming.group_keys()).with_row_index(GROUP)
-        frame = frame.join(numbered, on=naming.by, how="left", nulls_equal=True, maintain_order="left")
+    frame = naming.with_group_numbers(frame, GROUP)
     parts = [pl.col(GROUP), offset, *terms, *codes]
     rows = pl.struct(each.cast(pl.Float64).alias(str(j)) for j, each in enumerate(parts))
     result = rows.map_batches(predictor, pl.Struct(dict.fromkeys(ADDED, pl.Float64)), is_elementwise=True)
     curved = terms[tables.model.curved.entry - 1] if tables.model.curved else pl.lit(None, pl.Float64)
-    complete = pl.all_horizontal(each.cast(pl.Float64).is_not_nan().fill_null(False) for each in parts[1:]).alias(
-        COMPLETE
-    )
-    frame = frame.select(
-        pl.selectors.by_index(range(len(columns))), result.alias(RESULT), complete, curved.alias(CURVED)
-    ).unnest(RESULT)
+    complete = pl.all_horizontal(each.cast(pl.Float64).is_not_nan().fill_null(False) for each in parts[1:])
+    own_columns = pl.selectors.by_index(range(len(columns)))
+    frame = frame.select(own_columns, result.alias(RESULT), complete.alias(COMPLETE), curved.alias(CURVED))
+    frame = frame.unnest(RESULT)
     return (frame if table.eager is None else _checked(tables, frame)).drop(COMPLETE, CURVED)
 
 
@@ -65,10 +57,8 @@ def _checked(tables: Tables, frame: pl.LazyFrame) -> pl.LazyFrame:
     """Run the query on rows that are in memory, and warn of those beyond a curve's range or with no prediction."""
     with reading():
         rows = frame.collect()
-    if tables.model.curved and rows[CURVED].is_finite().any():
-        warn_beyond(
-            tables, tables.model.curved, rows[CURVED].filter(rows[CURVED].is_finite()).to_numpy(), together=True
-        )
+    if tables.model.curved and len(on_curve := rows[CURVED].filter(rows[CURVED].is_finite())):
+        warn_beyond(tables, tables.model.curved, on_curve.to_numpy(), together=True)
     if n_rows := (rows[COMPLETE] & rows["estimate"].is_null()).sum():
         warn(
             SuspectDataWarning(
@@ -81,12 +71,11 @@ def _checked(tables: Tables, frame: pl.LazyFrame) -> pl.LazyFrame:
 
 def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl.LazyFrame:
     """Add what the `wanted` expressions need. A true value is read by its name, or else made as it was in the fit."""
-    naming = tables.naming
-    assert naming.true_terms is not None
-    fields = dict(naming.recipe.fields)
-    for field, (name, given) in naming.true_terms.true_values.items():
+    fields = dict(tables.naming.recipe.fields)
+    for field, (name, given) in tables.true_terms.true_values.items():
         column = name if table.has(name) else given
-        if isinstance(given, pl.Expr) and name in given.meta.root_names() and not _plain(given):
+        meta = given.meta.undo_aliases().meta if isinstance(given, pl.Expr) else None
+        if meta is not None and name in meta.root_names() and not meta.is_column():
             raise MecorError(
                 f"The term {name!r} is an expression of the column {name!r}, so that column could hold either. Fit "
                 "again, with an alias for the expression."
@@ -97,7 +86,7 @@ def _with_true_values(tables: Tables, table: Table, wanted: list[pl.Expr]) -> pl
                 "that have only a substitute, the uncorrected model is the one that predicts their outcome."
             )
         fields[field] = column, values.number
-    return replace(naming.recipe, fields=fields).add_to(table, wanted)
+    return replace(tables.naming.recipe, fields=fields).add_to(table, wanted)
 
 
 def _require_offset(tables: Tables, table: Table) -> None:
@@ -112,16 +101,11 @@ def _require_offset(tables: Tables, table: Table) -> None:
         )
 
 
-def _plain(expr: pl.Expr) -> bool:
-    return expr.meta.undo_aliases().meta.is_column()
-
-
 def _warn_of_readings(tables: Tables, table: Table) -> None:
     """Warn if a frame seems to hold readings where true values belong, since it has what came with the readings."""
-    assert tables.naming.true_terms is not None
     model = tables.model
     for name in (each.name for each in model.studies if each.name == each.substitute and each.entry < model.n_terms):
-        beside = (*tables.naming.true_terms.replicates.get(name, ()), model.outcome_name)
+        beside = (*tables.true_terms.replicates.get(name, ()), model.outcome_name)
         # One value in every row was set by the caller, as for a standardised mean.
         rows = table.eager
         was_set = rows is not None and name in rows.columns and rows.height > 1 and rows[name].n_unique() == 1

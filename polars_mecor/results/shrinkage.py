@@ -19,7 +19,6 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.results.error_models import details
 from polars_mecor.results.tables import Tables
 
 
@@ -27,7 +26,7 @@ class Shrinkage:
     """The studies of a fit whose calibrated values depend on their numbers of replicates. There may be none."""
 
     def __init__(self, tables: Tables) -> None:
-        model, slots = tables.model, details(tables).slots
+        model, slots = tables.model, tables.details.slots
         self._naming, self._kinds = tables.naming, [study.kind for study in model.studies]
         self._measures = {
             place: study.measures

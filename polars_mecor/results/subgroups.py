@@ -24,9 +24,8 @@ def discrete_values(tables: Tables, variable: str) -> Sequence[Any] | None:
 
 def is_discrete(tables: Tables, column: str | None) -> bool:
     """Say whether a column of the query numbers a category's levels, or is a term that was only ever 0 or 1."""
-    assert tables.solution.details is not None
     places = [1 + j for j, each in enumerate(tables.naming.entries) if each == column]
-    return column in tables.naming.codes or bool(tables.solution.details.yes_or_no[:, places].all(axis=0).any())
+    return column in tables.naming.codes or bool(tables.details.yes_or_no[:, places].all(axis=0).any())
 
 
 def levels(tables: Tables, by: Any) -> tuple[Sequence[Any], Array]:

@@ -8,8 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_mecor.errors import MecorError
-from polars_mecor.methods.debias.calibration import SubsetCalibration
-from polars_mecor.methods.debias.report import Agreement, Report
+from polars_mecor.methods.debias.report import Report
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import join
 from polars_mecor.options import MOST_POINTS, at_most
@@ -21,22 +20,9 @@ MOST_EQUIVALENT_ROWS = 1e18
 """A cap on the equivalent number of rows, which must fit in a 64-bit integer."""
 
 
-def raking_report(tables: Tables) -> Report | None:
-    """Give the fit's report on its subset, or None if its method makes none."""
-    report = tables.solution.report
-    return report if isinstance(report, Report) else None
-
-
-def calibration(tables: Tables) -> SubsetCalibration | None:
-    """Give the straight lines that describe the error in the subset, or None if the fit has none."""
-    report = tables.solution.report
-    lines = report.calibration if isinstance(report, Report) else report
-    return lines if isinstance(lines, SubsetCalibration) else None
-
-
 def _required(tables: Tables, what: str) -> Report:
     """Give the fit's report on its subset, or refuse the call named `what` if it has none."""
-    if (report := raking_report(tables)) is None:
+    if (report := tables.raking_report) is None:
         if tables.family.absorbs:
             raise MecorError(f"{what} is not available with absorbed fixed effects. Fit without strata= to get it.")
         raise MecorError(
@@ -56,24 +42,21 @@ def alone(tables: Tables) -> pl.DataFrame:
     return tables.frame({"term": tables.names()}, tables.coefficient_figures(report.alone) | counts)
 
 
-def _agreement_table(tables: Tables, agreement: Agreement) -> pl.DataFrame:
-    """Tabulate one substitute against its true value, with a row for each pair of levels."""
-    levels = agreement.levels
-    n_pairs = len(levels) ** 2
-    labels: dict[str, Any] = {
-        "substitute": [agreement.study.substitute] * n_pairs,
-        "true_level": np.repeat(levels, len(levels)),
-        "substitute_level": np.tile(levels, len(levels)),
-    }
-    figures = {"n_rows": agreement.counts.reshape(-1, n_pairs), "share": agreement.shares.reshape(-1, n_pairs)}
-    return tables.frame(labels, figures)
-
-
 def agreement(tables: Tables) -> pl.DataFrame:
-    """Tabulate each validated category against its substitute."""
+    """Tabulate each validated category against its substitute, with a row for each pair of levels."""
     if not (agreements := _required(tables, "agreement()").agreements):
         raise MecorError("agreement() is for a validated category or a yes or no, and this fit has only numbers.")
-    return pl.concat(_agreement_table(tables, each) for each in agreements)
+    frames = []
+    for each in agreements:
+        n_levels = len(each.levels)
+        labels: dict[str, Any] = {
+            "substitute": [each.study.substitute] * n_levels**2,
+            "true_level": np.repeat(each.levels, n_levels),
+            "substitute_level": np.tile(each.levels, n_levels),
+        }
+        figures = {"n_rows": each.counts.reshape(-1, n_levels**2), "share": each.shares.reshape(-1, n_levels**2)}
+        frames.append(tables.frame(labels, figures))
+    return pl.concat(frames)
 
 
 def accuracy(tables: Tables) -> dict[str, Array]:
@@ -81,7 +64,7 @@ def accuracy(tables: Tables) -> dict[str, Array]:
 
     Only `debias` has them. Any other method leaves them blank, or leaves one out if a key has its name.
     """
-    if (report := raking_report(tables)) is None:
+    if (report := tables.raking_report) is None:
         return {name: np.full(1, np.nan) for name in ("sensitivity", "specificity") if name not in tables.keys}
     shares = {each.study.entry: each.shares for each in report.agreements if len(each.levels) == 2}
     blank = np.full((1, 2, 2), np.nan)

@@ -118,11 +118,8 @@ def _inference_header(tables: KeyedTables) -> list[str]:
 def _inference_cells(row: dict[str, Any]) -> list[str]:
     """Write a coefficient's standard error, limits, statistic and p-value."""
     statistic = "" if row["statistic"] is None else f"{row['statistic']:.2f}"
-    return [
-        *(_number(row[name]) for name in ("std_error", "conf_low", "conf_high")),
-        statistic,
-        _p_value(row["p_value"]),
-    ]
+    figures = [_number(row[name]) for name in ("std_error", "conf_low", "conf_high")]
+    return [*figures, statistic, _p_value(row["p_value"])]
 
 
 def summary(tables: Tables | ShareTables, glance: pl.DataFrame, cautions: Sequence[Caution]) -> Summary:
@@ -169,9 +166,11 @@ def _regression(tables: Tables, fits: Sequence[Mapping[str, Any]]) -> Iterator[s
         yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))
         if tables.model.curved:
             yield _straightness(tables.model.curved.name, straightness(tables).T.ravel()[number])
-        if subset.raking_report(tables):
-            yield from _subset(tables, number)
-        yield _uncorrected(tables, naive.slice(group * n_terms, n_terms))
+        if tables.raking_report:
+            alone = subset.alone(tables)
+            yield _coefficients("Validated rows alone", tables, alone, group, n_equivalent="equivalent rows")
+            yield "Equivalent rows: how many validated rows would by themselves be as precise as the corrected fit."
+        yield _coefficients("Uncorrected", tables, naive, group)
         if fit["residual_std_error"] is not None:
             sd = _number(fit["residual_std_error"])
             yield f"Residual standard error (uncorrected): {sd} on {fit['df_residual']} degrees of freedom"
@@ -232,10 +231,12 @@ def _straightness(name: str, p_value: float) -> str:
     )
 
 
-def _uncorrected(tables: Tables, naive: pl.DataFrame) -> TextTable:
-    """Set out one group's naive coefficients."""
-    lines = [[row["term"], _number(row["estimate"]), *_inference_cells(row)] for row in naive.iter_rows(named=True)]
-    return TextTable("Uncorrected", [["term", "estimate", *_inference_header(tables)], *lines])
+def _coefficients(title: str, tables: Tables, frame: pl.DataFrame, group: int, **extra: str) -> TextTable:
+    """Set out one group's rows of a frame of coefficients. `extra` has the headings of any further columns."""
+    lines = [["term", "estimate", *_inference_header(tables), *extra.values()]]
+    for row in frame.slice(group * len(tables.shown), len(tables.shown)).iter_rows(named=True):
+        lines.append([row["term"], _number(row["estimate"]), *_inference_cells(row), *(_number(row[x]) for x in extra)])
+    return TextTable(title, lines)
 
 
 def _measurement_error(diagnostics: pl.DataFrame, *, repeated: bool) -> TextTable:
@@ -252,20 +253,9 @@ def _measurement_error(diagnostics: pl.DataFrame, *, repeated: bool) -> TextTabl
     return TextTable("Measurement error", lines)
 
 
-def _subset(tables: Tables, group: int) -> Iterator[str | TextTable]:
-    """Set out the fit to one group's validated rows by themselves, with a note on its last column."""
-    rows = subset.alone(tables).slice(group * len(tables.shown), len(tables.shown)).iter_rows(named=True)
-    header = ["term", "estimate", *_inference_header(tables), "equivalent rows"]
-    lines = [
-        [row["term"], _number(row["estimate"]), *_inference_cells(row), _number(row["n_equivalent"])] for row in rows
-    ]
-    yield TextTable("Validated rows alone", [header, *lines])
-    yield "Equivalent rows: how many validated rows would by themselves be as precise as the corrected fit."
-
-
 def _agreements(tables: Tables, group: int) -> Iterator[TextTable]:
     """Set out, for one group of `debias`, the counts of each validated category against its substitute."""
-    report = subset.raking_report(tables)
+    report = tables.raking_report
     if report is None or tables.solution.failed[0, group]:
         return
     for agreement in report.agreements:

@@ -1,7 +1,8 @@
 """Lay estimates out as frames, led by the keys of `by=` and the assumed values of any sensitivity grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 from numbers import Real
@@ -10,15 +11,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_mecor.analysis.solution import Solution
+from polars_mecor.analysis.solution import Details, Solution
 from polars_mecor.contract import Method
 from polars_mecor.errors import MecorError, listed
 from polars_mecor.families.family import Family
 from polars_mecor.frames.naming import Naming, TrueTerms
 from polars_mecor.frames.source.values import as_python
 from polars_mecor.inference.intervals import Estimate
+from polars_mecor.methods.debias.calibration import SubsetCalibration
+from polars_mecor.methods.debias.report import Report
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.options import Options
+from polars_mecor.rows.model import Pattern
 
 FIGURES = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 COLUMNS = ("term", *FIGURES, "naive_estimate", "naive_std_error", "n_obs")
@@ -66,6 +70,12 @@ def check_keys(keys: Sequence[str], others: Sequence[str]) -> None:
         )
 
 
+def check_free(names: Sequence[str], columns: Container[str]) -> None:
+    """Refuse to add columns to a frame that has their names already."""
+    if taken := [name for name in names if name in columns]:
+        raise MecorError(f"The frame already has a column {listed(taken)}. Drop or rename it first.")
+
+
 def key_texts(frame: pl.DataFrame, keys: Sequence[str]) -> list[dict[str, str]]:
     """Write each row's keys as text."""
     columns = {key: as_python(frame[key], key) if frame[key].dtype.is_float() else list(frame[key]) for key in keys}
@@ -75,9 +85,8 @@ def key_texts(frame: pl.DataFrame, keys: Sequence[str]) -> list[dict[str, str]]:
 def checked_amounts(per: Any, fits: Sequence["Tables"]) -> dict[str, float]:
     """Check the amounts of `per=`, each of whose variables must be in one of some fits."""
     per = {} if per is None else per
-    if not isinstance(per, Mapping) or not all(
-        isinstance(x, Real) and 0 < abs(float(x)) < np.inf for x in per.values()
-    ):
+    amounts = per.values() if isinstance(per, Mapping) else [None]
+    if not all(isinstance(x, Real) and 0 < abs(float(x)) < np.inf for x in amounts):
         raise MecorError(
             f"per= needs a finite amount other than 0 for each variable, as in {{'sbp': 10}}, not {per!r}."
         )
@@ -210,6 +219,27 @@ class Tables(KeyedTables):
         """How the corrected terms are made, which only a `Fit` records."""
         assert self.naming.true_terms is not None
         return self.naming.true_terms
+
+    @property
+    def raking_report(self) -> Report | None:
+        """What `debias` shows of its subset, or None if the fit has no such report."""
+        return self.solution.report if isinstance(self.solution.report, Report) else None
+
+    @property
+    def subset_lines(self) -> SubsetCalibration | None:
+        """The straight lines by which `debias` describes the error in its subset, or None if the fit has none."""
+        lines = self.raking_report.calibration if self.raking_report else self.solution.report
+        return lines if isinstance(lines, SubsetCalibration) else None
+
+    @cached_property
+    def details(self) -> Details:
+        """What only a `Fit` keeps beyond its coefficients, such as the model of the error."""
+        found = self.solution.details
+        assert found is not None
+        if lines := self.subset_lines:
+            calibrated: dict[Pattern, Array] = {(): lines.calibrated}
+            return replace(found, error_model=lines.coefficients, attenuation=lines.attenuation, calibrated=calibrated)
+        return found
 
     @cached_property
     def present(self) -> Array:

@@ -74,7 +74,8 @@ def concentration(changes: Array, resampler: Resampler) -> Array:
         products += moved[:, None] * change
         squares += moved**2
     moves = squares > ROUNDING * squares.max()
-    shares = products[moves] ** 2 / np.maximum(np.outer(squares[moves], (changes**2).sum(axis=0)), np.finfo(float).tiny)
+    both_squares = np.outer(squares[moves], (changes**2).sum(axis=0))
+    shares = products[moves] ** 2 / np.maximum(both_squares, np.finfo(float).tiny)
     total = (shares**2 - 6 * shares / (b + 4) + 3 / ((b + 2) * (b + 4))).sum(axis=0)
     return np.clip(total - 2 * np.sqrt(24 * len(shares)) / b**2, 0, 1) * changes.any(axis=0)
 

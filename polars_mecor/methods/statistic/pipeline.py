@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ def run(function: StatisticFunction, rows: StatisticRows, options: Options) -> S
     with bar(options.progress, "Bootstrap", "draws", options.n_boot * n_groups) as advance:
         for number, places in enumerate(np.split(np.argsort(group, kind="stable"), np.cumsum(n_obs)[:-1])):
             try:
-                own = _Group.of(rows, places, seed=options.entropy + number)
+                own = _Group(rows, places, seed=options.entropy + number)
                 found[number], notes = own.estimate(function, options, n_groups, advance)
             except MecorError as error:
                 errors.append(error)
@@ -72,20 +71,10 @@ _Note = tuple[type[MecorWarning], str, str]
 """A warning's class, topic and words."""
 
 
-@dataclass(frozen=True)
 class _Group:
     """One group's rows. `true` and `measured` are those of its subset, and `subset` has their places in `everyone`."""
 
-    everyone: pl.DataFrame
-    true: pl.DataFrame
-    measured: pl.DataFrame
-    design: pl.DataFrame
-    subset: Array
-    prone: list[str]
-    resampler: Resampler
-
-    @classmethod
-    def of(cls, rows: StatisticRows, places: Array, seed: int) -> "_Group":
+    def __init__(self, rows: StatisticRows, places: Array, seed: int) -> None:
         everyone, true, design = rows.measured[places], rows.true[places], rows.design[places]
         subset = np.flatnonzero(design["validated"].to_numpy())
         kind, n = ("clusters", design["cluster"][subset].n_unique()) if "cluster" in design else ("rows", len(subset))
@@ -93,9 +82,10 @@ class _Group:
             raise MecorError(f"Only {n} {kind} have a value of {listed(rows.prone)}. Validate more of them.")
         # Sorting makes the resamples the same in whatever order the rows come.
         keys = pl.DataFrame({str(j): each for j, each in enumerate([*true, *everyone, *design])})[subset]
-        subset = subset[keys.select(pl.arg_sort_by(keys.columns)).to_series().to_numpy()]
-        resampler = Resampler(design, subset, seed)
-        return cls(everyone, true[subset], everyone[subset], design, subset, rows.prone, resampler)
+        self.subset = subset[keys.select(pl.arg_sort_by(keys.columns)).to_series().to_numpy()]
+        self.everyone, self.design, self.prone = everyone, design, rows.prone
+        self.true, self.measured = true[self.subset], everyone[self.subset]
+        self.resampler = Resampler(design, self.subset, seed)
 
     def estimate(
         self, function: StatisticFunction, options: Options, n_groups: int, advance: Callable[[int], object]

@@ -135,8 +135,8 @@ def _check_averaging(tables: Tables, question: Question, keys: Sequence[Variable
         raise MecorError("simex has only an approximate intercept, and so no sound mean. Fit by regcal or mle.")
     if not question.unset or model.truth:
         return
-    unset, details = listed(question.unset), tables.solution.details
-    if not (details and details.error_model) or method.verb == "simex" or method.replicates == "mean":
+    unset = listed(question.unset)
+    if not tables.details.error_model or method.verb == "simex" or method.replicates == "mean":
         raise MecorError(
             f"This fit has no model of the true values of {unset} to average over. Set them in at= too or, for a "
             "continuous variable, fit by regcal with no method=, or by mle."

@@ -39,8 +39,8 @@ class CalibratedMeans(Means):
 
     def __init__(self, tables: Tables, question: Question, estimate: Estimate, scenario: int) -> None:
         super().__init__(tables, question, estimate, scenario)
-        details, report, n_studies = tables.solution.details, tables.solution.report, len(self.studies)
-        assert details and details.error_model and details.error_model.covariance is not None
+        details, report, n_studies = tables.details, tables.solution.report, len(self.studies)
+        assert details.error_model and details.error_model.covariance is not None
         self._calibration = details.error_model.value[scenario].reshape(len(self.coefficients), n_studies, -1)
         self._covariance = np.nan_to_num(details.error_model.covariance[scenario])
         self._spread = np.zeros((len(self.coefficients), n_studies, n_studies))

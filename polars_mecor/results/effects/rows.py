@@ -105,12 +105,7 @@ class RowStream:
     def _prepared(self, batch: pl.DataFrame) -> pl.DataFrame:
         """Make a batch's columns, as they are and under each setting, and mark its usable rows."""
         naming, sampling = self._tables.naming, self._tables.naming.sampling
-        frame = naming.recipe.add_to(Table(batch), map(pl.col, self._read))
-        if naming.groups is None:
-            frame = frame.with_columns(pl.lit(0).alias(GROUP))
-        else:
-            numbered = pl.LazyFrame(naming.group_keys()).with_row_index(GROUP)
-            frame = frame.join(numbered, on=naming.by, how="left", nulls_equal=True, maintain_order="left")
+        frame = naming.with_group_numbers(naming.recipe.add_to(Table(batch), map(pl.col, self._read)), GROUP)
         weight, schema = pl.col(sampling.weight) if sampling.weight else pl.lit(1.0), frame.collect_schema()
         usable = [pl.col(GROUP).is_not_null(), weight.is_finite(), weight >= 0, *map(self._known, self._numbers)]
         for name in self._keys:

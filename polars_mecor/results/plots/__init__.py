@@ -10,7 +10,6 @@ from polars_mecor.results import subset
 from polars_mecor.results.error_models import require_calibration
 from polars_mecor.results.figures import naive_and_corrected
 from polars_mecor.results.plots.charts import Charts
-from polars_mecor.results.plots.curve import curve_chart
 from polars_mecor.results.plots.estimates import MOST_ROWS, estimates
 from polars_mecor.results.plots.panels import Style
 from polars_mecor.results.plots.subgroups import subgroup_chart
@@ -38,9 +37,8 @@ def plot(
     if wrong := [title for title in titles.values() if not isinstance(title, str | None)]:
         raise MecorError(f"A title must be text, and not {wrong[0]!r}.")
     if isinstance(tables, ShareTables):
-        if kind not in (None, "estimates") or any(
-            x is not None for x in (data, n_validated, values, reference, per, by)
-        ):
+        others = (data, n_validated, values, reference, per, by)
+        if kind not in (None, "estimates") or any(each is not None for each in others):
             raise MecorError("A fit of shares has one chart, 'estimates', which takes only terms= and the titles.")
         if not tables.tidy()["estimate"].count():
             raise MecorError("Nothing could be estimated, so there is nothing to plot. The fit's summary() says why.")
@@ -64,7 +62,7 @@ def plot(
     if kind == "estimates":
         chart = _coefficients(style, tables)
     elif kind == "curve":
-        chart = curve_chart(style, tables, values, reference)
+        chart = Charts(style, tables).curve(values, reference)
     elif kind == "precision":
         chart = Charts(style, tables).precision(n_validated)
     elif kind == "calibration":
@@ -83,7 +81,7 @@ def plot(
 def _coefficients(style: Style, tables: Tables) -> Any:
     """Draw the naive and the corrected coefficients, and for `debias` those of the subset alone."""
     fits = naive_and_corrected(tables)
-    if subset.raking_report(tables):
+    if tables.raking_report:
         fits["subset alone"] = subset.alone(tables)
     return estimates(style, fits, tables.keys, tables.labels())
 

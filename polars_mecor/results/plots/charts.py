@@ -1,6 +1,7 @@
-"""The charts that show how a correction behaves: over assumptions, subsets' sizes, simulations and resamples."""
+"""The charts that show how a correction behaves: along a curve, and over assumptions, subsets' sizes and draws."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from polars_mecor.errors import MecorError
 from polars_mecor.frames.source.table import Table
 from polars_mecor.results import error_models, subset
 from polars_mecor.results.augment import calibration_points
+from polars_mecor.results.curve import covariate, curve, support
 from polars_mecor.results.figures import with_interval
 from polars_mecor.results.plots.panels import (
     CORRECTED,
@@ -33,7 +35,43 @@ class Charts:
 
     def __init__(self, style: Style, tables: Tables) -> None:
         self._style, self._alt, self._tables = style, style.alt, tables
-        self._tidy = tables.tidy(tables.options.inference[0])
+
+    @cached_property
+    def _tidy(self) -> pl.DataFrame:
+        return self._tables.tidy(self._tables.options.inference[0])
+
+    def curve(self, values: Any, reference: Any) -> Any:
+        """Draw the corrected curve in its band, the naive one, and the line of no effect. Each group has a panel."""
+        style, tables = self._style, self._tables
+        points = curve(tables, values, reference)
+        low, high = (np.repeat(each, points.height // len(each)) for each in support(tables, covariate(tables)))
+        beyond = (points["value"].to_numpy() < low) | (points["value"].to_numpy() > high)
+        # Groups may lie apart, and one's extrapolation to another's values would swamp the axis.
+        apart = len(tables.solution.rows) > 1 and values is None and beyond.any()
+        points = points.filter(~beyond) if apart else points
+        name, reference = points["term"][0], points["reference"][0]
+        frame = style.first_groups(
+            points.select("value", *FIGURES, "naive_estimate", group=group_labels(points, tables.keys))
+        )
+        failed = pl.col("estimate").is_null().all().over("group")
+        frame = frame.with_columns(note=pl.when(failed).then(pl.lit("failed")))
+
+        scale_name = "usual level" if covariate(tables).kind == "Replicates" else "true value"
+        x = style.axis("x", "value:Q", f"{name} ({scale_name})", {"zero": False, "nice": False})
+        y_title = with_interval(tables, f"{style.measure} against {reference:.4g}")
+        fits = ["corrected", "naive"] if frame["naive_estimate"].count() else ["corrected"]
+        base = style.alt.Chart().encode(x=x)
+        lines = (
+            base.transform_calculate(corrected="datum.estimate", naive="datum.naive_estimate")
+            .transform_fold(fits, ["fit", "effect"])
+            .mark_line(strokeWidth=2)
+            .encode(
+                y=style.effect("y", "effect:Q", y_title, None if apart else frame), **style.fits(fits, "strokeDash")
+            )
+        )
+        band = base.mark_area(opacity=0.18, color=CORRECTED).encode(y="conf_low:Q", y2="conf_high:Q")
+        layers, data = [band, style.no_effect("y"), lines, style.notes()], chart_data(frame, "group")
+        return style.panels(style.layered(layers, data), "group", "y" if apart else "")
 
     def sensitivity(self) -> Any:
         """Draw the estimate and its interval against the assumed value, beside the naive estimate."""

@@ -130,12 +130,12 @@ class Style:
             self.subtitles.append(f"The first {MOST_PANELLED_GROUPS} of {len(groups):,} groups")
         return frame.filter(pl.col("group").is_in(groups[:MOST_PANELLED_GROUPS].implode()))
 
-    def layered(self, layers: Sequence[Any], data: pl.DataFrame, width: int = WIDTH, height: Any = HEIGHT) -> Any:
+    def layered(self, layers: Sequence[Any], data: pl.DataFrame, height: Any = HEIGHT) -> Any:
         """Draw layers over one another, with no box around them."""
         if self.ratios:  # One that has underflowed to 0 would leave a logarithmic axis empty.
             ratios = pl.selectors.by_name(*FIGURES, "naive_estimate", require_all=False).as_expr()
             data = data.with_columns(pl.when(ratios > 0).then(ratios))
-        chart = self.alt.layer(*layers, data=data, width=width, height=height, view={"stroke": None})
+        chart = self.alt.layer(*layers, data=data, width=WIDTH, height=height, view={"stroke": None})
         # Vega-Lite quotes axis titles in each mark's description for screen readers, and fails to escape a backslash.
         return chart.encode(description=self.alt.value("mark")) if self._has_backslash else chart
 

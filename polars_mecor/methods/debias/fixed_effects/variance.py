@@ -20,14 +20,13 @@ from polars_mecor.inference.clusters.covariance import ClusteredEstimator, Delet
 from polars_mecor.inference.clusters.design import Clusters, RowValues, sum_by_cluster
 from polars_mecor.inference.clusters.leverage import MOST_CELLS, WHOLE, leverage_matrices
 from polars_mecor.methods.debias.fixed_effects.cross_products import WithinFit
+from polars_mecor.methods.debias.variance import TARGET
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, dot
 from polars_mecor.numerics.unthreaded import eigh, matmul
 from polars_mecor.rows.model import Model, Pattern
 from polars_mecor.rows.sample import Sample
 from polars_mecor.rows.tiles import Tile
-
-TARGET = "coefficients"
 
 
 def sandwich(inputs: Inputs, sample: Sample, fits: Mapping[int, WithinFit]) -> tuple[Array, Array]:
