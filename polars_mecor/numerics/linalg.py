@@ -189,7 +189,7 @@ def invert(matrix: Array, absent: Array | None = None) -> tuple[Array, Array]:
     return matmul(root.mT, root), singular
 
 
-class RowFit(NamedTuple):
+class LeastSquaresOnRows(NamedTuple):
     """Weighted least squares of responses y on a design X, with weights w. The rows are each array's last axis."""
 
     projection: Array
@@ -200,14 +200,14 @@ class RowFit(NamedTuple):
     leverage: Array
 
 
-def fit_rows(responses: Array, design: Array, weight: Array, inverse: Array) -> RowFit:
+def fit_rows(responses: Array, design: Array, weight: Array, inverse: Array) -> LeastSquaresOnRows:
     """Regress `responses` on a `design`, both of shape (..., variables, rows), given some `inverse` of X′WX."""
     projection = matmul(inverse, design)
     projection *= weight[..., None, :]
     coefficients = matmul(responses, projection.mT)
     residuals = matmul(-coefficients, design)
     residuals += responses
-    return RowFit(projection, coefficients, residuals, np.einsum("...kl,...kl->...l", projection, design))
+    return LeastSquaresOnRows(projection, coefficients, residuals, np.einsum("...kl,...kl->...l", projection, design))
 
 
 def matrix_root(covariance: Array) -> Array:
