@@ -306,3 +306,23 @@ def test_a_drift_in_replicates_matters_only_at_set_values():
         for at in "w", {"w": [0, 1]}:
             fit.effects(data, at)
     assert len(warned) == 1
+
+
+def test_risks_cover_when_the_exposure_the_outcome_and_a_confounder_all_have_error():
+    rng, runs, n = np.random.default_rng(0), 100, 2000
+    grid = rng.normal(size=1_000_000)
+    risks, covered = np.array([expit(-1 + 0.8 * a + grid).mean() for a in (0, 1)]), []
+    for _ in range(runs):
+        c = rng.normal(size=n)
+        a = rng.random(n) < expit(c)
+        y = rng.random(n) < expit(-1 + 0.8 * a + c)
+        recorded = {"a_star": a ^ (rng.random(n) < 0.1), "y_star": y ^ (rng.random(n) < 0.05 + 0.1 * a)}
+        data = pl.DataFrame({"a": a, "y": y, "c": c, "c_star": c + rng.normal(size=n), **recorded}).cast(pl.Float64)
+        data = data.with_columns(pl.when(pl.int_range(n) < n // 4).then(pl.col("a", "y", "c")))
+        formula = "Validation(y_star, y) ~ Validation(a_star, a) + Validation(c_star, c)"
+        with ignoring(pm.MecorWarning):
+            fit = pm.fit(data, formula, family="binomial", method="debias")
+        found = pl.concat(fit.effects(data, {"a": [0, 1]}, compare=how) for how in (None, "difference", "ratio"))
+        truth = np.array([*risks, risks[1] - risks[0], risks[1] / risks[0]])
+        covered.append((found["conf_low"].to_numpy() <= truth) & (truth <= found["conf_high"].to_numpy()))
+    assert (np.mean(covered, axis=0) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)).all()
