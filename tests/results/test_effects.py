@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import polars_mecor as pm
 from polars_mecor.results.effects import rows as effects_rows
+from tests.helpers import ignoring
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_mecor.MecorWarning")
 X, C = "Validation(w, x)", "Validation(c_star, c)"
