@@ -18,6 +18,7 @@ from polars_mecor.errors import MecorError, listed, or_fewer_terms
 from polars_mecor.families.family import Family
 from polars_mecor.fitting.cells import WithinCells
 from polars_mecor.fitting.components import Average, Loadings, Regression, mapped
+from polars_mecor.fitting.guide import Guide
 from polars_mecor.fitting.quantities import Component, Given, Quantity, Values
 from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import dot, join
@@ -79,6 +80,10 @@ class Fitter(ABC):
     """Whether cross-products are enough for it, as they are for least squares."""
     rows: HeldSample | None = None
     """Its rows, if it holds them in memory."""
+    guide: Guide | None = None
+    """The preview from which its fit started, if there was one."""
+    rehearse: Callable[["Fitter"], None] | None = None
+    """What to call before each pass of such a fit, with a fitter that gives the fit as it then stands."""
 
     @abstractmethod
     def fit(self, inputs: "Inputs", design: Loadings, least_squares: Regression) -> OutcomeFit:

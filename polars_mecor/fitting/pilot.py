@@ -6,21 +6,18 @@ then only has to confirm it, and so can gather the sandwich's sums as well. The 
 is level is the maximum, whatever the preview.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from polars_mecor.fitting.guide import Guide
 from polars_mecor.fitting.working import WorkingDesign, in_one_pass
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, combine, diagonal, invert
 from polars_mecor.numerics.newton import Optimum, Quadratic, maximise
-from polars_mecor.rows.chunks import Chunk
-from polars_mecor.rows.sample import Sample
-from polars_mecor.rows.tiles import Tile, tiles, tiling
 
 MOST_PASSES = 6
 """The passes over all the rows after which the pilot is given up."""
@@ -33,22 +30,18 @@ LARGEST_SURPRISE = 0.01
 class _Pilot:
     """The search for one design's maximum, which starts at the maximum of the preview."""
 
-    def __init__(self, design: WorkingDesign, preview: Sequence[Tile]) -> None:
-        self._design, self._preview = design, preview
-        self._previewed = copy(design)
+    def __init__(self, design: WorkingDesign, guide: Guide) -> None:
+        self._design, self._preview, self._scan = design, guide.preview, guide.scan
+        self.previewed = copy(design)
         """The same design, with the totals of the preview."""
         inputs = design.inputs
         self._lost = inputs.problems.all_failed
-        quadratic = partial(self._previewed.quadratic, self._scan)
+        quadratic = partial(self.previewed.quadratic, self._scan)
         self.optimum = maximise(quadratic, design.start(), inputs.absent[0], self._lost, inputs.term_origins)
         """The preview's maximum, until the steps make it that of all the rows."""
         self._absent = inputs.absent[0] | self.optimum.fixed
         self.on_track = bool((self.optimum.stands | self._lost).all())
         """Whether the preview is still a guide to the maximum."""
-
-    def _scan(self, work: Callable[[Iterable[Tile]], Any]) -> Any:
-        with tiling():
-            return work(self._preview)
 
     def _largest_change(self, step: Array) -> float:
         """Give the most by which a step moves a previewed row's linear predictor."""
@@ -64,7 +57,7 @@ class _Pilot:
         Here T holds the cross-products of all the working rows, and T̃ those of the preview. M takes s′x from a working
         row's outcome, as the step s does to first order. Newton's method finds the s at which this T has no gradient.
         """
-        design, previewed, start = self._design, self._previewed, self.optimum.value
+        design, previewed, start = self._design, self.previewed, self.optimum.value
         rest = {each: sums.products - previewed.totals.sums[each].products for each, sums in design.totals.sums.items()}
         step, identity = self._newton_step(whole), np.eye(design.size)
         last = self._as_foretold(whole) and self._largest_change(step) <= LARGEST_LAST_STEP
@@ -104,20 +97,24 @@ class _Pilot:
         """
         if not self.optimum.fixed.any():
             return True
-        first = copy(self._previewed).quadratic(self._scan, self._design.start())
+        first = copy(self.previewed).quadratic(self._scan, self._design.start())
         nonzero = gradient**2 > 1e-16 * diagonal(first.information) * np.reshape(first.curvature, (-1, 1))
         return not (nonzero & self.optimum.fixed).any()
 
 
-def piloted(sample: Sample, preview: Chunk, designs: Sequence[WorkingDesign]) -> list[Optimum] | None:
-    """Find each design's maximum, and leave it with its totals there. Give None if the preview is no guide to it."""
-    with tiling():
-        preview_tiles = list(tiles(preview, sample.totals.layout, sample.totals.origin))
-    pilots = [_Pilot(design, preview_tiles) for design in designs]
+def piloted(
+    guide: Guide, designs: Sequence[WorkingDesign], before_pass: Callable[[list[tuple[WorkingDesign, Optimum]]], None]
+) -> list[Optimum] | None:
+    """Find each design's maximum, and leave it with its totals there. Give None if the preview is no guide to it.
+
+    `before_pass` is given each design of the preview, with the coefficients at which the pass will be made.
+    """
+    pilots = [_Pilot(design, guide) for design in designs]
     for _ in range(MOST_PASSES):
         if not all(pilot.on_track for pilot in pilots):
             break
-        wholes = in_one_pass(sample.scan, designs, [pilot.optimum.value for pilot in pilots], likelihood=False)
+        before_pass([(pilot.previewed, pilot.optimum) for pilot in pilots])
+        wholes = in_one_pass(guide.sample.scan, designs, [pilot.optimum.value for pilot in pilots], likelihood=False)
         settled = [pilot.advance(whole) and pilot.on_track for pilot, whole in zip(pilots, wholes, strict=True)]
         if all(settled):
             return [pilot.optimum for pilot in pilots]

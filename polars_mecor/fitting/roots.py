@@ -10,16 +10,17 @@ import numpy as np
 from polars_mecor.families.glm import Glm
 from polars_mecor.families.likelihood import MOST_LEVERAGE
 from polars_mecor.fitting.components import Loadings, Regression
-from polars_mecor.fitting.equations import AtValue, ComparedRows, Equations, IndependentRows, Rows
+from polars_mecor.fitting.equations import AtValue, ComparedRows, Equations, IndependentRows
+from polars_mecor.fitting.guide import RowsOf, add_sums, length
 from polars_mecor.fitting.held import Reweighted
 from polars_mecor.fitting.inputs import Fitter, Inputs, Member, OutcomeFit
 from polars_mecor.fitting.quantities import Component, Given, Quantity, Values, evaluate
 from polars_mecor.numerics.arrays import Array
-from polars_mecor.numerics.linalg import apply, dot, gram, outer, solve
+from polars_mecor.numerics.linalg import apply, gram, outer, solve
 from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Pattern
-from polars_mecor.rows.sample import Sample, Scan
+from polars_mecor.rows.sample import Sample, Scan, note_all
 from polars_mecor.rows.subset import SubsetDesign
 from polars_mecor.rows.tiles import Tile
 from polars_mecor.rows.totals import Totals
@@ -27,6 +28,7 @@ from polars_mecor.rows.totals import Totals
 T = TypeVar("T")
 
 MOST_TRIALS = 25
+MOST_GUIDED_PASSES = 3
 LAST_STEP = 1e-4
 """A step that changes the linear predictor by less than this is the last. It leaves an error of about its square."""
 NO_ROOT = "The refined equations have no solution. Assume a smaller error, or use method='standard'."
@@ -57,21 +59,18 @@ def _newton(sums_at: Callable[[Array], _Sums], start: Array, fixed: Array, metri
     def step(inverse: Array, sums: _Sums) -> Array:
         return apply(inverse, np.where(fixed, 0, sums.by_pattern.sum(axis=1)))
 
-    def length(step: Array) -> Array:
-        return 0 * step.sum(axis=-1) if metric is None else np.sqrt(abs(dot(step, apply(metric, step))))
-
     value, here, share = start, inverted(start), np.ones(len(start))
     for _ in range(MOST_TRIALS):
         full = step(here.jacobian, here)
-        if not (active := (length(full) > LAST_STEP) & (share > 0.01)).any():
+        if not (active := (length(full, metric) > LAST_STEP) & (share > 0.01)).any():
             break
-        trial = value + np.where(active[:, None], full * (share / np.maximum(length(full), 1))[:, None], 0)
+        trial = value + np.where(active[:, None], full * (share / np.maximum(length(full, metric), 1))[:, None], 0)
         there = inverted(trial)
-        better = active & (length(step(here.jacobian, there)) < length(full))
+        better = active & (length(step(here.jacobian, there), metric) < length(full, metric))
         value, share = np.where(better[:, None], trial, value), np.where(better, 1, share / 2)
         here = _Sums(*(np.where(better[:, None, None], new, old) for new, old in zip(there, here, strict=True)))
     full = step(here.jacobian, here)
-    return np.where((length(full) <= LAST_STEP)[:, None], value + full, np.nan), here
+    return np.where((length(full, metric) <= LAST_STEP)[:, None], value + full, np.nan), here
 
 
 def _influence(found: AtValue, inverse: Array) -> Array:
@@ -83,25 +82,10 @@ def _influence(found: AtValue, inverse: Array) -> Array:
     return influence
 
 
-def _sum_tiles(
-    equations: Equations, rows_of: Callable[[Tile], Rows], value: Array, stream: Iterable[Tile]
-) -> dict[Pattern, Array]:
-    """Add up, in each pattern, U, J and ∂U/∂α side by side."""
-    sums: dict[Pattern, Array] = {}
-    for tile in stream:
-        if tile.pattern in equations.patterns:
-            found = equations.on(rows_of(tile))(tile.for_panes(value))
-            parts = np.concatenate([found.score.sum(axis=-1, keepdims=True), *found.derivatives()], axis=-1)
-            tile.add_by_pattern(sums, len(value), parts)
-    return sums
-
-
 class Root(Component):
     """The root of some equations. If rows are independent, their influence is worked out in whichever pass needs it."""
 
-    def __init__(
-        self, equations: Equations, value: Array, sums: _Sums, rows_of: Callable[[Tile], Rows] | Array
-    ) -> None:
+    def __init__(self, equations: Equations, value: Array, sums: _Sums, rows_of: RowsOf | Array) -> None:
         """`rows_of` makes rows of a tile, or else is a table of the influences, with shape (θ, rows in memory)."""
         self._equations, self._rows_of, self._inverse = equations, rows_of, sums.jacobian
         self.value, self.patterns = value, equations.patterns
@@ -164,6 +148,8 @@ class Solver(Fitter):
     """For resamples, the group that they are drawn from."""
     summed: Mapping[Hashable, Totals] | None = None
     """For resamples that have no rows, the totals of each root's `as_rows`."""
+    rehearsing: bool = False
+    """Whether the outcome's fit is still under way. Roots are then only foretold, and summed in its next pass."""
     _roots: dict[str, tuple[Component, Array, Array]] = field(default_factory=dict)
     """By name: each root in the sample itself, its ∂θ/∂α, and α."""
     _decided: dict[str, Array] = field(default_factory=dict)
@@ -226,7 +212,7 @@ class Solver(Fitter):
             root = Given(value if sample or self.summed is None else value + self.summed[name].pooled().sum()[:, 1:])
         else:
             estimated = _of_one_scenario(evaluate(rests_on))
-            root, slopes = self._root(inputs, equations, design, sample, estimated.shape[-1])
+            root, slopes = self._root(inputs, name, equations, design, sample, estimated)
             estimated = np.broadcast_to(estimated, slopes.shape[::2])
             if self.group is None:
                 self._roots[name] = root, slopes, estimated
@@ -238,28 +224,52 @@ class Solver(Fitter):
         return quantity
 
     def _root(
-        self, inputs: Inputs, equations: Equations, design: SubsetDesign | None, sample: int, n_earlier: int
+        self, inputs: Inputs, name: str, equations: Equations, design: SubsetDesign | None, sample: int, earlier: Array
     ) -> tuple[Component, Array]:
         """Solve the equations, and give the root with its ∂θ/∂α. That of external rows counts as given."""
         model, family = inputs.model, inputs.family
         if isinstance(family, Glm):
             rows_of = partial(IndependentRows, family, *((None, None) if sample else (model.outcome, model.offset)))
             scan = self._scan_of(inputs, equations, sample)
-            root = _on_independent_rows(equations, rows_of, scan)
+            guided = None if sample else self._guided(inputs, name, equations, rows_of, earlier)
+            root = guided or _on_independent_rows(
+                equations, rows_of, lambda value: scan(partial(note_all, partial(add_sums, equations, rows_of, value)))
+            )
             if sample:
                 return Given(root.value, scan(root.own_covariance)), root.slopes
         else:
-            root = _on_compared_rows(equations, inputs, n_earlier)
+            root = _on_compared_rows(equations, inputs, earlier.shape[-1])
         if design is not None and design.cell_slot is not None:
             root.allow_for_cells(design, inputs.totals.sums)
         return root, root.slopes
+
+    def _guided(self, inputs: Inputs, name: str, equations: Equations, rows_of: RowsOf, earlier: Array) -> Root | None:
+        """Solve with few passes, or none. Give None if the rows are a kept subset, or no preview guides the way."""
+        guide, key, lost = self.inner.guide, (name, type(equations)), inputs.problems.all_failed
+        if guide is None or (
+            guide.sample.keeps(equations.patterns) and not self.rehearsing and key not in guide.passes
+        ):
+            return None
+        earlier = np.broadcast_to(earlier, (len(lost), earlier.shape[-1]))
+        for passes in range(MOST_GUIDED_PASSES + 1):
+            root = _on_independent_rows(equations, rows_of, partial(guide.sums, key, equations, rows_of, earlier))
+            if not self.rehearsing:
+                if (lost | guide.confirms(key, equations, rows_of, root.value)).all():
+                    return root
+                if passes == MOST_GUIDED_PASSES or np.isnan(root.value[~lost]).any():
+                    break
+            guide.sum_in_next_pass(key, equations, rows_of, earlier, root.value)
+            if self.rehearsing:
+                return root
+            guide.sample.scan(partial(note_all, lambda tile, sums: None), patterns=())
+        return None
 
     def _scan_of(self, inputs: Inputs, equations: Equations, sample: int) -> Scan:
         """Choose where to read the equations' rows: from a copy of them if they are a subset of modest size."""
         if not sample and self.rows is not None:
             return self.scan
         if not sample:
-            if not self.remote:
+            if not (self.remote or self.rehearsing):
                 self.samples[0].keep(equations.patterns)
             return partial(self.samples[0].scan, patterns=equations.patterns)
         rows = HeldSample.gather(self.samples[sample], None, canonical=False, patterns=equations.patterns)
@@ -275,12 +285,14 @@ def _of_one_scenario(value: Array) -> Array:
     return value[0] if value.ndim == 3 else value
 
 
-def _on_independent_rows(equations: Equations, rows_of: Callable[[Tile], Rows], scan: Scan) -> Root:
-    """Solve for all batch members at once, with one pass over the rows for each step."""
+def _on_independent_rows(
+    equations: Equations, rows_of: RowsOf, summed: Callable[[Array], dict[Pattern, Array]]
+) -> Root:
+    """Solve for all batch members at once. At each step, `summed` gives what `add_sums` finds in all the rows."""
     size = equations.start.shape[-1]
 
     def sums_at(value: Array) -> _Sums:
-        found = scan(partial(_sum_tiles, equations, rows_of, value))
+        found = summed(value)
         total = np.sum(list(found.values()), axis=0)
         by_pattern = np.stack([found.get(pattern, 0 * total)[..., 0] for pattern in equations.patterns], axis=1)
         return _Sums(by_pattern, total[..., 1 : 1 + size], total[..., 1 + size :])

@@ -8,6 +8,7 @@ from typing import TypeVar
 from polars_mecor.families.glm import Glm
 from polars_mecor.fitting.components import Loadings, Regression
 from polars_mecor.fitting.failures import flag_failures
+from polars_mecor.fitting.guide import Guide
 from polars_mecor.fitting.held import Reweighted
 from polars_mecor.fitting.inputs import Fitter, Inputs, OutcomeFit, RowScores
 from polars_mecor.fitting.pilot import piloted
@@ -19,7 +20,7 @@ from polars_mecor.numerics.newton import Optimum, maximise
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.preview import Previewed
 from polars_mecor.rows.sample import Sample
-from polars_mecor.rows.tiles import Tile
+from polars_mecor.rows.tiles import Tile, tiles, tiling
 from polars_mecor.rows.totals import Totals
 
 T = TypeVar("T")
@@ -47,6 +48,12 @@ class GlmCoefficients(Component):
         return self.last_step.whitened_design(self._working.rows(tile))
 
 
+def _outcome_fit(design: WorkingDesign, optimum: Optimum) -> OutcomeFit:
+    coefficients = GlmCoefficients(design, optimum)
+    last_step = coefficients.last_step
+    return OutcomeFit(coefficients, lambda: last_step.inverse, partial(last_step.slopes, design.totals))
+
+
 class StreamedFitter(Fitter):
     """Fits all groups at once. It remembers how to make the working rows of each fit, for resampling.
 
@@ -67,9 +74,13 @@ class StreamedFitter(Fitter):
         fitted, optimum = self._maximise(inputs, design)
         flag_failures(inputs, optimum.status, optimum.runaway)
         self._working = self._working | {callable(design): fitted.working}  # A copy of this fitter keeps its own.
-        coefficients = GlmCoefficients(fitted, optimum)
-        last_step = coefficients.last_step
-        return OutcomeFit(coefficients, lambda: last_step.inverse, partial(last_step.slopes, fitted.totals))
+        return _outcome_fit(fitted, optimum)
+
+    def _before_pass(self, fits: list[tuple[WorkingDesign, Optimum]]) -> None:
+        if self.rehearse:
+            so_far = _SoFar([_outcome_fit(*each) for each in fits])
+            so_far.guide = self.guide
+            self.rehearse(so_far)
 
     def _maximise(self, inputs: Inputs, loadings: Loadings) -> tuple[WorkingDesign, Optimum]:
         """Start from a pilot fit if the rows were previewed and that works, and otherwise from no slopes."""
@@ -81,7 +92,12 @@ class StreamedFitter(Fitter):
             if callable(loadings) and not self._working:
                 # The naive fit will be wanted too, so let it share these passes.
                 designs.append(new_design(replace(inputs), inputs.terms))
-            if optima := piloted(self._sample, preview, designs):
+            if self.guide is None:
+                with tiling():
+                    totals = self._sample.totals
+                    self.guide = Guide(self._sample, list(tiles(preview, totals.layout, totals.origin)))
+            optima, self.rehearse = piloted(self.guide, designs, self._before_pass), None
+            if optima:
                 self._naive = (designs[1], optima[1]) if len(designs) > 1 else None
                 return designs[0], optima[0]
         design = new_design(inputs, loadings)
@@ -101,6 +117,16 @@ class StreamedFitter(Fitter):
 
     def for_summed_rows(self, group: int, working_totals: Mapping[Hashable, Totals]) -> Fitter:
         return _OneStep(group, self._working, working_totals)
+
+
+@dataclass
+class _SoFar(Fitter):
+    """Gives the fits as they stand before a pass: any on calibrated values, and then the naive one."""
+
+    fits: list[OutcomeFit]
+
+    def fit(self, inputs: Inputs, design: Loadings, least_squares: Regression) -> OutcomeFit:
+        return self.fits[0 if callable(design) else -1]
 
 
 @dataclass

@@ -194,11 +194,15 @@ class Sample:
         if self._waiting and self.source.held:
             self.scan(partial(note_all, lambda tile, sums: None), patterns=())
 
+    def keeps(self, patterns: Collection[Pattern]) -> bool:
+        """Say whether some patterns make a subset that is small enough to `keep`."""
+        n_numbers = self.totals.pooled(patterns).rows.sum() * len(self.totals.layout.entries)
+        return bool(len(patterns) < len(self.totals.sums) and n_numbers <= MOST_KEPT_NUMBERS)
+
     def keep(self, patterns: Collection[Pattern]) -> None:
         """Have the next pass keep the tiles of a subset of modest size, so that work on it alone needs no more."""
         occupied = {pattern for pattern in patterns if self.totals.sums[pattern].rows.any()}
-        n_numbers = self.totals.pooled(occupied).rows.sum() * len(self.totals.layout.entries)
-        if occupied - self._kept.keys() and len(patterns) < len(self.totals.sums) and n_numbers <= MOST_KEPT_NUMBERS:
+        if occupied - self._kept.keys() and self.keeps(patterns):
             self._kept = self.beside_next_scan(partial(_keep, occupied), occupied)
 
     def scan(

@@ -9,7 +9,7 @@ A method that was asked for by name is never replaced, and the comparison only s
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from polars_mecor.checks.replicates import DRIFT, SCATTER
 from polars_mecor.checks.testing import Tests
 from polars_mecor.contract import Correction, Job
 from polars_mecor.estimation import as_fitted, prepare
-from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.inputs import Fitter, Inputs
 from polars_mecor.fitting.quantities import Quantity, Values
 from polars_mecor.fitting.roots import NO_ROOT, Solver
 from polars_mecor.inference.fitted import Fitted
@@ -45,15 +45,28 @@ most of it is the refinement's own noise."""
 def compared(estimate: Callable[[Inputs, Job], Correction], inputs: Inputs, job: Job, *, refines: bool) -> Correction:
     """Run a textbook estimator, and have its intervals come with the comparison."""
     if not (inputs.family.linear or inputs.resampled or inputs.fitter.rows or job.remote):
-        # The passes of the outcome's fit keep the subset, which is then all that the rest needs.
+        # The passes of the outcome's fit keep the subset and, if the refinement needs other rows, sum its equations.
         studies = [study for study in inputs.model.studies if study.is_internal]
-        job.samples[0].keep({pattern for study in studies for pattern in inputs.design(study).patterns})
+        subset = {pattern for study in studies for pattern in inputs.design(study).patterns}
+        job.samples[0].keep(subset)
+        every_row = not job.samples[0].keeps(subset) or all(study.random for study in inputs.model.studies)
+        if every_row and inputs.model.n_scenarios == 1 and not (inputs.model.curve or job.samples[0].source.held):
+            inputs.fitter.rehearse = partial(_rehearse, inputs, job)
     correction = estimate(inputs, job)
     if inputs.resampled or inputs.model.curve:  # A curve is compared once it is restated, as `curves.py` explains.
         return correction
     comparison = Comparison.blank(*inputs.problems.failed.shape, inputs.model.n_terms)
     variance = _Compared(inputs, job, correction, estimate is standard.estimate, refines, comparison)
     return replace(correction, variance=variance, report=lambda: comparison)
+
+
+def _rehearse(inputs: Inputs, job: Job, so_far: Fitter) -> None:
+    """Refine the outcome's fit as it stands, so that its next pass also takes the refinement's next step."""
+    problems = Problems(1, inputs.totals.batch, warns=False)
+    inputs = replace(inputs, problems=problems, fitter=Solver(so_far, list(job.samples), job.remote, rehearsing=True))
+    refiner = Refiner(inputs, standard.estimate(inputs, job))
+    if refiner.kinds().any():
+        refiner.correction()
 
 
 @dataclass
