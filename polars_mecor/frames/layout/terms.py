@@ -39,7 +39,7 @@ def add_terms(design: Design, studies: Sequence[ResolvedStudy], method: Method, 
         if isinstance(study.reference, Label) and study.reference in sample.levels:
             coded[study.reference] = _code_category(design, study.reference, required=False)
             coded[study.substitute] = _code_substitute_of_category(design, study.substitute, study.reference)
-        elif study.reference and not study.sample and study.substitute in sample.parts:
+        elif study.reference and study.sample == 0 and study.substitute in sample.parts:
             measured, true = sample.as_read(study.substitute), sample.as_read(study.reference)
             if isinstance(measured, Number) and isinstance(true, Number) and measured.unreadable and true.unreadable:
                 design.watch(Watch(true.name, true.field, required=False, role="digits"))
