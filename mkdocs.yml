@@ -7,32 +7,29 @@ extra_css: [wide.css]
 nav:
   - Home: index.md
   - Guide:
-      - What error does: measurement-error.md
-      - Which study, which verb: choosing.md
+      - Which study, which verb: methods.md
       - A validation subset: validation.md
       - Replicates: replicates.md
-      - A model's labels: labels.md
       - An external study or a guess: external.md
       - Curves and predictions: curves.md
-      - From the fit to the paper: reporting.md
+      - Groups, clusters, strata and panels: models.md
       - Large data and pipelines: large-data.md
-      - Groups, clusters and strata: groups.md
-      - Tutorial: tutorial.md
+  - Whole jobs:
+      - A cohort paper: cohort.md
+      - A model's labels: labels.md
+      - A trial: trial.md
       - Recipes: recipes.md
   - Reference:
-      - What goes together: methods.md
       - regcal: regcal.md
       - debias: debias.md
       - shares: shares.md
       - statistic: statistic.md
-      - mle: likelihood.md
-      - moments and simex: moments-simex.md
-      - Survival, matched sets, fixed effects: models.md
+      - mle and simex: mle-simex.md
+      - Effects, tests, tables and charts: reporting.md
       - Assumptions and warnings: assumptions.md
       - Intervals: inference.md
       - Formulas: formulas.md
       - Reading your data: data.md
-      - Passes and memory: passes.md
       - Limits: limits.md
       - Coming from R: from-r.md
       - API: api.md
