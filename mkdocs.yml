@@ -2,7 +2,7 @@ site_name: polars-mecor
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
 extra_css: [wide.css]
 nav:
   - Home: index.md
