@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from polars_mecor.cautions import Problems
 from polars_mecor.fitting.inputs import Fitter, Inputs
-from polars_mecor.fitting.quantities import Linearised, Quantity, evaluate
+from polars_mecor.fitting.quantities import Component, Linearised, Quantity, evaluate
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.newton import infinite
 from polars_mecor.options import Options
@@ -41,6 +41,8 @@ class Fitted:
     """Whether any clusters are the caller's. Otherwise they are small strata or matched sets."""
     failures: dict[int, list[str]] = field(default_factory=dict)
     """By group, why the first few refits that failed did so."""
+    summed: dict[tuple[Component, ...], Mapping[Any, Array]] = field(default_factory=dict)
+    """For some components, their scores' Σ u u′ in each pattern that `start_sandwich` has seen."""
     _linearised: dict[str, Linearised] = field(default_factory=dict)
 
     def linearised(self, name: str) -> Linearised:

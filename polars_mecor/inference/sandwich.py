@@ -16,6 +16,7 @@ from functools import partial
 
 import numpy as np
 
+from polars_mecor.fitting.quantities import Component
 from polars_mecor.inference.clusters.covariance import cluster_covariances
 from polars_mecor.inference.clusters.refits import Refitted
 from polars_mecor.inference.delta import delta_covariance
@@ -41,13 +42,12 @@ def sandwich(fitted: Fitted, names: list[str], deleted: Sequence[Pattern] = ()) 
     """
     alpha = fitted.options.alpha
     quantities = {name: fitted.linearised(name) for name in names}
-    components = list(dict.fromkeys(component for quantity in quantities.values() for component in quantity.components))
-    given = [component for component in components if component.sample is None]
+    given = _components(fitted, names, None)
     parts: dict[str, list[tuple[Array, Array | float]]] = {
         name: [(delta_covariance(fitted.inputs, quantity, given), np.inf)] for name, quantity in quantities.items()
     }
     for number in range(len(fitted.samples)):
-        scores = Scores([component for component in components if component.sample == number])
+        scores = Scores(_components(fitted, names, number))
         if scores.components:
             for name, part in _parts_of_sample(fitted, number, scores, names, deleted):
                 parts[name].append(part)
@@ -55,6 +55,20 @@ def sandwich(fitted: Fitted, names: list[str], deleted: Sequence[Pattern] = ()) 
     estimates = {name: pooled(quantity.value, parts[name], alpha) for name, quantity in quantities.items()}
     # The parts serve contrasts, which are only of the coefficients.
     return {name: each if name == "coefficients" else replace(each, parts=()) for name, each in estimates.items()}
+
+
+def start_sandwich(fitted: Fitted, names: list[str]) -> None:
+    """Have the next pass sum the scores of whichever patterns it reads, so that `sandwich` needn't read those again."""
+    sample, components = fitted.samples[0], _components(fitted, names, 0)
+    if sample.cluster_group is None:
+        note = partial(Scores(components).add_products, sample.totals.batch, sample.totals.sums)
+        fitted.summed[components] = sample.beside_next_scan(note, patterns=())
+
+
+def _components(fitted: Fitted, names: list[str], sample: int | None) -> tuple[Component, ...]:
+    """Give the components of some quantities that were fitted on one sample, or for None those that were given."""
+    found = (component for name in names for component in fitted.linearised(name).components)
+    return tuple(dict.fromkeys(component for component in found if component.sample == sample))
 
 
 def _parts_of_sample(
@@ -65,7 +79,7 @@ def _parts_of_sample(
     if sample.cluster_group is not None:
         yield from cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items()
         return
-    products = scores.known_products()
+    products = {**scores.known_products(), **fitted.summed.pop(tuple(scores.components), {})}
     patterns = [pattern for pattern in sample.totals.sums if pattern not in products and len(scores.places(pattern))]
     products |= fitted.scan(number, partial(scores.products, sample.totals.batch, patterns), patterns)
     if deleted:

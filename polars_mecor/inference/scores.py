@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from polars_mecor.inference.clusters.design import RowValues
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import gram
 from polars_mecor.rows.model import Pattern
+from polars_mecor.rows.sample import note_all
 from polars_mecor.rows.tiles import Tile
 
 
@@ -51,11 +53,12 @@ class Scores:
 
     def products(self, n_groups: int, patterns: Collection[Pattern], stream: Iterable[Tile]) -> dict[Pattern, Array]:
         """Add up Σ u u′ for each of some patterns, with shape (groups, that pattern's places, the same)."""
-        summed: dict[Pattern, Array] = {}
-        for tile in stream:
-            if tile.pattern in patterns and (scores := self._in_tile(tile)) is not None:
-                tile.add_by_pattern(summed, n_groups, gram(scores))
-        return summed
+        return note_all(partial(self.add_products, n_groups, patterns), stream)
+
+    def add_products(self, n_groups: int, patterns: Collection[Pattern], tile: Tile, sums: dict[Any, Array]) -> None:
+        """Add one tile's part of `products`."""
+        if tile.pattern in patterns and (scores := self._in_tile(tile)) is not None:
+            tile.add_by_pattern(sums, n_groups, gram(scores))
 
     def known_products(self) -> dict[Pattern, Array]:
         """Give the `products` that need no rows: those of a pattern with only one component, whose fit found them."""

@@ -26,7 +26,7 @@ from polars_mecor.rows.totals import Totals
 T = TypeVar("T")
 Assign: TypeAlias = Callable[[Chunk], tuple[Chunk, Array]]
 """Gives a chunk, perhaps with other clusters, and for each row the number of the total that it is to be added to."""
-Note: TypeAlias = Callable[[Tile, dict[int, Array]], None]
+Note: TypeAlias = Callable[[Tile, dict[Any, Array]], None]
 """A function that adds something from one tile to a dict of running sums, which it changes in place."""
 Scan: TypeAlias = Callable[[Callable[[Iterable[Tile]], Any]], Any]
 """Runs some work on the tiles of some rows."""
@@ -87,7 +87,7 @@ def _on_groups(work: Callable[[Iterable[Chunk]], T], groups: range, first_cluste
     return work(filter(len, map(restricted, chunks)))
 
 
-def note_all(note: Note, stream: Iterable[Tile]) -> dict[int, Array]:
+def note_all(note: Note, stream: Iterable[Tile]) -> dict[Any, Array]:
     """Call the function `note` on every tile, and give the sums that it built up."""
     sums: dict[int, Array] = {}
     for tile in stream:

@@ -1,4 +1,4 @@
-"""A large logistic or Poisson fit reads its source three times, or four with levels to learn, and is still exact."""
+"""A large logistic or Poisson fit reads its source three or four times, and once more for levels, and is still exact."""
 
 import numpy as np
 import polars as pl
@@ -6,6 +6,7 @@ import pytest
 from polars.io.plugins import register_io_source
 
 import polars_mecor as pm
+from polars_mecor.fitting import guide
 from polars_mecor.frames.source import fetch
 from polars_mecor.rows import preview, sample
 from tests.benchmark import bare
@@ -57,7 +58,7 @@ def test_sorted_rows(outcome, order):
         ({"verb": lambda *model, **options: pm.fit(*model, method="regcal", **options).tidy()}, 5),
         ({"method": "validation"}, 5),
         ({"by": "half", "cluster": "clinic"}, 6),
-        ({"method": "blup", "predictors": [REPLICATES, "z", "site"]}, 10),
+        ({"method": "blup", "predictors": [REPLICATES, "z", "site"]}, 5),
     ],
 )
 def test_options(options, most):
@@ -85,7 +86,28 @@ def test_a_kept_subset_gives_the_same_in_threads(monkeypatch):
 
 def test_a_subset_that_is_too_large_to_keep_costs_only_passes(monkeypatch):
     monkeypatch.setattr(sample, "MOST_KEPT_NUMBERS", 0)
-    assert passes(COHORT, predictors=[VALIDATION, "z"]) > 3
+    assert passes(COHORT, predictors=[VALIDATION, "z"]) == 4
+
+
+@pytest.mark.parametrize("outcome", ["ill", "visits"])
+@pytest.mark.parametrize("study", [REPLICATES, pm.AssumedVariance("w", 0.36)])
+@pytest.mark.parametrize("options", [{}, {"by": "half", "weights": "weight"}])
+def test_a_refinement_on_every_row_shares_the_passes(outcome, study, options):
+    assert passes(COHORT.sort("z"), outcome, [study, "z"], **options) <= 4
+
+
+def test_repeats_whose_chances_are_estimated():
+    frame = COHORT.with_columns(pl.when((pl.col("z") > 0) | (ROW % 2 == 0)).then(pl.col("w2", "w3")))
+    assert passes(frame, predictors=[REPLICATES, "z"]) <= 4
+
+
+def test_the_passes_for_one_scenario_confirm_no_other():
+    passes(COHORT, predictors=[pm.AssumedVariance("w", [0.3, 0.36]), "z"])
+
+
+def test_a_refinement_that_is_never_confirmed_is_solved_without_the_preview(monkeypatch):
+    monkeypatch.setattr(guide, "NEAR", 0)
+    assert passes(COHORT, predictors=[REPLICATES, "z"]) > 8
 
 
 @pytest.mark.parametrize("outcome", ["ill", "visits"])
@@ -136,7 +158,8 @@ def test_a_preview_that_misleads_costs_only_passes():
     assert max(counts) > 4
 
 
-def test_partitions_merge_their_previews():
-    options = {"outcome": "ill", "predictors": [VALIDATION, "z"], "family": "binomial"}
+@pytest.mark.parametrize("study", [VALIDATION, REPLICATES])
+def test_partitions_merge_their_previews(study):
+    options = {"outcome": "ill", "predictors": [study, "z"], "family": "binomial"}
     got = pm.regcal(pm.Partitions(COHORT.sort("z").iter_slices(10_000)), **options)
     same(got, pm.regcal(COHORT, **options), 1e-4)

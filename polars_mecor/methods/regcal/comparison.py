@@ -27,6 +27,7 @@ from polars_mecor.fitting.roots import NO_ROOT, Solver
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.floor import at_least
 from polars_mecor.inference.intervals import Estimate, by_scenario, either
+from polars_mecor.inference.sandwich import start_sandwich
 from polars_mecor.inference.variance import Variance
 from polars_mecor.methods.mle import CONTINUOUS
 from polars_mecor.methods.regcal import standard
@@ -123,11 +124,23 @@ class _Compared(Variance):
     def estimates(self, fitted: Fitted, wanted: Mapping[str, list[str]]) -> dict[str, dict[str, Estimate]]:
         if self.inputs.family.linear and not self._refiner(0).kinds().any():
             return super().estimates(fitted, wanted)
+        value = fitted.linearised("coefficients").value
+        value = np.where(self.inputs.problems.failed[..., None], np.nan, value)
+        subject = Subject(
+            inputs=self.inputs, method=standard.METHOD, job=self.job, correction=self.textbook, coefficients=value
+        )
+        by_equations = cache(partial(self._by_equations, subject))
+        if (guide := self.inputs.fitter.guide) and guide.passes:
+            # It was rehearsed, so the textbook's pass can serve the refinement's sandwich too.
+            for fit in by_equations(0)[1].fits:
+                start_sandwich(fit, self._names)
         found = super().estimates(
             fitted, {"sandwich": list(dict.fromkeys(["coefficients", *wanted.get("sandwich", ())]))}
         )
         textbook = found["sandwich"]["coefficients"]
-        refinements, sandwich = self._compare(textbook, fitted.linearised("naive").value)
+        refinements, sandwich = self._compare(
+            subject, by_equations, self._error(textbook), fitted.linearised("naive").value
+        )
 
         used, level_used = self.comparison.used, self.comparison.level_used
         replaced = used | level_used
@@ -176,25 +189,28 @@ class _Compared(Variance):
                     matrix[:, 0, term] = matrix[:, 0, study.entry] * raw[:, modifier]
         return np.nan_to_num(matrix)
 
+    @property
+    def _names(self) -> list[str]:
+        """The quantities of a refinement whose sandwich is wanted."""
+        return ["difference", "coefficients", "with level"][: 1 + self.refines * (1 + self.inputs.family.intercept)]
+
     def _error(self, estimate: Estimate) -> Array:
         """Give the standard errors of the slopes, and of a typical row's linear predictor."""
         assert estimate.covariance is not None
         return np.sqrt(diagonal(self._at_typical_row @ np.nan_to_num(estimate.covariance) @ self._at_typical_row.mT))
 
-    def _compare(self, textbook: Estimate, naive: Array) -> tuple[list[_Refinement], list[dict[str, Estimate]]]:
+    def _compare(
+        self, subject: Subject, by_equations: Callable[[int], tuple[Refiner, _Refinement]], error: Array, naive: Array
+    ) -> tuple[list[_Refinement], list[dict[str, Estimate]]]:
         """Fill in the comparison. If a refinement may be used, give each scenario's, and their sandwich estimates."""
         inputs, problems, comparison = self.inputs, self.inputs.problems, self.comparison
-        value, error = np.where(problems.failed[..., None], np.nan, textbook.value), self._error(textbook)
-        subject = Subject(
-            inputs=inputs, method=standard.METHOD, job=self.job, correction=self.textbook, coefficients=value
-        )
-        large = is_large(subject, error)
+        value, large = subject.coefficients, is_large(subject, error)
         shown = ~(inputs.unfitted | problems.unbounded | problems.failed[..., None])
         comparison.textbook = apply(self._at_typical_row, value)
 
         @cache
         def refine(scenario: int) -> _Refinement:
-            refinement = self._refinement(subject, large[:, -1], scenario)
+            refinement = self._with_likelihood(subject, *by_equations(scenario), large[:, -1], scenario)
             refined = apply(self._at_typical_row, refinement.value + 0 * value[scenario])
             comparison.refined[scenario] = np.where(shown[scenario], refined, np.nan)
             comparison.kind = np.maximum(comparison.kind, refinement.kind)
@@ -215,8 +231,7 @@ class _Compared(Variance):
         if settled():
             return [], []
 
-        names = ["difference", "coefficients", "with level"][: 1 + self.refines * (1 + inputs.family.intercept)]
-        found = [each.estimates("sandwich", names) for each in refinements]
+        found = [each.estimates("sandwich", self._names) for each in refinements]
         for scenario, each in enumerate(found):
             if difference := each.get("difference"):
                 comparison.noise[scenario], comparison.df[[scenario]] = self._error(difference)[0], difference.df
@@ -241,8 +256,8 @@ class _Compared(Variance):
         reusable = self.is_standard and self.inputs.model.n_scenarios == 1
         return Refiner(inputs, self.textbook if reusable else standard.estimate(inputs, self.job))
 
-    def _refinement(self, subject: Subject, large: Array, scenario: int) -> _Refinement:
-        """Refine one scenario: by estimating equations and, where those don't allow for a `large` effect, by `mle`."""
+    def _by_equations(self, subject: Subject, scenario: int) -> tuple[Refiner, _Refinement]:
+        """Refine one scenario by estimating equations."""
         refiner, found = self._refiner(scenario), _Refinement([], [])
         inputs, kinds = refiner.inputs, refiner.kinds()
         warn_of_unweighted(refiner, self.inputs.problems)
@@ -257,6 +272,12 @@ class _Compared(Variance):
             fit = as_fitted(second.inputs, second.correction(kinds == Refined.WEIGHTED), REFINED, self.job)
             found.fits.append(self._with_difference(fit, scenario))
             found.kinds.append(kinds)
+        return refiner, found
+
+    def _with_likelihood(
+        self, subject: Subject, refiner: Refiner, found: _Refinement, large: Array, scenario: int
+    ) -> _Refinement:
+        """Add to a scenario's refinement by `mle`, where the equations don't allow for a `large` effect."""
         wanted = large & (found.kind <= Refined.WEIGHTED) & ~self.inputs.problems.failed[scenario]
         wanted &= ~refiner.uneven_errors
         if wanted.any() and _suits_likelihood(subject):
