@@ -1,4 +1,4 @@
-"""A large logistic or Poisson fit reads its source three or four times, and once more for levels, and is still exact."""
+"""A large logistic or Poisson fit reads its source three or four times, or once more for levels, and is exact."""
 
 import numpy as np
 import polars as pl
@@ -93,7 +93,7 @@ def test_a_subset_that_is_too_large_to_keep_costs_only_passes(monkeypatch):
 @pytest.mark.parametrize("study", [REPLICATES, pm.AssumedVariance("w", 0.36)])
 @pytest.mark.parametrize("options", [{}, {"by": "half", "weights": "weight"}])
 def test_a_refinement_on_every_row_shares_the_passes(outcome, study, options):
-    assert passes(COHORT.sort("z"), outcome, [study, "z"], **options) <= 4
+    assert passes(COHORT.sort("z"), outcome, [study, "z"], **options) <= 4 + ("by" in options)  # For the keys.
 
 
 def test_repeats_whose_chances_are_estimated():
