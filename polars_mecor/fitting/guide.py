@@ -17,8 +17,9 @@ import numpy as np
 from polars_mecor.fitting.equations import Equations, Rows
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, dot
+from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.sample import Sample, note_all
-from polars_mecor.rows.tiles import Tile, tiling
+from polars_mecor.rows.tiles import Tile, blank, tiles, tiling
 
 RowsOf: TypeAlias = Callable[[Tile], Rows]
 NEAR = 5e-4
@@ -57,6 +58,15 @@ class Guide:
     preview: Sequence[Tile]
     passes: dict[Hashable, _Pass] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, sample: Sample, preview: Chunk) -> "Guide":
+        """Tile the preview. Every pattern gets a tile, even one of which no row was drawn."""
+        totals = sample.totals
+        blanks = [blank(pattern, len(totals.layout.entries)) for pattern in totals.sums]
+        with tiling():
+            drawn = list(tiles(preview, totals.layout, totals.origin))
+        return cls(sample, drawn + [each for each in blanks if all(each.pattern != tile.pattern for tile in drawn)])
+
     def scan(self, work: Callable[[Iterable[Tile]], Any]) -> Any:
         """Run `work` on the preview."""
         with tiling():
@@ -73,9 +83,9 @@ class Guide:
         if last := self.passes.get(key):
             change = np.concatenate([last.value - value, earlier - last.earlier], axis=-1)
             for pattern, whole in last.whole.items():
-                missed = whole - last.previewed.get(pattern, 0)
+                missed = whole - last.previewed[pattern]
                 missed[..., 0] += apply(missed[..., 1:], change)
-                sums[pattern] = sums.get(pattern, 0) + missed
+                sums[pattern] += missed
         return sums
 
     def sum_in_next_pass(

@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 MOST_TRIALS = 25
 MOST_GUIDED_PASSES = 3
+"""The passes of its own after which a root gives up the preview."""
 LAST_STEP = 1e-4
 """A step that changes the linear predictor by less than this is the last. It leaves an error of about its square."""
 NO_ROOT = "The refined equations have no solution. Assume a smaller error, or use method='standard'."
@@ -246,9 +247,7 @@ class Solver(Fitter):
     def _guided(self, inputs: Inputs, name: str, equations: Equations, rows_of: RowsOf, earlier: Array) -> Root | None:
         """Solve with few passes, or none. Give None if the rows are a kept subset, or no preview guides the way."""
         guide, key, lost = self.inner.guide, (name, type(equations)), inputs.problems.all_failed
-        if guide is None or (
-            guide.sample.keeps(equations.patterns) and not self.rehearsing and key not in guide.passes
-        ):
+        if guide is None or (guide.sample.keeps(equations.patterns) and not self.rehearsing):
             return None
         earlier = np.broadcast_to(earlier, (len(lost), earlier.shape[-1]))
         for passes in range(MOST_GUIDED_PASSES + 1):

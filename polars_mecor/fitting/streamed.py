@@ -20,7 +20,7 @@ from polars_mecor.numerics.newton import Optimum, maximise
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.preview import Previewed
 from polars_mecor.rows.sample import Sample
-from polars_mecor.rows.tiles import Tile, tiles, tiling
+from polars_mecor.rows.tiles import Tile
 from polars_mecor.rows.totals import Totals
 
 T = TypeVar("T")
@@ -92,10 +92,7 @@ class StreamedFitter(Fitter):
             if callable(loadings) and not self._working:
                 # The naive fit will be wanted too, so let it share these passes.
                 designs.append(new_design(replace(inputs), inputs.terms))
-            if self.guide is None:
-                with tiling():
-                    totals = self._sample.totals
-                    self.guide = Guide(self._sample, list(tiles(preview, totals.layout, totals.origin)))
+            self.guide = self.guide or Guide.of(self._sample, preview)
             optima, self.rehearse = piloted(self.guide, designs, self._before_pass), None
             if optima:
                 self._naive = (designs[1], optima[1]) if len(designs) > 1 else None

@@ -2,7 +2,7 @@
 
 It is a priority sample (Duffield, Lund and Thorup 2007): a row of size s gets the priority s / u, for a uniform u.
 Those above a threshold τ are kept, with their weights multiplied by max(1, τ / s). Rows with a rare value, such as a
-rare level or event, are large, and so are mostly kept. The order of the rows doesn't matter.
+rare level, event or repeat, are large, and so are mostly kept. The order of the rows doesn't matter.
 """
 
 from collections.abc import Callable, Iterable
@@ -94,9 +94,9 @@ def _sizes(layout: Layout, chunk: Chunk) -> Array:
 
 
 def _columns_to_search(layout: Layout, chunk: Chunk, step: int) -> list[Array]:
-    """List the columns that every row has, and one for each reference level that is rare in every `step`-th row."""
+    """List the counts, the columns that every row has, and each reference level that is rare in every `step`-th row."""
     columns = dict(zip(layout.stored, chunk.columns, strict=True))
-    searched = [column for j, column in columns.items() if layout.entries[j].slot is None]
+    searched = [*chunk.counts, *(column for j, column in columns.items() if layout.entries[j].slot is None)]
     for factor in layout.factors:
         indicators = [columns[j] for j in factor.indicators]
         if np.mean(np.sum([indicator[::step] for indicator in indicators], axis=0)) > 1 - 2 * RARE_SHARE:

@@ -101,6 +101,16 @@ def test_repeats_whose_chances_are_estimated():
     assert passes(frame, predictors=[REPLICATES, "z"]) <= 4
 
 
+@pytest.mark.parametrize("repeated", [ROW % 400 == 0, ROW < 150])
+def test_rare_repeats(repeated):
+    assert passes(COHORT.with_columns(pl.when(repeated).then(pl.col("w2", "w3"))), predictors=[REPLICATES, "z"]) <= 4
+
+
+def test_a_preview_with_no_repeats_costs_only_passes(monkeypatch):
+    monkeypatch.setattr(preview, "_sizes", lambda layout, chunk: np.where(chunk.counts[0] > 1, 1e-9, 1))
+    assert passes(COHORT, predictors=[REPLICATES, "z"]) > 4
+
+
 def test_the_passes_for_one_scenario_confirm_no_other():
     passes(COHORT, predictors=[pm.AssumedVariance("w", [0.3, 0.36]), "z"])
 
