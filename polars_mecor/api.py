@@ -223,9 +223,9 @@ def mle(
 ) -> pl.DataFrame:
     """Correct for error in covariates, or for a misclassified yes or no, by maximum likelihood.
 
-    Among the predictors it takes `Replicates`, `AssumedVariance`, `Validation`, `Calibration` and `External`. It stays
-    right at effects that are too large for `regcal`, if the true values are normal. It also takes `AssumedAccuracy`,
-    for a yes or no of known sensitivity and specificity.
+    Among the predictors it takes `Replicates`, `AssumedVariance`, `Validation`, `Calibration` and `External`. Outside
+    the linear model it needs the true values to be normal. It also takes `AssumedAccuracy`, for a yes or no of known
+    sensitivity and specificity.
 
     For a summary or a chart, call `fit` with `method="mle"`. The other arguments are those of `fit`.
 

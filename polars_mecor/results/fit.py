@@ -147,7 +147,8 @@ class Fit:
         mean, and not for one outcome. It is made on the scale of the link, so a chance stays between 0 and 1.
 
         A lazy frame stays lazy, and `Partitions` stay so. The figures are null where a value is missing, or where a
-        level or group is new. In a logistic or Poisson model, `regcal` and `simex` have only an approximate intercept.
+        level or group is new. In a logistic or Poisson model the intercept is only approximate with `simex`, with a
+        method of `regcal` that was named, and with `AssumedModel`.
         """
         return _added(predict, self._tables, frame)
 

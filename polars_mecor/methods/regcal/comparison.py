@@ -20,6 +20,7 @@ from polars_mecor.checks.external import sampled_on_outcome
 from polars_mecor.checks.replicates import DRIFT, SCATTER
 from polars_mecor.checks.testing import Tests
 from polars_mecor.contract import Correction, Job
+from polars_mecor.errors import MecorError, ReadError
 from polars_mecor.estimation import as_fitted, prepare
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, Values
@@ -247,16 +248,26 @@ class _Compared(Variance):
         wanted = large & (found.kind <= Refined.WEIGHTED) & ~self.inputs.problems.failed[scenario]
         wanted &= ~refiner.uneven_errors
         if wanted.any() and _suits_likelihood(subject):
-            assert self.job.uncentred is not None
-            model, samples = self.job.uncentred
-            problems = Problems(1, len(wanted))
-            problems.flag(~wanted, "")
-            own, job = prepare(model.of_scenario(scenario), CONTINUOUS, replace(self.job, samples=samples), problems)
-            correction = CONTINUOUS.estimate(own, job)
-            found.fits.append(as_fitted(own, correction, CONTINUOUS, job))
-            problems.flag(_unlike_replicates(found.fits[-1], correction, job), "")
-            found.kinds.append(np.full(len(wanted), Refined.LIKELIHOOD))
+            try:
+                found.fits.append(self._by_likelihood(wanted, scenario))
+                found.kinds.append(np.full(len(wanted), Refined.LIKELIHOOD))
+            except ReadError:
+                raise
+            except MecorError:
+                pass  # These data don't suit `mle`, so the estimate stays as it is, with a warning of the large effect.
         return found
+
+    def _by_likelihood(self, wanted: Array, scenario: int) -> Fitted:
+        """Fit one scenario of the `wanted` groups by `mle`, and flag the others."""
+        assert self.job.uncentred is not None
+        model, samples = self.job.uncentred
+        problems = Problems(1, len(wanted))
+        problems.flag(~wanted, "")
+        inputs, job = prepare(model.of_scenario(scenario), CONTINUOUS, replace(self.job, samples=samples), problems)
+        correction = CONTINUOUS.estimate(inputs, job)
+        fit = as_fitted(inputs, correction, CONTINUOUS, job)
+        problems.flag(_unlike_replicates(fit, correction, job), "")
+        return fit
 
     def _with_difference(self, fit: Fitted, scenario: int) -> Fitted:
         """Give a refined fit its "difference" from the textbook estimate, and that estimate "with level" refined.

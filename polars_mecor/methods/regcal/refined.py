@@ -8,7 +8,7 @@ moderate effect. This file picks the equations of `equations.py` that need least
 - otherwise, a calibration that is weighted as the outcome model weights its rows.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtrc
 
-from polars_mecor.calibration.calibrate import Calibrations, calibrate, measure
+from polars_mecor.calibration.calibrate import Calibrations, calibrate, measure, regression
 from polars_mecor.calibration.interactions import mean_slope, modifiers
 from polars_mecor.calibration.random_error import RandomError
 from polars_mecor.calibration.refit import Refit
 from polars_mecor.checks.approximation import Refined, unexplained_variance
 from polars_mecor.contract import Correction
 from polars_mecor.families.glm import Glm
-from polars_mecor.fitting.components import Loadings, Regression, by_pattern
+from polars_mecor.fitting.components import Average, Loadings, Regression, by_pattern
 from polars_mecor.fitting.equations import ComparedRows, Equations
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.fitting.quantities import Quantity, Values, evaluate
@@ -459,6 +459,28 @@ def _p_of_slopes(fit: Regression) -> Array:
     return fdtrc(n_slopes, fit.df, (fit.response_variation - fit.sse) / n_slopes / fit.dispersion)
 
 
+def _variance_about_calibration(
+    inputs: Inputs, study: ErrorProne, attenuation: Array
+) -> Callable[[Values, Array], Array]:
+    """Give v, as a function of the fitted components and of the study's slope b.
+
+    A lone replicate's residual e holds its own noise too. But only the rest moves a count y, so Σ e y / Σ y = b v.
+    """
+    measures, totals = study.measures, inputs.totals
+    lone = measures and study.kind == "Calibration" and not (measures.selection or totals.patterns(measures.slot, 2))
+    if not lone or inputs.family.survival or study.interactions:
+        variance = np.maximum(unexplained_variance(inputs, study, attenuation), 0)
+        return lambda at, slope: variance
+    fit = regression(inputs, study)
+    sums = Average(
+        totals,
+        stack([fit.residual(fit.fitted[0]), inputs.model.identity[0]]),
+        totals.uncentred(inputs.model.outcome)[:, None],
+        count=lambda pattern: np.array([float(pattern in fit.fitted)]),
+    )
+    return lambda at, slope: at[sums][..., 0] / at[sums][..., 1] / slope
+
+
 def _with_rate_of_true_values(
     coefficients: Quantity,
     inputs: Inputs,
@@ -481,20 +503,18 @@ def _with_rate_of_true_values(
     centres = np.where(indicator, 0, means)
     slopes = stack([mean_slope(inputs, study, model.n_terms) for study in model.studies])
     attenuations = np.moveaxis(dot(evaluate(calibrations.rows)[..., : model.n_terms], slopes), -1, 0)
-    variances = [
-        np.maximum(unexplained_variance(inputs, study, attenuation), 0)
-        for study, attenuation in zip(model.studies, attenuations, strict=True)
-    ]
+    variances = [_variance_about_calibration(inputs, *each) for each in zip(model.studies, attenuations, strict=True)]
 
     def quantity(at: Values) -> Array:
         value = coefficients(at)
         excess = 0 * value
         for a, study in enumerate(model.studies):
             slope = value[..., study.entry] + sum(value[..., j] * centres[:, m] for j, m in study.interactions.items())
-            excess = excess + (slope**2 * variances[a])[..., None] * identity[0]
+            variance = variances[a](at, slope)
+            excess = excess + (slope**2 * variance)[..., None] * identity[0]
             for j, m in study.interactions.items():
                 if m < model.n_terms:
-                    change = value[..., j] * (2 * slope + indicator[:, m] * value[..., j]) * variances[a]
+                    change = value[..., j] * (2 * slope + indicator[:, m] * value[..., j]) * variance
                     excess = excess + change[..., None] * (identity[m] - centres[:, m, None] * identity[0])
             if study.entry in error_variances:
                 trend = at[error_variances[study.entry]]

@@ -134,7 +134,7 @@ def check_subset(
     clusters = counts.n_clusters(counts.validated)
     failures = {
         f"No row has a value of {reference!r}{GROUPS}, so the shares can't be corrected. Validate some of those rows, "
-        "or use wider groups.": n_validated == 0,
+        "use wider groups, or give checked rows from elsewhere as External, with no key of by=.": n_validated == 0,
         f"Fewer than {CLUSTERS_NEEDED} clusters have a value of {reference!r}{GROUPS}, so there is no standard error. "
         "Validate rows in more clusters, or check cluster=.": clusters < CLUSTERS_NEEDED,
     }

@@ -145,7 +145,8 @@ class Style:
             return chart
         header = {"labelFontSize": FONT + 1, "labelFontWeight": "bold", "labelAnchor": "start", "labelPadding": 6}
         facet = self.alt.Facet(f"{field}:N", title=None, sort=self.in_order(field), header=header)
-        return chart.facet(facet, columns=columns, spacing=24).resolve_scale(**dict.fromkeys(free, "independent"))
+        panels = chart.facet(facet, columns=columns, spacing=24).resolve_scale(**dict.fromkeys(free, "independent"))
+        return panels.resolve_axis(x="independent")  # A shared axis would also be drawn below an empty place.
 
     def titled(self, chart: Any) -> Any:
         """Head a finished chart with any title and subtitles."""

@@ -251,3 +251,16 @@ def test_replicates_that_drift_are_not_given_to_the_likelihood():
     with pytest.warns(pm.AssumptionWarning, match="too large for regression calibration"):
         fit = pm.fit(data, "Surv(time, died) ~ Replicates(w, w2)", family="cox")
     assert "likelihood" not in fit.glance()["estimator"][0].lower()
+
+
+@pytest.mark.parametrize(("family", "outcome"), [("binomial", "ill"), ("cox", "Surv(time, died)")])
+def test_a_large_effect_with_a_calibration_of_one_replicate_is_fitted_and_warned_of(family, outcome):
+    data, formula = cohort(5000), f"{outcome} ~ Calibration(w, c(w2))"
+    with pytest.warns(pm.AssumptionWarning, match="too large for regression calibration"):
+        result = pm.regcal(data, formula, family=family).row(-1, named=True)
+    assert result["naive_estimate"] < result["estimate"] < 1.5
+
+
+def test_a_rate_is_refined_from_a_calibration_of_one_replicate():
+    result = pm.regcal(cohort(50_000), "visits ~ Calibration(w, c(w2))", family="poisson")
+    assert (abs(result["estimate"] - pl.Series([0.0, 0.75])) < 3 * result["std_error"]).all()
