@@ -269,7 +269,8 @@ def _remedy(request: Request) -> str:
         needed = " and ".join(words for words, applies in changes.items() if applies)
         return f"No method takes this model as it is. It needs {needed}, and then debias takes it."
     calls = dict.fromkeys(
-        method.verb if method.name == method.verb else f"{method.verb}(method={method.name!r})" for method in suited
+        method.verb if method.name in (method.verb, "standard") else f"{method.verb}(method={method.name!r})"
+        for method in suited
     )
     return f"Use {' or '.join(calls)}."
 

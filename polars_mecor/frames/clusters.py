@@ -17,8 +17,8 @@ from polars_mecor.options import Options
 from polars_mecor.studies import Column, Key, Specification, as_list
 
 ONE_KEY = (
-    "Two columns in cluster= are two-way clusters. If they identify one cluster together, write pl.struct('a', 'b'), "
-    "or a^b in a formula."
+    "Two columns in cluster= are two-way clusters, which count as many as the key with fewer. If instead they identify "
+    "one cluster together, write pl.struct('a', 'b'), or a^b in a formula."
 )
 
 

@@ -285,7 +285,7 @@ def test_a_basis_of_one_column_is_the_straight_term():
     [
         ("y ~ ns(AssumedVariance(w, 0.3), 3)", {}, "leave the term straight"),
         ("y ~ ns(AssumedVariance(w, 0.3), 3)", {"method": "simex"}, "can't fit a curve.*Validation"),
-        ("y ~ ns(Replicates(w, w2), 3)", {"method": "blup"}, r"can't fit a curve.*regcal\(method='standard'\)"),
+        ("y ~ ns(Replicates(w, w2), 3)", {"method": "blup"}, r"can't fit a curve.*Use regcal"),
         ("y ~ ns(Validation(s, x), 3)", {"method": "mle"}, "debias or regcal"),
         ("y ~ ns(Validation(s, x), 3)", {"inference": "fieller"}, "no curve.*'sandwich'"),
         ("y ~ ns(Validation(s, x), 3) * site", {"method": "debias"}, "by="),
