@@ -132,7 +132,9 @@ def bias(subject: Subject, estimate: Estimate) -> Array:
 def _warn_if_off(subject: Subject, comparison: Comparison, estimate: Estimate) -> None:
     """Warn of a method whose slopes differ significantly from the refined ones, and by enough to matter."""
     model, gap = subject.inputs.model, abs(comparison.textbook - comparison.refined)
-    material = ((abs(comparison.bias) > LEAST_BIAS) & ~(gap <= estimate.std_error))[..., 1:]
+    # A weighted calibration is itself shrunk by the effect's size, so the method is off by that much more.
+    total = comparison.bias - (lost_to_effect(subject) * (comparison.kind == Refined.WEIGHTED))[..., None]
+    material = ((np.maximum(abs(total), abs(comparison.bias)) > LEAST_BIAS) & ~(gap <= estimate.std_error))[..., 1:]
     p = np.where(material, np.nan_to_num(comparison.p_values, nan=1), 1)
 
     def words(*place: int) -> str:
@@ -246,6 +248,14 @@ def _distortion(subject: Subject, study: ErrorProne, estimate: Estimate, slopes:
     squares[..., model.studies.index(study)] += second**2 * spread
     skew = abs(1 - 2 * _event_share(subject)) if subject.family.binary else 1
     return np.nan_to_num(_shrinkage(subject, np.sqrt(squares))) + second * _unexplained(subject, study) * skew
+
+
+def lost_to_effect(subject: Subject) -> Array:
+    """Give, by (scenario, group), the share that the slopes lose to the size of the effect. It is 0 if none."""
+    if subject.family.linear:
+        return np.zeros(subject.coefficients.shape[:2])
+    slopes = dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
+    return np.nan_to_num(_shrinkage(subject, slopes))
 
 
 def _shrinkage(subject: Subject, slopes: Array) -> Array:

@@ -322,6 +322,10 @@ class ConditionalLogistic(YesOrNo):
     def likelihood(self, model: Model, rows: HeldSample) -> Likelihood:
         return Matched(rows.z[model.outcome], rows.z[model.stratum])
 
+    def large_effect_bias(self, unexplained: Array, mean: Array) -> Array:
+        """Give u / k, where u is `unexplained`, and sets of k rows with one case have the `mean` 1 / k."""
+        return unexplained * np.minimum(mean, 1 - mean)
+
     def check_rows(self, model: Model, rows: HeldSample, problems: Problems) -> None:
         checks = _SetChecks(model, rows)
         checks.flag_divided(problems)

@@ -261,7 +261,7 @@ class _Compared(Variance):
         """Refine one scenario by estimating equations."""
         refiner, found = self._refiner(scenario), _Refinement([], [])
         inputs, kinds = refiner.inputs, refiner.kinds()
-        warn_of_unweighted(refiner, self.inputs.problems)
+        warn_of_unweighted(refiner, subject, scenario)
         # Calibrated on a sample like their controls, cases and controls have no bias to refine away.
         inputs.problems.flag(np.broadcast_to(sampled_on_outcome(subject), len(kinds)), "")
         if kinds.any():

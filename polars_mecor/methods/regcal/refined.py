@@ -402,10 +402,12 @@ class Refiner:
 
         return errors
 
-    def spread_in_model(self) -> Array:
+    def spread_in_model(self, *, with_offset: bool = True) -> Array:
         """Give each substitute's variance given the error-free terms, with rows weighted by the h of those alone."""
-        predictor = combine(self.inputs.naive.value, self.inputs.terms)
+        model, predictor = self.inputs.model, combine(self.inputs.naive.value, self.inputs.terms)
         predicted = predictor - self._on_error_free(predictor).residual(next(iter(self.inputs.totals.sums)))
+        if not with_offset:
+            return diagonal(evaluate(self._covariance("spread alone", predicted - model.identity[model.offset])))
         return diagonal(evaluate(self._covariance("spread", predicted)))
 
     def _covariance(

@@ -7,8 +7,8 @@ to match, and one from elsewhere can't be. It still holds if the substitute is s
 import numpy as np
 
 from polars_mecor.calibration.calibrate import regression
-from polars_mecor.cautions import Problems
-from polars_mecor.checks.check import MATERIAL
+from polars_mecor.checks.approximation import lost_to_effect
+from polars_mecor.checks.check import MATERIAL, Subject
 from polars_mecor.errors import AssumptionWarning, roughly
 from polars_mecor.methods.regcal.refined import Refiner
 from polars_mecor.numerics.arrays import Array, marks
@@ -20,10 +20,11 @@ SIGNIFICANT_Z = 4.5
 heavier tails."""
 
 
-def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
+def warn_of_unweighted(refiner: Refiner, subject: Subject, scenario: int) -> None:
     """Warn where a substitute's variance V, as the outcome model weights it, is not the V₀ of its calibration.
 
-    The attenuation is then off by the share V₀ / V − 1, if it is the error's variance that differs.
+    The attenuation is then off by the share V₀ / V − 1, if it is the error's variance that differs. What the
+    slope loses to the effect's size comes on top of that.
     """
     inputs, model = refiner.inputs, refiner.inputs.model
     elsewhere = [a for a, study in enumerate(model.studies) if study.is_external or study.coef is not None]
@@ -35,8 +36,11 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
     for a in elsewhere:
         study = model.studies[a]
         variance, df = _variance_in_calibration(refiner, study)
+        if study.is_external and model.offset is not None and refiner.kinds().all():
+            # The refinement weights the external rows as the model does, but for the offset.
+            variance = refiner.spread_in_model(with_offset=False)[:, a]
         log_ratio = np.log(variance / weighted[:, a])
-        bias = abs(np.expm1(log_ratio))
+        bias = abs(np.expm1(log_ratio) - lost_to_effect(subject)[scenario])
         significant = abs(log_ratio) > SIGNIFICANT_Z * np.sqrt(2 / df + 2 / np.minimum(n_events, total.effective_rows))
 
         def words(_: int, group: int, name: str = study.substitute, bias: Array = bias) -> str:
@@ -48,7 +52,8 @@ def warn_of_unweighted(refiner: Refiner, problems: Problems) -> None:
                 "such as the age at entry, as a predictor."
             )
 
-        problems.warn(AssumptionWarning, significant & (bias > MATERIAL), words, topic=f"unweighted {study.substitute}")
+        topic = f"unweighted {study.substitute}"
+        subject.inputs.problems.warn(AssumptionWarning, significant & (bias > MATERIAL), words, topic=topic)
 
 
 def _variance_in_calibration(refiner: Refiner, study: ErrorProne) -> tuple[Array, Array]:

@@ -264,3 +264,16 @@ def test_a_large_effect_with_a_calibration_of_one_replicate_is_fitted_and_warned
 def test_a_rate_is_refined_from_a_calibration_of_one_replicate():
     result = pm.regcal(cohort(50_000), "visits ~ Calibration(w, c(w2))", family="poisson")
     assert (abs(result["estimate"] - pl.Series([0.0, 0.75])) < 3 * result["std_error"]).all()
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_what_matched_sets_lose_to_the_effect_is_as_reported(size):
+    rng, n_sets = np.random.default_rng(0), 40_000
+    x = rng.normal(size=(n_sets, size))
+    chosen = (0.8 * x + rng.gumbel(size=x.shape)).argmax(axis=1)
+    columns = {"set": np.repeat(np.arange(n_sets), size), "case": (np.arange(size) == chosen[:, None]).ravel()}
+    data = pl.DataFrame(columns | {"w": x.ravel() + 0.7 * rng.normal(size=x.size)})
+    with ignoring(pm.AssumptionWarning):
+        fit = pm.fit(data, "case ~ AssumedVariance(w, 0.49) + strata(set)", family="binomial", method="standard")
+    slope, reported = fit.tidy()["estimate"][0], fit.diagnostics()["approximation_bias"][0]
+    assert slope / 0.8 - 1 == pytest.approx(reported, abs=0.03)
