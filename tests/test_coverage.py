@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 from tests.simulation import estimators, report, selection
-from tests.simulation.measure import SCENARIOS, measure
+from tests.simulation.cases import CASES
+from tests.simulation.measure import SCENARIOS, measure, measure_case
 from tests.simulation.studies import RESULTS, STUDIES, recorded
 from tests.simulation.worlds import CONDITIONS
 
@@ -42,6 +43,11 @@ def test_default_interval_covers(name, condition):
 def test_a_subset_drawn_on_the_outcome_covers(how):
     coverage, bias = selection.measure("slice", selection.selected(how)["Linear, Validation"], RUNS)
     assert abs(coverage - 95) < 3.3 * 100 * np.sqrt(0.95 * 0.05 / RUNS) and abs(bias) < 2
+
+
+def test_the_default_covers_with_delayed_entry():
+    (case,) = (each for each in CASES if each.condition == "delayed entry" and "Replicates" in each.label)
+    assert measure_case(case, "regcal", 150)["coverage"].item() > 95 - 3.3 * 100 * np.sqrt(0.95 * 0.05 / 150)
 
 
 def test_the_study_can_tell_an_interval_that_does_not_cover():

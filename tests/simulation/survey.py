@@ -18,7 +18,7 @@ DESIGN = {"weights": "weight", "survey_strata": "stratum", "cluster": "psu"}
 BOOTSTRAP = {"inference": "bootstrap", "n_boot": 399, "seed": 0}
 SCENARIOS = {
     "15 strata of 2 clusters": (15, 2, DESIGN),
-    "The same, ignoring the strata": (15, 2, {"weights": "weight", "cluster": ["stratum", "psu"]}),
+    "The same, ignoring the strata": (15, 2, {"weights": "weight", "cluster": pl.struct("stratum", "psu")}),
     "The same, bootstrap": (15, 2, DESIGN | BOOTSTRAP),
     "The same, a subpopulation that a third of the clusters lack": (15, 2, DESIGN | {"by": "member"}),
     "6 strata of 10 clusters": (6, 10, DESIGN),

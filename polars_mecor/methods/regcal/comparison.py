@@ -40,7 +40,7 @@ from polars_mecor.numerics.linalg import apply, diagonal, dot
 WORTH_REFINING = 0.5
 """The difference, in standard errors, beyond which the refined estimate is given."""
 SIGNIFICANT_Z = 1.7
-"""Unless the effect is large, the difference must also be so many times its own standard error. In a small subset,
+"""Unless a bias is expected, the difference must also be so many times its own standard error. In a small subset,
 most of it is the refinement's own noise."""
 
 
@@ -206,6 +206,8 @@ class _Compared(Variance):
         """Fill in the comparison. If a refinement may be used, give each scenario's, and their sandwich estimates."""
         inputs, problems, comparison = self.inputs, self.inputs.problems, self.comparison
         value, large = subject.coefficients, is_large(subject, error)
+        # Delayed entry and an offset, like a large effect, are themselves reasons to expect a bias.
+        suspect = large | (inputs.model.start is not None or inputs.model.offset is not None)
         shown = ~(inputs.unfitted | problems.unbounded | problems.failed[..., None])
         comparison.textbook = apply(self._at_typical_row, value)
 
@@ -224,7 +226,7 @@ class _Compared(Variance):
         refine(int(np.nansum(abs(value - naive)[..., inputs.model.prone], axis=(1, 2)).argmax()))
 
         def settled() -> bool:
-            return not beyond(np.where(large & self.refines, 0, WORTH_REFINING * error)).any()
+            return not beyond(np.where(suspect & self.refines, 0, WORTH_REFINING * error)).any()
 
         if settled() and comparison.kind[~problems.all_failed].all():
             return [], []
@@ -239,10 +241,10 @@ class _Compared(Variance):
         comparison.noise[:, comparison.kind == Refined.LIKELIHOOD] = np.nan
         if self.refines:
             larger = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
-            significant = beyond(WORTH_REFINING * larger) & (large | beyond(SIGNIFICANT_Z * comparison.noise))
-            # A large effect biases all but a rate's slopes. A low estimate then has both a small gap and too short an
+            significant = beyond(WORTH_REFINING * larger) & (suspect | beyond(SIGNIFICANT_Z * comparison.noise))
+            # Those bias all but a rate's slopes. A low estimate then has both a small gap and too short an
             # interval, so the limits are compared.
-            biased = large & ((inputs.family.ratio != "rate") | (np.arange(inputs.model.n_terms) == 0))
+            biased = suspect & ((inputs.family.ratio != "rate") | (np.arange(inputs.model.n_terms) == 0))
             worth = np.asarray(
                 (significant | biased & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0)
             )
