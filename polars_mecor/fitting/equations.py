@@ -70,6 +70,10 @@ class Rows(ABC):
         """Evaluate the model in all rows, and give these rows' part. Both arguments are variables."""
         return self.scored(self.values(instruments), self.values(predictor)[:, 0])
 
+    def within_strata(self, variables: Array) -> Array:
+        """Evaluate some variables, less their means in all the rows of any strata whose rows are compared."""
+        return self.values(variables)
+
     def less_strata(self, values: Array, terms: Array, weight: Array) -> Array:
         """Subtract from values what the strata's means of the variables `terms` predict, if there is no intercept."""
         return values
@@ -191,10 +195,17 @@ class ComparedRows(Rows):
         stratum = np.unique(rows.z[self._model.stratum], return_inverse=True)[1]
         return np.array([np.bincount(stratum, each) for each in values])[:, stratum] / np.bincount(stratum)[stratum]
 
+    def _means_in_cohort(self, variables: Array) -> Array:
+        return self._stratum_means(self._cohort, self._values(self._cohort, variables)[0])[:, self.kept]
+
+    def within_strata(self, variables: Array) -> Array:
+        values = self.values(variables)
+        return values if self._model.stratum is None else values - self._means_in_cohort(variables)
+
     def less_strata(self, values: Array, terms: Array, weight: Array) -> Array:
         design = np.ones((1, len(self.kept)))
         if self._model.stratum is not None:
-            means = self._stratum_means(self._cohort, self._values(self._cohort, terms)[0])[:, self.kept]
+            means = self._means_in_cohort(terms)
             means[0] = 1
             design = means / np.maximum(abs(means).max(axis=1, keepdims=True), 1e-300)
         weighted = design * weight

@@ -84,11 +84,12 @@ class MatchedMeans(Equations):
     calibrated: list[int]
     """The studies that give their calibrated value."""
     predictors: Array
-    """The variables on which they are calibrated."""
+    """The terms as measured and any auxiliary variables, on which those are calibrated."""
 
     def on(self, rows: Rows) -> Callable[[Array], AtValue]:
         inverse_chance, factors = self.chances.inverse(rows), self.errors.factor_values(rows)
-        t, x = rows.values(self.terms), rows.values(self.rest)
+        # A calibrated term has an intercept in each stratum, which was fitted to the subset's own true values.
+        t, x = rows.within_strata(self.terms), rows.values(self.rest)
         x[:, self.errors.terms] += rows.values(self.true)[:, self.errors.study] * factors
         naive = rows.own(self.naive)
         if rows.own(self.exact).all():
@@ -96,7 +97,7 @@ class MatchedMeans(Equations):
                 inverse_chance > 0,
                 t if self.instruments is self.terms else rows.values(self.instruments),
             )
-            t, x = (rows.less_strata(each, self.terms, rows.weight * inverse_chance) for each in (t, x))
+            t, x = (rows.less_strata(each, self.predictors, rows.weight * inverse_chance) for each in (t, x))
             as_measured = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)
 
             def exactly(value: Array) -> AtValue:
@@ -112,7 +113,7 @@ class MatchedMeans(Equations):
         scored = rows.in_cohort(self.instruments, combine(self.naive, self.terms)[:, None])
         h = scored.curvature * inverse_chance
         instruments = scored.sensitivity / np.where(scored.curvature > 0, scored.curvature, np.inf)[:, None]
-        t, x, instruments = (rows.less_strata(each, self.terms, h) for each in (t, x, instruments))
+        t, x, instruments = (rows.less_strata(each, self.predictors, h) for each in (t, x, instruments))
         weighted = instruments * h[:, None]
 
         def to_first_order(value: Array) -> AtValue:

@@ -277,3 +277,17 @@ def test_what_matched_sets_lose_to_the_effect_is_as_reported(size):
         fit = pm.fit(data, "case ~ AssumedVariance(w, 0.49) + strata(set)", family="binomial", method="standard")
     slope, reported = fit.tidy()["estimate"][0], fit.diagnostics()["approximation_bias"][0]
     assert slope / 0.8 - 1 == pytest.approx(reported, abs=0.03)
+
+
+@pytest.mark.parametrize("given", ["Validation(w, x)", "Validation(w, x, auxiliary=hint)"])
+def test_matched_sets_whose_errors_differ_with_their_size(given):
+    """Comparing only the validated rows with one another would give the large, precise sets too much weight."""
+    rng = np.random.default_rng(0)
+    size = rng.choice([2, 8], 20_000, p=[0.8, 0.2])
+    matched = np.repeat(np.arange(len(size)), size)
+    x, error, other = rng.normal(size=(3, len(matched)))
+    columns = {"set": matched, "w": x + error * np.where(size == 8, 0.3, 1.2)[matched], "hint": x + 2 * other}
+    columns |= {"x": np.where(rng.random(len(x)) < 0.3, x, np.nan), "case": rng.logistic(size=len(x)) < 0.4 * x}
+    data = pl.DataFrame(columns, nan_to_null=True).filter(pl.col("case").n_unique().over("set") == 2)
+    found = estimates(data, f"case ~ {given} + strata(set)", family="binomial")
+    assert found[0] == pytest.approx(0.4, abs=0.035)
