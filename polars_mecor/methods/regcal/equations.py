@@ -60,6 +60,9 @@ class MatchedMeans(Equations):
     The naive fit makes Σ t μ(β*′t) equal to Σ t y. If the error is nondifferential, Σ t μ(β′X) has that mean too. In a
     Cox model or matched sets, the sum is over the events, of the mean of t among the subset's rows at risk.
 
+    For counts, μ(β*′t) is moved towards the row's own y, which has the same mean. The estimate is most precise if it
+    goes as far as the share of y's variance about the naive fit that the true value explains.
+
     To first order that is a calibration weighted as the outcome model weights its rows:
 
         Σ_V h t (β*′t − β′X) = 0,
@@ -70,6 +73,8 @@ class MatchedMeans(Equations):
 
     exact: Array
     """Marks the batch members that get the first equations. The others get the second."""
+    towards_outcome: Array
+    """That share, for each batch member."""
     chances: Chances
     instruments: Array
     """t as variables, centred within any fixed effects."""
@@ -99,6 +104,8 @@ class MatchedMeans(Equations):
             )
             t, x = (rows.less_strata(each, self.predictors, rows.weight * inverse_chance) for each in (t, x))
             as_measured = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)
+            for part in as_measured[:2] if self.towards_outcome.any() else ():
+                part *= 1 - rows.own(self.towards_outcome)[:, None, None]
 
             def exactly(value: Array) -> AtValue:
                 true = rows.scored(instruments, combine(value, x) * inside, inverse_chance)

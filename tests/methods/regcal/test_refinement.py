@@ -1,5 +1,7 @@
 """The refinements of regression calibration: against dense versions of their equations, and against known truths."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import polars as pl
 import pytest
@@ -42,7 +44,12 @@ def test_refined_means_match_a_dense_version(family):
     y, s, x, z = arrays(PEOPLE, f"{OUTCOMES[family]} s x z")
     mean, seen = MEANS[family][0], ~np.isnan(x)
     measured, true = (np.column_stack([np.ones(len(y)), each, z]) for each in (s, x))
-    fitted = sm.GLM(y, measured, MEANS[family][1]).fit(tol=1e-12).mu
+    naive = sm.GLM(y, measured, MEANS[family][1]).fit(tol=1e-12)
+    fitted = naive.mu
+    if family == "poisson":
+        calibration = sm.OLS(x[seen], measured[seen]).fit()
+        unexplained = (naive.params[1] / calibration.params[1]) ** 2 * calibration.scale
+        fitted += (y - fitted) * (1 - np.exp(-unexplained)) * (y @ (y - 1)) / sm.OLS(y, measured).fit().ssr
     expected = fsolve(lambda b: measured[seen].T @ (mean(true[seen] @ b) - fitted[seen]), np.zeros(3), xtol=1e-12)
     assert_allclose(estimates(PEOPLE, f"{OUTCOMES[family]} ~ Validation(s, x) + z", family=family), expected, atol=1e-6)
 
@@ -208,6 +215,33 @@ def test_a_calibration_from_elsewhere_that_an_offset_unsuits():
     with pytest.warns(pm.AssumptionWarning, match="comes from elsewhere"):
         pm.regcal(areas(0), "y", pm.External("w", "x", areas(1)), family="poisson", offset=pl.col("people").log())
     pm.regcal(areas(0), "y", pm.External("w", "x", areas(1)), family="poisson", offset=pl.col("x") * 0)
+
+
+@pytest.mark.parametrize("noise_in_pairs", [0.6, 1.2])
+def test_a_calibration_from_elsewhere_is_warned_of_if_it_differs_with_the_size_of_the_sets(noise_in_pairs):
+    """The substitute has the same spread in all sets, so that comparing spreads would not show it."""
+
+    def sets(seed):
+        rng, size = np.random.default_rng(seed), np.tile([2, 2, 2, 8], 1500)
+        matched = np.repeat(np.arange(len(size)), size)
+        noise = np.where(size == 2, noise_in_pairs, 0.6)[matched]
+        x = rng.normal(size=len(matched)) * np.sqrt(2 - noise**2)
+        data = pl.DataFrame({"set": matched, "x": x, "w": rng.normal(x, noise), "risk": rng.gumbel(0.2 * x)})
+        return data.with_columns(case=pl.col("risk") == pl.col("risk").max().over("set"))
+
+    with pytest.warns(pm.AssumptionWarning, match="comes from elsewhere") if noise_in_pairs > 1 else nullcontext():
+        pm.regcal(sets(0), "case", pm.External("w", "x", sets(1)), family="binomial", strata="set")
+
+
+def test_large_counts_make_a_refined_slope_more_precise_than_the_textbook():
+    rng = np.random.default_rng(0)
+    x = rng.gamma(2, size=5000)
+    data = study(x, rng, visits=rng.poisson(np.exp(0.6 * x + 2)))
+    found = pm.regcal(data, "visits ~ Validation(w, x)", family="poisson").row(1, named=True)
+    with ignoring(pm.AssumptionWarning):
+        textbook = pm.regcal(data, "visits ~ Validation(w, x)", family="poisson", method="standard")["std_error"][1]
+    assert found["estimate"] == pytest.approx(0.6, abs=3 * found["std_error"])
+    assert found["std_error"] < textbook
 
 
 def test_a_cubic_is_recovered_from_true_values():
