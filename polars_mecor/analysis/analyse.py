@@ -14,17 +14,21 @@ from polars_mecor.checks.strength import diagnoses
 from polars_mecor.checks.testing import Tests
 from polars_mecor.contract import Correction, Job, Method
 from polars_mecor.estimation import as_fitted, prepare
+from polars_mecor.fitting import holds_rows
 from polars_mecor.fitting.failures import warn_of_null_terms
 from polars_mecor.fitting.inputs import Inputs
 from polars_mecor.inference.fitted import Fitted
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.inference.variance import textbook_naive
 from polars_mecor.methods.regcal.curves import on_calibrated_values
+from polars_mecor.numerics.workspace import BLOCK_NUMBERS, Workspace, reusing_memory
 from polars_mecor.rows.levels import present_levels
 from polars_mecor.rows.model import Model
 
 MOST_REASONS = 200
 """How many of the fits that failed from one cause are explained, unless a `Fit` is to show them all."""
+WORKING_COPIES = 5
+"""About how many arrays as large as a group's design are in use at once, if its rows are held."""
 
 
 class _Corrected(NamedTuple):
@@ -38,9 +42,11 @@ class _Corrected(NamedTuple):
 
 def analyse(model: Model, method: Method, job: Job) -> Solution:
     """Fit a model by one method, in every group of the job's samples."""
+    totals = job.samples[0].totals
+    held = holds_rows(job.family, simulated=method.simulates) * int(totals.pooled().rows.max()) * model.n_terms
     # A member that fails is flagged, and its arithmetic runs on in NaN.
-    with np.errstate(all="ignore"):
-        problems = Problems(model.n_scenarios, job.samples[0].totals.batch, grouped=job.grouped, gridded=job.gridded)
+    with np.errstate(all="ignore"), reusing_memory(Workspace(BLOCK_NUMBERS + WORKING_COPIES * held)):
+        problems = Problems(model.n_scenarios, totals.batch, grouped=job.grouped, gridded=job.gridded)
         inputs, stratified = prepare(model, method, job, problems)
         correction = method.estimate(inputs, stratified)
         curve = None

@@ -19,6 +19,7 @@ from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.numerics.arrays import CACHED_NUMBERS, Array, pieces
 from polars_mecor.numerics.linalg import apply, combine, gram
 from polars_mecor.numerics.newton import Quadratic
+from polars_mecor.numerics.workspace import scratch
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model
 from polars_mecor.rows.rules import zero_or_one
@@ -81,7 +82,7 @@ class PartialLikelihood(Likelihood):
         event_weight = weight.take(sets.events, axis=-1) * self._event[sets.events]
         shared_weight = sets.averaged(event_weight)
         total_risk = np.where(shared_weight > 0, sets.over_risk_set(weighted_risk, uneven=uneven), 1)
-        means = np.empty((len(weighted_risk), x.shape[1], len(sets.events)))
+        means = scratch(len(weighted_risk), x.shape[1], len(sets.events))
         for terms in pieces(x.shape[1], CACHED_NUMBERS // weighted_risk.size):
             weighted = x[:, terms] * weighted_risk[:, None]
             np.divide(sets.over_risk_set(weighted, uneven=uneven), total_risk[:, None], out=means[:, terms])
@@ -125,7 +126,7 @@ class PartialLikelihood(Likelihood):
 
         def gaps(steps: Array, total: Array, factor: Array) -> Array:
             """Give each row's `factor` times its Σₑ (xᵢ − x̄ₑ) sₑ, for `steps` sₑ that add up to its `total`."""
-            found = np.empty((len(total), *x.shape[1:]))
+            found = scratch(len(total), *x.shape[1:])
             for terms in pieces(x.shape[1], CACHED_NUMBERS // total.size):
                 part = np.multiply(x[:, terms], total[:, None], out=found[:, terms])
                 part -= over_follow_up(means[:, terms] * steps[:, None])
@@ -159,7 +160,7 @@ class PartialLikelihood(Likelihood):
             on_deletion,
             sensitivity,
             risk * hazard,
-            lambda: with_events(-sensitivity, self._event[events]),
+            lambda: with_events(np.negative(sensitivity, out=scratch(*sensitivity.shape)), self._event[events]),
             self._whole_strata,
             squared_risk * second_hazard,
         )

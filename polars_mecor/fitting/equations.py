@@ -20,6 +20,7 @@ from polars_mecor.families.risk_sets import RiskSets
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import SINGULAR
 from polars_mecor.numerics.unthreaded import matmul, pseudo_inverse
+from polars_mecor.numerics.workspace import scratch
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Model, Pattern
 from polars_mecor.rows.tiles import Tile
@@ -216,7 +217,8 @@ class ComparedRows(Rows):
 
 def _scored(likelihood: Likelihood, instruments: Array, predictor: Array, weight: Array) -> Scored:
     """Evaluate a likelihood at a linear predictor, which is one more term whose coefficient is 1."""
-    x = np.concatenate([instruments, predictor[:, None]], axis=1)
+    x = scratch(len(predictor), instruments.shape[1] + 1, predictor.shape[-1])
+    x[:, :-1], x[:, -1] = instruments, predictor
     terms: RowTerms = likelihood.row_terms(x, weight, np.eye(x.shape[1])[None, -1])
     curvature = terms.own_curvature()
     curvature *= curvature > SINGULAR * terms.curvature  # A row that is alone at risk has none but for rounding.

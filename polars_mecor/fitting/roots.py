@@ -18,6 +18,7 @@ from polars_mecor.fitting.quantities import Component, Given, Quantity, Values, 
 from polars_mecor.numerics.arrays import Array
 from polars_mecor.numerics.linalg import apply, gram, outer, solve
 from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.numerics.workspace import scratch
 from polars_mecor.rows.held import HeldSample
 from polars_mecor.rows.model import Pattern
 from polars_mecor.rows.sample import Sample, Scan, note_all
@@ -76,10 +77,12 @@ def _newton(sums_at: Callable[[Array], _Sums], start: Array, fixed: Array, metri
 
 def _influence(found: AtValue, inverse: Array) -> Array:
     """Give about what deleting each row would change: J⁻¹ u / (1 − leverage)."""
-    influence = matmul(inverse, found.score)
-    if found.factors is not None:
-        leverage = np.einsum("tkl,tkl->tl", found.factors[1], matmul(inverse, found.factors[0]))
-        influence /= 1 - leverage.clip(0, MOST_LEVERAGE)[:, None]
+    if found.factors is None:
+        return matmul(inverse, found.score)
+    influence = matmul(inverse, found.factors[0], scratch(*found.score.shape))
+    leverage = np.einsum("tkl,tkl->tl", found.factors[1], influence)
+    matmul(inverse, found.score, influence)
+    influence /= 1 - leverage.clip(0, MOST_LEVERAGE)[:, None]
     return influence
 
 
@@ -311,7 +314,7 @@ def _on_compared_rows(equations: Equations, inputs: Inputs, n_earlier: int) -> R
         rows = ComparedRows(inputs.family, inputs.model, member, cohort, equations.patterns)
         value[member], found[member], moves = _solve_member(equations, rows)
         if span is not None:
-            influence[:, span.start + rows.kept] = np.nan_to_num(moves[0])
+            influence[:, span.start + rows.kept] = np.nan_to_num(moves[0], copy=False)
     size, n_patterns = equations.start.shape[-1], len(equations.patterns)
     blank = _Sums(*(np.zeros((1, *shape)) for shape in [(n_patterns, size), (size, size), (size, n_earlier)]))
     sums = _Sums(*map(np.concatenate, zip(*(found.get(member, blank) for member in range(len(value))), strict=True)))
@@ -326,7 +329,8 @@ def _solve_member(equations: Equations, rows: ComparedRows) -> tuple[Array, _Sum
     tried: list[AtValue] = []
 
     def sums_at(value: Array) -> _Sums:
-        tried[:] = [at_value(value)]
+        tried.clear()  # This frees its memory for the next.
+        tried.append(at_value(value))
         return _Sums(matmul(in_pattern, tried[0].score.mT), *tried[0].derivatives())
 
     metric = None if equations.metric is None else rows.own(equations.metric)

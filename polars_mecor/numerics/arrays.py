@@ -28,11 +28,15 @@ def marks(n: int, places: Container[int]) -> Array:
 
 
 def sorting(keys: Sequence[Array]) -> Array | slice:
-    """Give the indices that sort stably by some keys, the first key first. If none need move, give a slice of all."""
+    """Give the indices that sort by some keys, the first key first. If none need move, give a slice of all."""
     varying = [key for key in keys if (key != key[:1]).any()]
     if not varying:
         return slice(None)
-    order = np.lexsort(varying[::-1])
+    *first, last = varying
+    # Floats seldom tie, and a sort that may reorder ties is six times as quick.
+    order = np.argsort(last, stable=last.dtype != float)
+    if first:
+        order = order[np.lexsort([key[order] for key in reversed(first)])]
     return order if (order[1:] < order[:-1]).any() else slice(None)
 
 

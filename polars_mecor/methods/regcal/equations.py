@@ -103,15 +103,16 @@ class MatchedMeans(Equations):
                 t if self.instruments is self.terms else rows.values(self.instruments),
             )
             t, x = (rows.less_strata(each, self.predictors, rows.weight * inverse_chance) for each in (t, x))
-            as_measured = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)
-            for part in as_measured[:2] if self.towards_outcome.any() else ():
-                part *= 1 - rows.own(self.towards_outcome)[:, None, None]
+            as_measured, sensitivity = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)[:2]
+            share = 1 - rows.own(self.towards_outcome)[:, None, None]
+            in_naive = matmul(sensitivity, t.mT) * share
+            as_measured *= share
 
             def exactly(value: Array) -> AtValue:
                 true = rows.scored(instruments, combine(value, x) * inside, inverse_chance)
                 return AtValue(
-                    np.subtract(true.score, as_measured.score, out=true.score),
-                    lambda: (matmul(true.sensitivity, x.mT), matmul(as_measured.sensitivity, t.mT)),
+                    np.subtract(true.score, as_measured, out=true.score),
+                    lambda: (matmul(true.sensitivity, x.mT), in_naive),
                     (true.sensitivity, x),
                 )
 
