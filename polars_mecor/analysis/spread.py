@@ -1,7 +1,7 @@
 """Where each error-prone covariate's values lie: the default span of its curve, and the limits of what data support."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -57,7 +57,7 @@ def start_spreads(
 
     def spreads() -> dict[int, Spread]:
         found: Mapping[int, Any] = finish(True) or (fitted.scan(0, partial(note_all, note)) if needed else {})
-        return {key: sum(parts[1:], parts[0]) for key, parts in found.items()}
+        return {key: seen.spread() for key, seen in found.items()}
 
     return spreads
 
@@ -89,30 +89,56 @@ def _root_weights(fitted: Fitted) -> dict[Pattern, Array] | None:
     return {pattern: design.weighted(model.identity[None, :1], pattern)[:, 0] for pattern in totals.sums}
 
 
+@dataclass
+class _Seen:
+    """One variable's values so far. They wait until they are many, or every small tile would cost a histogram."""
+
+    n_groups: int
+    most: int | None
+    counted: list[Spread] = field(default_factory=list)
+    waiting: list[tuple[Array, Array, Array | None]] = field(default_factory=list)
+    """Each tile's values, its panes' groups and any weights. A value is NaN in a place that is left out."""
+    n_waiting: int = 0
+
+    def __add__(self, other: "_Seen") -> "_Seen":
+        return _Seen(self.n_groups, self.most, [self.spread() + other.spread()])
+
+    def add(self, values: Array, group: Array, weight: Array | None) -> None:
+        self.waiting.append((values, group, weight))
+        self.n_waiting += values.size
+        if self.n_waiting > MOST_BINS:
+            self.spread()
+
+    def spread(self) -> Spread:
+        """Count the values that are waiting, and give the spread of all."""
+        if self.waiting:
+            by_tile, groups, weights = zip(*self.waiting, strict=True)
+            values = np.concatenate(by_tile, axis=None)
+            lengths = np.repeat([each.shape[1] for each in by_tile], [len(each) for each in by_tile])
+            low, high = np.full((2, self.n_groups), np.nan)
+            for found, extreme in ((low, np.fmin), (high, np.fmax)):
+                extreme.at(found, np.concatenate(groups), extreme.reduceat(values, lengths.cumsum() - lengths))
+            seen = np.isfinite(values)
+            if weights[0] is None:
+                histogram = Histogram.of(values[seen], most=self.most)
+            else:
+                histogram = Histogram.weighted(values[seen], np.concatenate(weights, axis=None)[seen], self.most)
+            self.counted, self.waiting, self.n_waiting = [sum(self.counted, Spread(histogram, low, high))], [], 0
+        return self.counted[0]
+
+
 def _add(
     variables: Mapping[int, Mapping[Pattern, Array]],
     root_weights: Mapping[Pattern, Array] | None,
     most: int | None,
     failed: Array,
     tile: Tile,
-    spreads: dict[int, Any],
+    seen: dict[int, Any],
 ) -> None:
-    """Add a tile's values of each variable to a list of its spread's parts, leaving out the groups that `failed`."""
+    """Add a tile's values of each variable to those `seen`, leaving out the groups that `failed`."""
     real = (tile.z[:, 0] > 0) & ~failed[tile.group, None]
     for entry, by_pattern in variables.items():
-        if tile.pattern not in by_pattern:
-            continue
-        values = np.where(real, tile.value(by_pattern[tile.pattern]), np.nan)
-        low, high = np.full((2, len(failed)), np.nan)
-        np.fmin.at(low, tile.group, np.fmin.reduce(values, axis=1))
-        np.fmax.at(high, tile.group, np.fmax.reduce(values, axis=1))
-        seen = np.isfinite(values)
-        if root_weights is None:
-            histogram = Histogram.of(values[seen], most=most)
-        else:
-            histogram = Histogram.weighted(values[seen], tile.value(root_weights[tile.pattern])[seen] ** 2, most)
-        parts = spreads.setdefault(entry, [])
-        parts.append(Spread(histogram, low, high))
-        # Only parts of like size are added, or every small tile would cost as much as all before it.
-        while len(parts) > 1 and len(parts[-2].histogram.bins) <= 2 * len(parts[-1].histogram.bins):
-            parts[-2:] = [parts[-2] + parts[-1]]
+        if tile.pattern in by_pattern:
+            values = np.where(real, tile.value(by_pattern[tile.pattern]), np.nan)
+            weight = None if root_weights is None else tile.value(root_weights[tile.pattern]) ** 2
+            seen.setdefault(entry, _Seen(len(failed), most)).add(values, tile.group, weight)

@@ -9,7 +9,7 @@ regressing a reference or the later replicates on t, or are assumed, or follow f
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -89,8 +89,10 @@ class Calibrations:
             rows = rows + (centres - rows @ origin[:, predictors, None]) * model.identity[0, predictors]
             return rows.reshape(*rows.shape[:-2], -1)
 
+        in_every_pattern = cache(partial(evaluate, self.loadings))
+
         def guesses(pattern: Pattern) -> Array:
-            return (calibrated(pattern) if calibrated else evaluate(self.loadings)) + centres * model.identity[0]
+            return (calibrated(pattern) if calibrated else in_every_pattern()) + centres * model.identity[0]
 
         def strength(a: int, study: ErrorProne) -> Strength:
             f_statistic, df = self.tests[a] or (np.full(1, np.nan), np.full(1, np.nan))

@@ -315,10 +315,10 @@ def _add_powers(influences: Mapping[int, RowValues], n_groups: int, tile: Tile, 
     for number, function in influences.items():
         if (influence := function(tile)) is not None:
             squares = influence**2
-            powers = np.hstack([squares.sum(axis=2), np.vecdot(squares, squares)])
             if number not in sums:
-                sums[number] = np.zeros((powers.shape[1], n_groups))
-            np.add.at(sums[number].T, tile.group, powers)
+                sums[number] = np.zeros((2, n_groups, squares.shape[1]))
+            np.add.at(sums[number][0], tile.group, np.vecdot(influence, influence))
+            np.add.at(sums[number][1], tile.group, np.vecdot(squares, squares))
 
 
 def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:
@@ -333,5 +333,5 @@ def _robust(sums: Array, sample: Sample) -> tuple[Array, Array]:
     if sample.cluster_group is not None:
         matrix, df = Clusters(sample).covariance(sums)
         return diagonal(matrix), df
-    squares, fourths = np.split(sums.T, 2, axis=1)
+    squares, fourths = sums
     return squares, 3 * squares**2 / fourths

@@ -63,15 +63,19 @@ class WithinCells(Regression):
             means[self._subset.cell(pattern)] += apply(self.root, total)
         return means / np.maximum(self._subset.sizes[1], 1)[..., None]
 
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        """Give f n / N, since the regression's scores already hold the weight N / n, and 1 − f: (cells, batch)."""
+        rows, n = self._subset.sizes
+        # One row shows no variance within its cell, so it is treated as if its chance were known.
+        f = np.where(n > 1, (rows - 1) / (n - 1), rows)
+        return f * n / rows, np.where(n > 1, 1 - f, 0)
+
     def scores(self, tile: Tile) -> Array:
         """Give f u + (1 − f) ū for a row in the subset, and ū for any other, with shape (stack, terms, rows)."""
         cell = self._subset.cell(tile.pattern)
         mean = tile.for_panes(self._means[cell])[..., None] * tile.z[:, :1]
         if tile.pattern not in self._inside:
-            return np.broadcast_to(mean, (len(tile.z), *mean.shape[1:])).copy()
-        rows, n = (tile.for_panes(size)[:, None, None] for size in self._subset.sizes[:, cell])
-        # One row shows no variance within its cell, so it is treated as if its chance were known.
-        f = np.where(n > 1, (rows - 1) / (n - 1), rows)
-        # The regression's scores already hold the weight N / n, which f replaces.
-        direct = super().scores(tile) * (f * n / rows) if tile.pattern in self._design else 0
-        return direct + np.where(n > 1, 1 - f, 0) * mean
+            return mean
+        of_own, of_mean = (tile.for_panes(each[cell])[:, None, None] for each in self._factors)
+        return of_mean * mean + (of_own * super().scores(tile) if tile.pattern in self._design else 0)

@@ -257,7 +257,8 @@ class Regression(Component):
         projected = self._whitened(tile)
         design, residual = projected[:, :-1], projected[:, -1]
         leverage = np.einsum("tkl,tkl->tl", design, design)
-        one_less_leverage = 1 - (leverage if tile.weight is None else leverage * tile.weight)
+        tile.leverages[self] = leverage if tile.weight is None else leverage * tile.weight
+        one_less_leverage = 1 - tile.leverages[self]
         if not one_less_leverage.min() > 1e-8:
             # A row that alone fixes a coefficient has no residual. Give it a typical one, not a variance of zero.
             alone = one_less_leverage <= 1e-8

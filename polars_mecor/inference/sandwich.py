@@ -12,7 +12,7 @@ over the independent parts of V: those of the subset, of the other rows and of e
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -80,8 +80,8 @@ def _parts_of_sample(
         yield from cluster_covariances(fitted.inputs, sample, Refitted(fitted, scores, names)).items()
         return
     products = {**scores.known_products(), **fitted.summed.pop(tuple(scores.components), {})}
-    patterns = [pattern for pattern in sample.totals.sums if pattern not in products and len(scores.places(pattern))]
-    products |= fitted.scan(number, partial(scores.products, sample.totals.batch, patterns), patterns)
+    patterns = [pattern for pattern in sample.totals.sums if pattern not in products and any(scores.fitted(pattern))]
+    products |= fitted.scan(number, partial(scores.products, sample.totals.batch, set(patterns)), patterns)
     if deleted:
         done, jackknife = _jackknifed(fitted, deleted, names)
         for pattern in deleted:
@@ -110,11 +110,11 @@ def _by_pool(
     kurtosis = scores.kurtosis(totals.batch)
     for pool in totals.layout.pools(products):
         covariance, score_squares = np.zeros(1), np.zeros(kurtosis.shape)
-        for pattern in pool:
-            places = scores.places(pattern)
+        for alike in scores.with_same_places(pool):
+            places, summed = scores.places(alike[0]), reduce(np.add, (products[pattern] for pattern in alike))
             slope = jacobian[..., places]
-            covariance = covariance + matmul(matmul(slope, products[pattern]), slope.mT)
-            score_squares[:, places] += diagonal(products[pattern])
+            covariance = covariance + matmul(matmul(slope, summed), slope.mT)
+            score_squares[:, places] += diagonal(summed)
         total = totals.pooled(pool)
         df = (total.effective_rows * (1 - n_terms / total.rows))[:, None]
         if kurtosis.any():

@@ -22,10 +22,20 @@ class Scores:
         self.components = components
         self._sizes = np.array([component.value.shape[-1] for component in components], int)
 
+    def fitted(self, pattern: Pattern) -> tuple[bool, ...]:
+        """Mark the components that are fitted on a pattern."""
+        return tuple(pattern in component.patterns for component in self.components)
+
     def places(self, pattern: Pattern) -> Array:
-        """Give the places of the components that are fitted on a pattern."""
-        fitted = np.array([pattern in component.patterns for component in self.components])
-        return fitted.repeat(self._sizes).nonzero()[0]
+        """Give those components' places."""
+        return np.repeat(self.fitted(pattern), self._sizes).nonzero()[0]
+
+    def with_same_places(self, patterns: Iterable[Pattern]) -> Iterable[list[Pattern]]:
+        """Sort some patterns into those on which the same components are fitted."""
+        alike: dict[tuple[bool, ...], list[Pattern]] = {}
+        for pattern in patterns:
+            alike.setdefault(self.fitted(pattern), []).append(pattern)
+        return alike.values()
 
     def kurtosis(self, n_groups: int) -> Array:
         """Give the excess kurtosis of the scores, with shape (groups, places)."""

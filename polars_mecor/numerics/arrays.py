@@ -28,15 +28,14 @@ def marks(n: int, places: Container[int]) -> Array:
 
 
 def sorting(keys: Sequence[Array]) -> Array | slice:
-    """Give the indices that sort by some keys, the first key first. If none need move, give a slice of all."""
+    """Give the indices that sort stably by some keys, the first key first. If none need move, give a slice of all."""
     varying = [key for key in keys if (key != key[:1]).any()]
     if not varying:
         return slice(None)
-    *first, last = varying
-    # Floats seldom tie, and a sort that may reorder ties is six times as quick.
-    order = np.argsort(last, stable=last.dtype != float)
-    if first:
-        order = order[np.lexsort([key[order] for key in reversed(first)])]
+    # A sort that may reorder ties is six times as quick, so it is tried first.
+    order = np.argsort(varying[0]) if len(varying) == 1 and varying[0].dtype == float else None
+    if order is None or not np.diff(varying[0][order]).all():
+        order = np.lexsort(varying[::-1])
     return order if (order[1:] < order[:-1]).any() else slice(None)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Chunk:
                 for count, matching in places(counts if rows is None else counts[rows])
             ]
         return [(pattern, np.arange(len(self)) if rows is None else rows) for pattern, rows in parts]
+
+    @cached_property
+    def tiled(self) -> dict[tuple[int, bytes], Any]:
+        """A place for `tiles` to leave its result for the next pass."""
+        return {}
 
     @cached_property
     def bulk(self) -> tuple[Pattern, Array] | None:

@@ -8,6 +8,7 @@ belong to one *unit*: whatever the pass keeps separate totals for, such as a gro
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil
 from typing import NamedTuple
 
@@ -136,6 +137,11 @@ class Tile:
     cluster: Array | None
     """The chunk's clusters, to `pick` from."""
 
+    @cached_property
+    def leverages(self) -> dict[object, Array]:
+        """The rows' leverages on any regressions whose scores were found. With many terms they are costly."""
+        return {}
+
     @property
     def real_weight(self) -> Array:
         """Give each row's weight, or 1 if there are none, and 0 in the blank places."""
@@ -198,10 +204,22 @@ def tiling() -> Iterator[None]:
 
 
 def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None) -> Iterator[Tile]:
-    """Tile a chunk by `unit`, which must nest within the groups and by default is the group."""
-    unit = chunk.group if unit is None else unit
+    """Tile a chunk by `unit`, which must nest within the groups and by default is the group.
+
+    A small chunk is tiled only once, so a tile's rows are read-only.
+    """
+    if unit is not None or len(chunk) * len(layout.entries) > CACHED_NUMBERS:
+        return _tiles(chunk, layout, origin, chunk.group if unit is None else unit)
+    key = id(layout), origin.tobytes()
+    if key not in chunk.tiled:
+        # The layout is kept too, so that its id stays its own.
+        chunk.tiled[key] = layout, list(_tiles(chunk, layout, origin, chunk.group))
+    return iter(chunk.tiled[key][1])
+
+
+def _tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None) -> Iterator[Tile]:
     capacity = max(CACHED_NUMBERS // len(layout.entries), 2048)
-    if unit is None and chunk.bulk is not None:
+    if unit is None and len(chunk) > LONGEST_PANE and chunk.bulk is not None:
         yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
         return
     for pattern, rows in chunk.patterns():
@@ -252,7 +270,7 @@ def _bulk_first(
         chunk.cluster,
         weight,
     )
-    for tile in tiles(rest, layout, np.zeros(origin.shape)):
+    for tile in _tiles(rest, layout, np.zeros(origin.shape), None):
         tile.places = picked(others, tile.places)
         yield tile
 
@@ -283,6 +301,7 @@ def _tile(chunk: Chunk, pattern: Pattern, panes: Packing, z: Array) -> Tile:
         z[:, panes.blank] = 0
     weight = None if chunk.weight is None else picked(chunk.weight, panes.places).reshape(-1, panes.length)
     stacked = z.reshape(len(z), -1, panes.length).transpose(1, 0, 2)
+    stacked.flags.writeable = False
     return Tile(
         pattern, stacked, panes.groups(chunk.group), panes.unit, panes.size, panes.places, weight, chunk.cluster
     )

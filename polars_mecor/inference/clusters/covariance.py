@@ -146,6 +146,13 @@ class _ClusterCovariances:
         self._clusters, self._group, self._counts = Clusters(sample), sample.cluster_group, sample.n_clusters[0]
         self._designs = distinct_designs(estimator.regressions)
         self._leverages: dict[Component, Leverages] = {}
+        self._uncentred = {
+            design: _uncentred(inputs, design)
+            for design in self._designs.values()
+            if inputs.totals.layout.views and len(design.fitted) < len(inputs.totals.sums)
+        }
+        self._traces: dict[Regression, Array] = {}
+        """The sums by cluster of the leverages on those."""
         self._undeletable = np.zeros(len(self._counts), bool)
         self.pending = estimator.wanted.copy()
         """Marks the fits that have no jackknife."""
@@ -183,8 +190,7 @@ class _ClusterCovariances:
             measured += [each for each in self._estimator.regressions if not isinstance(each, Regression)]
         influences = self._estimator.row_influences()
         leverages: list[RowValues] = [partial(row_leverages, each, bool(undecided.any())) for each in measured]
-        functions = [*influences, *leverages]
-        sums = self._inputs.fitter.scan(partial(sum_by_cluster, dict(enumerate(functions)), len(self._group)))
+        sums = self._sum_by_cluster([*influences, *leverages])
         for number, regression in enumerate(measured, start=len(influences)):
             if number in sums:
                 self._leverages[regression] = Leverages(sums.pop(number), self._group)
@@ -195,6 +201,16 @@ class _ClusterCovariances:
             for result, own in zip(results, sandwich, strict=True):
                 result[self.pending] = own[self.pending]
         return self._leverage_matters(summed, undecided) if undecided.any() else undecided
+
+    def _sum_by_cluster(self, functions: Sequence[RowValues]) -> dict[int, Array]:
+        """Sum each function's values, by its number. The same pass finds the `_traces`."""
+        traces: dict[Regression, RowValues] = {
+            plain: partial(row_leverages, plain, False) for plain in self._uncentred.values()
+        }
+        numbered = dict(enumerate([*functions, *traces.values()]))
+        sums = self._inputs.fitter.scan(partial(sum_by_cluster, numbered, len(self._group)))
+        self._traces = {plain: sums.pop(number) for number, plain in enumerate(traces, start=len(functions))}
+        return sums
 
     def _leverage_matters(self, summed: Summed, undecided: Array) -> Array:
         """Mark the groups in which the jackknife would give some standard error materially above the sandwich's.
@@ -261,20 +277,23 @@ class _ClusterCovariances:
 
         Those on all rows come first, since a term that lies in one cluster is also validated in one.
         """
-        inputs = self._inputs
+        if self._uncentred and not self._traces:
+            self._sum_by_cluster([])
         for design in sorted(self._designs.values(), key=lambda each: -len(each.fitted)):
             if design in self._leverages:
                 yield design, self._leverages[design], np.asarray(self.pending.any(axis=0))
-            if inputs.totals.layout.views and len(design.fitted) < len(inputs.totals.sums):
-                # Centred within strata, such a term is not 0 in the other clusters, and deleting them all succeeds.
-                plain = Regression(
-                    inputs.totals, inputs.terms[0], inputs.terms, patterns=design.fitted, absent=inputs.absent[0]
-                )
-                plain.names = inputs.model.terms
-                sums = inputs.fitter.scan(
-                    partial(sum_by_cluster, {0: partial(row_leverages, plain, False)}, len(self._group))
-                )
-                yield plain, Leverages(sums[0], self._group), np.asarray(self._estimator.wanted.any(axis=0))
+            if plain := self._uncentred.get(design):
+                yield plain, Leverages(self._traces[plain], self._group), np.asarray(self._estimator.wanted.any(axis=0))
+
+
+def _uncentred(inputs: Inputs, design: Regression) -> Regression:
+    """Give a regression on the terms as they are, in a subset whose `design` is centred within strata.
+
+    Once centred, a term that lies in one cluster is not 0 in the others, and deleting them all succeeds.
+    """
+    plain = Regression(inputs.totals, inputs.terms[0], inputs.terms, patterns=design.fitted, absent=inputs.absent[0])
+    plain.names = inputs.model.terms
+    return plain
 
 
 def _reported(inputs: Inputs, design: Regression, group: int, marked: Array) -> str:

@@ -34,6 +34,8 @@ def row_leverages(regression: Component, detailed: bool, tile: Tile) -> Array | 
 
     The shape is (stack, 1, rows), or (stack, 3 + terms, rows) if `detailed`.
     """
+    if not detailed and regression in tile.leverages:
+        return tile.leverages[regression][:, None]
     if (whitened := regression.whitened_design(tile)) is None:
         return None
     design, root = whitened
