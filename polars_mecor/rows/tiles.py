@@ -21,6 +21,8 @@ from polars_mecor.numerics.workspace import reusing_memory, scratch
 from polars_mecor.rows.chunks import Chunk, stable_order
 from polars_mecor.rows.model import Layout, Pattern
 
+TILE_NUMBERS = CACHED_NUMBERS // 2
+"""About the most numbers in a tile, which leaves room in the cache for the several arrays that are made from it."""
 LONGEST_PANE = 2000
 """About the most rows in a pane. Short panes stay in the cache."""
 
@@ -218,7 +220,7 @@ def tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None = None
 
 
 def _tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None) -> Iterator[Tile]:
-    capacity = max(CACHED_NUMBERS // len(layout.entries), 2048)
+    capacity = max(TILE_NUMBERS // len(layout.entries), 2048)
     if unit is None and len(chunk) > LONGEST_PANE and chunk.bulk is not None:
         yield from _bulk_first(chunk, layout, origin, capacity, *chunk.bulk)
         return
@@ -228,7 +230,7 @@ def _tiles(chunk: Chunk, layout: Layout, origin: Array, unit: Array | None) -> I
         else:
             # A unit's rows are scattered through the chunk, and a larger tile picks several from each line of the
             # cache. Each pane's cross-products take memory too.
-            packings = packed(rows, unit.take(rows), 2 * capacity, most_panes=2 * capacity // len(layout.entries))
+            packings = packed(rows, unit.take(rows), 4 * capacity, most_panes=4 * capacity // len(layout.entries))
         for panes in packings:
             yield _tile(chunk, pattern, panes, _shifted(chunk, layout, origin, pattern, panes))
 

@@ -204,12 +204,10 @@ class _ClusterCovariances:
 
     def _sum_by_cluster(self, functions: Sequence[RowValues]) -> dict[int, Array]:
         """Sum each function's values, by its number. The same pass finds the `_traces`."""
-        traces: dict[Regression, RowValues] = {
-            plain: partial(row_leverages, plain, False) for plain in self._uncentred.values()
-        }
-        numbered = dict(enumerate([*functions, *traces.values()]))
+        traces: list[RowValues] = [partial(row_leverages, plain, False) for plain in self._uncentred.values()]
+        numbered = dict(enumerate([*functions, *traces]))
         sums = self._inputs.fitter.scan(partial(sum_by_cluster, numbered, len(self._group)))
-        self._traces = {plain: sums.pop(number) for number, plain in enumerate(traces, start=len(functions))}
+        self._traces = {plain: sums.pop(at) for at, plain in enumerate(self._uncentred.values(), len(functions))}
         return sums
 
     def _leverage_matters(self, summed: Summed, undecided: Array) -> Array:
