@@ -86,7 +86,7 @@ class IndependentRows(Rows):
     def __init__(self, family: Glm, outcome: int | None, offset: int | None, tile: Tile) -> None:
         self._family, self._tile, self.weight = family, tile, tile.real_weight
         self.outcome = np.zeros_like(self.weight) if outcome is None else tile.z[:, outcome]
-        self._offset = 0 if offset is None else tile.z[:, offset]
+        self._offset = None if offset is None else tile.z[:, offset]
 
     def own(self, by_member: Array) -> Array:
         return self._tile.for_panes(by_member)
@@ -95,7 +95,8 @@ class IndependentRows(Rows):
         return self._tile.values(variables[self._tile.pattern] if isinstance(variables, Mapping) else variables)
 
     def scored(self, instruments: Array, predictor: Array, inverse_chance: Array | None = None) -> Scored:
-        residual, curvature = self._family.row_scores(self.outcome, predictor + self._offset)
+        predictor = predictor if self._offset is None else predictor + self._offset
+        residual, curvature = self._family.row_scores(self.outcome, predictor)
         weight = self.weight if inverse_chance is None else self.weight * inverse_chance
         curvature = curvature * weight
         return Scored(

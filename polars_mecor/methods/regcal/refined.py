@@ -8,7 +8,7 @@ moderate effect. This file picks the equations of `equations.py` that need least
 - otherwise, a calibration that is weighted as the outcome model weights its rows.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -409,14 +409,17 @@ class Refiner:
         q, predictor = len(studies), combine(inputs.naive.value, inputs.terms)
         gaps = stack([inputs.terms[study.entry] - self._measure(study, self._patterns[0]) for study in self._measured])
         slopes = stack([combine(inputs.naive.value[:, each.terms], modifiers(inputs, each)) for each in self._measured])
-        others, by_skew = (None, slopes) if inputs.family.binary else (slopes, None)
-        in_all = self._covariance("all rows", predictor, others, by_skew)
-        in_subset = self._covariance("subset", predictor, others=gaps, chances=self._chances())
+        others, by_skew = ([], slopes) if inputs.family.binary else ([slopes], None)
+        if len(self._patterns) == len(inputs.totals.sums) and not self._design.selection:
+            in_all = in_subset = self._covariance("all rows", predictor, [gaps, *others], by_skew)
+        else:
+            in_all = self._covariance("all rows", predictor, others, by_skew)
+            in_subset = self._covariance("subset", predictor, [gaps], chances=self._chances())
 
         def errors(at: Values) -> Array:
-            subset, whole = in_subset(at), in_all(at)[..., repeated, :]
-            with_residuals = whole[..., :q] @ solve(subset[..., :q], subset[..., q:])
-            matrix = solve(np.eye(len(repeated)) + whole[..., q:], with_residuals)
+            subset, whole, n = in_subset(at), in_all(at)[..., repeated, :], len(repeated)
+            with_residuals = whole[..., :q] @ solve(subset[..., :q], subset[..., q : q + n])
+            matrix = solve(np.eye(n) + whole[..., -n:], with_residuals)
             return (matrix + matrix.mT) / 2
 
         return errors
@@ -433,7 +436,7 @@ class Refiner:
         self,
         name: str,
         predictor: Array,
-        others: Array | None = None,
+        others: Sequence[Array] = (),
         by_skew: Array | None = None,
         chances: Chances | None = None,
     ) -> Quantity:
@@ -444,7 +447,7 @@ class Refiner:
         inputs, patterns = self.inputs, list(self.inputs.totals.sums)
         residuals = (self._on_error_free(each).residual(patterns[0]) for each in inputs.terms[inputs.model.prone])
         left = stack([inputs.terms[0], *residuals])
-        right = left if others is None else join([left, others], axis=-2)
+        right = join([left, *others], axis=-2)
         n_columns = right.shape[1] + (0 if by_skew is None else by_skew.shape[1])
         start = np.zeros((inputs.totals.batch, left.shape[1] * n_columns))
         equations = WeightedMoments(
