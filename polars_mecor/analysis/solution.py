@@ -82,6 +82,8 @@ class Solution:
     """Whatever else the method has to show."""
     details: Details | None
     cautions: Sequence[Caution]
+    other_clusters: Array | None = None
+    """With two-way clusters, each group's larger count. `clusters` has the smaller."""
     slope_alone: bool = False
     """Whether the model of the error was assumed, and only its slope was given."""
 

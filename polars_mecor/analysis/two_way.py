@@ -72,6 +72,7 @@ def solution(ways: Sequence[Solution], alpha: float) -> Solution:
         a,
         **found,
         clusters=clusters,
+        other_clusters=np.maximum(a.clusters[0], b.clusters[0]),
         failed=a.failed | b.failed | both.failed,
         reasons=dict(sorted({**both.reasons, **b.reasons, **a.reasons}.items())),
         cautions=_cautions(a.cautions, b.cautions),
@@ -164,5 +165,6 @@ def share_solution(a: ShareSolution, b: ShareSolution, both: ShareSolution) -> S
         corrected=shares(a.corrected, b.corrected, both.corrected),
         naive=shares(a.naive, b.naive, both.naive),
         figures={**a.figures, "n_clusters": np.minimum(a.figures["n_clusters"], b.figures["n_clusters"])},
+        other_clusters=np.maximum(a.figures["n_clusters"], b.figures["n_clusters"]),
         cautions=_cautions(a.cautions, b.cautions),
     )

@@ -145,8 +145,8 @@ def _shares(tables: ShareTables, fits: Sequence[Mapping[str, Any]]) -> Iterator[
     yield solution.assumption
     tidy = tables.tidy().select("term", "estimate", "std_error", "conf_low", "conf_high", "naive_estimate")
     header = ["term", "estimate", *_inference_header(tables)[:3], "naive"]
-    for fit, rows in zip(fits, tidy.iter_slices(len(solution.terms)), strict=False):
-        yield _heading(tables, fit, COUNTS | ACCURACY)
+    for group, (fit, rows) in enumerate(zip(fits, tidy.iter_slices(len(solution.terms)), strict=False)):
+        yield _heading(tables, fit, _counts(tables, group) | ACCURACY)
         yield TextTable("Corrected", [header, *([term, *map(_number, figures)] for term, *figures in rows.rows())])
 
 
@@ -160,7 +160,7 @@ def _regression(tables: Tables, fits: Sequence[Mapping[str, Any]]) -> Iterator[s
     recorded = {"n_events": "events, as recorded: {:,}"} if tables.outcome_has_error else {}
     for number, fit in enumerate(fits):
         group = number // tables.model.n_scenarios
-        yield _heading(tables, fit, COUNTS | recorded)
+        yield _heading(tables, fit, _counts(tables, group) | recorded)
         if tables.method.name == "regcal":
             yield f"Estimated by {estimators[group]}."
         yield _corrected(tables, tidy, range(number * n_terms, (number + 1) * n_terms))
@@ -177,6 +177,13 @@ def _regression(tables: Tables, fits: Sequence[Mapping[str, Any]]) -> Iterator[s
         repeated = all(study.kind == "Replicates" for study in tables.model.studies)
         yield _measurement_error(diagnostics.slice(number * n_diagnoses, n_diagnoses), repeated=repeated)
         yield from _agreements(tables, number)
+
+
+def _counts(tables: Tables | ShareTables, group: int) -> dict[str, str]:
+    """Give `COUNTS`, with both of a group's counts if its clusters are two-way."""
+    if (other := tables.solution.other_clusters) is None:
+        return COUNTS
+    return COUNTS | {"n_clusters": f"two-way clusters: {{:,}} and {other[group]:,.0f}"}
 
 
 def _preamble(tables: Tables) -> Iterator[str]:

@@ -47,7 +47,7 @@ def test_the_covariance_is_that_of_each_key_less_that_of_both(method, model, fam
     expected = np.diag(matrix(a) + matrix(b) - matrix(both))
     np.testing.assert_allclose(np.diag(matrix(two)), expected, rtol=0.02)
     np.testing.assert_allclose(two.tidy()["estimate"], a.tidy()["estimate"], rtol=1e-6)
-    assert two.glance()["n_clusters"][0] == 24 and str(two.summary())
+    assert two.glance()["n_clusters"][0] == 24 and "two-way clusters: 24 and 30" in two.summary()
 
 
 def test_with_no_error_it_is_the_two_way_jackknife_of_least_squares():

@@ -32,6 +32,7 @@ from polars_mecor.numerics.unthreaded import matmul
 from polars_mecor.rows.sample import Sample
 
 FEWEST_CLUSTERS = 3
+"""With fewer clusters than this there is no standard error."""
 TRUSTED_CLUSTERS = 20
 """With fewer clusters than this there is a warning."""
 ALWAYS_DELETED = 100

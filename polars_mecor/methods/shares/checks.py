@@ -21,6 +21,7 @@ from polars_mecor.errors import (
     filled,
     listed,
 )
+from polars_mecor.inference.clusters.covariance import FEWEST_CLUSTERS, TRUSTED_CLUSTERS
 from polars_mecor.methods.shares.chances import contradicted
 from polars_mecor.methods.shares.confusion import Inverted
 from polars_mecor.methods.shares.counts import Counts
@@ -34,12 +35,8 @@ from polars_mecor.studies import AssumedAccuracy, External, Specification, Valid
 
 NOT_TAKEN = ("family", "inference", "exponentiate", "n_boot", "seed", "internal", "extrapolant", "lambdas", "n_sim")
 """The options of `fit` that mean nothing for shares, and so must be left at their defaults."""
-CLUSTERS_NEEDED = 3
-"""A group with fewer clusters than this has no standard error."""
-CLUSTERS_TRUSTED = 20
-"""A group with fewer clusters than this has rough intervals, and a warning."""
 TOO_FEW_CLUSTERS = (
-    f"There are fewer than {CLUSTERS_NEEDED} clusters{GROUPS}, so there is no standard error. Check cluster=."
+    f"There are fewer than {FEWEST_CLUSTERS} clusters{GROUPS}, so there is no standard error. Check cluster=."
 )
 UNEXPLAINED_ALPHA = 0.01
 """The chance, shared between the groups and classes, of a false warning that no shares could have given the labels."""
@@ -135,8 +132,8 @@ def check_subset(
     failures = {
         f"No row has a value of {reference!r}{GROUPS}, so the shares can't be corrected. Validate some of those rows, "
         "use wider groups, or give checked rows from elsewhere as External, with no key of by=.": n_validated == 0,
-        f"Fewer than {CLUSTERS_NEEDED} clusters have a value of {reference!r}{GROUPS}, so there is no standard error. "
-        "Validate rows in more clusters, or check cluster=.": clusters < CLUSTERS_NEEDED,
+        f"Fewer than {FEWEST_CLUSTERS} clusters have a value of {reference!r}{GROUPS}, so there is no standard error. "
+        "Validate rows in more clusters, or check cluster=.": clusters < FEWEST_CLUSTERS,
     }
 
     def unseen_words(_: int, group: int) -> str:
@@ -155,8 +152,8 @@ def check_subset(
             FewClustersWarning,
             f"A few clusters hold most of the validated rows' weight{GROUPS}, so intervals may be too narrow. Validate "
             "rows in more of the large clusters, or cluster on a smaller unit.",
-            (clusters >= CLUSTERS_TRUSTED)
-            & (effective_validated_units(strata) < np.minimum(CLUSTERS_TRUSTED, clusters / 3)),
+            (clusters >= TRUSTED_CLUSTERS)
+            & (effective_validated_units(strata) < np.minimum(TRUSTED_CLUSTERS, clusters / 3)),
         ),
         Caution.of(
             NonRandomSubsetWarning,
@@ -192,7 +189,7 @@ def check_accuracy(
         "need both, and any keys of by= written as in the main data.": np.isnan(accuracy.youden),
         f"The sensitivity and specificity of {substitute!r} add up to 1 or less{GROUPS}, so it is no better than a "
         "guess. Check that yes and no are not swapped.": accuracy.youden <= ROUNDING,
-        TOO_FEW_CLUSTERS: clusters < CLUSTERS_NEEDED,
+        TOO_FEW_CLUSTERS: clusters < FEWEST_CLUSTERS,
     }
     cautions = [
         Caution.of(
@@ -225,7 +222,7 @@ def check_confusion(
     failures = {
         f"The external data lack a class{GROUPS}, so it is unknown how {substitute!r} labels it. They need rows of "
         f"{listed(lacking, 4)}, and any keys of by= written as in the main data.": (sizes == 0).any(axis=1),
-        TOO_FEW_CLUSTERS: clusters < CLUSTERS_NEEDED,
+        TOO_FEW_CLUSTERS: clusters < FEWEST_CLUSTERS,
     }
 
     def blurred_words(_: int, group: int) -> str:
@@ -274,9 +271,9 @@ def _few_clusters(clusters: Array, what: str) -> Caution:
     """Warn of the groups with few clusters. `what` follows their number in the message."""
 
     def words(_: int, group: int) -> str:
-        return f"Only {clusters[group]:.0f} {what}{GROUPS}. With fewer than {CLUSTERS_TRUSTED}, intervals are rough."
+        return f"Only {clusters[group]:.0f} {what}{GROUPS}. With fewer than {TRUSTED_CLUSTERS}, intervals are rough."
 
-    return Caution.of(FewClustersWarning, words, clusters < CLUSTERS_TRUSTED, topic="few clusters")
+    return Caution.of(FewClustersWarning, words, clusters < TRUSTED_CLUSTERS, topic="few clusters")
 
 
 def _verdict(counts: Counts, failures: Mapping[str, Array], cautions: Sequence[Caution]) -> Verdict:

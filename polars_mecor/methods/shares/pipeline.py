@@ -46,6 +46,8 @@ class ShareSolution:
     assumption: str
     """What the estimate rests on, in a sentence or two."""
     cautions: Sequence[Caution]
+    other_clusters: Array | None = None
+    """With two-way clusters, each group's larger count."""
 
 
 class _Estimated(NamedTuple):

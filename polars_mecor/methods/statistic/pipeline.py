@@ -1,5 +1,6 @@
 """One call of `statistic`: estimate each group, and say what is doubtful."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from polars_mecor.errors import (
     NonRandomSubsetWarning,
     listed,
 )
-from polars_mecor.methods.shares.checks import CLUSTERS_NEEDED, CLUSTERS_TRUSTED
+from polars_mecor.inference.clusters.covariance import FEWEST_CLUSTERS, TRUSTED_CLUSTERS
 from polars_mecor.methods.statistic.columns import StatisticRows
 from polars_mecor.methods.statistic.estimate import ROUNDING, concentration, debiased, unmoved, unseen_variance
 from polars_mecor.methods.statistic.function import Redrawn, StatisticFunction, evaluated
@@ -56,7 +57,8 @@ def run(function: StatisticFunction, rows: StatisticRows, options: Options) -> S
                 found[number], notes = own.estimate(function, options, n_groups, advance)
             except MecorError as error:
                 errors.append(error)
-                notes = [(FailedFitWarning, f"failed {str(error)[:20]}", f"There is no estimate{GROUPS}. {error}")]
+                cause = re.sub(r"\d", "", str(error))  # Failures that differ only in a count share a warning.
+                notes = [(FailedFitWarning, cause, f"There is no estimate{GROUPS}. {error}")]
             for category, topic, words in notes:
                 said[category, topic][0, number] = words
     if len(errors) == n_groups:
@@ -78,7 +80,7 @@ class _Group:
         everyone, true, design = rows.measured[places], rows.true[places], rows.design[places]
         subset = np.flatnonzero(design["validated"].to_numpy())
         kind, n = ("clusters", design["cluster"][subset].n_unique()) if "cluster" in design else ("rows", len(subset))
-        if n < CLUSTERS_NEEDED:
+        if n < FEWEST_CLUSTERS:
             raise MecorError(f"Only {n} {kind} have a value of {listed(rows.prone)}. Validate more of them.")
         # Sorting makes the resamples the same in whatever order the rows come.
         keys = pl.DataFrame({str(j): each for j, each in enumerate([*true, *everyone, *design])})[subset]
@@ -132,8 +134,8 @@ class _Group:
         That mean's variance is the larger of its resamples' (`means`), and what the weights imply.
         """
         resampler, share = self.resampler, self.resampler.weight / self.resampler.weight.sum()
-        if "cluster" in self.design and resampler.n_units < CLUSTERS_TRUSTED:
-            yield FewClustersWarning, "", f"Under {CLUSTERS_TRUSTED} clusters {ROUGH}"
+        if "cluster" in self.design and resampler.n_units < TRUSTED_CLUSTERS:
+            yield FewClustersWarning, "", f"Under {TRUSTED_CLUSTERS} clusters {ROUGH}"
         elif len(share) < ROWS_TRUSTED:
             yield FragileEstimateWarning, "", f"Under {ROWS_TRUSTED} rows {ROUGH}"
         gap = abs((scores * share).sum(axis=1))
