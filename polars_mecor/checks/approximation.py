@@ -18,9 +18,11 @@ from polars_mecor.calibration.interactions import mean_slope
 from polars_mecor.calibration.random_error import mean_share
 from polars_mecor.checks.check import MATERIAL, PValueColumn, Subject
 from polars_mecor.checks.external import sampled_on_outcome
+from polars_mecor.contract import Correction
 from polars_mecor.errors import AssumptionWarning, roughly
 from polars_mecor.fitting.components import Regression
 from polars_mecor.fitting.inputs import Inputs
+from polars_mecor.fitting.quantities import evaluate
 from polars_mecor.inference.intervals import Estimate
 from polars_mecor.numerics.arrays import Array, marks
 from polars_mecor.numerics.linalg import apply, diagonal, dot, outer, stack
@@ -32,6 +34,8 @@ LEAST_BIAS = 0.03
 """To be warned of, a slope must be off by this share of it, and by a standard error."""
 LARGE_UNEXPLAINED = 0.5
 """Beyond this β² v, even a Poisson slope rests on the true values being normal, by more than a subset can check."""
+LEAST_SHARE_OF_COUNTS = 1 / 3
+"""With a smaller share of their variance owed to the error, counts add little to a refinement."""
 MATERIAL_IN_CURVE = 0.15
 """The share of a curve by which its bend must distort it to be worth a warning. A spline's own error is near this."""
 
@@ -223,6 +227,27 @@ def is_large(subject: Subject, error: Array) -> Array:
     large = np.repeat(large[..., None], error.shape[-1], axis=-1)
     large[..., 0] |= (subject.family.ratio == "rate") & (unexplained > np.maximum(error[..., 0], 2 * LEAST_BIAS))
     return large.any(axis=0) & ~np.reshape(sampled_on_outcome(subject), (-1, 1))
+
+
+def error_in_counts(inputs: Inputs, textbook: Correction) -> Array:
+    """Give the share of a count's variance about the naive fit that validated errors explain, or 0 if it is small.
+
+    Let u = Σ β² v be the variance of the true linear predictor about the calibrated one. It adds E[y (y − 1)] (1 − e⁻ᵘ)
+    to the variance of the counts y, for which that of least squares stands. A few large counts may decide that share,
+    so it is held to that of a row with the mean count ȳ, whose odds are ȳ (eᵘ − 1).
+    """
+    model, total = inputs.model, inputs.totals.pooled()
+    unexplained = np.zeros(inputs.totals.batch)
+    if inputs.family.ratio != "rate" or any(study.kind != "Validation" for study in model.studies):
+        return unexplained
+    slopes = evaluate(textbook.coefficients).reshape(inputs.unfitted.shape)
+    for each in textbook.error.strengths:
+        variance = unexplained_variance(inputs, each.study, evaluate(each.attenuation).ravel())
+        unexplained += dot(slopes, mean_slope(inputs, each.study, model.n_terms, corrected=True)) ** 2 * variance
+    pairs = total.products[:, model.outcome, model.outcome] - total.sum(model.outcome)
+    odds = total.means(model.outcome) * np.expm1(unexplained)
+    share = np.minimum(-np.expm1(-unexplained) * pairs / inputs.least_squares.sse, odds / (1 + odds))
+    return np.where(share > LEAST_SHARE_OF_COUNTS, share, 0)
 
 
 def _event_share(subject: Subject) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 
 from polars_mecor.calibration.calibrate import measure
 from polars_mecor.cautions import GROUPS
+from polars_mecor.checks.approximation import error_in_counts
 from polars_mecor.checks.check import (
     MATERIAL,
     MATERIAL_RATIO,
@@ -246,7 +247,9 @@ def _shift_from_outcome(subject: Subject, study: ErrorProne, check: Check) -> Ar
         if subject.family.linear:
             shift = np.maximum(shift, abs(naive_slope / attenuation_in_all * on_outcome * mean / sd))
     # Some methods treat the subset's rows apart in the outcome model too, which adds a bias of its own.
-    apart = measures.slot in subject.correction.error.slots
+    apart = np.array(measures.slot in subject.correction.error.slots)
+    if subject.method.name == "regcal":
+        apart = (error_in_counts(inputs, subject.correction) > 0)[:, None]
     return np.where(fit.usable[:, None], np.maximum(shift[:, None], apart * check.shift()), check.shift())
 
 

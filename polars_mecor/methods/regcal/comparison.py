@@ -1,7 +1,7 @@
 """Compare a textbook estimate with its refinement, and give whichever is called for.
 
-`regcal` by default keeps the textbook estimate, which is the more precise, unless some coefficient differs from the
-refined one by over half a standard error. If only the intercept does, only that is refined.
+`regcal` by default keeps the textbook estimate, which is usually the more precise, unless some coefficient differs
+from the refined one by over half a standard error. If only the intercept does, only that is refined.
 Each group chooses for itself, for all its scenarios and resamples at once.
 A method that was asked for by name is never replaced, and the comparison only says how far it is off.
 """
@@ -14,7 +14,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from polars_mecor.cautions import Problems
-from polars_mecor.checks.approximation import Comparison, Refined, is_large
+from polars_mecor.checks.approximation import Comparison, Refined, error_in_counts, is_large
 from polars_mecor.checks.check import Subject
 from polars_mecor.checks.external import sampled_on_outcome
 from polars_mecor.checks.replicates import DRIFT, SCATTER
@@ -208,6 +208,8 @@ class _Compared(Variance):
         value, large = subject.coefficients, is_large(subject, error)
         # Delayed entry and an offset, like a large effect, are themselves reasons to expect a bias.
         suspect = large | (inputs.model.start is not None or inputs.model.offset is not None)
+        # Where errors explain most of the counts' scatter, the refinement is the more precise estimate.
+        suspect = suspect | (error_in_counts(inputs, self.textbook) > 0.5)[:, None]
         shown = ~(inputs.unfitted | problems.unbounded | problems.failed[..., None])
         comparison.textbook = apply(self._at_typical_row, value)
 

@@ -61,7 +61,8 @@ class MatchedMeans(Equations):
     Cox model or matched sets, the sum is over the events, of the mean of t among the subset's rows at risk.
 
     For counts, μ(β*′t) is moved towards the row's own y, which has the same mean. The estimate is most precise if it
-    goes as far as the share of y's variance about the naive fit that the true value explains.
+    goes as far as the share of y's variance about the naive fit that the true value explains. That leans more
+    on the subset being random, so it is done only where the share is large.
 
     To first order that is a calibration weighted as the outcome model weights its rows:
 

@@ -20,7 +20,7 @@ from polars_mecor.calibration.calibrate import Calibrations, calibrate, measure,
 from polars_mecor.calibration.interactions import mean_slope, modifiers
 from polars_mecor.calibration.random_error import RandomError
 from polars_mecor.calibration.refit import Refit
-from polars_mecor.checks.approximation import Refined, unexplained_variance
+from polars_mecor.checks.approximation import Refined, error_in_counts, unexplained_variance
 from polars_mecor.contract import Correction
 from polars_mecor.families.glm import Glm
 from polars_mecor.fitting.components import Average, Loadings, Regression, by_pattern
@@ -313,7 +313,7 @@ class Refiner:
             patterns=self._patterns,
             **self._search(centres, terms * scale[..., None]),
             exact=exact & (not inputs.family.linear),
-            towards_outcome=self._solver.decided("towards outcome", self._share_explained),
+            towards_outcome=self._solver.decided("towards outcome", lambda: error_in_counts(inputs, self.standard)),
             chances=self._chances(),
             instruments=self._in_sample(inputs.totals.layout.centred(terms)) if inputs.family.absorbs else in_sample,
             terms=in_sample,
@@ -334,24 +334,6 @@ class Refiner:
             uneven = self._error_variances if (self.uneven_errors & ~exact).any() else {}
             return _with_rate_of_true_values(coefficients, inputs, calibrations, ~exact, uneven, self.uneven_errors)
         return coefficients
-
-    def _share_explained(self) -> Array:
-        """Give about the share of a count's residual variance that is owed to the error, and 0 for other outcomes.
-
-        Let u = Σ β² v be the variance of the true linear predictor about the calibrated one. It adds
-        E[y (y − 1)] (1 − exp(−u)) to the variance of a count y. That of least squares stands for the whole.
-        """
-        inputs, model = self.inputs, self.inputs.model
-        if inputs.family.ratio != "rate" or self._sample:
-            return np.zeros(inputs.totals.batch)
-        slopes = evaluate(self.standard.coefficients).reshape(inputs.unfitted.shape)
-        unexplained = np.zeros(len(slopes))
-        for each in self.standard.error.strengths:
-            variance = unexplained_variance(inputs, each.study, evaluate(each.attenuation).ravel())
-            unexplained += dot(slopes, mean_slope(inputs, each.study, model.n_terms, corrected=True)) ** 2 * variance
-        with_count = inputs.totals.pooled().products[:, model.outcome]
-        pairs = with_count[:, model.outcome] - with_count[:, 0]
-        return np.nan_to_num(-np.expm1(-unexplained) * pairs / inputs.least_squares.sse).clip(0, 1)
 
     def _measure(self, study: ErrorProne, pattern: Pattern) -> Array:
         """Give a study's true value or, if that is unknown, its unbiased measure, as a variable."""

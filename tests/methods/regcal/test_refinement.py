@@ -44,12 +44,7 @@ def test_refined_means_match_a_dense_version(family):
     y, s, x, z = arrays(PEOPLE, f"{OUTCOMES[family]} s x z")
     mean, seen = MEANS[family][0], ~np.isnan(x)
     measured, true = (np.column_stack([np.ones(len(y)), each, z]) for each in (s, x))
-    naive = sm.GLM(y, measured, MEANS[family][1]).fit(tol=1e-12)
-    fitted = naive.mu
-    if family == "poisson":
-        calibration = sm.OLS(x[seen], measured[seen]).fit()
-        unexplained = (naive.params[1] / calibration.params[1]) ** 2 * calibration.scale
-        fitted += (y - fitted) * (1 - np.exp(-unexplained)) * (y @ (y - 1)) / sm.OLS(y, measured).fit().ssr
+    fitted = sm.GLM(y, measured, MEANS[family][1]).fit(tol=1e-12).mu
     expected = fsolve(lambda b: measured[seen].T @ (mean(true[seen] @ b) - fitted[seen]), np.zeros(3), xtol=1e-12)
     assert_allclose(estimates(PEOPLE, f"{OUTCOMES[family]} ~ Validation(s, x) + z", family=family), expected, atol=1e-6)
 
@@ -233,15 +228,28 @@ def test_a_calibration_from_elsewhere_is_warned_of_if_it_differs_with_the_size_o
         pm.regcal(sets(0), "case", pm.External("w", "x", sets(1)), family="binomial", strata="set")
 
 
-def test_large_counts_make_a_refined_slope_more_precise_than_the_textbook():
+def test_large_counts_are_matched_as_in_a_dense_version():
     rng = np.random.default_rng(0)
-    x = rng.gamma(2, size=5000)
-    data = study(x, rng, visits=rng.poisson(np.exp(0.6 * x + 2)))
-    found = pm.regcal(data, "visits ~ Validation(w, x)", family="poisson").row(1, named=True)
-    with ignoring(pm.AssumptionWarning):
-        textbook = pm.regcal(data, "visits ~ Validation(w, x)", family="poisson", method="standard")["std_error"][1]
-    assert found["estimate"] == pytest.approx(0.6, abs=3 * found["std_error"])
-    assert found["std_error"] < textbook
+    true = rng.gamma(2, size=5000)
+    data = study(true, rng, visits=rng.poisson(np.exp(0.25 * true + 4)))
+    y, w, x = arrays(data, "visits w x")
+    seen, measured = ~np.isnan(x), sm.add_constant(w)
+    naive, calibration = sm.GLM(y, measured, sm.families.Poisson()).fit(tol=1e-12), sm.OLS(x, measured, "drop").fit()
+    u = (naive.params[1] / calibration.params[1]) ** 2 * calibration.scale
+    share = min((1 - np.exp(-u)) * (y @ (y - 1)) / sm.OLS(y, measured).fit().ssr, expit(np.log(y.mean() * np.expm1(u))))
+    target, true = (naive.mu + share * (y - naive.mu))[seen], sm.add_constant(x[seen])
+    expected = fsolve(lambda b: measured[seen].T @ (np.exp(true @ b) - target), naive.params, xtol=1e-12)
+    assert share > 0.5
+    assert_allclose(estimates(data, "visits ~ Validation(w, x)", family="poisson"), expected, atol=1e-6)
+
+
+def test_a_curve_of_large_counts_is_refined_and_covers():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400_000)
+    data = study(x, rng, visits=rng.poisson(np.exp(3 + 0.5 * x + 0.1 * x**2)), run=np.arange(len(x)) // 2000)
+    found = pm.regcal(data, "visits ~ poly(Validation(w, x), 2, raw=TRUE)", family="poisson", by="run")
+    line = found.filter(term="poly(x)[1]")
+    assert ((line["conf_low"] < 0.5) & (line["conf_high"] > 0.5)).mean() > 0.9
 
 
 def test_a_cubic_is_recovered_from_true_values():
