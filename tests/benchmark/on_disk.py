@@ -13,14 +13,14 @@ from tests.benchmark.data import COVARIATES, MILLION, VALIDATED, cohort
 from tests.benchmark.timing import line, seconds, within
 
 STREAMED = {
-    "standard": "'y', [pm.Validation('w', 'x'), *Z]",
+    "regcal": "'y', [pm.Validation('w', 'x'), *Z], method='regcal'",
     "validation": "'y', [pm.Validation('w', 'x'), *Z], method='validation'",
     "efficient": "'y', [pm.Validation('w', 'x'), *Z], method='efficient'",
-    "moments": "pm.Validation('w', 'x'), Z",
+    "moments": "pm.Validation('w', 'x'), Z, method='moments'",
     "mle": "'y', [pm.Replicates(['w', 'w2', 'w3']), *Z], method='mle'",
     "blup": "'y', [pm.Replicates(['w', 'w2', 'w3']), *Z], method='blup'",
     "simex": "'y', [pm.AssumedVariance('w', 0.5), *Z], method='simex'",
-    "bootstrap": "'y', [pm.Validation('w', 'x'), *Z], inference='bootstrap'",
+    "bootstrap": "'y', [pm.Validation('w', 'x'), *Z], method='regcal', inference='bootstrap'",
     "debias with 100,000 validated": "'y', [pm.Validation('w', 'few'), *Z], method='debias'",
     "logistic mle": "pl.col('y') > 1, [pm.Replicates(['w', 'w2', 'w3']), *Z], method='mle', family='binomial'",
 }

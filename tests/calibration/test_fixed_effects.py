@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import polars_mecor as pm
+from tests.helpers import same
 from tests.simulation.absorbed import CALLS, coverage, panels
 
 
@@ -188,3 +189,14 @@ def test_a_true_value_that_never_varies_within_units():
         )
     said = fit.warnings().filter(pl.col("message").str.contains("(varies|no variation) within strata"))
     assert said["run"].n_unique() == 30 and "WeakCalibrationWarning" in said["category"]
+
+
+def test_each_group_is_calibrated_in_the_way_that_suits_its_repeats():
+    rng = np.random.default_rng(0)
+    x, first, second, noise, lot = rng.normal(size=(5, 4000))
+    data = pl.DataFrame({"unit": np.arange(4000) // 4, "y": x / 2 + noise, "w": x + first / 2, "w2": x + second / 2})
+    data = data.with_columns(retested=pl.col("unit") < 500)
+    data = data.with_columns(pl.when(pl.when("retested").then("w").otherwise(pl.Series(lot)) > 0.5).then("w2"))
+    model = "y ~ Replicates(c(w, w2)) | unit"
+    apart = pl.concat(pm.regcal(data.filter(retested=each), model) for each in (False, True))
+    same(pm.regcal(data, model, by="retested"), apart)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import ndtri
 
 from polars_mecor.methods.shares.counts import Counts, ratio
@@ -95,6 +94,8 @@ def inverted(counts: Counts, recorded: Recorded, confusion: Confusion, alpha: fl
 
 def _nearest(matrix: Array, labels: Array) -> Array:
     """Find the shares p ≥ 0 that bring C p nearest to the labels' shares q, in squares, and scale them to add to 1."""
+    from scipy.optimize import nnls  # It would add a quarter to the package's time to import.
+
     shares = nnls(matrix, labels)[0]
     return ratio(shares, shares.sum())
 

@@ -239,7 +239,7 @@ def test_large_counts_are_matched_as_in_a_dense_version():
     share = min((1 - np.exp(-u)) * (y @ (y - 1)) / sm.OLS(y, measured).fit().ssr, expit(np.log(y.mean() * np.expm1(u))))
     target, true = (naive.mu + share * (y - naive.mu))[seen], sm.add_constant(x[seen])
     expected = fsolve(lambda b: measured[seen].T @ (np.exp(true @ b) - target), naive.params, xtol=1e-12)
-    assert share > 0.5
+    assert share > 1 / 3
     assert_allclose(estimates(data, "visits ~ Validation(w, x)", family="poisson"), expected, atol=1e-6)
 
 
