@@ -27,7 +27,7 @@ from polars_mecor.rows.model import Model
 
 MOST_REASONS = 200
 """How many of the fits that failed from one cause are explained, unless a `Fit` is to show them all."""
-WORKING_COPIES = 5
+WORKING_COPIES = 8
 """About how many arrays as large as a group's design are in use at once, if its rows are held."""
 
 

@@ -9,6 +9,7 @@ Arrays of rows have the shape (sets, values, rows), or (sets, rows) for one valu
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ from polars_mecor.families.family import Family
 from polars_mecor.families.glm import Glm
 from polars_mecor.families.likelihood import Likelihood, RowTerms
 from polars_mecor.families.risk_sets import RiskSets
-from polars_mecor.numerics.arrays import Array
+from polars_mecor.numerics.arrays import Array, run_starts
 from polars_mecor.numerics.linalg import SINGULAR
 from polars_mecor.numerics.unthreaded import matmul, pseudo_inverse
 from polars_mecor.numerics.workspace import scratch
@@ -131,7 +132,7 @@ class ComparedRows(Rows):
     def _values(self, rows: HeldSample, variables: Variables) -> Array:
         if isinstance(variables, Mapping):
             return rows.values(lambda pattern: self.own(variables[pattern]))
-        return matmul(self.own(variables), rows.z)
+        return matmul(self.own(variables), rows.z, scratch(1, variables.shape[-2], len(rows)))
 
     def in_patterns(self, patterns: Sequence[Pattern]) -> Array:
         """Give a matrix that adds the rows up by pattern. The events outside the subset go with the first."""
@@ -177,10 +178,11 @@ class ComparedRows(Rows):
                 # Every event counts once, wherever there are two rows to compare. Only the subset's rows are at risk.
                 factor, sets = np.maximum(inverse_chance, NO_RISK), self._risk_sets(rows)
                 n_at_risk = sets.over_risk_set(self._inside[self.kept] * 1.0).round()
-                rows, weight = replace(rows, z=rows.z.copy()), weight * factor
+                rows, weight = replace(rows, z=scratch(*rows.z.shape)), weight * factor
+                rows.z[:] = self._rows.z
                 rows.z[self._model.outcome, sets.events] *= (n_at_risk > 1) / factor[0, sets.events]
             elif inverse_chance is not None:
-                weight = weight * self._stratum_means(rows, inverse_chance)
+                weight = weight * self._stratum_means(rows, inverse_chance, slice(None))
             self._fitted = self._family.likelihood(self._model, rows), weight
         return self._fitted
 
@@ -192,13 +194,19 @@ class ComparedRows(Rows):
         )
         return Scored(*(each.take(self.kept, axis=-1) for each in found))
 
-    def _stratum_means(self, rows: HeldSample, values: Array) -> Array:
-        """Give each row its stratum's means of some values, whose shape is (values, rows)."""
-        stratum = np.unique(rows.z[self._model.stratum], return_inverse=True)[1]
-        return np.array([np.bincount(stratum, each) for each in values])[:, stratum] / np.bincount(stratum)[stratum]
+    def _stratum_means(self, rows: HeldSample, values: Array, wanted: Array | slice) -> Array:
+        """Give the `wanted` rows their strata's means of some values, whose shape is (values, rows)."""
+        starts = run_starts(rows.z[self._model.stratum])
+        sizes = np.diff(starts, append=len(rows))
+        means = np.add.reduceat(values, starts, axis=1) / sizes
+        return means.take(np.repeat(np.arange(len(starts)), sizes)[wanted], axis=1)
 
     def _means_in_cohort(self, variables: Array) -> Array:
-        return self._stratum_means(self._cohort, self._values(self._cohort, variables)[0])[:, self.kept]
+        return matmul(self.own(variables)[0], self._entry_means)
+
+    @cached_property
+    def _entry_means(self) -> Array:
+        return self._stratum_means(self._cohort, self._cohort.z, self.kept)
 
     def within_strata(self, variables: Array) -> Array:
         values = self.values(variables)
@@ -212,7 +220,7 @@ class ComparedRows(Rows):
             design = means / np.maximum(abs(means).max(axis=1, keepdims=True), 1e-300)
         weighted = design * weight
         coefficients = matmul(values, weighted.T) @ pseudo_inverse(matmul(design, weighted.T), SINGULAR)
-        fitted = matmul(coefficients, design)
+        fitted = matmul(coefficients, design, scratch(*values.shape))
         return np.subtract(values, fitted, out=fitted)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_mecor.numerics.arrays import CACHED_ROWS, Array, pieces, sorting, taken
 from polars_mecor.numerics.unthreaded import matmul
+from polars_mecor.numerics.workspace import scratch
 from polars_mecor.rows.chunks import Chunk
 from polars_mecor.rows.model import Layout, Model, Pattern
 from polars_mecor.rows.sample import Sample
@@ -59,7 +60,9 @@ class HeldSample:
     @classmethod
     def joined(cls, totals: Totals, patterns: list[Pattern], parts: Iterable[tuple[Array, ...]]) -> "HeldSample":
         """Join what `copy_rows` took from some tiles. The rows have yet to be put in order."""
-        z, pattern, group, weight, cluster = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        by_part, *labels = zip(*parts, strict=True)
+        pattern, group, weight, cluster = map(np.concatenate, labels)
+        z = np.concatenate(by_part, axis=1, out=scratch(len(by_part[0]), len(group)))
         return cls(totals.layout, patterns, totals.batch, z, pattern, group, weight, cluster)
 
     def order(self, model: Model | None, canonical: bool) -> Array | slice:
