@@ -29,6 +29,8 @@ MOST_REASONS = 200
 """How many of the fits that failed from one cause are explained, unless a `Fit` is to show them all."""
 WORKING_COPIES = 8
 """About how many arrays as large as a group's design are in use at once, if its rows are held."""
+MOST_RESERVED_NUMBERS = 2**27
+"""No more than this is set aside for those, since a system may refuse a large block even if little of it is used."""
 
 
 class _Corrected(NamedTuple):
@@ -44,8 +46,9 @@ def analyse(model: Model, method: Method, job: Job) -> Solution:
     """Fit a model by one method, in every group of the job's samples."""
     totals = job.samples[0].totals
     held = holds_rows(job.family, simulated=method.simulates) * int(totals.pooled().rows.max()) * model.n_terms
+    workspace = Workspace(BLOCK_NUMBERS + min(WORKING_COPIES * held, MOST_RESERVED_NUMBERS))
     # A member that fails is flagged, and its arithmetic runs on in NaN.
-    with np.errstate(all="ignore"), reusing_memory(Workspace(BLOCK_NUMBERS + WORKING_COPIES * held)):
+    with np.errstate(all="ignore"), reusing_memory(workspace):
         problems = Problems(model.n_scenarios, totals.batch, grouped=job.grouped, gridded=job.gridded)
         inputs, stratified = prepare(model, method, job, problems)
         correction = method.estimate(inputs, stratified)

@@ -75,7 +75,7 @@ class MatchedMeans(Equations):
     exact: Array
     """Marks the batch members that get the first equations. The others get the second."""
     towards_outcome: Array
-    """That share, for each batch member."""
+    """How far each batch member's fitted counts are moved, as a share."""
     chances: Chances
     instruments: Array
     """t as variables, centred within any fixed effects."""
@@ -105,9 +105,9 @@ class MatchedMeans(Equations):
             )
             t, x = (rows.less_strata(each, self.predictors, rows.weight * inverse_chance) for each in (t, x))
             as_measured, sensitivity = rows.scored(instruments, combine(naive, t) * inside, inverse_chance)[:2]
-            share = 1 - rows.own(self.towards_outcome)[:, None, None]
-            in_naive = matmul(sensitivity, t.mT) * share
-            as_measured *= share
+            on_fitted = 1 - rows.own(self.towards_outcome)[:, None, None]
+            in_naive = matmul(sensitivity, t.mT) * on_fitted
+            as_measured *= on_fitted
 
             def exactly(value: Array) -> AtValue:
                 true = rows.scored(instruments, combine(value, x) * inside, inverse_chance)
