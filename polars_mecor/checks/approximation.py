@@ -162,7 +162,7 @@ def _large_effect(subject: Subject, estimate: Estimate, comparison: Comparison, 
     In the `approximate` groups, warn if that is material even two standard errors nearer zero.
     """
     model, slopes = subject.inputs.model, _mean_slopes(subject)
-    size = abs(dot(np.nan_to_num(subject.coefficients)[..., None, :], slopes))
+    size = abs(_slopes(subject))
     variance = 0 if estimate.covariance is None else diagonal(slopes @ np.nan_to_num(estimate.covariance) @ slopes.mT)
     sizes = np.stack([size, np.maximum(size - 2 * np.sqrt(variance), 0)])
     lost, least_lost = _shrinkage(subject, sizes)
@@ -211,6 +211,11 @@ def _mean_slopes(subject: Subject) -> Array:
     return stack([mean_slope(subject.inputs, study, model.n_terms, corrected=True) for study in model.studies])
 
 
+def _slopes(subject: Subject) -> Array:
+    """Give each error-prone variable's slope at the means of its modifiers, by (scenario, group, study)."""
+    return dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
+
+
 def is_large(subject: Subject, error: Array) -> Array:
     """Mark, by (group, term), where the effect's size is a reason to expect a bias, even a standard `error` lower.
 
@@ -219,8 +224,7 @@ def is_large(subject: Subject, error: Array) -> Array:
     if subject.family.linear:
         return np.zeros(error.shape[1:], bool)
     z = (abs(subject.coefficients) / error)[..., subject.inputs.model.prone].max(axis=-1)
-    slopes = dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
-    slopes *= np.maximum(1 - 1 / z, 0)[..., None]
+    slopes = _slopes(subject) * np.maximum(1 - 1 / z, 0)[..., None]
     unexplained = _unexplained_predictor(subject, slopes)
     lost = subject.family.large_effect_bias(unexplained, _event_share(subject))
     large = ((lost > LEAST_BIAS) & (lost * z > 0.25)) | (unexplained > LARGE_UNEXPLAINED)
@@ -279,8 +283,7 @@ def lost_to_effect(subject: Subject) -> Array:
     """Give, by (scenario, group), the share that the slopes lose to the size of the effect. It is 0 if none."""
     if subject.family.linear:
         return np.zeros(subject.coefficients.shape[:2])
-    slopes = dot(np.nan_to_num(subject.coefficients)[..., None, :], _mean_slopes(subject))
-    return np.nan_to_num(_shrinkage(subject, slopes))
+    return np.nan_to_num(_shrinkage(subject, _slopes(subject)))
 
 
 def _shrinkage(subject: Subject, slopes: Array) -> Array:

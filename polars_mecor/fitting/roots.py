@@ -263,7 +263,7 @@ class Solver(Fitter):
             guide.sum_in_next_pass(key, equations, rows_of, earlier, root.value)
             if self.rehearsing:
                 return root
-            guide.sample.scan(partial(note_all, lambda tile, sums: None), patterns=())
+            guide.sample.take_waiting_notes()
         return None
 
     def _scan_of(self, inputs: Inputs, equations: Equations, sample: int) -> Scan:

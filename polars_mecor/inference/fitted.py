@@ -72,7 +72,7 @@ class Fitted:
         sums = sample.beside_next_scan(note, patterns)
 
         def finish(needed: bool) -> Mapping[int, Array]:
-            if needed:
+            if needed and sample.source.held:
                 sample.take_waiting_notes()
             return sums
 

@@ -190,8 +190,8 @@ class Sample:
         return self._waiting[-1][1]
 
     def take_waiting_notes(self) -> None:
-        """Make a pass now for any functions that `beside_next_scan` has queued, but only if the rows are in memory."""
-        if self._waiting and self.source.held:
+        """Make a pass now for any functions that `beside_next_scan` has queued."""
+        if self._waiting:
             self.scan(partial(note_all, lambda tile, sums: None), patterns=())
 
     def keeps(self, patterns: Collection[Pattern]) -> bool:

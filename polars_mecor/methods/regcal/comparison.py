@@ -42,6 +42,9 @@ WORTH_REFINING = 0.5
 SIGNIFICANT_Z = 1.7
 """Unless a bias is expected, the difference must also be so many times its own standard error. In a small subset,
 most of it is the refinement's own noise."""
+PRECISE_SHARE = 0.5
+"""If the error explains more than this share of the counts' variance, the refined estimate is the more precise. The
+difference then needs no such test either."""
 
 
 def compared(estimate: Callable[[Inputs, Job], Correction], inputs: Inputs, job: Job, *, refines: bool) -> Correction:
@@ -193,7 +196,9 @@ class _Compared(Variance):
     @property
     def _names(self) -> list[str]:
         """The quantities of a refinement whose sandwich is wanted."""
-        return ["difference", "coefficients", "with level"][: 1 + self.refines * (1 + self.inputs.family.intercept)]
+        if not self.refines:
+            return ["difference"]
+        return ["difference", "coefficients", *(["with level"] if self.inputs.family.intercept else [])]
 
     def _error(self, estimate: Estimate) -> Array:
         """Give the standard errors of the slopes, and of a typical row's linear predictor."""
@@ -208,8 +213,7 @@ class _Compared(Variance):
         value, large = subject.coefficients, is_large(subject, error)
         # Delayed entry and an offset, like a large effect, are themselves reasons to expect a bias.
         suspect = large | (inputs.model.start is not None or inputs.model.offset is not None)
-        # Where errors explain most of the counts' scatter, the refinement is the more precise estimate.
-        suspect = suspect | (error_in_counts(inputs, self.textbook) > 0.5)[:, None]
+        suspect = suspect | (error_in_counts(inputs, self.textbook) > PRECISE_SHARE)[:, None]
         shown = ~(inputs.unfitted | problems.unbounded | problems.failed[..., None])
         comparison.textbook = apply(self._at_typical_row, value)
 
@@ -244,8 +248,8 @@ class _Compared(Variance):
         if self.refines:
             larger = np.fmax(error, self._error(by_scenario([each["coefficients"] for each in found])))
             significant = beyond(WORTH_REFINING * larger) & (suspect | beyond(SIGNIFICANT_Z * comparison.noise))
-            # Those bias all but a rate's slopes. A low estimate then has both a small gap and too short an
-            # interval, so the limits are compared.
+            # Where a bias is expected, a low estimate has both a small gap and too short an interval, so the limits are
+            # compared. A rate's slopes are left out, since a large effect doesn't bias them.
             biased = suspect & ((inputs.family.ratio != "rate") | (np.arange(inputs.model.n_terms) == 0))
             worth = np.asarray(
                 (significant | biased & beyond(WORTH_REFINING * error - 2 * (larger - error))).any(axis=0)

@@ -94,7 +94,8 @@ class MatchedMeans(Equations):
 
     def on(self, rows: Rows) -> Callable[[Array], AtValue]:
         inverse_chance, factors = self.chances.inverse(rows), self.errors.factor_values(rows)
-        # A calibrated term has an intercept in each stratum, which was fitted to the subset's own true values.
+        # A calibrated term has an intercept for each stratum, which was fitted to the subset's own true values. It
+        # would bias these sums, so t is centred.
         t, x = rows.within_strata(self.terms), rows.values(self.rest)
         x[:, self.errors.terms] += rows.values(self.true)[:, self.errors.study] * factors
         naive = rows.own(self.naive)
